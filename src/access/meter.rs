@@ -1,0 +1,227 @@
+//! Counting calls against a rate or a quota that every process shares.
+//!
+//! A call is counted in the store before it is admitted, so a limit is never passed. Under heavy
+//! traffic a large limit is counted a batch ahead, and what is left of a batch is given back.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use crate::clock::{self, Millis};
+use crate::refusal::Refusal;
+use crate::store::{Limit, Outcome, Write, Writer};
+
+/// How long the store's "none left", or its failure, is believed before it is asked again.
+const RECHECK: Millis = 250;
+
+/// A batch used up faster than this doubles the next. One idle for this long is given back.
+const BUSY: Millis = 100;
+
+/// With a hundredth of the limit, bounds what a crash can cost.
+const LARGEST_BATCH: u64 = 1000;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Rate,
+    RouteRate,
+    Quota,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rate => "rate",
+            Self::RouteRate => "route",
+            Self::Quota => "quota",
+        }
+    }
+
+    /// The store's name for the counter of the grant or route `owner`.
+    pub fn key(self, owner: &str) -> String {
+        format!("{}:{owner}", self.name())
+    }
+}
+
+/// How a limit stands.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    pub kind: Kind,
+    pub limit: Limit,
+    pub left: u64,
+    pub ends_at: Millis,
+}
+
+pub enum Denied {
+    Exhausted(Usage),
+    StoreDown,
+}
+
+impl Usage {
+    pub fn refusal(&self) -> Refusal {
+        let refusal = match self.kind {
+            Kind::Rate => Refusal::RATE,
+            Kind::RouteRate => Refusal::ROUTE_RATE,
+            Kind::Quota => Refusal::QUOTA,
+        };
+        refusal.retry_after(clock::seconds_until(self.ends_at, clock::now()))
+    }
+}
+
+#[derive(Default)]
+struct Lease {
+    /// Counted in the store and not yet admitted.
+    calls: u64,
+    /// Not yet counted in the store, when it was last asked.
+    elsewhere: u64,
+    ends_at: Millis,
+    batch: u64,
+    filled_at: Millis,
+    used_at: Millis,
+    exhausted_until: Millis,
+    failed_until: Millis,
+}
+
+pub struct Meter {
+    kind: Kind,
+    key: String,
+    limit: Limit,
+    lease: Mutex<Lease>,
+    refilling: tokio::sync::Mutex<()>,
+    waiting: AtomicU64,
+}
+
+struct Waiting<'a>(&'a AtomicU64);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Meter {
+    pub fn new(kind: Kind, owner: &str, limit: Limit) -> Box<Self> {
+        let key = kind.key(owner);
+        Box::new(Self {
+            kind,
+            key,
+            limit,
+            lease: <_>::default(),
+            refilling: <_>::default(),
+            waiting: 0.into(),
+        })
+    }
+
+    fn usage(&self, lease: &Lease) -> Usage {
+        Usage {
+            kind: self.kind,
+            limit: self.limit,
+            left: lease.calls + lease.elsewhere,
+            ends_at: lease.ends_at,
+        }
+    }
+
+    /// The answer, if it can be given without the store.
+    fn known(&self, lease: &mut Lease, now: Millis) -> Option<Result<Usage, Denied>> {
+        if lease.calls > 0 && now < lease.ends_at {
+            lease.calls -= 1;
+            lease.used_at = now;
+            Some(Ok(self.usage(lease)))
+        } else if now < lease.exhausted_until {
+            Some(Err(Denied::Exhausted(self.usage(lease))))
+        } else {
+            (now < lease.failed_until).then_some(Err(Denied::StoreDown))
+        }
+    }
+
+    /// How the limit stands, if it is known to be used up.
+    pub fn exhausted(&self, now: Millis) -> Option<Usage> {
+        let lease = self.lease.lock();
+        (lease.calls == 0 && now < lease.exhausted_until).then(|| self.usage(&lease))
+    }
+
+    /// What this process has counted in the window that ends at `ends_at`, and not admitted.
+    pub fn unspent(&self, ends_at: Millis) -> u64 {
+        let lease = self.lease.lock();
+        if lease.ends_at == ends_at { lease.calls } else { 0 }
+    }
+
+    pub async fn take(&self, store: &Writer) -> Result<Usage, Denied> {
+        let known = self.known(&mut self.lease.lock(), clock::now());
+        match known {
+            Some(answer) => answer,
+            None => Box::pin(self.refill(store)).await,
+        }
+    }
+
+    async fn refill(&self, store: &Writer) -> Result<Usage, Denied> {
+        self.waiting.fetch_add(1, Relaxed);
+        let _waiting = Waiting(&self.waiting);
+        let _turn = self.refilling.lock().await;
+        let asked_at = clock::now();
+        let want = {
+            let mut lease = self.lease.lock();
+            if let Some(answer) = self.known(&mut lease, asked_at) {
+                return answer;
+            }
+            let largest = (self.limit.count / 100).min(lease.elsewhere / 8).clamp(1, LARGEST_BATCH);
+            lease.batch = if asked_at < lease.filled_at + BUSY {
+                (lease.batch * 2).clamp(1, largest)
+            } else {
+                1
+            };
+            lease.batch.max(self.waiting.load(Relaxed))
+        };
+        let take = Write::Take {
+            key: self.key.clone(),
+            limit: self.limit,
+            want,
+            durable: self.kind == Kind::Quota,
+        };
+        let outcome = store.write(take).await;
+        let (mut lease, now) = (self.lease.lock(), clock::now());
+        let Ok(Outcome::Taken { count, left, ends_at }) = outcome else {
+            lease.failed_until = now + RECHECK;
+            return Err(Denied::StoreDown);
+        };
+        let kept = if lease.ends_at == ends_at { lease.calls } else { 0 };
+        *lease = Lease {
+            calls: kept + count,
+            elsewhere: left,
+            ends_at,
+            batch: lease.batch,
+            filled_at: now,
+            ..Lease::default()
+        };
+        if left == 0 {
+            lease.exhausted_until = ends_at.min(now + RECHECK);
+        }
+        // The store has counted this call in that window, even if the window has closed since.
+        self.known(&mut lease, asked_at.min(ends_at - 1))
+            .unwrap_or(Err(Denied::Exhausted(self.usage(&lease))))
+    }
+
+    /// Uncounts a call that another limit then refused.
+    pub fn refund(&self, taken: &Usage, store: &Writer) {
+        self.lease.lock().exhausted_until = 0;
+        drop(store.write(Write::Return {
+            key: self.key.clone(),
+            ends_at: taken.ends_at,
+            count: 1,
+        }));
+    }
+
+    /// Gives back what is left of a batch that has gone idle by `now`. Returns whether any remains.
+    pub fn settle(&self, store: &Writer, now: Millis) -> bool {
+        let mut lease = self.lease.lock();
+        if lease.calls > 0 && lease.used_at + BUSY <= now {
+            let count = std::mem::take(&mut lease.calls);
+            (lease.elsewhere, lease.exhausted_until) = (lease.elsewhere + count, 0);
+            drop(store.write(Write::Return {
+                key: self.key.clone(),
+                ends_at: lease.ends_at,
+                count,
+            }));
+        }
+        lease.calls > 0
+    }
+}

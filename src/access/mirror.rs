@@ -1,0 +1,156 @@
+//! The grants and token digests that a process holds in memory.
+//!
+//! Only the follower writes here, in the feed's order. A look-up locks one shard of one map.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
+
+use dashmap::DashMap;
+use foldhash::fast::RandomState;
+
+use super::meter::{Kind, Meter};
+use super::scope::Scope;
+use crate::clock::Millis;
+use crate::secret::Digest;
+use crate::store::{self, Change, Cursor, Grant, Record, Store, Terms, Token};
+
+/// A grant as the request path needs it.
+pub struct LiveGrant {
+    pub id: String,
+    pub terms: Terms,
+    pub scope: Scope,
+    pub rate: Option<Box<Meter>>,
+    pub quota: Option<Box<Meter>>,
+    /// Its last use that the store has not been told of; zero for none.
+    pub used_at: AtomicU64,
+    revoked: AtomicBool,
+}
+
+impl LiveGrant {
+    pub fn new(grant: &Grant) -> Self {
+        Self {
+            id: grant.id.clone(),
+            terms: grant.terms.clone(),
+            scope: Scope::new(&grant.terms.allow),
+            rate: grant.terms.rate.map(|limit| Meter::new(Kind::Rate, &grant.id, limit)),
+            quota: grant.terms.quota.map(|limit| Meter::new(Kind::Quota, &grant.id, limit)),
+            used_at: 0.into(),
+            revoked: false.into(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct LiveToken {
+    pub grant: Arc<LiveGrant>,
+    pub expires_at: Millis,
+}
+
+impl LiveToken {
+    pub fn is_valid(&self, now: Millis) -> bool {
+        now < self.expires_at && !self.grant.revoked.load(Acquire)
+    }
+}
+
+#[derive(Default)]
+pub struct Mirror {
+    tokens: DashMap<Digest, LiveToken, RandomState>,
+    grants: DashMap<String, Arc<LiveGrant>, RandomState>,
+    /// May hold secrets that have been rotated away. The store has the last word on a claim.
+    by_secret: DashMap<Digest, Arc<LiveGrant>, RandomState>,
+    /// Odd while a snapshot is being loaded, when a missing token proves nothing.
+    generation: AtomicU64,
+}
+
+impl Mirror {
+    pub fn token(&self, digest: &Digest) -> Option<LiveToken> {
+        self.tokens.get(digest).map(|token| token.clone())
+    }
+
+    pub fn grant_by_secret(&self, digest: &Digest) -> Option<Arc<LiveGrant>> {
+        self.by_secret.get(digest).map(|grant| grant.clone())
+    }
+
+    /// Whether a token that was valid is now known not to be.
+    pub fn has_ended(&self, digest: &Digest, now: Millis) -> bool {
+        let generation = self.generation.load(SeqCst);
+        match self.token(digest) {
+            Some(token) => !token.is_valid(now),
+            None => self.is_whole() && generation == self.generation.load(SeqCst),
+        }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.generation.load(SeqCst).is_multiple_of(2)
+    }
+
+    pub fn token_count(&self) -> usize {
+        self.tokens.len()
+    }
+
+    pub fn apply(&self, change: Change) {
+        match change {
+            Change::Grant(grant) => self.put_grant(&grant),
+            Change::TokenAdded(token) => self.put_token(&token),
+            Change::TokenEnded(digest) => drop(self.tokens.remove(&digest)),
+        }
+    }
+
+    fn put_grant(&self, grant: &Grant) {
+        // Kept if it is known, because its meters hold calls that the store has counted.
+        let known = self
+            .grants
+            .get(&grant.id)
+            .filter(|live| live.terms == grant.terms)
+            .map(|live| live.clone());
+        let live = known.unwrap_or_else(|| Arc::new(LiveGrant::new(grant)));
+        live.revoked.store(grant.revoked_at.is_some(), Release);
+        for secret in
+            [Some(grant.secret), grant.previous.map(|(secret, _)| secret)].into_iter().flatten()
+        {
+            self.by_secret.insert(secret, live.clone());
+        }
+        self.grants.insert(grant.id.clone(), live);
+    }
+
+    fn put_token(&self, token: &Token) {
+        if let Some(grant) = self.grants.get(&token.grant) {
+            self.tokens.insert(
+                token.digest,
+                LiveToken { grant: grant.clone(), expires_at: token.expires_at },
+            );
+        }
+    }
+
+    /// Replaces all that is held. The mirror is whole again after `mark_whole`.
+    pub fn load(&self, store: &mut dyn Store) -> store::Result<Cursor> {
+        self.generation.fetch_or(1, SeqCst);
+        self.tokens.clear();
+        self.by_secret.clear();
+        let mut present = HashSet::new();
+        let cursor = store.snapshot(false, &mut |record| match record {
+            Record::Grant(grant) => {
+                self.put_grant(&grant);
+                present.insert(grant.id);
+            }
+            Record::Token(token) if present.contains(&token.grant) => self.put_token(&token),
+            _ => {}
+        })?;
+        self.grants.retain(|id, _| present.contains(id));
+        Ok(cursor)
+    }
+
+    pub fn mark_whole(&self) {
+        if !self.is_whole() {
+            self.generation.fetch_add(1, SeqCst);
+        }
+    }
+
+    pub fn sweep(&self, now: Millis) {
+        self.tokens.retain(|_, token| token.is_valid(now));
+        if self.tokens.capacity() > 4 * self.tokens.len() + 10_000 {
+            self.tokens.shrink_to_fit();
+        }
+    }
+}

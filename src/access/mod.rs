@@ -1,0 +1,287 @@
+//! Who may do what: grants, tokens, scopes and limits.
+//!
+//! A request reaches an upstream only with a `Permit`, and only `Gate::permit` makes one.
+
+mod follower;
+pub mod meter;
+pub mod mirror;
+pub mod operations;
+pub mod presented;
+mod scope;
+mod throttle;
+mod upkeep;
+pub mod views;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use pingora_http::RequestHeader;
+
+use self::follower::Follower;
+use self::meter::{Denied, Meter, Usage};
+use self::mirror::{LiveGrant, LiveToken, Mirror};
+use self::throttle::{Throttle, subscriber};
+pub use self::upkeep::Retention;
+use crate::clock::{self, Millis};
+use crate::refusal::Refusal;
+use crate::route::target::Target;
+use crate::route::{Forward, Route, Routes, pattern};
+use crate::secret::{Digest, Kind, Secret};
+use crate::store::{Ended, Limit, Location, Outcome, Token, Write, Writer};
+use crate::telemetry::metrics::METRICS;
+
+/// A token that was valid when it was shown.
+pub struct Holder {
+    pub digest: Digest,
+    pub token: LiveToken,
+}
+
+/// The proof that one request may use one route.
+pub struct Permit<'a> {
+    route: &'a Route,
+    forward: &'a Forward,
+}
+
+impl<'a> Permit<'a> {
+    pub fn route(&self) -> &'a Route {
+        self.route
+    }
+
+    pub fn forward(&self) -> &'a Forward {
+        self.forward
+    }
+}
+
+pub struct Settings<'a> {
+    pub store: &'a Location,
+    pub grace: Duration,
+    pub issue_rate: Limit,
+    pub failure_rate: Limit,
+    pub routes: &'a Routes,
+}
+
+pub struct Gate {
+    pub store: Writer,
+    pub mirror: Arc<Mirror>,
+    pub follower: Follower,
+    grace: Millis,
+    /// By route id.
+    route_rates: Vec<Option<Box<Meter>>>,
+    issuing: Throttle<String>,
+    failures: Throttle<IpAddr>,
+    /// The grants used since the last upkeep.
+    active: Mutex<Vec<Arc<LiveGrant>>>,
+}
+
+/// Whether `grant` covers a request, limits apart. `target` is its target on `route`.
+pub fn check_terms(
+    grant: &LiveGrant,
+    route: &Route,
+    head: &RequestHeader,
+    target: Target,
+) -> Result<(), Refusal> {
+    if !grant.terms.routes.contains(&route.name) {
+        return Err(Refusal::ROUTE_NOT_GRANTED);
+    }
+    let below =
+        Target { path: pattern::split(target.path, route.pattern.fixed_segments()).1, ..target };
+    if grant.scope.allows(&head.method, below, &head.headers) {
+        Ok(())
+    } else {
+        Err(Refusal::OUT_OF_SCOPE)
+    }
+}
+
+/// A new token of a grant, and its record. It ends no later than the grant does.
+fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
+    let (secret, issued_at) = (Kind::Token.mint(), clock::now());
+    let expires_at = (issued_at + terms.token_ttl).min(terms.expires_at.unwrap_or(Millis::MAX));
+    let token = Token { digest: secret.digest(), grant: grant.into(), issued_at, expires_at };
+    (secret, token)
+}
+
+impl Gate {
+    pub fn open(settings: Settings) -> crate::Result<Self> {
+        let mirror = Arc::<Mirror>::default();
+        let route_rate = |route: &Route| {
+            Some(Meter::new(meter::Kind::RouteRate, &route.name, route.forward()?.rate?))
+        };
+        Ok(Self {
+            store: Writer::start(settings.store.open()?)?,
+            follower: Follower::start(settings.store.open()?, mirror.clone())?,
+            mirror,
+            grace: clock::millis(settings.grace),
+            route_rates: settings.routes.all.iter().map(route_rate).collect(),
+            issuing: Throttle::new(settings.issue_rate),
+            failures: Throttle::new(settings.failure_rate),
+            active: Mutex::default(),
+        })
+    }
+
+    /// Whether the mirror is recent enough to admit anyone.
+    pub fn is_fresh(&self, now: Millis) -> bool {
+        self.follower.lag(now) <= self.grace
+    }
+
+    /// Looks in the mirror, and on a miss looks again after catching up with the store.
+    async fn look_up<T>(&self, find: impl Fn(&Mirror) -> Option<T>) -> Result<Option<T>, Refusal> {
+        // A snapshot being loaded may hold what the feed after it will end.
+        if let Some(found) = find(&self.mirror).filter(|_| self.mirror.is_whole()) {
+            return Ok(Some(found));
+        }
+        Box::pin(self.follower.catch_up()).await?;
+        let found = find(&self.mirror);
+        if self.mirror.is_whole() { Ok(found) } else { Err(Refusal::STORE_DOWN) }
+    }
+
+    /// Counts a failed attempt. Past the limit the answer changes, but only ever for failures.
+    pub fn failed(&self, refusal: Refusal, from: IpAddr) -> Refusal {
+        match self.failures.count(subscriber(from), clock::now()) {
+            Ok(()) => refusal,
+            Err(seconds) => Refusal::FAILURE_RATE.retry_after(seconds),
+        }
+    }
+
+    pub async fn identify(
+        &self,
+        shown: Result<Digest, Refusal>,
+        from: IpAddr,
+    ) -> Result<Holder, Refusal> {
+        let digest = shown
+            .map_err(|why| if why == Refusal::NO_TOKEN { why } else { self.failed(why, from) })?;
+        let found = self.look_up(|mirror| mirror.token(&digest)).await?;
+        let now = clock::now();
+        let token = found
+            .filter(|token| token.is_valid(now))
+            .ok_or_else(|| self.failed(Refusal::BAD_TOKEN, from))?;
+        if !self.is_fresh(now) {
+            return Err(Refusal::STORE_DOWN);
+        }
+        self.note_use(&token.grant, now);
+        Ok(Holder { digest, token })
+    }
+
+    /// Whether a request that was admitted with this token may go on.
+    pub fn recheck(&self, digest: &Digest) -> Result<(), Refusal> {
+        let now = clock::now();
+        if self.mirror.has_ended(digest, now) {
+            return Err(Refusal::BAD_TOKEN);
+        }
+        if self.is_fresh(now) { Ok(()) } else { Err(Refusal::STORE_DOWN) }
+    }
+
+    fn note_use(&self, grant: &Arc<LiveGrant>, now: Millis) {
+        // Most calls only read, so threads do not fight over the cache line.
+        if grant.used_at.load(Relaxed) + 250 < now && grant.used_at.swap(now, Relaxed) == 0 {
+            self.active.lock().push(grant.clone());
+        }
+    }
+
+    /// The access check. `admit` has a say after the grant's terms and before anything is counted.
+    /// `usage` receives how each limit stands, on a refusal too.
+    pub async fn permit<'a>(
+        &self,
+        holder: Option<&Holder>,
+        route: &'a Route,
+        (head, target): (&RequestHeader, Target<'_>),
+        admit: impl Future<Output = Result<(), Refusal>>,
+        usage: &mut Vec<Usage>,
+    ) -> Result<Permit<'a>, Refusal> {
+        let forward = route.forward().ok_or(Refusal::INTERNAL)?;
+        let grant = holder.map(|holder| &*holder.token.grant);
+        if !forward.public {
+            check_terms(grant.ok_or(Refusal::NO_TOKEN)?, route, head, target)?;
+        }
+        admit.await?;
+        let (rate, quota) =
+            grant.map_or((None, None), |grant| (grant.rate.as_deref(), grant.quota.as_deref()));
+        let meters = [rate, self.route_rates[route.id].as_deref(), quota];
+        if meters.iter().any(Option::is_some) {
+            self.count(meters, usage).await?;
+        }
+        Ok(Permit { route, forward })
+    }
+
+    /// Counts a call against every meter, or against none.
+    async fn count(
+        &self,
+        meters: [Option<&Meter>; 3],
+        usage: &mut Vec<Usage>,
+    ) -> Result<(), Refusal> {
+        let now = clock::now();
+        usage.extend(meters.iter().flatten().filter_map(|meter| meter.exhausted(now)));
+        if let Some(longest) = usage.iter().max_by_key(|usage| usage.ends_at) {
+            return Err(longest.refusal());
+        }
+        for meter in meters.into_iter().flatten() {
+            let denied = match meter.take(&self.store).await {
+                Ok(taken) => {
+                    usage.push(taken);
+                    continue;
+                }
+                Err(denied) => denied,
+            };
+            for (meter, taken) in meters.iter().flatten().zip(usage.iter_mut()) {
+                meter.refund(taken, &self.store);
+                taken.left += 1;
+            }
+            let Denied::Exhausted(exhausted) = denied else { return Err(Refusal::STORE_DOWN) };
+            usage.push(exhausted);
+            return Err(exhausted.refusal());
+        }
+        Ok(())
+    }
+
+    pub async fn find_grant(
+        &self,
+        secret: &[u8],
+        from: IpAddr,
+    ) -> Result<(Arc<LiveGrant>, Digest), Refusal> {
+        let unknown = || self.failed(Refusal::UNKNOWN_GRANT, from);
+        let digest = Kind::Grant.digest(secret).ok_or_else(unknown)?;
+        let grant = self.look_up(|mirror| mirror.grant_by_secret(&digest)).await?;
+        Ok((grant.ok_or_else(unknown)?, digest))
+    }
+
+    /// Spends one use of a grant's URL, whose secret has the digest `claim`.
+    pub async fn claim(
+        &self,
+        grant: &LiveGrant,
+        claim: Digest,
+        from: IpAddr,
+    ) -> Result<(Secret, Token), Refusal> {
+        let throttled = |seconds| Refusal::ISSUE_RATE.retry_after(seconds);
+        self.issuing.count(grant.id.clone(), clock::now()).map_err(throttled)?;
+        let (secret, token) = mint(&grant.id, &grant.terms);
+        match self
+            .write(Write::Issue {
+                token: token.clone(),
+                claim: Some(claim),
+                from: from.to_string(),
+            })
+            .await?
+        {
+            Outcome::Done => METRICS.tokens_issued.inc(),
+            Outcome::Ended(Ended::Spent) => return Err(Refusal::GRANT_SPENT),
+            Outcome::Ended(Ended::Expired) => return Err(Refusal::GRANT_EXPIRED),
+            Outcome::Ended(Ended::Revoked) => return Err(Refusal::GRANT_REVOKED),
+            Outcome::Ended(Ended::Rotated) => return Err(Refusal::GRANT_ROTATED),
+            _ => return Err(Refusal::UNKNOWN_GRANT),
+        }
+        Ok((secret, token))
+    }
+
+    /// Writes to the store, and has this process obey the result before anyone hears of it.
+    pub async fn write(&self, write: Write) -> Result<Outcome, Refusal> {
+        if self.follower.is_failing() {
+            return Err(Refusal::STORE_DOWN);
+        }
+        let outcome = self.store.write(write).await.map_err(|_| Refusal::STORE_DOWN)?;
+        // The write stands whatever becomes of this.
+        let _ = self.follower.catch_up().await;
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,269 @@
+//! What an operator can do to grants and tokens. The command line and the admin API both come
+//! here, so they take the same input and give the same answers.
+
+use serde::Deserialize;
+
+use super::scope::Rule;
+use super::views::*;
+use crate::clock::{self, Millis};
+use crate::route::Routes;
+use crate::secret::{self, Kind, Secret};
+use crate::store::{Grant, LARGEST_COUNT, Outcome, Page, Store, StoreError, Terms, Write};
+
+pub const DEFAULT_OVERLAP: &str = "1h";
+
+/// Enough for a fleet that shares one grant, and a bound on what one URL can fill the store with.
+const DEFAULT_MAX_TOKENS: u64 = 100;
+
+#[derive(Debug, thiserror::Error)]
+pub enum OperationError {
+    /// The input that is wrong, and a remedy.
+    #[error("{0}: {1}")]
+    Invalid(&'static str, String),
+    #[error("there is no such {0}")]
+    NotFound(&'static str),
+    #[error("the grant is {0}; create a new one")]
+    Ended(&'static str),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+type Result<T> = std::result::Result<T, OperationError>;
+
+#[derive(clap::Args, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewGrant {
+    /// Who it is for, as logs and lists will show it
+    pub client: String,
+    /// A route that it may use; repeatable [default: the only route that needs a token]
+    #[arg(long = "route", value_name = "NAME")]
+    #[serde(default)]
+    pub routes: Vec<String>,
+    /// How many tokens its URL gives [default: no limit]
+    #[arg(long, value_name = "N")]
+    pub uses: Option<u64>,
+    /// When it ends, such as 30d [default: never]
+    #[arg(long, value_name = "TIME")]
+    pub expires: Option<String>,
+    /// How long each token lasts [default: 1h]
+    #[arg(long, value_name = "TIME")]
+    pub token_ttl: Option<String>,
+    /// How many tokens live at once; a further one ends the oldest [default: 100]
+    #[arg(long, value_name = "N")]
+    pub max_tokens: Option<u64>,
+    /// Allow only this below the route, such as 'GET /orders/**'; repeatable
+    #[arg(long, value_name = "RULE")]
+    #[serde(default)]
+    pub allow: Vec<String>,
+    /// The most calls in a short period, such as 10/s
+    #[arg(long, value_name = "N/PERIOD")]
+    pub rate: Option<String>,
+    /// The most calls in a long period, such as 1000/day
+    #[arg(long, value_name = "N/PERIOD")]
+    pub quota: Option<String>,
+    /// Make its URL a cmi5 fetch URL, which works once
+    #[arg(long)]
+    #[serde(default)]
+    pub cmi5: bool,
+}
+
+fn invalid<E: ToString>(input: &'static str) -> impl Fn(E) -> OperationError {
+    move |why| OperationError::Invalid(input, why.to_string())
+}
+
+fn span(input: &'static str, text: &str) -> Result<Millis> {
+    match clock::parse_span(text).map(clock::millis).map_err(invalid(input))? {
+        ..1000 => Err(invalid(input)("write a second or more")),
+        span => Ok(span),
+    }
+}
+
+fn count(input: &'static str, count: Option<u64>) -> Result<Option<u64>> {
+    match count {
+        None | Some(1..=LARGEST_COUNT) => Ok(count),
+        _ => Err(invalid(input)(format!("write a number from 1 to {LARGEST_COUNT}"))),
+    }
+}
+
+impl NewGrant {
+    fn into_terms(self, routes: &Routes) -> Result<Terms> {
+        // Terminals and logs show the name, so it may not move the cursor or reverse the text.
+        let is_unfit = |char: char| {
+            char.is_control() || matches!(char, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        };
+        let client = self.client.trim();
+        if !(1..=200).contains(&client.len())
+            || client.contains(is_unfit)
+            || secret::redact(client) != client
+        {
+            return Err(invalid("client")(
+                "write a name of 1 to 200 bytes, on one line, with no secret in it",
+            ));
+        }
+        if self.cmi5 && self.uses.is_some_and(|uses| uses != 1) {
+            return Err(invalid("uses")("a cmi5 fetch URL works once; leave this out"));
+        }
+        self.allow
+            .iter()
+            .try_for_each(|rule| Rule::parse(rule).map(drop))
+            .map_err(invalid("allow"))?;
+        let created_at = clock::now();
+        Ok(Terms {
+            client: client.into(),
+            routes: granted_routes(self.routes, routes)?,
+            allow: self.allow,
+            uses: if self.cmi5 { Some(1) } else { count("uses", self.uses)? },
+            token_ttl: span("token_ttl", self.token_ttl.as_deref().unwrap_or("1h"))?,
+            max_tokens: count("max_tokens", self.max_tokens)?.unwrap_or(DEFAULT_MAX_TOKENS),
+            rate: self.rate.map(|text| text.parse()).transpose().map_err(invalid("rate"))?,
+            quota: self.quota.map(|text| text.parse()).transpose().map_err(invalid("quota"))?,
+            cmi5: self.cmi5,
+            created_at,
+            expires_at: self
+                .expires
+                .map(|text| span("expires", &text))
+                .transpose()?
+                .map(|span| created_at + span),
+        })
+    }
+}
+
+fn granted_routes(mut named: Vec<String>, routes: &Routes) -> Result<Vec<String>> {
+    let known: Vec<String> = routes
+        .all
+        .iter()
+        .filter(|route| route.needs_token())
+        .map(|route| route.name.clone())
+        .collect();
+    named.sort();
+    named.dedup();
+    match (named.is_empty(), known.len()) {
+        (_, 0) => Err(invalid("route")("no route in the config needs a token")),
+        (true, 1) => Ok(known),
+        (false, _) if named.iter().all(|name| known.contains(name)) => Ok(named),
+        _ => Err(invalid("route")(format!(
+            "name one or more of the routes that need a token: {}",
+            known.join(", ")
+        ))),
+    }
+}
+
+fn page<T, V>(records: Page<T>, limit: usize, view: impl Fn(T) -> Option<V>) -> PageView<V> {
+    let next = records.last().filter(|_| records.len() == limit).map(|(position, _)| *position);
+    PageView { items: records.into_iter().filter_map(|(_, record)| view(record)).collect(), next }
+}
+
+pub struct Operator<'a> {
+    pub store: &'a mut dyn Store,
+    pub routes: &'a Routes,
+    /// What every grant's URL starts with.
+    pub token_url: String,
+    /// Who is acting, for the audit trail.
+    pub from: String,
+}
+
+impl Operator<'_> {
+    fn write(&mut self, subject: &'static str, write: Write) -> Result<()> {
+        match self.store.write_one(write)? {
+            Outcome::NotFound => Err(OperationError::NotFound(subject)),
+            Outcome::Ended(ended) => Err(OperationError::Ended(ended.name())),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn load_grant(&mut self, id: &str) -> Result<Grant> {
+        self.store.grant(id)?.ok_or(OperationError::NotFound("grant"))
+    }
+
+    fn with_url(&self, grant: Grant, secret: &Secret) -> GrantView {
+        let url = format!("{}/{}", self.token_url, secret.expose());
+        GrantView { url: Some(url), secret: Some(secret.expose().into()), ..grant.into() }
+    }
+
+    pub fn create_grant(&mut self, new: NewGrant) -> Result<GrantView> {
+        let secret = Kind::Grant.mint();
+        let grant = Grant {
+            id: secret::new_grant_id(),
+            terms: new.into_terms(self.routes)?,
+            secret: secret.digest(),
+            previous: None,
+            used: 0,
+            revoked_at: None,
+            last_used_at: None,
+        };
+        self.write(
+            "grant",
+            Write::CreateGrant { grant: grant.clone().into(), from: self.from.clone() },
+        )?;
+        Ok(self.with_url(grant, &secret))
+    }
+
+    pub fn grant(&mut self, id: &str) -> Result<GrantView> {
+        self.load_grant(id).map(GrantView::from)
+    }
+
+    pub fn grants(&mut self, after: u64, limit: usize) -> Result<PageView<GrantView>> {
+        Ok(page(self.store.grants(after, limit)?, limit, |grant| Some(grant.into())))
+    }
+
+    pub fn revoke_grant(&mut self, id: &str) -> Result<GrantView> {
+        self.write("grant", Write::RevokeGrant { id: id.into(), from: self.from.clone() })?;
+        self.grant(id)
+    }
+
+    pub fn rotate_grant(&mut self, id: &str, overlap: &str) -> Result<GrantView> {
+        let overlap = if matches!(overlap, "0" | "0s") { 0 } else { span("overlap", overlap)? };
+        // Read first: once the write is made, nothing may fail before the new URL is shown.
+        let (old, secret) = (self.load_grant(id)?, Kind::Grant.mint());
+        self.write(
+            "grant",
+            Write::Rotate {
+                id: id.into(),
+                secret: secret.digest(),
+                overlap,
+                from: self.from.clone(),
+            },
+        )?;
+        Ok(self.with_url(
+            Grant { previous: Some((old.secret, clock::now() + overlap)), ..old },
+            &secret,
+        ))
+    }
+
+    pub fn issue_token(&mut self, grant: &str) -> Result<IssuedView> {
+        let (secret, token) = super::mint(grant, &self.load_grant(grant)?.terms);
+        let view = IssuedView { record: (&token).into(), token: AccessToken::new(&secret, &token) };
+        self.write("grant", Write::Issue { token, claim: None, from: self.from.clone() })?;
+        Ok(view)
+    }
+
+    pub fn tokens(
+        &mut self,
+        grant: Option<&str>,
+        after: u64,
+        limit: usize,
+    ) -> Result<PageView<TokenView>> {
+        grant.map(|id| self.load_grant(id)).transpose()?;
+        let now = clock::now();
+        Ok(page(self.store.tokens(grant, after, limit)?, limit, |token| {
+            (now < token.expires_at).then(|| (&token).into())
+        }))
+    }
+
+    pub fn revoke_token(&mut self, id: &str) -> Result<()> {
+        self.write(
+            "token",
+            Write::RevokeToken { id: id.to_ascii_lowercase(), from: self.from.clone() },
+        )
+    }
+
+    pub fn audit(
+        &mut self,
+        grant: Option<&str>,
+        after: u64,
+        limit: usize,
+    ) -> Result<PageView<AuditView>> {
+        grant.map(|id| self.load_grant(id)).transpose()?;
+        Ok(page(self.store.audit(grant, after, limit)?, limit, |entry| Some(entry.into())))
+    }
+}

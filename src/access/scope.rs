@@ -1,0 +1,236 @@
+//! A grant's `--allow` rules.
+//!
+//! Keyward cannot know how an upstream reads a request, so it allows one only if every reading
+//! is in scope: of its path, and of its method.
+
+use http::{HeaderMap, Method};
+
+use crate::route::headers::same_name;
+use crate::route::query;
+use crate::route::target::{self, Target, decode, segments, stem};
+
+const METHOD_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+
+/// Some frameworks serve the path in these in place of the request's own.
+const PATH_HEADERS: [&str; 3] = ["x-original-url", "x-rewrite-url", "x-original-uri"];
+
+#[derive(Debug)]
+pub struct Rule {
+    /// None means any.
+    methods: Vec<Method>,
+    /// For each segment, the pieces between its stars.
+    segments: Vec<Vec<Vec<u8>>>,
+    /// Whether the rule ends in `**`.
+    open: bool,
+}
+
+impl Rule {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        const FORM: &str =
+            "write a method and a path, such as 'GET /orders/**' or 'GET,POST /orders/*'";
+        let [methods, path] = text.split_whitespace().collect::<Vec<_>>()[..] else {
+            return Err(FORM);
+        };
+        if !path.starts_with('/') || text.contains(char::is_control) {
+            return Err(FORM);
+        }
+        if path.contains(['?', '#', '{', ';'])
+            || path.contains("//")
+            || !target::is_safe(path.as_bytes())
+        {
+            return Err("write a plain path, with * for a segment and no query, ; or dot segment");
+        }
+        let method = |name: &str| {
+            name.to_ascii_uppercase()
+                .parse()
+                .ok()
+                .filter(|_| !name.contains(['*', '|']))
+                .ok_or(FORM)
+        };
+        let mut methods = if methods == "*" {
+            vec![]
+        } else {
+            methods.split(',').map(method).collect::<Result<_, _>>()?
+        };
+        if methods.contains(&Method::GET) {
+            methods.push(Method::HEAD);
+        }
+        let (path, open) = path
+            .strip_suffix("/**")
+            .map_or((path.trim_end_matches('/'), false), |path| (path, true));
+        if path.contains("**") {
+            return Err("use ** only as the whole last segment");
+        }
+        let pieces = |segment: &[u8]| {
+            segment.split(|byte| *byte == b'*').map(|piece| decode(piece).into()).collect()
+        };
+        Ok(Self { methods, segments: segments(path.as_bytes()).map(pieces).collect(), open })
+    }
+
+    fn matches<'a>(&self, mut sent: impl Iterator<Item = &'a [u8]>) -> bool {
+        self.segments.iter().all(|pieces| sent.next().is_some_and(|segment| glob(pieces, segment)))
+            && (self.open || sent.next().is_none())
+    }
+
+    /// Each reading is tried as split at every slash, with and without `;parameters`, with and
+    /// without empty segments, and cut at a `?` or `#` that decoding has laid bare.
+    fn covers(&self, path: &[u8]) -> bool {
+        let fits = |path: &[u8], decoded: bool| {
+            let path = path.strip_suffix(b"/").unwrap_or(path);
+            let all: Vec<_> = segments(path)
+                .map(|segment| if decoded { segment.into() } else { decode(segment) })
+                .collect();
+            let whole = || all.iter().map(|segment| &**segment);
+            let stems = || whole().map(stem);
+            self.matches(whole())
+                && self.matches(stems())
+                && self.matches(whole().filter(|segment| !segment.is_empty()))
+                && self.matches(stems().filter(|segment| !segment.is_empty()))
+        };
+        target::readings(path).enumerate().all(|(depth, reading)| {
+            let cut = reading.split(|byte| matches!(byte, b'?' | b'#')).next().unwrap_or_default();
+            fits(&reading, depth > 0) && (cut.len() == reading.len() || fits(cut, true))
+        })
+    }
+}
+
+fn glob(pieces: &[Vec<u8>], segment: &[u8]) -> bool {
+    let [first, middle @ .., last] = pieces else {
+        return pieces.first().is_some_and(|only| only == segment);
+    };
+    let inner = segment.strip_prefix(&first[..]).and_then(|rest| rest.strip_suffix(&last[..]));
+    let find = |rest: &'_ [u8], piece: &Vec<u8>| {
+        memchr::memmem::find(rest, piece).map(|at| at + piece.len())
+    };
+    !segment.is_empty()
+        && inner.is_some_and(|inner| {
+            middle.iter().try_fold(0, |at, piece| Some(at + find(&inner[at..], piece)?)).is_some()
+        })
+}
+
+/// `None` allows everything.
+pub struct Scope(Option<Vec<Rule>>);
+
+impl Scope {
+    /// A stored rule that cannot be read allows nothing.
+    pub fn new(rules: &[String]) -> Self {
+        Self(
+            (!rules.is_empty())
+                .then(|| rules.iter().filter_map(|rule| Rule::parse(rule).ok()).collect()),
+        )
+    }
+
+    /// `sent` holds the path below the route.
+    pub fn allows(&self, method: &Method, sent: Target, headers: &HeaderMap) -> bool {
+        let Some(rules) = &self.0 else { return true };
+        if headers.keys().any(|name| PATH_HEADERS.iter().any(|own| same_name(name, own))) {
+            return false;
+        }
+        let covering: Vec<_> = rules.iter().filter(|rule| rule.covers(sent.path)).collect();
+        let allows = |method: &[u8]| {
+            covering.iter().any(|rule| {
+                rule.methods.is_empty()
+                    || rule.methods.iter().any(|own| own.as_str().as_bytes() == method)
+            })
+        };
+        allows(method.as_str().as_bytes())
+            && overrides(sent.query, headers).all(|method| allows(&method))
+    }
+}
+
+/// The methods that a request asks to be treated as.
+fn overrides<'a>(
+    query: Option<&'a [u8]>,
+    headers: &'a HeaderMap,
+) -> impl Iterator<Item = Vec<u8>> + 'a {
+    let named =
+        headers.iter().filter(|(name, _)| METHOD_HEADERS.iter().any(|own| same_name(name, own)));
+    let in_query = query::loose_pairs(query.unwrap_or_default()).filter_map(|pair| {
+        let (_, value) = form_urlencoded::parse(pair).next()?;
+        let value = value.trim().as_bytes().to_ascii_uppercase();
+        match &query::loose_name(pair)[..] {
+            b"_method" | b"_httpmethod" | b"x-http-method-override" | b"$httpmethod" => Some(value),
+            // xAPI's alternate syntax. Many APIs use the name for other things.
+            b"method" => {
+                matches!(&value[..], b"GET" | b"HEAD" | b"POST" | b"PUT" | b"PATCH" | b"DELETE")
+                    .then_some(value)
+            }
+            _ => None,
+        }
+    });
+    named.map(|(_, value)| value.as_bytes().trim_ascii().to_ascii_uppercase()).chain(in_query)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::route::target::tests::{hostile_path, resolve};
+    use proptest::prelude::*;
+
+    fn allows(rule: &str, request: &str) -> bool {
+        let (method, target) = request.split_once(' ').unwrap();
+        Scope::new(&[rule.into()]).allows(
+            &method.parse().unwrap(),
+            Target::new(target.as_bytes()),
+            &HeaderMap::new(),
+        )
+    }
+
+    #[test]
+    fn rules_mean_what_they_say() {
+        for (rule, allowed, refused) in [
+            (
+                "GET /orders/**",
+                "GET /orders|HEAD /orders/1/x|GET /%6Frders/a%2Fb",
+                "POST /orders|GET /ordersx|GET /Orders|GET /orders%2F1",
+            ),
+            (
+                "get,post /o/*",
+                "POST /o/1|GET /o/1/|GET /o/a%20b",
+                "GET /o|GET /o/|GET /o/1/x|GET /o/1%2Fx|GET /o/1%252Fx|GET /o/;x|GET /o//",
+            ),
+            (
+                "* /f/*.json",
+                "PUT /f/a.json",
+                "GET /f/a.xml;.json|GET /f/a.xml%3F.json|GET /f/a.xml%23.json",
+            ),
+            ("GET /u/*/name", "GET /u/7/name", "GET /u//name|GET /u/7%3F/name"),
+            (
+                "POST /",
+                "POST |POST /|POST /?method=search",
+                "POST /x|POST /?_method=delete|POST /?a;%5Fmethod=PUT|POST /?method=PUT",
+            ),
+            ("GET /café", "GET /caf%C3%A9", "GET /cafe"),
+            ("not a rule", "", "GET /"),
+        ] {
+            allowed
+                .split_terminator('|')
+                .for_each(|request| assert!(allows(rule, request), "{rule}: {request}"));
+            refused
+                .split('|')
+                .for_each(|request| assert!(!allows(rule, request), "{rule}: {request}"));
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 2000, ..crate::seeded() })]
+
+        #[test]
+        fn no_encoding_widens_a_rule(tail in hostile_path(), times in 0usize..3) {
+            let path = format!("/a{tail}");
+            if target::is_safe(path.as_bytes()) && allows("GET /a/*", &format!("GET {path}")) {
+                let landed = resolve(&path, times);
+                let served: Vec<_> = landed.split('/').map(|s| s.split(';').next().unwrap()).filter(|s| !s.is_empty()).collect();
+                prop_assert!(matches!(served[..], ["a", _]), "{}", landed);
+            }
+        }
+
+        #[test]
+        fn a_star_stands_for_any_text(pieces in prop::collection::vec("[ab]{1,2}", 1..4), fill in "[abc]{0,3}") {
+            let rule = format!("GET /{}", pieces.join("*"));
+            let (filled, longer) = (format!("GET /{}", pieces.join(&fill)), format!("GET /{}c", pieces.join(&fill)));
+            prop_assert!(allows(&rule, &filled));
+            prop_assert!(!allows(&rule, &longer));
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Limits that protect Keyward itself, and so need not be shared: issuing, and failed attempts.
+
+use std::hash::Hash;
+use std::net::{IpAddr, Ipv6Addr};
+
+use dashmap::DashMap;
+
+use crate::clock::{self, Millis};
+use crate::store::Limit;
+
+/// Bounds memory against a flood from many addresses. Those beyond it go uncounted.
+const MOST_KEYS: usize = 100_000;
+
+pub struct Throttle<K> {
+    limit: Limit,
+    /// The count in the open window, and its end.
+    windows: DashMap<K, (u64, Millis)>,
+}
+
+impl<K: Hash + Eq> Throttle<K> {
+    pub fn new(limit: Limit) -> Self {
+        Self { limit, windows: DashMap::new() }
+    }
+
+    /// Counts one event. Past the limit, fails with the seconds to wait.
+    pub fn count(&self, key: K, now: Millis) -> Result<(), u64> {
+        if !self.windows.contains_key(&key) && self.windows.len() >= MOST_KEYS {
+            return Ok(());
+        }
+        let mut window = self.windows.entry(key).or_default();
+        if window.1 <= now {
+            *window = (0, now + self.limit.period);
+        }
+        window.0 += 1;
+        if window.0 > self.limit.count { Err(clock::seconds_until(window.1, now)) } else { Ok(()) }
+    }
+
+    pub fn sweep(&self, now: Millis) {
+        self.windows.retain(|_, (_, ends_at)| now < *ends_at);
+    }
+}
+
+/// One IPv6 subscriber holds a whole /64.
+pub fn subscriber(ip: IpAddr) -> IpAddr {
+    match ip {
+        IpAddr::V4(_) => ip,
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
+    }
+}

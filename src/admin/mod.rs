@@ -1,0 +1,66 @@
+//! The admin listener: health, metrics, and the API behind the admin token.
+
+mod api;
+
+use std::net::IpAddr;
+use std::sync::LazyLock;
+
+use http::Method;
+use pingora_proxy::Session;
+use serde_json::json;
+
+use crate::clock;
+use crate::proxy::App;
+use crate::proxy::reply::Reply;
+use crate::refusal::Refusal;
+use crate::telemetry::metrics::METRICS;
+
+static OPENAPI: LazyLock<serde_json::Value> =
+    LazyLock::new(|| serde_yaml::from_str(include_str!("openapi.yaml")).unwrap_or_default());
+
+pub async fn serve(
+    app: &'static App,
+    session: &mut Session,
+    from: IpAddr,
+) -> Result<Reply, Refusal> {
+    let head = session.req_header();
+    let page: fn(&App) -> Reply = match head.uri.path() {
+        "/healthz" => |_| Reply::json(200, &json!({"status": "ok"})),
+        "/readyz" => readiness,
+        "/metrics" => metrics,
+        "/openapi.json" => |_| Reply::json(200, &*OPENAPI),
+        path if path.starts_with("/v1/") => return api::serve(app, session, from).await,
+        _ => return Err(Refusal::NO_ROUTE),
+    };
+    Ok(if matches!(head.method, Method::GET | Method::HEAD) {
+        page(app)
+    } else {
+        Reply::method_not_allowed("GET, HEAD")
+    })
+}
+
+/// Ready means that known tokens work. A node stays ready through the store's grace period, or a
+/// load balancer would drop every node at once just when they can still serve.
+fn readiness(app: &App) -> Reply {
+    let (follower, now) = (&app.gate.follower, clock::now());
+    let (code, status) = match () {
+        () if !app.gate.is_fresh(now) || !app.gate.mirror.is_whole() => (503, "unavailable"),
+        () if follower.is_failing() => (200, "degraded"),
+        () => (200, "ok"),
+    };
+    let store = if follower.is_failing() { "down" } else { "up" };
+    Reply::json(code, &json!({"status": status, "store": store, "store_lag_ms": follower.lag(now)}))
+}
+
+fn metrics(app: &App) -> Reply {
+    METRICS.tokens_live.set(app.gate.mirror.token_count() as i64);
+    METRICS.store_up.set((!app.gate.follower.is_failing()).into());
+    METRICS.store_lag.set(app.gate.follower.lag(clock::now()) as f64 / 1000.0);
+    for (route, forward) in app.config.routes.forwarding() {
+        for member in &forward.upstream.members {
+            let labels = [&route.name, &member.endpoint.origin.to_string()];
+            METRICS.upstream_up.with_label_values(&labels).set(member.health.is_up().into());
+        }
+    }
+    Reply::new(200, "text/plain; version=0.0.4; charset=utf-8", METRICS.render())
+}

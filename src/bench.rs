@@ -1,0 +1,59 @@
+//! The decision path, opened up for `benches/decision.rs`. Not part of the library's interface.
+
+use std::path::Path;
+
+use pingora_http::RequestHeader;
+
+use crate::access::mirror::Mirror;
+use crate::access::{check_terms, presented};
+use crate::clock;
+use crate::config::{Config, Files, Secrets};
+use crate::proxy::decision::{self, Destination, Matched};
+use crate::upstream::echo::Needles;
+
+pub struct Decider {
+    config: Config,
+    mirror: Mirror,
+}
+
+impl Decider {
+    pub fn open(config: &Path) -> Result<Self, Box<dyn std::error::Error>> {
+        let (config, mirror) =
+            (Config::load(config, &Files::default(), Secrets::Read)?, Mirror::default());
+        mirror.load(&mut *config.store.open()?)?;
+        Ok(Self { config, mirror })
+    }
+
+    /// The name of the route that would forward the request.
+    pub fn route(&self, head: &RequestHeader) -> Option<&str> {
+        match decision::decide(&self.config, head, &mut Matched::default()) {
+            Ok(Destination::Upstream(plan)) => Some(&plan.route.name),
+            _ => None,
+        }
+    }
+
+    /// Routes the request, and checks its token and scope.
+    pub fn admits(&self, head: &RequestHeader) -> bool {
+        let Ok(Destination::Upstream(plan)) =
+            decision::decide(&self.config, head, &mut Matched::default())
+        else {
+            return false;
+        };
+        let token =
+            presented::find(&head.headers, None).ok().and_then(|digest| self.mirror.token(&digest));
+        token.is_some_and(|token| {
+            token.is_valid(clock::now())
+                && check_terms(&token.grant, plan.route, head, plan.target(head)).is_ok()
+        })
+    }
+}
+
+/// A function that counts the echoes of `secrets` in a text.
+pub fn echo_search(secrets: &[&str]) -> impl Fn(&[u8]) -> usize + use<> {
+    let needles = Needles::new(secrets.iter().copied());
+    move |text| {
+        needles
+            .as_ref()
+            .map_or(0, |needles| needles.find(text).len() + text.len() - needles.settled(text))
+    }
+}

@@ -1,0 +1,140 @@
+//! The command line's grammar. Its comments are the help and the man page.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::access::operations::{DEFAULT_OVERLAP, NewGrant};
+
+/// Let others use a web API through your account, without ever holding its password
+#[derive(Parser)]
+#[command(
+    name = "keyward",
+    version,
+    after_help = "Exit codes: 0 done, 1 failed, 2 usage, 78 bad config."
+)]
+pub struct Cli {
+    /// The config file [default: keyward.yaml here, or else /etc/keyward/keyward.yaml]
+    #[arg(
+        short,
+        long,
+        global = true,
+        env = "KEYWARD_CONFIG",
+        value_name = "FILE",
+        display_order = 100
+    )]
+    pub config: Option<PathBuf>,
+    /// Print records as JSON
+    #[arg(long, global = true, display_order = 101)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a sample API and the proxy on loopback, and print commands to paste
+    Demo,
+    /// Serve in the foreground; SIGHUP reloads, SIGTERM drains and stops
+    Run,
+    /// Validate the config as `run` would
+    Check {
+        /// Also send each upstream a GET with its credential
+        #[arg(long)]
+        upstreams: bool,
+    },
+    /// Reload the running service, wait, and exit with the outcome
+    Reload,
+    /// Manage grants: each is one client's right of access, with a unique URL
+    #[command(subcommand)]
+    Grant(GrantCommand),
+    /// Manage tokens directly
+    #[command(subcommand)]
+    Token(TokenCommand),
+    /// Show the audit trail, oldest first
+    Audit(Filter),
+    /// Show what a request would become; sends nothing
+    Explain(Explain),
+    /// Back up the store, or move it between SQLite and Redis
+    #[command(subcommand)]
+    Store(StoreCommand),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    #[command(hide = true)]
+    Man { folder: PathBuf },
+    /// Serve for `run`, which starts this itself
+    #[command(hide = true)]
+    Worker,
+}
+
+#[derive(Subcommand)]
+pub enum GrantCommand {
+    /// Create a grant and print its URL, once
+    Create(NewGrant),
+    /// List grants, oldest first
+    List,
+    /// Show one grant
+    Show { id: String },
+    /// End a grant and all its tokens
+    Revoke { id: String },
+    /// Give a grant a new URL; its tokens stay valid
+    Rotate {
+        id: String,
+        /// How long the old URL still works; 0s ends it now
+        #[arg(long, value_name = "TIME", default_value = DEFAULT_OVERLAP)]
+        overlap: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum TokenCommand {
+    /// Issue a token and print it, once; spends no use of the grant's URL
+    Issue { grant_id: String },
+    /// List live tokens, oldest first
+    List(Filter),
+    /// End one token
+    Revoke { id: String },
+}
+
+#[derive(Args)]
+pub struct Filter {
+    /// Only those of this grant
+    #[arg(long, value_name = "ID")]
+    pub grant: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Explain {
+    /// Such as GET
+    pub method: String,
+    /// A URL on the proxy, or just its path and query
+    pub url: String,
+    /// A header of the request; repeatable
+    #[arg(short = 'H', long = "header", value_name = "NAME: VALUE")]
+    pub headers: Vec<String>,
+    /// Judge the request as sent with a token of this grant
+    #[arg(long, value_name = "ID")]
+    pub grant: Option<String>,
+    /// The address that the request comes from
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    pub from: std::net::IpAddr,
+}
+
+#[derive(Subcommand)]
+pub enum StoreCommand {
+    /// Write grants, tokens, counts and the audit trail to a file
+    Export {
+        /// The archive to write; - for standard output
+        #[arg(default_value = "-")]
+        file: PathBuf,
+    },
+    /// Load an archive into the store, wholly or not at all
+    Import {
+        /// The archive to read; - for standard input
+        file: PathBuf,
+        /// Discard what the store holds now
+        #[arg(long)]
+        replace: bool,
+    },
+}

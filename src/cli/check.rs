@@ -1,0 +1,131 @@
+//! `check`, and its trial of the upstreams.
+
+use serde::Serialize;
+
+use super::output::{self, print, titled};
+use crate::config::Config;
+use crate::route::{Forward, Route};
+use crate::store::Location;
+use crate::upstream::Member;
+use crate::upstream::call::CallError;
+use crate::{Failure, Result};
+
+/// A slower answer than this is worth a look, whatever the route's own timeouts allow.
+const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
+
+#[derive(Default, Serialize)]
+struct Trial {
+    route: String,
+    upstream: String,
+    address: Option<String>,
+    dns: Option<&'static str>,
+    tls: Option<&'static str>,
+    status: Option<u16>,
+    credential: Option<&'static str>,
+    error: Option<String>,
+}
+
+pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
+    // A store that does not exist yet is for `run` to create.
+    if !matches!(&config.store, Location::Sqlite(path) if !path.exists()) {
+        config.warnings.extend(super::open_store(&config)?.warnings());
+    }
+    let config: &'static Config = Box::leak(config.into());
+    let trials = if upstreams { super::block_on(try_all(config))? } else { Vec::new() };
+    let failed = trials.iter().filter(|trial| trial.error.is_some()).count();
+    if json {
+        output::json(
+            &serde_json::json!({"ok": failed == 0, "warnings": config.warnings, "upstreams": trials}),
+        )?;
+    } else {
+        output::warn(&config.warnings);
+        let routes = config.routes.all.len();
+        print(format!(
+            "The config is valid: {routes} route{}.",
+            if routes == 1 { "" } else { "s" }
+        ))?;
+        if upstreams {
+            titled(
+                ["ROUTE", "UPSTREAM", "DNS", "TLS", "STATUS", "CREDENTIAL", "RESULT"],
+                trials.iter().map(row),
+            )?;
+        }
+    }
+    if failed == 0 {
+        Ok(())
+    } else {
+        Err(Failure::new(format!("{failed} of {} upstreams failed", trials.len())))
+    }
+}
+
+fn row(trial: &Trial) -> [String; 7] {
+    let cell = |value: Option<&str>| value.unwrap_or("-").to_owned();
+    [
+        trial.route.clone(),
+        trial.upstream.clone(),
+        cell(trial.address.as_deref().or(trial.dns)),
+        cell(trial.tls),
+        cell(trial.status.map(|status| status.to_string()).as_deref()),
+        cell(trial.credential),
+        trial.error.clone().unwrap_or_else(|| "ok".into()),
+    ]
+}
+
+async fn try_all(config: &'static Config) -> Result<Vec<Trial>> {
+    let spawn = |(route, forward): (&'static Route, &'static Forward)| {
+        forward
+            .upstream
+            .members
+            .iter()
+            .map(move |member| tokio::spawn(try_one(route, forward, member)))
+    };
+    let mut trials = Vec::new();
+    for trial in config.routes.forwarding().flat_map(spawn).collect::<Vec<_>>() {
+        trials.push(trial.await?);
+    }
+    Ok(trials)
+}
+
+async fn try_one(route: &Route, forward: &Forward, member: &Member) -> Trial {
+    let (origin, upstream) = (&member.endpoint.origin, &forward.upstream);
+    let mut trial =
+        Trial { route: route.name.clone(), upstream: origin.to_string(), ..Trial::default() };
+    let stamp = match upstream.credential.stamp().await {
+        Ok(stamp) => stamp,
+        Err(why) => {
+            return Trial {
+                credential: Some("failed"),
+                error: Some(format!("token endpoint: {why}")),
+                ..trial
+            };
+        }
+    };
+    let path = upstream.health.path.as_deref().unwrap_or(member.template.leading_path());
+    let answer = member
+        .probe(path, &stamp, TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read))
+        .await;
+    let (address, tls) = match &answer {
+        Ok(answer) => (Some(answer.address), Some("ok")),
+        Err(CallError::Reply(address, _)) => (Some(*address), Some("ok")),
+        Err(CallError::Tls(address, _)) => (Some(*address), Some("failed")),
+        Err(CallError::Connect(address, _)) => (Some(*address), None),
+        Err(_) => (None, None),
+    };
+    trial.dns =
+        address.map(|_| "ok").or(matches!(answer, Err(CallError::Dns(_))).then_some("failed"));
+    (trial.address, trial.tls) =
+        (address.map(|address| address.ip().to_string()), tls.filter(|_| origin.tls));
+    match answer {
+        Err(error) => trial.error = Some(error.to_string()),
+        Ok(answer) => {
+            let refused = stamp.is_some() && matches!(answer.status, 401 | 403);
+            trial.status = Some(answer.status);
+            trial.credential =
+                stamp.is_some().then_some(if refused { "refused" } else { "not refused" });
+            let broken = (answer.status >= 500).then(|| "the upstream reports an error".into());
+            trial.error =
+                refused.then(|| format!("the credential was refused at {path}")).or(broken);
+        }
+    }
+    trial
+}

@@ -1,0 +1,189 @@
+//! `explain`: a request taken through the code that serves it, up to the point of sending.
+
+use http::{HeaderValue, Version};
+use pingora_http::RequestHeader;
+use serde::Serialize;
+
+use super::args::Explain;
+use super::output::{self, print};
+use crate::access::check_terms;
+use crate::access::mirror::LiveGrant;
+use crate::config::Config;
+use crate::hooks::{Hooks, Request};
+use crate::proxy::decision::{self, Destination, Matched, Plan};
+use crate::proxy::rewrite::Call;
+use crate::refusal::Refusal;
+use crate::route::forwarded::{self, Peer};
+use crate::route::headers::{self, Head, Name};
+use crate::route::origin::Origin;
+use crate::secret::{Secret, redact};
+use crate::store::Grant;
+use crate::upstream::credential::{Credential, Stamp};
+use crate::{Failure, Result, clock};
+
+#[derive(Serialize)]
+struct Explanation {
+    route: Option<String>,
+    decision: &'static str,
+    status: Option<u16>,
+    code: Option<&'static str>,
+    detail: &'static str,
+    /// One for each upstream that the request could go to.
+    requests: Vec<UpstreamRequest>,
+}
+
+#[derive(Serialize)]
+struct UpstreamRequest {
+    method: String,
+    url: String,
+    headers: Vec<(String, String)>,
+}
+
+fn parse_request(config: &Config, args: &Explain) -> Result<(RequestHeader, Peer)> {
+    let url = if args.url.starts_with('/') {
+        format!("{}{}", config.public_url.origin, args.url)
+    } else {
+        args.url.clone()
+    };
+    let (origin, target) =
+        Origin::parse(&url).map_err(|why| Failure::usage(format!("URL: {why}, or a path")))?;
+    let target = format!("/{}", target.strip_prefix('/').unwrap_or(target));
+    let mut head = RequestHeader::build(&*args.method.to_uppercase(), target.as_bytes(), None)
+        .map_err(|_| Failure::usage("the method or the URL could not be sent in a request"))?;
+    head.set_version(Version::HTTP_11);
+    for header in &args.headers {
+        let parsed =
+            header.split_once(':').and_then(|(name, value)| Some((Name::parse(name).ok()?, value)));
+        let (name, value) =
+            parsed.ok_or_else(|| Failure::usage("--header: write 'Name: value'"))?;
+        head.add(name.written(), headers::value(value.trim().to_owned()));
+    }
+    if !head.headers.contains_key(http::header::HOST) {
+        head.set("Host", headers::value(origin.authority()));
+    }
+    Ok((head, Peer::new(args.from, origin.port, origin.tls, &config.trusted_proxies)))
+}
+
+struct Explainer<'a> {
+    config: &'a Config,
+    hooks: Option<&'a dyn Hooks>,
+    head: &'a RequestHeader,
+    peer: &'a Peer,
+    grant: Option<&'a Grant>,
+}
+
+impl Explainer<'_> {
+    async fn forward(&self, plan: &Plan<'_>) -> std::result::Result<Vec<UpstreamRequest>, Refusal> {
+        let Self { config, hooks, head, peer, .. } = *self;
+        let grant = self.grant.filter(|_| !plan.forward.public);
+        if grant.is_some_and(|grant| grant.ended(None, clock::now()).is_some()) {
+            return Err(Refusal::BAD_TOKEN);
+        }
+        plan.check_body_size(decision::content_length(head).unwrap_or(0))?;
+        let (grant, target) = (grant.map(LiveGrant::new), plan.target(head));
+        grant.as_ref().map_or(Ok(()), |grant| check_terms(grant, plan.route, head, target))?;
+        let remote_ip = peer.client_ip(&head.headers, &config.trusted_proxies);
+        let request = Request { head, target, route: plan.route, grant: grant.as_ref(), remote_ip };
+        if let Some(hooks) = hooks {
+            hooks.admit(&request).await?;
+        }
+        let stamp = &match &plan.forward.upstream.credential {
+            Credential::Fixed(stamp) => stamp.masked(),
+            Credential::OAuth(oauth) => {
+                let mut stamp = Stamp::authorization("Bearer", &Secret::new("unfetched-token"));
+                if oauth.client.guarded.is_some() {
+                    stamp.turn_on_echo_guard();
+                }
+                let mut stamp = stamp.masked();
+                stamp.fields = oauth
+                    .client
+                    .fields
+                    .iter()
+                    .map(|name| (name.clone(), name.to_uppercase()))
+                    .collect();
+                stamp
+            }
+        };
+        let request_id = &forwarded::request_id(
+            config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
+        );
+        let members = plan.forward.upstream.members.iter().map(|member| {
+            let mut out = head.clone();
+            Call { config, hooks, peer, request, request_id, forward: plan.forward, member, stamp }
+                .request(&mut out)?;
+            let text = |bytes: &[u8]| redact(&String::from_utf8_lossy(bytes)).into_owned();
+            let shown = |value: &HeaderValue| text(value.as_bytes());
+            Ok(UpstreamRequest {
+                method: out.method.to_string(),
+                url: format!("{}{}", member.endpoint.origin, text(out.raw_path())),
+                headers: out
+                    .case_header_iter()
+                    .map(|(name, value)| (text(name.as_slice()), shown(value)))
+                    .collect(),
+            })
+        });
+        members.collect()
+    }
+}
+
+pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: bool) -> Result<()> {
+    let (head, peer) = parse_request(config, args)?;
+    let grant = match &args.grant {
+        Some(id) => Some(
+            super::open_store(config)?
+                .grant(id)?
+                .ok_or_else(|| Failure::new("there is no such grant"))?,
+        ),
+        None => None,
+    };
+    let explainer = Explainer { config, hooks, head: &head, peer: &peer, grant: grant.as_ref() };
+    let mut matched = Matched::default();
+    let outcome = match decision::decide(config, &head, &mut matched) {
+        Ok(Destination::Upstream(plan)) => {
+            let detail = match (plan.forward.public, &grant) {
+                (true, _) => "The route is public.",
+                (false, Some(_)) => "The grant allows it, if its limits are not used up.",
+                (false, None) => "It needs a token for this route; pass --grant ID to try one.",
+            };
+            super::block_on(async { Ok(explainer.forward(&plan).await) })?
+                .map(|requests| ("forward", detail, requests))
+        }
+        Ok(Destination::Preflight(_)) => {
+            Ok(("local", "Keyward allows this CORS preflight itself.", vec![]))
+        }
+        Ok(_) => Ok(("local", "This is the token path, which Keyward serves itself.", vec![])),
+        Err(refusal) => Err(refusal),
+    };
+    let refusal = outcome.as_ref().err().copied();
+    let (decision, detail, requests) =
+        outcome.unwrap_or_else(|refusal| ("refuse", refusal.detail, vec![]));
+    let (status, code) = refusal.map(|refusal| (refusal.status, refusal.code)).unzip();
+    let explanation = Explanation {
+        route: matched.route.map(|route| route.name.clone()),
+        decision,
+        status,
+        code,
+        detail,
+        requests,
+    };
+    if json { output::json(&explanation) } else { show(&explanation) }
+}
+
+fn show(explanation: &Explanation) -> Result<()> {
+    let refusal = explanation
+        .status
+        .zip(explanation.code)
+        .map(|(status, code)| format!(" with {status} {code}"));
+    print(format!("route:    {}", explanation.route.as_deref().unwrap_or("none")))?;
+    print(format!(
+        "decision: {}{}. {}",
+        explanation.decision,
+        refusal.unwrap_or_default(),
+        explanation.detail
+    ))?;
+    for request in &explanation.requests {
+        print(format!("\n{} {}", request.method, request.url))?;
+        request.headers.iter().try_for_each(|(name, value)| print(format!("{name}: {value}")))?;
+    }
+    Ok(())
+}

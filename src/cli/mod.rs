@@ -1,0 +1,115 @@
+//! The commands, and what they print.
+
+mod args;
+mod check;
+mod demo;
+mod explain;
+mod output;
+mod owner;
+mod records;
+mod transfer;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use nix::unistd::{User, getuid};
+
+use self::args::{Cli, Command, StoreCommand};
+use self::owner::AsStoreOwner;
+use crate::access::operations::Operator;
+use crate::config::{Config, Files, Secrets};
+use crate::hooks::Hooks;
+use crate::server::{control, supervisor, worker};
+use crate::store::Store;
+use crate::{Result, telemetry};
+
+pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
+    let cli = Cli::parse();
+    telemetry::start_log();
+    // Only the first choice counts, so one that an embedding program has made stands.
+    let _ = crate::config::tls_provider().install_default();
+    match run(cli, hooks) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            failure
+                .to_string()
+                .lines()
+                .for_each(|line| output::remark(format_args!("error: {line}")));
+            failure.exit_code.into()
+        }
+    }
+}
+
+fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) -> Result<()> {
+    let path = config.unwrap_or_else(default_config);
+    let load = |secrets| Config::load(&path, &Files::default(), secrets);
+    let operate = |act: Box<dyn FnOnce(&mut Operator) -> Result<()>>| {
+        let config = load(Secrets::Skip)?;
+        let from = format!("cli {}", user_name());
+        act(&mut Operator {
+            store: &mut *open_store(&config)?,
+            routes: &config.routes,
+            token_url: config.token_url(),
+            from,
+        })
+    };
+    match command {
+        Command::Demo => block_on(demo::run()),
+        Command::Run => block_on(supervisor::run(&path, || Ok(()))),
+        Command::Worker => block_on(worker::run(hooks)),
+        Command::Check { upstreams } => check::run(load(Secrets::Read)?, upstreams, json),
+        Command::Reload => {
+            output::warn(&block_on(control::reload(&path))?);
+            output::print("Reloaded.")
+        }
+        Command::Grant(command) => {
+            operate(Box::new(move |operator| records::grant(operator, command, json)))
+        }
+        Command::Token(command) => {
+            operate(Box::new(move |operator| records::token(operator, command, json)))
+        }
+        Command::Audit(filter) => {
+            operate(Box::new(move |operator| records::audit(operator, filter, json)))
+        }
+        Command::Explain(request) => explain::run(&load(Secrets::Skip)?, hooks, &request, json),
+        Command::Store(StoreCommand::Export { file }) => {
+            transfer::export(&load(Secrets::Skip)?, &file, json)
+        }
+        Command::Store(StoreCommand::Import { file, replace }) => {
+            transfer::import(&load(Secrets::Skip)?, &file, replace, json)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "keyward", &mut script);
+            output::print(String::from_utf8_lossy(&script))
+        }
+        Command::Man { folder } => Ok(clap_mangen::generate_to(Cli::command(), folder)?),
+    }
+}
+
+fn default_config() -> PathBuf {
+    let (here, packaged) = (Path::new("keyward.yaml"), Path::new("/etc/keyward/keyward.yaml"));
+    if here.exists() || !packaged.with_file_name("").exists() { here } else { packaged }.into()
+}
+
+fn user_name() -> String {
+    let by_sudo = std::env::var("SUDO_USER").ok().filter(|_| getuid().is_root());
+    by_sudo
+        .or_else(|| Some(User::from_uid(getuid()).ok()??.name))
+        .unwrap_or_else(|| getuid().to_string())
+}
+
+/// Opens the store, and stays its owner for the rest of the command.
+fn open_store(config: &Config) -> Result<Box<dyn Store>> {
+    std::mem::forget(AsStoreOwner::switch(config)?);
+    Ok(config.store.open()?)
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(work);
+    // A write to a stuck log must not keep the process from exiting.
+    runtime.shutdown_background();
+    result
+}

@@ -1,0 +1,155 @@
+//! `grant`, `token` and `audit`.
+
+use super::args::{Filter, GrantCommand, TokenCommand};
+use super::output::{self, print, remark, titled};
+use crate::Result;
+use crate::access::operations::{OperationError, Operator};
+use crate::access::views::{GrantView, PageView};
+
+fn all<T>(
+    mut page: impl FnMut(u64, usize) -> std::result::Result<PageView<T>, OperationError>,
+) -> Result<Vec<T>> {
+    let (mut items, mut after) = (Vec::new(), Some(0));
+    while let Some(position) = after {
+        let page = page(position, 2000)?;
+        items.extend(page.items);
+        after = page.next;
+    }
+    Ok(items)
+}
+
+fn or(value: Option<impl ToString>, otherwise: &str) -> String {
+    value.map_or_else(|| otherwise.into(), |value| value.to_string())
+}
+
+fn uses(grant: &GrantView) -> String {
+    grant.uses.map_or(grant.used.to_string(), |uses| format!("{} of {uses}", grant.used))
+}
+
+pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Result<()> {
+    let (grant, text) = match command {
+        GrantCommand::List => {
+            return list_grants(all(|after, limit| operator.grants(after, limit))?, json);
+        }
+        GrantCommand::Show { id } if !json => return show_grant(operator.grant(&id)?),
+        GrantCommand::Show { id } => (operator.grant(&id)?, String::new()),
+        GrantCommand::Create(new) => {
+            let grant = operator.create_grant(new)?;
+            let text = format!(
+                "Created grant {} for {}. Send them this URL, which is shown only now:",
+                grant.id, grant.client
+            );
+            (grant, text)
+        }
+        GrantCommand::Rotate { id, overlap } => {
+            let grant = operator.rotate_grant(&id, &overlap)?;
+            let until = or(grant.previous_url_until.as_ref(), "now");
+            (
+                grant,
+                format!("The old URL of {id} works until {until}. The new one is shown only now:"),
+            )
+        }
+        GrantCommand::Revoke { id } => {
+            (operator.revoke_grant(&id)?, format!("Revoked grant {id} and its tokens."))
+        }
+    };
+    match &grant.url {
+        _ if json => output::json(&grant),
+        Some(url) => {
+            remark(text);
+            print(url)
+        }
+        None => print(text),
+    }
+}
+
+fn list_grants(grants: Vec<GrantView>, json: bool) -> Result<()> {
+    if json {
+        return output::json(&grants);
+    }
+    let row = |grant: GrantView| {
+        let (uses, expires, last_used) =
+            (uses(&grant), or(grant.expires_at, "never"), or(grant.last_used_at, "never"));
+        [
+            grant.id,
+            grant.client,
+            grant.status.into(),
+            grant.routes.join(","),
+            uses,
+            expires,
+            last_used,
+        ]
+    };
+    titled(
+        ["ID", "CLIENT", "STATUS", "ROUTES", "USES", "EXPIRES", "LAST USED"],
+        grants.into_iter().map(row),
+    )
+}
+
+fn show_grant(grant: GrantView) -> Result<()> {
+    let rows = [
+        ("id", grant.id.clone()),
+        ("client", grant.client.clone()),
+        (
+            "status",
+            or(grant.revoked_at.as_ref().map(|at| format!("revoked at {at}")), grant.status),
+        ),
+        ("routes", grant.routes.join(", ")),
+        ("allow", or((!grant.allow.is_empty()).then(|| grant.allow.join("; ")), "everything")),
+        ("uses", uses(&grant) + if grant.cmi5 { " (cmi5)" } else { "" }),
+        ("token ttl", grant.token_ttl),
+        ("max tokens", grant.max_tokens.to_string()),
+        ("rate", or(grant.rate, "no limit")),
+        ("quota", or(grant.quota, "no limit")),
+        ("created", grant.created_at),
+        ("expires", or(grant.expires_at, "never")),
+        ("last used", or(grant.last_used_at, "never")),
+    ];
+    let rotated = grant.previous_url_until.map(|until| ("old URL until", until));
+    output::table(rows.into_iter().chain(rotated).map(|(name, value)| [name.into(), value]))
+}
+
+pub fn token(operator: &mut Operator, command: TokenCommand, json: bool) -> Result<()> {
+    match command {
+        TokenCommand::Issue { grant_id } => {
+            let issued = operator.issue_token(&grant_id)?;
+            if json {
+                return output::json(&issued);
+            }
+            remark(format!(
+                "Issued token {}, valid until {}. It is shown only now:",
+                issued.record.id, issued.record.expires_at
+            ));
+            print(issued.token.access_token)
+        }
+        TokenCommand::List(Filter { grant }) => {
+            let tokens = all(|after, limit| operator.tokens(grant.as_deref(), after, limit))?;
+            if json {
+                return output::json(&tokens);
+            }
+            let rows = tokens
+                .into_iter()
+                .map(|token| [token.id, token.grant, token.issued_at, token.expires_at]);
+            titled(["ID", "GRANT", "ISSUED", "EXPIRES"], rows)
+        }
+        TokenCommand::Revoke { id } => {
+            operator.revoke_token(&id)?;
+            if json {
+                output::json(&serde_json::json!({"id": id, "status": "revoked"}))
+            } else {
+                print(format!("Revoked token {id}."))
+            }
+        }
+    }
+}
+
+pub fn audit(operator: &mut Operator, filter: Filter, json: bool) -> Result<()> {
+    let entries = all(|after, limit| operator.audit(filter.grant.as_deref(), after, limit))?;
+    if json {
+        return output::json(&entries);
+    }
+    let rows = entries.into_iter().map(|entry| {
+        [entry.at, entry.event, entry.grant, entry.client, or(entry.token, "-"), entry.from]
+    });
+    titled(["TIME", "EVENT", "GRANT", "CLIENT", "TOKEN", "FROM"], rows)
+}

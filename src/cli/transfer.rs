@@ -1,0 +1,98 @@
+//! `store export` and `store import`.
+
+use std::fs::File;
+use std::io::{BufReader, BufWriter, stdin, stdout};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::output::{self, remark};
+use crate::config::Config;
+use crate::store::{Location, Record, archive};
+use crate::{Failure, Result};
+
+#[derive(Default, serde::Serialize)]
+struct Tally {
+    grants: u64,
+    tokens: u64,
+    counters: u64,
+    audit_entries: u64,
+    #[serde(skip)]
+    shown: Option<Instant>,
+}
+
+impl Tally {
+    fn add(&mut self, record: &Record) {
+        *match record {
+            Record::Grant(_) => &mut self.grants,
+            Record::Token(_) => &mut self.tokens,
+            Record::Counter(_) => &mut self.counters,
+            Record::Audit(_) => &mut self.audit_entries,
+        } += 1;
+        if self.shown.get_or_insert_with(Instant::now).elapsed() >= Duration::from_secs(1) {
+            remark(format!("… {}", self.words()));
+            self.shown = None;
+        }
+    }
+
+    fn words(&self) -> String {
+        let Self { grants, tokens, counters, audit_entries, .. } = self;
+        format!(
+            "grants: {grants}, tokens: {tokens}, counters: {counters}, audit entries: {audit_entries}"
+        )
+    }
+
+    fn report(&self, verb: &str, json: bool) -> Result<()> {
+        remark(format!("{verb} {}.", self.words()));
+        if json { output::json(self) } else { Ok(()) }
+    }
+}
+
+fn about(file: &Path) -> impl Fn(std::io::Error) -> Failure {
+    move |why| Failure::new(format!("{}: {why}", file.display()))
+}
+
+pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
+    let mut tally = Tally::default();
+    if let Location::Sqlite(path) = &config.store {
+        // An empty archive of a mistyped path would pass for a backup.
+        let store = path.canonicalize().map_err(about(path))?;
+        if file.canonicalize().is_ok_and(|file| file == store) {
+            return Err(Failure::usage("that file is the store itself; name another"));
+        }
+    }
+    if file == Path::new("-") {
+        archive::write(
+            &mut *super::open_store(config)?,
+            &mut BufWriter::new(stdout().lock()),
+            |record| tally.add(record),
+        )?;
+        return tally.report("Exported", false);
+    }
+    if file.metadata().is_ok_and(|old| !old.is_file()) {
+        return Err(Failure::usage("name a regular file, or - for standard output"));
+    }
+    // Written beside its place and then renamed, so that a failure leaves an older archive whole.
+    let folder = std::path::absolute(file)?.with_file_name("");
+    let mut draft = tempfile::NamedTempFile::new_in(&folder).map_err(about(&folder))?;
+    let owner = super::AsStoreOwner::switch(config)?;
+    archive::write(&mut *config.store.open()?, &mut BufWriter::new(&mut draft), |record| {
+        tally.add(record)
+    })?;
+    drop(owner);
+    draft.as_file().sync_all()?;
+    draft.persist(file).map_err(|failed| about(file)(failed.error))?;
+    tally.report("Exported", json)
+}
+
+pub fn import(config: &Config, file: &Path, replace: bool, json: bool) -> Result<()> {
+    let mut tally = Tally::default();
+    let records = match file == Path::new("-") {
+        true => archive::read(stdin().lock(), |record| tally.add(record))?,
+        false => archive::read(BufReader::new(File::open(file).map_err(about(file))?), |record| {
+            tally.add(record)
+        })?,
+    };
+    remark("The archive is sound; loading it.");
+    super::open_store(config)?.import(&records, replace)?;
+    tally.report("Imported", json)
+}

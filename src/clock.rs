@@ -1,0 +1,73 @@
+//! Wall-clock time as the store keeps it, and lengths of time as people write them.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+/// Milliseconds since the Unix epoch, or a span in milliseconds.
+pub type Millis = u64;
+
+/// Keeps every sum of a time and a span within what RFC 3339, SQLite and Lua hold exactly.
+const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
+
+/// The last instant that RFC 3339 can write.
+const END_OF_9999: Millis = 253_402_300_799_999;
+
+pub fn now() -> Millis {
+    millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+}
+
+pub fn millis(span: Duration) -> Millis {
+    span.as_secs().saturating_mul(1000).saturating_add(span.subsec_millis().into())
+}
+
+/// Whole seconds from `now` to `then`, rounded up so that waiting that long is enough.
+pub fn seconds_until(then: Millis, now: Millis) -> u64 {
+    then.saturating_sub(now).div_ceil(1000)
+}
+
+pub fn system_time(time: Millis) -> SystemTime {
+    UNIX_EPOCH + Duration::from_millis(time.min(END_OF_9999))
+}
+
+pub fn rfc3339(time: Millis) -> String {
+    humantime::format_rfc3339_seconds(system_time(time)).to_string()
+}
+
+pub fn parse_span(text: &str) -> Result<Duration, &'static str> {
+    let span = humantime::parse_duration(text.trim())
+        .map_err(|_| "write a length of time with its unit, such as 500ms, 30s, 10m, 1h or 30d")?;
+    if span < Duration::from_millis(1) || span > LONGEST {
+        return Err("write a length of time between 1ms and 100 years");
+    }
+    Ok(span)
+}
+
+pub fn format_span(span: Millis) -> String {
+    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
+    let fits = |(size, _): &(u64, _)| span.is_multiple_of(*size);
+    let (size, unit) = units.into_iter().find(fits).unwrap_or((1, "ms"));
+    format!("{}{unit}", span / size)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    #[test]
+    fn spans_need_a_unit_and_a_sane_size() {
+        assert_eq!(parse_span("30d"), Ok(Duration::from_secs(30 * 86_400)));
+        for bad in ["30", "0s", "-1s", "", "101y", "99999999999999999999d"] {
+            assert!(parse_span(bad).is_err(), "{bad}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_formatted_span_reads_back(count in 1u64..30_000, unit in 0usize..4) {
+            let span = count * [1, 1000, 60_000, 86_400_000][unit];
+            prop_assert_eq!(parse_span(&format_span(span)).map(millis), Ok(span));
+        }
+    }
+}

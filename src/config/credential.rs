@@ -1,0 +1,135 @@
+//! A route's `credential`.
+
+use super::reader::Field;
+use super::{tls, values};
+use crate::route::headers::Name;
+use crate::route::origin::Origin;
+use crate::route::pattern::Pattern;
+use crate::route::template::Template;
+use crate::secret::Secret;
+use crate::upstream::Member;
+use crate::upstream::credential::{Credential, Stamp};
+use crate::upstream::endpoint::{Dialing, Endpoint, HttpVersion};
+use crate::upstream::oauth::{Client, OAuth};
+
+pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
+
+/// What the rest of the route gives to, and takes from, its credential.
+pub struct Surroundings<'a> {
+    pub members: &'a mut [Member],
+    pub dialing: &'a Dialing,
+    /// The route's other secrets; `None` with the echo guard off.
+    pub guarded: Option<Vec<Secret>>,
+}
+
+pub fn read(field: Option<&Field>, route: Surroundings) -> Option<Credential> {
+    let mut stamp = Stamp::default();
+    if let Some(field) = field {
+        let kinds = ["basic", "bearer", "header", "query", "oauth2"];
+        let (kind, field) = field
+            .section(&kinds)
+            .only("give exactly one of basic, bearer, header, query and oauth2")?;
+        stamp = match kind {
+            "basic" => basic(&field)?,
+            "bearer" => Stamp::authorization("Bearer", &filled(&field)?),
+            "header" => {
+                let (name, value) = named(&field, Name::editable)?;
+                Stamp::header(name, &value)
+            }
+            "query" => {
+                let (name, value) = named(&field, Ok)?;
+                route.members.iter_mut().for_each(|member| member.template.reserve(name));
+                Stamp::query(name, &value)
+            }
+            _ => return oauth(&field, route),
+        };
+        if route.guarded.is_some() && !stamp.is_guarded() {
+            field.warn(
+                "this secret is too short for the echo guard to find; use 8 characters or more",
+            );
+        }
+    }
+    if let Some(others) = &route.guarded {
+        others.iter().for_each(|secret| stamp.hide(secret));
+        stamp.turn_on_echo_guard();
+    }
+    Some(Credential::Fixed(stamp))
+}
+
+fn filled(field: &Field) -> Option<Secret> {
+    let secret = field.secret()?;
+    if secret.expose().is_empty() { field.fail("give this a value") } else { Some(secret) }
+}
+
+fn basic(field: &Field) -> Option<Stamp> {
+    let section = field.section(&["username", "password"]);
+    let password = section.require("password").and_then(Field::secret);
+    let username_field = section.require("username")?;
+    let username = username_field.secret()?;
+    if username.expose().contains(':') {
+        return username_field.fail("a user name cannot hold a colon (RFC 7617); a password can");
+    }
+    Some(Stamp::basic(&username, &password?))
+}
+
+fn named<'a, T>(
+    field: &Field<'a>,
+    name: impl FnOnce(&'a str) -> Result<T, &'static str>,
+) -> Option<(T, Secret)> {
+    let section = field.section(&["name", "value"]);
+    let name = section.require("name").and_then(|field| field.parse(name));
+    name.zip(section.require("value").and_then(filled))
+}
+
+fn token_url(text: &str) -> Result<(Origin, String), &'static str> {
+    let (origin, rest) = Origin::parse(text)?;
+    Template::parse(rest, &Pattern::default())?;
+    Ok((origin, format!("/{}", rest.strip_prefix('/').unwrap_or(rest))))
+}
+
+fn oauth(field: &Field, route: Surroundings) -> Option<Credential> {
+    let section = field.section(&[
+        "token_url",
+        "client_id",
+        "client_secret",
+        "scope",
+        "params",
+        "auth",
+        "ca",
+    ]);
+    let id = section.require("client_id").and_then(filled);
+    let secret = section.require("client_secret").and_then(filled);
+    let in_form =
+        section.parse("auth", values::one_of(&[("basic", false), ("form", true)])).unwrap_or(false);
+    let mut params = section.get("params").map(Field::entries).unwrap_or_default();
+    params.extend(section.get("scope").map(|scope| ("scope", scope.clone())));
+    let params = params
+        .iter()
+        .filter_map(|(name, value)| Some((name.to_string(), value.text()?.into())))
+        .collect();
+    let url = section.require("token_url")?;
+    let (origin, target) = url.parse(token_url)?;
+    if !origin.tls && !origin.is_loopback() {
+        url.warn(PLAIN_HTTP);
+    }
+    let ca = section.get("ca").and_then(tls::roots).or(route.dialing.ca.clone());
+    let endpoint =
+        Endpoint::new(origin, Dialing { ca, version: HttpVersion::Auto, ..route.dialing.clone() });
+    let fields = route
+        .members
+        .iter()
+        .flat_map(|member| member.template.fields())
+        .map(String::from)
+        .collect();
+    let client = Client {
+        endpoint,
+        target,
+        id: id?,
+        secret: secret?,
+        in_form,
+        params,
+        fields,
+        guarded: route.guarded,
+    };
+    Some(Credential::OAuth(OAuth::new(client)))
+}

@@ -1,0 +1,105 @@
+//! Where Keyward listens, and what it is called from outside: `listen`, `admin` and `public_url`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use super::reader::{Field, Section};
+use super::{tls, values};
+use crate::route::origin::Origin;
+use crate::route::pattern::Pattern;
+use crate::secret::Digest;
+
+const DEFAULT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+
+/// Anything shorter could be guessed.
+const SHORTEST_ADMIN_TOKEN: usize = 16;
+
+pub struct Listener {
+    pub address: SocketAddr,
+    pub admin: bool,
+    pub is_tls: bool,
+    /// Present if `is_tls` and secrets were read.
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+}
+
+pub struct PublicUrl {
+    /// Such as `https://proxy.example.com`.
+    pub origin: String,
+    /// Empty, or a path with no slash at its end.
+    pub path: String,
+    /// Whether `origin` stands in for a listener on every address, which has no name of its own.
+    pub is_guess: bool,
+}
+
+fn listener(field: &Field, admin: bool) -> Option<Listener> {
+    if !field.is_map() {
+        return Some(Listener {
+            address: field.parse(values::address)?,
+            admin,
+            is_tls: false,
+            tls: None,
+        });
+    }
+    let section = field.section(&["address", "tls"]);
+    let tls = section.get("tls").and_then(tls::server);
+    let address = section.require("address")?.parse(values::address)?;
+    Some(Listener { address, admin, is_tls: section.get("tls").is_some(), tls })
+}
+
+/// Every listener, the proxy's first, and the digest of the admin token.
+pub fn read(top: &Section) -> (Vec<Listener>, Option<Digest>) {
+    let mut listeners = Vec::new();
+    if top.get("listen").is_none() {
+        listeners.push(Listener { address: DEFAULT, admin: false, is_tls: false, tls: None });
+    }
+    let admin = top.enabled("admin").map(|field| field.section(&["listen", "token"]));
+    let admin_listen = admin.as_ref().and_then(|admin| admin.require("listen"));
+    for (fields, is_admin) in [(top.get("listen"), false), (admin_listen, true)] {
+        for field in fields.map(Field::list).unwrap_or_default() {
+            let Some(new) = listener(&field, is_admin) else { continue };
+            let is_free = !listeners.iter().any(|old: &Listener| old.address == new.address);
+            field.check(is_free, "another listener has this address; choose another port");
+            listeners.push(new);
+        }
+    }
+    let token = admin.as_ref().and_then(|admin| admin.get("token")).and_then(|field| {
+        let token = field.secret()?;
+        if field.reads_secrets() && token.expose().len() < SHORTEST_ADMIN_TOKEN {
+            field.warn("this token could be guessed; use 16 characters or more, such as from `openssl rand -hex 32`");
+        }
+        if listeners.iter().any(|own| own.admin && !own.is_tls && !own.address.ip().is_loopback()) {
+            field.warn("the admin token travels unencrypted; listen on loopback, or add tls");
+        }
+        field.check(!token.expose().is_empty(), "give this a value, or remove it to turn the admin API off");
+        Some(token.digest())
+    });
+    (listeners, token)
+}
+
+/// A path such as `/token`, without its last slash.
+pub fn plain_path(text: &str) -> Result<String, &'static str> {
+    let pattern = Pattern::parse(text)?;
+    match pattern.has_captures() || pattern.rest.is_some() || !text.is_ascii() {
+        true => Err("write a plain ASCII path, with no {name}"),
+        false => Ok(text.trim_end_matches('/').into()),
+    }
+}
+
+pub fn public_url(top: &Section, listeners: &[Listener]) -> PublicUrl {
+    let configured = top.parse("public_url", |text| {
+        let (origin, path) = Origin::parse(text)?;
+        let path = if path.is_empty() { String::new() } else { plain_path(path)? };
+        Ok::<_, &str>(PublicUrl { origin: origin.to_string(), path, is_guess: false })
+    });
+    configured.unwrap_or_else(|| {
+        let (mut address, tls) = listeners.first().map_or((DEFAULT, false), |first| (first.address, first.is_tls));
+        let is_guess = address.ip().is_unspecified();
+        if is_guess {
+            address.set_ip(DEFAULT.ip());
+        }
+        if let Some(listen) = top.get("listen").filter(|_| is_guess && top.get("public_url").is_none()) {
+            listen.warn("grant URLs will point at 127.0.0.1; set public_url to the address that clients use");
+        }
+        PublicUrl { origin: format!("{}://{address}", if tls { "https" } else { "http" }), path: String::new(), is_guess }
+    })
+}

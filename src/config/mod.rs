@@ -1,0 +1,248 @@
+//! YAML in, runtime types out. No other module knows the file's format.
+//!
+//! `check`, `run` and `reload` all go through `Config::load`, so what one accepts, all do.
+
+mod cors;
+mod credential;
+mod files;
+mod limits;
+mod listeners;
+mod reader;
+mod routes;
+mod store;
+mod text;
+mod tls;
+mod upstream;
+mod values;
+mod yaml;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+pub use self::files::Files;
+pub use self::limits::Limits;
+pub use self::listeners::{Listener, PublicUrl};
+use self::reader::{Context, Field, Section};
+pub use self::tls::provider as tls_provider;
+use crate::access::Retention;
+use crate::clock::parse_span;
+use crate::route::Routes;
+use crate::route::cors::Cors;
+use crate::route::headers::Name;
+use crate::secret::Digest;
+use crate::store::{LARGEST_COUNT, Location};
+use crate::telemetry::access_log::Destination;
+
+/// How long a new worker may take to serve. A million tokens load in a few seconds.
+pub const START_TIMEOUT: Duration = Duration::from_secs(30);
+
+const KEYS: &[&str] = &[
+    "listen",
+    "public_url",
+    "store",
+    "store_grace",
+    "redis",
+    "token_path",
+    "token_cors",
+    "threads",
+    "access_log",
+    "admin",
+    "limits",
+    "reload",
+    "audit",
+    "trusted_proxies",
+    "request_id",
+    "resolvers",
+    "routes",
+];
+
+pub struct Config {
+    pub listeners: Vec<Listener>,
+    pub admin_token: Option<Digest>,
+    pub public_url: PublicUrl,
+    pub store: Location,
+    /// How long known tokens keep working while the store cannot be read.
+    pub store_grace: Duration,
+    pub retention: Retention,
+    pub token_path: String,
+    pub token_cors: Option<Cors>,
+    pub threads: usize,
+    pub access_log: Destination,
+    pub limits: Limits,
+    pub drain: Duration,
+    pub start_timeout: Duration,
+    pub trusted_proxies: Vec<IpNet>,
+    /// The header that carries the correlation id.
+    pub request_id: Option<Name>,
+    pub routes: Routes,
+    pub warnings: Vec<String>,
+}
+
+/// Commands that only touch the store skip credentials and keys, which their user may not have.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Secrets {
+    Read,
+    Skip,
+}
+
+#[derive(Debug, PartialEq)]
+struct Problem {
+    /// Zero for the file as a whole.
+    line: usize,
+    key: String,
+    message: String,
+}
+
+/// Everything that is wrong with a config file, a line each.
+#[derive(Debug, thiserror::Error)]
+pub struct ConfigError(Vec<String>);
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.join("\n"))
+    }
+}
+
+fn report(file: &Path, mut problems: Vec<Problem>) -> Vec<String> {
+    problems.sort_by_key(|problem| problem.line);
+    problems.dedup();
+    let line = |Problem { line, key, message }| match (line, key.as_str()) {
+        (0, _) => format!("{}: {message}", file.display()),
+        (_, "") => format!("{}:{line}: {message}", file.display()),
+        _ => format!("{}:{line}: {key}: {message}", file.display()),
+    };
+    problems.into_iter().map(line).collect()
+}
+
+impl Config {
+    pub fn load(file: &Path, files: &Files, secrets: Secrets) -> Result<Self, ConfigError> {
+        let fail = |(line, message)| {
+            ConfigError(report(file, vec![Problem { line, key: String::new(), message }]))
+        };
+        let bytes = files.read(file).map_err(|why| {
+            fail((0, format!("cannot be read: {why}; name the file with --config")))
+        })?;
+        let text = text::decode(&bytes).map_err(|line| {
+            fail((line, "this is not UTF-8 or UTF-16; save the file as UTF-8".into()))
+        })?;
+        let root = yaml::parse(&text).map_err(fail)?;
+
+        let folder = std::path::absolute(file)
+            .ok()
+            .and_then(|file| file.parent().map(PathBuf::from))
+            .unwrap_or_default();
+        let context = Context {
+            folder: &folder,
+            files,
+            secrets,
+            problems: <_>::default(),
+            warnings: <_>::default(),
+        };
+        let config = compile(&Field::root(&context, &root).section(KEYS));
+        match context.problems.take() {
+            problems if problems.is_empty() => {
+                Ok(Self { warnings: report(file, context.warnings.take()), ..config })
+            }
+            problems => Err(ConfigError(report(file, problems))),
+        }
+    }
+
+    /// What every grant's URL starts with.
+    pub fn token_url(&self) -> String {
+        format!("{}{}{}", self.public_url.origin, self.public_url.path, self.token_path)
+    }
+}
+
+/// Where a value is bad, this goes on with the default, to find the remaining problems.
+fn compile(top: &Section) -> Config {
+    let (listeners, admin_token) = listeners::read(top);
+    let limits = limits::read(top);
+    let token_path = top.parse("token_path", |text| match listeners::plain_path(text)? {
+        root if root.is_empty() => Err("write a path below the root, such as /token"),
+        path => Ok(path),
+    });
+    let token_path = token_path.unwrap_or_else(|| "/token".into());
+    let resolvers = top.list("resolvers", values::resolver);
+    let inherited = routes::Inherited {
+        token_path: &token_path,
+        resolvers: &resolvers,
+        max_body: limits.max_body,
+    };
+    let routes =
+        top.require("routes").map(|field| routes::read(field, &inherited)).unwrap_or_default();
+    let reload = top.section("reload", &["drain", "timeout"]);
+    let audit = top.section("audit", &["keep", "max_entries"]);
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Config {
+        public_url: listeners::public_url(top, &listeners),
+        listeners,
+        admin_token,
+        store: store::read(top),
+        store_grace: top.parse("store_grace", grace).unwrap_or(Duration::from_secs(60)),
+        retention: Retention {
+            age: audit.parse("keep", parse_span).unwrap_or(Duration::from_secs(90 * 86_400)),
+            entries: audit
+                .parse("max_entries", values::number(1..=LARGEST_COUNT))
+                .unwrap_or(1_000_000),
+        },
+        token_cors: match top.get("token_cors") {
+            Some(field) => (!field.is_off()).then(|| cors::read(field)),
+            None => cors::of_token_path(&routes),
+        },
+        token_path,
+        threads: top
+            .parse("threads", values::number(1..=1024))
+            .map_or(cores, |count| count as usize),
+        access_log: top.get("access_log").and_then(access_log).unwrap_or(Destination::Stdout),
+        limits,
+        drain: reload.parse("drain", parse_span).unwrap_or(Duration::from_secs(3600)),
+        start_timeout: reload.parse("timeout", parse_span).unwrap_or(START_TIMEOUT),
+        trusted_proxies: top.list("trusted_proxies", values::network),
+        request_id: match top.get("request_id") {
+            Some(field) => (!field.is_off()).then(|| field.parse(request_id)).flatten(),
+            None => Name::parse("X-Request-Id").ok(),
+        },
+        routes,
+        warnings: Vec::new(),
+    }
+}
+
+fn grace(text: &str) -> Result<Duration, &'static str> {
+    match parse_span(text)? {
+        span if span < Duration::from_millis(500) => {
+            Err("write 500ms or more: the store is read every 100ms")
+        }
+        span => Ok(span),
+    }
+}
+
+/// The id is logged and sent back, so it cannot share a header with a secret.
+fn request_id(text: &str) -> Result<Name, &'static str> {
+    match Name::editable(text)? {
+        name if ["authorization", "auth-token", "cookie"].contains(&name.key.as_str()) => {
+            Err("choose a header that carries no secret")
+        }
+        name => Ok(name),
+    }
+}
+
+fn access_log(field: &Field) -> Option<Destination> {
+    Some(match field.text()? {
+        _ if field.is_off() => Destination::Off,
+        "stdout" => Destination::Stdout,
+        _ => Destination::File(field.path().inspect(|path| check_folder(field, path))?),
+    })
+}
+
+fn check_folder(field: &Field, file: &Path) {
+    if let Some(folder) = file.parent().filter(|_| field.reads_secrets()) {
+        field.check(
+            folder.is_dir(),
+            format!("the folder {} does not exist; create it", folder.display()),
+        );
+        field.check(!file.is_dir(), "this is a folder; name a file in it");
+    }
+}

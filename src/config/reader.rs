@@ -1,0 +1,270 @@
+//! Walking the YAML tree and collecting every problem on the way.
+//!
+//! A problem names a line and a key. It never quotes a value, because any value may be a secret
+//! in the wrong place.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use super::files::Files;
+use super::yaml::{Node, Value};
+use super::{Problem, Secrets, text};
+use crate::secret::Secret;
+
+/// Stands in for a secret that the command does not need.
+const UNREAD: &str = "unread-secret";
+
+pub struct Context<'a> {
+    pub folder: &'a Path,
+    pub files: &'a Files,
+    pub secrets: Secrets,
+    pub problems: RefCell<Vec<Problem>>,
+    pub warnings: RefCell<Vec<Problem>>,
+}
+
+/// One value, and the keys that lead to it.
+#[derive(Clone)]
+pub struct Field<'a> {
+    pub context: &'a Context<'a>,
+    node: &'a Node,
+    key: String,
+    line: usize,
+}
+
+/// A mapping whose keys have been checked.
+pub struct Section<'a> {
+    pub field: Field<'a>,
+    entries: Vec<(&'a str, Field<'a>)>,
+}
+
+impl<'a> Field<'a> {
+    pub fn root(context: &'a Context<'a>, node: &'a Node) -> Self {
+        Self { context, node, key: String::new(), line: node.line }
+    }
+
+    fn problem(&self, message: impl Display) -> Problem {
+        Problem { line: self.line, key: self.key.clone(), message: message.to_string() }
+    }
+
+    pub fn fail<T>(&self, message: impl Display) -> Option<T> {
+        self.context.problems.borrow_mut().push(self.problem(message));
+        None
+    }
+
+    /// Reports `message` unless `holds`.
+    pub fn check(&self, holds: bool, message: impl Display) {
+        if !holds {
+            self.fail::<()>(message);
+        }
+    }
+
+    pub fn warn(&self, message: impl Display) {
+        self.context.warnings.borrow_mut().push(self.problem(message));
+    }
+
+    pub fn is_map(&self) -> bool {
+        matches!(self.node.value, Value::Map(_))
+    }
+
+    pub fn is_off(&self) -> bool {
+        matches!(&self.node.value, Value::Text { text, .. } if text == "off" || text == "false")
+    }
+
+    pub fn text(&self) -> Option<&'a str> {
+        match &self.node.value {
+            Value::Text { text, .. } if text.is_empty() => {
+                self.fail("give this a value, or remove it")
+            }
+            Value::Text { text, .. } => Some(text),
+            _ => self.fail("write a single value, in 'single quotes' if it starts with { or ["),
+        }
+    }
+
+    pub fn parse<T, E: Display>(&self, parse: impl FnOnce(&'a str) -> Result<T, E>) -> Option<T> {
+        parse(self.text()?).map_or_else(|why| self.fail(why), Some)
+    }
+
+    /// The items of a list. A lone value is a list of one.
+    pub fn list(&self) -> Vec<Self> {
+        let Value::List(items) = &self.node.value else { return vec![self.clone()] };
+        self.check(!items.is_empty(), "list at least one item, or remove this");
+        let item = |(index, node): (usize, &'a std::rc::Rc<Node>)| Self {
+            context: self.context,
+            node,
+            key: format!("{}[{index}]", self.key),
+            line: node.line,
+        };
+        items.iter().enumerate().map(item).collect()
+    }
+
+    /// The entries of a mapping whose keys the operator chooses.
+    pub fn entries(&self) -> Vec<(&'a str, Self)> {
+        let Value::Map(entries) = &self.node.value else {
+            self.check(
+                self.node.is_empty(),
+                "write indented `key: value` lines here, with a space after each colon",
+            );
+            return Vec::new();
+        };
+        let (mut seen, mut fields) = (HashSet::new(), Vec::new());
+        for entry in entries {
+            // Anything but a plain word may be a value that lost the space after its colon.
+            let name = if crate::route::pattern::is_name(&entry.key) { &entry.key } else { "…" };
+            let key =
+                if self.key.is_empty() { name.into() } else { format!("{}.{name}", self.key) };
+            let field = Self { context: self.context, node: &entry.node, key, line: entry.line };
+            match seen.insert(&entry.key) {
+                true => fields.push((entry.key.as_str(), field)),
+                false => field.check(false, "this key is repeated; keep one"),
+            }
+        }
+        fields
+    }
+
+    pub fn section(&self, known: &[&str]) -> Section<'a> {
+        let (entries, unknown): (Vec<_>, Vec<_>) =
+            self.entries().into_iter().partition(|(key, _)| known.contains(key));
+        for (key, mut field) in unknown {
+            let near = known
+                .iter()
+                .find(|own| strsim::damerau_levenshtein(own, &key.to_lowercase()) <= own.len() / 3);
+            // A word with no value, as in `{hunter2}`, may be a password that YAML took for a key.
+            if near.is_none() && (field.node.is_empty() || known.contains(&"env")) {
+                field.key.clone_from(&self.key);
+            }
+            field.fail::<()>(match near {
+                _ if key.starts_with(char::is_whitespace) => {
+                    "this line is indented with non-breaking spaces; use plain ones".into()
+                }
+                Some(near) => format!("unknown key; did you mean {near}?"),
+                None => format!("unknown key; the keys here are {}", known.join(", ")),
+            });
+        }
+        Section { field: self.clone(), entries }
+    }
+
+    pub fn path(&self) -> Option<PathBuf> {
+        self.text().map(|text| self.context.folder.join(text))
+    }
+
+    pub fn file(&self) -> Option<Vec<u8>> {
+        if self.text()?.contains("-----BEGIN") {
+            return self.fail("write the path of a file, not its content");
+        }
+        let path = self.path()?;
+        self.context
+            .files
+            .read(&path)
+            .map_or_else(|why| self.fail(format!("cannot read {}: {why}", path.display())), Some)
+    }
+
+    /// Whether files and variables that only a server needs are to be read.
+    pub fn reads_secrets(&self) -> bool {
+        self.context.secrets == Secrets::Read
+    }
+
+    pub fn secret(&self) -> Option<Secret> {
+        self.secret_if(self.reads_secrets())
+    }
+
+    /// The text itself, `{env: NAME}` or `{file: PATH}`. The last two are followed only if `needed`.
+    pub fn secret_if(&self, needed: bool) -> Option<Secret> {
+        let text = match &self.node.value {
+            Value::Text { clipped: true, .. } => {
+                return self.fail(
+                    "YAML takes part of this for an anchor or a comment; put it in 'single quotes'",
+                );
+            }
+            Value::Text { text, .. } => Secret::new(text.trim_end_matches('\n')),
+            Value::List(_) => {
+                return self.fail("put a value that starts with [ in 'single quotes'");
+            }
+            Value::Map(_) => {
+                let (source, field) = self
+                    .section(&["env", "file"])
+                    .only("write {env: NAME}, {file: PATH}, or the text in 'single quotes'")?;
+                match source {
+                    _ if !needed => field.text().map(|_| Secret::new(UNREAD))?,
+                    "env" => field.secret_from_env()?,
+                    _ => field.secret_from_file()?,
+                }
+            }
+        };
+        match text.expose() {
+            "" if !self.node.quoted => {
+                self.fail("this secret is empty; if that is meant, write ''")
+            }
+            text if text.contains(char::is_control) => self
+                .fail("this secret holds a line break or a control character; it must be one line"),
+            _ => Some(text),
+        }
+    }
+
+    fn secret_from_env(&self) -> Option<Secret> {
+        let name = self.text()?;
+        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+            return self.fail("write the name of an environment variable, with no $");
+        }
+        match std::env::var(name) {
+            Ok(text) if !text.is_empty() => Some(Secret::new(text.trim_end_matches(['\r', '\n']))),
+            Err(std::env::VarError::NotUnicode(_)) => {
+                self.fail(format!("the environment variable {name} is not UTF-8"))
+            }
+            _ => self.fail(format!(
+                "the environment variable {name} is not set; set it, or use {{file: PATH}}"
+            )),
+        }
+    }
+
+    fn secret_from_file(&self) -> Option<Secret> {
+        match text::decode(&self.file()?).map(Secret::new) {
+            Ok(text) => Some(Secret::new(text.expose().trim_end_matches('\n'))),
+            Err(_) => self.fail("the file is not text; save it as UTF-8"),
+        }
+    }
+}
+
+impl<'a> Section<'a> {
+    pub fn get(&self, key: &str) -> Option<&Field<'a>> {
+        self.entries.iter().find(|(own, _)| *own == key).map(|(_, field)| field)
+    }
+
+    /// The value of `key`, unless it is absent or `off`.
+    pub fn enabled(&self, key: &str) -> Option<&Field<'a>> {
+        self.get(key).filter(|field| !field.is_off())
+    }
+
+    pub fn require(&self, key: &str) -> Option<&Field<'a>> {
+        self.get(key).or_else(|| self.field.fail(format!("{key} is missing; add it")))
+    }
+
+    pub fn parse<T, E: Display>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&'a str) -> Result<T, E>,
+    ) -> Option<T> {
+        self.get(key)?.parse(parse)
+    }
+
+    pub fn list<T, E: Display>(
+        &self,
+        key: &str,
+        parse: impl Fn(&'a str) -> Result<T, E>,
+    ) -> Vec<T> {
+        let items = self.get(key).map(Field::list).unwrap_or_default();
+        items.iter().filter_map(|item| item.parse(&parse)).collect()
+    }
+
+    /// The section under `key`, which is empty if the key is absent.
+    pub fn section(&self, key: &str, known: &[&str]) -> Self {
+        let empty = || Self { field: self.field.clone(), entries: Vec::new() };
+        self.get(key).map_or_else(empty, |field| field.section(known))
+    }
+
+    /// The entry of a section that must have exactly one.
+    pub fn only(mut self, remedy: &str) -> Option<(&'a str, Field<'a>)> {
+        if self.entries.len() == 1 { self.entries.pop() } else { self.field.fail(remedy) }
+    }
+}

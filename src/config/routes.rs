@@ -1,0 +1,198 @@
+//! The `routes` section.
+
+use std::net::SocketAddr;
+
+use super::reader::{Field, Section};
+use super::{cors, upstream, values};
+use crate::clock::parse_span;
+use crate::route::headers::Name;
+use crate::route::pattern::{self, Conditions, Pattern};
+use crate::route::rules::{Rules, Value};
+use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, target};
+use crate::secret::Secret;
+
+const MATCHING: &[&str] = &["path", "match", "cors", "token_query", "fetch"];
+const FORWARDING: &[&str] = &[
+    "upstream",
+    "credential",
+    "access",
+    "ca",
+    "client_cert",
+    "http",
+    "health",
+    "timeouts",
+    "cookies",
+    "request_headers",
+    "response_headers",
+    "forwarded",
+    "rewrite_json",
+    "echo_guard",
+    "rate",
+    "max_body",
+];
+
+/// The top-level settings that routes depend on.
+pub struct Inherited<'a> {
+    pub token_path: &'a str,
+    pub resolvers: &'a [SocketAddr],
+    pub max_body: Option<u64>,
+}
+
+pub fn read(field: &Field, inherited: &Inherited) -> Routes {
+    let entries = field.entries();
+    field.check(!entries.is_empty(), "add a route, with a path and an upstream");
+    let known = [MATCHING, FORWARDING].concat();
+    let (mut routes, mut sections) = (Routes::default(), Vec::new());
+    for (name, field) in &entries {
+        field.check(pattern::is_name(name), "name the route with letters, digits, _ and -");
+        let section = field.section(&known);
+        let Some(route) = route(routes.all.len(), name, &section, inherited) else { continue };
+        if let Err(other) = routes.table.insert(route.id, &route.pattern, &route.conditions) {
+            let other = &routes.all[other].name;
+            field.fail::<()>(format!("a request could match this and routes.{other} equally well; change the path or the match of one"));
+        }
+        routes.all.push(route);
+        sections.push(section);
+    }
+    // A route that failed to load would only be reported a second time, as missing.
+    if routes.all.len() == entries.len() {
+        for (id, section) in
+            sections.iter().enumerate().filter(|(_, section)| section.get("fetch").is_some())
+        {
+            routes.all[id].action = Action::Fetch(fetch(section, &routes));
+        }
+    }
+    routes
+}
+
+fn route(id: usize, name: &str, section: &Section, inherited: &Inherited) -> Option<Route> {
+    let matching = section.section("match", &["hosts", "methods", "headers", "ignore_case"]);
+    let ignore_case = matching.parse("ignore_case", values::flag).unwrap_or(false);
+    let pattern = section.require("path").and_then(|path| {
+        let pattern = path.parse(Pattern::parse)?;
+        let is_free =
+            target::below(pattern.text.as_bytes(), inherited.token_path.as_bytes()).is_none();
+        path.check(
+            is_free,
+            "Keyward keeps this path for tokens; choose another, or change token_path",
+        );
+        Some(Pattern { ignore_case, ..pattern })
+    });
+    let conditions = conditions(&matching);
+    let cors = section.enabled("cors").map(cors::read);
+    let token_query = section.enabled("token_query").and_then(Field::text).map(String::from);
+    let action = match section.get("fetch") {
+        // Filled in once every route that it may name is known.
+        Some(_) => Action::Fetch(Fetch { param: String::new(), via: Vec::new() }),
+        None => Action::Forward(
+            forward(section, pattern.as_ref().unwrap_or(&Pattern::default()), inherited)?.into(),
+        ),
+    };
+    Some(Route { id, name: name.into(), pattern: pattern?, conditions, cors, token_query, action })
+}
+
+fn conditions(matching: &Section) -> Conditions {
+    let header = |(name, field): (&str, Field)| {
+        let name = values::header_name(name).map_or_else(|why| field.fail(why), Some)?;
+        Some((name, Some(field.text()?).filter(|value| *value != "*").map(String::from)))
+    };
+    let headers = matching.get("headers").map(Field::entries).unwrap_or_default();
+    let mut methods = matching.list("methods", values::method);
+    if methods.contains(&http::Method::GET) {
+        methods.push(http::Method::HEAD);
+    }
+    Conditions {
+        hosts: matching.list("hosts", pattern::parse_host),
+        methods,
+        headers: headers.into_iter().filter_map(header).collect(),
+    }
+}
+
+fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Option<Forward> {
+    let timeouts = timeouts(section);
+    let mut secrets = Vec::new();
+    let request_headers = rules(section, "request_headers", pattern, &mut secrets);
+    let response_headers = rules(section, "response_headers", pattern, &mut Vec::new());
+    let has_secret = !secrets.is_empty()
+        || ["credential", "client_cert"].iter().any(|key| section.get(key).is_some());
+    let public = section
+        .parse("access", values::one_of(&[("token", false), ("public", true)]))
+        .unwrap_or(false);
+    if let Some(access) = section.get("access").filter(|_| public && has_secret) {
+        access.warn("anyone who can reach Keyward can use this route's credential");
+    }
+    Some(Forward {
+        public,
+        pass_cookies: section
+            .parse("cookies", values::one_of(&[("drop", false), ("pass", true)]))
+            .unwrap_or(!has_secret),
+        forwarded: section.parse("forwarded", values::flag).unwrap_or(true),
+        json_links: section.parse("rewrite_json", values::flag).unwrap_or(false),
+        rate: section.parse("rate", str::parse),
+        max_body: section.parse("max_body", values::size(0..=u64::MAX)).or(inherited.max_body),
+        timeouts,
+        request_headers,
+        response_headers,
+        upstream: upstream::read(section, pattern, timeouts.connect, inherited.resolvers, secrets)?,
+    })
+}
+
+fn timeouts(route: &Section) -> Timeouts {
+    let section = route.section("timeouts", &["connect", "read", "write", "idle"]);
+    let default = Timeouts::default();
+    let read = |key, default| section.parse(key, parse_span).unwrap_or(default);
+    Timeouts {
+        connect: read("connect", default.connect),
+        read: read("read", default.read),
+        write: read("write", default.write),
+        idle: read("idle", default.idle),
+    }
+}
+
+/// Values given as `{env: …}` or `{file: …}` are added to `secrets`.
+fn rules(route: &Section, key: &str, pattern: &Pattern, secrets: &mut Vec<Secret>) -> Rules {
+    let section = route.section(key, &["set", "add", "remove"]);
+    let mut rule = |(name, field): (&str, Field)| {
+        let name = Name::editable(name).map_or_else(|why| field.fail(why), Some)?;
+        if !field.is_map() {
+            return Some((name, field.parse(|text| Value::parse(text, pattern))?));
+        }
+        let secret = field.secret()?;
+        secrets.push(secret.clone());
+        Some((name, Value::verbatim(secret)))
+    };
+    let mut read = |key| {
+        section
+            .get(key)
+            .map(Field::entries)
+            .unwrap_or_default()
+            .into_iter()
+            .filter_map(&mut rule)
+            .collect()
+    };
+    let remove = section.list("remove", |name| Name::editable(name).map(|name| name.key));
+    Rules { set: read("set"), add: read("add"), remove }
+}
+
+fn fetch(route: &Section, routes: &Routes) -> Fetch {
+    for field in FORWARDING.iter().filter_map(|key| route.get(key)) {
+        field
+            .fail::<()>("a fetch route takes this from the route that it maps onto; move it there");
+    }
+    let section = route.section("fetch", &["param", "via"]);
+    section.require("via");
+    let via = section.list("via", |name| {
+        let (route, forward) = routes
+            .forwarding()
+            .find(|(route, _)| route.name == name)
+            .ok_or("name a route that has an upstream")?;
+        let is_fixed =
+            forward.upstream.members.iter().all(|member| member.template.fixed_base().is_some());
+        if is_fixed && !route.pattern.has_captures() {
+            Ok(route.id)
+        } else {
+            Err("name a route without {name} captures")
+        }
+    });
+    Fetch { param: section.get("param").and_then(Field::text).unwrap_or("url").into(), via }
+}

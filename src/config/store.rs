@@ -1,0 +1,50 @@
+//! `store` and `redis`: where grants and tokens are kept.
+
+use super::reader::{Field, Section};
+use super::{check_folder, tls, values};
+use crate::secret::Secret;
+use crate::store::{Location, RedisSettings, parse_redis_url};
+
+pub fn read(top: &Section) -> Location {
+    let settings = top.section("redis", &["prefix", "ca", "replicas", "sentinels"]);
+    let store = top.get("store");
+    let text =
+        store.and_then(|field| field.secret_if(true)).unwrap_or_else(|| Secret::new("keyward.db"));
+    let Some(field) = store.filter(|_| text.expose().contains("://")) else {
+        let path = top.field.context.folder.join(text.expose());
+        if let Some(field) = store {
+            // A URL that lost its scheme may hold a password, which a file name would show.
+            let is_path = !text.expose().is_empty()
+                && !(text.expose().contains('@') && text.expose().contains(':'));
+            match is_path {
+                true => check_folder(field, &path),
+                false => field.check(
+                    false,
+                    "write the path of a SQLite file, or a redis:// or rediss:// URL",
+                ),
+            }
+        }
+        if let Some(redis) = top.get("redis") {
+            redis.warn("this has no effect, because store is not a redis:// URL");
+        }
+        return Location::Sqlite(path);
+    };
+    let sentinels = settings.get("sentinels").map(Field::list).unwrap_or_default();
+    Location::Redis(Box::new(RedisSettings {
+        url: checked(field, text),
+        sentinels: sentinels
+            .iter()
+            .filter_map(|field| Some(checked(field, field.secret_if(true)?)))
+            .collect(),
+        ca: settings.get("ca").and_then(tls::pem),
+        prefix: settings.get("prefix").and_then(Field::text).unwrap_or("keyward:").into(),
+        replicas: settings.parse("replicas", values::number(0..=100)).unwrap_or(0),
+    }))
+}
+
+fn checked(field: &Field, url: Secret) -> Secret {
+    if let Err(why) = parse_redis_url(url.expose()) {
+        field.fail::<()>(why);
+    }
+    url
+}

@@ -1,0 +1,86 @@
+//! Certificates and keys. They are checked in full here, because Pingora panics on a bad one.
+
+use std::sync::Arc;
+
+use pingora_core::protocols::tls::CaType;
+use pingora_core::utils::tls::{CertKey, WrappedX509, parse_x509};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+use rustls::{RootCertStore, ServerConfig};
+
+use super::reader::Field;
+use super::text;
+
+type Chain = Vec<CertificateDer<'static>>;
+
+/// The cryptography of every TLS connection.
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but Pingora builds on it")]
+pub fn provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+pub fn pem(field: &Field) -> Option<Vec<u8>> {
+    let bytes = field.file()?;
+    Some(text::decode(&bytes).map_or(bytes, String::into_bytes))
+}
+
+fn certificates(field: &Field) -> Option<Chain> {
+    let chain: Result<Chain, _> = CertificateDer::pem_slice_iter(&pem(field)?).collect();
+    let is_sound = |chain: &Chain| {
+        !chain.is_empty()
+            && chain.iter().all(|der| x509_parser::parse_x509_certificate(der).is_ok())
+    };
+    chain
+        .ok()
+        .filter(is_sound)
+        .or_else(|| field.fail("the file must hold certificates in PEM form (BEGIN CERTIFICATE)"))
+}
+
+/// A `{cert, key}` section. `None` too if secrets are not being read.
+fn identity(field: &Field) -> Option<(Chain, PrivateKeyDer<'static>)> {
+    let section = field.section(&["cert", "key"]);
+    let (cert, key) = (section.require("cert"), section.require("key"));
+    let (cert, key_field) = cert.zip(key).filter(|_| field.reads_secrets())?;
+    let chain = certificates(cert);
+    let key = PrivateKeyDer::from_pem_slice(&pem(key_field)?).map_or_else(
+        |_| key_field.fail("the file must hold an unencrypted private key in PEM form"),
+        Some,
+    )?;
+    let chain = chain?;
+    match CertifiedKey::from_der(chain.clone(), key.clone_key(), &provider()) {
+        Ok(_) => Some((chain, key)),
+        Err(rustls::Error::InconsistentKeys(_)) => {
+            key_field.fail("this key does not belong to the first certificate in cert")
+        }
+        Err(error) => {
+            key_field.fail(format!("this key and its certificate cannot be used: {error}"))
+        }
+    }
+}
+
+pub fn server(field: &Field) -> Option<Arc<ServerConfig>> {
+    let (chain, key) = identity(field)?;
+    let config = ServerConfig::builder_with_provider(provider().into())
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
+    let mut config = config.map_or_else(|error| field.fail(error), Some)?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Some(Arc::new(config))
+}
+
+pub fn client(field: &Field) -> Option<Arc<CertKey>> {
+    let (chain, key) = identity(field)?;
+    Some(Arc::new(CertKey::new(
+        chain.iter().map(|der| der.to_vec()).collect(),
+        key.secret_der().into(),
+    )))
+}
+
+pub fn roots(field: &Field) -> Option<Arc<CaType>> {
+    let chain = certificates(Some(field).filter(|field| field.reads_secrets())?)?;
+    if RootCertStore::empty().add_parsable_certificates(chain.iter().cloned()).1 > 0 {
+        return field.fail("the file holds a certificate that cannot serve as a root");
+    }
+    Some(chain.iter().map(|der| WrappedX509::new(der.to_vec(), parse_x509)).collect())
+}

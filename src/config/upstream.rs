@@ -1,0 +1,91 @@
+//! The keys of a route that say where its requests go.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::credential::{self, PLAIN_HTTP, Surroundings};
+use super::reader::{Field, Section};
+use super::{tls, values};
+use crate::clock::parse_span;
+use crate::route::origin::Origin;
+use crate::route::pattern::Pattern;
+use crate::route::template::Template;
+use crate::secret::Secret;
+use crate::upstream::credential::Credential;
+use crate::upstream::endpoint::{Dialing, Endpoint, HttpVersion};
+use crate::upstream::{Member, Upstream, health};
+
+pub fn read(
+    route: &Section,
+    pattern: &Pattern,
+    timeout: Duration,
+    resolvers: &[SocketAddr],
+    other_secrets: Vec<Secret>,
+) -> Option<Upstream> {
+    let versions =
+        [("auto", HttpVersion::Auto), ("1.1", HttpVersion::Http1), ("2", HttpVersion::Http2)];
+    let dialing = Dialing {
+        ca: route.get("ca").and_then(tls::roots),
+        client_cert: route.get("client_cert").and_then(tls::client),
+        version: route.parse("http", values::one_of(&versions)).unwrap_or_default(),
+        timeout,
+        resolvers: resolvers.into(),
+    };
+    let has_secret = route.get("credential").is_some() || !other_secrets.is_empty();
+    let urls = route.require("upstream").map(Field::list).unwrap_or_default();
+    let mut members: Vec<_> =
+        urls.iter().filter_map(|url| member(url, pattern, &dialing, has_secret)).collect();
+    let health = health(route);
+
+    let guarded = route.parse("echo_guard", values::flag).unwrap_or(true).then_some(other_secrets);
+    let surroundings = Surroundings { members: &mut members, dialing: &dialing, guarded };
+    let credential = credential::read(route.get("credential"), surroundings)?;
+    for (url, member) in urls.iter().zip(&members) {
+        let has_fields = member.template.fields().next().is_some();
+        url.check(
+            !has_fields || matches!(credential, Credential::OAuth(_)),
+            "{credential.…} needs an oauth2 credential",
+        );
+    }
+    (!members.is_empty()).then(|| Upstream::new(members, credential, health))
+}
+
+fn member(field: &Field, pattern: &Pattern, dialing: &Dialing, has_secret: bool) -> Option<Member> {
+    let (mut url, mut weight) = (field.clone(), None);
+    if field.is_map() {
+        let section = field.section(&["url", "weight"]);
+        weight = section.parse("weight", values::number(1..=1000));
+        url = section.require("url")?.clone();
+    }
+    let (origin, template) = url.parse(|text| {
+        let (origin, rest) = Origin::parse(text)?;
+        Template::parse(rest, pattern).map(|template| (origin, template))
+    })?;
+    if has_secret && !origin.tls && !origin.is_loopback() {
+        url.warn(PLAIN_HTTP);
+    }
+    let endpoint = Endpoint::new(origin, dialing.clone());
+    Some(Member {
+        endpoint,
+        template,
+        weight: weight.unwrap_or(1) as u16,
+        health: Default::default(),
+    })
+}
+
+fn health(route: &Section) -> health::Policy {
+    let section = route.section("health", &["path", "interval", "failures", "cooldown"]);
+    let default = health::Policy::default();
+    let path = |text: &str| match text.starts_with('/') {
+        true => Template::parse(text, &Pattern::default()).map(|_| text.to_owned()),
+        false => Err("write a path on the upstream's host, such as /v1/health"),
+    };
+    health::Policy {
+        failures: section
+            .parse("failures", values::number(1..=1000))
+            .map_or(default.failures, |count| count as u32),
+        cooldown: section.parse("cooldown", parse_span).unwrap_or(default.cooldown),
+        path: section.parse("path", path),
+        interval: section.parse("interval", parse_span).unwrap_or(default.interval),
+    }
+}

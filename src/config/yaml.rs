@@ -1,0 +1,246 @@
+//! YAML as a tree that remembers lines and interprets no scalar.
+//!
+//! `0123`, `1e3`, `no` and `null` stay the text that was typed, which a password needs.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use saphyr_parser::{Event, Parser, ScalarStyle, Span};
+
+/// Several times what the format needs. It bounds recursion, through aliases too.
+const DEEPEST: usize = 32;
+
+pub struct Node {
+    pub line: usize,
+    pub value: Value,
+    pub quoted: bool,
+    depth: usize,
+}
+
+pub enum Value {
+    /// `clipped` says that YAML took part of what was typed for an anchor or a comment.
+    Text {
+        text: String,
+        clipped: bool,
+    },
+    List(Vec<Rc<Node>>),
+    Map(Vec<Entry>),
+}
+
+#[derive(Clone)]
+pub struct Entry {
+    pub key: String,
+    pub line: usize,
+    pub node: Rc<Node>,
+}
+
+/// A line, and words that quote nothing from it.
+pub type SyntaxError = (usize, String);
+
+const QUOTE: &str =
+    "check the indentation (spaces, not tabs), and put a value with punctuation in 'single quotes'";
+
+struct Builder<'a, I> {
+    events: I,
+    lines: Vec<&'a str>,
+    anchors: HashMap<usize, Rc<Node>>,
+}
+
+pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
+    let events = Parser::new_from_str(text).map(|event| {
+        event.map_err(|error| {
+            let what = error
+                .info()
+                .split(['`', '\'', '"'])
+                .next()
+                .unwrap_or_default()
+                .trim_end_matches([':', ' ']);
+            (error.marker().line(), format!("not valid YAML ({what}); {QUOTE}"))
+        })
+    });
+    let mut builder = Builder { events, lines: text.lines().collect(), anchors: HashMap::new() };
+    let mut root: Option<Rc<Node>> = None;
+    loop {
+        match builder.next()? {
+            (Event::StreamEnd, _) => {
+                return root.ok_or((1, "the file is empty; it needs at least routes".into()));
+            }
+            (Event::DocumentStart(_), span) => {
+                let node = builder.child(0)?.filter(|node| !node.is_empty());
+                if node.is_some() && root.is_some() {
+                    return Err((
+                        span.start.line(),
+                        "a second document starts here; remove the ---".into(),
+                    ));
+                }
+                root = root.or(node);
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Node {
+    pub fn is_empty(&self) -> bool {
+        matches!(&self.value, Value::Text { text, .. } if text.is_empty())
+    }
+}
+
+impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<'a, I> {
+    fn next(&mut self) -> Result<(Event<'a>, Span), SyntaxError> {
+        self.events
+            .next()
+            .unwrap_or_else(|| Err((self.lines.len(), "the file ends too soon".into())))
+    }
+
+    /// The next node, or `None` at the end of the enclosing one.
+    fn child(&mut self, level: usize) -> Result<Option<Rc<Node>>, SyntaxError> {
+        let (event, span) = self.next()?;
+        let line = span.start.line();
+        let fail = |why: &str| Err((line, why.to_owned()));
+        if level > DEEPEST {
+            return fail("this is nested too deeply");
+        }
+        let quoted = matches!(
+            event,
+            Event::Scalar(_, ScalarStyle::SingleQuoted | ScalarStyle::DoubleQuoted, ..)
+        );
+        let (value, anchor) = match event {
+            Event::Scalar(.., Some(tag)) if !(tag.is_yaml_core_schema() && tag.suffix == "str") => {
+                return fail("YAML reads a leading ! as a tag; put the value in 'single quotes'");
+            }
+            Event::Scalar(text, style, anchor, _) => {
+                let plain = style == ScalarStyle::Plain;
+                let clipped = plain && (anchor != 0 || self.has_tight_comment(span));
+                // The parser stands a tilde in for a value that was left out.
+                let omitted =
+                    plain && text == "~" && !self.rest_of_line(span.start).starts_with('~');
+                (
+                    Value::Text {
+                        text: if omitted { String::new() } else { text.into() },
+                        clipped,
+                    },
+                    anchor,
+                )
+            }
+            Event::SequenceStart(anchor, _) => {
+                let items = std::iter::from_fn(|| self.child(level + 1).transpose());
+                (Value::List(items.collect::<Result<_, _>>()?), anchor)
+            }
+            Event::MappingStart(anchor, _) => (Value::Map(self.entries(level + 1)?), anchor),
+            Event::Alias(anchor) => {
+                return self
+                    .anchors
+                    .get(&anchor)
+                    .cloned()
+                    .map_or_else(|| fail("this alias refers to itself"), |node| Ok(Some(node)));
+            }
+            _ => return Ok(None),
+        };
+        let depth = 1 + match &value {
+            Value::Text { .. } => 0,
+            Value::List(items) => items.iter().map(|item| item.depth).max().unwrap_or(0),
+            Value::Map(entries) => entries.iter().map(|entry| entry.node.depth).max().unwrap_or(0),
+        };
+        if depth > DEEPEST {
+            return fail("this is nested too deeply");
+        }
+        let node = Rc::new(Node { line, value, quoted, depth });
+        if anchor != 0 {
+            self.anchors.insert(anchor, node.clone());
+        }
+        Ok(Some(node))
+    }
+
+    fn rest_of_line(&self, at: saphyr_parser::Marker) -> &str {
+        let line = self.lines.get(at.line().wrapping_sub(1)).copied().unwrap_or_default();
+        line.char_indices().nth(at.col()).map_or("", |(index, _)| &line[index..])
+    }
+
+    /// ` #x`, unlike ` # x`, is more likely the rest of a password than a comment.
+    fn has_tight_comment(&self, span: Span) -> bool {
+        let comment = self.rest_of_line(span.end).strip_prefix(" #");
+        comment.is_some_and(|rest| rest.starts_with(|char: char| !char.is_whitespace()))
+    }
+
+    fn entries(&mut self, level: usize) -> Result<Vec<Entry>, SyntaxError> {
+        let (mut entries, mut merged) = (Vec::new(), Vec::new());
+        while let Some(key) = self.child(level)? {
+            let (Value::Text { text, .. }, Some(node)) = (&key.value, self.child(level)?) else {
+                return Err((key.line, format!("a key must be plain text; {QUOTE}")));
+            };
+            if text != "<<" {
+                entries.push(Entry { key: text.clone(), line: key.line, node });
+                continue;
+            }
+            let sources =
+                if let Value::List(items) = &node.value { items.clone() } else { vec![node] };
+            for source in sources {
+                let Value::Map(inherited) = &source.value else {
+                    return Err((key.line, "<< needs an alias of a mapping".into()));
+                };
+                merged.extend(inherited.iter().cloned());
+            }
+        }
+        for entry in merged {
+            if !entries.iter().any(|own| own.key == entry.key) {
+                entries.push(entry);
+            }
+        }
+        Ok(entries)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn value(yaml: &str) -> Option<(String, bool)> {
+        let root = parse(yaml).ok()?;
+        let Value::Map(entries) = &root.value else { return None };
+        let Value::Text { text, clipped } = &entries.last()?.node.value else { return None };
+        Some((text.clone(), *clipped))
+    }
+
+    #[test]
+    fn scalars_are_not_interpreted() {
+        for typed in
+            ["0123", "1e3", "0x1F", "null", "~", "no", "1_000", "pa$1w$HOME", "a:b#c", "1.10", ""]
+        {
+            assert_eq!(value(&format!("key: {typed}\n")), Some((typed.into(), false)));
+        }
+    }
+
+    #[test]
+    fn own_keys_beat_merged_ones() {
+        let root = parse("a: &a {x: 1, y: 2}\nb: {<<: *a, x: 3}").unwrap();
+        let Value::Map(top) = &root.value else { panic!() };
+        let Value::Map(merged) = &top[1].node.value else { panic!() };
+        let lines: Vec<_> = merged.iter().map(|entry| (entry.key.as_str(), entry.line)).collect();
+        assert_eq!(lines, [("x", 2), ("y", 1)]);
+    }
+
+    #[test]
+    fn deep_nesting_is_refused() {
+        assert!(parse(&"[".repeat(100_000)).is_err());
+        assert!(parse(&"- ".repeat(100_000)).is_err());
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_word_is_read_as_typed_or_noticed(typed in "[a-z!&*#%@`\\[\\]{},:?~é][a-z!&*#%@`\\[\\]{},:?~é|>'\"]{0,6}") {
+            if let Some((text, false)) = value(&format!("key: {typed}\n")) {
+                prop_assert!(text == typed || text.is_empty(), "{}", text);
+            }
+        }
+
+        #[test]
+        fn quoted_text_is_read_as_typed(typed in "[ -~é]{0,12}") {
+            let quoted = format!("key: '{}'\n", typed.replace('\'', "''"));
+            prop_assert_eq!(value(&quoted), Some((typed, false)));
+        }
+    }
+}

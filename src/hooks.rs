@@ -1,0 +1,133 @@
+//! The places where a program that embeds Keyward has a say.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+
+use async_trait::async_trait;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use crate::access::mirror::LiveGrant;
+use crate::refusal::Refusal;
+use crate::route::headers::{Head, Name};
+use crate::route::target::Target;
+use crate::route::{Route, pattern};
+
+/// Changes what Keyward does with the requests that it forwards. Pass it to [`main_with`].
+///
+/// The methods run on the proxy's threads, so none may block. They cannot admit a request that
+/// Keyward refuses, and they never see the credential.
+///
+/// [`main_with`]: crate::main_with
+#[async_trait]
+#[allow(unused_variables)]
+pub trait Hooks: Send + Sync + 'static {
+    /// Runs once the token and its scope have been checked, and before the call is counted.
+    /// An `Err` is the client's reply.
+    async fn admit(&self, request: &Request<'_>) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    /// A percent-encoded path to use below the upstream's base, in place of [`Request::rest`].
+    /// One that does not start with a slash, or could leave the base, gets the client a 400.
+    fn upstream_path(&self, request: &Request<'_>) -> Option<String> {
+        None
+    }
+
+    /// Edits what the upstream receives, after the route's own rules. Runs for each attempt.
+    fn request_headers(&self, request: &Request<'_>, headers: &mut Headers<'_>) {}
+
+    /// Edits the upstream's reply, after the echo guard and the route's own rules.
+    fn reply_headers(&self, request: &Request<'_>, status: StatusCode, headers: &mut Headers<'_>) {}
+}
+
+/// A client's request, as a hook sees it.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub(crate) head: &'a RequestHeader,
+    pub(crate) target: Target<'a>,
+    pub(crate) route: &'a Route,
+    pub(crate) grant: Option<&'a LiveGrant>,
+    pub(crate) remote_ip: IpAddr,
+}
+
+impl<'a> Request<'a> {
+    /// The request's method.
+    pub fn method(&self) -> &'a Method {
+        &self.head.method
+    }
+
+    /// The part of the path below the route's, as sent: empty, or starting with a slash.
+    pub fn rest(&self) -> Cow<'a, str> {
+        String::from_utf8_lossy(
+            pattern::split(self.target.path, self.route.pattern.segments.len()).1,
+        )
+    }
+
+    /// The query as sent, without a token that it carried.
+    pub fn query(&self) -> Option<Cow<'a, str>> {
+        self.target.query.map(String::from_utf8_lossy)
+    }
+
+    /// The headers as the client sent them, its token included.
+    pub fn headers(&self) -> &'a HeaderMap {
+        &self.head.headers
+    }
+
+    /// The route's name in the config file.
+    pub fn route(&self) -> &'a str {
+        &self.route.name
+    }
+
+    /// The client's name; `None` on a public route.
+    pub fn client(&self) -> Option<&'a str> {
+        self.grant.map(|grant| grant.terms.client.as_str())
+    }
+
+    /// The id of the token's grant; `None` on a public route.
+    pub fn grant(&self) -> Option<&'a str> {
+        self.grant.map(|grant| grant.id.as_str())
+    }
+
+    /// The client's address, looking through `trusted_proxies`.
+    pub fn remote_ip(&self) -> IpAddr {
+        self.remote_ip
+    }
+}
+
+/// The headers of a message on its way through. Edits of those that frame or route it, such as
+/// `Content-Length` and `Host`, are ignored.
+pub struct Headers<'a>(pub(crate) Message<'a>);
+
+pub(crate) enum Message<'a> {
+    Request(&'a mut RequestHeader),
+    Reply(&'a mut ResponseHeader),
+}
+
+impl Headers<'_> {
+    /// The headers as they stand.
+    pub fn all(&self) -> &HeaderMap {
+        match &self.0 {
+            Message::Request(head) => &head.headers,
+            Message::Reply(head) => &head.headers,
+        }
+    }
+
+    /// Replaces every value of `name`.
+    pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
+        match &mut self.0 {
+            _ if Name::editable(name.as_str()).is_err() => {}
+            Message::Request(head) => head.set(name, value),
+            Message::Reply(head) => head.set(name, value),
+        }
+    }
+
+    /// Removes every value of `name`.
+    pub fn remove(&mut self, name: HeaderName) {
+        match &mut self.0 {
+            _ if Name::editable(name.as_str()).is_err() => {}
+            Message::Request(head) => head.unset(&name),
+            Message::Reply(head) => head.unset(&name),
+        }
+    }
+}

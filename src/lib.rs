@@ -1,0 +1,62 @@
+//! Keyward lets other people use a web API through your account without ever holding your password.
+//!
+//! This library is the whole `keyward` program. To change what it does with requests, implement
+//! [`Hooks`] and call [`main_with`] from your own `main`: your binary then has every command of
+//! the original. `examples/tenant.rs` does that.
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod access;
+mod admin;
+#[doc(hidden)]
+pub mod bench;
+mod cli;
+mod clock;
+mod config;
+mod failure;
+mod hooks;
+mod proxy;
+mod refusal;
+mod route;
+mod secret;
+mod server;
+mod store;
+mod telemetry;
+mod upstream;
+
+use std::process::ExitCode;
+
+pub use async_trait::async_trait;
+pub use http;
+
+use self::failure::Failure;
+pub use self::hooks::{Headers, Hooks, Request};
+pub use self::refusal::Refusal;
+
+type Result<T> = std::result::Result<T, Failure>;
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    cli::main(None)
+}
+
+/// Like [`main`], with `hooks` on every forwarded request.
+///
+/// A worker is a new process of the same binary, so whatever comes before this call runs in each.
+/// Do not call it from inside an async runtime, and leave standard input alone.
+pub fn main_with(hooks: impl Hooks) -> ExitCode {
+    cli::main(Some(Box::leak(Box::new(hooks))))
+}
+
+/// The settings of every property test: the same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config {
+        cases: 512,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}

@@ -1,0 +1,85 @@
+//! All that a worker's requests share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::watch::Client;
+use crate::access::{self, Gate};
+use crate::config::Config;
+use crate::hooks::Hooks;
+use crate::refusal::Refusal;
+use crate::route::Route;
+use crate::telemetry::access_log::{AccessLog, Line};
+use crate::telemetry::metrics::{METRICS, RouteMetrics};
+
+pub struct App {
+    pub config: Config,
+    pub gate: Gate,
+    pub hooks: Option<&'static dyn Hooks>,
+    pub access_log: Option<Arc<AccessLog>>,
+    /// By route id, and last those of requests that matched none.
+    metrics: Vec<RouteMetrics>,
+    draining: AtomicBool,
+}
+
+impl App {
+    /// It lives as long as the process, so requests borrow from it without counting references.
+    pub fn open(config: Config, hooks: Option<&'static dyn Hooks>) -> crate::Result<&'static Self> {
+        let gate = Gate::open(access::Settings {
+            store: &config.store,
+            grace: config.store_grace,
+            issue_rate: config.limits.issue_rate,
+            failure_rate: config.limits.failure_rate,
+            routes: &config.routes,
+        })?;
+        let access_log = AccessLog::start(&config.access_log, config.threads)?;
+        let metrics = (0..=config.routes.all.len()).map(|_| RouteMetrics::default()).collect();
+        Ok(Box::leak(Box::new(Self {
+            config,
+            gate,
+            hooks,
+            access_log,
+            metrics,
+            draining: false.into(),
+        })))
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
+    }
+
+    pub fn begin_draining(&self) {
+        self.draining.store(true, Relaxed);
+    }
+
+    pub fn count(
+        &self,
+        route: Option<&Route>,
+        status: u16,
+        refusal: Option<Refusal>,
+        took: Duration,
+    ) {
+        let (id, name) =
+            route.map_or((self.config.routes.all.len(), ""), |route| (route.id, &route.name));
+        self.metrics[id].record(name, status, took);
+        if let Some(refusal) = refusal {
+            METRICS.refusals.with_label_values(&[refusal.code]).inc();
+        }
+    }
+
+    /// Counts and logs a request that was refused before its header could be read.
+    pub fn note_unreadable(&self, client: &Client, refusal: Refusal, took: Duration) {
+        self.count(None, refusal.status, Some(refusal), took);
+        if let Some(log) = &self.access_log {
+            let line = Line {
+                remote_ip: Some(client.peer.ip),
+                status: refusal.status,
+                duration_ms: took.as_millis() as f64,
+                code: Some(refusal.code),
+                ..Line::default()
+            };
+            log.record(client.thread, &line);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! What a reply's body passes through: the echo guard, then the rewriting of links in JSON.
+
+use bytes::Bytes;
+use http::{Method, StatusCode, header};
+use pingora_http::ResponseHeader;
+
+use super::rewrite::Call;
+use crate::route::headers::Head;
+use crate::route::json_links::JsonLinks;
+use crate::upstream::echo::{BodyGuard, Withheld};
+
+#[derive(Default)]
+pub struct BodyFilters {
+    guard: Option<BodyGuard>,
+    links: Option<Box<JsonLinks>>,
+}
+
+pub fn media_type(reply: &ResponseHeader) -> &[u8] {
+    let value = reply.headers.get(header::CONTENT_TYPE).map_or(&b""[..], |value| value.as_bytes());
+    value.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii()
+}
+
+impl BodyFilters {
+    /// Chooses the filters for a final reply, and makes its header agree with them.
+    pub fn new(call: &Call, reply: &mut ResponseHeader) -> Result<Self, Withheld> {
+        let has_body = call.request.head.method != Method::HEAD
+            && !matches!(reply.status.as_u16(), 101 | 204 | 304)
+            && reply.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length != "0");
+        let mut filters = Self::default();
+        if let Some(needles) = call.stamp.needles.as_ref().filter(|_| has_body) {
+            filters.guard = BodyGuard::new(needles, reply)?;
+        }
+        let rewritable = call.forward.json_links
+            && media_type(reply).to_ascii_lowercase().ends_with(b"json")
+            && reply.status != StatusCode::PARTIAL_CONTENT
+            && reply
+                .headers
+                .get(header::CONTENT_ENCODING)
+                .is_none_or(|coding| coding == "identity");
+        if let Some(links) = rewritable.then(|| call.links()).flatten() {
+            filters.links = has_body.then(|| Box::new(JsonLinks::new(&links)));
+            // The ETag stays: APIs match on it to detect conflicting writes.
+            let of_old_bytes = [
+                "content-length",
+                "content-md5",
+                "content-digest",
+                "repr-digest",
+                "digest",
+                "accept-ranges",
+            ];
+            reply.unset_where(|name| of_old_bytes.contains(&name.as_str()));
+            if has_body {
+                reply.set_text("Transfer-Encoding", "chunked");
+            }
+        }
+        Ok(filters)
+    }
+
+    pub fn push(&mut self, body: &mut Option<Bytes>, last: bool) -> Result<(), Withheld> {
+        if let Some(guard) = &mut self.guard {
+            *body = Some(guard.push(body.take().unwrap_or_default(), last)?);
+        }
+        if let Some(links) = &mut self.links {
+            *body = Some(links.push(&body.take().unwrap_or_default(), last).into());
+        }
+        Ok(())
+    }
+
+    pub fn has_masked(&self) -> bool {
+        self.guard.as_ref().is_some_and(BodyGuard::has_masked)
+    }
+}

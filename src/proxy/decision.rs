@@ -1,0 +1,178 @@
+//! What a request is for, decided from its header alone, with no I/O.
+
+use http::{HeaderValue, Method, Version, header};
+use pingora_core::protocols::http::authority::{RawTargetAuthority, raw_target_authority};
+use pingora_http::RequestHeader;
+
+use crate::config::{Config, Limits};
+use crate::refusal::Refusal;
+use crate::route::cors::{self, Cors};
+use crate::route::table::Query;
+use crate::route::target::{self, Target, below};
+use crate::route::{Action, Forward, Route, headers, query};
+
+pub enum Destination<'a> {
+    /// The token path, with the secret that follows it, if any.
+    Token(Option<Vec<u8>>),
+    Preflight(Method),
+    /// Anything on the admin listener.
+    Admin,
+    Upstream(Plan<'a>),
+}
+
+/// A request that may be forwarded, if the access check agrees.
+pub struct Plan<'a> {
+    pub route: &'a Route,
+    pub forward: &'a Forward,
+    pub query_token: Option<String>,
+    /// The target on `route`, where it is not the one sent: that of a fetch, or without a token.
+    rewritten: Option<Vec<u8>>,
+}
+
+/// What is known of a request's route even when it is refused.
+#[derive(Default)]
+pub struct Matched<'a> {
+    pub route: Option<&'a Route>,
+    pub cors: Option<&'a Cors>,
+}
+
+impl Plan<'_> {
+    pub fn target<'a>(&'a self, head: &'a RequestHeader) -> Target<'a> {
+        self.rewritten.as_deref().map_or_else(|| sent_target(head), Target::new)
+    }
+}
+
+pub fn sent_target(head: &RequestHeader) -> Target<'_> {
+    let raw = head.raw_path();
+    if raw.starts_with(b"/") {
+        return Target::new(raw);
+    }
+    match raw_target_authority(raw) {
+        RawTargetAuthority::Absolute { path_and_query, .. } => match Target::new(path_and_query) {
+            Target { path: b"", query } => Target { path: b"/", query },
+            target => target,
+        },
+        _ => Target::new(raw),
+    }
+}
+
+pub fn host(head: &RequestHeader) -> &[u8] {
+    let authority = || head.uri.authority().map(|authority| authority.as_str().as_bytes());
+    head.headers.get(header::HOST).map(HeaderValue::as_bytes).or_else(authority).unwrap_or_default()
+}
+
+pub fn host_value(head: &RequestHeader) -> HeaderValue {
+    head.headers.get(header::HOST).cloned().unwrap_or_else(|| headers::value(host(head).to_vec()))
+}
+
+pub fn content_length(head: &RequestHeader) -> Option<u64> {
+    head.headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+}
+
+/// The checks that hold on every listener.
+pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
+    let fields: usize =
+        head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+    if head.raw_path().len() > limits.target_length {
+        Err(Refusal::TARGET_TOO_LONG)
+    } else if fields > limits.header_size {
+        Err(Refusal::HEADER_TOO_LARGE)
+    } else if ["TRACE", "TRACK", "CONNECT"]
+        .iter()
+        .any(|name| name.eq_ignore_ascii_case(head.method.as_str()))
+    {
+        // TRACE, and IIS's TRACK, would send the credential straight back.
+        Err(Refusal::METHOD)
+    } else if !sent_target(head).path.starts_with(b"/")
+        || head.version == Version::HTTP_11 && !head.headers.contains_key(header::HOST)
+    {
+        Err(Refusal::MALFORMED)
+    } else {
+        Ok(())
+    }
+}
+
+pub fn decide<'a>(
+    config: &'a Config,
+    head: &RequestHeader,
+    matched: &mut Matched<'a>,
+) -> Result<Destination<'a>, Refusal> {
+    let sent = sent_target(head);
+    let preflight = cors::preflight_method(&head.method, &head.headers);
+    let token_rest = below(sent.path, config.token_path.as_bytes());
+    if token_rest.is_some() {
+        matched.cors = config.token_cors.as_ref();
+    } else {
+        let query = Query {
+            path: sent.path,
+            host: host(head),
+            method: &head.method,
+            headers: Some(&head.headers),
+        };
+        let asked_about = preflight
+            .as_ref()
+            .and_then(|method| config.routes.find(&Query { method, headers: None, ..query }));
+        matched.route =
+            asked_about.filter(|route| route.cors.is_some()).or_else(|| config.routes.find(&query));
+        matched.cors = matched.route.and_then(|route| route.cors.as_ref());
+    }
+    screen(head, &config.limits)?;
+
+    if let (Some(method), Some(cors)) = (preflight, matched.cors) {
+        return cors
+            .check_preflight(&method, &head.headers)
+            .map(|()| Destination::Preflight(method));
+    }
+    if !target::is_safe(sent.path) {
+        return Err(Refusal::UNSAFE_TARGET);
+    }
+    if let Some(rest) = token_rest {
+        let secret = rest.strip_suffix(b"/").unwrap_or(rest).get(1..);
+        return Ok(Destination::Token(secret.map(|secret| target::decode(secret).into())));
+    }
+    let plan = plan(config, matched.route.ok_or(Refusal::NO_ROUTE)?, head, sent)?;
+    matched.route = Some(plan.route);
+    Ok(Destination::Upstream(plan))
+}
+
+fn plan<'a>(
+    config: &'a Config,
+    entry: &'a Route,
+    head: &RequestHeader,
+    sent: Target,
+) -> Result<Plan<'a>, Refusal> {
+    let token_in = |route: &Route, target: Target| {
+        query::values(target.query, route.token_query.as_deref()?).next()
+    };
+    let (route, mut rewritten) = match &entry.action {
+        Action::Forward(_) => (entry, None),
+        Action::Fetch(fetch) => {
+            let (route, target) = fetch.resolve(&config.routes, &head.method, sent.query)?;
+            if !target::is_safe(Target::new(&target).path) {
+                return Err(Refusal::UNSAFE_TARGET);
+            }
+            (route, Some(target))
+        }
+    };
+    let target = rewritten.as_deref().map_or(sent, Target::new);
+    let on_route = token_in(route, target);
+    if let (Some(_), Some(name), Some(query)) = (&on_route, &route.token_query, target.query) {
+        let others = query::without(query, name);
+        rewritten = Some(
+            others
+                .map_or_else(|| target.path.into(), |others| [target.path, b"?", &others].concat()),
+        );
+    }
+    let forward = route.forward().ok_or(Refusal::INTERNAL)?;
+    Ok(Plan { route, forward, query_token: on_route.or_else(|| token_in(entry, sent)), rewritten })
+}
+
+impl Plan<'_> {
+    pub fn check_body_size(&self, bytes: u64) -> Result<(), Refusal> {
+        if self.forward.max_body.is_some_and(|most| bytes > most) {
+            Err(Refusal::BODY_TOO_LARGE)
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! The replies that Keyward makes itself.
+
+use bytes::Bytes;
+use http::{Method, StatusCode};
+use pingora_http::ResponseHeader;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::access::meter::Usage;
+use crate::clock;
+use crate::refusal::Refusal;
+use crate::route::headers::{self, Head};
+
+pub struct Reply {
+    pub head: ResponseHeader,
+    pub body: Bytes,
+    /// What the logs and metrics count it as.
+    pub refusal: Option<Refusal>,
+}
+
+impl Reply {
+    pub fn empty() -> Self {
+        let head = ResponseHeader::build(StatusCode::NO_CONTENT, None).expect("a valid status");
+        Self { head, body: Bytes::new(), refusal: None }
+    }
+
+    pub fn new(status: u16, media: &'static str, body: impl Into<Bytes>) -> Self {
+        let mut reply = Self { body: body.into(), ..Self::empty() };
+        let _ = reply.head.set_status(status);
+        reply.head.set_text("Content-Type", media);
+        reply.head.set("Content-Length", reply.body.len().into());
+        reply.head.set_text("Cache-Control", "no-store");
+        reply
+    }
+
+    pub fn json(status: u16, body: &impl Serialize) -> Self {
+        Self::new(status, "application/json", line(body))
+    }
+
+    /// `refusal` with a detail that is particular to this request.
+    pub fn problem(refusal: Refusal, detail: &str) -> Self {
+        #[derive(Serialize)]
+        struct Problem<'a> {
+            title: Option<&'a str>,
+            status: u16,
+            code: &'a str,
+            detail: &'a str,
+        }
+        let Refusal { status, code, .. } = refusal;
+        let title = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
+        let mut reply = Self::new(
+            status,
+            "application/problem+json",
+            line(&Problem { title, status, code, detail }),
+        );
+        match status {
+            401 if refusal == Refusal::NO_TOKEN => {
+                reply.head.set_text("WWW-Authenticate", "Bearer realm=\"keyward\"")
+            }
+            401 => reply
+                .head
+                .set_text("WWW-Authenticate", "Bearer realm=\"keyward\", error=\"invalid_token\""),
+            405 => reply.head.set_text("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"),
+            _ => {}
+        }
+        reply.refusing(refusal)
+    }
+
+    /// An OAuth 2.0 error (RFC 6749, section 5.2).
+    pub fn oauth_error(status: u16, error: &str, refusal: Refusal) -> Self {
+        let body =
+            json!({"error": error, "error_description": refusal.detail, "code": refusal.code});
+        let mut reply = Self::json(status, &body);
+        if status == 401 {
+            reply.head.set_text("WWW-Authenticate", "Basic realm=\"keyward\"");
+        }
+        reply.refusing(refusal)
+    }
+
+    /// Marks a reply of any form as Keyward's own refusal.
+    pub fn refusing(mut self, refusal: Refusal) -> Self {
+        self.head
+            .set("Proxy-Status", headers::value(["keyward; error=", refusal.proxy_error].concat()));
+        if let Some(seconds) = refusal.retry_after {
+            self.head.set("Retry-After", seconds.into());
+        }
+        Self { refusal: Some(refusal), ..self }
+    }
+
+    pub fn method_not_allowed(allow: &'static str) -> Self {
+        let mut reply = Self::from(Refusal::METHOD);
+        reply.head.set_text("Allow", allow);
+        reply
+    }
+
+    pub fn has_body(&self, method: &Method) -> bool {
+        !self.body.is_empty() && method != Method::HEAD
+    }
+
+    /// The whole reply as HTTP/1.1, for a connection that Pingora has no request on.
+    pub fn into_last_words(mut self) -> Vec<u8> {
+        self.head.set_text("Connection", "close");
+        let mut out = format!("HTTP/1.1 {}\r\n", self.head.status).into_bytes();
+        self.head.header_to_h1_wire(&mut out);
+        [&out[..], b"\r\n", &self.body].concat()
+    }
+}
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        Self::problem(refusal, refusal.detail)
+    }
+}
+
+fn line(body: &impl Serialize) -> Vec<u8> {
+    let mut bytes = serde_json::to_vec(body).unwrap_or_default();
+    bytes.push(b'\n');
+    bytes
+}
+
+/// Says what is left, in the fields of the IETF draft "RateLimit header fields for HTTP". Both are
+/// lists, so an upstream's own limits stay beside them.
+pub fn describe_usage(usage: &[Usage], head: &mut impl Head) {
+    if usage.is_empty() {
+        return;
+    }
+    let now = clock::now();
+    let list = |item: &dyn Fn(&Usage) -> String| {
+        headers::value(usage.iter().map(item).collect::<Vec<_>>().join(", "))
+    };
+    head.add(
+        "RateLimit",
+        list(&|u| {
+            format!("\"{}\";r={};t={}", u.kind.name(), u.left, clock::seconds_until(u.ends_at, now))
+        }),
+    );
+    head.add(
+        "RateLimit-Policy",
+        list(&|u| format!("\"{}\";q={};w={}", u.kind.name(), u.limit.count, u.limit.period / 1000)),
+    );
+}

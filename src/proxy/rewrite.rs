@@ -1,0 +1,200 @@
+//! Turning a client's request into the upstream's, and the upstream's reply into the client's.
+//!
+//! `keyward explain` prints what `Call::request` makes, so this does no I/O.
+
+use http::header::{self, HeaderName, HeaderValue};
+use http::{StatusCode, Version};
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use super::decision;
+use crate::access::presented;
+use crate::config::Config;
+use crate::hooks::{Headers, Hooks, Message, Request};
+use crate::refusal::Refusal;
+use crate::route::forwarded::{self, Peer};
+use crate::route::headers::{self, Head, is_hop_by_hop, items};
+use crate::route::links::Links;
+use crate::route::rules::Variables;
+use crate::route::target::{self, Target};
+use crate::route::{Forward, pattern, table};
+use crate::upstream::credential::Stamp;
+use crate::upstream::{Member, echo};
+
+/// One attempt to send a request to one upstream.
+pub struct Call<'a> {
+    pub config: &'a Config,
+    pub hooks: Option<&'a dyn Hooks>,
+    pub peer: &'a Peer,
+    pub request: Request<'a>,
+    pub request_id: &'a HeaderValue,
+    pub forward: &'a Forward,
+    pub member: &'a Member,
+    pub stamp: &'a Stamp,
+}
+
+pub fn is_websocket(sent: &RequestHeader) -> bool {
+    sent.version == Version::HTTP_11
+        && items(&sent.headers, &header::UPGRADE)
+            .any(|name| name.eq_ignore_ascii_case(b"websocket"))
+        && sent.method == http::Method::GET
+}
+
+impl Call<'_> {
+    fn variables(&self) -> Variables<'_> {
+        Variables {
+            client: self.request.client().unwrap_or_default(),
+            grant: self.request.grant().unwrap_or_default(),
+            route: self.request.route(),
+            request_id: self.request_id.as_bytes(),
+            remote_ip: self.request.remote_ip,
+            host: decision::host(self.request.head),
+            path: self.request.target.path,
+        }
+    }
+
+    /// The part of the request's path that the route matched.
+    fn prefix(&self) -> &[u8] {
+        pattern::split(self.request.target.path, self.request.route.pattern.segments.len()).0
+    }
+
+    fn target(&self) -> Option<Vec<u8>> {
+        let render = |target| {
+            self.member.template.render(target, &self.stamp.fields, self.stamp.query_pair())
+        };
+        let Some(rest) = self.hooks.and_then(|hooks| hooks.upstream_path(&self.request)) else {
+            return render(self.request.target);
+        };
+        let path = [self.prefix(), rest.as_bytes()].concat();
+        let is_plain = (rest.is_empty() || rest.starts_with('/')) && !rest.contains(['?', '#']);
+        render(Target { path: &path, ..self.request.target })
+            .filter(|_| is_plain && target::is_safe(&path))
+    }
+
+    /// Edits `out`, a copy of the client's request. The credential goes on last, so that neither
+    /// a client's `Connection` header nor a rule nor a hook can see it or take it off.
+    pub fn request(&self, out: &mut RequestHeader) -> Result<(), Refusal> {
+        let sent = self.request.head;
+        out.set_raw_path(&self.target().ok_or(Refusal::UNSAFE_TARGET)?)
+            .map_err(|_| Refusal::UNSAFE_TARGET)?;
+
+        let nominated = headers::nominated(&sent.headers);
+        let believed = self.forward.forwarded && self.peer.trusted;
+        let is_ours =
+            |name: &HeaderName| name == header::EXPECT || !believed && forwarded::is_claim(name);
+        out.unset_where(|name| is_hop_by_hop(name) || nominated.contains(name) || is_ours(name));
+        presented::remove(out);
+        out.set("Host", self.member.endpoint.host_header.clone());
+        self.carry_over_hop(sent, out);
+
+        if self.forward.forwarded {
+            let prefix = [self.config.public_url.path.as_bytes(), self.prefix()];
+            self.peer.describe(out, decision::host_value(sent), prefix);
+        }
+        if let Some(name) = &self.config.request_id {
+            out.set(name.written(), self.request_id.clone());
+        }
+        self.forward.request_headers.apply(out, || self.variables());
+        if let Some(hooks) = self.hooks {
+            hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
+        }
+        if self.forward.json_links {
+            out.set_text("Accept-Encoding", "identity");
+        } else if self.stamp.needles.is_some() {
+            echo::limit_encodings(out);
+        }
+        self.stamp.sign(out);
+        Ok(())
+    }
+
+    /// Says in the next hop's terms what the client said in its own.
+    fn carry_over_hop(&self, sent: &RequestHeader, out: &mut RequestHeader) {
+        if sent.version != Version::HTTP_2 {
+            if is_websocket(sent) {
+                out.set_text("Connection", "Upgrade");
+                out.set_text("Upgrade", "websocket");
+            }
+        } else if out.version == Version::HTTP_2 {
+            if sent.headers.contains_key(header::TE) {
+                out.set_text("te", "trailers");
+            }
+        } else {
+            // RFC 9113, section 8.2.3.
+            let cookies: Vec<_> =
+                sent.headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+            if cookies.len() > 1 {
+                out.set("cookie", headers::value(cookies.join(&b"; "[..])));
+            }
+        }
+    }
+
+    /// `None` if the template has no base that links could be mapped back from.
+    pub fn links(&self) -> Option<Links<'_>> {
+        let members = std::iter::once(self.member).chain(&self.forward.upstream.members);
+        let bases = members.map(|member| {
+            Some((
+                &member.endpoint.origin,
+                member.template.base(self.request.target.path, &self.stamp.fields)?,
+            ))
+        });
+        let public = &self.config.public_url;
+        let host = decision::host(self.request.head);
+        let public_origin = match table::is_host(host)
+            && (public.is_guess || !self.request.route.conditions.hosts.is_empty())
+        {
+            true => {
+                let scheme = if self.peer.tls || public.origin.starts_with("https") {
+                    "https://"
+                } else {
+                    "http://"
+                };
+                [scheme.as_bytes(), host].concat()
+            }
+            false => public.origin.clone().into(),
+        };
+        let public_path = [public.path.as_bytes(), self.prefix()].concat();
+        Some(Links { bases: bases.collect::<Option<_>>()?, public_origin, public_path })
+    }
+
+    /// Edits the header of a reply, an interim one too.
+    pub fn reply(&self, reply: &mut ResponseHeader) {
+        let (nominated, mut has_links) = (headers::nominated(&reply.headers), false);
+        let upgrades = reply.status == StatusCode::SWITCHING_PROTOCOLS;
+        let refuses_us = reply.status == StatusCode::UNAUTHORIZED && self.stamp.is_some();
+        reply.unset_where(|name| match *name {
+            // Pingora sets `Connection` on a final reply itself.
+            header::CONNECTION => false,
+            header::UPGRADE => !upgrades,
+            header::SET_COOKIE if !self.forward.pass_cookies => true,
+            // It would make a browser ask the client for the operator's password.
+            header::WWW_AUTHENTICATE if refuses_us => true,
+            // It speaks of the upstream's origin, and a browser would apply it to Keyward's.
+            header::ALT_SVC => true,
+            _ => {
+                has_links |= matches!(
+                    *name,
+                    header::LOCATION | header::CONTENT_LOCATION | header::LINK | header::SET_COOKIE
+                );
+                is_hop_by_hop(name) || nominated.contains(name)
+            }
+        });
+        if let Some(links) = has_links.then(|| self.links()).flatten() {
+            reply.rewrite(&header::LOCATION, |link| links.url(link));
+            reply.rewrite(&header::CONTENT_LOCATION, |link| links.url(link));
+            reply.rewrite(&header::LINK, |value| Some(links.link_header(value)));
+            reply.rewrite(&header::SET_COOKIE, |cookie| Some(links.cookie(cookie)));
+        }
+        if reply.status == StatusCode::UNAUTHORIZED {
+            reply.add("Proxy-Status", HeaderValue::from_static("keyward; received-status=401"));
+        }
+        if upgrades || !reply.status.is_informational() {
+            self.forward.response_headers.apply(reply, || self.variables());
+            if let Some(hooks) = self.hooks {
+                hooks.reply_headers(
+                    &self.request,
+                    reply.status,
+                    &mut Headers(Message::Reply(reply)),
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! What happens to a forwarded request at each of Pingora's hooks, in order.
+
+use std::net::SocketAddr;
+use std::os::fd::RawFd;
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode, Version, header};
+use pingora::Error;
+use pingora_http::{RequestHeader, ResponseHeader};
+use pingora_proxy::Session;
+
+use super::body::{BodyFilters, media_type};
+use super::decision::{Plan, content_length};
+use super::exchange::Exchange;
+use super::relay::{Attempt, Relay};
+use super::rewrite::Call;
+use super::watch::{Bound, Phase};
+use crate::access::presented;
+use crate::hooks::Request;
+use crate::refusal::Refusal;
+use crate::route::headers::Head;
+use crate::telemetry::OncePerSecond;
+use crate::telemetry::metrics::METRICS;
+use crate::upstream::echo::{self, Withheld};
+
+impl Exchange {
+    /// The access check. Leaves a permit in `self.relay`.
+    pub(super) async fn admit(
+        &mut self,
+        head: &RequestHeader,
+        plan: Plan<'static>,
+    ) -> Result<(), Refusal> {
+        let holder = match plan.forward.public {
+            true => None,
+            false => Some(
+                self.identify(presented::find(&head.headers, plan.query_token.as_deref())).await?,
+            ),
+        };
+        plan.check_body_size(content_length(head).unwrap_or(0))?;
+        let (app, target) = (self.app, plan.target(head));
+        let request = Request {
+            head,
+            target,
+            route: plan.route,
+            grant: self.grant.as_deref(),
+            remote_ip: self.remote_ip,
+        };
+        let mut stamp = None;
+        // Whatever can still refuse the call comes before it is counted.
+        let last_checks = async {
+            if let Some(hooks) = app.hooks {
+                hooks.admit(&request).await?;
+            }
+            stamp = Some(plan.forward.upstream.credential.stamp().await.map_err(|_| {
+                METRICS
+                    .upstream_errors
+                    .with_label_values(&[&plan.route.name, Refusal::CREDENTIAL_UNAVAILABLE.code])
+                    .inc();
+                Refusal::CREDENTIAL_UNAVAILABLE
+            })?);
+            Ok(())
+        };
+        let permit = app
+            .gate
+            .permit(holder.as_ref(), plan.route, (head, target), last_checks, &mut self.usage)
+            .await?;
+        let mut state = self.watch.state();
+        (state.token, state.timeouts) = (holder.map(|holder| holder.digest), plan.forward.timeouts);
+        self.relay = Some(Relay::new(permit, plan, stamp.ok_or(Refusal::INTERNAL)?));
+        Ok(())
+    }
+
+    pub(super) fn relay(&mut self) -> Result<&mut Relay, Refusal> {
+        self.relay.as_deref_mut().ok_or(Refusal::INTERNAL)
+    }
+
+    fn call<'a>(&'a self, head: &'a RequestHeader) -> Result<Call<'a>, Refusal> {
+        let relay = self.relay.as_deref().ok_or(Refusal::INTERNAL)?;
+        let (route, grant) = (relay.permit.route(), self.grant.as_deref());
+        Ok(Call {
+            config: &self.app.config,
+            hooks: self.app.hooks,
+            peer: &self.watch.client.peer,
+            request: Request {
+                head,
+                target: relay.plan.target(head),
+                route,
+                grant,
+                remote_ip: self.remote_ip,
+            },
+            request_id: &self.request_id,
+            forward: relay.permit.forward(),
+            member: relay.member(),
+            stamp: &relay.stamp,
+        })
+    }
+
+    pub(super) fn connected(&mut self, uploading: bool, socket: Option<(RawFd, SocketAddr)>) {
+        // A replayed body passes the filter again.
+        self.bytes_in = 0;
+        let mut state = self.watch.state();
+        (state.phase, state.since) = (Phase::Forwarding, Instant::now());
+        (state.uploading, state.upstream) = (uploading, socket);
+    }
+
+    pub(super) fn rewrite_request(
+        &self,
+        sent: &RequestHeader,
+        out: &mut RequestHeader,
+    ) -> Result<(), Refusal> {
+        self.call(sent)?.request(out)
+    }
+
+    pub(super) fn request_chunk(
+        &mut self,
+        body: &mut Option<Bytes>,
+        last: bool,
+        tunnel: bool,
+    ) -> Result<(), Refusal> {
+        if let Some(chunk) = body.take_if(|chunk| !chunk.is_empty()) {
+            self.bytes_in += chunk.len() as u64;
+            let total = if tunnel { 0 } else { self.bytes_in };
+            self.relay()?.plan.check_body_size(total)?;
+            *body = Some(self.watch.track(chunk, Bound::ToUpstream));
+        }
+        if last {
+            self.watch.state().uploading = false;
+        }
+        Ok(())
+    }
+
+    pub(super) fn reply_head(
+        &mut self,
+        session: &mut Session,
+        reply: &mut ResponseHeader,
+    ) -> Result<(), Refusal> {
+        let call = self.call(session.req_header())?;
+        if call.stamp.needles.as_ref().is_some_and(|needles| echo::mask_head(needles, reply)) {
+            self.note_echo("masked", "its header holds the credential");
+        }
+        call.reply(reply);
+        let now = Instant::now();
+        self.watch.state().since = now;
+        let upgrades = reply.status == StatusCode::SWITCHING_PROTOCOLS;
+        if reply.status.is_informational() && !upgrades {
+            return Ok(());
+        }
+        let filters = BodyFilters::new(&call, reply).map_err(|why| self.withhold(why))?;
+        let relay = self.relay()?;
+        (relay.filters, relay.answered_at) = (filters, Some(now));
+        relay.member().health.succeeded();
+        if reply.status == StatusCode::UNAUTHORIZED && relay.stamp.is_some() {
+            relay.report("credential_refused", "the upstream refused the route's credential");
+            relay.permit.forward().upstream.credential.refused(&relay.stamp);
+        }
+
+        reply.set_version(Version::HTTP_11);
+        if session.req_header().version == Version::HTTP_10 {
+            reply.unset(&header::TRANSFER_ENCODING);
+            self.watch.state().close_delimited = true;
+        }
+        if upgrades || media_type(reply).eq_ignore_ascii_case(b"text/event-stream") {
+            self.watch.state().streaming = true;
+        }
+        self.finish_head(session, reply);
+        Ok(())
+    }
+
+    pub(super) fn reply_chunk(
+        &mut self,
+        body: &mut Option<Bytes>,
+        last: bool,
+        http2: bool,
+    ) -> Result<(), Refusal> {
+        let filters = &mut self.relay()?.filters;
+        let had_masked = filters.has_masked();
+        let (pushed, has_masked) = (filters.push(body, last), filters.has_masked());
+        pushed.map_err(|why| self.withhold(why))?;
+        if has_masked && !had_masked {
+            self.note_echo("masked", "its body holds the credential");
+        }
+        self.bytes_out += body.as_ref().map_or(0, |chunk| chunk.len() as u64);
+        let mut state = self.watch.state();
+        // After a cut, the end of the connection must not pass for the end of the body.
+        state.verdict.map_or(Ok(()), Err)?;
+        if !last {
+            state.since = Instant::now();
+        }
+        drop(state);
+        // On HTTP/1 the socket itself tells when the client is not reading.
+        if http2 {
+            *body = body.take().map(|chunk| self.watch.track(chunk, Bound::ToClient));
+        }
+        Ok(())
+    }
+
+    /// Returns what was being held back of the body, which then takes the trailers' place.
+    pub(super) fn reply_trailers(
+        &mut self,
+        trailers: &mut HeaderMap,
+        http2: bool,
+    ) -> Result<Option<Bytes>, Refusal> {
+        if let Some(needles) = &self.relay()?.stamp.needles {
+            echo::mask_trailers(needles, trailers);
+        }
+        let mut held = None;
+        self.reply_chunk(&mut held, true, http2)?;
+        Ok(held.filter(|held| !held.is_empty()))
+    }
+
+    /// Returns whether to try again.
+    pub(super) fn attempt_failed(
+        &mut self,
+        session: &Session,
+        error: &Error,
+        reused: bool,
+    ) -> bool {
+        let mut state = self.watch.state();
+        (state.phase, state.upstream) = (Phase::Local, None);
+        if state.verdict.or(self.refusal).is_some() {
+            return false;
+        }
+        drop(state);
+        let harmless = session.req_header().method.is_safe();
+        let attempt = Attempt { reused, harmless, repeatable: !session.retry_buffer_truncated() };
+        self.relay().is_ok_and(|relay| relay.broke_off(error, attempt))
+    }
+
+    fn withhold(&self, why: Withheld) -> Refusal {
+        self.note_echo("withheld", &why.to_string());
+        Refusal::ECHO
+    }
+
+    fn note_echo(&self, action: &str, why: &str) {
+        static COMPLAINT: OncePerSecond = OncePerSecond::new();
+        let route = self.matched.route.map_or("", |route| &route.name);
+        METRICS.echoes.with_label_values(&[route, action]).inc();
+        if COMPLAINT.is_due() {
+            log::warn!("route {route}: the echo guard {action} a reply: {why}");
+        }
+    }
+}

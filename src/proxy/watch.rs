@@ -1,0 +1,192 @@
+//! What a connection or stream is waiting for, and how long it may wait.
+//!
+//! Pingora's timeouts are fixed before a reply's type is known, cannot tell a slow client from a
+//! silent upstream, and know nothing of revocation. So the socket and the hooks note progress
+//! here, and the task that runs the request asks now and then whether it may go on.
+
+use std::net::SocketAddr;
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use nix::sys::socket::{Shutdown, SockaddrStorage, getsockname, shutdown};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::App;
+use crate::config::Limits;
+use crate::refusal::Refusal;
+use crate::route::Timeouts;
+use crate::route::forwarded::Peer;
+use crate::secret::Digest;
+
+/// How often a request in progress is looked at. With the feed's 250 ms, this ends a revoked
+/// stream within a second.
+pub const TICK: Duration = Duration::from_millis(400);
+
+tokio::task_local! {
+    /// How the hooks find the watch of the request that they are running for.
+    pub static WATCH: Arc<Watch>;
+}
+
+/// What stays the same for a whole connection.
+pub struct Client {
+    pub peer: Peer,
+    pub admin: bool,
+    /// Accepted past the limit, only to be told so.
+    pub surplus: bool,
+    /// The proxy thread that serves it.
+    pub thread: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Phase {
+    /// Nothing has been received yet.
+    Fresh,
+    /// Between requests.
+    Idle,
+    Header,
+    /// Deciding, or answering locally. Each wait here has its own bound.
+    Local,
+    Forwarding,
+}
+
+pub struct State {
+    pub phase: Phase,
+    /// When the phase began or, in a request, when bytes last moved.
+    pub since: Instant,
+    /// Why the request is being ended early.
+    pub verdict: Option<Refusal>,
+    /// Whether the client has been sent the start of a final reply.
+    pub replied: bool,
+    /// Whether that reply broke off.
+    pub broken: bool,
+    /// Whether only the end of the connection marks the end of that reply.
+    pub close_delimited: bool,
+    /// Writes that are waiting for the client to read, and for the upstream to.
+    pub unread_by_client: u32,
+    pub unread_by_upstream: u32,
+    pub uploading: bool,
+    /// Whether the reply is a WebSocket or an event stream, where silence is normal.
+    pub streaming: bool,
+    pub token: Option<Digest>,
+    pub timeouts: Timeouts,
+    /// The upstream connection in use, with its local address to tell it from a later one.
+    pub upstream: Option<(RawFd, SocketAddr)>,
+}
+
+impl State {
+    pub fn new(phase: Phase, since: Instant) -> Self {
+        Self {
+            phase,
+            since,
+            verdict: None,
+            replied: false,
+            broken: false,
+            close_delimited: false,
+            unread_by_client: 0,
+            unread_by_upstream: 0,
+            uploading: false,
+            streaming: false,
+            token: None,
+            timeouts: Timeouts::default(),
+            upstream: None,
+        }
+    }
+
+    /// How long the present wait may last, and whose fault it is then.
+    fn patience(&self, limits: &Limits) -> Option<(Duration, Refusal)> {
+        let (client, upstream) = (Refusal::CLIENT_TIMEOUT, Refusal::UPSTREAM_TIMEOUT);
+        Some(match self.phase {
+            Phase::Fresh | Phase::Header => (limits.header_timeout, client),
+            Phase::Idle => (limits.keepalive, client),
+            _ if self.unread_by_client > 0 => (limits.stall, client),
+            Phase::Local => return None,
+            Phase::Forwarding if self.unread_by_upstream > 0 => (self.timeouts.write, upstream),
+            Phase::Forwarding if self.streaming => (self.timeouts.idle, upstream),
+            Phase::Forwarding if self.uploading => (limits.stall, client),
+            Phase::Forwarding => (self.timeouts.read, upstream),
+        })
+    }
+
+    /// Breaks the upstream connection, so that Pingora fails the request while the client can
+    /// still be told why. Returns whether there was one.
+    fn cut_upstream(&mut self) -> bool {
+        self.upstream.take().is_some_and(|(socket, address)| {
+            getsockname::<SockaddrStorage>(socket).is_ok_and(|own| own == address.into())
+                && shutdown(socket, Shutdown::Both).is_ok()
+        })
+    }
+}
+
+pub struct Watch {
+    pub client: Arc<Client>,
+    state: Mutex<State>,
+}
+
+/// Which peer a chunk is on its way to.
+#[derive(Clone, Copy)]
+pub enum Bound {
+    ToClient,
+    ToUpstream,
+}
+
+/// A chunk that counts as unread until Pingora has written and dropped it.
+struct InFlight(Bytes, Bound, Arc<Watch>);
+
+impl AsRef<[u8]> for InFlight {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.2.count_unread(self.1, -1);
+    }
+}
+
+impl Watch {
+    pub fn new(client: Arc<Client>, phase: Phase) -> Arc<Self> {
+        Arc::new(Self { client, state: Mutex::new(State::new(phase, Instant::now())) })
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    fn count_unread(&self, bound: Bound, change: i32) {
+        let mut state = self.state();
+        state.since = Instant::now();
+        let unread = match bound {
+            Bound::ToClient => &mut state.unread_by_client,
+            Bound::ToUpstream => &mut state.unread_by_upstream,
+        };
+        *unread = unread.saturating_add_signed(change);
+    }
+
+    pub fn track(self: &Arc<Self>, chunk: Bytes, bound: Bound) -> Bytes {
+        self.count_unread(bound, 1);
+        Bytes::from_owner(InFlight(chunk, bound, self.clone()))
+    }
+
+    /// When to look again; `None` if the request must be dropped now.
+    pub fn check(&self, app: &App, now: Instant) -> Option<Instant> {
+        let mut state = self.state();
+        if state.verdict.is_some() {
+            return None;
+        }
+        let patience =
+            state.patience(&app.config.limits).map(|(wait, blame)| (state.since + wait, blame));
+        let late = patience.filter(|(deadline, _)| *deadline <= now).map(|(_, blame)| blame);
+        state.verdict = state.token.and_then(|token| app.gate.recheck(&token).err()).or(late);
+        if state.verdict.is_some() {
+            return (!state.replied && state.cut_upstream()).then_some(now + TICK);
+        }
+        Some(match patience {
+            Some((deadline, _)) if matches!(state.phase, Phase::Fresh | Phase::Idle) => deadline,
+            Some((deadline, _)) => deadline.min(now + TICK),
+            None => now + TICK,
+        })
+    }
+}

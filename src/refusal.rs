@@ -1,0 +1,135 @@
+//! Every way in which Keyward says no: its status, its stable code and its text.
+//!
+//! The texts are constants, so a refusal can carry neither internal detail nor a client's input.
+
+/// Keyward's own answer to a request that it will not or cannot forward.
+///
+/// The client receives it as `application/problem+json` (RFC 9457).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    pub(crate) status: u16,
+    pub(crate) code: &'static str,
+    pub(crate) detail: &'static str,
+    /// The `error` of `Proxy-Status` (RFC 9209, section 2.3).
+    pub(crate) proxy_error: &'static str,
+    pub(crate) retry_after: Option<u64>,
+}
+
+macro_rules! refusals {
+    ($($name:ident = $status:literal $code:literal $error:literal $detail:literal;)*) => {
+        $(pub(crate) const $name: Self = Self {
+            status: $status,
+            code: $code,
+            detail: $detail,
+            proxy_error: $error,
+            retry_after: if $status == 503 { Some(1) } else { None },
+        };)*
+
+        #[cfg(test)]
+        const ALL: &[Self] = &[$(Self::$name),*];
+    };
+}
+
+impl Refusal {
+    /// A refusal of your own. `code` is for programs and labels a metric; `detail` is for people.
+    /// A `status` outside 400 to 599 becomes 403.
+    pub const fn new(status: u16, code: &'static str, detail: &'static str) -> Self {
+        let status = if matches!(status, 400..=599) { status } else { 403 };
+        Self { status, code, detail, proxy_error: "http_request_denied", retry_after: None }
+    }
+
+    pub(crate) fn retry_after(self, seconds: u64) -> Self {
+        Self { retry_after: Some(seconds.max(1)), ..self }
+    }
+
+    refusals! {
+        MALFORMED = 400 "malformed_request" "http_request_error"
+            "The request is not valid HTTP.";
+        UNSAFE_TARGET = 400 "unsafe_target" "http_request_error"
+            "The path holds a dot segment, a backslash or a NUL, in some encoding.";
+        BAD_FETCH = 400 "bad_fetch_parameter" "http_request_error"
+            "This route needs exactly one query parameter with the URL to fetch.";
+        NO_TOKEN = 401 "missing_token" "http_request_denied"
+            "Send a token in the auth-token or Authorization header.";
+        BAD_TOKEN = 401 "invalid_token" "http_request_denied"
+            "The token is unknown, expired or revoked.";
+        ROUTE_NOT_GRANTED = 403 "route_not_granted" "http_request_denied"
+            "The token's grant does not include this route.";
+        OUT_OF_SCOPE = 403 "out_of_scope" "http_request_denied"
+            "The token's grant does not allow this method and path.";
+        FETCH_NOT_COVERED = 403 "fetch_not_covered" "http_request_denied"
+            "No route covers that URL.";
+        PREFLIGHT_DENIED = 403 "cors_denied" "http_request_denied"
+            "The CORS policy does not allow this origin or method.";
+        NO_ROUTE = 404 "no_route" "destination_not_found"
+            "No route matches this request.";
+        UNKNOWN_GRANT = 404 "unknown_grant" "http_request_denied"
+            "No grant has this URL.";
+        METHOD = 405 "method_not_allowed" "http_request_denied"
+            "This method is not served here.";
+        CLIENT_TIMEOUT = 408 "request_timeout" "http_request_error"
+            "The request did not arrive in time.";
+        GRANT_SPENT = 410 "grant_spent" "http_request_denied"
+            "This URL has been used as often as it may be.";
+        GRANT_EXPIRED = 410 "grant_expired" "http_request_denied"
+            "This grant has expired.";
+        GRANT_REVOKED = 410 "grant_revoked" "http_request_denied"
+            "This grant has been revoked.";
+        GRANT_ROTATED = 410 "grant_rotated" "http_request_denied"
+            "This URL has been replaced by a new one.";
+        BODY_TOO_LARGE = 413 "body_too_large" "http_request_error"
+            "The request's body is larger than this server accepts.";
+        TARGET_TOO_LONG = 414 "target_too_long" "http_request_error"
+            "The path and query are longer than this server accepts.";
+        RATE = 429 "rate_limited" "http_request_denied"
+            "The grant's rate is used up for now.";
+        QUOTA = 429 "quota_exceeded" "http_request_denied"
+            "The grant's quota is used up for now.";
+        ROUTE_RATE = 429 "route_rate_limited" "http_request_denied"
+            "The rate that all clients of this route share is used up for now.";
+        ISSUE_RATE = 429 "issue_rate_limited" "http_request_denied"
+            "This grant has asked for too many tokens. Reuse a token until it expires.";
+        FAILURE_RATE = 429 "too_many_failures" "http_request_denied"
+            "The secret is not valid, and this address has sent too many such.";
+        HEADER_TOO_LARGE = 431 "header_too_large" "http_request_error"
+            "The request's header is larger than this server accepts.";
+        INTERNAL = 500 "internal_error" "proxy_internal_error"
+            "Keyward could not handle the request.";
+        UPSTREAM_DNS = 502 "upstream_unresolved" "dns_error"
+            "The upstream's name could not be resolved.";
+        UPSTREAM_UNREACHABLE = 502 "upstream_unreachable" "destination_unavailable"
+            "The upstream could not be reached. The request was not sent.";
+        UPSTREAM_TLS = 502 "upstream_tls" "tls_protocol_error"
+            "No verified TLS connection to the upstream could be made.";
+        UPSTREAM_FAILED = 502 "upstream_failed" "http_response_incomplete"
+            "The upstream gave no usable reply. It may have received the request.";
+        CREDENTIAL_UNAVAILABLE = 502 "credential_unavailable" "proxy_configuration_error"
+            "Keyward could not sign in to the upstream.";
+        ECHO = 502 "reply_withheld" "http_response_content_coding"
+            "The upstream's reply could not be cleared for relaying.";
+        STORE_DOWN = 503 "store_unavailable" "proxy_internal_error"
+            "Keyward cannot reach its store. Try again shortly.";
+        OVERLOADED = 503 "too_many_connections" "connection_limit_reached"
+            "Keyward has as many connections as it may hold. Try again shortly.";
+        CONNECT_TIMEOUT = 504 "upstream_connect_timeout" "connection_timeout"
+            "The upstream did not accept a connection in time. The request was not sent.";
+        UPSTREAM_TIMEOUT = 504 "upstream_timeout" "http_response_timeout"
+            "The upstream did not answer in time. It may have received the request.";
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_clients_guide_lists_every_code() {
+        let guide = include_str!("../docs/clients.md");
+        for refusal in Refusal::ALL {
+            let code = format!("`{}`", refusal.code);
+            let status = format!("| {} |", refusal.status);
+            let listed = guide.lines().any(|row| row.starts_with(&status) && row.contains(&code));
+            assert!(listed, "{code}");
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Who the client is, and telling the upstream: `X-Forwarded-*` and the correlation id.
+//!
+//! What a request says about its own origin is believed only from a trusted proxy.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use ipnet::IpNet;
+
+use super::headers::{self, Head, items};
+use crate::secret;
+
+static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
+static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+
+/// The other end of a connection.
+pub struct Peer {
+    pub ip: IpAddr,
+    pub tls: bool,
+    pub trusted: bool,
+    /// `ip` and the listener's port as header values, made once for the connection.
+    ip_text: HeaderValue,
+    port_text: HeaderValue,
+}
+
+impl Peer {
+    pub fn new(ip: IpAddr, port: u16, tls: bool, trusted_proxies: &[IpNet]) -> Self {
+        let ip = ip.to_canonical();
+        let trusted = is_trusted(ip, trusted_proxies);
+        Self { ip, tls, trusted, ip_text: headers::value(ip.to_string()), port_text: port.into() }
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.tls { "https" } else { "http" }
+    }
+
+    /// The nearest address in the chain that is not a trusted proxy's.
+    pub fn client_ip(&self, sent: &HeaderMap, trusted_proxies: &[IpNet]) -> IpAddr {
+        let mut client = self.ip;
+        if self.trusted {
+            for hop in items(sent, &FOR).rev().map_while(parse_address) {
+                client = hop;
+                if !is_trusted(hop, trusted_proxies) {
+                    break;
+                }
+            }
+        }
+        client
+    }
+
+    /// Describes this hop. The caller has removed what an untrusted peer claimed.
+    pub fn describe(&self, head: &mut impl Head, host: HeaderValue, prefix: [&[u8]; 2]) {
+        let said = |head: &HeaderMap, name| self.trusted && head.contains_key(name);
+        let chain = match said(head.map(), &FOR) {
+            true => headers::value(
+                items(head.map(), &FOR)
+                    .chain([self.ip_text.as_bytes()])
+                    .collect::<Vec<_>>()
+                    .join(&b", "[..]),
+            ),
+            false => self.ip_text.clone(),
+        };
+        head.set("X-Forwarded-For", chain);
+        // Behind another proxy, this listener's port says nothing about the public one.
+        if ![&PORT, &PROTO, &HOST].into_iter().any(|name| said(head.map(), name)) {
+            head.set("X-Forwarded-Port", self.port_text.clone());
+        }
+        if !said(head.map(), &PROTO) {
+            head.set_text("X-Forwarded-Proto", self.scheme());
+        }
+        if !host.is_empty() && !said(head.map(), &HOST) {
+            head.set("X-Forwarded-Host", host);
+        }
+        let outer = self
+            .trusted
+            .then(|| head.map().get(&PREFIX))
+            .flatten()
+            .map_or(&b""[..], HeaderValue::as_bytes);
+        let prefix = [outer.strip_suffix(b"/").unwrap_or(outer), prefix[0], prefix[1]].concat();
+        if !prefix.is_empty() {
+            head.set("X-Forwarded-Prefix", headers::value(prefix));
+        }
+    }
+}
+
+fn is_trusted(ip: IpAddr, trusted_proxies: &[IpNet]) -> bool {
+    trusted_proxies.iter().any(|net| net.contains(&ip))
+}
+
+/// Some load balancers write the client's port too.
+fn parse_address(text: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(text).ok()?;
+    let ip = text.parse().or_else(|_| text.parse().map(|address: SocketAddr| address.ip()));
+    ip.ok().map(|ip: IpAddr| ip.to_canonical())
+}
+
+/// Whether this header makes a claim about where the request came from.
+pub fn is_claim(name: &HeaderName) -> bool {
+    match name.as_str().as_bytes() {
+        [b'x', b'-' | b'_', rest @ ..] => {
+            rest.starts_with(b"forwarded") || headers::same_name(name, "x-real-ip")
+        }
+        other => other == b"forwarded",
+    }
+}
+
+/// The client's correlation id if it is sane, or else a new one.
+pub fn request_id(sent: Option<&HeaderValue>) -> HeaderValue {
+    let is_sane = |id: &str| {
+        (1..=128).contains(&id.len())
+            && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=+/|@".contains(&byte))
+            && secret::redact(id) == id
+    };
+    match sent.filter(|id| id.to_str().is_ok_and(is_sane)) {
+        Some(id) => id.clone(),
+        None => {
+            let mut text = vec![0; 32];
+            let _ = hex::encode_to_slice(fastrand::u128(..).to_be_bytes(), &mut text);
+            headers::value(text)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_client_cannot_choose_its_own_address(forged in "[0-9., a:]{0,30}", proxies in "(, 10\\.0\\.0\\.[1-9]){0,3}") {
+            let trusted = ["10.0.0.0/8".parse().unwrap()];
+            let chain = format!("{forged}, 192.0.2.7:4711{proxies}");
+            let sent = HeaderMap::from_iter([(FOR.clone(), chain.parse().unwrap())]);
+            let seen = |peer: [u8; 4]| Peer::new(peer.into(), 80, false, &trusted).client_ip(&sent, &trusted);
+            prop_assert_eq!(seen([10, 0, 0, 1]), IpAddr::from([192, 0, 2, 7]));
+            prop_assert_eq!(seen([192, 0, 2, 9]), IpAddr::from([192, 0, 2, 9]));
+        }
+    }
+}

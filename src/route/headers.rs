@@ -1,0 +1,138 @@
+//! Editing the header of a request or a reply.
+
+use bytes::Bytes;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use pingora_http::{IntoCaseHeaderName, RequestHeader, ResponseHeader};
+
+/// The edits that requests and replies have in common. Names are checked before they get here,
+/// at compile time or when the config is loaded, so adding one cannot fail.
+pub trait Head {
+    fn map(&self) -> &HeaderMap;
+    fn set(&mut self, name: impl IntoCaseHeaderName, value: HeaderValue);
+    fn add(&mut self, name: impl IntoCaseHeaderName, value: HeaderValue);
+    fn unset(&mut self, name: &HeaderName);
+
+    fn set_text(&mut self, name: impl IntoCaseHeaderName, text: &'static str) {
+        self.set(name, HeaderValue::from_static(text));
+    }
+
+    /// Replaces each value of `name` for which `change` returns another, keeping their order.
+    fn rewrite(&mut self, name: &HeaderName, mut change: impl FnMut(&[u8]) -> Option<Vec<u8>>) {
+        let old = self.map().get_all(name);
+        let new: Vec<_> = old
+            .iter()
+            .map(|old| change(old.as_bytes()).map_or_else(|| old.clone(), value))
+            .collect();
+        if !old.iter().eq(&new) {
+            self.unset(name);
+            new.into_iter().for_each(|new| self.add(name, new));
+        }
+    }
+
+    fn unset_where(&mut self, mut unwanted: impl FnMut(&HeaderName) -> bool) {
+        let names: Vec<_> = self.map().keys().filter(|name| unwanted(name)).cloned().collect();
+        names.iter().for_each(|name| self.unset(name));
+    }
+}
+
+macro_rules! impl_head {
+    ($($type:ty),*) => {$(
+        impl Head for $type {
+            fn map(&self) -> &HeaderMap {
+                &self.headers
+            }
+
+            fn set(&mut self, name: impl IntoCaseHeaderName, value: HeaderValue) {
+                let _ = self.insert_header(name, value);
+            }
+
+            fn add(&mut self, name: impl IntoCaseHeaderName, value: HeaderValue) {
+                let _ = self.append_header(name, value);
+            }
+
+            fn unset(&mut self, name: &HeaderName) {
+                self.remove_header(name);
+            }
+        }
+    )*};
+}
+impl_head!(RequestHeader, ResponseHeader);
+
+/// Any bytes as a header's value. Line ends become spaces, so text can never start a new field.
+pub fn value(bytes: impl Into<Bytes>) -> HeaderValue {
+    pingora_http::header_value_from_raw(bytes)
+}
+
+/// A header's name, with the letter case that it was configured in.
+#[derive(Clone, Debug)]
+pub struct Name {
+    pub key: HeaderName,
+    written: Bytes,
+}
+
+impl Name {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let key = text.parse().map_err(|_| "write a header name of letters, digits and -")?;
+        Ok(Self { key, written: Bytes::copy_from_slice(text.as_bytes()) })
+    }
+
+    /// Refuses the headers that frame or route a message, which are Keyward's to set.
+    pub fn editable(text: &str) -> Result<Self, &'static str> {
+        let name = Self::parse(text)?;
+        let own = [
+            header::HOST,
+            header::CONTENT_LENGTH,
+            header::TRANSFER_ENCODING,
+            header::CONTENT_ENCODING,
+        ];
+        if own.contains(&name.key) || is_hop_by_hop(&name.key) {
+            return Err("choose another header: Keyward sets this one itself");
+        }
+        Ok(name)
+    }
+
+    pub fn written(&self) -> Bytes {
+        self.written.clone()
+    }
+}
+
+/// The items of a comma-separated header, over all its lines.
+pub fn items<'a>(
+    map: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
+    let lines = map.get_all(name).into_iter();
+    let items = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}
+
+/// RFC 9110, section 7.6.1. `Transfer-Encoding` stays: Pingora frames bodies by it.
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+/// The headers that `Connection` marks as meant for one hop. It may not take away the framing.
+pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
+    items(map, &header::CONNECTION)
+        .filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"))
+        .filter_map(|item| HeaderName::from_bytes(item).ok())
+        .filter(|name| name != header::CONTENT_LENGTH && name != header::TRANSFER_ENCODING)
+        .collect()
+}
+
+/// Whether two names are one to a CGI-style server, which reads `-` and `_` alike.
+pub fn same_name(sent: &HeaderName, own: &str) -> bool {
+    let sent = sent.as_str();
+    let fold = |byte: u8| if byte == b'_' { b'-' } else { byte };
+    sent.len() == own.len() && sent.bytes().map(fold).eq(own.bytes().map(fold))
+}

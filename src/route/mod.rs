@@ -1,0 +1,110 @@
+//! Routes, compiled at load: what each matches, and what it does to requests and replies.
+//!
+//! Everything here is a plain function of its input, and does no I/O.
+
+pub mod cors;
+mod fetch;
+pub mod forwarded;
+pub mod headers;
+pub mod json_links;
+pub mod links;
+pub mod origin;
+pub mod pattern;
+pub mod query;
+pub mod rules;
+pub mod table;
+pub mod target;
+pub mod template;
+
+use std::time::Duration;
+
+use self::cors::Cors;
+pub use self::fetch::Fetch;
+use self::pattern::{Conditions, Pattern};
+use self::rules::Rules;
+use self::table::{Query, Table};
+use crate::store::Limit;
+use crate::upstream::Upstream;
+
+pub struct Route {
+    /// Its place in `Routes::all`.
+    pub id: usize,
+    pub name: String,
+    pub pattern: Pattern,
+    pub conditions: Conditions,
+    pub cors: Option<Cors>,
+    /// The query parameter that may carry the token.
+    pub token_query: Option<String>,
+    pub action: Action,
+}
+
+pub enum Action {
+    Forward(Box<Forward>),
+    Fetch(Fetch),
+}
+
+pub struct Forward {
+    pub upstream: Upstream,
+    pub public: bool,
+    pub pass_cookies: bool,
+    pub forwarded: bool,
+    pub json_links: bool,
+    pub rate: Option<Limit>,
+    pub max_body: Option<u64>,
+    pub timeouts: Timeouts,
+    pub request_headers: Rules,
+    pub response_headers: Rules,
+}
+
+/// Each bounds a silence, never a whole transfer.
+#[derive(Clone, Copy)]
+pub struct Timeouts {
+    pub connect: Duration,
+    pub read: Duration,
+    pub write: Duration,
+    /// Takes the place of `read` on a WebSocket or an event stream.
+    pub idle: Duration,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            // Outlasts two lost SYNs, and leaves a client time for a second address.
+            connect: Duration::from_secs(5),
+            // What most API gateways allow, so most APIs answer within it.
+            read: Duration::from_secs(60),
+            write: Duration::from_secs(60),
+            // Quiet streams are normal. This only clears away those whose peer has vanished.
+            idle: Duration::from_secs(3600),
+        }
+    }
+}
+
+impl Route {
+    pub fn forward(&self) -> Option<&Forward> {
+        match &self.action {
+            Action::Forward(forward) => Some(forward),
+            Action::Fetch(_) => None,
+        }
+    }
+
+    pub fn needs_token(&self) -> bool {
+        self.forward().is_some_and(|forward| !forward.public)
+    }
+}
+
+#[derive(Default)]
+pub struct Routes {
+    pub all: Vec<Route>,
+    pub table: Table,
+}
+
+impl Routes {
+    pub fn find(&self, query: &Query) -> Option<&Route> {
+        self.table.find(query).map(|id| &self.all[id])
+    }
+
+    pub fn forwarding(&self) -> impl Iterator<Item = (&Route, &Forward)> {
+        self.all.iter().filter_map(|route| Some((route, route.forward()?)))
+    }
+}

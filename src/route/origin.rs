@@ -1,0 +1,100 @@
+//! The scheme, host and port of a URL, and recognising them in text.
+
+use std::fmt;
+
+use url::Host;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    pub tls: bool,
+    pub host: Host,
+    pub port: u16,
+}
+
+impl Origin {
+    /// Splits a configured URL into its origin and all that follows, which is left as written.
+    pub fn parse(url: &str) -> Result<(Self, &str), &'static str> {
+        const FORM: &str = "write a URL such as https://api.example.com/v1";
+        let start = url.find("://").ok_or(FORM)? + 3;
+        let end = url[start..].find(['/', '?', '#']).map_or(url.len(), |at| start + at);
+        if url[start..end].contains('@') {
+            return Err("move the user name and password out of the URL, into credential");
+        }
+        if url[start..end].contains(['{', '}', '\\', '*']) {
+            return Err("write the host in full: a {name} can stand only in the path or the query");
+        }
+        let parsed = url::Url::parse(&url[..end]).map_err(|_| FORM)?;
+        match (parsed.scheme(), parsed.host(), parsed.port_or_known_default()) {
+            (scheme @ ("http" | "https"), Some(host), Some(port @ 1..)) => {
+                Ok((Self { tls: scheme == "https", host: host.to_owned(), port }, &url[end..]))
+            }
+            _ => Err(FORM),
+        }
+    }
+
+    fn scheme(&self) -> &'static str {
+        if self.tls { "https" } else { "http" }
+    }
+
+    fn has_default_port(&self) -> bool {
+        self.port == if self.tls { 443 } else { 80 }
+    }
+
+    /// The value of a `Host` header.
+    pub fn authority(&self) -> String {
+        match self.has_default_port() {
+            true => self.host.to_string(),
+            false => format!("{}:{}", self.host, self.port),
+        }
+    }
+
+    /// Every way to write this origin, letter case apart.
+    pub fn spellings(&self) -> Vec<String> {
+        let mut spellings =
+            vec![format!("{}://{}:{}", self.scheme(), self.host, self.port), self.to_string()];
+        spellings.dedup();
+        spellings
+    }
+
+    /// What follows this origin in `url`. Anything unusual, such as user info, is no match.
+    pub fn strip<'a>(&self, url: &'a [u8]) -> Option<&'a [u8]> {
+        self.spellings().iter().find_map(|own| {
+            let (start, rest) = url.split_at_checked(own.len())?;
+            super::target::below(rest, b"").filter(|_| start.eq_ignore_ascii_case(own.as_bytes()))
+        })
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        match &self.host {
+            Host::Domain(name) => name == "localhost" || name.ends_with(".localhost"),
+            Host::Ipv4(ip) => ip.is_loopback(),
+            Host::Ipv6(ip) => ip.is_loopback(),
+        }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", self.scheme(), self.authority())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_match_is_the_same_origin_to_a_standard_parser(
+            url in "(https|HTTPS|http|file):/{1,3}(api\\.test|API\\.test|x)(:443|:444|\\.x|@x|:1@x|\\\\|/|\\?|#|%2f){0,3}",
+        ) {
+            let (origin, _) = Origin::parse("https://api.test").unwrap();
+            if origin.strip(url.as_bytes()).is_some() {
+                prop_assert_eq!(url::Url::parse(&url).unwrap().origin().ascii_serialization(), "https://api.test");
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Reading and pruning a query string without touching the bytes that stay.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+use super::target::decode;
+
+/// Everything but RFC 3986's unreserved characters.
+const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// Appends `value` so that it is one inert value wherever in a URL it stands.
+pub fn push_component(out: &mut Vec<u8>, value: &[u8]) {
+    percent_encode(value, COMPONENT).for_each(|piece| out.extend(piece.as_bytes()));
+}
+
+/// The decoded values of the parameter `name`.
+pub fn values<'a>(query: Option<&'a [u8]>, name: &'a str) -> impl Iterator<Item = String> + 'a {
+    form_urlencoded::parse(query.unwrap_or_default())
+        .filter(move |(key, _)| key == name)
+        .map(|(_, value)| value.into_owned())
+}
+
+/// A parameter's name as the most lenient frameworks see it. ASP.NET ignores case; PHP turns dots
+/// and spaces into underscores; PHP, Rails and Express read `name[…]` as `name`.
+pub fn loose_name(pair: &[u8]) -> Vec<u8> {
+    let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default();
+    let spaced: Vec<u8> =
+        name.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect();
+    let decoded = decode(&spaced);
+    let mut parts = decoded.trim_ascii().split(|byte| matches!(byte, b'[' | b']' | 0));
+    let name = parts.find(|part| !part.is_empty()).unwrap_or_default();
+    name.iter()
+        .map(|byte| if b". ".contains(byte) { b'_' } else { byte.to_ascii_lowercase() })
+        .collect()
+}
+
+/// The pairs of a query as servers that also split at `;` see them.
+pub fn loose_pairs(query: &[u8]) -> impl Iterator<Item = &[u8]> {
+    query.split(|byte| matches!(byte, b'&' | b';'))
+}
+
+/// Appends the pairs of `query` that could not pass for one of the `reserved` loose names.
+pub fn push_except(out: &mut Vec<u8>, query: &[u8], reserved: &[Vec<u8>]) {
+    for pair in query.split(|byte| *byte == b'&') {
+        if !loose_pairs(pair).any(|piece| reserved.contains(&loose_name(piece))) {
+            if out.last() != Some(&b'?') {
+                out.push(b'&');
+            }
+            out.extend(pair);
+        }
+    }
+}
+
+/// `query` without the parameter `name`; `None` if nothing else was in it.
+pub fn without(query: &[u8], name: &str) -> Option<Vec<u8>> {
+    let is_other = |pair: &&[u8]| values(Some(pair), name).next().is_none();
+    let kept: Vec<&[u8]> = query.split(|byte| *byte == b'&').filter(is_other).collect();
+    (!kept.is_empty()).then(|| kept.join(&b'&'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    #[test]
+    fn no_spelling_of_a_reserved_name_gets_through() {
+        let mut out = b"?".to_vec();
+        let query = b"a=1&api_key=x&API_KEY=x&api%5fkey=x&api.key=x&api_key[]=x&[api_key]=x&+api_key&b=;api_key=x&api_keys=2";
+        push_except(&mut out, query, &[loose_name(b"api_key")]);
+        assert_eq!(out, b"?a=1&api_keys=2");
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn removing_a_parameter_leaves_the_other_bytes(
+            mut pairs in prop::collection::vec("[a-c%+]{1,3}(=[a-c%+=;]{0,3})?", 1..5), at in 0usize..5,
+        ) {
+            let expected = pairs.join("&").into_bytes();
+            pairs.insert(at.min(pairs.len()), "t%6Fken=secret".into());
+            prop_assert_eq!(without(pairs.join("&").as_bytes(), "token"), Some(expected));
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! A route's header rules: remove, set, and add if absent, with variables in the values.
+
+use std::net::IpAddr;
+
+use http::HeaderName;
+
+use super::headers::{self, Head, Name};
+use super::pattern::Pattern;
+use super::target::segments;
+use super::template::pieces;
+use crate::secret::Secret;
+
+/// What a header's value can refer to.
+#[derive(Clone, Copy)]
+pub struct Variables<'a> {
+    pub client: &'a str,
+    pub grant: &'a str,
+    pub route: &'a str,
+    pub request_id: &'a [u8],
+    pub remote_ip: IpAddr,
+    pub host: &'a [u8],
+    pub path: &'a [u8],
+}
+
+#[derive(Debug)]
+enum Part {
+    Text(Secret),
+    Capture(usize),
+    Client,
+    Grant,
+    Route,
+    RequestId,
+    RemoteIp,
+    Host,
+}
+
+#[derive(Debug)]
+pub struct Value(Vec<Part>);
+
+impl Value {
+    pub fn verbatim(text: Secret) -> Self {
+        Self(vec![Part::Text(text)])
+    }
+
+    pub fn parse(text: &str, pattern: &Pattern) -> Result<Self, &'static str> {
+        if text.contains(char::is_control) {
+            return Err("write the value on one line");
+        }
+        let part = |piece: Result<&str, &str>| {
+            Ok(match piece {
+                Ok(text) => Part::Text(Secret::new(text)),
+                Err("client") => Part::Client,
+                Err("grant") => Part::Grant,
+                Err("route") => Part::Route,
+                Err("request_id") => Part::RequestId,
+                Err("remote_ip") => Part::RemoteIp,
+                Err("host") => Part::Host,
+                Err(name) => Part::Capture(pattern.position(name).ok_or(
+                    "use {client}, {grant}, {route}, {request_id}, {remote_ip}, {host} or a {name} \
+                     of the route's path; write {{ for a plain brace",
+                )?),
+            })
+        };
+        pieces(text)?.into_iter().map(part).collect::<Result<_, _>>().map(Self)
+    }
+
+    fn render(&self, variables: &Variables) -> http::HeaderValue {
+        let mut out: Vec<u8> = Vec::new();
+        for part in &self.0 {
+            match part {
+                Part::Text(text) => out.extend(text.expose().as_bytes()),
+                // Left percent-encoded, so that it holds no control character.
+                Part::Capture(index) => {
+                    out.extend(segments(variables.path).nth(*index).unwrap_or_default())
+                }
+                Part::Client => out.extend(variables.client.as_bytes()),
+                Part::Grant => out.extend(variables.grant.as_bytes()),
+                Part::Route => out.extend(variables.route.as_bytes()),
+                Part::RequestId => out.extend(variables.request_id),
+                Part::RemoteIp => out.extend(variables.remote_ip.to_string().as_bytes()),
+                Part::Host => out.extend(variables.host),
+            }
+        }
+        headers::value(out)
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Rules {
+    pub remove: Vec<HeaderName>,
+    pub set: Vec<(Name, Value)>,
+    pub add: Vec<(Name, Value)>,
+}
+
+impl Rules {
+    pub fn apply<'a>(&self, head: &mut impl Head, variables: impl Fn() -> Variables<'a>) {
+        if !self.remove.is_empty() || !self.set.is_empty() {
+            let owned = || self.remove.iter().chain(self.set.iter().map(|(name, _)| &name.key));
+            head.unset_where(|sent| owned().any(|own| headers::same_name(sent, own.as_str())));
+        }
+        for (name, value) in self.set.iter().chain(&self.add) {
+            if !head.map().contains_key(&name.key) {
+                head.set(name.written(), value.render(&variables()));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn doubled_braces_are_text_and_variables_stay_on_one_line(text in "[a{} ]{0,8}", client in "[a\r\n\0]{0,6}") {
+            let written = format!("{}{{client}}", text.replace('{', "{{").replace('}', "}}"));
+            let value = Value::parse(&written, &Pattern::default()).unwrap();
+            let remote_ip = [127, 0, 0, 1].into();
+            let plain = Variables { client: "", grant: "", route: "", request_id: b"", remote_ip, host: b"", path: b"" };
+            prop_assert_eq!(value.render(&plain), text);
+            let rendered = value.render(&Variables { client: &client, ..plain });
+            prop_assert!(!rendered.as_bytes().iter().any(u8::is_ascii_control));
+        }
+    }
+}

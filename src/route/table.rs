@@ -1,0 +1,185 @@
+//! Finding the most specific route for a request, in time that does not grow with their number.
+//!
+//! The path decides first, left to right: plain text beats a capture, which beats the end of a
+//! shorter prefix. Among equal paths an exact host beats the longest wildcard, which beats any
+//! host; then `Conditions::rank` decides.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+use http::{HeaderMap, Method};
+
+use super::pattern::{Conditions, Pattern, Segment};
+use super::target::{decode, segments};
+
+pub struct Query<'a> {
+    pub path: &'a [u8],
+    /// As in the `Host` header.
+    pub host: &'a [u8],
+    pub method: &'a Method,
+    /// `None` for a preflight, which does not carry the headers of the request it asks about.
+    pub headers: Option<&'a HeaderMap>,
+}
+
+struct Entry {
+    id: usize,
+    pattern: Pattern,
+    conditions: Conditions,
+}
+
+#[derive(Default)]
+struct Node {
+    /// By lower-case segment. An entry's own pattern checks the case.
+    literals: HashMap<Vec<u8>, Node>,
+    capture: Option<Box<Node>>,
+    by_host: HashMap<Vec<u8>, Vec<Entry>>,
+    any_host: Vec<Entry>,
+}
+
+#[derive(Default)]
+pub struct Table(Node);
+
+impl Table {
+    /// Fails with the id of a route that some request would match equally well.
+    pub fn insert(
+        &mut self,
+        id: usize,
+        pattern: &Pattern,
+        conditions: &Conditions,
+    ) -> Result<(), usize> {
+        let mut node = &mut self.0;
+        for segment in &pattern.segments {
+            node = match segment {
+                Segment::Literal(text) => {
+                    node.literals.entry(text.to_ascii_lowercase()).or_default()
+                }
+                Segment::Capture(_) => node.capture.get_or_insert_default(),
+            };
+        }
+        let add = |entries: &mut Vec<Entry>| {
+            let ties = |old: &&Entry| {
+                old.id != id
+                    && old.pattern.ties_with(pattern)
+                    && old.conditions.ties_with(conditions)
+            };
+            if let Some(old) = entries.iter().find(ties) {
+                return Err(old.id);
+            }
+            let at = entries.partition_point(|old| old.conditions.rank() >= conditions.rank());
+            entries
+                .insert(at, Entry { id, pattern: pattern.clone(), conditions: conditions.clone() });
+            Ok(())
+        };
+        if conditions.hosts.is_empty() {
+            return add(&mut node.any_host);
+        }
+        conditions
+            .hosts
+            .iter()
+            .try_for_each(|host| add(node.by_host.entry(host.as_bytes().into()).or_default()))
+    }
+
+    pub fn find(&self, query: &Query) -> Option<usize> {
+        self.0.find(segments(query.path), query)
+    }
+}
+
+fn lower(text: Cow<'_, [u8]>) -> Cow<'_, [u8]> {
+    if text.iter().any(u8::is_ascii_uppercase) { text.to_ascii_lowercase().into() } else { text }
+}
+
+/// Whether a `Host` header holds nothing but a name or an address, and a port.
+pub fn is_host(host: &[u8]) -> bool {
+    host.first().is_some_and(|first| *first != b'.')
+        && host.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(byte))
+}
+
+/// A `Host` header without its port and its final dot.
+fn host_name(host: &[u8]) -> &[u8] {
+    let name = match host.iter().rposition(|byte| *byte == b':') {
+        Some(colon) if !host.ends_with(b"]") => &host[..colon],
+        _ => host,
+    };
+    name.strip_suffix(b".").unwrap_or(name)
+}
+
+impl Node {
+    fn find<'a>(
+        &self,
+        mut path: impl Iterator<Item = &'a [u8]> + Clone,
+        query: &Query,
+    ) -> Option<usize> {
+        let is_leaf = self.literals.is_empty() && self.capture.is_none();
+        let deeper = path.next().filter(|_| !is_leaf).and_then(|segment| {
+            let literal = self.literals.get(&*lower(decode(segment)));
+            [literal, self.capture.as_deref()]
+                .into_iter()
+                .flatten()
+                .find_map(|node| node.find(path.clone(), query))
+        });
+        deeper.or_else(|| self.find_by_host(query)).or_else(|| first_match(&self.any_host, query))
+    }
+
+    fn find_by_host(&self, query: &Query) -> Option<usize> {
+        if self.by_host.is_empty() {
+            return None;
+        }
+        let host = lower(host_name(query.host).into());
+        // The host goes into rewritten links, so only a real name may match a wildcard.
+        let is_name = is_host(query.host);
+        let starts = std::iter::once(0).chain(memchr::memchr_iter(b'.', &host));
+        starts
+            .take_while(|_| is_name)
+            .find_map(|start| first_match(self.by_host.get(&host[start..])?, query))
+    }
+}
+
+fn first_match(entries: &[Entry], query: &Query) -> Option<usize> {
+    let matches = |entry: &&Entry| {
+        entry.conditions.allows_method(query.method)
+            && query.headers.is_none_or(|headers| entry.conditions.allows_headers(headers))
+            && entry.pattern.matches(query.path)
+    };
+    entries.iter().find(matches).map(|entry| entry.id)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn specificity(pattern: &Pattern) -> Vec<bool> {
+        pattern.segments.iter().map(|segment| matches!(segment, Segment::Literal(_))).collect()
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn finds_what_a_search_of_every_route_finds(
+            routes in prop::collection::vec(("(/[aAb_]){0,3}/", any::<bool>()), 1..8),
+            path in "(/(a|A|b|c|%61|)){1,4}",
+        ) {
+            let (mut table, mut patterns) = (Table::default(), Vec::new());
+            for (text, ignore_case) in routes {
+                let text = (0..3).fold(text, |text, n| text.replacen('_', &format!("{{c{n}}}"), 1));
+                let pattern = Pattern { ignore_case, ..Pattern::parse(&text).unwrap() };
+                if table.insert(patterns.len(), &pattern, &Conditions::default()).is_ok() {
+                    patterns.push(pattern);
+                }
+            }
+            let path = path.as_bytes();
+            let matching = (0..patterns.len()).filter(|id| patterns[*id].matches(path));
+            let best = matching.max_by_key(|id| specificity(&patterns[*id]));
+            let query = Query { path, host: b"", method: &Method::GET, headers: None };
+            prop_assert_eq!(table.find(&query), best);
+        }
+
+        #[test]
+        fn an_accepted_pattern_matches_its_own_text(text in "(/?[ab{}*%.]{0,4}){1,3}") {
+            if let Ok(pattern) = Pattern::parse(&text) {
+                prop_assert!(pattern.matches(text.as_bytes()));
+            }
+        }
+    }
+}

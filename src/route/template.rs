@@ -1,0 +1,267 @@
+//! The path and query of an upstream URL, and how a request's target is put into them.
+//!
+//! A captured value is encoded for where it lands, so it can add no segment and no parameter.
+
+use std::collections::HashMap;
+
+use super::pattern::{self, Pattern};
+use super::query;
+use super::target::{self, Target, decode, segments};
+
+/// The named fields of an OAuth token reply.
+pub type Fields = HashMap<String, String>;
+
+#[derive(Clone, Debug, PartialEq)]
+enum Part {
+    Text(String),
+    Capture(usize),
+    Rest,
+    Field(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Template {
+    path: Vec<Part>,
+    query: Vec<Part>,
+    /// The loose names of the parameters that a client may not set.
+    reserved: Vec<Vec<u8>>,
+    /// How many segments the route's pattern takes. What follows them is the rest.
+    matched: usize,
+    /// Whether the rest goes at the end of the path, as it does unless the template places it.
+    appends_rest: bool,
+}
+
+/// Splits `text` into plain pieces and the names between braces. `{{` and `}}` are plain braces.
+pub fn pieces(mut text: &str) -> Result<Vec<Result<&str, &str>>, &'static str> {
+    let mut pieces = Vec::new();
+    while let Some(at) = text.find(['{', '}']) {
+        pieces.push(Ok(&text[..at]));
+        text = &text[at..];
+        let end = if text.starts_with("{{") || text.starts_with("}}") {
+            pieces.push(Ok(&text[..1]));
+            1
+        } else {
+            let end = text
+                .find('}')
+                .filter(|end| *end > 1)
+                .ok_or("pair each { with a }, or double it")?;
+            pieces.push(Err(&text[1..end]));
+            end
+        };
+        text = &text[end + 1..];
+    }
+    pieces.push(Ok(text));
+    pieces.retain(|piece| *piece != Ok(""));
+    Ok(pieces)
+}
+
+fn parts(text: &str, pattern: &Pattern) -> Result<Vec<Part>, &'static str> {
+    let part = |piece: Result<&str, &str>| match piece.map_err(|name| name.trim_start_matches('*'))
+    {
+        Ok(text) => Ok(Part::Text(text.into())),
+        Err(name) if pattern.rest.as_deref() == Some(name) => Ok(Part::Rest),
+        Err(name) => match name.strip_prefix("credential.") {
+            Some(field) => Ok(Part::Field(field.into())),
+            None => pattern
+                .position(name)
+                .map(Part::Capture)
+                .ok_or("use only the {names} that the route's path has"),
+        },
+    };
+    pieces(text)?.into_iter().map(part).collect()
+}
+
+impl Template {
+    /// `text` is what follows the authority in an upstream URL.
+    pub fn parse(text: &str, pattern: &Pattern) -> Result<Self, &'static str> {
+        let (path, query) = text.split_once('?').unwrap_or((text, ""));
+        if !text.bytes().all(|byte| byte.is_ascii_graphic() && !b"#<>`\"".contains(&byte))
+            || !target::is_safe(path.as_bytes())
+        {
+            return Err(
+                "percent-encode spaces and other such characters, and leave out fragments and dot segments",
+            );
+        }
+        let pairs = query.split('&').filter(|pair| !pair.is_empty());
+        let reserved: Vec<_> = pairs.map(|pair| query::loose_name(pair.as_bytes())).collect();
+        if reserved.iter().any(|name| name.contains(&b'{')) {
+            return Err("use a {name} in the query only as a parameter's value");
+        }
+        let (mut path, query) = (parts(path, pattern)?, parts(query, pattern)?);
+        if matches!(&path[..], [.., Part::Text(text), Part::Rest] if text.ends_with('/')) {
+            path.pop();
+        }
+        let appends_rest = !path.contains(&Part::Rest) && !query.contains(&Part::Rest);
+        Ok(Self { path, query, reserved, matched: pattern.segments.len(), appends_rest })
+    }
+
+    /// Keeps clients from setting the parameter `name`.
+    pub fn reserve(&mut self, name: &str) {
+        self.reserved.push(query::loose_name(name.as_bytes()));
+    }
+
+    /// The fields of the credential that the template uses.
+    pub fn fields(&self) -> impl Iterator<Item = &str> {
+        self.path.iter().chain(&self.query).filter_map(|part| match part {
+            Part::Field(name) => Some(name.as_str()),
+            _ => None,
+        })
+    }
+
+    /// The base path, if it is the same for every request.
+    pub fn fixed_base(&self) -> Option<&str> {
+        match &self.path[..] {
+            [] if self.appends_rest => Some(""),
+            [Part::Text(text)] if self.appends_rest => Some(text.strip_suffix('/').unwrap_or(text)),
+            _ => None,
+        }
+    }
+
+    /// The path before any captured value: all that can be asked for without a request.
+    pub fn leading_path(&self) -> &str {
+        match self.path.first() {
+            Some(Part::Text(text)) => text,
+            _ => "/",
+        }
+    }
+
+    /// The upstream path that the matched part of `path` stands for, if links can be mapped back.
+    pub fn base(&self, path: &[u8], fields: &Fields) -> Option<Vec<u8>> {
+        let mut base = Vec::new();
+        self.push(&mut base, &self.path, path, fields, push_in_path);
+        base.pop_if(|last| *last == b'/');
+        self.appends_rest.then_some(base)
+    }
+
+    /// The upstream's target, with `secret_pair` as its last parameter. `None` if it is not safe.
+    pub fn render(
+        &self,
+        sent: Target,
+        fields: &Fields,
+        secret_pair: Option<&[u8]>,
+    ) -> Option<Vec<u8>> {
+        let mut out = Vec::with_capacity(64 + sent.path.len() + sent.query.map_or(0, <[u8]>::len));
+        self.push(&mut out, &self.path, sent.path, fields, push_in_path);
+        let rest = pattern::split(sent.path, self.matched).1;
+        if self.appends_rest && !rest.is_empty() {
+            out.pop_if(|last| *last == b'/');
+            out.extend(rest);
+        }
+        if out.is_empty() {
+            out.push(b'/');
+        }
+        // Harmless values can still spell a dot segment together with the text around them.
+        if self.fixed_base().is_none() && !target::is_safe(&out) {
+            return None;
+        }
+        if self.reserved.is_empty() {
+            out.extend(sent.query.iter().flat_map(|query| [&b"?"[..], query]).flatten());
+            return Some(out);
+        }
+        out.push(b'?');
+        self.push(&mut out, &self.query, sent.path, fields, |out, raw| {
+            query::push_component(out, &decode(raw))
+        });
+        if let Some(own) = sent.query.filter(|own| !own.is_empty()) {
+            query::push_except(&mut out, own, &self.reserved);
+        }
+        if let Some(pair) = secret_pair {
+            query::push_except(&mut out, pair, &[]);
+        }
+        Some(out)
+    }
+
+    fn push(
+        &self,
+        out: &mut Vec<u8>,
+        parts: &[Part],
+        path: &[u8],
+        fields: &Fields,
+        value: fn(&mut Vec<u8>, &[u8]),
+    ) {
+        for part in parts {
+            match part {
+                Part::Text(text) => out.extend(text.as_bytes()),
+                Part::Capture(index) => value(out, segments(path).nth(*index).unwrap_or_default()),
+                Part::Rest => {
+                    value(out, pattern::split(path, self.matched).1.get(1..).unwrap_or_default())
+                }
+                Part::Field(name) => {
+                    query::push_component(out, fields.get(name).map_or(&[], |text| text.as_bytes()))
+                }
+            }
+        }
+    }
+}
+
+/// A value from the path is already fit for a path, except that `;` would start a parameter.
+fn push_in_path(out: &mut Vec<u8>, raw: &[u8]) {
+    for byte in raw {
+        match byte {
+            b';' => out.extend(b"%3B"),
+            _ => out.push(*byte),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::route::target::tests::{hostile_path, resolve};
+    use proptest::prelude::*;
+
+    fn render(path: &str, upstream: &str, sent: &str) -> Option<String> {
+        let pattern = Pattern::parse(path).unwrap();
+        let sent = Target::new(sent.as_bytes());
+        if !pattern.matches(sent.path) || !target::is_safe(sent.path) {
+            return None;
+        }
+        let target =
+            Template::parse(upstream, &pattern).unwrap().render(sent, &Fields::new(), None)?;
+        Some(String::from_utf8(target).unwrap())
+    }
+
+    #[test]
+    fn places_the_rest_and_the_captures() {
+        for (path, upstream, sent, expected) in [
+            ("/a", "", "/a", "/"),
+            ("/a", "/v1/", "/a", "/v1/"),
+            ("/a/", "/v1/", "/a/x?", "/v1/x?"),
+            ("/", "/v1", "/", "/v1/"),
+            ("/a/{*rest}", "/{rest}", "/a/x/y%2f;v", "/x/y%2f;v"),
+            ("/a/{*rest}", "/f?path={rest}", "/a/x/y+z", "/f?path=x%2Fy%2Bz"),
+            ("/a/{id}", "/u/{id}.json", "/a/7;admin", "/u/7%3Badmin.json"),
+            ("/a/{q}", "/s?q={q}", "/a/x&y=1?q=2&page=3", "/s?q=x%26y%3D1&page=3"),
+        ] {
+            assert_eq!(render(path, upstream, sent).as_deref(), Some(expected));
+        }
+        assert_eq!(render("/a/{x}/{y}", "/v1/{x}{y}/z", "/a/%2/e."), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_target_leaves_its_base(
+            path in hostile_path(), times in 0usize..3,
+            upstream in "/base(|/|/\\{x\\}|/\\{x\\}/\\{rest\\}|/\\.\\{x\\}/e|/%2\\{x\\}|/\\{rest\\}\\{x\\}/e)",
+        ) {
+            if let Some(target) = render("/r/{x}/{*rest}", &upstream, &format!("/r{path}")) {
+                let landed = resolve(&target, times);
+                prop_assert!(target::below(landed.as_bytes(), b"/base").is_some(), "{}", landed);
+            }
+        }
+
+        #[test]
+        fn a_capture_adds_no_parameter_and_no_segment(value in "[a&=;+%23@:]{1,8}", own in "([qQa]=[a;q=]{0,4}&){0,3}") {
+            if let Some(target) = render("/r/{x}", "/s/{x}/e?q={x}", &format!("/r/{value}?{own}")) {
+                let target = Target::new(target.as_bytes());
+                prop_assert_eq!(segments(target.path).count(), 3);
+                let pairs = query::loose_pairs(target.query.unwrap());
+                let set: Vec<_> = pairs.filter(|pair| query::loose_name(pair) == b"q").collect();
+                prop_assert_eq!(set.len(), 1);
+                prop_assert_eq!(decode(&set[0][2..]), decode(value.as_bytes()));
+            }
+        }
+    }
+}

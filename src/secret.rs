@@ -1,0 +1,172 @@
+//! Secrets: how they are made, recognised and kept out of text.
+//!
+//! A secret is printed only through an explicit `expose`, and stored only as a `Digest`.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::hash::{Hash, Hasher};
+
+use rand::RngExt;
+use rand::distr::{Alphanumeric, SampleString};
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+/// 43 letters and digits hold just over 256 bits, and survive mail clients and double clicks.
+const RANDOM_CHARS: usize = 43;
+
+/// Text that is masked in `Debug` and wiped when dropped.
+#[derive(Clone, Debug)]
+pub struct Secret(SecretString);
+
+impl Secret {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into().into())
+    }
+
+    pub fn expose(&self) -> &str {
+        self.0.expose_secret()
+    }
+
+    pub fn digest(&self) -> Digest {
+        Digest::of(self.expose().as_bytes())
+    }
+}
+
+/// The two kinds of secret that Keyward makes.
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Grant,
+    Token,
+}
+
+impl Kind {
+    pub fn prefix(self) -> &'static str {
+        match self {
+            Self::Grant => "kwg_",
+            Self::Token => "kw_",
+        }
+    }
+
+    pub fn mint(self) -> Secret {
+        let mut text = String::with_capacity(self.prefix().len() + RANDOM_CHARS);
+        text.push_str(self.prefix());
+        Alphanumeric.append_string(&mut rand::rng(), &mut text, RANDOM_CHARS);
+        Secret::new(text)
+    }
+
+    /// The digest of `text`, if it has the shape of this kind. Nothing else is worth a look-up.
+    pub fn digest(self, text: &[u8]) -> Option<Digest> {
+        let random = text.strip_prefix(self.prefix().as_bytes())?;
+        (random.len() == RANDOM_CHARS).then(|| Digest::of(text))
+    }
+}
+
+/// A public name for a new grant.
+pub fn new_grant_id() -> String {
+    format!("g_{}", hex::encode(rand::rng().random::<[u8; 8]>()))
+}
+
+/// The SHA-256 of a secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Digest(pub [u8; 32]);
+
+impl Digest {
+    pub fn of(secret: &[u8]) -> Self {
+        Self(Sha256::digest(secret).into())
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut bytes = [0; 32];
+        hex::decode_to_slice(text, &mut bytes).ok().map(|()| Self(bytes))
+    }
+
+    /// The public name of the token with this digest.
+    pub fn token_id(&self) -> String {
+        format!("t_{}", hex::encode(&self.0[..8]))
+    }
+}
+
+impl Hash for Digest {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write(&self.0[..8]);
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+impl From<Digest> for String {
+    fn from(digest: Digest) -> Self {
+        digest.to_string()
+    }
+}
+
+impl TryFrom<String> for Digest {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Self::parse(&text).ok_or("not a SHA-256 digest")
+    }
+}
+
+/// Hides whatever looks like a token or a grant's secret, whole or cut short, wherever a client
+/// or an operator put it.
+pub fn redact(text: &str) -> Cow<'_, str> {
+    const LONG_ENOUGH: usize = 16;
+    let mut clean = String::new();
+    let mut copied = 0;
+    for start in memchr::memchr_iter(b'k', text.as_bytes()) {
+        let rest = &text[start..];
+        let random = rest
+            .strip_prefix("kwg")
+            .or_else(|| rest.strip_prefix("kw"))
+            .and_then(|rest| ["_", "%5F", "%5f"].iter().find_map(|bar| rest.strip_prefix(bar)));
+        let Some(random) = random else { continue };
+        let length = random.bytes().take_while(u8::is_ascii_alphanumeric).count();
+        if length >= LONG_ENOUGH {
+            let from = text.len() - random.len();
+            clean.push_str(&text[copied..from]);
+            clean.push_str("***");
+            copied = from + length;
+        }
+    }
+    if copied == 0 { text.into() } else { (clean + &text[copied..]).into() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    #[test]
+    fn each_kind_knows_only_its_own_secrets() {
+        let (token, grant) = (Kind::Token.mint(), Kind::Grant.mint());
+        assert_eq!(Kind::Token.digest(token.expose().as_bytes()), Some(token.digest()));
+        assert_eq!(Kind::Token.digest(grant.expose().as_bytes()), None);
+        assert_eq!(Kind::Grant.digest(token.expose().as_bytes()), None);
+        assert!(!format!("{token:?}").contains(token.expose()));
+    }
+
+    #[test]
+    fn short_look_alikes_stay_readable() {
+        assert_eq!(redact("/meters/kw_total"), "/meters/kw_total");
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn redacted_text_holds_no_secret(
+            before in "[kwg_é/a]{0,30}", after in "[kwg_é/a]{0,30}",
+            prefix in "kwg?(_|%5F)", random in "[A-Z0-9]{43}",
+        ) {
+            let text = format!("{before}{prefix}{random}{after}{prefix}{random}");
+            prop_assert!(!redact(&text).contains(&random[..8]));
+        }
+    }
+}

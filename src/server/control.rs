@@ -1,0 +1,139 @@
+//! The socket on which `keyward reload` reaches the supervisor.
+//!
+//! It is named after the config file's path and not set in the file, so that it can be found
+//! when the file is broken. Only its owner, and root, can open it.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::unistd::geteuid;
+use serde::{Deserialize, Serialize};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::mpsc;
+
+use super::protocol::Channel;
+use crate::Failure;
+use crate::secret::Digest;
+
+/// The packaged unit's `RuntimeDirectory`, which a shell under sudo has no variable for.
+const PACKAGED: &str = "/run/keyward";
+
+#[derive(Serialize, Deserialize)]
+enum Request {
+    Reload,
+}
+
+/// The new config's warnings, or why the old one still serves.
+pub type Outcome = Result<Vec<String>, Failure>;
+
+fn file_name(config: &Path) -> io::Result<String> {
+    // The file itself may be a link that is repointed to deploy a new version.
+    let config = std::path::absolute(config)?;
+    let folder = config.parent().unwrap_or(&config).canonicalize()?;
+    let path = folder.join(config.file_name().unwrap_or_default());
+    Ok(format!("{}.sock", hex::encode(&Digest::of(path.as_os_str().as_bytes()).0[..8])))
+}
+
+fn service_folder() -> Option<PathBuf> {
+    std::env::split_paths(&std::env::var_os("RUNTIME_DIRECTORY")?).next()
+}
+
+/// Not under `$TMPDIR`, which differs between one user's shells, cron jobs and services.
+fn user_folder(user: u32) -> PathBuf {
+    format!("/tmp/keyward-{user}").into()
+}
+
+fn is_private_to(folder: &Path, user: u32) -> bool {
+    folder
+        .symlink_metadata()
+        .is_ok_and(|found| found.is_dir() && found.uid() == user && found.mode() & 0o077 == 0)
+}
+
+/// The supervisor's end. The socket is removed when this is dropped.
+pub struct Control(PathBuf);
+
+impl Control {
+    /// Sends each caller that asks for a reload to `requests`.
+    pub async fn listen(config: &Path, requests: mpsc::Sender<Channel>) -> io::Result<Self> {
+        let user = geteuid().as_raw();
+        let folder = service_folder().map_or_else(|| private_folder(user), Ok)?;
+        let path = folder.join(file_name(config)?);
+        if UnixStream::connect(&path).await.is_ok() {
+            return Err(ErrorKind::AddrInUse.into());
+        }
+        let _ = fs::remove_file(&path);
+        let listener = UnixListener::bind(&path)?;
+        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        tokio::spawn(async move {
+            loop {
+                let Ok((caller, _)) = listener.accept().await else {
+                    tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+                    continue;
+                };
+                if caller.peer_cred().is_ok_and(|peer| peer.uid() == user || peer.uid() == 0) {
+                    tokio::spawn(pass_on(Channel::new(caller), requests.clone()));
+                }
+            }
+        });
+        Ok(Self(path))
+    }
+}
+
+fn private_folder(user: u32) -> io::Result<PathBuf> {
+    let folder = user_folder(user);
+    let made = DirBuilder::new().mode(0o700).create(&folder);
+    if is_private_to(&folder, user) {
+        return Ok(folder);
+    }
+    let why = made.err().filter(|error| error.kind() != ErrorKind::AlreadyExists);
+    Err(io::Error::other(format!(
+        "{}: {}",
+        folder.display(),
+        why.map_or("it is not private".into(), |why| why.to_string())
+    )))
+}
+
+async fn pass_on(mut caller: Channel, requests: mpsc::Sender<Channel>) {
+    if let Some(Request::Reload) = caller.receive().await {
+        let _ = requests.send(caller).await;
+    }
+}
+
+impl Drop for Control {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+pub async fn reload(config: &Path) -> Outcome {
+    let name =
+        file_name(config).map_err(|why| Failure::new(format!("{}: {why}", config.display())))?;
+    // Root may be reloading the service of the user who owns the config.
+    let users = [Some(geteuid().as_raw()), config.metadata().ok().map(|file| file.uid())];
+    let of_users = users.into_iter().flatten().map(|user| (user_folder(user), user));
+    let private =
+        of_users.filter(|(folder, user)| is_private_to(folder, *user)).map(|(folder, _)| folder);
+    let mut remedy = "start it with `keyward run`, or name its config with --config";
+    for folder in service_folder().into_iter().chain(private).chain([PACKAGED.into()]) {
+        match UnixStream::connect(folder.join(&name)).await {
+            Ok(stream) => {
+                let mut service = Channel::new(stream);
+                service.send(&Request::Reload).await?;
+                return service.receive().await.unwrap_or_else(|| {
+                    Err(Failure::new("the service stopped before it had reloaded"))
+                });
+            }
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                remedy = "run this as the service's user, or with sudo"
+            }
+            Err(_) => {}
+        }
+    }
+    Err(Failure::new(format!(
+        "no Keyward that runs with {} could be reached; {remedy}",
+        config.display()
+    )))
+}

@@ -1,0 +1,14 @@
+//! The processes: a supervisor that owns the sockets, and workers that serve on them.
+
+pub mod control;
+mod protocol;
+pub mod supervisor;
+pub mod worker;
+
+use std::time::Duration;
+
+/// The longest that a stop takes, whatever is still open.
+const STOP_WITHIN: Duration = Duration::from_secs(30);
+
+/// What a worker gets, after its time is up, to write its last log lines and exit by itself.
+const LAST_WORDS: Duration = Duration::from_secs(1);

@@ -1,0 +1,155 @@
+//! One worker process, as its supervisor sees it: starting it, and seeing it out.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio::process::{Child, Command};
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::sockets::Sockets;
+use crate::Failure;
+use crate::server::protocol::{Channel, FromWorker, Serving, ToWorker};
+use crate::server::{LAST_WORDS, STOP_WITHIN};
+
+/// A worker that takes longer to obey is stuck, and must not go on accepting.
+const OBEY_WITHIN: Duration = Duration::from_secs(5);
+
+/// The path by which this program was started. Unlike `current_exe`, it leads to the new binary
+/// after a link to it has been repointed.
+pub fn installed_binary() -> io::Result<PathBuf> {
+    let running = std::env::current_exe()?;
+    let invoked = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let folders = match invoked.components().count() {
+        1 => std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect(),
+        _ => vec![std::env::current_dir().unwrap_or_default()],
+    };
+    let mut candidates = folders.iter().map(|folder| folder.join(&invoked));
+    Ok(candidates
+        .find(|path| path.canonicalize().is_ok_and(|real| real == running))
+        .unwrap_or(running))
+}
+
+/// What it takes to start the same worker again, whatever has become of the disk.
+pub struct Recipe {
+    binary: Option<File>,
+    pub serving: Serving,
+}
+
+impl Recipe {
+    pub fn binary(&self) -> Option<PathBuf> {
+        self.binary.as_ref().map(|file| format!("/proc/self/fd/{}", file.as_raw_fd()).into())
+    }
+}
+
+pub struct Worker {
+    pub process: Child,
+    channel: Channel,
+    pub started: Instant,
+}
+
+impl Worker {
+    /// Returns once the worker serves. On any failure it is dead, and `held` is all that is open.
+    pub async fn start(
+        binary: &Path,
+        start: ToWorker,
+        held: &Sockets,
+        within: Duration,
+    ) -> Result<(Self, Sockets, Recipe), Failure> {
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        ours.set_nonblocking(true)?;
+        // In a group of its own, so that Ctrl-C reaches only the supervisor, which then drains it.
+        let process = Command::new(binary)
+            .arg0("keyward")
+            .arg("worker")
+            .stdin(OwnedFd::from(theirs))
+            .env_remove("NOTIFY_SOCKET")
+            .process_group(0)
+            .kill_on_drop(true)
+            .spawn()
+            .map_err(|why| Failure::new(format!("cannot run {}: {why}", binary.display())))?;
+        let channel = Channel::new(tokio::net::UnixStream::from_std(ours)?);
+        let mut worker = Self { process, channel, started: Instant::now() };
+
+        let late = || {
+            Failure::new(format!(
+                "the new worker did not serve within {}",
+                humantime::format_duration(within)
+            ))
+        };
+        match timeout(within, worker.bring_up(start, held)).await.unwrap_or_else(|_| Err(late())) {
+            Ok((sockets, serving)) => {
+                let binary =
+                    worker.process.id().and_then(|pid| File::open(format!("/proc/{pid}/exe")).ok());
+                Ok((worker, sockets, Recipe { binary, serving }))
+            }
+            Err(failure) => {
+                worker.kill().await;
+                Err(failure)
+            }
+        }
+    }
+
+    async fn bring_up(
+        &mut self,
+        start: ToWorker,
+        held: &Sockets,
+    ) -> Result<(Sockets, Serving), Failure> {
+        // If the worker has died already, reading is what says how.
+        let _ = self.channel.send(&start).await;
+        let mut sockets = Sockets::default();
+        while let Some(message) = self.channel.receive().await {
+            match message {
+                FromWorker::Listen { addresses } => {
+                    sockets = held.for_addresses(&addresses)?;
+                    for address in &addresses {
+                        self.channel.send_socket(sockets.get(address)).await?;
+                    }
+                }
+                FromWorker::Serving(serving) => return Ok((sockets, serving)),
+                FromWorker::Failed(failure) => return Err(failure),
+                FromWorker::NoLongerAccepting => {}
+            }
+        }
+        Err(Failure::new(format!(
+            "the new worker died before it served ({})",
+            self.process.wait().await?
+        )))
+    }
+
+    async fn kill(&mut self) {
+        let _ = timeout(OBEY_WITHIN, self.process.kill()).await;
+    }
+
+    pub async fn tell(&mut self, message: &ToWorker) {
+        let _ = timeout(OBEY_WITHIN, self.channel.send(message)).await;
+    }
+
+    /// Returns once the worker can take no further connection.
+    pub async fn stop_accepting(&mut self, stopping: bool) {
+        self.tell(&ToWorker::Drain { stopping }).await;
+        if timeout(OBEY_WITHIN, self.channel.receive::<FromWorker>()).await.is_err() {
+            log::error!("the old worker does not answer; killing it");
+            self.kill().await;
+        }
+    }
+
+    /// Waits for the worker to exit, and kills it if it outstays `drain`, or a stop.
+    pub async fn see_out(mut self, drain: Duration, mut stopping: watch::Receiver<bool>) {
+        let mut deadline = Instant::now() + drain + LAST_WORDS;
+        tokio::select! {
+            _ = timeout_at(deadline, self.process.wait()) => {}
+            _ = async { stopping.wait_for(|stopping| *stopping).await.map(drop) } => {
+                deadline = deadline.min(Instant::now() + STOP_WITHIN - LAST_WORDS / 2);
+                self.tell(&ToWorker::Drain { stopping: true }).await;
+            }
+        }
+        if timeout_at(deadline, self.process.wait()).await.is_err() {
+            log::warn!("a worker outstayed its drain time; killing it");
+            self.kill().await;
+        }
+    }
+}

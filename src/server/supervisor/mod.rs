@@ -1,0 +1,232 @@
+//! `keyward run`: keeps its PID and the sockets, and sees that one worker always serves on them.
+//!
+//! It never reads the config itself. The worker does, being the binary now on disk, and the old
+//! worker is told to drain only after the new one has said that it serves.
+
+mod child;
+mod sockets;
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use self::child::{Recipe, Worker};
+use self::sockets::Sockets;
+use super::control::{Control, Outcome};
+use super::protocol::{Channel, History, ToWorker};
+use crate::config::{Files, START_TIMEOUT};
+use crate::{Failure, Result};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+
+struct Supervisor {
+    config: PathBuf,
+    binary: PathBuf,
+    sockets: Sockets,
+    /// `None` between a crash and the replacement.
+    worker: Option<Worker>,
+    recipe: Recipe,
+    history: History,
+    draining: JoinSet<()>,
+    stopping: watch::Sender<bool>,
+    backoff: Duration,
+    replace_at: Instant,
+}
+
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::warn!("cannot notify systemd: {error}");
+    }
+}
+
+pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Result<()> {
+    let (mut hangup, mut terminate) =
+        (signal(SignalKind::hangup())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let (requests, mut callers) = mpsc::channel(64);
+    let _control = match Control::listen(config, requests).await {
+        Err(error) if error.kind() == ErrorKind::AddrInUse => {
+            return Err(Failure::new(format!(
+                "Keyward is already running with {}",
+                config.display()
+            )));
+        }
+        control => control
+            .inspect_err(|why| log::warn!("`keyward reload` will not work, only SIGHUP: {why}")),
+    };
+
+    let mut supervisor = tokio::select! {
+        started = Supervisor::start(config) => started?,
+        _ = terminate.recv() => return Ok(()),
+        _ = interrupt.recv() => return Ok(()),
+    };
+    notify(&[NotifyState::Ready, NotifyState::Status("Serving")]);
+    on_serving()?;
+    tokio::select! {
+        () = supervisor.supervise(&mut hangup, &mut callers) => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+
+    log::info!("stopping");
+    notify(&[NotifyState::Stopping]);
+    drop(callers);
+    tokio::select! {
+        () = supervisor.stop() => {}
+        _ = interrupt.recv() => log::warn!("interrupted again; not waiting for open requests"),
+    }
+    supervisor.draining.shutdown().await;
+    Ok(())
+}
+
+impl Supervisor {
+    async fn start(config: &Path) -> Result<Self> {
+        let (config, binary, history) =
+            (config.to_owned(), child::installed_binary()?, History::default());
+        let start = ToWorker::Start { config: config.clone(), files: Files::default(), history };
+        let (worker, sockets, recipe) =
+            Worker::start(&binary, start, &Sockets::default(), START_TIMEOUT).await?;
+        Ok(Self {
+            config,
+            binary,
+            sockets,
+            worker: Some(worker),
+            recipe,
+            history,
+            draining: JoinSet::new(),
+            stopping: watch::Sender::new(false),
+            backoff: Duration::ZERO,
+            replace_at: Instant::now(),
+        })
+    }
+
+    /// Takes one event at a time, which is what makes overlapping reloads queue.
+    async fn supervise(
+        &mut self,
+        hangup: &mut tokio::signal::unix::Signal,
+        callers: &mut mpsc::Receiver<Channel>,
+    ) {
+        loop {
+            let (worker, replace_at) = (self.worker.as_mut(), self.replace_at);
+            let needs_attention = async {
+                match worker {
+                    Some(worker) => Some((worker.process.wait().await, worker.started.elapsed())),
+                    None => {
+                        sleep_until(replace_at).await;
+                        None
+                    }
+                }
+            };
+            tokio::select! {
+                _ = hangup.recv() => drop(self.reload().await),
+                Some(mut caller) = callers.recv() => drop(caller.send(&self.reload().await).await),
+                Some(_) = self.draining.join_next() => log::info!("an old worker has finished"),
+                death = needs_attention => match death {
+                    Some((status, age)) => self.mourn(&status.map_or_else(|why| why.to_string(), |status| status.to_string()), age),
+                    None => self.replace().await,
+                },
+            }
+        }
+    }
+
+    async fn launch(&mut self, binary: &Path, files: Files, history: History) -> Result<()> {
+        let start = ToWorker::Start { config: self.config.clone(), files, history };
+        let (worker, sockets, recipe) =
+            Worker::start(binary, start, &self.sockets, self.recipe.serving.start_timeout).await?;
+        let old_drain = std::mem::replace(&mut self.recipe, recipe).serving.drain;
+        (self.sockets, self.history) = (sockets, history);
+        if let Some(old) = self.worker.replace(worker) {
+            self.retire(old, old_drain).await;
+        }
+        Ok(())
+    }
+
+    /// Returns once `worker` accepts no more. It is seen out even if this is cancelled.
+    async fn retire(&mut self, mut worker: Worker, drain: Duration) {
+        let (stopping, (done, stopped_accepting)) =
+            (self.stopping.subscribe(), tokio::sync::oneshot::channel());
+        self.draining.spawn(async move {
+            let is_stop = *stopping.borrow();
+            worker.stop_accepting(is_stop).await;
+            let _ = done.send(());
+            worker.see_out(drain, stopping).await;
+        });
+        let _ = stopped_accepting.await;
+    }
+
+    async fn reload(&mut self) -> Outcome {
+        log::info!("reloading");
+        notify(
+            &[NotifyState::Reloading]
+                .into_iter()
+                .chain(NotifyState::monotonic_usec_now().ok())
+                .collect::<Vec<_>>(),
+        );
+        let history = History {
+            reloads: self.history.reloads + 1,
+            last_reload_failed: false,
+            ..self.history
+        };
+        match self.launch(&self.binary.clone(), Files::default(), history).await {
+            Ok(()) => {
+                log::info!("reloaded");
+                notify(&[NotifyState::Ready, NotifyState::Status("Serving")]);
+                Ok(self.recipe.serving.warnings.clone())
+            }
+            Err(failure) => {
+                log::error!("the reload failed, and the old configuration still serves: {failure}");
+                (self.history.failed_reloads, self.history.last_reload_failed) =
+                    (self.history.failed_reloads + 1, true);
+                if let Some(worker) = &mut self.worker {
+                    worker.tell(&ToWorker::History(self.history)).await;
+                }
+                notify(&[
+                    NotifyState::Ready,
+                    NotifyState::Status("Serving; the last reload failed"),
+                ]);
+                Err(failure)
+            }
+        }
+    }
+
+    fn mourn(&mut self, how: &str, age: Duration) {
+        log::error!("the worker died ({how}); replacing it");
+        (self.worker, self.history.crashes) = (None, self.history.crashes + 1);
+        if age > LONGEST_BACKOFF {
+            self.backoff = Duration::ZERO;
+        }
+        self.back_off();
+    }
+
+    fn back_off(&mut self) {
+        self.replace_at = Instant::now() + self.backoff;
+        self.backoff = (self.backoff * 2).clamp(FIRST_BACKOFF, LONGEST_BACKOFF);
+    }
+
+    /// Starts the binary and the configuration that were serving, not those now on disk.
+    async fn replace(&mut self) {
+        let binary = self.recipe.binary().unwrap_or_else(|| self.binary.clone());
+        if let Err(failure) =
+            self.launch(&binary, self.recipe.serving.files.clone(), self.history).await
+        {
+            log::error!("cannot replace the worker yet: {failure}");
+            self.back_off();
+        }
+    }
+
+    async fn stop(&mut self) {
+        self.stopping.send_replace(true);
+        self.sockets = Sockets::default();
+        if let Some(worker) = self.worker.take() {
+            self.retire(worker, self.recipe.serving.drain).await;
+        }
+        while self.draining.join_next().await.is_some() {}
+    }
+}

@@ -1,0 +1,56 @@
+//! The listening sockets. The supervisor holds them, so they outlive any worker.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::Failure;
+
+/// Holds the connections that arrive while a crashed worker is replaced. The kernel caps it.
+const BACKLOG: i32 = 65_535;
+
+#[derive(Default)]
+pub struct Sockets(HashMap<SocketAddr, Socket>);
+
+impl Sockets {
+    /// Sockets for `addresses`: copies of those held, and new ones for the others.
+    pub fn for_addresses(&self, addresses: &[SocketAddr]) -> Result<Self, Failure> {
+        let open = |address: &SocketAddr| {
+            let socket =
+                self.0.get(address).map_or_else(|| bind(*address, addresses), Socket::try_clone);
+            socket.map(|socket| (*address, socket)).map_err(|why| {
+                let is_ours = self.0.keys().any(|held| held.port() == address.port());
+                let remedy = if is_ours {
+                    "; moving a port to an overlapping address takes a restart"
+                } else {
+                    ""
+                };
+                Failure::new(format!("cannot listen on {address}: {why}{remedy}"))
+            })
+        };
+        addresses.iter().map(open).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn get(&self, address: &SocketAddr) -> &Socket {
+        &self.0[address]
+    }
+}
+
+fn bind(address: SocketAddr, all: &[SocketAddr]) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        // `[::]` takes IPv4 too, unless IPv4 has a listener of its own on the port.
+        socket.set_only_v6(
+            all.iter().any(|other| other.is_ipv4() && other.port() == address.port()),
+        )?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    // Accepted sockets inherit this.
+    socket.set_tcp_nodelay(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket)
+}

@@ -1,0 +1,88 @@
+//! An HTTP/2 connection: each stream is a request with a task and a watch of its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pingora_core::apps::HttpServerApp;
+use pingora_core::protocols::http::ServerSession;
+use pingora_core::protocols::http::v2::server::{
+    H2Accept, HttpSession, default_h2_options, handshake,
+};
+use pingora_core::protocols::{Digest, Stream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::Stage;
+use super::connection::{DRAIN_IDLE, watched};
+use super::threads::Thread;
+use crate::proxy::watch::{Client, Phase, WATCH, Watch};
+
+/// Malformed streams that one connection is forgiven.
+const MOST_REJECTED: usize = 32;
+
+/// The default of 64 KiB would hold an upload to that much for each round trip.
+const STREAM_WINDOW: u32 = 512 << 10;
+const CONNECTION_WINDOW: u32 = 2 << 20;
+
+pub async fn serve(thread: &'static Thread, stream: Stream, client: Arc<Client>) {
+    let limits = &thread.app.config.limits;
+    let mut options = default_h2_options();
+    // Above Keyward's own limits, whose refusals say more than the library's bare 431.
+    options.max_header_list_size(2 * (limits.header_size + limits.target_length) as u32);
+    options.initial_window_size(STREAM_WINDOW).initial_connection_window_size(CONNECTION_WINDOW);
+    let Ok(Ok(mut connection)) =
+        timeout(limits.header_timeout, handshake(stream, Some(options))).await
+    else {
+        return;
+    };
+
+    let (digest, mut stage, mut streams) =
+        (Arc::new(Digest::default()), thread.stage.clone(), JoinSet::new());
+    let (mut rejected, mut going_away) = (0, false);
+    let mut patience = if client.surplus { DRAIN_IDLE } else { limits.header_timeout };
+    loop {
+        let mut go_away = tokio::select! {
+            accepted = HttpSession::from_h2_conn(&mut connection, digest.clone()) => match accepted {
+                Ok(Some(H2Accept::Session(session))) => {
+                    streams.spawn(request(thread, session, client.clone()));
+                    patience = limits.keepalive;
+                    client.surplus
+                }
+                Ok(Some(H2Accept::Rejected)) => {
+                    rejected += 1;
+                    rejected >= MOST_REJECTED
+                }
+                _ => break,
+            },
+            Some(_) = streams.join_next() => false,
+            _ = async { stage.wait_for(|stage| *stage != Stage::Serving).await.map(drop) }, if !going_away => true,
+            // Reached after GOAWAY only if the client does not acknowledge it, or does not read.
+            () = sleep(if going_away { last_wait(limits.stall) } else { patience }), if streams.is_empty() => {
+                if going_away {
+                    break;
+                }
+                true
+            }
+        };
+        go_away &= !going_away;
+        if go_away {
+            connection.graceful_shutdown();
+            going_away = true;
+        }
+        if rejected > 2 * MOST_REJECTED {
+            break;
+        }
+    }
+}
+
+/// The end of a reply may still be on its way after its task has finished.
+fn last_wait(stall: Duration) -> Duration {
+    stall.min(5 * DRAIN_IDLE)
+}
+
+async fn request(thread: &'static Thread, session: HttpSession, client: Arc<Client>) {
+    let watch = Watch::new(client, Phase::Local);
+    let exchange =
+        thread.proxy.process_new_http(ServerSession::new_http2(session), &thread.never_shut_down);
+    WATCH.scope(watch.clone(), watched(thread, &watch, exchange)).await;
+}

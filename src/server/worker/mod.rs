@@ -1,0 +1,177 @@
+//! The worker process: loads the config, serves on its supervisor's sockets, and drains.
+//!
+//! It accepts connections itself and hands each request to Pingora's proxy. Pingora's own server
+//! would drop requests at a restart, and bounds neither headers nor connections.
+
+mod accept;
+mod connection;
+mod http2;
+mod socket;
+mod threads;
+
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::Signal;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use self::accept::{Acceptor, ListeningSocket};
+use super::protocol::{Channel, FromWorker, History, Serving, ToWorker};
+use super::{LAST_WORDS, STOP_WITHIN};
+use crate::config::{Config, Files, Secrets};
+use crate::hooks::Hooks;
+use crate::proxy::App;
+use crate::telemetry::metrics::METRICS;
+use crate::upstream::health::keep_probing;
+use crate::{Failure, Result};
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Stage {
+    Serving,
+    /// Another worker has taken over.
+    Draining,
+    Stopping,
+}
+
+struct Worker {
+    app: &'static App,
+    acceptor: &'static Acceptor,
+    listeners: JoinSet<()>,
+    stage: watch::Sender<Stage>,
+}
+
+pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
+    // The end of the channel says the same, but only to a worker that is not stuck.
+    nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
+    nix::sys::prctl::set_name(c"keyward")?;
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files);
+    // These are the supervisor's to act on, and `pkill keyward` sends them to both.
+    let _ignored = (signal(SignalKind::hangup())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+
+    let stdin =
+        std::os::unix::net::UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
+    let by_hand = || Failure::new("a worker is started by `keyward run`");
+    stdin.local_addr().map_err(|_| by_hand())?;
+    stdin.set_nonblocking(true)?;
+    let mut supervisor = Channel::new(tokio::net::UnixStream::from_std(stdin)?);
+    let Some(ToWorker::Start { config, files, history }) = supervisor.receive().await else {
+        return Err(by_hand());
+    };
+    show(history);
+    let mut worker = match Worker::start(&config, files, hooks, &mut supervisor).await {
+        Ok(worker) => worker,
+        Err(failure) => return Ok(supervisor.send(&FromWorker::Failed(failure)).await?),
+    };
+
+    let mut deadline = None;
+    loop {
+        let stopping = tokio::select! {
+            message = supervisor.receive() => match message {
+                Some(ToWorker::Drain { stopping }) => stopping,
+                Some(ToWorker::History(history)) => {
+                    show(history);
+                    continue;
+                }
+                Some(ToWorker::Start { .. }) => continue,
+                None => break,
+            },
+            _ = terminate.recv() => true,
+            () = worker.acceptor.all_closed(), if deadline.is_some() => break,
+            () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
+                log::warn!("the drain time is up; closing {} connections", METRICS.connections.get());
+                break;
+            }
+        };
+        let most = if stopping { STOP_WITHIN - LAST_WORDS } else { worker.app.config.drain };
+        let ends = Instant::now() + most.min(worker.app.config.drain);
+        deadline = Some(deadline.map_or(ends, |earlier: Instant| earlier.min(ends)));
+        worker.drain(if stopping { Stage::Stopping } else { Stage::Draining }).await;
+        let _ = supervisor.send(&FromWorker::NoLongerAccepting).await;
+    }
+    worker.close().await;
+    Ok(())
+}
+
+fn show(history: History) {
+    let ok = METRICS.reloads.with_label_values(&["ok"]);
+    let failed = METRICS.reloads.with_label_values(&["failed"]);
+    for (counter, total) in [
+        (&ok, history.reloads),
+        (&failed, history.failed_reloads),
+        (&METRICS.worker_crashes, history.crashes),
+    ] {
+        counter.inc_by(total.saturating_sub(counter.get()));
+    }
+    METRICS.last_reload_ok.set((!history.last_reload_failed).into());
+}
+
+impl Worker {
+    async fn start(
+        path: &Path,
+        files: Files,
+        hooks: Option<&'static dyn Hooks>,
+        supervisor: &mut Channel,
+    ) -> Result<Self> {
+        let config = Config::load(path, &files, Secrets::Read)?;
+        config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        let addresses = config.listeners.iter().map(|listener| listener.address).collect();
+        supervisor.send(&FromWorker::Listen { addresses }).await?;
+        let mut sockets = Vec::new();
+        for _ in &config.listeners {
+            sockets.push(ListeningSocket::new(supervisor.receive_socket().await?)?);
+        }
+        let app = App::open(config, hooks)?;
+        let (config, (stage, stages)) = (&app.config, watch::channel(Stage::Serving));
+        let acceptor = Acceptor::new(threads::start(app, &stages).await?);
+
+        // Nothing can fail from here on, so a worker that has accepted a connection will serve it.
+        let (drain, start_timeout, warnings) =
+            (config.drain, config.start_timeout, config.warnings.clone());
+        supervisor
+            .send(&FromWorker::Serving(Serving { files, drain, start_timeout, warnings }))
+            .await?;
+        let mut listeners = JoinSet::new();
+        for (socket, listener) in sockets.into_iter().zip(&config.listeners) {
+            let (role, scheme) = (
+                if listener.admin { "admin" } else { "proxy" },
+                if listener.is_tls { "https" } else { "http" },
+            );
+            log::info!("{role} listening on {scheme}://{}", listener.address);
+            listeners.spawn(acceptor.run(socket, listener, stages.clone()));
+        }
+        tokio::spawn(app.gate.keep_settling());
+        tokio::spawn(app.gate.keep_sweeping(config.retention));
+        for upstream in config.routes.forwarding().map(|(_, forward)| &forward.upstream) {
+            for (path, member) in upstream
+                .members
+                .iter()
+                .filter_map(|member| Some((upstream.health.path.as_ref()?, member)))
+            {
+                tokio::spawn(keep_probing(upstream, member, path));
+            }
+        }
+        Ok(Self { app, acceptor, listeners, stage })
+    }
+
+    /// Returns once nothing accepts any more.
+    async fn drain(&mut self, stage: Stage) {
+        self.app.begin_draining();
+        self.stage.send_replace(stage);
+        while self.listeners.join_next().await.is_some() {}
+    }
+
+    async fn close(self) {
+        let log = self.app.access_log.clone();
+        let flushed = tokio::task::spawn_blocking(move || log.inspect(|log| log.flush()));
+        let _ = tokio::time::timeout(LAST_WORDS / 2, async {
+            tokio::join!(flushed, self.app.gate.close())
+        })
+        .await;
+    }
+}

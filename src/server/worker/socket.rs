@@ -1,0 +1,272 @@
+//! A client's connection as Pingora sees it.
+//!
+//! It bounds the header, tells the watch when bytes move, and joins a reply's header and body
+//! into one write. Pingora only borrows the connection: when it lets go, the transport returns to
+//! the task that owns it, which has the last word and closes it properly.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use pingora_core::protocols::raw_connect::ProxyDigest;
+use pingora_core::protocols::*;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use crate::config::Limits;
+use crate::proxy::watch::{Phase, Watch};
+use crate::refusal::Refusal;
+
+/// Up to this much is copied to save a write. Anything larger goes out from where it lies.
+const GATHER: usize = 8 << 10;
+
+/// A client that closes its sending side this soon after its request still wants the reply.
+/// One that does so later has hung up.
+const HALF_CLOSE: Duration = Duration::from_millis(200);
+
+/// Pingora refuses more header fields than this.
+const MOST_FIELDS: usize = 256;
+
+pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Transport for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Transport for tokio_rustls::server::TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+/// Where the transport, and what is still unsent, is left when Pingora drops the socket.
+pub type Returned = Arc<Mutex<Option<(Box<dyn Transport>, Vec<u8>)>>>;
+
+pub struct Socket {
+    transport: Option<Box<dyn Transport>>,
+    returned: Returned,
+    unsent: Vec<u8>,
+    /// Whether the transport has taken bytes that it may not have sent yet.
+    needs_flush: bool,
+    blocked: bool,
+    /// `None` for HTTP/2, whose streams have a watch each.
+    watch: Option<Arc<Watch>>,
+    limits: &'static Limits,
+    header_bytes: usize,
+    header_lines: usize,
+}
+
+impl Socket {
+    pub fn lend(
+        transport: Box<dyn Transport>,
+        watch: Option<Arc<Watch>>,
+        limits: &'static Limits,
+    ) -> (Stream, Returned) {
+        let returned = Returned::default();
+        let socket = Self {
+            transport: Some(transport),
+            returned: returned.clone(),
+            unsent: Vec::new(),
+            needs_flush: false,
+            blocked: false,
+            watch,
+            limits,
+            header_bytes: 0,
+            header_lines: 0,
+        };
+        (Box::new(socket), returned)
+    }
+
+    fn transport(transport: &mut Option<Box<dyn Transport>>) -> Pin<&mut dyn Transport> {
+        Pin::new(transport.as_deref_mut().expect("it is taken only on drop"))
+    }
+
+    /// Tells the watch when a write starts or stops waiting for the client.
+    fn note<T>(&mut self, write: Poll<T>) -> Poll<T> {
+        if write.is_pending() != self.blocked
+            && let Some(watch) = &self.watch
+        {
+            self.blocked = write.is_pending();
+            let mut state = watch.state();
+            (state.unread_by_client, state.since) = (self.blocked.into(), Instant::now());
+        }
+        write
+    }
+
+    /// Writes all that is unsent, along with some of `more`. Returns how much of `more`.
+    fn poll_send(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
+        while !self.unsent.is_empty() || !more.is_empty() {
+            let transport = Self::transport(&mut self.transport);
+            let write = match (&self.unsent[..], more) {
+                (only, []) | ([], only) => transport.poll_write(cx, only),
+                (first, second) => {
+                    transport.poll_write_vectored(cx, &[IoSlice::new(first), IoSlice::new(second)])
+                }
+            };
+            let written = ready!(self.note(write))?;
+            self.needs_flush = true;
+            let of_unsent = written.min(self.unsent.len());
+            self.unsent.drain(..of_unsent);
+            match written {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                _ if written > of_unsent => return Poll::Ready(Ok(written - of_unsent)),
+                _ => {}
+            }
+        }
+        Poll::Ready(Ok(0))
+    }
+
+    /// Why a header that Pingora cannot finish, or has given up on, is refused.
+    fn header_fault(&self) -> Option<Refusal> {
+        let Limits { target_length, header_size, .. } = *self.limits;
+        const AROUND_TARGET: usize = 64;
+        if self.header_lines == 0 && self.header_bytes > target_length + AROUND_TARGET {
+            return Some(Refusal::TARGET_TOO_LONG);
+        }
+        let too_large = self.header_bytes > target_length + header_size + AROUND_TARGET
+            || self.header_lines > MOST_FIELDS + 1;
+        too_large.then_some(Refusal::HEADER_TOO_LARGE)
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        // Pingora reads whenever it waits, so nothing written lingers here during a silence.
+        if self.watch.is_some()
+            && (self.needs_flush || !self.unsent.is_empty())
+            && let Poll::Ready(Err(error)) = self.as_mut().poll_flush(cx)
+        {
+            return Poll::Ready(Err(error));
+        }
+        let this = &mut *self;
+        // It asks for more of a header only while that is incomplete.
+        if let (Some(fault), Some(watch)) = (this.header_fault(), &this.watch) {
+            let mut state = watch.state();
+            if state.phase == Phase::Header {
+                state.verdict = Some(fault);
+                return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
+            }
+        }
+        let before = buf.filled().len();
+        ready!(Self::transport(&mut this.transport).poll_read(cx, buf))?;
+        let Some(watch) = &this.watch else { return Poll::Ready(Ok(())) };
+        let (read, mut state) = (&buf.filled()[before..], watch.state());
+        match state.phase {
+            Phase::Forwarding
+                if read.is_empty() && (state.streaming || state.since.elapsed() > HALF_CLOSE) =>
+            {
+                return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+            }
+            Phase::Fresh | Phase::Idle if !read.is_empty() => {
+                (state.phase, state.since) = (Phase::Header, Instant::now());
+                (this.header_bytes, this.header_lines) = (0, 0);
+            }
+            Phase::Header => {}
+            _ => return Poll::Ready(Ok(())),
+        }
+        this.header_bytes += read.len();
+        this.header_lines += memchr::memchr_iter(b'\n', read).count();
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        if let Some(watch) = &self.watch {
+            let mut state = watch.state();
+            // With no request yet, this is Pingora's own bare 400. Ours takes its place.
+            if matches!(state.phase, Phase::Idle | Phase::Header) {
+                state.phase = Phase::Header;
+                state.verdict = self.header_fault().or(Some(Refusal::MALFORMED));
+                return Poll::Ready(Ok(bytes.len()));
+            }
+        }
+        if self.unsent.len() + bytes.len() > GATHER {
+            return self.poll_send(cx, bytes);
+        }
+        if self.unsent.capacity() == 0 {
+            self.unsent.reserve(GATHER);
+        }
+        self.unsent.extend_from_slice(bytes);
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_send(cx, &[]))?;
+        if self.needs_flush {
+            // An idle connection holds no buffer.
+            self.unsent = Vec::new();
+            let flush = Self::transport(&mut self.transport).poll_flush(cx);
+            ready!(self.note(flush))?;
+            self.needs_flush = false;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_flush(cx)
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        *self.returned.lock() =
+            self.transport.take().map(|transport| (transport, std::mem::take(&mut self.unsent)));
+    }
+}
+
+impl std::fmt::Debug for Socket {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a client's socket")
+    }
+}
+
+// What Pingora can ask of a connection. Keyward keeps these facts in `Client` instead.
+
+#[async_trait]
+impl Shutdown for Socket {
+    async fn shutdown(&mut self) {}
+}
+
+impl UniqueID for Socket {
+    fn id(&self) -> UniqueIDType {
+        -1
+    }
+}
+
+impl GetTimingDigest for Socket {
+    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
+        Vec::new()
+    }
+}
+
+impl GetProxyDigest for Socket {
+    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
+        None
+    }
+}
+
+impl GetSocketDigest for Socket {
+    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
+        None
+    }
+}
+
+impl Ssl for Socket {}
+impl Peek for Socket {}

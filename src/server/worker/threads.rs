@@ -1,0 +1,79 @@
+//! The proxy threads.
+//!
+//! Each has its own runtime and its own pool of upstream connections, so a request never changes
+//! threads and never contends for a pool.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use pingora_core::apps::HttpServerOptions;
+use pingora_core::server::configuration::ServerConf;
+use pingora_proxy::{HttpProxy, http_proxy};
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::{oneshot, watch};
+
+use super::Stage;
+use crate::proxy::{App, Proxy};
+use crate::{Failure, Result};
+
+/// Idle upstream connections that a thread keeps, so that a burst is not followed by redialling.
+const POOL_SIZE: usize = 4096;
+
+/// A backstop. `Relay` decides how many attempts a request gets.
+const MOST_ATTEMPTS: usize = 64;
+
+pub struct Thread {
+    pub app: &'static App,
+    pub runtime: Handle,
+    pub proxy: Arc<HttpProxy<Proxy>>,
+    pub stage: watch::Receiver<Stage>,
+    /// Pingora's own shutdown would close connections with requests half read.
+    pub never_shut_down: watch::Receiver<bool>,
+    pub connections: AtomicUsize,
+}
+
+fn proxy(app: &'static App) -> Arc<HttpProxy<Proxy>> {
+    let conf = ServerConf {
+        upstream_keepalive_pool_size: POOL_SIZE,
+        max_retries: MOST_ATTEMPTS,
+        ..ServerConf::default()
+    };
+    let mut proxy = http_proxy(&Arc::new(conf), Proxy(app));
+    // This only lets CONNECT reach `request_filter`, to be refused in Keyward's own words.
+    let mut options = HttpServerOptions::default();
+    options.allow_connect_method_proxying = true;
+    proxy.server_options = Some(options);
+    Arc::new(proxy)
+}
+
+pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<&'static [Thread]> {
+    let mut starting = Vec::new();
+    for index in 0..app.config.threads {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let (stage, (started, thread)) = (stage.clone(), oneshot::channel());
+        std::thread::Builder::new().name(format!("proxy-{index}")).spawn(move || {
+            let (never_shut_down, connections) = (watch::channel(false).1, 0.into());
+            let thread = Thread {
+                app,
+                runtime: runtime.handle().clone(),
+                proxy: proxy(app),
+                stage,
+                never_shut_down,
+                connections,
+            };
+            let _ = started.send(thread);
+            runtime.block_on(std::future::pending::<()>());
+        })?;
+        starting.push(thread);
+    }
+    let mut threads = Vec::new();
+    for thread in starting {
+        let unusable = |_| {
+            Failure::new(
+                "cannot load the system's root certificates; check SSL_CERT_FILE and /etc/ssl/certs",
+            )
+        };
+        threads.push(thread.await.map_err(unusable)?);
+    }
+    Ok(threads.leak())
+}

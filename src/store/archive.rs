@@ -1,0 +1,136 @@
+//! The file that `store export` writes and `store import` reads.
+//!
+//! It is JSON lines: a header, the records, and the SHA-256 of all that. Reading checks the whole
+//! file before it yields a record, so a damaged one never reaches a store.
+
+use std::collections::HashSet;
+use std::io::{self, BufRead, Read, Write};
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+use super::{FORMAT, Record, Store, StoreError, to_json};
+
+/// Far above any record, and low enough that a file of another kind is refused at once.
+const LONGEST_LINE: u64 = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ArchiveError {
+    #[error("the file is not a Keyward archive")]
+    Foreign,
+    #[error("the archive has format {0} and this release reads up to {FORMAT}: upgrade Keyward")]
+    Newer(u32),
+    #[error("the archive is damaged at line {0}: {1}")]
+    Damaged(u64, &'static str),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    keyward_archive: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Trailer {
+    sha256: String,
+}
+
+/// Writes the whole store to `out`, calling `progress` with each record.
+pub fn write(
+    store: &mut dyn Store,
+    out: &mut impl Write,
+    mut progress: impl FnMut(&Record),
+) -> Result<(), ArchiveError> {
+    let mut hash = Sha256::new();
+    let mut line = |text: String| {
+        hash.update(&text);
+        writeln!(out, "{text}")
+    };
+    let mut written = line(to_json(&Header { keyward_archive: FORMAT }));
+    let mut grants = HashSet::new();
+    store.snapshot(true, &mut |record| {
+        match &record {
+            Record::Grant(grant) => drop(grants.insert(grant.id.clone())),
+            // Redis is read while it changes: this token's grant was made after grants were read.
+            Record::Token(token) if !grants.contains(&token.grant) => return,
+            _ => {}
+        }
+        if written.is_ok() {
+            written = line(to_json(&record));
+            progress(&record);
+        }
+    })?;
+    written?;
+    writeln!(out, "{}", to_json(&Trailer { sha256: hex::encode(hash.finalize()) }))?;
+    Ok(out.flush()?)
+}
+
+pub fn read(
+    mut input: impl BufRead,
+    mut progress: impl FnMut(&Record),
+) -> Result<Vec<Record>, ArchiveError> {
+    let (mut hash, mut records, mut grants) = (Sha256::new(), Vec::new(), HashSet::new());
+    let (mut buffer, mut number) = (Vec::new(), 0);
+    loop {
+        number += 1;
+        let damaged = |why| Err(ArchiveError::Damaged(number, why));
+        buffer.clear();
+        let length = input.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut buffer)?;
+        let line = buffer.trim_ascii_end();
+        if number == 1 {
+            let header: Header = serde_json::from_slice(line).map_err(|_| ArchiveError::Foreign)?;
+            if header.keyward_archive > FORMAT {
+                return Err(ArchiveError::Newer(header.keyward_archive));
+            }
+        } else if length == 0 {
+            return damaged("it ends too soon");
+        } else if let Ok(record) = serde_json::from_slice::<Record>(line) {
+            match &record {
+                Record::Grant(grant) if !grants.insert(grant.id.clone()) => {
+                    return damaged("a grant is repeated");
+                }
+                Record::Token(token) if !grants.contains(&token.grant) => {
+                    return damaged("a token has no grant");
+                }
+                _ => progress(&record),
+            }
+            records.push(record);
+        } else {
+            return match serde_json::from_slice::<Trailer>(line) {
+                Err(_) => damaged("this is not a record"),
+                Ok(end) if end.sha256 != hex::encode(hash.finalize()) => {
+                    damaged("the checksum differs")
+                }
+                Ok(_) if !input.fill_buf()?.trim_ascii().is_empty() => {
+                    damaged("more follows the checksum")
+                }
+                Ok(_) => Ok(records),
+            };
+        }
+        hash.update(line);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    const FORMAT_1: &[u8] = include_bytes!("../../tests/fixtures/format-1.jsonl");
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn any_cut_or_changed_byte_is_noticed(at in 0..FORMAT_1.len() - 1, byte in b'!'..=b'~') {
+            prop_assert!(read(FORMAT_1, |_| ()).is_ok_and(|records| !records.is_empty()));
+            prop_assert!(read(&FORMAT_1[..at], |_| ()).is_err());
+            let mut changed = FORMAT_1.to_vec();
+            changed[at] = byte;
+            prop_assert_eq!(read(&changed[..], |_| ()).is_ok(), changed == FORMAT_1);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! The text of a feed entry, which is the same in every store.
+//!
+//! `G <grant id>` says that a grant changed, `T <token>` that a token was issued, `X <digest>`
+//! that one ended early, and `-` begins a history.
+
+use super::{Change, Cursor, Feed, Grant, Result, StoreError, Token};
+use crate::secret::Digest;
+
+pub const GENESIS: &str = "-";
+
+/// Entries kept for processes that fall behind. One that needs more loads a snapshot instead.
+pub const KEPT: u64 = 100_000;
+
+/// Entries read at a time.
+pub const BATCH: usize = 2000;
+
+pub fn encode_token(token: &Token) -> String {
+    format!("{} {} {} {}", token.digest, token.grant, token.issued_at, token.expires_at)
+}
+
+pub fn decode_token(text: &str) -> Result<Token> {
+    let mut words = text.split(' ');
+    let mut read = || {
+        Some(Token {
+            digest: Digest::parse(words.next()?)?,
+            grant: words.next()?.to_owned(),
+            issued_at: words.next()?.parse().ok()?,
+            expires_at: words.next()?.parse().ok()?,
+        })
+    };
+    read().ok_or(StoreError::Damaged("a token"))
+}
+
+/// Reads `entries`, which are cursors and texts and should begin with the entry at `after`.
+pub fn decode(
+    after: &Cursor,
+    mut entries: Vec<(String, String)>,
+    mut grant: impl FnMut(&str) -> Result<Option<Grant>>,
+) -> Result<Feed> {
+    if entries.first().is_none_or(|(cursor, _)| *cursor != after.0) {
+        return Ok(Feed::Lost);
+    }
+    let damaged = || StoreError::Damaged("a feed entry");
+    let change = |(_, entry): &(String, String)| {
+        Ok(match entry.split_once(' ').ok_or_else(damaged)? {
+            ("G", id) => Change::Grant(Box::new(grant(id)?.ok_or_else(damaged)?)),
+            ("T", token) => Change::TokenAdded(decode_token(token)?),
+            ("X", digest) => Change::TokenEnded(Digest::parse(digest).ok_or_else(damaged)?),
+            _ => return Err(damaged()),
+        })
+    };
+    let changes = entries[1..].iter().map(change).collect::<Result<_>>()?;
+    let more = entries.len() == BATCH;
+    let (cursor, _) = entries.swap_remove(entries.len() - 1);
+    Ok(Feed::Changes { changes, cursor: Cursor(cursor), more })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_token_reads_back_and_a_cut_one_does_not(
+            digest: [u8; 32], grant in "g_[0-9a-f]{16}", issued_at: u64, expires_at: u64, cut in 0usize..83,
+        ) {
+            let token = Token { digest: Digest(digest), grant, issued_at, expires_at };
+            let text = encode_token(&token);
+            prop_assert_eq!(decode_token(&text).unwrap(), token);
+            prop_assert!(decode_token(&text[..cut]).is_err());
+        }
+    }
+}

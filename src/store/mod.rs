@@ -1,0 +1,114 @@
+//! The durable truth about grants and tokens: one trait, on SQLite or on Redis.
+//!
+//! Every call here blocks, so a worker makes them only on threads of their own. A write that
+//! returns has been made durable, and has entered the feed in the same atomic step.
+
+pub mod archive;
+mod feed;
+mod limit;
+mod model;
+mod redis;
+mod sqlite;
+mod writer;
+
+use std::path::PathBuf;
+
+pub use self::limit::{LARGEST_COUNT, Limit};
+pub use self::model::*;
+pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
+pub use self::writer::Writer;
+use crate::clock::{self, Millis};
+
+/// The version of what this release stores. A store with a higher one is left untouched.
+pub const FORMAT: u32 = 1;
+
+/// Rows that one sweep drops of each kind, so that it never holds up other writes for long.
+const SWEEP_BATCH: u64 = 2000;
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the store is unavailable: {0}")]
+    Unavailable(String),
+    #[error("the store has format {0} and this release reads up to {FORMAT}: upgrade Keyward")]
+    Newer(u32),
+    #[error("the store holds {0} that cannot be read: restore it from a backup")]
+    Damaged(&'static str),
+    #[error("the store already holds grants: pass --replace to overwrite them")]
+    NotEmpty,
+}
+
+pub trait Store: Send {
+    /// Applies the writes in order, at the time `now`, with one commit for all.
+    fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>>;
+
+    fn grant(&mut self, id: &str) -> Result<Option<Grant>>;
+
+    fn counter(&mut self, key: &str) -> Result<Option<Counter>>;
+
+    fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>>;
+
+    /// Includes tokens that have expired and are not yet swept.
+    fn tokens(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<Token>>;
+
+    fn audit(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<AuditEntry>>;
+
+    fn changes(&mut self, after: &Cursor) -> Result<Feed>;
+
+    /// Visits every grant, then every token, in the order they were made; with `history`, the
+    /// counters and the audit trail too. The feed after the returned cursor has all that the
+    /// visit may have missed.
+    fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor>;
+
+    /// Makes `records` the whole content, in one atomic step, and begins a new feed.
+    fn import(&mut self, records: &[Record], replace: bool) -> Result<()>;
+
+    /// Settings of the store that put Keyward's guarantees at risk.
+    fn warnings(&mut self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn write_one(&mut self, write: Write) -> Result<Outcome> {
+        self.write(&[write], clock::now())?.pop().ok_or(StoreError::Damaged("a reply"))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Location {
+    Sqlite(PathBuf),
+    Redis(Box<redis::Settings>),
+}
+
+impl Location {
+    /// Opens the store, and sets it up if it is new.
+    pub fn open(&self) -> Result<Box<dyn Store>> {
+        Ok(match self {
+            Self::Sqlite(path) => Box::new(sqlite::Sqlite::open(path)?),
+            Self::Redis(settings) => Box::new(redis::Redis::open((**settings).clone())?),
+        })
+    }
+}
+
+/// Calls `visit` with every record of a listing, reading it a page at a time.
+pub fn each<T>(
+    mut page: impl FnMut(u64, usize) -> Result<Page<T>>,
+    mut visit: impl FnMut(T),
+) -> Result<()> {
+    const PAGE: usize = 2000;
+    let mut after = 0;
+    loop {
+        let records = page(after, PAGE)?;
+        let Some((last, _)) = records.last() else { return Ok(()) };
+        after = *last;
+        records.into_iter().for_each(|(_, record)| visit(record));
+    }
+}
+
+fn decode_terms(json: &str) -> Result<Terms> {
+    serde_json::from_str(json).map_err(|_| StoreError::Damaged("a grant"))
+}
+
+fn to_json(record: &impl serde::Serialize) -> String {
+    serde_json::to_string(record).expect("records hold only text and numbers")
+}

@@ -1,0 +1,220 @@
+//! What a store holds, and the writes that change it.
+//!
+//! The serialised forms of these records are part of the store's and the archive's formats.
+
+use serde::{Deserialize, Serialize};
+
+use super::Limit;
+use crate::clock::Millis;
+use crate::secret::Digest;
+
+/// What a grant allows. Fixed when the grant is created.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Terms {
+    pub client: String,
+    pub routes: Vec<String>,
+    /// Scope rules. None means everything below the routes.
+    pub allow: Vec<String>,
+    pub uses: Option<u64>,
+    pub token_ttl: Millis,
+    pub max_tokens: u64,
+    pub rate: Option<Limit>,
+    pub quota: Option<Limit>,
+    pub cmi5: bool,
+    pub created_at: Millis,
+    pub expires_at: Option<Millis>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Grant {
+    pub id: String,
+    pub terms: Terms,
+    pub secret: Digest,
+    /// The secret before the last rotation, and when it stops working.
+    pub previous: Option<(Digest, Millis)>,
+    pub used: u64,
+    pub revoked_at: Option<Millis>,
+    pub last_used_at: Option<Millis>,
+}
+
+/// Why a grant's URL gives no token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ended {
+    Revoked,
+    Expired,
+    Rotated,
+    Spent,
+}
+
+impl Ended {
+    pub const ALL: [Self; 4] = [Self::Revoked, Self::Expired, Self::Rotated, Self::Spent];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Revoked => "revoked",
+            Self::Expired => "expired",
+            Self::Rotated => "rotated",
+            Self::Spent => "spent",
+        }
+    }
+}
+
+impl Grant {
+    /// Why the URL with the secret `claim` gives no token. An operator, who claims nothing, can
+    /// still issue from a spent grant. `write.lua` makes the same decision inside Redis.
+    pub fn ended(&self, claim: Option<Digest>, now: Millis) -> Option<Ended> {
+        if self.revoked_at.is_some() {
+            return Some(Ended::Revoked);
+        }
+        if self.terms.expires_at.is_some_and(|at| at <= now) {
+            return Some(Ended::Expired);
+        }
+        let claim = claim?;
+        let overlaps = self.previous.is_some_and(|(old, until)| old == claim && now < until);
+        if claim != self.secret && !overlaps {
+            return Some(Ended::Rotated);
+        }
+        self.terms.uses.is_some_and(|uses| self.used >= uses).then_some(Ended::Spent)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Token {
+    pub digest: Digest,
+    pub grant: String,
+    pub issued_at: Millis,
+    pub expires_at: Millis,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AuditEntry {
+    pub at: Millis,
+    pub event: String,
+    pub grant: String,
+    pub client: String,
+    pub token: Option<String>,
+    pub from: String,
+}
+
+/// The calls counted in one window of a rate or a quota.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Counter {
+    pub key: String,
+    pub used: u64,
+    pub ends_at: Millis,
+}
+
+/// One line of an archive.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Record {
+    Grant(Box<Grant>),
+    Token(Token),
+    Counter(Counter),
+    Audit(AuditEntry),
+}
+
+/// One atomic change. `from` says who asked, for the audit trail.
+#[derive(Clone, Debug)]
+pub enum Write {
+    CreateGrant {
+        grant: Box<Grant>,
+        from: String,
+    },
+    RevokeGrant {
+        id: String,
+        from: String,
+    },
+    Rotate {
+        id: String,
+        secret: Digest,
+        overlap: Millis,
+        from: String,
+    },
+    /// With a `claim`, spends one of the grant's uses.
+    Issue {
+        token: Token,
+        claim: Option<Digest>,
+        from: String,
+    },
+    RevokeToken {
+        id: String,
+        from: String,
+    },
+    /// Counts up to `want` calls against `limit`, opening a window if none is open.
+    Take {
+        key: String,
+        limit: Limit,
+        want: u64,
+        durable: bool,
+    },
+    /// Uncounts calls that were taken in the window that ends at `ends_at` and never made.
+    Return {
+        key: String,
+        ends_at: Millis,
+        count: u64,
+    },
+    /// Notes a grant's last use.
+    Touch {
+        id: String,
+        at: Millis,
+    },
+    /// Drops a batch of what has expired.
+    Sweep {
+        audit_before: Millis,
+        audit_entries: u64,
+    },
+}
+
+impl Write {
+    /// Whether the write must outlast a power cut or a failover before it is acknowledged.
+    pub fn is_durable(&self) -> bool {
+        match self {
+            Self::Take { durable, .. } => *durable,
+            Self::Return { .. } | Self::Touch { .. } | Self::Sweep { .. } => false,
+            _ => true,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Done,
+    NotFound,
+    Ended(Ended),
+    Taken {
+        count: u64,
+        left: u64,
+        ends_at: Millis,
+    },
+    /// A sweep left more to drop.
+    More,
+}
+
+/// What the feed tells the processes that mirror a store. Applying one twice does no harm.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Change {
+    Grant(Box<Grant>),
+    TokenAdded(Token),
+    TokenEnded(Digest),
+}
+
+/// A place in the feed. It names one entry of one history, so a store that was emptied or rolled
+/// back no longer has it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cursor(pub(super) String);
+
+#[derive(Debug, PartialEq)]
+pub enum Feed {
+    Changes {
+        changes: Vec<Change>,
+        cursor: Cursor,
+        more: bool,
+    },
+    /// The cursor is not in the feed: only a new snapshot can be trusted.
+    Lost,
+}
+
+/// A run of records, oldest first, each with its position for asking for the next run.
+pub type Page<T> = Vec<(u64, T)>;

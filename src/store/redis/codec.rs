@@ -1,0 +1,93 @@
+//! Records and writes as Redis and `write.lua` hold them.
+
+use std::collections::HashMap;
+
+use crate::secret::Digest;
+use crate::store::*;
+
+pub fn write(write: &Write) -> Vec<String> {
+    macro_rules! words {
+        ($($word:expr),*) => { vec![$($word.to_string()),*] };
+    }
+    match write {
+        Write::CreateGrant { grant, from } => {
+            words!["create", grant.id, to_json(&grant.terms), grant.secret, from]
+        }
+        Write::RevokeGrant { id, from } => words!["revoke", id, from],
+        Write::Rotate { id, secret, overlap, from } => words!["rotate", id, secret, overlap, from],
+        Write::Issue { token, claim, from } => {
+            let (id, text) = (token.digest.token_id(), feed::encode_token(token));
+            let claim = claim.map(String::from).unwrap_or_default();
+            words!["issue", token.grant, id, text, token.expires_at, claim, from]
+        }
+        Write::RevokeToken { id, from } => words!["revoke_token", id, from],
+        Write::Take { key, limit, want, .. } => {
+            words!["take", key, limit.count, limit.period, want]
+        }
+        Write::Return { key, ends_at, count } => words!["give_back", key, ends_at, count],
+        Write::Touch { id, at } => words!["touch", id, at],
+        Write::Sweep { audit_before, audit_entries } => {
+            words!["sweep", audit_before, audit_entries]
+        }
+    }
+}
+
+fn numbers<const N: usize>(text: &str) -> Option<[u64; N]> {
+    let numbers: Vec<u64> = text.split(' ').map(|word| word.parse().ok()).collect::<Option<_>>()?;
+    numbers.try_into().ok()
+}
+
+pub fn outcome(text: &str) -> Result<Outcome> {
+    let outcome = match text {
+        "done" => Some(Outcome::Done),
+        "more" => Some(Outcome::More),
+        "not_found" => Some(Outcome::NotFound),
+        _ => match text.strip_prefix("taken ").and_then(numbers) {
+            Some([count, left, ends_at]) => Some(Outcome::Taken { count, left, ends_at }),
+            None => Ended::ALL.into_iter().find(|ended| ended.name() == text).map(Outcome::Ended),
+        },
+    };
+    outcome.ok_or_else(|| StoreError::Unavailable(format!("Redis answered a write with {text}")))
+}
+
+pub fn grant_fields(grant: &Grant) -> Vec<(&'static str, String)> {
+    let number = |value: Option<u64>| value.map(|value| value.to_string());
+    let (previous, until) = grant.previous.unzip();
+    let fields = [
+        ("terms", Some(to_json(&grant.terms))),
+        ("secret", Some(grant.secret.into())),
+        ("previous", previous.map(String::from)),
+        ("previous_until", number(until)),
+        ("used", number(Some(grant.used))),
+        ("revoked_at", number(grant.revoked_at)),
+        ("last_used_at", number(grant.last_used_at)),
+    ];
+    fields.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+}
+
+pub fn grant(id: &str, fields: &HashMap<String, String>) -> Result<Grant> {
+    let damaged = || StoreError::Damaged("a grant");
+    let digest =
+        |name| fields.get(name).map(|text| Digest::parse(text).ok_or_else(damaged)).transpose();
+    let number =
+        |name| fields.get(name).map(|text| text.parse().map_err(|_| damaged())).transpose();
+    Ok(Grant {
+        id: id.into(),
+        terms: decode_terms(fields.get("terms").ok_or_else(damaged)?)?,
+        secret: digest("secret")?.ok_or_else(damaged)?,
+        previous: digest("previous")?.zip(number("previous_until")?),
+        used: number("used")?.ok_or_else(damaged)?,
+        revoked_at: number("revoked_at")?,
+        last_used_at: number("last_used_at")?,
+    })
+}
+
+pub fn counter(key: &str, text: &str) -> Result<Counter> {
+    let [used, ends_at] = numbers(text).ok_or(StoreError::Damaged("a counter"))?;
+    Ok(Counter { key: key.into(), used, ends_at })
+}
+
+pub fn audit(text: &str) -> Result<AuditEntry> {
+    let entry = text.split_once(' ').and_then(|(_, json)| serde_json::from_str(json).ok());
+    entry.ok_or(StoreError::Damaged("an audit entry"))
+}

@@ -1,0 +1,173 @@
+//! The connection to the Redis primary, found directly or through Sentinel.
+//!
+//! Every wait is bounded, and any failure drops the connection, so the next call starts afresh.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use redis::{
+    Client, Connection, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCertificates,
+};
+
+use crate::secret::Secret;
+use crate::store::{Result, StoreError};
+
+/// A healthy Redis answers in a millisecond; a client should not wait long to hear of a dead one.
+pub const TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// With sentinels, the host of this URL is the name under which they know the primary.
+    pub url: Secret,
+    pub sentinels: Vec<Secret>,
+    /// PEM roots for `rediss://`.
+    pub ca: Option<Vec<u8>>,
+    pub prefix: String,
+    /// How many replicas must confirm a durable write.
+    pub replicas: u64,
+}
+
+impl From<redis::RedisError> for StoreError {
+    fn from(error: redis::RedisError) -> Self {
+        match error.is_timeout() {
+            true => Self::Unavailable("Redis did not answer in time".into()),
+            false => Self::Unavailable(format!("Redis: {error}")),
+        }
+    }
+}
+
+pub fn parse_url(url: &str) -> std::result::Result<ConnectionInfo, &'static str> {
+    const FORM: &str = "write redis://[user:password@]host[:port][/db] or rediss://…, \
+                        with any punctuation in the password percent-encoded";
+    // A fragment is the client library's switch for skipping certificate checks.
+    if url.contains('#') || !(url.starts_with("redis://") || url.starts_with("rediss://")) {
+        return Err(FORM);
+    }
+    url.into_connection_info().map_err(|_| FORM)
+}
+
+pub struct Link {
+    settings: Settings,
+    /// The sentinel that answered last, by its place in the list.
+    sentinel: (usize, Option<Connection>),
+    primary: Option<(Option<(String, u16)>, Connection)>,
+}
+
+impl Link {
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, sentinel: (0, None), primary: None }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Makes sure that the link is alive and leads to the current primary. Returns whether that
+    /// took a new connection.
+    pub fn verify(&mut self) -> Result<bool> {
+        let named = self.ask_sentinels();
+        let address = match (named, &self.primary) {
+            (Ok(address), _) => address,
+            // Without sentinels there is no failover either, so the known primary still stands.
+            (Err(_), Some((known, _))) => known.clone(),
+            (Err(error), None) => return Err(error),
+        };
+        if let Some((known, mut connection)) = self.primary.take()
+            && known == address
+        {
+            match is_primary(&mut connection) {
+                Ok(true) => {
+                    self.primary = Some((known, connection));
+                    return Ok(false);
+                }
+                Err(error) if error.is_timeout() => return Err(error.into()),
+                _ => {}
+            }
+        }
+        let mut connection = connect(&self.settings, &self.settings.url, address.clone())?;
+        if !is_primary(&mut connection)? {
+            return Err(StoreError::Unavailable("this Redis is a replica, not the primary".into()));
+        }
+        self.primary = Some((address, connection));
+        Ok(true)
+    }
+
+    pub fn run<T>(
+        &mut self,
+        call: impl FnOnce(&mut Connection) -> redis::RedisResult<T>,
+    ) -> Result<T> {
+        let lost = || StoreError::Unavailable("the connection to Redis was lost".into());
+        let result = call(&mut self.primary.as_mut().ok_or_else(lost)?.1);
+        Ok(result.inspect_err(|_| self.close())?)
+    }
+
+    pub fn close(&mut self) {
+        self.primary = None;
+    }
+
+    fn ask_sentinels(&mut self) -> Result<Option<(String, u16)>> {
+        let count = self.settings.sentinels.len();
+        let mut answer = Ok(None);
+        for _ in 0..count {
+            answer = self.ask_sentinel().map(Some);
+            if answer.is_ok() {
+                break;
+            }
+            self.sentinel = ((self.sentinel.0 + 1) % count, None);
+        }
+        answer
+    }
+
+    fn ask_sentinel(&mut self) -> Result<(String, u16)> {
+        let url = url::Url::parse(self.settings.url.expose()).ok();
+        let name = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
+        let (index, connection) = &mut self.sentinel;
+        let connection = match connection {
+            Some(connection) => connection,
+            None => {
+                connection.insert(connect(&self.settings, &self.settings.sentinels[*index], None)?)
+            }
+        };
+        let address: Option<(String, u16)> =
+            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query(connection)?;
+        address.ok_or_else(|| {
+            StoreError::Unavailable(format!("Sentinel knows no primary named {name}"))
+        })
+    }
+}
+
+/// `HELLO` gives the role, and unlike `ROLE` no ACL can forbid it.
+fn is_primary(connection: &mut Connection) -> redis::RedisResult<bool> {
+    let mut hello: HashMap<String, redis::Value> = redis::cmd("HELLO").query(connection)?;
+    let role = hello.remove("role").map(redis::from_redis_value::<String>).transpose()?;
+    Ok(role.as_deref() == Some("master"))
+}
+
+fn connect(settings: &Settings, url: &Secret, at: Option<(String, u16)>) -> Result<Connection> {
+    let mut info = parse_url(url.expose()).map_err(|why| StoreError::Unavailable(why.into()))?;
+    let mut address = info.addr().clone();
+    if let (Some(at), ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. }) =
+        (at, &mut address)
+    {
+        (*host, *port) = at;
+    }
+    let tls = matches!(address, ConnectionAddr::TcpTls { .. });
+    info = info
+        .set_addr(address)
+        .set_tcp_settings(redis::io::tcp::TcpSettings::default().set_nodelay(true));
+    let client = match &settings.ca {
+        Some(ca) if tls => Client::build_with_tls(
+            info,
+            TlsCertificates { client_tls: None, root_cert: Some(ca.clone()) },
+        )?,
+        _ => Client::open(info)?,
+    };
+    let connection = client.get_connection_with_timeout(TIMEOUT)?;
+    set_timeout(&connection, TIMEOUT)?;
+    Ok(connection)
+}
+
+pub fn set_timeout(connection: &Connection, timeout: Duration) -> redis::RedisResult<()> {
+    connection.set_read_timeout(Some(timeout))?;
+    connection.set_write_timeout(Some(timeout))
+}

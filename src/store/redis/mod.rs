@@ -1,0 +1,258 @@
+//! The store on Redis, shared by several machines.
+//!
+//! Every write runs inside `write.lua`, so each is atomic with its feed entry. The keys, after
+//! the prefix:
+//!
+//! | Key | Type | Holds |
+//! |---|---|---|
+//! | `format`, `seq` | string | the format version; the last position handed out |
+//! | `grants`, `grant:ID` | sorted set, hash | grant ids by position; one grant |
+//! | `tokens` | hash | tokens by id |
+//! | `order`, `expiry`, `live:ID` | sorted sets | token ids by position, by expiry, and of one grant |
+//! | `counters`, `windows` | hash, sorted set | rate and quota counts; their keys by window end |
+//! | `audit` | sorted set | entries by position |
+//! | `feed` | stream | the latest changes |
+
+mod codec;
+mod import;
+mod link;
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use ::redis::{self, FromRedisValue, Script};
+
+use self::link::Link;
+pub use self::link::{Settings, parse_url};
+use super::*;
+
+static WRITE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("write.lua")));
+
+const SET_UP: &str = "if redis.call('SETNX', KEYS[1], ARGV[1]) == 1 then
+                          redis.call('XADD', KEYS[2], '*', 'e', ARGV[2])
+                      end
+                      return redis.call('GET', KEYS[1])";
+
+/// Within the link's timeout, so that a slow replica is told from a dead primary.
+const REPLICA_WAIT_MS: u64 = 700;
+
+type StreamEntry = (String, (String, String));
+
+pub struct Redis {
+    link: Link,
+}
+
+impl Redis {
+    pub fn open(settings: Settings) -> Result<Self> {
+        let mut store = Self { link: Link::new(settings) };
+        store.ready()?;
+        Ok(store)
+    }
+
+    fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.link.settings().prefix)
+    }
+
+    fn query<T: FromRedisValue>(&mut self, command: &redis::Cmd) -> Result<T> {
+        self.link.run(|redis| command.query(redis))
+    }
+
+    /// Runs before every operation. A new connection may lead to an empty or a newer store.
+    fn ready(&mut self) -> Result<()> {
+        if self.link.verify()? { self.set_up() } else { Ok(()) }
+    }
+
+    fn set_up(&mut self) -> Result<()> {
+        let keys = [self.key("format"), self.key("feed")];
+        let format: u32 = self.query(
+            redis::cmd("EVAL").arg(SET_UP).arg(2).arg(&keys).arg(FORMAT).arg(feed::GENESIS),
+        )?;
+        if format > FORMAT {
+            self.link.close();
+            return Err(StoreError::Newer(format));
+        }
+        Ok(())
+    }
+
+    fn await_replicas(&mut self) -> Result<()> {
+        let needed = self.link.settings().replicas;
+        if needed == 0 {
+            return Ok(());
+        }
+        let confirmed: u64 = self.query(redis::cmd("WAIT").arg(needed).arg(REPLICA_WAIT_MS))?;
+        if confirmed < needed {
+            return Err(StoreError::Unavailable(format!(
+                "{confirmed} of {needed} Redis replicas confirmed"
+            )));
+        }
+        Ok(())
+    }
+
+    fn members(&mut self, index: &str, after: u64, limit: usize) -> Result<Vec<(String, u64)>> {
+        let mut range = redis::cmd("ZRANGEBYSCORE");
+        range.arg(self.key(index)).arg(format!("({after}")).arg("+inf");
+        self.query(range.arg("WITHSCORES").arg("LIMIT").arg(0).arg(limit))
+    }
+
+    fn load_grant(&mut self, id: &str) -> Result<Option<Grant>> {
+        let fields: HashMap<_, _> =
+            self.query(redis::cmd("HGETALL").arg(self.key(&format!("grant:{id}"))))?;
+        (!fields.is_empty()).then(|| codec::grant(id, &fields)).transpose()
+    }
+
+    /// Fills a page from an index, reading on past the members that `read` leaves out.
+    fn page<T>(
+        &mut self,
+        index: &str,
+        mut after: u64,
+        limit: usize,
+        mut read: impl FnMut(&mut Self, &[&str]) -> Result<Vec<Option<T>>>,
+    ) -> Result<Page<T>> {
+        self.ready()?;
+        let mut page = Vec::new();
+        while page.len() < limit {
+            let members = self.members(index, after, limit.max(100))?;
+            let Some((_, last)) = members.last() else { break };
+            after = *last;
+            let names: Vec<&str> = members.iter().map(|(name, _)| name.as_str()).collect();
+            let records = members.iter().zip(read(self, &names)?);
+            page.extend(records.filter_map(|((_, seq), record)| Some((*seq, record?))));
+        }
+        page.truncate(limit);
+        Ok(page)
+    }
+}
+
+impl Store for Redis {
+    fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>> {
+        self.ready()?;
+        // A claim that cannot be confirmed would spend a use and give no token, so look first.
+        // Revocations go ahead regardless: unconfirmed, they still take effect.
+        let is_revocation =
+            |write: &Write| matches!(write, Write::RevokeGrant { .. } | Write::RevokeToken { .. });
+        let durable = writes.iter().any(Write::is_durable);
+        if durable && !writes.iter().any(is_revocation) {
+            self.await_replicas()?;
+        }
+        let batch = to_json(&writes.iter().map(codec::write).collect::<Vec<_>>());
+        let mut script = WRITE.key(self.key("format"));
+        script.arg(FORMAT).arg(now).arg(SWEEP_BATCH).arg(feed::KEPT).arg(batch);
+        let outcomes: Vec<String> = self.link.run(|redis| script.invoke(redis))?;
+        if durable && self.link.settings().replicas > 0 {
+            // WAIT covers this connection's own writes, and a repeated revocation makes none.
+            self.query::<u64>(redis::cmd("INCR").arg(self.key("seq")))?;
+            self.await_replicas()?;
+        }
+        outcomes.iter().map(|text| codec::outcome(text)).collect()
+    }
+
+    fn grant(&mut self, id: &str) -> Result<Option<Grant>> {
+        self.ready()?;
+        self.load_grant(id)
+    }
+
+    fn counter(&mut self, key: &str) -> Result<Option<Counter>> {
+        self.ready()?;
+        let text: Option<String> =
+            self.query(redis::cmd("HGET").arg(self.key("counters")).arg(key))?;
+        text.map(|text| codec::counter(key, &text)).transpose()
+    }
+
+    fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>> {
+        self.page("grants", after, limit, |store, ids| {
+            let mut all = redis::pipe();
+            for id in ids {
+                all.hgetall(store.key(&format!("grant:{id}")));
+            }
+            let hashes: Vec<HashMap<String, String>> = store.link.run(|redis| all.query(redis))?;
+            ids.iter().zip(&hashes).map(|(id, fields)| codec::grant(id, fields).map(Some)).collect()
+        })
+    }
+
+    fn tokens(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<Token>> {
+        let index = grant.map_or("order".into(), |id| format!("live:{id}"));
+        self.page(&index, after, limit, |store, ids| {
+            let texts: Vec<Option<String>> =
+                store.query(redis::cmd("HMGET").arg(store.key("tokens")).arg(ids))?;
+            texts.iter().map(|text| text.as_deref().map(feed::decode_token).transpose()).collect()
+        })
+    }
+
+    fn audit(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<AuditEntry>> {
+        let wanted = |entry: &AuditEntry| grant.is_none_or(|id| id == entry.grant);
+        self.page("audit", after, limit, |_, texts| {
+            texts.iter().map(|text| Ok(Some(codec::audit(text)?).filter(wanted))).collect()
+        })
+    }
+
+    fn changes(&mut self, after: &Cursor) -> Result<Feed> {
+        self.ready()?;
+        let mut range = redis::cmd("XRANGE");
+        range.arg(self.key("feed")).arg(&after.0).arg("+").arg("COUNT").arg(feed::BATCH);
+        let entries: Vec<(StreamEntry,)> = self.query(&range)?;
+        let entries = entries.into_iter().map(|((id, (_, text)),)| (id, text)).collect();
+        feed::decode(after, entries, |id| self.load_grant(id))
+    }
+
+    fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor> {
+        self.ready()?;
+        self.set_up()?;
+        let mut newest = redis::cmd("XREVRANGE");
+        newest.arg(self.key("feed")).arg("+").arg("-").arg("COUNT").arg(1);
+        let cursor = match self.query::<Vec<(StreamEntry,)>>(&newest)?.pop() {
+            Some(((id, _),)) => id,
+            None => self.query(
+                redis::cmd("XADD").arg(self.key("feed")).arg("*").arg("e").arg(feed::GENESIS),
+            )?,
+        };
+        each(|after, n| self.grants(after, n), |grant| visit(Record::Grant(grant.into())))?;
+        each(|after, n| self.tokens(None, after, n), |token| visit(Record::Token(token)))?;
+        if history {
+            let counters: HashMap<String, String> =
+                self.query(redis::cmd("HGETALL").arg(self.key("counters")))?;
+            for (key, text) in counters {
+                visit(Record::Counter(codec::counter(&key, &text)?));
+            }
+            each(|after, n| self.audit(None, after, n), |entry| visit(Record::Audit(entry)))?;
+        }
+        Ok(Cursor(cursor))
+    }
+
+    fn import(&mut self, records: &[Record], replace: bool) -> Result<()> {
+        self.ready()?;
+        self.load(records, replace)
+    }
+
+    fn warnings(&mut self) -> Vec<String> {
+        let Ok(info) = self.query::<redis::InfoDict>(&redis::cmd("INFO")) else {
+            return vec![
+                "this Redis user may not run INFO, so persistence and eviction were not checked"
+                    .into(),
+            ];
+        };
+        let text = |name| info.get::<String>(name).unwrap_or_default();
+        let fsync: Vec<String> =
+            self.query(redis::cmd("CONFIG").arg("GET").arg("appendfsync")).unwrap_or_default();
+        let risks = [
+            (
+                text("aof_enabled") != "1",
+                "Redis has no append-only persistence, so its restart loses tokens and undoes \
+                 revocations: set appendonly yes",
+            ),
+            (
+                text("aof_enabled") == "1" && fsync.last().is_some_and(|mode| mode != "always"),
+                "Redis acknowledges writes before they are on disk, so a power cut can undo the \
+                 last ones: set appendfsync always",
+            ),
+            (
+                text("maxmemory") != "0" && text("maxmemory_policy").starts_with("allkeys"),
+                "Redis may evict Keyward's keys when it is full: set maxmemory-policy noeviction",
+            ),
+            (
+                !self.link.settings().sentinels.is_empty() && self.link.settings().replicas == 0,
+                "a failover can undo a revocation: set redis.replicas to 1 or more",
+            ),
+        ];
+        risks.into_iter().filter(|(present, _)| *present).map(|(_, text)| text.into()).collect()
+    }
+}

@@ -1,0 +1,185 @@
+-- Applies a batch of writes, atomically. Each does what its twin in sqlite/write.rs does.
+--
+-- KEYS[1] is the format key, whose name ends in "format" after the prefix. ARGV holds the format,
+-- the time, the sweep's batch size, the feed's length, and the writes: a JSON list of lists of
+-- strings, each a function below and its arguments. Returns a list of outcomes.
+
+local prefix = KEYS[1]:sub(1, -7)
+local now, batch, feed_length = tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
+local call = redis.call
+
+if call('GET', KEYS[1]) ~= ARGV[1] then
+  return redis.error_reply('FORMAT the store was emptied or upgraded')
+end
+
+local function announce(entry)
+  call('XADD', prefix .. 'feed', 'MAXLEN', '~', feed_length, '*', 'e', entry)
+end
+
+local function next_seq()
+  return call('INCR', prefix .. 'seq')
+end
+
+local function load_grant(id)
+  local key = prefix .. 'grant:' .. id
+  local f = call('HMGET', key, 'terms', 'secret', 'previous', 'previous_until', 'used', 'revoked_at')
+  if not f[1] then return nil end
+  return {
+    id = id, key = key, terms = cjson.decode(f[1]), secret = f[2], previous = f[3],
+    previous_until = tonumber(f[4]), used = tonumber(f[5]), revoked = f[6],
+  }
+end
+
+local function audit(grant, event, token, from)
+  local seq = next_seq()
+  local entry = { at = now, event = event, grant = grant.id, client = grant.terms.client, token = token, from = from }
+  call('ZADD', prefix .. 'audit', seq, seq .. ' ' .. cjson.encode(entry))
+end
+
+local function grant_changed(grant, event, from)
+  announce('G ' .. grant.id)
+  audit(grant, event, nil, from)
+  return 'done'
+end
+
+local function ended(grant, claim)
+  local terms = grant.terms
+  if grant.revoked then return 'revoked' end
+  if terms.expires_at ~= cjson.null and terms.expires_at <= now then return 'expired' end
+  if claim == '' then return nil end
+  if claim ~= grant.secret and not (claim == grant.previous and now < grant.previous_until) then
+    return 'rotated'
+  end
+  if terms.uses ~= cjson.null and grant.used >= terms.uses then return 'spent' end
+  return nil
+end
+
+-- Returns the digest and the grant of the token that it removed, if there was one.
+local function remove_token(id)
+  local token = call('HGET', prefix .. 'tokens', id)
+  call('ZREM', prefix .. 'expiry', id)
+  if not token then return nil end
+  local digest, grant_id = token:match('^(%S+) (%S+)')
+  call('HDEL', prefix .. 'tokens', id)
+  call('ZREM', prefix .. 'order', id)
+  call('ZREM', prefix .. 'live:' .. grant_id, id)
+  return digest, grant_id
+end
+
+local writes = {}
+
+function writes.create(id, terms, secret, from)
+  call('HSET', prefix .. 'grant:' .. id, 'terms', terms, 'secret', secret, 'used', 0)
+  call('ZADD', prefix .. 'grants', next_seq(), id)
+  return grant_changed(load_grant(id), 'created', from)
+end
+
+function writes.revoke(id, from)
+  local grant = load_grant(id)
+  if not grant then return 'not_found' end
+  if grant.revoked then return 'done' end
+  call('HSET', grant.key, 'revoked_at', now)
+  for _, token in ipairs(call('ZRANGE', prefix .. 'live:' .. id, 0, -1)) do remove_token(token) end
+  return grant_changed(grant, 'revoked', from)
+end
+
+function writes.rotate(id, secret, overlap, from)
+  local grant = load_grant(id)
+  if not grant then return 'not_found' end
+  local why = ended(grant, grant.secret)
+  if why then return why end
+  call('HSET', grant.key, 'previous', grant.secret, 'previous_until', now + overlap, 'secret', secret)
+  return grant_changed(grant, 'rotated', from)
+end
+
+function writes.issue(grant_id, id, token, expires_at, claim, from)
+  local grant = load_grant(grant_id)
+  if not grant then return 'not_found' end
+  local why = ended(grant, claim)
+  if why then
+    if claim ~= '' then audit(grant, 'refused_' .. why, nil, from) end
+    return why
+  end
+  if call('HSETNX', prefix .. 'tokens', id, token) == 0 then return 'id_taken' end
+  local seq, live = next_seq(), prefix .. 'live:' .. grant_id
+  call('ZADD', prefix .. 'order', seq, id)
+  call('ZADD', prefix .. 'expiry', expires_at, id)
+  call('ZADD', live, seq, id)
+  announce('T ' .. token)
+  if claim ~= '' then call('HSET', grant.key, 'used', grant.used + 1, 'last_used_at', now) end
+  for _, oldest in ipairs(call('ZRANGE', live, 0, -1 - grant.terms.max_tokens)) do
+    announce('X ' .. remove_token(oldest))
+  end
+  audit(grant, claim ~= '' and 'claimed' or 'issued', id, from)
+  return 'done'
+end
+
+function writes.revoke_token(id, from)
+  local digest, grant_id = remove_token(id)
+  if not digest then return 'not_found' end
+  announce('X ' .. digest)
+  audit(load_grant(grant_id), 'token_revoked', id, from)
+  return 'done'
+end
+
+local function load_counter(key)
+  local counter = call('HGET', prefix .. 'counters', key)
+  if not counter then return 0, 0 end
+  local used, ends_at = counter:match('^(%d+) (%d+)$')
+  return tonumber(used), tonumber(ends_at)
+end
+
+function writes.take(key, limit, period, want)
+  local used, ends_at = load_counter(key)
+  if ends_at <= now then
+    used, ends_at = 0, now + period
+    call('ZADD', prefix .. 'windows', ends_at, key)
+  end
+  local free = math.max(0, limit - used)
+  local count = math.min(tonumber(want), free)
+  if count > 0 then call('HSET', prefix .. 'counters', key, (used + count) .. ' ' .. ends_at) end
+  return 'taken ' .. count .. ' ' .. (free - count) .. ' ' .. ends_at
+end
+
+function writes.give_back(key, window, count)
+  local used, ends_at = load_counter(key)
+  if ends_at == tonumber(window) then
+    call('HSET', prefix .. 'counters', key, math.max(0, used - count) .. ' ' .. ends_at)
+  end
+  return 'done'
+end
+
+function writes.touch(id, at)
+  local key = prefix .. 'grant:' .. id
+  local f = call('HMGET', key, 'secret', 'last_used_at')
+  if f[1] and tonumber(at) > (tonumber(f[2]) or 0) then call('HSET', key, 'last_used_at', at) end
+  return 'done'
+end
+
+function writes.sweep(audit_before, audit_entries)
+  local tokens = call('ZRANGEBYSCORE', prefix .. 'expiry', '-inf', now, 'LIMIT', 0, batch)
+  for _, id in ipairs(tokens) do remove_token(id) end
+
+  local windows = call('ZRANGEBYSCORE', prefix .. 'windows', '-inf', now, 'LIMIT', 0, batch)
+  for _, key in ipairs(windows) do
+    call('HDEL', prefix .. 'counters', key)
+    call('ZREM', prefix .. 'windows', key)
+  end
+
+  local trail = prefix .. 'audit'
+  local old = math.min(batch, math.max(0, call('ZCARD', trail) - audit_entries))
+  while old < batch do
+    local entry = call('ZRANGE', trail, old, old)[1]
+    if not entry or cjson.decode(entry:match(' (.*)')).at >= tonumber(audit_before) then break end
+    old = old + 1
+  end
+  if old > 0 then call('ZREMRANGEBYRANK', trail, 0, old - 1) end
+
+  return math.max(#tokens, #windows, old) == batch and 'more' or 'done'
+end
+
+local outcomes = {}
+for index, write in ipairs(cjson.decode(ARGV[5])) do
+  outcomes[index] = writes[write[1]](unpack(write, 2))
+end
+return outcomes

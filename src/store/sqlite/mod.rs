@@ -1,0 +1,132 @@
+//! The store in one SQLite file, shared by every process on the machine.
+
+mod open;
+mod read;
+mod write;
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rusqlite::{Connection, TransactionBehavior};
+
+use super::*;
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+pub struct Sqlite {
+    db: Connection,
+    path: PathBuf,
+    inode: Option<u64>,
+    /// Whether commits wait for the disk.
+    durable: bool,
+}
+
+fn inode(path: &Path) -> Option<u64> {
+    path.metadata().ok().map(|file| file.ino())
+}
+
+impl Sqlite {
+    pub fn open(path: &Path) -> Result<Self> {
+        let db = open::open(path)?;
+        Ok(Self { db, path: path.into(), inode: inode(path), durable: true })
+    }
+
+    /// A file that was deleted or replaced stays usable through this connection, while every other
+    /// process sees the new one. Its contents are no longer the truth.
+    fn check_same_file(&self) -> Result<()> {
+        if inode(&self.path) == self.inode {
+            return Ok(());
+        }
+        let path = self.path.display();
+        Err(StoreError::Unavailable(format!("{path} was moved or replaced: restart Keyward")))
+    }
+
+    fn commit<T>(
+        &mut self,
+        durable: bool,
+        change: impl FnOnce(&Connection) -> Result<T>,
+    ) -> Result<T> {
+        self.check_same_file()?;
+        if durable != self.durable {
+            self.db.pragma_update(None, "synchronous", if durable { "FULL" } else { "NORMAL" })?;
+            self.durable = durable;
+        }
+        let tx = self.db.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let result = change(&tx)?;
+        tx.commit()?;
+        Ok(result)
+    }
+}
+
+impl Store for Sqlite {
+    fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>> {
+        self.commit(writes.iter().any(Write::is_durable), |db| {
+            let batch = write::Batch { db, now };
+            writes.iter().map(|write| batch.apply(write)).collect()
+        })
+    }
+
+    fn grant(&mut self, id: &str) -> Result<Option<Grant>> {
+        read::grant(&self.db, id)
+    }
+
+    fn counter(&mut self, key: &str) -> Result<Option<Counter>> {
+        read::counter(&self.db, key)
+    }
+
+    fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>> {
+        read::grants(&self.db, after, limit)
+    }
+
+    fn tokens(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<Token>> {
+        read::tokens(&self.db, grant, after, limit)
+    }
+
+    fn audit(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<AuditEntry>> {
+        read::audit(&self.db, grant, after, limit)
+    }
+
+    fn changes(&mut self, after: &Cursor) -> Result<Feed> {
+        self.check_same_file()?;
+        feed::decode(after, read::feed_from(&self.db, after)?, |id| read::grant(&self.db, id))
+    }
+
+    fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor> {
+        let db = self.db.transaction()?;
+        let cursor = read::last_cursor(&db)?;
+        each(|after, n| read::grants(&db, after, n), |grant| visit(Record::Grant(grant.into())))?;
+        each(|after, n| read::tokens(&db, None, after, n), |token| visit(Record::Token(token)))?;
+        if history {
+            read::counters(&db)?.into_iter().map(Record::Counter).for_each(&mut *visit);
+            each(|after, n| read::audit(&db, None, after, n), |entry| visit(Record::Audit(entry)))?;
+        }
+        Ok(cursor)
+    }
+
+    fn import(&mut self, records: &[Record], replace: bool) -> Result<()> {
+        // Room for the index of token ids, which is written in random order.
+        self.db.pragma_update(None, "cache_size", -65_536)?;
+        self.commit(true, |db| {
+            if !replace && !read::grants(db, 0, 1)?.is_empty() {
+                return Err(StoreError::NotEmpty);
+            }
+            db.execute_batch(
+                "DELETE FROM grants; DELETE FROM tokens; DELETE FROM counters;
+                 DELETE FROM audit; DELETE FROM feed;",
+            )?;
+            for record in records {
+                match record {
+                    Record::Grant(grant) => write::insert_grant(db, grant),
+                    Record::Token(token) => write::insert_token(db, token),
+                    Record::Counter(counter) => write::insert_counter(db, counter),
+                    Record::Audit(entry) => write::insert_audit(db, entry),
+                }?;
+            }
+            write::announce(db, feed::GENESIS)
+        })
+    }
+}

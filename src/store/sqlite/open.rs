@@ -1,0 +1,101 @@
+//! Opening the SQLite file: its mode, its format version and its first schema.
+//!
+//! A file that is not ours, or is from a later release, is refused before anything writes to it.
+
+use std::fs::OpenOptions;
+use std::io::ErrorKind;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
+
+use super::write::announce;
+use crate::store::{FORMAT, Result, StoreError, feed};
+
+/// "KWRD", in the header field that SQLite keeps for the owning application.
+const APPLICATION_ID: u32 = 0x4b57_5244;
+
+/// Far longer than any of Keyward's own transactions, and short enough for a waiting client.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
+
+pub fn open(path: &Path) -> Result<Connection> {
+    create_private(path).and_then(|()| connect(path)).map_err(|error| match error {
+        StoreError::Unavailable(why) => {
+            StoreError::Unavailable(format!("{}: {why}", path.display()))
+        }
+        other => other,
+    })
+}
+
+/// SQLite gives its side files the mode of the database. An existing file must not be opened
+/// here: closing it would drop the locks of this process's other connections.
+fn create_private(path: &Path) -> Result<()> {
+    match OpenOptions::new().write(true).create_new(true).mode(0o600).open(path) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+            Err(StoreError::Unavailable(error.to_string()))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn connect(path: &Path) -> Result<Connection> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let mut db = Connection::open_with_flags(path, flags)?;
+    db.busy_timeout(LOCK_WAIT)?;
+    db.set_prepared_statement_cache_capacity(64);
+    let is_new = is_new(&db)?;
+    use_wal(&db)?;
+    // Fewer, larger checkpoints write each hot index page once instead of many times.
+    db.execute_batch(
+        "PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 8000;
+         PRAGMA journal_size_limit = 67108864; PRAGMA temp_store = MEMORY;",
+    )?;
+    if is_new {
+        set_up(&mut db)?;
+    }
+    Ok(db)
+}
+
+fn is_new(db: &Connection) -> Result<bool> {
+    let (owner, format, tables): (i64, i64, i64) = db.query_row(
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+         FROM pragma_application_id, pragma_user_version",
+        [],
+        |row| row.try_into(),
+    )?;
+    if owner != i64::from(APPLICATION_ID) && tables > 0 {
+        return Err(StoreError::Unavailable("this database belongs to another program".into()));
+    }
+    if format > FORMAT.into() {
+        return Err(StoreError::Newer(format as u32));
+    }
+    Ok(tables == 0)
+}
+
+/// Switching to WAL ignores the busy timeout when two processes try it at once.
+fn use_wal(db: &Connection) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        match db.execute_batch("PRAGMA journal_mode = WAL") {
+            Err(error)
+                if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
+                    && started.elapsed() < LOCK_WAIT =>
+            {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            result => return Ok(result?),
+        }
+    }
+}
+
+fn set_up(db: &mut Connection) -> Result<()> {
+    let tx = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    if is_new(&tx)? {
+        tx.execute_batch(include_str!("schema.sql"))?;
+        tx.pragma_update(None, "application_id", APPLICATION_ID)?;
+        tx.pragma_update(None, "user_version", FORMAT)?;
+        announce(&tx, feed::GENESIS)?;
+    }
+    Ok(tx.commit()?)
+}

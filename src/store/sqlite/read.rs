@@ -1,0 +1,101 @@
+//! Rows out of SQLite.
+
+use rusqlite::{Connection, Params, Row};
+
+use crate::secret::Digest;
+use crate::store::*;
+
+const GRANT: &str = "SELECT seq, id, terms, secret, previous, previous_until, used, revoked_at,
+                     last_used_at FROM grants";
+const TOKEN: &str = "SELECT seq, digest, grant_id, issued_at, expires_at FROM tokens";
+
+pub fn rows<T>(
+    db: &Connection,
+    sql: &str,
+    params: impl Params,
+    read: impl FnMut(&Row) -> Result<T>,
+) -> Result<Vec<T>> {
+    db.prepare_cached(sql)?.query_and_then(params, read)?.collect()
+}
+
+fn grant_row(row: &Row) -> Result<(u64, Grant)> {
+    let previous: Option<[u8; 32]> = row.get(4)?;
+    let grant = Grant {
+        id: row.get(1)?,
+        terms: decode_terms(&row.get::<_, String>(2)?)?,
+        secret: Digest(row.get(3)?),
+        previous: previous.map(Digest).zip(row.get(5)?),
+        used: row.get(6)?,
+        revoked_at: row.get(7)?,
+        last_used_at: row.get(8)?,
+    };
+    Ok((row.get(0)?, grant))
+}
+
+fn token_row(row: &Row) -> Result<(u64, Token)> {
+    let token = Token {
+        digest: Digest(row.get(1)?),
+        grant: row.get(2)?,
+        issued_at: row.get(3)?,
+        expires_at: row.get(4)?,
+    };
+    Ok((row.get(0)?, token))
+}
+
+fn counter_row(row: &Row) -> Result<Counter> {
+    Ok(Counter { key: row.get(0)?, used: row.get(1)?, ends_at: row.get(2)? })
+}
+
+pub fn grant(db: &Connection, id: &str) -> Result<Option<Grant>> {
+    let mut found = rows(db, &format!("{GRANT} WHERE id = ?"), [id], grant_row)?;
+    Ok(found.pop().map(|(_, grant)| grant))
+}
+
+pub fn grants(db: &Connection, after: u64, limit: usize) -> Result<Page<Grant>> {
+    rows(db, &format!("{GRANT} WHERE seq > ? ORDER BY seq LIMIT ?"), (after, limit), grant_row)
+}
+
+pub fn tokens(
+    db: &Connection,
+    grant: Option<&str>,
+    after: u64,
+    limit: usize,
+) -> Result<Page<Token>> {
+    let filter = if grant.is_some() { "grant_id = ?" } else { "? IS NULL" };
+    let sql = format!("{TOKEN} WHERE {filter} AND seq > ? ORDER BY seq LIMIT ?");
+    rows(db, &sql, (grant, after, limit), token_row)
+}
+
+pub fn counter(db: &Connection, key: &str) -> Result<Option<Counter>> {
+    Ok(rows(db, "SELECT key, used, ends_at FROM counters WHERE key = ?", [key], counter_row)?.pop())
+}
+
+pub fn counters(db: &Connection) -> Result<Vec<Counter>> {
+    rows(db, "SELECT key, used, ends_at FROM counters", [], counter_row)
+}
+
+pub fn audit(
+    db: &Connection,
+    grant: Option<&str>,
+    after: u64,
+    limit: usize,
+) -> Result<Page<AuditEntry>> {
+    let sql = "SELECT seq, at, event, grant_id, client, token, origin FROM audit
+               WHERE (?1 IS NULL OR grant_id = ?1) AND seq > ?2 ORDER BY seq LIMIT ?3";
+    rows(db, sql, (grant, after, limit), |row| {
+        let (seq, at, event, grant, client, token, from) = row.try_into()?;
+        Ok((seq, AuditEntry { at, event, grant, client, token, from }))
+    })
+}
+
+pub fn last_cursor(db: &Connection) -> Result<Cursor> {
+    let sql = "SELECT seq || ' ' || nonce FROM feed ORDER BY seq DESC LIMIT 1";
+    Ok(Cursor(db.query_row(sql, [], |row| row.get(0))?))
+}
+
+/// The feed from the cursor's own entry on, as cursors and texts.
+pub fn feed_from(db: &Connection, cursor: &Cursor) -> Result<Vec<(String, String)>> {
+    let sql = "SELECT seq || ' ' || nonce, entry FROM feed
+               WHERE seq >= CAST(? AS INTEGER) ORDER BY seq LIMIT ?";
+    rows(db, sql, (&cursor.0, feed::BATCH), |row| Ok(row.try_into()?))
+}

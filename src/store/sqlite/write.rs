@@ -1,0 +1,214 @@
+//! What each write does to SQLite, inside the caller's transaction.
+
+use rusqlite::{Connection, Params};
+
+use super::read::{self, rows};
+use crate::clock::Millis;
+use crate::secret::Digest;
+use crate::store::*;
+
+fn run(db: &Connection, sql: &str, params: impl Params) -> Result<u64> {
+    Ok(db.prepare_cached(sql)?.execute(params)? as u64)
+}
+
+pub fn announce(db: &Connection, entry: &str) -> Result<()> {
+    run(db, "INSERT INTO feed (entry) VALUES (?)", [entry]).map(drop)
+}
+
+pub fn insert_grant(db: &Connection, grant: &Grant) -> Result<()> {
+    let (previous, until) = grant.previous.map(|(digest, until)| (digest.0, until)).unzip();
+    let Grant { id, secret, used, revoked_at, last_used_at, .. } = grant;
+    let sql = "INSERT INTO grants (id, terms, secret, previous, previous_until, used, revoked_at,
+               last_used_at) VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
+    let row =
+        (id, to_json(&grant.terms), secret.0, previous, until, used, revoked_at, last_used_at);
+    run(db, sql, row).map(drop)
+}
+
+pub fn insert_token(db: &Connection, token: &Token) -> Result<()> {
+    let sql = "INSERT INTO tokens (digest, grant_id, issued_at, expires_at) VALUES (?, ?, ?, ?)";
+    run(db, sql, (token.digest.0, &token.grant, token.issued_at, token.expires_at)).map(drop)
+}
+
+pub fn insert_counter(db: &Connection, counter: &Counter) -> Result<()> {
+    let sql = "INSERT OR REPLACE INTO counters (key, used, ends_at) VALUES (?, ?, ?)";
+    run(db, sql, (&counter.key, counter.used, counter.ends_at)).map(drop)
+}
+
+pub fn insert_audit(db: &Connection, entry: &AuditEntry) -> Result<()> {
+    let AuditEntry { at, event, grant, client, token, from } = entry;
+    let sql =
+        "INSERT INTO audit (at, event, grant_id, client, token, origin) VALUES (?, ?, ?, ?, ?, ?)";
+    run(db, sql, (at, event, grant, client, token, from)).map(drop)
+}
+
+pub struct Batch<'a> {
+    pub db: &'a Connection,
+    pub now: Millis,
+}
+
+impl Batch<'_> {
+    pub fn apply(&self, write: &Write) -> Result<Outcome> {
+        let db = self.db;
+        match write {
+            Write::CreateGrant { grant, from } => {
+                insert_grant(db, grant)?;
+                self.grant_changed(grant, "created", from)
+            }
+            Write::RevokeGrant { id, from } => {
+                self.with_grant(id, |grant| self.revoke(grant, from))
+            }
+            Write::Rotate { id, secret, overlap, from } => {
+                self.with_grant(id, |grant| self.rotate(grant, *secret, *overlap, from))
+            }
+            Write::Issue { token, claim, from } => {
+                self.with_grant(&token.grant, |grant| self.issue(grant, token, *claim, from))
+            }
+            Write::RevokeToken { id, from } => self.revoke_token(id, from),
+            Write::Take { key, limit, want, .. } => self.take(key, *limit, *want),
+            Write::Return { key, ends_at, count } => {
+                let sql =
+                    "UPDATE counters SET used = max(0, used - ?) WHERE key = ? AND ends_at = ?";
+                run(db, sql, (count, key, ends_at)).map(|_| Outcome::Done)
+            }
+            Write::Touch { id, at } => self.touch(id, *at).map(|()| Outcome::Done),
+            Write::Sweep { audit_before, audit_entries } => {
+                self.sweep(*audit_before, *audit_entries)
+            }
+        }
+    }
+
+    fn with_grant(
+        &self,
+        id: &str,
+        then: impl FnOnce(&Grant) -> Result<Outcome>,
+    ) -> Result<Outcome> {
+        read::grant(self.db, id)?.map_or(Ok(Outcome::NotFound), |grant| then(&grant))
+    }
+
+    fn audit(&self, grant: &Grant, event: &str, token: Option<String>, from: &str) -> Result<()> {
+        let entry = AuditEntry {
+            at: self.now,
+            event: event.into(),
+            grant: grant.id.clone(),
+            client: grant.terms.client.clone(),
+            token,
+            from: from.into(),
+        };
+        insert_audit(self.db, &entry)
+    }
+
+    fn grant_changed(&self, grant: &Grant, event: &str, from: &str) -> Result<Outcome> {
+        announce(self.db, &format!("G {}", grant.id))?;
+        self.audit(grant, event, None, from)?;
+        Ok(Outcome::Done)
+    }
+
+    fn revoke(&self, grant: &Grant, from: &str) -> Result<Outcome> {
+        if grant.revoked_at.is_some() {
+            return Ok(Outcome::Done);
+        }
+        run(self.db, "UPDATE grants SET revoked_at = ? WHERE id = ?", (self.now, &grant.id))?;
+        run(self.db, "DELETE FROM tokens WHERE grant_id = ?", [&grant.id])?;
+        self.grant_changed(grant, "revoked", from)
+    }
+
+    fn rotate(
+        &self,
+        grant: &Grant,
+        secret: Digest,
+        overlap: Millis,
+        from: &str,
+    ) -> Result<Outcome> {
+        if let Some(ended) = grant.ended(Some(grant.secret), self.now) {
+            return Ok(Outcome::Ended(ended));
+        }
+        let sql =
+            "UPDATE grants SET previous = secret, previous_until = ?, secret = ? WHERE id = ?";
+        run(self.db, sql, (self.now + overlap, secret.0, &grant.id))?;
+        self.grant_changed(grant, "rotated", from)
+    }
+
+    fn issue(
+        &self,
+        grant: &Grant,
+        token: &Token,
+        claim: Option<Digest>,
+        from: &str,
+    ) -> Result<Outcome> {
+        if let Some(ended) = grant.ended(claim, self.now) {
+            if claim.is_some() {
+                self.audit(grant, &format!("refused_{}", ended.name()), None, from)?;
+            }
+            return Ok(Outcome::Ended(ended));
+        }
+        insert_token(self.db, token)?;
+        announce(self.db, &format!("T {}", feed::encode_token(token)))?;
+        if claim.is_some() {
+            let sql = "UPDATE grants SET used = used + 1, last_used_at = ? WHERE id = ?";
+            run(self.db, sql, (self.now, &grant.id))?;
+        }
+        let oldest = "DELETE FROM tokens WHERE seq IN (
+                          SELECT seq FROM tokens WHERE grant_id = ?1 ORDER BY seq
+                          LIMIT (SELECT max(0, tokens - ?2) FROM grants WHERE id = ?1))
+                      RETURNING digest, grant_id";
+        self.end_tokens(oldest, (&grant.id, grant.terms.max_tokens))?;
+        let event = if claim.is_some() { "claimed" } else { "issued" };
+        self.audit(grant, event, Some(token.digest.token_id()), from)?;
+        Ok(Outcome::Done)
+    }
+
+    /// Runs a `DELETE` of tokens and announces them. Returns their grants.
+    fn end_tokens(&self, delete: &str, params: impl Params) -> Result<Vec<String>> {
+        let ended: Vec<([u8; 32], String)> =
+            rows(self.db, delete, params, |row| Ok(row.try_into()?))?;
+        let announced =
+            |(digest, grant)| announce(self.db, &format!("X {}", Digest(digest))).map(|()| grant);
+        ended.into_iter().map(announced).collect()
+    }
+
+    fn revoke_token(&self, id: &str, from: &str) -> Result<Outcome> {
+        let prefix = id.strip_prefix("t_").and_then(|hex| hex::decode(hex).ok());
+        let sql = "DELETE FROM tokens WHERE substr(digest, 1, 8) = ? RETURNING digest, grant_id";
+        let Some(grant) = self.end_tokens(sql, [prefix])?.pop() else {
+            return Ok(Outcome::NotFound);
+        };
+        self.with_grant(&grant, |grant| {
+            self.audit(grant, "token_revoked", Some(id.into()), from).map(|()| Outcome::Done)
+        })
+    }
+
+    fn take(&self, key: &str, limit: Limit, want: u64) -> Result<Outcome> {
+        let open = read::counter(self.db, key)?.filter(|counter| counter.ends_at > self.now);
+        let (used, ends_at) = open.map_or((0, self.now + limit.period), |c| (c.used, c.ends_at));
+        let free = limit.count.saturating_sub(used);
+        let count = want.min(free);
+        if count > 0 {
+            insert_counter(self.db, &Counter { key: key.into(), used: used + count, ends_at })?;
+        }
+        Ok(Outcome::Taken { count, left: free - count, ends_at })
+    }
+
+    fn touch(&self, id: &str, at: Millis) -> Result<()> {
+        let sql = "UPDATE grants SET last_used_at = max(ifnull(last_used_at, 0), ?) WHERE id = ?";
+        run(self.db, sql, (at, id)).map(drop)
+    }
+
+    fn sweep(&self, audit_before: Millis, audit_entries: u64) -> Result<Outcome> {
+        let tokens = "DELETE FROM tokens WHERE seq IN
+                      (SELECT seq FROM tokens WHERE expires_at <= ? LIMIT ?)";
+        let counters = "DELETE FROM counters WHERE key IN
+                        (SELECT key FROM counters WHERE ends_at <= ? LIMIT ?)";
+        let audit = "DELETE FROM audit WHERE seq < (SELECT min(seq) FROM audit) + ?
+                     AND (at < ? OR seq <= (SELECT max(seq) FROM audit) - ?)";
+        let feed = "DELETE FROM feed WHERE seq < (SELECT min(seq) FROM feed) + ?
+                    AND seq <= (SELECT max(seq) FROM feed) - ?";
+        let dropped = [
+            run(self.db, tokens, (self.now, SWEEP_BATCH))?,
+            run(self.db, counters, (self.now, SWEEP_BATCH))?,
+            run(self.db, audit, (SWEEP_BATCH, audit_before, audit_entries))?,
+            run(self.db, feed, (SWEEP_BATCH, feed::KEPT))?,
+        ];
+        Ok(if dropped.contains(&SWEEP_BATCH) { Outcome::More } else { Outcome::Done })
+    }
+}

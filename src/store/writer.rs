@@ -1,0 +1,103 @@
+//! A worker's way to the store: a thread that commits whatever has queued up in one transaction.
+//!
+//! Proxy threads only ever wait on a channel. A job that has waited too long is failed unrun, so
+//! a stuck store never spends a use for a client that has been told to try again.
+
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+
+use super::{Outcome, Result, Store, StoreError, Write};
+use crate::clock;
+
+const QUEUE: usize = 10_000;
+const BATCH: usize = 500;
+const QUEUE_TIME: Duration = Duration::from_millis(1500);
+
+/// The stores time out sooner by themselves. This bounds a disk that hangs.
+const LAST_RESORT: Duration = Duration::from_secs(10);
+
+type Call = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;
+
+enum Job {
+    Write(Write, oneshot::Sender<Result<Outcome>>),
+    Call(Call),
+}
+
+#[derive(Clone)]
+pub struct Writer(SyncSender<(Instant, Job)>);
+
+impl Writer {
+    pub fn start(store: Box<dyn Store>) -> std::io::Result<Self> {
+        let (jobs, queue) = mpsc::sync_channel(QUEUE);
+        std::thread::Builder::new().name("store-write".into()).spawn(move || run(store, &queue))?;
+        Ok(Self(jobs))
+    }
+
+    /// Queues the write at once. It is made whether or not the result is awaited.
+    pub fn write(&self, write: Write) -> impl Future<Output = Result<Outcome>> + use<> {
+        let (reply, result) = oneshot::channel();
+        self.queue(Job::Write(write, reply));
+        wait(result)
+    }
+
+    pub async fn call<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut dyn Store) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (reply, result) = oneshot::channel();
+        self.queue(Job::Call(Box::new(move |store| drop(reply.send(store.map(call))))));
+        wait(result).await
+    }
+
+    fn queue(&self, job: Job) {
+        // A job that does not fit is dropped with its reply channel, which `wait` reports.
+        let _ = self.0.try_send((Instant::now(), job));
+    }
+}
+
+async fn wait<T>(result: oneshot::Receiver<Result<T>>) -> Result<T> {
+    match tokio::time::timeout(LAST_RESORT, result).await {
+        Ok(Ok(result)) => result,
+        _ => Err(busy()),
+    }
+}
+
+fn busy() -> StoreError {
+    StoreError::Unavailable("it is not keeping up with writes".into())
+}
+
+fn run(mut store: Box<dyn Store>, queue: &Receiver<(Instant, Job)>) {
+    let mut failing = false;
+    while let Ok(first) = queue.recv() {
+        let (mut writes, mut replies, mut calls) = (Vec::new(), Vec::new(), Vec::new());
+        for (queued, job) in std::iter::once(first).chain(queue.try_iter().take(BATCH)) {
+            match job {
+                Job::Write(_, reply) if queued.elapsed() > QUEUE_TIME => {
+                    drop(reply.send(Err(busy())))
+                }
+                Job::Write(write, reply) => {
+                    writes.push(write);
+                    replies.push(reply);
+                }
+                Job::Call(call) => calls.push((queued, call)),
+            }
+        }
+        if !writes.is_empty() {
+            let outcomes = store.write(&writes, clock::now());
+            match &outcomes {
+                Err(error) if !failing => log::error!("cannot write: {error}"),
+                Ok(_) if failing => log::info!("the store takes writes again"),
+                _ => {}
+            }
+            failing = outcomes.is_err();
+            for (index, reply) in replies.into_iter().enumerate() {
+                let _ = reply.send(outcomes.as_ref().map(|all| all[index]).map_err(Clone::clone));
+            }
+        }
+        for (queued, call) in calls {
+            call(if queued.elapsed() > QUEUE_TIME { Err(busy()) } else { Ok(&mut *store) });
+        }
+    }
+}

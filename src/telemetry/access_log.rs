@@ -1,0 +1,148 @@
+//! One JSON line for each request.
+//!
+//! A request only appends to a buffer. A thread writes it out, and if that falls far behind,
+//! lines are dropped and counted, so that a stuck log never stops traffic.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::OncePerSecond;
+use super::metrics::METRICS;
+
+const FLUSH_EVERY: Duration = Duration::from_millis(50);
+const MOST_BUFFERED: usize = 8 << 20;
+
+/// Up to this size, a write to a pipe is not mixed with that of another worker.
+const PIPE_BUF: usize = 4096;
+
+#[derive(Clone, PartialEq)]
+pub enum Destination {
+    Off,
+    Stdout,
+    File(PathBuf),
+}
+
+#[derive(Default, Serialize)]
+pub struct Line<'a> {
+    pub request_id: Option<&'a str>,
+    pub remote_ip: Option<IpAddr>,
+    pub method: Option<&'a str>,
+    pub path: Option<&'a str>,
+    pub status: u16,
+    pub route: Option<&'a str>,
+    pub client: Option<&'a str>,
+    pub grant: Option<&'a str>,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub duration_ms: f64,
+    pub upstream_ms: Option<f64>,
+    pub upstream: Option<SocketAddr>,
+    pub code: Option<&'a str>,
+}
+
+pub struct AccessLog {
+    /// One for each proxy thread.
+    buffers: Vec<Mutex<Vec<u8>>>,
+    sink: Mutex<Sink>,
+}
+
+struct Sink {
+    file: File,
+    path: Option<PathBuf>,
+    /// Swapped with each buffer in turn, so that none has to grow again.
+    spare: Vec<u8>,
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    let file = OpenOptions::new().append(true).create(true).mode(0o640).open(path);
+    file.map_err(|error| {
+        io::Error::other(format!("cannot open the access log {}: {error}", path.display()))
+    })
+}
+
+impl AccessLog {
+    pub fn start(destination: &Destination, threads: usize) -> io::Result<Option<Arc<Self>>> {
+        let (file, path) = match destination {
+            Destination::Off => return Ok(None),
+            Destination::Stdout => (io::stdout().as_fd().try_clone_to_owned()?.into(), None),
+            Destination::File(path) => (open(path)?, Some(path.clone())),
+        };
+        let buffers = (0..threads).map(|_| Mutex::default()).collect();
+        let log =
+            Arc::new(Self { buffers, sink: Mutex::new(Sink { file, path, spare: Vec::new() }) });
+        let shared = log.clone();
+        std::thread::Builder::new().name("access-log".into()).spawn(move || {
+            loop {
+                std::thread::sleep(FLUSH_EVERY);
+                shared.flush();
+            }
+        })?;
+        Ok(Some(log))
+    }
+
+    pub fn record(&self, thread: usize, line: &Line) {
+        let mut buffer = self.buffers[thread].lock();
+        if buffer.len() >= MOST_BUFFERED {
+            return METRICS.log_lines_dropped.inc();
+        }
+        let _ = write!(
+            buffer,
+            "{{\"time\":\"{}\"",
+            humantime::format_rfc3339_millis(std::time::SystemTime::now())
+        );
+        let fields = buffer.len();
+        let _ = serde_json::to_writer(&mut *buffer, line);
+        buffer[fields] = b',';
+        buffer.push(b'\n');
+    }
+
+    pub fn flush(&self) {
+        static COMPLAINT: OncePerSecond = OncePerSecond::new();
+        let mut sink = self.sink.lock();
+        for buffer in &self.buffers {
+            sink.spare.clear();
+            std::mem::swap(&mut *buffer.lock(), &mut sink.spare);
+            if !sink.spare.is_empty()
+                && let Err(error) = sink.write_spare()
+            {
+                METRICS
+                    .log_lines_dropped
+                    .inc_by(memchr::memchr_iter(b'\n', &sink.spare).count() as u64);
+                if COMPLAINT.is_due() {
+                    log::error!("cannot write the access log: {error}");
+                }
+            }
+        }
+    }
+}
+
+impl Sink {
+    fn write_spare(&mut self) -> io::Result<()> {
+        let file = self.file.metadata()?;
+        // Rotation needs no signal: a file that has been renamed or removed is opened anew.
+        if let Some(path) = &self.path
+            && !path.metadata().is_ok_and(|named| named.ino() == file.ino())
+            && let Ok(new) = open(path)
+        {
+            self.file = new;
+        }
+        let mut rest = &self.spare[..];
+        while !file.is_file() && rest.len() > PIPE_BUF {
+            let end =
+                memchr::memrchr(b'\n', &rest[..PIPE_BUF]).or_else(|| memchr::memchr(b'\n', rest));
+            let (lines, later) = rest.split_at(end.map_or(rest.len(), |end| end + 1));
+            self.file.write_all(lines)?;
+            rest = later;
+        }
+        self.file.write_all(rest)
+    }
+}

@@ -1,0 +1,61 @@
+//! What Keyward says about itself: its log, the access log and metrics.
+
+pub mod access_log;
+pub mod metrics;
+
+use std::io::Write;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::clock;
+use crate::secret::redact;
+
+/// Lets only Keyward's own records through. Pingora, h2 and rustls quote requests and replies,
+/// secrets included, and Pingora does so even at the error level.
+struct OwnRecords(env_logger::Logger);
+
+impl log::Log for OwnRecords {
+    fn enabled(&self, metadata: &log::Metadata) -> bool {
+        metadata.target().starts_with("keyward") && self.0.enabled(metadata)
+    }
+
+    fn log(&self, record: &log::Record) {
+        if self.enabled(record.metadata()) {
+            self.0.log(record);
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+pub fn start_log() {
+    let filter = std::env::var("KEYWARD_LOG")
+        .or_else(|_| std::env::var("RUST_LOG"))
+        .unwrap_or_else(|_| "info".into());
+    let logger = env_logger::Builder::new()
+        .parse_filters(&filter)
+        .format(|out, record| {
+            let (time, text) = (clock::rfc3339(clock::now()), record.args().to_string());
+            writeln!(out, "{time} {:<5} [{}] {}", record.level(), std::process::id(), redact(&text))
+        })
+        .build();
+    let level = logger.filter();
+    // A program that embeds Keyward may have set a logger of its own.
+    if log::set_boxed_logger(Box::new(OwnRecords(logger))).is_ok() {
+        log::set_max_level(level);
+    }
+}
+
+/// Keeps a fault that every request meets from filling the log.
+#[derive(Default)]
+pub struct OncePerSecond(AtomicU64);
+
+impl OncePerSecond {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    pub fn is_due(&self) -> bool {
+        let second = clock::now() / 1000;
+        self.0.swap(second, Relaxed) != second
+    }
+}

@@ -1,0 +1,157 @@
+//! The operator's credential, in the form in which it goes onto a request.
+
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::HeaderValue;
+
+use super::echo::{Needles, SHORTEST_BARE};
+use super::oauth::OAuth;
+use crate::route::headers::{self, Head, Name};
+use crate::route::query;
+use crate::route::template::Fields;
+use crate::secret::Secret;
+
+pub enum Credential {
+    /// Includes having none, which is a stamp that adds nothing.
+    Fixed(Stamp),
+    OAuth(Arc<OAuth>),
+}
+
+/// What one request is signed with, and what its reply must therefore not contain.
+#[derive(Default)]
+pub struct Stamp {
+    header: Option<(Name, HeaderValue)>,
+    pair: Option<Vec<u8>>,
+    /// The texts that give the credential away.
+    secrets: Vec<Secret>,
+    /// `None` with the echo guard off.
+    pub needles: Option<Arc<Needles>>,
+    pub fields: Fields,
+}
+
+pub fn basic(username: &str, password: &str) -> Secret {
+    Secret::new(BASE64_STANDARD.encode(Secret::new(format!("{username}:{password}")).expose()))
+}
+
+impl Stamp {
+    pub fn basic(username: &Secret, password: &Secret) -> Self {
+        let encoded = basic(username.expose(), password.expose());
+        let mut stamp = Self::authorization("Basic", &encoded);
+        stamp.secrets = vec![Secret::new(encoded.expose().trim_end_matches('='))];
+        // Some APIs take their key as the user name, with an empty or a dummy password.
+        stamp.hide(if password.expose().len() <= 1 { username } else { password });
+        stamp
+    }
+
+    pub fn authorization(scheme: &str, token: &Secret) -> Self {
+        let name = Name::parse("Authorization").expect("a valid name");
+        Self::header(name, &Secret::new(format!("{scheme} {}", token.expose())))
+    }
+
+    pub fn header(name: Name, value: &Secret) -> Self {
+        let mut sent = headers::value(value.expose().to_owned());
+        sent.set_sensitive(true);
+        // In `Token abc…`, the last word is the secret, and may be echoed alone.
+        let word = value.expose().rsplit(' ').next().filter(|word| word.len() >= SHORTEST_BARE);
+        let mut stamp = Self { header: Some((name, sent)), ..Self::default() };
+        stamp.hide(&Secret::new(word.unwrap_or(value.expose())));
+        stamp
+    }
+
+    pub fn query(name: &str, value: &Secret) -> Self {
+        let mut pair = Vec::new();
+        query::push_component(&mut pair, name.as_bytes());
+        pair.push(b'=');
+        query::push_component(&mut pair, value.expose().as_bytes());
+        let is_short = value.expose().len() < SHORTEST_BARE;
+        let secret = if is_short {
+            Secret::new(format!("{name}={}", value.expose()))
+        } else {
+            value.clone()
+        };
+        Self { pair: Some(pair), secrets: vec![secret], ..Self::default() }
+    }
+
+    /// Adds `secret` to what the echo guard looks for, if it is too long to occur by chance.
+    pub fn hide(&mut self, secret: &Secret) {
+        if secret.expose().len() >= SHORTEST_BARE {
+            self.secrets.push(secret.clone());
+        }
+    }
+
+    pub fn turn_on_echo_guard(&mut self) {
+        self.needles = Needles::new(self.secrets.iter().map(Secret::expose)).map(Arc::new);
+    }
+
+    /// Whether this signs a request at all.
+    pub fn is_some(&self) -> bool {
+        self.header.is_some() || self.pair.is_some()
+    }
+
+    pub fn is_guarded(&self) -> bool {
+        !self.secrets.is_empty()
+    }
+
+    pub fn query_pair(&self) -> Option<&[u8]> {
+        self.pair.as_deref()
+    }
+
+    pub fn sign(&self, head: &mut impl Head) {
+        if let Some((name, value)) = &self.header {
+            head.set(name.written(), value.clone());
+        }
+    }
+
+    /// The same stamp with stars for its secret, to show what a request would become.
+    pub fn masked(&self) -> Self {
+        let stars = |(name, value): &(Name, HeaderValue)| {
+            let scheme = ["Basic ", "Bearer "]
+                .into_iter()
+                .find(|scheme| value.as_bytes().starts_with(scheme.as_bytes()));
+            (name.clone(), headers::value(format!("{}***", scheme.unwrap_or_default())))
+        };
+        let name = |pair: &[u8]| {
+            [pair.split(|byte| *byte == b'=').next().unwrap_or_default(), b"=***"].concat()
+        };
+        Self {
+            header: self.header.as_ref().map(stars),
+            pair: self.pair.as_deref().map(name),
+            needles: self.needles.clone(),
+            ..Self::default()
+        }
+    }
+}
+
+/// A stamp for the length of one request.
+pub enum Stamped<'a> {
+    Fixed(&'a Stamp),
+    Fetched(Arc<Stamp>),
+}
+
+impl std::ops::Deref for Stamped<'_> {
+    type Target = Stamp;
+
+    fn deref(&self) -> &Stamp {
+        match self {
+            Self::Fixed(stamp) => stamp,
+            Self::Fetched(stamp) => stamp,
+        }
+    }
+}
+
+impl Credential {
+    pub async fn stamp(&self) -> Result<Stamped<'_>, String> {
+        match self {
+            Self::Fixed(stamp) => Ok(Stamped::Fixed(stamp)),
+            Self::OAuth(oauth) => oauth.stamp().await.map(Stamped::Fetched),
+        }
+    }
+
+    /// The upstream answered 401 to `stamp`.
+    pub fn refused(&self, stamp: &Stamp) {
+        if let Self::OAuth(oauth) = self {
+            oauth.discard(stamp);
+        }
+    }
+}

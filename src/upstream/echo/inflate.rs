@@ -1,0 +1,112 @@
+//! Inspecting a compressed body, which can be passed on or refused, but not masked.
+//!
+//! A compressed chunk is released only once all that it inflates to is known to be clean.
+
+use std::collections::VecDeque;
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use flate2::write::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+
+use super::{Needles, Withheld};
+
+/// A body may inflate to this much, plus `RATIO` times its size. Real text stays far below;
+/// a bomb, at a thousand to one, is stopped within some tens of milliseconds.
+const FREE_BYTES: u64 = 16 << 20;
+const RATIO: u64 = 256;
+
+/// The most compressed bytes that may wait on a partial match.
+const MOST_HELD: usize = 1 << 20;
+
+/// Searches inflated text as it is written, and keeps only a partial match at its end.
+struct Search {
+    needles: Arc<Needles>,
+    tail: Vec<u8>,
+    seen: u64,
+    allowed: u64,
+    verdict: Option<Withheld>,
+}
+
+impl Write for Search {
+    fn write(&mut self, text: &[u8]) -> io::Result<usize> {
+        self.seen += text.len() as u64;
+        self.tail.extend(text);
+        if self.seen > self.allowed {
+            self.verdict = Some(Withheld::TooLarge);
+        } else if !self.needles.find(&self.tail).is_empty() {
+            self.verdict = Some(Withheld::Match);
+        }
+        self.tail.drain(..self.needles.settled(&self.tail));
+        if self.verdict.is_some() { Err(io::ErrorKind::InvalidData.into()) } else { Ok(text.len()) }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+trait Decoder: Write + Send + Sync {
+    fn search(&mut self) -> &mut Search;
+}
+
+macro_rules! decoders {
+    ($($type:ident),*) => {$(
+        impl Decoder for $type<Search> {
+            fn search(&mut self) -> &mut Search {
+                self.get_mut()
+            }
+        }
+    )*};
+}
+decoders!(MultiGzDecoder, ZlibDecoder, DeflateDecoder);
+
+pub struct Inspector {
+    needles: Arc<Needles>,
+    gzip: bool,
+    decoder: Option<Box<dyn Decoder>>,
+    /// Chunks not yet released, each with how much text there was by its end.
+    held: VecDeque<(Bytes, u64)>,
+}
+
+impl Inspector {
+    pub fn new(needles: Arc<Needles>, gzip: bool) -> Self {
+        Self { needles, gzip, decoder: None, held: VecDeque::new() }
+    }
+
+    fn decoder(&self, first_byte: u8) -> Box<dyn Decoder> {
+        let search = Search {
+            needles: self.needles.clone(),
+            tail: vec![],
+            seen: 0,
+            allowed: FREE_BYTES,
+            verdict: None,
+        };
+        match first_byte {
+            _ if self.gzip => Box::new(MultiGzDecoder::new(search)),
+            // "deflate" means zlib's format, but some servers leave its header out.
+            _ if first_byte & 0x0f == 8 => Box::new(ZlibDecoder::new(search)),
+            _ => Box::new(DeflateDecoder::new(search)),
+        }
+    }
+
+    pub fn push(&mut self, chunk: Bytes, last: bool) -> Result<Bytes, Withheld> {
+        let mut clean = 0;
+        if let Some(first_byte) = chunk.first() {
+            let decoder = self.decoder.take().unwrap_or_else(|| self.decoder(*first_byte));
+            let decoder = self.decoder.insert(decoder);
+            decoder.search().allowed += RATIO * chunk.len() as u64;
+            let inflated = decoder.write_all(&chunk).and_then(|()| decoder.flush());
+            let search = decoder.search();
+            inflated.map_err(|_| search.verdict.unwrap_or(Withheld::Unreadable))?;
+            clean = search.seen - search.tail.len() as u64;
+            self.held.push_back((chunk, search.seen));
+        }
+        let ready = self.held.iter().take_while(|(_, seen)| last || *seen <= clean).count();
+        let mut released: Vec<Bytes> = self.held.drain(..ready).map(|(chunk, _)| chunk).collect();
+        if self.held.iter().map(|(chunk, _)| chunk.len()).sum::<usize>() > MOST_HELD {
+            return Err(Withheld::TooLarge);
+        }
+        Ok(if released.len() == 1 { released.remove(0) } else { released.concat().into() })
+    }
+}

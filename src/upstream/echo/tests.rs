@@ -1,0 +1,136 @@
+use std::io::Write;
+
+use flate2::Compression;
+use flate2::write::{DeflateEncoder, GzEncoder, MultiGzDecoder, ZlibEncoder};
+use proptest::prelude::*;
+
+use super::*;
+
+fn guard(secrets: &[&str], coding: &'static str) -> BodyGuard {
+    let mut reply = ResponseHeader::build(200, None).unwrap();
+    reply.set_text("Content-Encoding", coding);
+    let needles = Arc::new(Needles::new(secrets.iter().copied()).unwrap());
+    BodyGuard::new(&needles, &reply).unwrap().unwrap()
+}
+
+/// What the client receives, and why the rest was withheld.
+fn feed<'a>(
+    mut guard: BodyGuard,
+    chunks: impl IntoIterator<Item = &'a [u8]>,
+) -> (Vec<u8>, Option<Withheld>) {
+    let mut out = Vec::new();
+    for (chunk, last) in chunks.into_iter().map(|chunk| (chunk, false)).chain([(&b""[..], true)]) {
+        match guard.push(Bytes::copy_from_slice(chunk), last) {
+            Ok(bytes) => out.extend(bytes),
+            Err(why) => return (out, Some(why)),
+        }
+    }
+    (out, None)
+}
+
+fn gzip(text: &[u8], level: u32) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::new(level));
+    encoder.write_all(text).unwrap();
+    encoder.finish().unwrap()
+}
+
+fn escapings(secret: &str) -> Vec<String> {
+    let each = |escape: fn(char) -> String| {
+        secret
+            .chars()
+            .map(|c| if c.is_ascii_alphanumeric() { c.into() } else { escape(c) })
+            .collect()
+    };
+    let json = serde_json::to_string(secret).unwrap();
+    let json = &json[1..json.len() - 1];
+    vec![
+        secret.into(),
+        json.into(),
+        json.replace('/', "\\/"),
+        form_urlencoded::byte_serialize(secret.as_bytes()).collect(),
+        percent_encoding::utf8_percent_encode(secret, percent_encoding::NON_ALPHANUMERIC)
+            .to_string(),
+        secret.replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;"),
+        each(|c| format!("\\u{:04X}", c as u32)),
+        each(|c| format!("&#x{:X};", c as u32)),
+    ]
+}
+
+#[test]
+fn a_finished_event_is_not_held_back() {
+    let mut guard = guard(&["data-secret"], "identity");
+    assert_eq!(guard.push("data: 1\n\n".into(), false).unwrap(), "data: 1\n\n");
+    assert_eq!(guard.push("x: data".into(), false).unwrap(), "x: ");
+    assert_eq!(guard.push("!\n\n".into(), false).unwrap(), "data!\n\n");
+}
+
+#[test]
+fn reads_both_kinds_of_deflate_and_every_gzip_member() {
+    let mut zlib = ZlibEncoder::new(Vec::new(), Compression::fast());
+    let mut raw = DeflateEncoder::new(Vec::new(), Compression::fast());
+    zlib.write_all(b"the password").unwrap();
+    raw.write_all(b"the password").unwrap();
+    let members = [gzip(b"the pass", 6), gzip(b"word", 6)].concat();
+    for (coding, body) in
+        [("deflate", zlib.finish().unwrap()), ("deflate", raw.finish().unwrap()), ("gzip", members)]
+    {
+        assert_eq!(
+            feed(guard(&["password"], coding), [&body[..]]),
+            (vec![], Some(Withheld::Match))
+        );
+        assert_eq!(feed(guard(&["absent"], coding), [&body[..]]), (body.clone(), None));
+    }
+}
+
+#[test]
+fn stops_at_a_bomb_and_at_noise() {
+    let bomb = gzip(&vec![0; 1 << 20], 9).repeat(64);
+    assert_eq!(feed(guard(&["password"], "gzip"), [&bomb[..]]).1, Some(Withheld::TooLarge));
+    assert_eq!(
+        feed(guard(&["password"], "gzip"), [&b"not gzip: password"[..]]),
+        (vec![], Some(Withheld::Unreadable))
+    );
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 64, ..crate::seeded() })]
+
+    #[test]
+    fn every_escaping_is_masked_at_every_split(secret in "[ab/+&<\"\\\\% é]{4,8}[XY/]") {
+        for echo in escapings(&secret) {
+            let text = format!("--{echo}--");
+            let wanted = format!("--{}--", "*".repeat(echo.len())).into_bytes();
+            for at in 0..text.len() {
+                let (a, b) = text.as_bytes().split_at(at);
+                prop_assert_eq!(&feed(guard(&[&secret], "identity"), [a, b]).0, &wanted);
+            }
+        }
+    }
+
+    #[test]
+    fn overlapping_secrets_are_masked_as_a_plain_search_would(
+        secrets in prop::collection::vec("[ab]{3,6}", 1..3), text in "[abc]{0,60}", size in 1usize..9,
+    ) {
+        let mut wanted = text.clone().into_bytes();
+        for secret in &secrets {
+            for at in (0..text.len()).filter(|at| text[*at..].starts_with(secret)) {
+                wanted[at..at + secret.len()].fill(b'*');
+            }
+        }
+        let secrets: Vec<&str> = secrets.iter().map(String::as_str).collect();
+        prop_assert_eq!(feed(guard(&secrets, "identity"), text.as_bytes().chunks(size)).0, wanted);
+    }
+
+    #[test]
+    fn no_byte_of_a_compressed_echo_is_released(before in "[a-c]{0,200}", size in 1usize..40, level in 0u32..3) {
+        let body = gzip(format!("{before}SECRET-42 and more").as_bytes(), level);
+        let (released, why) = feed(guard(&["SECRET-42"], "gzip"), body.chunks(size));
+        prop_assert_eq!(why, Some(Withheld::Match));
+        let mut client = MultiGzDecoder::new(Vec::new());
+        client.write_all(&released).and_then(|()| client.flush()).unwrap();
+        prop_assert!(before.as_bytes().starts_with(client.get_ref()));
+
+        let clean = gzip(format!("{before}SECRET-4").as_bytes(), level);
+        prop_assert_eq!(feed(guard(&["SECRET-42"], "gzip"), clean.chunks(size)), (clean, None));
+    }
+}

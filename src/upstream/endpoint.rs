@@ -1,0 +1,131 @@
+//! One server that Keyward connects to: its addresses, and how the connection is secured.
+//!
+//! There is no way here to skip the verification of a certificate.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::HeaderValue;
+use pingora_core::protocols::ALPN;
+use pingora_core::protocols::tls::CaType;
+use pingora_core::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
+use pingora_core::utils::tls::CertKey;
+use url::Host;
+
+use super::dns;
+use crate::route::headers;
+use crate::route::origin::Origin;
+
+/// Shorter than the minute after which most load balancers drop an idle connection.
+const POOL_IDLE: Duration = Duration::from_secs(30);
+
+/// What an HTTP/2 upstream may send ahead of a slow client.
+const H2_WINDOW: u32 = 1 << 20;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum HttpVersion {
+    /// HTTP/2 where TLS negotiates it.
+    #[default]
+    Auto,
+    Http1,
+    Http2,
+}
+
+/// How a route's connections are made.
+#[derive(Clone, Default)]
+pub struct Dialing {
+    pub ca: Option<Arc<CaType>>,
+    pub client_cert: Option<Arc<CertKey>>,
+    pub version: HttpVersion,
+    pub timeout: Duration,
+    pub resolvers: Vec<SocketAddr>,
+}
+
+enum Location {
+    Address(IpAddr),
+    Name(Arc<dns::Name>),
+}
+
+pub struct Endpoint {
+    pub origin: Origin,
+    pub host_header: HeaderValue,
+    location: Location,
+    server_name: String,
+    dialing: Dialing,
+    /// Pingora's pool does not tell roots or client keys apart, so each endpoint has its own.
+    pool_key: u64,
+    /// Counts failed connections, which moves later ones on to the next address.
+    failures: AtomicUsize,
+}
+
+impl Endpoint {
+    pub fn new(origin: Origin, dialing: Dialing) -> Self {
+        static POOLS: AtomicU64 = AtomicU64::new(1);
+        let (location, name) = match &origin.host {
+            Host::Domain(name) => {
+                (Location::Name(dns::Name::new(name, &dialing.resolvers)), name.clone())
+            }
+            Host::Ipv4(ip) => (Location::Address((*ip).into()), ip.to_string()),
+            Host::Ipv6(ip) => (Location::Address((*ip).into()), ip.to_string()),
+        };
+        Self {
+            host_header: headers::value(origin.authority()),
+            server_name: if origin.tls { name } else { String::new() },
+            origin,
+            location,
+            dialing,
+            pool_key: POOLS.fetch_add(1, Relaxed),
+            failures: AtomicUsize::new(0),
+        }
+    }
+
+    /// The address to try next, leaving out those that have `failed`. `Err` if there is none at all.
+    pub async fn address(
+        &self,
+        failed: impl Fn(SocketAddr) -> bool,
+    ) -> Result<Option<SocketAddr>, String> {
+        let untried =
+            |ip: &IpAddr| Some(SocketAddr::new(*ip, self.origin.port)).filter(|at| !failed(*at));
+        let answer = match &self.location {
+            Location::Address(ip) => return Ok(untried(ip)),
+            Location::Name(name) => name.resolve(self.dialing.timeout).await,
+        };
+        if answer.addresses.is_empty() {
+            return Err(answer.error.clone().unwrap_or_else(|| "no answer in time".into()));
+        }
+        let (later, first) =
+            answer.addresses.split_at(self.failures.load(Relaxed) % answer.addresses.len());
+        Ok(first.iter().chain(later).find_map(untried))
+    }
+
+    pub async fn address_failed(&self, address: SocketAddr) {
+        // Of many requests that fail on one address together, only the first moves the turn on.
+        if self.address(|_| false).await == Ok(Some(address)) {
+            self.failures.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub fn peer(&self, address: SocketAddr, websocket: bool) -> HttpPeer {
+        let mut peer = HttpPeer::new(address, self.origin.tls, self.server_name.clone());
+        peer.client_cert_key = self.dialing.client_cert.clone();
+        peer.group_key = self.pool_key;
+        let options = &mut peer.options;
+        options.ca = self.dialing.ca.clone();
+        options.total_connection_timeout = Some(self.dialing.timeout);
+        options.idle_timeout = Some(POOL_IDLE);
+        // `proxy::rewrite` removes hop-by-hop headers, alike for every pair of HTTP versions.
+        options.http_upstream_request_policy = HttpUpstreamRequestPolicy::preserve();
+        options.alpn = match self.dialing.version {
+            HttpVersion::Auto if self.origin.tls && !websocket => ALPN::H2H1,
+            HttpVersion::Http2 if !websocket => ALPN::H2,
+            _ => ALPN::H1,
+        };
+        // One request at a time on a connection: a stalled client holds up no other, and a
+        // request that times out can have its connection cut.
+        options.max_h2_streams = 1;
+        options.h2_stream_window_size = Some(H2_WINDOW);
+        peer
+    }
+}

@@ -1,0 +1,95 @@
+//! What lies behind a route: its servers, the choice among them, and the credential.
+
+pub mod call;
+pub mod credential;
+mod dns;
+pub mod echo;
+pub mod endpoint;
+pub mod health;
+pub mod oauth;
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use self::credential::Credential;
+use self::endpoint::Endpoint;
+use self::health::Health;
+use crate::refusal::Refusal;
+use crate::route::template::Template;
+
+pub struct Member {
+    pub endpoint: Endpoint,
+    pub template: Template,
+    pub weight: u16,
+    pub health: Health,
+}
+
+pub struct Upstream {
+    pub members: Vec<Member>,
+    pub credential: Credential,
+    pub health: health::Policy,
+    /// One round of turns, by member.
+    schedule: Vec<usize>,
+    turn: AtomicUsize,
+}
+
+/// A member, by its place in the list, and one of its addresses.
+pub type Choice = (usize, SocketAddr);
+
+/// Spreads each member's turns evenly over a round, so that a heavy one gets no long run.
+fn schedule(weights: impl Iterator<Item = u16>) -> Vec<usize> {
+    let spread = |(member, weight): (usize, u16)| {
+        (0..weight).map(move |turn| ((f64::from(turn) + 0.5) / f64::from(weight), member))
+    };
+    let mut turns: Vec<_> = weights.enumerate().flat_map(spread).collect();
+    turns.sort_by(|a, b| a.0.total_cmp(&b.0));
+    turns.into_iter().map(|(_, member)| member).collect()
+}
+
+impl Upstream {
+    pub fn new(members: Vec<Member>, credential: Credential, health: health::Policy) -> Self {
+        let schedule = schedule(members.iter().map(|member| member.weight));
+        Self { members, credential, health, schedule, turn: AtomicUsize::new(0) }
+    }
+
+    /// Where to send a request next, leaving out what has `failed` for it. Members that are out
+    /// come last, because trying one beats failing outright. `None` when all have been tried.
+    pub async fn choose(&self, failed: &[Choice]) -> Result<Option<Choice>, Refusal> {
+        let count = self.members.len();
+        let first = if count == 1 { 0 } else { self.next_turn() };
+        let in_turn = (first..count).chain(0..first);
+        let up = in_turn.clone().filter(|index| self.members[*index].health.is_up());
+        let mut unresolved = Vec::new();
+        for index in up.chain(in_turn) {
+            let member = &self.members[index];
+            if unresolved.contains(&index) {
+                continue;
+            }
+            match member.endpoint.address(|address| failed.contains(&(index, address))).await {
+                Ok(Some(address)) => return Ok(Some((index, address))),
+                Ok(None) => {}
+                Err(_) => {
+                    member.health.failed(&self.health, true);
+                    unresolved.push(index);
+                }
+            }
+        }
+        if failed.is_empty() { Err(Refusal::UPSTREAM_DNS) } else { Ok(None) }
+    }
+
+    fn next_turn(&self) -> usize {
+        let mut turns = self
+            .schedule
+            .iter()
+            .map(|_| self.schedule[self.turn.fetch_add(1, Relaxed) % self.schedule.len()]);
+        turns.find(|index| self.members[*index].health.is_up()).unwrap_or(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_round_interleaves_members_by_weight() {
+        assert_eq!(super::schedule([4, 2, 1].into_iter()), [0, 1, 0, 2, 0, 1, 0]);
+    }
+}
