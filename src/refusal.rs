@@ -113,6 +113,8 @@ impl Refusal {
             "Keyward has as many connections as it may hold. Try again shortly.";
         CONNECT_TIMEOUT = 504 "upstream_connect_timeout" "connection_timeout"
             "The upstream did not accept a connection in time. The request was not sent.";
+        DRAIN_TIMEOUT = 504 "drain_timeout" "http_response_timeout"
+            "Keyward is stopping and could wait no longer. The upstream may have the request.";
         UPSTREAM_TIMEOUT = 504 "upstream_timeout" "http_response_timeout"
             "The upstream did not answer in time. It may have received the request.";
     }

@@ -72,8 +72,8 @@ impl Rule {
             && (self.open || sent.next().is_none())
     }
 
-    /// Each reading is tried as split at every slash, with and without `;parameters`, with and
-    /// without empty segments, and cut at a `?` or `#` that decoding has laid bare.
+    /// Each reading is tried as split at every slash, with and without `;parameters` and padding,
+    /// with and without empty segments, and cut at a `?` or `#` that decoding has laid bare.
     fn covers(&self, path: &[u8]) -> bool {
         let fits = |path: &[u8], decoded: bool| {
             let path = path.strip_suffix(b"/").unwrap_or(path);
@@ -81,7 +81,7 @@ impl Rule {
                 .map(|segment| if decoded { segment.into() } else { decode(segment) })
                 .collect();
             let whole = || all.iter().map(|segment| &**segment);
-            let stems = || whole().map(stem);
+            let stems = || whole().map(|segment| stem(segment).trim_ascii());
             self.matches(whole())
                 && self.matches(stems())
                 && self.matches(whole().filter(|segment| !segment.is_empty()))

@@ -44,16 +44,6 @@ pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
 fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) -> Result<()> {
     let path = config.unwrap_or_else(default_config);
     let load = |secrets| Config::load(&path, &Files::default(), secrets);
-    let operate = |act: Box<dyn FnOnce(&mut Operator) -> Result<()>>| {
-        let config = load(Secrets::Skip)?;
-        let from = format!("cli {}", user_name());
-        act(&mut Operator {
-            store: &mut *open_store(&config)?,
-            routes: &config.routes,
-            token_url: config.token_url(),
-            from,
-        })
-    };
     match command {
         Command::Demo => block_on(demo::run()),
         Command::Run => block_on(supervisor::run(&path, || Ok(()))),
@@ -64,13 +54,13 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
             output::print("Reloaded.")
         }
         Command::Grant(command) => {
-            operate(Box::new(move |operator| records::grant(operator, command, json)))
+            operate(&load(Secrets::Skip)?, |operator| records::grant(operator, command, json))
         }
         Command::Token(command) => {
-            operate(Box::new(move |operator| records::token(operator, command, json)))
+            operate(&load(Secrets::Skip)?, |operator| records::token(operator, command, json))
         }
         Command::Audit(filter) => {
-            operate(Box::new(move |operator| records::audit(operator, filter, json)))
+            operate(&load(Secrets::Skip)?, |operator| records::audit(operator, filter, json))
         }
         Command::Explain(request) => explain::run(&load(Secrets::Skip)?, hooks, &request, json),
         Command::Store(StoreCommand::Export { file }) => {
@@ -86,6 +76,11 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
         }
         Command::Man { folder } => Ok(clap_mangen::generate_to(Cli::command(), folder)?),
     }
+}
+
+fn operate(config: &Config, act: impl FnOnce(&mut Operator) -> Result<()>) -> Result<()> {
+    let (store, from) = (&mut *open_store(config)?, format!("cli {}", user_name()));
+    act(&mut Operator { store, routes: &config.routes, token_url: config.token_url(), from })
 }
 
 fn default_config() -> PathBuf {

@@ -14,9 +14,8 @@ pub fn read(top: &Section) -> Location {
         let path = top.field.context.folder.join(text.expose());
         if let Some(field) = store {
             // A URL that lost its scheme may hold a password, which a file name would show.
-            let is_path = !text.expose().is_empty()
-                && !(text.expose().contains('@') && text.expose().contains(':'));
-            match is_path {
+            let is_url = text.expose().contains('@') && text.expose().contains(':');
+            match !is_url && !text.expose().is_empty() {
                 true => check_folder(field, &path),
                 false => field.check(
                     false,

@@ -1,7 +1,7 @@
 //! All that a worker's requests share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::watch::Client;
@@ -20,7 +20,10 @@ pub struct App {
     pub access_log: Option<Arc<AccessLog>>,
     /// By route id, and last those of requests that matched none.
     metrics: Vec<RouteMetrics>,
-    draining: AtomicBool,
+    /// Set once another worker has taken over, or the service is stopping.
+    pub draining: AtomicBool,
+    /// Set when the drain time is up, to end every request that is still open.
+    pub out_of_time: AtomicBool,
 }
 
 impl App {
@@ -42,15 +45,8 @@ impl App {
             access_log,
             metrics,
             draining: false.into(),
+            out_of_time: false.into(),
         })))
-    }
-
-    pub fn is_draining(&self) -> bool {
-        self.draining.load(Relaxed)
-    }
-
-    pub fn begin_draining(&self) {
-        self.draining.store(true, Relaxed);
     }
 
     pub fn count(

@@ -4,6 +4,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use http::{HeaderValue, Method, Uri};
@@ -101,7 +102,7 @@ impl Exchange {
         if let Some(cors) = self.matched.cors {
             cors.decorate(&session.req_header().headers, head);
         }
-        if self.app.is_draining() || self.watch.client.surplus {
+        if self.app.draining.load(Relaxed) || self.watch.client.surplus {
             session.set_keepalive(None);
         }
         self.status = Some(head.status.as_u16());

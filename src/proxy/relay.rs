@@ -114,6 +114,8 @@ impl Relay {
                 Refusal::CONNECT_TIMEOUT
             }
             _ if is_tls_error(error) => Refusal::UPSTREAM_TLS,
+            // A certificate that failed at one address says more than a refusal at the next.
+            _ if self.failure == Refusal::UPSTREAM_TLS => Refusal::UPSTREAM_TLS,
             _ => Refusal::UPSTREAM_UNREACHABLE,
         };
         // A pooled HTTP/2 connection that has just been closed says nothing about its address.

@@ -7,6 +7,7 @@
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -179,7 +180,9 @@ impl Watch {
         let patience =
             state.patience(&app.config.limits).map(|(wait, blame)| (state.since + wait, blame));
         let late = patience.filter(|(deadline, _)| *deadline <= now).map(|(_, blame)| blame);
-        state.verdict = state.token.and_then(|token| app.gate.recheck(&token).err()).or(late);
+        let evicted = app.out_of_time.load(Relaxed).then_some(Refusal::DRAIN_TIMEOUT);
+        state.verdict =
+            state.token.and_then(|token| app.gate.recheck(&token).err()).or(late).or(evicted);
         if state.verdict.is_some() {
             return (!state.replied && state.cut_upstream()).then_some(now + TICK);
         }

@@ -10,5 +10,5 @@ use std::time::Duration;
 /// The longest that a stop takes, whatever is still open.
 const STOP_WITHIN: Duration = Duration::from_secs(30);
 
-/// What a worker gets, after its time is up, to write its last log lines and exit by itself.
-const LAST_WORDS: Duration = Duration::from_secs(1);
+/// What a worker gets, after its time is up, to end what is open, log it and exit by itself.
+const LAST_WORDS: Duration = Duration::from_secs(2);

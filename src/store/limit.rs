@@ -39,10 +39,10 @@ impl FromStr for Limit {
         let period = period.trim();
         let period = match PERIODS.iter().find(|(name, _)| *name == period) {
             Some((_, length)) => *length,
-            None => clock::parse_span(period)
-                .or_else(|_| clock::parse_span(&format!("1{period}")))
-                .map(clock::millis)
-                .map_err(|_| FORM)?,
+            None => {
+                let one = if period.starts_with(char::is_alphabetic) { "1" } else { "" };
+                clock::millis(clock::parse_span(&format!("{one}{period}")).map_err(|_| FORM)?)
+            }
         };
         if period < 1000 {
             return Err("write a period of a second or more");

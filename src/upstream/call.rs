@@ -42,13 +42,18 @@ pub enum CallError {
 pub fn is_tls_error(error: &Error) -> bool {
     use ErrorType::*;
     matches!(
-        error.root_etype(),
+        error.etype(),
         TLSHandshakeFailure | TLSHandshakeTimedout | InvalidCert | HandshakeError
     )
 }
 
 /// An error in words that quote nothing from the wire, as Pingora's own context may.
 pub fn describe(error: &Error) -> String {
+    // A handshake's context is rustls's verdict on the certificate. No request has been sent yet.
+    if let Some(context) = error.context.as_ref().filter(|_| is_tls_error(error)) {
+        let verdict = context.as_str().rsplit("cause: ").next().unwrap_or_default();
+        return verdict.split(", SNI").next().unwrap_or_default().trim().into();
+    }
     let cause = error.root_cause();
     match cause.is::<std::io::Error>() || cause.is::<h2::Error>() {
         true => format!("{}: {cause}", error.etype().as_str()),
@@ -85,7 +90,9 @@ async fn try_addresses(
             Ok((session, _)) => session,
             Err(error) => {
                 let kind = if is_tls_error(&error) { CallError::Tls } else { CallError::Connect };
-                last = kind(address, describe(&error));
+                if !matches!(last, CallError::Tls(..)) {
+                    last = kind(address, describe(&error));
+                }
                 failed.push(address);
                 endpoint.address_failed(address).await;
                 continue;

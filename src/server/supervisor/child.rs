@@ -143,7 +143,7 @@ impl Worker {
         tokio::select! {
             _ = timeout_at(deadline, self.process.wait()) => {}
             _ = async { stopping.wait_for(|stopping| *stopping).await.map(drop) } => {
-                deadline = deadline.min(Instant::now() + STOP_WITHIN - LAST_WORDS / 2);
+                deadline = deadline.min(Instant::now() + STOP_WITHIN - LAST_WORDS / 4);
                 self.tell(&ToWorker::Drain { stopping: true }).await;
             }
         }

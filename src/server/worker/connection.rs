@@ -78,10 +78,9 @@ async fn http1(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
                 Some(settings) => HttpPersistentSettings::apply_to_session(settings, &mut session),
                 None => session.set_pipelining_enabled(true),
             }
-            // The watch keeps the time, and the socket tells a half-close from a hang-up.
+            // The watch keeps the time.
             session.set_keepalive(Some(0));
             session.set_read_timeout(None);
-            session.set_abort_on_close(false);
             thread.proxy.process_new_http(session, &thread.never_shut_down)
         };
         let Some(reusable) = exchange.await else { return };

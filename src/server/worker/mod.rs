@@ -11,6 +11,7 @@ mod threads;
 
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
@@ -25,6 +26,7 @@ use super::{LAST_WORDS, STOP_WITHIN};
 use crate::config::{Config, Files, Secrets};
 use crate::hooks::Hooks;
 use crate::proxy::App;
+use crate::proxy::watch::TICK;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::health::keep_probing;
 use crate::{Failure, Result};
@@ -85,6 +87,9 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
             () = worker.acceptor.all_closed(), if deadline.is_some() => break,
             () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
                 log::warn!("the drain time is up; closing {} connections", METRICS.connections.get());
+                // Each is ended by its own task, so that it is logged and cannot pass for whole.
+                worker.app.out_of_time.store(true, Relaxed);
+                let _ = tokio::time::timeout(2 * TICK, worker.acceptor.all_closed()).await;
                 break;
             }
         };
@@ -161,7 +166,7 @@ impl Worker {
 
     /// Returns once nothing accepts any more.
     async fn drain(&mut self, stage: Stage) {
-        self.app.begin_draining();
+        self.app.draining.store(true, Relaxed);
         self.stage.send_replace(stage);
         while self.listeners.join_next().await.is_some() {}
     }
@@ -169,7 +174,7 @@ impl Worker {
     async fn close(self) {
         let log = self.app.access_log.clone();
         let flushed = tokio::task::spawn_blocking(move || log.inspect(|log| log.flush()));
-        let _ = tokio::time::timeout(LAST_WORDS / 2, async {
+        let _ = tokio::time::timeout(LAST_WORDS / 4, async {
             tokio::join!(flushed, self.app.gate.close())
         })
         .await;

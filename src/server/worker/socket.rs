@@ -57,6 +57,7 @@ pub struct Socket {
     /// Whether the transport has taken bytes that it may not have sent yet.
     needs_flush: bool,
     blocked: bool,
+    half_closed: bool,
     /// `None` for HTTP/2, whose streams have a watch each.
     watch: Option<Arc<Watch>>,
     limits: &'static Limits,
@@ -77,6 +78,7 @@ impl Socket {
             unsent: Vec::new(),
             needs_flush: false,
             blocked: false,
+            half_closed: false,
             watch,
             limits,
             header_bytes: 0,
@@ -164,10 +166,10 @@ impl AsyncRead for Socket {
         let Some(watch) = &this.watch else { return Poll::Ready(Ok(())) };
         let (read, mut state) = (&buf.filled()[before..], watch.state());
         match state.phase {
-            Phase::Forwarding
-                if read.is_empty() && (state.streaming || state.since.elapsed() > HALF_CLOSE) =>
-            {
-                return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+            // Pingora would take this for a hang-up. It hears of it when it next wants a request.
+            Phase::Forwarding if read.is_empty() && !state.uploading && !state.streaming => {
+                this.half_closed |= state.since.elapsed() <= HALF_CLOSE;
+                return if this.half_closed { Poll::Pending } else { Poll::Ready(Ok(())) };
             }
             Phase::Fresh | Phase::Idle if !read.is_empty() => {
                 (state.phase, state.since) = (Phase::Header, Instant::now());

@@ -32,6 +32,12 @@ pub fn write(write: &Write) -> Vec<String> {
     }
 }
 
+/// Gives back the use that a claim spent, when its client will never get the token.
+pub fn undo(write: &Write) -> Option<Vec<String>> {
+    let Write::Issue { token, claim: Some(_), .. } = write else { return None };
+    Some(vec!["unclaim".into(), token.digest.token_id()])
+}
+
 fn numbers<const N: usize>(text: &str) -> Option<[u64; N]> {
     let numbers: Vec<u64> = text.split(' ').map(|word| word.parse().ok()).collect::<Option<_>>()?;
     numbers.try_into().ok()

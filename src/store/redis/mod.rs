@@ -74,11 +74,21 @@ impl Redis {
         Ok(())
     }
 
+    fn run_script(&mut self, batch: Vec<Vec<String>>, now: Millis) -> Result<Vec<Outcome>> {
+        let mut script = WRITE.key(self.key("format"));
+        script.arg(FORMAT).arg(now).arg(SWEEP_BATCH).arg(feed::KEPT).arg(to_json(&batch));
+        let outcomes: Vec<String> = self.link.run(|redis| script.invoke(redis))?;
+        outcomes.iter().map(|text| codec::outcome(text)).collect()
+    }
+
+    /// Waits until enough replicas hold everything that the primary does.
     fn await_replicas(&mut self) -> Result<()> {
         let needed = self.link.settings().replicas;
         if needed == 0 {
             return Ok(());
         }
+        // WAIT covers only what came before this connection's last write, so make one.
+        self.query::<u64>(redis::cmd("INCR").arg(self.key("seq")))?;
         let confirmed: u64 = self.query(redis::cmd("WAIT").arg(needed).arg(REPLICA_WAIT_MS))?;
         if confirmed < needed {
             return Err(StoreError::Unavailable(format!(
@@ -126,24 +136,24 @@ impl Redis {
 impl Store for Redis {
     fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>> {
         self.ready()?;
-        // A claim that cannot be confirmed would spend a use and give no token, so look first.
+        if !writes.iter().any(Write::is_durable) {
+            return self.run_script(writes.iter().map(codec::write).collect(), now);
+        }
+        // Asking first keeps writes that nobody would hear of from counting against limits.
         // Revocations go ahead regardless: unconfirmed, they still take effect.
         let is_revocation =
             |write: &Write| matches!(write, Write::RevokeGrant { .. } | Write::RevokeToken { .. });
-        let durable = writes.iter().any(Write::is_durable);
-        if durable && !writes.iter().any(is_revocation) {
+        if !writes.iter().any(is_revocation) {
             self.await_replicas()?;
         }
-        let batch = to_json(&writes.iter().map(codec::write).collect::<Vec<_>>());
-        let mut script = WRITE.key(self.key("format"));
-        script.arg(FORMAT).arg(now).arg(SWEEP_BATCH).arg(feed::KEPT).arg(batch);
-        let outcomes: Vec<String> = self.link.run(|redis| script.invoke(redis))?;
-        if durable && self.link.settings().replicas > 0 {
-            // WAIT covers this connection's own writes, and a repeated revocation makes none.
-            self.query::<u64>(redis::cmd("INCR").arg(self.key("seq")))?;
-            self.await_replicas()?;
+        let outcomes = self.run_script(writes.iter().map(codec::write).collect(), now)?;
+        if let Err(unconfirmed) = self.await_replicas() {
+            let done = writes.iter().zip(outcomes).filter(|(_, outcome)| *outcome == Outcome::Done);
+            let _ =
+                self.run_script(done.filter_map(|(write, _)| codec::undo(write)).collect(), now);
+            return Err(unconfirmed);
         }
-        outcomes.iter().map(|text| codec::outcome(text)).collect()
+        Ok(outcomes)
     }
 
     fn grant(&mut self, id: &str) -> Result<Option<Grant>> {

@@ -122,6 +122,15 @@ function writes.revoke_token(id, from)
   return 'done'
 end
 
+function writes.unclaim(id)
+  local digest, grant_id = remove_token(id)
+  if not digest then return 'not_found' end
+  announce('X ' .. digest)
+  call('HINCRBY', prefix .. 'grant:' .. grant_id, 'used', -1)
+  audit(load_grant(grant_id), 'token_revoked', id, 'unconfirmed by replicas')
+  return 'done'
+end
+
 local function load_counter(key)
   local counter = call('HGET', prefix .. 'counters', key)
   if not counter then return 0, 0 end

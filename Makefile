@@ -1,0 +1,52 @@
+# Each target installs what it is missing, and says so.
+VENV := target/venv/bin
+
+.PHONY: demo test interop lint bench deb toolchain release
+
+demo: toolchain
+	@scripts/need curl
+	cargo run --locked -- demo
+
+test: toolchain
+	@scripts/need curl wrk logrotate promtool redis-server redis-sentinel
+	cargo test --locked
+
+interop: toolchain $(VENV)/pytest interop/node_modules
+	@scripts/need chromium
+	cargo build --locked
+	$(VENV)/pytest interop
+
+lint: toolchain $(VENV)/pytest interop/node_modules
+	@scripts/need shellcheck luacheck promtool systemd-analyze
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	$(VENV)/ruff check && $(VENV)/ruff format --check && $(VENV)/mypy
+	cd interop && npx eslint .
+	shellcheck .ci/run scripts/* deploy/debian/p* deploy/trial/*
+	luacheck --quiet src benches
+	promtool check rules deploy/alerts.yml
+	systemd-analyze security --offline=true --threshold=15 deploy/keyward.service | tail -n 1 | grep -E ' (0\.[0-9]|1\.[0-5]) '
+
+# `make bench ONLY=table` runs one part; `python3 -m benches.load --help` lists them.
+bench: release
+	@scripts/need python3 openssl curl wrk h2load nginx haproxy caddy redis-server redis-sentinel
+	python3 -m benches.load $(ONLY)
+
+deb: toolchain
+	@scripts/need dpkg-shlibdeps
+	cargo build --locked --release
+	scripts/build-deb target/release/keyward
+
+release: toolchain
+	cargo build --locked --release --bin keyward --example floor
+
+toolchain:
+	@scripts/need cc c++ cmake
+
+$(VENV)/pytest: interop/requirements.txt
+	@scripts/need venv
+	python3 -m venv target/venv && $(VENV)/pip install --quiet -r $< && touch $@
+
+interop/node_modules: interop/package-lock.json
+	@scripts/need node npm
+	cd interop && npm ci --no-audit --no-fund && touch node_modules

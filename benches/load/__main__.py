@@ -1,0 +1,48 @@
+"""Keyward's benchmarks. They print Markdown, and stop at the first wrong answer.
+
+Build nothing while they run. ROUNDS and ROUND_SECONDS change how long a comparison takes.
+"""
+
+import argparse
+import os
+import resource
+import sys
+from io import TextIOWrapper
+
+from . import cluster, endurance, memory, throughput
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(throughput.table, throughput.further, throughput.features, throughput.tokens),
+        *(memory.scale, memory.idle, memory.large),
+        *(cluster.faults, cluster.capacity),
+        *(endurance.reloads, endurance.soak),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python3 -m benches.load",
+        description=__doc__,
+        epilog="\n".join(f"{name:10}{part.__doc__}" for name, part in PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("parts", nargs="*", help="which to run; by default, all")
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := [name for name in names if name not in PARTS]:
+        parser.error(f"no such part: {', '.join(unknown)}")
+    if len(os.sched_getaffinity(0)) < 2:
+        parser.error("two cores are needed: one for the proxy and one for the load")
+
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)
+    for name in names:
+        print(f"\n## {name}: {PARTS[name].__doc__}")
+        PARTS[name]()
+
+
+main()

@@ -1,0 +1,97 @@
+"""Requests a second: against the peers, and with each of Keyward's features on and off."""
+
+from . import chart
+from .measure import ROUNDS, Load, compare, show
+from .proxies import PEERS, Keyward
+from .redis import Redis
+from .rig import LOAD_CORE, ROOT, Rig
+from .upstream import Upstream
+
+MAIN = {
+    "1 KiB": (Load("1k"), False),
+    "64 KiB": (Load("64k"), False),
+    "1 MiB": (Load("1m"), False),
+    "1 KiB, HTTPS upstream": (Load("1k"), True),
+}
+FURTHER = {
+    "64 KiB uploads": (Load("upload", script=("post.lua", "65536")), False),
+    "TLS and HTTP/2 listener": (Load("1k", http2=True), False),
+    "50 ms upstream, 5,000 connections": (Load("slow", connections=5000), False),
+}
+
+# Small differences need more rounds to show through the noise.
+CLOSE_ROUNDS = 2 * ROUNDS - 1
+
+
+def against_peers(cases: dict[str, tuple[Load, bool]]) -> dict[str, dict[str, float]]:
+    ratios = {}
+    for title, (load, tls) in cases.items():
+        with Rig() as rig:
+            upstream = Upstream(rig)
+            runs = {name: (start(rig, upstream, tls), load) for name, start in PEERS.items()}
+            results = compare(runs)
+        show(title, results, "nginx")
+        ours = results["Keyward"]
+        floor, auth = (
+            ours.ratio(results[name]) for name in ("bare Pingora", "nginx, auth_request")
+        )
+        print(
+            f"\nKeyward is {floor:.2f} of bare Pingora and {auth:.2f} of nginx with auth_request."
+        )
+        ratios[title] = {name: series.ratio(results["nginx"]) for name, series in results.items()}
+    return ratios
+
+
+def table() -> None:
+    """Keyward and five peers at three sizes, and with an HTTPS upstream."""
+    (ROOT / "target/performance.svg").write_text(chart.bars(against_peers(MAIN)))
+
+
+def further() -> None:
+    """The same peers on uploads, HTTP/2, and many connections to a slow upstream."""
+    against_peers(FURTHER)
+
+
+def features() -> None:
+    """What the access log, the echo guard, Redis and limits cost."""
+    with Rig() as rig:
+        upstream, redis = Upstream(rig), {"store": Redis(rig, core=LOAD_CORE).url}
+        limits = ["--rate", "1000000/s", "--quota", "1000000000/day"]
+        plain = Keyward(rig, upstream).start()
+        variants = {
+            "defaults, on SQLite": plain,
+            "access log to a file": Keyward(rig, upstream, top={"access_log": "log"}).start(),
+            "on Redis": Keyward(rig, upstream, top=redis).start(),
+            "rate and quota, on SQLite": Keyward(rig, upstream).start(*limits),
+            "rate and quota, on Redis": Keyward(rig, upstream, top=redis).start(*limits),
+        }
+        runs = {name: (proxy, Load()) for name, proxy in variants.items()}
+        show("1 KiB", compare(runs, CLOSE_ROUNDS), "defaults, on SQLite")
+
+        unguarded = Keyward(rig, upstream, route={"echo_guard": "false"}).start()
+        for title, body in (("64 KiB of JSON", "64k"), ("The same, gzipped", "gzip")):
+            pair = {"echo guard off": (unguarded, Load(body)), "on": (plain, Load(body))}
+            show(title, compare(pair, CLOSE_ROUNDS), "echo guard off")
+
+
+def tokens() -> None:
+    """Issuing durable tokens, and refusing a flood of bad ones."""
+    with Rig() as rig:
+        limits = {"limits": {"issue_rate": "1000000/s"}}
+        keyward = Keyward(rig, Upstream(rig), top=limits).start()
+        grant = keyward.grant("--max-tokens", "1000000")
+        claims = Load(script=("post.lua", "0"), path=f"/token/{grant['secret']}")
+        runs = {
+            "good tokens, proxied": (keyward, Load()),
+            "unknown tokens, refused": (keyward, Load(bad_token="kw_" + "0" * 43)),
+            "tokens issued, on SQLite": (keyward, claims),
+        }
+        results = compare(runs)
+        show("Tokens", results, "good tokens, proxied")
+        keyward.process.kill()
+        acknowledged = sum(
+            sample.requests for sample in results["tokens issued, on SQLite"].samples
+        )
+        stored = keyward.run("token", "list", "--grant", grant["id"]).count("\n") - 1
+        if stored < acknowledged:
+            raise RuntimeError(f"{acknowledged} tokens were acknowledged, and {stored} stored")

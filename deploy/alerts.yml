@@ -1,0 +1,77 @@
+# Prometheus alert rules for Keyward. They assume a scrape job named "keyward".
+groups:
+  - name: keyward
+    rules:
+      - alert: KeywardDown
+        expr: up{job="keyward"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Keyward's admin listener does not answer.
+
+      - alert: KeywardStoreUnreachable
+        expr: keyward_store_lag_seconds > 10
+        labels: {severity: critical}
+        annotations:
+          summary: The store cannot be read, so revocations are not seen. Tokens stop working after store_grace.
+
+      - alert: KeywardStoreRefusesWrites
+        expr: rate(keyward_refusals_total{code="store_unavailable"}[5m]) > 0 and ignoring(code) keyward_store_up == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Tokens cannot be issued. Check the disk, or Redis's replicas.
+
+      - alert: KeywardStoreChangedHistory
+        expr: increase(keyward_store_resyncs_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The store may have been emptied or rolled back. Check that recent revocations still stand.
+
+      - alert: KeywardCredentialRefused
+        expr: sum by (instance, route) (rate(keyward_upstream_errors_total{kind=~"credential_.*"}[5m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The upstream of {{ $labels.route }} refuses its credential.
+
+      - alert: KeywardManyErrors
+        expr: >
+          sum by (instance, route) (rate(keyward_requests_total{status=~"5.."}[5m]))
+          / sum by (instance, route) (rate(keyward_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: More than 5% of requests to {{ $labels.route }} fail.
+
+      - alert: KeywardUpstreamOut
+        expr: keyward_upstream_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.upstream }} is out of {{ $labels.route }}'s rotation."
+
+      - alert: KeywardCredentialEchoed
+        expr: keyward_echoes_total > 0 unless keyward_echoes_total == keyward_echoes_total offset 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The echo guard has acted on {{ $labels.route }}. Keep clients from the endpoint that reflects requests.
+
+      - alert: KeywardReloadFailed
+        expr: keyward_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The last reload failed. The old configuration still serves, but a restart may not.
+
+      - alert: KeywardWorkerCrashed
+        expr: increase(keyward_worker_crashes_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A worker died and was replaced.
+
+      - alert: KeywardAccessLogDropsLines
+        expr: increase(keyward_access_log_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The access log cannot be written fast enough, or at all.

@@ -1,0 +1,14 @@
+# Every key is shown in /usr/share/doc/keyward/examples/full.yaml.
+# After an edit: sudo keyward check && sudo systemctl reload keyward
+listen: 127.0.0.1:8080
+store: /var/lib/keyward/keyward.db
+
+routes:
+  extapi:
+    path: /extapi
+    upstream: https://api.example.com/v1
+    credential:
+      basic:
+        username: svc
+        # sudo install -m 640 -g keyward /dev/stdin /etc/keyward/extapi.password
+        password: {file: extapi.password}

@@ -1,0 +1,115 @@
+//! The admin listener. `interop/test_admin_api.py` holds its replies against the OpenAPI document.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use crate::harness::*;
+
+#[test]
+fn metrics_count_by_bounded_labels_and_cover_the_alert_rules() {
+    let upstream = Upstream::start(|request, wire| match request.target() {
+        "/v1/refuse" => wire.reply(401, &[], BASIC),
+        _ => answer_ok(request, wire),
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    for line in ["GET /extapi/a", "BREW /extapi/b", "GET /extapi/refuse", "GET /one", "GET /two"] {
+        keyward.send(line, &[&auth]);
+    }
+    for (series, value) in [
+        ("requests_total{route=\"\",status=\"404\"}", 2.0),
+        ("requests_total{route=\"extapi\",status=\"200\"}", 2.0),
+        ("request_duration_seconds_count{route=\"extapi\"}", 3.0),
+        ("refusals_total{code=\"no_route\"}", 2.0),
+        ("upstream_errors_total{kind=\"credential_refused\",route=\"extapi\"}", 1.0),
+        ("tokens_issued_total", 1.0),
+        ("tokens_live", 1.0),
+        ("store_up", 1.0),
+    ] {
+        eventually(series, || keyward.metric(series) == value);
+    }
+    assert_has(&keyward.read("error.log"), "refused the route's credential");
+
+    let page = send(keyward.admin, "GET /metrics", &[], b"").text();
+    let words = include_str!("../../deploy/alerts.yml")
+        .split(|char: char| !char.is_ascii_alphanumeric() && char != '_');
+    words.filter(|word| word.starts_with("keyward_")).for_each(|name| assert_has(&page, name));
+    let mut promtool = Command::new("promtool")
+        .args(["check", "metrics"])
+        .stdin(Stdio::piped())
+        .spawn()
+        .expect("`make test` installs promtool");
+    promtool.stdin.take().unwrap().write_all(page.as_bytes()).unwrap();
+    assert!(promtool.wait().unwrap().success());
+}
+
+#[test]
+fn the_api_needs_the_admin_token_and_is_off_without_one() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    for headers in [
+        &[][..],
+        &["Authorization: Bearer wrong"],
+        &["Authorization: Bearer "],
+        &[&auth.replace("auth-token:", "Authorization: Bearer")],
+    ] {
+        send(keyward.admin, "GET /v1/grants", headers, b"").is_refusal(401, "invalid_admin_token");
+    }
+    send(keyward.admin, "GET /extapi/x", &[&auth], b"").is_refusal(404, "no_route");
+    for path in ["/v1/grants", "/metrics", "/healthz"] {
+        keyward
+            .send(&format!("GET {path}"), &[&format!("Authorization: Bearer {ADMIN_TOKEN}")])
+            .is_refusal(404, "no_route");
+    }
+    keyward.configure(&format!("admin: {{listen: $ADMIN}}\n{}", route(&upstream.url(), "")));
+    keyward.reload();
+    keyward.api("GET /v1/grants", None).is_refusal(404, "admin_api_off");
+    assert_eq!(
+        ["GET /healthz", "GET /readyz"].map(|line| send(keyward.admin, line, &[], b"").status()),
+        [200, 200]
+    );
+    upstream.saw(0);
+}
+
+#[test]
+fn an_application_can_manage_grants() {
+    let upstream = Upstream::ok();
+    let keyward = Keyward::start(&route(&upstream.url(), ""));
+    let created = [0, 1, 2].map(|n| {
+        keyward.api("POST /v1/grants", Some(json!({"client": format!("c{n}"), "uses": 1}))).json()
+    });
+    let grant = Grant {
+        id: text(&created[0]["id"]).into(),
+        secret: keyward.guard(text(&created[0]["secret"])),
+    };
+    let auth = keyward.claim(&grant);
+    let first = keyward.api("GET /v1/grants?limit=2", None).json();
+    let second =
+        keyward.api(&format!("GET /v1/grants?limit=2&after={}", first["next"]), None).json();
+    assert_eq!(
+        [&first["items"][1]["client"], &second["items"][0]["client"], &second["next"]],
+        [&json!("c1"), &json!("c2"), &Value::Null]
+    );
+
+    assert_eq!(
+        keyward.api(&format!("DELETE /v1/grants/{}", grant.id), None).json()["status"],
+        "revoked"
+    );
+    assert_eq!(keyward.status(&auth), 401);
+    keyward
+        .api(&format!("POST /v1/grants/{}/tokens", grant.id), None)
+        .is_refusal(409, "grant_ended");
+    for (body, why) in [
+        (json!({"client": "a", "rate": "fast"}), "rate: "),
+        (json!({"client": "a", "quotas": "1/s"}), "quotas"),
+        (json!({}), "client"),
+    ] {
+        assert_has(
+            text(
+                &keyward.api("POST /v1/grants", Some(body)).is_refusal(400, "invalid_input").json()
+                    ["detail"],
+            ),
+            why,
+        );
+    }
+    assert_eq!(keyward.json(&["audit"])[0]["from"], "admin 127.0.0.1");
+}

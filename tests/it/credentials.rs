@@ -1,0 +1,144 @@
+//! The kinds of credential other than Basic.
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use crate::harness::*;
+
+fn signing(url: &str, credential: &str) -> (Keyward, String) {
+    Keyward::with_token(&format!(
+        "routes:\n  extapi: {{path: /extapi, upstream: '{url}', credential: {{{credential}}}}}"
+    ))
+}
+
+/// Answers with the target and the headers that it received; 401 to the first OAuth token.
+fn mirror() -> Upstream {
+    Upstream::start(|request, wire| {
+        let refused = request.target().ends_with("/strict")
+            && request.header("authorization") == Some("Bearer upstream-token-0");
+        wire.reply(
+            if refused { 401 } else { 200 },
+            &[],
+            format!("{} {:?}", request.target(), request.headers),
+        );
+    })
+}
+
+#[test]
+fn each_kind_replaces_the_clients_own_and_is_masked_in_an_echo() {
+    let upstream = mirror();
+    for (credential, target, header, value) in [
+        (
+            "bearer: {file: password}",
+            "/v1/x?a=1&KEY=mine",
+            "authorization",
+            format!("Bearer {PASSWORD}"),
+        ),
+        (
+            "header: {name: X-Key, value: {file: password}}",
+            "/v1/x?a=1&KEY=mine",
+            "x-key",
+            PASSWORD.into(),
+        ),
+        (
+            "query: {name: key, value: {file: password}}",
+            "/v1/x?a=1&key=tR7q%2FXw2%2BmK9z%3FPd4v~",
+            "x-key",
+            "mine".into(),
+        ),
+    ] {
+        let (keyward, auth) = signing(&upstream.url(), credential);
+        let reply = keyward.send(
+            "GET /extapi/x?a=1&KEY=mine",
+            &[&auth.replace("auth-token:", "Authorization: Bearer"), "X-Key: mine"],
+        );
+        assert_eq!(
+            (upstream.last().target(), upstream.last().header(header)),
+            (target, Some(&*value))
+        );
+        assert!(
+            reply.text().contains("****")
+                && !reply.text().contains("mK9z")
+                && !reply.text().contains("kw_"),
+            "{}",
+            reply.text()
+        );
+        assert!(!keyward.ok(&["explain", "GET", "/extapi"]).contains("mK9z"));
+    }
+}
+
+fn issuer(life: u64) -> Upstream {
+    let issued = AtomicUsize::new(0);
+    Upstream::start(move |_, wire| {
+        pause(200);
+        let token = format!("upstream-token-{}", issued.fetch_add(1, SeqCst));
+        wire.reply(
+            200,
+            &[],
+            json!({"access_token": token, "expires_in": life, "user": {"id": "a/7"}}).to_string(),
+        );
+    })
+}
+
+fn oauth(issuer: &Upstream, more: &str) -> String {
+    format!(
+        "oauth2: {{token_url: '{}/token', client_id: app, client_secret: {{file: password}}, {more}}}",
+        issuer.url()
+    )
+}
+
+#[test]
+fn an_oauth_token_is_fetched_once_and_its_fields_go_into_the_path() {
+    let (issuer, upstream) = (issuer(3600), mirror());
+    let (keyward, auth) = signing(
+        &format!("{}/users/{{credential.user.id}}", upstream.url()),
+        &oauth(&issuer, "scope: a b"),
+    );
+    keyward.guard("upstream-token");
+    for reply in at_once(20, |_| keyward.send("GET /extapi/x", &[&auth])) {
+        assert!(
+            reply.text().starts_with("/v1/users/a%2F7/x ")
+                && !reply.text().contains("upstream-token")
+        );
+    }
+    issuer.saw(1);
+    assert_eq!(upstream.last().header("authorization"), Some("Bearer upstream-token-0"));
+    assert_eq!(issuer.last().text(), "grant_type=client_credentials&scope=a+b");
+    assert_eq!(
+        issuer.last().header("authorization"),
+        Some("Basic YXBwOnRSN3ElMkZYdzIlMkJtSzl6JTNGUGQ0diU3RQ==")
+    );
+
+    eventually("a new token after a 401", || {
+        keyward.send("GET /extapi/strict", &[&auth]).status() == 200
+    });
+    issuer.saw(2);
+}
+
+#[test]
+fn an_oauth_token_is_renewed_without_a_failed_call() {
+    let (issuer, upstream) = (issuer(2), mirror());
+    let (keyward, auth) = signing(&upstream.url(), &oauth(&issuer, "auth: form"));
+    eventually("the third token", || {
+        assert_eq!(keyward.status(&auth), 200);
+        upstream.last().header("authorization") == Some("Bearer upstream-token-2")
+    });
+    issuer.saw(3);
+    assert_has(&issuer.last().text(), "&client_id=app&client_secret=tR7q");
+}
+
+#[test]
+fn a_refusing_token_endpoint_is_reported_as_that_and_not_flooded() {
+    let (issuer, upstream) = (
+        Upstream::start(|request, wire| {
+            wire.reply(401, &[], format!("{:?} {PASSWORD}", request.headers))
+        }),
+        mirror(),
+    );
+    let (keyward, auth) = signing(&upstream.url(), &oauth(&issuer, ""));
+    at_once(30, |_| {
+        _ = keyward.send("GET /extapi", &[&auth]).is_refusal(502, "credential_unavailable")
+    });
+    assert!(issuer.seen().len() < 10);
+    assert_has(&keyward.read("error.log"), "refused the credential with 401");
+    upstream.saw(0);
+}

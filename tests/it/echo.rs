@@ -1,0 +1,91 @@
+//! The echo guard, end to end. Every split and escaping is tried in `src/upstream/echo/tests.rs`.
+
+use std::io::Write;
+
+use crate::harness::*;
+
+fn gzip(text: &str) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(text.as_bytes()).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn headers_and_text_are_masked_at_the_same_length() {
+    let upstream = Upstream::start(|_, wire| {
+        wire.send(format!("HTTP/1.1 103 Hints\r\nX-Early: {PASSWORD}\r\n\r\n"));
+        wire.send(format!("HTTP/1.1 500 Bad {BASIC}\r\nX-Debug: Basic {BASIC}\r\nTransfer-Encoding: chunked\r\n\r\n"));
+        for byte in format!("[{}] [{PASSWORD}] tR7", BASIC.replace('/', "\\/")).bytes() {
+            wire.send_chunk([byte]);
+            pause(1);
+        }
+        wire.send_chunk("");
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let mut wire = keyward.open("GET /extapi", &[&auth]);
+    let stars = |count| "*".repeat(count);
+    assert_eq!(wire.head().unwrap().header("x-early"), Some(&*stars(PASSWORD.len())));
+    let reply = wire.message();
+    assert_eq!(
+        (&*reply.line, reply.header("x-debug")),
+        ("HTTP/1.1 500 Internal Server Error", Some(&*format!("Basic {}=", stars(31))))
+    );
+    assert_eq!(reply.text(), format!("[{}=] [{}] tR7", stars(32), stars(PASSWORD.len())));
+
+    let (unguarded, auth) = Keyward::before(&upstream, "echo_guard: false");
+    assert_eq!(
+        unguarded.open("GET /extapi", &[&auth]).head().unwrap().header("x-early"),
+        Some(PASSWORD)
+    );
+}
+
+#[test]
+fn a_compressed_body_passes_untouched_or_not_at_all() {
+    let clean = gzip(&"clean text ".repeat(50_000));
+    let served = clean.clone();
+    let upstream = Upstream::start(move |request, wire| match request.target() {
+        "/v1/clean" => wire.reply(200, &["Content-Encoding: gzip"], &served),
+        "/v1/echo" => wire.reply(200, &["Content-Encoding: gzip"], gzip(&format!("a {BASIC} b"))),
+        "/v1/image" => {
+            wire.reply(200, &["Content-Type: image/png", "Content-Encoding: br"], "pixels")
+        }
+        _ => wire.reply(200, &["Content-Encoding: br"], "unreadable"),
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    assert!(keyward.send("GET /extapi/clean", &[&auth]).body == clean);
+    assert_eq!(keyward.send("GET /extapi/image", &[&auth]).text(), "pixels");
+    for line in ["GET /extapi/echo", "GET /extapi/brotli"] {
+        keyward.send(line, &[&auth]).is_refusal(502, "reply_withheld");
+    }
+    assert_eq!(keyward.metric("echoes_total{action=\"withheld\",route=\"extapi\"}"), 2.0);
+}
+
+#[test]
+fn a_late_match_in_a_compressed_stream_breaks_the_reply_off() {
+    let upstream = Upstream::start(|_, wire| {
+        wire.send(
+            "HTTP/1.1 200 OK\r\nContent-Encoding: gzip\r\nTransfer-Encoding: chunked\r\n\r\n",
+        )
+        .send_chunk(gzip("clean."));
+        pause(300);
+        wire.send_chunk(gzip(PASSWORD)).send_chunk("");
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let reply = keyward.send("GET /extapi", &[&auth]);
+    assert!(!reply.whole && reply.body == gzip("clean.") || reply.status() == 502);
+}
+
+#[test]
+fn upstreams_are_offered_only_readable_encodings() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    for (offered, other, wanted) in [
+        ("gzip,deflate", "a: b", "gzip,deflate"),
+        ("br, gzip;q=0.5, zstd", "a: b", "gzip;q=0.5"),
+        ("*", "a: b", "identity"),
+        ("gzip", "Range: bytes=9-", "identity"),
+    ] {
+        keyward.send("GET /extapi", &[&auth, &format!("Accept-Encoding: {offered}"), other]);
+        assert_eq!(upstream.last().header("accept-encoding"), Some(wanted));
+    }
+}

@@ -1,0 +1,93 @@
+//! What the tests are made of: an upstream, the proxy and a client, each in a line.
+
+mod dns;
+mod keyward;
+mod redis;
+mod relay;
+mod secure;
+mod upstream;
+mod wire;
+
+use std::net::{SocketAddr, TcpStream};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+pub use serde_json::{Value, json};
+
+pub use self::dns::*;
+pub use self::keyward::*;
+pub use self::redis::*;
+pub use self::relay::*;
+pub use self::secure::*;
+pub use self::upstream::*;
+pub use self::wire::*;
+
+/// How long anything may take before a test calls it a hang.
+pub const PATIENCE: Duration = Duration::from_secs(25);
+
+/// Shaped like a token, and never issued.
+pub const UNKNOWN_TOKEN: &str = "kw_0000000000000000000000000000000000000000000";
+
+/// Taken from below the kernel's ephemeral range, so no client's connection can get there first.
+pub fn free_address() -> SocketAddr {
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| fastrand::u32(..20_000).into());
+    let candidate = || {
+        SocketAddr::from(([127, 0, 0, 1], 10_000 + (NEXT.fetch_add(1, Relaxed) % 20_000) as u16))
+    };
+    std::iter::repeat_with(candidate).find(|address| TcpStream::connect(address).is_err()).unwrap()
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < PATIENCE, "never happened: {what}");
+        pause(20);
+    }
+}
+
+/// For tests of what must survive the passing of time. Waiting for something is `eventually`.
+pub fn pause(millis: u64) {
+    std::thread::sleep(Duration::from_millis(millis));
+}
+
+/// Runs `each` on `count` threads that start together.
+pub fn at_once<T: Send>(count: usize, each: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    let (start, each) = (&std::sync::Barrier::new(count), &each);
+    std::thread::scope(|scope| {
+        let run = |index| {
+            scope.spawn(move || {
+                start.wait();
+                each(index)
+            })
+        };
+        (0..count)
+            .map(run)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
+    })
+}
+
+pub fn count(statuses: &[u16], status: u16) -> usize {
+    statuses.iter().filter(|own| **own == status).count()
+}
+
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_else(|| panic!("not text: {value}"))
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}
+
+pub fn signal(pid: u32, signal: nix::sys::signal::Signal) {
+    let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(pid as i32), signal);
+}
+
+pub fn is_running(pid: u32) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+}

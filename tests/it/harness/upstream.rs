@@ -1,0 +1,116 @@
+//! A scripted HTTP/1.1 upstream that remembers what it was sent.
+
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+use super::{Message, Wire, free_address};
+
+/// Accepts on a thread until dropped, and then closes all that it accepted.
+pub struct Server {
+    pub address: SocketAddr,
+    stopped: Arc<AtomicBool>,
+    thread: Option<std::thread::JoinHandle<Vec<TcpStream>>>,
+}
+
+impl Server {
+    pub fn start(address: SocketAddr, serve: impl Fn(TcpStream) + Send + Sync + 'static) -> Self {
+        let (listener, serve) = (TcpListener::bind(address).unwrap(), Arc::new(serve));
+        let stopped = Arc::new(AtomicBool::new(false));
+        let stop = stopped.clone();
+        let thread = std::thread::spawn(move || {
+            let accept = |tcp: TcpStream| {
+                let (copy, serve) = (tcp.try_clone().unwrap(), serve.clone());
+                std::thread::spawn(move || serve(copy));
+                tcp
+            };
+            listener.incoming().flatten().take_while(|_| !stop.load(SeqCst)).map(accept).collect()
+        });
+        Self { address, stopped, thread: Some(thread) }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stopped.store(true, SeqCst);
+        let _ = TcpStream::connect(self.address);
+        for tcp in self.thread.take().unwrap().join().unwrap() {
+            let _ = tcp.shutdown(std::net::Shutdown::Both);
+        }
+    }
+}
+
+pub struct Upstream {
+    pub address: SocketAddr,
+    seen: Arc<Mutex<Vec<Message>>>,
+    _server: Server,
+}
+
+pub fn answer_ok(_: &Message, wire: &mut Wire) {
+    wire.reply(200, &[], "ok");
+}
+
+/// Streams that stay open: `/socket` echoes four bytes at a time, anything else is an event stream.
+pub fn answer_streams(request: &Message, wire: &mut Wire) {
+    if request.header("upgrade").is_some() {
+        wire.send(
+            "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n",
+        );
+        while let Some(frame) = wire.bytes(4) {
+            wire.send(frame);
+        }
+    } else if request.target().ends_with("/events") {
+        wire.begin_stream("text/event-stream").send_chunk("data: 1\n\n").ends();
+    } else if request.target().ends_with("/silent") {
+        wire.ends();
+    } else {
+        answer_ok(request, wire);
+    }
+}
+
+impl Upstream {
+    pub fn ok() -> Self {
+        Self::start(answer_ok)
+    }
+
+    pub fn start(answer: impl Fn(&Message, &mut Wire) + Send + Sync + 'static) -> Self {
+        Self::at(free_address(), answer)
+    }
+
+    pub fn at(
+        address: SocketAddr,
+        answer: impl Fn(&Message, &mut Wire) + Send + Sync + 'static,
+    ) -> Self {
+        let seen = Arc::<Mutex<Vec<Message>>>::default();
+        let log = seen.clone();
+        let server = Server::start(address, move |tcp| {
+            let mut wire = Wire::new(tcp);
+            while let Some(head) = wire.head() {
+                let request = wire.finish(head);
+                log.lock().unwrap().push(request.clone());
+                answer(&request, &mut wire);
+            }
+            wire.close();
+        });
+        Self { address, seen, _server: server }
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}/v1", self.address)
+    }
+
+    pub fn seen(&self) -> Vec<Message> {
+        self.seen.lock().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub fn last(&self) -> Message {
+        self.seen().pop().expect("the upstream saw no request")
+    }
+
+    #[track_caller]
+    pub fn saw(&self, count: usize) {
+        let lines: Vec<_> = self.seen().into_iter().map(|request| request.line).collect();
+        assert_eq!(lines.len(), count, "{lines:?}");
+    }
+}

@@ -1,0 +1,30 @@
+//! Tests of the real binary, against real stores, TLS and clients, on loopback.
+
+mod harness;
+
+mod admin;
+mod bodies;
+mod cluster;
+mod commands;
+mod config;
+mod connections;
+mod contract;
+mod cors;
+mod credentials;
+mod echo;
+mod embedding;
+mod fetch;
+mod headers;
+mod limits;
+mod logs;
+mod matching;
+mod protocols;
+mod reload;
+mod replies;
+mod scopes;
+mod sqlite;
+mod stop;
+mod targets;
+mod tokens;
+mod transfer;
+mod upstreams;

@@ -1,0 +1,165 @@
+//! HTTP/1.0, HTTP/1.1 and HTTP/2 on either side, and TLS.
+
+use crate::harness::*;
+
+const TLS_TOO: &str =
+    "listen: [$LISTEN, {address: $ADMIN, tls: {cert: cert.pem, key: key.pem}}]\nadmin: off\n";
+
+/// Plain on `address`, and TLS on `admin`.
+fn secured(authority: &Authority, url: &str, more: &str) -> (Keyward, String) {
+    let keyward =
+        Keyward::prepare(&format!("{TLS_TOO}{}", route(url, &format!("ca: ca.pem, {more}"))));
+    authority.equip(&keyward);
+    let keyward = keyward.started();
+    let auth = keyward.auth(&[]);
+    (keyward, auth)
+}
+
+#[test]
+fn every_pair_of_versions_works() {
+    let authority = Authority::new();
+    for (offered, setting, version) in [
+        (&["h2", "http/1.1"][..], "", "HTTP/2.0"),
+        (&["h2", "http/1.1"], "http: 1.1", "HTTP/1.1"),
+        (&[], "", "HTTP/1.1"),
+    ] {
+        let upstream = SecureUpstream::start(&authority.issue("localhost"), offered, None);
+        let (keyward, auth) = secured(&authority, &upstream.url(), setting);
+        let (line, headers, upload) =
+            ("POST /extapi/a%2fb?q=1", [&*auth, "proxy-authorization: x"], vec![7; 3 << 20]);
+        let mut client = Http2::connect(keyward.admin, Some(&authority)).unwrap();
+        for reply in [
+            send(keyward.address, line, &headers, &upload),
+            client.send(line, &headers, body(upload.clone())),
+        ] {
+            let seen = reply.json();
+            assert_eq!((text(&seen["version"]), text(&seen["target"])), (version, "/v1/a%2fb?q=1"));
+            assert_eq!(
+                (text(&seen["sni"]), text(&seen["host"])),
+                ("localhost", &*format!("localhost:{}", upstream.port))
+            );
+            assert_eq!((&seen["signed"], &seen["length"]), (&json!(true), &json!(3 << 20)));
+            assert!(
+                !seen["names"].to_string().contains("auth-token")
+                    && !seen["names"].to_string().contains("proxy-")
+            );
+        }
+    }
+}
+
+#[test]
+fn http2_streams_end_as_the_upstreams_did() {
+    let authority = Authority::new();
+    let upstream = SecureUpstream::start(&authority.issue("localhost"), &["h2"], None);
+    let (keyward, auth) = secured(&authority, &upstream.url(), "timeouts: {read: 1s}");
+    let mut client = Http2::connect(keyward.admin, Some(&authority)).unwrap();
+    // The end of each body is the start of the password, which the echo guard holds back.
+    for pieces in ["x-pieces: a|tR7", "x-pieces: a|tR7|trailer t"] {
+        for reply in [
+            client.send("GET /extapi", &[&auth, pieces], body("")),
+            keyward.send("GET /extapi", &[&auth, pieces]),
+        ] {
+            assert_eq!((&*reply.text(), reply.whole), ("atR7", true), "{pieces}");
+        }
+    }
+    let trailed = client.send("GET /extapi", &[&auth, "x-pieces: a.|trailer $AUTH"], body(""));
+    assert_eq!(trailed.header("warning"), Some(&*format!("Basic {}=", "*".repeat(31))));
+    assert!(!keyward.send("GET /extapi", &[&auth, "x-pieces: a|!", "x-gap: 200"]).whole);
+
+    let quiet = ["x-pieces: event", "x-gap: 2000", "x-type: text/event-stream"];
+    assert_eq!(
+        client.send("GET /extapi", &[&[&*auth][..], &quiet].concat(), body("")).text(),
+        "event"
+    );
+    let slow_upload = paced(vec!["-".into(); 10], 200);
+    assert_eq!(client.send("POST /extapi", &[&auth], slow_upload).json()["length"], 10);
+}
+
+#[test]
+fn upstream_certificates_are_always_verified() {
+    let (authority, stranger) = (Authority::new(), Authority::new());
+    for (issuer, name, host, status) in [
+        (&authority, "127.0.0.1", "127.0.0.1", 200),
+        (&authority, "localhost", "127.0.0.1", 502),
+        (&authority, "other.test", "localhost", 502),
+        (&stranger, "localhost", "localhost", 502),
+    ] {
+        let upstream = SecureUpstream::start(&issuer.issue(name), &[], None);
+        let (keyward, auth) = secured(&authority, &format!("https://{host}:{}", upstream.port), "");
+        assert_eq!(keyward.status(&auth), status, "{name} as {host}");
+    }
+}
+
+#[test]
+fn one_routes_trust_and_certificate_do_not_serve_another() {
+    let authority = Authority::new();
+    let upstream = SecureUpstream::start(&authority.issue("localhost"), &["h2"], Some(&authority));
+    let route = |name: &str, more: &str| {
+        format!(
+            "  {name}: {{path: /{name}, access: public, upstream: '{}', {more}}}\n",
+            upstream.url()
+        )
+    };
+    let identity = "client_cert: {cert: cert.pem, key: key.pem}";
+    let routes = [
+        route("both", &format!("ca: ca.pem, {identity}")),
+        route("anonymous", "ca: ca.pem"),
+        route("untrusting", identity),
+    ];
+    let keyward = Keyward::prepare(&format!("threads: 1\nroutes:\n{}", routes.concat()));
+    authority.equip(&keyward);
+    let keyward = keyward.started();
+    assert_eq!(keyward.send("GET /both", &[]).status(), 200);
+    assert_eq!(keyward.send("GET /anonymous", &[]).status(), 502);
+    keyward.send("GET /untrusting", &[]).is_refusal(502, "upstream_tls");
+}
+
+#[test]
+fn http2_cookies_are_joined_for_http1() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    Http2::connect(keyward.address, None).unwrap().send(
+        "GET /extapi/x",
+        &[&auth, "cookie: a=1", "cookie: b=2"],
+        body(""),
+    );
+    assert_eq!(upstream.last().header("cookie"), Some("a=1; b=2"));
+    assert_eq!(upstream.last().header("x-forwarded-host"), Some("proxy.test"));
+}
+
+#[test]
+fn http1_0_pipelining_and_half_closing_clients_are_served() {
+    let upstream = Upstream::start(|request, wire| {
+        _ = wire.begin_stream("text/plain").send_chunk(request.target()).send_chunk("")
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let reply = Wire::connect(keyward.address)
+        .send(format!("GET /extapi/old HTTP/1.0\r\n{auth}\r\n\r\n"))
+        .message();
+    assert_eq!((&*reply.text(), reply.header("transfer-encoding")), ("/v1/old", None));
+
+    let mut wire = Wire::connect(keyward.address);
+    wire.send(
+        [
+            request("POST /extapi/1", &[&auth], b"body"),
+            request("GET /extapi/2", &[], b""),
+            request("GET /extapi/3", &[&auth], b""),
+        ]
+        .concat(),
+    );
+    wire.tcp().shutdown(std::net::Shutdown::Write).unwrap();
+    assert_eq!(wire.message().text(), "/v1/1");
+    wire.message().is_refusal(401, "missing_token");
+    assert_eq!(wire.message().text(), "/v1/3");
+}
+
+#[test]
+fn websockets_open_every_time_and_close_with_the_client() {
+    let upstream = Upstream::start(answer_streams);
+    let (keyward, auth) = Keyward::before(&upstream, "max_body: 2");
+    for _ in 0..50 {
+        assert_eq!(keyward.open_socket(&auth).send("ping").bytes(4).unwrap(), b"ping");
+    }
+    assert_eq!(upstream.last().header("authorization"), Some(&*format!("Basic {BASIC}")));
+    eventually("no connection left", || keyward.metric("connections") == 0.0);
+}

@@ -1,0 +1,129 @@
+//! Cookies, redirects, links and challenges in the upstream's replies.
+
+use crate::harness::*;
+
+/// Replies with the status in `x-status`, each `x-reply` as a header, and the request's body.
+/// `UP` in any of them stands for its own address.
+fn puppet() -> Upstream {
+    Upstream::start(|request, wire| {
+        let host = request.header("host").unwrap();
+        let headers: Vec<_> =
+            request.all("x-reply").iter().map(|line| line.replace("UP", host)).collect();
+        let status = request.header("x-status").map_or(200, |status| status.parse().unwrap());
+        wire.reply(
+            status,
+            &headers.iter().map(String::as_str).collect::<Vec<_>>(),
+            request.text().replace("UP", host),
+        );
+    })
+}
+
+#[test]
+fn cookies_are_dropped_or_passed_in_order_and_scoped_to_the_route() {
+    let upstream = puppet();
+    let cookies = [
+        "x-reply: Set-Cookie: c=3; Path=/v1/a; Domain=UP",
+        "x-reply: Set-Cookie: a=1; Expires=Wed, 21 Oct 2026 07:28:00 GMT",
+        "x-reply: Set-Cookie: b=2; Path=/",
+    ];
+    let passed =
+        ["c=3; Path=/extapi/a", "a=1; Expires=Wed, 21 Oct 2026 07:28:00 GMT", "b=2; Path=/extapi"];
+    for (setting, wanted) in [("", &[][..]), ("cookies: pass", &passed)] {
+        let (keyward, auth) = Keyward::before(&upstream, setting);
+        assert_eq!(
+            keyward.send("GET /extapi", &[&[&*auth][..], &cookies].concat()).all("set-cookie"),
+            wanted
+        );
+    }
+}
+
+#[test]
+fn redirects_are_relayed_and_kept_on_the_proxy() {
+    let upstream = puppet();
+    let (keyward, auth) = Keyward::with_token(&format!(
+        "public_url: https://pub.test\n{}",
+        route(&upstream.url(), "cookies: pass")
+    ));
+    for (name, sent, wanted) in [
+        ("Location", "http://UP/v1/x", "https://pub.test/extapi/x"),
+        ("Location", "/v1/x", "/extapi/x"),
+        ("Location", "/v10/x", "/v10/x"),
+        ("Location", "https://elsewhere.test/v1/x", "https://elsewhere.test/v1/x"),
+        ("Content-Location", "/v1?a=1", "/extapi?a=1"),
+        (
+            "Link",
+            "<http://UP/v1/i?p=2&f=a,b>; rel=\"next\", </v1>; rel=up",
+            "<https://pub.test/extapi/i?p=2&f=a,b>; rel=\"next\", </extapi>; rel=up",
+        ),
+    ] {
+        let reply = keyward.send(
+            "GET /extapi",
+            &[
+                &auth,
+                "x-status: 302",
+                &format!("x-reply: {name}: {sent}"),
+                "x-reply: Set-Cookie: s=1",
+            ],
+        );
+        assert_eq!((reply.status(), reply.header(name)), (302, Some(wanted)));
+    }
+    upstream.saw(6);
+    assert!(upstream.seen().iter().all(|request| request.header("cookie").is_none()));
+}
+
+#[test]
+fn links_follow_the_host_and_the_captures_that_the_route_matched() {
+    let upstream = puppet();
+    let route = format!(
+        "{{path: '/t/{{id}}', match: {{hosts: '*.test'}}, access: public, upstream: '{}/tenants/{{id}}'}}",
+        upstream.url()
+    );
+    let keyward = Keyward::start(&format!("routes: {{tenant: {route}}}"));
+    let reply = keyward
+        .send("GET /t/7/a", &["Host: a.test:81", "x-reply: Location: http://UP/v1/tenants/7/b"]);
+    assert_eq!(reply.header("location"), Some("http://a.test:81/t/7/b"));
+}
+
+#[test]
+fn the_upstreams_401_is_relayed_without_its_challenge() {
+    let upstream = puppet();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let reply = send(
+        keyward.address,
+        "POST /extapi",
+        &[&auth, "x-status: 401", "x-reply: WWW-Authenticate: Basic realm=api"],
+        b"denied",
+    );
+    assert_eq!(
+        (reply.status(), &*reply.text(), reply.header("www-authenticate")),
+        (401, "denied", None)
+    );
+    assert_eq!(reply.header("proxy-status"), Some("keyward; received-status=401"));
+}
+
+#[test]
+fn links_in_json_are_rewritten_only_on_request() {
+    let upstream = puppet();
+    let page = r#"{"@odata.nextLink": "http://UP/v1/i?$skip=2", "more": "\/v1\/more", "/v1/key": ["see /v1/x", "/v10"]}"#;
+    let rewritten = r#"{"@odata.nextLink": "https://pub.test/extapi/i?$skip=2", "more": "/extapi/more", "/v1/key": ["see /v1/x", "/v10"]}"#;
+    let untouched = page.replace("UP", &upstream.address.to_string());
+    for (setting, media, wanted) in [
+        ("rewrite_json: true", "application/json; odata=1", rewritten),
+        ("rewrite_json: true", "text/plain", &untouched),
+        ("", "application/json", &untouched),
+    ] {
+        let (keyward, auth) = Keyward::with_token(&format!(
+            "public_url: https://pub.test\n{}",
+            route(&upstream.url(), setting)
+        ));
+        let headers = [&*auth, &format!("x-reply: Content-Type: {media}")];
+        let http2 = Http2::connect(keyward.address, None).unwrap().send(
+            "POST /extapi",
+            &headers,
+            body(page),
+        );
+        for reply in [send(keyward.address, "POST /extapi", &headers, page.as_bytes()), http2] {
+            assert_eq!((&*reply.text(), reply.whole), (wanted, true));
+        }
+    }
+}

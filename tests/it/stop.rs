@@ -1,0 +1,62 @@
+//! Starting and stopping.
+
+use std::net::TcpStream;
+
+use nix::sys::signal::Signal;
+
+use crate::harness::*;
+
+#[test]
+fn a_stop_finishes_open_requests_and_takes_no_new_ones() {
+    for stop in [Signal::SIGTERM, Signal::SIGINT] {
+        let upstream = Upstream::ok();
+        let (mut keyward, auth) = Keyward::before(&upstream, "");
+        let (workers, _idle) = (keyward.workers(), Wire::connect(keyward.address));
+        let mut upload = keyward.open("POST /extapi/x", &[&auth, "Content-Length: 4"]);
+        signal(keyward.pid(), stop);
+        eventually("the closed port", || TcpStream::connect(keyward.address).is_err());
+        assert_has(&keyward.notifications(), "STOPPING=1");
+        assert_eq!(upload.send("data").message().text(), "ok");
+        assert!(keyward.wait().success() && !is_running(workers[0]));
+        keyward.logged("path", "/extapi/x");
+    }
+}
+
+#[test]
+fn a_second_ctrl_c_does_not_wait() {
+    let upstream = Upstream::start(answer_streams);
+    let (mut keyward, auth) = Keyward::before(&upstream, "");
+    let mut events = keyward.open_events(&auth);
+    signal(keyward.pid(), Signal::SIGINT);
+    eventually("the stop", || keyward.read("error.log").contains("stopping"));
+    signal(keyward.pid(), Signal::SIGINT);
+    assert!(keyward.wait().success() && events.ends());
+}
+
+#[test]
+fn no_worker_outlives_its_supervisor() {
+    let upstream = Upstream::start(answer_streams);
+    let (mut keyward, auth) = Keyward::before(&upstream, "");
+    let _draining = keyward.open_events(&auth);
+    keyward.reload();
+    let workers = keyward.workers();
+    assert_eq!(workers.len(), 2);
+    signal(workers[0], Signal::SIGSTOP);
+    signal(keyward.pid(), Signal::SIGKILL);
+    keyward.wait();
+    eventually("their end", || !workers.iter().any(|pid| is_running(*pid)));
+}
+
+#[test]
+fn a_start_that_fails_says_why_and_is_never_ready() {
+    let running = Keyward::start(&route("http://127.0.0.1:1", ""));
+    assert_has(&running.fails(1, &["run"]), "already running");
+    let mut second = Keyward::prepare(&format!(
+        "listen: {}\n{}",
+        running.address,
+        route("http://127.0.0.1:1", "")
+    ));
+    second.env = vec![("NOTIFY_SOCKET", second.path("notify").display().to_string())];
+    assert_has(&second.fails(1, &["run"]), &format!("cannot listen on {}", running.address));
+    assert_eq!(second.notifications(), "");
+}
