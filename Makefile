@@ -29,7 +29,7 @@ lint: toolchain $(VENV)/pytest interop/node_modules
 
 # `make bench ONLY=table` runs one part; `python3 -m benches.load --help` lists them.
 bench: release
-	@scripts/need python3 openssl curl wrk h2load nginx haproxy caddy redis-server redis-sentinel
+	@scripts/need python3 openssl wrk h2load nginx haproxy caddy redis-server redis-sentinel valgrind
 	python3 -m benches.load $(ONLY)
 
 deb: toolchain

@@ -9,12 +9,13 @@ import resource
 import sys
 from io import TextIOWrapper
 
-from . import cluster, endurance, memory, throughput
+from . import cluster, endurance, instructions, memory, throughput
 
 PARTS = {
     part.__name__: part
     for part in (
         *(throughput.table, throughput.further, throughput.features, throughput.tokens),
+        instructions.instructions,
         *(memory.scale, memory.idle, memory.large),
         *(cluster.faults, cluster.capacity),
         *(endurance.reloads, endurance.soak),
@@ -26,7 +27,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python3 -m benches.load",
         description=__doc__,
-        epilog="\n".join(f"{name:10}{part.__doc__}" for name, part in PARTS.items()),
+        epilog="\n".join(f"{name:14}{part.__doc__}" for name, part in PARTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("parts", nargs="*", help="which to run; by default, all")

@@ -2,16 +2,17 @@
 
 import json
 import os
-import re
 import signal
 import subprocess
 import threading
 import time
 
-from .measure import Load, read_wrk
+from .measure import Load, number, read_wrk
 from .proxies import Keyward
 from .rig import LOAD_CORE, Rig, pinned, wait_for
 from .upstream import Upstream
+
+H2_CLIENTS = 8
 
 
 def begin(keyward: Keyward, load: Load, seconds: int) -> "subprocess.Popen[str]":
@@ -28,8 +29,23 @@ def settle(keyward: Keyward) -> int:
     return keyward.process.descriptors()
 
 
+def h2load(keyward: Keyward, reloads: int, *flags: str) -> int:
+    """Reloads during a run, checks that all it sent was answered with 2xx, and says how many."""
+    url, header = f"https://127.0.0.1:{keyward.tls_port}/extapi/1k", f"auth-token: {keyward.token}"
+    with subprocess.Popen(["h2load", *flags, "-H", header, url], stdout=subprocess.PIPE) as load:
+        for _ in range(reloads):
+            time.sleep(0.4)
+            keyward.run("reload")
+        report = load.communicate()[0].decode()
+    # A client that has had GOAWAY counts the next request, which it never sends, as failed.
+    unsent = 0 if "--h1" in flags else H2_CLIENTS
+    if number(r"(\d+) failed", report) > unsent or " 0 3xx, 0 4xx, 0 5xx" not in report:
+        raise RuntimeError(f"h2load saw errors:\n{report}")
+    return int(number(r"(\d+) succeeded", report))
+
+
 def reloads() -> None:
-    """A hundred reloads under wrk, and twenty under h2load."""
+    """A hundred reloads under wrk, and forty under h2load."""
     with Rig() as rig:
         keyward = Keyward(rig, Upstream(rig)).start(core=None)
         before = settle(keyward)
@@ -41,23 +57,12 @@ def reloads() -> None:
         sample = read_wrk(wrk.communicate()[0])
         print(f"\n100 reloads under wrk -c32: {sample.requests:,} requests and no error.")
 
-        # h2load does not reconnect after GOAWAY: it counts all that it had yet to send as failed.
-        # So each reload gets a run of its own, and every request that was sent must be answered.
-        sent = 0
-        for _ in range(20):
-            log = rig.folder / "h2load.tsv"
-            log.unlink(missing_ok=True)
-            h2load = begin(keyward, Load(http2=True), 2)
-            time.sleep(0.5)
-            keyward.run("reload")
-            report = h2load.communicate()[0]
-            counts = re.findall(
-                r"\d+", " ".join(re.findall(r"(?m)^(?:requests|status codes):.*", report))
-            )
-            print(report)
-            sent += int(counts[0])
-        print(f"20 reloads under h2load: {sent:,} requests.")
-        keyward.run("reload")
+        print(
+            f"20 reloads under h2load --h1: {h2load(keyward, 20, '--h1', '-c32', '-D15'):,} requests."
+        )
+        # h2load does not reconnect after GOAWAY, so each reload gets a run of its own.
+        answered = sum(h2load(keyward, 1, f"-c{H2_CLIENTS}", "-m8", "-D2") for _ in range(20))
+        print(f"20 reloads under h2load with HTTP/2: {answered:,} requests.")
         after = settle(keyward)
         print(f"Descriptors before and after: {before} and {after}.")
         if after != before:

@@ -91,6 +91,8 @@ class Rig(ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
+        # A program, such as a profiler, that runs each server started from now on.
+        self.wrapper: list[str] = []
         # Under target/, because /tmp may be in memory, where a store's fsync would cost nothing.
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir=ROOT / "target")))
 
@@ -103,7 +105,7 @@ class Rig(ExitStack):
     def start(
         self, core: int | None, command: Command, port: int, env: Mapping[str, str] | None = None
     ) -> Process:
-        log = self.folder / f"{port}.log"
+        log, command = self.folder / f"{port}.log", [*self.wrapper, *command]
         with log.open("a") as output:
             popen = subprocess.Popen(
                 command if core is None else pinned(core, command),

@@ -7,7 +7,7 @@ pub mod meter;
 pub mod mirror;
 pub mod operations;
 pub mod presented;
-mod scope;
+pub mod scope;
 mod throttle;
 mod upkeep;
 pub mod views;
@@ -30,8 +30,11 @@ use crate::refusal::Refusal;
 use crate::route::target::Target;
 use crate::route::{Forward, Route, Routes, pattern};
 use crate::secret::{Digest, Kind, Secret};
-use crate::store::{Ended, Limit, Location, Outcome, Token, Write, Writer};
+use crate::store::{Claim, Ended, Limit, Location, Outcome, Token, Write, Writer};
 use crate::telemetry::metrics::METRICS;
+
+/// For one URL that has ended, so that its holder cannot crowd the rest out of the audit trail.
+const AUDITED_REFUSALS: Limit = Limit { count: 20, period: 3_600_000 };
 
 /// A token that was valid when it was shown.
 pub struct Holder {
@@ -70,7 +73,9 @@ pub struct Gate {
     grace: Millis,
     /// By route id.
     route_rates: Vec<Option<Box<Meter>>>,
-    issuing: Throttle<String>,
+    /// By URL, so that one which was rotated away cannot use up its successor's share.
+    issuing: Throttle<Digest>,
+    refusals: Throttle<Digest>,
     failures: Throttle<IpAddr>,
     /// The grants used since the last upkeep.
     active: Mutex<Vec<Arc<LiveGrant>>>,
@@ -116,6 +121,7 @@ impl Gate {
             grace: clock::millis(settings.grace),
             route_rates: settings.routes.all.iter().map(route_rate).collect(),
             issuing: Throttle::new(settings.issue_rate),
+            refusals: Throttle::new(AUDITED_REFUSALS),
             failures: Throttle::new(settings.failure_rate),
             active: Mutex::default(),
         })
@@ -254,24 +260,29 @@ impl Gate {
         from: IpAddr,
     ) -> Result<(Secret, Token), Refusal> {
         let throttled = |seconds| Refusal::ISSUE_RATE.retry_after(seconds);
-        self.issuing.count(grant.id.clone(), clock::now()).map_err(throttled)?;
+        let now = clock::now();
+        self.issuing.count(claim, now).map_err(throttled)?;
         let (secret, token) = mint(&grant.id, &grant.terms);
-        match self
-            .write(Write::Issue {
-                token: token.clone(),
-                claim: Some(claim),
-                from: from.to_string(),
-            })
-            .await?
-        {
-            Outcome::Done => METRICS.tokens_issued.inc(),
-            Outcome::Ended(Ended::Spent) => return Err(Refusal::GRANT_SPENT),
-            Outcome::Ended(Ended::Expired) => return Err(Refusal::GRANT_EXPIRED),
-            Outcome::Ended(Ended::Revoked) => return Err(Refusal::GRANT_REVOKED),
-            Outcome::Ended(Ended::Rotated) => return Err(Refusal::GRANT_ROTATED),
-            _ => return Err(Refusal::UNKNOWN_GRANT),
-        }
-        Ok((secret, token))
+        let claim_record =
+            Claim { secret: claim, audit_refusal: !self.refusals.is_used_up(&claim, now) };
+        let issue = Write::Issue {
+            token: token.clone(),
+            claim: Some(claim_record),
+            from: from.to_string(),
+        };
+        let refusal = match self.write(issue).await? {
+            Outcome::Done => {
+                METRICS.tokens_issued.inc();
+                return Ok((secret, token));
+            }
+            Outcome::Ended(Ended::Spent) => Refusal::GRANT_SPENT,
+            Outcome::Ended(Ended::Expired) => Refusal::GRANT_EXPIRED,
+            Outcome::Ended(Ended::Revoked) => Refusal::GRANT_REVOKED,
+            Outcome::Ended(Ended::Rotated) => Refusal::GRANT_ROTATED,
+            _ => Refusal::UNKNOWN_GRANT,
+        };
+        let _ = self.refusals.count(claim, now);
+        Err(refusal)
     }
 
     /// Writes to the store, and has this process obey the result before anyone hears of it.

@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use http::header::{AUTHORIZATION, HeaderMap, HeaderName};
+use http::header::{AUTHORIZATION, HeaderMap, HeaderName, REFERER};
 
 use crate::refusal::Refusal;
 use crate::route::headers::Head;
@@ -60,9 +60,10 @@ fn holds_secret(value: &[u8]) -> bool {
         || basic_pair(value).is_some_and(|pair| holds(&pair))
 }
 
-/// Removes both headers where they hold one of Keyward's secrets. A client's own stay.
+/// Removes the headers that carry one of Keyward's secrets, as `Referer` may after a visit to a
+/// grant's URL. A client's own credentials stay.
 pub fn remove(head: &mut impl Head) {
-    for name in [&AUTH_TOKEN, &AUTHORIZATION] {
+    for name in [&AUTH_TOKEN, &AUTHORIZATION, &REFERER] {
         if head.map().get_all(name).iter().any(|value| holds_secret(value.as_bytes())) {
             head.unset(name);
         }

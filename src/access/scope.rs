@@ -139,7 +139,7 @@ impl Scope {
 }
 
 /// The methods that a request asks to be treated as.
-fn overrides<'a>(
+pub fn overrides<'a>(
     query: Option<&'a [u8]>,
     headers: &'a HeaderMap,
 ) -> impl Iterator<Item = Vec<u8>> + 'a {

@@ -35,6 +35,10 @@ impl<K: Hash + Eq> Throttle<K> {
         if window.0 > self.limit.count { Err(clock::seconds_until(window.1, now)) } else { Ok(()) }
     }
 
+    pub fn is_used_up(&self, key: &K, now: Millis) -> bool {
+        self.windows.get(key).is_some_and(|window| window.0 >= self.limit.count && now < window.1)
+    }
+
     pub fn sweep(&self, now: Millis) {
         self.windows.retain(|_, (_, ends_at)| now < *ends_at);
     }

@@ -30,6 +30,7 @@ impl Gate {
             let now = clock::now();
             self.mirror.sweep(now);
             self.issuing.sweep(now);
+            self.refusals.sweep(now);
             self.failures.sweep(now);
             let audit_before = now.saturating_sub(clock::millis(retention.age));
             let sweep = Write::Sweep { audit_before, audit_entries: retention.entries };

@@ -10,6 +10,7 @@ use crate::route::pattern::{self, Conditions, Pattern};
 use crate::route::rules::{Rules, Value};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, target};
 use crate::secret::Secret;
+use crate::upstream::credential::essence;
 
 const MATCHING: &[&str] = &["path", "match", "cors", "token_query", "fetch"];
 const FORWARDING: &[&str] = &[
@@ -158,7 +159,7 @@ fn rules(route: &Section, key: &str, pattern: &Pattern, secrets: &mut Vec<Secret
             return Some((name, field.parse(|text| Value::parse(text, pattern))?));
         }
         let secret = field.secret()?;
-        secrets.push(secret.clone());
+        secrets.push(essence(&secret));
         Some((name, Value::verbatim(secret)))
     };
     let mut read = |key| {

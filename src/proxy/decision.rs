@@ -92,6 +92,15 @@ pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
     }
 }
 
+fn query(head: &RequestHeader) -> Query<'_> {
+    Query {
+        path: sent_target(head).path,
+        host: host(head),
+        method: &head.method,
+        headers: Some(&head.headers),
+    }
+}
+
 pub fn decide<'a>(
     config: &'a Config,
     head: &RequestHeader,
@@ -103,12 +112,7 @@ pub fn decide<'a>(
     if token_rest.is_some() {
         matched.cors = config.token_cors.as_ref();
     } else {
-        let query = Query {
-            path: sent.path,
-            host: host(head),
-            method: &head.method,
-            headers: Some(&head.headers),
-        };
+        let query = query(head);
         let asked_about = preflight
             .as_ref()
             .and_then(|method| config.routes.find(&Query { method, headers: None, ..query }));
@@ -150,6 +154,16 @@ fn plan<'a>(
             let (route, target) = fetch.resolve(&config.routes, &head.method, sent.query)?;
             if !target::is_safe(Target::new(&target).path) {
                 return Err(Refusal::UNSAFE_TARGET);
+            }
+            // A narrower route takes this target away from `route`, here as anywhere.
+            let direct = Query { path: Target::new(&target).path, ..query(head) };
+            let depth = |route: &Route| route.pattern.segments.len();
+            if config
+                .routes
+                .find(&direct)
+                .is_some_and(|other| other.id != entry.id && depth(other) > depth(route))
+            {
+                return Err(Refusal::FETCH_NOT_COVERED);
             }
             (route, Some(target))
         }

@@ -83,7 +83,9 @@ impl Relay {
             .await
             .inspect_err(|refusal| self.report(refusal.code, "no address"))?;
         let (_, address) = *self.choice.insert(chosen.ok_or(self.failure)?);
-        Ok(self.member().endpoint.peer(address, is_websocket(head)))
+        // Pingora would chunk an HTTP/2 reply even for a client too old to read chunks.
+        let needs_http1 = is_websocket(head) || head.version == http::Version::HTTP_10;
+        Ok(self.member().endpoint.peer(address, needs_http1))
     }
 
     async fn learn_unreachable(&self, (index, address): Choice) {

@@ -11,12 +11,12 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::Session;
 
 use super::body::{BodyFilters, media_type};
-use super::decision::{Plan, content_length};
+use super::decision::{Plan, content_length, sent_target};
 use super::exchange::Exchange;
 use super::relay::{Attempt, Relay};
 use super::rewrite::Call;
 use super::watch::{Bound, Phase};
-use crate::access::presented;
+use crate::access::{presented, scope};
 use crate::hooks::Request;
 use crate::refusal::Refusal;
 use crate::route::headers::Head;
@@ -222,7 +222,9 @@ impl Exchange {
             return false;
         }
         drop(state);
-        let harmless = session.req_header().method.is_safe();
+        let head = session.req_header();
+        let harmless = head.method.is_safe()
+            && scope::overrides(sent_target(head).query, &head.headers).next().is_none();
         let attempt = Attempt { reused, harmless, repeatable: !session.retry_buffer_truncated() };
         self.relay().is_ok_and(|relay| relay.broke_off(error, attempt))
     }

@@ -115,6 +115,14 @@ pub enum Record {
     Audit(AuditEntry),
 }
 
+/// A client's use of a grant's URL.
+#[derive(Clone, Copy, Debug)]
+pub struct Claim {
+    pub secret: Digest,
+    /// Whether the audit trail is to show it if the URL has ended.
+    pub audit_refusal: bool,
+}
+
 /// One atomic change. `from` says who asked, for the audit trail.
 #[derive(Clone, Debug)]
 pub enum Write {
@@ -135,7 +143,7 @@ pub enum Write {
     /// With a `claim`, spends one of the grant's uses.
     Issue {
         token: Token,
-        claim: Option<Digest>,
+        claim: Option<Claim>,
         from: String,
     },
     RevokeToken {

@@ -34,13 +34,21 @@ pub fn basic(username: &str, password: &str) -> Secret {
     Secret::new(BASE64_STANDARD.encode(Secret::new(format!("{username}:{password}")).expose()))
 }
 
+/// The part of a header's value that is secret. In `Token abc…`, that may be echoed alone.
+pub fn essence(value: &Secret) -> Secret {
+    let word = value.expose().rsplit(' ').next().filter(|word| word.len() >= SHORTEST_BARE);
+    Secret::new(word.unwrap_or(value.expose()))
+}
+
 impl Stamp {
     pub fn basic(username: &Secret, password: &Secret) -> Self {
         let encoded = basic(username.expose(), password.expose());
         let mut stamp = Self::authorization("Basic", &encoded);
         stamp.secrets = vec![Secret::new(encoded.expose().trim_end_matches('='))];
         // Some APIs take their key as the user name, with an empty or a dummy password.
-        stamp.hide(if password.expose().len() <= 1 { username } else { password });
+        let is_dummy = matches!(password.expose(), "api_token" | "x-oauth-basic")
+            || password.expose().len() <= 1;
+        stamp.hide(if is_dummy { username } else { password });
         stamp
     }
 
@@ -52,10 +60,8 @@ impl Stamp {
     pub fn header(name: Name, value: &Secret) -> Self {
         let mut sent = headers::value(value.expose().to_owned());
         sent.set_sensitive(true);
-        // In `Token abc…`, the last word is the secret, and may be echoed alone.
-        let word = value.expose().rsplit(' ').next().filter(|word| word.len() >= SHORTEST_BARE);
         let mut stamp = Self { header: Some((name, sent)), ..Self::default() };
-        stamp.hide(&Secret::new(word.unwrap_or(value.expose())));
+        stamp.hide(&essence(value));
         stamp
     }
 

@@ -107,7 +107,7 @@ impl Endpoint {
         }
     }
 
-    pub fn peer(&self, address: SocketAddr, websocket: bool) -> HttpPeer {
+    pub fn peer(&self, address: SocketAddr, needs_http1: bool) -> HttpPeer {
         let mut peer = HttpPeer::new(address, self.origin.tls, self.server_name.clone());
         peer.client_cert_key = self.dialing.client_cert.clone();
         peer.group_key = self.pool_key;
@@ -118,8 +118,8 @@ impl Endpoint {
         // `proxy::rewrite` removes hop-by-hop headers, alike for every pair of HTTP versions.
         options.http_upstream_request_policy = HttpUpstreamRequestPolicy::preserve();
         options.alpn = match self.dialing.version {
-            HttpVersion::Auto if self.origin.tls && !websocket => ALPN::H2H1,
-            HttpVersion::Http2 if !websocket => ALPN::H2,
+            HttpVersion::Auto if self.origin.tls && !needs_http1 => ALPN::H2H1,
+            HttpVersion::Http2 if !needs_http1 => ALPN::H2,
             _ => ALPN::H1,
         };
         // One request at a time on a connection: a stalled client holds up no other, and a

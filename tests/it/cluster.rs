@@ -106,6 +106,31 @@ fn no_write_is_acknowledged_without_its_replicas() {
 }
 
 #[test]
+fn a_write_that_loses_its_replica_halfway_costs_the_client_nothing() {
+    let (primary, upstream) = (Redis::start(""), Upstream::ok());
+    let link = Relay::to(primary.address);
+    let _replica = Redis::start(&format!("replicaof 127.0.0.1 {}", link.server.address.port()));
+    let keyward = node(&primary.url(), "redis: {replicas: 1}", &upstream);
+    let await_replica = || {
+        eventually("a confirming replica", || keyward.run(&["grant", "create", "probe"]).code == 0)
+    };
+    await_replica();
+    let once = keyward.grant(&["--uses", "1"]);
+
+    link.cut_at("claimed");
+    keyward.post_to(&once).is_refusal(503, "store_unavailable");
+    link.cut(false);
+    primary.ask::<u64>("CLIENT KILL TYPE replica");
+    await_replica();
+    link.cut_at("previous_until");
+    assert_has(&keyward.fails(1, &["grant", "rotate", &once.id, "--overlap", "0s"]), "0 of 1");
+    link.cut(false);
+    primary.ask::<u64>("CLIENT KILL TYPE replica");
+    await_replica();
+    assert_eq!([keyward.post_to(&once).status(), keyward.post_to(&once).status()], [200, 410]);
+}
+
+#[test]
 fn a_sentinel_failover_keeps_tokens_and_revocations() {
     let (mut primary, upstream) = (Redis::start(""), Upstream::ok());
     let _replicas = [Redis::replica_of(&primary), Redis::replica_of(&primary)];

@@ -44,18 +44,18 @@ fn closes_on_the_second() -> Upstream {
 
 #[test]
 fn only_a_safe_request_is_sent_again_when_a_pooled_connection_closes() {
-    for (method, status, sent) in
-        [("GET", 200, 3), ("POST", 502, 2), ("PUT", 502, 2), ("DELETE", 502, 2)]
-    {
+    for (line, status, sent) in [
+        ("GET /extapi", 200, 3),
+        ("POST /extapi", 502, 2),
+        ("PUT /extapi", 502, 2),
+        ("DELETE /extapi", 502, 2),
+        ("GET /extapi?_method=DELETE", 502, 2),
+    ] {
         let upstream = closes_on_the_second();
         let (keyward, auth) = Keyward::before(&upstream, "");
         let mut wire = keyward.open("GET /extapi/first", &[&auth]);
         wire.message();
-        assert_eq!(
-            wire.send(request(&format!("{method} /extapi/x"), &[&auth], b"{}")).message().status(),
-            status,
-            "{method}"
-        );
+        assert_eq!(wire.send(request(line, &[&auth], b"{}")).message().status(), status, "{line}");
         upstream.saw(sent);
         assert_eq!(upstream.last().text(), "{}");
     }

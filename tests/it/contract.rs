@@ -167,6 +167,10 @@ fn rotation_overlaps_and_keeps_tokens(Fleet { a, b, upstream: _up, store: _store
     let second = rotate("1h");
     assert_eq!([b.post_to(&first).status(), b.post_to(&second).status()], [200, 200]);
     let third = rotate("0s");
+    // A leaked URL can neither lock out the new one nor flood the audit trail.
+    eventually("the old URL's limit", || (0..100).any(|_| a.post_to(&second).status() == 429));
+    assert_eq!(a.post_to(&third).status(), 200);
+    assert_eq!(a.ok(&["audit"]).matches("refused_rotated").count(), 20);
     b.post_to(&second).is_refusal(410, "grant_rotated");
     assert_eq!(
         [b.post_to(&first).status(), b.post_to(&third).status(), b.status(&auth)],

@@ -89,3 +89,16 @@ fn upstreams_are_offered_only_readable_encodings() {
         assert_eq!(upstream.last().header("accept-encoding"), Some(wanted));
     }
 }
+
+#[test]
+fn a_key_in_the_user_name_or_in_a_header_rule_is_masked_too() {
+    let upstream =
+        Upstream::start(|_, wire| wire.reply(200, &[], "user-name-key, header-rule-key."));
+    let credential = "credential: {basic: {username: user-name-key, password: api_token}}";
+    let rules = "request_headers: {set: {X-Key: {env: KEY}}}";
+    let keys =
+        format!("path: /, access: public, upstream: '{}', {credential}, {rules}", upstream.url());
+    let mut keyward = Keyward::prepare(&format!("routes: {{a: {{{keys}}}}}"));
+    keyward.env = vec![("KEY", "Token header-rule-key".into())];
+    assert_eq!(keyward.started().send("GET /", &[]).text(), "*************, ***************.");
+}

@@ -17,6 +17,7 @@ fn fetching(upstream: &Upstream) -> Keyward {
     Keyward::start(&format!(
         "{}  open: {{path: /open, access: public, upstream: 'http://{host}/v1/open'}}
   unlisted: {{path: /unlisted, access: public, upstream: 'http://{host}/private'}}
+  narrow: {{path: /open/inner, upstream: 'http://{host}/v1/open/inner'}}
   fetch: {{path: /fetch, fetch: {{param: url, via: [extapi, open]}}}}",
         route(&upstream.url(), "")
     ))
@@ -26,7 +27,8 @@ fn fetching(upstream: &Upstream) -> Keyward {
 fn a_url_becomes_a_request_to_its_route_with_that_routes_check() {
     let upstream = Upstream::ok();
     let keyward = fetching(&upstream);
-    let (auth, base) = (keyward.auth(&["--allow", "GET /orders/**"]), upstream.url());
+    let (auth, base) =
+        (keyward.auth(&["--route", "extapi", "--allow", "GET /orders/**"]), upstream.url());
     fetch(&keyward, &format!("{base}/orders"), &[]).is_refusal(401, "missing_token");
     fetch(&keyward, &format!("{base}/users"), &[&auth]).is_refusal(403, "out_of_scope");
     upstream.saw(0);
@@ -48,10 +50,11 @@ fn a_url_becomes_a_request_to_its_route_with_that_routes_check() {
 fn anything_else_is_refused_before_any_connection() {
     let (upstream, other) = (Upstream::ok(), Upstream::ok());
     let keyward = fetching(&upstream);
-    let (auth, up, elsewhere) = (keyward.auth(&[]), upstream.address, other.address);
+    let (auth, up, elsewhere) =
+        (keyward.auth(&["--route", "extapi"]), upstream.address, other.address);
     let urls = format!(
         "file:///etc/passwd C:\\Windows\\win.ini \\\\server\\share /v1/x //{up}/v1 http://{elsewhere}/v1 http://{up}@{elsewhere}/v1 \
-         http://user@{up}/v1 http://{up}/v10 http://{up}/private http://{up} https://{up}/v1 gopher://{up}/v1 http://{up}\\v1 "
+         http://user@{up}/v1 http://{up}/v10 http://{up}/private http://{up}/v1/open/inner/x http://{up} https://{up}/v1 gopher://{up}/v1 http://{up}\\v1 "
     );
     for url in urls.split(' ') {
         fetch(&keyward, url, &[&auth]).is_refusal(403, "fetch_not_covered");

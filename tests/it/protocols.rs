@@ -44,6 +44,10 @@ fn every_pair_of_versions_works() {
                     && !seen["names"].to_string().contains("proxy-")
             );
         }
+        let old = Wire::connect(keyward.address)
+            .send(format!("GET /extapi HTTP/1.0\r\n{auth}\r\nx-pieces: a|b\r\n\r\n"))
+            .message();
+        assert_eq!((&*old.text(), old.header("transfer-encoding")), ("ab", None));
     }
 }
 
@@ -130,7 +134,8 @@ fn http2_cookies_are_joined_for_http1() {
 #[test]
 fn http1_0_pipelining_and_half_closing_clients_are_served() {
     let upstream = Upstream::start(|request, wire| {
-        _ = wire.begin_stream("text/plain").send_chunk(request.target()).send_chunk("")
+        pause(50);
+        _ = wire.begin_stream("text/event-stream").send_chunk(request.target()).send_chunk("")
     });
     let (keyward, auth) = Keyward::before(&upstream, "");
     let reply = Wire::connect(keyward.address)

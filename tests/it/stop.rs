@@ -60,3 +60,16 @@ fn a_start_that_fails_says_why_and_is_never_ready() {
     assert_has(&second.fails(1, &["run"]), &format!("cannot listen on {}", running.address));
     assert_eq!(second.notifications(), "");
 }
+
+#[test]
+fn a_worker_that_is_stopped_alone_is_replaced_while_it_drains() {
+    let upstream = Upstream::start(answer_streams);
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let mut socket = keyward.open_socket(&auth);
+    signal(keyward.workers()[0], Signal::SIGTERM);
+    eventually("a second worker", || keyward.workers().len() == 2);
+    assert_eq!(
+        (keyward.status(&auth), socket.send("ping").bytes(4).unwrap()),
+        (200, b"ping".into())
+    );
+}

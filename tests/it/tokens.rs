@@ -24,13 +24,16 @@ fn a_url_gives_a_token_that_works_in_every_form() {
     assert_eq!(reply.header("cache-control"), Some("no-store"));
 
     let (own, header) = ("Authorization: Bearer mine".to_owned(), format!("auth-token: {token}"));
+    let referer = format!("Referer: https://proxy.test/page?access_token={token}");
     let forms = [
         format!("Authorization: Bearer {token}"),
         format!("Authorization: Basic {token}"),
         basic("any", &token),
     ];
-    for headers in
-        forms.iter().map(|form| vec![&**form]).chain([vec![&*header], vec![&own, &header, &own]])
+    for headers in forms
+        .iter()
+        .map(|form| vec![&**form])
+        .chain([vec![&*header], vec![&own, &header, &own, &referer]])
     {
         assert_eq!(keyward.send("GET /extapi/x", &headers).status(), 200);
         assert_eq!(upstream.last().all("authorization"), [format!("Basic {BASIC}")]);

@@ -46,7 +46,7 @@ impl Recipe {
 }
 
 pub struct Worker {
-    pub process: Child,
+    process: Child,
     channel: Channel,
     pub started: Instant,
 }
@@ -118,6 +118,18 @@ impl Worker {
             "the new worker died before it served ({})",
             self.process.wait().await?
         )))
+    }
+
+    /// Returns when the worker has died, or has begun to drain on a signal of its own.
+    pub async fn gives_up(&mut self) -> String {
+        match self.channel.receive::<FromWorker>().await {
+            Some(_) => "it was told to stop".into(),
+            None => self
+                .process
+                .wait()
+                .await
+                .map_or_else(|why| why.to_string(), |status| status.to_string()),
+        }
     }
 
     async fn kill(&mut self) {

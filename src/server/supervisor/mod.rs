@@ -117,7 +117,7 @@ impl Supervisor {
             let (worker, replace_at) = (self.worker.as_mut(), self.replace_at);
             let needs_attention = async {
                 match worker {
-                    Some(worker) => Some((worker.process.wait().await, worker.started.elapsed())),
+                    Some(worker) => Some(worker.gives_up().await),
                     None => {
                         sleep_until(replace_at).await;
                         None
@@ -129,7 +129,7 @@ impl Supervisor {
                 Some(mut caller) = callers.recv() => drop(caller.send(&self.reload().await).await),
                 Some(_) = self.draining.join_next() => log::info!("an old worker has finished"),
                 death = needs_attention => match death {
-                    Some((status, age)) => self.mourn(&status.map_or_else(|why| why.to_string(), |status| status.to_string()), age),
+                    Some(how) => self.mourn(&how).await,
                     None => self.replace().await,
                 },
             }
@@ -196,13 +196,15 @@ impl Supervisor {
         }
     }
 
-    fn mourn(&mut self, how: &str, age: Duration) {
-        log::error!("the worker died ({how}); replacing it");
-        (self.worker, self.history.crashes) = (None, self.history.crashes + 1);
-        if age > LONGEST_BACKOFF {
+    async fn mourn(&mut self, how: &str) {
+        let Some(worker) = self.worker.take() else { return };
+        log::error!("the worker has stopped serving ({how}); replacing it");
+        self.history.crashes += 1;
+        if worker.started.elapsed() > LONGEST_BACKOFF {
             self.backoff = Duration::ZERO;
         }
         self.back_off();
+        self.retire(worker, self.recipe.serving.drain).await;
     }
 
     fn back_off(&mut self) {

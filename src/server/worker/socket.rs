@@ -167,9 +167,15 @@ impl AsyncRead for Socket {
         let (read, mut state) = (&buf.filled()[before..], watch.state());
         match state.phase {
             // Pingora would take this for a hang-up. It hears of it when it next wants a request.
-            Phase::Forwarding if read.is_empty() && !state.uploading && !state.streaming => {
-                this.half_closed |= state.since.elapsed() <= HALF_CLOSE;
-                return if this.half_closed { Poll::Pending } else { Poll::Ready(Ok(())) };
+            Phase::Forwarding if read.is_empty() && !state.uploading => {
+                this.half_closed |= !state.streaming && state.since.elapsed() <= HALF_CLOSE;
+                // A client that has gone altogether answers the reply's first bytes with a reset.
+                let is_reset = Self::transport(&mut this.transport).tcp().take_error()?.is_some();
+                return if this.half_closed && !is_reset {
+                    Poll::Pending
+                } else {
+                    Poll::Ready(Ok(()))
+                };
             }
             Phase::Fresh | Phase::Idle if !read.is_empty() => {
                 (state.phase, state.since) = (Phase::Header, Instant::now());

@@ -17,8 +17,9 @@ pub fn write(write: &Write) -> Vec<String> {
         Write::Rotate { id, secret, overlap, from } => words!["rotate", id, secret, overlap, from],
         Write::Issue { token, claim, from } => {
             let (id, text) = (token.digest.token_id(), feed::encode_token(token));
-            let claim = claim.map(String::from).unwrap_or_default();
-            words!["issue", token.grant, id, text, token.expires_at, claim, from]
+            let audit_refusal = claim.is_some_and(|claim| claim.audit_refusal);
+            let claim = claim.map(|claim| claim.secret.to_string()).unwrap_or_default();
+            words!["issue", token.grant, id, text, token.expires_at, claim, audit_refusal, from]
         }
         Write::RevokeToken { id, from } => words!["revoke_token", id, from],
         Write::Take { key, limit, want, .. } => {
@@ -32,10 +33,20 @@ pub fn write(write: &Write) -> Vec<String> {
     }
 }
 
-/// Gives back the use that a claim spent, when its client will never get the token.
-pub fn undo(write: &Write) -> Option<Vec<String>> {
-    let Write::Issue { token, claim: Some(_), .. } = write else { return None };
-    Some(vec!["unclaim".into(), token.digest.token_id()])
+/// Takes back a write that would cost a client something, when its caller will hear only of failure.
+pub fn undo(done: &Write, outcome: Outcome) -> Option<Vec<String>> {
+    Some(match (done, outcome) {
+        (Write::Issue { token, claim: Some(_), .. }, Outcome::Done) => {
+            vec!["unclaim".into(), token.digest.token_id()]
+        }
+        (Write::Rotate { id, secret, .. }, Outcome::Done) => {
+            vec!["unrotate".into(), id.clone(), secret.to_string()]
+        }
+        (Write::Take { key, .. }, Outcome::Taken { count, ends_at, .. }) => {
+            write(&Write::Return { key: key.clone(), ends_at, count })
+        }
+        _ => return None,
+    })
 }
 
 fn numbers<const N: usize>(text: &str) -> Option<[u64; N]> {

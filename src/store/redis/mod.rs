@@ -148,9 +148,11 @@ impl Store for Redis {
         }
         let outcomes = self.run_script(writes.iter().map(codec::write).collect(), now)?;
         if let Err(unconfirmed) = self.await_replicas() {
-            let done = writes.iter().zip(outcomes).filter(|(_, outcome)| *outcome == Outcome::Done);
-            let _ =
-                self.run_script(done.filter_map(|(write, _)| codec::undo(write)).collect(), now);
+            let undo = writes
+                .iter()
+                .zip(outcomes)
+                .filter_map(|(write, outcome)| codec::undo(write, outcome));
+            let _ = self.run_script(undo.collect(), now);
             return Err(unconfirmed);
         }
         Ok(outcomes)

@@ -92,12 +92,12 @@ function writes.rotate(id, secret, overlap, from)
   return grant_changed(grant, 'rotated', from)
 end
 
-function writes.issue(grant_id, id, token, expires_at, claim, from)
+function writes.issue(grant_id, id, token, expires_at, claim, audit_refusal, from)
   local grant = load_grant(grant_id)
   if not grant then return 'not_found' end
   local why = ended(grant, claim)
   if why then
-    if claim ~= '' then audit(grant, 'refused_' .. why, nil, from) end
+    if audit_refusal == 'true' then audit(grant, 'refused_' .. why, nil, from) end
     return why
   end
   if call('HSETNX', prefix .. 'tokens', id, token) == 0 then return 'id_taken' end
@@ -129,6 +129,14 @@ function writes.unclaim(id)
   call('HINCRBY', prefix .. 'grant:' .. grant_id, 'used', -1)
   audit(load_grant(grant_id), 'token_revoked', id, 'unconfirmed by replicas')
   return 'done'
+end
+
+function writes.unrotate(id, secret)
+  local grant = load_grant(id)
+  if not grant or grant.secret ~= secret then return 'not_found' end
+  call('HSET', grant.key, 'secret', grant.previous)
+  call('HDEL', grant.key, 'previous', 'previous_until')
+  return grant_changed(grant, 'rotated', 'undone: unconfirmed by replicas')
 end
 
 local function load_counter(key)

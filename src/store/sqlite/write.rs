@@ -133,11 +133,11 @@ impl Batch<'_> {
         &self,
         grant: &Grant,
         token: &Token,
-        claim: Option<Digest>,
+        claim: Option<Claim>,
         from: &str,
     ) -> Result<Outcome> {
-        if let Some(ended) = grant.ended(claim, self.now) {
-            if claim.is_some() {
+        if let Some(ended) = grant.ended(claim.map(|claim| claim.secret), self.now) {
+            if claim.is_some_and(|claim| claim.audit_refusal) {
                 self.audit(grant, &format!("refused_{}", ended.name()), None, from)?;
             }
             return Ok(Outcome::Ended(ended));

@@ -7,6 +7,9 @@ use std::ops::Range;
 
 use memchr::memmem::Finder;
 
+/// All that holding back can reveal of a secret. With fewer, ordinary words would often be held.
+const OPENING: usize = 2;
+
 enum Piece {
     /// Letters and digits.
     Run(Vec<u8>),
@@ -151,7 +154,13 @@ impl Needle {
 /// The secrets that one route's replies must not reveal.
 pub struct Needles {
     all: Vec<Needle>,
+    /// The first `OPENING` characters of each.
+    openings: Vec<Needle>,
     shortest: usize,
+    /// The most that is ever held back.
+    window: usize,
+    /// A byte below this ends any match: a control character, or a space if no secret has one.
+    lowest: u8,
 }
 
 impl Needles {
@@ -159,7 +168,16 @@ impl Needles {
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
         let secrets: Vec<&str> = secrets.into_iter().filter(|secret| !secret.is_empty()).collect();
         let shortest = secrets.iter().map(|secret| secret.len()).min()?;
-        Some(Self { all: secrets.into_iter().map(Needle::new).collect(), shortest })
+        let all: Vec<_> = secrets.iter().copied().map(Needle::new).collect();
+        let opening =
+            |secret: &&str| Needle::new(&secret.chars().take(OPENING).collect::<String>());
+        Some(Self {
+            openings: secrets.iter().map(opening).collect(),
+            shortest,
+            window: all.iter().map(|needle| needle.longest).max()?.next_power_of_two(),
+            lowest: if secrets.iter().any(|secret| secret.contains(' ')) { b' ' } else { b'!' },
+            all,
+        })
     }
 
     /// Every whole match. They may overlap.
@@ -172,12 +190,20 @@ impl Needles {
     }
 
     /// How much of `text` cannot be the start of a match that more text would complete.
+    ///
+    /// A client can see what is held back, and can often choose how a chunk ends. Holding exactly
+    /// the prefixes of a secret would let it find the secret a character at a time. So a last word
+    /// is held from wherever a secret's opening stands in it, whatever follows that.
     pub fn settled(&self, text: &[u8]) -> usize {
-        let first_cut = |needle: &Needle| {
-            (text.len().saturating_sub(needle.longest)..text.len())
-                .find(|start| needle.match_at(text, *start).1)
+        let window = text.len().saturating_sub(self.window);
+        let word = text[window..]
+            .iter()
+            .rposition(|byte| *byte < self.lowest)
+            .map_or(window, |at| window + at + 1);
+        let opens = |start: &usize| {
+            self.openings.iter().any(|opening| opening.match_at(text, *start) != (None, false))
         };
-        self.all.iter().filter_map(first_cut).min().unwrap_or(text.len())
+        (word..text.len()).find(opens).unwrap_or(text.len())
     }
 
     /// `text` with its matches masked, if it has any.

@@ -122,6 +122,17 @@ proptest! {
     }
 
     #[test]
+    fn what_is_held_back_does_not_confirm_a_guess(
+        secret in "[ab/]{8}", other in "[ab/]{8}", guess in "(pw|a|b|/|%2F| ){1,8}",
+    ) {
+        let released = |rest: &str| {
+            let secret = format!("pw{rest}/");
+            guard(&[&secret], "identity").push(guess.clone().into(), false).unwrap()
+        };
+        prop_assert_eq!(released(&secret), released(&other));
+    }
+
+    #[test]
     fn no_byte_of_a_compressed_echo_is_released(before in "[a-c]{0,200}", size in 1usize..40, level in 0u32..3) {
         let body = gzip(format!("{before}SECRET-42 and more").as_bytes(), level);
         let (released, why) = feed(guard(&["SECRET-42"], "gzip"), body.chunks(size));

@@ -2,20 +2,25 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
 use super::{Server, free_address};
 
+/// The link is cut from the moment that this text would cross it. Empty text always would.
+type Trigger = Mutex<Option<&'static str>>;
+
 pub struct Relay {
     pub server: Server,
-    cut: Arc<AtomicBool>,
+    trigger: Arc<Trigger>,
 }
 
-fn pump(mut from: &TcpStream, mut to: &TcpStream, cut: &AtomicBool) {
+fn pump(mut from: &TcpStream, mut to: &TcpStream, trigger: &Trigger) {
     let mut buffer = [0; 16 << 10];
     while let Ok(size @ 1..) = from.read(&mut buffer) {
-        if !cut.load(SeqCst) && to.write_all(&buffer[..size]).is_err() {
+        let mut trigger = trigger.lock().unwrap();
+        if trigger.is_some_and(|text| String::from_utf8_lossy(&buffer[..size]).contains(text)) {
+            *trigger = Some("");
+        } else if to.write_all(&buffer[..size]).is_err() {
             break;
         }
     }
@@ -24,19 +29,23 @@ fn pump(mut from: &TcpStream, mut to: &TcpStream, cut: &AtomicBool) {
 
 impl Relay {
     pub fn to(target: SocketAddr) -> Self {
-        let cut = Arc::new(AtomicBool::new(false));
-        let is_cut = cut.clone();
+        let trigger = Arc::<Trigger>::default();
+        let shared = trigger.clone();
         let server = Server::start(free_address(), move |near| {
             let far = TcpStream::connect(target).unwrap();
             std::thread::scope(|scope| {
-                scope.spawn(|| pump(&far, &near, &is_cut));
-                pump(&near, &far, &is_cut);
+                scope.spawn(|| pump(&far, &near, &shared));
+                pump(&near, &far, &shared);
             });
         });
-        Self { server, cut }
+        Self { server, trigger }
     }
 
     pub fn cut(&self, cut: bool) {
-        self.cut.store(cut, SeqCst);
+        *self.trigger.lock().unwrap() = cut.then_some("");
+    }
+
+    pub fn cut_at(&self, text: &'static str) {
+        *self.trigger.lock().unwrap() = Some(text);
     }
 }
