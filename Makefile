@@ -30,15 +30,19 @@ lint: toolchain $(VENV)/pytest interop/node_modules
 # `make bench ONLY=table` runs one part; `python3 -m benches.load --help` lists them.
 bench: release
 	@scripts/need python3 openssl wrk h2load nginx haproxy caddy redis-server redis-sentinel valgrind
-	python3 -m benches.load $(ONLY)
-
-deb: toolchain
-	@scripts/need dpkg-shlibdeps
-	cargo build --locked --release
-	scripts/build-deb target/release/keyward
-
-release: toolchain
 	cargo build --locked --release --bin keyward --example floor
+	python3 -m benches.load $(ONLY)
+	$(if $(ONLY),,cargo bench --locked --bench decision)
+
+deb: release
+	@scripts/need dpkg-shlibdeps
+	scripts/build-deb target/keyward
+
+# The fastest binary, built twice with a training run between. `make deb PGO=no` builds it once.
+release: target/keyward
+
+target/keyward: Cargo.lock Cargo.toml $(shell find src -type f) | toolchain
+	PGO=$(PGO) scripts/build-release
 
 toolchain:
 	@scripts/need cc c++ cmake

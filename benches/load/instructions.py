@@ -5,7 +5,7 @@ import subprocess
 
 from .measure import Load
 from .proxies import PEERS
-from .rig import ROOT, Rig
+from .rig import Rig
 from .upstream import Upstream
 
 ALLOCATORS = ("mi_malloc", "mi_zalloc", "mi_realloc")
@@ -27,9 +27,9 @@ def allocations(profile: str) -> int:
 def instructions() -> None:
     """Keyward and bare Pingora at 1 KiB, counted by callgrind."""
     print("\n| In user space, for each request | Instructions | Allocations |\n|---|---|---|")
-    for name in ("Keyward", "bare Pingora"):
+    for name in ("Keyward", "Keyward, no PGO", "bare Pingora"):
         with Rig() as rig:
-            upstream, out = Upstream(rig), ROOT / f"target/callgrind.{name.split()[-1]}"
+            upstream = Upstream(rig)
             rig.wrapper = ["valgrind", "--tool=callgrind", "--trace-children=yes"]
             rig.wrapper += ["--compress-strings=no", f"--callgrind-out-file={rig.folder}/out.%p"]
             proxy, load = PEERS[name](rig, upstream, False), Load()
@@ -40,6 +40,5 @@ def instructions() -> None:
             requests = load.run(proxy, 8).requests
             subprocess.run(["callgrind_control", "--dump", worker], check=True, capture_output=True)
             profile = (rig.folder / f"out.{worker}.1").read_text()
-            out.write_text(profile)
         total = int(re.findall(r"(?m)^totals: (\d+)", profile)[0])
         print(f"| {name} | {total / requests:,.0f} | {allocations(profile) / requests:.0f} |")

@@ -15,7 +15,8 @@ from typing import Any
 from .rig import PROXY_CORE, ROOT, Process, Rig, free_port
 from .upstream import AUTHORIZATION, FIXED_TOKEN, PASSWORD, Upstream, nginx
 
-BINARY = Path(os.environ.get("KEYWARD_BINARY", ROOT / "target/release/keyward"))
+BINARY = Path(os.environ.get("KEYWARD_BINARY", ROOT / "target/keyward"))
+PLAIN_BINARY = ROOT / "target/release/keyward"
 
 
 @dataclass
@@ -188,6 +189,7 @@ https://:{tls_port} {{
 
 PEERS: dict[str, Callable[[Rig, Upstream, bool], Proxy]] = {
     "Keyward": lambda rig, upstream, tls: Keyward(rig, upstream, tls).start(),
+    "Keyward, no PGO": lambda rig, up, tls: Keyward(rig, up, tls, binary=PLAIN_BINARY).start(),
     "bare Pingora": floor,
     "nginx": nginx_proxy,
     "nginx, auth_request": partial(nginx_proxy, auth_request=True),

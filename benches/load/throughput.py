@@ -18,6 +18,7 @@ FURTHER = {
     "TLS and HTTP/2 listener": (Load("1k", http2=True), False),
     "50 ms upstream, 5,000 connections": (Load("slow", connections=5000), False),
 }
+TARGETS = ("bare Pingora", "nginx, auth_request")
 
 # Small differences need more rounds to show through the noise.
 CLOSE_ROUNDS = 2 * ROUNDS - 1
@@ -31,19 +32,16 @@ def against_peers(cases: dict[str, tuple[Load, bool]]) -> dict[str, dict[str, fl
             runs = {name: (start(rig, upstream, tls), load) for name, start in PEERS.items()}
             results = compare(runs)
         show(title, results, "nginx")
-        ours = results["Keyward"]
-        floor, auth = (
-            ours.ratio(results[name]) for name in ("bare Pingora", "nginx, auth_request")
-        )
-        print(
-            f"\nKeyward is {floor:.2f} of bare Pingora and {auth:.2f} of nginx with auth_request."
-        )
+        print()
+        for name in ("Keyward", "Keyward, no PGO"):
+            floor, auth = (results[name].ratio(results[peer]) for peer in TARGETS)
+            print(f"{name}: {floor:.2f} of bare Pingora, {auth:.2f} of nginx with auth_request.")
         ratios[title] = {name: series.ratio(results["nginx"]) for name, series in results.items()}
     return ratios
 
 
 def table() -> None:
-    """Keyward and five peers at three sizes, and with an HTTPS upstream."""
+    """Keyward and its peers at three sizes, and with an HTTPS upstream."""
     (ROOT / "target/performance.svg").write_text(chart.bars(against_peers(MAIN)))
 
 

@@ -22,8 +22,10 @@ pub struct LiveGrant {
     pub scope: Scope,
     pub rate: Option<Box<Meter>>,
     pub quota: Option<Box<Meter>>,
-    /// Its last use that the store has not been told of; zero for none.
+    /// The last use that was noted for the store.
     pub used_at: AtomicU64,
+    /// Whether the upkeep is watching its meters.
+    pub metering: AtomicBool,
     revoked: AtomicBool,
 }
 
@@ -36,6 +38,7 @@ impl LiveGrant {
             rate: grant.terms.rate.map(|limit| Meter::new(Kind::Rate, &grant.id, limit)),
             quota: grant.terms.quota.map(|limit| Meter::new(Kind::Quota, &grant.id, limit)),
             used_at: 0.into(),
+            metering: false.into(),
             revoked: false.into(),
         }
     }

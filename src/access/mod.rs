@@ -14,16 +14,15 @@ pub mod views;
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use pingora_http::RequestHeader;
 
 use self::follower::Follower;
 use self::meter::{Denied, Meter, Usage};
 use self::mirror::{LiveGrant, LiveToken, Mirror};
 use self::throttle::{Throttle, subscriber};
+use self::upkeep::Backlog;
 pub use self::upkeep::Retention;
 use crate::clock::{self, Millis};
 use crate::refusal::Refusal;
@@ -77,8 +76,7 @@ pub struct Gate {
     issuing: Throttle<Digest>,
     refusals: Throttle<Digest>,
     failures: Throttle<IpAddr>,
-    /// The grants used since the last upkeep.
-    active: Mutex<Vec<Arc<LiveGrant>>>,
+    backlog: Backlog,
 }
 
 /// Whether `grant` covers a request, limits apart. `target` is its target on `route`.
@@ -123,7 +121,7 @@ impl Gate {
             issuing: Throttle::new(settings.issue_rate),
             refusals: Throttle::new(AUDITED_REFUSALS),
             failures: Throttle::new(settings.failure_rate),
-            active: Mutex::default(),
+            backlog: Backlog::default(),
         })
     }
 
@@ -166,7 +164,7 @@ impl Gate {
         if !self.is_fresh(now) {
             return Err(Refusal::STORE_DOWN);
         }
-        self.note_use(&token.grant, now);
+        self.backlog.note_use(&token.grant, now);
         Ok(Holder { digest, token })
     }
 
@@ -177,13 +175,6 @@ impl Gate {
             return Err(Refusal::BAD_TOKEN);
         }
         if self.is_fresh(now) { Ok(()) } else { Err(Refusal::STORE_DOWN) }
-    }
-
-    fn note_use(&self, grant: &Arc<LiveGrant>, now: Millis) {
-        // Most calls only read, so threads do not fight over the cache line.
-        if grant.used_at.load(Relaxed) + 250 < now && grant.used_at.swap(now, Relaxed) == 0 {
-            self.active.lock().push(grant.clone());
-        }
     }
 
     /// The access check. `admit` has a say after the grant's terms and before anything is counted.
@@ -206,7 +197,9 @@ impl Gate {
             grant.map_or((None, None), |grant| (grant.rate.as_deref(), grant.quota.as_deref()));
         let meters = [rate, self.route_rates[route.id].as_deref(), quota];
         if meters.iter().any(Option::is_some) {
-            self.count(meters, usage).await?;
+            let counted = self.count(meters, usage).await;
+            holder.inspect(|holder| self.backlog.watch_meters(&holder.token.grant));
+            counted?;
         }
         Ok(Permit { route, forward })
     }

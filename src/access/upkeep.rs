@@ -1,20 +1,54 @@
 //! A worker's housekeeping: noting last use, giving back unused calls, and sweeping what expired.
 
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::Gate;
+use super::mirror::LiveGrant;
 use crate::clock::{self, Millis};
 use crate::store::{Outcome, Write};
 
 const SETTLE_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
 
+/// A busy grant costs the store one write in this time.
+const LAST_USE_PRECISION: Millis = 60_000;
+
+/// Leaves most of the writer's queue to the requests that are waiting on it.
+const GRANTS_AT_ONCE: usize = 2000;
+
 /// How much of the audit trail is kept: whichever bound is reached first.
 #[derive(Clone, Copy)]
 pub struct Retention {
     pub age: Duration,
     pub entries: u64,
+}
+
+/// The grants that the store has something to be told about.
+#[derive(Default)]
+pub struct Backlog {
+    used: Mutex<VecDeque<Arc<LiveGrant>>>,
+    metering: Mutex<VecDeque<Arc<LiveGrant>>>,
+}
+
+// Nearly every call of these only reads, so threads share no lock and fight over no cache line.
+impl Backlog {
+    pub fn note_use(&self, grant: &Arc<LiveGrant>, now: Millis) {
+        let is_due = |noted: Millis| noted + LAST_USE_PRECISION < now;
+        if is_due(grant.used_at.load(Relaxed)) && is_due(grant.used_at.swap(now, Relaxed)) {
+            self.used.lock().push_back(grant.clone());
+        }
+    }
+
+    pub fn watch_meters(&self, grant: &Arc<LiveGrant>) {
+        if !grant.metering.load(Relaxed) && !grant.metering.swap(true, Relaxed) {
+            self.metering.lock().push_back(grant.clone());
+        }
+    }
 }
 
 impl Gate {
@@ -46,17 +80,27 @@ impl Gate {
     }
 
     fn settle(&self, now: Millis) {
-        let active = std::mem::take(&mut *self.active.lock());
-        for grant in active {
-            let at = grant.used_at.swap(0, Relaxed);
-            drop(self.store.write(Write::Touch { id: grant.id.clone(), at }));
-            let meters = [&grant.rate, &grant.quota].into_iter().flatten();
-            if meters.filter(|meter| meter.settle(&self.store, now)).count() > 0 {
-                self.note_use(&grant, at);
-            }
-        }
         for meter in self.route_rates.iter().flatten() {
             meter.settle(&self.store, now);
         }
+        for grant in take_some(&self.backlog.metering) {
+            grant.metering.store(false, Relaxed);
+            let meters = [&grant.rate, &grant.quota].into_iter().flatten();
+            if meters.filter(|meter| meter.settle(&self.store, now)).count() > 0 {
+                self.backlog.watch_meters(&grant);
+            }
+        }
+        for grant in take_some(&self.backlog.used) {
+            drop(
+                self.store
+                    .write(Write::Touch { id: grant.id.clone(), at: grant.used_at.load(Relaxed) }),
+            );
+        }
     }
+}
+
+fn take_some(grants: &Mutex<VecDeque<Arc<LiveGrant>>>) -> Vec<Arc<LiveGrant>> {
+    let mut grants = grants.lock();
+    let count = grants.len().min(GRANTS_AT_ONCE);
+    grants.drain(..count).collect()
 }

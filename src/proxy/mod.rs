@@ -13,6 +13,7 @@ mod token;
 pub mod watch;
 
 use std::os::fd::RawFd;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -235,6 +236,14 @@ impl ProxyHttp for Proxy {
         FailToProxy {
             error_code: refusal.map_or(0, |refusal| refusal.status),
             can_reuse_downstream: false,
+        }
+    }
+
+    /// The log's line is written when the exchange is dropped.
+    async fn logging(&self, session: &mut Session, _: Option<&Error>, exchange: &mut Exchange) {
+        if let Some(http1) = session.as_http1() {
+            let length = http1.get_headers_raw_bytes().len() + http1.body_bytes_read();
+            exchange.watch.read_ahead.fetch_sub(length as i64, Relaxed);
         }
     }
 

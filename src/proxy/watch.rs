@@ -7,7 +7,7 @@
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -123,6 +123,9 @@ impl State {
 pub struct Watch {
     pub client: Arc<Client>,
     state: Mutex<State>,
+    /// Bytes read from an HTTP/1 client, less those of its finished requests. Above zero, Pingora
+    /// may be holding the start of a pipelined request.
+    pub read_ahead: AtomicI64,
 }
 
 /// Which peer a chunk is on its way to.
@@ -149,7 +152,11 @@ impl Drop for InFlight {
 
 impl Watch {
     pub fn new(client: Arc<Client>, phase: Phase) -> Arc<Self> {
-        Arc::new(Self { client, state: Mutex::new(State::new(phase, Instant::now())) })
+        Arc::new(Self {
+            client,
+            state: Mutex::new(State::new(phase, Instant::now())),
+            read_ahead: 0.into(),
+        })
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {

@@ -159,6 +159,23 @@ fn http1_0_pipelining_and_half_closing_clients_are_served() {
 }
 
 #[test]
+fn pipelined_requests_survive_any_split() {
+    let upstream = Upstream::start(|request, wire| wire.reply(200, &[], &request.body));
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let chunked =
+        request("PUT /extapi", &[&auth, "Transfer-Encoding: chunked"], b"1\r\nc\r\n0\r\n\r\n");
+    let sized = |body| request("PUT /extapi", &[&auth], body);
+    let all = [sized(b"a"), sized(b"b"), chunked, sized(b"d")].concat();
+    for at in (1..all.len()).step_by(17) {
+        let mut wire = Wire::connect(keyward.address);
+        wire.send(&all[..at]);
+        pause(30);
+        wire.send(&all[at..]);
+        assert_eq!([(); 4].map(|()| wire.message().text()), ["a", "b", "c", "d"], "{at}");
+    }
+}
+
+#[test]
 fn websockets_open_every_time_and_close_with_the_client() {
     let upstream = Upstream::start(answer_streams);
     let (keyward, auth) = Keyward::before(&upstream, "max_body: 2");

@@ -6,9 +6,6 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use pingora_core::apps::{HttpPersistentSettings, HttpServerApp};
-use pingora_core::protocols::Stream;
-use pingora_core::protocols::http::ServerSession;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::watch::Receiver;
@@ -17,7 +14,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::socket::{Returned, Socket, Transport};
 use super::threads::Thread;
-use super::{Stage, http2};
+use super::{Stage, http1, http2};
 use crate::proxy::reply::Reply;
 use crate::proxy::watch::{Client, Phase, State, WATCH, Watch};
 
@@ -47,7 +44,7 @@ pub async fn serve(
         watch.state().phase = Phase::Local;
     } else {
         let finished = WATCH
-            .scope(watch.clone(), watched(thread, &watch, http1(thread, stream, &watch)))
+            .scope(watch.clone(), watched(thread, &watch, http1::serve(thread, stream, &watch)))
             .await;
         let mut state = watch.state();
         state.broken |= finished.is_none() && state.replied;
@@ -67,26 +64,6 @@ async fn open(tcp: TcpStream, tls: Option<TlsAcceptor>) -> Option<(Box<dyn Trans
         .ok()?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
     Some((Box::new(stream), is_http2))
-}
-
-async fn http1(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
-    let mut settings = None;
-    loop {
-        let exchange = {
-            let mut session = ServerSession::new_http1(stream);
-            match settings {
-                Some(settings) => HttpPersistentSettings::apply_to_session(settings, &mut session),
-                None => session.set_pipelining_enabled(true),
-            }
-            // The watch keeps the time.
-            session.set_keepalive(Some(0));
-            session.set_read_timeout(None);
-            thread.proxy.process_new_http(session, &thread.never_shut_down)
-        };
-        let Some(reusable) = exchange.await else { return };
-        (stream, settings) = reusable.consume();
-        *watch.state() = State::new(Phase::Idle, Instant::now());
-    }
 }
 
 /// Runs `work` until it ends, or until the watch says that it must.

@@ -5,6 +5,7 @@
 
 mod accept;
 mod connection;
+mod http1;
 mod http2;
 mod socket;
 mod threads;

@@ -7,6 +7,7 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -165,6 +166,7 @@ impl AsyncRead for Socket {
         ready!(Self::transport(&mut this.transport).poll_read(cx, buf))?;
         let Some(watch) = &this.watch else { return Poll::Ready(Ok(())) };
         let (read, mut state) = (&buf.filled()[before..], watch.state());
+        watch.read_ahead.fetch_add(read.len() as i64, Relaxed);
         match state.phase {
             // Pingora would take this for a hang-up. It hears of it when it next wants a request.
             Phase::Forwarding if read.is_empty() && !state.uploading => {

@@ -19,6 +19,9 @@ use crate::{Failure, Result};
 /// Idle upstream connections that a thread keeps, so that a burst is not followed by redialling.
 const POOL_SIZE: usize = 4096;
 
+/// More than the default of 61, so that a burst of requests passes each stage together.
+const TASKS_BETWEEN_POLLS: u32 = 256;
+
 /// A backstop. `Relay` decides how many attempts a request gets.
 const MOST_ATTEMPTS: usize = 64;
 
@@ -49,7 +52,10 @@ fn proxy(app: &'static App) -> Arc<HttpProxy<Proxy>> {
 pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<&'static [Thread]> {
     let mut starting = Vec::new();
     for index in 0..app.config.threads {
-        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let runtime = Builder::new_current_thread()
+            .event_interval(TASKS_BETWEEN_POLLS)
+            .enable_all()
+            .build()?;
         let (stage, (started, thread)) = (stage.clone(), oneshot::channel());
         std::thread::Builder::new().name(format!("proxy-{index}")).spawn(move || {
             let (never_shut_down, connections) = (watch::channel(false).1, 0.into());

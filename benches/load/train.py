@@ -1,0 +1,23 @@
+"""The traffic that profile-guided optimisation learns from: a little of every kind."""
+
+from .measure import Load
+from .proxies import Keyward
+from .rig import Rig
+from .throughput import FURTHER, MAIN
+from .upstream import Upstream
+
+with Rig() as rig:
+    upstream = Upstream(rig)
+    logged = {"access_log": "/dev/null", "limits": {"issue_rate": "1000000/s"}}
+    plain, secure = (Keyward(rig, upstream, tls).start() for tls in (False, True))
+    limited = Keyward(rig, upstream, top=logged).start("--allow", "* /**", "--rate", "1000000/s")
+    for load, tls in (*MAIN.values(), *FURTHER.values()):
+        if load.connections <= 64:
+            load.run(secure if tls else plain, 3)
+    claims = Load(script=("post.lua", "0"), path=f"/token/{limited.grant()['secret']}")
+    for load in (Load(), Load("gzip"), Load(bad_token="kw_" + "0" * 43), claims):
+        load.run(limited, 2)
+    # A profile is written only at a clean exit.
+    for keyward in (plain, secure, limited):
+        keyward.process.popen.terminate()
+        keyward.process.popen.wait()

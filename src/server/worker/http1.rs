@@ -1,0 +1,60 @@
+//! An HTTP/1 connection: one request after another, each handed to Pingora.
+
+use std::future::poll_fn;
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::ready;
+use std::time::Instant;
+
+use bytes::BytesMut;
+use pingora_core::apps::{HttpPersistentSettings, HttpServerApp};
+use pingora_core::protocols::Stream;
+use pingora_core::protocols::http::ServerSession;
+use tokio::io::{AsyncRead, ReadBuf};
+
+use super::threads::Thread;
+use crate::proxy::watch::{Phase, State, Watch};
+
+/// Holds nearly any header, and a small body with it.
+const FIRST_READ: usize = 4096;
+
+pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
+    let mut settings: Option<HttpPersistentSettings> = None;
+    loop {
+        // Pingora takes 20 KiB for a request even while it only waits for one, so the waiting is
+        // done here, unless it may hold the start of the next request already.
+        let mut start = None;
+        if watch.read_ahead.load(Relaxed) == 0 {
+            let Some(bytes) = first_bytes(&mut stream).await else { return };
+            start = Some(bytes);
+        }
+        let exchange = {
+            let mut session = ServerSession::new_http1(stream);
+            match (start, settings) {
+                (Some(start), _) => session.set_pipelined_prefix(start),
+                (None, Some(settings)) => settings.apply_to_session(&mut session),
+                (None, None) => {}
+            }
+            session.set_pipelining_enabled(true);
+            // The watch keeps the time.
+            session.set_keepalive(Some(0));
+            session.set_read_timeout(None);
+            thread.proxy.process_new_http(session, &thread.never_shut_down)
+        };
+        let Some(reusable) = exchange.await else { return };
+        (stream, settings) = reusable.consume();
+        *watch.state() = State::new(Phase::Idle, Instant::now());
+    }
+}
+
+/// Waits without a buffer. `None` when the client has closed the connection.
+async fn first_bytes(stream: &mut Stream) -> Option<BytesMut> {
+    poll_fn(|cx| {
+        let mut space = [MaybeUninit::uninit(); FIRST_READ];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        let read = ready!(Pin::new(&mut *stream).poll_read(cx, &mut buffer));
+        (read.is_ok() && !buffer.filled().is_empty()).then(|| buffer.filled().into()).into()
+    })
+    .await
+}
