@@ -25,7 +25,7 @@ lint: toolchain $(VENV)/pytest interop/node_modules
 	shellcheck .ci/run scripts/* deploy/debian/p* deploy/trial/*
 	luacheck --quiet src benches
 	promtool check rules deploy/alerts.yml
-	systemd-analyze security --offline=true --threshold=15 deploy/keyward.service | tail -n 1 | grep -E ' (0\.[0-9]|1\.[0-5]) '
+	systemd-analyze security --offline=true --threshold=15 deploy/keyward.service >/dev/null
 
 # `make bench ONLY=table` runs one part; `python3 -m benches.load --help` lists them.
 bench: release

@@ -7,7 +7,7 @@ use pingora_http::RequestHeader;
 use crate::access::mirror::Mirror;
 use crate::access::{check_terms, presented};
 use crate::clock;
-use crate::config::{Config, Files, Secrets};
+use crate::config::{Config, Files, Need};
 use crate::proxy::decision::{self, Destination, Matched};
 use crate::upstream::echo::Needles;
 
@@ -19,7 +19,7 @@ pub struct Decider {
 impl Decider {
     pub fn open(config: &Path) -> Result<Self, Box<dyn std::error::Error>> {
         let (config, mirror) =
-            (Config::load(config, &Files::default(), Secrets::Read)?, Mirror::default());
+            (Config::load(config, &Files::default(), Need::All)?, Mirror::default());
         mirror.load(&mut *config.store.open()?)?;
         Ok(Self { config, mirror })
     }

@@ -16,7 +16,7 @@ use crate::route::{Route, pattern};
 /// Changes what Keyward does with the requests that it forwards. Pass it to [`main_with`].
 ///
 /// The methods run on the proxy's threads, so none may block. They cannot admit a request that
-/// Keyward refuses, and they never see the credential.
+/// Keyward refuses, and they never see a route's `credential`.
 ///
 /// [`main_with`]: crate::main_with
 #[async_trait]

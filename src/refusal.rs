@@ -52,7 +52,7 @@ impl Refusal {
         NO_TOKEN = 401 "missing_token" "http_request_denied"
             "Send a token in the auth-token or Authorization header.";
         BAD_TOKEN = 401 "invalid_token" "http_request_denied"
-            "The token is unknown, expired or revoked.";
+            "The token is unknown, expired or revoked. A POST to your grant's URL gives one.";
         ROUTE_NOT_GRANTED = 403 "route_not_granted" "http_request_denied"
             "The token's grant does not include this route.";
         OUT_OF_SCOPE = 403 "out_of_scope" "http_request_denied"

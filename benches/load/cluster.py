@@ -1,6 +1,5 @@
 """Three nodes on Redis under load and through faults, and what Redis pays for each thing."""
 
-import itertools
 import json
 import socket
 import threading
@@ -48,7 +47,7 @@ class Link:
 
 @dataclass
 class Traffic:
-    """Claims tokens on every node, revokes half, and keeps trying all of them on every node."""
+    """Claims and revokes tokens on every node, and keeps trying both kinds on every node."""
 
     nodes: list[Keyward]
     claim_path: str
@@ -69,17 +68,15 @@ class Traffic:
         except (OSError, HTTPException):
             return 0, b""
 
-    def issue(self, node: Keyward) -> None:
-        for turn in itertools.takewhile(lambda _: not self.done.wait(0.01), itertools.count()):
-            status, body = self.call(node, self.claim_path, method="POST")
-            token = json.loads(body)["access_token"] if status == 200 else None
-            if token and turn % 2:
-                self.live.append(token)
-            elif token:
-                # Every node must know it first, or revoking it would prove nothing.
-                time.sleep(0.15)
-                if self.call(node, "/token", token, "DELETE")[0] == 204:
-                    self.revoked.append((token, time.monotonic()))
+    def claim(self, node: Keyward) -> list[str]:
+        status, body = self.call(node, self.claim_path, method="POST")
+        return [json.loads(body)["access_token"]] if status == 200 else []
+
+    def churn(self, node: Keyward, doomed: list[str]) -> None:
+        while not self.done.wait(0.03):
+            self.live.extend(self.claim(node))
+            if doomed and self.call(node, "/token", token := doomed.pop(), "DELETE")[0] == 204:
+                self.revoked.append((token, time.monotonic()))
 
     def probe(self, index: int, live: list[str], revoked: list[tuple[str, float]]) -> None:
         node = self.nodes[index]
@@ -91,10 +88,15 @@ class Traffic:
 
     def keep_probing(self, index: int) -> None:
         while not self.done.wait(0.005):
-            self.probe(index, self.live[-2:], self.revoked[-3:] + self.revoked[-40::10])
+            self.probe(index, self.live[-2:], self.revoked[-3:] + self.revoked[-200::20])
 
     def through(self, fault: Callable[[], None]) -> None:
-        threads = [threading.Thread(target=self.issue, args=[node]) for node in self.nodes]
+        # Claimed before the fault, so that a node which is then cut off knows them.
+        doomed = [[t for _ in range(400) for t in self.claim(node)] for node in self.nodes]
+        threads = [
+            threading.Thread(target=self.churn, args=pair)
+            for pair in zip(self.nodes, doomed, strict=True)
+        ]
         threads += [threading.Thread(target=self.keep_probing, args=[n]) for n in range(3)]
         for thread in threads:
             thread.start()

@@ -57,9 +57,8 @@ def reloads() -> None:
         sample = read_wrk(wrk.communicate()[0])
         print(f"\n100 reloads under wrk -c32: {sample.requests:,} requests and no error.")
 
-        print(
-            f"20 reloads under h2load --h1: {h2load(keyward, 20, '--h1', '-c32', '-D15'):,} requests."
-        )
+        answered = h2load(keyward, 20, "--h1", "-c32", "-D15")
+        print(f"20 reloads under h2load with HTTP/1.1: {answered:,} requests.")
         # h2load does not reconnect after GOAWAY, so each reload gets a run of its own.
         answered = sum(h2load(keyward, 1, f"-c{H2_CLIENTS}", "-m8", "-D2") for _ in range(20))
         print(f"20 reloads under h2load with HTTP/2: {answered:,} requests.")

@@ -20,7 +20,9 @@ pub enum OperationError {
     /// The input that is wrong, and a remedy.
     #[error("{0}: {1}")]
     Invalid(&'static str, String),
-    #[error("there is no such {0}")]
+    #[error(
+        "there is no such {0}: give its id, as `keyward {0} list` shows it, and not a name or a secret"
+    )]
     NotFound(&'static str),
     #[error("the grant is {0}; create a new one")]
     Ended(&'static str),

@@ -26,15 +26,18 @@ pub struct Rule {
 
 impl Rule {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        const FORM: &str =
-            "write a method and a path, such as 'GET /orders/**' or 'GET,POST /orders/*'";
+        const FORM: &str = "write a method and a path, such as 'GET /orders/**' or 'GET,POST /orders/*', with one space";
         let [methods, path] = text.split_whitespace().collect::<Vec<_>>()[..] else {
             return Err(FORM);
         };
         if !path.starts_with('/') || text.contains(char::is_control) {
             return Err(FORM);
         }
-        if path.contains(['?', '#', '{', ';'])
+        if methods.split(',').any(|name| ["ANY", "ALL"].contains(&&*name.to_ascii_uppercase())) {
+            return Err("write * for any method");
+        }
+        if path.contains("/:")
+            || path.contains(['?', '#', '{', ';'])
             || path.contains("//")
             || !target::is_safe(path.as_bytes())
         {

@@ -77,7 +77,10 @@ pub enum GrantCommand {
     /// Show one grant
     Show { id: String },
     /// End a grant and all its tokens
-    Revoke { id: String },
+    Revoke {
+        /// Its id, or - to read its URL from standard input
+        id: String,
+    },
     /// Give a grant a new URL; its tokens stay valid
     Rotate {
         id: String,
@@ -94,7 +97,10 @@ pub enum TokenCommand {
     /// List live tokens, oldest first
     List(Filter),
     /// End one token
-    Revoke { id: String },
+    Revoke {
+        /// Its id, or - to read the token itself from standard input
+        id: String,
+    },
 }
 
 #[derive(Args)]

@@ -1,14 +1,16 @@
 //! `check`, and its trial of the upstreams.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
 use super::output::{self, print, titled};
 use crate::config::Config;
 use crate::route::{Forward, Route};
-use crate::store::Location;
+use crate::store::{self, Location, Store};
 use crate::upstream::Member;
 use crate::upstream::call::CallError;
-use crate::{Failure, Result};
+use crate::{Failure, Result, clock};
 
 /// A slower answer than this is worth a look, whatever the route's own timeouts allow.
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
@@ -28,7 +30,9 @@ struct Trial {
 pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
     // A store that does not exist yet is for `run` to create.
     if !matches!(&config.store, Location::Sqlite(path) if !path.exists()) {
-        config.warnings.extend(super::open_store(&config)?.warnings());
+        let mut store = super::open_store(&config)?;
+        let warnings = [store.warnings(), lost_routes(&mut *store, &config)?];
+        config.warnings.extend(warnings.concat());
     }
     let config: &'static Config = Box::leak(config.into());
     let trials = if upstreams { super::block_on(try_all(config))? } else { Vec::new() };
@@ -56,6 +60,24 @@ pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
     } else {
         Err(Failure::new(format!("{failed} of {} upstreams failed", trials.len())))
     }
+}
+
+/// Grants name their routes, so renaming one cuts them off.
+fn lost_routes(store: &mut dyn Store, config: &Config) -> Result<Vec<String>> {
+    let (mut named, now) = (BTreeSet::new(), clock::now());
+    store::each(
+        |after, limit| store.grants(after, limit),
+        |grant| {
+            if grant.ended(None, now).is_none() {
+                named.extend(grant.terms.routes);
+            }
+        },
+    )?;
+    let lost =
+        named.iter().filter(|name| !config.routes.all.iter().any(|route| route.name == **name));
+    Ok(lost
+        .map(|name| format!("live grants name the route {name}, which the config does not have"))
+        .collect())
 }
 
 fn row(trial: &Trial) -> [String; 7] {

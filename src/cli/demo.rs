@@ -11,7 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use super::output::print;
 use crate::Result;
 use crate::access::operations::{NewGrant, Operator};
-use crate::config::{Config, Files, Secrets};
+use crate::config::{Config, Files, Need};
 use crate::proxy::reply::Reply;
 use crate::route::headers::Head;
 use crate::server::supervisor;
@@ -46,7 +46,7 @@ pub async fn run() -> Result<()> {
         serde_yaml::to_string(&json!({"listen": address, "routes": {"extapi": route}}))?,
     )?;
 
-    let config = Config::load(&path, &Files::default(), Secrets::Skip)?;
+    let config = Config::load(&path, &Files::default(), Need::Routes)?;
     let store = &mut *config.store.open()?;
     let mut operator = Operator {
         store,

@@ -15,10 +15,10 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 use nix::unistd::{User, getuid};
 
-use self::args::{Cli, Command, StoreCommand};
+use self::args::{Cli, Command, GrantCommand, StoreCommand};
 use self::owner::AsStoreOwner;
 use crate::access::operations::Operator;
-use crate::config::{Config, Files, Secrets};
+use crate::config::{Config, Files, Need};
 use crate::hooks::Hooks;
 use crate::server::{control, supervisor, worker};
 use crate::store::Store;
@@ -43,31 +43,39 @@ pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
 
 fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) -> Result<()> {
     let path = config.unwrap_or_else(default_config);
-    let load = |secrets| Config::load(&path, &Files::default(), secrets);
+    let load = |need| Config::load(&path, &Files::default(), need);
     match command {
         Command::Demo => block_on(demo::run()),
         Command::Run => block_on(supervisor::run(&path, || Ok(()))),
         Command::Worker => block_on(worker::run(hooks)),
-        Command::Check { upstreams } => check::run(load(Secrets::Read)?, upstreams, json),
+        Command::Check { upstreams } => check::run(load(Need::All)?, upstreams, json),
         Command::Reload => {
             output::warn(&block_on(control::reload(&path))?);
             output::print("Reloaded.")
         }
         Command::Grant(command) => {
-            operate(&load(Secrets::Skip)?, |operator| records::grant(operator, command, json))
+            let config = load(if matches!(command, GrantCommand::Create(_)) {
+                Need::Routes
+            } else {
+                Need::Store
+            })?;
+            if let GrantCommand::Create(new) = &command {
+                output::warn(&records::doubts_about(new, &config));
+            }
+            operate(&config, |operator| records::grant(operator, command, json))
         }
         Command::Token(command) => {
-            operate(&load(Secrets::Skip)?, |operator| records::token(operator, command, json))
+            operate(&load(Need::Store)?, |operator| records::token(operator, command, json))
         }
         Command::Audit(filter) => {
-            operate(&load(Secrets::Skip)?, |operator| records::audit(operator, filter, json))
+            operate(&load(Need::Store)?, |operator| records::audit(operator, filter, json))
         }
-        Command::Explain(request) => explain::run(&load(Secrets::Skip)?, hooks, &request, json),
+        Command::Explain(request) => explain::run(&load(Need::Routes)?, hooks, &request, json),
         Command::Store(StoreCommand::Export { file }) => {
-            transfer::export(&load(Secrets::Skip)?, &file, json)
+            transfer::export(&load(Need::Store)?, &file, json)
         }
         Command::Store(StoreCommand::Import { file, replace }) => {
-            transfer::import(&load(Secrets::Skip)?, &file, replace, json)
+            transfer::import(&load(Need::Store)?, &file, replace, json)
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -2,9 +2,13 @@
 
 use super::args::{Filter, GrantCommand, TokenCommand};
 use super::output::{self, print, remark, titled};
-use crate::Result;
-use crate::access::operations::{OperationError, Operator};
+use crate::access::operations::{NewGrant, OperationError, Operator};
 use crate::access::views::{GrantView, PageView};
+use crate::config::Config;
+use crate::route::pattern::split;
+use crate::route::target::below;
+use crate::secret::{Digest, Kind};
+use crate::{Failure, Result, store};
 
 fn all<T>(
     mut page: impl FnMut(u64, usize) -> std::result::Result<PageView<T>, OperationError>,
@@ -24,6 +28,51 @@ fn or(value: Option<impl ToString>, otherwise: &str) -> String {
 
 fn uses(grant: &GrantView) -> String {
     grant.uses.map_or(grant.used.to_string(), |uses| format!("{} of {uses}", grant.used))
+}
+
+/// What is allowed in a new grant, but is unlikely to be meant.
+pub fn doubts_about(new: &NewGrant, config: &Config) -> Vec<String> {
+    let mut doubts = Vec::new();
+    for rule in &new.allow {
+        let path = rule.split_whitespace().last().unwrap_or_default().as_bytes();
+        let mut prefixes =
+            config.routes.all.iter().map(|route| {
+                split(route.pattern.text.as_bytes(), route.pattern.fixed_segments()).0
+            });
+        if prefixes.any(|prefix| !prefix.is_empty() && below(path, prefix).is_some()) {
+            doubts.push(format!("--allow '{rule}' starts with a route's path, but a rule names the path below the route"));
+        }
+    }
+    if config.public_url.is_guess {
+        doubts.push(
+            "the URL works only on this machine; set public_url to the address that clients use"
+                .into(),
+        );
+    }
+    doubts
+}
+
+/// The digest of a leaked URL or token. It comes on standard input, to stay out of `ps` and history.
+fn read_secret(kind: Kind) -> Result<Digest> {
+    let mut line = String::new();
+    std::io::stdin().read_line(&mut line)?;
+    let secret = line.trim().trim_end_matches('/').rsplit('/').next().unwrap_or_default();
+    kind.digest(secret.as_bytes()).ok_or_else(|| {
+        Failure::usage(format!("standard input does not end in a whole {}… secret", kind.prefix()))
+    })
+}
+
+fn grant_with(operator: &mut Operator, secret: Digest) -> Result<String> {
+    let mut found = None;
+    store::each(
+        |after, limit| operator.store.grants(after, limit),
+        |grant| {
+            if grant.secret == secret || grant.previous.is_some_and(|(old, _)| old == secret) {
+                found = Some(grant.id);
+            }
+        },
+    )?;
+    found.ok_or_else(|| Failure::new("no grant has this URL"))
 }
 
 pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Result<()> {
@@ -46,10 +95,13 @@ pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Resu
             let until = or(grant.previous_url_until.as_ref(), "now");
             (
                 grant,
-                format!("The old URL of {id} works until {until}. The new one is shown only now:"),
+                format!(
+                    "The old URL of {id} works until {until}, and its tokens stay valid. The new one is shown only now:"
+                ),
             )
         }
         GrantCommand::Revoke { id } => {
+            let id = if id == "-" { grant_with(operator, read_secret(Kind::Grant)?)? } else { id };
             (operator.revoke_grant(&id)?, format!("Revoked grant {id} and its tokens."))
         }
     };
@@ -133,6 +185,7 @@ pub fn token(operator: &mut Operator, command: TokenCommand, json: bool) -> Resu
             titled(["ID", "GRANT", "ISSUED", "EXPIRES"], rows)
         }
         TokenCommand::Revoke { id } => {
+            let id = if id == "-" { read_secret(Kind::Token)?.token_id() } else { id };
             operator.revoke_token(&id)?;
             if json {
                 output::json(&serde_json::json!({"id": id, "status": "revoked"}))

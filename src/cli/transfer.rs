@@ -55,10 +55,7 @@ pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
     let mut tally = Tally::default();
     if let Location::Sqlite(path) = &config.store {
         // An empty archive of a mistyped path would pass for a backup.
-        let store = path.canonicalize().map_err(about(path))?;
-        if file.canonicalize().is_ok_and(|file| file == store) {
-            return Err(Failure::usage("that file is the store itself; name another"));
-        }
+        path.metadata().map_err(about(path))?;
     }
     if file == Path::new("-") {
         archive::write(
@@ -68,11 +65,15 @@ pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
         )?;
         return tally.report("Exported", false);
     }
-    if file.metadata().is_ok_and(|old| !old.is_file()) {
-        return Err(Failure::usage("name a regular file, or - for standard output"));
+    let is_archive = || File::open(file).is_ok_and(archive::begins_as_one);
+    if file.metadata().is_ok_and(|old| !old.is_file() || old.len() > 0 && !is_archive()) {
+        return Err(Failure::usage(
+            "that exists and is not an archive; name another file, or - for standard output",
+        ));
     }
     // Written beside its place and then renamed, so that a failure leaves an older archive whole.
     let folder = std::path::absolute(file)?.with_file_name("");
+    folder.metadata().map_err(about(&folder))?;
     let mut draft = tempfile::NamedTempFile::new_in(&folder).map_err(about(&folder))?;
     let owner = super::AsStoreOwner::switch(config)?;
     archive::write(&mut *config.store.open()?, &mut BufWriter::new(&mut draft), |record| {
@@ -92,7 +93,7 @@ pub fn import(config: &Config, file: &Path, replace: bool, json: bool) -> Result
             tally.add(record)
         })?,
     };
-    remark("The archive is sound; loading it.");
+    remark(format!("Read a sound archive of {}.", tally.words()));
     super::open_store(config)?.import(&records, replace)?;
     tally.report("Imported", json)
 }

@@ -31,7 +31,14 @@ pub fn read(field: Option<&Field>, route: Surroundings) -> Option<Credential> {
             .only("give exactly one of basic, bearer, header, query and oauth2")?;
         stamp = match kind {
             "basic" => basic(&field)?,
-            "bearer" => Stamp::authorization("Bearer", &filled(&field)?),
+            "bearer" => {
+                let token = filled(&field)?;
+                field.check(
+                    !token.expose().starts_with("Bearer "),
+                    "leave out the word Bearer, which Keyward adds",
+                );
+                Stamp::authorization("Bearer", &token)
+            }
             "header" => {
                 let (name, value) = named(&field, Name::editable)?;
                 Stamp::header(name, &value)

@@ -81,11 +81,14 @@ pub struct Config {
     pub warnings: Vec<String>,
 }
 
-/// Commands that only touch the store skip credentials and keys, which their user may not have.
+/// How much of the config a command depends on.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Secrets {
-    Read,
-    Skip,
+pub enum Need {
+    All,
+    /// Credentials and keys are not read: the command's user may not have them.
+    Routes,
+    /// Nor do errors in routes count, so that a typo there never stands in a revocation's way.
+    Store,
 }
 
 #[derive(Debug, PartialEq)]
@@ -118,12 +121,12 @@ fn report(file: &Path, mut problems: Vec<Problem>) -> Vec<String> {
 }
 
 impl Config {
-    pub fn load(file: &Path, files: &Files, secrets: Secrets) -> Result<Self, ConfigError> {
+    pub fn load(file: &Path, files: &Files, need: Need) -> Result<Self, ConfigError> {
         let fail = |(line, message)| {
             ConfigError(report(file, vec![Problem { line, key: String::new(), message }]))
         };
         let bytes = files.read(file).map_err(|why| {
-            fail((0, format!("cannot be read: {why}; name the file with --config")))
+            fail((0, format!("cannot be read: {why}; --config says where the file is")))
         })?;
         let text = text::decode(&bytes).map_err(|line| {
             fail((line, "this is not UTF-8 or UTF-16; save the file as UTF-8".into()))
@@ -137,12 +140,14 @@ impl Config {
         let context = Context {
             folder: &folder,
             files,
-            secrets,
+            need,
             problems: <_>::default(),
             warnings: <_>::default(),
         };
         let config = compile(&Field::root(&context, &root).section(KEYS));
-        match context.problems.take() {
+        let mut problems = context.problems.take();
+        problems.retain(|problem| need != Need::Store || !problem.key.starts_with("routes."));
+        match problems {
             problems if problems.is_empty() => {
                 Ok(Self { warnings: report(file, context.warnings.take()), ..config })
             }
@@ -233,6 +238,7 @@ fn access_log(field: &Field) -> Option<Destination> {
     Some(match field.text()? {
         _ if field.is_off() => Destination::Off,
         "stdout" => Destination::Stdout,
+        "stderr" | "on" | "true" => return field.fail("write stdout, off, or a file's path"),
         _ => Destination::File(field.path().inspect(|path| check_folder(field, path))?),
     })
 }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use super::files::Files;
 use super::yaml::{Node, Value};
-use super::{Problem, Secrets, text};
+use super::{Need, Problem, text};
 use crate::secret::Secret;
 
 /// Stands in for a secret that the command does not need.
@@ -19,7 +19,7 @@ const UNREAD: &str = "unread-secret";
 pub struct Context<'a> {
     pub folder: &'a Path,
     pub files: &'a Files,
-    pub secrets: Secrets,
+    pub need: Need,
     pub problems: RefCell<Vec<Problem>>,
     pub warnings: RefCell<Vec<Problem>>,
 }
@@ -138,6 +138,7 @@ impl<'a> Field<'a> {
                 _ if key.starts_with(char::is_whitespace) => {
                     "this line is indented with non-breaking spaces; use plain ones".into()
                 }
+                None if key.contains(':') => "put a space after the colon".into(),
                 Some(near) => format!("unknown key; did you mean {near}?"),
                 None => format!("unknown key; the keys here are {}", known.join(", ")),
             });
@@ -162,7 +163,7 @@ impl<'a> Field<'a> {
 
     /// Whether files and variables that only a server needs are to be read.
     pub fn reads_secrets(&self) -> bool {
-        self.context.secrets == Secrets::Read
+        self.context.need == Need::All
     }
 
     pub fn secret(&self) -> Option<Secret> {
@@ -197,8 +198,13 @@ impl<'a> Field<'a> {
                 self.fail("this secret is empty; if that is meant, write ''")
             }
             text if text.contains(char::is_control) => self
-                .fail("this secret holds a line break or a control character; it must be one line"),
-            _ => Some(text),
+                .fail("this secret has a second line, perhaps of spaces, or a control character; remove it"),
+            typed => {
+                if let Some(doubt) = doubt_about(typed) {
+                    self.warn(format!("this secret {doubt}, and is used just as it stands"));
+                }
+                Some(text)
+            }
         }
     }
 
@@ -223,6 +229,22 @@ impl<'a> Field<'a> {
             Ok(text) => Some(Secret::new(text.expose().trim_end_matches('\n'))),
             Err(_) => self.fail("the file is not text; save it as UTF-8"),
         }
+    }
+}
+
+/// The ways in which a secret is often written by mistake. Each could also be meant.
+fn doubt_about(secret: &str) -> Option<&'static str> {
+    let is_variable = secret.strip_prefix('$').is_some_and(|name| {
+        name.starts_with('{') || name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')
+    });
+    if is_variable
+        || ["env:", "file:"].iter().any(|word| secret.trim_start_matches('{').starts_with(word))
+    {
+        Some("looks like a reference, which is written {env: NAME} or {file: PATH} without quotes")
+    } else if secret.starts_with(['‘', '“']) {
+        Some("starts with a curly quote")
+    } else {
+        (secret.trim() != secret).then_some("starts or ends with a space")
     }
 }
 

@@ -77,6 +77,11 @@ fn route(id: usize, name: &str, section: &Section, inherited: &Inherited) -> Opt
             is_free,
             "Keyward keeps this path for tokens; choose another, or change token_path",
         );
+        if pattern.text.contains("/:") {
+            path.warn(
+                "a segment that starts with a colon is plain text; a capture is written {name}",
+            );
+        }
         Some(Pattern { ignore_case, ..pattern })
     });
     let conditions = conditions(&matching);

@@ -5,22 +5,23 @@ use super::{check_folder, tls, values};
 use crate::secret::Secret;
 use crate::store::{Location, RedisSettings, parse_redis_url};
 
+const FORM: &str = "write the path of a SQLite file, with no colon, or a redis:// or rediss:// URL";
+
 pub fn read(top: &Section) -> Location {
     let settings = top.section("redis", &["prefix", "ca", "replicas", "sentinels"]);
     let store = top.get("store");
     let text =
         store.and_then(|field| field.secret_if(true)).unwrap_or_else(|| Secret::new("keyward.db"));
-    let Some(field) = store.filter(|_| text.expose().contains("://")) else {
+    let Some(field) =
+        store.filter(|_| text.expose().starts_with("redis") && text.expose().contains("://"))
+    else {
         let path = top.field.context.folder.join(text.expose());
         if let Some(field) = store {
-            // A URL that lost its scheme may hold a password, which a file name would show.
-            let is_url = text.expose().contains('@') && text.expose().contains(':');
+            // A URL that lost its scheme would give each node a store of its own.
+            let is_url = text.expose().contains(':');
             match !is_url && !text.expose().is_empty() {
                 true => check_folder(field, &path),
-                false => field.check(
-                    false,
-                    "write the path of a SQLite file, or a redis:// or rediss:// URL",
-                ),
+                false => field.check(false, FORM),
             }
         }
         if let Some(redis) = top.get("redis") {

@@ -55,7 +55,22 @@ pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
                 .next()
                 .unwrap_or_default()
                 .trim_end_matches([':', ' ']);
-            (error.marker().line(), format!("not valid YAML ({what}); {QUOTE}"))
+            // The parser may notice these a line after or before where they stand, and an editor hides them.
+            let hidden = |line: &str| {
+                line.trim_start_matches(' ').starts_with('\t') || line.contains(":\u{a0}")
+            };
+            match text
+                .lines()
+                .position(hidden)
+                .filter(|index| (index + 1).abs_diff(error.marker().line()) <= 1)
+            {
+                Some(index) => (
+                    index + 1,
+                    "this line has a tab or a non-breaking space where YAML needs a plain space"
+                        .into(),
+                ),
+                None => (error.marker().line(), format!("not valid YAML ({what}); {QUOTE}")),
+            }
         })
     });
     let mut builder = Builder { events, lines: text.lines().collect(), anchors: HashMap::new() };

@@ -41,7 +41,8 @@ pub struct Exchange {
     /// Present once the request has a permit.
     pub relay: Option<Box<Relay>>,
     pub refusal: Option<Refusal>,
-    pub hung_up: bool,
+    /// For the log, what went wrong that is no refusal of Keyward's.
+    pub remark: Option<&'static str>,
     pub status: Option<u16>,
     pub bytes_in: u64,
     pub bytes_out: u64,
@@ -68,7 +69,7 @@ impl Exchange {
             usage: Vec::new(),
             relay: None,
             refusal: None,
-            hung_up: false,
+            remark: None,
             status: None,
             bytes_in: 0,
             bytes_out: 0,
@@ -184,7 +185,7 @@ impl Drop for Exchange {
                 .as_ref()
                 .and_then(|relay| relay.choice)
                 .map(|(_, address)| address),
-            code: refusal.map(|refusal| refusal.code).or(self.hung_up.then_some("client_closed")),
+            code: refusal.map(|refusal| refusal.code).or(self.remark),
         };
         log.record(self.watch.client.thread, &line);
     }

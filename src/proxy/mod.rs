@@ -221,7 +221,10 @@ impl ProxyHttp for Proxy {
             (ErrorSource::Downstream, _) => Some(Refusal::MALFORMED),
             _ => Some(Refusal::INTERNAL),
         });
-        (exchange.refusal, exchange.hung_up) = (refusal, refusal.is_none());
+        exchange.refusal = refusal;
+        if refusal.is_none() {
+            exchange.remark = Some("client_closed");
+        }
         let has_replied = session
             .response_written()
             .is_some_and(|head| head.status == 101 || !head.status.is_informational());

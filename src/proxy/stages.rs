@@ -24,6 +24,8 @@ use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::echo::{self, Withheld};
 
+const CREDENTIAL_REFUSED: &str = "credential_refused";
+
 impl Exchange {
     /// The access check. Leaves a permit in `self.relay`.
     pub(super) async fn admit(
@@ -151,8 +153,9 @@ impl Exchange {
         (relay.filters, relay.answered_at) = (filters, Some(now));
         relay.member().health.succeeded();
         if reply.status == StatusCode::UNAUTHORIZED && relay.stamp.is_some() {
-            relay.report("credential_refused", "the upstream refused the route's credential");
+            relay.report(CREDENTIAL_REFUSED, "the upstream refused the route's credential");
             relay.permit.forward().upstream.credential.refused(&relay.stamp);
+            self.remark = Some(CREDENTIAL_REFUSED);
         }
 
         reply.set_version(Version::HTTP_11);

@@ -14,7 +14,7 @@ pub struct Origin {
 impl Origin {
     /// Splits a configured URL into its origin and all that follows, which is left as written.
     pub fn parse(url: &str) -> Result<(Self, &str), &'static str> {
-        const FORM: &str = "write a URL such as https://api.example.com/v1";
+        const FORM: &str = "write a URL that starts with http:// or https:// and a host";
         let start = url.find("://").ok_or(FORM)? + 3;
         let end = url[start..].find(['/', '?', '#']).map_or(url.len(), |at| start + at);
         if url[start..end].contains('@') {

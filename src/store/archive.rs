@@ -68,6 +68,11 @@ pub fn write(
     Ok(out.flush()?)
 }
 
+pub fn begins_as_one(input: impl Read) -> bool {
+    Header::deserialize(&mut serde_json::Deserializer::from_reader(input.take(LONGEST_LINE)))
+        .is_ok()
+}
+
 pub fn read(
     mut input: impl BufRead,
     mut progress: impl FnMut(&Record),

@@ -28,6 +28,7 @@ fn metrics_count_by_bounded_labels_and_cover_the_alert_rules() {
         eventually(series, || keyward.metric(series) == value);
     }
     assert_has(&keyward.read("error.log"), "refused the route's credential");
+    assert_eq!(keyward.logged("status", 401)["code"], "credential_refused");
 
     let page = send(keyward.admin, "GET /metrics", &[], b"").text();
     let words = include_str!("../../deploy/alerts.yml")

@@ -168,3 +168,53 @@ fn check_tries_every_upstream() {
     );
     assert_has(text(&trials[4]["error"]), "cannot connect");
 }
+
+#[test]
+fn a_leaked_secret_can_be_revoked_even_while_a_route_has_a_typo() {
+    let upstream = Upstream::ok();
+    let keyward = Keyward::start(&route(&upstream.url(), ""));
+    let grant = keyward.grant(&[]);
+    let (first, second) = (keyward.claim(&grant), keyward.claim(&grant));
+    keyward.configure(&route(&upstream.url(), "cookie: pass"));
+    keyward.fails(78, &["grant", "create", "acme"]);
+    for (kind, leaked, auth) in [
+        ("token", first[12..].to_owned(), &first),
+        ("grant", format!("https://x/token/{}\n", grant.secret), &second),
+    ] {
+        assert_eq!(keyward.status(auth), 200);
+        keyward.write("leaked", leaked);
+        let input = std::fs::File::open(keyward.path("leaked")).unwrap();
+        assert!(
+            keyward.command(&[kind, "revoke", "-"]).stdin(input).output().unwrap().status.success()
+        );
+        eventually("the revocation", || keyward.status(auth) == 401);
+    }
+}
+
+#[test]
+fn likely_slips_are_pointed_out() {
+    let keyward = Keyward::prepare(&route("http://localhost", ""));
+    let created = keyward.run(&["grant", "create", "acme", "--allow", "GET /extapi/orders"]);
+    assert_has(&created.stderr, "the path below the route");
+    let config = keyward.path("keyward.yaml");
+    assert_has(&keyward.fails(2, &["store", "export", config.to_str().unwrap()]), "not an archive");
+    for _ in 0..2 {
+        keyward.ok(&["store", "export", keyward.path("backup").to_str().unwrap()]);
+    }
+    keyward.configure(&route("http://localhost", "").replace("extapi:", "renamed:"));
+    assert_has(&keyward.run(&["check"]).stderr, "live grants name the route extapi");
+    for (password, doubt) in
+        [("${PW}", "reference"), ("env:PW", "reference"), ("password \n", "space")]
+    {
+        keyward.write("password", password);
+        assert_has(&keyward.run(&["check"]).stderr, doubt);
+    }
+    for (line, remedy) in [
+        ("store: 127.0.0.1:6379", "redis://"),
+        ("access_log: stderr", "stdout"),
+        ("limits:\n\tstall: 1s", ":2: this line has a tab"),
+    ] {
+        keyward.configure(&format!("{line}\n{}", route("http://localhost", "")));
+        assert_has(&keyward.fails(78, &["check"]), remedy);
+    }
+}

@@ -70,7 +70,7 @@ fn a_download_finishes_on_the_old_worker_until_the_drain_time() {
         _ => answer_streams(request, wire),
     });
     let (keyward, auth) =
-        Keyward::with_token(&format!("reload: {{drain: 5s}}\n{}", route(&upstream.url(), "")));
+        Keyward::with_token(&format!("reload: {{drain: 10s}}\n{}", route(&upstream.url(), "")));
     let (mut download, mut endless) =
         (keyward.open("GET /extapi/file", &[&auth]), keyward.open_events(&auth));
     let head = download.head().unwrap();

@@ -20,7 +20,7 @@ use crate::store::Write;
 
 /// The same for every secret, so that opening a link neither spends it nor tells whether it is good.
 const INSTRUCTIONS: &str = "\
-This is a Keyward grant URL. Keep it secret: it stands for your access.
+This is how to use a Keyward grant URL. Keep yours secret: it stands for your access.
 
 1. Get a token:
 
@@ -30,7 +30,7 @@ This is a Keyward grant URL. Keep it secret: it stands for your access.
 
      curl -H 'Authorization: Bearer <token>' <the API's URL at this proxy>
 
-Opening this page has used nothing up.
+Opening this page has used nothing up, and does not show whether the URL is good.
 ";
 
 fn granted(body: &impl serde::Serialize) -> Reply {

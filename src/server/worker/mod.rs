@@ -24,7 +24,7 @@ use tokio::time::{Instant, sleep_until};
 use self::accept::{Acceptor, ListeningSocket};
 use super::protocol::{Channel, FromWorker, History, Serving, ToWorker};
 use super::{LAST_WORDS, STOP_WITHIN};
-use crate::config::{Config, Files, Secrets};
+use crate::config::{Config, Files, Need};
 use crate::hooks::Hooks;
 use crate::proxy::App;
 use crate::proxy::watch::TICK;
@@ -124,7 +124,7 @@ impl Worker {
         hooks: Option<&'static dyn Hooks>,
         supervisor: &mut Channel,
     ) -> Result<Self> {
-        let config = Config::load(path, &files, Secrets::Read)?;
+        let config = Config::load(path, &files, Need::All)?;
         config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let addresses = config.listeners.iter().map(|listener| listener.address).collect();
         supervisor.send(&FromWorker::Listen { addresses }).await?;

@@ -162,7 +162,9 @@ fn connect(settings: &Settings, url: &Secret, at: Option<(String, u16)>) -> Resu
         )?,
         _ => Client::open(info)?,
     };
-    let connection = client.get_connection_with_timeout(TIMEOUT)?;
+    let connection = client.get_connection_with_timeout(TIMEOUT).map_err(|why| {
+        StoreError::Unavailable(format!("Redis at {}: {why}", client.get_connection_info().addr()))
+    })?;
     set_timeout(&connection, TIMEOUT)?;
     Ok(connection)
 }
