@@ -8,6 +8,7 @@ import os
 import resource
 import sys
 from io import TextIOWrapper
+from pathlib import Path
 
 from . import cluster, endurance, instructions, memory, throughput
 
@@ -21,6 +22,11 @@ PARTS = {
         *(endurance.reloads, endurance.soak),
     )
 }
+
+
+def cpu_ticks() -> list[int]:
+    """The machine's time so far, by state. The eighth is what a hypervisor gave to others."""
+    return [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
 
 
 def main() -> None:
@@ -43,7 +49,10 @@ def main() -> None:
         sys.stdout.reconfigure(line_buffering=True)
     for name in names:
         print(f"\n## {name}: {PARTS[name].__doc__}")
+        before = cpu_ticks()
         PARTS[name]()
+        spent = [new - old for new, old in zip(cpu_ticks(), before, strict=True)]
+        print(f"\nThe hypervisor took {spent[7] / sum(spent):.0%} of the machine's time meanwhile.")
 
 
 main()

@@ -1,14 +1,13 @@
 """Three nodes on Redis under load and through faults, and what Redis pays for each thing."""
 
 import json
-import socket
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from http.client import HTTPException
 
+from .link import Link
 from .measure import Load
 from .proxies import Keyward
 from .redis import DURABLE, Redis
@@ -18,31 +17,6 @@ from .upstream import Upstream
 # How long a revoked token may still work: on a node that can read Redis, and on one that cannot.
 BOUND, GRACE = 0.25, 2.0
 NO_ISSUE_LIMIT = {"issue_rate": "1000000/s", "failure_rate": "1000000/s"}
-
-
-class Link:
-    """A TCP relay to Redis that swallows everything while it is cut."""
-
-    def __init__(self, rig: Rig, port: int) -> None:
-        self.is_cut, self.port = False, port
-        self.listener = rig.enter_context(socket.create_server(("127.0.0.1", 0)))
-        self.url = f"redis://127.0.0.1:{self.listener.getsockname()[1]}"
-        threading.Thread(target=self._accept, daemon=True).start()
-
-    def _accept(self) -> None:
-        while self.listener.fileno() >= 0:
-            with suppress(OSError):
-                near = self.listener.accept()[0]
-                far = socket.create_connection(("127.0.0.1", self.port))
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self._pump, args=ends, daemon=True).start()
-
-    def _pump(self, source: socket.socket, sink: socket.socket) -> None:
-        with suppress(OSError), source:
-            while data := source.recv(65536):
-                if not self.is_cut:
-                    sink.sendall(data)
-            sink.shutdown(socket.SHUT_RDWR)
 
 
 @dataclass
@@ -133,7 +107,7 @@ def faults() -> None:
     with Rig() as rig:
         upstream, redis = Upstream(rig), Redis(rig)
         link = Link(rig, redis.port)
-        stores = (redis.url, redis.url, link.url)
+        stores = (redis.url, redis.url, f"redis://127.0.0.1:{link.port}")
         nodes = [
             Keyward(rig, upstream, top=shared | {"store": url}).start(core=None) for url in stores
         ]

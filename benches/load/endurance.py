@@ -7,12 +7,11 @@ import subprocess
 import threading
 import time
 
+from .link import Link
 from .measure import Load, number, read_wrk
 from .proxies import Keyward
 from .rig import LOAD_CORE, Rig, pinned, wait_for
 from .upstream import Upstream
-
-H2_CLIENTS = 8
 
 
 def begin(keyward: Keyward, load: Load, seconds: int) -> "subprocess.Popen[str]":
@@ -29,19 +28,44 @@ def settle(keyward: Keyward) -> int:
     return keyward.process.descriptors()
 
 
-def h2load(keyward: Keyward, reloads: int, *flags: str) -> int:
-    """Reloads during a run, checks that all it sent was answered with 2xx, and says how many."""
-    url, header = f"https://127.0.0.1:{keyward.tls_port}/extapi/1k", f"auth-token: {keyward.token}"
-    with subprocess.Popen(["h2load", *flags, "-H", header, url], stdout=subprocess.PIPE) as load:
+def h2load(keyward: Keyward, reloads: int, *arguments: str) -> tuple[int, int]:
+    """Reloads during a run. Returns how many requests it counts as succeeded and as failed."""
+    command = ["h2load", "-H", f"auth-token: {keyward.token}", *arguments]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
         for _ in range(reloads):
             time.sleep(0.4)
             keyward.run("reload")
-        report = load.communicate()[0].decode()
-    # A client that has had GOAWAY counts the next request, which it never sends, as failed.
-    unsent = 0 if "--h1" in flags else H2_CLIENTS
-    if number(r"(\d+) failed", report) > unsent or " 0 3xx, 0 4xx, 0 5xx" not in report:
+        report = load.communicate()[0]
+    if " 0 3xx, 0 4xx, 0 5xx" not in report:
         raise RuntimeError(f"h2load saw errors:\n{report}")
-    return int(number(r"(\d+) succeeded", report))
+    return int(number(r"(\d+) succeeded", report)), int(number(r"(\d+) failed", report))
+
+
+def requests_in(http2: bytearray) -> int:
+    """The HEADERS frames in what a client sent (RFC 9113, sections 3.4 and 4.1)."""
+    count, at = 0, 24
+    while at < len(http2):
+        count += http2[at + 3] == 1
+        at += 9 + int.from_bytes(http2[at : at + 3])
+    return count
+
+
+def reloads_under_h2load(keyward: Keyward) -> None:
+    url = f"https://127.0.0.1:{keyward.tls_port}/extapi/1k"
+    answered, failed = h2load(keyward, 20, "--h1", "-c32", "-D15", url)
+    print(f"20 reloads under h2load --h1: {answered:,} answered and {failed} failed.")
+
+    # After GOAWAY, h2load neither reconnects nor sends what it has queued, and counts that as
+    # failed. So each reload gets a run of its own, and what was sent is counted on the wire.
+    link = Link(keyward.rig, keyward.port)
+    url = f"http://127.0.0.1:{link.port}/extapi/1k"
+    answered, unsent = map(
+        sum, zip(*(h2load(keyward, 1, "-c8", "-m8", "-D2", url) for _ in range(20)), strict=True)
+    )
+    sent = sum(map(requests_in, link.sent))
+    print(f"20 reloads under h2load: {sent:,} sent, {answered:,} answered, {unsent} never sent.")
+    if failed or sent != answered:
+        raise RuntimeError("requests were lost")
 
 
 def reloads() -> None:
@@ -57,11 +81,7 @@ def reloads() -> None:
         sample = read_wrk(wrk.communicate()[0])
         print(f"\n100 reloads under wrk -c32: {sample.requests:,} requests and no error.")
 
-        answered = h2load(keyward, 20, "--h1", "-c32", "-D15")
-        print(f"20 reloads under h2load with HTTP/1.1: {answered:,} requests.")
-        # h2load does not reconnect after GOAWAY, so each reload gets a run of its own.
-        answered = sum(h2load(keyward, 1, f"-c{H2_CLIENTS}", "-m8", "-D2") for _ in range(20))
-        print(f"20 reloads under h2load with HTTP/2: {answered:,} requests.")
+        reloads_under_h2load(keyward)
         after = settle(keyward)
         print(f"Descriptors before and after: {before} and {after}.")
         if after != before:

@@ -11,8 +11,9 @@ from .proxies import Proxy
 from .rig import LOAD_CORE, ROOT, pinned
 from .upstream import BODIES
 
-ROUNDS = int(os.environ.get("ROUNDS", 5))
-SECONDS = int(os.environ.get("ROUND_SECONDS", 3))
+# Many short rounds cancel a shared machine's noise better than a few long ones.
+ROUNDS = int(os.environ.get("ROUNDS", 15))
+SECONDS = int(os.environ.get("ROUND_SECONDS", 1))
 
 
 @dataclass
@@ -104,9 +105,10 @@ class Series:
         return statistics.median(float(getattr(sample, field)) for sample in self.samples)
 
     def spread(self, field: str) -> float:
-        """Half the range, as a share of the median."""
+        """Half the interquartile range, as a share of the median."""
         values = [float(getattr(sample, field)) for sample in self.samples]
-        return (max(values) - min(values)) / 2 / self.median(field)
+        low, median, high = statistics.quantiles(values)
+        return (high - low) / 2 / median
 
     def ratio(self, other: "Series") -> float:
         """The median over rounds, which cancels what the machine did to both in one round."""
@@ -114,7 +116,9 @@ class Series:
         return statistics.median(own.per_second / theirs.per_second for own, theirs in pairs)
 
 
-def compare(runs: Mapping[str, tuple[Proxy, Load]], rounds: int = ROUNDS) -> dict[str, Series]:
+def compare(
+    runs: Mapping[str, tuple[Proxy, Load]], rounds: int = ROUNDS, seconds: int = SECONDS
+) -> dict[str, Series]:
     """Checks and warms each, then gives each one turn in every round."""
     for proxy, load in runs.values():
         load.verify(proxy)
@@ -124,7 +128,7 @@ def compare(runs: Mapping[str, tuple[Proxy, Load]], rounds: int = ROUNDS) -> dic
     for turn in range(rounds):
         for name in list(runs)[:: -1 if turn % 2 else 1]:
             proxy, load = runs[name]
-            results[name].samples.append(load.run(proxy))
+            results[name].samples.append(load.run(proxy, seconds))
     return results
 
 

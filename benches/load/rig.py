@@ -61,11 +61,10 @@ class Process:
         return total
 
     def cpu_seconds(self) -> float:
-        def ticks(member: Path) -> float:
-            fields = (member / "stat").read_text().rsplit(")", 1)[1].split()
-            return int(fields[11]) + int(fields[12])
+        def nanoseconds(member: Path) -> float:
+            return sum(int(file.read_text().split()[0]) for file in member.glob("task/*/schedstat"))
 
-        return self._total(ticks) / os.sysconf("SC_CLK_TCK")
+        return self._total(nanoseconds) / 1e9
 
     def mebibytes(self, field: str = "VmRSS") -> float:
         """Resident memory, or with VmHWM its peak, summed over the processes."""

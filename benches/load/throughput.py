@@ -30,7 +30,8 @@ def against_peers(cases: dict[str, tuple[Load, bool]]) -> dict[str, dict[str, fl
         with Rig() as rig:
             upstream = Upstream(rig)
             runs = {name: (start(rig, upstream, tls), load) for name, start in PEERS.items()}
-            results = compare(runs)
+            # Thousands of connections take most of a second just to open.
+            results = compare(runs, 3, 4) if load.connections > 1000 else compare(runs)
         show(title, results, "nginx")
         print()
         for name in ("Keyward", "Keyward, no PGO"):
