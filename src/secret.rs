@@ -162,8 +162,10 @@ mod tests {
 
         #[test]
         fn redacted_text_holds_no_secret(
-            before in "[kwg_é/a]{0,30}", after in "[kwg_é/a]{0,30}",
-            prefix in "kwg?(_|%5F)", random in "[A-Z0-9]{43}",
+            before in "[kwg_é/a]{0,30}",
+            after in "[kwg_é/a]{0,30}",
+            prefix in "kwg?(_|%5F)",
+            random in "[A-Z0-9]{43}",
         ) {
             let text = format!("{before}{prefix}{random}{after}{prefix}{random}");
             prop_assert!(!redact(&text).contains(&random[..8]));

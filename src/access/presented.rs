@@ -80,7 +80,10 @@ mod tests {
 
         #[test]
         fn every_form_is_found_and_then_gone(
-            token in "kw_[a-zA-Z0-9]{43}", user in "[a-z@.]{0,9}", form in 0usize..4, name in "auth-token|authorization",
+            token in "kw_[a-zA-Z0-9]{43}",
+            user in "[a-z@.]{0,9}",
+            form in 0usize..4,
+            name in "auth-token|authorization",
         ) {
             let value = match form {
                 0 => token.clone(),

@@ -26,7 +26,7 @@ pub struct Rule {
 
 impl Rule {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        const FORM: &str = "write a method and a path, such as 'GET /orders/**' or 'GET,POST /orders/*', with one space";
+        const FORM: &str = "write methods, one space and a path, as in 'GET,POST /orders/**'";
         let [methods, path] = text.split_whitespace().collect::<Vec<_>>()[..] else {
             return Err(FORM);
         };
@@ -223,15 +223,23 @@ mod tests {
             let path = format!("/a{tail}");
             if target::is_safe(path.as_bytes()) && allows("GET /a/*", &format!("GET {path}")) {
                 let landed = resolve(&path, times);
-                let served: Vec<_> = landed.split('/').map(|s| s.split(';').next().unwrap()).filter(|s| !s.is_empty()).collect();
+                let served: Vec<_> = landed
+                    .split('/')
+                    .map(|s| s.split(';').next().unwrap())
+                    .filter(|s| !s.is_empty())
+                    .collect();
                 prop_assert!(matches!(served[..], ["a", _]), "{}", landed);
             }
         }
 
         #[test]
-        fn a_star_stands_for_any_text(pieces in prop::collection::vec("[ab]{1,2}", 1..4), fill in "[abc]{0,3}") {
+        fn a_star_stands_for_any_text(
+            pieces in prop::collection::vec("[ab]{1,2}", 1..4),
+            fill in "[abc]{0,3}",
+        ) {
             let rule = format!("GET /{}", pieces.join("*"));
-            let (filled, longer) = (format!("GET /{}", pieces.join(&fill)), format!("GET /{}c", pieces.join(&fill)));
+            let (filled, longer) =
+                (format!("GET /{}", pieces.join(&fill)), format!("GET /{}c", pieces.join(&fill)));
             prop_assert!(allows(&rule, &filled));
             prop_assert!(!allows(&rule, &longer));
         }

@@ -40,7 +40,8 @@ pub async fn run() -> Result<()> {
         .tempdir()?;
     let path = folder.path().join("keyward.yaml");
     let credential = json!({"basic": {"username": "svc", "password": password}});
-    let route = json!({"path": "/extapi", "upstream": format!("http://{api_address}/v1"), "credential": credential});
+    let upstream = format!("http://{api_address}/v1");
+    let route = json!({"path": "/extapi", "upstream": upstream, "credential": credential});
     std::fs::write(
         &path,
         serde_yaml::to_string(&json!({"listen": address, "routes": {"extapi": route}}))?,

@@ -40,7 +40,8 @@ pub fn doubts_about(new: &NewGrant, config: &Config) -> Vec<String> {
                 split(route.pattern.text.as_bytes(), route.pattern.fixed_segments()).0
             });
         if prefixes.any(|prefix| !prefix.is_empty() && below(path, prefix).is_some()) {
-            doubts.push(format!("--allow '{rule}' starts with a route's path, but a rule names the path below the route"));
+            let remedy = "a rule names the path below the route";
+            doubts.push(format!("--allow '{rule}' starts with a route's path, but {remedy}"));
         }
     }
     if config.public_url.is_guess {
@@ -52,7 +53,7 @@ pub fn doubts_about(new: &NewGrant, config: &Config) -> Vec<String> {
     doubts
 }
 
-/// The digest of a leaked URL or token. It comes on standard input, to stay out of `ps` and history.
+/// The digest of a leaked URL or token. Standard input keeps it out of `ps` and shell history.
 fn read_secret(kind: Kind) -> Result<Digest> {
     let mut line = String::new();
     std::io::stdin().read_line(&mut line)?;

@@ -65,12 +65,15 @@ pub fn read(top: &Section) -> (Vec<Listener>, Option<Digest>) {
     let token = admin.as_ref().and_then(|admin| admin.get("token")).and_then(|field| {
         let token = field.secret()?;
         if field.reads_secrets() && token.expose().len() < SHORTEST_ADMIN_TOKEN {
-            field.warn("this token could be guessed; use 16 characters or more, such as from `openssl rand -hex 32`");
+            field.warn("this token could be guessed; use 16 random characters or more");
         }
         if listeners.iter().any(|own| own.admin && !own.is_tls && !own.address.ip().is_loopback()) {
             field.warn("the admin token travels unencrypted; listen on loopback, or add tls");
         }
-        field.check(!token.expose().is_empty(), "give this a value, or remove it to turn the admin API off");
+        field.check(
+            !token.expose().is_empty(),
+            "give this a value, or remove it to turn the admin API off",
+        );
         Some(token.digest())
     });
     (listeners, token)
@@ -92,14 +95,21 @@ pub fn public_url(top: &Section, listeners: &[Listener]) -> PublicUrl {
         Ok::<_, &str>(PublicUrl { origin: origin.to_string(), path, is_guess: false })
     });
     configured.unwrap_or_else(|| {
-        let (mut address, tls) = listeners.first().map_or((DEFAULT, false), |first| (first.address, first.is_tls));
+        let (mut address, tls) =
+            listeners.first().map_or((DEFAULT, false), |first| (first.address, first.is_tls));
         let is_guess = address.ip().is_unspecified();
         if is_guess {
             address.set_ip(DEFAULT.ip());
         }
-        if let Some(listen) = top.get("listen").filter(|_| is_guess && top.get("public_url").is_none()) {
-            listen.warn("grant URLs will point at 127.0.0.1; set public_url to the address that clients use");
+        if let Some(listen) =
+            top.get("listen").filter(|_| is_guess && top.get("public_url").is_none())
+        {
+            listen.warn("grant URLs will point at 127.0.0.1; set public_url for other machines");
         }
-        PublicUrl { origin: format!("{}://{address}", if tls { "https" } else { "http" }), path: String::new(), is_guess }
+        PublicUrl {
+            origin: format!("{}://{address}", if tls { "https" } else { "http" }),
+            path: String::new(),
+            is_guess,
+        }
     })
 }

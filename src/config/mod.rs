@@ -9,6 +9,7 @@ mod limits;
 mod listeners;
 mod reader;
 mod routes;
+mod secrets;
 mod store;
 mod text;
 mod tls;

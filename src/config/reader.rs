@@ -10,11 +10,7 @@ use std::path::{Path, PathBuf};
 
 use super::files::Files;
 use super::yaml::{Node, Value};
-use super::{Need, Problem, text};
-use crate::secret::Secret;
-
-/// Stands in for a secret that the command does not need.
-const UNREAD: &str = "unread-secret";
+use super::{Need, Problem};
 
 pub struct Context<'a> {
     pub folder: &'a Path,
@@ -28,7 +24,7 @@ pub struct Context<'a> {
 #[derive(Clone)]
 pub struct Field<'a> {
     pub context: &'a Context<'a>,
-    node: &'a Node,
+    pub node: &'a Node,
     key: String,
     line: usize,
 }
@@ -159,92 +155,6 @@ impl<'a> Field<'a> {
             .files
             .read(&path)
             .map_or_else(|why| self.fail(format!("cannot read {}: {why}", path.display())), Some)
-    }
-
-    /// Whether files and variables that only a server needs are to be read.
-    pub fn reads_secrets(&self) -> bool {
-        self.context.need == Need::All
-    }
-
-    pub fn secret(&self) -> Option<Secret> {
-        self.secret_if(self.reads_secrets())
-    }
-
-    /// The text itself, `{env: NAME}` or `{file: PATH}`. The last two are followed only if `needed`.
-    pub fn secret_if(&self, needed: bool) -> Option<Secret> {
-        let text = match &self.node.value {
-            Value::Text { clipped: true, .. } => {
-                return self.fail(
-                    "YAML takes part of this for an anchor or a comment; put it in 'single quotes'",
-                );
-            }
-            Value::Text { text, .. } => Secret::new(text.trim_end_matches('\n')),
-            Value::List(_) => {
-                return self.fail("put a value that starts with [ in 'single quotes'");
-            }
-            Value::Map(_) => {
-                let (source, field) = self
-                    .section(&["env", "file"])
-                    .only("write {env: NAME}, {file: PATH}, or the text in 'single quotes'")?;
-                match source {
-                    _ if !needed => field.text().map(|_| Secret::new(UNREAD))?,
-                    "env" => field.secret_from_env()?,
-                    _ => field.secret_from_file()?,
-                }
-            }
-        };
-        match text.expose() {
-            "" if !self.node.quoted => {
-                self.fail("this secret is empty; if that is meant, write ''")
-            }
-            text if text.contains(char::is_control) => self
-                .fail("this secret has a second line, perhaps of spaces, or a control character; remove it"),
-            typed => {
-                if let Some(doubt) = doubt_about(typed) {
-                    self.warn(format!("this secret {doubt}, and is used just as it stands"));
-                }
-                Some(text)
-            }
-        }
-    }
-
-    fn secret_from_env(&self) -> Option<Secret> {
-        let name = self.text()?;
-        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-            return self.fail("write the name of an environment variable, with no $");
-        }
-        match std::env::var(name) {
-            Ok(text) if !text.is_empty() => Some(Secret::new(text.trim_end_matches(['\r', '\n']))),
-            Err(std::env::VarError::NotUnicode(_)) => {
-                self.fail(format!("the environment variable {name} is not UTF-8"))
-            }
-            _ => self.fail(format!(
-                "the environment variable {name} is not set; set it, or use {{file: PATH}}"
-            )),
-        }
-    }
-
-    fn secret_from_file(&self) -> Option<Secret> {
-        match text::decode(&self.file()?).map(Secret::new) {
-            Ok(text) => Some(Secret::new(text.expose().trim_end_matches('\n'))),
-            Err(_) => self.fail("the file is not text; save it as UTF-8"),
-        }
-    }
-}
-
-/// The ways in which a secret is often written by mistake. Each could also be meant.
-fn doubt_about(secret: &str) -> Option<&'static str> {
-    let is_variable = secret.strip_prefix('$').is_some_and(|name| {
-        name.starts_with('{') || name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')
-    });
-    if is_variable
-        || ["env:", "file:"].iter().any(|word| secret.trim_start_matches('{').starts_with(word))
-    {
-        Some("looks like a reference, which is written {env: NAME} or {file: PATH} without quotes")
-    } else if secret.starts_with(['‘', '“']) {
-        Some("starts with a curly quote")
-    } else {
-        (secret.trim() != secret).then_some("starts or ends with a space")
     }
 }
 

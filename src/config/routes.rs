@@ -50,7 +50,8 @@ pub fn read(field: &Field, inherited: &Inherited) -> Routes {
         let Some(route) = route(routes.all.len(), name, &section, inherited) else { continue };
         if let Err(other) = routes.table.insert(route.id, &route.pattern, &route.conditions) {
             let other = &routes.all[other].name;
-            field.fail::<()>(format!("a request could match this and routes.{other} equally well; change the path or the match of one"));
+            let remedy = "change the path or the match of one";
+            field.fail::<()>(format!("this and routes.{other} can match equally well; {remedy}"));
         }
         routes.all.push(route);
         sections.push(section);

@@ -41,7 +41,11 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn every_way_of_saving_reads_the_same(text in "a[a: é€😀\n]{0,20}", mark in "\u{feff}?", end in "\n|\r\n|\r") {
+        fn every_way_of_saving_reads_the_same(
+            text in "a[a: é€😀\n]{0,20}",
+            mark in "\u{feff}?",
+            end in "\n|\r\n|\r",
+        ) {
             let saved = format!("{mark}{}", text.replace('\n', &end));
             let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();

@@ -91,7 +91,12 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_size_is_exact_or_refused(count: u64, shift in 0u32..64, unit in 0usize..4, space in " ?") {
+        fn a_size_is_exact_or_refused(
+            count: u64,
+            shift in 0u32..64,
+            unit in 0usize..4,
+            space in " ?",
+        ) {
             let count = count >> shift;
             let text = format!("{count}{space}{}", ["", "KiB", "MiB", "GiB"][unit]);
             prop_assert_eq!(size(0..=u64::MAX)(&text).ok(), count.checked_mul(1 << (10 * unit)));

@@ -55,7 +55,7 @@ pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
                 .next()
                 .unwrap_or_default()
                 .trim_end_matches([':', ' ']);
-            // The parser may notice these a line after or before where they stand, and an editor hides them.
+            // An editor hides these, and the parser may blame the line before or after.
             let hidden = |line: &str| {
                 line.trim_start_matches(' ').starts_with('\t') || line.contains(":\u{a0}")
             };
@@ -246,7 +246,9 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_word_is_read_as_typed_or_noticed(typed in "[a-z!&*#%@`\\[\\]{},:?~é][a-z!&*#%@`\\[\\]{},:?~é|>'\"]{0,6}") {
+        fn a_word_is_read_as_typed_or_noticed(
+            typed in "[a-z!&*#%@`\\[\\]{},:?~é][a-z!&*#%@`\\[\\]{},:?~é|>'\"]{0,6}",
+        ) {
             if let Some((text, false)) = value(&format!("key: {typed}\n")) {
                 prop_assert!(text == typed || text.is_empty(), "{}", text);
             }

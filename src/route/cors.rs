@@ -168,7 +168,10 @@ mod tests {
 
         #[test]
         fn a_wildcard_admits_only_subdomains(origin in "https?://(a|\\.|/|@|:1|ex\\.com){1,5}") {
-            let cors = Cors { origins: vec![parse_origin("https://*.ex.com").unwrap()], ..Cors::default() };
+            let cors = Cors {
+                origins: vec![parse_origin("https://*.ex.com").unwrap()],
+                ..Cors::default()
+            };
             if cors.allows(origin.as_bytes()) {
                 let url = url::Url::parse(&origin).unwrap();
                 prop_assert!(url.scheme() == "https" && url.port().is_none());

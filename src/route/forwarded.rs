@@ -133,11 +133,16 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_client_cannot_choose_its_own_address(forged in "[0-9., a:]{0,30}", proxies in "(, 10\\.0\\.0\\.[1-9]){0,3}") {
+        fn a_client_cannot_choose_its_own_address(
+            forged in "[0-9., a:]{0,30}",
+            proxies in "(, 10\\.0\\.0\\.[1-9]){0,3}",
+        ) {
             let trusted = ["10.0.0.0/8".parse().unwrap()];
             let chain = format!("{forged}, 192.0.2.7:4711{proxies}");
             let sent = HeaderMap::from_iter([(FOR.clone(), chain.parse().unwrap())]);
-            let seen = |peer: [u8; 4]| Peer::new(peer.into(), 80, false, &trusted).client_ip(&sent, &trusted);
+            let seen = |peer: [u8; 4]| {
+                Peer::new(peer.into(), 80, false, &trusted).client_ip(&sent, &trusted)
+            };
             prop_assert_eq!(seen([10, 0, 0, 1]), IpAddr::from([192, 0, 2, 7]));
             prop_assert_eq!(seen([192, 0, 2, 9]), IpAddr::from([192, 0, 2, 9]));
         }

@@ -175,11 +175,19 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn rewrites_values_as_headers_are_rewritten_at_any_split(value in json(), size in 1usize..20, escape: bool) {
+        fn rewrites_values_as_headers_are_rewritten_at_any_split(
+            value in json(),
+            size in 1usize..20,
+            escape: bool,
+        ) {
             let text = value.to_string().replace('/', if escape { "\\/" } else { "/" });
             let (out, wanted) = with_links("/v1", "/x", |links| {
                 let mut rewriter = JsonLinks::new(links);
-                let mut out: Vec<u8> = text.as_bytes().chunks(size).flat_map(|chunk| rewriter.push(chunk, false)).collect();
+                let mut out: Vec<u8> = text
+                    .as_bytes()
+                    .chunks(size)
+                    .flat_map(|chunk| rewriter.push(chunk, false))
+                    .collect();
                 out.extend(rewriter.push(b"", true));
                 (out, expected(&value, links))
             });

@@ -135,7 +135,10 @@ pub mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_rewritten_link_stays_on_the_proxy(link in "(http://up|//up|)(/v1|/|\\\\|evil|@|\\?|#){0,5}", prefix in "(/x)?") {
+        fn a_rewritten_link_stays_on_the_proxy(
+            link in "(http://up|//up|)(/v1|/|\\\\|evil|@|\\?|#){0,5}",
+            prefix in "(/x)?",
+        ) {
             if let Some(public) = with_links("/v1", &prefix, |links| links.url(link.as_bytes())) {
                 let page = url::Url::parse("https://pub/x/page").unwrap();
                 let followed = page.join(str::from_utf8(&public).unwrap()).unwrap();
@@ -144,9 +147,14 @@ pub mod tests {
         }
 
         #[test]
-        fn a_link_header_changes_only_its_targets(title in "(</v1/t>|,|;|\\\\\"|a){0,5}", query in "[a,;=]{0,5}") {
-            let header = |base| format!("<{base}/a?{query}>; title=\"{title}\", <{base}/b>; rel=next");
-            let rewritten = with_links("/v1", "/x", |links| links.link_header(header("/v1").as_bytes()));
+        fn a_link_header_changes_only_its_targets(
+            title in "(</v1/t>|,|;|\\\\\"|a){0,5}",
+            query in "[a,;=]{0,5}",
+        ) {
+            let header =
+                |base| format!("<{base}/a?{query}>; title=\"{title}\", <{base}/b>; rel=next");
+            let rewritten =
+                with_links("/v1", "/x", |links| links.link_header(header("/v1").as_bytes()));
             prop_assert_eq!(rewritten, header("/x").into_bytes());
         }
     }

@@ -93,7 +93,10 @@ mod tests {
         ) {
             let (origin, _) = Origin::parse("https://api.test").unwrap();
             if origin.strip(url.as_bytes()).is_some() {
-                prop_assert_eq!(url::Url::parse(&url).unwrap().origin().ascii_serialization(), "https://api.test");
+                prop_assert_eq!(
+                    url::Url::parse(&url).unwrap().origin().ascii_serialization(),
+                    "https://api.test"
+                );
             }
         }
     }

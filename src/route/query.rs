@@ -75,7 +75,8 @@ mod tests {
 
         #[test]
         fn removing_a_parameter_leaves_the_other_bytes(
-            mut pairs in prop::collection::vec("[a-c%+]{1,3}(=[a-c%+=;]{0,3})?", 1..5), at in 0usize..5,
+            mut pairs in prop::collection::vec("[a-c%+]{1,3}(=[a-c%+=;]{0,3})?", 1..5),
+            at in 0usize..5,
         ) {
             let expected = pairs.join("&").into_bytes();
             pairs.insert(at.min(pairs.len()), "t%6Fken=secret".into());

@@ -115,11 +115,22 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn doubled_braces_are_text_and_variables_stay_on_one_line(text in "[a{} ]{0,8}", client in "[a\r\n\0]{0,6}") {
+        fn doubled_braces_are_text_and_variables_stay_on_one_line(
+            text in "[a{} ]{0,8}",
+            client in "[a\r\n\0]{0,6}",
+        ) {
             let written = format!("{}{{client}}", text.replace('{', "{{").replace('}', "}}"));
             let value = Value::parse(&written, &Pattern::default()).unwrap();
             let remote_ip = [127, 0, 0, 1].into();
-            let plain = Variables { client: "", grant: "", route: "", request_id: b"", remote_ip, host: b"", path: b"" };
+            let plain = Variables {
+                client: "",
+                grant: "",
+                route: "",
+                request_id: b"",
+                remote_ip,
+                host: b"",
+                path: b"",
+            };
             prop_assert_eq!(value.render(&plain), text);
             let rendered = value.render(&Variables { client: &client, ..plain });
             prop_assert!(!rendered.as_bytes().iter().any(u8::is_ascii_control));

@@ -243,7 +243,8 @@ mod tests {
 
         #[test]
         fn no_target_leaves_its_base(
-            path in hostile_path(), times in 0usize..3,
+            path in hostile_path(),
+            times in 0usize..3,
             upstream in "/base(|/|/\\{x\\}|/\\{x\\}/\\{rest\\}|/\\.\\{x\\}/e|/%2\\{x\\}|/\\{rest\\}\\{x\\}/e)",
         ) {
             if let Some(target) = render("/r/{x}/{*rest}", &upstream, &format!("/r{path}")) {
@@ -253,7 +254,10 @@ mod tests {
         }
 
         #[test]
-        fn a_capture_adds_no_parameter_and_no_segment(value in "[a&=;+%23@:]{1,8}", own in "([qQa]=[a;q=]{0,4}&){0,3}") {
+        fn a_capture_adds_no_parameter_and_no_segment(
+            value in "[a&=;+%23@:]{1,8}",
+            own in "([qQa]=[a;q=]{0,4}&){0,3}",
+        ) {
             if let Some(target) = render("/r/{x}", "/s/{x}/e?q={x}", &format!("/r/{value}?{own}")) {
                 let target = Target::new(target.as_bytes());
                 prop_assert_eq!(segments(target.path).count(), 3);

@@ -65,7 +65,11 @@ mod tests {
 
         #[test]
         fn a_token_reads_back_and_a_cut_one_does_not(
-            digest: [u8; 32], grant in "g_[0-9a-f]{16}", issued_at: u64, expires_at: u64, cut in 0usize..83,
+            digest: [u8; 32],
+            grant in "g_[0-9a-f]{16}",
+            issued_at: u64,
+            expires_at: u64,
+            cut in 0usize..83,
         ) {
             let token = Token { digest: Digest(digest), grant, issued_at, expires_at };
             let text = encode_token(&token);

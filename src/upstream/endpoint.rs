@@ -81,7 +81,7 @@ impl Endpoint {
         }
     }
 
-    /// The address to try next, leaving out those that have `failed`. `Err` if there is none at all.
+    /// The address to try next, leaving out those that have `failed`. `Err` if DNS gave none.
     pub async fn address(
         &self,
         failed: impl Fn(SocketAddr) -> bool,

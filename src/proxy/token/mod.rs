@@ -18,7 +18,7 @@ use crate::refusal::Refusal;
 use crate::route::headers::Head;
 use crate::store::Write;
 
-/// The same for every secret, so that opening a link neither spends it nor tells whether it is good.
+/// The same for every secret, so that opening a link neither spends it nor tests it.
 const INSTRUCTIONS: &str = "\
 This is how to use a Keyward grant URL. Keep yours secret: it stands for your access.
 
@@ -104,7 +104,8 @@ impl Exchange {
                 .as_ref()
                 .map_or(0, |counter| counter.used.saturating_sub(meter.unspent(counter.ends_at)));
             let resets_at = open.map(|counter| clock::rfc3339(counter.ends_at));
-            quota = json!({"limit": limit, "remaining": limit.count.saturating_sub(used), "resets_at": resets_at});
+            let remaining = limit.count.saturating_sub(used);
+            quota = json!({"limit": limit, "remaining": remaining, "resets_at": resets_at});
         }
         let description = json!({
             "id": holder.digest.token_id(),

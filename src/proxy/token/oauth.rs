@@ -99,12 +99,26 @@ mod tests {
 
         #[test]
         fn both_ways_to_authenticate_read_alike(id in "[!-~]{1,8}", secret in "[!-~]{1,8}") {
-            let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-            let wanted = Ok(TokenRequest { id: id.clone().into(), secret: secret.clone().into(), asks_for_scope: false });
+            let encode =
+                |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+            let wanted = Ok(TokenRequest {
+                id: id.clone().into(),
+                secret: secret.clone().into(),
+                asks_for_scope: false,
+            });
             let mut head = RequestHeader::build("POST", b"/token", None).unwrap();
-            let form = format!("grant_type=client_credentials&client_id={}&client_secret={}", encode(&id), encode(&secret));
+            let form = format!(
+                "grant_type=client_credentials&client_id={}&client_secret={}",
+                encode(&id),
+                encode(&secret)
+            );
             prop_assert_eq!(&parse(&head, form.as_bytes()), &wanted);
-            head.set("Authorization", format!("Basic {}", basic(&encode(&id), &encode(&secret)).expose()).parse().unwrap());
+            head.set(
+                "Authorization",
+                format!("Basic {}", basic(&encode(&id), &encode(&secret)).expose())
+                    .parse()
+                    .unwrap(),
+            );
             prop_assert_eq!(&parse(&head, b"grant_type=client_credentials"), &wanted);
             prop_assert_eq!(parse(&head, form.as_bytes()).unwrap_err().code, "invalid_request");
         }

@@ -20,6 +20,9 @@ use crate::proxy::watch::{Client, Phase, WATCH, Watch};
 /// Malformed streams that one connection is forgiven.
 const MOST_REJECTED: usize = 32;
 
+/// The end of a reply may still be on its way after its task has finished.
+const LAST_WAIT: Duration = Duration::from_secs(5);
+
 /// The default of 64 KiB would hold an upload to that much for each round trip.
 const STREAM_WINDOW: u32 = 512 << 10;
 const CONNECTION_WINDOW: u32 = 2 << 20;
@@ -41,8 +44,10 @@ pub async fn serve(thread: &'static Thread, stream: Stream, client: Arc<Client>)
     let (mut rejected, mut going_away) = (0, false);
     let mut patience = if client.surplus { DRAIN_IDLE } else { limits.header_timeout };
     loop {
-        let mut go_away = tokio::select! {
-            accepted = HttpSession::from_h2_conn(&mut connection, digest.clone()) => match accepted {
+        let draining = async { stage.wait_for(|stage| *stage != Stage::Serving).await.map(drop) };
+        let next = HttpSession::from_h2_conn(&mut connection, digest.clone());
+        let go_away = tokio::select! {
+            accepted = next => match accepted {
                 Ok(Some(H2Accept::Session(session))) => {
                     streams.spawn(request(thread, session, client.clone()));
                     patience = limits.keepalive;
@@ -55,17 +60,16 @@ pub async fn serve(thread: &'static Thread, stream: Stream, client: Arc<Client>)
                 _ => break,
             },
             Some(_) = streams.join_next() => false,
-            _ = async { stage.wait_for(|stage| *stage != Stage::Serving).await.map(drop) }, if !going_away => true,
+            _ = draining, if !going_away => true,
             // Reached after GOAWAY only if the client does not acknowledge it, or does not read.
-            () = sleep(if going_away { last_wait(limits.stall) } else { patience }), if streams.is_empty() => {
+            () = sleep(if going_away { LAST_WAIT } else { patience }), if streams.is_empty() => {
                 if going_away {
                     break;
                 }
                 true
             }
         };
-        go_away &= !going_away;
-        if go_away {
+        if go_away && !going_away {
             connection.graceful_shutdown();
             going_away = true;
         }
@@ -73,11 +77,6 @@ pub async fn serve(thread: &'static Thread, stream: Stream, client: Arc<Client>)
             break;
         }
     }
-}
-
-/// The end of a reply may still be on its way after its task has finished.
-fn last_wait(stall: Duration) -> Duration {
-    stall.min(5 * DRAIN_IDLE)
 }
 
 async fn request(thread: &'static Thread, session: HttpSession, client: Arc<Client>) {

@@ -33,7 +33,7 @@ pub fn write(write: &Write) -> Vec<String> {
     }
 }
 
-/// Takes back a write that would cost a client something, when its caller will hear only of failure.
+/// Takes back a write that would cost a client something, when it will be reported as failed.
 pub fn undo(done: &Write, outcome: Outcome) -> Option<Vec<String>> {
     Some(match (done, outcome) {
         (Write::Issue { token, claim: Some(_), .. }, Outcome::Done) => {

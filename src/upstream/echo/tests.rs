@@ -109,7 +109,9 @@ proptest! {
 
     #[test]
     fn overlapping_secrets_are_masked_as_a_plain_search_would(
-        secrets in prop::collection::vec("[ab]{3,6}", 1..3), text in "[abc]{0,60}", size in 1usize..9,
+        secrets in prop::collection::vec("[ab]{3,6}", 1..3),
+        text in "[abc]{0,60}",
+        size in 1usize..9,
     ) {
         let mut wanted = text.clone().into_bytes();
         for secret in &secrets {
@@ -123,7 +125,9 @@ proptest! {
 
     #[test]
     fn what_is_held_back_does_not_confirm_a_guess(
-        secret in "[ab/]{8}", other in "[ab/]{8}", guess in "(pw|a|b|/|%2F| ){1,8}",
+        secret in "[ab/]{8}",
+        other in "[ab/]{8}",
+        guess in "(pw|a|b|/|%2F| ){1,8}",
     ) {
         let released = |rest: &str| {
             let secret = format!("pw{rest}/");
@@ -133,7 +137,11 @@ proptest! {
     }
 
     #[test]
-    fn no_byte_of_a_compressed_echo_is_released(before in "[a-c]{0,200}", size in 1usize..40, level in 0u32..3) {
+    fn no_byte_of_a_compressed_echo_is_released(
+        before in "[a-c]{0,200}",
+        size in 1usize..40,
+        level in 0u32..3,
+    ) {
         let body = gzip(format!("{before}SECRET-42 and more").as_bytes(), level);
         let (released, why) = feed(guard(&["SECRET-42"], "gzip"), body.chunks(size));
         prop_assert_eq!(why, Some(Withheld::Match));
