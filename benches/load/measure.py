@@ -123,7 +123,7 @@ def compare(
     for proxy, load in runs.values():
         load.verify(proxy)
     for proxy, load in runs.values():
-        load.run(proxy, 1)
+        load.run(proxy, seconds)
     results = {name: Series([]) for name in runs}
     for turn in range(rounds):
         for name in list(runs)[:: -1 if turn % 2 else 1]:

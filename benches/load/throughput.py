@@ -1,7 +1,7 @@
 """Requests a second: against the peers, and with each of Keyward's features on and off."""
 
 from . import chart
-from .measure import ROUNDS, Load, compare, show
+from .measure import ROUNDS, Load, Series, compare, show
 from .proxies import PEERS, Keyward
 from .redis import Redis
 from .rig import LOAD_CORE, ROOT, Rig
@@ -24,14 +24,25 @@ TARGETS = ("bare Pingora", "nginx, auth_request")
 CLOSE_ROUNDS = 2 * ROUNDS - 1
 
 
+def interleaved(load: Load, tls: bool) -> dict[str, Series]:
+    with Rig() as rig:
+        upstream = Upstream(rig)
+        return compare({name: (start(rig, upstream, tls), load) for name, start in PEERS.items()})
+
+
+def one_at_a_time(load: Load, tls: bool) -> dict[str, Series]:
+    """For thousands of connections, when all the pools together would use up the ports."""
+    results = {}
+    for name, start in PEERS.items():
+        with Rig() as rig:
+            results |= compare({name: (start(rig, Upstream(rig), tls), load)}, rounds=3, seconds=3)
+    return results
+
+
 def against_peers(cases: dict[str, tuple[Load, bool]]) -> dict[str, dict[str, float]]:
     ratios = {}
     for title, (load, tls) in cases.items():
-        with Rig() as rig:
-            upstream = Upstream(rig)
-            runs = {name: (start(rig, upstream, tls), load) for name, start in PEERS.items()}
-            # Thousands of connections take most of a second just to open.
-            results = compare(runs, 3, 4) if load.connections > 1000 else compare(runs)
+        results = (one_at_a_time if load.connections > 1000 else interleaved)(load, tls)
         show(title, results, "nginx")
         print()
         for name in ("Keyward", "Keyward, no PGO"):
