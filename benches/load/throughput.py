@@ -32,7 +32,7 @@ def interleaved(load: Load, tls: bool) -> dict[str, Series]:
 
 def one_at_a_time(load: Load, tls: bool) -> dict[str, Series]:
     """For thousands of connections, when all the pools together would use up the ports."""
-    results = {}
+    results: dict[str, Series] = {}
     for name, start in PEERS.items():
         with Rig() as rig:
             results |= compare({name: (start(rig, Upstream(rig), tls), load)}, rounds=3, seconds=3)
