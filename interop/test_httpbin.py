@@ -5,6 +5,7 @@ from urllib.parse import quote
 import pytest
 import requests
 from conftest import AUTHORIZATION, PASSWORD, USER
+from urllib3.exceptions import ProtocolError
 
 BASIC = AUTHORIZATION.removeprefix("Basic ").rstrip("=")
 UPLOAD = {"a": ("a.bin", bytes(range(256))), "b": ("résumé.txt", "é")}
@@ -88,5 +89,5 @@ def test_a_compressed_echo_is_withheld(proxy, path):
         assert reply.json()["code"] == "reply_withheld"
     else:
         # The header had gone out before the body arrived. The body breaks off at its start.
-        reply.raw.enforce_content_length = False
-        assert reply.raw.read() == b"" and int(reply.headers["Content-Length"]) > 0
+        with pytest.raises(ProtocolError, match=r"IncompleteRead\(0 bytes read"):
+            reply.raw.read()
