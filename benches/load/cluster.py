@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from http.client import HTTPException
 
 from .link import Link
-from .measure import Load
+from .measure import Load, claims_at
 from .proxies import Keyward
 from .redis import DURABLE, Redis
 from .rig import LOAD_CORE, Rig, wait_for
@@ -180,10 +180,7 @@ def capacity() -> None:
             tokens = [keyward.run("token", "issue", grant).strip() for grant in grants]
             return sum(keyward.call("/extapi/1k", token)[0] == 200 for token in tokens * 100)
 
-        claims = Load(
-            script=("post.lua", "0"),
-            path=f"/token/{keyward.grant('--max-tokens', '1000000')['secret']}",
-        )
+        claims = claims_at(keyward.grant("--max-tokens", "1000000"))
         cost("second of an idle node", rest)
         cost("request without limits", calls)
         cost("request with a large quota", lambda: calls("--quota", "1000000000/day"))

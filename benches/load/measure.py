@@ -71,6 +71,13 @@ class Load:
             raise RuntimeError(f"wrong answers on port {proxy.port}")
 
 
+UNKNOWN_TOKENS = Load(bad_token="kw_" + "0" * 43)
+
+
+def claims_at(grant: Mapping[str, str]) -> Load:
+    return Load(script=("post.lua", "0"), path=f"/token/{grant['secret']}")
+
+
 def number(pattern: str, report: str) -> float:
     found = re.search(pattern, report)
     return float(found[1]) if found else 0

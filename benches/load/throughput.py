@@ -1,7 +1,7 @@
 """Requests a second: against the peers, and with each of Keyward's features on and off."""
 
 from . import chart
-from .measure import ROUNDS, Load, Series, compare, show
+from .measure import ROUNDS, UNKNOWN_TOKENS, Load, Series, claims_at, compare, show
 from .proxies import PEERS, Keyward
 from .redis import Redis
 from .rig import LOAD_CORE, ROOT, Rig
@@ -90,11 +90,10 @@ def tokens() -> None:
         limits = {"limits": {"issue_rate": "1000000/s"}}
         keyward = Keyward(rig, Upstream(rig), top=limits).start()
         grant = keyward.grant("--max-tokens", "1000000")
-        claims = Load(script=("post.lua", "0"), path=f"/token/{grant['secret']}")
         runs = {
             "good tokens, proxied": (keyward, Load()),
-            "unknown tokens, refused": (keyward, Load(bad_token="kw_" + "0" * 43)),
-            "tokens issued, on SQLite": (keyward, claims),
+            "unknown tokens, refused": (keyward, UNKNOWN_TOKENS),
+            "tokens issued, on SQLite": (keyward, claims_at(grant)),
         }
         results = compare(runs)
         show("Tokens", results, "good tokens, proxied")

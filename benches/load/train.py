@@ -1,6 +1,6 @@
 """The traffic that profile-guided optimisation learns from: a little of every kind."""
 
-from .measure import Load
+from .measure import UNKNOWN_TOKENS, Load, claims_at
 from .proxies import Keyward
 from .rig import Rig
 from .throughput import FURTHER, MAIN
@@ -14,8 +14,7 @@ with Rig() as rig:
     for load, tls in (*MAIN.values(), *FURTHER.values()):
         if load.connections <= 64:
             load.run(secure if tls else plain, 3)
-    claims = Load(script=("post.lua", "0"), path=f"/token/{limited.grant()['secret']}")
-    for load in (Load(), Load("gzip"), Load(bad_token="kw_" + "0" * 43), claims):
+    for load in (Load(), Load("gzip"), UNKNOWN_TOKENS, claims_at(limited.grant())):
         load.run(limited, 2)
     # A profile is written only at a clean exit.
     for keyward in (plain, secure, limited):

@@ -58,14 +58,12 @@ class Upstream:
         subprocess.run(certificate + files, check=True, capture_output=True)
         for name, body in BODIES.items():
             rig.write(f"www/v1/{name}", body)
-        self.http2_port = free_port()
         server = f"""
             sendfile on; tcp_nopush on; open_file_cache max=10; default_type application/json;
             client_body_buffer_size 128k;
             server {{
                 listen 127.0.0.1:{self.port} backlog=16000;
                 listen 127.0.0.1:{self.tls_port} ssl;
-                listen 127.0.0.1:{self.http2_port} ssl http2;
                 ssl_certificate {self.cert}; ssl_certificate_key {self.key};
                 ssl_protocols TLSv1.3;
                 root {rig.folder}/www;
