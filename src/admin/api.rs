@@ -1,5 +1,6 @@
 //! The admin API: the operator's operations over HTTP. `openapi.yaml` describes it.
 
+use std::fmt::Display;
 use std::net::IpAddr;
 
 use http::header;
@@ -82,7 +83,10 @@ pub async fn serve(
 
 fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, OperationError> {
     let body = if body.is_empty() { b"{}" } else { body };
-    serde_json::from_slice(body).map_err(|error| OperationError::Invalid("body", error.to_string()))
+    let invalid = |why: &dyn Display| OperationError::Invalid("body", why.to_string());
+    let mut reader = serde_json::Deserializer::from_slice(body);
+    let value = serde_path_to_error::deserialize(&mut reader).map_err(|why| invalid(&why))?;
+    reader.end().map(|()| value).map_err(|why| invalid(&why))
 }
 
 fn dispatch(operator: &mut Operator, head: &RequestHeader, body: &[u8]) -> Answer {

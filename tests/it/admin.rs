@@ -102,6 +102,8 @@ fn an_application_can_manage_grants() {
     for (body, why) in [
         (json!({"client": "a", "rate": "fast"}), "rate: "),
         (json!({"client": "a", "quotas": "1/s"}), "quotas"),
+        (json!({"client": "a", "uses": "two"}), "uses: invalid type"),
+        (json!({"client": "a", "routes": ["extapi", 2]}), "routes[1]: invalid type"),
         (json!({}), "client"),
     ] {
         assert_has(
