@@ -169,7 +169,11 @@ impl<'a> Section<'a> {
     }
 
     pub fn require(&self, key: &str) -> Option<&Field<'a>> {
-        self.get(key).or_else(|| self.field.fail(format!("{key} is missing; add it")))
+        // What is no mapping at all has been reported as that.
+        let could_hold_it = self.field.is_map() || self.field.node.is_empty();
+        let missing = self.get(key).is_none() && could_hold_it;
+        self.field.check(!missing, format_args!("{key} is missing; add it"));
+        self.get(key)
     }
 
     pub fn parse<T, E: Display>(

@@ -105,6 +105,7 @@ routes:
         password: {env: KEYWARD_TEST_UNSET}
   b: {path: /b, upstream: 'https://example.com/{id}', cookies: keep}
   b: {}
+  c: {path: /c, upstream: 'https://example.com', cors: true}
 ";
     keyward.write("keyward.yaml", yaml);
     keyward.guard("hunter2");
@@ -119,6 +120,7 @@ routes:
         "12: routes.b.cookies: write drop or pass",
         "12: routes.b.upstream: use only the {names}",
         "13: routes.b: this key is repeated",
+        "14: routes.c.cors: write indented `key: value` lines here",
     ];
     for command in ["check", "run"] {
         let errors = keyward.fails(78, &[command]);
