@@ -56,6 +56,8 @@ pub struct State {
     pub phase: Phase,
     /// When the phase began or, in a request, when bytes last moved.
     pub since: Instant,
+    /// Whether it is waiting for its thread to start on it, which is no fault of the client's.
+    pub queued: bool,
     /// Why the request is being ended early.
     pub verdict: Option<Refusal>,
     /// Whether the client has been sent the start of a final reply.
@@ -81,6 +83,7 @@ impl State {
         Self {
             phase,
             since,
+            queued: false,
             verdict: None,
             replied: false,
             broken: false,
@@ -99,6 +102,7 @@ impl State {
     fn patience(&self, limits: &Limits) -> Option<(Duration, Refusal)> {
         let (client, upstream) = (Refusal::CLIENT_TIMEOUT, Refusal::UPSTREAM_TIMEOUT);
         Some(match self.phase {
+            _ if self.queued => return None,
             Phase::Fresh | Phase::Header => (limits.header_timeout, client),
             Phase::Idle => (limits.keepalive, client),
             _ if self.unread_by_client > 0 => (limits.stall, client),

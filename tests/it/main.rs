@@ -28,3 +28,4 @@ mod targets;
 mod tokens;
 mod transfer;
 mod upstreams;
+mod worker;

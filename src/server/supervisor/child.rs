@@ -18,6 +18,10 @@ use crate::server::{LAST_WORDS, STOP_WITHIN};
 /// A worker that takes longer to obey is stuck, and must not go on accepting.
 const OBEY_WITHIN: Duration = Duration::from_secs(5);
 
+/// Has mimalloc give memory back only in whole huge pages. Giving back less splits such a page for
+/// good, which slows every request. It reads its settings before `main`, so they are set from here.
+const WHOLE_HUGE_PAGES: (&str, &str) = ("MIMALLOC_ALLOW_THP", "2");
+
 /// The path by which this program was started. Unlike `current_exe`, it leads to the new binary
 /// after a link to it has been repointed.
 pub fn installed_binary() -> io::Result<PathBuf> {
@@ -67,6 +71,7 @@ impl Worker {
             .arg("worker")
             .stdin(OwnedFd::from(theirs))
             .env_remove("NOTIFY_SOCKET")
+            .envs(std::env::var_os(WHOLE_HUGE_PAGES.0).is_none().then_some(WHOLE_HUGE_PAGES))
             .process_group(0)
             .kill_on_drop(true)
             .spawn()

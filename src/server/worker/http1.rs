@@ -28,6 +28,9 @@ pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
         if watch.read_ahead.load(Relaxed) == 0 {
             let Some(bytes) = first_bytes(&mut stream).await else { return };
             start = Some(bytes);
+            watch.state().queued = true;
+            thread.turnstile.pass().await;
+            watch.state().queued = false;
         }
         let exchange = {
             let mut session = ServerSession::new_http1(stream);

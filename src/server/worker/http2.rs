@@ -79,6 +79,7 @@ pub async fn serve(thread: &'static Thread, stream: Stream, client: Arc<Client>)
     }
 }
 
+/// Streams skip the turnstile: a client that resets them could queue any number there.
 async fn request(thread: &'static Thread, session: HttpSession, client: Arc<Client>) {
     let watch = Watch::new(client, Phase::Local);
     let exchange =

@@ -9,6 +9,7 @@ mod http1;
 mod http2;
 mod socket;
 mod threads;
+mod turnstile;
 
 use std::os::fd::AsFd;
 use std::path::Path;

@@ -13,6 +13,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio::sync::{oneshot, watch};
 
 use super::Stage;
+use super::turnstile::Turnstile;
 use crate::proxy::{App, Proxy};
 use crate::{Failure, Result};
 
@@ -33,6 +34,7 @@ pub struct Thread {
     /// Pingora's own shutdown would close connections with requests half read.
     pub never_shut_down: watch::Receiver<bool>,
     pub connections: AtomicUsize,
+    pub turnstile: Turnstile,
 }
 
 fn proxy(app: &'static App) -> Arc<HttpProxy<Proxy>> {
@@ -66,6 +68,7 @@ pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<
                 stage,
                 never_shut_down,
                 connections,
+                turnstile: Turnstile::new(),
             };
             let _ = started.send(thread);
             runtime.block_on(std::future::pending::<()>());

@@ -1,0 +1,125 @@
+//! Lets a thread's new requests in a few at a time, so that it finishes work before it starts more.
+//!
+//! A request inside Pingora holds tens of KiB and an upstream connection. Left alone, a saturated
+//! thread starts every waiting request before it relays one reply, and by then their memory has
+//! left the caches. This is no limit on concurrency: it waits for the event loop, never for a reply.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+/// With fewer in a batch, the poll of the sockets between two costs more than it saves.
+const FEWEST: usize = 8;
+const MOST: usize = 256;
+
+/// A batch has a place for each such span that the last one took, so that long turns of the event
+/// loop, as large downloads cause, cannot starve new requests.
+const PACE: Duration = Duration::from_micros(250);
+
+pub struct Turnstile {
+    places: Semaphore,
+    batch: Mutex<Batch>,
+}
+
+struct Batch {
+    to_come: usize,
+    opened: Instant,
+}
+
+fn batch_size(last_took: Duration) -> usize {
+    (last_took.div_duration_f32(PACE) as usize).clamp(FEWEST, MOST)
+}
+
+/// Opens the next batch when dropped, so a request that is cut short cannot leave it shut.
+struct Reopen<'a>(&'a Turnstile);
+
+impl Drop for Reopen<'_> {
+    fn drop(&mut self) {
+        let (mut batch, now) = (self.0.batch.lock(), Instant::now());
+        *batch = Batch { to_come: batch_size(now - batch.opened), opened: now };
+        self.0.places.add_permits(batch.to_come);
+    }
+}
+
+impl Turnstile {
+    pub fn new() -> Self {
+        let batch = Batch { to_come: FEWEST, opened: Instant::now() };
+        Self { places: Semaphore::new(FEWEST), batch: batch.into() }
+    }
+
+    /// First come, first served.
+    pub async fn pass(&self) {
+        self.places.acquire().await.expect("it is never closed").forget();
+        let is_last = {
+            let mut batch = self.batch.lock();
+            batch.to_come -= 1;
+            batch.to_come == 0
+        };
+        if is_last {
+            let _reopen = Reopen(self);
+            // Returns after the sockets have been polled.
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::sync::Arc;
+
+    use futures_util::FutureExt;
+    use tokio::net::UnixStream;
+    use tokio::task::JoinSet;
+
+    use super::*;
+
+    #[test]
+    fn a_slow_turn_is_followed_by_a_larger_batch() {
+        let size = |micros| batch_size(Duration::from_micros(micros));
+        assert_eq!([0, 2_000, 10_100, u64::MAX].map(size), [8, 8, 40, 256]);
+    }
+
+    #[test]
+    fn a_reply_overtakes_the_queue_and_all_pass() {
+        const WAITING: usize = 4 * MOST;
+        // With no poll of the sockets but those that the turnstile brings about.
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .event_interval(1 << 20)
+            .enable_io()
+            .build();
+        runtime.unwrap().block_on(async {
+            let (turnstile, passed) = (Arc::new(Turnstile::new()), Arc::new(Mutex::new(0)));
+            let (ours, mut upstream) = std::os::unix::net::UnixStream::pair().unwrap();
+            upstream.write_all(b"reply").unwrap();
+            ours.set_nonblocking(true).unwrap();
+            let mut requests = JoinSet::new();
+            for _ in 0..WAITING {
+                let (turnstile, passed) = (turnstile.clone(), passed.clone());
+                requests.spawn(async move {
+                    turnstile.pass().await;
+                    *passed.lock() += 1;
+                });
+            }
+            UnixStream::from_std(ours).unwrap().readable().await.unwrap();
+            assert_eq!(*passed.lock(), FEWEST - 1);
+            requests.join_all().await;
+            assert_eq!(*passed.lock(), WAITING);
+        });
+    }
+
+    #[test]
+    fn requests_that_are_dropped_leave_it_open() {
+        let turnstile = Turnstile::new();
+        for _ in 1..FEWEST {
+            assert_eq!(turnstile.pass().now_or_never(), Some(()));
+        }
+        let (mut last, mut queued) = (turnstile.pass().boxed(), turnstile.pass().boxed());
+        assert_eq!(((&mut last).now_or_never(), (&mut queued).now_or_never()), (None, None));
+        // The first opens a batch and gives the second a place in it, which that must give back.
+        drop((last, queued));
+        assert_eq!(turnstile.places.available_permits(), turnstile.batch.lock().to_come);
+        assert_eq!(turnstile.pass().now_or_never(), Some(()));
+    }
+}
