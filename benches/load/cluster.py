@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from http.client import HTTPException
 
 from .link import Link
-from .measure import Load, claims_at
+from .loads import Load, claims_at
 from .proxies import Keyward
 from .redis import DURABLE, Redis
 from .rig import LOAD_CORE, Rig, wait_for

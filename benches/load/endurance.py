@@ -8,7 +8,7 @@ import threading
 import time
 
 from .link import Link
-from .measure import Load, number, read_wrk
+from .loads import Load, number, read_wrk
 from .proxies import Keyward
 from .rig import LOAD_CORE, Rig, pinned, wait_for
 from .upstream import Upstream

@@ -3,7 +3,7 @@
 import re
 import subprocess
 
-from .measure import Load
+from .loads import Load
 from .proxies import PEERS
 from .rig import Rig
 from .upstream import Upstream

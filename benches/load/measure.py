@@ -1,15 +1,13 @@
-"""Running wrk and h2load in interleaved rounds, and reading what they say."""
+"""Comparing proxies under a load, in interleaved rounds."""
 
 import os
-import re
 import statistics
-import subprocess
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from .loads import Load, Sample
 from .proxies import Proxy
-from .rig import LOAD_CORE, ROOT, pinned
-from .upstream import BODIES
+from .turns import take_turns
 
 # Many short rounds cancel a shared machine's noise better than a few long ones.
 ROUNDS = int(os.environ.get("ROUNDS", 15))
@@ -17,96 +15,20 @@ SECONDS = int(os.environ.get("ROUND_SECONDS", 1))
 
 
 @dataclass
-class Sample:
-    requests: int
-    per_second: float
-    p50_ms: float
-    p99_ms: float
-    cpu_us: float = 0
-    mebibytes: float = 0
+class Ratio:
+    value: float
+    # Two standard errors.
+    margin: float
 
-
-@dataclass(frozen=True)
-class Load:
-    body: str = "1k"
-    connections: int = 64
-    http2: bool = False
-    # A file of benches/wrk, and its argument.
-    script: tuple[str, str] | None = None
-    path: str = ""
-    # Sent in place of the proxy's own token. Every request must then be refused.
-    bad_token: str = ""
-
-    def command(self, proxy: Proxy, seconds: int) -> list[str]:
-        path, header = self.path or f"/extapi/{self.body}", self.bad_token or proxy.token
-        common = ["-H", f"auth-token: {header}"]
-        if self.http2:
-            url = f"https://127.0.0.1:{proxy.tls_port}{path}"
-            return ["h2load", "-c8", f"-m{self.connections // 8}", f"-D{seconds}", *common, url]
-        command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}", "--timeout=30s", "-L"]
-        command += [*common, f"http://127.0.0.1:{proxy.port}{path}"]
-        if self.script:
-            command += ["-s", str(ROOT / "benches/wrk" / self.script[0]), "--", self.script[1]]
-        return command
-
-    def run(self, proxy: Proxy, seconds: int = SECONDS) -> Sample:
-        command, times = self.command(proxy, seconds), ROOT / "target/h2load.tsv"
-        if self.http2:
-            times.unlink(missing_ok=True)
-            command.append(f"--log-file={times}")
-        before = proxy.process.cpu_seconds()
-        report = subprocess.check_output(pinned(LOAD_CORE, command), text=True)
-        cpu = proxy.process.cpu_seconds() - before
-        if self.http2:
-            sample = read_h2load(report, times.read_text())
-        else:
-            sample = read_wrk(report, all_refused=bool(self.bad_token))
-        sample.cpu_us, sample.mebibytes = cpu / sample.requests * 1e6, proxy.process.mebibytes()
-        return sample
-
-    def verify(self, proxy: Proxy) -> None:
-        """The proxy returns the upstream's bytes, and only for its token."""
-        path = f"/extapi/{self.body}"
-        if proxy.call(path) != (200, BODIES[self.body]) or proxy.call(path, "wrong")[0] != 401:
-            raise RuntimeError(f"wrong answers on port {proxy.port}")
-
-
-UNKNOWN_TOKENS = Load(bad_token="kw_" + "0" * 43)
-
-
-def claims_at(grant: Mapping[str, str]) -> Load:
-    return Load(script=("post.lua", "0"), path=f"/token/{grant['secret']}")
-
-
-def number(pattern: str, report: str) -> float:
-    found = re.search(pattern, report)
-    return float(found[1]) if found else 0
-
-
-def read_wrk(report: str, all_refused: bool = False) -> Sample:
-    def percentile(rank: int) -> float:
-        value, unit = re.findall(rf" {rank}%\s+([\d.]+)(us|ms|s)", report)[0]
-        return float(value) * {"us": 0.001, "ms": 1, "s": 1000}[unit]
-
-    requests = int(number(r"(\d+) requests in", report))
-    refused = number(r"Non-2xx or 3xx responses: (\d+)", report)
-    if not requests or "Socket errors" in report or refused != (requests if all_refused else 0):
-        raise RuntimeError(f"wrk saw errors:\n{report}")
-    rate = number(r"Requests/sec:\s+([\d.]+)", report)
-    return Sample(requests, rate, percentile(50), percentile(99))
-
-
-def read_h2load(report: str, log: str) -> Sample:
-    if "0 failed, 0 errored" not in report or " 0 4xx, 0 5xx" not in report:
-        raise RuntimeError(f"h2load saw errors:\n{report}")
-    millis = [int(line.split()[2]) / 1000 for line in log.splitlines()]
-    ranks = statistics.quantiles(millis, n=100)
-    return Sample(len(millis), number(r"([\d.]+) req/s", report), ranks[49], ranks[98])
+    def __str__(self) -> str:
+        return f"{self.value:.2f} ±{self.margin:.2f}"
 
 
 @dataclass
 class Series:
     samples: list[Sample]
+    # Requests a second in each turn, or else in each round.
+    rates: list[float]
 
     def median(self, field: str = "per_second") -> float:
         return statistics.median(float(getattr(sample, field)) for sample in self.samples)
@@ -117,26 +39,35 @@ class Series:
         low, median, high = statistics.quantiles(values)
         return (high - low) / 2 / median
 
-    def ratio(self, other: "Series") -> float:
-        """The median over rounds, which cancels what the machine did to both in one round."""
-        pairs = zip(self.samples, other.samples, strict=True)
-        return statistics.median(own.per_second / theirs.per_second for own, theirs in pairs)
+    def ratio(self, other: "Series") -> Ratio:
+        """Of the total throughput. Pairing the rates cancels what the machine did to both."""
+        ratio = sum(self.rates) / sum(other.rates)
+        misses = [own - ratio * theirs for own, theirs in zip(self.rates, other.rates, strict=True)]
+        error = statistics.stdev(misses) / statistics.mean(other.rates) / len(misses) ** 0.5
+        return Ratio(ratio, 2 * error)
 
 
 def compare(
     runs: Mapping[str, tuple[Proxy, Load]], rounds: int = ROUNDS, seconds: int = SECONDS
 ) -> dict[str, Series]:
-    """Checks and warms each, then gives each one turn in every round."""
+    """Checks and warms each, then gives each the same time, interleaved."""
     for proxy, load in runs.values():
         load.verify(proxy)
     for proxy, load in runs.values():
         load.run(proxy, seconds)
-    results = {name: Series([]) for name in runs}
-    for turn in range(rounds):
-        for name in list(runs)[:: -1 if turn % 2 else 1]:
+    turns = {}
+    if all(load.is_plain_get() for _, load in runs.values()):
+        # A pause would count as latency, so a few whole rounds follow for the other figures.
+        turns, rounds = take_turns(runs, rounds * seconds), max(rounds // 3, 2)
+    samples: dict[str, list[Sample]] = {name: [] for name in runs}
+    for number in range(rounds):
+        for name in list(runs)[:: -1 if number % 2 else 1]:
             proxy, load = runs[name]
-            results[name].samples.append(load.run(proxy, seconds))
-    return results
+            samples[name].append(load.run(proxy, seconds))
+    return {
+        name: Series(own, turns.get(name) or [sample.per_second for sample in own])
+        for name, own in samples.items()
+    }
 
 
 def show(title: str, results: Mapping[str, Series], base: str) -> None:
@@ -147,4 +78,4 @@ def show(title: str, results: Mapping[str, Series], base: str) -> None:
             f"{series.median(f):{form}} ±{series.spread(f):.0%}" for f, form in columns.items()
         ]
         memory = f"{series.median('mebibytes'):.0f} ±{series.spread('mebibytes'):.0%}"
-        print(f"| {name} | {series.ratio(results[base]):.2f} | {' | '.join(cells)} | {memory} |")
+        print(f"| {name} | {series.ratio(results[base])} | {' | '.join(cells)} | {memory} |")

@@ -9,10 +9,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from .measure import Load, compare, show
+from .loads import Load
+from .measure import compare, show
 from .proxies import Keyward
 from .rig import Rig
-from .throughput import CLOSE_ROUNDS
 from .upstream import Upstream
 
 TOKENS_PER_GRANT = 100
@@ -68,27 +68,47 @@ def scale() -> None:
                 sample = "\n".join(token(n * 10 % count) for n in range(SAMPLED))
                 script = ("tokens.lua", str(rig.write(f"{count}.txt", sample)))
                 runs[f"{count:,}"] = (keyward, Load(script=script))
-        show("Live tokens, 1 KiB", compare(runs, CLOSE_ROUNDS), "1")
+        show("Live tokens, 1 KiB", compare(runs), "1")
+
+
+def show_at_rest(what: str, keyward: Keyward) -> None:
+    time.sleep(2)
+    before = keyward.process.cpu_seconds()
+    time.sleep(5)
+    cpu = (keyward.process.cpu_seconds() - before) / 5
+    held, resident = keyward.process.descriptors(), keyward.process.mebibytes()
+    print(f"\n{what}: {resident:.0f} MiB, {held:,} descriptors, {cpu:.1%} CPU.")
+
+
+def ask(rig: Rig, keyward: Keyward, path: str) -> http.client.HTTPConnection:
+    """Sends a request on a connection that stays open."""
+    client = http.client.HTTPConnection("127.0.0.1", keyward.port)
+    rig.callback(client.close)
+    client.request("GET", path, headers={"auth-token": keyward.token})
+    return client
+
+
+def route_to(listener: socket.socket) -> dict[str, str]:
+    return {"upstream": f"http://127.0.0.1:{listener.getsockname()[1]}"}
 
 
 def idle() -> None:
-    """Ten thousand keep-alive connections that have each made a request."""
+    """Ten thousand keep-alive connections after a request each, and 5,000 silent event streams."""
     with Rig() as rig:
         keyward = Keyward(rig, Upstream(rig)).start()
-        clients = [http.client.HTTPConnection("127.0.0.1", keyward.port) for _ in range(10_000)]
-        for client in clients:
-            rig.callback(client.close)
-            client.request("GET", "/extapi/1k", headers={"auth-token": keyward.token})
-            if len(client.getresponse().read()) != 1024:
+        for _ in range(10_000):
+            if len(ask(rig, keyward, "/extapi/1k").getresponse().read()) != 1024:
                 raise RuntimeError("a wrong answer")
-        time.sleep(2)
-        before = keyward.process.cpu_seconds()
-        time.sleep(5)
-        cpu = (keyward.process.cpu_seconds() - before) / 5
-        held, resident = keyward.process.descriptors(), keyward.process.mebibytes()
-        print(
-            f"\n10,000 idle connections: {resident:.0f} MiB, {held:,} descriptors, {cpu:.1%} CPU."
-        )
+        show_at_rest("10,000 idle connections", keyward)
+    with Rig() as rig, socket.create_server(("127.0.0.1", 0)) as listener:
+        keyward = Keyward(rig, Upstream(rig), route=route_to(listener)).start()
+        for _ in range(5_000):
+            client, peer = ask(rig, keyward, "/extapi"), rig.enter_context(listener.accept()[0])
+            peer.recv(4096)
+            peer.sendall(b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n")
+            if client.getresponse().status != 200:
+                raise RuntimeError("a wrong answer")
+        show_at_rest("5,000 silent event streams", keyward)
 
 
 SIZE, PIECE = 2 << 30, b"x" * (1 << 20)
@@ -123,12 +143,9 @@ def large() -> None:
     """Peak memory for a 2 GiB upload and a 2 GiB download, each to a slow reader."""
     with Rig() as rig, socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=serve_large, args=[listener], daemon=True).start()
-        upstream, route = (
-            Upstream(rig),
-            {"upstream": f"http://127.0.0.1:{listener.getsockname()[1]}"},
-        )
+        upstream = Upstream(rig)
         for method in ("PUT", "GET"):
-            keyward = Keyward(rig, upstream, route=route).start()
+            keyward = Keyward(rig, upstream, route=route_to(listener)).start()
             client = http.client.HTTPConnection("127.0.0.1", keyward.port)
             body = [PIECE] * 2048 if method == "PUT" else []
             headers = {"auth-token": keyward.token, "Content-Length": str(len(body) << 20)}

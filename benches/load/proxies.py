@@ -87,7 +87,7 @@ def floor(rig: Rig, upstream: Upstream, tls: bool) -> Proxy:
     binary = ROOT / "target/release/examples/floor"
     command = [str(binary), f"127.0.0.1:{port}", to, FIXED_TOKEN, AUTHORIZATION]
     command += [str(upstream.cert)] if tls else []
-    env = {"TLS_LISTEN": f"127.0.0.1:{tls_port}"}
+    env = {"TLS_LISTEN": f"127.0.0.1:{tls_port}", "MIMALLOC_ALLOW_THP": "2"}
     env |= {"TLS_CERT": str(upstream.cert), "TLS_KEY": str(upstream.key)}
     return Proxy(rig.start(PROXY_CORE, command, port, env), port, tls_port)
 
@@ -125,7 +125,7 @@ def nginx_proxy(rig: Rig, upstream: Upstream, tls: bool, auth_request: bool = Fa
 
 def haproxy(rig: Rig, upstream: Upstream, tls: bool) -> Proxy:
     port, tls_port = free_port(), free_port()
-    identity = rig.write("identity.pem", upstream.cert.read_text() + upstream.key.read_text())
+    identity = rig.write(f"{port}.pem", upstream.cert.read_text() + upstream.key.read_text())
     secure = f"{upstream.tls_port} ssl verify required ca-file {upstream.cert}"
     config = f"""
 global

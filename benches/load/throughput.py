@@ -1,7 +1,8 @@
 """Requests a second: against the peers, and with each of Keyward's features on and off."""
 
 from . import chart
-from .measure import ROUNDS, UNKNOWN_TOKENS, Load, Series, claims_at, compare, show
+from .loads import UNKNOWN_TOKENS, Load, claims_at
+from .measure import Series, compare, show
 from .proxies import PEERS, Keyward
 from .redis import Redis
 from .rig import LOAD_CORE, ROOT, Rig
@@ -20,35 +21,25 @@ FURTHER = {
 }
 TARGETS = ("bare Pingora", "nginx, auth_request")
 
-# Small differences need more rounds to show through the noise.
-CLOSE_ROUNDS = 2 * ROUNDS - 1
-
 
 def interleaved(load: Load, tls: bool) -> dict[str, Series]:
     with Rig() as rig:
-        upstream = Upstream(rig)
-        return compare({name: (start(rig, upstream, tls), load) for name, start in PEERS.items()})
-
-
-def one_at_a_time(load: Load, tls: bool) -> dict[str, Series]:
-    """For thousands of connections, when all the pools together would use up the ports."""
-    results: dict[str, Series] = {}
-    for name, start in PEERS.items():
-        with Rig() as rig:
-            results |= compare({name: (start(rig, Upstream(rig), tls), load)}, rounds=3, seconds=3)
-    return results
+        # An upstream each, as one could not hold the pools of all the proxies together.
+        runs = {name: (start(rig, Upstream(rig), tls), load) for name, start in PEERS.items()}
+        # Thousands of connections take a while to open.
+        return compare(runs, rounds=5, seconds=4) if load.connections > 1000 else compare(runs)
 
 
 def against_peers(cases: dict[str, tuple[Load, bool]]) -> dict[str, dict[str, float]]:
     ratios = {}
     for title, (load, tls) in cases.items():
-        results = (one_at_a_time if load.connections > 1000 else interleaved)(load, tls)
+        results = interleaved(load, tls)
         show(title, results, "nginx")
         print()
         for name in ("Keyward", "Keyward, no PGO"):
             floor, auth = (results[name].ratio(results[peer]) for peer in TARGETS)
-            print(f"{name}: {floor:.2f} of bare Pingora, {auth:.2f} of nginx with auth_request.")
-        ratios[title] = {name: series.ratio(results["nginx"]) for name, series in results.items()}
+            print(f"{name}: {floor} of bare Pingora, {auth} of nginx with auth_request.")
+        ratios[title] = {name: own.ratio(results["nginx"]).value for name, own in results.items()}
     return ratios
 
 
@@ -76,12 +67,12 @@ def features() -> None:
             "rate and quota, on Redis": Keyward(rig, upstream, top=redis).start(*limits),
         }
         runs = {name: (proxy, Load()) for name, proxy in variants.items()}
-        show("1 KiB", compare(runs, CLOSE_ROUNDS), "defaults, on SQLite")
+        show("1 KiB", compare(runs), "defaults, on SQLite")
 
         unguarded = Keyward(rig, upstream, route={"echo_guard": "false"}).start()
         for title, body in (("64 KiB of JSON", "64k"), ("The same, gzipped", "gzip")):
             pair = {"echo guard off": (unguarded, Load(body)), "on": (plain, Load(body))}
-            show(title, compare(pair, CLOSE_ROUNDS), "echo guard off")
+            show(title, compare(pair), "echo guard off")
 
 
 def tokens() -> None:

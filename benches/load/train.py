@@ -1,6 +1,6 @@
 """The traffic that profile-guided optimisation learns from: a little of every kind."""
 
-from .measure import UNKNOWN_TOKENS, Load, claims_at
+from .loads import UNKNOWN_TOKENS, Load, claims_at
 from .proxies import Keyward
 from .rig import Rig
 from .throughput import FURTHER, MAIN

@@ -50,7 +50,7 @@ def nginx(rig: Rig, core: int, port: int, http: str) -> Process:
 class Upstream:
     def __init__(self, rig: Rig) -> None:
         self.port, self.tls_port = free_port(), free_port()
-        self.cert, self.key = rig.folder / "cert.pem", rig.folder / "key.pem"
+        self.cert, self.key = rig.folder / f"{self.port}.crt", rig.folder / f"{self.port}.key"
         certificate = """openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes
             -subj /CN=localhost -addext subjectAltName=DNS:localhost,IP:127.0.0.1
             -addext basicConstraints=critical,CA:FALSE""".split()

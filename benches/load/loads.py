@@ -1,0 +1,104 @@
+"""Running wrk and h2load against a proxy, and reading what they say."""
+
+import re
+import statistics
+import subprocess
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from .proxies import Proxy
+from .rig import LOAD_CORE, ROOT, pinned
+from .upstream import BODIES
+
+
+@dataclass
+class Sample:
+    requests: int
+    per_second: float
+    p50_ms: float
+    p99_ms: float
+    cpu_us: float = 0
+    mebibytes: float = 0
+
+
+@dataclass(frozen=True)
+class Load:
+    body: str = "1k"
+    connections: int = 64
+    http2: bool = False
+    # A file of benches/wrk, and its argument.
+    script: tuple[str, str] | None = None
+    path: str = ""
+    # Sent in place of the proxy's own token. Every request must then be refused.
+    bad_token: str = ""
+
+    def is_plain_get(self) -> bool:
+        """Whether a few connections of wrk send it, each request in one small write."""
+        posts = self.script is not None and self.script[0] == "post.lua"
+        return not self.http2 and not posts and self.connections <= 64
+
+    def command(self, proxy: Proxy, seconds: int) -> list[str]:
+        path, header = self.path or f"/extapi/{self.body}", self.bad_token or proxy.token
+        common = ["-H", f"auth-token: {header}"]
+        if self.http2:
+            url = f"https://127.0.0.1:{proxy.tls_port}{path}"
+            return ["h2load", "-c8", f"-m{self.connections // 8}", f"-D{seconds}", *common, url]
+        command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}", "--timeout=30s", "-L"]
+        command += [*common, f"http://127.0.0.1:{proxy.port}{path}"]
+        if self.script:
+            command += ["-s", str(ROOT / "benches/wrk" / self.script[0]), "--", self.script[1]]
+        return command
+
+    def run(self, proxy: Proxy, seconds: int) -> Sample:
+        command, times = self.command(proxy, seconds), ROOT / "target/h2load.tsv"
+        if self.http2:
+            times.unlink(missing_ok=True)
+            command.append(f"--log-file={times}")
+        before = proxy.process.cpu_seconds()
+        report = subprocess.check_output(pinned(LOAD_CORE, command), text=True)
+        cpu = proxy.process.cpu_seconds() - before
+        if self.http2:
+            sample = read_h2load(report, times.read_text())
+        else:
+            sample = read_wrk(report, all_refused=bool(self.bad_token))
+        sample.cpu_us, sample.mebibytes = cpu / sample.requests * 1e6, proxy.process.mebibytes()
+        return sample
+
+    def verify(self, proxy: Proxy) -> None:
+        """The proxy returns the upstream's bytes, and only for its token."""
+        path = f"/extapi/{self.body}"
+        if proxy.call(path) != (200, BODIES[self.body]) or proxy.call(path, "wrong")[0] != 401:
+            raise RuntimeError(f"wrong answers on port {proxy.port}")
+
+
+UNKNOWN_TOKENS = Load(bad_token="kw_" + "0" * 43)
+
+
+def claims_at(grant: Mapping[str, str]) -> Load:
+    return Load(script=("post.lua", "0"), path=f"/token/{grant['secret']}")
+
+
+def number(pattern: str, report: str) -> float:
+    found = re.search(pattern, report)
+    return float(found[1]) if found else 0
+
+
+def read_wrk(report: str, all_refused: bool = False) -> Sample:
+    def percentile(rank: int) -> float:
+        value, unit = re.findall(rf" {rank}%\s+([\d.]+)(us|ms|s)", report)[0]
+        return float(value) * {"us": 0.001, "ms": 1, "s": 1000}[unit]
+
+    requests = int(number(r"(\d+) requests in", report))
+    refused = number(r"Non-2xx or 3xx responses: (\d+)", report)
+    if not requests or "Socket errors" in report or refused != (requests if all_refused else 0):
+        raise RuntimeError(f"wrk saw errors:\n{report}")
+    rate = number(r"Requests/sec:\s+([\d.]+)", report)
+    return Sample(requests, rate, percentile(50), percentile(99))
+
+
+def read_h2load(report: str, log: str) -> Sample:
+    if "0 failed, 0 errored" not in report or " 0 4xx, 0 5xx" not in report:
+        raise RuntimeError(f"h2load saw errors:\n{report}")
+    millis = [int(line.split()[2]) / 1000 for line in log.splitlines()]
+    ranks = statistics.quantiles(millis, n=100)
+    return Sample(len(millis), number(r"([\d.]+) req/s", report), ranks[49], ranks[98])

@@ -1,0 +1,72 @@
+"""Throughput in short turns, for comparisons that a shared machine's noise would drown.
+
+Such a machine changes speed by half within a second, which is wrk's shortest run. So each load has
+one long run, and signals let the runs go on one at a time, for a fraction of a second each.
+"""
+
+import random
+import re
+import signal
+import subprocess
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+
+from .loads import Load, read_wrk
+from .proxies import Proxy
+from .rig import LOAD_CORE, pinned, wait_for
+
+# By body: long enough for about ten requests on each connection.
+TURN_SECONDS = {"1k": 0.05, "64k": 0.1, "gzip": 0.2, "1m": 0.75}
+
+
+class Runner:
+    """One wrk, paused except during its turns."""
+
+    def __init__(self, stack: ExitStack, proxy: Proxy, load: Load) -> None:
+        self.load = load
+        command = pinned(LOAD_CORE, load.command(proxy, seconds=3600))
+        self.wrk = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        stack.callback(self.wrk.kill)
+        wait_for("wrk's first replies", lambda: self.sent() > 4 * load.connections)
+        self.wrk.send_signal(signal.SIGSTOP)
+
+    def sent(self) -> int:
+        """Requests so far, as wrk makes one write for each."""
+        return int(re.findall(r"syscw: (\d+)", Path(f"/proc/{self.wrk.pid}/io").read_text())[0])
+
+    def turn(self, seconds: float) -> float:
+        """Requests a second."""
+        before, started = self.sent(), time.monotonic()
+        self.wrk.send_signal(signal.SIGCONT)
+        time.sleep(seconds)
+        self.wrk.send_signal(signal.SIGSTOP)
+        took = time.monotonic() - started
+        # The last request of each connection is answered in this gap, and is not counted.
+        time.sleep(seconds / 5)
+        return max(self.sent() - before - self.load.connections, 0) / took
+
+    def finish(self) -> None:
+        """Holds wrk's own report against the count."""
+        self.wrk.send_signal(signal.SIGINT)
+        self.wrk.send_signal(signal.SIGCONT)
+        assert self.wrk.stdout
+        report = self.wrk.stdout.read()
+        answered = read_wrk(report, all_refused=bool(self.load.bad_token)).requests
+        if abs(self.sent() - answered) > 2 * self.load.connections:
+            raise RuntimeError(f"wrk wrote {self.sent()} times for {answered} answers")
+
+
+def take_turns(runs: Mapping[str, tuple[Proxy, Load]], seconds: float) -> dict[str, list[float]]:
+    """The rate of each run in each of its turns, which add up to `seconds`."""
+    turn, chance = max(TURN_SECONDS[load.body] for _, load in runs.values()), random.Random(1)
+    rates: dict[str, list[float]] = {name: [] for name in runs}
+    with ExitStack() as stack:
+        runners = {name: Runner(stack, *run) for name, run in runs.items()}
+        for _ in range(max(round(seconds / turn), 2)):
+            for name in chance.sample(list(runs), len(runs)):
+                rates[name].append(runners[name].turn(turn))
+        for runner in runners.values():
+            runner.finish()
+    return rates
