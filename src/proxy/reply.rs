@@ -1,7 +1,7 @@
 //! The replies that Keyward makes itself.
 
 use bytes::Bytes;
-use http::{Method, StatusCode};
+use http::{HeaderValue, Method, StatusCode};
 use pingora_http::ResponseHeader;
 use serde::Serialize;
 use serde_json::json;
@@ -125,17 +125,23 @@ pub fn describe_usage(usage: &[Usage], head: &mut impl Head) {
         return;
     }
     let now = clock::now();
-    let list = |item: &dyn Fn(&Usage) -> String| {
-        headers::value(usage.iter().map(item).collect::<Vec<_>>().join(", "))
-    };
-    head.add(
-        "RateLimit",
-        list(&|u| {
-            format!("\"{}\";r={};t={}", u.kind.name(), u.left, clock::seconds_until(u.ends_at, now))
-        }),
-    );
-    head.add(
-        "RateLimit-Policy",
-        list(&|u| format!("\"{}\";q={};w={}", u.kind.name(), u.limit.count, u.limit.period / 1000)),
-    );
+    let left = |one: &Usage| [(";r=", one.left), (";t=", clock::seconds_until(one.ends_at, now))];
+    let policy = |one: &Usage| [(";q=", one.limit.count), (";w=", one.limit.period / 1000)];
+    head.add("RateLimit", usage_list(usage, left));
+    head.add("RateLimit-Policy", usage_list(usage, policy));
+}
+
+/// Such as `"rate";r=9;t=1, "quota";r=99;t=3600`.
+fn usage_list(
+    usage: &[Usage],
+    parameters: impl Fn(&Usage) -> [(&'static str, u64); 2],
+) -> HeaderValue {
+    let mut list = String::with_capacity(40 * usage.len());
+    for one in usage {
+        list.extend([if list.is_empty() { "\"" } else { ", \"" }, one.kind.name(), "\""]);
+        for (key, number) in parameters(one) {
+            list.extend([key, itoa::Buffer::new().format(number)]);
+        }
+    }
+    headers::value(list)
 }
