@@ -15,8 +15,8 @@ from . import cluster, endurance, instructions, memory, throughput
 PARTS = {
     part.__name__: part
     for part in (
-        *(throughput.table, throughput.further, throughput.features, throughput.tokens),
-        instructions.instructions,
+        *(throughput.table, throughput.further, throughput.features, throughput.limits),
+        *(throughput.tokens, instructions.instructions),
         *(memory.scale, memory.idle, memory.large),
         *(cluster.faults, cluster.capacity),
         *(endurance.reloads, endurance.soak),

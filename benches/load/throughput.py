@@ -2,7 +2,7 @@
 
 from . import chart
 from .loads import UNKNOWN_TOKENS, Load, claims_at
-from .measure import Series, compare, show
+from .measure import ROUNDS, Series, compare, show
 from .proxies import PEERS, Keyward
 from .redis import Redis
 from .rig import LOAD_CORE, ROOT, Rig
@@ -54,17 +54,14 @@ def further() -> None:
 
 
 def features() -> None:
-    """What the access log, the echo guard, Redis and limits cost."""
+    """What the access log, Redis and the echo guard cost."""
     with Rig() as rig:
         upstream, redis = Upstream(rig), {"store": Redis(rig, core=LOAD_CORE).url}
-        limits = ["--rate", "1000000/s", "--quota", "1000000000/day"]
         plain = Keyward(rig, upstream).start()
         variants = {
             "defaults, on SQLite": plain,
             "access log to a file": Keyward(rig, upstream, top={"access_log": "log"}).start(),
             "on Redis": Keyward(rig, upstream, top=redis).start(),
-            "rate and quota, on SQLite": Keyward(rig, upstream).start(*limits),
-            "rate and quota, on Redis": Keyward(rig, upstream, top=redis).start(*limits),
         }
         runs = {name: (proxy, Load()) for name, proxy in variants.items()}
         show("1 KiB", compare(runs), "defaults, on SQLite")
@@ -73,6 +70,20 @@ def features() -> None:
         for title, body in (("64 KiB of JSON", "64k"), ("The same, gzipped", "gzip")):
             pair = {"echo guard off": (unguarded, Load(body)), "on": (plain, Load(body))}
             show(title, compare(pair), "echo guard off")
+
+
+def limits() -> None:
+    """What a rate and a quota cost, on each store."""
+    with Rig() as rig:
+        upstream, redis = Upstream(rig), {"store": Redis(rig, core=LOAD_CORE).url}
+        flags = ["--rate", "1000000/s", "--quota", "1000000000/day"]
+        runs = {
+            "no limits, on SQLite": (Keyward(rig, upstream).start(), Load()),
+            "rate and quota, on SQLite": (Keyward(rig, upstream).start(*flags), Load()),
+            "rate and quota, on Redis": (Keyward(rig, upstream, top=redis).start(*flags), Load()),
+        }
+        # A meter gives its batch back in a pause, so short turns would measure only its warm-up.
+        show("1 KiB", compare(runs, 2 * ROUNDS, may_pause=False), "no limits, on SQLite")
 
 
 def tokens() -> None:

@@ -6,6 +6,7 @@ one long run, and signals let the runs go on one at a time, for a fraction of a 
 
 import random
 import re
+import select
 import signal
 import subprocess
 import time
@@ -49,9 +50,11 @@ class Runner:
 
     def finish(self) -> None:
         """Holds wrk's own report against the count."""
-        self.wrk.send_signal(signal.SIGINT)
         self.wrk.send_signal(signal.SIGCONT)
         assert self.wrk.stdout
+        # It reports only once the signal has reached its main thread.
+        while not select.select([self.wrk.stdout], [], [], 0.1)[0]:
+            self.wrk.send_signal(signal.SIGINT)
         report = self.wrk.stdout.read()
         answered = read_wrk(report, all_refused=bool(self.load.bad_token)).requests
         if abs(self.sent() - answered) > 2 * self.load.connections:
