@@ -10,15 +10,8 @@ import time
 from .link import Link
 from .loads import Load, number, read_wrk
 from .proxies import Keyward
-from .rig import LOAD_CORE, Rig, pinned, wait_for
+from .rig import Rig, wait_for
 from .upstream import Upstream
-
-
-def begin(keyward: Keyward, load: Load, seconds: int) -> "subprocess.Popen[str]":
-    command = pinned(LOAD_CORE, load.command(keyward, seconds))
-    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
-    keyward.rig.callback(process.kill)
-    return process
 
 
 def settle(keyward: Keyward) -> int:
@@ -73,7 +66,7 @@ def reloads() -> None:
     with Rig() as rig:
         keyward = Keyward(rig, Upstream(rig)).start(core=None)
         before = settle(keyward)
-        wrk = begin(keyward, Load(connections=32), 600)
+        wrk = Load(connections=32).begin(rig, keyward, 600)
         for _ in range(100):
             time.sleep(0.1)
             keyward.run("reload")
@@ -104,7 +97,7 @@ def soak() -> None:
                 if len(statuses) % 2:
                     keyward.call("/token", token["access_token"], "DELETE")
 
-        wrk, churner = begin(keyward, Load(), minutes * 60), threading.Thread(target=churn)
+        wrk, churner = Load().begin(rig, keyward, minutes * 60), threading.Thread(target=churn)
         rig.callback(done.set)
         churner.start()
         print("\n| Minute | Reloads | Tokens | Resident MiB | Descriptors |\n|---|---|---|---|---|")

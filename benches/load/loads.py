@@ -4,6 +4,7 @@ import re
 import statistics
 import subprocess
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from .proxies import Proxy
@@ -48,6 +49,13 @@ class Load:
         if self.script:
             command += ["-s", str(ROOT / "benches/wrk" / self.script[0]), "--", self.script[1]]
         return command
+
+    def begin(self, stack: ExitStack, proxy: Proxy, seconds: int) -> "subprocess.Popen[str]":
+        """Runs in the background, and is killed when `stack` ends."""
+        command = pinned(LOAD_CORE, self.command(proxy, seconds))
+        process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        stack.callback(process.kill)
+        return process
 
     def run(self, proxy: Proxy, seconds: int) -> Sample:
         command, times = self.command(proxy, seconds), ROOT / "target/h2load.tsv"

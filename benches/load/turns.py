@@ -8,7 +8,6 @@ import random
 import re
 import select
 import signal
-import subprocess
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -16,7 +15,7 @@ from pathlib import Path
 
 from .loads import Load, read_wrk
 from .proxies import Proxy
-from .rig import LOAD_CORE, pinned, wait_for
+from .rig import wait_for
 
 # By body: long enough for about ten requests on each connection.
 TURN_SECONDS = {"1k": 0.05, "64k": 0.1, "gzip": 0.2, "1m": 0.75}
@@ -26,10 +25,7 @@ class Runner:
     """One wrk, paused except during its turns."""
 
     def __init__(self, stack: ExitStack, proxy: Proxy, load: Load) -> None:
-        self.load = load
-        command = pinned(LOAD_CORE, load.command(proxy, seconds=3600))
-        self.wrk = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
-        stack.callback(self.wrk.kill)
+        self.load, self.wrk = load, load.begin(stack, proxy, seconds=3600)
         wait_for("wrk's first replies", lambda: self.sent() > 4 * load.connections)
         self.wrk.send_signal(signal.SIGSTOP)
 
