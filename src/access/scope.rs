@@ -3,23 +3,32 @@
 //! Keyward cannot know how an upstream reads a request, so it allows one only if every reading
 //! is in scope: of its path, and of its method.
 
+use std::borrow::Cow;
+
 use http::{HeaderMap, Method};
 
 use crate::route::headers::same_name;
-use crate::route::query;
-use crate::route::target::{self, Target, decode, segments, stem};
+use crate::route::target::{Target, decode, segments};
+use crate::route::{path, query};
 
 const METHOD_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
 /// Some frameworks serve the path in these in place of the request's own.
 const PATH_HEADERS: [&str; 3] = ["x-original-url", "x-rewrite-url", "x-original-uri"];
 
+/// A path with stars in it.
 #[derive(Debug)]
-pub struct Rule {
-    /// None means any.
-    methods: Vec<Method>,
+struct Glob {
     /// For each segment, the pieces between its stars.
     segments: Vec<Vec<Vec<u8>>>,
+}
+
+#[derive(Debug)]
+pub struct Rule {
+    /// Empty means any.
+    methods: Vec<Method>,
+    /// The rule's path as written, and then as servers may read it.
+    globs: Vec<Glob>,
     /// Whether the rule ends in `**`.
     open: bool,
 }
@@ -27,6 +36,8 @@ pub struct Rule {
 impl Rule {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         const FORM: &str = "write methods, one space and a path, as in 'GET,POST /orders/**'";
+        const PLAIN: &str =
+            "write a plain path, with * for a segment and no query, ; or dot segment";
         let [methods, path] = text.split_whitespace().collect::<Vec<_>>()[..] else {
             return Err(FORM);
         };
@@ -36,12 +47,8 @@ impl Rule {
         if methods.split(',').any(|name| ["ANY", "ALL"].contains(&&*name.to_ascii_uppercase())) {
             return Err("write * for any method");
         }
-        if path.contains("/:")
-            || path.contains(['?', '#', '{', ';'])
-            || path.contains("//")
-            || !target::is_safe(path.as_bytes())
-        {
-            return Err("write a plain path, with * for a segment and no query, ; or dot segment");
+        if path.contains("/:") || path.contains(['?', '#', '{', ';']) || path.contains("//") {
+            return Err(PLAIN);
         }
         let method = |name: &str| {
             name.to_ascii_uppercase()
@@ -64,36 +71,33 @@ impl Rule {
         if path.contains("**") {
             return Err("use ** only as the whole last segment");
         }
+        let stars = |path: &[u8]| memchr::memchr_iter(b'*', path).count();
+        let mut readings = path::readings(path.as_bytes(), false).map_err(|_| PLAIN)?;
+        // An encoded star is text, and must not become a wildcard.
+        readings.retain(|reading| stars(reading) <= stars(path.as_bytes()));
+        Ok(Self { methods, globs: readings.iter().map(|path| Glob::new(path)).collect(), open })
+    }
+
+    /// A path as sent must match the rule as written. Its other readings may match the rule's.
+    fn allows(&self, method: &[u8], path: &[Cow<[u8]>], as_sent: bool) -> bool {
+        let globs = if as_sent { &self.globs[..1] } else { &self.globs };
+        (self.methods.is_empty()
+            || self.methods.iter().any(|own| own.as_str().as_bytes() == method))
+            && globs.iter().any(|glob| glob.matches(path, self.open))
+    }
+}
+
+impl Glob {
+    fn new(path: &[u8]) -> Self {
         let pieces = |segment: &[u8]| {
             segment.split(|byte| *byte == b'*').map(|piece| decode(piece).into()).collect()
         };
-        Ok(Self { methods, segments: segments(path.as_bytes()).map(pieces).collect(), open })
+        Self { segments: segments(path.strip_suffix(b"/").unwrap_or(path)).map(pieces).collect() }
     }
 
-    fn matches<'a>(&self, mut sent: impl Iterator<Item = &'a [u8]>) -> bool {
-        self.segments.iter().all(|pieces| sent.next().is_some_and(|segment| glob(pieces, segment)))
-            && (self.open || sent.next().is_none())
-    }
-
-    /// Each reading is tried as split at every slash, with and without `;parameters` and padding,
-    /// with and without empty segments, and cut at a `?` or `#` that decoding has laid bare.
-    fn covers(&self, path: &[u8]) -> bool {
-        let fits = |path: &[u8], decoded: bool| {
-            let path = path.strip_suffix(b"/").unwrap_or(path);
-            let all: Vec<_> = segments(path)
-                .map(|segment| if decoded { segment.into() } else { decode(segment) })
-                .collect();
-            let whole = || all.iter().map(|segment| &**segment);
-            let stems = || whole().map(|segment| stem(segment).trim_ascii());
-            self.matches(whole())
-                && self.matches(stems())
-                && self.matches(whole().filter(|segment| !segment.is_empty()))
-                && self.matches(stems().filter(|segment| !segment.is_empty()))
-        };
-        target::readings(path).enumerate().all(|(depth, reading)| {
-            let cut = reading.split(|byte| matches!(byte, b'?' | b'#')).next().unwrap_or_default();
-            fits(&reading, depth > 0) && (cut.len() == reading.len() || fits(cut, true))
-        })
+    fn matches(&self, path: &[Cow<[u8]>], open: bool) -> bool {
+        (path.len() == self.segments.len() || open && path.len() > self.segments.len())
+            && self.segments.iter().zip(path).all(|(pieces, segment)| glob(pieces, segment))
     }
 }
 
@@ -129,15 +133,17 @@ impl Scope {
         if headers.keys().any(|name| PATH_HEADERS.iter().any(|own| same_name(name, own))) {
             return false;
         }
-        let covering: Vec<_> = rules.iter().filter(|rule| rule.covers(sent.path)).collect();
-        let allows = |method: &[u8]| {
-            covering.iter().any(|rule| {
-                rule.methods.is_empty()
-                    || rule.methods.iter().any(|own| own.as_str().as_bytes() == method)
-            })
-        };
-        allows(method.as_str().as_bytes())
-            && overrides(sent.query, headers).all(|method| allows(&method))
+        let Ok(readings) = path::readings(sent.path, false) else { return false };
+        let mut methods: Vec<_> = overrides(sent.query, headers).collect();
+        methods.push(method.as_str().into());
+        methods.sort();
+        methods.dedup();
+        readings.iter().enumerate().all(|(index, reading)| {
+            let path = reading.strip_suffix(b"/").unwrap_or(reading);
+            let path: Vec<_> = segments(path).map(decode).collect();
+            let allows = |method| rules.iter().any(|rule| rule.allows(method, &path, index == 0));
+            methods.iter().all(|method| allows(method))
+        })
     }
 }
 
@@ -167,7 +173,7 @@ pub fn overrides<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::route::target::tests::{hostile_path, resolve};
+    use crate::route::path::tests::{hostile_path, resolve};
     use proptest::prelude::*;
 
     fn allows(rule: &str, request: &str) -> bool {
@@ -204,6 +210,8 @@ mod tests {
                 "POST /x|POST /?_method=delete|POST /?a;%5Fmethod=PUT|POST /?method=PUT",
             ),
             ("GET /café", "GET /caf%C3%A9", "GET /cafe"),
+            ("GET /@acme%2flib", "GET /@acme%2Flib", "GET /@acme/lib|GET /@acme%2flib%2fx"),
+            ("GET /Inc./%2A", "GET /Inc./*", "GET /Inc/*|GET /Inc./x"),
             ("not a rule", "", "GET /"),
         ] {
             allowed
@@ -221,7 +229,7 @@ mod tests {
         #[test]
         fn no_encoding_widens_a_rule(tail in hostile_path(), times in 0usize..3) {
             let path = format!("/a{tail}");
-            if target::is_safe(path.as_bytes()) && allows("GET /a/*", &format!("GET {path}")) {
+            if path::is_safe(path.as_bytes()) && allows("GET /a/*", &format!("GET {path}")) {
                 let landed = resolve(&path, times);
                 let served: Vec<_> = landed
                     .split('/')

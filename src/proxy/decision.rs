@@ -9,7 +9,7 @@ use crate::refusal::Refusal;
 use crate::route::cors::{self, Cors};
 use crate::route::table::Query;
 use crate::route::target::{self, Target, below};
-use crate::route::{Action, Forward, Route, headers, query};
+use crate::route::{Action, Forward, Route, headers, path, query};
 
 pub enum Destination<'a> {
     /// The token path, with the secret that follows it, if any.
@@ -127,7 +127,7 @@ pub fn decide<'a>(
             .check_preflight(&method, &head.headers)
             .map(|()| Destination::Preflight(method));
     }
-    if !target::is_safe(sent.path) {
+    if !path::is_safe(sent.path) {
         return Err(Refusal::UNSAFE_TARGET);
     }
     if let Some(rest) = token_rest {
@@ -152,7 +152,7 @@ fn plan<'a>(
         Action::Forward(_) => (entry, None),
         Action::Fetch(fetch) => {
             let (route, target) = fetch.resolve(&config.routes, &head.method, sent.query)?;
-            if !target::is_safe(Target::new(&target).path) {
+            if !path::is_safe(Target::new(&target).path) {
                 return Err(Refusal::UNSAFE_TARGET);
             }
             // A narrower route takes this target away from `route`, here as anywhere.

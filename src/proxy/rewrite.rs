@@ -15,8 +15,8 @@ use crate::route::forwarded::{self, Peer};
 use crate::route::headers::{self, Head, is_hop_by_hop, items};
 use crate::route::links::Links;
 use crate::route::rules::Variables;
-use crate::route::target::{self, Target};
-use crate::route::{Forward, pattern, table};
+use crate::route::target::Target;
+use crate::route::{Forward, path, pattern, table};
 use crate::upstream::credential::Stamp;
 use crate::upstream::{Member, echo};
 
@@ -67,7 +67,7 @@ impl Call<'_> {
         let path = [self.prefix(), rest.as_bytes()].concat();
         let is_plain = (rest.is_empty() || rest.starts_with('/')) && !rest.contains(['?', '#']);
         render(Target { path: &path, ..self.request.target })
-            .filter(|_| is_plain && target::is_safe(&path))
+            .filter(|_| is_plain && path::is_safe(&path))
     }
 
     /// Edits `out`, a copy of the client's request. The credential goes on last, so that neither

@@ -9,6 +9,7 @@ pub mod headers;
 pub mod json_links;
 pub mod links;
 pub mod origin;
+pub mod path;
 pub mod pattern;
 pub mod query;
 pub mod rules;

@@ -2,7 +2,8 @@
 
 use http::{HeaderMap, HeaderName, Method};
 
-use super::target::{self, decode, segments};
+use super::path;
+use super::target::{decode, segments};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Segment {
@@ -32,7 +33,7 @@ impl Pattern {
         }
         let is_foreign =
             |char: char| "?#".contains(char) || char.is_whitespace() || char.is_control();
-        if text.contains(is_foreign) || !target::is_safe(text.as_bytes()) {
+        if text.contains(is_foreign) || !path::is_safe(text.as_bytes()) {
             return Err("write a plain path, with no query, space, backslash or dot segment");
         }
         let mut pattern = Self { text: text.into(), ..Self::default() };

@@ -4,11 +4,10 @@
 //! shorter prefix. Among equal paths an exact host beats the longest wildcard, which beats any
 //! host; then `Conditions::rank` decides.
 
-use std::borrow::Cow;
-
 use foldhash::HashMap;
 use http::{HeaderMap, Method};
 
+use super::path::fold;
 use super::pattern::{Conditions, Pattern, Segment};
 use super::target::{decode, segments};
 
@@ -29,7 +28,7 @@ struct Entry {
 
 #[derive(Default)]
 struct Node {
-    /// By lower-case segment. An entry's own pattern checks the case.
+    /// By folded segment. An entry's own pattern checks the case.
     literals: HashMap<Vec<u8>, Node>,
     capture: Option<Box<Node>>,
     by_host: HashMap<Vec<u8>, Vec<Entry>>,
@@ -51,7 +50,7 @@ impl Table {
         for segment in &pattern.segments {
             node = match segment {
                 Segment::Literal(text) => {
-                    node.literals.entry(text.to_ascii_lowercase()).or_default()
+                    node.literals.entry(fold(text.into()).into()).or_default()
                 }
                 Segment::Capture(_) => node.capture.get_or_insert_default(),
             };
@@ -84,10 +83,6 @@ impl Table {
     }
 }
 
-fn lower(text: Cow<'_, [u8]>) -> Cow<'_, [u8]> {
-    if text.iter().any(u8::is_ascii_uppercase) { text.to_ascii_lowercase().into() } else { text }
-}
-
 /// Whether a `Host` header holds nothing but a name or an address, and a port.
 pub fn is_host(host: &[u8]) -> bool {
     host.first().is_some_and(|first| *first != b'.')
@@ -111,7 +106,7 @@ impl Node {
     ) -> Option<usize> {
         let is_leaf = self.literals.is_empty() && self.capture.is_none();
         let deeper = path.next().filter(|_| !is_leaf).and_then(|segment| {
-            let literal = self.literals.get(&*lower(decode(segment)));
+            let literal = self.literals.get(&*fold(decode(segment)));
             [literal, self.capture.as_deref()]
                 .into_iter()
                 .flatten()
@@ -124,7 +119,7 @@ impl Node {
         if self.by_host.is_empty() {
             return None;
         }
-        let host = lower(host_name(query.host).into());
+        let host = fold(host_name(query.host).into());
         // The host goes into rewritten links, so only a real name may match a wildcard.
         let is_name = is_host(query.host);
         let starts = std::iter::once(0).chain(memchr::memchr_iter(b'.', &host));

@@ -5,8 +5,8 @@
 use std::collections::HashMap;
 
 use super::pattern::{self, Pattern};
-use super::query;
-use super::target::{self, Target, decode, segments};
+use super::target::{Target, decode, segments};
+use super::{path, query};
 
 /// The named fields of an OAuth token reply.
 pub type Fields = HashMap<String, String>;
@@ -76,7 +76,7 @@ impl Template {
     pub fn parse(text: &str, pattern: &Pattern) -> Result<Self, &'static str> {
         let (path, query) = text.split_once('?').unwrap_or((text, ""));
         if !text.bytes().all(|byte| byte.is_ascii_graphic() && !b"#<>`\"".contains(&byte))
-            || !target::is_safe(path.as_bytes())
+            || !path::is_safe(path.as_bytes())
         {
             return Err(
                 "percent-encode spaces and other such characters, and leave out fragments and dot segments",
@@ -151,7 +151,7 @@ impl Template {
             out.push(b'/');
         }
         // Harmless values can still spell a dot segment together with the text around them.
-        if self.fixed_base().is_none() && !target::is_safe(&out) {
+        if self.fixed_base().is_none() && !path::is_safe(&out) {
             return None;
         }
         if self.reserved.is_empty() {
@@ -207,13 +207,14 @@ fn push_in_path(out: &mut Vec<u8>, raw: &[u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::route::target::tests::{hostile_path, resolve};
+    use crate::route::path::tests::{hostile_path, resolve};
+    use crate::route::target;
     use proptest::prelude::*;
 
     fn render(path: &str, upstream: &str, sent: &str) -> Option<String> {
         let pattern = Pattern::parse(path).unwrap();
         let sent = Target::new(sent.as_bytes());
-        if !pattern.matches(sent.path) || !target::is_safe(sent.path) {
+        if !pattern.matches(sent.path) || !path::is_safe(sent.path) {
             return None;
         }
         let target =
