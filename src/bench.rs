@@ -43,7 +43,7 @@ impl Decider {
             presented::find(&head.headers, None).ok().and_then(|digest| self.mirror.token(&digest));
         token.is_some_and(|token| {
             token.is_valid(clock::now())
-                && check_terms(&token.grant, plan.route, head, plan.target(head)).is_ok()
+                && check_terms(&token.grant, plan.route, &plan.readings).is_ok()
         })
     }
 }

@@ -46,7 +46,7 @@ impl Refusal {
         MALFORMED = 400 "malformed_request" "http_request_error"
             "The request is not valid HTTP.";
         UNSAFE_TARGET = 400 "unsafe_target" "http_request_error"
-            "The path holds a dot segment, a backslash or a NUL, in some encoding.";
+            "The path holds a dot segment, a backslash, a NUL or a misplaced slash, in some encoding.";
         BAD_FETCH = 400 "bad_fetch_parameter" "http_request_error"
             "This route needs exactly one query parameter with the URL to fetch.";
         NO_TOKEN = 401 "missing_token" "http_request_denied"
@@ -56,7 +56,9 @@ impl Refusal {
         ROUTE_NOT_GRANTED = 403 "route_not_granted" "http_request_denied"
             "The token's grant does not include this route.";
         OUT_OF_SCOPE = 403 "out_of_scope" "http_request_denied"
-            "The token's grant does not allow this method and path.";
+            "The token's grant does not allow this method and path, or a path that a header names.";
+        AMBIGUOUS = 403 "ambiguous_request" "http_request_denied"
+            "The upstream could read this path, method or header as a request to another route.";
         FETCH_NOT_COVERED = 403 "fetch_not_covered" "http_request_denied"
             "No route covers that URL.";
         PREFLIGHT_DENIED = 403 "cors_denied" "http_request_denied"

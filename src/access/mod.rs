@@ -16,8 +16,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pingora_http::RequestHeader;
-
 use self::follower::Follower;
 use self::meter::{Denied, Meter, Usage};
 use self::mirror::{LiveGrant, LiveToken, Mirror};
@@ -26,8 +24,8 @@ use self::upkeep::Backlog;
 pub use self::upkeep::Retention;
 use crate::clock::{self, Millis};
 use crate::refusal::Refusal;
-use crate::route::target::Target;
-use crate::route::{Forward, Route, Routes, pattern};
+use crate::route::readings::{Denial, Readings};
+use crate::route::{Forward, Route, Routes};
 use crate::secret::{Digest, Kind, Secret};
 use crate::store::{Claim, Ended, Limit, Location, Outcome, Token, Write, Writer};
 use crate::telemetry::metrics::METRICS;
@@ -79,23 +77,12 @@ pub struct Gate {
     backlog: Backlog,
 }
 
-/// Whether `grant` covers a request, limits apart. `target` is its target on `route`.
-pub fn check_terms(
-    grant: &LiveGrant,
-    route: &Route,
-    head: &RequestHeader,
-    target: Target,
-) -> Result<(), Refusal> {
+/// Whether `grant` covers every reading of a request to `route`, limits apart.
+pub fn check_terms(grant: &LiveGrant, route: &Route, readings: &Readings) -> Result<(), Denial> {
     if !grant.terms.routes.contains(&route.name) {
-        return Err(Refusal::ROUTE_NOT_GRANTED);
+        return Err(Refusal::ROUTE_NOT_GRANTED.into());
     }
-    let below =
-        Target { path: pattern::split(target.path, route.pattern.fixed_segments()).1, ..target };
-    if grant.scope.allows(&head.method, below, &head.headers) {
-        Ok(())
-    } else {
-        Err(Refusal::OUT_OF_SCOPE)
-    }
+    grant.scope.check(readings)
 }
 
 /// A new token of a grant, and its record. It ends no later than the grant does.
@@ -183,14 +170,14 @@ impl Gate {
         &self,
         holder: Option<&Holder>,
         route: &'a Route,
-        (head, target): (&RequestHeader, Target<'_>),
+        readings: &Readings,
         admit: impl Future<Output = Result<(), Refusal>>,
         usage: &mut Vec<Usage>,
     ) -> Result<Permit<'a>, Refusal> {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
         let grant = holder.map(|holder| &*holder.token.grant);
         if !forward.public {
-            check_terms(grant.ok_or(Refusal::NO_TOKEN)?, route, head, target)?;
+            check_terms(grant.ok_or(Refusal::NO_TOKEN)?, route, readings)?;
         }
         admit.await?;
         let (rate, quota) =

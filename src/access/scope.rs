@@ -5,16 +5,12 @@
 
 use std::borrow::Cow;
 
-use http::{HeaderMap, Method};
+use http::Method;
 
-use crate::route::headers::same_name;
-use crate::route::target::{Target, decode, segments};
-use crate::route::{path, query};
-
-const METHOD_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
-
-/// Some frameworks serve the path in these in place of the request's own.
-const PATH_HEADERS: [&str; 3] = ["x-original-url", "x-rewrite-url", "x-original-uri"];
+use crate::refusal::Refusal;
+use crate::route::path;
+use crate::route::readings::{Denial, Readings, denial};
+use crate::route::target::{decode, segments};
 
 /// A path with stars in it.
 #[derive(Debug)]
@@ -79,10 +75,9 @@ impl Rule {
     }
 
     /// A path as sent must match the rule as written. Its other readings may match the rule's.
-    fn allows(&self, method: &[u8], path: &[Cow<[u8]>], as_sent: bool) -> bool {
+    fn allows(&self, method: &Method, path: &[Cow<[u8]>], as_sent: bool) -> bool {
         let globs = if as_sent { &self.globs[..1] } else { &self.globs };
-        (self.methods.is_empty()
-            || self.methods.iter().any(|own| own.as_str().as_bytes() == method))
+        (self.methods.is_empty() || self.methods.contains(method))
             && globs.iter().any(|glob| glob.matches(path, self.open))
     }
 }
@@ -127,62 +122,56 @@ impl Scope {
         )
     }
 
-    /// `sent` holds the path below the route.
-    pub fn allows(&self, method: &Method, sent: Target, headers: &HeaderMap) -> bool {
-        let Some(rules) = &self.0 else { return true };
-        if headers.keys().any(|name| PATH_HEADERS.iter().any(|own| same_name(name, own))) {
-            return false;
-        }
-        let Ok(readings) = path::readings(sent.path, false) else { return false };
-        let mut methods: Vec<_> = overrides(sent.query, headers).collect();
-        methods.push(method.as_str().into());
-        methods.sort();
-        methods.dedup();
-        readings.iter().enumerate().all(|(index, reading)| {
-            let path = reading.strip_suffix(b"/").unwrap_or(reading);
-            let path: Vec<_> = segments(path).map(decode).collect();
-            let allows = |method| rules.iter().any(|rule| rule.allows(method, &path, index == 0));
-            methods.iter().all(|method| allows(method))
-        })
-    }
-}
-
-/// The methods that a request asks to be treated as.
-pub fn overrides<'a>(
-    query: Option<&'a [u8]>,
-    headers: &'a HeaderMap,
-) -> impl Iterator<Item = Vec<u8>> + 'a {
-    let named =
-        headers.iter().filter(|(name, _)| METHOD_HEADERS.iter().any(|own| same_name(name, own)));
-    let in_query = query::loose_pairs(query.unwrap_or_default()).filter_map(|pair| {
-        let (_, value) = form_urlencoded::parse(pair).next()?;
-        let value = value.trim().as_bytes().to_ascii_uppercase();
-        match &query::loose_name(pair)[..] {
-            b"_method" | b"_httpmethod" | b"x-http-method-override" | b"$httpmethod" => Some(value),
-            // xAPI's alternate syntax. Many APIs use the name for other things.
-            b"method" => {
-                matches!(&value[..], b"GET" | b"HEAD" | b"POST" | b"PUT" | b"PATCH" | b"DELETE")
-                    .then_some(value)
+    /// Refuses a request unless every reading of it is in scope.
+    pub fn check(&self, readings: &Readings) -> Result<(), Denial> {
+        for resource in &readings.resources {
+            if let Some(reading) = self.first_outside(readings.methods(resource), &resource.paths) {
+                let (second, why) =
+                    (resource.second.as_ref(), "is allowed by no rule of the grant");
+                return Err(denial(Refusal::OUT_OF_SCOPE, reading, second, why));
             }
-            _ => None,
         }
-    });
-    named.map(|(_, value)| value.as_bytes().trim_ascii().to_ascii_uppercase()).chain(in_query)
+        Ok(())
+    }
+
+    /// `paths` are the readings of one path, first as sent.
+    pub fn first_outside<'a>(
+        &self,
+        methods: &'a [Method],
+        paths: &'a [Vec<u8>],
+    ) -> Option<(&'a Method, &'a [u8])> {
+        let rules = self.0.as_ref()?;
+        // The rule that allowed one reading nearly always allows the next, so it is tried first.
+        let mut last = 0;
+        for (index, path) in paths.iter().enumerate() {
+            let split: Vec<_> =
+                segments(path.strip_suffix(b"/").unwrap_or(path)).map(decode).collect();
+            for method in methods {
+                let allows = |at: &usize| rules[*at].allows(method, &split, index == 0);
+                match (last..rules.len()).chain(0..last).find(allows) {
+                    Some(at) => last = at,
+                    None => return Some((method, path)),
+                }
+            }
+        }
+        None
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::route::path::tests::{hostile_path, resolve};
+    use crate::route::{overrides, target::Target};
     use proptest::prelude::*;
 
     fn allows(rule: &str, request: &str) -> bool {
         let (method, target) = request.split_once(' ').unwrap();
-        Scope::new(&[rule.into()]).allows(
-            &method.parse().unwrap(),
-            Target::new(target.as_bytes()),
-            &HeaderMap::new(),
-        )
+        let target = Target::new(target.as_bytes());
+        let methods: Vec<_> =
+            method.parse().into_iter().chain(overrides::in_query(target.query)).collect();
+        let paths = path::readings(target.path, false).unwrap();
+        Scope::new(&[rule.into()]).first_outside(&methods, &paths).is_none()
     }
 
     #[test]

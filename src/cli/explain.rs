@@ -16,6 +16,7 @@ use crate::refusal::Refusal;
 use crate::route::forwarded::{self, Peer};
 use crate::route::headers::{self, Head, Name};
 use crate::route::origin::Origin;
+use crate::route::readings::Denial;
 use crate::secret::{Secret, redact};
 use crate::store::Grant;
 use crate::upstream::credential::{Credential, Stamp};
@@ -28,6 +29,8 @@ struct Explanation {
     status: Option<u16>,
     code: Option<&'static str>,
     detail: &'static str,
+    /// The way of understanding the request for which it is refused.
+    reading: Option<String>,
     /// One for each upstream that the request could go to.
     requests: Vec<UpstreamRequest>,
 }
@@ -73,15 +76,15 @@ struct Explainer<'a> {
 }
 
 impl Explainer<'_> {
-    async fn forward(&self, plan: &Plan<'_>) -> std::result::Result<Vec<UpstreamRequest>, Refusal> {
+    async fn forward(&self, plan: &Plan<'_>) -> std::result::Result<Vec<UpstreamRequest>, Denial> {
         let Self { config, hooks, head, peer, .. } = *self;
         let grant = self.grant.filter(|_| !plan.forward.public);
         if grant.is_some_and(|grant| grant.ended(None, clock::now()).is_some()) {
-            return Err(Refusal::BAD_TOKEN);
+            return Err(Refusal::BAD_TOKEN.into());
         }
         plan.check_body_size(decision::content_length(head).unwrap_or(0))?;
         let (grant, target) = (grant.map(LiveGrant::new), plan.target(head));
-        grant.as_ref().map_or(Ok(()), |grant| check_terms(grant, plan.route, head, target))?;
+        grant.as_ref().map_or(Ok(()), |grant| check_terms(grant, plan.route, &plan.readings))?;
         let remote_ip = peer.client_ip(&head.headers, &config.trusted_proxies);
         let request = Request { head, target, route: plan.route, grant: grant.as_ref(), remote_ip };
         if let Some(hooks) = hooks {
@@ -109,7 +112,8 @@ impl Explainer<'_> {
         );
         let members = plan.forward.upstream.members.iter().map(|member| {
             let mut out = head.clone();
-            Call { config, hooks, peer, request, request_id, forward: plan.forward, member, stamp }
+            let Plan { forward, readings, .. } = plan;
+            Call { config, hooks, peer, request, readings, request_id, forward, member, stamp }
                 .request(&mut out)?;
             let text = |bytes: &[u8]| redact(&String::from_utf8_lossy(bytes)).into_owned();
             let shown = |value: &HeaderValue| text(value.as_bytes());
@@ -154,9 +158,12 @@ pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: boo
         Ok(_) => Ok(("local", "This is the token path, which Keyward serves itself.", vec![])),
         Err(refusal) => Err(refusal),
     };
-    let refusal = outcome.as_ref().err().copied();
+    let denial = outcome.as_ref().err();
+    let refusal = denial.map(|denial| denial.refusal);
+    let reading =
+        denial.and_then(|denial| denial.reading.as_deref()).map(|text| redact(text).into());
     let (decision, detail, requests) =
-        outcome.unwrap_or_else(|refusal| ("refuse", refusal.detail, vec![]));
+        outcome.unwrap_or_else(|denial| ("refuse", denial.refusal.detail, vec![]));
     let (status, code) = refusal.map(|refusal| (refusal.status, refusal.code)).unzip();
     let explanation = Explanation {
         route: matched.route.map(|route| route.name.clone()),
@@ -164,6 +171,7 @@ pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: boo
         status,
         code,
         detail,
+        reading,
         requests,
     };
     if json { output::json(&explanation) } else { show(&explanation) }
@@ -181,6 +189,9 @@ fn show(explanation: &Explanation) -> Result<()> {
         refusal.unwrap_or_default(),
         explanation.detail
     ))?;
+    if let Some(reading) = &explanation.reading {
+        print(format!("reading:  {}", reading.escape_debug()))?;
+    }
     for request in &explanation.requests {
         print(format!("\n{} {}", request.method, request.url))?;
         request.headers.iter().try_for_each(|(name, value)| print(format!("{name}: {value}")))?;

@@ -7,9 +7,10 @@ use pingora_http::RequestHeader;
 use crate::config::{Config, Limits};
 use crate::refusal::Refusal;
 use crate::route::cors::{self, Cors};
+use crate::route::readings::{Denial, Readings, Sent};
 use crate::route::table::Query;
 use crate::route::target::{self, Target, below};
-use crate::route::{Action, Forward, Route, headers, path, query};
+use crate::route::{Action, Forward, Route, headers, overrides, path, query};
 
 pub enum Destination<'a> {
     /// The token path, with the secret that follows it, if any.
@@ -24,6 +25,7 @@ pub enum Destination<'a> {
 pub struct Plan<'a> {
     pub route: &'a Route,
     pub forward: &'a Forward,
+    pub readings: Readings,
     pub query_token: Option<String>,
     /// The target on `route`, where it is not the one sent: that of a fetch, or without a token.
     rewritten: Option<Vec<u8>>,
@@ -77,11 +79,7 @@ pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
         Err(Refusal::TARGET_TOO_LONG)
     } else if fields > limits.header_size {
         Err(Refusal::HEADER_TOO_LARGE)
-    } else if ["TRACE", "TRACK", "CONNECT"]
-        .iter()
-        .any(|name| name.eq_ignore_ascii_case(head.method.as_str()))
-    {
-        // TRACE, and IIS's TRACK, would send the credential straight back.
+    } else if overrides::is_never_forwarded(&head.method) {
         Err(Refusal::METHOD)
     } else if !sent_target(head).path.starts_with(b"/")
         || head.version == Version::HTTP_11 && !head.headers.contains_key(header::HOST)
@@ -105,7 +103,7 @@ pub fn decide<'a>(
     config: &'a Config,
     head: &RequestHeader,
     matched: &mut Matched<'a>,
-) -> Result<Destination<'a>, Refusal> {
+) -> Result<Destination<'a>, Denial> {
     let sent = sent_target(head);
     let preflight = cors::preflight_method(&head.method, &head.headers);
     let token_rest = below(sent.path, config.token_path.as_bytes());
@@ -123,12 +121,12 @@ pub fn decide<'a>(
     screen(head, &config.limits)?;
 
     if let (Some(method), Some(cors)) = (preflight, matched.cors) {
-        return cors
-            .check_preflight(&method, &head.headers)
-            .map(|()| Destination::Preflight(method));
+        cors.check_preflight(&method, &head.headers)?;
+        return Ok(Destination::Preflight(method));
     }
-    if !path::is_safe(sent.path) {
-        return Err(Refusal::UNSAFE_TARGET);
+    // A path that is forwarded is judged with its readings.
+    if matched.route.and_then(Route::forward).is_none() && !path::is_safe(sent.path) {
+        return Err(Refusal::UNSAFE_TARGET.into());
     }
     if let Some(rest) = token_rest {
         let secret = rest.strip_suffix(b"/").unwrap_or(rest).get(1..);
@@ -144,7 +142,7 @@ fn plan<'a>(
     entry: &'a Route,
     head: &RequestHeader,
     sent: Target,
-) -> Result<Plan<'a>, Refusal> {
+) -> Result<Plan<'a>, Denial> {
     let token_in = |route: &Route, target: Target| {
         query::values(target.query, route.token_query.as_deref()?).next()
     };
@@ -152,19 +150,6 @@ fn plan<'a>(
         Action::Forward(_) => (entry, None),
         Action::Fetch(fetch) => {
             let (route, target) = fetch.resolve(&config.routes, &head.method, sent.query)?;
-            if !path::is_safe(Target::new(&target).path) {
-                return Err(Refusal::UNSAFE_TARGET);
-            }
-            // A narrower route takes this target away from `route`, here as anywhere.
-            let direct = Query { path: Target::new(&target).path, ..query(head) };
-            let depth = |route: &Route| route.pattern.segments.len();
-            if config
-                .routes
-                .find(&direct)
-                .is_some_and(|other| other.id != entry.id && depth(other) > depth(route))
-            {
-                return Err(Refusal::FETCH_NOT_COVERED);
-            }
             (route, Some(target))
         }
     };
@@ -178,7 +163,19 @@ fn plan<'a>(
         );
     }
     let forward = route.forward().ok_or(Refusal::INTERNAL)?;
-    Ok(Plan { route, forward, query_token: on_route.or_else(|| token_in(entry, sent)), rewritten })
+    let readings = Readings::of(&Sent {
+        routes: &config.routes,
+        route,
+        forward,
+        fetched: route.id != entry.id,
+        method: &head.method,
+        target: rewritten.as_deref().map_or(sent, Target::new),
+        host: host(head),
+        headers: &head.headers,
+        public_url: (&config.public_url.origin, &config.public_url.path),
+    })?;
+    let query_token = on_route.or_else(|| token_in(entry, sent));
+    Ok(Plan { route, forward, readings, query_token, rewritten })
 }
 
 impl Plan<'_> {

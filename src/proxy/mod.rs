@@ -81,7 +81,7 @@ impl ProxyHttp for Proxy {
             client if client.admin => {
                 decision::screen(head, &config.limits).map(|()| Destination::Admin)
             }
-            _ => decision::decide(config, head, &mut exchange.matched),
+            _ => decision::decide(config, head, &mut exchange.matched).map_err(Refusal::from),
         };
         if let Ok(Destination::Upstream(plan)) = destination {
             match exchange.admit(head, plan).await {

@@ -14,6 +14,7 @@ use crate::refusal::Refusal;
 use crate::route::forwarded::{self, Peer};
 use crate::route::headers::{self, Head, is_hop_by_hop, items};
 use crate::route::links::Links;
+use crate::route::readings::Readings;
 use crate::route::rules::Variables;
 use crate::route::target::Target;
 use crate::route::{Forward, path, pattern, table};
@@ -26,6 +27,7 @@ pub struct Call<'a> {
     pub hooks: Option<&'a dyn Hooks>,
     pub peer: &'a Peer,
     pub request: Request<'a>,
+    pub readings: &'a Readings,
     pub request_id: &'a HeaderValue,
     pub forward: &'a Forward,
     pub member: &'a Member,
@@ -57,25 +59,38 @@ impl Call<'_> {
         pattern::split(self.request.target.path, self.request.route.pattern.segments.len()).0
     }
 
-    fn target(&self) -> Option<Vec<u8>> {
-        let render = |target| {
-            self.member.template.render(target, &self.stamp.fields, self.stamp.query_pair())
+    /// What `target`, the request's own or a second path, is at the upstream.
+    fn upstream_target(
+        &self,
+        target: Target,
+        secret_pair: Option<&[u8]>,
+    ) -> Result<Vec<u8>, Refusal> {
+        let template = &self.member.template;
+        let render = |target| template.render(target, &self.stamp.fields, secret_pair);
+        let request = Request { target, ..self.request };
+        let Some(rest) = self.hooks.and_then(|hooks| hooks.upstream_path(&request)) else {
+            return Ok(render(target));
         };
-        let Some(rest) = self.hooks.and_then(|hooks| hooks.upstream_path(&self.request)) else {
-            return render(self.request.target);
-        };
-        let path = [self.prefix(), rest.as_bytes()].concat();
+        let prefix = pattern::split(target.path, request.route.pattern.segments.len()).0;
+        let path = [prefix, rest.as_bytes()].concat();
         let is_plain = (rest.is_empty() || rest.starts_with('/')) && !rest.contains(['?', '#']);
-        render(Target { path: &path, ..self.request.target })
-            .filter(|_| is_plain && path::is_safe(&path))
+        match is_plain && path::is_safe(&path) && template.confines(&path) {
+            true => Ok(render(Target { path: &path, ..target })),
+            false => Err(Refusal::UNSAFE_TARGET),
+        }
     }
 
     /// Edits `out`, a copy of the client's request. The credential goes on last, so that neither
     /// a client's `Connection` header nor a rule nor a hook can see it or take it off.
     pub fn request(&self, out: &mut RequestHeader) -> Result<(), Refusal> {
         let sent = self.request.head;
-        out.set_raw_path(&self.target().ok_or(Refusal::UNSAFE_TARGET)?)
-            .map_err(|_| Refusal::UNSAFE_TARGET)?;
+        let target = self.upstream_target(self.request.target, self.stamp.query_pair())?;
+        out.set_raw_path(&target).map_err(|_| Refusal::UNSAFE_TARGET)?;
+        for second in self.readings.second_paths() {
+            let target = self.upstream_target(second.target(), None)?;
+            let value = second.value(&self.member.endpoint.origin, &target);
+            out.rewrite(&second.header, |_| Some(value.clone()));
+        }
 
         let nominated = headers::nominated(&sent.headers);
         let believed = self.forward.forwarded && self.peer.trusted;

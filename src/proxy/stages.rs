@@ -11,12 +11,12 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::Session;
 
 use super::body::{BodyFilters, media_type};
-use super::decision::{Plan, content_length, sent_target};
+use super::decision::{Plan, content_length};
 use super::exchange::Exchange;
 use super::relay::{Attempt, Relay};
 use super::rewrite::Call;
 use super::watch::{Bound, Phase};
-use crate::access::{presented, scope};
+use crate::access::presented;
 use crate::hooks::Request;
 use crate::refusal::Refusal;
 use crate::route::headers::Head;
@@ -65,7 +65,7 @@ impl Exchange {
         };
         let permit = app
             .gate
-            .permit(holder.as_ref(), plan.route, (head, target), last_checks, &mut self.usage)
+            .permit(holder.as_ref(), plan.route, &plan.readings, last_checks, &mut self.usage)
             .await?;
         let mut state = self.watch.state();
         (state.token, state.timeouts) = (holder.map(|holder| holder.digest), plan.forward.timeouts);
@@ -91,6 +91,7 @@ impl Exchange {
                 grant,
                 remote_ip: self.remote_ip,
             },
+            readings: &relay.plan.readings,
             request_id: &self.request_id,
             forward: relay.permit.forward(),
             member: relay.member(),
@@ -225,9 +226,7 @@ impl Exchange {
             return false;
         }
         drop(state);
-        let head = session.req_header();
-        let harmless = head.method.is_safe()
-            && scope::overrides(sent_target(head).query, &head.headers).next().is_none();
+        let harmless = self.relay().is_ok_and(|relay| relay.plan.readings.is_safe());
         let attempt = Attempt { reused, harmless, repeatable: !session.retry_buffer_truncated() };
         self.relay().is_ok_and(|relay| relay.broke_off(error, attempt))
     }

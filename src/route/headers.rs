@@ -130,9 +130,9 @@ pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
         .collect()
 }
 
-/// Whether two names are one to a CGI-style server, which reads `-` and `_` alike.
+/// Whether two names are one to a CGI-style server, which reads all punctuation alike.
 pub fn same_name(sent: &HeaderName, own: &str) -> bool {
     let sent = sent.as_str();
-    let fold = |byte: u8| if byte == b'_' { b'-' } else { byte };
+    let fold = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
     sent.len() == own.len() && sent.bytes().map(fold).eq(own.bytes().map(fold))
 }

@@ -9,10 +9,13 @@ pub mod headers;
 pub mod json_links;
 pub mod links;
 pub mod origin;
+pub mod overrides;
 pub mod path;
 pub mod pattern;
 pub mod query;
+pub mod readings;
 pub mod rules;
+pub mod second_path;
 pub mod table;
 pub mod target;
 pub mod template;
@@ -23,7 +26,7 @@ use self::cors::Cors;
 pub use self::fetch::Fetch;
 use self::pattern::{Conditions, Pattern};
 use self::rules::Rules;
-use self::table::{Query, Table};
+use self::table::{Claim, Query, Table};
 use crate::store::Limit;
 use crate::upstream::Upstream;
 
@@ -89,6 +92,22 @@ impl Route {
         }
     }
 
+    /// Whether this route matches a reading of a request to `other`, and is no wider. One that
+    /// needs a token is compared as the most lenient server would.
+    fn takes_from(&self, other: &Self, claim: &Claim) -> bool {
+        let lenient = self.needs_token();
+        let specificity = self.pattern.cmp_specificity(&other.pattern);
+        let is_peer = specificity.is_eq()
+            && self.conditions.rank() == other.conditions.rank()
+            && self.conditions.hosts == other.conditions.hosts;
+        specificity.is_ge()
+            && !is_peer
+            && self.forward().is_some()
+            && self.conditions.allows_method(claim.method)
+            && self.conditions.allows_headers(claim.headers, lenient)
+            && self.pattern.fits(claim.segments(), lenient)
+    }
+
     pub fn needs_token(&self) -> bool {
         self.forward().is_some_and(|forward| !forward.public)
     }
@@ -103,6 +122,37 @@ pub struct Routes {
 impl Routes {
     pub fn find(&self, query: &Query) -> Option<&Route> {
         self.table.find(query).map(|id| &self.all[id])
+    }
+
+    /// A route that is narrower than the claim's, and to which an upstream's reading belongs.
+    /// `host` is `None` for a fetch, which is sent to no route's host.
+    pub fn rival(&self, claim: &Claim, host: Option<&[u8]>) -> Option<&Route> {
+        let own = &self.all[claim.route];
+        let takes = |id: usize| self.all[id].takes_from(own, claim);
+        let at = |host| {
+            let first = self.table.search(claim.segments(), Some(host), |id| {
+                if id == own.id { own.pattern.fits(claim.segments(), false) } else { takes(id) }
+            });
+            first.filter(|id| *id != own.id)
+        };
+        let rival = match host {
+            _ if self.all.len() == 1 => None,
+            Some(host) => at(host),
+            None => {
+                let is_narrower = |id: usize| {
+                    let other = &self.all[id];
+                    other.pattern.cmp_specificity(&own.pattern).is_gt()
+                        && other.conditions.shares_host_with(&own.conditions)
+                        && other.forward().is_some()
+                        && other.conditions.allows_method(claim.method)
+                        && other.pattern.fits(claim.segments(), other.needs_token())
+                };
+                let hosts = own.conditions.sample_hosts();
+                let narrower = self.table.search(claim.segments(), None, is_narrower);
+                narrower.or_else(|| hosts.iter().find_map(|host| at(host.as_bytes())))
+            }
+        };
+        rival.map(|id| &self.all[id])
     }
 
     pub fn forwarding(&self) -> impl Iterator<Item = (&Route, &Forward)> {

@@ -1,7 +1,10 @@
 //! What a route matches: a path such as `/users/{id}/{*rest}`, and conditions beside it.
 
+use std::cmp::Ordering;
+
 use http::{HeaderMap, HeaderName, Method};
 
+use super::headers::same_name;
 use super::path;
 use super::target::{decode, segments};
 
@@ -83,16 +86,30 @@ impl Pattern {
     }
 
     pub fn matches(&self, path: &[u8]) -> bool {
-        let mut sent = segments(path);
+        self.fits(segments(path), false)
+    }
+
+    /// With `lenient`, segments are compared as `path::fold` leaves them.
+    pub fn fits<'a>(&self, mut sent: impl Iterator<Item = &'a [u8]>, lenient: bool) -> bool {
         self.segments.iter().all(|segment| {
             sent.next().is_some_and(|sent| match segment {
+                Segment::Literal(own) if own == sent => true,
+                Segment::Literal(own) if lenient => {
+                    path::fold(own.into()) == path::fold(decode(sent))
+                }
                 Segment::Literal(own) if self.ignore_case => {
                     own.eq_ignore_ascii_case(&decode(sent))
                 }
-                Segment::Literal(own) => own == sent || **own == *decode(sent),
+                Segment::Literal(own) => **own == *decode(sent),
                 Segment::Capture(_) => !sent.is_empty(),
             })
         })
+    }
+
+    /// From left to right, plain text beats a capture, which beats the end of a shorter path.
+    pub fn cmp_specificity(&self, other: &Self) -> Ordering {
+        let is_text = |segment: &Segment| matches!(segment, Segment::Literal(_));
+        self.segments.iter().map(is_text).cmp(other.segments.iter().map(is_text))
     }
 
     /// Whether some path matches both and neither is more specific.
@@ -129,12 +146,45 @@ impl Conditions {
         self.methods.is_empty() || self.methods.contains(method)
     }
 
-    pub fn allows_headers(&self, sent: &HeaderMap) -> bool {
+    /// With `lenient`, a header counts under any name that a server may take for its own, and a
+    /// value in any letter case and as any item of a list.
+    pub fn allows_headers(&self, sent: &HeaderMap, lenient: bool) -> bool {
         self.headers.iter().all(|(name, wanted)| {
-            sent.get_all(name)
-                .iter()
-                .any(|value| wanted.as_ref().is_none_or(|wanted| value == wanted))
+            let wanted = wanted.as_deref().map(str::as_bytes);
+            let has_item = |value: &[u8], wanted: &[u8]| {
+                let items = value.split(|byte| b",;".contains(byte)).chain([value]);
+                items.map(<[u8]>::trim_ascii).any(|item| item.eq_ignore_ascii_case(wanted))
+            };
+            match lenient {
+                true => sent.iter().any(|(own, value)| {
+                    same_name(own, name.as_str())
+                        && wanted.is_none_or(|wanted| has_item(value.as_bytes(), wanted))
+                }),
+                false => sent
+                    .get_all(name)
+                    .iter()
+                    .any(|value| wanted.is_none_or(|wanted| value.as_bytes() == wanted)),
+            }
         })
+    }
+
+    /// Whether some host meets both.
+    pub fn shares_host_with(&self, other: &Self) -> bool {
+        let covers = |a: &String, b: &String| a == b || a.starts_with('.') && b.ends_with(a);
+        self.hosts.is_empty()
+            || other.hosts.is_empty()
+            || self.hosts.iter().any(|a| other.hosts.iter().any(|b| covers(a, b) || covers(b, a)))
+    }
+
+    /// A host that meets each of `hosts`; if any does, the empty one.
+    pub fn sample_hosts(&self) -> Vec<String> {
+        let sample =
+            |host: &String| if host.starts_with('.') { format!("_{host}") } else { host.clone() };
+        if self.hosts.is_empty() {
+            vec![String::new()]
+        } else {
+            self.hosts.iter().map(sample).collect()
+        }
     }
 
     /// Orders routes with the same path and host: the greater is tried first.

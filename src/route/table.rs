@@ -20,6 +20,22 @@ pub struct Query<'a> {
     pub headers: Option<&'a HeaderMap>,
 }
 
+/// One reading of a request that `route` is to forward.
+pub struct Claim<'a> {
+    pub route: usize,
+    /// The path, in two parts.
+    pub prefix: &'a [u8],
+    pub rest: &'a [u8],
+    pub method: &'a Method,
+    pub headers: &'a HeaderMap,
+}
+
+impl Claim<'_> {
+    pub fn segments(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        segments(self.prefix).chain(segments(self.rest))
+    }
+}
+
 struct Entry {
     id: usize,
     pattern: Pattern,
@@ -79,7 +95,22 @@ impl Table {
     }
 
     pub fn find(&self, query: &Query) -> Option<usize> {
-        self.0.find(segments(query.path), query)
+        self.0.find(segments(query.path), Some(query.host), &|entry| {
+            entry.conditions.allows_method(query.method)
+                && query.headers.is_none_or(|sent| entry.conditions.allows_headers(sent, false))
+                && entry.pattern.matches(query.path)
+        })
+    }
+
+    /// The first route that `accepts` takes, of those that could match `path` at `host`, the most
+    /// specific first. With no `host`, those of every host are offered.
+    pub fn search<'a>(
+        &self,
+        path: impl Iterator<Item = &'a [u8]> + Clone,
+        host: Option<&[u8]>,
+        accepts: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
+        self.0.find(path, host, &|entry| accepts(entry.id))
     }
 }
 
@@ -102,7 +133,8 @@ impl Node {
     fn find<'a>(
         &self,
         mut path: impl Iterator<Item = &'a [u8]> + Clone,
-        query: &Query,
+        host: Option<&[u8]>,
+        accepts: &impl Fn(&Entry) -> bool,
     ) -> Option<usize> {
         let is_leaf = self.literals.is_empty() && self.capture.is_none();
         let deeper = path.next().filter(|_| !is_leaf).and_then(|segment| {
@@ -110,32 +142,27 @@ impl Node {
             [literal, self.capture.as_deref()]
                 .into_iter()
                 .flatten()
-                .find_map(|node| node.find(path.clone(), query))
+                .find_map(|node| node.find(path.clone(), host, accepts))
         });
-        deeper.or_else(|| self.find_by_host(query)).or_else(|| first_match(&self.any_host, query))
+        let first =
+            |entries: &Vec<Entry>| entries.iter().find(|e| accepts(e)).map(|entry| entry.id);
+        deeper.or_else(|| self.find_by_host(host, first)).or_else(|| first(&self.any_host))
     }
 
-    fn find_by_host(&self, query: &Query) -> Option<usize> {
-        if self.by_host.is_empty() {
+    fn find_by_host(
+        &self,
+        host: Option<&[u8]>,
+        first: impl Fn(&Vec<Entry>) -> Option<usize>,
+    ) -> Option<usize> {
+        let Some(host) = host else { return self.by_host.values().find_map(first) };
+        // The host goes into rewritten links, so only a real name may match a wildcard.
+        if self.by_host.is_empty() || !is_host(host) {
             return None;
         }
-        let host = fold(host_name(query.host).into());
-        // The host goes into rewritten links, so only a real name may match a wildcard.
-        let is_name = is_host(query.host);
-        let starts = std::iter::once(0).chain(memchr::memchr_iter(b'.', &host));
-        starts
-            .take_while(|_| is_name)
-            .find_map(|start| first_match(self.by_host.get(&host[start..])?, query))
+        let name = fold(host_name(host).into());
+        let mut starts = std::iter::once(0).chain(memchr::memchr_iter(b'.', &name));
+        starts.find_map(|start| first(self.by_host.get(&name[start..])?))
     }
-}
-
-fn first_match(entries: &[Entry], query: &Query) -> Option<usize> {
-    let matches = |entry: &&Entry| {
-        entry.conditions.allows_method(query.method)
-            && query.headers.is_none_or(|headers| entry.conditions.allows_headers(headers))
-            && entry.pattern.matches(query.path)
-    };
-    entries.iter().find(matches).map(|entry| entry.id)
 }
 
 #[cfg(test)]

@@ -3,8 +3,9 @@
 //! A captured value is encoded for where it lands, so it can add no segment and no parameter.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
-use super::pattern::{self, Pattern};
+use super::pattern::{self, Pattern, Segment};
 use super::target::{Target, decode, segments};
 use super::{path, query};
 
@@ -29,6 +30,8 @@ pub struct Template {
     matched: usize,
     /// Whether the rest goes at the end of the path, as it does unless the template places it.
     appends_rest: bool,
+    /// Whether the route's path goes on with plain text after a capture.
+    text_follows_capture: bool,
 }
 
 /// Splits `text` into plain pieces and the names between braces. `{{` and `}}` are plain braces.
@@ -92,7 +95,11 @@ impl Template {
             path.pop();
         }
         let appends_rest = !path.contains(&Part::Rest) && !query.contains(&Part::Rest);
-        Ok(Self { path, query, reserved, matched: pattern.segments.len(), appends_rest })
+        let text_follows_capture = pattern.segments[pattern.fixed_segments()..]
+            .iter()
+            .any(|segment| matches!(segment, Segment::Literal(_)));
+        let matched = pattern.segments.len();
+        Ok(Self { path, query, reserved, matched, appends_rest, text_follows_capture })
     }
 
     /// Keeps clients from setting the parameter `name`.
@@ -133,13 +140,48 @@ impl Template {
         self.appends_rest.then_some(base)
     }
 
-    /// The upstream's target, with `secret_pair` as its last parameter. `None` if it is not safe.
-    pub fn render(
-        &self,
-        sent: Target,
-        fields: &Fields,
-        secret_pair: Option<&[u8]>,
-    ) -> Option<Vec<u8>> {
+    /// Whether the values that `path` gives the template stay in their places, however they are
+    /// read. One that more of the template follows may not add a segment, vanish or end the path.
+    pub fn confines(&self, path: &[u8]) -> bool {
+        if self.fixed_base().is_some() {
+            return true;
+        }
+        let (mut out, mut values) = (Vec::new(), Vec::<(Range<usize>, bool)>::new());
+        for part in &self.path {
+            let start = out.len();
+            self.push(&mut out, std::slice::from_ref(part), path, &Fields::new(), push_in_path);
+            let is_rest = *part == Part::Rest;
+            match (part, values.last_mut()) {
+                (Part::Text(_), _) => {}
+                // A field is not known yet, and is encoded so that it could be any plain word.
+                (Part::Field(_), _) => out.push(b'x'),
+                (_, Some(last)) if last.0.end == start => {
+                    *last = (last.0.start..out.len(), last.1 || is_rest)
+                }
+                _ => values.push((start..out.len(), is_rest)),
+            }
+        }
+        let stays = |(value, is_rest): &(Range<usize>, bool)| {
+            // A value can finish an escape that the text before it began, and begin one too.
+            let before = out[..value.start].iter().rev().take(2).position(|byte| *byte == b'%');
+            let begun = before.map_or(0, |digits| digits + 1);
+            let after = out[value.end..].iter().take_while(|byte| byte.is_ascii_alphanumeric());
+            let text = [b"/", &out[value.start - begun..value.end + after.count()]].concat();
+            let is_whole = |reading: &Vec<u8>| {
+                memchr::memchr2(b'?', b'#', reading).is_none()
+                    && (*is_rest || reading.len() > 1 && !reading[1..].contains(&b'/'))
+            };
+            path::readings(&text, false).is_ok_and(|all| all.iter().all(is_whole))
+        };
+        let is_last = |value: &Range<usize>| matches!(&out[value.end..], b"" | b"/");
+        let mut inner =
+            values.iter().filter(|(value, _)| self.text_follows_capture || !is_last(value));
+        // Harmless values can still spell a dot segment together with the text around them.
+        path::is_safe(&out) && inner.all(stays)
+    }
+
+    /// The upstream's target, with `secret_pair` as its last parameter.
+    pub fn render(&self, sent: Target, fields: &Fields, secret_pair: Option<&[u8]>) -> Vec<u8> {
         let mut out = Vec::with_capacity(64 + sent.path.len() + sent.query.map_or(0, <[u8]>::len));
         self.push(&mut out, &self.path, sent.path, fields, push_in_path);
         let rest = pattern::split(sent.path, self.matched).1;
@@ -150,13 +192,9 @@ impl Template {
         if out.is_empty() {
             out.push(b'/');
         }
-        // Harmless values can still spell a dot segment together with the text around them.
-        if self.fixed_base().is_none() && !path::is_safe(&out) {
-            return None;
-        }
         if self.reserved.is_empty() {
             out.extend(sent.query.iter().flat_map(|query| [&b"?"[..], query]).flatten());
-            return Some(out);
+            return out;
         }
         out.push(b'?');
         self.push(&mut out, &self.query, sent.path, fields, |out, raw| {
@@ -168,7 +206,7 @@ impl Template {
         if let Some(pair) = secret_pair {
             query::push_except(&mut out, pair, &[]);
         }
-        Some(out)
+        out
     }
 
     fn push(
@@ -217,9 +255,9 @@ mod tests {
         if !pattern.matches(sent.path) || !path::is_safe(sent.path) {
             return None;
         }
-        let target =
-            Template::parse(upstream, &pattern).unwrap().render(sent, &Fields::new(), None)?;
-        Some(String::from_utf8(target).unwrap())
+        let template = Template::parse(upstream, &pattern).unwrap();
+        let target = String::from_utf8(template.render(sent, &Fields::new(), None)).unwrap();
+        template.confines(sent.path).then_some(target)
     }
 
     #[test]
@@ -232,11 +270,30 @@ mod tests {
             ("/a/{*rest}", "/{rest}", "/a/x/y%2f;v", "/x/y%2f;v"),
             ("/a/{*rest}", "/f?path={rest}", "/a/x/y+z", "/f?path=x%2Fy%2Bz"),
             ("/a/{id}", "/u/{id}.json", "/a/7;admin", "/u/7%3Badmin.json"),
+            ("/a/{id}", "/u/{id}", "/a/x%2Fy/z", "/u/x%2Fy/z"),
+            ("/a/{g}/{p}", "/p/{g}%2F{p}/issues", "/a/x/y%20z", "/p/x%2Fy%20z/issues"),
+            ("/a/{*rest}", "/f/{rest}/meta", "/a/b/c%2Fd", "/f/b/c%2Fd/meta"),
             ("/a/{q}", "/s?q={q}", "/a/x&y=1?q=2&page=3", "/s?q=x%26y%3D1&page=3"),
         ] {
             assert_eq!(render(path, upstream, sent).as_deref(), Some(expected));
         }
-        assert_eq!(render("/a/{x}/{y}", "/v1/{x}{y}/z", "/a/%2/e."), None);
+    }
+
+    #[test]
+    fn a_value_that_the_template_goes_on_after_stays_one_segment() {
+        for (path, upstream, sent) in [
+            ("/a/{x}/{y}", "/v1/{x}{y}/z", "/a/%2/e."),
+            ("/a/{x}/{y}", "/v1/{x}{y}/z", "/a/7%2/Fmail"),
+            ("/a/{x}/{y}", "/v1/{x}/{y}", "/a/7%2Fmail/1"),
+            ("/a/{x}", "/u/{x}/public", "/a/7%252Fmail"),
+            ("/a/{x}", "/u/{x}/public", "/a/;"),
+            ("/a/{x}", "/u/{x}.json", "/a/7%3F"),
+            ("/a/{x}", "/u/{x}face", "/a/7%2"),
+            ("/a/{x}/mail", "/m/{x}", "/a/7%2Fsecret/mail"),
+            ("/a/{*rest}", "/f/{rest}/meta", "/a/b/c%23"),
+        ] {
+            assert_eq!(render(path, upstream, sent), None, "{sent}");
+        }
     }
 
     proptest! {

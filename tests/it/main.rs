@@ -19,6 +19,7 @@ mod limits;
 mod logs;
 mod matching;
 mod protocols;
+mod readings;
 mod reload;
 mod replies;
 mod scopes;

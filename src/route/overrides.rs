@@ -1,0 +1,79 @@
+//! The headers and parameters by which a request names another method, or a second path.
+
+use http::{HeaderMap, HeaderName, Method};
+
+use super::headers::same_name;
+use super::query;
+
+const METHOD_HEADERS: [&str; 4] =
+    ["x-http-method-override", "x-http-method", "x-method-override", "x-original-method"];
+
+/// What an upstream does with a second path.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    /// Serves it in place of the request's own.
+    Substitute,
+    /// Writes to it, as WebDAV's COPY and MOVE do.
+    Destination,
+    /// Reads from it, as an object store's copy does.
+    Source,
+}
+
+const PATH_HEADERS: [(&str, Role); 14] = [
+    ("x-original-url", Role::Substitute),
+    ("x-original-uri", Role::Substitute),
+    ("x-original-path", Role::Substitute),
+    ("x-rewrite-url", Role::Substitute),
+    ("x-override-url", Role::Substitute),
+    ("x-http-destinationurl", Role::Substitute),
+    ("x-envoy-original-path", Role::Substitute),
+    ("destination", Role::Destination),
+    // A rename removes its source, so that is judged as a write.
+    ("x-ms-rename-source", Role::Destination),
+    ("x-amz-rename-source", Role::Destination),
+    ("x-amz-copy-source", Role::Source),
+    ("x-goog-copy-source", Role::Source),
+    ("x-ms-copy-source", Role::Source),
+    ("x-copy-from", Role::Source),
+];
+
+pub fn path_role(name: &HeaderName) -> Option<Role> {
+    PATH_HEADERS.iter().find(|(own, _)| same_name(name, own)).map(|(_, role)| *role)
+}
+
+/// A method as a server that ignores its case reads it. What is no method still counts as one.
+fn method(text: &[u8]) -> Option<Method> {
+    let text = Some(text.trim_ascii()).filter(|text| !text.is_empty())?;
+    Method::from_bytes(&text.to_ascii_uppercase()).or_else(|_| Method::from_bytes(b"INVALID")).ok()
+}
+
+/// Whether `method` is one of those that every API uses.
+pub fn is_common(method: &Method) -> bool {
+    matches!(method.as_str(), "GET" | "HEAD" | "POST" | "PUT" | "PATCH" | "DELETE")
+}
+
+/// The request's own method in capitals, and those that its headers name.
+pub fn in_head<'a>(own: &Method, headers: &'a HeaderMap) -> impl Iterator<Item = Method> + 'a {
+    let named =
+        headers.iter().filter(|(name, _)| METHOD_HEADERS.iter().any(|own| same_name(name, own)));
+    let named = named.flat_map(|(_, value)| value.as_bytes().split(|byte| *byte == b','));
+    let capitals = if is_common(own) { None } else { method(own.as_str().as_bytes()) };
+    capitals.into_iter().chain(named.filter_map(method))
+}
+
+pub fn in_query(query: Option<&[u8]>) -> impl Iterator<Item = Method> {
+    query.into_iter().flat_map(query::loose_pairs).filter_map(|pair| {
+        let value = || method(form_urlencoded::parse(pair).next()?.1.as_bytes());
+        match &query::loose_name(pair)[..] {
+            b"_method" | b"_httpmethod" | b"x-http-method-override" | b"$httpmethod" => value(),
+            // xAPI's alternate syntax. Many APIs use the name for other things.
+            b"method" => value().filter(is_common),
+            _ => None,
+        }
+    })
+}
+
+/// TRACE, and IIS's TRACK, would send the credential straight back. CONNECT would open a tunnel.
+pub fn is_never_forwarded(method: &Method) -> bool {
+    ["TRACE", "TRACK", "CONNECT"].iter().any(|name| name.eq_ignore_ascii_case(method.as_str()))
+}

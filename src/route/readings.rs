@@ -1,0 +1,202 @@
+//! Every way in which an upstream may understand one request, worked out once.
+//!
+//! A request has methods (its own, and overrides) and resources (its own, and second paths), and
+//! each resource has the readings of its path. `Readings` exist only for a request of which every
+//! one stays in the base and belongs to the route. The access check holds the same against a scope.
+
+use http::{HeaderMap, HeaderName, Method};
+
+use super::overrides::{self, Role};
+use super::path::{self, Unsafe};
+use super::second_path::SecondPath;
+use super::table::Claim;
+use super::target::Target;
+use super::{Forward, Route, Routes, pattern};
+use crate::refusal::Refusal;
+
+/// No client needs more. They bound the work that one request causes.
+const MOST_METHODS: usize = 4;
+const MOST_SECOND_PATHS: usize = 4;
+
+/// A request as it reached the route that is to forward it.
+#[derive(Clone, Copy)]
+pub struct Sent<'a> {
+    pub routes: &'a Routes,
+    pub route: &'a Route,
+    pub forward: &'a Forward,
+    /// Whether it came through a fetch route, where its `Host` says nothing of `route`.
+    pub fetched: bool,
+    pub method: &'a Method,
+    pub target: Target<'a>,
+    pub host: &'a [u8],
+    pub headers: &'a HeaderMap,
+    /// The origin and the path of `public_url`.
+    pub public_url: (&'a str, &'a str),
+}
+
+/// A refusal, with the reading that caused it in words for the operator.
+#[derive(Debug)]
+pub struct Denial {
+    pub refusal: Refusal,
+    pub reading: Option<String>,
+}
+
+impl From<Refusal> for Denial {
+    fn from(refusal: Refusal) -> Self {
+        Self { refusal, reading: None }
+    }
+}
+
+impl From<Denial> for Refusal {
+    fn from(denial: Denial) -> Self {
+        denial.refusal
+    }
+}
+
+pub struct Resource {
+    /// `None` for the request's own.
+    pub second: Option<SecondPath>,
+    /// The readings of its path from the route's first capture, or else its end. First as sent.
+    pub paths: Vec<Vec<u8>>,
+}
+
+pub struct Readings {
+    /// First as sent.
+    methods: Vec<Method>,
+    /// First the request's own.
+    pub resources: Vec<Resource>,
+}
+
+/// Such as `COPY /a (from destination) is out of scope`.
+pub fn denial(
+    refusal: Refusal,
+    (method, path): (&Method, &[u8]),
+    second: Option<&SecondPath>,
+    why: &str,
+) -> Denial {
+    let from = second.map(|second| format!(" (from {})", second.header)).unwrap_or_default();
+    let path = if path.is_empty() { "/".into() } else { String::from_utf8_lossy(path) };
+    Denial { refusal, reading: Some(format!("{method} {path}{from} {why}")) }
+}
+
+impl Readings {
+    pub fn of(sent: &Sent) -> Result<Self, Denial> {
+        let mut readings = Self { methods: vec![sent.method.clone()], resources: Vec::new() };
+        readings.add_methods(overrides::in_head(sent.method, sent.headers))?;
+        readings.add_methods(overrides::in_query(sent.target.query))?;
+        readings.resources.push(resource(sent, None)?);
+        for name in sent.headers.keys() {
+            if let Some(role) = overrides::path_role(name) {
+                readings.add_second_path(sent, name, role)?;
+            }
+        }
+        readings.resources.iter().try_for_each(|resource| readings.check_route(sent, resource))?;
+        Ok(readings)
+    }
+
+    /// The methods that may be applied to `resource`.
+    pub fn methods(&self, resource: &Resource) -> &[Method] {
+        const READ: &[Method] = &[Method::GET];
+        match &resource.second {
+            Some(second) if second.role == Role::Source => READ,
+            _ => &self.methods,
+        }
+    }
+
+    /// Whether sending the request twice has no effect, however it is read.
+    pub fn is_safe(&self) -> bool {
+        self.methods.iter().all(Method::is_safe)
+    }
+
+    pub fn second_paths(&self) -> impl Iterator<Item = &SecondPath> {
+        self.resources.iter().filter_map(|resource| resource.second.as_ref())
+    }
+
+    fn add_methods(&mut self, methods: impl Iterator<Item = Method>) -> Result<(), Denial> {
+        for method in methods {
+            if overrides::is_never_forwarded(&method) {
+                let reading = Some(format!("an override names {method}"));
+                return Err(Denial { refusal: Refusal::METHOD, reading });
+            }
+            if !self.methods.contains(&method) {
+                self.methods.push(method);
+            }
+            if self.methods.len() > MOST_METHODS {
+                return Err(too_many("methods"));
+            }
+        }
+        Ok(())
+    }
+
+    fn add_second_path(
+        &mut self,
+        sent: &Sent,
+        name: &HeaderName,
+        role: Role,
+    ) -> Result<(), Denial> {
+        let mut values = sent.headers.get_all(name).iter();
+        // A server may join repeated values into a path that is neither of them.
+        let (Some(value), None) = (values.next(), values.next()) else {
+            return Err(too_many("paths"));
+        };
+        // Some APIs have a header of this name for a queue or a city.
+        let is_word = !value.as_bytes().iter().any(|byte| b"/\\%".contains(byte));
+        if name == "destination" && is_word && self.methods.iter().all(overrides::is_common) {
+            return Ok(());
+        }
+        if self.resources.len() > MOST_SECOND_PATHS {
+            return Err(too_many("paths"));
+        }
+        let second =
+            SecondPath::parse(sent, name, role, value.as_bytes()).ok_or_else(|| Denial {
+                refusal: Refusal::OUT_OF_SCOPE,
+                reading: Some(format!("the {name} header names nothing on this route")),
+            })?;
+        if role == Role::Substitute {
+            self.add_methods(overrides::in_query(second.target().query))?;
+        }
+        self.resources.push(resource(sent, Some(second))?);
+        Ok(())
+    }
+
+    fn check_route(&self, sent: &Sent, resource: &Resource) -> Result<(), Denial> {
+        let route = sent.route;
+        let prefix =
+            pattern::split(route.pattern.text.as_bytes(), route.pattern.fixed_segments()).0;
+        let refusal = if sent.fetched { Refusal::FETCH_NOT_COVERED } else { Refusal::AMBIGUOUS };
+        for method in self.methods(resource) {
+            for rest in &resource.paths {
+                let claim = Claim { route: route.id, prefix, rest, method, headers: sent.headers };
+                let why = match sent.routes.rival(&claim, (!sent.fetched).then_some(sent.host)) {
+                    Some(rival) => format!("belongs to the route {}", rival.name),
+                    None if route.conditions.allows_method(method) => continue,
+                    None => "is not among the route's methods".into(),
+                };
+                let reading = (method, &[prefix, rest].concat()[..]);
+                return Err(denial(refusal, reading, resource.second.as_ref(), &why));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn too_many(what: &str) -> Denial {
+    Denial { refusal: Refusal::AMBIGUOUS, reading: Some(format!("it names too many {what}")) }
+}
+
+fn resource(sent: &Sent, second: Option<SecondPath>) -> Result<Resource, Denial> {
+    let whole = second.as_ref().map_or(sent.target, SecondPath::target).path;
+    let (prefix, rest) = pattern::split(whole, sent.route.pattern.fixed_segments());
+    let refusal = if second.is_some() { Refusal::OUT_OF_SCOPE } else { Refusal::UNSAFE_TARGET };
+    let deny = |path: &[u8], why| denial(refusal, (sent.method, path), second.as_ref(), why);
+    let templates = || sent.forward.upstream.members.iter().map(|member| &member.template);
+    let at_root = templates().any(|template| template.leading_path() == "/");
+    let paths = path::readings(rest, at_root).map_err(|why| match why {
+        Unsafe::Climbs(reading) => deny(&[prefix, &reading].concat(), "may leave the base"),
+        Unsafe::TooManyReadings => deny(whole, "can be read in too many ways"),
+    })?;
+    if !templates().all(|template| template.confines(whole)) {
+        return Err(deny(whole, "has a captured value that may leave its place in the template"));
+    }
+    Ok(Resource { second, paths })
+}

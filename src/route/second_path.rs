@@ -1,0 +1,104 @@
+//! A path that a request names in a header, such as `Destination`, as a target on its route.
+//!
+//! It is judged and rewritten as the request's own target is. The client's spelling of it never
+//! reaches the upstream.
+
+use http::HeaderName;
+
+use super::origin::Origin;
+use super::overrides::Role;
+use super::readings::Sent;
+use super::table::Query;
+use super::target::{Target, below};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Form {
+    Url,
+    Rooted,
+    /// Object stores take `bucket/key`.
+    Rootless,
+}
+
+pub struct SecondPath {
+    pub header: HeaderName,
+    pub role: Role,
+    form: Form,
+    target: Vec<u8>,
+}
+
+impl SecondPath {
+    /// Takes a URL or a path on the proxy, or one on the upstream. `None` if `value` is neither,
+    /// or lies outside the route.
+    pub fn parse(sent: &Sent, header: &HeaderName, role: Role, value: &[u8]) -> Option<Self> {
+        // Servers differ on where a value with one of these ends.
+        if value.iter().any(|byte| matches!(byte, b'#' | b'\t')) || value.starts_with(b"//") {
+            return None;
+        }
+        let text = str::from_utf8(value).ok()?.replace(' ', "%20");
+        let (form, target) = match Origin::parse(&text) {
+            Ok((origin, rest)) if is_proxy(sent, &origin) => (Form::Url, on_proxy(sent, rest)?),
+            Ok((origin, rest)) => (Form::Url, on_upstream(sent, Some(&origin), rest)?),
+            Err(_) if text.starts_with('/') => (Form::Rooted, on_either(sent, &text)?),
+            Err(_)
+                if header.as_str().ends_with("source")
+                    && !text.split('/').next()?.contains(':') =>
+            {
+                (Form::Rootless, on_upstream(sent, None, &format!("/{text}"))?)
+            }
+            Err(_) => return None,
+        };
+        Some(Self { header: header.clone(), role, form, target })
+    }
+
+    pub fn target(&self) -> Target<'_> {
+        Target::new(&self.target)
+    }
+
+    /// The header's value for the upstream at `origin`, where the target has become `target`.
+    pub fn value(&self, origin: &Origin, target: &[u8]) -> Vec<u8> {
+        let target = target.strip_suffix(b"?").unwrap_or(target);
+        match self.form {
+            // A path that starts with two slashes would be read as another host.
+            Form::Rooted if !target.starts_with(b"//") => target.into(),
+            Form::Rootless if !target.starts_with(b"//") => target[1..].into(),
+            _ => [origin.to_string().as_bytes(), target].concat(),
+        }
+    }
+}
+
+/// The scheme is left aside, because a proxy in front may have ended TLS.
+fn is_proxy(sent: &Sent, origin: &Origin) -> bool {
+    let scheme = if origin.tls { "https" } else { "http" };
+    let asked = format!("{scheme}://{}", String::from_utf8_lossy(sent.host));
+    [&*asked, sent.public_url.0]
+        .into_iter()
+        .any(|url| Origin::parse(url).is_ok_and(|(own, _)| own == *origin))
+}
+
+fn on_proxy(sent: &Sent, target: &str) -> Option<Vec<u8>> {
+    let target = target.as_bytes();
+    let target = below(target, sent.public_url.1.as_bytes()).unwrap_or(target);
+    let path = Target::new(target).path;
+    (path.starts_with(b"/") && sent.route.pattern.matches(path)).then(|| target.into())
+}
+
+fn on_upstream(sent: &Sent, origin: Option<&Origin>, target: &str) -> Option<Vec<u8>> {
+    let own = sent.target.path;
+    let prefix = super::pattern::split(own, sent.route.pattern.segments.len()).0;
+    let members = sent.forward.upstream.members.iter();
+    members.filter(|member| origin.is_none_or(|origin| *origin == member.endpoint.origin)).find_map(
+        |member| {
+            let base = member.template.base(own, &Default::default())?;
+            Some([prefix, below(target.as_bytes(), &base)?].concat())
+        },
+    )
+}
+
+/// A path that another route serves was meant for that route, and is not taken for the upstream's.
+fn on_either(sent: &Sent, target: &str) -> Option<Vec<u8>> {
+    on_proxy(sent, target).or_else(|| {
+        let path = Target::new(target.as_bytes()).path;
+        let query = Query { path, host: sent.host, method: sent.method, headers: None };
+        on_upstream(sent, None, target).filter(|_| sent.routes.find(&query).is_none())
+    })
+}
