@@ -92,7 +92,10 @@ impl Call<'_> {
             out.rewrite(&second.header, |_| Some(value.clone()));
         }
 
-        let nominated = headers::nominated(&sent.headers);
+        let conditions = &self.request.route.conditions;
+        conditions.pin_headers(out);
+        let mut nominated = headers::nominated(&sent.headers);
+        nominated.retain(|name| !conditions.headers.iter().any(|(own, _)| own == name));
         let believed = self.forward.forwarded && self.peer.trusted;
         let is_ours =
             |name: &HeaderName| name == header::EXPECT || !believed && forwarded::is_claim(name);
@@ -106,7 +109,7 @@ impl Call<'_> {
             self.peer.describe(out, decision::host_value(sent), prefix);
         }
         if let Some(name) = &self.config.request_id {
-            out.set(name.written(), self.request_id.clone());
+            out.replace(name, self.request_id.clone());
         }
         self.forward.request_headers.apply(out, || self.variables());
         if let Some(hooks) = self.hooks {

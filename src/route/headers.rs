@@ -16,6 +16,12 @@ pub trait Head {
         self.set(name, HeaderValue::from_static(text));
     }
 
+    /// Sets `name`, and removes the spellings that a server may take for it.
+    fn replace(&mut self, name: &Name, value: HeaderValue) {
+        self.unset_where(|sent| *sent != name.key && same_name(sent, name.key.as_str()));
+        self.set(name.written(), value);
+    }
+
     /// Replaces each value of `name` for which `change` returns another, keeping their order.
     fn rewrite(&mut self, name: &HeaderName, mut change: impl FnMut(&[u8]) -> Option<Vec<u8>>) {
         let old = self.map().get_all(name);

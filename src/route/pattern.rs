@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use http::{HeaderMap, HeaderName, Method};
 
-use super::headers::same_name;
+use super::headers::{self, Head, Name, same_name};
 use super::path;
 use super::target::{decode, segments};
 
@@ -166,6 +166,19 @@ impl Conditions {
                     .any(|value| wanted.is_none_or(|wanted| value.as_bytes() == wanted)),
             }
         })
+    }
+
+    /// Leaves a request with just what was matched of these headers: no other value or spelling.
+    pub fn pin_headers(&self, request: &mut impl Head) {
+        for (name, wanted) in &self.headers {
+            request.unset_where(|sent| sent != name && same_name(sent, name.as_str()));
+            if let Some(wanted) = wanted
+                && !request.map().get_all(name).iter().eq([wanted])
+                && Name::editable(name.as_str()).is_ok()
+            {
+                request.set(name, headers::value(wanted.clone()));
+            }
+        }
     }
 
     /// Whether some host meets both.

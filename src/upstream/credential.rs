@@ -105,7 +105,7 @@ impl Stamp {
 
     pub fn sign(&self, head: &mut impl Head) {
         if let Some((name, value)) = &self.header {
-            head.set(name.written(), value.clone());
+            head.replace(name, value.clone());
         }
     }
 

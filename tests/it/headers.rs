@@ -99,3 +99,44 @@ fn a_correlation_id_is_kept_if_sane_and_otherwise_made() {
         Some("7")
     );
 }
+
+#[test]
+fn the_upstream_sees_just_the_header_that_chose_the_route() {
+    let upstream = Upstream::ok();
+    let keys = "access: public, match: {headers: {X-Mode: sandbox, X-Flag: '*'}}";
+    let keyward = Keyward::start(&format!(
+        "{}  fetch: {{path: /fetch, fetch: {{via: extapi}}}}",
+        route(&upstream.url(), keys)
+    ));
+    let modes = || {
+        let mut seen = upstream.last().headers;
+        seen.retain(|(name, _)| name.to_lowercase().ends_with("mode"));
+        seen.into_iter().map(|(_, value)| value).collect::<Vec<_>>()
+    };
+    for other in ["Connection: X-Mode, X-Flag", "X-Mode: live", "X_Mode: live", "X.Mode: live"] {
+        let reply = keyward.send("GET /extapi", &[other, "X-Mode: sandbox", "X-Flag: 1"]);
+        assert_eq!((reply.status(), upstream.last().header("x-flag")), (200, Some("1")));
+        assert_eq!(modes(), ["sandbox"], "{other}");
+    }
+    keyward.send(&format!("GET /fetch?url={}/x", upstream.url()), &["X-Mode: live"]);
+    assert_eq!((upstream.last().target(), modes()), ("/v1/x", vec!["sandbox".into()]));
+}
+
+#[test]
+fn no_twin_of_a_header_that_keyward_sets_gets_through() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = Keyward::with_token(&format!(
+        "routes: {{a: {{path: /, upstream: '{}', credential: {{header: {{name: X_Api-Key, value: the-long-key}}}}}}}}",
+        upstream.url()
+    ));
+    let twins = [
+        "X-Api-Key: mine",
+        "X_Api_Key: mine",
+        "x.api.key: mine",
+        "X_Request_Id: mine",
+        "X.Forwarded.For: mine",
+    ];
+    keyward.send("GET /", &[&[&*auth][..], &twins].concat());
+    assert_eq!(upstream.last().header("x_api-key"), Some("the-long-key"));
+    assert_eq!(upstream.last().headers.iter().find(|(_, value)| value == "mine"), None);
+}
