@@ -7,6 +7,7 @@ use pingora_http::RequestHeader;
 use crate::config::{Config, Limits};
 use crate::refusal::Refusal;
 use crate::route::cors::{self, Cors};
+use crate::route::origin::is_authority;
 use crate::route::readings::{Denial, Readings, Sent};
 use crate::route::table::Query;
 use crate::route::target::{self, Target, below};
@@ -71,6 +72,13 @@ pub fn content_length(head: &RequestHeader) -> Option<u64> {
     head.headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
+/// Whether an HTTP/1 request line has a fragment. Pingora cuts it off, and what is left can name
+/// another resource: `/dir/#name` would delete the folder.
+pub fn has_fragment(raw_head: &[u8]) -> bool {
+    let raw_head = raw_head.trim_ascii_start();
+    memchr::memchr2(b'#', b'\n', raw_head).is_some_and(|at| raw_head[at] == b'#')
+}
+
 /// The checks that hold on every listener.
 pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
     let fields: usize =
@@ -82,6 +90,7 @@ pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
     } else if overrides::is_never_forwarded(&head.method) {
         Err(Refusal::METHOD)
     } else if !sent_target(head).path.starts_with(b"/")
+        || !is_authority(host(head))
         || head.version == Version::HTTP_11 && !head.headers.contains_key(header::HOST)
     {
         Err(Refusal::MALFORMED)

@@ -26,7 +26,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, ProxyWarnLogContext, Session};
 
 pub use self::app::App;
-use self::decision::Destination;
+use self::decision::{Destination, has_fragment};
 use self::exchange::Exchange;
 use self::reply::Reply;
 use crate::admin;
@@ -78,6 +78,9 @@ impl ProxyHttp for Proxy {
         exchange.begin(head);
         let mut destination = match &*exchange.watch.client {
             client if client.surplus => Err(Refusal::OVERLOADED),
+            _ if session.as_http1().is_some_and(|h1| has_fragment(&h1.get_headers_raw_bytes())) => {
+                Err(Refusal::MALFORMED)
+            }
             client if client.admin => {
                 decision::screen(head, &config.limits).map(|()| Destination::Admin)
             }

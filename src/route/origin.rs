@@ -73,6 +73,24 @@ impl Origin {
     }
 }
 
+/// Whether `text` is fit for a `Host` header: empty, or a name or an address and perhaps a port.
+pub fn is_authority(text: &[u8]) -> bool {
+    let is_name = |name: &[u8], more: &[u8]| {
+        name.iter().all(|byte| {
+            byte.is_ascii_alphanumeric() || b".-_~%".contains(byte) || more.contains(byte)
+        })
+    };
+    let (host, port) = match text.iter().rposition(|byte| *byte == b':') {
+        Some(colon) if !text.ends_with(b"]") => (&text[..colon], &text[colon + 1..]),
+        _ => (text, &b""[..]),
+    };
+    port.iter().all(u8::is_ascii_digit)
+        && match host {
+            [b'[', address @ .., b']'] => is_name(address, b":"),
+            name => is_name(name, b""),
+        }
+}
+
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}://{}", self.scheme(), self.authority())
@@ -86,6 +104,15 @@ mod tests {
 
     proptest! {
         #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn an_authority_holds_nothing_but_a_host_and_a_port(text in "(a|:|8|\\[|]|::1|/|@|\\?| |,){1,5}") {
+            if is_authority(text.as_bytes())
+                && let Ok(url) = url::Url::parse(&format!("http://{text}/x"))
+            {
+                prop_assert_eq!((url.username(), url.password(), url.path()), ("", None, "/x"));
+            }
+        }
 
         #[test]
         fn a_match_is_the_same_origin_to_a_standard_parser(

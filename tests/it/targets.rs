@@ -152,6 +152,11 @@ fn a_malformed_request_gets_keywards_own_answer() {
             "POST /extapi/x HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\nContent-Length: 2\r\n{auth}"
         ),
         format!("GET /extapi/x HTTP/1.1\r\nHost: a\r\n{auth}\r\nBad Name: 1"),
+        format!("DELETE /extapi/dir/#name HTTP/1.1\r\nHost: a\r\n{auth}"),
+        format!("\r\nGET http://a/extapi?x#y HTTP/1.1\r\nHost: a\r\n{auth}"),
+        format!("GET /extapi/x HTTP/1.1\r\nHost: bad host\r\n{auth}"),
+        format!("GET /extapi/x HTTP/1.0\r\nHost: a/b\r\n{auth}"),
+        format!("GET /extapi/x HTTP/1.1\r\nHost: a,b:80:80\r\n{auth}"),
         "OPTIONS * HTTP/1.1\r\nHost: a".into(),
     ] {
         Wire::connect(keyward.address)
@@ -160,4 +165,14 @@ fn a_malformed_request_gets_keywards_own_answer() {
             .is_refusal(400, "malformed_request");
     }
     upstream.saw(0);
+}
+
+#[test]
+fn every_kind_of_host_is_served() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    for host in ["", "my_api.test.:80", "[::1]", "[fe80::1%25eth0]:8080", "10.0.0.1:"] {
+        let reply = keyward.send("GET /extapi", &[&auth, &format!("Host: {host}"), "X-Tag: #1"]);
+        assert_eq!(reply.status(), 200, "{host}");
+    }
 }
