@@ -2,7 +2,7 @@
 //!
 //! `keyward explain` prints what `Call::request` makes, so this does no I/O.
 
-use http::header::{self, HeaderName, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{StatusCode, Version};
 use pingora_http::{RequestHeader, ResponseHeader};
 
@@ -39,6 +39,30 @@ pub fn is_websocket(sent: &RequestHeader) -> bool {
         && items(&sent.headers, &header::UPGRADE)
             .any(|name| name.eq_ignore_ascii_case(b"websocket"))
         && sent.method == http::Method::GET
+}
+
+pub fn upgrades_to_websocket(reply: &ResponseHeader) -> bool {
+    let protocols: Vec<_> = items(&reply.headers, &header::UPGRADE).collect();
+    matches!(protocols[..], [only] if only.eq_ignore_ascii_case(b"websocket"))
+}
+
+/// Whether a field of a reply, in its header or its trailers, is kept from the client.
+fn is_dropped(forward: &Forward, name: &HeaderName) -> bool {
+    match name.as_str() {
+        "set-cookie" | "set-cookie2" => !forward.pass_cookies,
+        // It speaks of the upstream's origin, and a browser would apply it to Keyward's.
+        "alt-svc" => true,
+        _ => is_hop_by_hop(name),
+    }
+}
+
+/// Takes out of a reply's trailers what would have been taken out of its header.
+pub fn trailers(forward: &Forward, trailers: &mut HeaderMap) {
+    let unwanted =
+        |name: &&HeaderName| is_dropped(forward, name) || forward.response_headers.removes(name);
+    for name in trailers.keys().filter(unwanted).cloned().collect::<Vec<_>>() {
+        trailers.remove(name);
+    }
 }
 
 impl Call<'_> {
@@ -182,17 +206,15 @@ impl Call<'_> {
             // Pingora sets `Connection` on a final reply itself.
             header::CONNECTION => false,
             header::UPGRADE => !upgrades,
-            header::SET_COOKIE if !self.forward.pass_cookies => true,
             // It would make a browser ask the client for the operator's password.
             header::WWW_AUTHENTICATE if refuses_us => true,
-            // It speaks of the upstream's origin, and a browser would apply it to Keyward's.
-            header::ALT_SVC => true,
+            _ if is_dropped(self.forward, name) => true,
             _ => {
                 has_links |= matches!(
                     *name,
                     header::LOCATION | header::CONTENT_LOCATION | header::LINK | header::SET_COOKIE
                 );
-                is_hop_by_hop(name) || nominated.contains(name)
+                nominated.contains(name)
             }
         });
         if let Some(links) = has_links.then(|| self.links()).flatten() {

@@ -14,7 +14,7 @@ use super::body::{BodyFilters, media_type};
 use super::decision::{Plan, content_length};
 use super::exchange::Exchange;
 use super::relay::{Attempt, Relay};
-use super::rewrite::Call;
+use super::rewrite::{self, Call, is_websocket, upgrades_to_websocket};
 use super::watch::{Bound, Phase};
 use crate::access::presented;
 use crate::hooks::Request;
@@ -138,6 +138,12 @@ impl Exchange {
         session: &mut Session,
         reply: &mut ResponseHeader,
     ) -> Result<(), Refusal> {
+        let upgrades = reply.status == StatusCode::SWITCHING_PROTOCOLS;
+        if upgrades && !(is_websocket(session.req_header()) && upgrades_to_websocket(reply)) {
+            let why = "it switched to a protocol that was not asked for";
+            self.relay()?.report(Refusal::UPSTREAM_FAILED.code, why);
+            return Err(Refusal::UPSTREAM_FAILED);
+        }
         let call = self.call(session.req_header())?;
         if call.stamp.needles.as_ref().is_some_and(|needles| echo::mask_head(needles, reply)) {
             self.note_echo("masked", "its header holds the credential");
@@ -145,7 +151,6 @@ impl Exchange {
         call.reply(reply);
         let now = Instant::now();
         self.watch.state().since = now;
-        let upgrades = reply.status == StatusCode::SWITCHING_PROTOCOLS;
         if reply.status.is_informational() && !upgrades {
             return Ok(());
         }
@@ -205,7 +210,9 @@ impl Exchange {
         trailers: &mut HeaderMap,
         http2: bool,
     ) -> Result<Option<Bytes>, Refusal> {
-        if let Some(needles) = &self.relay()?.stamp.needles {
+        let relay = self.relay()?;
+        rewrite::trailers(relay.permit.forward(), trailers);
+        if let Some(needles) = &relay.stamp.needles {
             echo::mask_trailers(needles, trailers);
         }
         let mut held = None;

@@ -93,10 +93,15 @@ pub struct Rules {
 }
 
 impl Rules {
+    /// Whether the other side's own values of `name` are removed or replaced.
+    pub fn removes(&self, name: &HeaderName) -> bool {
+        let mut owned = self.remove.iter().chain(self.set.iter().map(|(name, _)| &name.key));
+        owned.any(|own| headers::same_name(name, own.as_str()))
+    }
+
     pub fn apply<'a>(&self, head: &mut impl Head, variables: impl Fn() -> Variables<'a>) {
         if !self.remove.is_empty() || !self.set.is_empty() {
-            let owned = || self.remove.iter().chain(self.set.iter().map(|(name, _)| &name.key));
-            head.unset_where(|sent| owned().any(|own| headers::same_name(sent, own.as_str())));
+            head.unset_where(|sent| self.removes(sent));
         }
         for (name, value) in self.set.iter().chain(&self.add) {
             if !head.map().contains_key(&name.key) {

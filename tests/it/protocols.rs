@@ -185,3 +185,40 @@ fn websockets_open_every_time_and_close_with_the_client() {
     assert_eq!(upstream.last().header("authorization"), Some(&*format!("Basic {BASIC}")));
     eventually("no connection left", || keyward.metric("connections") == 0.0);
 }
+
+#[test]
+fn a_switch_of_protocols_that_was_not_asked_for_opens_no_tunnel() {
+    let upstream = Upstream::start(|request, wire| {
+        let protocol = request.target().trim_start_matches("/v1/");
+        wire.send(format!(
+            "HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: {protocol}\r\n\r\n"
+        ));
+        wire.ends();
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    for (given, asked) in
+        [("websocket", "a: b"), ("h2c", "Upgrade: h2c"), ("h2c", "Upgrade: websocket")]
+    {
+        keyward
+            .send(&format!("GET /extapi/{given}"), &[&auth, "Connection: Upgrade", asked])
+            .is_refusal(502, "upstream_failed");
+    }
+}
+
+#[test]
+fn trailers_lose_what_a_header_would() {
+    let authority = Authority::new();
+    let upstream = SecureUpstream::start(&authority.issue("localhost"), &["h2"], None);
+    for (keys, cookie, warning) in [
+        ("", None, Some("a=1")),
+        ("cookies: pass, response_headers: {remove: Warning}", Some("a=1"), None),
+    ] {
+        let keyward = Keyward::prepare(&route(&upstream.url(), &format!("ca: ca.pem, {keys}")));
+        authority.equip(&keyward);
+        let keyward = keyward.started();
+        let headers = [&*keyward.auth(&[]), "x-pieces: done|trailer a=1"];
+        let reply =
+            Http2::connect(keyward.address, None).unwrap().send("GET /extapi", &headers, body(""));
+        assert_eq!((reply.header("set-cookie"), reply.header("warning")), (cookie, warning));
+    }
+}

@@ -82,13 +82,16 @@ pub fn body(bytes: impl Into<Bytes>) -> Body {
 }
 
 /// Each piece comes `gap` milliseconds after the one before. `!` breaks the body off, and `trailer`
-/// is one.
+/// is a `Warning` and a `Set-Cookie` trailer.
 pub fn paced(pieces: Vec<String>, gap: u64) -> Body {
     let frame = move |piece: String| async move {
         tokio::time::sleep(Duration::from_millis(gap)).await;
         match piece.strip_prefix("trailer ") {
             Some(value) => Ok(Frame::trailers(
-                [(http::header::WARNING, value.parse().unwrap())].into_iter().collect(),
+                [http::header::WARNING, http::header::SET_COOKIE]
+                    .into_iter()
+                    .map(|name| (name, value.parse().unwrap()))
+                    .collect(),
             )),
             None if piece == "!" => Err(std::io::Error::other("broken off")),
             None => Ok(Frame::data(Bytes::from(piece))),
