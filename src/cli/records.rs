@@ -5,7 +5,6 @@ use super::output::{self, print, remark, titled};
 use crate::access::operations::{NewGrant, OperationError, Operator};
 use crate::access::views::{GrantView, PageView};
 use crate::config::Config;
-use crate::route::pattern::split;
 use crate::route::target::below;
 use crate::secret::{Digest, Kind};
 use crate::{Failure, Result, store};
@@ -35,10 +34,7 @@ pub fn doubts_about(new: &NewGrant, config: &Config) -> Vec<String> {
     let mut doubts = Vec::new();
     for rule in &new.allow {
         let path = rule.split_whitespace().last().unwrap_or_default().as_bytes();
-        let mut prefixes =
-            config.routes.all.iter().map(|route| {
-                split(route.pattern.text.as_bytes(), route.pattern.fixed_segments()).0
-            });
+        let mut prefixes = config.routes.all.iter().map(|route| route.pattern.fixed_prefix());
         if prefixes.any(|prefix| !prefix.is_empty() && below(path, prefix).is_some()) {
             let remedy = "a rule names the path below the route";
             doubts.push(format!("--allow '{rule}' starts with a route's path, but {remedy}"));

@@ -4,6 +4,7 @@
 
 mod cors;
 mod credential;
+mod doubts;
 mod files;
 mod limits;
 mod listeners;
@@ -145,7 +146,9 @@ impl Config {
             problems: <_>::default(),
             warnings: <_>::default(),
         };
-        let config = compile(&Field::root(&context, &root).section(KEYS));
+        let top = Field::root(&context, &root).section(KEYS);
+        let config = compile(&top);
+        top.get("routes").inspect(|routes| doubts::warn(routes, &config));
         let mut problems = context.problems.take();
         problems.retain(|problem| need != Need::Store || !problem.key.starts_with("routes."));
         match problems {

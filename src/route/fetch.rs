@@ -43,7 +43,7 @@ impl Fetch {
             });
         let (route, rest) =
             covering.min_by_key(|(_, rest)| rest.len()).ok_or(Refusal::FETCH_NOT_COVERED)?;
-        let mut target = route.pattern.prefix().to_vec();
+        let mut target = route.pattern.fixed_prefix().to_vec();
         percent_encode(rest, UNSENDABLE).for_each(|piece| target.extend(piece.as_bytes()));
         Ok((route, target))
     }

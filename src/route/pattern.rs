@@ -76,13 +76,13 @@ impl Pattern {
         self.segments.iter().take_while(|segment| matches!(segment, Segment::Literal(_))).count()
     }
 
-    pub fn has_captures(&self) -> bool {
-        self.fixed_segments() < self.segments.len()
+    /// The path as written before the first capture, with no slash at its end.
+    pub fn fixed_prefix(&self) -> &[u8] {
+        split(self.text.as_bytes(), self.fixed_segments()).0
     }
 
-    /// The public path of a pattern without captures, with no slash at its end.
-    pub fn prefix(&self) -> &[u8] {
-        split(self.text.as_bytes(), self.segments.len()).0
+    pub fn has_captures(&self) -> bool {
+        self.fixed_segments() < self.segments.len()
     }
 
     pub fn matches(&self, path: &[u8]) -> bool {

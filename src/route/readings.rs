@@ -161,8 +161,7 @@ impl Readings {
 
     fn check_route(&self, sent: &Sent, resource: &Resource) -> Result<(), Denial> {
         let route = sent.route;
-        let prefix =
-            pattern::split(route.pattern.text.as_bytes(), route.pattern.fixed_segments()).0;
+        let prefix = route.pattern.fixed_prefix();
         let refusal = if sent.fetched { Refusal::FETCH_NOT_COVERED } else { Refusal::AMBIGUOUS };
         for method in self.methods(resource) {
             for rest in &resource.paths {

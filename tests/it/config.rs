@@ -215,3 +215,40 @@ fn the_examples_in_conf_and_in_the_readme_are_valid() {
         assert!(!keyward.path("keyward.db").exists());
     }
 }
+
+#[test]
+fn check_warns_of_a_public_route_around_a_private_one_and_of_a_loop() {
+    let warnings = |yaml: &str| Keyward::prepare(yaml).json(&["check"])["warnings"].to_string();
+    let pair = |path, upstream| {
+        warnings(&format!(
+            "routes:
+  open: {{path: /api, access: public, upstream: 'https://a.test/v1'}}
+  closed: {{path: '{path}', upstream: '{upstream}'}}"
+        ))
+    };
+    for (path, upstream) in
+        [("/api/admin/{id}", "https://a.test/x"), ("/x", "https://a.test/v1/admin")]
+    {
+        assert_has(
+            &pair(path, upstream),
+            "routes.open: this public route lies around routes.closed",
+        );
+    }
+    assert_eq!(
+        [pair("/api/admin", "https://b.test/v1"), pair("/apis", "https://a.test")],
+        ["[]", "[]"]
+    );
+
+    for (top, upstream) in [
+        ("", "http://$LISTEN/extapi"),
+        ("", "http://$ADMIN"),
+        ("listen: 0.0.0.0:8080", "http://localhost:8080"),
+        ("public_url: https://proxy.test", "https://proxy.test:443/v1"),
+    ] {
+        assert_has(&warnings(&format!("{top}\n{}", route(upstream, ""))), "Keyward itself");
+    }
+    assert_eq!(
+        warnings(&format!("listen: 127.0.0.1:8080\n{}", route("http://127.0.0.2:8080", ""))),
+        "[]"
+    );
+}

@@ -1,0 +1,76 @@
+//! Warnings about routes that are each valid, but together are unlikely to be meant.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+
+use url::Host;
+
+use super::Config;
+use super::reader::Field;
+use crate::route::Route;
+use crate::route::origin::Origin;
+use crate::route::target::segments;
+
+/// `field` is the `routes` section.
+pub fn warn(field: &Field, config: &Config) {
+    let fields: HashMap<_, _> = field.entries().into_iter().collect();
+    let warn = |route: &Route, message: String| fields[&*route.name].warn(message);
+    for (public, private) in public_around_private(config) {
+        let remedy =
+            "whatever that does not match, or the upstream also serves elsewhere, needs no token";
+        warn(public, format!("this public route lies around routes.{}; {remedy}", private.name));
+    }
+    for (route, forward) in config.routes.forwarding() {
+        if forward.upstream.members.iter().any(|member| is_keyward(&member.endpoint.origin, config))
+        {
+            warn(route, "the upstream is Keyward itself; name the API's own address".into());
+        }
+    }
+}
+
+/// Pairs of routes to one server, of which the public one has a path or a base above the other's.
+fn public_around_private(config: &Config) -> Vec<(&Route, &Route)> {
+    let places = |route: &Route| {
+        let members = route.forward().into_iter().flat_map(|forward| &forward.upstream.members);
+        let of_member = members.flat_map(|member| {
+            let origin = member.endpoint.origin.to_string();
+            let own = (format!("path {origin}"), route.pattern.fixed_prefix().to_vec());
+            let base = member.template.fixed_base().unwrap_or(member.template.leading_path());
+            [own, (format!("base {origin}"), base.trim_end_matches('/').into())]
+        });
+        of_member.collect::<Vec<(String, Vec<u8>)>>()
+    };
+    let (private, public): (Vec<_>, Vec<_>) =
+        config.routes.all.iter().partition(|route| route.needs_token());
+    let public: HashMap<_, _> = public
+        .into_iter()
+        .flat_map(|route| places(route).into_iter().map(move |place| (place, route)))
+        .collect();
+    let around = |route: &Route| {
+        places(route).into_iter().find_map(|(server, path)| {
+            (0..=segments(&path).count()).find_map(|depth| {
+                let above = crate::route::pattern::split(&path, depth).0;
+                public.get(&(server.clone(), above.to_vec())).copied()
+            })
+        })
+    };
+    private.into_iter().filter_map(|route| Some((around(route)?, route))).collect()
+}
+
+fn is_keyward(origin: &Origin, config: &Config) -> bool {
+    let addresses: Vec<IpAddr> = match &origin.host {
+        Host::Ipv4(ip) => vec![(*ip).into()],
+        Host::Ipv6(ip) => vec![IpAddr::from(*ip).to_canonical()],
+        _ if origin.is_loopback() => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
+        Host::Domain(_) => vec![],
+    };
+    // An address can be bound only if it is one of this machine's.
+    let is_local = |ip: IpAddr| UdpSocket::bind((ip, 0)).is_ok();
+    let is_public_url =
+        config.public_url.path.is_empty() && origin.to_string() == config.public_url.origin;
+    is_public_url
+        || config.listeners.iter().filter(|own| own.address.port() == origin.port).any(|own| {
+            let own = own.address.ip();
+            addresses.iter().any(|ip| *ip == own || own.is_unspecified() && is_local(*ip))
+        })
+}
