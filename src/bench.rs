@@ -54,6 +54,6 @@ pub fn echo_search(secrets: &[&str]) -> impl Fn(&[u8]) -> usize + use<> {
     move |text| {
         needles
             .as_ref()
-            .map_or(0, |needles| needles.find(text).len() + text.len() - needles.settled(text))
+            .map_or(0, |needles| needles.find(text).len() + text.len() - needles.settled(text).send)
     }
 }

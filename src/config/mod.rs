@@ -148,7 +148,9 @@ impl Config {
         };
         let top = Field::root(&context, &root).section(KEYS);
         let config = compile(&top);
-        top.get("routes").inspect(|routes| doubts::warn(routes, &config));
+        if let Some(routes) = top.get("routes").filter(|_| context.problems.borrow().is_empty()) {
+            doubts::warn(routes, &config);
+        }
         let mut problems = context.problems.take();
         problems.retain(|problem| need != Need::Store || !problem.key.starts_with("routes."));
         match problems {

@@ -24,6 +24,8 @@ struct Search {
     needles: Arc<Needles>,
     tail: Vec<u8>,
     seen: u64,
+    /// How much of what was seen may be released.
+    clean: u64,
     allowed: u64,
     verdict: Option<Withheld>,
 }
@@ -37,7 +39,9 @@ impl Write for Search {
         } else if !self.needles.find(&self.tail).is_empty() {
             self.verdict = Some(Withheld::Match);
         }
-        self.tail.drain(..self.needles.settled(&self.tail));
+        let settled = self.needles.settled(&self.tail);
+        self.clean = self.seen - (self.tail.len() - settled.send) as u64;
+        self.tail.drain(..settled.forget);
         if self.verdict.is_some() { Err(io::ErrorKind::InvalidData.into()) } else { Ok(text.len()) }
     }
 
@@ -79,6 +83,7 @@ impl Inspector {
             needles: self.needles.clone(),
             tail: vec![],
             seen: 0,
+            clean: 0,
             allowed: FREE_BYTES,
             verdict: None,
         };
@@ -99,7 +104,7 @@ impl Inspector {
             let inflated = decoder.write_all(&chunk).and_then(|()| decoder.flush());
             let search = decoder.search();
             inflated.map_err(|_| search.verdict.unwrap_or(Withheld::Unreadable))?;
-            clean = search.seen - search.tail.len() as u64;
+            clean = search.clean;
             self.held.push_back((chunk, search.seen));
         }
         let ready = self.held.iter().take_while(|(_, seen)| last || *seen <= clean).count();

@@ -3,7 +3,9 @@
 //! A clean reply passes byte for byte. A match is masked with as many stars, or, where it cannot
 //! be masked or the body cannot be read, the reply is withheld.
 
+mod form;
 mod inflate;
+mod mask;
 mod needles;
 #[cfg(test)]
 mod tests;
@@ -15,6 +17,7 @@ use http::header::{self, HeaderMap};
 use pingora_http::ResponseHeader;
 
 use self::inflate::Inspector;
+use self::mask::Masker;
 pub use self::needles::Needles;
 use crate::route::headers::{self, Head, items};
 
@@ -142,37 +145,5 @@ impl BodyGuard {
 
     pub fn has_masked(&self) -> bool {
         matches!(self, Self::Plain(Masker { has_masked: true, .. }))
-    }
-}
-
-pub struct Masker {
-    needles: Arc<Needles>,
-    /// A possible partial match at the end of the text so far, unmasked.
-    held: Vec<u8>,
-    /// How much of `held` belongs to a match that began in text already sent.
-    owed: usize,
-    has_masked: bool,
-}
-
-impl Masker {
-    fn new(needles: Arc<Needles>) -> Self {
-        Self { needles, held: Vec::new(), owed: 0, has_masked: false }
-    }
-
-    fn push(&mut self, chunk: Bytes, last: bool) -> Bytes {
-        let mut text =
-            if self.held.is_empty() { chunk } else { [&self.held[..], &chunk].concat().into() };
-        let mut found = self.needles.find(&text);
-        found.extend((self.owed > 0).then_some(0..self.owed));
-        let settled = if last { text.len() } else { self.needles.settled(&text) };
-        self.held = text[settled..].to_vec();
-        text.truncate(settled);
-        if found.is_empty() {
-            return text;
-        }
-        let straddling = found.iter().filter(|range| range.start < settled || range.start == 0);
-        self.owed = straddling.map(|range| range.end.saturating_sub(settled)).max().unwrap_or(0);
-        self.has_masked = true;
-        needles::masked(&text, &found).into()
     }
 }

@@ -1,209 +1,201 @@
-//! Finding a secret in text, however its punctuation has been escaped.
+//! Searching text for all the forms of a route's secrets at once.
 //!
-//! Escaping leaves letters and digits alone, so one vectorised search for a secret's longest run
-//! of them finds every spelling. The slow, exact comparison runs only around its hits.
+//! One vectorised pass looks for every form's anchor. The slow, exact comparison runs only around
+//! its hits.
 
 use std::ops::Range;
 
-use memchr::memmem::Finder;
+use aho_corasick::Span;
+use aho_corasick::packed::{Config, Searcher};
 
-/// All that holding back can reveal of a secret. With fewer, ordinary words would often be held.
-const OPENING: usize = 2;
+use super::SHORTEST_BARE;
+use super::form::{self, Form, MOST_NULS, Match};
 
-enum Piece {
-    /// Letters and digits.
-    Run(Vec<u8>),
-    /// Any other character, as each of its spellings.
-    Odd(Vec<String>),
-}
+/// With more anchors in one pass, chance hits would cost more than a second pass.
+const ANCHORS_A_PASS: usize = 32;
 
-fn spellings(char: char) -> Vec<String> {
-    let code = u32::from(char);
-    let bytes =
-        |escape: &str| char.to_string().bytes().map(|byte| format!("{escape}{byte:02x}")).collect();
-    let units = |escape: &str| {
-        char.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("{escape}{unit:04x}")).collect()
-    };
-    let mut all = vec![
-        char.to_string(),
-        bytes("%"),
-        bytes("%25"),
-        bytes("\\x"),
-        units("\\u"),
-        units("\\\\u"),
-    ];
-    all.extend([format!("\\{char}"), format!("\\\\\\{char}")]);
-    all.extend([format!("&#{code};"), format!("&#0{code};"), format!("&#x{code:x};")]);
-    if !char.is_ascii() {
-        // Servers that read header bytes as Latin-1 write each byte back as a character.
-        all.extend([bytes("\\u00"), char.to_string().bytes().map(char::from).collect()]);
-    }
-    let named = [
-        (' ', "+"),
-        ('&', "&amp;"),
-        ('<', "&lt;"),
-        ('>', "&gt;"),
-        ('"', "&quot;"),
-        ('\'', "&apos;"),
-        ('/', "&sol;"),
-        ('+', "&plus;"),
-        ('=', "&equals;"),
-    ];
-    all.extend(named.iter().filter(|(own, _)| *own == char).map(|(_, name)| name.to_string()));
-    all
-}
+/// Bytes to a character in UTF-16 and UTF-32.
+const WIDTHS: [usize; 2] = [2, MOST_NULS + 1];
 
-impl Piece {
-    fn longest(&self) -> usize {
-        match self {
-            Self::Run(run) => run.len(),
-            Self::Odd(spellings) => spellings.iter().map(String::len).max().unwrap_or(0),
-        }
-    }
-
-    fn run(&self) -> &[u8] {
-        match self {
-            Self::Run(run) => run,
-            Self::Odd(_) => b"",
-        }
-    }
-}
+/// Setting this bit in every byte makes letters small, and leaves digits as they are.
+const SMALL: u8 = 0x20;
 
 struct Needle {
-    pieces: Vec<Piece>,
-    anchor: Finder<'static>,
-    /// The most bytes that can come before the anchor, and that a whole match can have.
-    lead: usize,
-    longest: usize,
-    /// The bytes that a match can start with.
-    starts: [bool; 256],
+    form: Form,
+    /// Its first few characters, which is all that holding text back can reveal of it.
+    opening: Form,
+    /// Whether it is the secret as sent, and not an encoding of that.
+    is_plain: bool,
 }
 
 impl Needle {
-    fn new(secret: &str) -> Self {
-        let mut pieces = Vec::new();
-        for char in secret.chars() {
-            match (char.is_ascii_alphanumeric(), pieces.last_mut()) {
-                (true, Some(Piece::Run(run))) => run.push(char as u8),
-                (true, _) => pieces.push(Piece::Run(vec![char as u8])),
-                (false, _) => pieces.push(Piece::Odd(spellings(char))),
-            }
-        }
-        let mut starts = [false; 256];
-        match &pieces[0] {
-            Piece::Run(run) => starts[usize::from(run[0])] = true,
-            Piece::Odd(all) => {
-                all.iter().for_each(|text| starts[usize::from(text.as_bytes()[0])] = true)
-            }
-        }
-        let at = (0..pieces.len()).max_by_key(|at| pieces[*at].run().len()).unwrap_or(0);
-        Self {
-            anchor: Finder::new(pieces[at].run()).into_owned(),
-            lead: pieces[..at].iter().map(Piece::longest).sum(),
-            longest: pieces.iter().map(Piece::longest).sum(),
-            pieces,
-            starts,
-        }
+    fn new(text: &str, opening: usize, is_plain: bool) -> Self {
+        let opening = Form::new(&text.chars().take(opening).collect::<String>());
+        Self { form: Form::new(text), opening, is_plain }
     }
 
-    /// The end of the longest match at `start`, and whether the text ran out inside another.
-    fn match_at(&self, text: &[u8], start: usize) -> (Option<usize>, bool) {
-        if !self.starts[usize::from(text[start])] {
-            return (None, false);
+    /// Each opening stands for two bytes of the secret. With less, words would often be held.
+    fn all_of(secret: &str) -> Vec<Self> {
+        let mut all = vec![Self::new(secret, 2, true)];
+        if secret.len() >= SHORTEST_BARE {
+            all.extend(form::in_base64(secret).map(|text| Self::new(&text, 3, false)));
+            all.push(Self::new(&hex::encode(secret), 4, false));
         }
-        let (mut ends, mut cut) = (vec![start], false);
-        for piece in &self.pieces {
-            let mut next = Vec::new();
-            for at in ends {
-                let mut compare = |own: &[u8], same: fn(&[u8], &[u8]) -> bool| {
-                    let length = own.len().min(text.len() - at);
-                    if same(&own[..length], &text[at..at + length]) {
-                        if length == own.len() { next.push(at + length) } else { cut = true }
-                    }
-                };
-                match piece {
-                    Piece::Run(run) => compare(run, |a, b| a == b),
-                    Piece::Odd(all) => all
-                        .iter()
-                        .for_each(|own| compare(own.as_bytes(), <[u8]>::eq_ignore_ascii_case)),
+        all
+    }
+}
+
+/// Some needles' anchors at one width of character.
+struct Pass {
+    needles: Range<usize>,
+    width: usize,
+    anchors: Vec<Vec<u8>>,
+    /// `None` if an anchor is empty, or the processor has no vector instructions for it.
+    searcher: Option<Searcher>,
+}
+
+impl Pass {
+    fn new(all: &[Needle], needles: Range<usize>, width: usize) -> Self {
+        let anchor = |needle: &Needle| {
+            let small = needle.form.anchor.iter().map(|byte| vec![byte | SMALL]);
+            small.collect::<Vec<_>>().join(&vec![SMALL; width - 1][..])
+        };
+        let anchors: Vec<_> = all[needles.clone()].iter().map(anchor).collect();
+        let searcher =
+            Config::new().heuristic_pattern_limits(false).builder().extend(&anchors).build();
+        Self { needles, width, anchors, searcher }
+    }
+
+    /// `small` is `text` in small letters.
+    fn find(&self, all: &[Needle], text: &[u8], small: &[u8], found: &mut Vec<Range<usize>>) {
+        let next_hit = |start| match &self.searcher {
+            Some(searcher) => {
+                Some(searcher.find_in(small, Span { start, end: small.len() })?.start())
+            }
+            None => (start < small.len()).then_some(start),
+        };
+        // By needle, where the starts end that have been tried. So none is tried twice.
+        let mut tried = [0; ANCHORS_A_PASS];
+        for hit in std::iter::successors(next_hit(0), |hit| next_hit(hit + 1)) {
+            let needles = all[self.needles.clone()].iter().zip(&self.anchors).zip(&mut tried);
+            for ((Needle { form, .. }, anchor), tried) in needles {
+                if !small[hit..].starts_with(anchor) {
+                    continue;
                 }
-            }
-            next.sort_unstable();
-            next.dedup();
-            ends = next;
-            if ends.is_empty() {
-                break;
+                for start in hit.saturating_sub(form.lead * self.width).max(*tried)..=hit {
+                    if let Match::Whole(end) = form.match_at(text, start) {
+                        found.push(start..end);
+                    }
+                }
+                *tried = hit + 1;
             }
         }
-        (ends.last().copied(), cut)
     }
+}
 
-    fn find(&self, text: &[u8], found: &mut Vec<Range<usize>>) {
-        let mut tried = 0;
-        while let Some(hit) =
-            self.anchor.find(&text[tried..]).map(|hit| tried + hit).filter(|hit| *hit < text.len())
-        {
-            for start in hit.saturating_sub(self.lead).max(tried)..=hit {
-                found.extend(self.match_at(text, start).0.map(|end| start..end));
-            }
-            tried = hit + 1;
-        }
+fn in_small_letters(text: &[u8]) -> Vec<u8> {
+    const MASK: u128 = u128::from_ne_bytes([SMALL; 16]);
+    let mut small = text.to_vec();
+    let (words, rest) = small.as_chunks_mut();
+    for word in words {
+        *word = (u128::from_ne_bytes(*word) | MASK).to_ne_bytes();
     }
+    rest.iter_mut().for_each(|byte| *byte |= SMALL);
+    small
+}
+
+/// What may be done with the end of a text that more will follow.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Settled {
+    /// This much can be sent on.
+    pub send: usize,
+    /// This much, which is no more than `send`, cannot be the start of a match.
+    pub forget: usize,
 }
 
 /// The secrets that one route's replies must not reveal.
 pub struct Needles {
     all: Vec<Needle>,
-    /// The first `OPENING` characters of each.
-    openings: Vec<Needle>,
+    passes: Vec<Pass>,
     shortest: usize,
-    /// The most that is ever held back.
+    /// No match is longer, NULs apart. It is rounded up, so as not to tell a secret's length.
     window: usize,
-    /// A byte below this ends any match: a control character, or a space if no secret has one.
-    lowest: u8,
+    /// The bytes that can be part of a match, and in small letters those that can start one.
+    inside: [bool; 256],
+    starts: [bool; 256],
 }
 
 impl Needles {
     /// `None` if there is nothing to look for.
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
-        let secrets: Vec<&str> = secrets.into_iter().filter(|secret| !secret.is_empty()).collect();
-        let shortest = secrets.iter().map(|secret| secret.len()).min()?;
-        let all: Vec<_> = secrets.iter().copied().map(Needle::new).collect();
-        let opening =
-            |secret: &&str| Needle::new(&secret.chars().take(OPENING).collect::<String>());
-        Some(Self {
-            openings: secrets.iter().map(opening).collect(),
-            shortest,
-            window: all.iter().map(|needle| needle.longest).max()?.next_power_of_two(),
-            lowest: if secrets.iter().any(|secret| secret.contains(' ')) { b' ' } else { b'!' },
-            all,
-        })
+        let mut secrets: Vec<&str> =
+            secrets.into_iter().filter(|secret| !secret.is_empty()).collect();
+        secrets.sort_unstable();
+        secrets.dedup();
+        let shortest = secrets.iter().map(|secret| secret.chars().count()).min()?;
+        let all: Vec<_> = secrets.into_iter().flat_map(Needle::all_of).collect();
+        let mut passes = Vec::new();
+        for start in (0..all.len()).step_by(ANCHORS_A_PASS) {
+            let needles = start..all.len().min(start + ANCHORS_A_PASS);
+            let widths = [1].into_iter().chain(WIDTHS);
+            passes.extend(widths.map(|width| Pass::new(&all, needles.clone(), width)));
+        }
+        let mut inside = std::array::from_fn(|byte| byte == 0 || byte > 0x20);
+        let mut starts = [false; 256];
+        for Needle { form, .. } in &all {
+            form.bytes().for_each(|byte| inside[usize::from(byte)] = true);
+            form.first_bytes().for_each(|byte| starts[usize::from(byte | SMALL)] = true);
+        }
+        let window = all.iter().map(|needle| needle.form.longest).max()?.next_power_of_two();
+        Some(Self { all, passes, shortest, window, inside, starts })
+    }
+
+    /// No match is longer than this.
+    pub fn reach(&self) -> usize {
+        self.window * (MOST_NULS + 1)
     }
 
     /// Every whole match. They may overlap.
     pub fn find(&self, text: &[u8]) -> Vec<Range<usize>> {
         let mut found = Vec::new();
         if text.len() >= self.shortest {
-            self.all.iter().for_each(|needle| needle.find(text, &mut found));
+            let small = in_small_letters(text);
+            let has_nul = memchr::memchr(0, text).is_some();
+            for pass in self.passes.iter().filter(|pass| pass.width == 1 || has_nul) {
+                pass.find(&self.all, text, &small, &mut found);
+            }
         }
         found
     }
 
-    /// How much of `text` cannot be the start of a match that more text would complete.
+    /// How much of `text` is safe whatever follows it.
     ///
     /// A client can see what is held back, and can often choose how a chunk ends. Holding exactly
     /// the prefixes of a secret would let it find the secret a character at a time. So a last word
-    /// is held from wherever a secret's opening stands in it, whatever follows that.
-    pub fn settled(&self, text: &[u8]) -> usize {
-        let window = text.len().saturating_sub(self.window);
-        let word = text[window..]
-            .iter()
-            .rposition(|byte| *byte < self.lowest)
-            .map_or(window, |at| window + at + 1);
-        let opens = |start: &usize| {
-            self.openings.iter().any(|opening| opening.match_at(text, *start) != (None, false))
-        };
-        (word..text.len()).find(opens).unwrap_or(text.len())
+    /// is held from wherever a needle's opening stands in it, whatever follows that. Part of an
+    /// opening is held only for a secret as sent, or one chunk in three would wait for the next.
+    pub fn settled(&self, text: &[u8]) -> Settled {
+        let is_wide = text[text.len().saturating_sub(self.window)..].contains(&0);
+        let window = text.len().saturating_sub(if is_wide { self.reach() } else { self.window });
+        let outside = text[window..].iter().rposition(|byte| !self.inside[usize::from(*byte)]);
+        let word = outside.map_or(window, |at| window + at + 1);
+        let mut forget = text.len();
+        for start in (word..text.len()).filter(|at| self.starts[usize::from(text[*at] | SMALL)]) {
+            for Needle { opening, is_plain, .. } in &self.all {
+                let holds = match opening.match_at(text, start) {
+                    Match::No => continue,
+                    Match::Cut => {
+                        *is_plain && opening.first_bytes().any(|byte| byte == text[start])
+                    }
+                    Match::Whole(_) => true,
+                };
+                forget = forget.min(start);
+                if holds {
+                    return Settled { send: start, forget };
+                }
+            }
+        }
+        Settled { send: text.len(), forget }
     }
 
     /// `text` with its matches masked, if it has any.
@@ -213,11 +205,13 @@ impl Needles {
     }
 }
 
-/// `text` with stars over those parts of `ranges` that lie inside it.
+/// `text` with stars over those parts of `ranges` that lie inside it. NULs stay, so that UTF-16
+/// has stars too.
 pub fn masked(text: &[u8], ranges: &[Range<usize>]) -> Vec<u8> {
     let mut out = text.to_vec();
     for range in ranges {
-        out[range.start.min(text.len())..range.end.min(text.len())].fill(b'*');
+        let inside = &mut out[range.start.min(text.len())..range.end.min(text.len())];
+        inside.iter_mut().filter(|byte| **byte != 0).for_each(|byte| *byte = b'*');
     }
     out
 }

@@ -65,6 +65,57 @@ fn a_finished_event_is_not_held_back() {
 }
 
 #[test]
+fn a_second_encoding_is_masked_wherever_the_secret_stands_in_it() {
+    use base64::prelude::*;
+    const SECRET: &str = "pa55?>w~rd-of-mine";
+    let masked = |text: &str, size| {
+        String::from_utf8(feed(guard(&[SECRET], "identity"), text.as_bytes().chunks(size)).0)
+            .unwrap()
+    };
+    for before in ["", "a", "ab"] {
+        let text = format!("{before}{SECRET}.");
+        let standard = BASE64_STANDARD.encode(&text);
+        let spellings = [standard.replace('/', "\\/"), standard, BASE64_URL_SAFE.encode(&text)];
+        for echo in spellings.into_iter().chain([hex::encode_upper(&text)]) {
+            // Byte by byte, less than an opening goes out before the match is known.
+            for (size, least) in [(100, 22), (1, 20)] {
+                assert_has_stars(&masked(&echo, size), least);
+            }
+        }
+    }
+    assert_has_stars(&masked(&SECRET.to_uppercase(), 100), SECRET.len());
+}
+
+#[track_caller]
+fn assert_has_stars(text: &str, least: usize) {
+    assert!(text.contains(&"*".repeat(least)), "{text}");
+}
+
+#[test]
+fn utf_16_and_32_are_masked_at_every_split_and_stay_valid() {
+    let encodings: [fn(&str) -> Vec<u8>; 4] = [
+        |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        |text| text.chars().flat_map(|char| u32::from(char).to_le_bytes()).collect(),
+        |text| text.chars().flat_map(|char| u32::from(char).to_be_bytes()).collect(),
+    ];
+    for encode in encodings {
+        let text = encode("a pä\\/ssword b");
+        for (a, b) in (0..text.len()).map(|at| text.split_at(at)) {
+            assert_eq!(feed(guard(&["pä/ssword"], "identity"), [a, b]).0, encode("a ********** b"));
+        }
+    }
+}
+
+#[test]
+fn a_secret_without_letters_is_found_too() {
+    assert_eq!(
+        feed(guard(&["!@#$^&()"], "identity"), [&b"a!@#$^&amp;()b"[..]]).0,
+        b"a************b"
+    );
+}
+
+#[test]
 fn reads_both_kinds_of_deflate_and_every_gzip_member() {
     let mut zlib = ZlibEncoder::new(Vec::new(), Compression::fast());
     let mut raw = DeflateEncoder::new(Vec::new(), Compression::fast());

@@ -1,0 +1,177 @@
+//! One form in which a secret may be echoed, and the exact comparison of it with text.
+//!
+//! A form matches in any letter case, with its punctuation escaped in any usual way, and with the
+//! NULs between its bytes that UTF-16 and UTF-32 put there.
+
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
+
+/// The most NULs between two bytes of a match.
+pub const MOST_NULS: usize = 3;
+
+/// Enough of a run to make a chance hit rare.
+const ANCHOR_LENGTH: usize = 8;
+
+#[derive(Clone)]
+enum Piece {
+    /// Letters and digits.
+    Run(Vec<u8>),
+    /// Any other character, as each of its spellings.
+    Odd(Vec<Vec<u8>>),
+}
+
+fn spellings(char: char) -> Vec<Vec<u8>> {
+    let code = u32::from(char);
+    let utf16 = char.encode_utf16(&mut [0; 2]).to_vec();
+    let bytes =
+        |escape: &str| char.to_string().bytes().map(|byte| format!("{escape}{byte:02x}")).collect();
+    let units = |escape: &str| utf16.iter().map(|unit| format!("{escape}{unit:04x}")).collect();
+    let mut all: Vec<String> = vec![char.to_string(), bytes("%"), bytes("%25"), bytes("\\x")];
+    all.extend([units("\\u"), units("\\\\u"), format!("\\{char}"), format!("\\\\\\{char}")]);
+    all.extend([format!("&#{code};"), format!("&#0{code};"), format!("&#x{code:x};")]);
+    let named = [
+        (' ', "+"),
+        ('&', "&amp;"),
+        ('<', "&lt;"),
+        ('>', "&gt;"),
+        ('"', "&quot;"),
+        ('"', "\"\""),
+        ('\'', "&apos;"),
+        ('\'', "''"),
+        ('/', "&sol;"),
+        ('+', "&plus;"),
+        ('=', "&equals;"),
+        // Base64 for URLs.
+        ('/', "_"),
+        ('+', "-"),
+    ];
+    all.extend(named.iter().filter(|(own, _)| *own == char).map(|(_, name)| name.to_string()));
+    if char.is_ascii() {
+        return all.into_iter().map(String::into_bytes).collect();
+    }
+    // Servers that read header bytes as Latin-1 write each byte back as a character. A charset
+    // that lacks the character writes a question mark.
+    all.extend([bytes("\\u00"), char.to_string().bytes().map(char::from).collect(), "?".into()]);
+    let wide = |order: fn(u16) -> [u8; 2]| {
+        utf16.iter().copied().flat_map(order).filter(|byte| *byte != 0).collect()
+    };
+    let wide = [wide(u16::to_le_bytes), wide(u16::to_be_bytes)];
+    all.into_iter().map(String::into_bytes).chain(wide).collect()
+}
+
+impl Piece {
+    fn spellings(&self) -> &[Vec<u8>] {
+        match self {
+            Self::Run(run) => std::slice::from_ref(run),
+            Self::Odd(all) => all,
+        }
+    }
+
+    fn longest(&self) -> usize {
+        self.spellings().iter().map(Vec::len).max().unwrap_or(0)
+    }
+
+    fn run(&self) -> &[u8] {
+        match self {
+            Self::Run(run) => run,
+            Self::Odd(_) => b"",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Match {
+    No,
+    /// The text ran out while it still agreed.
+    Cut,
+    /// With the end of the longest match.
+    Whole(usize),
+}
+
+fn compare(own: &[u8], text: &[u8], mut at: usize) -> Match {
+    for byte in own {
+        at += text[at..].iter().take(MOST_NULS).take_while(|byte| **byte == 0).count();
+        match text.get(at) {
+            Some(sent) if sent.eq_ignore_ascii_case(byte) => at += 1,
+            Some(_) => return Match::No,
+            None => return Match::Cut,
+        }
+    }
+    Match::Whole(at)
+}
+
+pub struct Form {
+    pieces: Vec<Piece>,
+    /// The start of its longest run of letters and digits, which no escaping changes.
+    pub anchor: Vec<u8>,
+    /// The most bytes, NULs apart, that can come before the anchor and that a match can have.
+    pub lead: usize,
+    pub longest: usize,
+}
+
+impl Form {
+    /// `text` must not be empty.
+    pub fn new(text: &str) -> Self {
+        let mut pieces = Vec::new();
+        for char in text.chars() {
+            match (char.is_ascii_alphanumeric(), pieces.last_mut()) {
+                (true, Some(Piece::Run(run))) => run.push(char as u8),
+                (true, _) => pieces.push(Piece::Run(vec![char as u8])),
+                (false, _) => pieces.push(Piece::Odd(spellings(char))),
+            }
+        }
+        let usable = |at: &usize| pieces[*at].run().len().min(ANCHOR_LENGTH);
+        let at = (0..pieces.len()).rev().max_by_key(usable).unwrap_or(0);
+        Self {
+            anchor: pieces[at].run()[..usable(&at)].to_vec(),
+            lead: pieces[..at].iter().map(Piece::longest).sum(),
+            longest: pieces.iter().map(Piece::longest).sum(),
+            pieces,
+        }
+    }
+
+    /// Every byte that a match can hold, letter case apart.
+    pub fn bytes(&self) -> impl Iterator<Item = u8> {
+        self.pieces.iter().flat_map(Piece::spellings).flatten().copied()
+    }
+
+    /// The bytes that a match can start with, in the letter case that it was given in.
+    pub fn first_bytes(&self) -> impl Iterator<Item = u8> {
+        self.pieces[0].spellings().iter().map(|spelling| spelling[0])
+    }
+
+    pub fn match_at(&self, text: &[u8], start: usize) -> Match {
+        let begins = |own: &Vec<u8>| compare(own, text, start) != Match::No;
+        if text[start] == 0 || !self.pieces[0].spellings().iter().any(begins) {
+            return Match::No;
+        }
+        let mut ends = vec![start];
+        let mut verdict = Match::No;
+        for piece in &self.pieces {
+            let mut next = Vec::new();
+            for (at, own) in
+                ends.iter().flat_map(|at| piece.spellings().iter().map(|own| (*at, own)))
+            {
+                match compare(own, text, at) {
+                    Match::Whole(end) if !next.contains(&end) => next.push(end),
+                    Match::Cut => verdict = Match::Cut,
+                    _ => {}
+                }
+            }
+            if next.is_empty() {
+                return verdict;
+            }
+            ends = next;
+        }
+        ends.into_iter().max().map_or(verdict, Match::Whole)
+    }
+}
+
+/// The base64 characters that `secret` alone decides, for each of the three places that it can have
+/// in a longer text.
+pub fn in_base64(secret: &str) -> impl Iterator<Item = String> {
+    (0..3).map(move |offset: usize| {
+        let encoded =
+            BASE64_STANDARD_NO_PAD.encode([&[0; 2][..offset], secret.as_bytes()].concat());
+        encoded[(offset * 8).div_ceil(6)..(offset + secret.len()) * 8 / 6].to_owned()
+    })
+}

@@ -1,0 +1,46 @@
+//! Masking an uncompressed body while it streams. What comes out is as long as what went in.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::needles::{self, Needles, Settled};
+
+pub struct Masker {
+    needles: Arc<Needles>,
+    /// A possible partial match at the end of the text so far, unmasked.
+    tail: Vec<u8>,
+    /// How much of `tail` has been sent on.
+    sent: usize,
+    /// How much of `tail` belongs to a match that began before it.
+    owed: usize,
+    pub has_masked: bool,
+}
+
+impl Masker {
+    pub fn new(needles: Arc<Needles>) -> Self {
+        Self { needles, tail: Vec::new(), sent: 0, owed: 0, has_masked: false }
+    }
+
+    /// Takes the next chunk, and returns what may be sent on now.
+    pub fn push(&mut self, chunk: Bytes, last: bool) -> Bytes {
+        let text: Bytes =
+            if self.tail.is_empty() { chunk } else { [&self.tail[..], &chunk].concat().into() };
+        let mut found = self.needles.find(&text);
+        found.extend((self.owed > 0).then_some(0..self.owed));
+        let Settled { send, forget } = match last {
+            true => Settled { send: text.len(), forget: text.len() },
+            false => self.needles.settled(&text),
+        };
+        let unsent = self.sent..send.max(self.sent);
+        self.tail = text[forget..].to_vec();
+        self.sent = unsent.end - forget;
+        if found.is_empty() {
+            return text.slice(unsent);
+        }
+        let straddling = found.iter().filter(|range| range.start < forget || range.start == 0);
+        self.owed = straddling.map(|range| range.end.saturating_sub(forget)).max().unwrap_or(0);
+        self.has_masked = true;
+        Bytes::from(needles::masked(&text[..unsent.end], &found)).slice(unsent)
+    }
+}
