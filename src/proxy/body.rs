@@ -5,7 +5,7 @@ use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::rewrite::Call;
-use crate::route::headers::Head;
+use crate::route::headers::{Head, media_type};
 use crate::route::json_links::JsonLinks;
 use crate::upstream::echo::{BodyGuard, Withheld};
 
@@ -13,11 +13,6 @@ use crate::upstream::echo::{BodyGuard, Withheld};
 pub struct BodyFilters {
     guard: Option<BodyGuard>,
     links: Option<Box<JsonLinks>>,
-}
-
-pub fn media_type(reply: &ResponseHeader) -> &[u8] {
-    let value = reply.headers.get(header::CONTENT_TYPE).map_or(&b""[..], |value| value.as_bytes());
-    value.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii()
 }
 
 impl BodyFilters {
@@ -28,10 +23,10 @@ impl BodyFilters {
             && reply.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length != "0");
         let mut filters = Self::default();
         if let Some(needles) = call.stamp.needles.as_ref().filter(|_| has_body) {
-            filters.guard = BodyGuard::new(needles, reply)?;
+            filters.guard = Some(BodyGuard::new(needles, reply)?);
         }
         let rewritable = call.forward.json_links
-            && media_type(reply).to_ascii_lowercase().ends_with(b"json")
+            && media_type(&reply.headers).to_ascii_lowercase().ends_with(b"json")
             && reply.status != StatusCode::PARTIAL_CONTENT
             && reply
                 .headers

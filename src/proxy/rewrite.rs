@@ -139,10 +139,12 @@ impl Call<'_> {
         if let Some(hooks) = self.hooks {
             hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
         }
+        if self.stamp.needles.is_some() {
+            let whole = !out.headers.contains_key(header::RANGE);
+            echo::narrow_offers(out, whole);
+        }
         if self.forward.json_links {
             out.set_text("Accept-Encoding", "identity");
-        } else if self.stamp.needles.is_some() {
-            echo::limit_encodings(out);
         }
         self.stamp.sign(out);
         Ok(())

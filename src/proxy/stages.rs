@@ -10,7 +10,7 @@ use pingora::Error;
 use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::Session;
 
-use super::body::{BodyFilters, media_type};
+use super::body::BodyFilters;
 use super::decision::{Plan, content_length};
 use super::exchange::Exchange;
 use super::relay::{Attempt, Relay};
@@ -19,7 +19,7 @@ use super::watch::{Bound, Phase};
 use crate::access::presented;
 use crate::hooks::Request;
 use crate::refusal::Refusal;
-use crate::route::headers::Head;
+use crate::route::headers::{Head, media_type};
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::echo::{self, Withheld};
@@ -169,7 +169,7 @@ impl Exchange {
             reply.unset(&header::TRANSFER_ENCODING);
             self.watch.state().close_delimited = true;
         }
-        if upgrades || media_type(reply).eq_ignore_ascii_case(b"text/event-stream") {
+        if upgrades || media_type(&reply.headers).eq_ignore_ascii_case(b"text/event-stream") {
             self.watch.state().streaming = true;
         }
         self.finish_head(session, reply);

@@ -112,6 +112,12 @@ pub fn items<'a>(
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
 }
 
+/// `Content-Type` without its parameters.
+pub fn media_type(map: &HeaderMap) -> &[u8] {
+    let value = map.get(header::CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
+    value.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii()
+}
+
 /// RFC 9110, section 7.6.1. `Transfer-Encoding` stays: Pingora frames bodies by it.
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(

@@ -102,3 +102,42 @@ fn a_key_in_the_user_name_or_in_a_header_rule_is_masked_too() {
     keyward.env = vec![("KEY", "Token header-rule-key".into())];
     assert_eq!(keyward.started().send("GET /", &[]).text(), "*************, ***************.");
 }
+
+#[test]
+fn no_type_status_or_charset_turns_the_guard_off() {
+    let upstream = Upstream::start(|request, wire| {
+        let header = |name| request.header(name).unwrap_or_default();
+        let text = format!("a {BASIC} b");
+        let content = match (header("accept-charset"), header("accept-encoding")) {
+            ("utf-16", _) => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            (_, "gzip") => gzip(&text),
+            _ => text.into_bytes(),
+        };
+        let media = format!("Content-Type: {}", header("accept"));
+        let coding = format!("Content-Encoding: {}{}", header("accept-encoding"), header("label"));
+        let name = format!("X-{}: 1", hex::encode(PASSWORD));
+        wire.reply(request.target()[4..].parse().unwrap(), &[&media, &coding, &name], content);
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let get = |status, headers: &[&str]| {
+        keyward.send(&format!("GET /extapi/{status}"), &[&[&*auth], headers].concat())
+    };
+    let (masked, binary) = (format!("a {}= b", "*".repeat(31)), "Accept: application/octet-stream");
+    for (status, media) in [(200, binary), (302, binary), (201, "Accept: image/png")] {
+        let reply = get(status, &[media]);
+        assert_eq!(reply.text(), masked);
+        assert!(!reply.headers.iter().any(|(name, _)| name.contains(&hex::encode(PASSWORD))));
+    }
+    assert_eq!(get(200, &[binary, "Label: br"]).text(), masked);
+    assert_eq!(get(200, &["Accept-Charset: utf-16"]).text().replace('\0', ""), masked);
+    for headers in [
+        [binary, "Accept-Encoding: gzip"],
+        [binary, "Label: deflate"],
+        ["Accept: text/plain; charset=IBM037", "a: b"],
+    ] {
+        get(200, &headers).is_refusal(502, "reply_withheld");
+    }
+    get(200, &["Accept-Charset: cp500, utf-16;q=0.5", "Accept_Charset: cp500"]);
+    assert_eq!(upstream.last().header("accept-charset"), Some("utf-16;q=0.5"));
+    assert_eq!(upstream.last().header("accept_charset"), None);
+}

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use flate2::write::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 
+use super::readable::Coding;
 use super::{Needles, Withheld};
 
 /// A body may inflate to this much, plus `RATIO` times its size. Real text stays far below;
@@ -67,15 +68,15 @@ decoders!(MultiGzDecoder, ZlibDecoder, DeflateDecoder);
 
 pub struct Inspector {
     needles: Arc<Needles>,
-    gzip: bool,
+    coding: Coding,
     decoder: Option<Box<dyn Decoder>>,
     /// Chunks not yet released, each with how much text there was by its end.
     held: VecDeque<(Bytes, u64)>,
 }
 
 impl Inspector {
-    pub fn new(needles: Arc<Needles>, gzip: bool) -> Self {
-        Self { needles, gzip, decoder: None, held: VecDeque::new() }
+    pub fn new(needles: Arc<Needles>, coding: Coding) -> Self {
+        Self { needles, coding, decoder: None, held: VecDeque::new() }
     }
 
     fn decoder(&self, first_byte: u8) -> Box<dyn Decoder> {
@@ -88,7 +89,7 @@ impl Inspector {
             verdict: None,
         };
         match first_byte {
-            _ if self.gzip => Box::new(MultiGzDecoder::new(search)),
+            _ if self.coding == Coding::Gzip => Box::new(MultiGzDecoder::new(search)),
             // "deflate" means zlib's format, but some servers leave its header out.
             _ if first_byte & 0x0f == 8 => Box::new(ZlibDecoder::new(search)),
             _ => Box::new(DeflateDecoder::new(search)),
@@ -96,6 +97,10 @@ impl Inspector {
     }
 
     pub fn push(&mut self, chunk: Bytes, last: bool) -> Result<Bytes, Withheld> {
+        // A body can be labelled compressed and not be, and gzip has a header of plain text.
+        if !self.needles.find(&chunk).is_empty() {
+            return Err(Withheld::Match);
+        }
         let mut clean = 0;
         if let Some(first_byte) = chunk.first() {
             let decoder = self.decoder.take().unwrap_or_else(|| self.decoder(*first_byte));

@@ -10,7 +10,7 @@ fn guard(secrets: &[&str], coding: &'static str) -> BodyGuard {
     let mut reply = ResponseHeader::build(200, None).unwrap();
     reply.set_text("Content-Encoding", coding);
     let needles = Arc::new(Needles::new(secrets.iter().copied()).unwrap());
-    BodyGuard::new(&needles, &reply).unwrap().unwrap()
+    BodyGuard::new(&needles, &reply).unwrap()
 }
 
 /// What the client receives, and why the rest was withheld.
@@ -138,7 +138,7 @@ fn stops_at_a_bomb_and_at_noise() {
     let bomb = gzip(&vec![0; 1 << 20], 9).repeat(64);
     assert_eq!(feed(guard(&["password"], "gzip"), [&bomb[..]]).1, Some(Withheld::TooLarge));
     assert_eq!(
-        feed(guard(&["password"], "gzip"), [&b"not gzip: password"[..]]),
+        feed(guard(&["password"], "gzip"), [&b"this is not gzip"[..]]),
         (vec![], Some(Withheld::Unreadable))
     );
 }
