@@ -14,6 +14,9 @@ use crate::upstream::oauth::{Client, OAuth};
 
 pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
 
+pub const TOO_SHORT: &str =
+    "this secret is too short for the echo guard to find on its own; use 8 characters or more";
+
 /// What the rest of the route gives to, and takes from, its credential.
 pub struct Surroundings<'a> {
     pub members: &'a mut [Member],
@@ -50,17 +53,15 @@ pub fn read(field: Option<&Field>, route: Surroundings) -> Option<Credential> {
             }
             _ => return oauth(&field, route),
         };
-        if route.guarded.is_some() && !stamp.is_guarded() {
-            field.warn(
-                "this secret is too short for the echo guard to find; use 8 characters or more",
-            );
+        if route.guarded.is_some() && stamp.is_weak {
+            field.warn(TOO_SHORT);
         }
     }
     if let Some(others) = &route.guarded {
         others.iter().for_each(|secret| stamp.hide(secret));
         stamp.turn_on_echo_guard();
     }
-    Some(Credential::Fixed(stamp))
+    Some(Credential::Fixed(stamp.into()))
 }
 
 fn filled(field: &Field) -> Option<Secret> {

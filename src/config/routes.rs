@@ -3,14 +3,15 @@
 use std::net::SocketAddr;
 
 use super::reader::{Field, Section};
-use super::{cors, upstream, values};
+use super::{cors, credential, upstream, values};
 use crate::clock::parse_span;
 use crate::route::headers::Name;
 use crate::route::pattern::{self, Conditions, Pattern};
 use crate::route::rules::{Rules, Value};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, target};
 use crate::secret::Secret;
-use crate::upstream::credential::essence;
+use crate::upstream::credential::secrets_in;
+use crate::upstream::echo::SHORTEST_BARE;
 
 const MATCHING: &[&str] = &["path", "match", "cors", "token_query", "fetch"];
 const FORWARDING: &[&str] = &[
@@ -119,6 +120,10 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let timeouts = timeouts(section);
     let mut secrets = Vec::new();
     let request_headers = rules(section, "request_headers", pattern, &mut secrets);
+    let is_guarded = section.parse("echo_guard", values::flag).unwrap_or(true);
+    if is_guarded && secrets.iter().any(|secret| secret.expose().len() < SHORTEST_BARE) {
+        section.get("request_headers").inspect(|field| field.warn(credential::TOO_SHORT));
+    }
     let response_headers = rules(section, "response_headers", pattern, &mut Vec::new());
     let has_secret = !secrets.is_empty()
         || ["credential", "client_cert"].iter().any(|key| section.get(key).is_some());
@@ -165,7 +170,9 @@ fn rules(route: &Section, key: &str, pattern: &Pattern, secrets: &mut Vec<Secret
             return Some((name, field.parse(|text| Value::parse(text, pattern))?));
         }
         let secret = field.secret()?;
-        secrets.push(essence(&secret));
+        let parts = secrets_in(&name, &secret);
+        // A short value is kept too, because its route has a secret all the same.
+        secrets.extend(if parts.is_empty() { vec![secret.clone()] } else { parts });
         Some((name, Value::verbatim(secret)))
     };
     let mut read = |key| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
 
-use super::echo::{Needles, SHORTEST_BARE};
+use super::echo::{Needles, SHORTEST_BARE, parts};
 use super::oauth::OAuth;
 use crate::route::headers::{self, Head, Name};
 use crate::route::query;
@@ -14,7 +14,7 @@ use crate::secret::Secret;
 
 pub enum Credential {
     /// Includes having none, which is a stamp that adds nothing.
-    Fixed(Stamp),
+    Fixed(Box<Stamp>),
     OAuth(Arc<OAuth>),
 }
 
@@ -25,6 +25,8 @@ pub struct Stamp {
     pair: Option<Vec<u8>>,
     /// The texts that give the credential away.
     secrets: Vec<Secret>,
+    /// Whether the secret on its own is too short to look for.
+    pub is_weak: bool,
     /// `None` with the echo guard off.
     pub needles: Option<Arc<Needles>>,
     pub fields: Fields,
@@ -34,21 +36,22 @@ pub fn basic(username: &str, password: &str) -> Secret {
     Secret::new(BASE64_STANDARD.encode(Secret::new(format!("{username}:{password}")).expose()))
 }
 
-/// The part of a header's value that is secret. In `Token abc…`, that may be echoed alone.
-pub fn essence(value: &Secret) -> Secret {
-    let word = value.expose().rsplit(' ').next().filter(|word| word.len() >= SHORTEST_BARE);
-    Secret::new(word.unwrap_or(value.expose()))
+/// The parts of a header's value that are secret.
+pub fn secrets_in(name: &Name, value: &Secret) -> Vec<Secret> {
+    parts::of_value(value.expose(), name.key.as_str().ends_with("authorization"))
 }
 
 impl Stamp {
     pub fn basic(username: &Secret, password: &Secret) -> Self {
         let encoded = basic(username.expose(), password.expose());
         let mut stamp = Self::authorization("Basic", &encoded);
+        let secret = parts::of_login(username.expose(), password.expose());
+        stamp.is_weak = secret.is_none();
         stamp.secrets = vec![Secret::new(encoded.expose().trim_end_matches('='))];
-        // Some APIs take their key as the user name, with an empty or a dummy password.
-        let is_dummy = matches!(password.expose(), "api_token" | "x-oauth-basic")
-            || password.expose().len() <= 1;
-        stamp.hide(if is_dummy { username } else { password });
+        stamp.secrets.extend(secret);
+        if stamp.is_weak {
+            stamp.hide(&Secret::new(format!("{}:{}", username.expose(), password.expose())));
+        }
         stamp
     }
 
@@ -60,9 +63,9 @@ impl Stamp {
     pub fn header(name: Name, value: &Secret) -> Self {
         let mut sent = headers::value(value.expose().to_owned());
         sent.set_sensitive(true);
-        let mut stamp = Self { header: Some((name, sent)), ..Self::default() };
-        stamp.hide(&essence(value));
-        stamp
+        let secrets = secrets_in(&name, value);
+        let is_weak = parts::is_short(value.expose());
+        Self { header: Some((name, sent)), secrets, is_weak, ..Self::default() }
     }
 
     pub fn query(name: &str, value: &Secret) -> Self {
@@ -70,13 +73,12 @@ impl Stamp {
         query::push_component(&mut pair, name.as_bytes());
         pair.push(b'=');
         query::push_component(&mut pair, value.expose().as_bytes());
-        let is_short = value.expose().len() < SHORTEST_BARE;
-        let secret = if is_short {
-            Secret::new(format!("{name}={}", value.expose()))
-        } else {
-            value.clone()
-        };
-        Self { pair: Some(pair), secrets: vec![secret], ..Self::default() }
+        let mut secrets = parts::of_value(value.expose(), false);
+        let is_weak = secrets.is_empty();
+        if is_weak {
+            secrets.push(Secret::new(format!("{name}={}", value.expose())));
+        }
+        Self { pair: Some(pair), secrets, is_weak, ..Self::default() }
     }
 
     /// Adds `secret` to what the echo guard looks for, if it is too long to occur by chance.
@@ -93,10 +95,6 @@ impl Stamp {
     /// Whether this signs a request at all.
     pub fn is_some(&self) -> bool {
         self.header.is_some() || self.pair.is_some()
-    }
-
-    pub fn is_guarded(&self) -> bool {
-        !self.secrets.is_empty()
     }
 
     pub fn query_pair(&self) -> Option<&[u8]> {

@@ -141,3 +141,32 @@ fn no_type_status_or_charset_turns_the_guard_off() {
     assert_eq!(upstream.last().header("accept-charset"), Some("utf-16;q=0.5"));
     assert_eq!(upstream.last().header("accept_charset"), None);
 }
+
+#[test]
+fn each_long_part_of_a_credential_is_masked_and_a_short_one_is_warned_of() {
+    let upstream = Upstream::start(|_, wire| wire.reply(200, &[], "LONG-SECRET a@b.test en"));
+    let config = |credential: &str| {
+        format!("routes: {{a: {{path: /, upstream: '{}', {credential}}}}}", upstream.url())
+    };
+    for credential in [
+        r#"header: {name: Authorization, value: 'Key id="LONG-SECRET", user="a@b.test"'}"#,
+        "header: {name: Cookie, value: 'sid=LONG-SECRET; lang=en'}",
+        "bearer: '1234:LONG-SECRET'",
+        "query: {name: key, value: 'app|LONG-SECRET'}",
+    ] {
+        let (keyward, auth) =
+            Keyward::with_token(&config(&format!("credential: {{{credential}}}")));
+        assert_eq!(keyward.send("GET /", &[&auth]).text(), "*********** a@b.test en");
+        assert_eq!(keyward.run(&["check"]).stderr, "");
+    }
+    for keys in [
+        "credential: {query: {name: key, value: 7letter}}",
+        "credential: {bearer: 7letter}",
+        "credential: {basic: {username: svc, password: 7letter}}",
+        "request_headers: {set: {X-Key: {file: short}}}",
+    ] {
+        let keyward = Keyward::prepare(&config(keys));
+        keyward.write("short", "7letter");
+        assert_has(&keyward.run(&["check"]).stderr, "too short for the echo guard");
+    }
+}

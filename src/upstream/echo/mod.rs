@@ -7,6 +7,7 @@ mod form;
 mod inflate;
 mod mask;
 mod needles;
+pub mod parts;
 mod readable;
 #[cfg(test)]
 mod tests;
