@@ -1,4 +1,5 @@
-//! What a reply's body passes through: the echo guard, then the rewriting of links in JSON.
+//! What a reply's body passes through: the echo guard, then the cutting of a range out of it
+//! or the rewriting of links in JSON.
 
 use bytes::Bytes;
 use http::{Method, StatusCode, header};
@@ -7,27 +8,31 @@ use pingora_http::ResponseHeader;
 use super::rewrite::Call;
 use crate::route::headers::{Head, media_type};
 use crate::route::json_links::JsonLinks;
+use crate::upstream::echo::range::{Asked, Trimmer};
 use crate::upstream::echo::{BodyGuard, Withheld};
 
 #[derive(Default)]
 pub struct BodyFilters {
     guard: Option<BodyGuard>,
+    trimmer: Option<Trimmer>,
     links: Option<Box<JsonLinks>>,
 }
 
 impl BodyFilters {
     /// Chooses the filters for a final reply, and makes its header agree with them.
-    pub fn new(call: &Call, reply: &mut ResponseHeader) -> Result<Self, Withheld> {
+    pub fn new(call: &Call, asked: &Asked, reply: &mut ResponseHeader) -> Result<Self, Withheld> {
         let has_body = call.request.head.method != Method::HEAD
             && !matches!(reply.status.as_u16(), 101 | 204 | 304)
             && reply.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length != "0");
         let mut filters = Self::default();
         if let Some(needles) = call.stamp.needles.as_ref().filter(|_| has_body) {
             filters.guard = Some(BodyGuard::new(needles, reply)?);
+            filters.trimmer = Trimmer::new(asked, needles.reach() as u64, reply)?;
         }
         let rewritable = call.forward.json_links
             && media_type(&reply.headers).to_ascii_lowercase().ends_with(b"json")
             && reply.status != StatusCode::PARTIAL_CONTENT
+            && filters.trimmer.is_none()
             && reply
                 .headers
                 .get(header::CONTENT_ENCODING)
@@ -54,6 +59,9 @@ impl BodyFilters {
     pub fn push(&mut self, body: &mut Option<Bytes>, last: bool) -> Result<(), Withheld> {
         if let Some(guard) = &mut self.guard {
             *body = Some(guard.push(body.take().unwrap_or_default(), last)?);
+        }
+        if let Some(trimmer) = &mut self.trimmer {
+            *body = Some(trimmer.push(body.take().unwrap_or_default(), last)?);
         }
         if let Some(links) = &mut self.links {
             *body = Some(links.push(&body.take().unwrap_or_default(), last).into());

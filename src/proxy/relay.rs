@@ -15,6 +15,7 @@ use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::call::{describe, is_tls_error};
 use crate::upstream::credential::Stamped;
+use crate::upstream::echo::range::Asked;
 use crate::upstream::{Choice, Member, Upstream};
 
 /// Enough to get past a few pooled connections that went stale together.
@@ -26,6 +27,7 @@ pub struct Relay {
     pub stamp: Stamped<'static>,
     pub choice: Option<Choice>,
     pub answered_at: Option<Instant>,
+    pub asked: Asked,
     pub filters: BodyFilters,
     failed: Vec<Choice>,
     /// Why the last attempt failed.
@@ -57,6 +59,7 @@ impl Relay {
             stamp,
             choice: None,
             answered_at: None,
+            asked: Asked::Whole,
             filters: BodyFilters::default(),
             failed: Vec::new(),
             failure: Refusal::UPSTREAM_FAILED,

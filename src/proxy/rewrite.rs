@@ -19,6 +19,7 @@ use crate::route::rules::Variables;
 use crate::route::target::Target;
 use crate::route::{Forward, path, pattern, table};
 use crate::upstream::credential::Stamp;
+use crate::upstream::echo::range::{self, Asked};
 use crate::upstream::{Member, echo};
 
 /// One attempt to send a request to one upstream.
@@ -39,6 +40,14 @@ pub fn is_websocket(sent: &RequestHeader) -> bool {
         && items(&sent.headers, &header::UPGRADE)
             .any(|name| name.eq_ignore_ascii_case(b"websocket"))
         && sent.method == http::Method::GET
+}
+
+/// Some APIs serve downloads by a POST without a body.
+fn is_download(sent: &RequestHeader) -> bool {
+    let has_body = sent.headers.contains_key(header::TRANSFER_ENCODING)
+        || decision::content_length(sent).is_some_and(|length| length > 0);
+    matches!(sent.method.as_str(), "GET" | "QUERY")
+        || sent.method == http::Method::POST && !has_body
 }
 
 pub fn upgrades_to_websocket(reply: &ResponseHeader) -> bool {
@@ -106,7 +115,8 @@ impl Call<'_> {
 
     /// Edits `out`, a copy of the client's request. The credential goes on last, so that neither
     /// a client's `Connection` header nor a rule nor a hook can see it or take it off.
-    pub fn request(&self, out: &mut RequestHeader) -> Result<(), Refusal> {
+    /// Returns the range that the client asked for, which the echo guard has widened.
+    pub fn request(&self, out: &mut RequestHeader) -> Result<Asked, Refusal> {
         let sent = self.request.head;
         let target = self.upstream_target(self.request.target, self.stamp.query_pair())?;
         out.set_raw_path(&target).map_err(|_| Refusal::UNSAFE_TARGET)?;
@@ -139,15 +149,16 @@ impl Call<'_> {
         if let Some(hooks) = self.hooks {
             hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
         }
-        if self.stamp.needles.is_some() {
-            let whole = !out.headers.contains_key(header::RANGE);
-            echo::narrow_offers(out, whole);
+        let mut asked = Asked::Whole;
+        if let Some(needles) = &self.stamp.needles {
+            asked = range::widen(out, is_download(sent), needles.reach() as u64);
+            echo::narrow_offers(out, asked == Asked::Whole);
         }
         if self.forward.json_links {
             out.set_text("Accept-Encoding", "identity");
         }
         self.stamp.sign(out);
-        Ok(())
+        Ok(asked)
     }
 
     /// Says in the next hop's terms what the client said in its own.

@@ -108,11 +108,12 @@ impl Exchange {
     }
 
     pub(super) fn rewrite_request(
-        &self,
+        &mut self,
         sent: &RequestHeader,
         out: &mut RequestHeader,
     ) -> Result<(), Refusal> {
-        self.call(sent)?.request(out)
+        self.relay()?.asked = self.call(sent)?.request(out)?;
+        Ok(())
     }
 
     pub(super) fn request_chunk(
@@ -154,7 +155,8 @@ impl Exchange {
         if reply.status.is_informational() && !upgrades {
             return Ok(());
         }
-        let filters = BodyFilters::new(&call, reply).map_err(|why| self.withhold(why))?;
+        let asked = &self.relay.as_ref().ok_or(Refusal::INTERNAL)?.asked;
+        let filters = BodyFilters::new(&call, asked, reply).map_err(|why| self.withhold(why))?;
         let relay = self.relay()?;
         (relay.filters, relay.answered_at) = (filters, Some(now));
         relay.member().health.succeeded();

@@ -170,3 +170,71 @@ fn each_long_part_of_a_credential_is_masked_and_a_short_one_is_warned_of() {
         assert_has(&keyward.run(&["check"]).stderr, "too short for the echo guard");
     }
 }
+
+/// Serves `content`, or the one range of it that is asked for.
+fn ranged(content: Vec<u8>) -> Upstream {
+    Upstream::start(move |request, wire| {
+        let asked = request.header("x-ms-range").or(request.header("range"));
+        let Some((first, last)) = asked.and_then(|range| range[6..].split_once('-')) else {
+            return wire.reply(200, &[], &content);
+        };
+        let end = content.len() - 1;
+        let (first, last) = match first.parse::<usize>() {
+            Ok(first) => (first, last.parse().unwrap_or(end).min(end)),
+            Err(_) => (content.len().saturating_sub(last.parse().unwrap()), end),
+        };
+        let range = format!("Content-Range: bytes {first}-{last}/{}", content.len());
+        wire.reply(206, &[&range, "Content-Type: image/png"], &content[first..=last]);
+    })
+}
+
+#[test]
+fn an_echo_cannot_be_put_together_from_ranges() {
+    let padding = ".".repeat(9000);
+    let upstream = ranged(format!("{padding}{PASSWORD}{padding}").into());
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let get = |range: &str| keyward.send("GET /extapi", &[&auth, range]);
+    for name in ["Range", "x-ms-range"] {
+        let bytes = (8999..9020).map(|at| get(&format!("{name}: bytes={at}-{at}")).text());
+        assert_eq!(bytes.collect::<String>(), format!(".{}.", "*".repeat(PASSWORD.len())));
+    }
+    let halves = [get("Range: bytes=0-9009"), get("Range: bytes=9010-"), get("Range: bytes=-9009")];
+    assert_eq!(
+        halves.map(|half| half.text().replace('.', "")),
+        [10, 9, 9].map(|count| "*".repeat(count))
+    );
+    let several = get("Range: bytes=9000-9003, 9005-9008");
+    assert_has(several.header("content-type").unwrap(), "multipart/byteranges; boundary=");
+    assert_has(
+        &several.text(),
+        "image/png\r\nContent-Range: bytes 9005-9008/18019\r\n\r\n****\r\n--",
+    );
+    keyward
+        .send("PUT /extapi", &[&auth, "Range: bytes=9000-9003"])
+        .is_refusal(502, "reply_withheld");
+    assert_eq!(upstream.last().header("range"), Some("bytes=9000-9003"));
+}
+
+#[test]
+fn a_download_resumes_at_any_byte_on_one_connection() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let content: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(300_000).collect();
+    let upstream = ranged(content.clone());
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let mut wire = Wire::connect(keyward.address);
+    let mut http2 = Http2::connect(keyward.address, None).unwrap();
+    for (range, status, described, wanted) in [
+        ("0-", 206, "0-299999", &content[..]),
+        ("1-70000", 206, "1-70000", &content[1..=70_000]),
+        ("299999-", 206, "299999-299999", &content[299_999..]),
+        ("300000-", 416, "*", b""),
+        ("-100000", 206, "200000-299999", &content[200_000..]),
+    ] {
+        let headers = [&*auth, &format!("Range: bytes={range}")];
+        let http1 = wire.send(request("GET /extapi", &headers, b"")).message();
+        for reply in [http1, http2.send("GET /extapi", &headers, body(""))] {
+            assert_eq!(reply.header("content-range"), Some(&*format!("bytes {described}/300000")));
+            assert!(reply.status() == status && reply.whole && reply.body == wanted, "{range}");
+        }
+    }
+}

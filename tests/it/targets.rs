@@ -100,7 +100,7 @@ fn only_the_hop_the_token_and_the_credential_change() {
         route(&upstream.url(), "forwarded: false")
     ));
     let kept =
-        ["x-MiXed: a  b", "Accept: b", "Accept: a", "Cookie: a=1", "X-Empty: ", "Range: bytes=0-1"];
+        ["x-MiXed: a  b", "Accept: b", "Accept: a", "Cookie: a=1", "X-Empty: ", "Range: items=0-1"];
     let hop = [
         "Connection: X-Hop, Authorization",
         "X-Hop: 1",
@@ -128,7 +128,7 @@ fn only_the_hop_the_token_and_the_credential_change() {
         &credential,
         "Cookie: a=1",
         &host,
-        "Range: bytes=0-1",
+        "Range: items=0-1",
         "X-Empty: ",
         "x-MiXed: a  b",
     ];

@@ -113,10 +113,10 @@ impl Inspector {
             self.held.push_back((chunk, search.seen));
         }
         let ready = self.held.iter().take_while(|(_, seen)| last || *seen <= clean).count();
-        let mut released: Vec<Bytes> = self.held.drain(..ready).map(|(chunk, _)| chunk).collect();
+        let released: Vec<Bytes> = self.held.drain(..ready).map(|(chunk, _)| chunk).collect();
         if self.held.iter().map(|(chunk, _)| chunk.len()).sum::<usize>() > MOST_HELD {
             return Err(Withheld::TooLarge);
         }
-        Ok(if released.len() == 1 { released.remove(0) } else { released.concat().into() })
+        Ok(super::join(released))
     }
 }

@@ -8,6 +8,7 @@ mod inflate;
 mod mask;
 mod needles;
 pub mod parts;
+pub mod range;
 mod readable;
 #[cfg(test)]
 mod tests;
@@ -35,6 +36,8 @@ pub enum Withheld {
     Unreadable,
     #[error("its compressed body inflates past the limit")]
     TooLarge,
+    #[error("it is a piece of a body, without what stands around that")]
+    Piece,
 }
 
 /// Returns whether anything was masked.
@@ -66,6 +69,12 @@ pub fn mask_trailers(needles: &Needles, trailers: &mut HeaderMap) {
             *value = headers::value(masked);
         }
     }
+}
+
+/// `pieces` as one chunk, without a copy if only one of them has bytes.
+fn join(mut pieces: Vec<Bytes>) -> Bytes {
+    pieces.retain(|piece| !piece.is_empty());
+    if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() }
 }
 
 pub enum BodyGuard {

@@ -1,9 +1,9 @@
 //! Which codings and charsets the guard can read. Upstreams are offered no others.
 
-use http::{HeaderName, StatusCode, header};
+use http::{HeaderName, header};
 use pingora_http::ResponseHeader;
 
-use super::Withheld;
+use super::{Withheld, range};
 use crate::route::headers::{self, Head, items, media_type, same_name};
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
@@ -119,10 +119,9 @@ pub fn coding(reply: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
         .chain(items(&reply.headers, &header::TRANSFER_ENCODING));
     let mut names =
         names.filter(|name| !is_identity(name) && !name.eq_ignore_ascii_case(b"chunked"));
-    let is_whole = reply.status != StatusCode::PARTIAL_CONTENT;
     match (names.next().map(Coding::parse), names.next()) {
         (None, _) => Ok(None),
-        (Some(Some(coding)), None) if is_whole => Ok(Some(coding)),
+        (Some(Some(coding)), None) if range::is_whole(reply) => Ok(Some(coding)),
         // The upstream was not offered this, so it is a file that is stored that way.
         _ if !is_text_like(reply) => Ok(None),
         _ => Err(Withheld::Unreadable),
