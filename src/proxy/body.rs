@@ -24,8 +24,9 @@ impl BodyFilters {
         let has_body = call.request.head.method != Method::HEAD
             && !matches!(reply.status.as_u16(), 101 | 204 | 304)
             && reply.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length != "0");
+        let is_tunnel = reply.status == StatusCode::SWITCHING_PROTOCOLS;
         let mut filters = Self::default();
-        if let Some(needles) = call.stamp.needles.as_ref().filter(|_| has_body) {
+        if let Some(needles) = call.stamp.needles.as_ref().filter(|_| has_body || is_tunnel) {
             filters.guard = Some(BodyGuard::new(needles, reply)?);
             filters.trimmer = Trimmer::new(asked, needles.reach() as u64, reply)?;
         }

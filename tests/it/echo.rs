@@ -238,3 +238,20 @@ fn a_download_resumes_at_any_byte_on_one_connection() {
         }
     }
 }
+
+#[test]
+fn a_websocket_is_not_compressed_and_its_messages_are_masked() {
+    let upstream = Upstream::start(|_, wire| {
+        wire.send(
+            "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n",
+        );
+        wire.send([&[0x81, 21], PASSWORD.as_bytes(), b" t"].concat()).ends();
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let offer = "Sec-WebSocket-Extensions: permessage-deflate";
+    let mut wire =
+        keyward.open("GET /extapi", &[&auth, "Connection: Upgrade", "Upgrade: websocket", offer]);
+    assert_eq!(wire.head().unwrap().status(), 101);
+    assert_eq!(wire.bytes(23).unwrap()[2..], *b"******************* t");
+    assert_eq!(upstream.last().header("sec-websocket-extensions"), None);
+}

@@ -6,6 +6,7 @@
 mod form;
 mod inflate;
 mod mask;
+mod messages;
 mod needles;
 pub mod parts;
 pub mod range;
@@ -21,6 +22,7 @@ use pingora_http::ResponseHeader;
 
 use self::inflate::Inspector;
 use self::mask::Masker;
+use self::messages::{Framing, Messages};
 pub use self::needles::Needles;
 pub use self::readable::narrow_offers;
 use crate::route::headers::{self, Head};
@@ -34,7 +36,7 @@ pub enum Withheld {
     Match,
     #[error("its body is in an encoding or a charset that cannot be read")]
     Unreadable,
-    #[error("its compressed body inflates past the limit")]
+    #[error("its body inflates past the limit, or too much of it would have to be held")]
     TooLarge,
     #[error("it is a piece of a body, without what stands around that")]
     Piece,
@@ -80,13 +82,16 @@ fn join(mut pieces: Vec<Bytes>) -> Bytes {
 pub enum BodyGuard {
     Plain(Masker),
     Compressed(Box<Inspector>),
+    Messages(Box<Messages>),
 }
 
 impl BodyGuard {
     pub fn new(needles: &Arc<Needles>, reply: &ResponseHeader) -> Result<Self, Withheld> {
-        Ok(match readable::coding(reply)? {
-            None => Self::Plain(Masker::new(needles.clone())),
-            Some(coding) => Self::Compressed(Box::new(Inspector::new(needles.clone(), coding))),
+        let needles = needles.clone();
+        Ok(match (readable::coding(reply)?, Framing::of(reply)?) {
+            (Some(coding), _) => Self::Compressed(Inspector::new(needles, coding).into()),
+            (None, Some(framing)) => Self::Messages(Messages::new(needles, framing).into()),
+            (None, None) => Self::Plain(Masker::new(needles)),
         })
     }
 
@@ -95,10 +100,15 @@ impl BodyGuard {
         match self {
             Self::Plain(masker) => Ok(masker.push(chunk, last)),
             Self::Compressed(inspector) => inspector.push(chunk, last),
+            Self::Messages(messages) => messages.push(chunk, last),
         }
     }
 
     pub fn has_masked(&self) -> bool {
-        matches!(self, Self::Plain(Masker { has_masked: true, .. }))
+        match self {
+            Self::Plain(masker) => masker.has_masked,
+            Self::Compressed(_) => false,
+            Self::Messages(messages) => messages.has_masked(),
+        }
     }
 }

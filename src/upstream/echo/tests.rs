@@ -143,6 +143,41 @@ fn stops_at_a_bomb_and_at_noise() {
     );
 }
 
+fn message_guard(status: u16, headers: &[(&'static str, &'static str)]) -> BodyGuard {
+    let mut reply = ResponseHeader::build(status, None).unwrap();
+    headers.iter().for_each(|(name, value)| reply.set_text(*name, value));
+    BodyGuard::new(&Arc::new(Needles::new(["SECRET-42"]).unwrap()), &reply).unwrap()
+}
+
+fn grpc_message(flags: u8, payload: &[u8]) -> Vec<u8> {
+    [&[flags][..], &(payload.len() as u32).to_be_bytes(), payload].concat()
+}
+
+#[test]
+fn a_grpc_message_never_waits_for_the_next() {
+    let mut guard = message_guard(
+        200,
+        &[("Content-Type", "application/grpc+proto"), ("grpc-encoding", "gzip")],
+    );
+    let mut push = |message: &[u8]| guard.push(Bytes::copy_from_slice(message), false);
+    for clean in
+        [grpc_message(0, b"SECRET"), grpc_message(0, b""), grpc_message(1, &gzip(b"SECRET", 6))]
+    {
+        assert_eq!(push(&clean).unwrap(), clean);
+    }
+    assert_eq!(push(&grpc_message(0, b"SECRET-42")).unwrap(), grpc_message(0, b"*********"));
+    assert_eq!(push(&grpc_message(1, &gzip(b"SECRET-42", 6))), Err(Withheld::Match));
+}
+
+#[test]
+fn what_only_claims_to_be_in_frames_is_masked_all_the_same() {
+    for guard in
+        [message_guard(101, &[]), message_guard(200, &[("Content-Type", "application/grpc")])]
+    {
+        assert_eq!(feed(guard, b"SECRET-42 S".chunks(2)), (b"********* S".into(), None));
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 64, ..crate::seeded() })]
 
@@ -156,6 +191,32 @@ proptest! {
                 prop_assert_eq!(&feed(guard(&[&secret], "identity"), [a, b]).0, &wanted);
             }
         }
+    }
+
+    #[test]
+    fn a_websocket_message_is_masked_across_fragments_and_pings(
+        padding in 0usize..300,
+        fragment in 1usize..200,
+        size in 1usize..50,
+    ) {
+        let frames = |secret: &str| {
+            let text = format!("{}{secret} SE", ".".repeat(padding));
+            let mut out = Vec::new();
+            for (index, piece) in text.as_bytes().chunks(fragment).enumerate() {
+                let is_last = (index + 1) * fragment >= text.len();
+                out.push(u8::from(is_last) << 7 | u8::from(index == 0));
+                match piece.len() as u8 {
+                    length @ ..126 => out.push(length),
+                    length => out.extend([126, 0, length]),
+                }
+                out.extend([piece, &[0x89, 9], secret.as_bytes()].concat());
+            }
+            out
+        };
+        let mut guard = message_guard(101, &[]);
+        let sent = frames("SECRET-42");
+        let out = sent.chunks(size).flat_map(|chunk| guard.push(chunk.to_vec().into(), false).unwrap());
+        prop_assert_eq!(out.collect::<Vec<_>>(), frames("*********"));
     }
 
     #[test]

@@ -1,0 +1,226 @@
+//! Guarding a stream of messages: a WebSocket's (RFC 6455, section 5.2), or gRPC's.
+//!
+//! Each message is searched as a body of its own, across its fragments, so that nothing of it
+//! waits for the next: the peer may not send that before it has an answer. Frame headers pass as
+//! they are, since masking changes no length.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::StatusCode;
+use pingora_http::ResponseHeader;
+
+use super::inflate::Inspector;
+use super::mask::Masker;
+use super::readable::Coding;
+use super::{Needles, Withheld};
+use crate::route::headers::media_type;
+
+/// The most pieces that may wait behind a partial match, as in a flood of empty fragments.
+const MOST_WAITING: usize = 4096;
+
+#[derive(Clone, Copy)]
+pub enum Framing {
+    WebSocket,
+    /// With the coding of those messages that are marked as compressed.
+    Grpc(Option<Coding>),
+}
+
+#[derive(Clone, Copy, Default)]
+struct Frame {
+    /// The bytes of its payload that are still to come.
+    left: u64,
+    ends_message: bool,
+    /// A ping, pong or close, which may stand between two fragments of a message.
+    is_control: bool,
+    is_compressed: bool,
+}
+
+enum Header {
+    Partial,
+    Whole(Frame),
+    Invalid,
+}
+
+fn big_endian(bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
+}
+
+impl Framing {
+    pub fn of(reply: &ResponseHeader) -> Result<Option<Self>, Withheld> {
+        if reply.status == StatusCode::SWITCHING_PROTOCOLS {
+            let is_extended = reply.headers.contains_key(http::header::SEC_WEBSOCKET_EXTENSIONS);
+            return if is_extended { Err(Withheld::Unreadable) } else { Ok(Some(Self::WebSocket)) };
+        }
+        let media =
+            media_type(&reply.headers).split(|byte| *byte == b'+').next().unwrap_or_default();
+        let kinds = ["application/grpc", "application/grpc-web", "application/connect"];
+        let is_grpc = kinds.iter().any(|kind| media.eq_ignore_ascii_case(kind.as_bytes()));
+        Ok((is_grpc && super::range::is_whole(reply)).then(|| {
+            let name = ["grpc-encoding", "connect-content-encoding"]
+                .iter()
+                .find_map(|name| reply.headers.get(*name));
+            Self::Grpc(name.and_then(|name| Coding::parse(name.as_bytes())))
+        }))
+    }
+
+    fn parse(self, header: &[u8]) -> Header {
+        match (self, header) {
+            (Self::Grpc(_), [flags, ..]) if flags & !0x83 != 0 => Header::Invalid,
+            (Self::Grpc(_), [flags, length @ ..]) if length.len() == 4 => {
+                let is_compressed = flags & 1 != 0;
+                Header::Whole(Frame {
+                    left: big_endian(length),
+                    ends_message: true,
+                    is_control: false,
+                    is_compressed,
+                })
+            }
+            (Self::WebSocket, [first, ..]) if first & 0x70 != 0 => Header::Invalid,
+            (Self::WebSocket, [_, 0x80..=0xff]) => Header::Invalid,
+            (Self::WebSocket, [first, short, long @ ..]) => {
+                let left = match (short, long.len()) {
+                    (..126, _) => u64::from(*short),
+                    (126, 2) | (127, 8) => big_endian(long),
+                    _ => return Header::Partial,
+                };
+                let is_control = first & 0x08 != 0;
+                Header::Whole(Frame {
+                    left,
+                    ends_message: first & 0x80 != 0 || is_control,
+                    is_control,
+                    is_compressed: false,
+                })
+            }
+            _ => Header::Partial,
+        }
+    }
+}
+
+/// A piece of the output, in its order.
+enum Piece {
+    Ready(Bytes),
+    /// This many bytes of a message, once its guard has released them.
+    Payload(usize),
+}
+
+pub struct Messages {
+    needles: Arc<Needles>,
+    framing: Framing,
+    header: Vec<u8>,
+    /// `None` while a header is being read.
+    frame: Option<Frame>,
+    data: Masker,
+    control: Masker,
+    /// For the present message, if it is compressed.
+    inspector: Option<Inspector>,
+    waiting: VecDeque<Piece>,
+    released: VecDeque<Bytes>,
+}
+
+impl Messages {
+    pub fn new(needles: Arc<Needles>, framing: Framing) -> Self {
+        Self {
+            data: Masker::new(needles.clone()),
+            control: Masker::new(needles.clone()),
+            needles,
+            framing,
+            header: Vec::new(),
+            frame: None,
+            inspector: None,
+            waiting: VecDeque::new(),
+            released: VecDeque::new(),
+        }
+    }
+
+    pub fn has_masked(&self) -> bool {
+        self.data.has_masked || self.control.has_masked
+    }
+
+    pub fn push(&mut self, mut chunk: Bytes, last: bool) -> Result<Bytes, Withheld> {
+        loop {
+            if self.frame.is_none() {
+                self.read_header(&mut chunk)?;
+            }
+            let Some(mut frame) = self.frame else { break };
+            let payload = chunk.split_to(frame.left.min(chunk.len() as u64) as usize);
+            frame.left -= payload.len() as u64;
+            let ends = frame.left == 0 && frame.ends_message || last && chunk.is_empty();
+            self.guard(frame, payload, ends)?;
+            self.frame = (frame.left > 0).then_some(frame);
+            if chunk.is_empty() {
+                break;
+            }
+        }
+        if last {
+            self.guard(Frame::default(), Bytes::new(), true)?;
+        }
+        let out = self.take_ready();
+        if self.waiting.len() > MOST_WAITING { Err(Withheld::TooLarge) } else { Ok(out) }
+    }
+
+    fn read_header(&mut self, chunk: &mut Bytes) -> Result<(), Withheld> {
+        let mut length = 0;
+        while self.frame.is_none() && length < chunk.len() {
+            self.header.push(chunk[length]);
+            self.frame = match self.framing.parse(&self.header) {
+                Header::Partial => None,
+                Header::Whole(frame) => Some(frame),
+                // What is not in frames after all is searched as one endless message.
+                Header::Invalid => {
+                    self.frame = Some(Frame { left: u64::MAX, ..Frame::default() });
+                    break;
+                }
+            };
+            length += 1;
+        }
+        if length > 0 {
+            self.waiting.push_back(Piece::Ready(chunk.split_to(length)));
+        }
+        if let Some(frame) = self.frame {
+            self.header.clear();
+            self.inspector = match self.framing {
+                Framing::Grpc(coding) if frame.is_compressed => {
+                    Some(Inspector::new(self.needles.clone(), coding.ok_or(Withheld::Unreadable)?))
+                }
+                _ => None,
+            };
+        }
+        Ok(())
+    }
+
+    fn guard(&mut self, frame: Frame, payload: Bytes, ends: bool) -> Result<(), Withheld> {
+        if frame.is_control {
+            self.waiting.push_back(Piece::Ready(self.control.push(payload, ends)));
+            return Ok(());
+        }
+        self.waiting.push_back(Piece::Payload(payload.len()));
+        let released = match &mut self.inspector {
+            Some(inspector) => inspector.push(payload, ends)?,
+            None => self.data.push(payload, ends),
+        };
+        self.released.extend(Some(released).filter(|released| !released.is_empty()));
+        Ok(())
+    }
+
+    fn take_ready(&mut self) -> Bytes {
+        let mut out = Vec::new();
+        while let Some(piece) = self.waiting.front_mut() {
+            match piece {
+                Piece::Ready(bytes) => out.push(std::mem::take(bytes)),
+                Piece::Payload(0) => {}
+                Piece::Payload(left) => {
+                    let Some(released) = self.released.front_mut() else { break };
+                    let bytes = released.split_to(released.len().min(*left));
+                    *left -= bytes.len();
+                    out.push(bytes);
+                    self.released.pop_front_if(|released| released.is_empty());
+                    continue;
+                }
+            }
+            self.waiting.pop_front();
+        }
+        super::join(out)
+    }
+}
