@@ -267,7 +267,7 @@ impl Gate {
 
     /// Writes to the store, and has this process obey the result before anyone hears of it.
     pub async fn write(&self, write: Write) -> Result<Outcome, Refusal> {
-        if self.follower.is_failing() {
+        if self.follower.is_failing() && !write.is_revocation() {
             return Err(Refusal::STORE_DOWN);
         }
         let outcome = self.store.write(write).await.map_err(|_| Refusal::STORE_DOWN)?;

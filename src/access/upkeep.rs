@@ -76,7 +76,7 @@ impl Gate {
     /// Tells the store all that it is owed, before the worker exits.
     pub async fn close(&self) {
         self.settle(Millis::MAX);
-        let _ = self.store.call(|_| ()).await;
+        let _ = self.store.call(false, |_| ()).await;
     }
 
     fn settle(&self, now: Millis) {

@@ -52,11 +52,12 @@ pub async fn serve(
         return Err(app.gate.failed(NOT_ADMIN, from));
     }
     let body = local::read_body(session, LARGEST_BODY, app.config.limits.header_timeout).await?;
-    if app.gate.follower.is_failing() {
+    let revokes = session.req_header().method == http::Method::DELETE;
+    if app.gate.follower.is_failing() && !revokes {
         return Err(Refusal::STORE_DOWN);
     }
     let head = session.req_header().clone();
-    let answer = app.gate.store.call(move |store| {
+    let answer = app.gate.store.call(revokes, move |store| {
         let (routes, token_url) = (&app.config.routes, app.config.token_url());
         dispatch(
             &mut Operator { store, routes, token_url, from: format!("admin {from}") },

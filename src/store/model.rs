@@ -176,6 +176,16 @@ pub enum Write {
 }
 
 impl Write {
+    pub fn is_revocation(&self) -> bool {
+        matches!(self, Self::RevokeGrant { .. } | Self::RevokeToken { .. })
+    }
+
+    /// Whether the write ends a right or frees room, so that a full store must still take it.
+    pub fn takes_away(&self) -> bool {
+        self.is_revocation()
+            || matches!(self, Self::Rotate { .. } | Self::Return { .. } | Self::Sweep { .. })
+    }
+
     /// Whether the write must outlast a power cut or a failover before it is acknowledged.
     pub fn is_durable(&self) -> bool {
         match self {

@@ -1,7 +1,8 @@
 //! A worker's way to the store: a thread that commits whatever has queued up in one transaction.
 //!
 //! Proxy threads only ever wait on a channel. A job that has waited too long is failed unrun, so
-//! a stuck store never spends a use for a client that has been told to try again.
+//! a stuck store never spends a use for a client that has been told to try again. A revocation is
+//! never too late, and never shares its fate with a write that a full store would refuse.
 
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
@@ -22,7 +23,8 @@ type Call = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;
 
 enum Job {
     Write(Write, oneshot::Sender<Result<Outcome>>),
-    Call(Call),
+    /// With whether it revokes something.
+    Call(Call, bool),
 }
 
 #[derive(Clone)]
@@ -42,12 +44,14 @@ impl Writer {
         wait(result)
     }
 
+    /// Runs `call` on the store. One that `revokes` runs however long it has waited.
     pub async fn call<T: Send + 'static>(
         &self,
+        revokes: bool,
         call: impl FnOnce(&mut dyn Store) -> T + Send + 'static,
     ) -> Result<T> {
         let (reply, result) = oneshot::channel();
-        self.queue(Job::Call(Box::new(move |store| drop(reply.send(store.map(call))))));
+        self.queue(Job::Call(Box::new(move |store| drop(reply.send(store.map(call)))), revokes));
         wait(result).await
     }
 
@@ -68,34 +72,57 @@ fn busy() -> StoreError {
     StoreError::Unavailable("it is not keeping up with writes".into())
 }
 
+/// Writes that are committed together.
+#[derive(Default)]
+struct Batch {
+    writes: Vec<Write>,
+    replies: Vec<oneshot::Sender<Result<Outcome>>>,
+    /// Whether the last commit failed.
+    failing: bool,
+}
+
+impl Batch {
+    fn commit(&mut self, store: &mut dyn Store) {
+        if self.writes.is_empty() {
+            return;
+        }
+        let outcomes = store.write(&self.writes, clock::now());
+        match &outcomes {
+            Err(error) if !self.failing => log::error!("cannot write: {error}"),
+            Ok(_) if self.failing => log::info!("the store takes writes again"),
+            _ => {}
+        }
+        self.failing = outcomes.is_err();
+        self.writes.clear();
+        for (index, reply) in self.replies.drain(..).enumerate() {
+            let _ = reply.send(outcomes.as_ref().map(|all| all[index]).map_err(Clone::clone));
+        }
+    }
+}
+
 fn run(mut store: Box<dyn Store>, queue: &Receiver<(Instant, Job)>) {
-    let mut failing = false;
+    let mut taking_away = Batch::default();
+    let mut adding = Batch::default();
     while let Ok(first) = queue.recv() {
-        let (mut writes, mut replies, mut calls) = (Vec::new(), Vec::new(), Vec::new());
+        let mut calls = Vec::new();
         for (queued, job) in std::iter::once(first).chain(queue.try_iter().take(BATCH)) {
             match job {
-                Job::Write(_, reply) if queued.elapsed() > QUEUE_TIME => {
+                Job::Write(write, reply)
+                    if queued.elapsed() > QUEUE_TIME && !write.is_revocation() =>
+                {
                     drop(reply.send(Err(busy())))
                 }
                 Job::Write(write, reply) => {
-                    writes.push(write);
-                    replies.push(reply);
+                    let batch = if write.takes_away() { &mut taking_away } else { &mut adding };
+                    batch.writes.push(write);
+                    batch.replies.push(reply);
                 }
-                Job::Call(call) => calls.push((queued, call)),
+                Job::Call(call, true) => call(Ok(&mut *store)),
+                Job::Call(call, false) => calls.push((queued, call)),
             }
         }
-        if !writes.is_empty() {
-            let outcomes = store.write(&writes, clock::now());
-            match &outcomes {
-                Err(error) if !failing => log::error!("cannot write: {error}"),
-                Ok(_) if failing => log::info!("the store takes writes again"),
-                _ => {}
-            }
-            failing = outcomes.is_err();
-            for (index, reply) in replies.into_iter().enumerate() {
-                let _ = reply.send(outcomes.as_ref().map(|all| all[index]).map_err(Clone::clone));
-            }
-        }
+        taking_away.commit(&mut *store);
+        adding.commit(&mut *store);
         for (queued, call) in calls {
             call(if queued.elapsed() > QUEUE_TIME { Err(busy()) } else { Ok(&mut *store) });
         }

@@ -22,6 +22,7 @@ mod protocols;
 mod readings;
 mod reload;
 mod replies;
+mod revocation;
 mod scopes;
 mod sqlite;
 mod stop;

@@ -97,7 +97,7 @@ impl Exchange {
         if let (Some(limit), Some(meter)) = (grant.terms.quota, &grant.quota) {
             let key = Kind::Quota.key(&grant.id);
             let counter =
-                self.app.gate.store.call(move |store| store.counter(&key)).await.flatten();
+                self.app.gate.store.call(false, move |store| store.counter(&key)).await.flatten();
             let open =
                 counter.map_err(|_| Refusal::STORE_DOWN)?.filter(|counter| now < counter.ends_at);
             let used = open

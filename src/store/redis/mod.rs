@@ -64,9 +64,13 @@ impl Redis {
 
     fn set_up(&mut self) -> Result<()> {
         let keys = [self.key("format"), self.key("feed")];
-        let format: u32 = self.query(
-            redis::cmd("EVAL").arg(SET_UP).arg(2).arg(&keys).arg(FORMAT).arg(feed::GENESIS),
-        )?;
+        // A store that is set up is only read here, so one that refuses writes can be followed.
+        let format: u32 = match self.query(redis::cmd("GET").arg(&keys[0]))? {
+            Some(format) => format,
+            None => self.query(
+                redis::cmd("EVAL").arg(SET_UP).arg(2).arg(&keys).arg(FORMAT).arg(feed::GENESIS),
+            )?,
+        };
         if format > FORMAT {
             self.link.close();
             return Err(StoreError::Newer(format));
@@ -74,9 +78,20 @@ impl Redis {
         Ok(())
     }
 
-    fn run_script(&mut self, batch: Vec<Vec<String>>, now: Millis) -> Result<Vec<Outcome>> {
+    fn run_script(
+        &mut self,
+        batch: Vec<Vec<String>>,
+        now: Millis,
+        when_full: bool,
+    ) -> Result<Vec<Outcome>> {
         let mut script = WRITE.key(self.key("format"));
-        script.arg(FORMAT).arg(now).arg(SWEEP_BATCH).arg(feed::KEPT).arg(to_json(&batch));
+        script
+            .arg(FORMAT)
+            .arg(now)
+            .arg(SWEEP_BATCH)
+            .arg(feed::KEPT)
+            .arg(to_json(&batch))
+            .arg(when_full);
         let outcomes: Vec<String> = self.link.run(|redis| script.invoke(redis))?;
         outcomes.iter().map(|text| codec::outcome(text)).collect()
     }
@@ -87,8 +102,7 @@ impl Redis {
         if needed == 0 {
             return Ok(());
         }
-        // WAIT covers only what came before this connection's last write, so make one.
-        self.query::<u64>(redis::cmd("INCR").arg(self.key("seq")))?;
+        self.run_script(vec![vec!["barrier".into()]], 0, true)?;
         let confirmed: u64 = self.query(redis::cmd("WAIT").arg(needed).arg(REPLICA_WAIT_MS))?;
         if confirmed < needed {
             return Err(StoreError::Unavailable(format!(
@@ -136,23 +150,23 @@ impl Redis {
 impl Store for Redis {
     fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>> {
         self.ready()?;
+        let when_full = writes.iter().all(Write::takes_away);
         if !writes.iter().any(Write::is_durable) {
-            return self.run_script(writes.iter().map(codec::write).collect(), now);
+            return self.run_script(writes.iter().map(codec::write).collect(), now, when_full);
         }
         // Asking first keeps writes that nobody would hear of from counting against limits.
         // Revocations go ahead regardless: unconfirmed, they still take effect.
-        let is_revocation =
-            |write: &Write| matches!(write, Write::RevokeGrant { .. } | Write::RevokeToken { .. });
-        if !writes.iter().any(is_revocation) {
+        if !writes.iter().any(Write::is_revocation) {
             self.await_replicas()?;
         }
-        let outcomes = self.run_script(writes.iter().map(codec::write).collect(), now)?;
+        let outcomes =
+            self.run_script(writes.iter().map(codec::write).collect(), now, when_full)?;
         if let Err(unconfirmed) = self.await_replicas() {
             let undo = writes
                 .iter()
                 .zip(outcomes)
                 .filter_map(|(write, outcome)| codec::undo(write, outcome));
-            let _ = self.run_script(undo.collect(), now);
+            let _ = self.run_script(undo.collect(), now, true);
             return Err(unconfirmed);
         }
         Ok(outcomes)

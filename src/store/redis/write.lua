@@ -1,8 +1,9 @@
 -- Applies a batch of writes, atomically. Each does what its twin in sqlite/write.rs does.
 --
 -- KEYS[1] is the format key, whose name ends in "format" after the prefix. ARGV holds the format,
--- the time, the sweep's batch size, the feed's length, and the writes: a JSON list of lists of
--- strings, each a function below and its arguments. Returns a list of outcomes.
+-- the time, the sweep's batch size, the feed's length, the writes, and whether they may run when
+-- Redis is full. The writes are a JSON list of lists of strings, each a function below and its
+-- arguments. Returns a list of outcomes.
 
 local prefix = KEYS[1]:sub(1, -7)
 local now, batch, feed_length = tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
@@ -11,6 +12,9 @@ local call = redis.call
 if call('GET', KEYS[1]) ~= ARGV[1] then
   return redis.error_reply('FORMAT the store was emptied or upgraded')
 end
+
+-- A full Redis judges a script by its first write, and never refuses to delete.
+if ARGV[6] == '1' then call('DEL', prefix .. 'nothing') end
 
 local function announce(entry)
   call('XADD', prefix .. 'feed', 'MAXLEN', '~', feed_length, '*', 'e', entry)
@@ -137,6 +141,12 @@ function writes.unrotate(id, secret)
   call('HSET', grant.key, 'secret', grant.previous)
   call('HDEL', grant.key, 'previous', 'previous_until')
   return grant_changed(grant, 'rotated', 'undone: unconfirmed by replicas')
+end
+
+-- WAIT covers only what came before a connection's last write, and this is one.
+function writes.barrier()
+  next_seq()
+  return 'done'
 end
 
 local function load_counter(key)

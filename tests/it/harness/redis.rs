@@ -4,7 +4,9 @@ use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-use super::{eventually, free_address};
+use nix::sys::signal::Signal;
+
+use super::{eventually, free_address, signal};
 
 pub struct Redis {
     pub address: SocketAddr,
@@ -81,6 +83,12 @@ impl Redis {
         if let Some(mut process) = self.process.take() {
             let _ = process.kill().and_then(|()| process.wait());
         }
+    }
+
+    /// Stops it, or lets it go on. Its connections stay open meanwhile.
+    pub fn freeze(&self, frozen: bool) {
+        let which = if frozen { Signal::SIGSTOP } else { Signal::SIGCONT };
+        signal(self.process.as_ref().unwrap().id(), which);
     }
 
     pub fn url(&self) -> String {

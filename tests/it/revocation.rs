@@ -1,0 +1,50 @@
+//! Whatever ails the store, what can still be done is done: reading, revoking, sweeping.
+
+use crate::harness::*;
+
+fn node(redis: &Redis, more: &str, upstream: &Upstream) -> Keyward {
+    Keyward::start(&format!("store: {}\n{more}\n{}", redis.url(), route(&upstream.url(), "")))
+}
+
+#[test]
+fn a_full_redis_still_reads_revokes_and_sweeps() {
+    let (redis, upstream) = (Redis::start(""), Upstream::ok());
+    let _replica = Redis::replica_of(&redis);
+    let keyward = node(&redis, "redis: {replicas: 1}", &upstream);
+    eventually("a confirming replica", || keyward.run(&["grant", "create", "probe"]).code == 0);
+    let grants = [(); 4].map(|()| keyward.grant(&[]));
+    let tokens = grants.each_ref().map(|grant| keyward.claim(grant));
+    keyward.auth(&["--token-ttl", "2s"]);
+    redis.ask::<()>("CONFIG SET maxmemory 1");
+
+    keyward.post_to(&grants[3]).is_refusal(503, "store_unavailable");
+    keyward.ok(&["grant", "revoke", &grants[0].id]);
+    assert_eq!(keyward.api(&format!("DELETE /v1/grants/{}", grants[1].id), None).status(), 200);
+    // The claims that fail beside it do not take the revocation with them.
+    let statuses = at_once(20, |index| match index {
+        10 => keyward.send("DELETE /token", &[&tokens[2]]).status(),
+        _ => keyward.post_to(&grants[3]).status(),
+    });
+    assert_eq!((statuses[10], count(&statuses, 503)), (204, 19));
+    keyward.ok(&["grant", "rotate", &grants[3].id]);
+    assert_eq!(keyward.json(&["grant", "list"])[1]["status"], "revoked");
+    assert_has(&keyward.ok(&["store", "export"]), "token_revoked");
+    pause(2000);
+    keyward.reload();
+    assert_eq!(tokens.each_ref().map(|token| keyward.status(token)), [401, 401, 401, 200]);
+    eventually("the sweep", || redis.ask::<u64>("HLEN keyward:tokens") == 1);
+}
+
+#[test]
+fn a_redis_that_refuses_writes_is_followed_as_usual() {
+    let (redis, upstream) = (Redis::start(""), Upstream::ok());
+    let keyward = node(&redis, "store_grace: 1s", &upstream);
+    let auth = keyward.auth(&[]);
+    redis.ask::<()>("CONFIG SET min-replicas-to-write 1");
+    redis.ask::<u64>("CLIENT KILL TYPE normal");
+    pause(1500);
+    assert_eq!((keyward.status(&auth), keyward.metric("store_up")), (200, 1.0));
+    assert_has(&keyward.fails(1, &["grant", "create", "more"]), "replicas");
+    keyward.reload();
+    assert_eq!(keyward.status(&auth), 200);
+}
