@@ -58,10 +58,13 @@ impl Follower {
 
     /// Waits until the mirror holds everything that the store had acknowledged by now.
     pub async fn catch_up(&self) -> Result<(), Refusal> {
+        if self.is_failing() { Err(Refusal::STORE_DOWN) } else { self.read_now().await }
+    }
+
+    /// Like `catch_up`, for a caller that has just heard from the store.
+    pub async fn read_now(&self) -> Result<(), Refusal> {
         let (ask, done) = oneshot::channel();
-        if self.is_failing() || self.asks.send(ask).is_err() {
-            return Err(Refusal::STORE_DOWN);
-        }
+        self.asks.send(ask).map_err(|_| Refusal::STORE_DOWN)?;
         tokio::time::timeout(PATIENCE, done)
             .await
             .ok()

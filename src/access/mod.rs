@@ -272,7 +272,7 @@ impl Gate {
         }
         let outcome = self.store.write(write).await.map_err(|_| Refusal::STORE_DOWN)?;
         // The write stands whatever becomes of this.
-        let _ = self.follower.catch_up().await;
+        let _ = self.follower.read_now().await;
         Ok(outcome)
     }
 }

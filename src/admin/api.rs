@@ -67,7 +67,9 @@ pub async fn serve(
     });
     let answer = answer.await.map_err(|_| Refusal::STORE_DOWN)?;
     // So that this node obeys a revocation by the time its caller hears of it.
-    let _ = app.gate.follower.catch_up().await;
+    if answer.is_ok() {
+        let _ = app.gate.follower.read_now().await;
+    }
     answer.or_else(|error| {
         let refusal = match error {
             OperationError::Invalid(..) => INVALID,

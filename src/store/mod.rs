@@ -31,6 +31,9 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 pub enum StoreError {
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
+    /// What was asked of it may have been done.
+    #[error("the store is unavailable: {0}")]
+    Silent(String),
     #[error("the store has format {0} and this release reads up to {FORMAT}: upgrade Keyward")]
     Newer(u32),
     #[error("the store holds {0} that cannot be read: restore it from a backup")]
@@ -42,6 +45,11 @@ pub enum StoreError {
 pub trait Store: Send {
     /// Applies the writes in order, at the time `now`, with one commit for all.
     fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>>;
+
+    /// Takes back what failed writes may have cost. Returns false if that has to be tried again.
+    fn recover(&mut self) -> bool {
+        true
+    }
 
     fn grant(&mut self, id: &str) -> Result<Option<Grant>>;
 

@@ -4,7 +4,7 @@
 //! a stuck store never spends a use for a client that has been told to try again. A revocation is
 //! never too late, and never shares its fate with a write that a full store would refuse.
 
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
@@ -15,6 +15,9 @@ use crate::clock;
 const QUEUE: usize = 10_000;
 const BATCH: usize = 500;
 const QUEUE_TIME: Duration = Duration::from_millis(1500);
+
+/// How soon a write that failed is taken back, when no other comes.
+const RECOVER_EVERY: Duration = Duration::from_millis(50);
 
 /// The stores time out sooner by themselves. This bounds a disk that hangs.
 const LAST_RESORT: Duration = Duration::from_secs(10);
@@ -103,7 +106,18 @@ impl Batch {
 fn run(mut store: Box<dyn Store>, queue: &Receiver<(Instant, Job)>) {
     let mut taking_away = Batch::default();
     let mut adding = Batch::default();
-    while let Ok(first) = queue.recv() {
+    let mut is_settled = true;
+    loop {
+        let first = match queue.recv_timeout(if is_settled { Duration::MAX } else { RECOVER_EVERY })
+        {
+            Ok(job) => job,
+            Err(RecvTimeoutError::Disconnected) => return,
+            Err(RecvTimeoutError::Timeout) => {
+                is_settled = store.recover();
+                continue;
+            }
+        };
+        is_settled = false;
         let mut calls = Vec::new();
         for (queued, job) in std::iter::once(first).chain(queue.try_iter().take(BATCH)) {
             match job {

@@ -48,3 +48,45 @@ fn a_redis_that_refuses_writes_is_followed_as_usual() {
     keyward.reload();
     assert_eq!(keyward.status(&auth), 200);
 }
+
+#[test]
+fn a_claim_that_times_out_gives_its_one_token_all_the_same() {
+    let (redis, upstream) = (Redis::start(""), Upstream::ok());
+    let link = Relay::to(redis.address);
+    let keyward = Keyward::start(&format!(
+        "store: redis://{}\n{}",
+        link.server.address,
+        route(&upstream.url(), "")
+    ));
+    // Its answer is late; then the claim itself is, and arrives after its repeat.
+    for late in ["done", "\"issue\""] {
+        let once = keyward.grant(&["--uses", "1"]);
+        link.delay(late, 1500);
+        let auth = keyward.claim(&once);
+        pause(1000);
+        assert_eq!([keyward.status(&auth), keyward.post_to(&once).status()], [200, 410]);
+    }
+    let once = keyward.grant(&["--uses", "1"]);
+    link.cut_at("done");
+    keyward.post_to(&once).is_refusal(503, "store_unavailable");
+    link.cut(false);
+    eventually("the store", || keyward.metric("store_up") == 1.0);
+    eventually("the undoing", || keyward.json(&["grant", "show", &once.id])["used"] == 0);
+    assert_eq!([keyward.post_to(&once).status(), keyward.post_to(&once).status()], [200, 410]);
+}
+
+#[test]
+fn a_slow_redis_still_revokes() {
+    let (redis, upstream) = (Redis::start(""), Upstream::ok());
+    let link = Relay::to(redis.address);
+    let keyward = Keyward::start(&format!(
+        "store: redis://{}\n{}",
+        link.server.address,
+        route(&upstream.url(), "")
+    ));
+    let grant = keyward.grant(&[]);
+    let auth = keyward.claim(&grant);
+    link.delay("", 600);
+    keyward.ok(&["grant", "revoke", &grant.id]);
+    eventually("the revocation", || keyward.status(&auth) == 401);
+}

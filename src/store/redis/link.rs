@@ -3,7 +3,7 @@
 //! Every wait is bounded, and any failure drops the connection, so the next call starts afresh.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use redis::{
     Client, Connection, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCertificates,
@@ -14,6 +14,9 @@ use crate::store::{Result, StoreError};
 
 /// A healthy Redis answers in a millisecond; a client should not wait long to hear of a dead one.
 pub const TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The timeout doubles up to this while Redis is silent, so that one which is only slow is heard.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -29,9 +32,10 @@ pub struct Settings {
 
 impl From<redis::RedisError> for StoreError {
     fn from(error: redis::RedisError) -> Self {
-        match error.is_timeout() {
-            true => Self::Unavailable("Redis did not answer in time".into()),
-            false => Self::Unavailable(format!("Redis: {error}")),
+        match error {
+            _ if error.is_timeout() => Self::Silent("Redis did not answer in time".into()),
+            _ if error.is_io_error() => Self::Silent(format!("Redis: {error}")),
+            _ => Self::Unavailable(format!("Redis: {error}")),
         }
     }
 }
@@ -51,11 +55,12 @@ pub struct Link {
     /// The sentinel that answered last, by its place in the list.
     sentinel: (usize, Option<Connection>),
     primary: Option<(Option<(String, u16)>, Connection)>,
+    timeout: Duration,
 }
 
 impl Link {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, sentinel: (0, None), primary: None }
+        Self { settings, sentinel: (0, None), primary: None, timeout: TIMEOUT }
     }
 
     pub fn settings(&self) -> &Settings {
@@ -65,6 +70,27 @@ impl Link {
     /// Makes sure that the link is alive and leads to the current primary. Returns whether that
     /// took a new connection.
     pub fn verify(&mut self) -> Result<bool> {
+        let started = Instant::now();
+        let verified = self.reach_primary();
+        self.note_wait(started);
+        if let Some((_, connection)) = &self.primary
+            && self.timeout > TIMEOUT
+            && started.elapsed() < TIMEOUT / 10
+        {
+            self.timeout = TIMEOUT;
+            set_timeout(connection, TIMEOUT)?;
+        }
+        verified
+    }
+
+    /// A wait that ended with the connection's loss, and took the whole timeout, doubles it.
+    fn note_wait(&mut self, started: Instant) {
+        if self.primary.is_none() && started.elapsed() >= self.timeout {
+            self.timeout = LONGEST_TIMEOUT.min(2 * self.timeout);
+        }
+    }
+
+    fn reach_primary(&mut self) -> Result<bool> {
         let named = self.ask_sentinels();
         let address = match (named, &self.primary) {
             (Ok(address), _) => address,
@@ -84,7 +110,8 @@ impl Link {
                 _ => {}
             }
         }
-        let mut connection = connect(&self.settings, &self.settings.url, address.clone())?;
+        let mut connection =
+            connect(&self.settings, &self.settings.url, address.clone(), self.timeout)?;
         if !is_primary(&mut connection)? {
             return Err(StoreError::Unavailable("this Redis is a replica, not the primary".into()));
         }
@@ -97,8 +124,11 @@ impl Link {
         call: impl FnOnce(&mut Connection) -> redis::RedisResult<T>,
     ) -> Result<T> {
         let lost = || StoreError::Unavailable("the connection to Redis was lost".into());
-        let result = call(&mut self.primary.as_mut().ok_or_else(lost)?.1);
-        Ok(result.inspect_err(|_| self.close())?)
+        let started = Instant::now();
+        let result =
+            call(&mut self.primary.as_mut().ok_or_else(lost)?.1).inspect_err(|_| self.close());
+        self.note_wait(started);
+        Ok(result?)
     }
 
     pub fn close(&mut self) {
@@ -124,9 +154,12 @@ impl Link {
         let (index, connection) = &mut self.sentinel;
         let connection = match connection {
             Some(connection) => connection,
-            None => {
-                connection.insert(connect(&self.settings, &self.settings.sentinels[*index], None)?)
-            }
+            None => connection.insert(connect(
+                &self.settings,
+                &self.settings.sentinels[*index],
+                None,
+                TIMEOUT,
+            )?),
         };
         let address: Option<(String, u16)> =
             redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query(connection)?;
@@ -143,7 +176,12 @@ fn is_primary(connection: &mut Connection) -> redis::RedisResult<bool> {
     Ok(role.as_deref() == Some("master"))
 }
 
-fn connect(settings: &Settings, url: &Secret, at: Option<(String, u16)>) -> Result<Connection> {
+fn connect(
+    settings: &Settings,
+    url: &Secret,
+    at: Option<(String, u16)>,
+    timeout: Duration,
+) -> Result<Connection> {
     let mut info = parse_url(url.expose()).map_err(|why| StoreError::Unavailable(why.into()))?;
     let mut address = info.addr().clone();
     if let (Some(at), ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. }) =
@@ -162,10 +200,11 @@ fn connect(settings: &Settings, url: &Secret, at: Option<(String, u16)>) -> Resu
         )?,
         _ => Client::open(info)?,
     };
-    let connection = client.get_connection_with_timeout(TIMEOUT).map_err(|why| {
-        StoreError::Unavailable(format!("Redis at {}: {why}", client.get_connection_info().addr()))
+    let connection = client.get_connection_with_timeout(timeout).map_err(|why| {
+        let kind = if why.is_timeout() { StoreError::Silent } else { StoreError::Unavailable };
+        kind(format!("Redis at {}: {why}", client.get_connection_info().addr()))
     })?;
-    set_timeout(&connection, TIMEOUT)?;
+    set_timeout(&connection, timeout)?;
     Ok(connection)
 }
 

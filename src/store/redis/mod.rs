@@ -11,42 +11,63 @@
 //! | `order`, `expiry`, `live:ID` | sorted sets | token ids by position, by expiry, and of one grant |
 //! | `counters`, `windows` | hash, sorted set | rate and quota counts; their keys by window end |
 //! | `audit` | sorted set | entries by position |
+//! | `receipt:SENDER` | string | the outcomes of a process's last batch, for an hour |
 //! | `feed` | stream | the latest changes |
 
 mod codec;
 mod import;
 mod link;
+mod write;
 
 use std::collections::HashMap;
-use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
-use ::redis::{self, FromRedisValue, Script};
+use ::redis::{self, FromRedisValue};
 
 use self::link::Link;
 pub use self::link::{Settings, parse_url};
 use super::*;
-
-static WRITE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("write.lua")));
 
 const SET_UP: &str = "if redis.call('SETNX', KEYS[1], ARGV[1]) == 1 then
                           redis.call('XADD', KEYS[2], '*', 'e', ARGV[2])
                       end
                       return redis.call('GET', KEYS[1])";
 
-/// Within the link's timeout, so that a slow replica is told from a dead primary.
-const REPLICA_WAIT_MS: u64 = 700;
+/// For a client who waits, and for a command or a revocation. With the link's growing timeout,
+/// they end within 3 s and within 8 s.
+const SHORT_RETRY: Duration = Duration::from_millis(1500);
+const LONG_RETRY: Duration = Duration::from_millis(3500);
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 type StreamEntry = (String, (String, String));
 
 pub struct Redis {
     link: Link,
+    sender: write::Sender,
 }
 
 impl Redis {
     pub fn open(settings: Settings) -> Result<Self> {
-        let mut store = Self { link: Link::new(settings) };
-        store.ready()?;
+        let mut store = Self { link: Link::new(settings), sender: write::Sender::new() };
+        store.retry(LONG_RETRY, Self::ready)?;
         Ok(store)
+    }
+
+    /// Runs `attempt` until Redis answers it. No new one starts after `within`.
+    fn retry<T>(
+        &mut self,
+        within: Duration,
+        attempt: impl Fn(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let started = Instant::now();
+        loop {
+            match attempt(self) {
+                Err(StoreError::Silent(_)) if started.elapsed() < within => {
+                    std::thread::sleep(RETRY_PAUSE)
+                }
+                result => return result,
+            }
+        }
     }
 
     fn key(&self, name: &str) -> String {
@@ -74,40 +95,6 @@ impl Redis {
         if format > FORMAT {
             self.link.close();
             return Err(StoreError::Newer(format));
-        }
-        Ok(())
-    }
-
-    fn run_script(
-        &mut self,
-        batch: Vec<Vec<String>>,
-        now: Millis,
-        when_full: bool,
-    ) -> Result<Vec<Outcome>> {
-        let mut script = WRITE.key(self.key("format"));
-        script
-            .arg(FORMAT)
-            .arg(now)
-            .arg(SWEEP_BATCH)
-            .arg(feed::KEPT)
-            .arg(to_json(&batch))
-            .arg(when_full);
-        let outcomes: Vec<String> = self.link.run(|redis| script.invoke(redis))?;
-        outcomes.iter().map(|text| codec::outcome(text)).collect()
-    }
-
-    /// Waits until enough replicas hold everything that the primary does.
-    fn await_replicas(&mut self) -> Result<()> {
-        let needed = self.link.settings().replicas;
-        if needed == 0 {
-            return Ok(());
-        }
-        self.run_script(vec![vec!["barrier".into()]], 0, true)?;
-        let confirmed: u64 = self.query(redis::cmd("WAIT").arg(needed).arg(REPLICA_WAIT_MS))?;
-        if confirmed < needed {
-            return Err(StoreError::Unavailable(format!(
-                "{confirmed} of {needed} Redis replicas confirmed"
-            )));
         }
         Ok(())
     }
@@ -149,27 +136,11 @@ impl Redis {
 
 impl Store for Redis {
     fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>> {
-        self.ready()?;
-        let when_full = writes.iter().all(Write::takes_away);
-        if !writes.iter().any(Write::is_durable) {
-            return self.run_script(writes.iter().map(codec::write).collect(), now, when_full);
-        }
-        // Asking first keeps writes that nobody would hear of from counting against limits.
-        // Revocations go ahead regardless: unconfirmed, they still take effect.
-        if !writes.iter().any(Write::is_revocation) {
-            self.await_replicas()?;
-        }
-        let outcomes =
-            self.run_script(writes.iter().map(codec::write).collect(), now, when_full)?;
-        if let Err(unconfirmed) = self.await_replicas() {
-            let undo = writes
-                .iter()
-                .zip(outcomes)
-                .filter_map(|(write, outcome)| codec::undo(write, outcome));
-            let _ = self.run_script(undo.collect(), now, true);
-            return Err(unconfirmed);
-        }
-        Ok(outcomes)
+        self.write_once(writes, now)
+    }
+
+    fn recover(&mut self) -> bool {
+        self.take_back().is_ok()
     }
 
     fn grant(&mut self, id: &str) -> Result<Option<Grant>> {

@@ -1,9 +1,9 @@
 -- Applies a batch of writes, atomically. Each does what its twin in sqlite/write.rs does.
 --
 -- KEYS[1] is the format key, whose name ends in "format" after the prefix. ARGV holds the format,
--- the time, the sweep's batch size, the feed's length, the writes, and whether they may run when
--- Redis is full. The writes are a JSON list of lists of strings, each a function below and its
--- arguments. Returns a list of outcomes.
+-- the time, the sweep's batch size, the feed's length, the writes, whether they may run when
+-- Redis is full, the sender's name and the batch's number. The writes are a JSON list of lists of
+-- strings, each a function below and its arguments. Returns a list of outcomes.
 
 local prefix = KEYS[1]:sub(1, -7)
 local now, batch, feed_length = tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
@@ -11,6 +11,16 @@ local call = redis.call
 
 if call('GET', KEYS[1]) ~= ARGV[1] then
   return redis.error_reply('FORMAT the store was emptied or upgraded')
+end
+
+-- A sender that heard no answer sends the batch again, and the first copy may yet arrive. So a
+-- receipt holds the number and the outcomes of each sender's last batch. Number 0 needs none.
+local receipt, number = prefix .. 'receipt:' .. ARGV[7], tonumber(ARGV[8])
+local RECEIPT_SECONDS = 3600
+if number > 0 then
+  local last, outcomes = (call('GET', receipt) or '0 '):match('^(%d+) (.*)$')
+  if tonumber(last) == number then return cjson.decode(outcomes) end
+  if tonumber(last) > number then return redis.error_reply('STALE a later batch has run') end
 end
 
 -- A full Redis judges a script by its first write, and never refuses to delete.
@@ -131,7 +141,7 @@ function writes.unclaim(id)
   if not digest then return 'not_found' end
   announce('X ' .. digest)
   call('HINCRBY', prefix .. 'grant:' .. grant_id, 'used', -1)
-  audit(load_grant(grant_id), 'token_revoked', id, 'unconfirmed by replicas')
+  audit(load_grant(grant_id), 'token_revoked', id, 'unconfirmed by the store')
   return 'done'
 end
 
@@ -140,7 +150,7 @@ function writes.unrotate(id, secret)
   if not grant or grant.secret ~= secret then return 'not_found' end
   call('HSET', grant.key, 'secret', grant.previous)
   call('HDEL', grant.key, 'previous', 'previous_until')
-  return grant_changed(grant, 'rotated', 'undone: unconfirmed by replicas')
+  return grant_changed(grant, 'rotated', 'undone: unconfirmed by the store')
 end
 
 -- WAIT covers only what came before a connection's last write, and this is one.
@@ -209,4 +219,5 @@ local outcomes = {}
 for index, write in ipairs(cjson.decode(ARGV[5])) do
   outcomes[index] = writes[write[1]](unpack(write, 2))
 end
+if number > 0 then call('SET', receipt, number .. ' ' .. cjson.encode(outcomes), 'EX', RECEIPT_SECONDS) end
 return outcomes

@@ -1,10 +1,10 @@
-//! A TCP link that a test can cut. Cut, it swallows everything, as a broken network does.
+//! A TCP link that a test can slow or cut. Cut, it swallows everything, as a broken network does.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::{Arc, Mutex};
 
-use super::{Server, free_address};
+use super::{Server, free_address, pause};
 
 /// The link is cut from the moment that this text would cross it. Empty text always would.
 type Trigger = Mutex<Option<&'static str>>;
@@ -12,13 +12,23 @@ type Trigger = Mutex<Option<&'static str>>;
 pub struct Relay {
     pub server: Server,
     trigger: Arc<Trigger>,
+    delay: Arc<Mutex<Delay>>,
 }
 
-fn pump(mut from: &TcpStream, mut to: &TcpStream, trigger: &Trigger) {
+/// What holds this text arrives this many milliseconds late, once. Empty text makes all late.
+type Delay = Option<(&'static str, u64)>;
+
+fn pump(mut from: &TcpStream, mut to: &TcpStream, trigger: &Trigger, delay: &Mutex<Delay>) {
     let mut buffer = [0; 16 << 10];
     while let Ok(size @ 1..) = from.read(&mut buffer) {
+        let holds = |text: &str| String::from_utf8_lossy(&buffer[..size]).contains(text);
+        let late = match &mut *delay.lock().unwrap() {
+            Some(("", millis)) => *millis,
+            once => once.take_if(|(text, _)| holds(text)).map_or(0, |(_, millis)| millis),
+        };
+        pause(late);
         let mut trigger = trigger.lock().unwrap();
-        if trigger.is_some_and(|text| String::from_utf8_lossy(&buffer[..size]).contains(text)) {
+        if trigger.is_some_and(holds) {
             *trigger = Some("");
         } else if to.write_all(&buffer[..size]).is_err() {
             break;
@@ -30,15 +40,20 @@ fn pump(mut from: &TcpStream, mut to: &TcpStream, trigger: &Trigger) {
 impl Relay {
     pub fn to(target: SocketAddr) -> Self {
         let trigger = Arc::<Trigger>::default();
-        let shared = trigger.clone();
+        let delay = Arc::<Mutex<Delay>>::default();
+        let (shared, late) = (trigger.clone(), delay.clone());
         let server = Server::start(free_address(), move |near| {
             let far = TcpStream::connect(target).unwrap();
             std::thread::scope(|scope| {
-                scope.spawn(|| pump(&far, &near, &shared));
-                pump(&near, &far, &shared);
+                scope.spawn(|| pump(&far, &near, &shared, &late));
+                pump(&near, &far, &shared, &late);
             });
         });
-        Self { server, trigger }
+        Self { server, trigger, delay }
+    }
+
+    pub fn delay(&self, text: &'static str, millis: u64) {
+        *self.delay.lock().unwrap() = Some((text, millis));
     }
 
     pub fn cut(&self, cut: bool) {
