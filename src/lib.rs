@@ -19,6 +19,7 @@ mod hooks;
 mod proxy;
 mod refusal;
 mod route;
+mod runtime_dir;
 mod secret;
 mod server;
 mod store;

@@ -3,10 +3,10 @@
 //! It is named after the config file's path and not set in the file, so that it can be found
 //! when the file is broken. Only its owner, and root, can open it.
 
-use std::fs::{self, DirBuilder, Permissions};
+use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::unistd::geteuid;
@@ -15,11 +15,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 
 use super::protocol::Channel;
-use crate::Failure;
 use crate::secret::Digest;
-
-/// The packaged unit's `RuntimeDirectory`, which a shell under sudo has no variable for.
-const PACKAGED: &str = "/run/keyward";
+use crate::{Failure, runtime_dir};
 
 #[derive(Serialize, Deserialize)]
 enum Request {
@@ -37,21 +34,6 @@ fn file_name(config: &Path) -> io::Result<String> {
     Ok(format!("{}.sock", hex::encode(&Digest::of(path.as_os_str().as_bytes()).0[..8])))
 }
 
-fn service_folder() -> Option<PathBuf> {
-    std::env::split_paths(&std::env::var_os("RUNTIME_DIRECTORY")?).next()
-}
-
-/// Not under `$TMPDIR`, which differs between one user's shells, cron jobs and services.
-fn user_folder(user: u32) -> PathBuf {
-    format!("/tmp/keyward-{user}").into()
-}
-
-fn is_private_to(folder: &Path, user: u32) -> bool {
-    folder
-        .symlink_metadata()
-        .is_ok_and(|found| found.is_dir() && found.uid() == user && found.mode() & 0o077 == 0)
-}
-
 /// The supervisor's end. The socket is removed when this is dropped.
 pub struct Control(PathBuf);
 
@@ -59,8 +41,7 @@ impl Control {
     /// Sends each caller that asks for a reload to `requests`.
     pub async fn listen(config: &Path, requests: mpsc::Sender<Channel>) -> io::Result<Self> {
         let user = geteuid().as_raw();
-        let folder = service_folder().map_or_else(|| private_folder(user), Ok)?;
-        let path = folder.join(file_name(config)?);
+        let path = runtime_dir::own()?.join(file_name(config)?);
         if UnixStream::connect(&path).await.is_ok() {
             return Err(ErrorKind::AddrInUse.into());
         }
@@ -82,20 +63,6 @@ impl Control {
     }
 }
 
-fn private_folder(user: u32) -> io::Result<PathBuf> {
-    let folder = user_folder(user);
-    let made = DirBuilder::new().mode(0o700).create(&folder);
-    if is_private_to(&folder, user) {
-        return Ok(folder);
-    }
-    let why = made.err().filter(|error| error.kind() != ErrorKind::AlreadyExists);
-    Err(io::Error::other(format!(
-        "{}: {}",
-        folder.display(),
-        why.map_or("it is not private".into(), |why| why.to_string())
-    )))
-}
-
 async fn pass_on(mut caller: Channel, requests: mpsc::Sender<Channel>) {
     if let Some(Request::Reload) = caller.receive().await {
         let _ = requests.send(caller).await;
@@ -111,13 +78,9 @@ impl Drop for Control {
 pub async fn reload(config: &Path) -> Outcome {
     let name =
         file_name(config).map_err(|why| Failure::new(format!("{}: {why}", config.display())))?;
-    // Root may be reloading the service of the user who owns the config.
-    let users = [Some(geteuid().as_raw()), config.metadata().ok().map(|file| file.uid())];
-    let of_users = users.into_iter().flatten().map(|user| (user_folder(user), user));
-    let private =
-        of_users.filter(|(folder, user)| is_private_to(folder, *user)).map(|(folder, _)| folder);
     let mut remedy = "start it with `keyward run`, or name its config with --config";
-    for folder in service_folder().into_iter().chain(private).chain([PACKAGED.into()]) {
+    // Root may be reloading the service of the user who owns the config.
+    for folder in runtime_dir::all(config.metadata().ok().map(|file| file.uid())) {
         match UnixStream::connect(folder.join(&name)).await {
             Ok(stream) => {
                 let mut service = Channel::new(stream);

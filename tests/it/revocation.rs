@@ -90,3 +90,26 @@ fn a_slow_redis_still_revokes() {
     keyward.ok(&["grant", "revoke", &grant.id]);
     eventually("the revocation", || keyward.status(&auth) == 401);
 }
+
+#[test]
+fn silent_sentinels_stop_nothing() {
+    let (redis, upstream) = (Redis::start(""), Upstream::ok());
+    let sentinels = [(); 3].map(|()| Redis::sentinel_of(&redis));
+    let urls = json!(sentinels.each_ref().map(Redis::url));
+    let keyward = Keyward::start(&format!(
+        "store: redis://main\nstore_grace: 2s\nredis: {{sentinels: {urls}}}\n{}",
+        route(&upstream.url(), "")
+    ));
+    let grant = keyward.grant(&[]);
+    sentinels.iter().for_each(|sentinel| sentinel.freeze(true));
+    // Asking all three takes longer than the grace, so any wait for them would show as a 503.
+    let auth = keyward.claim(&grant);
+    for _ in 0..12 {
+        pause(300);
+        assert_eq!([keyward.status(&auth), keyward.post_to(&grant).status()], [200, 200]);
+    }
+    keyward.reload();
+    keyward.ok(&["grant", "revoke", &grant.id]);
+    eventually("the revocation", || keyward.status(&auth) == 401);
+    assert_has(&keyward.run(&["check"]).stderr, "no Sentinel names the primary");
+}

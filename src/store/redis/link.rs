@@ -9,6 +9,7 @@ use redis::{
     Client, Connection, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCertificates,
 };
 
+use super::sentinel::Sentinels;
 use crate::secret::Secret;
 use crate::store::{Result, StoreError};
 
@@ -17,6 +18,9 @@ pub const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The timeout doubles up to this while Redis is silent, so that one which is only slow is heard.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// A host and a port.
+pub type Address = (String, u16);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -52,15 +56,16 @@ pub fn parse_url(url: &str) -> std::result::Result<ConnectionInfo, &'static str>
 
 pub struct Link {
     settings: Settings,
-    /// The sentinel that answered last, by its place in the list.
-    sentinel: (usize, Option<Connection>),
-    primary: Option<(Option<(String, u16)>, Connection)>,
+    sentinels: Option<Sentinels>,
+    primary: Option<(Option<Address>, Connection)>,
     timeout: Duration,
 }
 
 impl Link {
-    pub fn new(settings: Settings) -> Self {
-        Self { settings, sentinel: (0, None), primary: None, timeout: TIMEOUT }
+    pub fn new(settings: Settings) -> Result<Self> {
+        let sentinels =
+            (!settings.sentinels.is_empty()).then(|| Sentinels::watch(&settings)).transpose()?;
+        Ok(Self { settings, sentinels, primary: None, timeout: TIMEOUT })
     }
 
     pub fn settings(&self) -> &Settings {
@@ -91,13 +96,17 @@ impl Link {
     }
 
     fn reach_primary(&mut self) -> Result<bool> {
-        let named = self.ask_sentinels();
-        let address = match (named, &self.primary) {
-            (Ok(address), _) => address,
-            // Without sentinels there is no failover either, so the known primary still stands.
-            (Err(_), Some((known, _))) => known.clone(),
-            (Err(error), None) => return Err(error),
-        };
+        let address = self.sentinels.as_ref().map(Sentinels::primary).transpose()?;
+        self.reach(address.clone()).or_else(|error| {
+            // The address may have been an old one from the file.
+            match self.sentinels.as_ref().and_then(|sentinels| sentinels.answer().ok()) {
+                named @ Some(_) if named != address => self.reach(named),
+                _ => Err(error),
+            }
+        })
+    }
+
+    fn reach(&mut self, address: Option<Address>) -> Result<bool> {
         if let Some((known, mut connection)) = self.primary.take()
             && known == address
         {
@@ -135,37 +144,8 @@ impl Link {
         self.primary = None;
     }
 
-    fn ask_sentinels(&mut self) -> Result<Option<(String, u16)>> {
-        let count = self.settings.sentinels.len();
-        let mut answer = Ok(None);
-        for _ in 0..count {
-            answer = self.ask_sentinel().map(Some);
-            if answer.is_ok() {
-                break;
-            }
-            self.sentinel = ((self.sentinel.0 + 1) % count, None);
-        }
-        answer
-    }
-
-    fn ask_sentinel(&mut self) -> Result<(String, u16)> {
-        let url = url::Url::parse(self.settings.url.expose()).ok();
-        let name = url.as_ref().and_then(|url| url.host_str()).unwrap_or_default();
-        let (index, connection) = &mut self.sentinel;
-        let connection = match connection {
-            Some(connection) => connection,
-            None => connection.insert(connect(
-                &self.settings,
-                &self.settings.sentinels[*index],
-                None,
-                TIMEOUT,
-            )?),
-        };
-        let address: Option<(String, u16)> =
-            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query(connection)?;
-        address.ok_or_else(|| {
-            StoreError::Unavailable(format!("Sentinel knows no primary named {name}"))
-        })
+    pub fn sentinels(&self) -> Option<&Sentinels> {
+        self.sentinels.as_ref()
     }
 }
 
@@ -176,10 +156,10 @@ fn is_primary(connection: &mut Connection) -> redis::RedisResult<bool> {
     Ok(role.as_deref() == Some("master"))
 }
 
-fn connect(
+pub fn connect(
     settings: &Settings,
     url: &Secret,
-    at: Option<(String, u16)>,
+    at: Option<Address>,
     timeout: Duration,
 ) -> Result<Connection> {
     let mut info = parse_url(url.expose()).map_err(|why| StoreError::Unavailable(why.into()))?;

@@ -17,6 +17,7 @@
 mod codec;
 mod import;
 mod link;
+mod sentinel;
 mod write;
 
 use std::collections::HashMap;
@@ -48,7 +49,7 @@ pub struct Redis {
 
 impl Redis {
     pub fn open(settings: Settings) -> Result<Self> {
-        let mut store = Self { link: Link::new(settings), sender: write::Sender::new() };
+        let mut store = Self { link: Link::new(settings)?, sender: write::Sender::new() };
         store.retry(LONG_RETRY, Self::ready)?;
         Ok(store)
     }
@@ -244,6 +245,10 @@ impl Store for Redis {
             (
                 text("maxmemory") != "0" && text("maxmemory_policy").starts_with("allkeys"),
                 "Redis may evict Keyward's keys when it is full: set maxmemory-policy noeviction",
+            ),
+            (
+                self.link.sentinels().is_some_and(|sentinels| sentinels.answer().is_err()),
+                "no Sentinel names the primary, so a failover would go unnoticed",
             ),
             (
                 !self.link.settings().sentinels.is_empty() && self.link.settings().replicas == 0,

@@ -1,0 +1,157 @@
+//! Learning from the Sentinels which Redis is the primary.
+//!
+//! A thread asks them, so no read or write ever waits for a silent one. While none answers there
+//! is no failover either, and the primary that they named last still stands. That address is also
+//! left in a file, for the commands and workers that start meanwhile.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use redis::Connection;
+
+use super::link::{self, Address, Settings, TIMEOUT};
+use crate::runtime_dir;
+use crate::secret::Digest;
+use crate::store::{Result, StoreError};
+
+const ASK_EVERY: Duration = Duration::from_millis(100);
+
+/// How long a new process waits for an answer before it tries the address in the file.
+const FIRST_WAIT: Duration = Duration::from_millis(300);
+
+#[derive(Default)]
+struct Shared {
+    /// `None` until one has answered or all have been asked, and never `Err` after an answer.
+    primary: Mutex<Option<Result<Address>>>,
+    known: Condvar,
+}
+
+pub struct Sentinels {
+    shared: Arc<Shared>,
+    noted: Option<Address>,
+}
+
+fn primary_name(settings: &Settings) -> String {
+    let url = url::Url::parse(settings.url.expose()).ok();
+    url.as_ref().and_then(|url| url.host_str()).unwrap_or_default().into()
+}
+
+fn file_name(settings: &Settings) -> String {
+    let addresses = settings.sentinels.iter().filter_map(|url| link::parse_url(url.expose()).ok());
+    let identity =
+        addresses.fold(primary_name(settings), |all, one| format!("{all} {}", one.addr()));
+    format!("{}.primary", hex::encode(&Digest::of(identity.as_bytes()).0[..8]))
+}
+
+fn read_note(name: &str) -> Option<Address> {
+    let files = runtime_dir::all(None).map(|folder| folder.join(name));
+    let newest = files.max_by_key(|file| file.metadata().and_then(|file| file.modified()).ok())?;
+    serde_json::from_slice(&std::fs::read(newest).ok()?).ok()
+}
+
+fn write_note(name: &str, address: &Address) -> std::io::Result<()> {
+    let folder = runtime_dir::own()?;
+    let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
+    serde_json::to_writer(&mut draft, address)?;
+    draft.persist(folder.join(name)).map(drop).map_err(|failed| failed.error)
+}
+
+impl Sentinels {
+    pub fn watch(settings: &Settings) -> Result<Self> {
+        let shared = Arc::<Shared>::default();
+        let noted = read_note(&file_name(settings));
+        let watcher = Watcher { settings: settings.clone(), index: 0, connection: None };
+        let weak = Arc::downgrade(&shared);
+        std::thread::Builder::new()
+            .name("store-sentinel".into())
+            .spawn(move || watcher.run(&weak))
+            .map_err(|why| StoreError::Unavailable(why.to_string()))?;
+        let mut primary = shared.primary.lock();
+        shared.known.wait_while_for(&mut primary, |primary| primary.is_none(), FIRST_WAIT);
+        drop(primary);
+        Ok(Self { shared, noted })
+    }
+
+    /// The primary as it was last named. This waits only if it never has been.
+    pub fn primary(&self) -> Result<Address> {
+        let named = self.shared.primary.lock().clone().and_then(Result::ok);
+        named.or_else(|| self.noted.clone()).map_or_else(|| self.answer(), Ok)
+    }
+
+    /// The primary as it was last named to this process, once each Sentinel has had its turn.
+    pub fn answer(&self) -> Result<Address> {
+        let mut primary = self.shared.primary.lock();
+        loop {
+            match &*primary {
+                Some(answer) => return answer.clone(),
+                None => self.shared.known.wait(&mut primary),
+            }
+        }
+    }
+}
+
+struct Watcher {
+    settings: Settings,
+    /// The Sentinel that answered last, by its place in the list.
+    index: usize,
+    connection: Option<Connection>,
+}
+
+impl Watcher {
+    fn run(mut self, shared: &Weak<Shared>) {
+        let file = file_name(&self.settings);
+        let mut named = None;
+        let mut failing = false;
+        while let Some(shared) = shared.upgrade() {
+            let answer = self.ask_in_turn();
+            match &answer {
+                Ok(address) if named.as_ref() != Some(address) => {
+                    let _ = write_note(&file, named.insert(address.clone()));
+                }
+                Err(error) if !failing => log::warn!("no Sentinel names the primary: {error}"),
+                _ => {}
+            }
+            failing = answer.is_err();
+            if !failing || named.is_none() {
+                *shared.primary.lock() = Some(answer);
+                shared.known.notify_all();
+            }
+            std::thread::sleep(ASK_EVERY);
+        }
+    }
+
+    fn ask_in_turn(&mut self) -> Result<Address> {
+        let count = self.settings.sentinels.len();
+        let mut asked = 0;
+        loop {
+            let answer = self.ask();
+            asked += 1;
+            if answer.is_err() {
+                self.index = (self.index + 1) % count;
+                self.connection = None;
+            }
+            if answer.is_ok() || asked == count {
+                return answer;
+            }
+        }
+    }
+
+    fn ask(&mut self) -> Result<Address> {
+        let connection = match &mut self.connection {
+            Some(connection) => connection,
+            none => none.insert(link::connect(
+                &self.settings,
+                &self.settings.sentinels[self.index],
+                None,
+                TIMEOUT,
+            )?),
+        };
+        let name = primary_name(&self.settings);
+        let address: Option<Address> =
+            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(&name).query(connection)?;
+        address.ok_or_else(|| {
+            StoreError::Unavailable(format!("Sentinel knows no primary named {name}"))
+        })
+    }
+}
