@@ -57,7 +57,7 @@ pub trait Store: Send {
 
     fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>>;
 
-    /// Includes tokens that have expired and are not yet swept.
+    /// Includes tokens that have expired and are not yet swept, but none of a revoked grant.
     fn tokens(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<Token>>;
 
     fn audit(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<AuditEntry>>;

@@ -1,5 +1,7 @@
 //! Whatever ails the store, what can still be done is done: reading, revoking, sweeping.
 
+use nix::sys::signal::Signal;
+
 use crate::harness::*;
 
 fn node(redis: &Redis, more: &str, upstream: &Upstream) -> Keyward {
@@ -112,4 +114,41 @@ fn silent_sentinels_stop_nothing() {
     keyward.ok(&["grant", "revoke", &grant.id]);
     eventually("the revocation", || keyward.status(&auth) == 401);
     assert_has(&keyward.run(&["check"]).stderr, "no Sentinel names the primary");
+}
+
+#[test]
+fn a_grant_with_many_tokens_is_revoked_at_once_and_cleared_in_steps() {
+    for store in [Store::sqlite(), Store::redis()] {
+        let upstream = Upstream::ok();
+        let (keyward, auth) = Keyward::with_token(&(store.line() + &route(&upstream.url(), "")));
+        let mut all = records(&keyward.ok(&["store", "export"]));
+        let (id, token) = (text(&all[0]["grant"]["id"]).to_owned(), all[1].clone());
+        let more = (0..7000).map(|number| {
+            let mut token = token.clone();
+            token["token"]["digest"] = format!("{number:016}{:048}", 0).into();
+            token
+        });
+        all.splice(1..1, more);
+        keyward.write("archive", archive(all));
+        keyward.ok(&["store", "import", keyward.path("archive").to_str().unwrap(), "--replace"]);
+        let stored = || match &store {
+            Store::Redis(redis) => redis.ask::<u64>("HLEN keyward:tokens"),
+            Store::Sqlite(folder) => rusqlite::Connection::open(folder.path().join("keyward.db"))
+                .and_then(|db| db.query_row("SELECT count(*) FROM tokens", [], |row| row.get(0)))
+                .unwrap(),
+        };
+        assert_eq!(keyward.status(&auth), 200);
+        let worker = keyward.workers()[0];
+        eventually("a pause between the worker's transactions", || {
+            signal(worker, Signal::SIGSTOP);
+            let is_revoked = keyward.run(&["grant", "revoke", &id]).code == 0;
+            let left = (stored(), keyward.json(&["token", "list"]));
+            signal(worker, Signal::SIGCONT);
+            assert!(!is_revoked || left == (5001, json!([])), "{}", left.0);
+            is_revoked
+        });
+        eventually("the revocation", || keyward.status(&auth) == 401);
+        keyward.reload();
+        eventually("the sweep", || stored() == 0);
+    }
 }

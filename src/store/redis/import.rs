@@ -21,8 +21,10 @@ impl Redis {
 
         let mut load = redis::pipe();
         load.atomic();
-        let shared =
-            ["grants", "tokens", "order", "expiry", "counters", "windows", "audit", "feed"];
+        let shared = [
+            "grants", "tokens", "order", "expiry", "revoked", "counters", "windows", "audit",
+            "feed",
+        ];
         let of_grants = old.iter().flat_map(|id| [format!("grant:{id}"), format!("live:{id}")]);
         for name in shared.map(String::from).into_iter().chain(of_grants) {
             load.unlink(self.key(&name));

@@ -9,6 +9,7 @@
 //! | `grants`, `grant:ID` | sorted set, hash | grant ids by position; one grant |
 //! | `tokens` | hash | tokens by id |
 //! | `order`, `expiry`, `live:ID` | sorted sets | token ids by position, by expiry, and of one grant |
+//! | `revoked` | set | revoked grants whose tokens the sweep has yet to remove |
 //! | `counters`, `windows` | hash, sorted set | rate and quota counts; their keys by window end |
 //! | `audit` | sorted set | entries by position |
 //! | `receipt:SENDER` | string | the outcomes of a process's last batch, for an hour |
@@ -20,7 +21,7 @@ mod link;
 mod sentinel;
 mod write;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 use ::redis::{self, FromRedisValue};
@@ -112,6 +113,20 @@ impl Redis {
         (!fields.is_empty()).then(|| codec::grant(id, &fields)).transpose()
     }
 
+    fn counters(&mut self) -> Result<BTreeMap<String, String>> {
+        let (mut all, mut cursor) = (BTreeMap::new(), 0);
+        loop {
+            let mut scan = redis::cmd("HSCAN");
+            scan.arg(self.key("counters")).arg(cursor).arg("COUNT").arg(SWEEP_BATCH);
+            let (next, some): (u64, BTreeMap<String, String>) = self.query(&scan)?;
+            all.extend(some);
+            cursor = next;
+            if cursor == 0 {
+                return Ok(all);
+            }
+        }
+    }
+
     /// Fills a page from an index, reading on past the members that `read` leaves out.
     fn page<T>(
         &mut self,
@@ -172,7 +187,13 @@ impl Store for Redis {
         self.page(&index, after, limit, |store, ids| {
             let texts: Vec<Option<String>> =
                 store.query(redis::cmd("HMGET").arg(store.key("tokens")).arg(ids))?;
-            texts.iter().map(|text| text.as_deref().map(feed::decode_token).transpose()).collect()
+            let revoked: Vec<String> =
+                store.query(redis::cmd("SMEMBERS").arg(store.key("revoked")))?;
+            let read = |text: &Option<String>| {
+                let token = text.as_deref().map(feed::decode_token).transpose()?;
+                Ok(token.filter(|token| !revoked.contains(&token.grant)))
+            };
+            texts.iter().map(read).collect()
         })
     }
 
@@ -206,9 +227,7 @@ impl Store for Redis {
         each(|after, n| self.grants(after, n), |grant| visit(Record::Grant(grant.into())))?;
         each(|after, n| self.tokens(None, after, n), |token| visit(Record::Token(token)))?;
         if history {
-            let counters: HashMap<String, String> =
-                self.query(redis::cmd("HGETALL").arg(self.key("counters")))?;
-            for (key, text) in counters {
+            for (key, text) in self.counters()? {
                 visit(Record::Counter(codec::counter(&key, &text)?));
             }
             each(|after, n| self.audit(None, after, n), |entry| visit(Record::Audit(entry)))?;

@@ -80,6 +80,32 @@ local function remove_token(id)
   return digest, grant_id
 end
 
+-- The whole script removes at most a batch of tokens, so that Redis is never busy for long.
+local removals_left = batch
+
+-- Takes up to `count` from what is left of that.
+local function removals(count)
+  count = math.max(0, math.min(count, removals_left))
+  removals_left = removals_left - count
+  return count
+end
+
+-- The oldest tokens of a grant, beyond the `kept` newest, as far as removals are left.
+local function oldest_tokens(grant_id, kept)
+  local live = prefix .. 'live:' .. grant_id
+  local count = removals(call('ZCARD', live) - kept)
+  return count > 0 and call('ZRANGE', live, 0, count - 1) or {}
+end
+
+-- A revoked grant's tokens no longer work. Those that do not go now are left to the sweep.
+local function clear_grant(id)
+  for _, token in ipairs(oldest_tokens(id, 0)) do
+    remove_token(token)
+    call('ZREM', prefix .. 'live:' .. id, token)
+  end
+  call(call('EXISTS', prefix .. 'live:' .. id) == 1 and 'SADD' or 'SREM', prefix .. 'revoked', id)
+end
+
 local writes = {}
 
 function writes.create(id, terms, secret, from)
@@ -93,7 +119,7 @@ function writes.revoke(id, from)
   if not grant then return 'not_found' end
   if grant.revoked then return 'done' end
   call('HSET', grant.key, 'revoked_at', now)
-  for _, token in ipairs(call('ZRANGE', prefix .. 'live:' .. id, 0, -1)) do remove_token(token) end
+  clear_grant(id)
   return grant_changed(grant, 'revoked', from)
 end
 
@@ -121,7 +147,9 @@ function writes.issue(grant_id, id, token, expires_at, claim, audit_refusal, fro
   call('ZADD', live, seq, id)
   announce('T ' .. token)
   if claim ~= '' then call('HSET', grant.key, 'used', grant.used + 1, 'last_used_at', now) end
-  for _, oldest in ipairs(call('ZRANGE', live, 0, -1 - grant.terms.max_tokens)) do
+  -- The token that this one displaces always goes. More do only after an import.
+  removals_left = removals_left + 1
+  for _, oldest in ipairs(oldest_tokens(grant_id, grant.terms.max_tokens)) do
     announce('X ' .. remove_token(oldest))
   end
   audit(grant, claim ~= '' and 'claimed' or 'issued', id, from)
@@ -194,8 +222,10 @@ function writes.touch(id, at)
 end
 
 function writes.sweep(audit_before, audit_entries)
-  local tokens = call('ZRANGEBYSCORE', prefix .. 'expiry', '-inf', now, 'LIMIT', 0, batch)
-  for _, id in ipairs(tokens) do remove_token(id) end
+  local tokens = call('ZRANGEBYSCORE', prefix .. 'expiry', '-inf', now, 'LIMIT', 0, removals_left)
+  for index = 1, removals(#tokens) do remove_token(tokens[index]) end
+  local revoked = call('SRANDMEMBER', prefix .. 'revoked')
+  if revoked then clear_grant(revoked) end
 
   local windows = call('ZRANGEBYSCORE', prefix .. 'windows', '-inf', now, 'LIMIT', 0, batch)
   for _, key in ipairs(windows) do
@@ -212,7 +242,7 @@ function writes.sweep(audit_before, audit_entries)
   end
   if old > 0 then call('ZREMRANGEBYRANK', trail, 0, old - 1) end
 
-  return math.max(#tokens, #windows, old) == batch and 'more' or 'done'
+  return (revoked or removals_left == 0 or math.max(#windows, old) == batch) and 'more' or 'done'
 end
 
 local outcomes = {}

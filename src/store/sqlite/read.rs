@@ -62,7 +62,8 @@ pub fn tokens(
     limit: usize,
 ) -> Result<Page<Token>> {
     let filter = if grant.is_some() { "grant_id = ?" } else { "? IS NULL" };
-    let sql = format!("{TOKEN} WHERE {filter} AND seq > ? ORDER BY seq LIMIT ?");
+    let live = "NOT EXISTS (SELECT 1 FROM grants WHERE id = grant_id AND revoked_at NOT NULL)";
+    let sql = format!("{TOKEN} WHERE {filter} AND seq > ? AND {live} ORDER BY seq LIMIT ?");
     rows(db, &sql, (grant, after, limit), token_row)
 }
 

@@ -109,7 +109,10 @@ impl Batch<'_> {
             return Ok(Outcome::Done);
         }
         run(self.db, "UPDATE grants SET revoked_at = ? WHERE id = ?", (self.now, &grant.id))?;
-        run(self.db, "DELETE FROM tokens WHERE grant_id = ?", [&grant.id])?;
+        // Its tokens no longer work. Those that do not go now are left to the sweep.
+        let tokens = "DELETE FROM tokens WHERE seq IN
+                      (SELECT seq FROM tokens WHERE grant_id = ? LIMIT ?)";
+        run(self.db, tokens, (&grant.id, SWEEP_BATCH))?;
         self.grant_changed(grant, "revoked", from)
     }
 
@@ -150,9 +153,9 @@ impl Batch<'_> {
         }
         let oldest = "DELETE FROM tokens WHERE seq IN (
                           SELECT seq FROM tokens WHERE grant_id = ?1 ORDER BY seq
-                          LIMIT (SELECT max(0, tokens - ?2) FROM grants WHERE id = ?1))
+                          LIMIT (SELECT min(?3, max(0, tokens - ?2)) FROM grants WHERE id = ?1))
                       RETURNING digest, grant_id";
-        self.end_tokens(oldest, (&grant.id, grant.terms.max_tokens))?;
+        self.end_tokens(oldest, (&grant.id, grant.terms.max_tokens, SWEEP_BATCH))?;
         let event = if claim.is_some() { "claimed" } else { "issued" };
         self.audit(grant, event, Some(token.digest.token_id()), from)?;
         Ok(Outcome::Done)
@@ -197,6 +200,8 @@ impl Batch<'_> {
     fn sweep(&self, audit_before: Millis, audit_entries: u64) -> Result<Outcome> {
         let tokens = "DELETE FROM tokens WHERE seq IN
                       (SELECT seq FROM tokens WHERE expires_at <= ? LIMIT ?)";
+        let revoked = "DELETE FROM tokens WHERE seq IN (SELECT seq FROM tokens WHERE grant_id IN
+                       (SELECT id FROM grants WHERE revoked_at NOT NULL AND tokens > 0) LIMIT ?)";
         let counters = "DELETE FROM counters WHERE key IN
                         (SELECT key FROM counters WHERE ends_at <= ? LIMIT ?)";
         let audit = "DELETE FROM audit WHERE seq < (SELECT min(seq) FROM audit) + ?
@@ -205,6 +210,7 @@ impl Batch<'_> {
                     AND seq <= (SELECT max(seq) FROM feed) - ?";
         let dropped = [
             run(self.db, tokens, (self.now, SWEEP_BATCH))?,
+            run(self.db, revoked, [SWEEP_BATCH])?,
             run(self.db, counters, (self.now, SWEEP_BATCH))?,
             run(self.db, audit, (SWEEP_BATCH, audit_before, audit_entries))?,
             run(self.db, feed, (SWEEP_BATCH, feed::KEPT))?,

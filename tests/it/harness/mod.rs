@@ -71,6 +71,21 @@ pub fn at_once<T: Send>(count: usize, each: impl Fn(usize) -> T + Sync) -> Vec<T
     })
 }
 
+/// An archive of these records, with its header and its checksum.
+pub fn archive(records: impl IntoIterator<Item = Value>) -> String {
+    use sha2::Digest;
+    let records = [json!({"keyward_archive": 1})].into_iter().chain(records);
+    let lines: Vec<_> = records.map(|record| record.to_string()).collect();
+    let checksum = json!({"sha256": hex::encode(sha2::Sha256::digest(lines.concat()))});
+    format!("{}\n{checksum}\n", lines.join("\n"))
+}
+
+/// The records of an archive.
+pub fn records(archive: &str) -> Vec<Value> {
+    let lines = archive.lines().skip(1).map(|line| serde_json::from_str::<Value>(line).unwrap());
+    lines.filter(|record| record.get("sha256").is_none()).collect()
+}
+
 pub fn count(statuses: &[u16], status: u16) -> usize {
     statuses.iter().filter(|own| **own == status).count()
 }
