@@ -207,6 +207,30 @@ fn check_warns_of_a_redis_that_may_forget_and_a_newer_format_is_refused() {
 }
 
 #[test]
+fn the_manuals_settings_pass_check_and_each_lapse_is_named() {
+    let manual = include_str!("../../docs/cluster.md");
+    let settings =
+        manual.split("```").find(|block| block.contains("appendfsync always\n")).unwrap();
+    let start = |settings: &str| {
+        let redis = Redis::start(settings);
+        let store = format!("store: redis://keyward:PASSWORD@{}\n", redis.address);
+        (Keyward::prepare(&(store + &route("http://127.0.0.1:1", ""))), redis)
+    };
+    let (keyward, _redis) = start(settings);
+    assert_eq!(keyward.run(&["check"]).stderr, "");
+    keyward.ok(&["grant", "revoke", &keyward.grant(&[]).id]);
+    keyward.ok(&["store", "export"]);
+    for (old, new, warning) in [
+        ("user default off", "", "user default off"),
+        ("always", "everysec", "set appendfsync always"),
+        ("+config|get", "", "cannot tell whether appendfsync"),
+    ] {
+        let (keyward, _redis) = start(&settings.replace(old, new));
+        assert_has(&keyward.run(&["check"]).stderr, warning);
+    }
+}
+
+#[test]
 fn keys_of_format_1_open_whole() {
     let redis = Redis::start("");
     let mut connection = redis::Client::open(redis.url()).unwrap().get_connection().unwrap();

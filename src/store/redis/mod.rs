@@ -18,6 +18,7 @@
 mod codec;
 mod import;
 mod link;
+mod risks;
 mod sentinel;
 mod write;
 
@@ -241,39 +242,6 @@ impl Store for Redis {
     }
 
     fn warnings(&mut self) -> Vec<String> {
-        let Ok(info) = self.query::<redis::InfoDict>(&redis::cmd("INFO")) else {
-            return vec![
-                "this Redis user may not run INFO, so persistence and eviction were not checked"
-                    .into(),
-            ];
-        };
-        let text = |name| info.get::<String>(name).unwrap_or_default();
-        let fsync: Vec<String> =
-            self.query(redis::cmd("CONFIG").arg("GET").arg("appendfsync")).unwrap_or_default();
-        let risks = [
-            (
-                text("aof_enabled") != "1",
-                "Redis has no append-only persistence, so its restart loses tokens and undoes \
-                 revocations: set appendonly yes",
-            ),
-            (
-                text("aof_enabled") == "1" && fsync.last().is_some_and(|mode| mode != "always"),
-                "Redis acknowledges writes before they are on disk, so a power cut can undo the \
-                 last ones: set appendfsync always",
-            ),
-            (
-                text("maxmemory") != "0" && text("maxmemory_policy").starts_with("allkeys"),
-                "Redis may evict Keyward's keys when it is full: set maxmemory-policy noeviction",
-            ),
-            (
-                self.link.sentinels().is_some_and(|sentinels| sentinels.answer().is_err()),
-                "no Sentinel names the primary, so a failover would go unnoticed",
-            ),
-            (
-                !self.link.settings().sentinels.is_empty() && self.link.settings().replicas == 0,
-                "a failover can undo a revocation: set redis.replicas to 1 or more",
-            ),
-        ];
-        risks.into_iter().filter(|(present, _)| *present).map(|(_, text)| text.into()).collect()
+        self.risks()
     }
 }
