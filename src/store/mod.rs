@@ -96,6 +96,14 @@ impl Location {
             Self::Redis(settings) => Box::new(redis::Redis::open((**settings).clone())?),
         })
     }
+
+    /// Leaves a SQLite store whole in its one file, fit to be copied.
+    pub fn make_whole(&self) -> Result<()> {
+        match self {
+            Self::Sqlite(path) if path.exists() => sqlite::Sqlite::open(path)?.checkpoint(),
+            _ => Ok(()),
+        }
+    }
 }
 
 /// Calls `visit` with every record of a listing, reading it a page at a time.

@@ -152,3 +152,22 @@ fn a_grant_with_many_tokens_is_revoked_at_once_and_cleared_in_steps() {
         eventually("the sweep", || stored() == 0);
     }
 }
+
+#[test]
+fn a_copy_of_a_cleanly_stopped_sqlite_file_holds_the_last_revocation() {
+    let upstream = Upstream::start(answer_streams);
+    let (mut keyward, kept) = Keyward::before(&upstream, "");
+    let revoked = keyward.auth(&[]);
+    // An old worker that is still draining stops too.
+    let events = keyward.open_events(&kept);
+    keyward.reload();
+    assert_eq!(keyward.send("DELETE /token", &[&revoked]).status(), 204);
+    signal(keyward.pid(), Signal::SIGTERM);
+    drop(events);
+    assert!(keyward.wait().success());
+
+    let copy = Keyward::prepare(&route(&upstream.url(), ""));
+    std::fs::copy(keyward.path("keyward.db"), copy.path("keyward.db")).unwrap();
+    let copy = copy.started();
+    assert_eq!([copy.status(&kept), copy.status(&revoked)], [200, 401]);
+}

@@ -180,5 +180,12 @@ impl Worker {
             tokio::join!(flushed, self.app.gate.close())
         })
         .await;
+        if *self.stage.borrow() == Stage::Stopping
+            && let Err(error) = self.app.config.store.make_whole()
+        {
+            log::warn!(
+                "recent writes stay in the store's -wal file, so keep that with it: {error}"
+            );
+        }
     }
 }

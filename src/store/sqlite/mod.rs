@@ -6,10 +6,13 @@ mod write;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, TransactionBehavior};
 
 use super::*;
+
+const CHECKPOINT_WITHIN: Duration = Duration::from_secs(5);
 
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
@@ -33,6 +36,20 @@ impl Sqlite {
     pub fn open(path: &Path) -> Result<Self> {
         let db = open::open(path)?;
         Ok(Self { db, path: path.into(), inode: inode(path), durable: true })
+    }
+
+    /// Moves all that is in the write-ahead log into the file. Workers never close their
+    /// connections, which is when SQLite would do so by itself.
+    pub fn checkpoint(&self) -> Result<()> {
+        // Another worker's checkpoint makes this one fail at once, whatever the busy timeout.
+        let started = Instant::now();
+        while self.db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))? {
+            if started.elapsed() > CHECKPOINT_WITHIN {
+                return Err(StoreError::Unavailable("another process is using the file".into()));
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        Ok(())
     }
 
     /// A file that was deleted or replaced stays usable through this connection, while every other
