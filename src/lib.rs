@@ -25,6 +25,7 @@ mod server;
 mod store;
 mod telemetry;
 mod upstream;
+mod vital;
 
 use std::process::ExitCode;
 

@@ -15,6 +15,7 @@ use crate::clock::{self, Millis};
 use crate::refusal::Refusal;
 use crate::store::{self, Cursor, Feed, Store};
 use crate::telemetry::metrics::METRICS;
+use crate::vital;
 
 /// Leaves most of the 250 ms in which a revocation must take hold for the read itself.
 const POLL: Duration = Duration::from_millis(100);
@@ -50,9 +51,7 @@ impl Follower {
         let mut reader = Reader { store, mirror, status: status.clone(), cursor: None };
         reader.sync()?;
         let (asks, asked) = mpsc::channel();
-        std::thread::Builder::new()
-            .name("store-follow".into())
-            .spawn(move || reader.run(&asked))?;
+        vital::thread("store-follow", move || reader.run(&asked))?;
         Ok(Self { asks, status })
     }
 
@@ -79,6 +78,14 @@ impl Follower {
     /// How old the mirror may be.
     pub fn lag(&self, now: Millis) -> Millis {
         now.saturating_sub(self.status.synced_at.load(Relaxed))
+    }
+}
+
+/// With no reader the mirror would miss revocations, so it has no grace then.
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.status.failing.store(true, Relaxed);
+        self.status.synced_at.store(0, Relaxed);
     }
 }
 

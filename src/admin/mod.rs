@@ -9,11 +9,11 @@ use http::Method;
 use pingora_proxy::Session;
 use serde_json::json;
 
-use crate::clock;
 use crate::proxy::App;
 use crate::proxy::reply::Reply;
 use crate::refusal::Refusal;
 use crate::telemetry::metrics::METRICS;
+use crate::{clock, vital};
 
 static OPENAPI: LazyLock<serde_json::Value> =
     LazyLock::new(|| serde_yaml::from_str(include_str!("openapi.yaml")).unwrap_or_default());
@@ -44,7 +44,9 @@ pub async fn serve(
 fn readiness(app: &App) -> Reply {
     let (follower, now) = (&app.gate.follower, clock::now());
     let (code, status) = match () {
-        () if !app.gate.is_fresh(now) || !app.gate.mirror.is_whole() => (503, "unavailable"),
+        () if vital::is_lost() || !app.gate.is_fresh(now) || !app.gate.mirror.is_whole() => {
+            (503, "unavailable")
+        }
         () if follower.is_failing() => (200, "degraded"),
         () => (200, "ok"),
     };

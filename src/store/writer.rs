@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
 use super::{Outcome, Result, Store, StoreError, Write};
-use crate::clock;
+use crate::{clock, vital};
 
 const QUEUE: usize = 10_000;
 const BATCH: usize = 500;
@@ -36,7 +36,7 @@ pub struct Writer(SyncSender<(Instant, Job)>);
 impl Writer {
     pub fn start(store: Box<dyn Store>) -> std::io::Result<Self> {
         let (jobs, queue) = mpsc::sync_channel(QUEUE);
-        std::thread::Builder::new().name("store-write".into()).spawn(move || run(store, &queue))?;
+        vital::thread("store-write", move || run(store, &queue))?;
         Ok(Self(jobs))
     }
 

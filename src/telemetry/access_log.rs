@@ -80,7 +80,7 @@ impl AccessLog {
         let log =
             Arc::new(Self { buffers, sink: Mutex::new(Sink { file, path, spare: Vec::new() }) });
         let shared = log.clone();
-        std::thread::Builder::new().name("access-log".into()).spawn(move || {
+        crate::vital::thread("access-log", move || {
             loop {
                 std::thread::sleep(FLUSH_EVERY);
                 shared.flush();

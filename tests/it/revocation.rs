@@ -171,3 +171,38 @@ fn a_copy_of_a_cleanly_stopped_sqlite_file_holds_the_last_revocation() {
     let copy = copy.started();
     assert_eq!([copy.status(&kept), copy.status(&revoked)], [200, 401]);
 }
+
+#[test]
+fn a_worker_that_loses_a_thread_is_replaced_and_is_not_ready_meanwhile() {
+    for (thread, fault, cure) in [
+        ("store-write", "CONFIG SET maxmemory 1", "CONFIG SET maxmemory 0"),
+        ("store-follow", "ACL SETUSER default -xrange", "ACL SETUSER default +xrange"),
+    ] {
+        let (redis, upstream) = (Redis::start(""), Upstream::ok());
+        let mut keyward =
+            Keyward::prepare(&format!("store: {}\n{}", redis.url(), route(&upstream.url(), "")));
+        keyward.binary = keyward.binary.with_file_name("examples/fragile");
+        keyward.env = vec![("PANIC_FILE", keyward.path("doomed").display().to_string())];
+        let keyward = keyward.started();
+        let grant = keyward.grant(&[]);
+        let auth = keyward.claim(&grant);
+        let first = keyward.workers();
+        let mut probe = Wire::connect(keyward.admin);
+        probe.send("GET /readyz HTTP/1.1\r\nHost: a\r\n");
+
+        keyward.write("doomed", thread);
+        redis.ask::<()>(fault);
+        if thread == "store-write" {
+            assert_eq!(keyward.post_to(&grant).status(), 503);
+        }
+        eventually("the panic", || !keyward.path("doomed").exists());
+        redis.ask::<()>(cure);
+        eventually("a new worker", || keyward.workers().iter().any(|pid| !first.contains(pid)));
+        assert_eq!(probe.send("\r\n").message().status(), 503);
+        assert_eq!(
+            [keyward.send("DELETE /token", &[&auth]).status(), keyward.status(&auth)],
+            [204, 401]
+        );
+        assert_eq!(keyward.metric("worker_crashes_total"), 1.0);
+    }
+}

@@ -125,10 +125,10 @@ impl Worker {
         )))
     }
 
-    /// Returns when the worker has died, or has begun to drain on a signal of its own.
+    /// Returns when the worker has died, or has begun to drain for a reason of its own.
     pub async fn gives_up(&mut self) -> String {
         match self.channel.receive::<FromWorker>().await {
-            Some(_) => "it was told to stop".into(),
+            Some(_) => "it was told to stop, or lost a thread".into(),
             None => self
                 .process
                 .wait()

@@ -31,7 +31,7 @@ use crate::proxy::App;
 use crate::proxy::watch::TICK;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::health::keep_probing;
-use crate::{Failure, Result};
+use crate::{Failure, Result, vital};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Stage {
@@ -86,6 +86,11 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
                 None => break,
             },
             _ = terminate.recv() => true,
+            // The supervisor replaces a worker that stops accepting unasked.
+            () = vital::lost(), if deadline.is_none() => {
+                log::error!("a thread has panicked; this worker finishes what it can, and exits");
+                true
+            }
             () = worker.acceptor.all_closed(), if deadline.is_some() => break,
             () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
                 log::warn!("the drain time is up; closing {} connections", METRICS.connections.get());
@@ -150,17 +155,17 @@ impl Worker {
                 if listener.is_tls { "https" } else { "http" },
             );
             log::info!("{role} listening on {scheme}://{}", listener.address);
-            listeners.spawn(acceptor.run(socket, listener, stages.clone()));
+            listeners.spawn(vital::task(acceptor.run(socket, listener, stages.clone())));
         }
-        tokio::spawn(app.gate.keep_settling());
-        tokio::spawn(app.gate.keep_sweeping(config.retention));
+        tokio::spawn(vital::task(app.gate.keep_settling()));
+        tokio::spawn(vital::task(app.gate.keep_sweeping(config.retention)));
         for upstream in config.routes.forwarding().map(|(_, forward)| &forward.upstream) {
             for (path, member) in upstream
                 .members
                 .iter()
                 .filter_map(|member| Some((upstream.health.path.as_ref()?, member)))
             {
-                tokio::spawn(keep_probing(upstream, member, path));
+                tokio::spawn(vital::task(keep_probing(upstream, member, path)));
             }
         }
         Ok(Self { app, acceptor, listeners, stage })

@@ -15,7 +15,7 @@ use tokio::sync::{oneshot, watch};
 use super::Stage;
 use super::turnstile::Turnstile;
 use crate::proxy::{App, Proxy};
-use crate::{Failure, Result};
+use crate::{Failure, Result, vital};
 
 /// Idle upstream connections that a thread keeps, so that a burst is not followed by redialling.
 const POOL_SIZE: usize = 4096;
@@ -59,7 +59,7 @@ pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<
             .enable_all()
             .build()?;
         let (stage, (started, thread)) = (stage.clone(), oneshot::channel());
-        std::thread::Builder::new().name(format!("proxy-{index}")).spawn(move || {
+        vital::thread(format!("proxy-{index}"), move || {
             let (never_shut_down, connections) = (watch::channel(false).1, 0.into());
             let thread = Thread {
                 app,

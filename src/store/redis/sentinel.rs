@@ -11,9 +11,9 @@ use parking_lot::{Condvar, Mutex};
 use redis::Connection;
 
 use super::link::{self, Address, Settings, TIMEOUT};
-use crate::runtime_dir;
 use crate::secret::Digest;
 use crate::store::{Result, StoreError};
+use crate::{runtime_dir, vital};
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
@@ -63,9 +63,7 @@ impl Sentinels {
         let noted = read_note(&file_name(settings));
         let watcher = Watcher { settings: settings.clone(), index: 0, connection: None };
         let weak = Arc::downgrade(&shared);
-        std::thread::Builder::new()
-            .name("store-sentinel".into())
-            .spawn(move || watcher.run(&weak))
+        vital::thread("store-sentinel", move || watcher.run(&weak))
             .map_err(|why| StoreError::Unavailable(why.to_string()))?;
         let mut primary = shared.primary.lock();
         shared.known.wait_while_for(&mut primary, |primary| primary.is_none(), FIRST_WAIT);
