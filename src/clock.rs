@@ -6,10 +6,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 pub type Millis = u64;
 
 /// Keeps every sum of a time and a span within what RFC 3339, SQLite and Lua hold exactly.
-const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
+pub const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
 
 /// The last instant that RFC 3339 can write.
-const END_OF_9999: Millis = 253_402_300_799_999;
+pub const END_OF_9999: Millis = 253_402_300_799_999;
 
 pub fn now() -> Millis {
     millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
@@ -32,9 +32,25 @@ pub fn rfc3339(time: Millis) -> String {
     humantime::format_rfc3339_seconds(system_time(time)).to_string()
 }
 
+/// The numbers of a span, each with its unit.
+fn terms(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let unit = text.find(char::is_alphabetic).unwrap_or(text.len());
+        let next = text[unit..].find(|char: char| char.is_ascii_digit());
+        let term;
+        (term, text) = text.split_at(next.map_or(text.len(), |next| unit + next));
+        (!term.is_empty()).then_some(term)
+    })
+}
+
 pub fn parse_span(text: &str) -> Result<Duration, &'static str> {
-    let span = humantime::parse_duration(text.trim())
-        .map_err(|_| "write a length of time with its unit, such as 500ms, 30s, 10m, 1h or 30d")?;
+    // A term at a time, because humantime panics when its own sum overflows.
+    let mut span = Duration::ZERO;
+    for term in terms(text.trim()) {
+        span = span.saturating_add(humantime::parse_duration(term).map_err(
+            |_| "write a length of time with its unit, such as 500ms, 30s, 10m, 1h or 30d",
+        )?);
+    }
     if span < Duration::from_millis(1) || span > LONGEST {
         return Err("write a length of time between 1ms and 100 years");
     }
@@ -56,13 +72,29 @@ mod tests {
     #[test]
     fn spans_need_a_unit_and_a_sane_size() {
         assert_eq!(parse_span("30d"), Ok(Duration::from_secs(30 * 86_400)));
-        for bad in ["30", "0s", "-1s", "", "101y", "99999999999999999999d"] {
+        assert_eq!(parse_span("1h30m 1.5 s"), Ok(Duration::from_millis(5_401_500)));
+        for bad in [
+            "30",
+            "0s",
+            "-1s",
+            "",
+            "101y",
+            "99999999999999999999d",
+            "18446744073709551615s 1000ms",
+            "584542046090y 7M 15d 17h 4m 4s 1000ms",
+            "1h 5",
+        ] {
             assert!(parse_span(bad).is_err(), "{bad}");
         }
     }
 
     proptest! {
         #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_sum_overflows(text in "((1844674407370955161[45]|1000|999999999|1\\.5|0\\.9{9,20}) ?(ns|ms|s|y) ?){1,4}") {
+            prop_assert!(parse_span(&text).ok().is_none_or(|span| span <= LONGEST));
+        }
 
         #[test]
         fn a_formatted_span_reads_back(count in 1u64..30_000, unit in 0usize..4) {

@@ -88,7 +88,9 @@ pub fn check_terms(grant: &LiveGrant, route: &Route, readings: &Readings) -> Res
 /// A new token of a grant, and its record. It ends no later than the grant does.
 fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
     let (secret, issued_at) = (Kind::Token.mint(), clock::now());
-    let expires_at = (issued_at + terms.token_ttl).min(terms.expires_at.unwrap_or(Millis::MAX));
+    let expires_at = issued_at
+        .saturating_add(terms.token_ttl)
+        .min(terms.expires_at.unwrap_or(clock::END_OF_9999));
     let token = Token { digest: secret.digest(), grant: grant.into(), issued_at, expires_at };
     (secret, token)
 }

@@ -116,3 +116,20 @@ fn an_application_can_manage_grants() {
     }
     assert_eq!(keyward.json(&["audit"])[0]["from"], "admin 127.0.0.1");
 }
+
+#[test]
+fn a_time_too_long_to_count_is_refused_and_stops_nothing() {
+    let keyward = Keyward::start(&route("http://127.0.0.1:1", ""));
+    let (id, long) = (keyward.grant(&[]).id, "18446744073709551615s 1000ms");
+    for (field, value) in
+        [("expires", long.into()), ("token_ttl", long.into()), ("rate", format!("1/{long}"))]
+    {
+        keyward
+            .api("POST /v1/grants", Some(json!({"client": "a", field: value})))
+            .is_refusal(400, "invalid_input");
+    }
+    keyward
+        .api(&format!("POST /v1/grants/{id}/rotate"), Some(json!({"overlap": long})))
+        .is_refusal(400, "invalid_input");
+    assert_eq!(keyward.api(&format!("DELETE /v1/grants/{id}"), None).status(), 200);
+}
