@@ -24,6 +24,7 @@ mod secret;
 mod server;
 mod store;
 mod telemetry;
+mod text;
 mod upstream;
 mod vital;
 

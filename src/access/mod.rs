@@ -10,6 +10,7 @@ pub mod presented;
 pub mod scope;
 mod throttle;
 mod upkeep;
+pub mod validate;
 pub mod views;
 
 use std::net::IpAddr;

@@ -3,12 +3,12 @@
 
 use serde::Deserialize;
 
-use super::scope::Rule;
+use super::validate;
 use super::views::*;
 use crate::clock::{self, Millis};
 use crate::route::Routes;
 use crate::secret::{self, Kind, Secret};
-use crate::store::{Grant, LARGEST_COUNT, Outcome, Page, Store, StoreError, Terms, Write};
+use crate::store::{Grant, Outcome, Page, Store, StoreError, Terms, Write};
 
 pub const DEFAULT_OVERLAP: &str = "1h";
 
@@ -80,53 +80,27 @@ fn span(input: &'static str, text: &str) -> Result<Millis> {
     }
 }
 
-fn count(input: &'static str, count: Option<u64>) -> Result<Option<u64>> {
-    match count {
-        None | Some(1..=LARGEST_COUNT) => Ok(count),
-        _ => Err(invalid(input)(format!("write a number from 1 to {LARGEST_COUNT}"))),
-    }
-}
-
 impl NewGrant {
     fn into_terms(self, routes: &Routes) -> Result<Terms> {
-        // Terminals and logs show the name, so it may not move the cursor or reverse the text.
-        let is_unfit = |char: char| {
-            char.is_control() || matches!(char, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-        };
-        let client = self.client.trim();
-        if !(1..=200).contains(&client.len())
-            || client.contains(is_unfit)
-            || secret::redact(client) != client
-        {
-            return Err(invalid("client")(
-                "write a name of 1 to 200 bytes, on one line, with no secret in it",
-            ));
-        }
-        if self.cmi5 && self.uses.is_some_and(|uses| uses != 1) {
-            return Err(invalid("uses")("a cmi5 fetch URL works once; leave this out"));
-        }
-        self.allow
-            .iter()
-            .try_for_each(|rule| Rule::parse(rule).map(drop))
-            .map_err(invalid("allow"))?;
         let created_at = clock::now();
-        Ok(Terms {
-            client: client.into(),
+        let lifetime = self.expires.map(|text| span("expires", &text)).transpose()?;
+        let terms = Terms {
+            client: self.client.trim().into(),
             routes: granted_routes(self.routes, routes)?,
             allow: self.allow,
-            uses: if self.cmi5 { Some(1) } else { count("uses", self.uses)? },
+            uses: self.uses.or(self.cmi5.then_some(1)),
             token_ttl: span("token_ttl", self.token_ttl.as_deref().unwrap_or("1h"))?,
-            max_tokens: count("max_tokens", self.max_tokens)?.unwrap_or(DEFAULT_MAX_TOKENS),
+            max_tokens: self.max_tokens.unwrap_or(DEFAULT_MAX_TOKENS),
             rate: self.rate.map(|text| text.parse()).transpose().map_err(invalid("rate"))?,
             quota: self.quota.map(|text| text.parse()).transpose().map_err(invalid("quota"))?,
             cmi5: self.cmi5,
             created_at,
-            expires_at: self
-                .expires
-                .map(|text| span("expires", &text))
-                .transpose()?
-                .map(|span| created_at + span),
-        })
+            expires_at: lifetime.map(|span| created_at + span),
+        };
+        validate::rule_limits(&terms.allow)
+            .and_then(|()| validate::terms(&terms))
+            .map_err(|(input, why)| OperationError::Invalid(input, why))?;
+        Ok(terms)
     }
 }
 

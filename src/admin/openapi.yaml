@@ -189,7 +189,7 @@ components:
         at: *time
         event:
           enum:
-            [created, claimed, issued, rotated, revoked, token_revoked,
+            [created, claimed, issued, rotated, revoked, token_revoked, imported,
              refused_spent, refused_expired, refused_revoked, refused_rotated]
         grant: *text
         client: *text

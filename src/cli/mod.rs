@@ -22,7 +22,7 @@ use crate::config::{Config, Files, Need};
 use crate::hooks::Hooks;
 use crate::server::{control, supervisor, worker};
 use crate::store::Store;
-use crate::{Result, telemetry};
+use crate::{Result, telemetry, text};
 
 pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
     let cli = Cli::parse();
@@ -87,7 +87,7 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
 }
 
 fn operate(config: &Config, act: impl FnOnce(&mut Operator) -> Result<()>) -> Result<()> {
-    let (store, from) = (&mut *open_store(config)?, format!("cli {}", user_name()));
+    let (store, from) = (&mut *open_store(config)?, operator_name());
     act(&mut Operator { store, routes: &config.routes, token_url: config.token_url(), from })
 }
 
@@ -96,11 +96,12 @@ fn default_config() -> PathBuf {
     if here.exists() || !packaged.with_file_name("").exists() { here } else { packaged }.into()
 }
 
-fn user_name() -> String {
+/// Who is acting, for the audit trail.
+fn operator_name() -> String {
     let by_sudo = std::env::var("SUDO_USER").ok().filter(|_| getuid().is_root());
-    by_sudo
-        .or_else(|| Some(User::from_uid(getuid()).ok()??.name))
-        .unwrap_or_else(|| getuid().to_string())
+    let name = by_sudo.or_else(|| Some(User::from_uid(getuid()).ok()??.name));
+    let name = name.filter(|name| name.len() <= 64 && !name.contains(text::is_unprintable));
+    format!("cli {}", name.unwrap_or_else(|| getuid().to_string()))
 }
 
 /// Opens the store, and stays its owner for the rest of the command.

@@ -6,9 +6,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::output::{self, remark};
+use crate::access::validate;
 use crate::config::Config;
-use crate::store::{Location, Record, archive};
-use crate::{Failure, Result};
+use crate::store::{AuditEntry, Location, Record, archive};
+use crate::{Failure, Result, clock};
 
 #[derive(Default, serde::Serialize)]
 struct Tally {
@@ -87,12 +88,22 @@ pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
 
 pub fn import(config: &Config, file: &Path, replace: bool, json: bool) -> Result<()> {
     let mut tally = Tally::default();
-    let records = match file == Path::new("-") {
-        true => archive::read(stdin().lock(), |record| tally.add(record))?,
-        false => archive::read(BufReader::new(File::open(file).map_err(about(file))?), |record| {
-            tally.add(record)
-        })?,
+    let accept = |record: &Record| {
+        tally.add(record);
+        validate::record(record).map_err(|(field, why)| format!("{field}: {why}"))
     };
+    let mut records = match file == Path::new("-") {
+        true => archive::read(stdin().lock(), accept)?,
+        false => archive::read(BufReader::new(File::open(file).map_err(about(file))?), accept)?,
+    };
+    records.push(Record::Audit(AuditEntry {
+        at: clock::now(),
+        event: "imported".into(),
+        grant: String::new(),
+        client: String::new(),
+        token: None,
+        from: super::operator_name(),
+    }));
     remark(format!("Read a sound archive of {}.", tally.words()));
     super::open_store(config)?.import(&records, replace)?;
     tally.report("Imported", json)

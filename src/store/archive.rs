@@ -11,8 +11,11 @@ use sha2::{Digest as _, Sha256};
 
 use super::{FORMAT, Record, Store, StoreError, to_json};
 
-/// Far above any record, and low enough that a file of another kind is refused at once.
-const LONGEST_LINE: u64 = 1 << 20;
+/// Low enough that a file of another kind is refused at once.
+const LONGEST_HEADER: u64 = 4096;
+
+/// Above any grant that a command line, at 6 MiB, can ever have made.
+const LONGEST_LINE: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ArchiveError {
@@ -22,6 +25,8 @@ pub enum ArchiveError {
     Newer(u32),
     #[error("the archive is damaged at line {0}: {1}")]
     Damaged(u64, &'static str),
+    #[error("the archive cannot be imported: line {0}: {1}")]
+    Invalid(u64, String),
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error(transparent)]
@@ -69,21 +74,24 @@ pub fn write(
 }
 
 pub fn begins_as_one(input: impl Read) -> bool {
-    Header::deserialize(&mut serde_json::Deserializer::from_reader(input.take(LONGEST_LINE)))
+    Header::deserialize(&mut serde_json::Deserializer::from_reader(input.take(LONGEST_HEADER)))
         .is_ok()
 }
 
+/// `accept` sees each record, and says what is wrong with one that it refuses.
 pub fn read(
     mut input: impl BufRead,
-    mut progress: impl FnMut(&Record),
+    mut accept: impl FnMut(&Record) -> Result<(), String>,
 ) -> Result<Vec<Record>, ArchiveError> {
     let (mut hash, mut records, mut grants) = (Sha256::new(), Vec::new(), HashSet::new());
+    let mut token_ids = HashSet::new();
     let (mut buffer, mut number) = (Vec::new(), 0);
     loop {
         number += 1;
         let damaged = |why| Err(ArchiveError::Damaged(number, why));
         buffer.clear();
-        let length = input.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut buffer)?;
+        let longest = if number == 1 { LONGEST_HEADER } else { LONGEST_LINE };
+        let length = input.by_ref().take(longest).read_until(b'\n', &mut buffer)?;
         let line = buffer.trim_ascii_end();
         if number == 1 {
             let header: Header = serde_json::from_slice(line).map_err(|_| ArchiveError::Foreign)?;
@@ -100,7 +108,12 @@ pub fn read(
                 Record::Token(token) if !grants.contains(&token.grant) => {
                     return damaged("a token has no grant");
                 }
-                _ => progress(&record),
+                Record::Token(token)
+                    if !token_ids.insert(token.digest.0.first_chunk::<8>().copied()) =>
+                {
+                    return damaged("a token is repeated");
+                }
+                _ => accept(&record).map_err(|why| ArchiveError::Invalid(number, why))?,
             }
             records.push(record);
         } else {
@@ -131,11 +144,11 @@ mod tests {
 
         #[test]
         fn any_cut_or_changed_byte_is_noticed(at in 0..FORMAT_1.len() - 1, byte in b'!'..=b'~') {
-            prop_assert!(read(FORMAT_1, |_| ()).is_ok_and(|records| !records.is_empty()));
-            prop_assert!(read(&FORMAT_1[..at], |_| ()).is_err());
+            prop_assert!(read(FORMAT_1, |_| Ok(())).is_ok_and(|records| !records.is_empty()));
+            prop_assert!(read(&FORMAT_1[..at], |_| Ok(())).is_err());
             let mut changed = FORMAT_1.to_vec();
             changed[at] = byte;
-            prop_assert_eq!(read(&changed[..], |_| ()).is_ok(), changed == FORMAT_1);
+            prop_assert_eq!(read(&changed[..], |_| Ok(())).is_ok(), changed == FORMAT_1);
         }
     }
 }

@@ -1,0 +1,105 @@
+//! What a grant's terms, and the other records of an archive, must be like to enter a store.
+
+use super::scope::Rule;
+use crate::clock::{self, END_OF_9999, Millis};
+use crate::route::pattern::is_name;
+use crate::secret;
+use crate::store::{AuditEntry, Grant, LARGEST_COUNT, Record, Terms};
+use crate::text::is_unprintable;
+
+/// Far more than a grant needs. Every node holds them, and tries them on each of its requests.
+const MOST_RULES: usize = 10_000;
+const MOST_RULE_BYTES: usize = 256 << 10;
+
+const LONGEST_NAME: usize = 200;
+
+/// The input that is wrong, and a remedy.
+pub type Invalid = (&'static str, String);
+
+fn ensure(holds: bool, input: &'static str, remedy: impl ToString) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err((input, remedy.to_string())) }
+}
+
+/// Terminals and logs show a name, so it may not move the cursor or reverse the text.
+fn is_line(text: &str) -> bool {
+    text.len() <= LONGEST_NAME && !text.contains(is_unprintable) && secret::redact(text) == text
+}
+
+fn count(input: &'static str, count: Option<u64>) -> Result<(), Invalid> {
+    let remedy = format_args!("write a number from 1 to {LARGEST_COUNT}");
+    ensure(matches!(count, None | Some(1..=LARGEST_COUNT)), input, remedy)
+}
+
+fn times(input: &'static str, times: &[Option<Millis>]) -> Result<(), Invalid> {
+    ensure(
+        times.iter().flatten().all(|time| *time <= END_OF_9999),
+        input,
+        "a time lies past the year 9999",
+    )
+}
+
+/// The limit on the rules of a new grant. An archive may hold older ones that are past it.
+pub fn rule_limits(rules: &[String]) -> Result<(), Invalid> {
+    let bytes: usize = rules.iter().map(String::len).sum();
+    let remedy =
+        format_args!("give at most {MOST_RULES} rules, of {} KiB in all", MOST_RULE_BYTES >> 10);
+    ensure(rules.len() <= MOST_RULES && bytes <= MOST_RULE_BYTES, "allow", remedy)
+}
+
+pub fn terms(terms: &Terms) -> Result<(), Invalid> {
+    ensure(
+        !terms.client.is_empty() && is_line(&terms.client),
+        "client",
+        "write a name of 1 to 200 bytes, on one line, with no secret in it",
+    )?;
+    ensure(
+        !terms.routes.is_empty() && terms.routes.iter().all(|name| is_name(name)),
+        "route",
+        "name one or more routes, each with letters, digits, _ and -",
+    )?;
+    terms
+        .allow
+        .iter()
+        .try_for_each(|rule| Rule::parse(rule).map(drop))
+        .map_err(|why| ("allow", why.into()))?;
+    ensure(
+        !terms.cmi5 || terms.uses == Some(1),
+        "uses",
+        "a cmi5 fetch URL works once; leave this out",
+    )?;
+    count("uses", terms.uses)?;
+    count("max_tokens", Some(terms.max_tokens))?;
+    ensure(
+        (1000..=clock::millis(clock::LONGEST)).contains(&terms.token_ttl),
+        "token_ttl",
+        "write a length of time between a second and 100 years",
+    )?;
+    times("expires", &[Some(terms.created_at), terms.expires_at])
+}
+
+fn grant(grant: &Grant) -> Result<(), Invalid> {
+    ensure(is_name(&grant.id) && is_line(&grant.id), "id", "it is not a grant's id")?;
+    ensure(grant.used <= LARGEST_COUNT, "used", "the count is too large")?;
+    times(
+        "grant",
+        &[grant.previous.map(|(_, until)| until), grant.revoked_at, grant.last_used_at],
+    )?;
+    terms(&grant.terms)
+}
+
+pub fn record(record: &Record) -> Result<(), Invalid> {
+    match record {
+        Record::Grant(own) => grant(own),
+        Record::Token(token) => times("token", &[Some(token.issued_at), Some(token.expires_at)]),
+        Record::Counter(counter) => {
+            ensure(!counter.key.contains(is_unprintable), "key", "it is not a counter's key")?;
+            ensure(counter.used <= LARGEST_COUNT, "used", "the count is too large")?;
+            times("counter", &[Some(counter.ends_at)])
+        }
+        Record::Audit(AuditEntry { at, event, grant, client, token, from }) => {
+            let mut texts = [event, grant, client, from].into_iter().chain(token);
+            ensure(texts.all(|text| is_line(text)), "audit", "a field is not one short line")?;
+            times("audit", &[Some(*at)])
+        }
+    }
+}
