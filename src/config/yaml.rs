@@ -2,7 +2,7 @@
 //!
 //! `0123`, `1e3`, `no` and `null` stay the text that was typed, which a password needs.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, Span};
@@ -10,11 +10,16 @@ use saphyr_parser::{Event, Parser, ScalarStyle, Span};
 /// Several times what the format needs. It bounds recursion, through aliases too.
 const DEEPEST: usize = 32;
 
+/// More than the largest file can hold. Without it, aliases could multiply the work of reading.
+const MOST_VALUES: usize = 4 << 20;
+
 pub struct Node {
     pub line: usize,
     pub value: Value,
     pub quoted: bool,
     depth: usize,
+    /// How many values it holds, with those of each alias counted again.
+    size: usize,
 }
 
 pub enum Value {
@@ -37,12 +42,17 @@ pub struct Entry {
 /// A line, and words that quote nothing from it.
 pub type SyntaxError = (usize, String);
 
+const TOO_MANY: &str = "the aliases here stand for too many values";
+
 const QUOTE: &str =
     "check the indentation (spaces, not tabs), and put a value with punctuation in 'single quotes'";
 
-struct Builder<'a, I> {
+struct Builder<I> {
     events: I,
-    lines: Vec<&'a str>,
+    /// By character, as the parser counts columns.
+    lines: Vec<Vec<char>>,
+    /// How many entries `<<` has gone through.
+    merged: usize,
     anchors: HashMap<usize, Rc<Node>>,
 }
 
@@ -73,7 +83,8 @@ pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
             }
         })
     });
-    let mut builder = Builder { events, lines: text.lines().collect(), anchors: HashMap::new() };
+    let lines = text.lines().map(|line| line.chars().collect()).collect();
+    let mut builder = Builder { events, lines, merged: 0, anchors: HashMap::new() };
     let mut root: Option<Rc<Node>> = None;
     loop {
         match builder.next()? {
@@ -101,7 +112,7 @@ impl Node {
     }
 }
 
-impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<'a, I> {
+impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> {
     fn next(&mut self) -> Result<(Event<'a>, Span), SyntaxError> {
         self.events
             .next()
@@ -129,7 +140,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<'a,
                 let clipped = plain && (anchor != 0 || self.has_tight_comment(span));
                 // The parser stands a tilde in for a value that was left out.
                 let omitted =
-                    plain && text == "~" && !self.rest_of_line(span.start).starts_with('~');
+                    plain && text == "~" && !self.rest_of_line(span.start).starts_with(&['~']);
                 (
                     Value::Text {
                         text: if omitted { String::new() } else { text.into() },
@@ -152,30 +163,34 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<'a,
             }
             _ => return Ok(None),
         };
-        let depth = 1 + match &value {
-            Value::Text { .. } => 0,
-            Value::List(items) => items.iter().map(|item| item.depth).max().unwrap_or(0),
-            Value::Map(entries) => entries.iter().map(|entry| entry.node.depth).max().unwrap_or(0),
+        let children: Vec<&Rc<Node>> = match &value {
+            Value::Text { .. } => Vec::new(),
+            Value::List(items) => items.iter().collect(),
+            Value::Map(entries) => entries.iter().map(|entry| &entry.node).collect(),
         };
+        let depth = 1 + children.iter().map(|child| child.depth).max().unwrap_or(0);
+        let size = 1 + children.iter().map(|child| child.size).sum::<usize>();
+        if size > MOST_VALUES {
+            return fail(TOO_MANY);
+        }
         if depth > DEEPEST {
             return fail("this is nested too deeply");
         }
-        let node = Rc::new(Node { line, value, quoted, depth });
+        let node = Rc::new(Node { line, value, quoted, depth, size });
         if anchor != 0 {
             self.anchors.insert(anchor, node.clone());
         }
         Ok(Some(node))
     }
 
-    fn rest_of_line(&self, at: saphyr_parser::Marker) -> &str {
-        let line = self.lines.get(at.line().wrapping_sub(1)).copied().unwrap_or_default();
-        line.char_indices().nth(at.col()).map_or("", |(index, _)| &line[index..])
+    fn rest_of_line(&self, at: saphyr_parser::Marker) -> &[char] {
+        let line = self.lines.get(at.line().wrapping_sub(1));
+        line.and_then(|line| line.get(at.col()..)).unwrap_or_default()
     }
 
     /// ` #x`, unlike ` # x`, is more likely the rest of a password than a comment.
     fn has_tight_comment(&self, span: Span) -> bool {
-        let comment = self.rest_of_line(span.end).strip_prefix(" #");
-        comment.is_some_and(|rest| rest.starts_with(|char: char| !char.is_whitespace()))
+        matches!(self.rest_of_line(span.end), [' ', '#', next, ..] if !next.is_whitespace())
     }
 
     fn entries(&mut self, level: usize) -> Result<Vec<Entry>, SyntaxError> {
@@ -194,13 +209,16 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<'a,
                 let Value::Map(inherited) = &source.value else {
                     return Err((key.line, "<< needs an alias of a mapping".into()));
                 };
+                self.merged += inherited.len();
+                if self.merged > MOST_VALUES {
+                    return Err((key.line, TOO_MANY.into()));
+                }
                 merged.extend(inherited.iter().cloned());
             }
         }
-        for entry in merged {
-            if !entries.iter().any(|own| own.key == entry.key) {
-                entries.push(entry);
-            }
+        if !merged.is_empty() {
+            let mut keys: HashSet<_> = entries.iter().map(|own| own.key.clone()).collect();
+            entries.extend(merged.into_iter().filter(|entry| keys.insert(entry.key.clone())));
         }
         Ok(entries)
     }
@@ -240,6 +258,13 @@ mod tests {
     fn deep_nesting_is_refused() {
         assert!(parse(&"[".repeat(100_000)).is_err());
         assert!(parse(&"- ".repeat(100_000)).is_err());
+    }
+
+    #[test]
+    fn aliases_cannot_multiply_without_bound() {
+        let level = |n: usize| format!("l{n}: &l{n} [{}]\n", format!("*l{}, ", n - 1).repeat(10));
+        let laughs = format!("l0: &l0 a\n{}", (1..9).map(level).collect::<String>());
+        assert_eq!(parse(&laughs).err(), Some((8, TOO_MANY.into())));
     }
 
     proptest! {
