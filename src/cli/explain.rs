@@ -190,7 +190,7 @@ fn show(explanation: &Explanation) -> Result<()> {
         explanation.detail
     ))?;
     if let Some(reading) = &explanation.reading {
-        print(format!("reading:  {}", reading.escape_debug()))?;
+        print(format!("reading:  {}", reading.replace('\n', "%0A")))?;
     }
     for request in &explanation.requests {
         print(format!("\n{} {}", request.method, request.url))?;

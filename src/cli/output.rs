@@ -5,10 +5,11 @@ use std::io::{ErrorKind, Write};
 use unicode_width::UnicodeWidthStr;
 
 use crate::Result;
+use crate::text::{escape, is_unprintable};
 
 /// Prints a line. A reader that has had enough, such as `head`, is no failure.
 pub fn print(text: impl std::fmt::Display) -> Result<()> {
-    match writeln!(std::io::stdout().lock(), "{text}") {
+    match writeln!(std::io::stdout().lock(), "{}", escape(&text.to_string())) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
@@ -16,7 +17,7 @@ pub fn print(text: impl std::fmt::Display) -> Result<()> {
 
 /// Says something to the person, outside what a script reads.
 pub fn remark(text: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stderr().lock(), "{text}");
+    let _ = writeln!(std::io::stderr().lock(), "{}", escape(&text.to_string()));
 }
 
 pub fn warn(warnings: &[String]) {
@@ -30,7 +31,7 @@ pub fn json(value: &impl serde::Serialize) -> Result<()> {
 /// Aligned columns. No cell can move the cursor or start a line.
 pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
     let rows: Vec<_> =
-        rows.into_iter().map(|row| row.map(|cell| cell.replace(char::is_control, " "))).collect();
+        rows.into_iter().map(|row| row.map(|cell| cell.replace(is_unprintable, " "))).collect();
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
     let line = |row: &[String; N]| {

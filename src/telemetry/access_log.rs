@@ -17,6 +17,7 @@ use serde::Serialize;
 
 use super::OncePerSecond;
 use super::metrics::METRICS;
+use crate::{text, vital};
 
 const FLUSH_EVERY: Duration = Duration::from_millis(50);
 const MOST_BUFFERED: usize = 8 << 20;
@@ -80,7 +81,7 @@ impl AccessLog {
         let log =
             Arc::new(Self { buffers, sink: Mutex::new(Sink { file, path, spare: Vec::new() }) });
         let shared = log.clone();
-        crate::vital::thread("access-log", move || {
+        vital::thread("access-log", move || {
             loop {
                 std::thread::sleep(FLUSH_EVERY);
                 shared.flush();
@@ -102,6 +103,11 @@ impl AccessLog {
         let fields = buffer.len();
         let _ = serde_json::to_writer(&mut *buffer, line);
         buffer[fields] = b',';
+        // JSON escapes only ASCII's control characters, and a terminal obeys others too.
+        if buffer[fields..].iter().fold(false, |found, byte| found | (*byte >= 0x7f)) {
+            let line = buffer.split_off(fields);
+            buffer.extend(text::escape(&String::from_utf8_lossy(&line)).bytes());
+        }
         buffer.push(b'\n');
     }
 

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::clock;
 use crate::secret::redact;
+use crate::text::escape;
 
 /// Lets only Keyward's own records through. Pingora, h2 and rustls quote requests and replies,
 /// secrets included, and Pingora does so even at the error level.
@@ -35,7 +36,8 @@ pub fn start_log() {
         .parse_filters(&filter)
         .format(|out, record| {
             let (time, text) = (clock::rfc3339(clock::now()), record.args().to_string());
-            writeln!(out, "{time} {:<5} [{}] {}", record.level(), std::process::id(), redact(&text))
+            let (level, pid) = (record.level(), std::process::id());
+            writeln!(out, "{time} {level:<5} [{pid}] {}", escape(&redact(&text)))
         })
         .build();
     let level = logger.filter();

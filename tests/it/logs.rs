@@ -95,3 +95,15 @@ fn a_log_file_survives_logrotate() {
         assert_has(&keyward.read("own.log.1"), &format!("before-{mode}"));
     }
 }
+
+#[test]
+fn no_control_character_is_raw_in_the_log_or_in_explain() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let path = "/extapi/é\u{9b}2J\u{85}\u{2028}\u{202e}";
+    keyward.send(&format!("GET {path}"), &[&auth]);
+    assert_eq!(keyward.logged("path", path)["status"], 200);
+    for shown in [keyward.read("access.log"), keyward.ok(&["explain", "GET", path])] {
+        assert_has(&shown, r"/é\u009b2J\u0085\u2028\u202e");
+    }
+}
