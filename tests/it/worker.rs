@@ -1,6 +1,8 @@
 //! What the worker does for speed.
 
+use std::io::Write;
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::harness::*;
 
@@ -35,4 +37,32 @@ fn the_allocator_keeps_huge_pages_whole_unless_the_operator_says_otherwise() {
         let (_, setting) = log.rsplit_once("option 'allow_thp': ").unwrap();
         assert_eq!(setting.split_whitespace().next(), Some(wanted), "{log}");
     }
+}
+
+#[test]
+fn beside_an_endless_fast_download_others_are_served_and_its_revocation_ends_it() {
+    let upstream = Upstream::start(|request, wire| {
+        if request.target() != "/v1/endless" {
+            return answer_ok(request, wire);
+        }
+        wire.send("HTTP/1.1 200 OK\r\nContent-Length: 40000000000\r\n\r\n");
+        while wire.tcp().write_all(&[b'.'; 1 << 16]).is_ok() {}
+    });
+    let (keyward, auth) =
+        Keyward::with_token(&format!("threads: 1\n{}", route(&upstream.url(), "")));
+    let mut download = keyward.open("GET /extapi/endless", &[&auth]);
+    let received = AtomicU64::new(0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while download.bytes(1 << 20).is_some() {
+                received.fetch_add(1, Relaxed);
+            }
+        });
+        eventually("the download", || received.load(Relaxed) > 10);
+        assert_eq!(
+            [keyward.status(&auth), keyward.send("DELETE /token", &[&auth]).status()],
+            [200, 204]
+        );
+    });
+    assert_eq!(keyward.logged("path", "/extapi/endless")["code"], "invalid_token");
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::OwnedFd;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::*};
 use std::time::Duration;
@@ -11,6 +12,7 @@ use tokio::sync::{Notify, watch};
 use tokio_rustls::TlsAcceptor;
 
 use super::threads::Thread;
+use super::time_slice::sliced;
 use super::{Stage, connection};
 use crate::config::Listener;
 use crate::proxy::watch::Client;
@@ -123,7 +125,7 @@ impl Acceptor {
         thread.runtime.spawn(async move {
             let _ticket = ticket;
             if let Ok(tcp) = tokio::net::TcpStream::from_std(tcp) {
-                connection::serve(thread, tcp, tls, client).await;
+                sliced(pin!(connection::serve(thread, tcp, tls, client))).await;
             }
         });
     }

@@ -1,5 +1,6 @@
 //! An HTTP/2 connection: each stream is a request with a task and a watch of its own.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use tokio::time::{sleep, timeout};
 use super::Stage;
 use super::connection::{DRAIN_IDLE, watched};
 use super::threads::Thread;
+use super::time_slice::sliced;
 use crate::proxy::watch::{Client, Phase, WATCH, Watch};
 
 /// Malformed streams that one connection is forgiven.
@@ -84,5 +86,5 @@ async fn request(thread: &'static Thread, session: HttpSession, client: Arc<Clie
     let watch = Watch::new(client, Phase::Local);
     let exchange =
         thread.proxy.process_new_http(ServerSession::new_http2(session), &thread.never_shut_down);
-    WATCH.scope(watch.clone(), watched(thread, &watch, exchange)).await;
+    sliced(pin!(WATCH.scope(watch.clone(), watched(thread, &watch, exchange)))).await;
 }

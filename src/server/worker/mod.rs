@@ -9,6 +9,7 @@ mod http1;
 mod http2;
 mod socket;
 mod threads;
+mod time_slice;
 mod turnstile;
 
 use std::os::fd::AsFd;
