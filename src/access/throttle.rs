@@ -1,7 +1,6 @@
 //! Limits that protect Keyward itself, and so need not be shared: issuing, and failed attempts.
 
 use std::hash::Hash;
-use std::net::{IpAddr, Ipv6Addr};
 
 use dashmap::DashMap;
 
@@ -41,13 +40,5 @@ impl<K: Hash + Eq> Throttle<K> {
 
     pub fn sweep(&self, now: Millis) {
         self.windows.retain(|_, (_, ends_at)| now < *ends_at);
-    }
-}
-
-/// One IPv6 subscriber holds a whole /64.
-pub fn subscriber(ip: IpAddr) -> IpAddr {
-    match ip {
-        IpAddr::V4(_) => ip,
-        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
     }
 }

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::sync::LazyLock;
 
 use http::Method;
+use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 use serde_json::json;
 
@@ -17,6 +18,11 @@ use crate::{clock, vital};
 
 static OPENAPI: LazyLock<serde_json::Value> =
     LazyLock::new(|| serde_yaml::from_str(include_str!("openapi.yaml")).unwrap_or_default());
+
+/// These are answered even past the limit on connections.
+pub fn is_health_check(head: &RequestHeader) -> bool {
+    matches!(head.uri.path(), "/healthz" | "/readyz")
+}
 
 pub async fn serve(
     app: &'static App,

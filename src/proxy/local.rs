@@ -6,6 +6,7 @@ use http::{Version, header};
 use pingora_proxy::Session;
 
 use super::decision::content_length;
+use super::watch::WATCH;
 use crate::refusal::Refusal;
 
 /// Tells a client that is waiting for leave to send its body to go ahead.
@@ -44,5 +45,8 @@ pub async fn read_body(
         }
         Ok(body)
     };
-    tokio::time::timeout(timeout, read).await.unwrap_or(Err(Refusal::CLIENT_TIMEOUT))
+    WATCH.with(|watch| watch.state().uploading = true);
+    let body = tokio::time::timeout(timeout, read).await.unwrap_or(Err(Refusal::CLIENT_TIMEOUT));
+    WATCH.with(|watch| watch.state().uploading = false);
+    body
 }

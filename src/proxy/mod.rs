@@ -77,7 +77,11 @@ impl ProxyHttp for Proxy {
         let (config, head) = (&self.0.config, session.req_header());
         exchange.begin(head);
         let mut destination = match &*exchange.watch.client {
-            client if client.surplus => Err(Refusal::OVERLOADED),
+            client if client.surplus && !(client.admin && admin::is_health_check(head)) => {
+                Err(Refusal::OVERLOADED)
+            }
+            // The connection was evicted as this request arrived.
+            _ if exchange.watch.state().verdict.is_some() => Err(Refusal::OVERLOADED),
             _ if session.as_http1().is_some_and(|h1| has_fragment(&h1.get_headers_raw_bytes())) => {
                 Err(Refusal::MALFORMED)
             }

@@ -231,6 +231,7 @@ impl Exchange {
     ) -> bool {
         let mut state = self.watch.state();
         (state.phase, state.upstream) = (Phase::Local, None);
+        state.uploading = false;
         if state.verdict.or(self.refusal).is_some() {
             return false;
         }

@@ -6,13 +6,15 @@
 
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nix::sys::socket::{Shutdown, SockaddrStorage, getsockname, shutdown};
 use parking_lot::{Mutex, MutexGuard};
+
+use tokio::sync::Notify;
 
 use super::App;
 use crate::config::Limits;
@@ -24,6 +26,9 @@ use crate::secret::Digest;
 /// How often a request in progress is looked at. With the feed's 250 ms, this ends a revoked
 /// stream within a second.
 pub const TICK: Duration = Duration::from_millis(400);
+
+/// An upload that has been silent for this long counts as half-sent.
+const STALLED: Duration = Duration::from_secs(1);
 
 tokio::task_local! {
     /// How the hooks find the watch of the request that they are running for.
@@ -38,6 +43,31 @@ pub struct Client {
     pub surplus: bool,
     /// The proxy thread that serves it.
     pub thread: usize,
+    /// The requests of an HTTP/2 connection, for as long as any of their reply is unsent.
+    streams: Mutex<Vec<Weak<Watch>>>,
+    /// Told when the connection has to make room for another.
+    pub eviction: Notify,
+}
+
+impl Client {
+    pub fn new(peer: Peer, admin: bool, surplus: bool, thread: usize) -> Arc<Self> {
+        Arc::new(Self {
+            peer,
+            admin,
+            surplus,
+            thread,
+            streams: Mutex::default(),
+            eviction: Notify::new(),
+        })
+    }
+
+    pub fn new_stream(self: &Arc<Self>) -> Arc<Watch> {
+        let watch = Watch::new(self.clone(), Phase::Local);
+        let mut streams = self.streams.lock();
+        streams.retain(|stream| stream.strong_count() > 0);
+        streams.push(Arc::downgrade(&watch));
+        watch
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -114,6 +144,20 @@ impl State {
         })
     }
 
+    /// Whether nothing is under way but a wait for the client to send, or to read a refusal.
+    fn waits_for_client(&self, grace: Duration, now: Instant) -> bool {
+        let quiet = now.saturating_duration_since(self.since);
+        match self.phase {
+            _ if self.queued => false,
+            Phase::Fresh | Phase::Idle => quiet >= grace,
+            Phase::Header => true,
+            Phase::Local => self.uploading || self.unread_by_client > 0,
+            Phase::Forwarding => {
+                self.uploading && !self.replied && self.unread_by_upstream == 0 && quiet >= STALLED
+            }
+        }
+    }
+
     /// Breaks the upstream connection, so that Pingora fails the request while the client can
     /// still be told why. Returns whether there was one.
     fn cut_upstream(&mut self) -> bool {
@@ -180,6 +224,21 @@ impl Watch {
     pub fn track(self: &Arc<Self>, chunk: Bytes, bound: Bound) -> Bytes {
         self.count_unread(bound, 1);
         Bytes::from_owner(InFlight(chunk, bound, self.clone()))
+    }
+
+    /// Ends this connection if it only waits for its client, and returns whether it did. One that is
+    /// between requests must have been quiet for `grace`.
+    pub fn evict_if_waiting(&self, grace: Duration, now: Instant) -> bool {
+        let streams = self.client.streams.lock();
+        let streams: Vec<_> = streams.iter().filter_map(Weak::upgrade).collect();
+        let all = [self].into_iter().chain(streams.iter().map(|stream| &**stream));
+        let mut states: Vec<_> = all.map(Watch::state).collect();
+        if !states.iter().all(|state| state.waits_for_client(grace, now)) {
+            return false;
+        }
+        states.iter_mut().for_each(|state| state.verdict = Some(Refusal::OVERLOADED));
+        self.client.eviction.notify_one();
+        true
     }
 
     /// When to look again; `None` if the request must be dropped now.

@@ -2,7 +2,7 @@
 //!
 //! What a request says about its own origin is believed only from a trusted proxy.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
@@ -83,6 +83,14 @@ impl Peer {
         if !prefix.is_empty() {
             head.set("X-Forwarded-Prefix", headers::value(prefix));
         }
+    }
+}
+
+/// What counts as one address. One IPv6 subscriber holds a whole /64.
+pub fn subscriber(ip: IpAddr) -> IpAddr {
+    match ip {
+        IpAddr::V4(_) => ip,
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
     }
 }
 

@@ -82,10 +82,10 @@ fn bodies_past_their_limit_are_refused() {
 
 #[test]
 fn past_the_connection_limit_clients_hear_503_and_the_admin_listener_still_answers() {
-    let upstream = Upstream::ok();
+    let upstream = Upstream::start(answer_streams);
     let (keyward, auth) = limited(&upstream, "connections: 3");
     eventually("no connection", || keyward.metric("connections") == 0.0);
-    let held: Vec<_> = (0..3).map(|_| Wire::connect(keyward.address)).collect();
+    let held: Vec<_> = (0..3).map(|_| keyward.open_events(&auth)).collect();
     assert_eq!(
         keyward
             .send("GET /extapi", &[&auth])

@@ -13,6 +13,7 @@ mod cors;
 mod credentials;
 mod echo;
 mod embedding;
+mod fairness;
 mod fetch;
 mod headers;
 mod limits;

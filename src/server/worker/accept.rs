@@ -4,18 +4,19 @@ use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::OwnedFd;
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::*};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio_rustls::TlsAcceptor;
 
+use super::admission::{Address, Admission, Place};
 use super::threads::Thread;
 use super::time_slice::sliced;
 use super::{Stage, connection};
 use crate::config::Listener;
-use crate::proxy::watch::Client;
+use crate::proxy::watch::{Client, Phase, Watch};
 use crate::route::forwarded::Peer;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
@@ -25,6 +26,9 @@ const SURPLUS: usize = 256;
 
 /// The admin listener has its own allowance, so that it answers when the proxy is full.
 const ADMIN_CONNECTIONS: usize = 256;
+
+/// Connections that are closed when descriptors run out, so that there are some for upstreams too.
+const ROOM_AT_ONCE: usize = 16;
 
 /// The most waiting connections that a worker still takes when it starts to drain.
 const LAST_CALL: usize = 4096;
@@ -38,34 +42,62 @@ impl ListeningSocket {
     }
 }
 
+/// The connections of the proxy's listeners, or of the admin listener.
+struct Group {
+    admission: Mutex<Admission>,
+    surplus: AtomicUsize,
+}
+
 pub struct Acceptor {
     threads: &'static [Thread],
-    /// Open connections: the proxy's, and the admin listener's.
-    open: [AtomicUsize; 2],
+    proxy: Group,
+    admin: Group,
+    open: AtomicUsize,
     closed: Notify,
 }
 
 /// Counts a connection for as long as it lives, even if its task panics.
-struct Ticket(&'static Acceptor, &'static Thread, bool);
+struct Ticket {
+    acceptor: &'static Acceptor,
+    thread: &'static Thread,
+    admin: bool,
+    /// `None` past the limit.
+    place: Option<Place>,
+}
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        let Self(acceptor, thread, admin) = *self;
-        thread.connections.fetch_sub(1, Relaxed);
-        METRICS.connections.sub((!admin).into());
-        if acceptor.open[usize::from(admin)].fetch_sub(1, AcqRel) == 1 {
-            acceptor.closed.notify_one();
+        let group = self.acceptor.group(self.admin);
+        match self.place {
+            Some(place) => group.admission.lock().remove(place),
+            None => drop(group.surplus.fetch_sub(1, Relaxed)),
+        }
+        self.thread.connections.fetch_sub(1, Relaxed);
+        METRICS.connections.sub((!self.admin).into());
+        if self.acceptor.open.fetch_sub(1, AcqRel) == 1 {
+            self.acceptor.closed.notify_one();
         }
     }
 }
 
 impl Acceptor {
-    pub fn new(threads: &'static [Thread]) -> &'static Self {
-        Box::leak(Box::new(Self { threads, open: <_>::default(), closed: Notify::new() }))
+    pub fn new(threads: &'static [Thread], limit: usize) -> &'static Self {
+        let group = |admission: Admission| Group { admission: admission.into(), surplus: 0.into() };
+        Box::leak(Box::new(Self {
+            threads,
+            proxy: group(Admission::new(limit)),
+            admin: group(Admission::new(ADMIN_CONNECTIONS).without_grace()),
+            open: 0.into(),
+            closed: Notify::new(),
+        }))
+    }
+
+    fn group(&self, admin: bool) -> &Group {
+        if admin { &self.admin } else { &self.proxy }
     }
 
     pub async fn all_closed(&self) {
-        while self.open.iter().any(|open| open.load(Acquire) > 0) {
+        while self.open.load(Acquire) > 0 {
             self.closed.notified().await;
         }
     }
@@ -90,7 +122,13 @@ impl Acceptor {
                     if COMPLAINT.is_due() {
                         log::error!("cannot accept on {}: {error}", listener.address);
                     }
-                    tokio::time::sleep(Duration::from_millis(20)).await;
+                    // File descriptors can run out before the limit is reached.
+                    let made_room = error.raw_os_error() == Some(nix::libc::EMFILE)
+                        && (0..ROOM_AT_ONCE)
+                            .filter(|_| self.proxy.admission.lock().evict(None))
+                            .count()
+                            > 0;
+                    tokio::time::sleep(Duration::from_millis(if made_room { 1 } else { 20 })).await;
                 }
             }
         }
@@ -110,22 +148,26 @@ impl Acceptor {
             .min_by_key(|(_, thread)| thread.connections.load(Relaxed));
         let Some((index, thread)) = least_busy else { return };
         let (config, admin) = (&thread.app.config, listener.admin);
-        let limit = if admin { ADMIN_CONNECTIONS } else { config.limits.connections };
-        let already = self.open[usize::from(admin)].fetch_add(1, AcqRel);
-        thread.connections.fetch_add(1, Relaxed);
-        METRICS.connections.add((!admin).into());
-        let ticket = Ticket(self, thread, admin);
-        if already >= limit + SURPLUS {
-            return;
-        }
         let peer =
             Peer::new(from.ip(), listener.address.port(), listener.is_tls, &config.trusted_proxies);
-        let client = Arc::new(Client { peer, admin, surplus: already >= limit, thread: index });
+        let group = self.group(admin);
+        let mut admission = group.admission.lock();
+        let surplus = !admission.has_room_for(Address::from(&peer));
+        let watch = Watch::new(Client::new(peer, admin, surplus, index), Phase::Fresh);
+        let place = (!surplus).then(|| admission.insert(watch.clone()));
+        drop(admission);
+        self.open.fetch_add(1, AcqRel);
+        thread.connections.fetch_add(1, Relaxed);
+        METRICS.connections.add((!admin).into());
+        let ticket = Ticket { acceptor: self, thread, admin, place };
+        if surplus && group.surplus.fetch_add(1, Relaxed) >= SURPLUS {
+            return;
+        }
         let tls = listener.tls.clone().map(TlsAcceptor::from);
         thread.runtime.spawn(async move {
             let _ticket = ticket;
             if let Ok(tcp) = tokio::net::TcpStream::from_std(tcp) {
-                sliced(pin!(connection::serve(thread, tcp, tls, client))).await;
+                sliced(pin!(connection::serve(thread, tcp, tls, watch))).await;
             }
         });
     }

@@ -16,7 +16,7 @@ use super::socket::{Returned, Socket, Transport};
 use super::threads::Thread;
 use super::{Stage, http1, http2};
 use crate::proxy::reply::Reply;
-use crate::proxy::watch::{Client, Phase, State, WATCH, Watch};
+use crate::proxy::watch::{Phase, State, WATCH, Watch};
 
 /// While draining, a connection is closed once it has been idle this long. A busy client sends
 /// its next request sooner, and is moved with `Connection: close` instead of losing it.
@@ -30,26 +30,40 @@ pub async fn serve(
     thread: &'static Thread,
     tcp: TcpStream,
     tls: Option<TlsAcceptor>,
-    client: Arc<Client>,
+    watch: Arc<Watch>,
 ) {
-    let watch = Watch::new(client.clone(), Phase::Fresh);
-    let Some(Some((transport, is_http2))) = Box::pin(watched(thread, &watch, open(tcp, tls))).await
-    else {
-        return;
-    };
+    let opened = Box::pin(unless_evicted(&watch, watched(thread, &watch, open(tcp, tls)))).await;
+    let Some(Some(Some((transport, is_http2)))) = opened else { return };
     let (stream, returned) =
         Socket::lend(transport, (!is_http2).then(|| watch.clone()), &thread.app.config.limits);
-    if is_http2 {
-        Box::pin(http2::serve(thread, stream, client)).await;
-        watch.state().phase = Phase::Local;
-    } else {
-        let finished = WATCH
-            .scope(watch.clone(), watched(thread, &watch, http1::serve(thread, stream, &watch)))
-            .await;
+    let served = if is_http2 {
+        let served = Box::pin(unless_evicted(&watch, http2::serve(thread, stream, &watch))).await;
         let mut state = watch.state();
-        state.broken |= finished.is_none() && state.replied;
+        state.phase = Phase::Local;
+        state.verdict = None;
+        served
+    } else {
+        let requests = watched(thread, &watch, http1::serve(thread, stream, &watch));
+        let finished = WATCH.scope(watch.clone(), unless_evicted(&watch, requests)).await;
+        let mut state = watch.state();
+        state.broken |= finished.flatten().is_none() && state.replied;
+        finished.map(drop)
+    };
+    let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, returned)));
+    match served {
+        Some(()) => drop(closing.await),
+        // Its place has been given away, so it gets one try at its refusal and no wait.
+        None => drop(timeout(Duration::ZERO, closing).await),
     }
-    Box::pin(close(thread, &watch, returned)).await;
+}
+
+/// `None` if the connection has to make room for another before `work` is done.
+async fn unless_evicted<T>(watch: &Watch, work: impl Future<Output = T>) -> Option<T> {
+    tokio::select! {
+        biased;
+        () = watch.client.eviction.notified() => None,
+        done = work => Some(done),
+    }
 }
 
 /// The transport, and whether it speaks HTTP/2.
@@ -134,6 +148,7 @@ async fn close(thread: &Thread, watch: &Watch, returned: Returned) {
     let finish = async {
         transport.write_all(&unsent).await?;
         transport.shutdown().await?;
+        watch.state().phase = Phase::Idle;
         let mut discarded = vec![0; 16 << 10];
         while !was_idle && !broken && timeout(LINGER.0, transport.read(&mut discarded)).await?? > 0
         {

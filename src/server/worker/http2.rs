@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pingora_core::apps::HttpServerApp;
 use pingora_core::protocols::http::ServerSession;
@@ -17,7 +17,7 @@ use super::Stage;
 use super::connection::{DRAIN_IDLE, watched};
 use super::threads::Thread;
 use super::time_slice::sliced;
-use crate::proxy::watch::{Client, Phase, WATCH, Watch};
+use crate::proxy::watch::{WATCH, Watch};
 
 /// Malformed streams that one connection is forgiven.
 const MOST_REJECTED: usize = 32;
@@ -29,7 +29,8 @@ const LAST_WAIT: Duration = Duration::from_secs(5);
 const STREAM_WINDOW: u32 = 512 << 10;
 const CONNECTION_WINDOW: u32 = 2 << 20;
 
-pub async fn serve(thread: &'static Thread, stream: Stream, client: Arc<Client>) {
+pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
+    let client = &watch.client;
     let limits = &thread.app.config.limits;
     let mut options = default_h2_options();
     // Above Keyward's own limits, whose refusals say more than the library's bare 431.
@@ -51,7 +52,8 @@ pub async fn serve(thread: &'static Thread, stream: Stream, client: Arc<Client>)
         let go_away = tokio::select! {
             accepted = next => match accepted {
                 Ok(Some(H2Accept::Session(session))) => {
-                    streams.spawn(request(thread, session, client.clone()));
+                    streams.spawn(request(thread, session, client.new_stream()));
+                    watch.state().since = Instant::now();
                     patience = limits.keepalive;
                     client.surplus
                 }
@@ -82,8 +84,7 @@ pub async fn serve(thread: &'static Thread, stream: Stream, client: Arc<Client>)
 }
 
 /// Streams skip the turnstile: a client that resets them could queue any number there.
-async fn request(thread: &'static Thread, session: HttpSession, client: Arc<Client>) {
-    let watch = Watch::new(client, Phase::Local);
+async fn request(thread: &'static Thread, session: HttpSession, watch: Arc<Watch>) {
     let exchange =
         thread.proxy.process_new_http(ServerSession::new_http2(session), &thread.never_shut_down);
     sliced(pin!(WATCH.scope(watch.clone(), watched(thread, &watch, exchange)))).await;

@@ -4,6 +4,7 @@
 //! would drop requests at a restart, and bounds neither headers nor connections.
 
 mod accept;
+mod admission;
 mod connection;
 mod http1;
 mod http2;
@@ -141,7 +142,8 @@ impl Worker {
         }
         let app = App::open(config, hooks)?;
         let (config, (stage, stages)) = (&app.config, watch::channel(Stage::Serving));
-        let acceptor = Acceptor::new(threads::start(app, &stages).await?);
+        let acceptor =
+            Acceptor::new(threads::start(app, &stages).await?, config.limits.connections);
 
         // Nothing can fail from here on, so a worker that has accepted a connection will serve it.
         let (drain, start_timeout, warnings) =

@@ -94,6 +94,15 @@ impl Wire {
         Self::new(TcpStream::connect(address).unwrap())
     }
 
+    /// From the loopback address that ends in `last_byte`.
+    pub fn connect_from(last_byte: u8, address: SocketAddr) -> Self {
+        let socket =
+            socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::from(([127, 0, 0, last_byte], 0)).into()).unwrap();
+        socket.connect(&address.into()).unwrap();
+        Self::new(socket.into())
+    }
+
     pub fn tcp(&self) -> &TcpStream {
         self.0.get_ref()
     }
