@@ -113,8 +113,19 @@ impl Explainer<'_> {
         let members = plan.forward.upstream.members.iter().map(|member| {
             let mut out = head.clone();
             let Plan { forward, readings, .. } = plan;
-            Call { config, hooks, peer, request, readings, request_id, forward, member, stamp }
-                .request(&mut out)?;
+            Call {
+                config,
+                hooks,
+                peer,
+                request,
+                readings,
+                request_id,
+                forward,
+                member,
+                stamp,
+                range_to_the_end: false,
+            }
+            .request(&mut out)?;
             let text = |bytes: &[u8]| redact(&String::from_utf8_lossy(bytes)).into_owned();
             let shown = |value: &HeaderValue| text(value.as_bytes());
             Ok(UpstreamRequest {

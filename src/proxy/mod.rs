@@ -171,6 +171,9 @@ impl ProxyHttp for Proxy {
         reply: &mut ResponseHeader,
         exchange: &mut Exchange,
     ) -> Result<()> {
+        if exchange.asks_again(session, reply) {
+            return Err(Error::new_up(ErrorType::HTTPStatus(reply.status.as_u16())));
+        }
         let rewritten = exchange.reply_head(session, reply);
         exchange.raise(rewritten)
     }

@@ -28,6 +28,9 @@ pub struct Relay {
     pub choice: Option<Choice>,
     pub answered_at: Option<Instant>,
     pub asked: Asked,
+    pub range_to_the_end: bool,
+    /// Set when a reply is passed over, so that the request is sent again.
+    pub asks_again: bool,
     pub filters: BodyFilters,
     failed: Vec<Choice>,
     /// Why the last attempt failed.
@@ -60,6 +63,8 @@ impl Relay {
             choice: None,
             answered_at: None,
             asked: Asked::Whole,
+            range_to_the_end: false,
+            asks_again: false,
             filters: BodyFilters::default(),
             failed: Vec::new(),
             failure: Refusal::UPSTREAM_FAILED,

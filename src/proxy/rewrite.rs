@@ -33,6 +33,8 @@ pub struct Call<'a> {
     pub forward: &'a Forward,
     pub member: &'a Member,
     pub stamp: &'a Stamp,
+    /// Whether the upstream has refused the end of a widened range.
+    pub range_to_the_end: bool,
 }
 
 pub fn is_websocket(sent: &RequestHeader) -> bool {
@@ -151,7 +153,8 @@ impl Call<'_> {
         }
         let mut asked = Asked::Whole;
         if let Some(needles) = &self.stamp.needles {
-            asked = range::widen(out, is_download(sent), needles.reach() as u64);
+            asked =
+                range::widen(out, is_download(sent), needles.reach() as u64, self.range_to_the_end);
             echo::narrow_offers(out, asked == Asked::Whole);
         }
         if self.forward.json_links {

@@ -22,7 +22,7 @@ use crate::refusal::Refusal;
 use crate::route::headers::{Head, media_type};
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
-use crate::upstream::echo::{self, Withheld};
+use crate::upstream::echo::{self, Withheld, range};
 
 const CREDENTIAL_REFUSED: &str = "credential_refused";
 
@@ -96,6 +96,7 @@ impl Exchange {
             forward: relay.permit.forward(),
             member: relay.member(),
             stamp: &relay.stamp,
+            range_to_the_end: relay.range_to_the_end,
         })
     }
 
@@ -132,6 +133,17 @@ impl Exchange {
             self.watch.state().uploading = false;
         }
         Ok(())
+    }
+
+    /// Whether `reply` is to be passed over, and the request sent again in another form.
+    pub(super) fn asks_again(&mut self, session: &Session, reply: &ResponseHeader) -> bool {
+        self.relay().is_ok_and(|relay| {
+            relay.asks_again = !relay.range_to_the_end
+                && range::refuses_margin(&relay.asked, reply)
+                && !session.retry_buffer_truncated();
+            relay.range_to_the_end |= relay.asks_again;
+            relay.asks_again
+        })
     }
 
     pub(super) fn reply_head(
@@ -238,7 +250,9 @@ impl Exchange {
         drop(state);
         let harmless = self.relay().is_ok_and(|relay| relay.plan.readings.is_safe());
         let attempt = Attempt { reused, harmless, repeatable: !session.retry_buffer_truncated() };
-        self.relay().is_ok_and(|relay| relay.broke_off(error, attempt))
+        self.relay().is_ok_and(|relay| {
+            std::mem::take(&mut relay.asks_again) || relay.broke_off(error, attempt)
+        })
     }
 
     fn withhold(&self, why: Withheld) -> Refusal {

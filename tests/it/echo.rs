@@ -179,6 +179,9 @@ fn ranged(content: Vec<u8>) -> Upstream {
             return wire.reply(200, &[], &content);
         };
         let end = content.len() - 1;
+        if request.target() == "/v1/strict" && last.parse().is_ok_and(|last: usize| last > end) {
+            return wire.reply(416, &[], "past the end");
+        }
         let (first, last) = match first.parse::<usize>() {
             Ok(first) => (first, last.parse().unwrap_or(end).min(end)),
             Err(_) => (content.len().saturating_sub(last.parse().unwrap()), end),
@@ -203,6 +206,8 @@ fn an_echo_cannot_be_put_together_from_ranges() {
         halves.map(|half| half.text().replace('.', "")),
         [10, 9, 9].map(|count| "*".repeat(count))
     );
+    let strict = keyward.send("GET /extapi/strict", &[&auth, "Range: bytes=18000-18001"]);
+    assert_eq!((strict.status(), &*strict.text()), (206, ".."));
     let several = get("Range: bytes=9000-9003, 9005-9008");
     assert_has(several.header("content-type").unwrap(), "multipart/byteranges; boundary=");
     assert_has(

@@ -64,7 +64,7 @@ fn parse(list: &str) -> Option<Vec<Spec>> {
 }
 
 /// One range that holds all of `specs` and their margins.
-fn spanning(specs: &[Spec], margin: u64) -> String {
+fn spanning(specs: &[Spec], margin: u64, to_the_end: bool) -> String {
     // Many servers read these as signed numbers.
     let wider = |number: u64| number.saturating_add(margin).min(i64::MAX as u64);
     let (mut first, mut last, mut suffix) = (None::<u64>, Some(0), None::<u64>);
@@ -78,15 +78,18 @@ fn spanning(specs: &[Spec], margin: u64) -> String {
         }
     }
     match (first.map(|first| first.saturating_sub(margin)), last, suffix) {
-        (None, _, Some(count)) => format!("bytes=-{}", wider(count)),
-        (Some(first), Some(last), None) => format!("bytes={first}-{}", wider(last).max(first)),
-        (Some(first), None, None) => format!("bytes={first}-"),
+        (None, _, Some(count)) if !to_the_end => format!("bytes=-{}", wider(count)),
+        (Some(first), Some(last), None) if !to_the_end => {
+            format!("bytes={first}-{}", wider(last).max(first))
+        }
+        (Some(first), _, None) => format!("bytes={first}-"),
         _ => "bytes=0-".into(),
     }
 }
 
 /// Adds the margins to a request's range, if it `is_download`. Elsewhere a range may say where to write.
-pub fn widen(request: &mut impl Head, is_download: bool, margin: u64) -> Asked {
+/// `to_the_end` is for a server that has refused a range which ends past its body.
+pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, to_the_end: bool) -> Asked {
     let names_range = |name: &HeaderName| {
         name.as_str().contains("range") && name != header::IF_RANGE && name != header::CONTENT_RANGE
     };
@@ -107,7 +110,7 @@ pub fn widen(request: &mut impl Head, is_download: bool, margin: u64) -> Asked {
             || other.as_str().starts_with("x-ms-range-get-content-")
     });
     let Some(specs) = specs else { return Asked::Other };
-    let wider = headers::value(spanning(&specs, margin));
+    let wider = headers::value(spanning(&specs, margin, to_the_end));
     match name == header::RANGE {
         true => request.set("Range", wider),
         false => request.set(name, wider),
@@ -124,6 +127,13 @@ fn content_range(reply: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> {
     let range = number(first)?..number(last)?.checked_add(1)?;
     let total = number(total);
     (!range.is_empty() && total.is_none_or(|total| range.end <= total)).then_some((range, total))
+}
+
+/// Whether a 416 may be due to the margin alone. RFC 9110 has a server cut such a range short.
+pub fn refuses_margin(asked: &Asked, reply: &ResponseHeader) -> bool {
+    let is_open = |spec: &Spec| matches!(spec, Spec::From(_, None));
+    reply.status == StatusCode::RANGE_NOT_SATISFIABLE
+        && matches!(asked, Asked::Bytes(specs) if !specs.iter().any(is_open))
 }
 
 /// Whether a reply's body is all that the resource has.
@@ -285,7 +295,7 @@ mod tests {
     fn widened(range: &str) -> (Asked, Option<String>) {
         let mut request = RequestHeader::build("GET", b"/", None).unwrap();
         request.set("Range", range.parse().unwrap());
-        let asked = widen(&mut request, true, MARGIN);
+        let asked = widen(&mut request, true, MARGIN, false);
         (asked, request.headers.get("range").map(|value| value.to_str().unwrap().into()))
     }
 
