@@ -79,8 +79,8 @@ class Keyward:
         command = [BINARY, "-c", self.config, "grant", "create", "interop", "--json"]
         return json.loads(subprocess.check_output([*command, *self.routes, *flags]))
 
-    def token(self):
-        return requests.post(self.grant()["url"]).json()["access_token"]
+    def token(self, *flags):
+        return requests.post(self.grant(*flags)["url"]).json()["access_token"]
 
 
 @pytest.fixture
