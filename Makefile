@@ -1,7 +1,7 @@
 # Each target installs what it is missing, and says so.
 VENV := target/venv/bin
 
-.PHONY: demo test interop lint bench deb toolchain release
+.PHONY: demo test interop lint fuzz bench deb toolchain release
 
 demo: toolchain
 	@scripts/need curl
@@ -12,7 +12,7 @@ test: toolchain
 	cargo test --locked
 
 interop: toolchain $(VENV)/pytest interop/node_modules
-	@scripts/need chromium
+	@scripts/need chromium nginx
 	cargo build --locked
 	$(VENV)/pytest interop
 
@@ -26,6 +26,10 @@ lint: toolchain $(VENV)/pytest interop/node_modules
 	luacheck --quiet src benches
 	promtool check rules deploy/alerts.yml
 	systemd-analyze security --offline=true --threshold=15 deploy/keyward.service >/dev/null
+
+# Ten minutes for each parser and scanner; `make fuzz ONLY=guard` runs one.
+fuzz: toolchain
+	scripts/fuzz $(ONLY)
 
 # `make bench ONLY=table` runs one part; `python3 -m benches.load --help` lists them.
 bench: release

@@ -15,6 +15,9 @@ mod cli;
 mod clock;
 mod config;
 mod failure;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod hooks;
 mod proxy;
 mod refusal;
