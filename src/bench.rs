@@ -8,7 +8,8 @@ use crate::access::mirror::Mirror;
 use crate::access::{check_terms, presented};
 use crate::clock;
 use crate::config::{Config, Files, Need};
-use crate::proxy::decision::{self, Destination, Matched};
+use crate::proxy::decision;
+use crate::proxy::decision::{Destination, Matched};
 use crate::upstream::echo::Needles;
 
 pub struct Decider {

@@ -66,8 +66,9 @@ pub fn format_span(span: Millis) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     #[test]
     fn spans_need_a_unit_and_a_sane_size() {

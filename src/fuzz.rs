@@ -14,14 +14,15 @@ use sha2::Digest;
 use crate::access::scope::Scope;
 use crate::access::validate;
 use crate::config::{Config, Files, Need};
-use crate::proxy::decision::{self, Destination, Matched};
-use crate::route::headers::{self, Head, Name};
+use crate::message::headers::{Head, Name};
+use crate::message::origin::Origin;
+use crate::message::target::{Target, below, decode};
+use crate::message::{headers, path, request};
+use crate::proxy::decision;
+use crate::proxy::decision::{Destination, Matched};
 use crate::route::json_links::JsonLinks;
 use crate::route::links::Links;
-use crate::route::origin::Origin;
-use crate::route::path;
 use crate::route::pattern::Pattern;
-use crate::route::target::{Target, below, decode};
 use crate::route::template::{Fields, Template};
 use crate::store::archive;
 use crate::upstream::echo::{BodyGuard, Needles, parts, range};
@@ -125,7 +126,7 @@ fn templates(input: &[u8]) -> Option<()> {
     let pattern = Pattern::parse(pattern).ok()?;
     let template = Template::parse(&format!("/base/{template}"), &pattern).ok()?;
     let head = RequestHeader::build("GET", sent.as_bytes(), None).ok()?;
-    let sent = decision::sent_target(&head);
+    let sent = request::sent_target(&head);
     if sent.path.starts_with(b"/")
         && pattern.matches(sent.path)
         && path::is_safe(sent.path)

@@ -8,9 +8,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use crate::access::mirror::LiveGrant;
+use crate::message::headers::{Head, Name};
+use crate::message::target::Target;
 use crate::refusal::Refusal;
-use crate::route::headers::{Head, Name};
-use crate::route::target::Target;
 use crate::route::{Route, pattern};
 
 /// Changes what Keyward does with the requests that it forwards. Pass it to [`main_with`].

@@ -19,6 +19,7 @@ mod failure;
 #[doc(hidden)]
 pub mod fuzz;
 mod hooks;
+mod message;
 mod proxy;
 mod refusal;
 mod route;

@@ -4,18 +4,19 @@
 //! one read at a time, and each is answered by a read that began after it asked.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
 use super::mirror::Mirror;
-use crate::clock::{self, Millis};
+use crate::clock::Millis;
 use crate::refusal::Refusal;
-use crate::store::{self, Cursor, Feed, Store};
+use crate::store::{Cursor, Feed, Store};
 use crate::telemetry::metrics::METRICS;
-use crate::vital;
+use crate::{clock, store, vital};
 
 /// Leaves most of the 250 ms in which a revocation must take hold for the read itself.
 const POLL: Duration = Duration::from_millis(100);

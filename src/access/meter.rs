@@ -3,11 +3,13 @@
 //! A call is counted in the store before it is admitted, so a limit is never passed. Under heavy
 //! traffic a large limit is counted a batch ahead, and what is left of a batch is given back.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use crate::clock::{self, Millis};
+use crate::clock;
+use crate::clock::Millis;
 use crate::refusal::Refusal;
 use crate::store::{Limit, Outcome, Write, Writer};
 

@@ -4,7 +4,8 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
+use std::sync::atomic::Ordering::*;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
@@ -13,7 +14,8 @@ use super::meter::{Kind, Meter};
 use super::scope::Scope;
 use crate::clock::Millis;
 use crate::secret::Digest;
-use crate::store::{self, Change, Cursor, Grant, Record, Store, Terms, Token};
+use crate::store;
+use crate::store::{Change, Cursor, Grant, Record, Store, Terms, Token};
 
 /// A grant as the request path needs it.
 pub struct LiveGrant {

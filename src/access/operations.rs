@@ -5,10 +5,11 @@ use serde::Deserialize;
 
 use super::validate;
 use super::views::*;
-use crate::clock::{self, Millis};
+use crate::clock::Millis;
 use crate::route::Routes;
-use crate::secret::{self, Kind, Secret};
+use crate::secret::{Kind, Secret};
 use crate::store::{Grant, Outcome, Page, Store, StoreError, Terms, Write};
+use crate::{clock, secret};
 
 pub const DEFAULT_OVERLAP: &str = "1h";
 

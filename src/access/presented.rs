@@ -4,9 +4,10 @@ use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use http::header::{AUTHORIZATION, HeaderMap, HeaderName, REFERER};
 
+use crate::message::headers::Head;
 use crate::refusal::Refusal;
-use crate::route::headers::Head;
-use crate::secret::{self, Digest, Kind};
+use crate::secret;
+use crate::secret::{Digest, Kind};
 
 static AUTH_TOKEN: HeaderName = HeaderName::from_static("auth-token");
 
@@ -72,8 +73,9 @@ pub fn remove(head: &mut impl Head) {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     proptest! {
         #![proptest_config(crate::seeded())]

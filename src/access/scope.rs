@@ -7,10 +7,10 @@ use std::borrow::Cow;
 
 use http::Method;
 
+use crate::message::path;
+use crate::message::target::{decode, segments};
 use crate::refusal::Refusal;
-use crate::route::path;
 use crate::route::readings::{Denial, Readings, denial};
-use crate::route::target::{decode, segments};
 
 /// A path with stars in it.
 #[derive(Debug)]
@@ -160,10 +160,12 @@ impl Scope {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::route::path::tests::{hostile_path, resolve};
-    use crate::route::{overrides, target::Target};
     use proptest::prelude::*;
+
+    use super::*;
+    use crate::message::path::tests::{hostile_path, resolve};
+    use crate::message::target::Target;
+    use crate::route::overrides;
 
     fn allows(rule: &str, request: &str) -> bool {
         let (method, target) = request.split_once(' ').unwrap();

@@ -4,7 +4,8 @@ use std::hash::Hash;
 
 use dashmap::DashMap;
 
-use crate::clock::{self, Millis};
+use crate::clock;
+use crate::clock::Millis;
 use crate::store::Limit;
 
 /// Bounds memory against a flood from many addresses. Those beyond it go uncounted.

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 
 use super::Gate;
 use super::mirror::LiveGrant;
-use crate::clock::{self, Millis};
+use crate::clock;
+use crate::clock::Millis;
 use crate::store::{Outcome, Write};
 
 const SETTLE_EVERY: Duration = Duration::from_secs(1);

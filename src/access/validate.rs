@@ -1,11 +1,11 @@
 //! What a grant's terms, and the other records of an archive, must be like to enter a store.
 
 use super::scope::Rule;
-use crate::clock::{self, END_OF_9999, Millis};
+use crate::clock::{END_OF_9999, Millis};
 use crate::route::pattern::is_name;
-use crate::secret;
 use crate::store::{AuditEntry, Grant, LARGEST_COUNT, Record, Terms};
 use crate::text::is_unprintable;
+use crate::{clock, secret};
 
 /// Far more than a grant needs. Every node holds them, and tries them on each of its requests.
 const MOST_RULES: usize = 10_000;

@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-use crate::clock::{self, Millis, rfc3339};
+use crate::clock;
+use crate::clock::{Millis, rfc3339};
 use crate::store::{AuditEntry, Ended, Grant, Limit, Token};
 
 #[derive(Serialize)]

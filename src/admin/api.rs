@@ -12,10 +12,10 @@ use subtle::ConstantTimeEq;
 
 use crate::access::operations::{DEFAULT_OVERLAP, OperationError, Operator};
 use crate::access::presented::after_scheme;
-use crate::proxy::reply::Reply;
+use crate::message::query;
+use crate::message::reply::Reply;
 use crate::proxy::{App, local};
 use crate::refusal::Refusal;
-use crate::route::query;
 use crate::secret::{Digest, redact};
 use crate::telemetry::metrics::METRICS;
 

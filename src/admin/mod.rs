@@ -10,8 +10,8 @@ use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 use serde_json::json;
 
+use crate::message::reply::Reply;
 use crate::proxy::App;
-use crate::proxy::reply::Reply;
 use crate::refusal::Refusal;
 use crate::telemetry::metrics::METRICS;
 use crate::{clock, vital};

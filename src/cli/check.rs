@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 
 use serde::Serialize;
 
-use super::output::{self, print, titled};
+use super::output;
+use super::output::{print, titled};
 use crate::config::Config;
 use crate::route::{Forward, Route};
-use crate::store::{self, Location, Store};
+use crate::store::{Location, Store};
 use crate::upstream::Member;
 use crate::upstream::call::CallError;
-use crate::{Failure, Result, clock};
+use crate::{Failure, Result, clock, store};
 
 /// A slower answer than this is worth a look, whatever the route's own timeouts allow.
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);

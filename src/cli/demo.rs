@@ -12,8 +12,8 @@ use super::output::print;
 use crate::Result;
 use crate::access::operations::{NewGrant, Operator};
 use crate::config::{Config, Files, Need};
-use crate::proxy::reply::Reply;
-use crate::route::headers::Head;
+use crate::message::headers::Head;
+use crate::message::reply::Reply;
 use crate::server::supervisor;
 use crate::upstream::credential::basic;
 

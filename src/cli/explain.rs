@@ -5,17 +5,21 @@ use pingora_http::RequestHeader;
 use serde::Serialize;
 
 use super::args::Explain;
-use super::output::{self, print};
+use super::output;
+use super::output::print;
 use crate::access::check_terms;
 use crate::access::mirror::LiveGrant;
 use crate::config::Config;
 use crate::hooks::{Hooks, Request};
-use crate::proxy::decision::{self, Destination, Matched, Plan};
+use crate::message::headers::{Head, Name};
+use crate::message::origin::Origin;
+use crate::message::{headers, request};
+use crate::proxy::decision;
+use crate::proxy::decision::{Destination, Matched, Plan};
 use crate::proxy::rewrite::Call;
 use crate::refusal::Refusal;
-use crate::route::forwarded::{self, Peer};
-use crate::route::headers::{self, Head, Name};
-use crate::route::origin::Origin;
+use crate::route::forwarded;
+use crate::route::forwarded::Peer;
 use crate::route::readings::Denial;
 use crate::secret::{Secret, redact};
 use crate::store::Grant;
@@ -82,7 +86,7 @@ impl Explainer<'_> {
         if grant.is_some_and(|grant| grant.ended(None, clock::now()).is_some()) {
             return Err(Refusal::BAD_TOKEN.into());
         }
-        plan.check_body_size(decision::content_length(head).unwrap_or(0))?;
+        plan.check_body_size(request::content_length(head).unwrap_or(0))?;
         let (grant, target) = (grant.map(LiveGrant::new), plan.target(head));
         grant.as_ref().map_or(Ok(()), |grant| check_terms(grant, plan.route, &plan.readings))?;
         let remote_ip = peer.client_ip(&head.headers, &config.trusted_proxies);

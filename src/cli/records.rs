@@ -1,11 +1,12 @@
 //! `grant`, `token` and `audit`.
 
 use super::args::{Filter, GrantCommand, TokenCommand};
-use super::output::{self, print, remark, titled};
+use super::output;
+use super::output::{print, remark, titled};
 use crate::access::operations::{NewGrant, OperationError, Operator};
 use crate::access::views::{GrantView, PageView};
 use crate::config::Config;
-use crate::route::target::below;
+use crate::message::target::below;
 use crate::secret::{Digest, Kind};
 use crate::{Failure, Result, store};
 

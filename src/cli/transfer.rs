@@ -5,7 +5,8 @@ use std::io::{BufReader, BufWriter, stdin, stdout};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::output::{self, remark};
+use super::output;
+use super::output::remark;
 use crate::access::validate;
 use crate::config::Config;
 use crate::store::{AuditEntry, Location, Record, archive};

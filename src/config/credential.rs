@@ -2,8 +2,8 @@
 
 use super::reader::Field;
 use super::{tls, values};
-use crate::route::headers::Name;
-use crate::route::origin::Origin;
+use crate::message::headers::Name;
+use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;

@@ -7,9 +7,9 @@ use url::Host;
 
 use super::Config;
 use super::reader::Field;
+use crate::message::origin::Origin;
+use crate::message::target::segments;
 use crate::route::Route;
-use crate::route::origin::Origin;
-use crate::route::target::segments;
 
 /// `field` is the `routes` section.
 pub fn warn(field: &Field, config: &Config) {

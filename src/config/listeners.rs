@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::reader::{Field, Section};
 use super::{tls, values};
-use crate::route::origin::Origin;
+use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::secret::Digest;
 

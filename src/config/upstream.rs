@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::credential::{self, PLAIN_HTTP, Surroundings};
+use super::credential::{PLAIN_HTTP, Surroundings};
 use super::reader::{Field, Section};
-use super::{tls, values};
+use super::{credential, tls, values};
 use crate::clock::parse_span;
-use crate::route::origin::Origin;
+use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;

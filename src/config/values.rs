@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use http::{HeaderName, Method};
 use ipnet::IpNet;
 
-use crate::route::headers::Name;
+use crate::message::headers::Name;
 
 pub fn flag(text: &str) -> Result<bool, &'static str> {
     match text.to_ascii_lowercase().as_str() {
@@ -84,8 +84,9 @@ pub fn header_name(text: &str) -> Result<HeaderName, &'static str> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     proptest! {
         #![proptest_config(crate::seeded())]

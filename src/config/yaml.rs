@@ -226,8 +226,9 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     fn value(yaml: &str) -> Option<(String, bool)> {
         let root = parse(yaml).ok()?;

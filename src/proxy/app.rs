@@ -5,7 +5,8 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use super::watch::Client;
-use crate::access::{self, Gate};
+use crate::access;
+use crate::access::Gate;
 use crate::config::Config;
 use crate::hooks::Hooks;
 use crate::refusal::Refusal;

@@ -6,7 +6,7 @@ use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::rewrite::Call;
-use crate::route::headers::{Head, media_type};
+use crate::message::headers::{Head, media_type};
 use crate::route::json_links::JsonLinks;
 use crate::upstream::echo::range::{Asked, Trimmer};
 use crate::upstream::echo::{BodyGuard, Withheld};

@@ -1,17 +1,18 @@
 //! What a request is for, decided from its header alone, with no I/O.
 
-use http::{HeaderValue, Method, Version, header};
-use pingora_core::protocols::http::authority::{RawTargetAuthority, raw_target_authority};
+use http::{Method, Version, header};
 use pingora_http::RequestHeader;
 
 use crate::config::{Config, Limits};
+use crate::message::origin::is_authority;
+use crate::message::request::{host, sent_target};
+use crate::message::target::{Target, below};
+use crate::message::{path, query, target};
 use crate::refusal::Refusal;
-use crate::route::cors::{self, Cors};
-use crate::route::origin::is_authority;
+use crate::route::cors::Cors;
 use crate::route::readings::{Denial, Readings, Sent};
 use crate::route::table::Query;
-use crate::route::target::{self, Target, below};
-use crate::route::{Action, Forward, Route, headers, overrides, path, query};
+use crate::route::{Action, Forward, Route, cors, overrides};
 
 pub enum Destination<'a> {
     /// The token path, with the secret that follows it, if any.
@@ -43,40 +44,6 @@ impl Plan<'_> {
     pub fn target<'a>(&'a self, head: &'a RequestHeader) -> Target<'a> {
         self.rewritten.as_deref().map_or_else(|| sent_target(head), Target::new)
     }
-}
-
-pub fn sent_target(head: &RequestHeader) -> Target<'_> {
-    let raw = head.raw_path();
-    if raw.starts_with(b"/") {
-        return Target::new(raw);
-    }
-    match raw_target_authority(raw) {
-        RawTargetAuthority::Absolute { path_and_query, .. } => match Target::new(path_and_query) {
-            Target { path: b"", query } => Target { path: b"/", query },
-            target => target,
-        },
-        _ => Target::new(raw),
-    }
-}
-
-pub fn host(head: &RequestHeader) -> &[u8] {
-    let authority = || head.uri.authority().map(|authority| authority.as_str().as_bytes());
-    head.headers.get(header::HOST).map(HeaderValue::as_bytes).or_else(authority).unwrap_or_default()
-}
-
-pub fn host_value(head: &RequestHeader) -> HeaderValue {
-    head.headers.get(header::HOST).cloned().unwrap_or_else(|| headers::value(host(head).to_vec()))
-}
-
-pub fn content_length(head: &RequestHeader) -> Option<u64> {
-    head.headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
-}
-
-/// Whether an HTTP/1 request line has a fragment. Pingora cuts it off, and what is left can name
-/// another resource: `/dir/#name` would delete the folder.
-pub fn has_fragment(raw_head: &[u8]) -> bool {
-    let raw_head = raw_head.trim_ascii_start();
-    memchr::memchr2(b'#', b'\n', raw_head).is_some_and(|at| raw_head[at] == b'#')
 }
 
 /// The checks that hold on every listener.

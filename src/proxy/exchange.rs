@@ -14,15 +14,15 @@ use pingora_proxy::Session;
 use super::App;
 use super::decision::Matched;
 use super::relay::Relay;
-use super::reply::{Reply, describe_usage};
 use super::watch::{Phase, WATCH, Watch};
-use crate::access::Holder;
 use crate::access::meter::Usage;
 use crate::access::mirror::LiveGrant;
+use crate::access::{Holder, rate_limit_fields};
+use crate::message::headers::Head;
+use crate::message::reply::Reply;
+use crate::message::target::below;
 use crate::refusal::Refusal;
 use crate::route::forwarded;
-use crate::route::headers::Head;
-use crate::route::target::below;
 use crate::secret::{Digest, redact};
 use crate::telemetry::access_log::Line;
 
@@ -96,7 +96,7 @@ impl Exchange {
 
     /// What every final reply gets, whoever made it.
     pub fn finish_head(&mut self, session: &mut Session, head: &mut ResponseHeader) {
-        describe_usage(&self.usage, head);
+        rate_limit_fields::add(&self.usage, head);
         if let Some(name) = &self.app.config.request_id {
             head.set(name.written(), self.request_id.clone());
         }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use http::{Version, header};
 use pingora_proxy::Session;
 
-use super::decision::content_length;
 use super::watch::WATCH;
+use crate::message::request::content_length;
 use crate::refusal::Refusal;
 
 /// Tells a client that is waiting for leave to send its body to go ahead.

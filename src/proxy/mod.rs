@@ -6,7 +6,6 @@ pub mod decision;
 mod exchange;
 pub mod local;
 mod relay;
-pub mod reply;
 pub mod rewrite;
 mod stages;
 mod token;
@@ -26,10 +25,11 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, ProxyWarnLogContext, Session};
 
 pub use self::app::App;
-use self::decision::{Destination, has_fragment};
+use self::decision::Destination;
 use self::exchange::Exchange;
-use self::reply::Reply;
 use crate::admin;
+use crate::message::reply::Reply;
+use crate::message::request::has_fragment;
 use crate::refusal::Refusal;
 
 pub struct Proxy(pub &'static App);

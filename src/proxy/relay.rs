@@ -8,8 +8,8 @@ use pingora_http::RequestHeader;
 
 use super::body::BodyFilters;
 use super::decision::Plan;
-use super::rewrite::is_websocket;
 use crate::access::Permit;
+use crate::message::request::is_websocket;
 use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;

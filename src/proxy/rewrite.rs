@@ -6,20 +6,22 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{StatusCode, Version};
 use pingora_http::{RequestHeader, ResponseHeader};
 
-use super::decision;
 use crate::access::presented;
 use crate::config::Config;
 use crate::hooks::{Headers, Hooks, Message, Request};
+use crate::message::headers::{Head, is_hop_by_hop, items};
+use crate::message::request::{self, is_download, is_websocket};
+use crate::message::target::Target;
+use crate::message::{headers, path};
 use crate::refusal::Refusal;
-use crate::route::forwarded::{self, Peer};
-use crate::route::headers::{self, Head, is_hop_by_hop, items};
+use crate::route::forwarded::Peer;
 use crate::route::links::Links;
 use crate::route::readings::Readings;
 use crate::route::rules::Variables;
-use crate::route::target::Target;
-use crate::route::{Forward, path, pattern, table};
+use crate::route::{Forward, forwarded, pattern, table};
 use crate::upstream::credential::Stamp;
-use crate::upstream::echo::range::{self, Asked};
+use crate::upstream::echo::range;
+use crate::upstream::echo::range::Asked;
 use crate::upstream::{Member, echo};
 
 /// One attempt to send a request to one upstream.
@@ -35,21 +37,6 @@ pub struct Call<'a> {
     pub stamp: &'a Stamp,
     /// Whether the upstream has refused the end of a widened range.
     pub range_to_the_end: bool,
-}
-
-pub fn is_websocket(sent: &RequestHeader) -> bool {
-    sent.version == Version::HTTP_11
-        && items(&sent.headers, &header::UPGRADE)
-            .any(|name| name.eq_ignore_ascii_case(b"websocket"))
-        && sent.method == http::Method::GET
-}
-
-/// Some APIs serve downloads by a POST without a body.
-fn is_download(sent: &RequestHeader) -> bool {
-    let has_body = sent.headers.contains_key(header::TRANSFER_ENCODING)
-        || decision::content_length(sent).is_some_and(|length| length > 0);
-    matches!(sent.method.as_str(), "GET" | "QUERY")
-        || sent.method == http::Method::POST && !has_body
 }
 
 pub fn upgrades_to_websocket(reply: &ResponseHeader) -> bool {
@@ -84,7 +71,7 @@ impl Call<'_> {
             route: self.request.route(),
             request_id: self.request_id.as_bytes(),
             remote_ip: self.request.remote_ip,
-            host: decision::host(self.request.head),
+            host: request::host(self.request.head),
             path: self.request.target.path,
         }
     }
@@ -142,7 +129,7 @@ impl Call<'_> {
 
         if self.forward.forwarded {
             let prefix = [self.config.public_url.path.as_bytes(), self.prefix()];
-            self.peer.describe(out, decision::host_value(sent), prefix);
+            self.peer.describe(out, request::host_value(sent), prefix);
         }
         if let Some(name) = &self.config.request_id {
             out.replace(name, self.request_id.clone());
@@ -195,7 +182,7 @@ impl Call<'_> {
             ))
         });
         let public = &self.config.public_url;
-        let host = decision::host(self.request.head);
+        let host = request::host(self.request.head);
         let public_origin = match table::is_host(host)
             && (public.is_guess || !self.request.route.conditions.hosts.is_empty())
         {

@@ -11,18 +11,21 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::Session;
 
 use super::body::BodyFilters;
-use super::decision::{Plan, content_length};
+use super::decision::Plan;
 use super::exchange::Exchange;
 use super::relay::{Attempt, Relay};
-use super::rewrite::{self, Call, is_websocket, upgrades_to_websocket};
+use super::rewrite;
+use super::rewrite::{Call, upgrades_to_websocket};
 use super::watch::{Bound, Phase};
 use crate::access::presented;
 use crate::hooks::Request;
+use crate::message::headers::{Head, media_type};
+use crate::message::request::{content_length, is_websocket};
 use crate::refusal::Refusal;
-use crate::route::headers::{Head, media_type};
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
-use crate::upstream::echo::{self, Withheld, range};
+use crate::upstream::echo;
+use crate::upstream::echo::{Withheld, range};
 
 const CREDENTIAL_REFUSED: &str = "credential_refused";
 

@@ -6,14 +6,14 @@
 
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nix::sys::socket::{Shutdown, SockaddrStorage, getsockname, shutdown};
 use parking_lot::{Mutex, MutexGuard};
-
 use tokio::sync::Notify;
 
 use super::App;

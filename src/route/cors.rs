@@ -5,7 +5,8 @@ use std::time::Duration;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{HeaderName, Method};
 
-use super::headers::{self, Head, items};
+use crate::message::headers;
+use crate::message::headers::{Head, items};
 use crate::refusal::Refusal;
 
 #[derive(Clone, Debug)]
@@ -149,8 +150,9 @@ impl Cors {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     #[test]
     fn origins_are_normalised_as_browsers_send_them() {

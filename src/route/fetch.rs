@@ -5,8 +5,9 @@
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use super::target::below;
-use super::{Route, Routes, query};
+use super::{Route, Routes};
+use crate::message::query;
+use crate::message::target::below;
 use crate::refusal::Refusal;
 
 /// What decoding the parameter may have laid bare, and a request line cannot carry.

@@ -7,7 +7,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
-use super::headers::{self, Head, items};
+use crate::message::headers;
+use crate::message::headers::{Head, items};
 use crate::secret;
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -134,8 +135,9 @@ pub fn request_id(sent: Option<&HeaderValue>) -> HeaderValue {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     proptest! {
         #![proptest_config(crate::seeded())]

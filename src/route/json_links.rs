@@ -3,7 +3,7 @@
 //! Only the start of a string value is ever held back, and only while it could still be a link.
 
 use super::links::Links;
-use super::target::below;
+use crate::message::target::below;
 
 /// Nesting is tracked in a word. Nothing deeper is rewritten.
 const DEEPEST: u64 = u128::BITS as u64;
@@ -135,10 +135,11 @@ impl JsonLinks {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::route::links::tests::with_links;
     use proptest::prelude::*;
     use serde_json::Value;
+
+    use super::*;
+    use crate::route::links::tests::with_links;
 
     fn json() -> impl Strategy<Value = Value> {
         let text = "(http://up|http://up:80|http://upx|x|)(/v1|/v10|/|)(/a|\\?b|\"|\\\\|\\\\/|)";

@@ -1,7 +1,7 @@
 //! Pointing an upstream's links and cookies back at the route, so that clients stay on the proxy.
 
-use super::origin::Origin;
-use super::target::below;
+use crate::message::origin::Origin;
+use crate::message::target::below;
 
 /// How one request's route stands for its upstreams.
 pub struct Links<'a> {
@@ -91,8 +91,9 @@ impl Links<'_> {
 
 #[cfg(test)]
 pub mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     pub fn with_links<T>(base: &str, prefix: &str, test: impl FnOnce(&Links) -> T) -> T {
         let (origin, _) = Origin::parse("http://up").unwrap();

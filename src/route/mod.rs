@@ -5,19 +5,14 @@
 pub mod cors;
 mod fetch;
 pub mod forwarded;
-pub mod headers;
 pub mod json_links;
 pub mod links;
-pub mod origin;
 pub mod overrides;
-pub mod path;
 pub mod pattern;
-pub mod query;
 pub mod readings;
 pub mod rules;
 pub mod second_path;
 pub mod table;
-pub mod target;
 pub mod template;
 
 use std::time::Duration;

@@ -2,8 +2,8 @@
 
 use http::{HeaderMap, HeaderName, Method};
 
-use super::headers::same_name;
-use super::query;
+use crate::message::headers::same_name;
+use crate::message::query;
 
 const METHOD_HEADERS: [&str; 4] =
     ["x-http-method-override", "x-http-method", "x-method-override", "x-original-method"];

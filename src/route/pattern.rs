@@ -4,9 +4,9 @@ use std::cmp::Ordering;
 
 use http::{HeaderMap, HeaderName, Method};
 
-use super::headers::{self, Head, Name, same_name};
-use super::path;
-use super::target::{decode, segments};
+use crate::message::headers::{Head, Name, same_name};
+use crate::message::target::{decode, segments};
+use crate::message::{headers, path};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Segment {

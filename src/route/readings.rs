@@ -6,12 +6,13 @@
 
 use http::{HeaderMap, HeaderName, Method};
 
-use super::overrides::{self, Role};
-use super::path::{self, Unsafe};
+use super::overrides::Role;
 use super::second_path::SecondPath;
 use super::table::Claim;
-use super::target::Target;
-use super::{Forward, Route, Routes, pattern};
+use super::{Forward, Route, Routes, overrides, pattern};
+use crate::message::path;
+use crate::message::path::Unsafe;
+use crate::message::target::Target;
 use crate::refusal::Refusal;
 
 /// No client needs more. They bound the work that one request causes.

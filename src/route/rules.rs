@@ -4,10 +4,11 @@ use std::net::IpAddr;
 
 use http::HeaderName;
 
-use super::headers::{self, Head, Name};
 use super::pattern::Pattern;
-use super::target::segments;
 use super::template::pieces;
+use crate::message::headers;
+use crate::message::headers::{Head, Name};
+use crate::message::target::segments;
 use crate::secret::Secret;
 
 /// What a header's value can refer to.
@@ -113,8 +114,9 @@ impl Rules {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     proptest! {
         #![proptest_config(crate::seeded())]

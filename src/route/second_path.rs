@@ -5,11 +5,11 @@
 
 use http::HeaderName;
 
-use super::origin::Origin;
 use super::overrides::Role;
 use super::readings::Sent;
 use super::table::Query;
-use super::target::{Target, below};
+use crate::message::origin::Origin;
+use crate::message::target::{Target, below};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Form {

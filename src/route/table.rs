@@ -7,9 +7,9 @@
 use foldhash::HashMap;
 use http::{HeaderMap, Method};
 
-use super::path::fold;
 use super::pattern::{Conditions, Pattern, Segment};
-use super::target::{decode, segments};
+use crate::message::path::fold;
+use crate::message::target::{decode, segments};
 
 pub struct Query<'a> {
     pub path: &'a [u8],
@@ -167,8 +167,9 @@ impl Node {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     fn specificity(pattern: &Pattern) -> Vec<bool> {
         pattern.segments.iter().map(|segment| matches!(segment, Segment::Literal(_))).collect()

@@ -5,9 +5,10 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::pattern::{self, Pattern, Segment};
-use super::target::{Target, decode, segments};
-use super::{path, query};
+use super::pattern;
+use super::pattern::{Pattern, Segment};
+use crate::message::target::{Target, decode, segments};
+use crate::message::{path, query};
 
 /// The named fields of an OAuth token reply.
 pub type Fields = HashMap<String, String>;
@@ -244,10 +245,11 @@ fn push_in_path(out: &mut Vec<u8>, raw: &[u8]) {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::route::path::tests::{hostile_path, resolve};
-    use crate::route::target;
     use proptest::prelude::*;
+
+    use super::*;
+    use crate::message::path::tests::{hostile_path, resolve};
+    use crate::message::target;
 
     fn render(path: &str, upstream: &str, sent: &str) -> Option<String> {
         let pattern = Pattern::parse(path).unwrap();

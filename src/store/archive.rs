@@ -134,8 +134,9 @@ pub fn read(
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     const FORMAT_1: &[u8] = include_bytes!("../../tests/fixtures/format-1.jsonl");
 

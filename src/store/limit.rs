@@ -5,7 +5,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::{self, Millis};
+use crate::clock;
+use crate::clock::Millis;
 
 /// Counts pass through Lua, which prints no more than 14 digits exactly.
 pub const LARGEST_COUNT: u64 = 1_000_000_000_000;
@@ -76,8 +77,9 @@ impl TryFrom<String> for Limit {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     #[test]
     fn reads_the_usual_spellings() {

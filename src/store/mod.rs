@@ -17,7 +17,8 @@ pub use self::limit::{LARGEST_COUNT, Limit};
 pub use self::model::*;
 pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
 pub use self::writer::Writer;
-use crate::clock::{self, Millis};
+use crate::clock;
+use crate::clock::Millis;
 
 /// The version of what this release stores. A store with a higher one is left untouched.
 pub const FORMAT: u32 = 1;

@@ -4,7 +4,8 @@ pub mod access_log;
 pub mod metrics;
 
 use std::io::Write;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::clock;
 use crate::secret::redact;

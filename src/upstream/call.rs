@@ -10,7 +10,7 @@ use pingora_core::connectors::http::Connector;
 use pingora_http::RequestHeader;
 
 use super::endpoint::Endpoint;
-use crate::route::headers::Head;
+use crate::message::headers::Head;
 
 /// Ample for a token reply. The rest of a longer body is not read.
 const LONGEST_BODY: usize = 256 << 10;

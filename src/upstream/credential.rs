@@ -7,8 +7,8 @@ use http::HeaderValue;
 
 use super::echo::{Needles, SHORTEST_BARE, parts};
 use super::oauth::OAuth;
-use crate::route::headers::{self, Head, Name};
-use crate::route::query;
+use crate::message::headers::{Head, Name};
+use crate::message::{headers, query};
 use crate::route::template::Fields;
 use crate::secret::Secret;
 

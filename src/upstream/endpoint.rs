@@ -4,7 +4,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use http::HeaderValue;
@@ -15,8 +16,8 @@ use pingora_core::utils::tls::CertKey;
 use url::Host;
 
 use super::dns;
-use crate::route::headers;
-use crate::route::origin::Origin;
+use crate::message::headers;
+use crate::message::origin::Origin;
 
 /// Shorter than the minute after which most load balancers drop an idle connection.
 const POOL_IDLE: Duration = Duration::from_secs(30);

@@ -1,6 +1,7 @@
 //! Whether one of a route's upstreams should get requests, judged from traffic and from probes.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use bytes::Bytes;

@@ -9,7 +9,8 @@ pub mod health;
 pub mod oauth;
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use self::credential::Credential;
 use self::endpoint::Endpoint;

@@ -11,9 +11,10 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use super::call::call;
-use super::credential::{self, Stamp};
+use super::credential;
+use super::credential::Stamp;
 use super::endpoint::Endpoint;
-use crate::route::headers::Head;
+use crate::message::headers::Head;
 use crate::route::template::Fields;
 use crate::secret::Secret;
 

@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 
 use super::exchange::Exchange;
 use super::local;
-use super::reply::Reply;
 use crate::access::meter::Kind;
 use crate::access::presented;
 use crate::access::views::AccessToken;
 use crate::clock;
+use crate::message::headers::Head;
+use crate::message::reply::Reply;
 use crate::refusal::Refusal;
-use crate::route::headers::Head;
 use crate::store::Write;
 
 /// The same for every secret, so that opening a link neither spends it nor tests it.

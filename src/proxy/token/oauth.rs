@@ -8,10 +8,10 @@ use serde_json::json;
 
 use crate::access::presented::basic_pair;
 use crate::access::views::AccessToken;
+use crate::message::reply::Reply;
+use crate::message::target::decode;
 use crate::proxy::exchange::Exchange;
-use crate::proxy::reply::Reply;
 use crate::refusal::Refusal;
-use crate::route::target::decode;
 
 const fn invalid(detail: &'static str) -> Refusal {
     Refusal::new(400, "invalid_request", detail)
@@ -89,10 +89,11 @@ impl Exchange {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::route::headers::Head;
-    use crate::upstream::credential::basic;
     use proptest::prelude::*;
+
+    use super::*;
+    use crate::message::headers::Head;
+    use crate::upstream::credential::basic;
 
     proptest! {
         #![proptest_config(crate::seeded())]

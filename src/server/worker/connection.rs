@@ -15,7 +15,7 @@ use tokio_rustls::TlsAcceptor;
 use super::socket::{Returned, Socket, Transport};
 use super::threads::Thread;
 use super::{Stage, http1, http2};
-use crate::proxy::reply::Reply;
+use crate::message::reply::Reply;
 use crate::proxy::watch::{Phase, State, WATCH, Watch};
 
 /// While draining, a connection is closed once it has been idle this long. A busy client sends

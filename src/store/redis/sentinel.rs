@@ -10,7 +10,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use redis::Connection;
 
-use super::link::{self, Address, Settings, TIMEOUT};
+use super::link;
+use super::link::{Address, Settings, TIMEOUT};
 use crate::secret::Digest;
 use crate::store::{Result, StoreError};
 use crate::{runtime_dir, vital};

@@ -7,7 +7,8 @@
 use std::sync::LazyLock;
 
 use super::{LONG_RETRY, Redis, SHORT_RETRY, codec, redis};
-use crate::clock::{self, Millis};
+use crate::clock;
+use crate::clock::Millis;
 use crate::store::*;
 
 static SCRIPT: LazyLock<redis::Script> =

@@ -2,7 +2,8 @@
 
 use rusqlite::{Connection, Params};
 
-use super::read::{self, rows};
+use super::read;
+use super::read::rows;
 use crate::clock::Millis;
 use crate::secret::Digest;
 use crate::store::*;

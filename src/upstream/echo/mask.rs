@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::needles::{self, Needles, Settled};
+use super::needles;
+use super::needles::{Needles, Settled};
 
 pub struct Masker {
     needles: Arc<Needles>,

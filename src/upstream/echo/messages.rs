@@ -15,7 +15,7 @@ use super::inflate::Inspector;
 use super::mask::Masker;
 use super::readable::Coding;
 use super::{Needles, Withheld};
-use crate::route::headers::media_type;
+use crate::message::headers::media_type;
 
 /// The most pieces that may wait behind a partial match, as in a flood of empty fragments.
 const MOST_WAITING: usize = 4096;

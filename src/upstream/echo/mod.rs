@@ -25,7 +25,8 @@ use self::mask::Masker;
 use self::messages::{Framing, Messages};
 pub use self::needles::Needles;
 pub use self::readable::narrow_offers;
-use crate::route::headers::{self, Head};
+use crate::message::headers;
+use crate::message::headers::Head;
 
 /// A shorter password would be found in innocent text, which masking would then damage.
 pub const SHORTEST_BARE: usize = 8;

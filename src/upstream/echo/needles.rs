@@ -8,8 +8,8 @@ use std::ops::Range;
 use aho_corasick::Span;
 use aho_corasick::packed::{Config, Searcher};
 
-use super::SHORTEST_BARE;
-use super::form::{self, Form, MOST_NULS, Match};
+use super::form::{Form, MOST_NULS, Match};
+use super::{SHORTEST_BARE, form};
 
 /// With more anchors in one pass, chance hits would cost more than a second pass.
 const ANCHORS_A_PASS: usize = 32;

@@ -89,8 +89,9 @@ fn is_address(name: &str, text: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     fn parts(value: &str, has_scheme: bool) -> Vec<String> {
         let mut parts: Vec<_> =

@@ -12,7 +12,8 @@ use http::{HeaderMap, HeaderName, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::Withheld;
-use crate::route::headers::{self, Head, media_type, same_name};
+use crate::message::headers;
+use crate::message::headers::{Head, media_type, same_name};
 
 /// Azure prefers the first to `Range`, and Apache takes the last for it.
 const RANGE_HEADERS: [&str; 3] = ["x-ms-range", "range", "request-range"];
@@ -286,9 +287,10 @@ fn counts_bytes(reply: &HeaderMap) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use pingora_http::RequestHeader;
     use proptest::prelude::*;
+
+    use super::*;
 
     const MARGIN: u64 = 5;
 

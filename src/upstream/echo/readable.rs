@@ -4,7 +4,8 @@ use http::{HeaderName, header};
 use pingora_http::ResponseHeader;
 
 use super::{Withheld, range};
-use crate::route::headers::{self, Head, items, media_type, same_name};
+use crate::message::headers;
+use crate::message::headers::{Head, items, media_type, same_name};
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 static CONNECT_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("connect-accept-encoding");

@@ -214,9 +214,10 @@ pub fn fold(segment: Cow<'_, [u8]>) -> Cow<'_, [u8]> {
 
 #[cfg(test)]
 pub mod tests {
-    use super::*;
-    use crate::route::target::below;
     use proptest::prelude::*;
+
+    use super::*;
+    use crate::message::target::below;
 
     /// Paths made of the pieces that traversal attacks are made of.
     pub fn hostile_path() -> impl Strategy<Value = String> {

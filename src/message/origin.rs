@@ -4,6 +4,8 @@ use std::fmt;
 
 use url::Host;
 
+use super::target::below;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Origin {
     pub tls: bool,
@@ -60,7 +62,7 @@ impl Origin {
     pub fn strip<'a>(&self, url: &'a [u8]) -> Option<&'a [u8]> {
         self.spellings().iter().find_map(|own| {
             let (start, rest) = url.split_at_checked(own.len())?;
-            super::target::below(rest, b"").filter(|_| start.eq_ignore_ascii_case(own.as_bytes()))
+            below(rest, b"").filter(|_| start.eq_ignore_ascii_case(own.as_bytes()))
         })
     }
 
@@ -99,8 +101,9 @@ impl fmt::Display for Origin {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     proptest! {
         #![proptest_config(crate::seeded())]

@@ -1,15 +1,14 @@
 //! The replies that Keyward makes itself.
 
 use bytes::Bytes;
-use http::{HeaderValue, Method, StatusCode};
+use http::{Method, StatusCode};
 use pingora_http::ResponseHeader;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::access::meter::Usage;
-use crate::clock;
+use super::headers;
+use super::headers::Head;
 use crate::refusal::Refusal;
-use crate::route::headers::{self, Head};
 
 pub struct Reply {
     pub head: ResponseHeader,
@@ -116,32 +115,4 @@ fn line(body: &impl Serialize) -> Vec<u8> {
     let mut bytes = serde_json::to_vec(body).unwrap_or_default();
     bytes.push(b'\n');
     bytes
-}
-
-/// Says what is left, in the fields of the IETF draft "RateLimit header fields for HTTP". Both are
-/// lists, so an upstream's own limits stay beside them.
-pub fn describe_usage(usage: &[Usage], head: &mut impl Head) {
-    if usage.is_empty() {
-        return;
-    }
-    let now = clock::now();
-    let left = |one: &Usage| [(";r=", one.left), (";t=", clock::seconds_until(one.ends_at, now))];
-    let policy = |one: &Usage| [(";q=", one.limit.count), (";w=", one.limit.period / 1000)];
-    head.add("RateLimit", usage_list(usage, left));
-    head.add("RateLimit-Policy", usage_list(usage, policy));
-}
-
-/// Such as `"rate";r=9;t=1, "quota";r=99;t=3600`.
-fn usage_list(
-    usage: &[Usage],
-    parameters: impl Fn(&Usage) -> [(&'static str, u64); 2],
-) -> HeaderValue {
-    let mut list = String::with_capacity(40 * usage.len());
-    for one in usage {
-        list.extend([if list.is_empty() { "\"" } else { ", \"" }, one.kind.name(), "\""]);
-        for (key, number) in parameters(one) {
-            list.extend([key, itoa::Buffer::new().format(number)]);
-        }
-    }
-    headers::value(list)
 }

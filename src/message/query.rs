@@ -59,8 +59,9 @@ pub fn without(query: &[u8], name: &str) -> Option<Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
+
+    use super::*;
 
     #[test]
     fn no_spelling_of_a_reserved_name_gets_through() {

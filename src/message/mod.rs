@@ -1,0 +1,11 @@
+//! HTTP's vocabulary: heads, targets, origins, and the responses that Keyward makes itself.
+//!
+//! Nothing here knows of routes, grants or upstreams, and nothing does I/O.
+
+pub mod headers;
+pub mod origin;
+pub mod path;
+pub mod query;
+pub mod reply;
+pub mod request;
+pub mod target;

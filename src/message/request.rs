@@ -1,0 +1,57 @@
+//! What can be read off a request's head, whatever its HTTP version.
+
+use http::{HeaderValue, Version, header};
+use pingora_core::protocols::http::authority::{RawTargetAuthority, raw_target_authority};
+use pingora_http::RequestHeader;
+
+use super::headers::{self, items};
+use super::target::Target;
+
+pub fn sent_target(head: &RequestHeader) -> Target<'_> {
+    let raw = head.raw_path();
+    if raw.starts_with(b"/") {
+        return Target::new(raw);
+    }
+    match raw_target_authority(raw) {
+        RawTargetAuthority::Absolute { path_and_query, .. } => match Target::new(path_and_query) {
+            Target { path: b"", query } => Target { path: b"/", query },
+            target => target,
+        },
+        _ => Target::new(raw),
+    }
+}
+
+pub fn host(head: &RequestHeader) -> &[u8] {
+    let authority = || head.uri.authority().map(|authority| authority.as_str().as_bytes());
+    head.headers.get(header::HOST).map(HeaderValue::as_bytes).or_else(authority).unwrap_or_default()
+}
+
+pub fn host_value(head: &RequestHeader) -> HeaderValue {
+    head.headers.get(header::HOST).cloned().unwrap_or_else(|| headers::value(host(head).to_vec()))
+}
+
+pub fn content_length(head: &RequestHeader) -> Option<u64> {
+    head.headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+}
+
+/// Whether an HTTP/1 request line has a fragment. Pingora cuts it off, and what is left can name
+/// another resource: `/dir/#name` would delete the folder.
+pub fn has_fragment(raw_head: &[u8]) -> bool {
+    let raw_head = raw_head.trim_ascii_start();
+    memchr::memchr2(b'#', b'\n', raw_head).is_some_and(|at| raw_head[at] == b'#')
+}
+
+pub fn is_websocket(sent: &RequestHeader) -> bool {
+    sent.version == Version::HTTP_11
+        && items(&sent.headers, &header::UPGRADE)
+            .any(|name| name.eq_ignore_ascii_case(b"websocket"))
+        && sent.method == http::Method::GET
+}
+
+/// Some APIs serve downloads by a POST without a body.
+pub fn is_download(sent: &RequestHeader) -> bool {
+    let has_body = sent.headers.contains_key(header::TRANSFER_ENCODING)
+        || content_length(sent).is_some_and(|length| length > 0);
+    matches!(sent.method.as_str(), "GET" | "QUERY")
+        || sent.method == http::Method::POST && !has_body
+}
