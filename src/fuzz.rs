@@ -23,9 +23,10 @@ use crate::proxy::decision::{Destination, Matched};
 use crate::route::json_links::JsonLinks;
 use crate::route::links::Links;
 use crate::route::pattern::Pattern;
-use crate::route::template::{Fields, Template};
+use crate::route::template::Template;
 use crate::store::archive;
 use crate::upstream::echo::{BodyGuard, Needles, parts, range};
+use crate::upstream::stamp::Fields;
 
 pub type Check = fn(&[u8]) -> Option<()>;
 
@@ -89,7 +90,7 @@ fn targets(input: &[u8]) -> Option<()> {
     else {
         return None;
     };
-    let template = &plan.forward.upstream.members[0].template;
+    let template = &plan.forward.templates[0];
     for target in
         plan.readings.second_paths().map(|second| second.target()).chain([plan.target(&head)])
     {

@@ -4,7 +4,8 @@ use http::HeaderValue;
 
 use super::meter::Usage;
 use crate::clock;
-use crate::message::headers::{self, Head};
+use crate::message::headers;
+use crate::message::headers::Head;
 
 /// Says what is left, in the fields of the IETF draft "RateLimit header fields for HTTP". Both are
 /// lists, so an upstream's own limits stay beside them.

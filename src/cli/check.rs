@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::output;
 use super::output::{print, titled};
 use crate::config::Config;
+use crate::route::template::Template;
 use crate::route::{Forward, Route};
 use crate::store::{Location, Store};
 use crate::upstream::Member;
@@ -97,10 +98,8 @@ fn row(trial: &Trial) -> [String; 7] {
 async fn try_all(config: &'static Config) -> Result<Vec<Trial>> {
     let spawn = |(route, forward): (&'static Route, &'static Forward)| {
         forward
-            .upstream
-            .members
-            .iter()
-            .map(move |member| tokio::spawn(try_one(route, forward, member)))
+            .members()
+            .map(move |(member, template)| tokio::spawn(try_one(route, forward, member, template)))
     };
     let mut trials = Vec::new();
     for trial in config.routes.forwarding().flat_map(spawn).collect::<Vec<_>>() {
@@ -109,7 +108,7 @@ async fn try_all(config: &'static Config) -> Result<Vec<Trial>> {
     Ok(trials)
 }
 
-async fn try_one(route: &Route, forward: &Forward, member: &Member) -> Trial {
+async fn try_one(route: &Route, forward: &Forward, member: &Member, template: &Template) -> Trial {
     let (origin, upstream) = (&member.endpoint.origin, &forward.upstream);
     let mut trial =
         Trial { route: route.name.clone(), upstream: origin.to_string(), ..Trial::default() };
@@ -123,7 +122,7 @@ async fn try_one(route: &Route, forward: &Forward, member: &Member) -> Trial {
             };
         }
     };
-    let path = upstream.health.path.as_deref().unwrap_or(member.template.leading_path());
+    let path = upstream.health.path.as_deref().unwrap_or(template.leading_path());
     let answer = member
         .probe(path, &stamp, TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read))
         .await;

@@ -15,7 +15,7 @@ use crate::config::{Config, Files, Need};
 use crate::message::headers::Head;
 use crate::message::reply::Reply;
 use crate::server::supervisor;
-use crate::upstream::credential::basic;
+use crate::upstream::stamp::basic;
 
 /// The usual port if it is free, or else any.
 fn free_address() -> Result<SocketAddr> {

@@ -23,7 +23,8 @@ use crate::route::forwarded::Peer;
 use crate::route::readings::Denial;
 use crate::secret::{Secret, redact};
 use crate::store::Grant;
-use crate::upstream::credential::{Credential, Stamp};
+use crate::upstream::credential::Credential;
+use crate::upstream::stamp::Stamp;
 use crate::{Failure, Result, clock};
 
 #[derive(Serialize)]
@@ -114,7 +115,7 @@ impl Explainer<'_> {
         let request_id = &forwarded::request_id(
             config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
         );
-        let members = plan.forward.upstream.members.iter().map(|member| {
+        let members = plan.forward.members().map(|(member, template)| {
             let mut out = head.clone();
             let Plan { forward, readings, .. } = plan;
             Call {
@@ -126,6 +127,7 @@ impl Explainer<'_> {
                 request_id,
                 forward,
                 member,
+                template,
                 stamp,
                 range_to_the_end: false,
             }

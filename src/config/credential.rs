@@ -7,10 +7,10 @@ use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
-use crate::upstream::Member;
-use crate::upstream::credential::{Credential, Stamp};
+use crate::upstream::credential::Credential;
 use crate::upstream::endpoint::{Dialing, Endpoint, HttpVersion};
 use crate::upstream::oauth::{Client, OAuth};
+use crate::upstream::stamp::Stamp;
 
 pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
 
@@ -19,7 +19,7 @@ pub const TOO_SHORT: &str =
 
 /// What the rest of the route gives to, and takes from, its credential.
 pub struct Surroundings<'a> {
-    pub members: &'a mut [Member],
+    pub templates: &'a mut [Template],
     pub dialing: &'a Dialing,
     /// The route's other secrets; `None` with the echo guard off.
     pub guarded: Option<Vec<Secret>>,
@@ -48,7 +48,7 @@ pub fn read(field: Option<&Field>, route: Surroundings) -> Option<Credential> {
             }
             "query" => {
                 let (name, value) = named(&field, Ok)?;
-                route.members.iter_mut().for_each(|member| member.template.reserve(name));
+                route.templates.iter_mut().for_each(|template| template.reserve(name));
                 Stamp::query(name, &value)
             }
             _ => return oauth(&field, route),
@@ -123,12 +123,7 @@ fn oauth(field: &Field, route: Surroundings) -> Option<Credential> {
     let ca = section.get("ca").and_then(tls::roots).or(route.dialing.ca.clone());
     let endpoint =
         Endpoint::new(origin, Dialing { ca, version: HttpVersion::Auto, ..route.dialing.clone() });
-    let fields = route
-        .members
-        .iter()
-        .flat_map(|member| member.template.fields())
-        .map(String::from)
-        .collect();
+    let fields = route.templates.iter().flat_map(Template::fields).map(String::from).collect();
     let client = Client {
         endpoint,
         target,

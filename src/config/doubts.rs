@@ -9,7 +9,7 @@ use super::Config;
 use super::reader::Field;
 use crate::message::origin::Origin;
 use crate::message::target::segments;
-use crate::route::Route;
+use crate::route::{Forward, Route};
 
 /// `field` is the `routes` section.
 pub fn warn(field: &Field, config: &Config) {
@@ -31,11 +31,11 @@ pub fn warn(field: &Field, config: &Config) {
 /// Pairs of routes to one server, of which the public one has a path or a base above the other's.
 fn public_around_private(config: &Config) -> Vec<(&Route, &Route)> {
     let places = |route: &Route| {
-        let members = route.forward().into_iter().flat_map(|forward| &forward.upstream.members);
-        let of_member = members.flat_map(|member| {
+        let members = route.forward().into_iter().flat_map(Forward::members);
+        let of_member = members.flat_map(|(member, template)| {
             let origin = member.endpoint.origin.to_string();
             let own = (format!("path {origin}"), route.pattern.fixed_prefix().to_vec());
-            let base = member.template.fixed_base().unwrap_or(member.template.leading_path());
+            let base = template.fixed_base().unwrap_or(template.leading_path());
             [own, (format!("base {origin}"), base.trim_end_matches('/').into())]
         });
         of_member.collect::<Vec<(String, Vec<u8>)>>()

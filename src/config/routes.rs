@@ -11,8 +11,8 @@ use crate::route::pattern::{Conditions, Pattern};
 use crate::route::rules::{Rules, Value};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
 use crate::secret::Secret;
-use crate::upstream::credential::secrets_in;
 use crate::upstream::echo::SHORTEST_BARE;
+use crate::upstream::stamp::secrets_in;
 
 const MATCHING: &[&str] = &["path", "match", "cors", "token_query", "fetch"];
 const FORWARDING: &[&str] = &[
@@ -134,19 +134,26 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     if let Some(access) = section.get("access").filter(|_| public && has_secret) {
         access.warn("anyone who can reach Keyward can use this route's credential");
     }
+    let pass_cookies = section.parse("cookies", values::one_of(&[("drop", false), ("pass", true)]));
+    let forwarded = section.parse("forwarded", values::flag);
+    let json_links = section.parse("rewrite_json", values::flag);
+    let rate = section.parse("rate", str::parse);
+    let max_body = section.parse("max_body", values::size(0..=u64::MAX));
+    // Last, because a fault here ends the reading of this route.
+    let (upstream, templates) =
+        upstream::read(section, pattern, timeouts.connect, inherited.resolvers, secrets)?;
     Some(Forward {
         public,
-        pass_cookies: section
-            .parse("cookies", values::one_of(&[("drop", false), ("pass", true)]))
-            .unwrap_or(!has_secret),
-        forwarded: section.parse("forwarded", values::flag).unwrap_or(true),
-        json_links: section.parse("rewrite_json", values::flag).unwrap_or(false),
-        rate: section.parse("rate", str::parse),
-        max_body: section.parse("max_body", values::size(0..=u64::MAX)).or(inherited.max_body),
+        pass_cookies: pass_cookies.unwrap_or(!has_secret),
+        forwarded: forwarded.unwrap_or(true),
+        json_links: json_links.unwrap_or(false),
+        rate,
+        max_body: max_body.or(inherited.max_body),
         timeouts,
         request_headers,
         response_headers,
-        upstream: upstream::read(section, pattern, timeouts.connect, inherited.resolvers, secrets)?,
+        upstream,
+        templates,
     })
 }
 
@@ -201,8 +208,7 @@ fn fetch(route: &Section, routes: &Routes) -> Fetch {
             .forwarding()
             .find(|(route, _)| route.name == name)
             .ok_or("name a route that has an upstream")?;
-        let is_fixed =
-            forward.upstream.members.iter().all(|member| member.template.fixed_base().is_some());
+        let is_fixed = forward.templates.iter().all(|template| template.fixed_base().is_some());
         if is_fixed && !route.pattern.has_captures() {
             Ok(route.id)
         } else {

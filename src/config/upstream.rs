@@ -21,7 +21,7 @@ pub fn read(
     timeout: Duration,
     resolvers: &[SocketAddr],
     other_secrets: Vec<Secret>,
-) -> Option<Upstream> {
+) -> Option<(Upstream, Vec<Template>)> {
     let versions =
         [("auto", HttpVersion::Auto), ("1.1", HttpVersion::Http1), ("2", HttpVersion::Http2)];
     let dialing = Dialing {
@@ -33,24 +33,29 @@ pub fn read(
     };
     let has_secret = route.get("credential").is_some() || !other_secrets.is_empty();
     let urls = route.require("upstream").map(Field::list).unwrap_or_default();
-    let mut members: Vec<_> =
-        urls.iter().filter_map(|url| member(url, pattern, &dialing, has_secret)).collect();
+    let (members, mut templates): (Vec<_>, Vec<_>) =
+        urls.iter().filter_map(|url| member(url, pattern, &dialing, has_secret)).unzip();
     let health = health(route);
 
     let guarded = route.parse("echo_guard", values::flag).unwrap_or(true).then_some(other_secrets);
-    let surroundings = Surroundings { members: &mut members, dialing: &dialing, guarded };
+    let surroundings = Surroundings { templates: &mut templates, dialing: &dialing, guarded };
     let credential = credential::read(route.get("credential"), surroundings)?;
-    for (url, member) in urls.iter().zip(&members) {
-        let has_fields = member.template.fields().next().is_some();
+    for (url, template) in urls.iter().zip(&templates) {
+        let has_fields = template.fields().next().is_some();
         url.check(
             !has_fields || matches!(credential, Credential::OAuth(_)),
             "{credential.…} needs an oauth2 credential",
         );
     }
-    (!members.is_empty()).then(|| Upstream::new(members, credential, health))
+    (!members.is_empty()).then(|| (Upstream::new(members, credential, health), templates))
 }
 
-fn member(field: &Field, pattern: &Pattern, dialing: &Dialing, has_secret: bool) -> Option<Member> {
+fn member(
+    field: &Field,
+    pattern: &Pattern,
+    dialing: &Dialing,
+    has_secret: bool,
+) -> Option<(Member, Template)> {
     let (mut url, mut weight) = (field.clone(), None);
     if field.is_map() {
         let section = field.section(&["url", "weight"]);
@@ -65,12 +70,10 @@ fn member(field: &Field, pattern: &Pattern, dialing: &Dialing, has_secret: bool)
         url.warn(PLAIN_HTTP);
     }
     let endpoint = Endpoint::new(origin, dialing.clone());
-    Some(Member {
-        endpoint,
+    Some((
+        Member { endpoint, weight: weight.unwrap_or(1) as u16, health: Default::default() },
         template,
-        weight: weight.unwrap_or(1) as u16,
-        health: Default::default(),
-    })
+    ))
 }
 
 fn health(route: &Section) -> health::Policy {

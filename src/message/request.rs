@@ -4,7 +4,8 @@ use http::{HeaderValue, Version, header};
 use pingora_core::protocols::http::authority::{RawTargetAuthority, raw_target_authority};
 use pingora_http::RequestHeader;
 
-use super::headers::{self, items};
+use super::headers;
+use super::headers::items;
 use super::target::Target;
 
 pub fn sent_target(head: &RequestHeader) -> Target<'_> {

@@ -10,18 +10,19 @@ use crate::access::presented;
 use crate::config::Config;
 use crate::hooks::{Headers, Hooks, Message, Request};
 use crate::message::headers::{Head, is_hop_by_hop, items};
-use crate::message::request::{self, is_download, is_websocket};
+use crate::message::request::{is_download, is_websocket};
 use crate::message::target::Target;
-use crate::message::{headers, path};
+use crate::message::{headers, path, request};
 use crate::refusal::Refusal;
 use crate::route::forwarded::Peer;
 use crate::route::links::Links;
 use crate::route::readings::Readings;
 use crate::route::rules::Variables;
+use crate::route::template::Template;
 use crate::route::{Forward, forwarded, pattern, table};
-use crate::upstream::credential::Stamp;
 use crate::upstream::echo::range;
 use crate::upstream::echo::range::Asked;
+use crate::upstream::stamp::Stamp;
 use crate::upstream::{Member, echo};
 
 /// One attempt to send a request to one upstream.
@@ -34,6 +35,7 @@ pub struct Call<'a> {
     pub request_id: &'a HeaderValue,
     pub forward: &'a Forward,
     pub member: &'a Member,
+    pub template: &'a Template,
     pub stamp: &'a Stamp,
     /// Whether the upstream has refused the end of a widened range.
     pub range_to_the_end: bool,
@@ -87,7 +89,7 @@ impl Call<'_> {
         target: Target,
         secret_pair: Option<&[u8]>,
     ) -> Result<Vec<u8>, Refusal> {
-        let template = &self.member.template;
+        let template = self.template;
         let render = |target| template.render(target, &self.stamp.fields, secret_pair);
         let request = Request { target, ..self.request };
         let Some(rest) = self.hooks.and_then(|hooks| hooks.upstream_path(&request)) else {
@@ -174,11 +176,11 @@ impl Call<'_> {
 
     /// `None` if the template has no base that links could be mapped back from.
     pub fn links(&self) -> Option<Links<'_>> {
-        let members = std::iter::once(self.member).chain(&self.forward.upstream.members);
-        let bases = members.map(|member| {
+        let members = std::iter::once((self.member, self.template)).chain(self.forward.members());
+        let bases = members.map(|(member, template)| {
             Some((
                 &member.endpoint.origin,
-                member.template.base(self.request.target.path, &self.stamp.fields)?,
+                template.base(self.request.target.path, &self.stamp.fields)?,
             ))
         });
         let public = &self.config.public_url;

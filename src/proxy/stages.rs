@@ -98,6 +98,7 @@ impl Exchange {
             request_id: &self.request_id,
             forward: relay.permit.forward(),
             member: relay.member(),
+            template: &relay.permit.forward().templates[relay.choice.map_or(0, |(index, _)| index)],
             stamp: &relay.stamp,
             range_to_the_end: relay.range_to_the_end,
         })

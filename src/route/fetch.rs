@@ -5,7 +5,7 @@
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use super::{Route, Routes};
+use super::{Forward, Route, Routes};
 use crate::message::query;
 use crate::message::target::below;
 use crate::refusal::Refusal;
@@ -35,10 +35,9 @@ impl Fetch {
         let via = self.via.iter().map(|id| &routes.all[*id]);
         let covering =
             via.filter(|route| route.conditions.allows_method(method)).flat_map(|route| {
-                let members =
-                    route.forward().into_iter().flat_map(|forward| &forward.upstream.members);
-                members.filter_map(move |member| {
-                    let base = member.template.fixed_base()?;
+                let members = route.forward().into_iter().flat_map(Forward::members);
+                members.filter_map(move |(member, template)| {
+                    let base = template.fixed_base()?;
                     Some((route, below(member.endpoint.origin.strip(url)?, base.as_bytes())?))
                 })
             });

@@ -22,8 +22,9 @@ pub use self::fetch::Fetch;
 use self::pattern::{Conditions, Pattern};
 use self::rules::Rules;
 use self::table::{Claim, Query, Table};
+use self::template::Template;
 use crate::store::Limit;
-use crate::upstream::Upstream;
+use crate::upstream::{Member, Upstream};
 
 pub struct Route {
     /// Its place in `Routes::all`.
@@ -44,6 +45,8 @@ pub enum Action {
 
 pub struct Forward {
     pub upstream: Upstream,
+    /// One for each of `upstream.members`.
+    pub templates: Vec<Template>,
     pub public: bool,
     pub pass_cookies: bool,
     pub forwarded: bool,
@@ -76,6 +79,12 @@ impl Default for Timeouts {
             // Quiet streams are normal. This only clears away those whose peer has vanished.
             idle: Duration::from_secs(3600),
         }
+    }
+}
+
+impl Forward {
+    pub fn members(&self) -> impl Iterator<Item = (&Member, &Template)> + Clone {
+        self.upstream.members.iter().zip(&self.templates)
     }
 }
 

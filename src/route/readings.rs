@@ -189,7 +189,7 @@ fn resource(sent: &Sent, second: Option<SecondPath>) -> Result<Resource, Denial>
     let (prefix, rest) = pattern::split(whole, sent.route.pattern.fixed_segments());
     let refusal = if second.is_some() { Refusal::OUT_OF_SCOPE } else { Refusal::UNSAFE_TARGET };
     let deny = |path: &[u8], why| denial(refusal, (sent.method, path), second.as_ref(), why);
-    let templates = || sent.forward.upstream.members.iter().map(|member| &member.template);
+    let templates = || sent.forward.templates.iter();
     let at_root = templates().any(|template| template.leading_path() == "/");
     let paths = path::readings(rest, at_root).map_err(|why| match why {
         Unsafe::Climbs(reading) => deny(&[prefix, &reading].concat(), "may leave the base"),

@@ -85,13 +85,13 @@ fn on_proxy(sent: &Sent, target: &str) -> Option<Vec<u8>> {
 fn on_upstream(sent: &Sent, origin: Option<&Origin>, target: &str) -> Option<Vec<u8>> {
     let own = sent.target.path;
     let prefix = super::pattern::split(own, sent.route.pattern.segments.len()).0;
-    let members = sent.forward.upstream.members.iter();
-    members.filter(|member| origin.is_none_or(|origin| *origin == member.endpoint.origin)).find_map(
-        |member| {
-            let base = member.template.base(own, &Default::default())?;
+    let members = sent.forward.members();
+    members
+        .filter(|(member, _)| origin.is_none_or(|origin| *origin == member.endpoint.origin))
+        .find_map(|(_, template)| {
+            let base = template.base(own, &Default::default())?;
             Some([prefix, below(target.as_bytes(), &base)?].concat())
-        },
-    )
+        })
 }
 
 /// A path that another route serves was meant for that route, and is not taken for the upstream's.

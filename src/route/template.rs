@@ -2,16 +2,13 @@
 //!
 //! A captured value is encoded for where it lands, so it can add no segment and no parameter.
 
-use std::collections::HashMap;
 use std::ops::Range;
 
 use super::pattern;
 use super::pattern::{Pattern, Segment};
 use crate::message::target::{Target, decode, segments};
 use crate::message::{path, query};
-
-/// The named fields of an OAuth token reply.
-pub type Fields = HashMap<String, String>;
+use crate::upstream::stamp::Fields;
 
 #[derive(Clone, Debug, PartialEq)]
 enum Part {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use pingora_http::RequestHeader;
 
 use super::call::{Answer, CallError, call};
-use super::credential::Stamp;
+use super::stamp::Stamp;
 use super::{Member, Upstream};
 use crate::clock;
 

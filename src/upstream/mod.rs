@@ -7,6 +7,7 @@ pub mod echo;
 pub mod endpoint;
 pub mod health;
 pub mod oauth;
+pub mod stamp;
 
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicUsize;
@@ -16,11 +17,9 @@ use self::credential::Credential;
 use self::endpoint::Endpoint;
 use self::health::Health;
 use crate::refusal::Refusal;
-use crate::route::template::Template;
 
 pub struct Member {
     pub endpoint: Endpoint,
-    pub template: Template,
     pub weight: u16,
     pub health: Health,
 }

@@ -11,11 +11,10 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use super::call::call;
-use super::credential;
-use super::credential::Stamp;
 use super::endpoint::Endpoint;
+use super::stamp;
+use super::stamp::{Fields, Stamp};
 use crate::message::headers::Head;
-use crate::route::template::Fields;
 use crate::secret::Secret;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -145,11 +144,8 @@ impl Client {
             let encode = |text: &Secret| {
                 form_urlencoded::byte_serialize(text.expose().as_bytes()).collect::<String>()
             };
-            Stamp::authorization(
-                "Basic",
-                &credential::basic(&encode(&self.id), &encode(&self.secret)),
-            )
-            .sign(&mut head);
+            Stamp::authorization("Basic", &stamp::basic(&encode(&self.id), &encode(&self.secret)))
+                .sign(&mut head);
         }
         Ok((head, form.finish()))
     }

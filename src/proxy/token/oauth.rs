@@ -93,7 +93,7 @@ mod tests {
 
     use super::*;
     use crate::message::headers::Head;
-    use crate::upstream::credential::basic;
+    use crate::upstream::stamp::basic;
 
     proptest! {
         #![proptest_config(crate::seeded())]

@@ -1,0 +1,124 @@
+//! The operator's credential, in the form in which it goes onto one request.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::HeaderValue;
+
+use super::echo::{Needles, SHORTEST_BARE, parts};
+use crate::message::headers::{Head, Name};
+use crate::message::{headers, query};
+use crate::secret::Secret;
+
+/// The named fields of an OAuth token reply.
+pub type Fields = HashMap<String, String>;
+
+/// What one request is signed with, and what its reply must therefore not contain.
+#[derive(Default)]
+pub struct Stamp {
+    header: Option<(Name, HeaderValue)>,
+    pair: Option<Vec<u8>>,
+    /// The texts that give the credential away.
+    secrets: Vec<Secret>,
+    /// Whether the secret on its own is too short to look for.
+    pub is_weak: bool,
+    /// `None` with the echo guard off.
+    pub needles: Option<Arc<Needles>>,
+    pub fields: Fields,
+}
+
+pub fn basic(username: &str, password: &str) -> Secret {
+    Secret::new(BASE64_STANDARD.encode(Secret::new(format!("{username}:{password}")).expose()))
+}
+
+/// The parts of a header's value that are secret.
+pub fn secrets_in(name: &Name, value: &Secret) -> Vec<Secret> {
+    parts::of_value(value.expose(), name.key.as_str().ends_with("authorization"))
+}
+
+impl Stamp {
+    pub fn basic(username: &Secret, password: &Secret) -> Self {
+        let encoded = basic(username.expose(), password.expose());
+        let mut stamp = Self::authorization("Basic", &encoded);
+        let secret = parts::of_login(username.expose(), password.expose());
+        stamp.is_weak = secret.is_none();
+        stamp.secrets = vec![Secret::new(encoded.expose().trim_end_matches('='))];
+        stamp.secrets.extend(secret);
+        if stamp.is_weak {
+            stamp.hide(&Secret::new(format!("{}:{}", username.expose(), password.expose())));
+        }
+        stamp
+    }
+
+    pub fn authorization(scheme: &str, token: &Secret) -> Self {
+        let name = Name::parse("Authorization").expect("a valid name");
+        Self::header(name, &Secret::new(format!("{scheme} {}", token.expose())))
+    }
+
+    pub fn header(name: Name, value: &Secret) -> Self {
+        let mut sent = headers::value(value.expose().to_owned());
+        sent.set_sensitive(true);
+        let secrets = secrets_in(&name, value);
+        let is_weak = parts::is_short(value.expose());
+        Self { header: Some((name, sent)), secrets, is_weak, ..Self::default() }
+    }
+
+    pub fn query(name: &str, value: &Secret) -> Self {
+        let mut pair = Vec::new();
+        query::push_component(&mut pair, name.as_bytes());
+        pair.push(b'=');
+        query::push_component(&mut pair, value.expose().as_bytes());
+        let mut secrets = parts::of_value(value.expose(), false);
+        let is_weak = secrets.is_empty();
+        if is_weak {
+            secrets.push(Secret::new(format!("{name}={}", value.expose())));
+        }
+        Self { pair: Some(pair), secrets, is_weak, ..Self::default() }
+    }
+
+    /// Adds `secret` to what the echo guard looks for, if it is too long to occur by chance.
+    pub fn hide(&mut self, secret: &Secret) {
+        if secret.expose().len() >= SHORTEST_BARE {
+            self.secrets.push(secret.clone());
+        }
+    }
+
+    pub fn turn_on_echo_guard(&mut self) {
+        self.needles = Needles::new(self.secrets.iter().map(Secret::expose)).map(Arc::new);
+    }
+
+    /// Whether this signs a request at all.
+    pub fn is_some(&self) -> bool {
+        self.header.is_some() || self.pair.is_some()
+    }
+
+    pub fn query_pair(&self) -> Option<&[u8]> {
+        self.pair.as_deref()
+    }
+
+    pub fn sign(&self, head: &mut impl Head) {
+        if let Some((name, value)) = &self.header {
+            head.replace(name, value.clone());
+        }
+    }
+
+    /// The same stamp with stars for its secret, to show what a request would become.
+    pub fn masked(&self) -> Self {
+        let stars = |(name, value): &(Name, HeaderValue)| {
+            let scheme = ["Basic ", "Bearer "]
+                .into_iter()
+                .find(|scheme| value.as_bytes().starts_with(scheme.as_bytes()));
+            (name.clone(), headers::value(format!("{}***", scheme.unwrap_or_default())))
+        };
+        let name = |pair: &[u8]| {
+            [pair.split(|byte| *byte == b'=').next().unwrap_or_default(), b"=***"].concat()
+        };
+        Self {
+            header: self.header.as_ref().map(stars),
+            pair: self.pair.as_deref().map(name),
+            needles: self.needles.clone(),
+            ..Self::default()
+        }
+    }
+}
