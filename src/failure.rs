@@ -4,8 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::access::operations::OperationError;
-use crate::config::ConfigError;
+pub type Result<T> = std::result::Result<T, Failure>;
 
 const FAILED: u8 = 1;
 const USAGE: u8 = 2;
@@ -26,23 +25,29 @@ impl Failure {
     pub fn usage(message: impl Into<String>) -> Self {
         Self { message: message.into(), exit_code: USAGE }
     }
-}
 
-impl<E: std::error::Error + 'static> From<E> for Failure {
-    fn from(error: E) -> Self {
-        let any: &dyn std::any::Any = &error;
-        match any.downcast_ref() {
-            Some(OperationError::Invalid("client", why)) => Self::usage(format!("CLIENT: {why}")),
-            Some(OperationError::Invalid(input, why)) => {
-                Self::usage(format!("--{}: {why}", input.replace('_', "-")))
-            }
-            _ if any.is::<ConfigError>() => {
-                Self { message: error.to_string(), exit_code: BAD_CONFIG }
-            }
-            _ => Self::new(error.to_string()),
-        }
+    pub fn bad_config(message: impl Into<String>) -> Self {
+        Self { message: message.into(), exit_code: BAD_CONFIG }
     }
 }
+
+/// Errors of other crates that say enough by themselves. Keyward's own convert where they are defined.
+macro_rules! plain_failures {
+    ($($error:ty),*) => {$(
+        impl From<$error> for Failure {
+            fn from(error: $error) -> Self {
+                Self::new(error.to_string())
+            }
+        }
+    )*};
+}
+plain_failures!(
+    std::io::Error,
+    nix::Error,
+    serde_json::Error,
+    serde_yaml::Error,
+    tokio::task::JoinError
+);
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -37,11 +37,8 @@ use std::process::ExitCode;
 pub use async_trait::async_trait;
 pub use http;
 
-use self::failure::Failure;
 pub use self::hooks::{Headers, Hooks, Request};
 pub use self::refusal::Refusal;
-
-type Result<T> = std::result::Result<T, Failure>;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {

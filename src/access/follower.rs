@@ -47,7 +47,7 @@ struct Reader {
 
 impl Follower {
     /// Returns once the mirror is loaded.
-    pub fn start(store: Box<dyn Store>, mirror: Arc<Mirror>) -> crate::Result<Self> {
+    pub fn start(store: Box<dyn Store>, mirror: Arc<Mirror>) -> crate::failure::Result<Self> {
         let status = Arc::<Status>::default();
         let mut reader = Reader { store, mirror, status: status.clone(), cursor: None };
         reader.sync()?;

@@ -100,7 +100,7 @@ fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
 }
 
 impl Gate {
-    pub fn open(settings: Settings) -> crate::Result<Self> {
+    pub fn open(settings: Settings) -> crate::failure::Result<Self> {
         let mirror = Arc::<Mirror>::default();
         let route_rate = |route: &Route| {
             Some(Meter::new(meter::Kind::RouteRate, &route.name, route.forward()?.rate?))

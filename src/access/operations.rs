@@ -6,6 +6,7 @@ use serde::Deserialize;
 use super::validate;
 use super::views::*;
 use crate::clock::Millis;
+use crate::failure::Failure;
 use crate::route::Routes;
 use crate::secret::{Kind, Secret};
 use crate::store::{Grant, Outcome, Page, Store, StoreError, Terms, Write};
@@ -29,6 +30,19 @@ pub enum OperationError {
     Ended(&'static str),
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+/// Names a wrong input as the command line does.
+impl From<OperationError> for Failure {
+    fn from(error: OperationError) -> Self {
+        match error {
+            OperationError::Invalid("client", why) => Self::usage(format!("CLIENT: {why}")),
+            OperationError::Invalid(input, why) => {
+                Self::usage(format!("--{}: {why}", input.replace('_', "-")))
+            }
+            _ => Self::new(error.to_string()),
+        }
+    }
 }
 
 type Result<T> = std::result::Result<T, OperationError>;

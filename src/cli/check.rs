@@ -7,12 +7,13 @@ use serde::Serialize;
 use super::output;
 use super::output::{print, titled};
 use crate::config::Config;
+use crate::failure::{Failure, Result};
 use crate::route::template::Template;
 use crate::route::{Forward, Route};
 use crate::store::{Location, Store};
 use crate::upstream::Member;
 use crate::upstream::call::CallError;
-use crate::{Failure, Result, clock, store};
+use crate::{clock, store};
 
 /// A slower answer than this is worth a look, whatever the route's own timeouts allow.
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);

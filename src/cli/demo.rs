@@ -9,9 +9,9 @@ use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::output::print;
-use crate::Result;
 use crate::access::operations::{NewGrant, Operator};
 use crate::config::{Config, Files, Need};
+use crate::failure::Result;
 use crate::message::headers::Head;
 use crate::message::reply::Reply;
 use crate::server::supervisor;

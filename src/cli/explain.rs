@@ -9,7 +9,9 @@ use super::output;
 use super::output::print;
 use crate::access::check_terms;
 use crate::access::mirror::LiveGrant;
+use crate::clock;
 use crate::config::Config;
+use crate::failure::{Failure, Result};
 use crate::hooks::{Hooks, Request};
 use crate::message::headers::{Head, Name};
 use crate::message::origin::Origin;
@@ -25,7 +27,6 @@ use crate::secret::{Secret, redact};
 use crate::store::Grant;
 use crate::upstream::credential::Credential;
 use crate::upstream::stamp::Stamp;
-use crate::{Failure, Result, clock};
 
 #[derive(Serialize)]
 struct Explanation {

@@ -19,10 +19,11 @@ use self::args::{Cli, Command, GrantCommand, StoreCommand};
 use self::owner::AsStoreOwner;
 use crate::access::operations::Operator;
 use crate::config::{Config, Files, Need};
+use crate::failure::Result;
 use crate::hooks::Hooks;
 use crate::server::{control, supervisor, worker};
 use crate::store::Store;
-use crate::{Result, telemetry, text};
+use crate::{telemetry, text};
 
 pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
     let cli = Cli::parse();

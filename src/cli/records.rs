@@ -6,9 +6,10 @@ use super::output::{print, remark, titled};
 use crate::access::operations::{NewGrant, OperationError, Operator};
 use crate::access::views::{GrantView, PageView};
 use crate::config::Config;
+use crate::failure::{Failure, Result};
 use crate::message::target::below;
 use crate::secret::{Digest, Kind};
-use crate::{Failure, Result, store};
+use crate::store;
 
 fn all<T>(
     mut page: impl FnMut(u64, usize) -> std::result::Result<PageView<T>, OperationError>,

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use super::output;
 use super::output::remark;
 use crate::access::validate;
+use crate::clock;
 use crate::config::Config;
+use crate::failure::{Failure, Result};
 use crate::store::{AuditEntry, Location, Record, archive};
-use crate::{Failure, Result, clock};
 
 #[derive(Default, serde::Serialize)]
 struct Tally {

@@ -31,6 +31,7 @@ use self::reader::{Context, Field, Section};
 pub use self::tls::provider as tls_provider;
 use crate::access::Retention;
 use crate::clock::parse_span;
+use crate::failure::Failure;
 use crate::message::headers::Name;
 use crate::route::Routes;
 use crate::route::cors::Cors;
@@ -108,6 +109,12 @@ pub struct ConfigError(Vec<String>);
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.join("\n"))
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::bad_config(error.to_string())
     }
 }
 

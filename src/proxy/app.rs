@@ -29,7 +29,10 @@ pub struct App {
 
 impl App {
     /// It lives as long as the process, so requests borrow from it without counting references.
-    pub fn open(config: Config, hooks: Option<&'static dyn Hooks>) -> crate::Result<&'static Self> {
+    pub fn open(
+        config: Config,
+        hooks: Option<&'static dyn Hooks>,
+    ) -> crate::failure::Result<&'static Self> {
         let gate = Gate::open(access::Settings {
             store: &config.store,
             grace: config.store_grace,

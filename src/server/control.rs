@@ -15,8 +15,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 
 use super::protocol::Channel;
+use crate::failure::Failure;
+use crate::runtime_dir;
 use crate::secret::Digest;
-use crate::{Failure, runtime_dir};
 
 #[derive(Serialize, Deserialize)]
 enum Request {

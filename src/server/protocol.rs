@@ -40,7 +40,7 @@ pub enum FromWorker {
         addresses: Vec<SocketAddr>,
     },
     Serving(Serving),
-    Failed(crate::Failure),
+    Failed(crate::failure::Failure),
     NoLongerAccepting,
 }
 

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use super::{FORMAT, Record, Store, StoreError, to_json};
+use crate::failure::Failure;
 
 /// Low enough that a file of another kind is refused at once.
 const LONGEST_HEADER: u64 = 4096;
@@ -31,6 +32,12 @@ pub enum ArchiveError {
     Io(#[from] io::Error),
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+impl From<ArchiveError> for Failure {
+    fn from(error: ArchiveError) -> Self {
+        Self::new(error.to_string())
+    }
 }
 
 #[derive(Serialize, Deserialize)]

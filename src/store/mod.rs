@@ -19,6 +19,7 @@ pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
 pub use self::writer::Writer;
 use crate::clock;
 use crate::clock::Millis;
+use crate::failure::Failure;
 
 /// The version of what this release stores. A store with a higher one is left untouched.
 pub const FORMAT: u32 = 1;
@@ -41,6 +42,12 @@ pub enum StoreError {
     Damaged(&'static str),
     #[error("the store already holds grants: pass --replace to overwrite them")]
     NotEmpty,
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::new(error.to_string())
+    }
 }
 
 pub trait Store: Send {

@@ -21,7 +21,7 @@ use self::sockets::Sockets;
 use super::control::{Control, Outcome};
 use super::protocol::{Channel, History, ToWorker};
 use crate::config::{Files, START_TIMEOUT};
-use crate::{Failure, Result};
+use crate::failure::{Failure, Result};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);

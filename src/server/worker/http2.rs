@@ -14,9 +14,9 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::Stage;
-use super::connection::{DRAIN_IDLE, watched};
 use super::threads::Thread;
 use super::time_slice::sliced;
+use super::watchdog::{DRAIN_IDLE, watched};
 use crate::proxy::watch::{WATCH, Watch};
 
 /// Malformed streams that one connection is forgiven.

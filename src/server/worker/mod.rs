@@ -12,6 +12,7 @@ mod socket;
 mod threads;
 mod time_slice;
 mod turnstile;
+mod watchdog;
 
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -28,12 +29,13 @@ use self::accept::{Acceptor, ListeningSocket};
 use super::protocol::{Channel, FromWorker, History, Serving, ToWorker};
 use super::{LAST_WORDS, STOP_WITHIN};
 use crate::config::{Config, Files, Need};
+use crate::failure::{Failure, Result};
 use crate::hooks::Hooks;
 use crate::proxy::App;
 use crate::proxy::watch::TICK;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::health::keep_probing;
-use crate::{Failure, Result, vital};
+use crate::vital;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Stage {

@@ -14,8 +14,9 @@ use tokio::sync::{oneshot, watch};
 
 use super::Stage;
 use super::turnstile::Turnstile;
+use crate::failure::{Failure, Result};
 use crate::proxy::{App, Proxy};
-use crate::{Failure, Result, vital};
+use crate::vital;
 
 /// Idle upstream connections that a thread keeps, so that a burst is not followed by redialling.
 const POOL_SIZE: usize = 4096;

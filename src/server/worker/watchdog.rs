@@ -1,0 +1,77 @@
+//! Ending the work on a connection or a stream when its `Watch` says so.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch::Receiver;
+use tokio::time::sleep_until;
+
+use super::Stage;
+use super::threads::Thread;
+use crate::proxy::watch::{Phase, Watch};
+
+/// While draining, a connection is closed once it has been idle this long. A busy client sends
+/// its next request sooner, and is moved with `Connection: close` instead of losing it.
+pub const DRAIN_IDLE: Duration = Duration::from_secs(1);
+
+/// `None` if the connection has to make room for another before `work` is done.
+pub async fn unless_evicted<T>(watch: &Watch, work: impl Future<Output = T>) -> Option<T> {
+    tokio::select! {
+        biased;
+        () = watch.client.eviction.notified() => None,
+        done = work => Some(done),
+    }
+}
+
+/// Runs `work` until it ends, or until the watch says that it must.
+pub async fn watched<T>(
+    thread: &Thread,
+    watch: &Watch,
+    work: impl Future<Output = T>,
+) -> Option<T> {
+    tokio::select! {
+        biased;
+        done = work => Some(done),
+        () = watchdog(thread, watch) => None,
+    }
+}
+
+async fn watchdog(thread: &Thread, watch: &Watch) {
+    let mut stage = thread.stage.clone();
+    loop {
+        let now = Instant::now();
+        let Some(mut next) = watch.check(thread.app, now) else { return };
+        let (phase, since) = {
+            let state = watch.state();
+            (state.phase, state.since)
+        };
+        if !matches!(phase, Phase::Fresh | Phase::Idle) {
+            sleep_until(next.into()).await;
+            continue;
+        }
+        // A new connection's first request is one that its client would not try again.
+        let spared = if phase == Phase::Fresh { Stage::Draining } else { Stage::Serving };
+        if *stage.borrow_and_update() > spared || watch.client.surplus {
+            next = next.min(since + DRAIN_IDLE);
+            if next <= now {
+                return;
+            }
+        }
+        rest(watch, phase, next, &mut stage).await;
+    }
+}
+
+/// Sleeps until `until`, a change of stage, or the start of a request.
+async fn rest(watch: &Watch, phase: Phase, until: Instant, stage: &mut Receiver<Stage>) {
+    let (mut sleep, mut changed) = (pin!(sleep_until(until.into())), pin!(stage.changed()));
+    // The phase needs no waker: it changes only while this very task runs.
+    poll_fn(|cx| {
+        let woken = watch.state().phase != phase
+            || sleep.as_mut().poll(cx).is_ready()
+            || changed.as_mut().poll(cx).is_ready();
+        if woken { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
+}
