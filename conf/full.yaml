@@ -78,7 +78,7 @@ routes:
     access: token       # or public
     cookies: drop       # or pass, which is the default without a credential
     forwarded: true     # false sends no X-Forwarded-* to a third party
-    echo_guard: true    # masks the credential in replies
+    echo_guard: true    # masks the credential in responses
     http: auto          # HTTP/2 where TLS offers it; or 1.1, or 2
     timeouts:           # each bounds a silence, not a whole transfer
       connect: 5s
@@ -127,7 +127,7 @@ routes:
   #~   credential:
   #~     header: {name: X-Api-Key, value: {env: REPORTS_KEY}}
 
-  # OAuth 2.0 client credentials, with a field of the token reply in the path.
+  # OAuth 2.0 client credentials, with a field of the token response in the path.
   #~ crm:
   #~   path: /crm
   #~   upstream: https://crm.example.com/users/{credential.user_id}

@@ -10,7 +10,7 @@ use crate::clock;
 use crate::config::{Config, Files, Need};
 use crate::proxy::decision;
 use crate::proxy::decision::{Destination, Matched};
-use crate::upstream::echo::Needles;
+use crate::upstream::echo::Scanner;
 
 pub struct Decider {
     config: Config,
@@ -51,10 +51,10 @@ impl Decider {
 
 /// A function that counts the echoes of `secrets` in a text.
 pub fn echo_search(secrets: &[&str]) -> impl Fn(&[u8]) -> usize + use<> {
-    let needles = Needles::new(secrets.iter().copied());
+    let scanner = Scanner::new(secrets.iter().copied());
     move |text| {
-        needles
+        scanner
             .as_ref()
-            .map_or(0, |needles| needles.find(text).len() + text.len() - needles.settled(text).send)
+            .map_or(0, |scanner| scanner.find(text).len() + text.len() - scanner.settled(text).send)
     }
 }

@@ -25,8 +25,8 @@ use crate::route::links::Links;
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::store::archive;
-use crate::upstream::echo::{BodyGuard, Needles, parts, range};
-use crate::upstream::stamp::Fields;
+use crate::upstream::auth::Fields;
+use crate::upstream::echo::{BodyGuard, Scanner, parts, range};
 
 pub type Check = fn(&[u8]) -> Option<()>;
 
@@ -170,16 +170,16 @@ fn guard(input: &[u8]) -> Option<()> {
     let credential =
         Some(credential).filter(|text| text.len() < 80 && !text.contains(['*', '\0']))?;
     let secrets = parts::of_value(credential, true);
-    let needles = Arc::new(Needles::new(secrets.iter().map(|secret| secret.expose()))?);
-    let mut reply = ResponseHeader::build(head.get(..3)?, None).ok()?;
-    add_headers(&mut reply, head.split('|'));
+    let scanner = Arc::new(Scanner::new(secrets.iter().map(|secret| secret.expose()))?);
+    let mut response = ResponseHeader::build(head.get(..3)?, None).ok()?;
+    add_headers(&mut response, head.split('|'));
     let mut body = body.to_vec();
     if head.contains("|deflated") {
         let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::fast());
         encoder.write_all(&body).ok()?;
         body = encoder.finish().ok()?;
     }
-    let mut guard = BodyGuard::new(&needles, &reply).ok()?;
+    let mut guard = BodyGuard::new(&scanner, &response).ok()?;
     let mut out = Vec::new();
     for chunk in body.chunks(1 + head.len() % 17) {
         out.extend(guard.push(Bytes::copy_from_slice(chunk), false).ok()?);
@@ -197,9 +197,10 @@ fn guard(input: &[u8]) -> Option<()> {
     let mut request = RequestHeader::build("GET", b"/", None).ok()?;
     request.set("Range", headers::value(asked.to_owned()));
     let mut trimmer =
-        range::Trimmer::new(&range::widen(&mut request, true, 4, false), 4, &mut reply).ok()??;
+        range::Trimmer::new(&range::widen(&mut request, true, 4, false), 4, &mut response)
+            .ok()??;
     let trimmed = trimmer.push(out.into(), true).ok()?;
-    assert_eq!(reply.headers["content-length"], trimmed.len().to_string());
+    assert_eq!(response.headers["content-length"], trimmed.len().to_string());
     Some(())
 }
 

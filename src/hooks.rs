@@ -23,7 +23,7 @@ use crate::route::{Route, pattern};
 #[allow(unused_variables)]
 pub trait Hooks: Send + Sync + 'static {
     /// Runs once the token and its scope have been checked, and before the call is counted.
-    /// An `Err` is the client's reply.
+    /// An `Err` is the client's response.
     async fn admit(&self, request: &Request<'_>) -> Result<(), Refusal> {
         Ok(())
     }
@@ -38,7 +38,7 @@ pub trait Hooks: Send + Sync + 'static {
     /// Edits what the upstream receives, after the route's own rules. Runs for each attempt.
     fn request_headers(&self, request: &Request<'_>, headers: &mut Headers<'_>) {}
 
-    /// Edits the upstream's reply, after the echo guard and the route's own rules.
+    /// Edits the upstream's response, after the echo guard and the route's own rules.
     fn reply_headers(&self, request: &Request<'_>, status: StatusCode, headers: &mut Headers<'_>) {}
 }
 
@@ -102,7 +102,7 @@ pub struct Headers<'a>(pub(crate) Message<'a>);
 
 pub(crate) enum Message<'a> {
     Request(&'a mut RequestHeader),
-    Reply(&'a mut ResponseHeader),
+    Response(&'a mut ResponseHeader),
 }
 
 impl Headers<'_> {
@@ -110,7 +110,7 @@ impl Headers<'_> {
     pub fn all(&self) -> &HeaderMap {
         match &self.0 {
             Message::Request(head) => &head.headers,
-            Message::Reply(head) => &head.headers,
+            Message::Response(head) => &head.headers,
         }
     }
 
@@ -119,7 +119,7 @@ impl Headers<'_> {
         match &mut self.0 {
             _ if Name::editable(name.as_str()).is_err() => {}
             Message::Request(head) => head.set(name, value),
-            Message::Reply(head) => head.set(name, value),
+            Message::Response(head) => head.set(name, value),
         }
     }
 
@@ -128,7 +128,7 @@ impl Headers<'_> {
         match &mut self.0 {
             _ if Name::editable(name.as_str()).is_err() => {}
             Message::Request(head) => head.unset(&name),
-            Message::Reply(head) => head.unset(&name),
+            Message::Response(head) => head.unset(&name),
         }
     }
 }

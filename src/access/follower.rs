@@ -24,7 +24,7 @@ const POLL: Duration = Duration::from_millis(100);
 /// After a read that was asked for in vain, which caps what a flood of bad tokens costs the store.
 const PAUSE: Duration = Duration::from_micros(500);
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct Status {
@@ -65,7 +65,7 @@ impl Follower {
     pub async fn read_now(&self) -> Result<(), Refusal> {
         let (ask, done) = oneshot::channel();
         self.asks.send(ask).map_err(|_| Refusal::STORE_DOWN)?;
-        tokio::time::timeout(PATIENCE, done)
+        tokio::time::timeout(MAX_WAIT, done)
             .await
             .ok()
             .and_then(Result::ok)

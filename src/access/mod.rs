@@ -38,7 +38,7 @@ use crate::telemetry::metrics::METRICS;
 const AUDITED_REFUSALS: Limit = Limit { count: 20, period: 3_600_000 };
 
 /// A token that was valid when it was shown.
-pub struct Holder {
+pub struct Identity {
     pub digest: Digest,
     pub token: LiveToken,
 }
@@ -146,7 +146,7 @@ impl Gate {
         &self,
         shown: Result<Digest, Refusal>,
         from: IpAddr,
-    ) -> Result<Holder, Refusal> {
+    ) -> Result<Identity, Refusal> {
         let digest = shown
             .map_err(|why| if why == Refusal::NO_TOKEN { why } else { self.failed(why, from) })?;
         let found = self.look_up(|mirror| mirror.token(&digest)).await?;
@@ -158,7 +158,7 @@ impl Gate {
             return Err(Refusal::STORE_DOWN);
         }
         self.backlog.note_use(&token.grant, now);
-        Ok(Holder { digest, token })
+        Ok(Identity { digest, token })
     }
 
     /// Whether a request that was admitted with this token may go on.
@@ -174,14 +174,14 @@ impl Gate {
     /// `usage` receives how each limit stands, on a refusal too.
     pub async fn permit<'a>(
         &self,
-        holder: Option<&Holder>,
+        identity: Option<&Identity>,
         route: &'a Route,
         readings: &Readings,
         admit: impl Future<Output = Result<(), Refusal>>,
         usage: &mut Vec<Usage>,
     ) -> Result<Permit<'a>, Refusal> {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
-        let grant = holder.map(|holder| &*holder.token.grant);
+        let grant = identity.map(|identity| &*identity.token.grant);
         if !forward.public {
             check_terms(grant.ok_or(Refusal::NO_TOKEN)?, route, readings)?;
         }
@@ -191,7 +191,7 @@ impl Gate {
         let meters = [rate, self.route_rates[route.id].as_deref(), quota];
         if meters.iter().any(Option::is_some) {
             let counted = self.count(meters, usage).await;
-            holder.inspect(|holder| self.backlog.watch_meters(&holder.token.grant));
+            identity.inspect(|identity| self.backlog.watch_meters(&identity.token.grant));
             counted?;
         }
         Ok(Permit { route, forward })

@@ -9,7 +9,7 @@ use crate::clock::Millis;
 use crate::store::Limit;
 
 /// Bounds memory against a flood from many addresses. Those beyond it go uncounted.
-const MOST_KEYS: usize = 100_000;
+const MAX_KEYS: usize = 100_000;
 
 pub struct Throttle<K> {
     limit: Limit,
@@ -24,7 +24,7 @@ impl<K: Hash + Eq> Throttle<K> {
 
     /// Counts one event. Past the limit, fails with the seconds to wait.
     pub fn count(&self, key: K, now: Millis) -> Result<(), u64> {
-        if !self.windows.contains_key(&key) && self.windows.len() >= MOST_KEYS {
+        if !self.windows.contains_key(&key) && self.windows.len() >= MAX_KEYS {
             return Ok(());
         }
         let mut window = self.windows.entry(key).or_default();

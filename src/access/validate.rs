@@ -8,8 +8,8 @@ use crate::text::is_unprintable;
 use crate::{clock, secret};
 
 /// Far more than a grant needs. Every node holds them, and tries them on each of its requests.
-const MOST_RULES: usize = 10_000;
-const MOST_RULE_BYTES: usize = 256 << 10;
+const MAX_RULES: usize = 10_000;
+const MAX_RULE_BYTES: usize = 256 << 10;
 
 const LONGEST_NAME: usize = 200;
 
@@ -42,8 +42,8 @@ fn times(input: &'static str, times: &[Option<Millis>]) -> Result<(), Invalid> {
 pub fn rule_limits(rules: &[String]) -> Result<(), Invalid> {
     let bytes: usize = rules.iter().map(String::len).sum();
     let remedy =
-        format_args!("give at most {MOST_RULES} rules, of {} KiB in all", MOST_RULE_BYTES >> 10);
-    ensure(rules.len() <= MOST_RULES && bytes <= MOST_RULE_BYTES, "allow", remedy)
+        format_args!("give at most {MAX_RULES} rules, of {} KiB in all", MAX_RULE_BYTES >> 10);
+    ensure(rules.len() <= MAX_RULES && bytes <= MAX_RULE_BYTES, "allow", remedy)
 }
 
 pub fn terms(terms: &Terms) -> Result<(), Invalid> {

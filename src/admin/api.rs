@@ -13,7 +13,7 @@ use subtle::ConstantTimeEq;
 use crate::access::operations::{DEFAULT_OVERLAP, OperationError, Operator};
 use crate::access::presented::after_scheme;
 use crate::message::query;
-use crate::message::reply::Reply;
+use crate::message::response::Response;
 use crate::proxy::{App, local};
 use crate::refusal::Refusal;
 use crate::secret::{Digest, redact};
@@ -31,7 +31,7 @@ const INVALID: Refusal = Refusal::new(400, "invalid_input", "");
 const NOT_FOUND: Refusal = Refusal::new(404, "not_found", "");
 const ENDED: Refusal = Refusal::new(409, "grant_ended", "");
 
-type Answer = Result<Reply, OperationError>;
+type Answer = Result<Response, OperationError>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -43,7 +43,7 @@ pub async fn serve(
     app: &'static App,
     session: &mut Session,
     from: IpAddr,
-) -> Result<Reply, Refusal> {
+) -> Result<Response, Refusal> {
     let expected = app.config.admin_token.ok_or(OFF)?;
     let shown = session
         .get_header(header::AUTHORIZATION)
@@ -80,7 +80,7 @@ pub async fn serve(
                 return Err(Refusal::STORE_DOWN);
             }
         };
-        Ok(Reply::problem(refusal, &redact(&error.to_string())))
+        Ok(Response::problem(refusal, &redact(&error.to_string())))
     })
 }
 
@@ -112,13 +112,13 @@ fn dispatch(operator: &mut Operator, head: &RequestHeader, body: &[u8]) -> Answe
     let grant = parameter("grant");
     let path: Vec<&str> = head.uri.path().split('/').skip(2).collect();
     Ok(match (head.method.as_str(), &path[..]) {
-        ("GET", ["grants"]) => Reply::json(200, &operator.grants(after, limit)?),
-        ("POST", ["grants"]) => Reply::json(201, &operator.create_grant(json(body)?)?),
-        ("GET", ["grants", id]) => Reply::json(200, &operator.grant(id)?),
-        ("DELETE", ["grants", id]) => Reply::json(200, &operator.revoke_grant(id)?),
+        ("GET", ["grants"]) => Response::json(200, &operator.grants(after, limit)?),
+        ("POST", ["grants"]) => Response::json(201, &operator.create_grant(json(body)?)?),
+        ("GET", ["grants", id]) => Response::json(200, &operator.grant(id)?),
+        ("DELETE", ["grants", id]) => Response::json(200, &operator.revoke_grant(id)?),
         ("POST", ["grants", id, "rotate"]) => {
             let Rotation { overlap } = json(body)?;
-            Reply::json(
+            Response::json(
                 200,
                 &operator.rotate_grant(id, overlap.as_deref().unwrap_or(DEFAULT_OVERLAP))?,
             )
@@ -126,16 +126,18 @@ fn dispatch(operator: &mut Operator, head: &RequestHeader, body: &[u8]) -> Answe
         ("POST", ["grants", id, "tokens"]) => {
             let issued = operator.issue_token(id)?;
             METRICS.tokens_issued.inc();
-            Reply::json(201, &issued)
+            Response::json(201, &issued)
         }
-        ("GET", ["tokens"]) => Reply::json(200, &operator.tokens(grant.as_deref(), after, limit)?),
-        ("DELETE", ["tokens", id]) => operator.revoke_token(id).map(|()| Reply::empty())?,
-        ("GET", ["audit"]) => Reply::json(200, &operator.audit(grant.as_deref(), after, limit)?),
-        (_, ["grants"]) => Reply::method_not_allowed("GET, POST"),
-        (_, ["grants", _]) => Reply::method_not_allowed("GET, DELETE"),
-        (_, ["grants", _, "rotate" | "tokens"]) => Reply::method_not_allowed("POST"),
-        (_, ["tokens" | "audit"]) => Reply::method_not_allowed("GET"),
-        (_, ["tokens", _]) => Reply::method_not_allowed("DELETE"),
+        ("GET", ["tokens"]) => {
+            Response::json(200, &operator.tokens(grant.as_deref(), after, limit)?)
+        }
+        ("DELETE", ["tokens", id]) => operator.revoke_token(id).map(|()| Response::empty())?,
+        ("GET", ["audit"]) => Response::json(200, &operator.audit(grant.as_deref(), after, limit)?),
+        (_, ["grants"]) => Response::method_not_allowed("GET, POST"),
+        (_, ["grants", _]) => Response::method_not_allowed("GET, DELETE"),
+        (_, ["grants", _, "rotate" | "tokens"]) => Response::method_not_allowed("POST"),
+        (_, ["tokens" | "audit"]) => Response::method_not_allowed("GET"),
+        (_, ["tokens", _]) => Response::method_not_allowed("DELETE"),
         _ => Refusal::NO_ROUTE.into(),
     })
 }

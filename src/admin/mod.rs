@@ -10,7 +10,7 @@ use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 use serde_json::json;
 
-use crate::message::reply::Reply;
+use crate::message::response::Response;
 use crate::proxy::App;
 use crate::refusal::Refusal;
 use crate::telemetry::metrics::METRICS;
@@ -28,26 +28,26 @@ pub async fn serve(
     app: &'static App,
     session: &mut Session,
     from: IpAddr,
-) -> Result<Reply, Refusal> {
+) -> Result<Response, Refusal> {
     let head = session.req_header();
-    let page: fn(&App) -> Reply = match head.uri.path() {
-        "/healthz" => |_| Reply::json(200, &json!({"status": "ok"})),
+    let page: fn(&App) -> Response = match head.uri.path() {
+        "/healthz" => |_| Response::json(200, &json!({"status": "ok"})),
         "/readyz" => readiness,
         "/metrics" => metrics,
-        "/openapi.json" => |_| Reply::json(200, &*OPENAPI),
+        "/openapi.json" => |_| Response::json(200, &*OPENAPI),
         path if path.starts_with("/v1/") => return api::serve(app, session, from).await,
         _ => return Err(Refusal::NO_ROUTE),
     };
     Ok(if matches!(head.method, Method::GET | Method::HEAD) {
         page(app)
     } else {
-        Reply::method_not_allowed("GET, HEAD")
+        Response::method_not_allowed("GET, HEAD")
     })
 }
 
 /// Ready means that known tokens work. A node stays ready through the store's grace period, or a
 /// load balancer would drop every node at once just when they can still serve.
-fn readiness(app: &App) -> Reply {
+fn readiness(app: &App) -> Response {
     let (follower, now) = (&app.gate.follower, clock::now());
     let (code, status) = match () {
         () if vital::is_lost() || !app.gate.is_fresh(now) || !app.gate.mirror.is_whole() => {
@@ -57,18 +57,21 @@ fn readiness(app: &App) -> Reply {
         () => (200, "ok"),
     };
     let store = if follower.is_failing() { "down" } else { "up" };
-    Reply::json(code, &json!({"status": status, "store": store, "store_lag_ms": follower.lag(now)}))
+    Response::json(
+        code,
+        &json!({"status": status, "store": store, "store_lag_ms": follower.lag(now)}),
+    )
 }
 
-fn metrics(app: &App) -> Reply {
+fn metrics(app: &App) -> Response {
     METRICS.tokens_live.set(app.gate.mirror.token_count() as i64);
     METRICS.store_up.set((!app.gate.follower.is_failing()).into());
     METRICS.store_lag.set(app.gate.follower.lag(clock::now()) as f64 / 1000.0);
     for (route, forward) in app.config.routes.forwarding() {
-        for member in &forward.upstream.members {
-            let labels = [&route.name, &member.endpoint.origin.to_string()];
-            METRICS.upstream_up.with_label_values(&labels).set(member.health.is_up().into());
+        for backend in &forward.upstream.backends {
+            let labels = [&route.name, &backend.endpoint.origin.to_string()];
+            METRICS.upstream_up.with_label_values(&labels).set(backend.health.is_up().into());
         }
     }
-    Reply::new(200, "text/plain; version=0.0.4; charset=utf-8", METRICS.render())
+    Response::new(200, "text/plain; version=0.0.4; charset=utf-8", METRICS.render())
 }

@@ -11,7 +11,7 @@ use crate::failure::{Failure, Result};
 use crate::route::template::Template;
 use crate::route::{Forward, Route};
 use crate::store::{Location, Store};
-use crate::upstream::Member;
+use crate::upstream::Backend;
 use crate::upstream::call::CallError;
 use crate::{clock, store};
 
@@ -98,9 +98,9 @@ fn row(trial: &Trial) -> [String; 7] {
 
 async fn try_all(config: &'static Config) -> Result<Vec<Trial>> {
     let spawn = |(route, forward): (&'static Route, &'static Forward)| {
-        forward
-            .members()
-            .map(move |(member, template)| tokio::spawn(try_one(route, forward, member, template)))
+        forward.backends().map(move |(backend, template)| {
+            tokio::spawn(try_one(route, forward, backend, template))
+        })
     };
     let mut trials = Vec::new();
     for trial in config.routes.forwarding().flat_map(spawn).collect::<Vec<_>>() {
@@ -109,12 +109,17 @@ async fn try_all(config: &'static Config) -> Result<Vec<Trial>> {
     Ok(trials)
 }
 
-async fn try_one(route: &Route, forward: &Forward, member: &Member, template: &Template) -> Trial {
-    let (origin, upstream) = (&member.endpoint.origin, &forward.upstream);
+async fn try_one(
+    route: &Route,
+    forward: &Forward,
+    backend: &Backend,
+    template: &Template,
+) -> Trial {
+    let (origin, upstream) = (&backend.endpoint.origin, &forward.upstream);
     let mut trial =
         Trial { route: route.name.clone(), upstream: origin.to_string(), ..Trial::default() };
-    let stamp = match upstream.credential.stamp().await {
-        Ok(stamp) => stamp,
+    let auth = match upstream.credential.auth().await {
+        Ok(auth) => auth,
         Err(why) => {
             return Trial {
                 credential: Some("failed"),
@@ -124,12 +129,12 @@ async fn try_one(route: &Route, forward: &Forward, member: &Member, template: &T
         }
     };
     let path = upstream.health.path.as_deref().unwrap_or(template.leading_path());
-    let answer = member
-        .probe(path, &stamp, TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read))
+    let answer = backend
+        .probe(path, &auth, TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read))
         .await;
     let (address, tls) = match &answer {
         Ok(answer) => (Some(answer.address), Some("ok")),
-        Err(CallError::Reply(address, _)) => (Some(*address), Some("ok")),
+        Err(CallError::Response(address, _)) => (Some(*address), Some("ok")),
         Err(CallError::Tls(address, _)) => (Some(*address), Some("failed")),
         Err(CallError::Connect(address, _)) => (Some(*address), None),
         Err(_) => (None, None),
@@ -141,10 +146,10 @@ async fn try_one(route: &Route, forward: &Forward, member: &Member, template: &T
     match answer {
         Err(error) => trial.error = Some(error.to_string()),
         Ok(answer) => {
-            let refused = stamp.is_some() && matches!(answer.status, 401 | 403);
+            let refused = auth.is_some() && matches!(answer.status, 401 | 403);
             trial.status = Some(answer.status);
             trial.credential =
-                stamp.is_some().then_some(if refused { "refused" } else { "not refused" });
+                auth.is_some().then_some(if refused { "refused" } else { "not refused" });
             let broken = (answer.status >= 500).then(|| "the upstream reports an error".into());
             trial.error =
                 refused.then(|| format!("the credential was refused at {path}")).or(broken);

@@ -13,9 +13,9 @@ use crate::access::operations::{NewGrant, Operator};
 use crate::config::{Config, Files, Need};
 use crate::failure::Result;
 use crate::message::headers::Head;
-use crate::message::reply::Reply;
+use crate::message::response::Response;
 use crate::server::supervisor;
-use crate::upstream::stamp::basic;
+use crate::upstream::auth::basic;
 
 /// The usual port if it is free, or else any.
 fn free_address() -> Result<SocketAddr> {
@@ -92,12 +92,13 @@ async fn sample_api(tcp: TcpStream, authorization: String) -> pingora::Result<()
     session.drain_request_body().await?;
     let request = session.req_header();
     let received = format!("{} {}", request.method, request.uri);
-    let reply = if request
+    let response = if request
         .headers
         .get(header::AUTHORIZATION)
         .is_none_or(|sent| *sent != authorization)
     {
-        let mut refusal = Reply::json(401, &json!({"error": "the sample API needs its password"}));
+        let mut refusal =
+            Response::json(401, &json!({"error": "the sample API needs its password"}));
         refusal.head.set_text("WWW-Authenticate", "Basic realm=\"sample\"");
         refusal
     } else if request.uri.path() == "/v1/echo" {
@@ -105,17 +106,17 @@ async fn sample_api(tcp: TcpStream, authorization: String) -> pingora::Result<()
             .headers
             .iter()
             .map(|(name, value)| (name.to_string(), json!(value.to_str().ok())));
-        Reply::json(
+        Response::json(
             200,
             &json!({"received": received, "headers": serde_json::Map::from_iter(headers)}),
         )
     } else {
-        Reply::json(
+        Response::json(
             200,
             &json!({"received": received, "user": "svc", "orders": [{"id": 1, "status": "open"}]}),
         )
     };
     session.set_keepalive(None);
-    session.write_response_header(Box::new(reply.head)).await?;
-    session.write_response_body(reply.body, true).await
+    session.write_response_header(Box::new(response.head)).await?;
+    session.write_response_body(response.body, true).await
 }

@@ -25,8 +25,8 @@ use crate::route::forwarded::Peer;
 use crate::route::readings::Denial;
 use crate::secret::{Secret, redact};
 use crate::store::Grant;
+use crate::upstream::auth::Auth;
 use crate::upstream::credential::Credential;
-use crate::upstream::stamp::Stamp;
 
 #[derive(Serialize)]
 struct Explanation {
@@ -96,27 +96,27 @@ impl Explainer<'_> {
         if let Some(hooks) = hooks {
             hooks.admit(&request).await?;
         }
-        let stamp = &match &plan.forward.upstream.credential {
-            Credential::Fixed(stamp) => stamp.masked(),
+        let auth = &match &plan.forward.upstream.credential {
+            Credential::Fixed(auth) => auth.masked(),
             Credential::OAuth(oauth) => {
-                let mut stamp = Stamp::authorization("Bearer", &Secret::new("unfetched-token"));
+                let mut auth = Auth::authorization("Bearer", &Secret::new("unfetched-token"));
                 if oauth.client.guarded.is_some() {
-                    stamp.turn_on_echo_guard();
+                    auth.turn_on_echo_guard();
                 }
-                let mut stamp = stamp.masked();
-                stamp.fields = oauth
+                let mut auth = auth.masked();
+                auth.fields = oauth
                     .client
                     .fields
                     .iter()
                     .map(|name| (name.clone(), name.to_uppercase()))
                     .collect();
-                stamp
+                auth
             }
         };
         let request_id = &forwarded::request_id(
             config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
         );
-        let members = plan.forward.members().map(|(member, template)| {
+        let backends = plan.forward.backends().map(|(backend, template)| {
             let mut out = head.clone();
             let Plan { forward, readings, .. } = plan;
             Call {
@@ -127,9 +127,9 @@ impl Explainer<'_> {
                 readings,
                 request_id,
                 forward,
-                member,
+                backend,
                 template,
-                stamp,
+                auth,
                 range_to_the_end: false,
             }
             .request(&mut out)?;
@@ -137,14 +137,14 @@ impl Explainer<'_> {
             let shown = |value: &HeaderValue| text(value.as_bytes());
             Ok(UpstreamRequest {
                 method: out.method.to_string(),
-                url: format!("{}{}", member.endpoint.origin, text(out.raw_path())),
+                url: format!("{}{}", backend.endpoint.origin, text(out.raw_path())),
                 headers: out
                     .case_header_iter()
                     .map(|(name, value)| (text(name.as_slice()), shown(value)))
                     .collect(),
             })
         });
-        members.collect()
+        backends.collect()
     }
 }
 

@@ -61,7 +61,7 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
                 Need::Store
             })?;
             if let GrantCommand::Create(new) = &command {
-                output::warn(&records::doubts_about(new, &config));
+                output::warn(&records::warnings_about(new, &config));
             }
             operate(&config, |operator| records::grant(operator, command, json))
         }

@@ -32,23 +32,23 @@ fn uses(grant: &GrantView) -> String {
 }
 
 /// What is allowed in a new grant, but is unlikely to be meant.
-pub fn doubts_about(new: &NewGrant, config: &Config) -> Vec<String> {
-    let mut doubts = Vec::new();
+pub fn warnings_about(new: &NewGrant, config: &Config) -> Vec<String> {
+    let mut warnings = Vec::new();
     for rule in &new.allow {
         let path = rule.split_whitespace().last().unwrap_or_default().as_bytes();
         let mut prefixes = config.routes.all.iter().map(|route| route.pattern.fixed_prefix());
         if prefixes.any(|prefix| !prefix.is_empty() && below(path, prefix).is_some()) {
             let remedy = "a rule names the path below the route";
-            doubts.push(format!("--allow '{rule}' starts with a route's path, but {remedy}"));
+            warnings.push(format!("--allow '{rule}' starts with a route's path, but {remedy}"));
         }
     }
     if config.public_url.is_guess {
-        doubts.push(
+        warnings.push(
             "the URL works only on this machine; set public_url to the address that clients use"
                 .into(),
         );
     }
-    doubts
+    warnings
 }
 
 /// The digest of a leaked URL or token. Standard input keeps it out of `ps` and shell history.

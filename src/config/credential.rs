@@ -7,10 +7,10 @@ use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
+use crate::upstream::auth::Auth;
 use crate::upstream::credential::Credential;
-use crate::upstream::endpoint::{Dialing, Endpoint, HttpVersion};
+use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
 use crate::upstream::oauth::{Client, OAuth};
-use crate::upstream::stamp::Stamp;
 
 pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
 
@@ -18,21 +18,21 @@ pub const TOO_SHORT: &str =
     "this secret is too short for the echo guard to find on its own; use 8 characters or more";
 
 /// What the rest of the route gives to, and takes from, its credential.
-pub struct Surroundings<'a> {
+pub struct RouteContext<'a> {
     pub templates: &'a mut [Template],
-    pub dialing: &'a Dialing,
+    pub connect: &'a ConnectOptions,
     /// The route's other secrets; `None` with the echo guard off.
     pub guarded: Option<Vec<Secret>>,
 }
 
-pub fn read(field: Option<&Field>, route: Surroundings) -> Option<Credential> {
-    let mut stamp = Stamp::default();
+pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
+    let mut auth = Auth::default();
     if let Some(field) = field {
         let kinds = ["basic", "bearer", "header", "query", "oauth2"];
         let (kind, field) = field
             .section(&kinds)
             .only("give exactly one of basic, bearer, header, query and oauth2")?;
-        stamp = match kind {
+        auth = match kind {
             "basic" => basic(&field)?,
             "bearer" => {
                 let token = filled(&field)?;
@@ -40,28 +40,28 @@ pub fn read(field: Option<&Field>, route: Surroundings) -> Option<Credential> {
                     !token.expose().starts_with("Bearer "),
                     "leave out the word Bearer, which Keyward adds",
                 );
-                Stamp::authorization("Bearer", &token)
+                Auth::authorization("Bearer", &token)
             }
             "header" => {
                 let (name, value) = named(&field, Name::editable)?;
-                Stamp::header(name, &value)
+                Auth::header(name, &value)
             }
             "query" => {
                 let (name, value) = named(&field, Ok)?;
                 route.templates.iter_mut().for_each(|template| template.reserve(name));
-                Stamp::query(name, &value)
+                Auth::query(name, &value)
             }
             _ => return oauth(&field, route),
         };
-        if route.guarded.is_some() && stamp.is_weak {
+        if route.guarded.is_some() && auth.is_weak {
             field.warn(TOO_SHORT);
         }
     }
     if let Some(others) = &route.guarded {
-        others.iter().for_each(|secret| stamp.hide(secret));
-        stamp.turn_on_echo_guard();
+        others.iter().for_each(|secret| auth.hide(secret));
+        auth.turn_on_echo_guard();
     }
-    Some(Credential::Fixed(stamp.into()))
+    Some(Credential::Fixed(auth.into()))
 }
 
 fn filled(field: &Field) -> Option<Secret> {
@@ -69,7 +69,7 @@ fn filled(field: &Field) -> Option<Secret> {
     if secret.expose().is_empty() { field.fail("give this a value") } else { Some(secret) }
 }
 
-fn basic(field: &Field) -> Option<Stamp> {
+fn basic(field: &Field) -> Option<Auth> {
     let section = field.section(&["username", "password"]);
     let password = section.require("password").and_then(Field::secret);
     let username_field = section.require("username")?;
@@ -77,7 +77,7 @@ fn basic(field: &Field) -> Option<Stamp> {
     if username.expose().contains(':') {
         return username_field.fail("a user name cannot hold a colon (RFC 7617); a password can");
     }
-    Some(Stamp::basic(&username, &password?))
+    Some(Auth::basic(&username, &password?))
 }
 
 fn named<'a, T>(
@@ -95,7 +95,7 @@ fn token_url(text: &str) -> Result<(Origin, String), &'static str> {
     Ok((origin, format!("/{}", rest.strip_prefix('/').unwrap_or(rest))))
 }
 
-fn oauth(field: &Field, route: Surroundings) -> Option<Credential> {
+fn oauth(field: &Field, route: RouteContext) -> Option<Credential> {
     let section = field.section(&[
         "token_url",
         "client_id",
@@ -120,9 +120,11 @@ fn oauth(field: &Field, route: Surroundings) -> Option<Credential> {
     if !origin.tls && !origin.is_loopback() {
         url.warn(PLAIN_HTTP);
     }
-    let ca = section.get("ca").and_then(tls::roots).or(route.dialing.ca.clone());
-    let endpoint =
-        Endpoint::new(origin, Dialing { ca, version: HttpVersion::Auto, ..route.dialing.clone() });
+    let ca = section.get("ca").and_then(tls::roots).or(route.connect.ca.clone());
+    let endpoint = Endpoint::new(
+        origin,
+        ConnectOptions { ca, version: HttpVersion::Auto, ..route.connect.clone() },
+    );
     let fields = route.templates.iter().flat_map(Template::fields).map(String::from).collect();
     let client = Client {
         endpoint,

@@ -4,7 +4,6 @@
 
 mod cors;
 mod credential;
-mod doubts;
 mod files;
 mod limits;
 mod listeners;
@@ -16,6 +15,7 @@ mod text;
 mod tls;
 mod upstream;
 mod values;
+mod warnings;
 mod yaml;
 
 use std::fmt;
@@ -156,7 +156,7 @@ impl Config {
         let top = Field::root(&context, &root).section(KEYS);
         let config = compile(&top);
         if let Some(routes) = top.get("routes").filter(|_| context.problems.borrow().is_empty()) {
-            doubts::warn(routes, &config);
+            warnings::warn(routes, &config);
         }
         let mut problems = context.problems.take();
         problems.retain(|problem| need != Need::Store || !problem.key.starts_with("routes."));

@@ -11,8 +11,8 @@ use crate::route::pattern::{Conditions, Pattern};
 use crate::route::rules::{Rules, Value};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
 use crate::secret::Secret;
+use crate::upstream::auth::secrets_in;
 use crate::upstream::echo::SHORTEST_BARE;
-use crate::upstream::stamp::secrets_in;
 
 const MATCHING: &[&str] = &["path", "match", "cors", "token_query", "fetch"];
 const FORWARDING: &[&str] = &[

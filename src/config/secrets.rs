@@ -48,7 +48,7 @@ impl Field<'_> {
             text if text.contains(char::is_control) => self
                 .fail("this secret has a second line, perhaps of spaces, or a control character; remove it"),
             typed => {
-                if let Some(doubt) = doubt_about(typed) {
+                if let Some(doubt) = likely_mistake(typed) {
                     self.warn(format!("this secret {doubt}, and is used just as it stands"));
                 }
                 Some(text)
@@ -81,7 +81,7 @@ impl Field<'_> {
 }
 
 /// The ways in which a secret is often written by mistake. Each could also be meant.
-fn doubt_about(secret: &str) -> Option<&'static str> {
+fn likely_mistake(secret: &str) -> Option<&'static str> {
     let is_variable = secret.strip_prefix('$').is_some_and(|name| {
         name.starts_with('{') || name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')
     });

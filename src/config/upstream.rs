@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::credential::{PLAIN_HTTP, Surroundings};
+use super::credential::{PLAIN_HTTP, RouteContext};
 use super::reader::{Field, Section};
 use super::{credential, tls, values};
 use crate::clock::parse_span;
@@ -12,8 +12,8 @@ use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
 use crate::upstream::credential::Credential;
-use crate::upstream::endpoint::{Dialing, Endpoint, HttpVersion};
-use crate::upstream::{Member, Upstream, health};
+use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
+use crate::upstream::{Backend, Upstream, health};
 
 pub fn read(
     route: &Section,
@@ -24,7 +24,7 @@ pub fn read(
 ) -> Option<(Upstream, Vec<Template>)> {
     let versions =
         [("auto", HttpVersion::Auto), ("1.1", HttpVersion::Http1), ("2", HttpVersion::Http2)];
-    let dialing = Dialing {
+    let connect = ConnectOptions {
         ca: route.get("ca").and_then(tls::roots),
         client_cert: route.get("client_cert").and_then(tls::client),
         version: route.parse("http", values::one_of(&versions)).unwrap_or_default(),
@@ -33,13 +33,13 @@ pub fn read(
     };
     let has_secret = route.get("credential").is_some() || !other_secrets.is_empty();
     let urls = route.require("upstream").map(Field::list).unwrap_or_default();
-    let (members, mut templates): (Vec<_>, Vec<_>) =
-        urls.iter().filter_map(|url| member(url, pattern, &dialing, has_secret)).unzip();
+    let (backends, mut templates): (Vec<_>, Vec<_>) =
+        urls.iter().filter_map(|url| backend(url, pattern, &connect, has_secret)).unzip();
     let health = health(route);
 
     let guarded = route.parse("echo_guard", values::flag).unwrap_or(true).then_some(other_secrets);
-    let surroundings = Surroundings { templates: &mut templates, dialing: &dialing, guarded };
-    let credential = credential::read(route.get("credential"), surroundings)?;
+    let context = RouteContext { templates: &mut templates, connect: &connect, guarded };
+    let credential = credential::read(route.get("credential"), context)?;
     for (url, template) in urls.iter().zip(&templates) {
         let has_fields = template.fields().next().is_some();
         url.check(
@@ -47,15 +47,15 @@ pub fn read(
             "{credential.…} needs an oauth2 credential",
         );
     }
-    (!members.is_empty()).then(|| (Upstream::new(members, credential, health), templates))
+    (!backends.is_empty()).then(|| (Upstream::new(backends, credential, health), templates))
 }
 
-fn member(
+fn backend(
     field: &Field,
     pattern: &Pattern,
-    dialing: &Dialing,
+    connect: &ConnectOptions,
     has_secret: bool,
-) -> Option<(Member, Template)> {
+) -> Option<(Backend, Template)> {
     let (mut url, mut weight) = (field.clone(), None);
     if field.is_map() {
         let section = field.section(&["url", "weight"]);
@@ -69,9 +69,9 @@ fn member(
     if has_secret && !origin.tls && !origin.is_loopback() {
         url.warn(PLAIN_HTTP);
     }
-    let endpoint = Endpoint::new(origin, dialing.clone());
+    let endpoint = Endpoint::new(origin, connect.clone());
     Some((
-        Member { endpoint, weight: weight.unwrap_or(1) as u16, health: Default::default() },
+        Backend { endpoint, weight: weight.unwrap_or(1) as u16, health: Default::default() },
         template,
     ))
 }

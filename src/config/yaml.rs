@@ -11,7 +11,7 @@ use saphyr_parser::{Event, Parser, ScalarStyle, Span};
 const DEEPEST: usize = 32;
 
 /// More than the largest file can hold. Without it, aliases could multiply the work of reading.
-const MOST_VALUES: usize = 4 << 20;
+const MAX_VALUES: usize = 4 << 20;
 
 pub struct Node {
     pub line: usize,
@@ -170,7 +170,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
         };
         let depth = 1 + children.iter().map(|child| child.depth).max().unwrap_or(0);
         let size = 1 + children.iter().map(|child| child.size).sum::<usize>();
-        if size > MOST_VALUES {
+        if size > MAX_VALUES {
             return fail(TOO_MANY);
         }
         if depth > DEEPEST {
@@ -210,7 +210,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
                     return Err((key.line, "<< needs an alias of a mapping".into()));
                 };
                 self.merged += inherited.len();
-                if self.merged > MOST_VALUES {
+                if self.merged > MAX_VALUES {
                     return Err((key.line, TOO_MANY.into()));
                 }
                 merged.extend(inherited.iter().cloned());

@@ -1,10 +1,10 @@
-//! Editing the header of a request or a reply.
+//! Editing the header of a request or a response.
 
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use pingora_http::{IntoCaseHeaderName, RequestHeader, ResponseHeader};
 
-/// The edits that requests and replies have in common. Names are checked before they get here,
+/// The edits that requests and responses have in common. Names are checked before they get here,
 /// at compile time or when the config is loaded, so adding one cannot fail.
 pub trait Head {
     fn map(&self) -> &HeaderMap;

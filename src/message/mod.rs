@@ -6,6 +6,6 @@ pub mod headers;
 pub mod origin;
 pub mod path;
 pub mod query;
-pub mod reply;
 pub mod request;
+pub mod response;
 pub mod target;

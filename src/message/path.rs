@@ -12,12 +12,12 @@ use icu_normalizer::ComposingNormalizerBorrowed;
 use super::target::decode;
 
 /// More layers of encoding than any chain of servers undoes.
-const MOST_DECODINGS: u8 = 7;
+const MAX_DECODINGS: u8 = 7;
 
 /// All the readings of a path together may be this many times its length, plus `SPARE_BYTES`.
-const MOST_GROWTH: usize = 16;
+const MAX_GROWTH: usize = 16;
 const SPARE_BYTES: usize = 16 << 10;
-const MOST_READINGS: usize = 256;
+const MAX_READINGS: usize = 256;
 
 /// Bytes that decoders have been known to turn into `.`, `/` or `\`: overlong UTF-8, and Windows's
 /// best-fit characters.
@@ -59,7 +59,7 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Vec<Vec<u8>>, Unsafe> {
     let mut decodings = vec![0];
     let mut seen = HashSet::new();
     seen.insert(path.to_vec());
-    let mut bytes_left = MOST_GROWTH * path.len() + SPARE_BYTES;
+    let mut bytes_left = MAX_GROWTH * path.len() + SPARE_BYTES;
     let mut next = 0;
     while next < all.len() {
         if climbs(&all[next]) {
@@ -71,7 +71,7 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Vec<Vec<u8>>, Unsafe> {
                 continue;
             };
             let depth = decodings[next] + u8::from(index == 0);
-            if depth > MOST_DECODINGS || all.len() == MOST_READINGS || reading.len() > bytes_left {
+            if depth > MAX_DECODINGS || all.len() == MAX_READINGS || reading.len() > bytes_left {
                 return Err(Unsafe::TooManyReadings);
             }
             bytes_left -= reading.len();

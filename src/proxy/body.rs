@@ -1,4 +1,4 @@
-//! What a reply's body passes through: the echo guard, then the cutting of a range out of it
+//! What a response's body passes through: the echo guard, then the cutting of a range out of it
 //! or the rewriting of links in JSON.
 
 use bytes::Bytes;
@@ -19,22 +19,26 @@ pub struct BodyFilters {
 }
 
 impl BodyFilters {
-    /// Chooses the filters for a final reply, and makes its header agree with them.
-    pub fn new(call: &Call, asked: &Asked, reply: &mut ResponseHeader) -> Result<Self, Withheld> {
+    /// Chooses the filters for a final response, and makes its header agree with them.
+    pub fn new(
+        call: &Call,
+        asked: &Asked,
+        response: &mut ResponseHeader,
+    ) -> Result<Self, Withheld> {
         let has_body = call.request.head.method != Method::HEAD
-            && !matches!(reply.status.as_u16(), 101 | 204 | 304)
-            && reply.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length != "0");
-        let is_tunnel = reply.status == StatusCode::SWITCHING_PROTOCOLS;
+            && !matches!(response.status.as_u16(), 101 | 204 | 304)
+            && response.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length != "0");
+        let is_tunnel = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let mut filters = Self::default();
-        if let Some(needles) = call.stamp.needles.as_ref().filter(|_| has_body || is_tunnel) {
-            filters.guard = Some(BodyGuard::new(needles, reply)?);
-            filters.trimmer = Trimmer::new(asked, needles.reach() as u64, reply)?;
+        if let Some(scanner) = call.auth.scanner.as_ref().filter(|_| has_body || is_tunnel) {
+            filters.guard = Some(BodyGuard::new(scanner, response)?);
+            filters.trimmer = Trimmer::new(asked, scanner.reach() as u64, response)?;
         }
         let rewritable = call.forward.json_links
-            && media_type(&reply.headers).to_ascii_lowercase().ends_with(b"json")
-            && reply.status != StatusCode::PARTIAL_CONTENT
+            && media_type(&response.headers).to_ascii_lowercase().ends_with(b"json")
+            && response.status != StatusCode::PARTIAL_CONTENT
             && filters.trimmer.is_none()
-            && reply
+            && response
                 .headers
                 .get(header::CONTENT_ENCODING)
                 .is_none_or(|coding| coding == "identity");
@@ -49,9 +53,9 @@ impl BodyFilters {
                 "digest",
                 "accept-ranges",
             ];
-            reply.unset_where(|name| of_old_bytes.contains(&name.as_str()));
+            response.unset_where(|name| of_old_bytes.contains(&name.as_str()));
             if has_body {
-                reply.set_text("Transfer-Encoding", "chunked");
+                response.set_text("Transfer-Encoding", "chunked");
             }
         }
         Ok(filters)

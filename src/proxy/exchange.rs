@@ -17,16 +17,16 @@ use super::relay::Relay;
 use super::watch::{Phase, WATCH, Watch};
 use crate::access::meter::Usage;
 use crate::access::mirror::LiveGrant;
-use crate::access::{Holder, rate_limit_fields};
+use crate::access::{Identity, rate_limit_fields};
 use crate::message::headers::Head;
-use crate::message::reply::Reply;
+use crate::message::response::Response;
 use crate::message::target::below;
 use crate::refusal::Refusal;
 use crate::route::forwarded;
 use crate::secret::{Digest, redact};
 use crate::telemetry::access_log::Line;
 
-/// nginx's status for a client that left before any reply.
+/// nginx's status for a client that left before any response.
 const CLIENT_CLOSED: u16 = 499;
 
 pub struct Exchange {
@@ -88,13 +88,13 @@ impl Exchange {
         }
     }
 
-    pub async fn identify(&mut self, shown: Result<Digest, Refusal>) -> Result<Holder, Refusal> {
-        let holder = self.app.gate.identify(shown, self.remote_ip).await?;
-        self.grant = Some(holder.token.grant.clone());
-        Ok(holder)
+    pub async fn identify(&mut self, shown: Result<Digest, Refusal>) -> Result<Identity, Refusal> {
+        let identity = self.app.gate.identify(shown, self.remote_ip).await?;
+        self.grant = Some(identity.token.grant.clone());
+        Ok(identity)
     }
 
-    /// What every final reply gets, whoever made it.
+    /// What every final response gets, whoever made it.
     pub fn finish_head(&mut self, session: &mut Session, head: &mut ResponseHeader) {
         rate_limit_fields::add(&self.usage, head);
         if let Some(name) = &self.app.config.request_id {
@@ -103,31 +103,31 @@ impl Exchange {
         if let Some(cors) = self.matched.cors {
             cors.decorate(&session.req_header().headers, head);
         }
-        if self.app.draining.load(Relaxed) || self.watch.client.surplus {
+        if self.app.draining.load(Relaxed) || self.watch.client.over_limit {
             session.set_keepalive(None);
         }
         self.status = Some(head.status.as_u16());
-        self.watch.state().replied = true;
+        self.watch.state().responded = true;
     }
 
     pub async fn send(
         &mut self,
         session: &mut Session,
-        mut reply: Reply,
+        mut response: Response,
         preflight: Option<Method>,
     ) -> pingora::Result<()> {
-        self.finish_head(session, &mut reply.head);
+        self.finish_head(session, &mut response.head);
         if let (Some(method), Some(cors)) = (preflight, self.matched.cors) {
-            cors.complete_preflight(&method, &session.req_header().headers, &mut reply.head);
+            cors.complete_preflight(&method, &session.req_header().headers, &mut response.head);
         }
-        let body = reply.has_body(&session.req_header().method).then_some(reply.body);
+        let body = response.has_body(&session.req_header().method).then_some(response.body);
         (self.refusal, self.bytes_out) =
-            (reply.refusal, body.as_ref().map_or(0, |body| body.len() as u64));
+            (response.refusal, body.as_ref().map_or(0, |body| body.len() as u64));
         // On HTTP/1 the watch sees a client that does not read.
         if session.is_http2() {
             session.set_write_timeout(Some(self.app.config.limits.stall));
         }
-        session.write_response_header(Box::new(reply.head), body.is_none()).await?;
+        session.write_response_header(Box::new(response.head), body.is_none()).await?;
         session.write_response_body(body, true).await
     }
 

@@ -19,7 +19,7 @@ pub async fn invite_body(session: &mut Session) -> pingora::Result<()> {
     if !waits || head.version != Version::HTTP_11 || session.is_body_done() {
         return Ok(());
     }
-    // Pingora would take an interim reply for an early one, and give up the connection.
+    // Pingora would take an interim response for an early one, and give up the connection.
     session.set_close_on_response_before_downstream_finish(false);
     let sent = session.write_continue_response().await;
     session.set_close_on_response_before_downstream_finish(true);

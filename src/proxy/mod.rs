@@ -28,8 +28,8 @@ pub use self::app::App;
 use self::decision::Destination;
 use self::exchange::Exchange;
 use crate::admin;
-use crate::message::reply::Reply;
 use crate::message::request::has_fragment;
+use crate::message::response::Response;
 use crate::refusal::Refusal;
 
 pub struct Proxy(pub &'static App);
@@ -49,16 +49,16 @@ impl Exchange {
         session: &mut Session,
         destination: Result<Destination<'_>, Refusal>,
     ) -> Result<()> {
-        let (reply, preflight) = match destination {
+        let (response, preflight) = match destination {
             Ok(Destination::Token(secret)) => {
                 (self.serve_token_path(session, secret.as_deref()).await, None)
             }
-            Ok(Destination::Preflight(method)) => (Ok(Reply::empty()), Some(method)),
+            Ok(Destination::Preflight(method)) => (Ok(Response::empty()), Some(method)),
             Ok(Destination::Admin) => (admin::serve(self.app, session, self.remote_ip).await, None),
             Ok(Destination::Upstream(_)) => (Err(Refusal::INTERNAL), None),
             Err(refusal) => (Err(refusal), None),
         };
-        self.send(session, reply.unwrap_or_else(Reply::from), preflight).await
+        self.send(session, response.unwrap_or_else(Response::from), preflight).await
     }
 }
 
@@ -77,7 +77,7 @@ impl ProxyHttp for Proxy {
         let (config, head) = (&self.0.config, session.req_header());
         exchange.begin(head);
         let mut destination = match &*exchange.watch.client {
-            client if client.surplus && !(client.admin && admin::is_health_check(head)) => {
+            client if client.over_limit && !(client.admin && admin::is_health_check(head)) => {
                 Err(Refusal::OVERLOADED)
             }
             // The connection was evicted as this request arrived.
@@ -168,13 +168,13 @@ impl ProxyHttp for Proxy {
     async fn response_filter(
         &self,
         session: &mut Session,
-        reply: &mut ResponseHeader,
+        response: &mut ResponseHeader,
         exchange: &mut Exchange,
     ) -> Result<()> {
-        if exchange.asks_again(session, reply) {
-            return Err(Error::new_up(ErrorType::HTTPStatus(reply.status.as_u16())));
+        if exchange.asks_again(session, response) {
+            return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }
-        let rewritten = exchange.reply_head(session, reply);
+        let rewritten = exchange.response_head(session, response);
         exchange.raise(rewritten)
     }
 
@@ -185,7 +185,7 @@ impl ProxyHttp for Proxy {
         last: bool,
         exchange: &mut Exchange,
     ) -> Result<Option<Duration>> {
-        let passed = exchange.reply_chunk(body, last, session.is_http2());
+        let passed = exchange.response_chunk(body, last, session.is_http2());
         exchange.raise(passed).map(|()| None)
     }
 
@@ -195,7 +195,7 @@ impl ProxyHttp for Proxy {
         trailers: &mut http::HeaderMap,
         exchange: &mut Exchange,
     ) -> Result<Option<Bytes>> {
-        let held = exchange.reply_trailers(trailers, session.is_http2());
+        let held = exchange.response_trailers(trailers, session.is_http2());
         exchange.raise(held)
     }
 
@@ -235,15 +235,15 @@ impl ProxyHttp for Proxy {
         if refusal.is_none() {
             exchange.remark = Some("client_closed");
         }
-        let has_replied = session
+        let has_responded = session
             .response_written()
             .is_some_and(|head| head.status == 101 || !head.status.is_informational());
         match refusal {
-            Some(refusal) if !has_replied => {
+            Some(refusal) if !has_responded => {
                 session.set_keepalive(None);
                 let _ = exchange.send(session, refusal.into(), None).await;
             }
-            // The reply is left unfinished, so that it cannot be taken for whole.
+            // The response is left unfinished, so that it cannot be taken for whole.
             _ => exchange.watch.state().broken = true,
         }
         FailToProxy {

@@ -14,22 +14,22 @@ use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::call::{describe, is_tls_error};
-use crate::upstream::credential::Stamped;
+use crate::upstream::credential::AuthRef;
 use crate::upstream::echo::range::Asked;
-use crate::upstream::{Choice, Member, Upstream};
+use crate::upstream::{Backend, Choice, Upstream};
 
 /// Enough to get past a few pooled connections that went stale together.
-const MOST_REPLAYS: u8 = 4;
+const MAX_REPLAYS: u8 = 4;
 
 pub struct Relay {
     pub permit: Permit<'static>,
     pub plan: Plan<'static>,
-    pub stamp: Stamped<'static>,
+    pub auth: AuthRef<'static>,
     pub choice: Option<Choice>,
     pub answered_at: Option<Instant>,
     pub asked: Asked,
     pub range_to_the_end: bool,
-    /// Set when a reply is passed over, so that the request is sent again.
+    /// Set when a response is passed over, so that the request is sent again.
     pub asks_again: bool,
     pub filters: BodyFilters,
     failed: Vec<Choice>,
@@ -55,11 +55,11 @@ fn was_turned_away(error: &Error) -> bool {
 }
 
 impl Relay {
-    pub fn new(permit: Permit<'static>, plan: Plan<'static>, stamp: Stamped<'static>) -> Box<Self> {
+    pub fn new(permit: Permit<'static>, plan: Plan<'static>, auth: AuthRef<'static>) -> Box<Self> {
         Box::new(Self {
             permit,
             plan,
-            stamp,
+            auth,
             choice: None,
             answered_at: None,
             asked: Asked::Whole,
@@ -77,8 +77,8 @@ impl Relay {
         &self.permit.forward().upstream
     }
 
-    pub fn member(&self) -> &'static Member {
-        &self.upstream().members[self.choice.map_or(0, |(index, _)| index)]
+    pub fn backend(&self) -> &'static Backend {
+        &self.upstream().backends[self.choice.map_or(0, |(index, _)| index)]
     }
 
     pub async fn next_peer(&mut self, head: &RequestHeader) -> Result<HttpPeer, Refusal> {
@@ -91,29 +91,29 @@ impl Relay {
             .await
             .inspect_err(|refusal| self.report(refusal.code, "no address"))?;
         let (_, address) = *self.choice.insert(chosen.ok_or(self.failure)?);
-        // Pingora would chunk an HTTP/2 reply even for a client too old to read chunks.
+        // Pingora would chunk an HTTP/2 response even for a client too old to read chunks.
         let needs_http1 = is_websocket(head) || head.version == http::Version::HTTP_10;
-        Ok(self.member().endpoint.peer(address, needs_http1))
+        Ok(self.backend().endpoint.peer(address, needs_http1))
     }
 
     async fn learn_unreachable(&self, (index, address): Choice) {
-        let member = self.member();
-        member.endpoint.address_failed(address).await;
+        let backend = self.backend();
+        backend.endpoint.address_failed(address).await;
         if !matches!(
-            member.endpoint.address(|other| self.failed.contains(&(index, other))).await,
+            backend.endpoint.address(|other| self.failed.contains(&(index, other))).await,
             Ok(Some(_))
         ) {
-            member.health.failed(&self.upstream().health, true);
+            backend.health.failed(&self.upstream().health, true);
         }
     }
 
     /// Counts and logs a failed attempt.
     pub fn report(&self, kind: &str, why: &str) {
-        static COMPLAINT: OncePerSecond = OncePerSecond::new();
+        static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
         let route = &self.permit.route().name;
         METRICS.upstream_errors.with_label_values(&[route, kind]).inc();
-        if COMPLAINT.is_due() {
-            log::warn!("route {route}: {kind}: {}: {why}", self.member().endpoint.origin);
+        if LOG_LIMIT.is_due() {
+            log::warn!("route {route}: {kind}: {}: {why}", self.backend().endpoint.origin);
         }
     }
 
@@ -129,7 +129,7 @@ impl Relay {
             _ => Refusal::UPSTREAM_UNREACHABLE,
         };
         // A pooled HTTP/2 connection that has just been closed says nothing about its address.
-        if *error.etype() == ErrorType::H2Error && self.replays < MOST_REPLAYS {
+        if *error.etype() == ErrorType::H2Error && self.replays < MAX_REPLAYS {
             self.replays += 1;
             return;
         }
@@ -145,14 +145,14 @@ impl Relay {
         }
         let turned_away = was_turned_away(error);
         let stale = attempt.reused || turned_away;
-        let has_other = self.upstream().members.len() > 1;
+        let has_other = self.upstream().backends.len() > 1;
         let replay = (attempt.harmless && (stale || has_other) || turned_away)
             && attempt.repeatable
             && self.answered_at.is_none()
-            && self.replays < MOST_REPLAYS;
+            && self.replays < MAX_REPLAYS;
         if !(replay && stale) {
             self.report(Refusal::UPSTREAM_FAILED.code, &describe(error));
-            self.member().health.failed(&self.upstream().health, false);
+            self.backend().health.failed(&self.upstream().health, false);
         }
         // A server that is going down has many stale connections. The last try goes elsewhere.
         if !stale || has_other && self.replays > 0 {
@@ -165,7 +165,7 @@ impl Relay {
 
     pub fn timed_out(&self) {
         self.report(Refusal::UPSTREAM_TIMEOUT.code, "it was silent for too long");
-        self.member().health.failed(&self.upstream().health, false);
+        self.backend().health.failed(&self.upstream().health, false);
     }
 }
 

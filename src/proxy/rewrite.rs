@@ -1,4 +1,4 @@
-//! Turning a client's request into the upstream's, and the upstream's reply into the client's.
+//! Turning a client's request into the upstream's, and the upstream's response into the client's.
 //!
 //! `keyward explain` prints what `Call::request` makes, so this does no I/O.
 
@@ -20,10 +20,10 @@ use crate::route::readings::Readings;
 use crate::route::rules::Variables;
 use crate::route::template::Template;
 use crate::route::{Forward, forwarded, pattern, table};
+use crate::upstream::auth::Auth;
 use crate::upstream::echo::range;
 use crate::upstream::echo::range::Asked;
-use crate::upstream::stamp::Stamp;
-use crate::upstream::{Member, echo};
+use crate::upstream::{Backend, echo};
 
 /// One attempt to send a request to one upstream.
 pub struct Call<'a> {
@@ -34,19 +34,19 @@ pub struct Call<'a> {
     pub readings: &'a Readings,
     pub request_id: &'a HeaderValue,
     pub forward: &'a Forward,
-    pub member: &'a Member,
+    pub backend: &'a Backend,
     pub template: &'a Template,
-    pub stamp: &'a Stamp,
+    pub auth: &'a Auth,
     /// Whether the upstream has refused the end of a widened range.
     pub range_to_the_end: bool,
 }
 
-pub fn upgrades_to_websocket(reply: &ResponseHeader) -> bool {
-    let protocols: Vec<_> = items(&reply.headers, &header::UPGRADE).collect();
+pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
+    let protocols: Vec<_> = items(&response.headers, &header::UPGRADE).collect();
     matches!(protocols[..], [only] if only.eq_ignore_ascii_case(b"websocket"))
 }
 
-/// Whether a field of a reply, in its header or its trailers, is kept from the client.
+/// Whether a field of a response, in its header or its trailers, is kept from the client.
 fn is_dropped(forward: &Forward, name: &HeaderName) -> bool {
     match name.as_str() {
         "set-cookie" | "set-cookie2" => !forward.pass_cookies,
@@ -56,7 +56,7 @@ fn is_dropped(forward: &Forward, name: &HeaderName) -> bool {
     }
 }
 
-/// Takes out of a reply's trailers what would have been taken out of its header.
+/// Takes out of a response's trailers what would have been taken out of its header.
 pub fn trailers(forward: &Forward, trailers: &mut HeaderMap) {
     let unwanted =
         |name: &&HeaderName| is_dropped(forward, name) || forward.response_headers.removes(name);
@@ -90,7 +90,7 @@ impl Call<'_> {
         secret_pair: Option<&[u8]>,
     ) -> Result<Vec<u8>, Refusal> {
         let template = self.template;
-        let render = |target| template.render(target, &self.stamp.fields, secret_pair);
+        let render = |target| template.render(target, &self.auth.fields, secret_pair);
         let request = Request { target, ..self.request };
         let Some(rest) = self.hooks.and_then(|hooks| hooks.upstream_path(&request)) else {
             return Ok(render(target));
@@ -109,11 +109,11 @@ impl Call<'_> {
     /// Returns the range that the client asked for, which the echo guard has widened.
     pub fn request(&self, out: &mut RequestHeader) -> Result<Asked, Refusal> {
         let sent = self.request.head;
-        let target = self.upstream_target(self.request.target, self.stamp.query_pair())?;
+        let target = self.upstream_target(self.request.target, self.auth.query_pair())?;
         out.set_raw_path(&target).map_err(|_| Refusal::UNSAFE_TARGET)?;
         for second in self.readings.second_paths() {
             let target = self.upstream_target(second.target(), None)?;
-            let value = second.value(&self.member.endpoint.origin, &target);
+            let value = second.value(&self.backend.endpoint.origin, &target);
             out.rewrite(&second.header, |_| Some(value.clone()));
         }
 
@@ -126,7 +126,7 @@ impl Call<'_> {
             |name: &HeaderName| name == header::EXPECT || !believed && forwarded::is_claim(name);
         out.unset_where(|name| is_hop_by_hop(name) || nominated.contains(name) || is_ours(name));
         presented::remove(out);
-        out.set("Host", self.member.endpoint.host_header.clone());
+        out.set("Host", self.backend.endpoint.host_header.clone());
         self.carry_over_hop(sent, out);
 
         if self.forward.forwarded {
@@ -141,15 +141,15 @@ impl Call<'_> {
             hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
         }
         let mut asked = Asked::Whole;
-        if let Some(needles) = &self.stamp.needles {
+        if let Some(scanner) = &self.auth.scanner {
             asked =
-                range::widen(out, is_download(sent), needles.reach() as u64, self.range_to_the_end);
+                range::widen(out, is_download(sent), scanner.reach() as u64, self.range_to_the_end);
             echo::narrow_offers(out, asked == Asked::Whole);
         }
         if self.forward.json_links {
             out.set_text("Accept-Encoding", "identity");
         }
-        self.stamp.sign(out);
+        self.auth.sign(out);
         Ok(asked)
     }
 
@@ -176,11 +176,12 @@ impl Call<'_> {
 
     /// `None` if the template has no base that links could be mapped back from.
     pub fn links(&self) -> Option<Links<'_>> {
-        let members = std::iter::once((self.member, self.template)).chain(self.forward.members());
-        let bases = members.map(|(member, template)| {
+        let backends =
+            std::iter::once((self.backend, self.template)).chain(self.forward.backends());
+        let bases = backends.map(|(backend, template)| {
             Some((
-                &member.endpoint.origin,
-                template.base(self.request.target.path, &self.stamp.fields)?,
+                &backend.endpoint.origin,
+                template.base(self.request.target.path, &self.auth.fields)?,
             ))
         });
         let public = &self.config.public_url;
@@ -202,13 +203,13 @@ impl Call<'_> {
         Some(Links { bases: bases.collect::<Option<_>>()?, public_origin, public_path })
     }
 
-    /// Edits the header of a reply, an interim one too.
-    pub fn reply(&self, reply: &mut ResponseHeader) {
-        let (nominated, mut has_links) = (headers::nominated(&reply.headers), false);
-        let upgrades = reply.status == StatusCode::SWITCHING_PROTOCOLS;
-        let refuses_us = reply.status == StatusCode::UNAUTHORIZED && self.stamp.is_some();
-        reply.unset_where(|name| match *name {
-            // Pingora sets `Connection` on a final reply itself.
+    /// Edits the header of a response, an interim one too.
+    pub fn response(&self, response: &mut ResponseHeader) {
+        let (nominated, mut has_links) = (headers::nominated(&response.headers), false);
+        let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
+        let refuses_us = response.status == StatusCode::UNAUTHORIZED && self.auth.is_some();
+        response.unset_where(|name| match *name {
+            // Pingora sets `Connection` on a final response itself.
             header::CONNECTION => false,
             header::UPGRADE => !upgrades,
             // It would make a browser ask the client for the operator's password.
@@ -223,21 +224,21 @@ impl Call<'_> {
             }
         });
         if let Some(links) = has_links.then(|| self.links()).flatten() {
-            reply.rewrite(&header::LOCATION, |link| links.url(link));
-            reply.rewrite(&header::CONTENT_LOCATION, |link| links.url(link));
-            reply.rewrite(&header::LINK, |value| Some(links.link_header(value)));
-            reply.rewrite(&header::SET_COOKIE, |cookie| Some(links.cookie(cookie)));
+            response.rewrite(&header::LOCATION, |link| links.url(link));
+            response.rewrite(&header::CONTENT_LOCATION, |link| links.url(link));
+            response.rewrite(&header::LINK, |value| Some(links.link_header(value)));
+            response.rewrite(&header::SET_COOKIE, |cookie| Some(links.cookie(cookie)));
         }
-        if reply.status == StatusCode::UNAUTHORIZED {
-            reply.add("Proxy-Status", HeaderValue::from_static("keyward; received-status=401"));
+        if response.status == StatusCode::UNAUTHORIZED {
+            response.add("Proxy-Status", HeaderValue::from_static("keyward; received-status=401"));
         }
-        if upgrades || !reply.status.is_informational() {
-            self.forward.response_headers.apply(reply, || self.variables());
+        if upgrades || !response.status.is_informational() {
+            self.forward.response_headers.apply(response, || self.variables());
             if let Some(hooks) = self.hooks {
                 hooks.reply_headers(
                     &self.request,
-                    reply.status,
-                    &mut Headers(Message::Reply(reply)),
+                    response.status,
+                    &mut Headers(Message::Response(response)),
                 );
             }
         }

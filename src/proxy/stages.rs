@@ -16,7 +16,7 @@ use super::exchange::Exchange;
 use super::relay::{Attempt, Relay};
 use super::rewrite;
 use super::rewrite::{Call, upgrades_to_websocket};
-use super::watch::{Bound, Phase};
+use super::watch::{Direction, Phase};
 use crate::access::presented;
 use crate::hooks::Request;
 use crate::message::headers::{Head, media_type};
@@ -36,7 +36,7 @@ impl Exchange {
         head: &RequestHeader,
         plan: Plan<'static>,
     ) -> Result<(), Refusal> {
-        let holder = match plan.forward.public {
+        let identity = match plan.forward.public {
             true => None,
             false => Some(
                 self.identify(presented::find(&head.headers, plan.query_token.as_deref())).await?,
@@ -51,13 +51,13 @@ impl Exchange {
             grant: self.grant.as_deref(),
             remote_ip: self.remote_ip,
         };
-        let mut stamp = None;
+        let mut auth = None;
         // Whatever can still refuse the call comes before it is counted.
         let last_checks = async {
             if let Some(hooks) = app.hooks {
                 hooks.admit(&request).await?;
             }
-            stamp = Some(plan.forward.upstream.credential.stamp().await.map_err(|_| {
+            auth = Some(plan.forward.upstream.credential.auth().await.map_err(|_| {
                 METRICS
                     .upstream_errors
                     .with_label_values(&[&plan.route.name, Refusal::CREDENTIAL_UNAVAILABLE.code])
@@ -68,11 +68,12 @@ impl Exchange {
         };
         let permit = app
             .gate
-            .permit(holder.as_ref(), plan.route, &plan.readings, last_checks, &mut self.usage)
+            .permit(identity.as_ref(), plan.route, &plan.readings, last_checks, &mut self.usage)
             .await?;
         let mut state = self.watch.state();
-        (state.token, state.timeouts) = (holder.map(|holder| holder.digest), plan.forward.timeouts);
-        self.relay = Some(Relay::new(permit, plan, stamp.ok_or(Refusal::INTERNAL)?));
+        (state.token, state.timeouts) =
+            (identity.map(|identity| identity.digest), plan.forward.timeouts);
+        self.relay = Some(Relay::new(permit, plan, auth.ok_or(Refusal::INTERNAL)?));
         Ok(())
     }
 
@@ -97,9 +98,9 @@ impl Exchange {
             readings: &relay.plan.readings,
             request_id: &self.request_id,
             forward: relay.permit.forward(),
-            member: relay.member(),
+            backend: relay.backend(),
             template: &relay.permit.forward().templates[relay.choice.map_or(0, |(index, _)| index)],
-            stamp: &relay.stamp,
+            auth: &relay.auth,
             range_to_the_end: relay.range_to_the_end,
         })
     }
@@ -131,7 +132,7 @@ impl Exchange {
             self.bytes_in += chunk.len() as u64;
             let total = if tunnel { 0 } else { self.bytes_in };
             self.relay()?.plan.check_body_size(total)?;
-            *body = Some(self.watch.track(chunk, Bound::ToUpstream));
+            *body = Some(self.watch.track(chunk, Direction::ToUpstream));
         }
         if last {
             self.watch.state().uploading = false;
@@ -139,62 +140,62 @@ impl Exchange {
         Ok(())
     }
 
-    /// Whether `reply` is to be passed over, and the request sent again in another form.
-    pub(super) fn asks_again(&mut self, session: &Session, reply: &ResponseHeader) -> bool {
+    /// Whether `response` is to be passed over, and the request sent again in another form.
+    pub(super) fn asks_again(&mut self, session: &Session, response: &ResponseHeader) -> bool {
         self.relay().is_ok_and(|relay| {
             relay.asks_again = !relay.range_to_the_end
-                && range::refuses_margin(&relay.asked, reply)
+                && range::refuses_margin(&relay.asked, response)
                 && !session.retry_buffer_truncated();
             relay.range_to_the_end |= relay.asks_again;
             relay.asks_again
         })
     }
 
-    pub(super) fn reply_head(
+    pub(super) fn response_head(
         &mut self,
         session: &mut Session,
-        reply: &mut ResponseHeader,
+        response: &mut ResponseHeader,
     ) -> Result<(), Refusal> {
-        let upgrades = reply.status == StatusCode::SWITCHING_PROTOCOLS;
-        if upgrades && !(is_websocket(session.req_header()) && upgrades_to_websocket(reply)) {
+        let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
+        if upgrades && !(is_websocket(session.req_header()) && upgrades_to_websocket(response)) {
             let why = "it switched to a protocol that was not asked for";
             self.relay()?.report(Refusal::UPSTREAM_FAILED.code, why);
             return Err(Refusal::UPSTREAM_FAILED);
         }
         let call = self.call(session.req_header())?;
-        if call.stamp.needles.as_ref().is_some_and(|needles| echo::mask_head(needles, reply)) {
+        if call.auth.scanner.as_ref().is_some_and(|scanner| echo::mask_head(scanner, response)) {
             self.note_echo("masked", "its header holds the credential");
         }
-        call.reply(reply);
+        call.response(response);
         let now = Instant::now();
         self.watch.state().since = now;
-        if reply.status.is_informational() && !upgrades {
+        if response.status.is_informational() && !upgrades {
             return Ok(());
         }
         let asked = &self.relay.as_ref().ok_or(Refusal::INTERNAL)?.asked;
-        let filters = BodyFilters::new(&call, asked, reply).map_err(|why| self.withhold(why))?;
+        let filters = BodyFilters::new(&call, asked, response).map_err(|why| self.withhold(why))?;
         let relay = self.relay()?;
         (relay.filters, relay.answered_at) = (filters, Some(now));
-        relay.member().health.succeeded();
-        if reply.status == StatusCode::UNAUTHORIZED && relay.stamp.is_some() {
+        relay.backend().health.succeeded();
+        if response.status == StatusCode::UNAUTHORIZED && relay.auth.is_some() {
             relay.report(CREDENTIAL_REFUSED, "the upstream refused the route's credential");
-            relay.permit.forward().upstream.credential.refused(&relay.stamp);
+            relay.permit.forward().upstream.credential.refused(&relay.auth);
             self.remark = Some(CREDENTIAL_REFUSED);
         }
 
-        reply.set_version(Version::HTTP_11);
+        response.set_version(Version::HTTP_11);
         if session.req_header().version == Version::HTTP_10 {
-            reply.unset(&header::TRANSFER_ENCODING);
+            response.unset(&header::TRANSFER_ENCODING);
             self.watch.state().close_delimited = true;
         }
-        if upgrades || media_type(&reply.headers).eq_ignore_ascii_case(b"text/event-stream") {
+        if upgrades || media_type(&response.headers).eq_ignore_ascii_case(b"text/event-stream") {
             self.watch.state().streaming = true;
         }
-        self.finish_head(session, reply);
+        self.finish_head(session, response);
         Ok(())
     }
 
-    pub(super) fn reply_chunk(
+    pub(super) fn response_chunk(
         &mut self,
         body: &mut Option<Bytes>,
         last: bool,
@@ -217,24 +218,24 @@ impl Exchange {
         drop(state);
         // On HTTP/1 the socket itself tells when the client is not reading.
         if http2 {
-            *body = body.take().map(|chunk| self.watch.track(chunk, Bound::ToClient));
+            *body = body.take().map(|chunk| self.watch.track(chunk, Direction::ToClient));
         }
         Ok(())
     }
 
     /// Returns what was being held back of the body, which then takes the trailers' place.
-    pub(super) fn reply_trailers(
+    pub(super) fn response_trailers(
         &mut self,
         trailers: &mut HeaderMap,
         http2: bool,
     ) -> Result<Option<Bytes>, Refusal> {
         let relay = self.relay()?;
         rewrite::trailers(relay.permit.forward(), trailers);
-        if let Some(needles) = &relay.stamp.needles {
-            echo::mask_trailers(needles, trailers);
+        if let Some(scanner) = &relay.auth.scanner {
+            echo::mask_trailers(scanner, trailers);
         }
         let mut held = None;
-        self.reply_chunk(&mut held, true, http2)?;
+        self.response_chunk(&mut held, true, http2)?;
         Ok(held.filter(|held| !held.is_empty()))
     }
 
@@ -265,10 +266,10 @@ impl Exchange {
     }
 
     fn note_echo(&self, action: &str, why: &str) {
-        static COMPLAINT: OncePerSecond = OncePerSecond::new();
+        static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
         let route = self.matched.route.map_or("", |route| &route.name);
         METRICS.echoes.with_label_values(&[route, action]).inc();
-        if COMPLAINT.is_due() {
+        if LOG_LIMIT.is_due() {
             log::warn!("route {route}: the echo guard {action} a reply: {why}");
         }
     }

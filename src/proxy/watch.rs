@@ -1,6 +1,6 @@
 //! What a connection or stream is waiting for, and how long it may wait.
 //!
-//! Pingora's timeouts are fixed before a reply's type is known, cannot tell a slow client from a
+//! Pingora's timeouts are fixed before a response's type is known, cannot tell a slow client from a
 //! silent upstream, and know nothing of revocation. So the socket and the hooks note progress
 //! here, and the task that runs the request asks now and then whether it may go on.
 
@@ -40,21 +40,21 @@ pub struct Client {
     pub peer: Peer,
     pub admin: bool,
     /// Accepted past the limit, only to be told so.
-    pub surplus: bool,
+    pub over_limit: bool,
     /// The proxy thread that serves it.
     pub thread: usize,
-    /// The requests of an HTTP/2 connection, for as long as any of their reply is unsent.
+    /// The requests of an HTTP/2 connection, for as long as any of their response is unsent.
     streams: Mutex<Vec<Weak<Watch>>>,
     /// Told when the connection has to make room for another.
     pub eviction: Notify,
 }
 
 impl Client {
-    pub fn new(peer: Peer, admin: bool, surplus: bool, thread: usize) -> Arc<Self> {
+    pub fn new(peer: Peer, admin: bool, over_limit: bool, thread: usize) -> Arc<Self> {
         Arc::new(Self {
             peer,
             admin,
-            surplus,
+            over_limit,
             thread,
             streams: Mutex::default(),
             eviction: Notify::new(),
@@ -90,17 +90,17 @@ pub struct State {
     pub queued: bool,
     /// Why the request is being ended early.
     pub verdict: Option<Refusal>,
-    /// Whether the client has been sent the start of a final reply.
-    pub replied: bool,
-    /// Whether that reply broke off.
+    /// Whether the client has been sent the start of a final response.
+    pub responded: bool,
+    /// Whether that response broke off.
     pub broken: bool,
-    /// Whether only the end of the connection marks the end of that reply.
+    /// Whether only the end of the connection marks the end of that response.
     pub close_delimited: bool,
     /// Writes that are waiting for the client to read, and for the upstream to.
     pub unread_by_client: u32,
     pub unread_by_upstream: u32,
     pub uploading: bool,
-    /// Whether the reply is a WebSocket or an event stream, where silence is normal.
+    /// Whether the response is a WebSocket or an event stream, where silence is normal.
     pub streaming: bool,
     pub token: Option<Digest>,
     pub timeouts: Timeouts,
@@ -115,7 +115,7 @@ impl State {
             since,
             queued: false,
             verdict: None,
-            replied: false,
+            responded: false,
             broken: false,
             close_delimited: false,
             unread_by_client: 0,
@@ -153,7 +153,10 @@ impl State {
             Phase::Header => true,
             Phase::Local => self.uploading || self.unread_by_client > 0,
             Phase::Forwarding => {
-                self.uploading && !self.replied && self.unread_by_upstream == 0 && quiet >= STALLED
+                self.uploading
+                    && !self.responded
+                    && self.unread_by_upstream == 0
+                    && quiet >= STALLED
             }
         }
     }
@@ -178,13 +181,13 @@ pub struct Watch {
 
 /// Which peer a chunk is on its way to.
 #[derive(Clone, Copy)]
-pub enum Bound {
+pub enum Direction {
     ToClient,
     ToUpstream,
 }
 
 /// A chunk that counts as unread until Pingora has written and dropped it.
-struct InFlight(Bytes, Bound, Arc<Watch>);
+struct InFlight(Bytes, Direction, Arc<Watch>);
 
 impl AsRef<[u8]> for InFlight {
     fn as_ref(&self) -> &[u8] {
@@ -211,17 +214,17 @@ impl Watch {
         self.state.lock()
     }
 
-    fn count_unread(&self, bound: Bound, change: i32) {
+    fn count_unread(&self, bound: Direction, change: i32) {
         let mut state = self.state();
         state.since = Instant::now();
         let unread = match bound {
-            Bound::ToClient => &mut state.unread_by_client,
-            Bound::ToUpstream => &mut state.unread_by_upstream,
+            Direction::ToClient => &mut state.unread_by_client,
+            Direction::ToUpstream => &mut state.unread_by_upstream,
         };
         *unread = unread.saturating_add_signed(change);
     }
 
-    pub fn track(self: &Arc<Self>, chunk: Bytes, bound: Bound) -> Bytes {
+    pub fn track(self: &Arc<Self>, chunk: Bytes, bound: Direction) -> Bytes {
         self.count_unread(bound, 1);
         Bytes::from_owner(InFlight(chunk, bound, self.clone()))
     }
@@ -254,7 +257,7 @@ impl Watch {
         state.verdict =
             state.token.and_then(|token| app.gate.recheck(&token).err()).or(late).or(evicted);
         if state.verdict.is_some() {
-            return (!state.replied && state.cut_upstream()).then_some(now + TICK);
+            return (!state.responded && state.cut_upstream()).then_some(now + TICK);
         }
         Some(match patience {
             Some((deadline, _)) if matches!(state.phase, Phase::Fresh | Phase::Idle) => deadline,

@@ -17,7 +17,7 @@ pub struct Cors {
     pub methods: Vec<Method>,
     /// `None` means whichever the page asks for.
     pub headers: Option<Vec<HeaderName>>,
-    /// `None` means every header of the reply.
+    /// `None` means every header of the response.
     pub expose: Option<Vec<HeaderName>>,
     pub credentials: bool,
     pub max_age: Duration,
@@ -85,21 +85,22 @@ impl Cors {
         })
     }
 
-    /// Replaces whatever CORS headers a reply has with this policy's.
-    pub fn decorate(&self, sent: &HeaderMap, reply: &mut impl Head) {
-        reply.unset_where(|name| name.as_str().starts_with("access-control-"));
-        if !items(reply.map(), &header::VARY)
+    /// Replaces whatever CORS headers a response has with this policy's.
+    pub fn decorate(&self, sent: &HeaderMap, response: &mut impl Head) {
+        response.unset_where(|name| name.as_str().starts_with("access-control-"));
+        if !items(response.map(), &header::VARY)
             .any(|name| name == b"*" || name.eq_ignore_ascii_case(b"origin"))
         {
-            let names: Vec<_> = items(reply.map(), &header::VARY).chain([&b"Origin"[..]]).collect();
-            reply.set("Vary", headers::value(names.join(&b", "[..])));
+            let names: Vec<_> =
+                items(response.map(), &header::VARY).chain([&b"Origin"[..]]).collect();
+            response.set("Vary", headers::value(names.join(&b", "[..])));
         }
         let Some(origin) = sent.get(header::ORIGIN).filter(|origin| self.allows(origin.as_bytes()))
         else {
             return;
         };
         let exposed = match &self.expose {
-            None => list(reply.map().keys().filter(|name| **name != header::SET_COOKIE)),
+            None => list(response.map().keys().filter(|name| **name != header::SET_COOKIE)),
             Some(own) => {
                 let keywards = [
                     "proxy-status",
@@ -111,13 +112,13 @@ impl Cors {
                 list(own.iter().map(HeaderName::as_str).chain(keywards))
             }
         };
-        reply.set("Access-Control-Expose-Headers", exposed);
+        response.set("Access-Control-Expose-Headers", exposed);
         match self.origins.iter().any(|own| own == "*") {
-            true => reply.set_text("Access-Control-Allow-Origin", "*"),
-            false => reply.set("Access-Control-Allow-Origin", origin.clone()),
+            true => response.set_text("Access-Control-Allow-Origin", "*"),
+            false => response.set("Access-Control-Allow-Origin", origin.clone()),
         }
         if self.credentials {
-            reply.set_text("Access-Control-Allow-Credentials", "true");
+            response.set_text("Access-Control-Allow-Credentials", "true");
         }
     }
 
@@ -127,14 +128,14 @@ impl Cors {
         if origin && method { Ok(()) } else { Err(Refusal::PREFLIGHT_DENIED) }
     }
 
-    /// Adds to a decorated reply what only a preflight's has.
-    pub fn complete_preflight(&self, method: &Method, sent: &HeaderMap, reply: &mut impl Head) {
-        reply.unset(&header::ACCESS_CONTROL_EXPOSE_HEADERS);
-        reply.set_text(
+    /// Adds to a decorated response what only a preflight's has.
+    pub fn complete_preflight(&self, method: &Method, sent: &HeaderMap, response: &mut impl Head) {
+        response.unset(&header::ACCESS_CONTROL_EXPOSE_HEADERS);
+        response.set_text(
             "Vary",
             "Origin, Access-Control-Request-Method, Access-Control-Request-Headers",
         );
-        reply.set("Access-Control-Allow-Methods", list([method]));
+        response.set("Access-Control-Allow-Methods", list([method]));
         let allowed = match &self.headers {
             Some(own) => Some(list(
                 own.iter().map(HeaderName::as_str).chain(["auth-token", "authorization"]),
@@ -142,9 +143,9 @@ impl Cors {
             None => sent.get(header::ACCESS_CONTROL_REQUEST_HEADERS).cloned(),
         };
         if let Some(allowed) = allowed {
-            reply.set("Access-Control-Allow-Headers", allowed);
+            response.set("Access-Control-Allow-Headers", allowed);
         }
-        reply.set("Access-Control-Max-Age", self.max_age.as_secs().into());
+        response.set("Access-Control-Max-Age", self.max_age.as_secs().into());
     }
 }
 

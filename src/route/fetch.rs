@@ -35,10 +35,10 @@ impl Fetch {
         let via = self.via.iter().map(|id| &routes.all[*id]);
         let covering =
             via.filter(|route| route.conditions.allows_method(method)).flat_map(|route| {
-                let members = route.forward().into_iter().flat_map(Forward::members);
-                members.filter_map(move |(member, template)| {
+                let backends = route.forward().into_iter().flat_map(Forward::backends);
+                backends.filter_map(move |(backend, template)| {
                     let base = template.fixed_base()?;
-                    Some((route, below(member.endpoint.origin.strip(url)?, base.as_bytes())?))
+                    Some((route, below(backend.endpoint.origin.strip(url)?, base.as_bytes())?))
                 })
             });
         let (route, rest) =

@@ -1,4 +1,4 @@
-//! Routes, compiled at load: what each matches, and what it does to requests and replies.
+//! Routes, compiled at load: what each matches, and what it does to requests and responses.
 //!
 //! Everything here is a plain function of its input, and does no I/O.
 
@@ -24,7 +24,7 @@ use self::rules::Rules;
 use self::table::{Claim, Query, Table};
 use self::template::Template;
 use crate::store::Limit;
-use crate::upstream::{Member, Upstream};
+use crate::upstream::{Backend, Upstream};
 
 pub struct Route {
     /// Its place in `Routes::all`.
@@ -45,7 +45,7 @@ pub enum Action {
 
 pub struct Forward {
     pub upstream: Upstream,
-    /// One for each of `upstream.members`.
+    /// One for each of `upstream.backends`.
     pub templates: Vec<Template>,
     pub public: bool,
     pub pass_cookies: bool,
@@ -83,8 +83,8 @@ impl Default for Timeouts {
 }
 
 impl Forward {
-    pub fn members(&self) -> impl Iterator<Item = (&Member, &Template)> + Clone {
-        self.upstream.members.iter().zip(&self.templates)
+    pub fn backends(&self) -> impl Iterator<Item = (&Backend, &Template)> + Clone {
+        self.upstream.backends.iter().zip(&self.templates)
     }
 }
 

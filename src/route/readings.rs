@@ -16,8 +16,8 @@ use crate::message::target::Target;
 use crate::refusal::Refusal;
 
 /// No client needs more. They bound the work that one request causes.
-const MOST_METHODS: usize = 4;
-const MOST_SECOND_PATHS: usize = 4;
+const MAX_METHODS: usize = 4;
+const MAX_SECOND_PATHS: usize = 4;
 
 /// A request as it reached the route that is to forward it.
 #[derive(Clone, Copy)]
@@ -122,7 +122,7 @@ impl Readings {
             if !self.methods.contains(&method) {
                 self.methods.push(method);
             }
-            if self.methods.len() > MOST_METHODS {
+            if self.methods.len() > MAX_METHODS {
                 return Err(too_many("methods"));
             }
         }
@@ -145,7 +145,7 @@ impl Readings {
         if name == "destination" && is_word && self.methods.iter().all(overrides::is_common) {
             return Ok(());
         }
-        if self.resources.len() > MOST_SECOND_PATHS {
+        if self.resources.len() > MAX_SECOND_PATHS {
             return Err(too_many("paths"));
         }
         let second =

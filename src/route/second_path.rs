@@ -85,9 +85,9 @@ fn on_proxy(sent: &Sent, target: &str) -> Option<Vec<u8>> {
 fn on_upstream(sent: &Sent, origin: Option<&Origin>, target: &str) -> Option<Vec<u8>> {
     let own = sent.target.path;
     let prefix = super::pattern::split(own, sent.route.pattern.segments.len()).0;
-    let members = sent.forward.members();
-    members
-        .filter(|(member, _)| origin.is_none_or(|origin| *origin == member.endpoint.origin))
+    let backends = sent.forward.backends();
+    backends
+        .filter(|(backend, _)| origin.is_none_or(|origin| *origin == backend.endpoint.origin))
         .find_map(|(_, template)| {
             let base = template.base(own, &Default::default())?;
             Some([prefix, below(target.as_bytes(), &base)?].concat())

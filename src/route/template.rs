@@ -8,7 +8,7 @@ use super::pattern;
 use super::pattern::{Pattern, Segment};
 use crate::message::target::{Target, decode, segments};
 use crate::message::{path, query};
-use crate::upstream::stamp::Fields;
+use crate::upstream::auth::Fields;
 
 #[derive(Clone, Debug, PartialEq)]
 enum Part {

@@ -11,4 +11,4 @@ use std::time::Duration;
 const STOP_WITHIN: Duration = Duration::from_secs(30);
 
 /// What a worker gets, after its time is up, to end what is open, log it and exit by itself.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+const EXIT_GRACE: Duration = Duration::from_secs(2);

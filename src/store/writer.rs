@@ -20,7 +20,7 @@ const QUEUE_TIME: Duration = Duration::from_millis(1500);
 const RECOVER_EVERY: Duration = Duration::from_millis(50);
 
 /// The stores time out sooner by themselves. This bounds a disk that hangs.
-const LAST_RESORT: Duration = Duration::from_secs(10);
+const HARD_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Call = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;
 
@@ -65,7 +65,7 @@ impl Writer {
 }
 
 async fn wait<T>(result: oneshot::Receiver<Result<T>>) -> Result<T> {
-    match tokio::time::timeout(LAST_RESORT, result).await {
+    match tokio::time::timeout(HARD_TIMEOUT, result).await {
         Ok(Ok(result)) => result,
         _ => Err(busy()),
     }

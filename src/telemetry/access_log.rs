@@ -20,7 +20,7 @@ use super::metrics::METRICS;
 use crate::{text, vital};
 
 const FLUSH_EVERY: Duration = Duration::from_millis(50);
-const MOST_BUFFERED: usize = 8 << 20;
+const MAX_BUFFERED: usize = 8 << 20;
 
 /// Up to this size, a write to a pipe is not mixed with that of another worker.
 const PIPE_BUF: usize = 4096;
@@ -92,7 +92,7 @@ impl AccessLog {
 
     pub fn record(&self, thread: usize, line: &Line) {
         let mut buffer = self.buffers[thread].lock();
-        if buffer.len() >= MOST_BUFFERED {
+        if buffer.len() >= MAX_BUFFERED {
             return METRICS.log_lines_dropped.inc();
         }
         let _ = write!(
@@ -112,7 +112,7 @@ impl AccessLog {
     }
 
     pub fn flush(&self) {
-        static COMPLAINT: OncePerSecond = OncePerSecond::new();
+        static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
         let mut sink = self.sink.lock();
         for buffer in &self.buffers {
             sink.spare.clear();
@@ -123,7 +123,7 @@ impl AccessLog {
                 METRICS
                     .log_lines_dropped
                     .inc_by(memchr::memchr_iter(b'\n', &sink.spare).count() as u64);
-                if COMPLAINT.is_due() {
+                if LOG_LIMIT.is_due() {
                     log::error!("cannot write the access log: {error}");
                 }
             }

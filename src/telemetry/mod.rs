@@ -11,7 +11,7 @@ use crate::clock;
 use crate::secret::redact;
 use crate::text::escape;
 
-/// Lets only Keyward's own records through. Pingora, h2 and rustls quote requests and replies,
+/// Lets only Keyward's own records through. Pingora, h2 and rustls quote requests and responses,
 /// secrets included, and Pingora does so even at the error level.
 struct OwnRecords(env_logger::Logger);
 

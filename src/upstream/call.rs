@@ -12,7 +12,7 @@ use pingora_http::RequestHeader;
 use super::endpoint::Endpoint;
 use crate::message::headers::Head;
 
-/// Ample for a token reply. The rest of a longer body is not read.
+/// Ample for a token response. The rest of a longer body is not read.
 const LONGEST_BODY: usize = 256 << 10;
 
 static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
@@ -32,7 +32,7 @@ pub enum CallError {
     #[error("TLS with {0} failed: {1}")]
     Tls(SocketAddr, String),
     #[error("{0} gave no usable reply: {1}")]
-    Reply(SocketAddr, String),
+    Response(SocketAddr, String),
     #[error("the path cannot be sent")]
     Path,
     #[error("no reply in time")]
@@ -123,7 +123,7 @@ async fn try_addresses(
         };
         return exchange
             .await
-            .map_err(|error: Box<Error>| CallError::Reply(address, describe(&error)));
+            .map_err(|error: Box<Error>| CallError::Response(address, describe(&error)));
     }
     Err(last)
 }

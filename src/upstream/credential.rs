@@ -1,45 +1,45 @@
-//! The kinds of credential, each of which gives a request its `Stamp`.
+//! The kinds of credential, each of which gives a request its `Auth`.
 
 use std::sync::Arc;
 
+use super::auth::Auth;
 use super::oauth::OAuth;
-use super::stamp::Stamp;
 
 pub enum Credential {
-    /// Includes having none, which is a stamp that adds nothing.
-    Fixed(Box<Stamp>),
+    /// Includes having none, whose `Auth` adds nothing.
+    Fixed(Box<Auth>),
     OAuth(Arc<OAuth>),
 }
 
-/// A stamp for the length of one request.
-pub enum Stamped<'a> {
-    Fixed(&'a Stamp),
-    Fetched(Arc<Stamp>),
+/// An `Auth` for the length of one request.
+pub enum AuthRef<'a> {
+    Fixed(&'a Auth),
+    Fetched(Arc<Auth>),
 }
 
-impl std::ops::Deref for Stamped<'_> {
-    type Target = Stamp;
+impl std::ops::Deref for AuthRef<'_> {
+    type Target = Auth;
 
-    fn deref(&self) -> &Stamp {
+    fn deref(&self) -> &Auth {
         match self {
-            Self::Fixed(stamp) => stamp,
-            Self::Fetched(stamp) => stamp,
+            Self::Fixed(auth) => auth,
+            Self::Fetched(auth) => auth,
         }
     }
 }
 
 impl Credential {
-    pub async fn stamp(&self) -> Result<Stamped<'_>, String> {
+    pub async fn auth(&self) -> Result<AuthRef<'_>, String> {
         match self {
-            Self::Fixed(stamp) => Ok(Stamped::Fixed(stamp)),
-            Self::OAuth(oauth) => oauth.stamp().await.map(Stamped::Fetched),
+            Self::Fixed(auth) => Ok(AuthRef::Fixed(auth)),
+            Self::OAuth(oauth) => oauth.auth().await.map(AuthRef::Fetched),
         }
     }
 
-    /// The upstream answered 401 to `stamp`.
-    pub fn refused(&self, stamp: &Stamp) {
+    /// The upstream answered 401 to `auth`.
+    pub fn refused(&self, auth: &Auth) {
         if let Self::OAuth(oauth) = self {
-            oauth.discard(stamp);
+            oauth.discard(auth);
         }
     }
 }

@@ -17,7 +17,7 @@ const SHORTEST_TTL: Duration = Duration::from_secs(1);
 const LONGEST_TTL: Duration = Duration::from_secs(30);
 
 /// How long a request waits for a fresh answer when it has an old one to fall back on.
-const PATIENCE: Duration = Duration::from_millis(500);
+const MAX_WAIT: Duration = Duration::from_millis(500);
 
 pub struct Answer {
     pub addresses: Vec<IpAddr>,
@@ -60,7 +60,7 @@ impl Name {
         }
         let wait = match (known.addresses.is_empty(), &known.error) {
             (true, _) => timeout,
-            (false, None) => PATIENCE,
+            (false, None) => MAX_WAIT,
             (false, Some(_)) => return known,
         };
         let _ = tokio::time::timeout(wait, self.looking_up.lock()).await;

@@ -36,7 +36,7 @@ pub enum HttpVersion {
 
 /// How a route's connections are made.
 #[derive(Clone, Default)]
-pub struct Dialing {
+pub struct ConnectOptions {
     pub ca: Option<Arc<CaType>>,
     pub client_cert: Option<Arc<CertKey>>,
     pub version: HttpVersion,
@@ -54,7 +54,7 @@ pub struct Endpoint {
     pub host_header: HeaderValue,
     location: Location,
     server_name: String,
-    dialing: Dialing,
+    connect: ConnectOptions,
     /// Pingora's pool does not tell roots or client keys apart, so each endpoint has its own.
     pool_key: u64,
     /// Counts failed connections, which moves later ones on to the next address.
@@ -62,11 +62,11 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn new(origin: Origin, dialing: Dialing) -> Self {
+    pub fn new(origin: Origin, connect: ConnectOptions) -> Self {
         static POOLS: AtomicU64 = AtomicU64::new(1);
         let (location, name) = match &origin.host {
             Host::Domain(name) => {
-                (Location::Name(dns::Name::new(name, &dialing.resolvers)), name.clone())
+                (Location::Name(dns::Name::new(name, &connect.resolvers)), name.clone())
             }
             Host::Ipv4(ip) => (Location::Address((*ip).into()), ip.to_string()),
             Host::Ipv6(ip) => (Location::Address((*ip).into()), ip.to_string()),
@@ -76,7 +76,7 @@ impl Endpoint {
             server_name: if origin.tls { name } else { String::new() },
             origin,
             location,
-            dialing,
+            connect,
             pool_key: POOLS.fetch_add(1, Relaxed),
             failures: AtomicUsize::new(0),
         }
@@ -91,7 +91,7 @@ impl Endpoint {
             |ip: &IpAddr| Some(SocketAddr::new(*ip, self.origin.port)).filter(|at| !failed(*at));
         let answer = match &self.location {
             Location::Address(ip) => return Ok(untried(ip)),
-            Location::Name(name) => name.resolve(self.dialing.timeout).await,
+            Location::Name(name) => name.resolve(self.connect.timeout).await,
         };
         if answer.addresses.is_empty() {
             return Err(answer.error.clone().unwrap_or_else(|| "no answer in time".into()));
@@ -110,15 +110,15 @@ impl Endpoint {
 
     pub fn peer(&self, address: SocketAddr, needs_http1: bool) -> HttpPeer {
         let mut peer = HttpPeer::new(address, self.origin.tls, self.server_name.clone());
-        peer.client_cert_key = self.dialing.client_cert.clone();
+        peer.client_cert_key = self.connect.client_cert.clone();
         peer.group_key = self.pool_key;
         let options = &mut peer.options;
-        options.ca = self.dialing.ca.clone();
-        options.total_connection_timeout = Some(self.dialing.timeout);
+        options.ca = self.connect.ca.clone();
+        options.total_connection_timeout = Some(self.connect.timeout);
         options.idle_timeout = Some(POOL_IDLE);
         // `proxy::rewrite` removes hop-by-hop headers, alike for every pair of HTTP versions.
         options.http_upstream_request_policy = HttpUpstreamRequestPolicy::preserve();
-        options.alpn = match self.dialing.version {
+        options.alpn = match self.connect.version {
             HttpVersion::Auto if self.origin.tls && !needs_http1 => ALPN::H2H1,
             HttpVersion::Http2 if !needs_http1 => ALPN::H2,
             _ => ALPN::H1,

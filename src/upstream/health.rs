@@ -7,9 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use pingora_http::RequestHeader;
 
+use super::auth::Auth;
 use super::call::{Answer, CallError, call};
-use super::stamp::Stamp;
-use super::{Member, Upstream};
+use super::{Backend, Upstream};
 use crate::clock;
 
 pub struct Policy {
@@ -59,43 +59,43 @@ impl Health {
     }
 }
 
-impl Member {
+impl Backend {
     /// A signed GET of `path`.
     pub async fn probe(
         &self,
         path: &str,
-        stamp: &Stamp,
+        auth: &Auth,
         timeout: Duration,
     ) -> Result<Answer, CallError> {
         let mut target = path.as_bytes().to_vec();
-        if let Some(pair) = stamp.query_pair() {
+        if let Some(pair) = auth.query_pair() {
             target.push(if path.contains('?') { b'&' } else { b'?' });
             target.extend(pair);
         }
         let mut head = RequestHeader::build("GET", &target, None).map_err(|_| CallError::Path)?;
-        stamp.sign(&mut head);
+        auth.sign(&mut head);
         call(&self.endpoint, head, Bytes::new(), timeout).await
     }
 }
 
 /// Probes one upstream for as long as the worker runs.
-pub async fn keep_probing(upstream: &Upstream, member: &Member, path: &str) {
+pub async fn keep_probing(upstream: &Upstream, backend: &Backend, path: &str) {
     let interval = upstream.health.interval;
     loop {
         // Without a credential there is nothing to learn about the upstream.
-        if let Ok(stamp) = upstream.credential.stamp().await {
+        if let Ok(auth) = upstream.credential.auth().await {
             let failure =
-                match member.probe(path, &stamp, interval.max(Duration::from_secs(1))).await {
+                match backend.probe(path, &auth, interval.max(Duration::from_secs(1))).await {
                     Ok(Answer { status: 200..=399, .. }) => None,
                     Ok(answer) => Some(format!("it answered {}", answer.status)),
                     Err(error) => Some(error.to_string()),
                 };
-            let origin = &member.endpoint.origin;
-            match (member.health.fails_probes.swap(failure.is_some(), Relaxed), failure) {
+            let origin = &backend.endpoint.origin;
+            match (backend.health.fails_probes.swap(failure.is_some(), Relaxed), failure) {
                 (false, Some(why)) => log::warn!("{origin} fails its health check: {why}"),
                 (true, None) => {
                     log::info!("{origin} passes its health check again");
-                    member.health.succeeded();
+                    backend.health.succeeded();
                 }
                 _ => {}
             }

@@ -1,5 +1,6 @@
 //! What lies behind a route: its servers, the choice among them, and the credential.
 
+pub mod auth;
 pub mod call;
 pub mod credential;
 mod dns;
@@ -7,7 +8,6 @@ pub mod echo;
 pub mod endpoint;
 pub mod health;
 pub mod oauth;
-pub mod stamp;
 
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicUsize;
@@ -18,58 +18,58 @@ use self::endpoint::Endpoint;
 use self::health::Health;
 use crate::refusal::Refusal;
 
-pub struct Member {
+pub struct Backend {
     pub endpoint: Endpoint,
     pub weight: u16,
     pub health: Health,
 }
 
 pub struct Upstream {
-    pub members: Vec<Member>,
+    pub backends: Vec<Backend>,
     pub credential: Credential,
     pub health: health::Policy,
-    /// One round of turns, by member.
+    /// One round of turns, by backend.
     schedule: Vec<usize>,
     turn: AtomicUsize,
 }
 
-/// A member, by its place in the list, and one of its addresses.
+/// A backend, by its place in the list, and one of its addresses.
 pub type Choice = (usize, SocketAddr);
 
-/// Spreads each member's turns evenly over a round, so that a heavy one gets no long run.
+/// Spreads each backend's turns evenly over a round, so that a heavy one gets no long run.
 fn schedule(weights: impl Iterator<Item = u16>) -> Vec<usize> {
-    let spread = |(member, weight): (usize, u16)| {
-        (0..weight).map(move |turn| ((f64::from(turn) + 0.5) / f64::from(weight), member))
+    let spread = |(backend, weight): (usize, u16)| {
+        (0..weight).map(move |turn| ((f64::from(turn) + 0.5) / f64::from(weight), backend))
     };
     let mut turns: Vec<_> = weights.enumerate().flat_map(spread).collect();
     turns.sort_by(|a, b| a.0.total_cmp(&b.0));
-    turns.into_iter().map(|(_, member)| member).collect()
+    turns.into_iter().map(|(_, backend)| backend).collect()
 }
 
 impl Upstream {
-    pub fn new(members: Vec<Member>, credential: Credential, health: health::Policy) -> Self {
-        let schedule = schedule(members.iter().map(|member| member.weight));
-        Self { members, credential, health, schedule, turn: AtomicUsize::new(0) }
+    pub fn new(backends: Vec<Backend>, credential: Credential, health: health::Policy) -> Self {
+        let schedule = schedule(backends.iter().map(|backend| backend.weight));
+        Self { backends, credential, health, schedule, turn: AtomicUsize::new(0) }
     }
 
-    /// Where to send a request next, leaving out what has `failed` for it. Members that are out
+    /// Where to send a request next, leaving out what has `failed` for it. Backends that are out
     /// come last, because trying one beats failing outright. `None` when all have been tried.
     pub async fn choose(&self, failed: &[Choice]) -> Result<Option<Choice>, Refusal> {
-        let count = self.members.len();
+        let count = self.backends.len();
         let first = if count == 1 { 0 } else { self.next_turn() };
         let in_turn = (first..count).chain(0..first);
-        let up = in_turn.clone().filter(|index| self.members[*index].health.is_up());
+        let up = in_turn.clone().filter(|index| self.backends[*index].health.is_up());
         let mut unresolved = Vec::new();
         for index in up.chain(in_turn) {
-            let member = &self.members[index];
+            let backend = &self.backends[index];
             if unresolved.contains(&index) {
                 continue;
             }
-            match member.endpoint.address(|address| failed.contains(&(index, address))).await {
+            match backend.endpoint.address(|address| failed.contains(&(index, address))).await {
                 Ok(Some(address)) => return Ok(Some((index, address))),
                 Ok(None) => {}
                 Err(_) => {
-                    member.health.failed(&self.health, true);
+                    backend.health.failed(&self.health, true);
                     unresolved.push(index);
                 }
             }
@@ -82,14 +82,14 @@ impl Upstream {
             .schedule
             .iter()
             .map(|_| self.schedule[self.turn.fetch_add(1, Relaxed) % self.schedule.len()]);
-        turns.find(|index| self.members[*index].health.is_up()).unwrap_or(0)
+        turns.find(|index| self.backends[*index].health.is_up()).unwrap_or(0)
     }
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
-    fn a_round_interleaves_members_by_weight() {
+    fn a_round_interleaves_backends_by_weight() {
         assert_eq!(super::schedule([4, 2, 1].into_iter()), [0, 1, 0, 2, 0, 1, 0]);
     }
 }

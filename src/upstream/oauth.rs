@@ -10,10 +10,10 @@ use pingora_http::RequestHeader;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
+use super::auth;
+use super::auth::{Auth, Fields};
 use super::call::call;
 use super::endpoint::Endpoint;
-use super::stamp;
-use super::stamp::{Fields, Stamp};
 use crate::message::headers::Head;
 use crate::secret::Secret;
 
@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// The least time between two token requests, so that no failure can flood the token endpoint.
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// For a reply without `expires_in`. A token that ends sooner is replaced at its first 401.
+/// For a response without `expires_in`. A token that ends sooner is replaced at its first 401.
 const ASSUMED_LIFE: u64 = 300;
 
 pub struct Client {
@@ -34,7 +34,7 @@ pub struct Client {
     pub in_form: bool,
     /// `scope`, `audience` and the like.
     pub params: Vec<(String, String)>,
-    /// The fields of the reply that the upstream's URL uses.
+    /// The fields of the response that the upstream's URL uses.
     pub fields: Vec<String>,
     /// The route's other secrets; `None` with the echo guard off.
     pub guarded: Option<Vec<Secret>>,
@@ -49,7 +49,7 @@ struct State {
 
 #[derive(Clone)]
 struct Token {
-    stamp: Arc<Stamp>,
+    auth: Arc<Auth>,
     text: Secret,
     ends_at: Instant,
 }
@@ -67,7 +67,7 @@ impl OAuth {
         Arc::new(Self { client, state: ArcSwap::from_pointee(state), renewing: Arc::default() })
     }
 
-    pub async fn stamp(self: &Arc<Self>) -> Result<Arc<Stamp>, String> {
+    pub async fn auth(self: &Arc<Self>) -> Result<Arc<Auth>, String> {
         if Instant::now() >= self.state.load().renew_at
             && let Ok(turn) = self.renewing.clone().try_lock_owned()
         {
@@ -77,27 +77,27 @@ impl OAuth {
                 drop(turn);
             });
         }
-        if let Ok(stamp) = self.current() {
-            return Ok(stamp);
+        if let Ok(auth) = self.current() {
+            return Ok(auth);
         }
         drop(self.renewing.lock().await);
         self.current()
     }
 
-    fn current(&self) -> Result<Arc<Stamp>, String> {
+    fn current(&self) -> Result<Arc<Auth>, String> {
         match &self.state.load().token {
-            Ok(token) if Instant::now() < token.ends_at => Ok(token.stamp.clone()),
+            Ok(token) if Instant::now() < token.ends_at => Ok(token.auth.clone()),
             Ok(_) => Err("the token has ended".into()),
             Err(why) => Err(why.clone()),
         }
     }
 
-    /// Ends `stamp`, unless it is so new that another would fare no better.
-    pub fn discard(&self, stamp: &Stamp) {
+    /// Ends `auth`, unless it is so new that another would fare no better.
+    pub fn discard(&self, auth: &Auth) {
         self.state.rcu(|state| {
             let mut state = State::clone(state);
             if let Ok(token) = &mut state.token
-                && std::ptr::eq(&*token.stamp, stamp)
+                && std::ptr::eq(&*token.auth, auth)
                 && state.asked_at.is_some_and(|at| at.elapsed() >= PAUSE)
             {
                 (token.ends_at, state.renew_at) = (Instant::now(), Instant::now());
@@ -144,7 +144,7 @@ impl Client {
             let encode = |text: &Secret| {
                 form_urlencoded::byte_serialize(text.expose().as_bytes()).collect::<String>()
             };
-            Stamp::authorization("Basic", &stamp::basic(&encode(&self.id), &encode(&self.secret)))
+            Auth::authorization("Basic", &auth::basic(&encode(&self.id), &encode(&self.secret)))
                 .sign(&mut head);
         }
         Ok((head, form.finish()))
@@ -163,9 +163,9 @@ impl Client {
             }
             status => return Err(format!("it answered {status}")),
         }
-        let reply: Value =
+        let response: Value =
             serde_json::from_slice(&answer.body).map_err(|_| "its reply is not JSON")?;
-        let field = |name: &str| match reply.pointer(&format!("/{}", name.replace('.', "/"))) {
+        let field = |name: &str| match response.pointer(&format!("/{}", name.replace('.', "/"))) {
             Some(Value::String(text)) if !text.is_empty() && !text.contains(char::is_control) => {
                 Ok(text.clone())
             }
@@ -176,18 +176,18 @@ impl Client {
         let life = field("expires_in").ok().and_then(|text| text.parse::<f64>().ok());
         let life = life.map_or(ASSUMED_LIFE, |seconds| seconds as u64).clamp(2, 365 * 86_400);
 
-        let mut stamp = Stamp::authorization("Bearer", &text);
+        let mut auth = Auth::authorization("Bearer", &text);
         let named = self.fields.iter().map(|name| Ok((name.clone(), field(name)?)));
-        stamp.fields = named.collect::<Result<Fields, String>>()?;
+        auth.fields = named.collect::<Result<Fields, String>>()?;
         if let Some(others) = &self.guarded {
             let previous = previous.map(|token| &token.text);
             others
                 .iter()
                 .chain([&self.secret])
                 .chain(previous)
-                .for_each(|secret| stamp.hide(secret));
-            stamp.turn_on_echo_guard();
+                .for_each(|secret| auth.hide(secret));
+            auth.turn_on_echo_guard();
         }
-        Ok(Token { stamp: Arc::new(stamp), text, ends_at: asked_at + Duration::from_secs(life) })
+        Ok(Token { auth: Arc::new(auth), text, ends_at: asked_at + Duration::from_secs(life) })
     }
 }

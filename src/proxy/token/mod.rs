@@ -14,7 +14,7 @@ use crate::access::presented;
 use crate::access::views::AccessToken;
 use crate::clock;
 use crate::message::headers::Head;
-use crate::message::reply::Reply;
+use crate::message::response::Response;
 use crate::refusal::Refusal;
 use crate::store::Write;
 
@@ -33,10 +33,10 @@ This is how to use a Keyward grant URL. Keep yours secret: it stands for your ac
 Opening this page has used nothing up, and does not show whether the URL is good.
 ";
 
-fn granted(body: &impl serde::Serialize) -> Reply {
-    let mut reply = Reply::json(200, body);
-    reply.head.set_text("Pragma", "no-cache");
-    reply
+fn granted(body: &impl serde::Serialize) -> Response {
+    let mut response = Response::json(200, body);
+    response.head.set_text("Pragma", "no-cache");
+    response
 }
 
 impl Exchange {
@@ -44,7 +44,7 @@ impl Exchange {
         &mut self,
         session: &mut Session,
         secret: Option<&[u8]>,
-    ) -> Result<Reply, Refusal> {
+    ) -> Result<Response, Refusal> {
         let limits = &self.app.config.limits;
         let mut body = Vec::new();
         if session.req_header().method == Method::POST {
@@ -55,20 +55,20 @@ impl Exchange {
         match (&head.method, secret) {
             (&Method::POST, Some(secret)) => self.claim(secret).await,
             (&Method::GET | &Method::HEAD, Some(_)) => {
-                let mut page = Reply::new(200, "text/plain; charset=utf-8", INSTRUCTIONS);
+                let mut page = Response::new(200, "text/plain; charset=utf-8", INSTRUCTIONS);
                 page.head.set_text("Referrer-Policy", "no-referrer");
                 page.head.set_text("X-Robots-Tag", "noindex");
                 Ok(page)
             }
-            (_, Some(_)) => Ok(Reply::method_not_allowed("GET, HEAD, POST")),
+            (_, Some(_)) => Ok(Response::method_not_allowed("GET, HEAD, POST")),
             (&Method::POST, None) => Ok(self.client_credentials(head, &body).await),
             (&Method::GET | &Method::HEAD, None) => self.describe_token(head).await,
             (&Method::DELETE, None) => self.revoke_token(head).await,
-            (_, None) => Ok(Reply::method_not_allowed("GET, HEAD, POST, DELETE")),
+            (_, None) => Ok(Response::method_not_allowed("GET, HEAD, POST, DELETE")),
         }
     }
 
-    async fn claim(&mut self, secret: &[u8]) -> Result<Reply, Refusal> {
+    async fn claim(&mut self, secret: &[u8]) -> Result<Response, Refusal> {
         let (grant, claim) = self.app.gate.find_grant(secret, self.remote_ip).await?;
         self.grant = Some(grant.clone());
         let issued = self.app.gate.claim(&grant, claim, self.remote_ip).await;
@@ -84,15 +84,15 @@ impl Exchange {
                     Refusal::STORE_DOWN => "3",
                     _ => "2",
                 };
-                Reply::json(200, &json!({"error-code": code, "error-text": refusal.detail}))
+                Response::json(200, &json!({"error-code": code, "error-text": refusal.detail}))
                     .refusing(refusal)
             }
         })
     }
 
-    async fn describe_token(&mut self, head: &RequestHeader) -> Result<Reply, Refusal> {
-        let holder = self.identify(presented::find(&head.headers, None)).await?;
-        let (token, grant, now) = (&holder.token, &holder.token.grant, clock::now());
+    async fn describe_token(&mut self, head: &RequestHeader) -> Result<Response, Refusal> {
+        let identity = self.identify(presented::find(&head.headers, None)).await?;
+        let (token, grant, now) = (&identity.token, &identity.token.grant, clock::now());
         let mut quota = Value::Null;
         if let (Some(limit), Some(meter)) = (grant.terms.quota, &grant.quota) {
             let key = Kind::Quota.key(&grant.id);
@@ -108,7 +108,7 @@ impl Exchange {
             quota = json!({"limit": limit, "remaining": remaining, "resets_at": resets_at});
         }
         let description = json!({
-            "id": holder.digest.token_id(),
+            "id": identity.digest.token_id(),
             "grant": grant.id,
             "client": grant.terms.client,
             "routes": grant.terms.routes,
@@ -118,12 +118,12 @@ impl Exchange {
             "rate": grant.terms.rate,
             "quota": quota,
         });
-        Ok(Reply::json(200, &description))
+        Ok(Response::json(200, &description))
     }
 
-    async fn revoke_token(&mut self, head: &RequestHeader) -> Result<Reply, Refusal> {
+    async fn revoke_token(&mut self, head: &RequestHeader) -> Result<Response, Refusal> {
         let id = self.identify(presented::find(&head.headers, None)).await?.digest.token_id();
         self.app.gate.write(Write::RevokeToken { id, from: self.remote_ip.to_string() }).await?;
-        Ok(Reply::empty())
+        Ok(Response::empty())
     }
 }

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::access::presented::basic_pair;
 use crate::access::views::AccessToken;
-use crate::message::reply::Reply;
+use crate::message::response::Response;
 use crate::message::target::decode;
 use crate::proxy::exchange::Exchange;
 use crate::refusal::Refusal;
@@ -61,16 +61,24 @@ fn parse(head: &RequestHeader, body: &[u8]) -> Result<TokenRequest, Refusal> {
 }
 
 impl Exchange {
-    pub(super) async fn client_credentials(&mut self, head: &RequestHeader, body: &[u8]) -> Reply {
+    pub(super) async fn client_credentials(
+        &mut self,
+        head: &RequestHeader,
+        body: &[u8],
+    ) -> Response {
         self.authenticate(head, body).await.unwrap_or_else(|refusal| match refusal.status {
-            400 => Reply::oauth_error(400, refusal.code, refusal),
-            404 => Reply::oauth_error(401, BAD_CLIENT.code, BAD_CLIENT),
-            401 | 410 => Reply::oauth_error(401, BAD_CLIENT.code, refusal),
-            status => Reply::oauth_error(status, "temporarily_unavailable", refusal),
+            400 => Response::oauth_error(400, refusal.code, refusal),
+            404 => Response::oauth_error(401, BAD_CLIENT.code, BAD_CLIENT),
+            401 | 410 => Response::oauth_error(401, BAD_CLIENT.code, refusal),
+            status => Response::oauth_error(status, "temporarily_unavailable", refusal),
         })
     }
 
-    async fn authenticate(&mut self, head: &RequestHeader, body: &[u8]) -> Result<Reply, Refusal> {
+    async fn authenticate(
+        &mut self,
+        head: &RequestHeader,
+        body: &[u8],
+    ) -> Result<Response, Refusal> {
         let (request, gate) = (parse(head, body)?, &self.app.gate);
         let (grant, claim) = gate.find_grant(&request.secret, self.remote_ip).await?;
         if grant.id.as_bytes() != request.id {
@@ -93,7 +101,7 @@ mod tests {
 
     use super::*;
     use crate::message::headers::Head;
-    use crate::upstream::stamp::basic;
+    use crate::upstream::auth::basic;
 
     proptest! {
         #![proptest_config(crate::seeded())]

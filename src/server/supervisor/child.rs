@@ -13,10 +13,10 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::sockets::Sockets;
 use crate::failure::Failure;
 use crate::server::protocol::{Channel, FromWorker, Serving, ToWorker};
-use crate::server::{LAST_WORDS, STOP_WITHIN};
+use crate::server::{EXIT_GRACE, STOP_WITHIN};
 
 /// A worker that takes longer to obey is stuck, and must not go on accepting.
-const OBEY_WITHIN: Duration = Duration::from_secs(5);
+const ANSWER_WITHIN: Duration = Duration::from_secs(5);
 
 /// Has mimalloc give memory back only in whole huge pages. Giving back less splits such a page for
 /// good, which slows every request. It reads its settings before `main`, so they are set from here.
@@ -38,12 +38,12 @@ pub fn installed_binary() -> io::Result<PathBuf> {
 }
 
 /// What it takes to start the same worker again, whatever has become of the disk.
-pub struct Recipe {
+pub struct LaunchSpec {
     binary: Option<File>,
     pub serving: Serving,
 }
 
-impl Recipe {
+impl LaunchSpec {
     pub fn binary(&self) -> Option<PathBuf> {
         self.binary.as_ref().map(|file| format!("/proc/self/fd/{}", file.as_raw_fd()).into())
     }
@@ -62,7 +62,7 @@ impl Worker {
         start: ToWorker,
         held: &Sockets,
         within: Duration,
-    ) -> Result<(Self, Sockets, Recipe), Failure> {
+    ) -> Result<(Self, Sockets, LaunchSpec), Failure> {
         let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
         ours.set_nonblocking(true)?;
         // In a group of its own, so that Ctrl-C reaches only the supervisor, which then drains it.
@@ -89,7 +89,7 @@ impl Worker {
             Ok((sockets, serving)) => {
                 let binary =
                     worker.process.id().and_then(|pid| File::open(format!("/proc/{pid}/exe")).ok());
-                Ok((worker, sockets, Recipe { binary, serving }))
+                Ok((worker, sockets, LaunchSpec { binary, serving }))
             }
             Err(failure) => {
                 worker.kill().await;
@@ -126,7 +126,7 @@ impl Worker {
     }
 
     /// Returns when the worker has died, or has begun to drain for a reason of its own.
-    pub async fn gives_up(&mut self) -> String {
+    pub async fn stops_serving(&mut self) -> String {
         match self.channel.receive::<FromWorker>().await {
             Some(_) => "it was told to stop, or lost a thread".into(),
             None => self
@@ -138,29 +138,29 @@ impl Worker {
     }
 
     async fn kill(&mut self) {
-        let _ = timeout(OBEY_WITHIN, self.process.kill()).await;
+        let _ = timeout(ANSWER_WITHIN, self.process.kill()).await;
     }
 
     pub async fn tell(&mut self, message: &ToWorker) {
-        let _ = timeout(OBEY_WITHIN, self.channel.send(message)).await;
+        let _ = timeout(ANSWER_WITHIN, self.channel.send(message)).await;
     }
 
     /// Returns once the worker can take no further connection.
     pub async fn stop_accepting(&mut self, stopping: bool) {
         self.tell(&ToWorker::Drain { stopping }).await;
-        if timeout(OBEY_WITHIN, self.channel.receive::<FromWorker>()).await.is_err() {
+        if timeout(ANSWER_WITHIN, self.channel.receive::<FromWorker>()).await.is_err() {
             log::error!("the old worker does not answer; killing it");
             self.kill().await;
         }
     }
 
     /// Waits for the worker to exit, and kills it if it outstays `drain`, or a stop.
-    pub async fn see_out(mut self, drain: Duration, mut stopping: watch::Receiver<bool>) {
-        let mut deadline = Instant::now() + drain + LAST_WORDS;
+    pub async fn await_exit(mut self, drain: Duration, mut stopping: watch::Receiver<bool>) {
+        let mut deadline = Instant::now() + drain + EXIT_GRACE;
         tokio::select! {
             _ = timeout_at(deadline, self.process.wait()) => {}
             _ = async { stopping.wait_for(|stopping| *stopping).await.map(drop) } => {
-                deadline = deadline.min(Instant::now() + STOP_WITHIN - LAST_WORDS / 4);
+                deadline = deadline.min(Instant::now() + STOP_WITHIN - EXIT_GRACE / 4);
                 self.tell(&ToWorker::Drain { stopping: true }).await;
             }
         }

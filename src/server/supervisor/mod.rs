@@ -16,7 +16,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use self::child::{Recipe, Worker};
+use self::child::{LaunchSpec, Worker};
 use self::sockets::Sockets;
 use super::control::{Control, Outcome};
 use super::protocol::{Channel, History, ToWorker};
@@ -32,7 +32,7 @@ struct Supervisor {
     sockets: Sockets,
     /// `None` between a crash and the replacement.
     worker: Option<Worker>,
-    recipe: Recipe,
+    spec: LaunchSpec,
     history: History,
     draining: JoinSet<()>,
     stopping: watch::Sender<bool>,
@@ -91,14 +91,14 @@ impl Supervisor {
         let (config, binary, history) =
             (config.to_owned(), child::installed_binary()?, History::default());
         let start = ToWorker::Start { config: config.clone(), files: Files::default(), history };
-        let (worker, sockets, recipe) =
+        let (worker, sockets, spec) =
             Worker::start(&binary, start, &Sockets::default(), START_TIMEOUT).await?;
         Ok(Self {
             config,
             binary,
             sockets,
             worker: Some(worker),
-            recipe,
+            spec,
             history,
             draining: JoinSet::new(),
             stopping: watch::Sender::new(false),
@@ -117,7 +117,7 @@ impl Supervisor {
             let (worker, replace_at) = (self.worker.as_mut(), self.replace_at);
             let needs_attention = async {
                 match worker {
-                    Some(worker) => Some(worker.gives_up().await),
+                    Some(worker) => Some(worker.stops_serving().await),
                     None => {
                         sleep_until(replace_at).await;
                         None
@@ -129,7 +129,7 @@ impl Supervisor {
                 Some(mut caller) = callers.recv() => drop(caller.send(&self.reload().await).await),
                 Some(_) = self.draining.join_next() => log::info!("an old worker has finished"),
                 death = needs_attention => match death {
-                    Some(how) => self.mourn(&how).await,
+                    Some(how) => self.on_worker_lost(&how).await,
                     None => self.replace().await,
                 },
             }
@@ -138,9 +138,9 @@ impl Supervisor {
 
     async fn launch(&mut self, binary: &Path, files: Files, history: History) -> Result<()> {
         let start = ToWorker::Start { config: self.config.clone(), files, history };
-        let (worker, sockets, recipe) =
-            Worker::start(binary, start, &self.sockets, self.recipe.serving.start_timeout).await?;
-        let old_drain = std::mem::replace(&mut self.recipe, recipe).serving.drain;
+        let (worker, sockets, spec) =
+            Worker::start(binary, start, &self.sockets, self.spec.serving.start_timeout).await?;
+        let old_drain = std::mem::replace(&mut self.spec, spec).serving.drain;
         (self.sockets, self.history) = (sockets, history);
         if let Some(old) = self.worker.replace(worker) {
             self.retire(old, old_drain).await;
@@ -156,7 +156,7 @@ impl Supervisor {
             let is_stop = *stopping.borrow();
             worker.stop_accepting(is_stop).await;
             let _ = done.send(());
-            worker.see_out(drain, stopping).await;
+            worker.await_exit(drain, stopping).await;
         });
         let _ = stopped_accepting.await;
     }
@@ -178,7 +178,7 @@ impl Supervisor {
             Ok(()) => {
                 log::info!("reloaded");
                 notify(&[NotifyState::Ready, NotifyState::Status("Serving")]);
-                Ok(self.recipe.serving.warnings.clone())
+                Ok(self.spec.serving.warnings.clone())
             }
             Err(failure) => {
                 log::error!("the reload failed, and the old configuration still serves: {failure}");
@@ -196,7 +196,7 @@ impl Supervisor {
         }
     }
 
-    async fn mourn(&mut self, how: &str) {
+    async fn on_worker_lost(&mut self, how: &str) {
         let Some(worker) = self.worker.take() else { return };
         log::error!("the worker has stopped serving ({how}); replacing it");
         self.history.crashes += 1;
@@ -204,7 +204,7 @@ impl Supervisor {
             self.backoff = Duration::ZERO;
         }
         self.back_off();
-        self.retire(worker, self.recipe.serving.drain).await;
+        self.retire(worker, self.spec.serving.drain).await;
     }
 
     fn back_off(&mut self) {
@@ -214,9 +214,9 @@ impl Supervisor {
 
     /// Starts the binary and the configuration that were serving, not those now on disk.
     async fn replace(&mut self) {
-        let binary = self.recipe.binary().unwrap_or_else(|| self.binary.clone());
+        let binary = self.spec.binary().unwrap_or_else(|| self.binary.clone());
         if let Err(failure) =
-            self.launch(&binary, self.recipe.serving.files.clone(), self.history).await
+            self.launch(&binary, self.spec.serving.files.clone(), self.history).await
         {
             log::error!("cannot replace the worker yet: {failure}");
             self.back_off();
@@ -227,7 +227,7 @@ impl Supervisor {
         self.stopping.send_replace(true);
         self.sockets = Sockets::default();
         if let Some(worker) = self.worker.take() {
-            self.retire(worker, self.recipe.serving.drain).await;
+            self.retire(worker, self.spec.serving.drain).await;
         }
         while self.draining.join_next().await.is_some() {}
     }

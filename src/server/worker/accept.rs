@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio_rustls::TlsAcceptor;
 
-use super::admission::{Address, Admission, Place};
+use super::connection_limit::{Address, ConnectionLimit, Place};
 use super::threads::Thread;
 use super::time_slice::sliced;
 use super::{Stage, connection};
@@ -23,7 +23,7 @@ use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 
 /// Connections past the limit that are kept just long enough for a 503. More are closed unheard.
-const SURPLUS: usize = 256;
+const MAX_OVER_LIMIT: usize = 256;
 
 /// The admin listener has its own allowance, so that it answers when the proxy is full.
 const ADMIN_CONNECTIONS: usize = 256;
@@ -32,7 +32,7 @@ const ADMIN_CONNECTIONS: usize = 256;
 const ROOM_AT_ONCE: usize = 16;
 
 /// The most waiting connections that a worker still takes when it starts to drain.
-const LAST_CALL: usize = 4096;
+const FINAL_ACCEPTS: usize = 4096;
 
 /// One socket twice: to wait on, and to ask without waiting.
 pub struct ListeningSocket(tokio::net::TcpListener, std::net::TcpListener);
@@ -45,8 +45,8 @@ impl ListeningSocket {
 
 /// The connections of the proxy's listeners, or of the admin listener.
 struct Group {
-    admission: Mutex<Admission>,
-    surplus: AtomicUsize,
+    limit: Mutex<ConnectionLimit>,
+    over_limit: AtomicUsize,
 }
 
 pub struct Acceptor {
@@ -58,7 +58,7 @@ pub struct Acceptor {
 }
 
 /// Counts a connection for as long as it lives, even if its task panics.
-struct Ticket {
+struct OpenConnection {
     acceptor: &'static Acceptor,
     thread: &'static Thread,
     admin: bool,
@@ -66,12 +66,12 @@ struct Ticket {
     place: Option<Place>,
 }
 
-impl Drop for Ticket {
+impl Drop for OpenConnection {
     fn drop(&mut self) {
         let group = self.acceptor.group(self.admin);
         match self.place {
-            Some(place) => group.admission.lock().remove(place),
-            None => drop(group.surplus.fetch_sub(1, Relaxed)),
+            Some(place) => group.limit.lock().remove(place),
+            None => drop(group.over_limit.fetch_sub(1, Relaxed)),
         }
         self.thread.connections.fetch_sub(1, Relaxed);
         METRICS.connections.sub((!self.admin).into());
@@ -83,11 +83,11 @@ impl Drop for Ticket {
 
 impl Acceptor {
     pub fn new(threads: &'static [Thread], limit: usize) -> &'static Self {
-        let group = |admission: Admission| Group { admission: admission.into(), surplus: 0.into() };
+        let group = |limit: ConnectionLimit| Group { limit: limit.into(), over_limit: 0.into() };
         Box::leak(Box::new(Self {
             threads,
-            proxy: group(Admission::new(limit)),
-            admin: group(Admission::new(ADMIN_CONNECTIONS).without_grace()),
+            proxy: group(ConnectionLimit::new(limit)),
+            admin: group(ConnectionLimit::new(ADMIN_CONNECTIONS).without_grace()),
             open: 0.into(),
             closed: Notify::new(),
         }))
@@ -110,7 +110,7 @@ impl Acceptor {
         listener: &'static Listener,
         mut stage: watch::Receiver<Stage>,
     ) {
-        static COMPLAINT: OncePerSecond = OncePerSecond::new();
+        static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
         loop {
             let accepted = tokio::select! {
                 biased;
@@ -120,13 +120,13 @@ impl Acceptor {
             match accepted.and_then(|(tcp, from)| Ok((tcp.into_std()?, from))) {
                 Ok((tcp, from)) => self.dispatch(tcp, from, listener),
                 Err(error) => {
-                    if COMPLAINT.is_due() {
+                    if LOG_LIMIT.is_due() {
                         log::error!("cannot accept on {}: {error}", listener.address);
                     }
                     // File descriptors can run out before the limit is reached.
                     let made_room = error.raw_os_error() == Some(nix::libc::EMFILE)
                         && (0..ROOM_AT_ONCE)
-                            .filter(|_| self.proxy.admission.lock().evict(None))
+                            .filter(|_| self.proxy.limit.lock().evict(None))
                             .count()
                             > 0;
                     tokio::time::sleep(Duration::from_millis(if made_room { 1 } else { 20 })).await;
@@ -134,7 +134,7 @@ impl Acceptor {
             }
         }
         // If this socket is about to close for good, those already waiting would be reset.
-        for (tcp, from) in (0..LAST_CALL).map_while(|_| socket.1.accept().ok()) {
+        for (tcp, from) in (0..FINAL_ACCEPTS).map_while(|_| socket.1.accept().ok()) {
             if tcp.set_nonblocking(true).is_ok() {
                 self.dispatch(tcp, from, listener);
             }
@@ -152,21 +152,21 @@ impl Acceptor {
         let peer =
             Peer::new(from.ip(), listener.address.port(), listener.is_tls, &config.trusted_proxies);
         let group = self.group(admin);
-        let mut admission = group.admission.lock();
-        let surplus = !admission.has_room_for(Address::from(&peer));
-        let watch = Watch::new(Client::new(peer, admin, surplus, index), Phase::Fresh);
-        let place = (!surplus).then(|| admission.insert(watch.clone()));
-        drop(admission);
+        let mut limit = group.limit.lock();
+        let over_limit = !limit.has_room_for(Address::from(&peer));
+        let watch = Watch::new(Client::new(peer, admin, over_limit, index), Phase::Fresh);
+        let place = (!over_limit).then(|| limit.insert(watch.clone()));
+        drop(limit);
         self.open.fetch_add(1, AcqRel);
         thread.connections.fetch_add(1, Relaxed);
         METRICS.connections.add((!admin).into());
-        let ticket = Ticket { acceptor: self, thread, admin, place };
-        if surplus && group.surplus.fetch_add(1, Relaxed) >= SURPLUS {
+        let counted = OpenConnection { acceptor: self, thread, admin, place };
+        if over_limit && group.over_limit.fetch_add(1, Relaxed) >= MAX_OVER_LIMIT {
             return;
         }
         let tls = listener.tls.clone().map(TlsAcceptor::from);
         thread.runtime.spawn(async move {
-            let _ticket = ticket;
+            let _counted = counted;
             if let Ok(tcp) = tokio::net::TcpStream::from_std(tcp) {
                 sliced(pin!(connection::serve(thread, tcp, tls, watch))).await;
             }

@@ -1,106 +1,125 @@
-//! The limit on connections, and who has to make room at it.
+//! Lets a thread's new requests in a few at a time, so that it finishes work before it starts more.
 //!
-//! Below the limit no address is held to a share, so a load balancer may have them all. At the
-//! limit, a new connection takes the place of one that is idle or half-sent, from the address that
-//! holds most. Trusted proxies give way last. A connection with a request under way never does.
+//! A request inside Pingora holds tens of KiB and an upstream connection. Left alone, a saturated
+//! thread starts every waiting request before it relays one response, and by then their memory has
+//! left the caches. This is no limit on concurrency: it waits for the event loop, never for a response.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::proxy::watch::Watch;
-use crate::route::forwarded::{Peer, subscriber};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
-/// A connection that has been quiet for less is likely to have a request on its way. It gives way
-/// only to an address that holds clearly fewer.
-const GRACE: Duration = Duration::from_millis(100);
+/// With fewer in a batch, the poll of the sockets between two costs more than it saves.
+const FEWEST: usize = 8;
+const MOST: usize = 256;
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Address {
-    untrusted: bool,
-    ip: IpAddr,
-}
-
-impl From<&Peer> for Address {
-    fn from(peer: &Peer) -> Self {
-        Self { untrusted: !peer.trusted, ip: subscriber(peer.ip) }
-    }
-}
-
-/// An admitted connection: its address, and its number in the order of arrival.
-pub type Place = (Address, u64);
+/// A batch has a place for each such span that the last one took, so that long turns of the event
+/// loop, as large downloads cause, cannot starve new requests.
+const PACE: Duration = Duration::from_micros(250);
 
 pub struct Admission {
-    limit: usize,
-    grace: Duration,
-    count: usize,
-    arrivals: u64,
-    connections: HashMap<Address, BTreeMap<u64, Arc<Watch>>>,
-    /// Last comes the address that gives way first.
-    ranking: BTreeSet<(bool, usize, Address)>,
+    places: Semaphore,
+    batch: Mutex<Batch>,
+}
+
+struct Batch {
+    to_come: usize,
+    opened: Instant,
+}
+
+fn batch_size(last_took: Duration) -> usize {
+    (last_took.div_duration_f32(PACE) as usize).clamp(FEWEST, MOST)
+}
+
+/// Opens the next batch when dropped, so a request that is cut short cannot leave it shut.
+struct Reopen<'a>(&'a Admission);
+
+impl Drop for Reopen<'_> {
+    fn drop(&mut self) {
+        let (mut batch, now) = (self.0.batch.lock(), Instant::now());
+        *batch = Batch { to_come: batch_size(now - batch.opened), opened: now };
+        self.0.places.add_permits(batch.to_come);
+    }
 }
 
 impl Admission {
-    pub fn new(limit: usize) -> Self {
-        Self {
-            limit,
-            grace: GRACE,
-            count: 0,
-            arrivals: 0,
-            connections: HashMap::new(),
-            ranking: BTreeSet::new(),
+    pub fn new() -> Self {
+        let batch = Batch { to_come: FEWEST, opened: Instant::now() };
+        Self { places: Semaphore::new(FEWEST), batch: batch.into() }
+    }
+
+    /// First come, first served.
+    pub async fn pass(&self) {
+        self.places.acquire().await.expect("it is never closed").forget();
+        let is_last = {
+            let mut batch = self.batch.lock();
+            batch.to_come -= 1;
+            batch.to_come == 0
+        };
+        if is_last {
+            let _reopen = Reopen(self);
+            // Returns after the sockets have been polled.
+            tokio::task::yield_now().await;
         }
     }
+}
 
-    /// For health checks, which get in even from the address that holds every connection.
-    pub fn without_grace(self) -> Self {
-        Self { grace: Duration::ZERO, ..self }
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::sync::Arc;
+
+    use futures_util::FutureExt;
+    use tokio::net::UnixStream;
+    use tokio::task::JoinSet;
+
+    use super::*;
+
+    #[test]
+    fn a_slow_turn_is_followed_by_a_larger_batch() {
+        let size = |micros| batch_size(Duration::from_micros(micros));
+        assert_eq!([0, 2_000, 10_100, u64::MAX].map(size), [8, 8, 40, 256]);
     }
 
-    /// Whether one more connection fits, after closing another if need be.
-    pub fn has_room_for(&mut self, newcomer: Address) -> bool {
-        self.count < self.limit || self.evict(Some(newcomer))
-    }
-
-    pub fn insert(&mut self, watch: Arc<Watch>) -> Place {
-        self.arrivals += 1;
-        let place = (Address::from(&watch.client.peer), self.arrivals);
-        self.change(place.0, |held| drop(held.insert(place.1, watch)));
-        place
-    }
-
-    pub fn remove(&mut self, (address, number): Place) {
-        self.change(address, |held| drop(held.remove(&number)));
-    }
-
-    /// Closes the connection that is first to give way. Returns whether there was one.
-    pub fn evict(&mut self, newcomer: Option<Address>) -> bool {
-        let now = Instant::now();
-        let own = newcomer.and_then(|own| self.connections.get(&own)).map_or(0, BTreeMap::len);
-        let is_trusted = newcomer.is_some_and(|own| !own.untrusted);
-        let evicted = self.ranking.iter().rev().find_map(|&(untrusted, count, address)| {
-            let grace = match () {
-                () if untrusted && (is_trusted || count > own + 1) => Duration::ZERO,
-                () if count > own || newcomer == Some(address) => self.grace,
-                () => return None,
-            };
-            let mut held = self.connections[&address].iter();
-            held.find(|(_, watch)| watch.evict_if_waiting(grace, now))
-                .map(|(number, _)| (address, *number))
+    #[test]
+    fn a_response_overtakes_the_queue_and_all_pass() {
+        const WAITING: usize = 4 * MOST;
+        // With no poll of the sockets but those that admission brings about.
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .event_interval(1 << 20)
+            .enable_io()
+            .build();
+        runtime.unwrap().block_on(async {
+            let (admission, passed) = (Arc::new(Admission::new()), Arc::new(Mutex::new(0)));
+            let (ours, mut upstream) = std::os::unix::net::UnixStream::pair().unwrap();
+            upstream.write_all(b"reply").unwrap();
+            ours.set_nonblocking(true).unwrap();
+            let mut requests = JoinSet::new();
+            for _ in 0..WAITING {
+                let (admission, passed) = (admission.clone(), passed.clone());
+                requests.spawn(async move {
+                    admission.pass().await;
+                    *passed.lock() += 1;
+                });
+            }
+            UnixStream::from_std(ours).unwrap().readable().await.unwrap();
+            assert_eq!(*passed.lock(), FEWEST - 1);
+            requests.join_all().await;
+            assert_eq!(*passed.lock(), WAITING);
         });
-        evicted.inspect(|place| self.remove(*place)).is_some()
     }
 
-    fn change(&mut self, address: Address, change: impl FnOnce(&mut BTreeMap<u64, Arc<Watch>>)) {
-        let held = self.connections.entry(address).or_default();
-        self.ranking.remove(&(address.untrusted, held.len(), address));
-        self.count -= held.len();
-        change(held);
-        self.count += held.len();
-        match held.len() {
-            0 => drop(self.connections.remove(&address)),
-            count => drop(self.ranking.insert((address.untrusted, count, address))),
+    #[test]
+    fn requests_that_are_dropped_leave_it_open() {
+        let admission = Admission::new();
+        for _ in 1..FEWEST {
+            assert_eq!(admission.pass().now_or_never(), Some(()));
         }
+        let (mut last, mut queued) = (admission.pass().boxed(), admission.pass().boxed());
+        assert_eq!(((&mut last).now_or_never(), (&mut queued).now_or_never()), (None, None));
+        // The first opens a batch and gives the second a place in it, which that must give back.
+        drop((last, queued));
+        assert_eq!(admission.places.available_permits(), admission.batch.lock().to_come);
+        assert_eq!(admission.pass().now_or_never(), Some(()));
     }
 }

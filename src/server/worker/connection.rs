@@ -12,10 +12,10 @@ use super::socket::{Returned, Socket, Transport};
 use super::threads::Thread;
 use super::watchdog::{unless_evicted, watched};
 use super::{http1, http2};
-use crate::message::reply::Reply;
+use crate::message::response::Response;
 use crate::proxy::watch::{Phase, State, WATCH, Watch};
 
-/// Closing with input unread resets a connection, which can destroy the reply. So input is
+/// Closing with input unread resets a connection, which can destroy the response. So input is
 /// discarded until the client closes, falls silent for the first time, or outlasts the second.
 const LINGER: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
 
@@ -39,7 +39,7 @@ pub async fn serve(
         let requests = watched(thread, &watch, http1::serve(thread, stream, &watch));
         let finished = WATCH.scope(watch.clone(), unless_evicted(&watch, requests)).await;
         let mut state = watch.state();
-        state.broken |= finished.flatten().is_none() && state.replied;
+        state.broken |= finished.flatten().is_none() && state.responded;
         finished.map(drop)
     };
     let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, returned)));
@@ -66,16 +66,16 @@ async fn open(tcp: TcpStream, tls: Option<TlsAcceptor>) -> Option<(Box<dyn Trans
 
 async fn close(thread: &Thread, watch: &Watch, returned: Returned) {
     let Some((mut transport, mut unsent)) = returned.lock().take() else { return };
-    let State { phase, since, verdict, replied, broken, close_delimited, .. } = *watch.state();
+    let State { phase, since, verdict, responded, broken, close_delimited, .. } = *watch.state();
     let was_idle = matches!(phase, Phase::Fresh | Phase::Idle);
-    if let Some(refusal) = verdict.filter(|_| !was_idle && !replied) {
+    if let Some(refusal) = verdict.filter(|_| !was_idle && !responded) {
         if phase == Phase::Header {
             thread.app.note_unreadable(&watch.client, refusal, since.elapsed());
         }
-        unsent.extend(Reply::from(refusal).into_last_words());
+        unsent.extend(Response::from(refusal).into_http1_bytes());
     }
     if broken && close_delimited {
-        // Such a reply ends where the connection does, so only a reset can show that it broke off.
+        // Such a response ends where the connection does, so only a reset can show that it broke off.
         return drop(transport.tcp().set_zero_linger());
     }
     let finish = async {

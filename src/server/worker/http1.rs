@@ -29,7 +29,7 @@ pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
             let Some(bytes) = first_bytes(&mut stream).await else { return };
             start = Some(bytes);
             watch.state().queued = true;
-            thread.turnstile.pass().await;
+            thread.admission.pass().await;
             watch.state().queued = false;
         }
         let exchange = {

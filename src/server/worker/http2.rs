@@ -20,10 +20,10 @@ use super::watchdog::{DRAIN_IDLE, watched};
 use crate::proxy::watch::{WATCH, Watch};
 
 /// Malformed streams that one connection is forgiven.
-const MOST_REJECTED: usize = 32;
+const MAX_REJECTED: usize = 32;
 
-/// The end of a reply may still be on its way after its task has finished.
-const LAST_WAIT: Duration = Duration::from_secs(5);
+/// The end of a response may still be on its way after its task has finished.
+const GOAWAY_WAIT: Duration = Duration::from_secs(5);
 
 /// The default of 64 KiB would hold an upload to that much for each round trip.
 const STREAM_WINDOW: u32 = 512 << 10;
@@ -45,7 +45,7 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
     let (digest, mut stage, mut streams) =
         (Arc::new(Digest::default()), thread.stage.clone(), JoinSet::new());
     let (mut rejected, mut going_away) = (0, false);
-    let mut patience = if client.surplus { DRAIN_IDLE } else { limits.header_timeout };
+    let mut idle_timeout = if client.over_limit { DRAIN_IDLE } else { limits.header_timeout };
     loop {
         let draining = async { stage.wait_for(|stage| *stage != Stage::Serving).await.map(drop) };
         let next = HttpSession::from_h2_conn(&mut connection, digest.clone());
@@ -54,19 +54,19 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
                 Ok(Some(H2Accept::Session(session))) => {
                     streams.spawn(request(thread, session, client.new_stream()));
                     watch.state().since = Instant::now();
-                    patience = limits.keepalive;
-                    client.surplus
+                    idle_timeout = limits.keepalive;
+                    client.over_limit
                 }
                 Ok(Some(H2Accept::Rejected)) => {
                     rejected += 1;
-                    rejected >= MOST_REJECTED
+                    rejected >= MAX_REJECTED
                 }
                 _ => break,
             },
             Some(_) = streams.join_next() => false,
             _ = draining, if !going_away => true,
             // Reached after GOAWAY only if the client does not acknowledge it, or does not read.
-            () = sleep(if going_away { LAST_WAIT } else { patience }), if streams.is_empty() => {
+            () = sleep(if going_away { GOAWAY_WAIT } else { idle_timeout }), if streams.is_empty() => {
                 if going_away {
                     break;
                 }
@@ -77,13 +77,13 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
             connection.graceful_shutdown();
             going_away = true;
         }
-        if rejected > 2 * MOST_REJECTED {
+        if rejected > 2 * MAX_REJECTED {
             break;
         }
     }
 }
 
-/// Streams skip the turnstile: a client that resets them could queue any number there.
+/// Streams skip admission: a client that resets them could queue any number there.
 async fn request(thread: &'static Thread, session: HttpSession, watch: Arc<Watch>) {
     let exchange =
         thread.proxy.process_new_http(ServerSession::new_http2(session), &thread.never_shut_down);

@@ -6,12 +6,12 @@
 mod accept;
 mod admission;
 mod connection;
+mod connection_limit;
 mod http1;
 mod http2;
 mod socket;
 mod threads;
 mod time_slice;
-mod turnstile;
 mod watchdog;
 
 use std::os::fd::AsFd;
@@ -27,7 +27,7 @@ use tokio::time::{Instant, sleep_until};
 
 use self::accept::{Acceptor, ListeningSocket};
 use super::protocol::{Channel, FromWorker, History, Serving, ToWorker};
-use super::{LAST_WORDS, STOP_WITHIN};
+use super::{EXIT_GRACE, STOP_WITHIN};
 use crate::config::{Config, Files, Need};
 use crate::failure::{Failure, Result};
 use crate::hooks::Hooks;
@@ -104,7 +104,7 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
                 break;
             }
         };
-        let most = if stopping { STOP_WITHIN - LAST_WORDS } else { worker.app.config.drain };
+        let most = if stopping { STOP_WITHIN - EXIT_GRACE } else { worker.app.config.drain };
         let ends = Instant::now() + most.min(worker.app.config.drain);
         deadline = Some(deadline.map_or(ends, |earlier: Instant| earlier.min(ends)));
         worker.drain(if stopping { Stage::Stopping } else { Stage::Draining }).await;
@@ -165,12 +165,12 @@ impl Worker {
         tokio::spawn(vital::task(app.gate.keep_settling()));
         tokio::spawn(vital::task(app.gate.keep_sweeping(config.retention)));
         for upstream in config.routes.forwarding().map(|(_, forward)| &forward.upstream) {
-            for (path, member) in upstream
-                .members
+            for (path, backend) in upstream
+                .backends
                 .iter()
-                .filter_map(|member| Some((upstream.health.path.as_ref()?, member)))
+                .filter_map(|backend| Some((upstream.health.path.as_ref()?, backend)))
             {
-                tokio::spawn(vital::task(keep_probing(upstream, member, path)));
+                tokio::spawn(vital::task(keep_probing(upstream, backend, path)));
             }
         }
         Ok(Self { app, acceptor, listeners, stage })
@@ -186,7 +186,7 @@ impl Worker {
     async fn close(self) {
         let log = self.app.access_log.clone();
         let flushed = tokio::task::spawn_blocking(move || log.inspect(|log| log.flush()));
-        let _ = tokio::time::timeout(LAST_WORDS / 4, async {
+        let _ = tokio::time::timeout(EXIT_GRACE / 4, async {
             tokio::join!(flushed, self.app.gate.close())
         })
         .await;

@@ -1,6 +1,6 @@
 //! A client's connection as Pingora sees it.
 //!
-//! It bounds the header, tells the watch when bytes move, and joins a reply's header and body
+//! It bounds the header, tells the watch when bytes move, and joins a response's header and body
 //! into one write. Pingora only borrows the connection: when it lets go, the transport returns to
 //! the task that owns it, which has the last word and closes it properly.
 
@@ -25,12 +25,12 @@ use crate::refusal::Refusal;
 /// Up to this much is copied to save a write. Anything larger goes out from where it lies.
 const GATHER: usize = 8 << 10;
 
-/// A client that closes its sending side this soon after its request still wants the reply.
+/// A client that closes its sending side this soon after its request still wants the response.
 /// One that does so later has hung up.
 const HALF_CLOSE: Duration = Duration::from_millis(200);
 
 /// Pingora refuses more header fields than this.
-const MOST_FIELDS: usize = 256;
+const MAX_FIELDS: usize = 256;
 
 pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync {
     fn tcp(&self) -> &TcpStream;
@@ -135,7 +135,7 @@ impl Socket {
             return Some(Refusal::TARGET_TOO_LONG);
         }
         let too_large = self.header_bytes > target_length + header_size + AROUND_TARGET
-            || self.header_lines > MOST_FIELDS + 1;
+            || self.header_lines > MAX_FIELDS + 1;
         too_large.then_some(Refusal::HEADER_TOO_LARGE)
     }
 }
@@ -171,7 +171,7 @@ impl AsyncRead for Socket {
             // Pingora would take this for a hang-up. It hears of it when it next wants a request.
             Phase::Forwarding if read.is_empty() && !state.uploading => {
                 this.half_closed |= !state.streaming && state.since.elapsed() <= HALF_CLOSE;
-                // A client that has gone altogether answers the reply's first bytes with a reset.
+                // A client that has gone altogether answers the response's first bytes with a reset.
                 let is_reset = Self::transport(&mut this.transport).tcp().take_error()?.is_some();
                 return if this.half_closed && !is_reset {
                     Poll::Pending

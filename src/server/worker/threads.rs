@@ -13,7 +13,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio::sync::{oneshot, watch};
 
 use super::Stage;
-use super::turnstile::Turnstile;
+use super::admission::Admission;
 use crate::failure::{Failure, Result};
 use crate::proxy::{App, Proxy};
 use crate::vital;
@@ -25,7 +25,7 @@ const POOL_SIZE: usize = 4096;
 const TASKS_BETWEEN_POLLS: u32 = 256;
 
 /// A backstop. `Relay` decides how many attempts a request gets.
-const MOST_ATTEMPTS: usize = 64;
+const MAX_ATTEMPTS: usize = 64;
 
 pub struct Thread {
     pub app: &'static App,
@@ -35,13 +35,13 @@ pub struct Thread {
     /// Pingora's own shutdown would close connections with requests half read.
     pub never_shut_down: watch::Receiver<bool>,
     pub connections: AtomicUsize,
-    pub turnstile: Turnstile,
+    pub admission: Admission,
 }
 
 fn proxy(app: &'static App) -> Arc<HttpProxy<Proxy>> {
     let conf = ServerConf {
         upstream_keepalive_pool_size: POOL_SIZE,
-        max_retries: MOST_ATTEMPTS,
+        max_retries: MAX_ATTEMPTS,
         ..ServerConf::default()
     };
     let mut proxy = http_proxy(&Arc::new(conf), Proxy(app));
@@ -69,7 +69,7 @@ pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<
                 stage,
                 never_shut_down,
                 connections,
-                turnstile: Turnstile::new(),
+                admission: Admission::new(),
             };
             let _ = started.send(thread);
             runtime.block_on(std::future::pending::<()>());

@@ -53,7 +53,7 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
         }
         // A new connection's first request is one that its client would not try again.
         let spared = if phase == Phase::Fresh { Stage::Draining } else { Stage::Serving };
-        if *stage.borrow_and_update() > spared || watch.client.surplus {
+        if *stage.borrow_and_update() > spared || watch.client.over_limit {
             next = next.min(since + DRAIN_IDLE);
             if next <= now {
                 return;

@@ -6,7 +6,7 @@
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 
 /// The most NULs between two bytes of a match.
-pub const MOST_NULS: usize = 3;
+pub const MAX_NULS: usize = 3;
 
 /// Enough of a run to make a chance hit rare.
 const ANCHOR_LENGTH: usize = 8;
@@ -89,7 +89,7 @@ pub enum Match {
 
 fn compare(own: &[u8], text: &[u8], mut at: usize) -> Match {
     for byte in own {
-        at += text[at..].iter().take(MOST_NULS).take_while(|byte| **byte == 0).count();
+        at += text[at..].iter().take(MAX_NULS).take_while(|byte| **byte == 0).count();
         match text.get(at) {
             Some(sent) if sent.eq_ignore_ascii_case(byte) => at += 1,
             Some(_) => return Match::No,

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use flate2::write::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 
 use super::readable::Coding;
-use super::{Needles, Withheld};
+use super::{Scanner, Withheld};
 
 /// A body may inflate to this much, plus `RATIO` times its size. Real text stays far below;
 /// a bomb, at a thousand to one, is stopped within some tens of milliseconds.
@@ -18,11 +18,11 @@ const FREE_BYTES: u64 = 16 << 20;
 const RATIO: u64 = 256;
 
 /// The most compressed bytes that may wait on a partial match.
-const MOST_HELD: usize = 1 << 20;
+const MAX_HELD: usize = 1 << 20;
 
 /// Searches inflated text as it is written, and keeps only a partial match at its end.
 struct Search {
-    needles: Arc<Needles>,
+    scanner: Arc<Scanner>,
     tail: Vec<u8>,
     seen: u64,
     /// How much of what was seen may be released.
@@ -37,10 +37,10 @@ impl Write for Search {
         self.tail.extend(text);
         if self.seen > self.allowed {
             self.verdict = Some(Withheld::TooLarge);
-        } else if !self.needles.find(&self.tail).is_empty() {
+        } else if !self.scanner.find(&self.tail).is_empty() {
             self.verdict = Some(Withheld::Match);
         }
-        let settled = self.needles.settled(&self.tail);
+        let settled = self.scanner.settled(&self.tail);
         self.clean = self.seen - (self.tail.len() - settled.send) as u64;
         self.tail.drain(..settled.forget);
         if self.verdict.is_some() { Err(io::ErrorKind::InvalidData.into()) } else { Ok(text.len()) }
@@ -67,7 +67,7 @@ macro_rules! decoders {
 decoders!(MultiGzDecoder, ZlibDecoder, DeflateDecoder);
 
 pub struct Inspector {
-    needles: Arc<Needles>,
+    scanner: Arc<Scanner>,
     coding: Coding,
     decoder: Option<Box<dyn Decoder>>,
     /// Chunks not yet released, each with how much text there was by its end.
@@ -75,13 +75,13 @@ pub struct Inspector {
 }
 
 impl Inspector {
-    pub fn new(needles: Arc<Needles>, coding: Coding) -> Self {
-        Self { needles, coding, decoder: None, held: VecDeque::new() }
+    pub fn new(scanner: Arc<Scanner>, coding: Coding) -> Self {
+        Self { scanner, coding, decoder: None, held: VecDeque::new() }
     }
 
     fn decoder(&self, first_byte: u8) -> Box<dyn Decoder> {
         let search = Search {
-            needles: self.needles.clone(),
+            scanner: self.scanner.clone(),
             tail: vec![],
             seen: 0,
             clean: 0,
@@ -98,7 +98,7 @@ impl Inspector {
 
     pub fn push(&mut self, chunk: Bytes, last: bool) -> Result<Bytes, Withheld> {
         // A body can be labelled compressed and not be, and gzip has a header of plain text.
-        if !self.needles.find(&chunk).is_empty() {
+        if !self.scanner.find(&chunk).is_empty() {
             return Err(Withheld::Match);
         }
         let mut clean = 0;
@@ -114,7 +114,7 @@ impl Inspector {
         }
         let ready = self.held.iter().take_while(|(_, seen)| last || *seen <= clean).count();
         let released: Vec<Bytes> = self.held.drain(..ready).map(|(chunk, _)| chunk).collect();
-        if self.held.iter().map(|(chunk, _)| chunk.len()).sum::<usize>() > MOST_HELD {
+        if self.held.iter().map(|(chunk, _)| chunk.len()).sum::<usize>() > MAX_HELD {
             return Err(Withheld::TooLarge);
         }
         Ok(super::join(released))

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::needles;
-use super::needles::{Needles, Settled};
+use super::scanner;
+use super::scanner::{Scanner, Settled};
 
 pub struct Masker {
-    needles: Arc<Needles>,
+    scanner: Arc<Scanner>,
     /// A possible partial match at the end of the text so far, unmasked.
     tail: Vec<u8>,
     /// How much of `tail` has been sent on.
@@ -19,19 +19,19 @@ pub struct Masker {
 }
 
 impl Masker {
-    pub fn new(needles: Arc<Needles>) -> Self {
-        Self { needles, tail: Vec::new(), sent: 0, owed: 0, has_masked: false }
+    pub fn new(scanner: Arc<Scanner>) -> Self {
+        Self { scanner, tail: Vec::new(), sent: 0, owed: 0, has_masked: false }
     }
 
     /// Takes the next chunk, and returns what may be sent on now.
     pub fn push(&mut self, chunk: Bytes, last: bool) -> Bytes {
         let text: Bytes =
             if self.tail.is_empty() { chunk } else { [&self.tail[..], &chunk].concat().into() };
-        let mut found = self.needles.find(&text);
+        let mut found = self.scanner.find(&text);
         found.extend((self.owed > 0).then_some(0..self.owed));
         let Settled { send, forget } = match last {
             true => Settled { send: text.len(), forget: text.len() },
-            false => self.needles.settled(&text),
+            false => self.scanner.settled(&text),
         };
         let unsent = self.sent..send.max(self.sent);
         self.tail = text[forget..].to_vec();
@@ -42,6 +42,6 @@ impl Masker {
         let straddling = found.iter().filter(|range| range.start < forget || range.start == 0);
         self.owed = straddling.map(|range| range.end.saturating_sub(forget)).max().unwrap_or(0);
         self.has_masked = true;
-        Bytes::from(needles::masked(&text[..unsent.end], &found)).slice(unsent)
+        Bytes::from(scanner::masked(&text[..unsent.end], &found)).slice(unsent)
     }
 }

@@ -14,11 +14,11 @@ use pingora_http::ResponseHeader;
 use super::inflate::Inspector;
 use super::mask::Masker;
 use super::readable::Coding;
-use super::{Needles, Withheld};
+use super::{Scanner, Withheld};
 use crate::message::headers::media_type;
 
 /// The most pieces that may wait behind a partial match, as in a flood of empty fragments.
-const MOST_WAITING: usize = 4096;
+const MAX_WAITING: usize = 4096;
 
 #[derive(Clone, Copy)]
 pub enum Framing {
@@ -48,19 +48,19 @@ fn big_endian(bytes: &[u8]) -> u64 {
 }
 
 impl Framing {
-    pub fn of(reply: &ResponseHeader) -> Result<Option<Self>, Withheld> {
-        if reply.status == StatusCode::SWITCHING_PROTOCOLS {
-            let is_extended = reply.headers.contains_key(http::header::SEC_WEBSOCKET_EXTENSIONS);
+    pub fn of(response: &ResponseHeader) -> Result<Option<Self>, Withheld> {
+        if response.status == StatusCode::SWITCHING_PROTOCOLS {
+            let is_extended = response.headers.contains_key(http::header::SEC_WEBSOCKET_EXTENSIONS);
             return if is_extended { Err(Withheld::Unreadable) } else { Ok(Some(Self::WebSocket)) };
         }
         let media =
-            media_type(&reply.headers).split(|byte| *byte == b'+').next().unwrap_or_default();
+            media_type(&response.headers).split(|byte| *byte == b'+').next().unwrap_or_default();
         let kinds = ["application/grpc", "application/grpc-web", "application/connect"];
         let is_grpc = kinds.iter().any(|kind| media.eq_ignore_ascii_case(kind.as_bytes()));
-        Ok((is_grpc && super::range::is_whole(reply)).then(|| {
+        Ok((is_grpc && super::range::is_whole(response)).then(|| {
             let name = ["grpc-encoding", "connect-content-encoding"]
                 .iter()
-                .find_map(|name| reply.headers.get(*name));
+                .find_map(|name| response.headers.get(*name));
             Self::Grpc(name.and_then(|name| Coding::parse(name.as_bytes())))
         }))
     }
@@ -106,7 +106,7 @@ enum Piece {
 }
 
 pub struct Messages {
-    needles: Arc<Needles>,
+    scanner: Arc<Scanner>,
     framing: Framing,
     header: Vec<u8>,
     /// `None` while a header is being read.
@@ -120,11 +120,11 @@ pub struct Messages {
 }
 
 impl Messages {
-    pub fn new(needles: Arc<Needles>, framing: Framing) -> Self {
+    pub fn new(scanner: Arc<Scanner>, framing: Framing) -> Self {
         Self {
-            data: Masker::new(needles.clone()),
-            control: Masker::new(needles.clone()),
-            needles,
+            data: Masker::new(scanner.clone()),
+            control: Masker::new(scanner.clone()),
+            scanner,
             framing,
             header: Vec::new(),
             frame: None,
@@ -157,7 +157,7 @@ impl Messages {
             self.guard(Frame::default(), Bytes::new(), true)?;
         }
         let out = self.take_ready();
-        if self.waiting.len() > MOST_WAITING { Err(Withheld::TooLarge) } else { Ok(out) }
+        if self.waiting.len() > MAX_WAITING { Err(Withheld::TooLarge) } else { Ok(out) }
     }
 
     fn read_header(&mut self, chunk: &mut Bytes) -> Result<(), Withheld> {
@@ -182,7 +182,7 @@ impl Messages {
             self.header.clear();
             self.inspector = match self.framing {
                 Framing::Grpc(coding) if frame.is_compressed => {
-                    Some(Inspector::new(self.needles.clone(), coding.ok_or(Withheld::Unreadable)?))
+                    Some(Inspector::new(self.scanner.clone(), coding.ok_or(Withheld::Unreadable)?))
                 }
                 _ => None,
             };

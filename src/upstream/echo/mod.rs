@@ -1,16 +1,16 @@
 //! The echo guard: keeps an upstream that reflects requests from handing out the credential.
 //!
-//! A clean reply passes byte for byte. A match is masked with as many stars, or, where it cannot
-//! be masked or the body cannot be read, the reply is withheld.
+//! A clean response passes byte for byte. A match is masked with as many stars, or, where it cannot
+//! be masked or the body cannot be read, the response is withheld.
 
 mod form;
 mod inflate;
 mod mask;
 mod messages;
-mod needles;
 pub mod parts;
 pub mod range;
 mod readable;
+mod scanner;
 #[cfg(test)]
 mod tests;
 
@@ -23,8 +23,8 @@ use pingora_http::ResponseHeader;
 use self::inflate::Inspector;
 use self::mask::Masker;
 use self::messages::{Framing, Messages};
-pub use self::needles::Needles;
 pub use self::readable::narrow_offers;
+pub use self::scanner::Scanner;
 use crate::message::headers;
 use crate::message::headers::Head;
 
@@ -44,31 +44,31 @@ pub enum Withheld {
 }
 
 /// Returns whether anything was masked.
-pub fn mask_head(needles: &Needles, reply: &mut ResponseHeader) -> bool {
-    let has_match = |text: &[u8]| !needles.find(text).is_empty();
-    let dirty = reply.headers.iter().filter(|(_, value)| has_match(value.as_bytes()));
+pub fn mask_head(scanner: &Scanner, response: &mut ResponseHeader) -> bool {
+    let has_match = |text: &[u8]| !scanner.find(text).is_empty();
+    let dirty = response.headers.iter().filter(|(_, value)| has_match(value.as_bytes()));
     let names: Vec<_> = dirty.map(|(name, _)| name.clone()).collect();
-    names.iter().for_each(|name| reply.rewrite(name, |value| needles.mask(value)));
+    names.iter().for_each(|name| response.rewrite(name, |value| scanner.mask(value)));
     let mut in_name = false;
-    reply.unset_where(|name| {
+    response.unset_where(|name| {
         let is_dirty = has_match(name.as_str().as_bytes());
         in_name |= is_dirty;
         is_dirty
     });
-    let in_reason = reply.get_reason_phrase().is_some_and(|reason| has_match(reason.as_bytes()));
+    let in_reason = response.get_reason_phrase().is_some_and(|reason| has_match(reason.as_bytes()));
     if in_reason {
-        let _ = reply.set_reason_phrase(None);
+        let _ = response.set_reason_phrase(None);
     }
     in_reason || in_name || !names.is_empty()
 }
 
-pub fn mask_trailers(needles: &Needles, trailers: &mut HeaderMap) {
-    let dirty = trailers.keys().filter(|name| !needles.find(name.as_str().as_bytes()).is_empty());
+pub fn mask_trailers(scanner: &Scanner, trailers: &mut HeaderMap) {
+    let dirty = trailers.keys().filter(|name| !scanner.find(name.as_str().as_bytes()).is_empty());
     for name in dirty.cloned().collect::<Vec<_>>() {
         trailers.remove(name);
     }
     for value in trailers.values_mut() {
-        if let Some(masked) = needles.mask(value.as_bytes()) {
+        if let Some(masked) = scanner.mask(value.as_bytes()) {
             *value = headers::value(masked);
         }
     }
@@ -87,12 +87,12 @@ pub enum BodyGuard {
 }
 
 impl BodyGuard {
-    pub fn new(needles: &Arc<Needles>, reply: &ResponseHeader) -> Result<Self, Withheld> {
-        let needles = needles.clone();
-        Ok(match (readable::coding(reply)?, Framing::of(reply)?) {
-            (Some(coding), _) => Self::Compressed(Inspector::new(needles, coding).into()),
-            (None, Some(framing)) => Self::Messages(Messages::new(needles, framing).into()),
-            (None, None) => Self::Plain(Masker::new(needles)),
+    pub fn new(scanner: &Arc<Scanner>, response: &ResponseHeader) -> Result<Self, Withheld> {
+        let scanner = scanner.clone();
+        Ok(match (readable::coding(response)?, Framing::of(response)?) {
+            (Some(coding), _) => Self::Compressed(Inspector::new(scanner, coding).into()),
+            (None, Some(framing)) => Self::Messages(Messages::new(scanner, framing).into()),
+            (None, None) => Self::Plain(Masker::new(scanner)),
         })
     }
 

@@ -81,7 +81,7 @@ fn is_padded(word: &str, whole: &str) -> bool {
         || word.find('=') == Some(word.len() - 1) && !opens_quote
 }
 
-/// The account's e-mail address stands in many honest replies, which masking it would damage.
+/// The account's e-mail address stands in many honest responses, which masking it would damage.
 fn is_address(name: &str, text: &str) -> bool {
     ["user", "username", "email", "login"].iter().any(|own| own.eq_ignore_ascii_case(name))
         && text.split_once('@').is_some_and(|(_, domain)| domain.contains('.'))

@@ -19,7 +19,7 @@ use crate::message::headers::{Head, media_type, same_name};
 const RANGE_HEADERS: [&str; 3] = ["x-ms-range", "range", "request-range"];
 
 /// A request for more gets the whole body, as section 14.2 allows.
-const MOST_RANGES: usize = 100;
+const MAX_RANGES: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Spec {
@@ -61,7 +61,7 @@ fn parse(list: &str) -> Option<Vec<Spec>> {
     };
     let specs: Vec<_> =
         list.split(',').filter(|text| !text.trim().is_empty()).map(spec).collect::<Option<_>>()?;
-    (1..=MOST_RANGES).contains(&specs.len()).then_some(specs)
+    (1..=MAX_RANGES).contains(&specs.len()).then_some(specs)
 }
 
 /// One range that holds all of `specs` and their margins.
@@ -119,9 +119,9 @@ pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, to_the_end
     Asked::Bytes(specs)
 }
 
-/// The bytes that a reply holds, and how many the whole has.
-fn content_range(reply: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> {
-    let value = reply.get(header::CONTENT_RANGE)?;
+/// The bytes that a response holds, and how many the whole has.
+fn content_range(response: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> {
+    let value = response.get(header::CONTENT_RANGE)?;
     let text = in_bytes(value.as_bytes()).or(value.to_str().ok())?;
     let ((first, last), total) =
         text.split_once('/').and_then(|(range, total)| Some((range.split_once('-')?, total)))?;
@@ -131,16 +131,16 @@ fn content_range(reply: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> {
 }
 
 /// Whether a 416 may be due to the margin alone. RFC 9110 has a server cut such a range short.
-pub fn refuses_margin(asked: &Asked, reply: &ResponseHeader) -> bool {
+pub fn refuses_margin(asked: &Asked, response: &ResponseHeader) -> bool {
     let is_open = |spec: &Spec| matches!(spec, Spec::From(_, None));
-    reply.status == StatusCode::RANGE_NOT_SATISFIABLE
+    response.status == StatusCode::RANGE_NOT_SATISFIABLE
         && matches!(asked, Asked::Bytes(specs) if !specs.iter().any(is_open))
 }
 
-/// Whether a reply's body is all that the resource has.
-pub fn is_whole(reply: &ResponseHeader) -> bool {
-    reply.status != StatusCode::PARTIAL_CONTENT
-        || content_range(&reply.headers)
+/// Whether a response's body is all that the resource has.
+pub fn is_whole(response: &ResponseHeader) -> bool {
+    response.status != StatusCode::PARTIAL_CONTENT
+        || content_range(&response.headers)
             .is_some_and(|(range, total)| range.start == 0 && Some(range.end) == total)
 }
 
@@ -175,20 +175,20 @@ pub struct Trimmer {
 }
 
 impl Trimmer {
-    /// Makes the header of `reply` say what the client asked for. `None` if the body needs no cut.
+    /// Makes the header of `response` say what the client asked for. `None` if the body needs no cut.
     pub fn new(
         asked: &Asked,
         margin: u64,
-        reply: &mut ResponseHeader,
+        response: &mut ResponseHeader,
     ) -> Result<Option<Self>, Withheld> {
-        let is_partial = reply.status == StatusCode::PARTIAL_CONTENT;
-        let held = content_range(&reply.headers);
+        let is_partial = response.status == StatusCode::PARTIAL_CONTENT;
+        let held = content_range(&response.headers);
         let specs = match asked {
             // Some servers send a part with the status of a whole.
-            Asked::Bytes(specs) if is_partial || reply.status.is_success() && held.is_some() => {
+            Asked::Bytes(specs) if is_partial || response.status.is_success() && held.is_some() => {
                 specs
             }
-            Asked::Other if !is_whole(reply) && counts_bytes(&reply.headers) => {
+            Asked::Other if !is_whole(response) && counts_bytes(&response.headers) => {
                 return Err(Withheld::Piece);
             }
             _ => return Ok(None),
@@ -198,19 +198,19 @@ impl Trimmer {
         let total_text = total.map_or("*".into(), |total| total.to_string());
         let describe =
             |range: &Range<u64>| format!("bytes {}-{}/{total_text}", range.start, range.end - 1);
-        if ranges == [held.clone()] && is_whole(reply) && is_partial {
+        if ranges == [held.clone()] && is_whole(response) && is_partial {
             return Ok(None);
         }
-        reply.unset_where(|name| {
+        response.unset_where(|name| {
             matches!(name.as_str(), "content-md5" | "content-digest" | "transfer-encoding")
         });
         let mut trimmer = Self { at: held.start, parts: VecDeque::new() };
         if ranges.is_empty() {
-            let _ = reply.set_status(StatusCode::RANGE_NOT_SATISFIABLE);
-            let _ = reply.set_reason_phrase(None);
-            reply.unset(&header::CONTENT_ENCODING);
-            reply.set("Content-Range", headers::value(format!("bytes */{total_text}")));
-            reply.set_text("Content-Length", "0");
+            let _ = response.set_status(StatusCode::RANGE_NOT_SATISFIABLE);
+            let _ = response.set_reason_phrase(None);
+            response.unset(&header::CONTENT_ENCODING);
+            response.set("Content-Range", headers::value(format!("bytes */{total_text}")));
+            response.set_text("Content-Length", "0");
             return Ok(Some(trimmer));
         }
 
@@ -223,13 +223,15 @@ impl Trimmer {
             [] => return Err(Withheld::Piece),
             [first, ..] if first.start < start => return Err(Withheld::Piece),
             [only] => {
-                reply.set("Content-Range", headers::value(describe(only)));
+                response.set("Content-Range", headers::value(describe(only)));
                 trimmer.parts.push_back((Bytes::new(), only.clone()));
             }
             [.., last] => {
                 let boundary = format!("{:032x}", fastrand::u128(..));
-                let media =
-                    reply.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+                let media = response
+                    .headers
+                    .get(header::CONTENT_TYPE)
+                    .and_then(|value| value.to_str().ok());
                 let media =
                     media.map(|media| format!("Content-Type: {media}\r\n")).unwrap_or_default();
                 for range in &ranges {
@@ -242,8 +244,8 @@ impl Trimmer {
                 trimmer
                     .parts
                     .push_back((format!("\r\n--{boundary}--\r\n").into(), last.end..last.end));
-                reply.unset(&header::CONTENT_RANGE);
-                reply.set(
+                response.unset(&header::CONTENT_RANGE);
+                response.set(
                     "Content-Type",
                     headers::value(format!("multipart/byteranges; boundary={boundary}")),
                 );
@@ -253,7 +255,7 @@ impl Trimmer {
             .parts
             .iter()
             .map(|(head, range)| (range.end - range.start).saturating_add(head.len() as u64));
-        reply.set("Content-Length", lengths.fold(0, u64::saturating_add).into());
+        response.set("Content-Length", lengths.fold(0, u64::saturating_add).into());
         Ok(Some(trimmer))
     }
 
@@ -278,9 +280,9 @@ impl Trimmer {
     }
 }
 
-fn counts_bytes(reply: &HeaderMap) -> bool {
-    media_type(reply).eq_ignore_ascii_case(b"multipart/byteranges")
-        || reply
+fn counts_bytes(response: &HeaderMap) -> bool {
+    media_type(response).eq_ignore_ascii_case(b"multipart/byteranges")
+        || response
             .get(header::CONTENT_RANGE)
             .is_some_and(|value| in_bytes(value.as_bytes()).is_some())
 }
@@ -302,9 +304,9 @@ mod tests {
     }
 
     fn partial(range: &str) -> ResponseHeader {
-        let mut reply = ResponseHeader::build(206, None).unwrap();
-        reply.set("Content-Range", range.parse().unwrap());
-        reply
+        let mut response = ResponseHeader::build(206, None).unwrap();
+        response.set("Content-Range", range.parse().unwrap());
+        response
     }
 
     #[test]
@@ -346,13 +348,13 @@ mod tests {
             let (asked, Some(wider)) = widened(&format!("bytes={list}")) else { return Ok(()) };
             let served = resolve(&parse(in_bytes(wider.as_bytes()).unwrap()).unwrap(), Some(total));
             let Some(held) = served.unwrap().pop() else { return Ok(()) };
-            let mut reply = partial(&format!("bytes {}-{}/{total}", held.start, held.end - 1));
+            let mut response = partial(&format!("bytes {}-{}/{total}", held.start, held.end - 1));
             let body: Vec<u8> = held.map(|at| 128 + at as u8).collect();
-            let out: Vec<u8> = match Trimmer::new(&asked, MARGIN, &mut reply).unwrap() {
+            let out: Vec<u8> = match Trimmer::new(&asked, MARGIN, &mut response).unwrap() {
                 Some(mut trimmer) => {
                     let out: Vec<u8> = body.chunks(size).flat_map(|chunk| trimmer.push(chunk.to_vec().into(), false).unwrap()).collect();
                     prop_assert_eq!(trimmer.push(Bytes::new(), true), Ok(Bytes::new()));
-                    prop_assert_eq!(&reply.headers["content-length"], &out.len().to_string());
+                    prop_assert_eq!(&response.headers["content-length"], &out.len().to_string());
                     out
                 }
                 None => body,
@@ -364,7 +366,7 @@ mod tests {
                 })
             };
             let wanted: Vec<u8> = (0..total).filter(is_asked).map(|at| 128 + at as u8).collect();
-            prop_assert_eq!(reply.status == 416, wanted.is_empty());
+            prop_assert_eq!(response.status == 416, wanted.is_empty());
             prop_assert_eq!(out.into_iter().filter(|byte| *byte >= 128).collect::<Vec<_>>(), wanted);
         }
     }

@@ -92,18 +92,18 @@ pub fn narrow_offers(request: &mut impl Head, whole: bool) {
 }
 
 /// Whether a body could be text. An error page could, whatever it claims to be.
-fn is_text_like(reply: &ResponseHeader) -> bool {
-    let media = String::from_utf8_lossy(media_type(&reply.headers)).to_ascii_lowercase();
+fn is_text_like(response: &ResponseHeader) -> bool {
+    let media = String::from_utf8_lossy(media_type(&response.headers)).to_ascii_lowercase();
     let words =
         ["json", "/xml", "+xml", "script", "urlencoded", "yaml", "toml", "csv", "graphql", "html"];
     ["text/", "multipart/", "message/"].iter().any(|kind| media.starts_with(kind))
         || words.iter().any(|word| media.contains(word))
-        || reply.status.as_u16() >= 400
+        || response.status.as_u16() >= 400
         || !media.contains('/')
 }
 
-fn charsets(reply: &ResponseHeader) -> impl Iterator<Item = &[u8]> {
-    let values = reply.headers.get_all(header::CONTENT_TYPE).into_iter();
+fn charsets(response: &ResponseHeader) -> impl Iterator<Item = &[u8]> {
+    let values = response.headers.get_all(header::CONTENT_TYPE).into_iter();
     let parameters = values.flat_map(|value| value.as_bytes().split(|byte| *byte == b';').skip(1));
     parameters.filter_map(|parameter| {
         let (name, value) = parameter.trim_ascii().split_at_checked("charset".len())?;
@@ -111,20 +111,20 @@ fn charsets(reply: &ResponseHeader) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// How the body of `reply` is compressed; `None` if it is to be searched as it stands.
-pub fn coding(reply: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
-    if !charsets(reply).all(is_readable_charset) {
+/// How the body of `response` is compressed; `None` if it is to be searched as it stands.
+pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
+    if !charsets(response).all(is_readable_charset) {
         return Err(Withheld::Unreadable);
     }
-    let names = items(&reply.headers, &header::CONTENT_ENCODING)
-        .chain(items(&reply.headers, &header::TRANSFER_ENCODING));
+    let names = items(&response.headers, &header::CONTENT_ENCODING)
+        .chain(items(&response.headers, &header::TRANSFER_ENCODING));
     let mut names =
         names.filter(|name| !is_identity(name) && !name.eq_ignore_ascii_case(b"chunked"));
     match (names.next().map(Coding::parse), names.next()) {
         (None, _) => Ok(None),
-        (Some(Some(coding)), None) if range::is_whole(reply) => Ok(Some(coding)),
+        (Some(Some(coding)), None) if range::is_whole(response) => Ok(Some(coding)),
         // The upstream was not offered this, so it is a file that is stored that way.
-        _ if !is_text_like(reply) => Ok(None),
+        _ if !is_text_like(response) => Ok(None),
         _ => Err(Withheld::Unreadable),
     }
 }

@@ -7,10 +7,10 @@ use proptest::prelude::*;
 use super::*;
 
 fn guard(secrets: &[&str], coding: &'static str) -> BodyGuard {
-    let mut reply = ResponseHeader::build(200, None).unwrap();
-    reply.set_text("Content-Encoding", coding);
-    let needles = Arc::new(Needles::new(secrets.iter().copied()).unwrap());
-    BodyGuard::new(&needles, &reply).unwrap()
+    let mut response = ResponseHeader::build(200, None).unwrap();
+    response.set_text("Content-Encoding", coding);
+    let scanner = Arc::new(Scanner::new(secrets.iter().copied()).unwrap());
+    BodyGuard::new(&scanner, &response).unwrap()
 }
 
 /// What the client receives, and why the rest was withheld.
@@ -144,9 +144,9 @@ fn stops_at_a_bomb_and_at_noise() {
 }
 
 fn message_guard(status: u16, headers: &[(&'static str, &'static str)]) -> BodyGuard {
-    let mut reply = ResponseHeader::build(status, None).unwrap();
-    headers.iter().for_each(|(name, value)| reply.set_text(*name, value));
-    BodyGuard::new(&Arc::new(Needles::new(["SECRET-42"]).unwrap()), &reply).unwrap()
+    let mut response = ResponseHeader::build(status, None).unwrap();
+    headers.iter().for_each(|(name, value)| response.set_text(*name, value));
+    BodyGuard::new(&Arc::new(Scanner::new(["SECRET-42"]).unwrap()), &response).unwrap()
 }
 
 fn grpc_message(flags: u8, payload: &[u8]) -> Vec<u8> {

@@ -8,19 +8,19 @@ use std::ops::Range;
 use aho_corasick::Span;
 use aho_corasick::packed::{Config, Searcher};
 
-use super::form::{Form, MOST_NULS, Match};
+use super::form::{Form, MAX_NULS, Match};
 use super::{SHORTEST_BARE, form};
 
 /// With more anchors in one pass, chance hits would cost more than a second pass.
 const ANCHORS_A_PASS: usize = 32;
 
 /// Bytes to a character in UTF-16 and UTF-32.
-const WIDTHS: [usize; 2] = [2, MOST_NULS + 1];
+const WIDTHS: [usize; 2] = [2, MAX_NULS + 1];
 
 /// Setting this bit in every byte makes letters small, and leaves digits as they are.
 const SMALL: u8 = 0x20;
 
-struct Needle {
+struct Pattern {
     form: Form,
     /// Its first few characters, which is all that holding text back can reveal of it.
     opening: Form,
@@ -28,7 +28,7 @@ struct Needle {
     is_plain: bool,
 }
 
-impl Needle {
+impl Pattern {
     fn new(text: &str, opening: usize, is_plain: bool) -> Self {
         let opening = Form::new(&text.chars().take(opening).collect::<String>());
         Self { form: Form::new(text), opening, is_plain }
@@ -45,9 +45,9 @@ impl Needle {
     }
 }
 
-/// Some needles' anchors at one width of character.
+/// Some patterns' anchors at one width of character.
 struct Pass {
-    needles: Range<usize>,
+    patterns: Range<usize>,
     width: usize,
     anchors: Vec<Vec<u8>>,
     /// `None` if an anchor is empty, or the processor has no vector instructions for it.
@@ -55,30 +55,30 @@ struct Pass {
 }
 
 impl Pass {
-    fn new(all: &[Needle], needles: Range<usize>, width: usize) -> Self {
-        let anchor = |needle: &Needle| {
-            let small = needle.form.anchor.iter().map(|byte| vec![byte | SMALL]);
+    fn new(all: &[Pattern], patterns: Range<usize>, width: usize) -> Self {
+        let anchor = |pattern: &Pattern| {
+            let small = pattern.form.anchor.iter().map(|byte| vec![byte | SMALL]);
             small.collect::<Vec<_>>().join(&vec![SMALL; width - 1][..])
         };
-        let anchors: Vec<_> = all[needles.clone()].iter().map(anchor).collect();
+        let anchors: Vec<_> = all[patterns.clone()].iter().map(anchor).collect();
         let searcher =
             Config::new().heuristic_pattern_limits(false).builder().extend(&anchors).build();
-        Self { needles, width, anchors, searcher }
+        Self { patterns, width, anchors, searcher }
     }
 
     /// `small` is `text` in small letters.
-    fn find(&self, all: &[Needle], text: &[u8], small: &[u8], found: &mut Vec<Range<usize>>) {
+    fn find(&self, all: &[Pattern], text: &[u8], small: &[u8], found: &mut Vec<Range<usize>>) {
         let next_hit = |start| match &self.searcher {
             Some(searcher) => {
                 Some(searcher.find_in(small, Span { start, end: small.len() })?.start())
             }
             None => (start < small.len()).then_some(start),
         };
-        // By needle, where the starts end that have been tried. So none is tried twice.
+        // By pattern, where the starts end that have been tried. So none is tried twice.
         let mut tried = [0; ANCHORS_A_PASS];
         for hit in std::iter::successors(next_hit(0), |hit| next_hit(hit + 1)) {
-            let needles = all[self.needles.clone()].iter().zip(&self.anchors).zip(&mut tried);
-            for ((Needle { form, .. }, anchor), tried) in needles {
+            let patterns = all[self.patterns.clone()].iter().zip(&self.anchors).zip(&mut tried);
+            for ((Pattern { form, .. }, anchor), tried) in patterns {
                 if !small[hit..].starts_with(anchor) {
                     continue;
                 }
@@ -113,9 +113,9 @@ pub struct Settled {
     pub forget: usize,
 }
 
-/// The secrets that one route's replies must not reveal.
-pub struct Needles {
-    all: Vec<Needle>,
+/// The secrets that one route's responses must not reveal.
+pub struct Scanner {
+    all: Vec<Pattern>,
     passes: Vec<Pass>,
     shortest: usize,
     /// No match is longer, NULs apart. It is rounded up, so as not to tell a secret's length.
@@ -125,7 +125,7 @@ pub struct Needles {
     starts: [bool; 256],
 }
 
-impl Needles {
+impl Scanner {
     /// `None` if there is nothing to look for.
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
         let mut secrets: Vec<&str> =
@@ -133,26 +133,26 @@ impl Needles {
         secrets.sort_unstable();
         secrets.dedup();
         let shortest = secrets.iter().map(|secret| secret.chars().count()).min()?;
-        let all: Vec<_> = secrets.into_iter().flat_map(Needle::all_of).collect();
+        let all: Vec<_> = secrets.into_iter().flat_map(Pattern::all_of).collect();
         let mut passes = Vec::new();
         for start in (0..all.len()).step_by(ANCHORS_A_PASS) {
-            let needles = start..all.len().min(start + ANCHORS_A_PASS);
+            let patterns = start..all.len().min(start + ANCHORS_A_PASS);
             let widths = [1].into_iter().chain(WIDTHS);
-            passes.extend(widths.map(|width| Pass::new(&all, needles.clone(), width)));
+            passes.extend(widths.map(|width| Pass::new(&all, patterns.clone(), width)));
         }
         let mut inside = std::array::from_fn(|byte| byte == 0 || byte > 0x20);
         let mut starts = [false; 256];
-        for Needle { form, .. } in &all {
+        for Pattern { form, .. } in &all {
             form.bytes().for_each(|byte| inside[usize::from(byte)] = true);
             form.first_bytes().for_each(|byte| starts[usize::from(byte | SMALL)] = true);
         }
-        let window = all.iter().map(|needle| needle.form.longest).max()?.next_power_of_two();
+        let window = all.iter().map(|pattern| pattern.form.longest).max()?.next_power_of_two();
         Some(Self { all, passes, shortest, window, inside, starts })
     }
 
     /// No match is longer than this.
     pub fn reach(&self) -> usize {
-        self.window * (MOST_NULS + 1)
+        self.window * (MAX_NULS + 1)
     }
 
     /// Every whole match. They may overlap.
@@ -172,7 +172,7 @@ impl Needles {
     ///
     /// A client can see what is held back, and can often choose how a chunk ends. Holding exactly
     /// the prefixes of a secret would let it find the secret a character at a time. So a last word
-    /// is held from wherever a needle's opening stands in it, whatever follows that. Part of an
+    /// is held from wherever a pattern's opening stands in it, whatever follows that. Part of an
     /// opening is held only for a secret as sent, or one chunk in three would wait for the next.
     pub fn settled(&self, text: &[u8]) -> Settled {
         let is_wide = text[text.len().saturating_sub(self.window)..].contains(&0);
@@ -181,7 +181,7 @@ impl Needles {
         let word = outside.map_or(window, |at| window + at + 1);
         let mut forget = text.len();
         for start in (word..text.len()).filter(|at| self.starts[usize::from(text[*at] | SMALL)]) {
-            for Needle { opening, is_plain, .. } in &self.all {
+            for Pattern { opening, is_plain, .. } in &self.all {
                 let holds = match opening.match_at(text, start) {
                     Match::No => continue,
                     Match::Cut => {

@@ -21,7 +21,11 @@ pub fn warn(field: &Field, config: &Config) {
         warn(public, format!("this public route lies around routes.{}; {remedy}", private.name));
     }
     for (route, forward) in config.routes.forwarding() {
-        if forward.upstream.members.iter().any(|member| is_keyward(&member.endpoint.origin, config))
+        if forward
+            .upstream
+            .backends
+            .iter()
+            .any(|backend| is_keyward(&backend.endpoint.origin, config))
         {
             warn(route, "the upstream is Keyward itself; name the API's own address".into());
         }
@@ -31,14 +35,14 @@ pub fn warn(field: &Field, config: &Config) {
 /// Pairs of routes to one server, of which the public one has a path or a base above the other's.
 fn public_around_private(config: &Config) -> Vec<(&Route, &Route)> {
     let places = |route: &Route| {
-        let members = route.forward().into_iter().flat_map(Forward::members);
-        let of_member = members.flat_map(|(member, template)| {
-            let origin = member.endpoint.origin.to_string();
+        let backends = route.forward().into_iter().flat_map(Forward::backends);
+        let of_backend = backends.flat_map(|(backend, template)| {
+            let origin = backend.endpoint.origin.to_string();
             let own = (format!("path {origin}"), route.pattern.fixed_prefix().to_vec());
             let base = template.fixed_base().unwrap_or(template.leading_path());
             [own, (format!("base {origin}"), base.trim_end_matches('/').into())]
         });
-        of_member.collect::<Vec<(String, Vec<u8>)>>()
+        of_backend.collect::<Vec<(String, Vec<u8>)>>()
     };
     let (private, public): (Vec<_>, Vec<_>) =
         config.routes.all.iter().partition(|route| route.needs_token());

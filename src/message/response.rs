@@ -1,4 +1,4 @@
-//! The replies that Keyward makes itself.
+//! The responses that Keyward makes itself.
 
 use bytes::Bytes;
 use http::{Method, StatusCode};
@@ -10,26 +10,26 @@ use super::headers;
 use super::headers::Head;
 use crate::refusal::Refusal;
 
-pub struct Reply {
+pub struct Response {
     pub head: ResponseHeader,
     pub body: Bytes,
     /// What the logs and metrics count it as.
     pub refusal: Option<Refusal>,
 }
 
-impl Reply {
+impl Response {
     pub fn empty() -> Self {
         let head = ResponseHeader::build(StatusCode::NO_CONTENT, None).expect("a valid status");
         Self { head, body: Bytes::new(), refusal: None }
     }
 
     pub fn new(status: u16, media: &'static str, body: impl Into<Bytes>) -> Self {
-        let mut reply = Self { body: body.into(), ..Self::empty() };
-        let _ = reply.head.set_status(status);
-        reply.head.set_text("Content-Type", media);
-        reply.head.set("Content-Length", reply.body.len().into());
-        reply.head.set_text("Cache-Control", "no-store");
-        reply
+        let mut response = Self { body: body.into(), ..Self::empty() };
+        let _ = response.head.set_status(status);
+        response.head.set_text("Content-Type", media);
+        response.head.set("Content-Length", response.body.len().into());
+        response.head.set_text("Cache-Control", "no-store");
+        response
     }
 
     pub fn json(status: u16, body: &impl Serialize) -> Self {
@@ -47,36 +47,36 @@ impl Reply {
         }
         let Refusal { status, code, .. } = refusal;
         let title = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
-        let mut reply = Self::new(
+        let mut response = Self::new(
             status,
             "application/problem+json",
             line(&Problem { title, status, code, detail }),
         );
         match status {
             401 if refusal == Refusal::NO_TOKEN => {
-                reply.head.set_text("WWW-Authenticate", "Bearer realm=\"keyward\"")
+                response.head.set_text("WWW-Authenticate", "Bearer realm=\"keyward\"")
             }
-            401 => reply
+            401 => response
                 .head
                 .set_text("WWW-Authenticate", "Bearer realm=\"keyward\", error=\"invalid_token\""),
-            405 => reply.head.set_text("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"),
+            405 => response.head.set_text("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"),
             _ => {}
         }
-        reply.refusing(refusal)
+        response.refusing(refusal)
     }
 
     /// An OAuth 2.0 error (RFC 6749, section 5.2).
     pub fn oauth_error(status: u16, error: &str, refusal: Refusal) -> Self {
         let body =
             json!({"error": error, "error_description": refusal.detail, "code": refusal.code});
-        let mut reply = Self::json(status, &body);
+        let mut response = Self::json(status, &body);
         if status == 401 {
-            reply.head.set_text("WWW-Authenticate", "Basic realm=\"keyward\"");
+            response.head.set_text("WWW-Authenticate", "Basic realm=\"keyward\"");
         }
-        reply.refusing(refusal)
+        response.refusing(refusal)
     }
 
-    /// Marks a reply of any form as Keyward's own refusal.
+    /// Marks a response of any form as Keyward's own refusal.
     pub fn refusing(mut self, refusal: Refusal) -> Self {
         self.head
             .set("Proxy-Status", headers::value(["keyward; error=", refusal.proxy_error].concat()));
@@ -87,17 +87,17 @@ impl Reply {
     }
 
     pub fn method_not_allowed(allow: &'static str) -> Self {
-        let mut reply = Self::from(Refusal::METHOD);
-        reply.head.set_text("Allow", allow);
-        reply
+        let mut response = Self::from(Refusal::METHOD);
+        response.head.set_text("Allow", allow);
+        response
     }
 
     pub fn has_body(&self, method: &Method) -> bool {
         !self.body.is_empty() && method != Method::HEAD
     }
 
-    /// The whole reply as HTTP/1.1, for a connection that Pingora has no request on.
-    pub fn into_last_words(mut self) -> Vec<u8> {
+    /// The whole response as HTTP/1.1, for a connection that Pingora has no request on.
+    pub fn into_http1_bytes(mut self) -> Vec<u8> {
         self.head.set_text("Connection", "close");
         let mut out = format!("HTTP/1.1 {}\r\n", self.head.status).into_bytes();
         self.head.header_to_h1_wire(&mut out);
@@ -105,7 +105,7 @@ impl Reply {
     }
 }
 
-impl From<Refusal> for Reply {
+impl From<Refusal> for Response {
     fn from(refusal: Refusal) -> Self {
         Self::problem(refusal, refusal.detail)
     }

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
 
-use super::echo::{Needles, SHORTEST_BARE, parts};
+use super::echo::{SHORTEST_BARE, Scanner, parts};
 use crate::message::headers::{Head, Name};
 use crate::message::{headers, query};
 use crate::secret::Secret;
 
-/// The named fields of an OAuth token reply.
+/// The named fields of an OAuth token response.
 pub type Fields = HashMap<String, String>;
 
-/// What one request is signed with, and what its reply must therefore not contain.
+/// What one request is signed with, and what its response must therefore not contain.
 #[derive(Default)]
-pub struct Stamp {
+pub struct Auth {
     header: Option<(Name, HeaderValue)>,
     pair: Option<Vec<u8>>,
     /// The texts that give the credential away.
@@ -24,7 +24,7 @@ pub struct Stamp {
     /// Whether the secret on its own is too short to look for.
     pub is_weak: bool,
     /// `None` with the echo guard off.
-    pub needles: Option<Arc<Needles>>,
+    pub scanner: Option<Arc<Scanner>>,
     pub fields: Fields,
 }
 
@@ -37,18 +37,18 @@ pub fn secrets_in(name: &Name, value: &Secret) -> Vec<Secret> {
     parts::of_value(value.expose(), name.key.as_str().ends_with("authorization"))
 }
 
-impl Stamp {
+impl Auth {
     pub fn basic(username: &Secret, password: &Secret) -> Self {
         let encoded = basic(username.expose(), password.expose());
-        let mut stamp = Self::authorization("Basic", &encoded);
+        let mut auth = Self::authorization("Basic", &encoded);
         let secret = parts::of_login(username.expose(), password.expose());
-        stamp.is_weak = secret.is_none();
-        stamp.secrets = vec![Secret::new(encoded.expose().trim_end_matches('='))];
-        stamp.secrets.extend(secret);
-        if stamp.is_weak {
-            stamp.hide(&Secret::new(format!("{}:{}", username.expose(), password.expose())));
+        auth.is_weak = secret.is_none();
+        auth.secrets = vec![Secret::new(encoded.expose().trim_end_matches('='))];
+        auth.secrets.extend(secret);
+        if auth.is_weak {
+            auth.hide(&Secret::new(format!("{}:{}", username.expose(), password.expose())));
         }
-        stamp
+        auth
     }
 
     pub fn authorization(scheme: &str, token: &Secret) -> Self {
@@ -85,7 +85,7 @@ impl Stamp {
     }
 
     pub fn turn_on_echo_guard(&mut self) {
-        self.needles = Needles::new(self.secrets.iter().map(Secret::expose)).map(Arc::new);
+        self.scanner = Scanner::new(self.secrets.iter().map(Secret::expose)).map(Arc::new);
     }
 
     /// Whether this signs a request at all.
@@ -103,7 +103,7 @@ impl Stamp {
         }
     }
 
-    /// The same stamp with stars for its secret, to show what a request would become.
+    /// The same with stars for its secret, to show what a request would become.
     pub fn masked(&self) -> Self {
         let stars = |(name, value): &(Name, HeaderValue)| {
             let scheme = ["Basic ", "Bearer "]
@@ -117,7 +117,7 @@ impl Stamp {
         Self {
             header: self.header.as_ref().map(stars),
             pair: self.pair.as_deref().map(name),
-            needles: self.needles.clone(),
+            scanner: self.scanner.clone(),
             ..Self::default()
         }
     }
