@@ -9,11 +9,13 @@
 
 mod access;
 mod admin;
+mod app;
 #[doc(hidden)]
 pub mod bench;
 mod cli;
 mod clock;
 mod config;
+mod downstream;
 mod failure;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
@@ -29,6 +31,7 @@ mod server;
 mod store;
 mod telemetry;
 mod text;
+mod token;
 mod upstream;
 mod vital;
 

@@ -170,22 +170,23 @@ impl Gate {
         if self.is_fresh(now) { Ok(()) } else { Err(Refusal::STORE_DOWN) }
     }
 
-    /// The access check. `admit` has a say after the grant's terms and before anything is counted.
+    /// The access check. `admit` has a say after the grant's terms and before anything is counted,
+    /// and what it yields comes back with the permit.
     /// `usage` receives how each limit stands, on a refusal too.
-    pub async fn permit<'a>(
+    pub async fn permit<'a, T>(
         &self,
         identity: Option<&Identity>,
         route: &'a Route,
         readings: &Readings,
-        admit: impl Future<Output = Result<(), Refusal>>,
+        admit: impl Future<Output = Result<T, Refusal>>,
         usage: &mut Vec<Usage>,
-    ) -> Result<Permit<'a>, Refusal> {
+    ) -> Result<(Permit<'a>, T), Refusal> {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
         let grant = identity.map(|identity| &*identity.token.grant);
         if !forward.public {
             check_terms(grant.ok_or(Refusal::NO_TOKEN)?, route, readings)?;
         }
-        admit.await?;
+        let admitted = admit.await?;
         let (rate, quota) =
             grant.map_or((None, None), |grant| (grant.rate.as_deref(), grant.quota.as_deref()));
         let meters = [rate, self.route_rates[route.id].as_deref(), quota];
@@ -194,7 +195,7 @@ impl Gate {
             identity.inspect(|identity| self.backlog.watch_meters(&identity.token.grant));
             counted?;
         }
-        Ok(Permit { route, forward })
+        Ok((Permit { route, forward }, admitted))
     }
 
     /// Counts a call against every meter, or against none.

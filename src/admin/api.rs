@@ -1,7 +1,6 @@
 //! The admin API: the operator's operations over HTTP. `openapi.yaml` describes it.
 
 use std::fmt::Display;
-use std::net::IpAddr;
 
 use http::header;
 use pingora_http::RequestHeader;
@@ -12,9 +11,9 @@ use subtle::ConstantTimeEq;
 
 use crate::access::operations::{DEFAULT_OVERLAP, OperationError, Operator};
 use crate::access::presented::after_scheme;
+use crate::downstream::exchange::Exchange;
 use crate::message::query;
 use crate::message::response::Response;
-use crate::proxy::{App, local};
 use crate::refusal::Refusal;
 use crate::secret::{Digest, redact};
 use crate::telemetry::metrics::METRICS;
@@ -39,11 +38,9 @@ struct Rotation {
     overlap: Option<String>,
 }
 
-pub async fn serve(
-    app: &'static App,
-    session: &mut Session,
-    from: IpAddr,
-) -> Result<Response, Refusal> {
+pub async fn serve(exchange: &Exchange, session: &mut Session) -> Result<Response, Refusal> {
+    let app = exchange.app;
+    let from = exchange.remote_ip;
     let expected = app.config.admin_token.ok_or(OFF)?;
     let shown = session
         .get_header(header::AUTHORIZATION)
@@ -51,7 +48,7 @@ pub async fn serve(
     if !shown.is_some_and(|token| Digest::of(token).0.ct_eq(&expected.0).into()) {
         return Err(app.gate.failed(NOT_ADMIN, from));
     }
-    let body = local::read_body(session, LARGEST_BODY, app.config.limits.header_timeout).await?;
+    let body = exchange.read_body(session, LARGEST_BODY).await?;
     let revokes = session.req_header().method == http::Method::DELETE;
     if app.gate.follower.is_failing() && !revokes {
         return Err(Refusal::STORE_DOWN);

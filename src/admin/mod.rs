@@ -2,16 +2,16 @@
 
 mod api;
 
-use std::net::IpAddr;
 use std::sync::LazyLock;
 
 use http::Method;
-use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 use serde_json::json;
 
+use crate::app::App;
+use crate::downstream::exchange::Exchange;
+use crate::downstream::screen::screen;
 use crate::message::response::Response;
-use crate::proxy::App;
 use crate::refusal::Refusal;
 use crate::telemetry::metrics::METRICS;
 use crate::{clock, vital};
@@ -19,23 +19,30 @@ use crate::{clock, vital};
 static OPENAPI: LazyLock<serde_json::Value> =
     LazyLock::new(|| serde_yaml::from_str(include_str!("openapi.yaml")).unwrap_or_default());
 
-/// These are answered even past the limit on connections.
-pub fn is_health_check(head: &RequestHeader) -> bool {
-    matches!(head.uri.path(), "/healthz" | "/readyz")
+pub async fn answer(exchange: &mut Exchange, session: &mut Session) -> pingora::Result<()> {
+    let head = session.req_header();
+    exchange.begin(head, head.uri.path().starts_with("/v1/"));
+    let response = match exchange.check_connection(session) {
+        // Health checks are answered even past the limit on connections.
+        Err(Refusal::OVERLOADED) if matches!(head.uri.path(), "/healthz" | "/readyz") => {
+            serve(exchange, session).await
+        }
+        Err(refusal) => Err(refusal),
+        Ok(()) => serve(exchange, session).await,
+    };
+    exchange.send(session, response.unwrap_or_else(Response::from), None).await
 }
 
-pub async fn serve(
-    app: &'static App,
-    session: &mut Session,
-    from: IpAddr,
-) -> Result<Response, Refusal> {
+async fn serve(exchange: &Exchange, session: &mut Session) -> Result<Response, Refusal> {
+    let app = exchange.app;
+    screen(session.req_header(), &app.config.limits)?;
     let head = session.req_header();
     let page: fn(&App) -> Response = match head.uri.path() {
         "/healthz" => |_| Response::json(200, &json!({"status": "ok"})),
         "/readyz" => readiness,
         "/metrics" => metrics,
         "/openapi.json" => |_| Response::json(200, &*OPENAPI),
-        path if path.starts_with("/v1/") => return api::serve(app, session, from).await,
+        path if path.starts_with("/v1/") => return api::serve(exchange, session).await,
         _ => return Err(Refusal::NO_ROUTE),
     };
     Ok(if matches!(head.method, Method::GET | Method::HEAD) {

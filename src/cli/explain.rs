@@ -17,8 +17,8 @@ use crate::message::headers::{Head, Name};
 use crate::message::origin::Origin;
 use crate::message::{headers, request};
 use crate::proxy::decision;
-use crate::proxy::decision::{Destination, Matched, Plan};
-use crate::proxy::rewrite::Call;
+use crate::proxy::decision::{Destination, Local, Matched, Plan};
+use crate::proxy::rewrite::Rewriter;
 use crate::refusal::Refusal;
 use crate::route::forwarded;
 use crate::route::forwarded::Peer;
@@ -119,7 +119,7 @@ impl Explainer<'_> {
         let backends = plan.forward.backends().map(|(backend, template)| {
             let mut out = head.clone();
             let Plan { forward, readings, .. } = plan;
-            Call {
+            Rewriter {
                 config,
                 hooks,
                 peer,
@@ -170,7 +170,7 @@ pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: boo
             super::block_on(async { Ok(explainer.forward(&plan).await) })?
                 .map(|requests| ("forward", detail, requests))
         }
-        Ok(Destination::Preflight(_)) => {
+        Ok(Destination::Local(Local::Preflight(_))) => {
             Ok(("local", "Keyward allows this CORS preflight itself.", vec![]))
         }
         Ok(_) => Ok(("local", "This is the token path, which Keyward serves itself.", vec![])),

@@ -21,6 +21,28 @@ pub struct Limits {
     pub failure_rate: Limit,
 }
 
+impl Default for Limits {
+    fn default() -> Self {
+        // Ten a second: more than any honest client needs, and little work for the store.
+        let rate = Limit { count: 600, period: 60_000 };
+        Self {
+            // Room for large cookies and JWTs.
+            header_size: 32 << 10,
+            header_timeout: Duration::from_secs(10),
+            // RFC 9110 asks for at least 8000.
+            target_length: 8 << 10,
+            // Longer than the minute that load balancers keep, so that they close first.
+            keepalive: Duration::from_secs(75),
+            stall: Duration::from_secs(60),
+            connections: 16_384,
+            token_body: 8 << 10,
+            max_body: None,
+            issue_rate: rate,
+            failure_rate: rate,
+        }
+    }
+}
+
 pub fn read(top: &Section) -> Limits {
     let section = top.section(
         "limits",
@@ -37,28 +59,25 @@ pub fn read(top: &Section) -> Limits {
             "failure_rate",
         ],
     );
-    let bytes = |key, least, default| {
-        section.parse(key, size(least..=256 << 10)).unwrap_or(default) as usize
+    let default = Limits::default();
+    let bytes = |key, range, default| {
+        section.parse(key, size(range)).map_or(default, |bytes| bytes as usize)
     };
-    let span =
-        |key, seconds| section.parse(key, parse_span).unwrap_or(Duration::from_secs(seconds));
-    // Ten a second: more than any honest client needs, and little work for the store.
-    let rate = |key| section.parse(key, str::parse).unwrap_or(Limit { count: 600, period: 60_000 });
+    let span = |key, default| section.parse(key, parse_span).unwrap_or(default);
+    let rate = |key, default| section.parse(key, str::parse).unwrap_or(default);
     Limits {
-        // Room for large cookies and JWTs.
-        header_size: bytes("header_size", 256, 32 << 10),
-        header_timeout: span("header_timeout", 10),
-        // RFC 9110 asks for at least 8000. The `http` crate holds no more than 65,534.
-        target_length: section.parse("target_length", size(64..=60 << 10)).unwrap_or(8 << 10)
-            as usize,
-        // Longer than the minute that load balancers keep, so that they close first.
-        keepalive: span("keepalive", 75),
-        stall: span("stall", 60),
-        connections: section.parse("connections", number(1..=10_000_000)).unwrap_or(16_384)
-            as usize,
-        token_body: bytes("token_body", 0, 8 << 10),
+        header_size: bytes("header_size", 256..=256 << 10, default.header_size),
+        header_timeout: span("header_timeout", default.header_timeout),
+        // The `http` crate holds no more than 65,534.
+        target_length: bytes("target_length", 64..=60 << 10, default.target_length),
+        keepalive: span("keepalive", default.keepalive),
+        stall: span("stall", default.stall),
+        connections: section
+            .parse("connections", number(1..=10_000_000))
+            .map_or(default.connections, |count| count as usize),
+        token_body: bytes("token_body", 0..=256 << 10, default.token_body),
         max_body: section.parse("max_body", size(0..=u64::MAX)),
-        issue_rate: rate("issue_rate"),
-        failure_rate: rate("failure_rate"),
+        issue_rate: rate("issue_rate", default.issue_rate),
+        failure_rate: rate("failure_rate", default.failure_rate),
     }
 }

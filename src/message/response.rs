@@ -1,10 +1,9 @@
 //! The responses that Keyward makes itself.
 
 use bytes::Bytes;
-use http::{Method, StatusCode};
+use http::StatusCode;
 use pingora_http::ResponseHeader;
 use serde::Serialize;
-use serde_json::json;
 
 use super::headers;
 use super::headers::Head;
@@ -65,17 +64,6 @@ impl Response {
         response.refusing(refusal)
     }
 
-    /// An OAuth 2.0 error (RFC 6749, section 5.2).
-    pub fn oauth_error(status: u16, error: &str, refusal: Refusal) -> Self {
-        let body =
-            json!({"error": error, "error_description": refusal.detail, "code": refusal.code});
-        let mut response = Self::json(status, &body);
-        if status == 401 {
-            response.head.set_text("WWW-Authenticate", "Basic realm=\"keyward\"");
-        }
-        response.refusing(refusal)
-    }
-
     /// Marks a response of any form as Keyward's own refusal.
     pub fn refusing(mut self, refusal: Refusal) -> Self {
         self.head
@@ -90,10 +78,6 @@ impl Response {
         let mut response = Self::from(Refusal::METHOD);
         response.head.set_text("Allow", allow);
         response
-    }
-
-    pub fn has_body(&self, method: &Method) -> bool {
-        !self.body.is_empty() && method != Method::HEAD
     }
 
     /// The whole response as HTTP/1.1, for a connection that Pingora has no request on.

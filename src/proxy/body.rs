@@ -5,7 +5,7 @@ use bytes::Bytes;
 use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
-use super::rewrite::Call;
+use super::rewrite::Rewriter;
 use crate::message::headers::{Head, media_type};
 use crate::route::json_links::JsonLinks;
 use crate::upstream::echo::range::{Asked, Trimmer};
@@ -21,20 +21,20 @@ pub struct BodyFilters {
 impl BodyFilters {
     /// Chooses the filters for a final response, and makes its header agree with them.
     pub fn new(
-        call: &Call,
+        rewriter: &Rewriter,
         asked: &Asked,
         response: &mut ResponseHeader,
     ) -> Result<Self, Withheld> {
-        let has_body = call.request.head.method != Method::HEAD
+        let has_body = rewriter.request.head.method != Method::HEAD
             && !matches!(response.status.as_u16(), 101 | 204 | 304)
             && response.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length != "0");
         let is_tunnel = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let mut filters = Self::default();
-        if let Some(scanner) = call.auth.scanner.as_ref().filter(|_| has_body || is_tunnel) {
+        if let Some(scanner) = rewriter.auth.scanner.as_ref().filter(|_| has_body || is_tunnel) {
             filters.guard = Some(BodyGuard::new(scanner, response)?);
             filters.trimmer = Trimmer::new(asked, scanner.reach() as u64, response)?;
         }
-        let rewritable = call.forward.json_links
+        let rewritable = rewriter.forward.json_links
             && media_type(&response.headers).to_ascii_lowercase().ends_with(b"json")
             && response.status != StatusCode::PARTIAL_CONTENT
             && filters.trimmer.is_none()
@@ -42,7 +42,7 @@ impl BodyFilters {
                 .headers
                 .get(header::CONTENT_ENCODING)
                 .is_none_or(|coding| coding == "identity");
-        if let Some(links) = rewritable.then(|| call.links()).flatten() {
+        if let Some(links) = rewritable.then(|| rewriter.links()).flatten() {
             filters.links = has_body.then(|| Box::new(JsonLinks::new(&links)));
             // The ETag stays: APIs match on it to detect conflicting writes.
             let of_old_bytes = [

@@ -1,10 +1,10 @@
 //! What a request is for, decided from its header alone, with no I/O.
 
-use http::{Method, Version, header};
+use http::Method;
 use pingora_http::RequestHeader;
 
-use crate::config::{Config, Limits};
-use crate::message::origin::is_authority;
+use crate::config::Config;
+use crate::downstream::screen::screen;
 use crate::message::request::{host, sent_target};
 use crate::message::target::{Target, below};
 use crate::message::{path, query, target};
@@ -12,15 +12,19 @@ use crate::refusal::Refusal;
 use crate::route::cors::Cors;
 use crate::route::readings::{Denial, Readings, Sent};
 use crate::route::table::Query;
-use crate::route::{Action, Forward, Route, cors, overrides};
+use crate::route::{Action, Forward, Route, cors};
 
 pub enum Destination<'a> {
+    Local(Local),
+    Upstream(Plan<'a>),
+}
+
+/// A request that Keyward answers itself.
+pub enum Local {
     /// The token path, with the secret that follows it, if any.
     Token(Option<Vec<u8>>),
+    /// A CORS preflight for this method, which the policy allows.
     Preflight(Method),
-    /// Anything on the admin listener.
-    Admin,
-    Upstream(Plan<'a>),
 }
 
 /// A request that may be forwarded, if the access check agrees.
@@ -43,26 +47,6 @@ pub struct Matched<'a> {
 impl Plan<'_> {
     pub fn target<'a>(&'a self, head: &'a RequestHeader) -> Target<'a> {
         self.rewritten.as_deref().map_or_else(|| sent_target(head), Target::new)
-    }
-}
-
-/// The checks that hold on every listener.
-pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
-    let fields: usize =
-        head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
-    if head.raw_path().len() > limits.target_length {
-        Err(Refusal::TARGET_TOO_LONG)
-    } else if fields > limits.header_size {
-        Err(Refusal::HEADER_TOO_LARGE)
-    } else if overrides::is_never_forwarded(&head.method) {
-        Err(Refusal::METHOD)
-    } else if !sent_target(head).path.starts_with(b"/")
-        || !is_authority(host(head))
-        || head.version == Version::HTTP_11 && !head.headers.contains_key(header::HOST)
-    {
-        Err(Refusal::MALFORMED)
-    } else {
-        Ok(())
     }
 }
 
@@ -98,7 +82,7 @@ pub fn decide<'a>(
 
     if let (Some(method), Some(cors)) = (preflight, matched.cors) {
         cors.check_preflight(&method, &head.headers)?;
-        return Ok(Destination::Preflight(method));
+        return Ok(Destination::Local(Local::Preflight(method)));
     }
     // A path that is forwarded is judged with its readings.
     if matched.route.and_then(Route::forward).is_none() && !path::is_safe(sent.path) {
@@ -106,7 +90,9 @@ pub fn decide<'a>(
     }
     if let Some(rest) = token_rest {
         let secret = rest.strip_suffix(b"/").unwrap_or(rest).get(1..);
-        return Ok(Destination::Token(secret.map(|secret| target::decode(secret).into())));
+        return Ok(Destination::Local(Local::Token(
+            secret.map(|secret| target::decode(secret).into()),
+        )));
     }
     let plan = plan(config, matched.route.ok_or(Refusal::NO_ROUTE)?, head, sent)?;
     matched.route = Some(plan.route);

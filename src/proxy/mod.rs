@@ -1,22 +1,22 @@
-//! The one `ProxyHttp`. A request reads from top to bottom here; each hook hands over to a stage.
+//! The one `ProxyHttp`. A request reads from top to bottom here.
+//!
+//! It is a `Plan` once routed, a `Call` once admitted, an `Attempt` once it has an address, and a
+//! `Relay` once it has a response. Only a `Call` holds a `Permit`, so nothing is dialled without.
 
-mod app;
+mod attempt;
 mod body;
+mod call;
+mod context;
 pub mod decision;
-mod exchange;
-pub mod local;
 mod relay;
 pub mod rewrite;
-mod stages;
-mod token;
-pub mod watch;
 
 use std::os::fd::RawFd;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use http::{Method, StatusCode};
 use pingora::{Error, ErrorSource, ErrorType, Result};
 use pingora_core::modules::http::HttpModules;
 use pingora_core::protocols::Digest;
@@ -24,104 +24,125 @@ use pingora_core::upstreams::peer::HttpPeer;
 use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, ProxyWarnLogContext, Session};
 
-pub use self::app::App;
-use self::decision::Destination;
-use self::exchange::Exchange;
+use self::attempt::{Attempt, Breakage};
+use self::call::Call;
+use self::context::{Context, Stage};
+use self::decision::{Destination, Local, Matched};
+use self::relay::Relay;
 use crate::admin;
-use crate::message::request::has_fragment;
+use crate::app::App;
+use crate::downstream::exchange::{Exchange, send_continue};
+use crate::downstream::progress::{Event, Side};
 use crate::message::response::Response;
 use crate::refusal::Refusal;
+use crate::token::TokenRequest;
 
 pub struct Proxy(pub &'static App);
 
-impl Exchange {
-    /// Carries a refusal through Pingora's error path to `fail_to_proxy`.
-    fn raise<T>(&mut self, result: Result<T, Refusal>) -> Result<T> {
-        result.map_err(|refusal| {
-            self.refusal = Some(refusal);
-            Error::new_in(ErrorType::HTTPStatus(refusal.status))
-        })
-    }
+/// Answers a request that is not forwarded. It is boxed, so that those which are stay small.
+async fn answer(
+    exchange: &mut Exchange,
+    session: &mut Session,
+    local: Result<Local, Refusal>,
+) -> Result<()> {
+    let response = match local {
+        Ok(Local::Preflight(method)) => {
+            return exchange.send(session, Response::empty(), Some(method)).await;
+        }
+        Ok(Local::Token(secret)) => token_path(exchange, session, secret.as_deref()).await,
+        Err(refusal) => Err(refusal),
+    };
+    exchange.send(session, response.unwrap_or_else(Response::from), None).await
+}
 
-    /// Answers every request but one to forward. Kept apart so that those stay small in memory.
-    async fn answer(
-        &mut self,
-        session: &mut Session,
-        destination: Result<Destination<'_>, Refusal>,
-    ) -> Result<()> {
-        let (response, preflight) = match destination {
-            Ok(Destination::Token(secret)) => {
-                (self.serve_token_path(session, secret.as_deref()).await, None)
-            }
-            Ok(Destination::Preflight(method)) => (Ok(Response::empty()), Some(method)),
-            Ok(Destination::Admin) => (admin::serve(self.app, session, self.remote_ip).await, None),
-            Ok(Destination::Upstream(_)) => (Err(Refusal::INTERNAL), None),
-            Err(refusal) => (Err(refusal), None),
-        };
-        self.send(session, response.unwrap_or_else(Response::from), preflight).await
+async fn token_path(
+    exchange: &mut Exchange,
+    session: &mut Session,
+    secret: Option<&[u8]>,
+) -> Result<Response, Refusal> {
+    let mut body = Vec::new();
+    if session.req_header().method == Method::POST {
+        body = exchange.read_body(session, exchange.app.config.limits.token_body).await?;
+        exchange.record.bytes_in = body.len() as u64;
     }
+    let request = TokenRequest {
+        gate: &exchange.app.gate,
+        head: session.req_header(),
+        body: &body,
+        remote_ip: exchange.remote_ip,
+        grant: &mut exchange.record.grant,
+    };
+    request.answer(secret).await
 }
 
 #[async_trait]
 impl ProxyHttp for Proxy {
-    type CTX = Exchange;
+    type CTX = Context;
 
-    fn new_ctx(&self) -> Exchange {
-        Exchange::new(self.0)
+    fn new_ctx(&self) -> Context {
+        Context { exchange: Exchange::new(self.0), stage: Stage::Local }
     }
 
     /// None: the default is a compression module, made for each request and never used.
     fn init_downstream_modules(&self, _: &mut HttpModules) {}
 
-    async fn request_filter(&self, session: &mut Session, exchange: &mut Exchange) -> Result<bool> {
-        let (config, head) = (&self.0.config, session.req_header());
-        exchange.begin(head);
-        let mut destination = match &*exchange.watch.client {
-            client if client.over_limit && !(client.admin && admin::is_health_check(head)) => {
-                Err(Refusal::OVERLOADED)
-            }
-            // The connection was evicted as this request arrived.
-            _ if exchange.watch.state().verdict.is_some() => Err(Refusal::OVERLOADED),
-            _ if session.as_http1().is_some_and(|h1| has_fragment(&h1.get_headers_raw_bytes())) => {
-                Err(Refusal::MALFORMED)
-            }
-            client if client.admin => {
-                decision::screen(head, &config.limits).map(|()| Destination::Admin)
-            }
-            _ => decision::decide(config, head, &mut exchange.matched).map_err(Refusal::from),
-        };
-        if let Ok(Destination::Upstream(plan)) = destination {
-            match exchange.admit(head, plan).await {
-                Ok(()) => return Ok(false),
-                Err(refusal) => destination = Err(refusal),
-            }
+    /// Routes the request and checks its token. Returns true if it has been answered here.
+    async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
+        let exchange = &mut ctx.exchange;
+        if exchange.watch.connection.admin {
+            return Box::pin(admin::answer(exchange, session))
+                .await
+                .map(|()| true)
+                .map_err(Error::into_down);
         }
-        Box::pin(exchange.answer(session, destination)).await.map_err(Error::into_down)?;
+        let head = session.req_header();
+        exchange.begin(head, true);
+        let mut matched = Matched::default();
+        let destination = exchange
+            .check_connection(session)
+            .and_then(|()| Ok(decision::decide(&self.0.config, head, &mut matched)?));
+        exchange.record.route = matched.route;
+        exchange.cors = matched.cors;
+        let local = match destination {
+            Ok(Destination::Upstream(plan)) => match Call::admit(exchange, head, plan).await {
+                Ok(call) => {
+                    ctx.stage = Stage::Admitted(call);
+                    return Ok(false);
+                }
+                Err(refusal) => Err(refusal),
+            },
+            Ok(Destination::Local(local)) => Ok(local),
+            Err(refusal) => Err(refusal),
+        };
+        Box::pin(answer(exchange, session, local)).await.map_err(Error::into_down)?;
         Ok(true)
     }
 
+    /// Runs before each attempt, and ends the request once every address has been tried.
     async fn upstream_peer(
         &self,
         session: &mut Session,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
     ) -> Result<Box<HttpPeer>> {
-        let peer = match exchange.relay() {
-            Ok(relay) => relay.next_peer(session.req_header()).await.map(Box::new),
-            Err(refusal) => Err(refusal),
-        };
-        exchange.raise(peer)
+        let Stage::Admitted(call) = ctx.stage.take() else { return ctx.out_of_order() };
+        let attempt = Attempt::begin(call, &mut ctx.exchange).await;
+        let attempt = ctx.raise(attempt)?;
+        let peer = Box::new(attempt.peer(session.req_header()));
+        ctx.stage = Stage::Attempting(attempt);
+        Ok(peer)
     }
 
     fn fail_to_connect(
         &self,
         _: &mut Session,
         _: &HttpPeer,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
         mut error: Box<Error>,
     ) -> Box<Error> {
-        // `upstream_peer` ends the request once every address has been tried.
-        let noted = exchange.relay().map(|relay| relay.could_not_connect(&error));
-        error.set_retry(noted.is_ok());
+        if let Stage::Attempting(attempt) = ctx.stage.take() {
+            ctx.stage = Stage::Admitted(attempt.could_not_connect(&error));
+        }
+        error.set_retry(matches!(ctx.stage, Stage::Admitted(_)));
         error
     }
 
@@ -132,26 +153,32 @@ impl ProxyHttp for Proxy {
         _: &HttpPeer,
         socket: RawFd,
         digest: Option<&Digest>,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
     ) -> Result<()> {
+        let exchange = &mut ctx.exchange;
         let address = digest
             .and_then(|digest| digest.socket_digest.as_ref()?.local_addr()?.as_inet().copied());
-        let uploading = !session.is_body_done();
-        exchange.connected(uploading, address.map(|address| (socket, address)));
-        if uploading {
-            Box::pin(local::invite_body(session)).await.map_err(Error::into_down)?;
+        exchange.watch.set_upstream(address.map(|address| (socket, address)));
+        exchange.watch.report(Event::Connected);
+        // A replayed body passes the filter again.
+        exchange.record.bytes_in = 0;
+        if !session.is_body_done() {
+            exchange.watch.report(Event::UploadStarted);
+            Box::pin(send_continue(session)).await.map_err(Error::into_down)?;
         }
         Ok(())
     }
 
+    /// Rewrites the target and the headers, removes the token, and adds the credential.
     async fn upstream_request_filter(
         &self,
         session: &mut Session,
         out: &mut RequestHeader,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
     ) -> Result<()> {
-        let rewritten = exchange.rewrite_request(session.req_header(), out);
-        exchange.raise(rewritten)
+        let Stage::Attempting(attempt) = &mut ctx.stage else { return ctx.out_of_order() };
+        let rewritten = attempt.request_head(&ctx.exchange, session.req_header(), out);
+        ctx.raise(rewritten)
     }
 
     async fn request_body_filter(
@@ -159,81 +186,109 @@ impl ProxyHttp for Proxy {
         session: &mut Session,
         body: &mut Option<Bytes>,
         last: bool,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
     ) -> Result<()> {
-        let passed = exchange.request_chunk(body, last, session.was_upgraded());
-        exchange.raise(passed)
+        let Some(attempt) = ctx.stage.attempt() else { return ctx.out_of_order() };
+        if let Some(chunk) = body.take_if(|chunk| !chunk.is_empty()) {
+            ctx.exchange.record.bytes_in += chunk.len() as u64;
+            // What goes through a WebSocket is no body.
+            let length = if session.was_upgraded() { 0 } else { ctx.exchange.record.bytes_in };
+            ctx.raise(attempt.call.plan.check_body_size(length))?;
+            *body = Some(ctx.exchange.watch.track(chunk, Side::Upstream));
+        }
+        if last {
+            ctx.exchange.watch.report(Event::UploadEnded);
+        }
+        Ok(())
     }
 
+    /// Runs for each interim response, and then for the final one.
     async fn response_filter(
         &self,
         session: &mut Session,
         response: &mut ResponseHeader,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
     ) -> Result<()> {
-        if exchange.asks_again(session, response) {
+        let Stage::Attempting(mut attempt) = ctx.stage.take() else { return ctx.out_of_order() };
+        if attempt.asks_again(response, !session.retry_buffer_truncated()) {
+            ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }
-        let rewritten = exchange.response_head(session, response);
-        exchange.raise(rewritten)
+        ctx.raise(attempt.response_head(&ctx.exchange, session.req_header(), response))?;
+        if response.status.is_informational() && response.status != StatusCode::SWITCHING_PROTOCOLS
+        {
+            ctx.stage = Stage::Attempting(attempt);
+            return Ok(());
+        }
+        let relay = Relay::begin(attempt, &mut ctx.exchange, session, response);
+        ctx.stage = Stage::Relaying(ctx.raise(relay)?);
+        Ok(())
     }
 
     fn response_body_filter(
         &self,
-        session: &mut Session,
+        _: &mut Session,
         body: &mut Option<Bytes>,
         last: bool,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
     ) -> Result<Option<Duration>> {
-        let passed = exchange.response_chunk(body, last, session.is_http2());
-        exchange.raise(passed).map(|()| None)
+        let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
+        let passed = relay.chunk(&mut ctx.exchange, body, last);
+        ctx.raise(passed).map(|()| None)
     }
 
     async fn response_trailer_filter(
         &self,
-        session: &mut Session,
+        _: &mut Session,
         trailers: &mut http::HeaderMap,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
     ) -> Result<Option<Bytes>> {
-        let held = exchange.response_trailers(trailers, session.is_http2());
-        exchange.raise(held)
+        let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
+        let held = relay.trailers(&mut ctx.exchange, trailers);
+        ctx.raise(held)
     }
 
+    /// Runs when an attempt fails after connecting, and decides whether to make another.
     fn error_while_proxy(
         &self,
         _: &HttpPeer,
         session: &mut Session,
         mut error: Box<Error>,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
         reused: bool,
     ) -> Box<Error> {
-        let again = exchange.attempt_failed(session, &error, reused);
-        error.set_retry(again);
+        ctx.exchange.watch.set_upstream(None);
+        ctx.exchange.watch.report(Event::AttemptFailed);
+        let mut again = None;
+        if ctx.exchange.refusal().is_none() {
+            let breakage = Breakage { reused, repeatable: !session.retry_buffer_truncated() };
+            again = match ctx.stage.take() {
+                Stage::Attempting(attempt) => attempt.broke_off(&error, breakage),
+                Stage::Relaying(relay) => {
+                    relay.attempt.broke_off(&error, Breakage { repeatable: false, ..breakage })
+                }
+                Stage::Local | Stage::Admitted(_) => None,
+            };
+        }
+        error.set_retry(again.is_some());
+        if let Some(call) = again {
+            ctx.stage = Stage::Admitted(call);
+        }
         error
     }
 
+    /// Runs once a request has failed for good, and tells the client if it still can.
     async fn fail_to_proxy(
         &self,
         session: &mut Session,
         error: &Error,
-        exchange: &mut Exchange,
+        ctx: &mut Context,
     ) -> FailToProxy {
-        let verdict = exchange.watch.state().verdict;
-        let refusal = verdict.or(exchange.refusal).or(match (error.esource(), error.etype()) {
-            (ErrorSource::Upstream, _) => Some(Refusal::UPSTREAM_FAILED),
-            (
-                _,
-                ErrorType::ReadError
-                | ErrorType::WriteError
-                | ErrorType::ConnectionClosed
-                | ErrorType::H2Error,
-            ) => None,
-            (ErrorSource::Downstream, _) => Some(Refusal::MALFORMED),
-            _ => Some(Refusal::INTERNAL),
-        });
-        exchange.refusal = refusal;
+        let exchange = &mut ctx.exchange;
+        let refusal = exchange.refusal().or_else(|| refusal_for(error));
+        exchange.record.refusal = refusal;
         if refusal.is_none() {
-            exchange.remark = Some("client_closed");
+            exchange.record.note = Some("client_closed");
         }
         let has_responded = session
             .response_written()
@@ -244,7 +299,7 @@ impl ProxyHttp for Proxy {
                 let _ = exchange.send(session, refusal.into(), None).await;
             }
             // The response is left unfinished, so that it cannot be taken for whole.
-            _ => exchange.watch.state().broken = true,
+            _ => exchange.watch.report(Event::BrokeOff),
         }
         FailToProxy {
             error_code: refusal.map_or(0, |refusal| refusal.status),
@@ -253,30 +308,38 @@ impl ProxyHttp for Proxy {
     }
 
     /// The log's line is written when the exchange is dropped.
-    async fn logging(&self, session: &mut Session, _: Option<&Error>, exchange: &mut Exchange) {
-        if let Some(http1) = session.as_http1() {
-            let length = http1.get_headers_raw_bytes().len() + http1.body_bytes_read();
-            exchange.watch.read_ahead.fetch_sub(length as i64, Relaxed);
-        }
+    async fn logging(&self, session: &mut Session, _: Option<&Error>, ctx: &mut Context) {
+        ctx.exchange.end(session);
     }
 
     // Pingora's own words about a request would quote its path, which can be a grant's secret.
 
-    fn request_summary(&self, _: &Session, _: &Exchange) -> String {
+    fn request_summary(&self, _: &Session, _: &Context) -> String {
         String::new()
     }
 
-    fn suppress_error_log(&self, _: &Session, _: &Exchange, _: &Error) -> bool {
+    fn suppress_error_log(&self, _: &Session, _: &Context, _: &Error) -> bool {
         true
     }
 
     fn suppress_proxy_warn_log(
         &self,
         _: &Session,
-        _: &Exchange,
+        _: &Context,
         _: &Error,
         _: ProxyWarnLogContext,
     ) -> bool {
         true
+    }
+}
+
+/// What the client is told of one of Pingora's errors; `None` if the client has gone.
+fn refusal_for(error: &Error) -> Option<Refusal> {
+    use ErrorType::{ConnectionClosed, H2Error, ReadError, WriteError};
+    match (error.esource(), error.etype()) {
+        (ErrorSource::Upstream, _) => Some(Refusal::UPSTREAM_FAILED),
+        (_, ReadError | WriteError | ConnectionClosed | H2Error) => None,
+        (ErrorSource::Downstream, _) => Some(Refusal::MALFORMED),
+        _ => Some(Refusal::INTERNAL),
     }
 }

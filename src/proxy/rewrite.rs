@@ -1,6 +1,6 @@
 //! Turning a client's request into the upstream's, and the upstream's response into the client's.
 //!
-//! `keyward explain` prints what `Call::request` makes, so this does no I/O.
+//! `keyward explain` prints what `Rewriter::request` makes, so this does no I/O.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{StatusCode, Version};
@@ -26,7 +26,7 @@ use crate::upstream::echo::range::Asked;
 use crate::upstream::{Backend, echo};
 
 /// One attempt to send a request to one upstream.
-pub struct Call<'a> {
+pub struct Rewriter<'a> {
     pub config: &'a Config,
     pub hooks: Option<&'a dyn Hooks>,
     pub peer: &'a Peer,
@@ -65,7 +65,7 @@ pub fn trailers(forward: &Forward, trailers: &mut HeaderMap) {
     }
 }
 
-impl Call<'_> {
+impl Rewriter<'_> {
     fn variables(&self) -> Variables<'_> {
         Variables {
             client: self.request.client().unwrap_or_default(),

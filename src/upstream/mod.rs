@@ -77,6 +77,17 @@ impl Upstream {
         if failed.is_empty() { Err(Refusal::UPSTREAM_DNS) } else { Ok(None) }
     }
 
+    /// Moves later requests on from an address that took no connection. A backend with none left
+    /// that has not `failed` is taken out.
+    pub async fn could_not_connect(&self, (index, address): Choice, failed: &[Choice]) {
+        let backend = &self.backends[index];
+        backend.endpoint.address_failed(address).await;
+        let other = backend.endpoint.address(|other| failed.contains(&(index, other))).await;
+        if !matches!(other, Ok(Some(_))) {
+            backend.health.failed(&self.health, true);
+        }
+    }
+
     fn next_turn(&self) -> usize {
         let mut turns = self
             .schedule

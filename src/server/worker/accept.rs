@@ -17,7 +17,9 @@ use super::threads::Thread;
 use super::time_slice::sliced;
 use super::{Stage, connection};
 use crate::config::Listener;
-use crate::proxy::watch::{Client, Phase, Watch};
+use crate::downstream::connection::Connection;
+use crate::downstream::progress::Phase;
+use crate::downstream::watch::Watch;
 use crate::route::forwarded::Peer;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
@@ -154,7 +156,9 @@ impl Acceptor {
         let group = self.group(admin);
         let mut limit = group.limit.lock();
         let over_limit = !limit.has_room_for(Address::from(&peer));
-        let watch = Watch::new(Client::new(peer, admin, over_limit, index), Phase::Fresh);
+        let connection =
+            Connection { peer, admin, over_limit, thread: index, eviction: Notify::new() };
+        let watch = Watch::new(connection.into(), Phase::Fresh);
         let place = (!over_limit).then(|| limit.insert(watch.clone()));
         drop(limit);
         self.open.fetch_add(1, AcqRel);

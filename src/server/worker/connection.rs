@@ -12,12 +12,15 @@ use super::socket::{Returned, Socket, Transport};
 use super::threads::Thread;
 use super::watchdog::{unless_evicted, watched};
 use super::{http1, http2};
+use crate::downstream::exchange::record_unreadable;
+use crate::downstream::progress::{Close, Event, Phase};
+use crate::downstream::watch::{WATCH, Watch};
 use crate::message::response::Response;
-use crate::proxy::watch::{Phase, State, WATCH, Watch};
 
 /// Closing with input unread resets a connection, which can destroy the response. So input is
-/// discarded until the client closes, falls silent for the first time, or outlasts the second.
-const LINGER: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
+/// discarded for up to `LINGER`, until the client closes or has been silent for `LINGER_SILENCE`.
+const LINGER: Duration = Duration::from_secs(5);
+const LINGER_SILENCE: Duration = Duration::from_millis(500);
 
 pub async fn serve(
     thread: &'static Thread,
@@ -29,20 +32,18 @@ pub async fn serve(
     let Some(Some(Some((transport, is_http2)))) = opened else { return };
     let (stream, returned) =
         Socket::lend(transport, (!is_http2).then(|| watch.clone()), &thread.app.config.limits);
-    let served = if is_http2 {
+    let (served, how) = if is_http2 {
         let served = Box::pin(unless_evicted(&watch, http2::serve(thread, stream, &watch))).await;
-        let mut state = watch.state();
-        state.phase = Phase::Local;
-        state.verdict = None;
-        served
+        (served, Close::Linger(None))
     } else {
         let requests = watched(thread, &watch, http1::serve(thread, stream, &watch));
         let finished = WATCH.scope(watch.clone(), unless_evicted(&watch, requests)).await;
-        let mut state = watch.state();
-        state.broken |= finished.flatten().is_none() && state.responded;
-        finished.map(drop)
+        if finished.flatten().is_none() {
+            watch.report(Event::BrokeOff);
+        }
+        (finished.map(drop), watch.progress().close())
     };
-    let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, returned)));
+    let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, returned, how)));
     match served {
         Some(()) => drop(closing.await),
         // Its place has been given away, so it gets one try at its refusal and no wait.
@@ -64,29 +65,27 @@ async fn open(tcp: TcpStream, tls: Option<TlsAcceptor>) -> Option<(Box<dyn Trans
     Some((Box::new(stream), is_http2))
 }
 
-async fn close(thread: &Thread, watch: &Watch, returned: Returned) {
+async fn close(thread: &Thread, watch: &Watch, returned: Returned, how: Close) {
     let Some((mut transport, mut unsent)) = returned.lock().take() else { return };
-    let State { phase, since, verdict, responded, broken, close_delimited, .. } = *watch.state();
-    let was_idle = matches!(phase, Phase::Fresh | Phase::Idle);
-    if let Some(refusal) = verdict.filter(|_| !was_idle && !responded) {
-        if phase == Phase::Header {
-            thread.app.note_unreadable(&watch.client, refusal, since.elapsed());
+    match how {
+        Close::Reset => return drop(transport.tcp().set_zero_linger()),
+        Close::Linger(Some(refusal)) => {
+            if watch.progress().phase() == Phase::Head {
+                record_unreadable(thread.app, watch, refusal);
+            }
+            unsent.extend(Response::from(refusal).into_http1_bytes());
         }
-        unsent.extend(Response::from(refusal).into_http1_bytes());
-    }
-    if broken && close_delimited {
-        // Such a response ends where the connection does, so only a reset can show that it broke off.
-        return drop(transport.tcp().set_zero_linger());
+        _ => {}
     }
     let finish = async {
         transport.write_all(&unsent).await?;
         transport.shutdown().await?;
-        watch.state().phase = Phase::Idle;
-        let mut discarded = vec![0; 16 << 10];
-        while !was_idle && !broken && timeout(LINGER.0, transport.read(&mut discarded)).await?? > 0
-        {
+        watch.report(Event::Finished);
+        if let Close::Linger(_) = how {
+            let mut discarded = vec![0; 16 << 10];
+            while timeout(LINGER_SILENCE, transport.read(&mut discarded)).await?? > 0 {}
         }
         std::io::Result::Ok(())
     };
-    let _ = timeout(if broken { LINGER.0 } else { LINGER.1 }, finish).await;
+    let _ = timeout(if how == Close::Broken { LINGER_SILENCE } else { LINGER }, finish).await;
 }

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::proxy::watch::Watch;
+use crate::downstream::watch::Watch;
 use crate::route::forwarded::{Peer, subscriber};
 
 /// A connection that has been quiet for less is likely to have a request on its way. It gives way
@@ -65,7 +65,7 @@ impl ConnectionLimit {
 
     pub fn insert(&mut self, watch: Arc<Watch>) -> Place {
         self.arrivals += 1;
-        let place = (Address::from(&watch.client.peer), self.arrivals);
+        let place = (Address::from(&watch.connection.peer), self.arrivals);
         self.change(place.0, |held| drop(held.insert(place.1, watch)));
         place
     }

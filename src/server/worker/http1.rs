@@ -5,7 +5,6 @@ use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::ready;
-use std::time::Instant;
 
 use bytes::BytesMut;
 use pingora_core::apps::{HttpPersistentSettings, HttpServerApp};
@@ -14,7 +13,8 @@ use pingora_core::protocols::http::ServerSession;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::threads::Thread;
-use crate::proxy::watch::{Phase, State, Watch};
+use crate::downstream::progress::Event;
+use crate::downstream::watch::Watch;
 
 /// Holds nearly any header, and a small body with it.
 const FIRST_READ: usize = 4096;
@@ -28,9 +28,9 @@ pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
         if watch.read_ahead.load(Relaxed) == 0 {
             let Some(bytes) = first_bytes(&mut stream).await else { return };
             start = Some(bytes);
-            watch.state().queued = true;
+            watch.report(Event::Queued);
             thread.admission.pass().await;
-            watch.state().queued = false;
+            watch.report(Event::Dequeued);
         }
         let exchange = {
             let mut session = ServerSession::new_http1(stream);
@@ -47,7 +47,8 @@ pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
         };
         let Some(reusable) = exchange.await else { return };
         (stream, settings) = reusable.consume();
-        *watch.state() = State::new(Phase::Idle, Instant::now());
+        watch.report(Event::Finished);
+        watch.set_upstream(None);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use pingora_core::apps::HttpServerApp;
 use pingora_core::protocols::http::ServerSession;
@@ -17,7 +17,7 @@ use super::Stage;
 use super::threads::Thread;
 use super::time_slice::sliced;
 use super::watchdog::{DRAIN_IDLE, watched};
-use crate::proxy::watch::{WATCH, Watch};
+use crate::downstream::watch::{WATCH, Watch};
 
 /// Malformed streams that one connection is forgiven.
 const MAX_REJECTED: usize = 32;
@@ -30,7 +30,7 @@ const STREAM_WINDOW: u32 = 512 << 10;
 const CONNECTION_WINDOW: u32 = 2 << 20;
 
 pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
-    let client = &watch.client;
+    let over_limit = watch.connection.over_limit;
     let limits = &thread.app.config.limits;
     let mut options = default_h2_options();
     // Above Keyward's own limits, whose refusals say more than the library's bare 431.
@@ -45,17 +45,16 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
     let (digest, mut stage, mut streams) =
         (Arc::new(Digest::default()), thread.stage.clone(), JoinSet::new());
     let (mut rejected, mut going_away) = (0, false);
-    let mut idle_timeout = if client.over_limit { DRAIN_IDLE } else { limits.header_timeout };
+    let mut idle_timeout = if over_limit { DRAIN_IDLE } else { limits.header_timeout };
     loop {
         let draining = async { stage.wait_for(|stage| *stage != Stage::Serving).await.map(drop) };
         let next = HttpSession::from_h2_conn(&mut connection, digest.clone());
         let go_away = tokio::select! {
             accepted = next => match accepted {
                 Ok(Some(H2Accept::Session(session))) => {
-                    streams.spawn(request(thread, session, client.new_stream()));
-                    watch.state().since = Instant::now();
+                    streams.spawn(request(thread, session, watch.new_stream()));
                     idle_timeout = limits.keepalive;
-                    client.over_limit
+                    over_limit
                 }
                 Ok(Some(H2Accept::Rejected)) => {
                     rejected += 1;

@@ -9,7 +9,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -19,15 +19,12 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::config::Limits;
-use crate::proxy::watch::{Phase, Watch};
+use crate::downstream::progress::{Event, Phase, Side};
+use crate::downstream::watch::Watch;
 use crate::refusal::Refusal;
 
 /// Up to this much is copied to save a write. Anything larger goes out from where it lies.
 const GATHER: usize = 8 << 10;
-
-/// A client that closes its sending side this soon after its request still wants the response.
-/// One that does so later has hung up.
-const HALF_CLOSE: Duration = Duration::from_millis(200);
 
 /// Pingora refuses more header fields than this.
 const MAX_FIELDS: usize = 256;
@@ -98,8 +95,8 @@ impl Socket {
             && let Some(watch) = &self.watch
         {
             self.blocked = write.is_pending();
-            let mut state = watch.state();
-            (state.unread_by_client, state.since) = (self.blocked.into(), Instant::now());
+            let event = if self.blocked { Event::WriteStarted } else { Event::WriteEnded };
+            watch.report(event(Side::Client));
         }
         write
     }
@@ -154,37 +151,33 @@ impl AsyncRead for Socket {
             return Poll::Ready(Err(error));
         }
         let this = &mut *self;
-        // It asks for more of a header only while that is incomplete.
-        if let (Some(fault), Some(watch)) = (this.header_fault(), &this.watch) {
-            let mut state = watch.state();
-            if state.phase == Phase::Header {
-                state.verdict = Some(fault);
-                return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
-            }
+        // Pingora asks for more of a head only while that is incomplete.
+        if let (Some(fault), Some(watch)) = (this.header_fault(), &this.watch)
+            && watch.progress().phase() == Phase::Head
+        {
+            watch.report(Event::HeadRefused(fault));
+            return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
         let before = buf.filled().len();
         ready!(Self::transport(&mut this.transport).poll_read(cx, buf))?;
         let Some(watch) = &this.watch else { return Poll::Ready(Ok(())) };
-        let (read, mut state) = (&buf.filled()[before..], watch.state());
+        let read = &buf.filled()[before..];
         watch.read_ahead.fetch_add(read.len() as i64, Relaxed);
-        match state.phase {
-            // Pingora would take this for a hang-up. It hears of it when it next wants a request.
-            Phase::Forwarding if read.is_empty() && !state.uploading => {
-                this.half_closed |= !state.streaming && state.since.elapsed() <= HALF_CLOSE;
-                // A client that has gone altogether answers the response's first bytes with a reset.
-                let is_reset = Self::transport(&mut this.transport).tcp().take_error()?.is_some();
-                return if this.half_closed && !is_reset {
-                    Poll::Pending
-                } else {
-                    Poll::Ready(Ok(()))
-                };
-            }
-            Phase::Fresh | Phase::Idle if !read.is_empty() => {
-                (state.phase, state.since) = (Phase::Header, Instant::now());
-                (this.header_bytes, this.header_lines) = (0, 0);
-            }
-            Phase::Header => {}
-            _ => return Poll::Ready(Ok(())),
+        let progress = *watch.progress();
+        if read.is_empty() && progress.awaits_response() {
+            // Pingora would take a half-close for a hang-up, so the end of the input is kept from
+            // it until it reads for the next request.
+            this.half_closed |= progress.allows_half_close(Instant::now());
+            // A client that has gone altogether answers the response's first bytes with a reset.
+            let is_reset = Self::transport(&mut this.transport).tcp().take_error()?.is_some();
+            return if this.half_closed && !is_reset { Poll::Pending } else { Poll::Ready(Ok(())) };
+        }
+        if progress.is_between_requests() && !read.is_empty() {
+            watch.report(Event::HeadStarted);
+            this.header_bytes = 0;
+            this.header_lines = 0;
+        } else if progress.phase() != Phase::Head {
+            return Poll::Ready(Ok(()));
         }
         this.header_bytes += read.len();
         this.header_lines += memchr::memchr_iter(b'\n', read).count();
@@ -198,14 +191,12 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        if let Some(watch) = &self.watch {
-            let mut state = watch.state();
-            // With no request yet, this is Pingora's own bare 400. Ours takes its place.
-            if matches!(state.phase, Phase::Idle | Phase::Header) {
-                state.phase = Phase::Header;
-                state.verdict = self.header_fault().or(Some(Refusal::MALFORMED));
-                return Poll::Ready(Ok(bytes.len()));
-            }
+        // With no request yet, this is Pingora's own bare 400. Ours takes its place.
+        if let Some(watch) = &self.watch
+            && matches!(watch.progress().phase(), Phase::Idle | Phase::Head)
+        {
+            watch.report(Event::HeadRefused(self.header_fault().unwrap_or(Refusal::MALFORMED)));
+            return Poll::Ready(Ok(bytes.len()));
         }
         if self.unsent.len() + bytes.len() > GATHER {
             return self.poll_send(cx, bytes);
@@ -247,7 +238,7 @@ impl std::fmt::Debug for Socket {
     }
 }
 
-// What Pingora can ask of a connection. Keyward keeps these facts in `Client` instead.
+// What Pingora can ask of a connection. Keyward keeps these facts in `Connection` instead.
 
 #[async_trait]
 impl Shutdown for Socket {

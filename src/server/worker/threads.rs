@@ -14,8 +14,9 @@ use tokio::sync::{oneshot, watch};
 
 use super::Stage;
 use super::admission::Admission;
+use crate::app::App;
 use crate::failure::{Failure, Result};
-use crate::proxy::{App, Proxy};
+use crate::proxy::Proxy;
 use crate::vital;
 
 /// Idle upstream connections that a thread keeps, so that a burst is not followed by redialling.
@@ -24,7 +25,7 @@ const POOL_SIZE: usize = 4096;
 /// More than the default of 61, so that a burst of requests passes each stage together.
 const TASKS_BETWEEN_POLLS: u32 = 256;
 
-/// A backstop. `Relay` decides how many attempts a request gets.
+/// A backstop. `Attempt` decides how many attempts a request gets.
 const MAX_ATTEMPTS: usize = 64;
 
 pub struct Thread {

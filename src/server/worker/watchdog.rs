@@ -10,7 +10,8 @@ use tokio::time::sleep_until;
 
 use super::Stage;
 use super::threads::Thread;
-use crate::proxy::watch::{Phase, Watch};
+use crate::downstream::progress::Phase;
+use crate::downstream::watch::Watch;
 
 /// While draining, a connection is closed once it has been idle this long. A busy client sends
 /// its next request sooner, and is moved with `Connection: close` instead of losing it.
@@ -20,7 +21,7 @@ pub const DRAIN_IDLE: Duration = Duration::from_secs(1);
 pub async fn unless_evicted<T>(watch: &Watch, work: impl Future<Output = T>) -> Option<T> {
     tokio::select! {
         biased;
-        () = watch.client.eviction.notified() => None,
+        () = watch.connection.eviction.notified() => None,
         done = work => Some(done),
     }
 }
@@ -43,18 +44,16 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
     loop {
         let now = Instant::now();
         let Some(mut next) = watch.check(thread.app, now) else { return };
-        let (phase, since) = {
-            let state = watch.state();
-            (state.phase, state.since)
-        };
-        if !matches!(phase, Phase::Fresh | Phase::Idle) {
+        let progress = *watch.progress();
+        let phase = progress.phase();
+        if !progress.is_between_requests() {
             sleep_until(next.into()).await;
             continue;
         }
         // A new connection's first request is one that its client would not try again.
         let spared = if phase == Phase::Fresh { Stage::Draining } else { Stage::Serving };
-        if *stage.borrow_and_update() > spared || watch.client.over_limit {
-            next = next.min(since + DRAIN_IDLE);
+        if *stage.borrow_and_update() > spared || watch.connection.over_limit {
+            next = next.min(progress.since() + DRAIN_IDLE);
             if next <= now {
                 return;
             }
@@ -68,7 +67,7 @@ async fn rest(watch: &Watch, phase: Phase, until: Instant, stage: &mut Receiver<
     let (mut sleep, mut changed) = (pin!(sleep_until(until.into())), pin!(stage.changed()));
     // The phase needs no waker: it changes only while this very task runs.
     poll_fn(|cx| {
-        let woken = watch.state().phase != phase
+        let woken = watch.progress().phase() != phase
             || sleep.as_mut().poll(cx).is_ready()
             || changed.as_mut().poll(cx).is_ready();
         if woken { Poll::Ready(()) } else { Poll::Pending }

@@ -2,16 +2,17 @@
 
 mod oauth;
 
+use std::net::IpAddr;
+use std::sync::Arc;
+
 use http::Method;
 use pingora_http::RequestHeader;
-use pingora_proxy::Session;
 use serde_json::{Value, json};
 
-use super::exchange::Exchange;
-use super::local;
 use crate::access::meter::Kind;
-use crate::access::presented;
+use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
+use crate::access::{Gate, Identity, presented};
 use crate::clock;
 use crate::message::headers::Head;
 use crate::message::response::Response;
@@ -39,20 +40,21 @@ fn granted(body: &impl serde::Serialize) -> Response {
     response
 }
 
-impl Exchange {
-    pub(super) async fn serve_token_path(
-        &mut self,
-        session: &mut Session,
-        secret: Option<&[u8]>,
-    ) -> Result<Response, Refusal> {
-        let limits = &self.app.config.limits;
-        let mut body = Vec::new();
-        if session.req_header().method == Method::POST {
-            body = local::read_body(session, limits.token_body, limits.header_timeout).await?;
-            self.bytes_in = body.len() as u64;
-        }
-        let head = session.req_header();
-        match (&head.method, secret) {
+/// One request to the token path.
+pub struct TokenRequest<'a> {
+    pub gate: &'a Gate,
+    pub head: &'a RequestHeader,
+    /// Read only for a POST.
+    pub body: &'a [u8],
+    pub remote_ip: IpAddr,
+    /// Receives the grant that the request turns out to be about, for the log.
+    pub grant: &'a mut Option<Arc<LiveGrant>>,
+}
+
+impl TokenRequest<'_> {
+    /// `secret` is what follows the token path, as in a grant's URL.
+    pub async fn answer(mut self, secret: Option<&[u8]>) -> Result<Response, Refusal> {
+        match (&self.head.method, secret) {
             (&Method::POST, Some(secret)) => self.claim(secret).await,
             (&Method::GET | &Method::HEAD, Some(_)) => {
                 let mut page = Response::new(200, "text/plain; charset=utf-8", INSTRUCTIONS);
@@ -61,17 +63,42 @@ impl Exchange {
                 Ok(page)
             }
             (_, Some(_)) => Ok(Response::method_not_allowed("GET, HEAD, POST")),
-            (&Method::POST, None) => Ok(self.client_credentials(head, &body).await),
-            (&Method::GET | &Method::HEAD, None) => self.describe_token(head).await,
-            (&Method::DELETE, None) => self.revoke_token(head).await,
+            (&Method::POST, None) => {
+                Ok(self.client_credentials().await.unwrap_or_else(oauth::error))
+            }
+            (&Method::GET | &Method::HEAD, None) => self.describe_token().await,
+            (&Method::DELETE, None) => self.revoke_token().await,
             (_, None) => Ok(Response::method_not_allowed("GET, HEAD, POST, DELETE")),
         }
     }
 
+    async fn identify(&mut self) -> Result<Identity, Refusal> {
+        let shown = presented::find(&self.head.headers, None);
+        let identity = self.gate.identify(shown, self.remote_ip).await?;
+        *self.grant = Some(identity.token.grant.clone());
+        Ok(identity)
+    }
+
+    async fn client_credentials(&mut self) -> Result<Response, Refusal> {
+        let client = oauth::parse(self.head, self.body)?;
+        let (grant, claim) = self.gate.find_grant(&client.secret, self.remote_ip).await?;
+        if grant.id.as_bytes() != client.id {
+            return Err(self.gate.failed(oauth::BAD_CLIENT, self.remote_ip));
+        }
+        *self.grant = Some(grant.clone());
+        let (secret, token) = self.gate.claim(&grant, claim, self.remote_ip).await?;
+        let mut body = json!(AccessToken::new(&secret, &token));
+        // RFC 6749, section 3.3: a client that asked for a scope is told the one that it got.
+        if client.asks_for_scope {
+            body["scope"] = grant.terms.routes.join(" ").into();
+        }
+        Ok(granted(&body))
+    }
+
     async fn claim(&mut self, secret: &[u8]) -> Result<Response, Refusal> {
-        let (grant, claim) = self.app.gate.find_grant(secret, self.remote_ip).await?;
-        self.grant = Some(grant.clone());
-        let issued = self.app.gate.claim(&grant, claim, self.remote_ip).await;
+        let (grant, claim) = self.gate.find_grant(secret, self.remote_ip).await?;
+        *self.grant = Some(grant.clone());
+        let issued = self.gate.claim(&grant, claim, self.remote_ip).await;
         if !grant.terms.cmi5 {
             return issued.map(|(secret, token)| granted(&AccessToken::new(&secret, &token)));
         }
@@ -90,14 +117,14 @@ impl Exchange {
         })
     }
 
-    async fn describe_token(&mut self, head: &RequestHeader) -> Result<Response, Refusal> {
-        let identity = self.identify(presented::find(&head.headers, None)).await?;
+    async fn describe_token(&mut self) -> Result<Response, Refusal> {
+        let identity = self.identify().await?;
         let (token, grant, now) = (&identity.token, &identity.token.grant, clock::now());
         let mut quota = Value::Null;
         if let (Some(limit), Some(meter)) = (grant.terms.quota, &grant.quota) {
             let key = Kind::Quota.key(&grant.id);
             let counter =
-                self.app.gate.store.call(false, move |store| store.counter(&key)).await.flatten();
+                self.gate.store.call(false, move |store| store.counter(&key)).await.flatten();
             let open =
                 counter.map_err(|_| Refusal::STORE_DOWN)?.filter(|counter| now < counter.ends_at);
             let used = open
@@ -121,9 +148,9 @@ impl Exchange {
         Ok(Response::json(200, &description))
     }
 
-    async fn revoke_token(&mut self, head: &RequestHeader) -> Result<Response, Refusal> {
-        let id = self.identify(presented::find(&head.headers, None)).await?.digest.token_id();
-        self.app.gate.write(Write::RevokeToken { id, from: self.remote_ip.to_string() }).await?;
+    async fn revoke_token(&mut self) -> Result<Response, Refusal> {
+        let id = self.identify().await?.digest.token_id();
+        self.gate.write(Write::RevokeToken { id, from: self.remote_ip.to_string() }).await?;
         Ok(Response::empty())
     }
 }

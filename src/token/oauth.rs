@@ -7,10 +7,9 @@ use pingora_http::RequestHeader;
 use serde_json::json;
 
 use crate::access::presented::basic_pair;
-use crate::access::views::AccessToken;
+use crate::message::headers::Head;
 use crate::message::response::Response;
 use crate::message::target::decode;
-use crate::proxy::exchange::Exchange;
 use crate::refusal::Refusal;
 
 const fn invalid(detail: &'static str) -> Refusal {
@@ -19,20 +18,20 @@ const fn invalid(detail: &'static str) -> Refusal {
 
 const OTHER_GRANT_TYPE: Refusal =
     Refusal::new(400, "unsupported_grant_type", "Only client_credentials is supported.");
-const BAD_CLIENT: Refusal = Refusal::new(
+pub const BAD_CLIENT: Refusal = Refusal::new(
     401,
     "invalid_client",
     "Send a grant's id and secret as client_id and client_secret.",
 );
 
 #[derive(Debug, PartialEq)]
-struct TokenRequest {
-    id: Vec<u8>,
-    secret: Vec<u8>,
-    asks_for_scope: bool,
+pub struct Client {
+    pub id: Vec<u8>,
+    pub secret: Vec<u8>,
+    pub asks_for_scope: bool,
 }
 
-fn parse(head: &RequestHeader, body: &[u8]) -> Result<TokenRequest, Refusal> {
+pub fn parse(head: &RequestHeader, body: &[u8]) -> Result<Client, Refusal> {
     let mut form = HashMap::new();
     // Section 3.2: a parameter without a value counts as absent, and none may be repeated.
     for (name, value) in form_urlencoded::parse(body).filter(|(_, value)| !value.is_empty()) {
@@ -57,42 +56,23 @@ fn parse(head: &RequestHeader, body: &[u8]) -> Result<TokenRequest, Refusal> {
             (decode(&pair[..colon]).into(), decode(&pair[colon + 1..]).into())
         }
     };
-    Ok(TokenRequest { id, secret, asks_for_scope: form.contains_key("scope") })
+    Ok(Client { id, secret, asks_for_scope: form.contains_key("scope") })
 }
 
-impl Exchange {
-    pub(super) async fn client_credentials(
-        &mut self,
-        head: &RequestHeader,
-        body: &[u8],
-    ) -> Response {
-        self.authenticate(head, body).await.unwrap_or_else(|refusal| match refusal.status {
-            400 => Response::oauth_error(400, refusal.code, refusal),
-            404 => Response::oauth_error(401, BAD_CLIENT.code, BAD_CLIENT),
-            401 | 410 => Response::oauth_error(401, BAD_CLIENT.code, refusal),
-            status => Response::oauth_error(status, "temporarily_unavailable", refusal),
-        })
+/// A refusal in the form of section 5.2.
+pub fn error(refusal: Refusal) -> Response {
+    let (status, error, refusal) = match refusal.status {
+        400 => (400, refusal.code, refusal),
+        404 => (401, BAD_CLIENT.code, BAD_CLIENT),
+        401 | 410 => (401, BAD_CLIENT.code, refusal),
+        status => (status, "temporarily_unavailable", refusal),
+    };
+    let body = json!({"error": error, "error_description": refusal.detail, "code": refusal.code});
+    let mut response = Response::json(status, &body);
+    if status == 401 {
+        response.head.set_text("WWW-Authenticate", "Basic realm=\"keyward\"");
     }
-
-    async fn authenticate(
-        &mut self,
-        head: &RequestHeader,
-        body: &[u8],
-    ) -> Result<Response, Refusal> {
-        let (request, gate) = (parse(head, body)?, &self.app.gate);
-        let (grant, claim) = gate.find_grant(&request.secret, self.remote_ip).await?;
-        if grant.id.as_bytes() != request.id {
-            return Err(gate.failed(BAD_CLIENT, self.remote_ip));
-        }
-        self.grant = Some(grant.clone());
-        let (secret, token) = gate.claim(&grant, claim, self.remote_ip).await?;
-        let mut body = json!(AccessToken::new(&secret, &token));
-        // Section 3.3: a client that asked for a scope is told the one that it got.
-        if request.asks_for_scope {
-            body["scope"] = grant.terms.routes.join(" ").into();
-        }
-        Ok(super::granted(&body))
-    }
+    response.refusing(refusal)
 }
 
 #[cfg(test)]
@@ -100,7 +80,6 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::message::headers::Head;
     use crate::upstream::auth::basic;
 
     proptest! {
@@ -110,7 +89,7 @@ mod tests {
         fn both_ways_to_authenticate_read_alike(id in "[!-~]{1,8}", secret in "[!-~]{1,8}") {
             let encode =
                 |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-            let wanted = Ok(TokenRequest {
+            let wanted = Ok(Client {
                 id: id.clone().into(),
                 secret: secret.clone().into(),
                 asks_for_scope: false,

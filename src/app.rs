@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use super::watch::Client;
 use crate::access;
 use crate::access::Gate;
 use crate::config::Config;
 use crate::hooks::Hooks;
 use crate::refusal::Refusal;
 use crate::route::Route;
-use crate::telemetry::access_log::{AccessLog, Line};
+use crate::telemetry::access_log::AccessLog;
 use crate::telemetry::metrics::{METRICS, RouteMetrics};
 
 pub struct App {
@@ -65,21 +64,6 @@ impl App {
         self.metrics[id].record(name, status, took);
         if let Some(refusal) = refusal {
             METRICS.refusals.with_label_values(&[refusal.code]).inc();
-        }
-    }
-
-    /// Counts and logs a request that was refused before its header could be read.
-    pub fn note_unreadable(&self, client: &Client, refusal: Refusal, took: Duration) {
-        self.count(None, refusal.status, Some(refusal), took);
-        if let Some(log) = &self.access_log {
-            let line = Line {
-                remote_ip: Some(client.peer.ip),
-                status: refusal.status,
-                duration_ms: took.as_millis() as f64,
-                code: Some(refusal.code),
-                ..Line::default()
-            };
-            log.record(client.thread, &line);
         }
     }
 }

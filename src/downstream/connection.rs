@@ -1,0 +1,17 @@
+//! What stays the same for the whole of a client's connection.
+
+use tokio::sync::Notify;
+
+use crate::route::forwarded::Peer;
+
+pub struct Connection {
+    pub peer: Peer,
+    /// Whether it came to the admin listener.
+    pub admin: bool,
+    /// Whether it was accepted past the limit, only to be told so.
+    pub over_limit: bool,
+    /// The proxy thread that serves it.
+    pub thread: usize,
+    /// Told when the connection has to make room for another.
+    pub eviction: Notify,
+}

@@ -1,0 +1,266 @@
+//! One request as its client sees it, from its head to its line in the log.
+//!
+//! The line is written when the `Exchange` is dropped, so a request that is cut short has one too.
+
+use std::borrow::Cow;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use http::{HeaderValue, Method, Uri, Version, header};
+use pingora_core::protocols::http::ServerSession;
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use super::progress::Event;
+use super::watch::{WATCH, Watch};
+use crate::access::meter::Usage;
+use crate::access::mirror::LiveGrant;
+use crate::access::rate_limit_fields;
+use crate::app::App;
+use crate::message::headers::Head;
+use crate::message::request::{content_length, has_fragment};
+use crate::message::response::Response;
+use crate::message::target::below;
+use crate::refusal::Refusal;
+use crate::route::cors::Cors;
+use crate::route::{Route, forwarded};
+use crate::secret::redact;
+use crate::telemetry::access_log::Line;
+
+/// nginx's status for a client that left before any response.
+const CLIENT_CLOSED: u16 = 499;
+
+/// What the log and the metrics will say of a request, filled in as it becomes known.
+#[derive(Default)]
+pub struct Record {
+    pub route: Option<&'static Route>,
+    pub grant: Option<Arc<LiveGrant>>,
+    pub refusal: Option<Refusal>,
+    /// What went wrong that is no refusal of Keyward's.
+    pub note: Option<&'static str>,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub upstream: Option<SocketAddr>,
+    pub upstream_answered: Option<Instant>,
+    status: Option<u16>,
+    /// `None` if the request is not to be logged.
+    request_line: Option<Box<(Method, Uri)>>,
+}
+
+pub struct Exchange {
+    pub app: &'static App,
+    pub watch: Arc<Watch>,
+    pub remote_ip: IpAddr,
+    pub request_id: HeaderValue,
+    /// The policy for every response to this request, a refusal too.
+    pub cors: Option<&'static Cors>,
+    /// How the grant's limits stand, which every response says too.
+    pub usage: Vec<Usage>,
+    pub record: Record,
+    started: Instant,
+}
+
+impl Exchange {
+    /// For the request whose head the present task has just read.
+    pub fn new(app: &'static App) -> Self {
+        let watch = WATCH.get();
+        watch.report(Event::HeadRead);
+        let started = watch.progress().since();
+        Self {
+            app,
+            remote_ip: watch.connection.peer.ip,
+            watch,
+            request_id: HeaderValue::from_static(""),
+            cors: None,
+            usage: Vec::new(),
+            record: Record::default(),
+            started,
+        }
+    }
+
+    /// Learns who is asking.
+    pub fn begin(&mut self, head: &RequestHeader, is_logged: bool) {
+        let config = &self.app.config;
+        self.remote_ip =
+            self.watch.connection.peer.client_ip(&head.headers, &config.trusted_proxies);
+        self.request_id = forwarded::request_id(
+            config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
+        );
+        if is_logged && self.app.access_log.is_some() {
+            self.record.request_line = Some(Box::new((head.method.clone(), head.uri.clone())));
+        }
+    }
+
+    /// Refuses a request for what only its connection shows.
+    pub fn check_connection(&self, session: &ServerSession) -> Result<(), Refusal> {
+        // A request can arrive just as its connection is evicted.
+        if self.watch.connection.over_limit || self.watch.progress().aborted().is_some() {
+            return Err(Refusal::OVERLOADED);
+        }
+        match session.as_http1().is_some_and(|http1| has_fragment(&http1.get_headers_raw_bytes())) {
+            true => Err(Refusal::MALFORMED),
+            false => Ok(()),
+        }
+    }
+
+    /// Why the request has failed, if it has.
+    pub fn refusal(&self) -> Option<Refusal> {
+        self.watch.progress().aborted().or(self.record.refusal)
+    }
+
+    /// Reads the small body of a request that Keyward answers itself.
+    pub async fn read_body(
+        &self,
+        session: &mut ServerSession,
+        limit: usize,
+    ) -> Result<Vec<u8>, Refusal> {
+        if content_length(session.req_header()).is_some_and(|length| length > limit as u64) {
+            return Err(Refusal::BODY_TOO_LARGE);
+        }
+        let read = async {
+            send_continue(session).await.map_err(|_| Refusal::MALFORMED)?;
+            let mut body = Vec::new();
+            while let Some(chunk) =
+                session.read_request_body().await.map_err(|_| Refusal::MALFORMED)?
+            {
+                body.extend(chunk);
+                if body.len() > limit {
+                    return Err(Refusal::BODY_TOO_LARGE);
+                }
+            }
+            Ok(body)
+        };
+        self.watch.report(Event::UploadStarted);
+        let body = tokio::time::timeout(self.app.config.limits.header_timeout, read).await;
+        self.watch.report(Event::UploadEnded);
+        body.unwrap_or(Err(Refusal::CLIENT_TIMEOUT))
+    }
+
+    /// Adds what every final response gets, whoever made it.
+    pub fn finish_head(&mut self, session: &mut ServerSession, head: &mut ResponseHeader) {
+        rate_limit_fields::add(&self.usage, head);
+        if let Some(name) = &self.app.config.request_id {
+            head.set(name.written(), self.request_id.clone());
+        }
+        if let Some(cors) = self.cors {
+            cors.decorate(&session.req_header().headers, head);
+        }
+        if self.app.draining.load(Relaxed) || self.watch.connection.over_limit {
+            session.set_keepalive(None);
+        }
+        self.record.status = Some(head.status.as_u16());
+        self.watch.report(Event::Responded);
+    }
+
+    /// Sends a response of Keyward's own. `preflight` is the method that it allows, if it is one.
+    pub async fn send(
+        &mut self,
+        session: &mut ServerSession,
+        mut response: Response,
+        preflight: Option<Method>,
+    ) -> pingora::Result<()> {
+        self.finish_head(session, &mut response.head);
+        if let (Some(method), Some(cors)) = (preflight, self.cors) {
+            cors.complete_preflight(&method, &session.req_header().headers, &mut response.head);
+        }
+        if session.req_header().method == Method::HEAD {
+            response.body.clear();
+        }
+        self.record.refusal = response.refusal;
+        self.record.bytes_out = response.body.len() as u64;
+        // On HTTP/1 the socket reports a client that does not read.
+        if session.is_http2() {
+            session.set_write_timeout(Some(self.app.config.limits.stall));
+        }
+        session.write_response_header(Box::new(response.head)).await?;
+        session.write_response_body(response.body, true).await
+    }
+
+    /// Notes that Pingora has consumed this request, so that bytes beyond it are the next one's.
+    pub fn end(&self, session: &ServerSession) {
+        if let Some(http1) = session.as_http1() {
+            let length = http1.get_headers_raw_bytes().len() + http1.body_bytes_read();
+            self.watch.read_ahead.fetch_sub(length as i64, Relaxed);
+        }
+    }
+
+    fn logged_path<'a>(&self, uri: &'a Uri) -> Cow<'a, str> {
+        let token_path = &self.app.config.token_path;
+        match below(uri.path().as_bytes(), token_path.as_bytes()) {
+            Some([_, _, ..]) => format!("{token_path}/***").into(),
+            _ => redact(uri.path()),
+        }
+    }
+}
+
+/// Answers `Expect: 100-continue` (RFC 9110, section 10.1.1).
+pub async fn send_continue(session: &mut ServerSession) -> pingora::Result<()> {
+    let head = session.req_header();
+    let expected = head.headers.get(header::EXPECT);
+    let waits =
+        expected.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+    if !waits || head.version != Version::HTTP_11 || session.is_body_done() {
+        return Ok(());
+    }
+    // Pingora would take an interim response for an early one, and give up the connection.
+    session.set_close_on_response_before_downstream_finish(false);
+    let sent = session.write_continue_response().await;
+    session.set_close_on_response_before_downstream_finish(true);
+    sent
+}
+
+/// Counts and logs a request that was refused before its head could be read.
+pub fn record_unreadable(app: &App, watch: &Watch, refusal: Refusal) {
+    let took = watch.progress().since().elapsed();
+    app.count(None, refusal.status, Some(refusal), took);
+    if let Some(log) = &app.access_log {
+        let line = Line {
+            remote_ip: Some(watch.connection.peer.ip),
+            status: refusal.status,
+            duration_ms: took.as_millis() as f64,
+            code: Some(refusal.code),
+            ..Line::default()
+        };
+        log.record(watch.connection.thread, &line);
+    }
+}
+
+fn millis(span: Duration) -> f64 {
+    span.as_micros() as f64 / 1000.0
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        let record = &self.record;
+        let refusal = self.refusal();
+        let status =
+            record.status.or(refusal.map(|refusal| refusal.status)).unwrap_or(CLIENT_CLOSED);
+        let took = self.started.elapsed();
+        if !self.watch.connection.admin {
+            self.app.count(record.route, status, refusal, took);
+        }
+        let (Some(log), Some((method, uri))) =
+            (&self.app.access_log, record.request_line.as_deref())
+        else {
+            return;
+        };
+        let line = Line {
+            request_id: self.request_id.to_str().ok(),
+            remote_ip: Some(self.remote_ip),
+            method: Some(&redact(method.as_str())),
+            path: Some(&self.logged_path(uri)),
+            status,
+            route: record.route.map(|route| route.name.as_str()),
+            client: record.grant.as_ref().map(|grant| grant.terms.client.as_str()),
+            grant: record.grant.as_ref().map(|grant| grant.id.as_str()),
+            bytes_in: record.bytes_in,
+            bytes_out: record.bytes_out,
+            duration_ms: millis(took),
+            upstream_ms: record.upstream_answered.map(|at| millis(at - self.started)),
+            upstream: record.upstream,
+            code: refusal.map(|refusal| refusal.code).or(record.note),
+        };
+        log.record(self.watch.connection.thread, &line);
+    }
+}

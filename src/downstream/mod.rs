@@ -1,0 +1,8 @@
+//! The client's side of a request, which is the same on the proxy's listeners and the admin's:
+//! its connection, its limits and deadlines, Keyward's own responses, and its line in the log.
+
+pub mod connection;
+pub mod exchange;
+pub mod progress;
+pub mod screen;
+pub mod watch;

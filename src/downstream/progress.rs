@@ -1,0 +1,375 @@
+//! How far a connection or a stream has come, and so whom it waits for and for how long.
+//!
+//! Pingora's timeouts are fixed before a response's type is known, and cannot tell a slow client
+//! from a silent upstream. So the socket and the proxy report events to this state machine, which
+//! does no I/O and never reads a clock.
+
+use std::time::{Duration, Instant};
+
+use crate::config::Limits;
+use crate::refusal::Refusal;
+use crate::route::Timeouts;
+use crate::secret::Digest;
+
+/// A client that closes its sending side this soon after its request still wants the response.
+/// One that does so later has hung up.
+const HALF_CLOSE: Duration = Duration::from_millis(200);
+
+/// An upload that has been silent for this long counts as half-sent.
+const STALLED: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Phase {
+    /// Nothing has been received yet.
+    Fresh,
+    /// Between requests.
+    Idle,
+    /// Part of an HTTP/1 request's head has come.
+    Head,
+    /// Deciding, connecting, or answering locally. Each wait here has its own bound.
+    Local,
+    Forwarding,
+}
+
+/// The peer that a write is for.
+#[derive(Clone, Copy)]
+pub enum Side {
+    Client,
+    Upstream,
+}
+
+#[derive(Clone, Copy)]
+pub enum Event {
+    HeadStarted,
+    /// The request waits for its thread to start on it, which is no fault of the client's.
+    Queued,
+    Dequeued,
+    /// The head was too large, or no HTTP.
+    HeadRefused(Refusal),
+    HeadRead,
+    /// The request has a permit, which lasts as long as `token` does.
+    Admitted {
+        token: Option<Digest>,
+        timeouts: Timeouts,
+    },
+    UploadStarted,
+    UploadEnded,
+    /// An attempt has its connection to the upstream.
+    Connected,
+    AttemptFailed,
+    /// Bytes have come from the upstream, or a new stream from an HTTP/2 client.
+    Received,
+    WriteStarted(Side),
+    WriteEnded(Side),
+    /// The response is a WebSocket or an event stream, where silence is normal.
+    Streaming,
+    /// Only the end of the connection will mark the end of the response.
+    CloseDelimited,
+    /// The client has been sent the head of a final response.
+    Responded,
+    /// Work on the request has stopped before its end.
+    BrokeOff,
+    /// The request is to be ended early, for this reason.
+    Aborted(Refusal),
+    /// The connection is between requests again.
+    Finished,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Deadline {
+    pub at: Instant,
+    /// Says whose fault it is when the deadline passes.
+    pub refusal: Refusal,
+}
+
+/// How an HTTP/1 connection is to be closed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Close {
+    /// No request is under way, so nothing can be lost.
+    Idle,
+    /// After the client has had time to read its response, and this refusal if it has had none.
+    Linger(Option<Refusal>),
+    /// At once. The response's framing shows that it broke off.
+    Broken,
+    /// With a reset, which alone can show that a close-delimited response broke off.
+    Reset,
+}
+
+#[derive(Clone, Copy)]
+pub struct Progress {
+    phase: Phase,
+    /// When the phase began or, in a request, when bytes last moved.
+    since: Instant,
+    queued: bool,
+    aborted: Option<Refusal>,
+    responded: bool,
+    broken: bool,
+    close_delimited: bool,
+    /// Writes that wait for their peer to read, by `Side`.
+    writes: [u32; 2],
+    uploading: bool,
+    streaming: bool,
+    token: Option<Digest>,
+    timeouts: Timeouts,
+}
+
+impl Progress {
+    pub fn new(phase: Phase, now: Instant) -> Self {
+        Self {
+            phase,
+            since: now,
+            queued: false,
+            aborted: None,
+            responded: false,
+            broken: false,
+            close_delimited: false,
+            writes: [0; 2],
+            uploading: false,
+            streaming: false,
+            token: None,
+            timeouts: Timeouts::default(),
+        }
+    }
+
+    /// `now` is called only for an event that starts a wait.
+    pub fn record(&mut self, event: Event, now: impl FnOnce() -> Instant) {
+        let mut starts_wait = false;
+        match event {
+            Event::HeadStarted => {
+                self.phase = Phase::Head;
+                starts_wait = true;
+            }
+            Event::Queued => self.queued = true,
+            Event::Dequeued => self.queued = false,
+            Event::HeadRefused(refusal) => {
+                self.phase = Phase::Head;
+                self.aborted = Some(refusal);
+            }
+            Event::HeadRead => {
+                // A pipelined request was read along with the one before it, and starts only now.
+                starts_wait = self.phase != Phase::Head;
+                self.phase = Phase::Local;
+            }
+            Event::Admitted { token, timeouts } => {
+                self.token = token;
+                self.timeouts = timeouts;
+            }
+            Event::UploadStarted => self.uploading = true,
+            Event::UploadEnded => self.uploading = false,
+            Event::Connected => {
+                self.phase = Phase::Forwarding;
+                starts_wait = true;
+            }
+            Event::AttemptFailed => {
+                self.phase = Phase::Local;
+                self.uploading = false;
+            }
+            Event::Received => starts_wait = true,
+            Event::WriteStarted(side) => {
+                self.writes[side as usize] += 1;
+                starts_wait = true;
+            }
+            Event::WriteEnded(side) => {
+                self.writes[side as usize] = self.writes[side as usize].saturating_sub(1);
+                starts_wait = true;
+            }
+            Event::Streaming => self.streaming = true,
+            Event::CloseDelimited => self.close_delimited = true,
+            Event::Responded => self.responded = true,
+            Event::BrokeOff => self.broken |= self.responded,
+            Event::Aborted(refusal) => self.aborted = Some(refusal),
+            Event::Finished => return *self = Self::new(Phase::Idle, now()),
+        }
+        if starts_wait {
+            self.since = now();
+        }
+    }
+
+    /// When the present wait has lasted too long. `None` if it has a bound of its own.
+    pub fn deadline(&self, limits: &Limits) -> Option<Deadline> {
+        let client = |wait| (wait, Refusal::CLIENT_TIMEOUT);
+        let upstream = |wait| (wait, Refusal::UPSTREAM_TIMEOUT);
+        let (wait, refusal) = match self.phase {
+            _ if self.queued => return None,
+            Phase::Fresh | Phase::Head => client(limits.header_timeout),
+            Phase::Idle => client(limits.keepalive),
+            _ if self.is_writing_to(Side::Client) => client(limits.stall),
+            Phase::Local => return None,
+            Phase::Forwarding if self.is_writing_to(Side::Upstream) => {
+                upstream(self.timeouts.write)
+            }
+            Phase::Forwarding if self.streaming => upstream(self.timeouts.idle),
+            Phase::Forwarding if self.uploading => client(limits.stall),
+            Phase::Forwarding => upstream(self.timeouts.read),
+        };
+        Some(Deadline { at: self.since + wait, refusal })
+    }
+
+    /// Whether nothing is under way but a wait for the client to send, or to read a refusal.
+    /// A connection between requests must have been quiet for `grace`.
+    pub fn waits_for_client(&self, grace: Duration, now: Instant) -> bool {
+        let quiet = now.saturating_duration_since(self.since);
+        match self.phase {
+            _ if self.queued => false,
+            Phase::Fresh | Phase::Idle => quiet >= grace,
+            Phase::Head => true,
+            Phase::Local => self.uploading || self.is_writing_to(Side::Client),
+            Phase::Forwarding => {
+                self.uploading
+                    && !self.responded
+                    && !self.is_writing_to(Side::Upstream)
+                    && quiet >= STALLED
+            }
+        }
+    }
+
+    /// Whether the client has sent all of a request that is being forwarded.
+    pub fn awaits_response(&self) -> bool {
+        self.phase == Phase::Forwarding && !self.uploading
+    }
+
+    /// Whether a client that closes its sending side `now` still wants its response.
+    pub fn allows_half_close(&self, now: Instant) -> bool {
+        !self.streaming && now.saturating_duration_since(self.since) <= HALF_CLOSE
+    }
+
+    pub fn close(&self) -> Close {
+        match self.phase {
+            _ if self.broken && self.close_delimited => Close::Reset,
+            _ if self.broken => Close::Broken,
+            Phase::Fresh | Phase::Idle => Close::Idle,
+            _ => Close::Linger(self.aborted.filter(|_| !self.responded)),
+        }
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn is_between_requests(&self) -> bool {
+        matches!(self.phase, Phase::Fresh | Phase::Idle)
+    }
+
+    pub fn since(&self) -> Instant {
+        self.since
+    }
+
+    pub fn aborted(&self) -> Option<Refusal> {
+        self.aborted
+    }
+
+    pub fn has_responded(&self) -> bool {
+        self.responded
+    }
+
+    pub fn token(&self) -> Option<Digest> {
+        self.token
+    }
+
+    fn is_writing_to(&self, side: Side) -> bool {
+        self.writes[side as usize] > 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Event::*;
+    use super::*;
+
+    const fn seconds(count: u64) -> Duration {
+        Duration::from_secs(count)
+    }
+
+    const FORWARDED: [Event; 4] = [
+        HeadStarted,
+        HeadRead,
+        Admitted {
+            token: None,
+            timeouts: Timeouts {
+                connect: seconds(1),
+                read: seconds(200),
+                write: seconds(300),
+                idle: seconds(400),
+            },
+        },
+        Connected,
+    ];
+
+    /// With the events a second apart, and the time of the last.
+    fn after(events: &[&[Event]]) -> (Progress, Instant) {
+        let mut now = Instant::now();
+        let mut progress = Progress::new(Phase::Fresh, now);
+        for event in events.concat() {
+            now += seconds(1);
+            progress.record(event, || now);
+        }
+        (progress, now)
+    }
+
+    /// The seconds left after the last event, and the status of the refusal then.
+    fn wait(events: &[&[Event]]) -> Option<(u64, u16)> {
+        let limits = Limits {
+            header_timeout: seconds(10),
+            keepalive: seconds(75),
+            stall: seconds(60),
+            ..Limits::default()
+        };
+        let (progress, now) = after(events);
+        progress
+            .deadline(&limits)
+            .map(|deadline| ((deadline.at - now).as_secs(), deadline.refusal.status))
+    }
+
+    #[test]
+    fn a_client_is_timed_until_its_head_is_read() {
+        assert_eq!(wait(&[]), Some((10, 408)));
+        assert_eq!(wait(&[&[HeadStarted, Queued]]), None);
+        assert_eq!(wait(&[&[HeadStarted, Queued, Dequeued]]), Some((8, 408)));
+        assert_eq!(wait(&[&[HeadStarted, HeadRead]]), None);
+        assert_eq!(wait(&[&FORWARDED, &[Streaming, Finished]]), Some((75, 408)));
+    }
+
+    #[test]
+    fn the_side_that_holds_things_up_gets_the_blame() {
+        let (to_client, to_upstream) = (WriteStarted(Side::Client), WriteStarted(Side::Upstream));
+        for (events, wanted) in [
+            (&[][..], Some((200, 504))),
+            (&[UploadStarted], Some((59, 408))),
+            (&[UploadStarted, to_upstream], Some((300, 504))),
+            (&[UploadStarted, to_upstream, WriteEnded(Side::Upstream)], Some((60, 408))),
+            (&[UploadStarted, UploadEnded, Received], Some((200, 504))),
+            (&[UploadStarted, Streaming, Received], Some((400, 504))),
+            (&[Streaming, to_upstream, to_client], Some((60, 408))),
+            (&[to_client, to_client, WriteEnded(Side::Client)], Some((60, 408))),
+            (&[UploadStarted, AttemptFailed], None),
+        ] {
+            assert_eq!(wait(&[&FORWARDED, events]), wanted);
+        }
+    }
+
+    #[test]
+    fn a_close_never_lets_a_broken_response_pass_for_whole() {
+        let abort = Aborted(Refusal::BAD_TOKEN);
+        for (events, wanted) in [
+            (&[abort, BrokeOff][..], Close::Linger(Some(Refusal::BAD_TOKEN))),
+            (&[Responded], Close::Linger(None)),
+            (&[Responded, abort, BrokeOff], Close::Broken),
+            (&[CloseDelimited, Responded, BrokeOff], Close::Reset),
+            (&[Responded, Finished, abort, BrokeOff], Close::Idle),
+        ] {
+            assert_eq!(after(&[&FORWARDED, events]).0.close(), wanted);
+        }
+    }
+
+    #[test]
+    fn only_a_wait_for_the_client_gives_way_to_another_connection() {
+        let waits = |events: &[&[Event]]| {
+            let (progress, now) = after(events);
+            progress.waits_for_client(seconds(1), now)
+        };
+        assert!(waits(&[&[HeadStarted]]) && waits(&[&[HeadRead, UploadStarted]]));
+        assert!(waits(&[&FORWARDED, &[UploadStarted]]));
+        assert!(!waits(&[]) && !waits(&[&[HeadStarted, Queued]]) && !waits(&[&FORWARDED]));
+        assert!(!waits(&[&FORWARDED, &[UploadStarted, Responded]]));
+    }
+}

@@ -1,0 +1,209 @@
+//! One try at sending a call to one address, up to the head of its final response.
+//!
+//! A failed attempt gives its `Call` back, with whether another may be made.
+
+use http::{StatusCode, Version};
+use pingora::{Error, ErrorSource, ErrorType};
+use pingora_core::upstreams::peer::HttpPeer;
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use super::call::{Call, hook_request};
+use super::rewrite::{Rewriter, upgrades_to_websocket};
+use crate::downstream::exchange::Exchange;
+use crate::downstream::progress::Event;
+use crate::message::request::is_websocket;
+use crate::refusal::Refusal;
+use crate::telemetry::OncePerSecond;
+use crate::telemetry::metrics::METRICS;
+use crate::upstream::call::{describe, is_tls_error};
+use crate::upstream::echo::range::{self, Asked};
+use crate::upstream::echo::{self, Withheld};
+use crate::upstream::{Backend, Choice};
+
+/// Enough to get past a few pooled connections that went stale together.
+const MAX_REPLAYS: u8 = 4;
+
+pub struct Attempt {
+    pub call: Box<Call>,
+    choice: Choice,
+    /// The range that the client asked for, once the request's head has been made.
+    pub asked: Asked,
+    /// Whether the response was passed over, so that the request is sent again in another form.
+    asks_again: bool,
+}
+
+/// How an attempt stood when it broke off.
+#[derive(Clone, Copy)]
+pub struct Breakage {
+    /// Whether it went over a pooled connection, which the upstream may have closed meanwhile.
+    pub reused: bool,
+    /// Whether the whole body so far is still at hand, and the client has had no response.
+    pub repeatable: bool,
+}
+
+/// Whether an HTTP/2 upstream has said that it did not act on the request (RFC 9113, section 8.7).
+fn was_turned_away(error: &Error) -> bool {
+    error.root_cause().downcast_ref::<h2::Error>().is_some_and(|cause| {
+        cause.is_remote()
+            && match cause.reason() {
+                Some(h2::Reason::NO_ERROR) => cause.is_go_away(),
+                reason => matches!(
+                    reason,
+                    Some(h2::Reason::REFUSED_STREAM | h2::Reason::HTTP_1_1_REQUIRED)
+                ),
+            }
+    })
+}
+
+impl Attempt {
+    pub async fn begin(mut call: Box<Call>, exchange: &mut Exchange) -> Result<Self, Refusal> {
+        let choice = call.choose().await?;
+        exchange.record.upstream = Some(choice.1);
+        Ok(Self { call, choice, asked: Asked::Whole, asks_again: false })
+    }
+
+    pub fn backend(&self) -> &'static Backend {
+        &self.call.upstream().backends[self.choice.0]
+    }
+
+    pub fn peer(&self, sent: &RequestHeader) -> HttpPeer {
+        // Pingora would chunk an HTTP/2 response even for a client too old to read chunks.
+        let needs_http1 = is_websocket(sent) || sent.version == Version::HTTP_10;
+        self.backend().endpoint.peer(self.choice.1, needs_http1)
+    }
+
+    pub fn rewriter<'a>(&'a self, exchange: &'a Exchange, sent: &'a RequestHeader) -> Rewriter<'a> {
+        let Call { permit, plan, auth, history } = &*self.call;
+        Rewriter {
+            config: &exchange.app.config,
+            hooks: exchange.app.hooks,
+            peer: &exchange.watch.connection.peer,
+            request: hook_request(plan, exchange, sent),
+            readings: &plan.readings,
+            request_id: &exchange.request_id,
+            forward: permit.forward(),
+            backend: self.backend(),
+            template: &permit.forward().templates[self.choice.0],
+            auth,
+            range_to_the_end: history.range_to_the_end,
+        }
+    }
+
+    /// Makes `out`, a copy of what was `sent`, the upstream's request.
+    pub fn request_head(
+        &mut self,
+        exchange: &Exchange,
+        sent: &RequestHeader,
+        out: &mut RequestHeader,
+    ) -> Result<(), Refusal> {
+        self.asked = self.rewriter(exchange, sent).request(out)?;
+        Ok(())
+    }
+
+    /// Whether `response` is to be passed over, and the request sent again in another form.
+    pub fn asks_again(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
+        let history = &mut self.call.history;
+        self.asks_again =
+            repeatable && !history.range_to_the_end && range::refuses_margin(&self.asked, response);
+        history.range_to_the_end |= self.asks_again;
+        self.asks_again
+    }
+
+    /// Edits the head of a response, an interim one too.
+    pub fn response_head(
+        &self,
+        exchange: &Exchange,
+        sent: &RequestHeader,
+        response: &mut ResponseHeader,
+    ) -> Result<(), Refusal> {
+        let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
+        if upgrades && !(is_websocket(sent) && upgrades_to_websocket(response)) {
+            self.report(
+                Refusal::UPSTREAM_FAILED.code,
+                "it switched to a protocol that was not asked for",
+            );
+            return Err(Refusal::UPSTREAM_FAILED);
+        }
+        if self.call.auth.scanner.as_ref().is_some_and(|scanner| echo::mask_head(scanner, response))
+        {
+            self.report_echo("masked", "its header holds the credential");
+        }
+        self.rewriter(exchange, sent).response(response);
+        exchange.watch.report(Event::Received);
+        Ok(())
+    }
+
+    /// Nothing was sent, so any request may try the next address.
+    pub fn could_not_connect(mut self, error: &Error) -> Box<Call> {
+        let failure = match error.etype() {
+            ErrorType::ConnectTimedout | ErrorType::TLSHandshakeTimedout => {
+                Refusal::CONNECT_TIMEOUT
+            }
+            _ if is_tls_error(error) => Refusal::UPSTREAM_TLS,
+            // A certificate that failed at one address says more than a refusal at the next.
+            _ if self.call.history.failure == Refusal::UPSTREAM_TLS => Refusal::UPSTREAM_TLS,
+            _ => Refusal::UPSTREAM_UNREACHABLE,
+        };
+        self.call.history.failure = failure;
+        // A pooled HTTP/2 connection that has just been closed says nothing about its address.
+        if *error.etype() == ErrorType::H2Error && self.call.history.replays < MAX_REPLAYS {
+            self.call.history.replays += 1;
+        } else {
+            self.report(failure.code, &describe(error));
+            self.call.history.failed.push(self.choice);
+            self.call.history.unreachable = Some(self.choice);
+        }
+        self.call
+    }
+
+    /// Notes a failure after connecting. Returns the call, if another attempt is to be made.
+    pub fn broke_off(mut self, error: &Error, breakage: Breakage) -> Option<Box<Call>> {
+        if self.asks_again {
+            return Some(self.call);
+        }
+        if *error.esource() != ErrorSource::Upstream {
+            return None;
+        }
+        let turned_away = was_turned_away(error);
+        let stale = breakage.reused || turned_away;
+        let has_other = self.call.upstream().backends.len() > 1;
+        let replay = (self.call.plan.readings.is_safe() && (stale || has_other) || turned_away)
+            && breakage.repeatable
+            && self.call.history.replays < MAX_REPLAYS;
+        if !(replay && stale) {
+            self.backend_failed(Refusal::UPSTREAM_FAILED, &describe(error));
+        }
+        let history = &mut self.call.history;
+        // A server that is going down has many stale connections. The last try goes elsewhere.
+        if !stale || has_other && history.replays > 0 {
+            history.failed.push(self.choice);
+        }
+        history.failure = Refusal::UPSTREAM_FAILED;
+        history.replays += 1;
+        replay.then_some(self.call)
+    }
+
+    /// Reports a failure that counts against the backend's health.
+    pub fn backend_failed(&self, refusal: Refusal, why: &str) {
+        self.report(refusal.code, why);
+        self.backend().health.failed(&self.call.upstream().health, false);
+    }
+
+    pub fn report(&self, kind: &str, why: &str) {
+        self.call.report(self.backend(), kind, why);
+    }
+
+    pub fn withhold(&self, why: Withheld) -> Refusal {
+        self.report_echo("withheld", &why.to_string());
+        Refusal::ECHO
+    }
+
+    pub fn report_echo(&self, action: &str, why: &str) {
+        static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
+        let route = &self.call.permit.route().name;
+        METRICS.echoes.with_label_values(&[route, action]).inc();
+        if LOG_LIMIT.is_due() {
+            log::warn!("route {route}: the echo guard {action} a reply: {why}");
+        }
+    }
+}

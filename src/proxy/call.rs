@@ -1,0 +1,123 @@
+//! A request that has passed the access check, and what its attempts so far have shown.
+
+use pingora_http::RequestHeader;
+
+use super::decision::Plan;
+use crate::access::{Permit, presented};
+use crate::downstream::exchange::Exchange;
+use crate::downstream::progress::Event;
+use crate::hooks::Request;
+use crate::message::request::content_length;
+use crate::refusal::Refusal;
+use crate::telemetry::OncePerSecond;
+use crate::telemetry::metrics::METRICS;
+use crate::upstream::credential::AuthRef;
+use crate::upstream::{Backend, Choice, Upstream};
+
+pub struct Call {
+    pub permit: Permit<'static>,
+    pub plan: Plan<'static>,
+    pub auth: AuthRef<'static>,
+    pub history: History,
+}
+
+pub struct History {
+    /// What is not to be tried again.
+    pub failed: Vec<Choice>,
+    /// Why the last attempt failed.
+    pub failure: Refusal,
+    /// Where the last attempt could not connect, which its endpoint has yet to be told.
+    pub unreachable: Option<Choice>,
+    /// How often the request has been sent again.
+    pub replays: u8,
+    /// Whether the upstream has refused the end of a widened range.
+    pub range_to_the_end: bool,
+}
+
+/// The request as the embedding program's hooks see it.
+pub fn hook_request<'a>(
+    plan: &'a Plan,
+    exchange: &'a Exchange,
+    head: &'a RequestHeader,
+) -> Request<'a> {
+    Request {
+        head,
+        target: plan.target(head),
+        route: plan.route,
+        grant: exchange.record.grant.as_deref(),
+        remote_ip: exchange.remote_ip,
+    }
+}
+
+impl Call {
+    /// The access check: the token, the grant's terms, the hooks, and then the limits.
+    pub async fn admit(
+        exchange: &mut Exchange,
+        head: &RequestHeader,
+        plan: Plan<'static>,
+    ) -> Result<Box<Self>, Refusal> {
+        let app = exchange.app;
+        let mut identity = None;
+        if !plan.forward.public {
+            let shown = presented::find(&head.headers, plan.query_token.as_deref());
+            let known = identity.insert(app.gate.identify(shown, exchange.remote_ip).await?);
+            exchange.record.grant = Some(known.token.grant.clone());
+        }
+        plan.check_body_size(content_length(head).unwrap_or(0))?;
+        let mut usage = Vec::new();
+        // Whatever can still refuse the call comes before it is counted.
+        let last_checks = async {
+            if let Some(hooks) = app.hooks {
+                hooks.admit(&hook_request(&plan, exchange, head)).await?;
+            }
+            plan.forward.upstream.credential.auth().await.map_err(|_| {
+                let refusal = Refusal::CREDENTIAL_UNAVAILABLE;
+                METRICS.upstream_errors.with_label_values(&[&plan.route.name, refusal.code]).inc();
+                refusal
+            })
+        };
+        let permitted = app
+            .gate
+            .permit(identity.as_ref(), plan.route, &plan.readings, last_checks, &mut usage)
+            .await;
+        exchange.usage = usage;
+        let (permit, auth) = permitted?;
+        let token = identity.map(|identity| identity.digest);
+        exchange.watch.report(Event::Admitted { token, timeouts: plan.forward.timeouts });
+        let history = History {
+            failed: Vec::new(),
+            failure: Refusal::UPSTREAM_FAILED,
+            unreachable: None,
+            replays: 0,
+            range_to_the_end: false,
+        };
+        Ok(Box::new(Self { permit, plan, auth, history }))
+    }
+
+    pub fn upstream(&self) -> &'static Upstream {
+        &self.permit.forward().upstream
+    }
+
+    /// Where to try next. Fails with the last failure once everything has been tried.
+    pub async fn choose(&mut self) -> Result<Choice, Refusal> {
+        if let Some(choice) = self.history.unreachable.take() {
+            Box::pin(self.upstream().could_not_connect(choice, &self.history.failed)).await;
+        }
+        let chosen = self.upstream().choose(&self.history.failed).await;
+        chosen
+            .inspect_err(|refusal| {
+                self.report(&self.upstream().backends[0], refusal.code, "no address")
+            })?
+            .ok_or(self.history.failure)
+    }
+
+    /// Counts and logs a failure at `backend`.
+    pub fn report(&self, backend: &Backend, kind: &str, why: &str) {
+        static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
+        let route = &self.permit.route().name;
+        METRICS.upstream_errors.with_label_values(&[route, kind]).inc();
+        if LOG_LIMIT.is_due() {
+            log::warn!("route {route}: {kind}: {}: {why}", backend.endpoint.origin);
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! What Pingora keeps for a request between its hooks.
+
+use pingora::{Error, ErrorType, Result};
+
+use super::attempt::Attempt;
+use super::call::Call;
+use super::relay::Relay;
+use crate::downstream::exchange::Exchange;
+use crate::refusal::Refusal;
+
+pub struct Context {
+    pub exchange: Exchange,
+    pub stage: Stage,
+}
+
+/// How far a request has come. Each stage is made from the one before it, and owns that.
+#[derive(Default)]
+pub enum Stage {
+    /// It has no permit, or has failed for good.
+    #[default]
+    Local,
+    Admitted(Box<Call>),
+    Attempting(Attempt),
+    Relaying(Box<Relay>),
+}
+
+impl Stage {
+    pub fn take(&mut self) -> Self {
+        std::mem::take(self)
+    }
+
+    pub fn attempt(&self) -> Option<&Attempt> {
+        match self {
+            Self::Attempting(attempt) => Some(attempt),
+            Self::Relaying(relay) => Some(&relay.attempt),
+            Self::Local | Self::Admitted(_) => None,
+        }
+    }
+}
+
+impl Context {
+    /// Carries a refusal through Pingora's error path to `fail_to_proxy`.
+    pub fn raise<T>(&mut self, result: Result<T, Refusal>) -> Result<T> {
+        result.map_err(|refusal| {
+            self.exchange.record.refusal = Some(refusal);
+            Error::new_in(ErrorType::HTTPStatus(refusal.status))
+        })
+    }
+
+    /// Fails closed if Pingora calls a hook at a stage where it has no place.
+    pub fn out_of_order<T>(&mut self) -> Result<T> {
+        self.raise(Err(Refusal::INTERNAL))
+    }
+}
+
+/// A request that times out is often just dropped, with no hook to say so.
+impl Drop for Context {
+    fn drop(&mut self) {
+        if let Some(attempt) = self.stage.attempt()
+            && let Some(refusal @ Refusal::UPSTREAM_TIMEOUT) = self.exchange.refusal()
+        {
+            attempt.backend_failed(refusal, "it was silent for too long");
+        }
+    }
+}
