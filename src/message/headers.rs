@@ -64,9 +64,13 @@ macro_rules! impl_head {
 }
 impl_head!(RequestHeader, ResponseHeader);
 
-/// Any bytes as a header's value. Line ends become spaces, so text can never start a new field.
+/// Any bytes as a header's value. Control characters become spaces, so text cannot start a new field.
 pub fn value(bytes: impl Into<Bytes>) -> HeaderValue {
-    pingora_http::header_value_from_raw(bytes)
+    let bytes = bytes.into();
+    HeaderValue::from_maybe_shared(bytes.clone()).unwrap_or_else(|_| {
+        let plain = |byte: &u8| if byte.is_ascii_control() { b' ' } else { *byte };
+        value(bytes.iter().map(plain).collect::<Vec<_>>())
+    })
 }
 
 /// A header's name, with the letter case that it was configured in.

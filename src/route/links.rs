@@ -22,8 +22,9 @@ impl Links<'_> {
         }
         if link.starts_with(b"/") {
             let path = self.path(below(link, base)?);
-            // A path that starts with two slashes would be read as another host.
-            let is_rooted = !path.starts_with(b"//") && !path.starts_with(b"/\\");
+            // A path that starts with two slashes would be read as another host, tabs between or not.
+            let second = path.iter().skip(1).find(|byte| !byte.is_ascii_control());
+            let is_rooted = !matches!(second, Some(b'/' | b'\\'));
             return Some(if is_rooted { path } else { [&self.public_origin[..], &path].concat() });
         }
         let rest = self.bases.iter().find_map(|(origin, base)| below(origin.strip(link)?, base))?;
