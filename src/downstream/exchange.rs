@@ -12,7 +12,7 @@ use http::{HeaderValue, Method, Uri, Version, header};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::{RequestHeader, ResponseHeader};
 
-use super::progress::Event;
+use super::progress::{Event, Side};
 use super::watch::{WATCH, Watch};
 use crate::access::meter::Usage;
 use crate::access::mirror::LiveGrant;
@@ -172,6 +172,7 @@ impl Exchange {
         // On HTTP/1 the socket reports a client that does not read.
         if session.is_http2() {
             session.set_write_timeout(Some(self.app.config.limits.stall));
+            response.body = self.watch.track(response.body, Side::Client);
         }
         session.write_response_header(Box::new(response.head)).await?;
         session.write_response_body(response.body, true).await

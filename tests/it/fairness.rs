@@ -18,6 +18,9 @@ fn an_address_that_holds_every_connection_makes_room_for_others() {
         "GET /extapi HTTP/1.1\r\nHost: a\r\n\r\n",
         "POST /token HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n1",
         "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0",
+        // A window of zero, and a GET of `/`, whose refusal can never be sent.
+        "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0\
+         \0\0\x11\x01\x05\0\0\0\x01\x02\x03GET\x06\x04http\x04\x01/\x01\x01a",
         &upload,
     ] {
         eventually("no connection", || keyward.metric("connections") == 0.0);
