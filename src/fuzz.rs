@@ -197,7 +197,7 @@ fn guard(input: &[u8]) -> Option<()> {
     let mut request = RequestHeader::build("GET", b"/", None).ok()?;
     request.set("Range", headers::value(asked.to_owned()));
     let mut trimmer =
-        range::Trimmer::new(&range::widen(&mut request, true, 4, false), 4, &mut response)
+        range::Trimmer::new(&range::widen(&mut request, true, 4, <_>::default()), 4, &mut response)
             .ok()??;
     let trimmed = trimmer.push(out.into(), true).ok()?;
     assert_eq!(response.headers["content-length"], trimmed.len().to_string());

@@ -130,7 +130,7 @@ impl Explainer<'_> {
                 backend,
                 template,
                 auth,
-                range_to_the_end: false,
+                widening: <_>::default(),
             }
             .request(&mut out)?;
             let text = |bytes: &[u8]| redact(&String::from_utf8_lossy(bytes)).into_owned();

@@ -2,6 +2,7 @@
 //!
 //! Nothing here knows of routes, grants or upstreams, and nothing does I/O.
 
+pub mod content_range;
 pub mod headers;
 pub mod origin;
 pub mod path;

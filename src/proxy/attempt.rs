@@ -85,7 +85,7 @@ impl Attempt {
             backend: self.backend(),
             template: &permit.forward().templates[self.choice.0],
             auth,
-            range_to_the_end: history.range_to_the_end,
+            widening: history.widening,
         }
     }
 
@@ -102,10 +102,11 @@ impl Attempt {
 
     /// Whether `response` is to be passed over, and the request sent again in another form.
     pub fn asks_again(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
-        let history = &mut self.call.history;
-        self.asks_again =
-            repeatable && !history.range_to_the_end && range::refuses_margin(&self.asked, response);
-        history.range_to_the_end |= self.asks_again;
+        let needed = range::needs(&self.asked, response);
+        self.asks_again = repeatable && needed > self.call.history.widening;
+        if self.asks_again {
+            self.call.history.widening = needed;
+        }
         self.asks_again
     }
 

@@ -62,8 +62,9 @@ impl BodyFilters {
     }
 
     pub fn push(&mut self, body: &mut Option<Bytes>, last: bool) -> Result<(), Withheld> {
+        let ends_open = self.trimmer.as_ref().is_some_and(|trimmer| trimmer.ends_open);
         if let Some(guard) = &mut self.guard {
-            *body = Some(guard.push(body.take().unwrap_or_default(), last)?);
+            *body = Some(guard.push(body.take().unwrap_or_default(), last && !ends_open)?);
         }
         if let Some(trimmer) = &mut self.trimmer {
             *body = Some(trimmer.push(body.take().unwrap_or_default(), last)?);

@@ -12,6 +12,7 @@ use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::credential::AuthRef;
+use crate::upstream::echo::range::Widening;
 use crate::upstream::{Backend, Choice, Upstream};
 
 pub struct Call {
@@ -30,8 +31,7 @@ pub struct History {
     pub unreachable: Option<Choice>,
     /// How often the request has been sent again.
     pub replays: u8,
-    /// Whether the upstream has refused the end of a widened range.
-    pub range_to_the_end: bool,
+    pub widening: Widening,
 }
 
 /// The request as the embedding program's hooks see it.
@@ -89,7 +89,7 @@ impl Call {
             failure: Refusal::UPSTREAM_FAILED,
             unreachable: None,
             replays: 0,
-            range_to_the_end: false,
+            widening: Widening::Margins,
         };
         Ok(Box::new(Self { permit, plan, auth, history }))
     }

@@ -22,7 +22,7 @@ use crate::route::template::Template;
 use crate::route::{Forward, forwarded, pattern, table};
 use crate::upstream::auth::Auth;
 use crate::upstream::echo::range;
-use crate::upstream::echo::range::Asked;
+use crate::upstream::echo::range::{Asked, Widening};
 use crate::upstream::{Backend, echo};
 
 /// One attempt to send a request to one upstream.
@@ -37,8 +37,7 @@ pub struct Rewriter<'a> {
     pub backend: &'a Backend,
     pub template: &'a Template,
     pub auth: &'a Auth,
-    /// Whether the upstream has refused the end of a widened range.
-    pub range_to_the_end: bool,
+    pub widening: Widening,
 }
 
 pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
@@ -142,8 +141,7 @@ impl Rewriter<'_> {
         }
         let mut asked = Asked::Whole;
         if let Some(scanner) = &self.auth.scanner {
-            asked =
-                range::widen(out, is_download(sent), scanner.reach() as u64, self.range_to_the_end);
+            asked = range::widen(out, is_download(sent), scanner.reach() as u64, self.widening);
             echo::narrow_offers(out, asked == Asked::Whole);
         }
         if self.forward.json_links {

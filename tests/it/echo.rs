@@ -172,7 +172,7 @@ fn each_long_part_of_a_credential_is_masked_and_a_short_one_is_warned_of() {
 }
 
 /// Serves `content`, or the one range of it that is asked for.
-fn ranged(content: Vec<u8>) -> Upstream {
+fn ranged(content: Vec<u8>, headers: &'static [&str]) -> Upstream {
     Upstream::start(move |request, wire| {
         let asked = request.header("x-ms-range").or(request.header("range"));
         let Some((first, last)) = asked.and_then(|range| range[6..].split_once('-')) else {
@@ -187,14 +187,15 @@ fn ranged(content: Vec<u8>) -> Upstream {
             Err(_) => (content.len().saturating_sub(last.parse().unwrap()), end),
         };
         let range = format!("Content-Range: bytes {first}-{last}/{}", content.len());
-        wire.reply(206, &[&range, "Content-Type: image/png"], &content[first..=last]);
+        wire.reply(206, &[&[&*range], headers].concat(), &content[first..=last]);
     })
 }
 
 #[test]
 fn an_echo_cannot_be_put_together_from_ranges() {
     let padding = ".".repeat(9000);
-    let upstream = ranged(format!("{padding}{PASSWORD}{padding}").into());
+    let upstream =
+        ranged(format!("{padding}{PASSWORD}{padding}").into(), &["Content-Type: image/png"]);
     let (keyward, auth) = Keyward::before(&upstream, "");
     let get = |range: &str| keyward.send("GET /extapi", &[&auth, range]);
     for name in ["Range", "x-ms-range"] {
@@ -224,7 +225,7 @@ fn an_echo_cannot_be_put_together_from_ranges() {
 fn a_download_resumes_at_any_byte_on_one_connection() {
     let mut random = fastrand::Rng::with_seed(1);
     let content: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(300_000).collect();
-    let upstream = ranged(content.clone());
+    let upstream = ranged(content.clone(), &[]);
     let (keyward, auth) = Keyward::before(&upstream, "");
     let mut wire = Wire::connect(keyward.address);
     let mut http2 = Http2::connect(keyward.address, None).unwrap();
@@ -259,4 +260,20 @@ fn a_websocket_is_not_compressed_and_its_messages_are_masked() {
     assert_eq!(wire.head().unwrap().status(), 101);
     assert_eq!(wire.bytes(23).unwrap()[2..], *b"******************* t");
     assert_eq!(upstream.last().header("sec-websocket-extensions"), None);
+}
+
+#[test]
+fn a_range_of_text_that_is_stored_compressed_is_searched_from_its_start() {
+    let numbers: String = (0..20_000).map(|number| format!("{number},")).collect();
+    let (clean, echo) = (gzip(&numbers), gzip(&format!("{PASSWORD}{numbers}")));
+    for content in [&clean, &echo] {
+        let upstream =
+            ranged(content.clone(), &["Content-Type: text/csv", "Content-Encoding: gzip"]);
+        let (keyward, auth) = Keyward::before(&upstream, "");
+        let reply = keyward.send("GET /extapi", &[&auth, "Range: bytes=9000-"]);
+        match *content == clean {
+            true => assert!(reply.status() == 206 && reply.body == clean[9000..]),
+            false => assert!(reply.status() == 502 || reply.body.is_empty()),
+        }
+    }
 }

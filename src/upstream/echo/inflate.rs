@@ -70,13 +70,15 @@ pub struct Inspector {
     scanner: Arc<Scanner>,
     coding: Coding,
     decoder: Option<Box<dyn Decoder>>,
+    /// Whether the decoder takes no more.
+    has_ended: bool,
     /// Chunks not yet released, each with how much text there was by its end.
     held: VecDeque<(Bytes, u64)>,
 }
 
 impl Inspector {
     pub fn new(scanner: Arc<Scanner>, coding: Coding) -> Self {
-        Self { scanner, coding, decoder: None, held: VecDeque::new() }
+        Self { scanner, coding, decoder: None, has_ended: false, held: VecDeque::new() }
     }
 
     fn decoder(&self, first_byte: u8) -> Box<dyn Decoder> {
@@ -106,9 +108,20 @@ impl Inspector {
             let decoder = self.decoder.take().unwrap_or_else(|| self.decoder(*first_byte));
             let decoder = self.decoder.insert(decoder);
             decoder.search().allowed += RATIO * chunk.len() as u64;
-            let inflated = decoder.write_all(&chunk).and_then(|()| decoder.flush());
+            let mut rest = &chunk[..];
+            while !self.has_ended && !rest.is_empty() {
+                match decoder.write(rest) {
+                    Ok(length @ 1..) => rest = &rest[length..],
+                    _ => self.has_ended = true,
+                }
+            }
+            let flushed = decoder.flush();
             let search = decoder.search();
-            inflated.map_err(|_| search.verdict.unwrap_or(Withheld::Unreadable))?;
+            search.verdict.map_or(Ok(()), Err)?;
+            // Archives are often padded with zeros, which hide nothing.
+            if rest.iter().any(|byte| *byte != 0) || flushed.is_err() && !self.has_ended {
+                return Err(Withheld::Unreadable);
+            }
             clean = search.clean;
             self.held.push_back((chunk, search.seen));
         }

@@ -15,6 +15,7 @@ use super::inflate::Inspector;
 use super::mask::Masker;
 use super::readable::Coding;
 use super::{Scanner, Withheld};
+use crate::message::content_range::is_whole;
 use crate::message::headers::media_type;
 
 /// The most pieces that may wait behind a partial match, as in a flood of empty fragments.
@@ -57,7 +58,7 @@ impl Framing {
             media_type(&response.headers).split(|byte| *byte == b'+').next().unwrap_or_default();
         let kinds = ["application/grpc", "application/grpc-web", "application/connect"];
         let is_grpc = kinds.iter().any(|kind| media.eq_ignore_ascii_case(kind.as_bytes()));
-        Ok((is_grpc && super::range::is_whole(response)).then(|| {
+        Ok((is_grpc && is_whole(response)).then(|| {
             let name = ["grpc-encoding", "connect-content-encoding"]
                 .iter()
                 .find_map(|name| response.headers.get(*name));

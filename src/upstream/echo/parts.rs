@@ -8,8 +8,8 @@ use crate::secret::Secret;
 /// What stands between the parts of a header's value.
 const SEPARATORS: &[char] = &[' ', '\t', ',', ';', '&', '|', '"', '\''];
 
-/// As long as any signature. The other parts of a JWT also occur in tokens that are no secret.
-const SHORTEST_SIGNATURE: usize = 20;
+/// A part of letters alone that is no longer may be a word of some language.
+const LONGEST_WORD: usize = 15;
 
 /// The texts that give away a header's or a parameter's `value`, each long enough to look for.
 /// With `has_scheme`, as in `Authorization`, a first word that others follow is no secret.
@@ -22,24 +22,23 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
                 && rest.trim().len() >= SHORTEST_BARE
         })
         .map_or(("", value), |(scheme, rest)| (scheme, rest.trim()));
-    let mut parts = vec![rest];
-    let mut name = "";
-    for word in rest.split(SEPARATORS).filter(|word| !word.is_empty()) {
+    let mut parts = Vec::new();
+    for word in rest.split(SEPARATORS) {
         let text = match word.split_once('=') {
             // Padding ends a value, and what stands before it is no name.
-            Some((before, text)) if is_word(before) && !is_padded(word, rest) => {
-                name = before;
-                text
-            }
+            Some((name, text)) if is_word(name) && !is_padded(word, rest) => text,
             _ => word,
         };
-        if text.is_empty() || is_address(std::mem::take(&mut name), text) {
-            continue;
+        for half in text.split([':', '=']).filter(|half| !is_address(half)) {
+            parts.push(half);
+            // The header of a JWT also stands in tokens that are no secret.
+            let header = usize::from(half.starts_with("eyJ"));
+            parts.extend(half.split(['.', '/']).skip(header));
         }
-        parts.push(text);
-        parts.extend(text.split([':', '=']));
-        parts.extend(text.rsplit('.').next().filter(|last| last.len() >= SHORTEST_SIGNATURE));
     }
+    let longest = parts.iter().map(|part| part.len()).max().unwrap_or(0);
+    parts.retain(|part| part.len() == longest || !is_prose(part));
+    parts.push(rest);
     parts.retain(|part| part.len() >= SHORTEST_BARE);
     let mut secrets: Vec<_> = parts.into_iter().map(Secret::new).collect();
     let pair = scheme.eq_ignore_ascii_case("basic").then(|| BASE64_STANDARD.decode(rest).ok());
@@ -81,10 +80,20 @@ fn is_padded(word: &str, whole: &str) -> bool {
         || word.find('=') == Some(word.len() - 1) && !opens_quote
 }
 
-/// The account's e-mail address stands in many honest responses, which masking it would damage.
-fn is_address(name: &str, text: &str) -> bool {
-    ["user", "username", "email", "login"].iter().any(|own| own.eq_ignore_ascii_case(name))
-        && text.split_once('@').is_some_and(|(_, domain)| domain.contains('.'))
+// Honest responses are full of the account's address and of words such as `production`. Masking
+// them would damage those responses.
+
+fn is_address(text: &str) -> bool {
+    let domain = text.split_once('@').and_then(|(_, domain)| domain.rsplit_once('.'));
+    domain
+        .is_some_and(|(_, top)| top.len() > 1 && top.bytes().all(|byte| byte.is_ascii_lowercase()))
+}
+
+fn is_prose(text: &str) -> bool {
+    let is_small = |byte: u8| byte.is_ascii_lowercase() || b"-_".contains(&byte);
+    text.len() <= LONGEST_WORD
+        && (text.bytes().skip(1).all(is_small)
+            || text.bytes().all(|byte| byte.is_ascii_uppercase()))
 }
 
 #[cfg(test)]
@@ -105,6 +114,12 @@ mod tests {
     fn names_schemes_and_addresses_are_left_alone() {
         let whole = r#"consumer_key="LONG-SECRET", user="a@b.test""#;
         assert_eq!(parts(&format!("Zoho-oauthtoken {whole}"), true), ["LONG-SECRET", whole]);
+        let whole = "org=acme-corp; m=PLAINTEXT; id=admin@example.com:Secret-123";
+        assert_eq!(parts(whole, false), ["Secret-123", whole]);
+        assert_eq!(
+            parts("a.Secret-1/Secret-2", false),
+            ["Secret-1", "Secret-2", "a.Secret-1/Secret-2"]
+        );
         assert_eq!(parts("Token short", false), ["Token short"]);
         assert_eq!(
             parts("Basic dTpsb25nLXBhc3N3b3Jk", true),
@@ -118,7 +133,7 @@ mod tests {
 
         #[test]
         fn a_long_part_is_guarded_wherever_it_stands(
-            secret in "[a-zA-Z0-9/+_-]{8,30}",
+            secret in "[a-zA-Z0-9/+_-]{7,30}[0-9]",
             before in "|Key id=\"|sid=|a=1; b=|user:|Token |x\\||user=\"a@b\\.test\",key='",
             after in "|\", user=\"a@b\\.test\"|; lang=en|:x|==|=; a=b| other-long-word",
         ) {

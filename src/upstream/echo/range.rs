@@ -12,6 +12,8 @@ use http::{HeaderMap, HeaderName, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::Withheld;
+use super::readable::{Coding, is_text_like};
+use crate::message::content_range::{content_range, holds_all, in_bytes, is_whole, number};
 use crate::message::headers;
 use crate::message::headers::{Head, media_type, same_name};
 
@@ -38,16 +40,15 @@ pub enum Asked {
     Other,
 }
 
-fn number(text: &str) -> Option<u64> {
-    let text = Some(text.trim())
-        .filter(|text| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()))?;
-    Some(text.parse().unwrap_or(u64::MAX))
-}
-
-/// What follows the unit, if that is `bytes`.
-fn in_bytes(value: &[u8]) -> Option<&str> {
-    let (unit, rest) = str::from_utf8(value).ok()?.trim().split_at_checked("bytes".len())?;
-    unit.eq_ignore_ascii_case("bytes").then(|| rest.trim_start_matches([' ', '=']))
+/// How much more than the client's range the upstream is asked for.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub enum Widening {
+    #[default]
+    Margins,
+    /// For a server that refuses a range which ends past its body, where it should cut it short.
+    ToTheEnd,
+    /// For text that is stored compressed, which can be read only from its start.
+    All,
 }
 
 fn parse(list: &str) -> Option<Vec<Spec>> {
@@ -65,7 +66,8 @@ fn parse(list: &str) -> Option<Vec<Spec>> {
 }
 
 /// One range that holds all of `specs` and their margins.
-fn spanning(specs: &[Spec], margin: u64, to_the_end: bool) -> String {
+fn spanning(specs: &[Spec], margin: u64, widening: Widening) -> String {
+    let to_the_end = widening != Widening::Margins;
     // Many servers read these as signed numbers.
     let wider = |number: u64| number.saturating_add(margin).min(i64::MAX as u64);
     let (mut first, mut last, mut suffix) = (None::<u64>, Some(0), None::<u64>);
@@ -78,7 +80,11 @@ fn spanning(specs: &[Spec], margin: u64, to_the_end: bool) -> String {
             Spec::Last(count) => suffix = suffix.max(Some(count)),
         }
     }
-    match (first.map(|first| first.saturating_sub(margin)), last, suffix) {
+    match (
+        first.filter(|_| widening != Widening::All).map(|first| first.saturating_sub(margin)),
+        last,
+        suffix,
+    ) {
         (None, _, Some(count)) if !to_the_end => format!("bytes=-{}", wider(count)),
         (Some(first), Some(last), None) if !to_the_end => {
             format!("bytes={first}-{}", wider(last).max(first))
@@ -89,8 +95,7 @@ fn spanning(specs: &[Spec], margin: u64, to_the_end: bool) -> String {
 }
 
 /// Adds the margins to a request's range, if it `is_download`. Elsewhere a range may say where to write.
-/// `to_the_end` is for a server that has refused a range which ends past its body.
-pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, to_the_end: bool) -> Asked {
+pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, widening: Widening) -> Asked {
     let names_range = |name: &HeaderName| {
         name.as_str().contains("range") && name != header::IF_RANGE && name != header::CONTENT_RANGE
     };
@@ -111,7 +116,7 @@ pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, to_the_end
             || other.as_str().starts_with("x-ms-range-get-content-")
     });
     let Some(specs) = specs else { return Asked::Other };
-    let wider = headers::value(spanning(&specs, margin, to_the_end));
+    let wider = headers::value(spanning(&specs, margin, widening));
     match name == header::RANGE {
         true => request.set("Range", wider),
         false => request.set(name, wider),
@@ -119,29 +124,19 @@ pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, to_the_end
     Asked::Bytes(specs)
 }
 
-/// The bytes that a response holds, and how many the whole has.
-fn content_range(response: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> {
-    let value = response.get(header::CONTENT_RANGE)?;
-    let text = in_bytes(value.as_bytes()).or(value.to_str().ok())?;
-    let ((first, last), total) =
-        text.split_once('/').and_then(|(range, total)| Some((range.split_once('-')?, total)))?;
-    let range = number(first)?..number(last)?.checked_add(1)?;
-    let total = number(total);
-    (!range.is_empty() && total.is_none_or(|total| range.end <= total)).then_some((range, total))
-}
-
-/// Whether a 416 may be due to the margin alone. RFC 9110 has a server cut such a range short.
-pub fn refuses_margin(asked: &Asked, response: &ResponseHeader) -> bool {
+/// The widening under which a `response` that cannot be relayed might become one that can.
+pub fn needs(asked: &Asked, response: &ResponseHeader) -> Widening {
+    let Asked::Bytes(specs) = asked else { return Widening::Margins };
     let is_open = |spec: &Spec| matches!(spec, Spec::From(_, None));
-    response.status == StatusCode::RANGE_NOT_SATISFIABLE
-        && matches!(asked, Asked::Bytes(specs) if !specs.iter().any(is_open))
-}
-
-/// Whether a response's body is all that the resource has.
-pub fn is_whole(response: &ResponseHeader) -> bool {
-    response.status != StatusCode::PARTIAL_CONTENT
-        || content_range(&response.headers)
-            .is_some_and(|(range, total)| range.start == 0 && Some(range.end) == total)
+    let coding = response
+        .headers
+        .get(header::CONTENT_ENCODING)
+        .and_then(|name| Coding::parse(name.as_bytes()));
+    match response.status {
+        StatusCode::RANGE_NOT_SATISFIABLE if !specs.iter().any(is_open) => Widening::ToTheEnd,
+        _ if coding.is_some() && !is_whole(response) && is_text_like(response) => Widening::All,
+        _ => Widening::Margins,
+    }
 }
 
 /// The bytes that `specs` ask for, in order and with overlaps joined.
@@ -172,6 +167,9 @@ pub struct Trimmer {
     at: u64,
     /// Each range, and what goes before it.
     parts: VecDeque<(Bytes, Range<u64>)>,
+    /// Whether the last range has no margin after it, though the resource may go on. The guard
+    /// must then keep what it holds at the end, which breaks the response off.
+    pub ends_open: bool,
 }
 
 impl Trimmer {
@@ -188,7 +186,11 @@ impl Trimmer {
             Asked::Bytes(specs) if is_partial || response.status.is_success() && held.is_some() => {
                 specs
             }
-            Asked::Other if !is_whole(response) && counts_bytes(&response.headers) => {
+            Asked::Other
+                if response.status.is_success()
+                    && counts_bytes(&response.headers)
+                    && !holds_all(response) =>
+            {
                 return Err(Withheld::Piece);
             }
             _ => return Ok(None),
@@ -204,7 +206,7 @@ impl Trimmer {
         response.unset_where(|name| {
             matches!(name.as_str(), "content-md5" | "content-digest" | "transfer-encoding")
         });
-        let mut trimmer = Self { at: held.start, parts: VecDeque::new() };
+        let mut trimmer = Self { at: held.start, parts: VecDeque::new(), ends_open: false };
         if ranges.is_empty() {
             let _ = response.set_status(StatusCode::RANGE_NOT_SATISFIABLE);
             let _ = response.set_reason_phrase(None);
@@ -216,7 +218,12 @@ impl Trimmer {
 
         // A server may send less than it was asked for, and the client then gets less too.
         let start = if held.start == 0 { 0 } else { held.start.saturating_add(margin) };
-        let end = if Some(held.end) == total { held.end } else { held.end.saturating_sub(margin) };
+        let mut end = held.end;
+        match total {
+            Some(total) if total == held.end => {}
+            Some(_) if ranges[0].start < held.end.saturating_sub(margin) => end -= margin,
+            _ => trimmer.ends_open = true,
+        }
         ranges.iter_mut().for_each(|range| range.end = range.end.min(end));
         ranges.retain(|range| !range.is_empty());
         match &ranges[..] {
@@ -299,7 +306,7 @@ mod tests {
     fn widened(range: &str) -> (Asked, Option<String>) {
         let mut request = RequestHeader::build("GET", b"/", None).unwrap();
         request.set("Range", range.parse().unwrap());
-        let asked = widen(&mut request, true, MARGIN, false);
+        let asked = widen(&mut request, true, MARGIN, Widening::Margins);
         (asked, request.headers.get("range").map(|value| value.to_str().unwrap().into()))
     }
 
@@ -331,9 +338,14 @@ mod tests {
                 Some(Withheld::Piece)
             );
         }
-        let mut capped = partial("bytes 5-24/*");
+        let mut capped = partial("bytes 5-24/50");
         Trimmer::new(&asked, MARGIN, &mut capped).unwrap();
-        assert_eq!(capped.headers["content-range"], "bytes 10-19/*");
+        assert_eq!(capped.headers["content-range"], "bytes 10-19/50");
+        let mut endless = partial("bytes 5-24/*");
+        assert!(Trimmer::new(&asked, MARGIN, &mut endless).unwrap().unwrap().ends_open);
+        assert_eq!(endless.headers["content-range"], "bytes 10-24/*");
+        endless.set_status(200).unwrap();
+        assert_eq!(Trimmer::new(&Asked::Other, MARGIN, &mut endless).err(), Some(Withheld::Piece));
     }
 
     proptest! {

@@ -3,7 +3,8 @@
 use http::{HeaderName, header};
 use pingora_http::ResponseHeader;
 
-use super::{Withheld, range};
+use super::Withheld;
+use crate::message::content_range::is_whole;
 use crate::message::headers;
 use crate::message::headers::{Head, items, media_type, same_name};
 
@@ -30,25 +31,19 @@ fn is_identity(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b"identity")
 }
 
-/// Whether a charset writes letters and digits as ASCII does, NULs apart. Nearly all do, and many
-/// labels in use are no charset at all, so this knows those that do not.
+/// How the names start of charsets that write letters and digits as ASCII does, NULs apart, and of
+/// labels in use that name no charset.
+const CHARSETS: &str = "utf8 utf16 utf32 ucs unicode ascii usascii ansi iso8859 iso2022 latin windows \
+    cp125 cp437 cp85 cp86 cp932 cp936 cp949 cp950 ibm85 ibm86 shiftjis sjis ms932 euc gb big5 ksc koi8 tis620 \
+    mac binary none null undefined unknown 8bit";
+
+/// Any other may be EBCDIC, which has hundreds of names.
 fn is_readable_charset(name: &[u8]) -> bool {
-    let name = String::from_utf8_lossy(name)
-        .to_ascii_lowercase()
-        .replace(|char: char| !char.is_ascii_alphanumeric(), "");
-    let vendor =
-        ["xibm", "csibm", "ibm", "ccsid", "cp", ""].iter().find_map(|own| name.strip_prefix(own));
-    let digits: String =
-        vendor.unwrap_or_default().chars().take_while(char::is_ascii_digit).collect();
-    match digits.parse::<u32>() {
-        // Most numbered code pages but these are EBCDIC.
-        Ok(page) => {
-            matches!(page, 367 | 437 | 646 | 720..=819 | 850..=869 | 874 | 932 | 936 | 949 | 950 | 1250..=1258 | 8859 | 88591 | 65001)
-        }
-        Err(_) => {
-            !["ebcdic", "utf7", "scsu", "bocu", "ibmthai"].iter().any(|own| name.contains(own))
-        }
-    }
+    let mut name = String::from_utf8_lossy(name).to_ascii_lowercase();
+    name.retain(|char| char.is_ascii_alphanumeric());
+    let name = name.strip_prefix('x').unwrap_or(&name);
+    name.is_empty()
+        || CHARSETS.split(' ').any(|own| name.starts_with(own)) && !name.contains("utf7")
 }
 
 /// Leaves in the list `name` only the items that `is_readable`, or else `fallback`.
@@ -92,7 +87,7 @@ pub fn narrow_offers(request: &mut impl Head, whole: bool) {
 }
 
 /// Whether a body could be text. An error page could, whatever it claims to be.
-fn is_text_like(response: &ResponseHeader) -> bool {
+pub fn is_text_like(response: &ResponseHeader) -> bool {
     let media = String::from_utf8_lossy(media_type(&response.headers)).to_ascii_lowercase();
     let words =
         ["json", "/xml", "+xml", "script", "urlencoded", "yaml", "toml", "csv", "graphql", "html"];
@@ -122,7 +117,7 @@ pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
         names.filter(|name| !is_identity(name) && !name.eq_ignore_ascii_case(b"chunked"));
     match (names.next().map(Coding::parse), names.next()) {
         (None, _) => Ok(None),
-        (Some(Some(coding)), None) if range::is_whole(response) => Ok(Some(coding)),
+        (Some(Some(coding)), None) if is_whole(response) => Ok(Some(coding)),
         // The upstream was not offered this, so it is a file that is stored that way.
         _ if !is_text_like(response) => Ok(None),
         _ => Err(Withheld::Unreadable),
@@ -157,6 +152,8 @@ mod tests {
             "ebcdic-cp-us",
             "UTF-7",
             "SCSU",
+            "OSF10020025",
+            "unicode-1-1-utf-7",
         ] {
             assert!(!is_readable_charset(name.as_bytes()), "{name}");
         }

@@ -36,7 +36,9 @@ impl Pattern {
 
     /// Each opening stands for two bytes of the secret. With less, words would often be held.
     fn all_of(secret: &str) -> Vec<Self> {
-        let mut all = vec![Self::new(secret, 2, true)];
+        // The start of `sk-…` is no secret, and without its dash it stands in many words.
+        let has_prefix = matches!(secret.as_bytes(), [b'a'..=b'z', b'a'..=b'z', b'-' | b'_', ..]);
+        let mut all = vec![Self::new(secret, 2 + usize::from(has_prefix), true)];
         if secret.len() >= SHORTEST_BARE {
             all.extend(form::in_base64(secret).map(|text| Self::new(&text, 3, false)));
             all.push(Self::new(&hex::encode(secret), 4, false));

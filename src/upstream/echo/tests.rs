@@ -121,7 +121,7 @@ fn reads_both_kinds_of_deflate_and_every_gzip_member() {
     let mut raw = DeflateEncoder::new(Vec::new(), Compression::fast());
     zlib.write_all(b"the password").unwrap();
     raw.write_all(b"the password").unwrap();
-    let members = [gzip(b"the pass", 6), gzip(b"word", 6)].concat();
+    let members = [gzip(b"the pass", 6), gzip(b"word", 6), vec![0; 512]].concat();
     for (coding, body) in
         [("deflate", zlib.finish().unwrap()), ("deflate", raw.finish().unwrap()), ("gzip", members)]
     {
