@@ -10,7 +10,7 @@ use http::Method;
 use crate::message::path;
 use crate::message::target::{decode, segments};
 use crate::refusal::Refusal;
-use crate::route::readings::{Denial, Readings, denial};
+use crate::route::readings::{Denial, Readings, denial, stray};
 
 /// A path with stars in it.
 #[derive(Debug)]
@@ -124,6 +124,9 @@ impl Scope {
 
     /// Refuses a request unless every reading of it is in scope.
     pub fn check(&self, readings: &Readings) -> Result<(), Denial> {
+        if let (Some(_), Some(header)) = (&self.0, readings.strays.first()) {
+            return Err(stray(header));
+        }
         for resource in &readings.resources {
             if let Some(reading) = self.first_outside(readings.methods(resource), &resource.paths) {
                 let (second, why) =
@@ -203,6 +206,7 @@ mod tests {
             ("GET /café", "GET /caf%C3%A9", "GET /cafe"),
             ("GET /@acme%2flib", "GET /@acme%2Flib", "GET /@acme/lib|GET /@acme%2flib%2fx"),
             ("GET /Inc./%2A", "GET /Inc./*", "GET /Inc/*|GET /Inc./x"),
+            ("GET /f/*.txt", "GET /f/どう？.txt", "GET /f/a／b.txt"),
             ("not a rule", "", "GET /"),
         ] {
             allowed

@@ -36,6 +36,10 @@ const LOOK_ALIKES: &[(&[u8], &[u8])] = &[
     ("\u{2216}".as_bytes(), b"\\"),
 ];
 
+/// Everyday punctuation in titles and file names. It is left out of normalisation, where it would
+/// become `...`, `?`, `#` or `;`: no server parses a path again after that step.
+const PROSE: [char; 4] = ['…', '？', '＃', '；'];
+
 #[derive(Debug, PartialEq)]
 pub enum Unsafe {
     /// A reading that holds a dot segment, a backslash or a NUL.
@@ -159,7 +163,11 @@ fn normalize(path: &[u8]) -> Option<Vec<u8>> {
     }
     let mut normal = Vec::with_capacity(path.len());
     for chunk in path.utf8_chunks() {
-        normal.extend(ComposingNormalizerBorrowed::new_nfkc().normalize(chunk.valid()).bytes());
+        for piece in chunk.valid().split_inclusive(PROSE) {
+            let text = piece.trim_end_matches(PROSE);
+            normal.extend(ComposingNormalizerBorrowed::new_nfkc().normalize(text).bytes());
+            normal.extend(piece[text.len()..].bytes());
+        }
         normal.extend(chunk.invalid());
     }
     changed(path, normal)
@@ -245,7 +253,7 @@ pub mod tests {
 
     #[test]
     fn accepts_what_only_looks_odd() {
-        let odd = "/ // /a..b /..a /.well-known/x /v1...v2 /@s%2fname /a%2520b /100% /%20 /caf%C3%A9 /a;v=1 /%u \
+        let odd = "/ // /a..b /..a /.well-known/x /v1...v2 /@s%2fname /a%2520b /100% /%20 /caf%C3%A9 /a;v=1 /%u /… \
             /p/https%3A%2F%2Fa.test%2Fb%3Fc%3D%2520%23d;v=1//Acme%20Inc./（１）";
         for path in odd.split(' ') {
             assert!(is_safe(path.as_bytes()), "{path}");

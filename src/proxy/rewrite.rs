@@ -110,6 +110,7 @@ impl Rewriter<'_> {
         let sent = self.request.head;
         let target = self.upstream_target(self.request.target, self.auth.query_pair())?;
         out.set_raw_path(&target).map_err(|_| Refusal::UNSAFE_TARGET)?;
+        self.readings.strays.iter().for_each(|name| out.unset(name));
         for second in self.readings.second_paths() {
             let target = self.upstream_target(second.target(), None)?;
             let value = second.value(&self.backend.endpoint.origin, &target);

@@ -19,7 +19,7 @@ pub enum Role {
     Source,
 }
 
-const PATH_HEADERS: [(&str, Role); 14] = [
+const PATH_HEADERS: [(&str, Role); 17] = [
     ("x-original-url", Role::Substitute),
     ("x-original-uri", Role::Substitute),
     ("x-original-path", Role::Substitute),
@@ -34,7 +34,11 @@ const PATH_HEADERS: [(&str, Role); 14] = [
     ("x-amz-copy-source", Role::Source),
     ("x-goog-copy-source", Role::Source),
     ("x-ms-copy-source", Role::Source),
+    // Swift's are relative to an account, which no route knows of, so they map onto nothing.
     ("x-copy-from", Role::Source),
+    ("x-copy-from-account", Role::Source),
+    ("x-object-manifest", Role::Source),
+    ("destination-account", Role::Destination),
 ];
 
 pub fn path_role(name: &HeaderName) -> Option<Role> {

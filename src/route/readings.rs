@@ -66,6 +66,8 @@ pub struct Readings {
     methods: Vec<Method>,
     /// First the request's own.
     pub resources: Vec<Resource>,
+    /// Substitute paths that lie outside the route, as a proxy in front may add. They are removed.
+    pub strays: Vec<HeaderName>,
 }
 
 /// Such as `COPY /a (from destination) is out of scope`.
@@ -82,14 +84,20 @@ pub fn denial(
 
 impl Readings {
     pub fn of(sent: &Sent) -> Result<Self, Denial> {
-        let mut readings = Self { methods: vec![sent.method.clone()], resources: Vec::new() };
+        let mut readings =
+            Self { methods: vec![sent.method.clone()], resources: Vec::new(), strays: Vec::new() };
         readings.add_methods(overrides::in_head(sent.method, sent.headers))?;
         readings.add_methods(overrides::in_query(sent.target.query))?;
         readings.resources.push(resource(sent, None)?);
-        for name in sent.headers.keys() {
-            if let Some(role) = overrides::path_role(name) {
-                readings.add_second_path(sent, name, role)?;
-            }
+        let mut named: Vec<_> = sent
+            .headers
+            .keys()
+            .filter_map(|name| Some((name, overrides::path_role(name)?)))
+            .collect();
+        // Substitutes come first, because their queries can add methods.
+        named.sort_by_key(|(_, role)| *role != Role::Substitute);
+        for (name, role) in named {
+            readings.add_second_path(sent, name, role)?;
         }
         readings.resources.iter().try_for_each(|resource| readings.check_route(sent, resource))?;
         Ok(readings)
@@ -148,11 +156,13 @@ impl Readings {
         if self.resources.len() > MAX_SECOND_PATHS {
             return Err(too_many("paths"));
         }
-        let second =
-            SecondPath::parse(sent, name, role, value.as_bytes()).ok_or_else(|| Denial {
-                refusal: Refusal::OUT_OF_SCOPE,
-                reading: Some(format!("the {name} header names nothing on this route")),
-            })?;
+        let Some(second) = SecondPath::parse(sent, name, role, value.as_bytes()) else {
+            if role != Role::Substitute {
+                return Err(stray(name));
+            }
+            self.strays.push(name.clone());
+            return Ok(());
+        };
         if role == Role::Substitute {
             self.add_methods(overrides::in_query(second.target().query))?;
         }
@@ -178,6 +188,11 @@ impl Readings {
         }
         Ok(())
     }
+}
+
+pub fn stray(header: &HeaderName) -> Denial {
+    let reading = Some(format!("the {header} header names nothing on this route"));
+    Denial { refusal: Refusal::OUT_OF_SCOPE, reading }
 }
 
 fn too_many(what: &str) -> Denial {

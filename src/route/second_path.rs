@@ -17,6 +17,8 @@ enum Form {
     Rooted,
     /// Object stores take `bucket/key`.
     Rootless,
+    /// The same, where the upstream has the bucket in its host name and not in its paths.
+    Bucket,
 }
 
 pub struct SecondPath {
@@ -35,15 +37,33 @@ impl SecondPath {
             return None;
         }
         let text = str::from_utf8(value).ok()?.replace(' ', "%20");
+        if header == "destination" && text.contains('?') {
+            return None;
+        }
+        let first = &sent.forward.upstream.backends[0].endpoint.origin;
+        let names_bucket = ["x-amz-", "x-goog-"]
+            .iter()
+            .any(|start| header.as_str().replace('_', "-").starts_with(start));
         let (form, target) = match Origin::parse(&text) {
             Ok((origin, rest)) if is_proxy(sent, &origin) => (Form::Url, on_proxy(sent, rest)?),
             Ok((origin, rest)) => (Form::Url, on_upstream(sent, Some(&origin), rest)?),
+            Err(_) if let Some(bucket) = hosted_bucket(first).filter(|_| names_bucket) => {
+                let path = format!("/{}", text.strip_prefix('/').unwrap_or(&text));
+                let key = path[1..].strip_prefix(bucket).filter(|key| key.starts_with('/'));
+                let own = || on_upstream(sent, None, key?);
+                (
+                    Form::Bucket,
+                    on_proxy(sent, &path)
+                        .filter(|_| key.is_none() && !sent.route.pattern.segments.is_empty())
+                        .or_else(own)?,
+                )
+            }
             Err(_) if text.starts_with('/') => (Form::Rooted, on_either(sent, &text)?),
             Err(_)
                 if header.as_str().ends_with("source")
                     && !text.split('/').next()?.contains(':') =>
             {
-                (Form::Rootless, on_upstream(sent, None, &format!("/{text}"))?)
+                (Form::Rootless, on_either(sent, &format!("/{text}"))?)
             }
             Err(_) => return None,
         };
@@ -61,9 +81,27 @@ impl SecondPath {
             // A path that starts with two slashes would be read as another host.
             Form::Rooted if !target.starts_with(b"//") => target.into(),
             Form::Rootless if !target.starts_with(b"//") => target[1..].into(),
+            Form::Bucket => [hosted_bucket(origin).unwrap_or_default().as_bytes(), target].concat(),
             _ => [origin.to_string().as_bytes(), target].concat(),
         }
     }
+}
+
+/// The bucket of an object store's host such as `photos.s3.eu-west-1.amazonaws.com`.
+fn hosted_bucket(origin: &Origin) -> Option<&str> {
+    let url::Host::Domain(name) = &origin.host else { return None };
+    // Each service's label, and how many labels stand between the bucket and that.
+    let services = [
+        (".s3.", 0),
+        (".s3-", 0),
+        (".s3express-", 0),
+        (".storage.", 0),
+        (".r2.", 1),
+        (".digitaloceanspaces.", 1),
+    ];
+    services.iter().find_map(|(service, between)| {
+        name[..name.rfind(service)?].rsplitn(between + 1, '.').nth(*between)
+    })
 }
 
 /// The scheme is left aside, because a proxy in front may have ended TLS.

@@ -56,16 +56,27 @@ fn no_other_second_path_leaves_the_base_or_the_scope() {
     let (keyward, unscoped) = Keyward::before(&upstream, "");
     let scoped = keyward.auth(&["--allow", "PUT /in/**", "--allow", "GET /shared/**"]);
     for name in ["X-Original-URL", "x_rewrite_url", "X.Original.Uri", "X-Amz-Copy-Source"] {
-        for (auth, path) in [(&unscoped, "/admin"), (&scoped, "/extapi/other")] {
+        for path in ["/admin", "/extapi/other"] {
             keyward
-                .send("PUT /extapi/in/a", &[auth, &format!("{name}: {path}")])
+                .send("PUT /extapi/in/a", &[&scoped, &format!("{name}: {path}")])
                 .is_refusal(403, "out_of_scope");
         }
     }
     for header in ["X-Original-URL: /extapi/in/a?_method=DELETE", "X-Amz-Copy-Source: v1/in/b"] {
         keyward.send("PUT /extapi/in/a", &[&scoped, header]).is_refusal(403, "out_of_scope");
     }
+    for headers in [
+        ["X-Amz-Copy-Source: /admin", "a: b"],
+        ["Destination: ..", "X-Original-URL: /extapi/a?_method=MOVE"],
+        ["Destination: /extapi/a?/../../b", "a: b"],
+    ] {
+        keyward
+            .send("PUT /extapi/a", &[&unscoped, headers[0], headers[1]])
+            .is_refusal(403, "out_of_scope");
+    }
     upstream.saw(0);
+    assert_eq!(keyward.send("GET /extapi/a", &[&unscoped, "X-Original-URL: /admin"]).status(), 200);
+    assert_eq!(upstream.last().header("x-original-url"), None);
     let headers = [&*scoped, "X-Original-URL: /extapi/in/a?b", "X-Amz-Copy-Source: v1/shared/b"];
     keyward.send("PUT /extapi/in/a?b", &headers);
     assert_eq!(upstream.last().header("x-original-url"), Some("/v1/in/a?b"));
@@ -168,4 +179,20 @@ fn explain_names_the_reading_that_failed() {
         &keyward.ok(&["explain", "GET", "/api/admin;x"]),
         "reading:  GET /api/admin belongs",
     );
+}
+
+#[test]
+fn a_copy_stays_in_the_bucket_that_the_upstreams_host_names() {
+    let keyward = Keyward::prepare(&route("https://my.photos.s3.eu-west-1.amazonaws.com", ""));
+    let id = keyward.grant(&["--allow", "* /in/**"]).id;
+    let explain = |source: &str| {
+        let header = format!("x-amz-copy-source: {source}");
+        keyward.ok(&["explain", "PUT", "/extapi/in/b", "-H", &header, "--grant", &id])
+    };
+    for source in ["my.photos/in/a", "/my.photos/in/a", "extapi/in/a"] {
+        assert_has(&explain(source), "x-amz-copy-source: my.photos/in/a\n");
+    }
+    for source in ["in/a", "my.photos/out/a", "my.photos2/in/a"] {
+        assert_has(&explain(source), "403 out_of_scope");
+    }
 }
