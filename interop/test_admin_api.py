@@ -2,6 +2,7 @@
 
 import jsonschema
 import requests
+import yaml
 from conftest import ADMIN_TOKEN
 from openapi_spec_validator import validate
 
@@ -66,3 +67,8 @@ def test_every_operation_answers_as_documented(keyward, httpbin):
         call(name, 401, "x", token="wrong")
         if "{id}" in path:
             call(name, 404, "x")
+
+
+def test_the_document_is_served_as_yaml_too(keyward, httpbin):
+    url = keyward(bin={"upstream": httpbin}).admin + "/openapi"
+    assert yaml.safe_load(requests.get(f"{url}.yaml").text) == requests.get(f"{url}.json").json()

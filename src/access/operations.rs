@@ -47,10 +47,11 @@ impl From<OperationError> for Failure {
 
 type Result<T> = std::result::Result<T, OperationError>;
 
-#[derive(clap::Args, Default, Deserialize)]
+#[derive(clap::Args, Default, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewGrant {
     /// Who it is for, as logs and lists will show it
+    #[schema(min_length = 1, max_length = 200)]
     pub client: String,
     /// A route that it may use; repeatable [default: the only route that needs a token]
     #[arg(long = "route", value_name = "NAME")]
@@ -58,6 +59,7 @@ pub struct NewGrant {
     pub routes: Vec<String>,
     /// How many tokens its URL gives [default: no limit]
     #[arg(long, value_name = "N")]
+    #[schema(minimum = 1)]
     pub uses: Option<u64>,
     /// When it ends, such as 30d [default: never]
     #[arg(long, value_name = "TIME")]
@@ -67,6 +69,7 @@ pub struct NewGrant {
     pub token_ttl: Option<String>,
     /// How many tokens live at once; a further one ends the oldest [default: 100]
     #[arg(long, value_name = "N")]
+    #[schema(minimum = 1)]
     pub max_tokens: Option<u64>,
     /// Allow only this below the route, such as 'GET /orders/**'; repeatable
     #[arg(long, value_name = "RULE")]
@@ -221,9 +224,9 @@ impl Operator<'_> {
         ))
     }
 
-    pub fn issue_token(&mut self, grant: &str) -> Result<IssuedView> {
+    pub fn issue_token(&mut self, grant: &str) -> Result<TokenView> {
         let (secret, token) = super::mint(grant, &self.load_grant(grant)?.terms);
-        let view = IssuedView { record: (&token).into(), token: AccessToken::new(&secret, &token) };
+        let view = TokenView::issued(&secret, &token);
         self.write("grant", Write::Issue { token, claim: None, from: self.from.clone() })?;
         Ok(view)
     }

@@ -1,12 +1,37 @@
 //! Grants, tokens and audit entries as `--json` and the admin API show them.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
+use utoipa::openapi::schema::{Object, ObjectBuilder, Schema, Type};
+use utoipa::openapi::{Ref, RefOr};
+use utoipa::{PartialSchema, ToSchema};
 
 use crate::clock;
 use crate::clock::{Millis, rfc3339};
+use crate::secret::Secret;
 use crate::store::{AuditEntry, Ended, Grant, Limit, Token};
 
-#[derive(Serialize)]
+fn one_of(words: &str) -> Object {
+    ObjectBuilder::new()
+        .schema_type(Type::String)
+        .enum_values(Some(words.split_whitespace()))
+        .build()
+}
+
+fn statuses() -> Object {
+    one_of("active spent expired revoked")
+}
+
+fn events() -> Object {
+    one_of(
+        "created claimed issued rotated revoked token_revoked imported
+         refused_spent refused_expired refused_revoked refused_rotated",
+    )
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Grant)]
 pub struct GrantView {
     pub id: String,
     /// Only when the secret has just been made, as is `secret`.
@@ -15,20 +40,29 @@ pub struct GrantView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<String>,
     pub client: String,
+    #[schema(schema_with = statuses)]
     pub status: &'static str,
     pub routes: Vec<String>,
     pub allow: Vec<String>,
+    #[schema(required)]
     pub uses: Option<u64>,
     pub used: u64,
     pub token_ttl: String,
     pub max_tokens: u64,
+    #[schema(required, value_type = Option<String>)]
     pub rate: Option<Limit>,
+    #[schema(required, value_type = Option<String>)]
     pub quota: Option<Limit>,
     pub cmi5: bool,
+    #[schema(format = DateTime)]
     pub created_at: String,
+    #[schema(required, format = DateTime)]
     pub expires_at: Option<String>,
+    #[schema(required, format = DateTime)]
     pub revoked_at: Option<String>,
+    #[schema(required, format = DateTime)]
     pub last_used_at: Option<String>,
+    #[schema(required, format = DateTime)]
     pub previous_url_until: Option<String>,
 }
 
@@ -60,12 +94,34 @@ impl From<Grant> for GrantView {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+#[schema(as = Token)]
 pub struct TokenView {
     pub id: String,
     pub grant: String,
+    #[schema(format = DateTime)]
     pub issued_at: String,
+    #[schema(format = DateTime)]
     pub expires_at: String,
+    /// Only when the token has just been made, as are `token_type` and `expires_in`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access_token: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token_type: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    expires_in: Option<u64>,
+}
+
+impl TokenView {
+    pub fn issued(secret: &Secret, token: &Token) -> Self {
+        let AccessToken { access_token, token_type, expires_in } = AccessToken::new(secret, token);
+        Self {
+            access_token: Some(access_token),
+            token_type: Some(token_type),
+            expires_in: Some(expires_in),
+            ..token.into()
+        }
+    }
 }
 
 impl From<&Token> for TokenView {
@@ -75,6 +131,9 @@ impl From<&Token> for TokenView {
             grant: token.grant.clone(),
             issued_at: rfc3339(token.issued_at),
             expires_at: rfc3339(token.expires_at),
+            access_token: None,
+            token_type: None,
+            expires_in: None,
         }
     }
 }
@@ -88,26 +147,22 @@ pub struct AccessToken {
 }
 
 impl AccessToken {
-    pub fn new(secret: &crate::secret::Secret, token: &Token) -> Self {
+    pub fn new(secret: &Secret, token: &Token) -> Self {
         let expires_in = token.expires_at.saturating_sub(token.issued_at) / 1000;
         Self { access_token: secret.expose().into(), token_type: "Bearer", expires_in }
     }
 }
 
-#[derive(Serialize)]
-pub struct IssuedView {
-    #[serde(flatten)]
-    pub record: TokenView,
-    #[serde(flatten)]
-    pub token: AccessToken,
-}
-
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
+#[schema(as = AuditEntry)]
 pub struct AuditView {
+    #[schema(format = DateTime)]
     pub at: String,
+    #[schema(schema_with = events)]
     pub event: String,
     pub grant: String,
     pub client: String,
+    #[schema(required)]
     pub token: Option<String>,
     pub from: String,
 }
@@ -123,4 +178,35 @@ impl From<AuditEntry> for AuditView {
 pub struct PageView<T> {
     pub items: Vec<T>,
     pub next: Option<u64>,
+}
+
+impl<T: ToSchema> PartialSchema for PageView<T> {
+    fn schema() -> RefOr<Schema> {
+        let next = ObjectBuilder::new()
+            .schema_type(utoipa::openapi::schema::SchemaType::from_iter([
+                Type::Integer,
+                Type::Null,
+            ]))
+            .description(Some("Pass it as after; null on the last page."));
+        let items = utoipa::openapi::Array::new(Ref::from_schema_name(T::name()));
+        ObjectBuilder::new()
+            .property("items", items)
+            .required("items")
+            .property("next", next)
+            .required("next")
+            .into()
+    }
+}
+
+impl<T: ToSchema> ToSchema for PageView<T> {
+    fn name() -> Cow<'static, str> {
+        format!("{}Page", T::name().trim_end_matches("Entry")).into()
+    }
+}
+
+impl<T: ToSchema> PageView<T> {
+    /// The named schemas of such a page and of its items.
+    pub fn with_item() -> [(String, RefOr<Schema>); 2] {
+        [(Self::name().into(), Self::schema()), (T::name().into(), T::schema())]
+    }
 }

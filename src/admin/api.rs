@@ -1,140 +1,123 @@
-//! The admin API: the operator's operations over HTTP. `openapi.yaml` describes it.
+//! The admin API: the operator's operations over HTTP.
+//!
+//! A handler's first comment line and its types are its entry in the OpenAPI document.
 
-use std::fmt::Display;
-
-use http::header;
-use pingora_http::RequestHeader;
-use pingora_proxy::Session;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
-use subtle::ConstantTimeEq;
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
-use crate::access::operations::{DEFAULT_OVERLAP, OperationError, Operator};
-use crate::access::presented::after_scheme;
-use crate::downstream::exchange::Exchange;
-use crate::message::query;
-use crate::message::response::Response;
-use crate::refusal::Refusal;
-use crate::secret::{Digest, redact};
+use super::extract::{OfGrant, Operations, Page, Path, Query};
+use super::responses::{Created, Json, NoContent, Problem};
+use crate::access::operations::{DEFAULT_OVERLAP, NewGrant};
+use crate::access::views::{AuditView, GrantView, PageView, TokenView};
+use crate::app::App;
 use crate::telemetry::metrics::METRICS;
 
-const LARGEST_BODY: usize = 64 << 10;
-const DEFAULT_PAGE: u64 = 100;
-const LARGEST_PAGE: u64 = 1000;
+type Answer<T> = Result<T, Problem>;
 
-const OFF: Refusal =
-    Refusal::new(404, "admin_api_off", "The admin API is off, because admin.token is not set.");
-const NOT_ADMIN: Refusal =
-    Refusal::new(401, "invalid_admin_token", "Send the admin token as Authorization: Bearer.");
-const INVALID: Refusal = Refusal::new(400, "invalid_input", "");
-const NOT_FOUND: Refusal = Refusal::new(404, "not_found", "");
-const ENDED: Refusal = Refusal::new(409, "grant_ended", "");
+pub fn endpoints() -> OpenApiRouter<&'static App> {
+    OpenApiRouter::new()
+        .routes(routes!(list_grants, create_grant))
+        .routes(routes!(get_grant, revoke_grant))
+        .routes(routes!(rotate_grant))
+        .routes(routes!(issue_token))
+        .routes(routes!(list_tokens))
+        .routes(routes!(revoke_token))
+        .routes(routes!(list_audit))
+}
 
-type Answer = Result<Response, OperationError>;
+/// List grants, oldest first
+#[utoipa::path(get, path = "/v1/grants", operation_id = "listGrants", params(Page))]
+async fn list_grants(
+    operations: Operations,
+    Query(page): Query<Page>,
+) -> Answer<Json<PageView<GrantView>>> {
+    operations.run(move |operator| operator.grants(page.after, page.limit)).await.map(Json)
+}
 
-#[derive(Deserialize)]
+/// Create a grant
+///
+/// The response has its url and secret, which are not shown again.
+#[utoipa::path(post, path = "/v1/grants", operation_id = "createGrant")]
+async fn create_grant(
+    operations: Operations,
+    Json(new): Json<NewGrant>,
+) -> Answer<Created<GrantView>> {
+    operations.run(|operator| operator.create_grant(new)).await.map(Json)
+}
+
+/// Read a grant
+#[utoipa::path(get, path = "/v1/grants/{id}", operation_id = "getGrant")]
+async fn get_grant(operations: Operations, Path(id): Path<String>) -> Answer<Json<GrantView>> {
+    operations.run(move |operator| operator.grant(&id)).await.map(Json)
+}
+
+/// Revoke a grant and all its tokens
+#[utoipa::path(delete, path = "/v1/grants/{id}", operation_id = "revokeGrant")]
+async fn revoke_grant(operations: Operations, Path(id): Path<String>) -> Answer<Json<GrantView>> {
+    operations.run(move |operator| operator.revoke_grant(&id)).await.map(Json)
+}
+
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Rotation {
+    /// How long the old URL still works; 0s ends it now.
+    #[schema(default = json!(DEFAULT_OVERLAP))]
     overlap: Option<String>,
 }
 
-pub async fn serve(exchange: &Exchange, session: &mut Session) -> Result<Response, Refusal> {
-    let app = exchange.app;
-    let from = exchange.remote_ip;
-    let expected = app.config.admin_token.ok_or(OFF)?;
-    let shown = session
-        .get_header(header::AUTHORIZATION)
-        .and_then(|value| after_scheme(value.as_bytes(), "Bearer"));
-    if !shown.is_some_and(|token| Digest::of(token).0.ct_eq(&expected.0).into()) {
-        return Err(app.gate.failed(NOT_ADMIN, from));
-    }
-    let body = exchange.read_body(session, LARGEST_BODY).await?;
-    let revokes = session.req_header().method == http::Method::DELETE;
-    if app.gate.follower.is_failing() && !revokes {
-        return Err(Refusal::STORE_DOWN);
-    }
-    let head = session.req_header().clone();
-    let answer = app.gate.store.call(revokes, move |store| {
-        let (routes, token_url) = (&app.config.routes, app.config.token_url());
-        dispatch(
-            &mut Operator { store, routes, token_url, from: format!("admin {from}") },
-            &head,
-            &body,
-        )
-    });
-    let answer = answer.await.map_err(|_| Refusal::STORE_DOWN)?;
-    // So that this node obeys a revocation by the time its caller hears of it.
-    if answer.is_ok() {
-        let _ = app.gate.follower.read_now().await;
-    }
-    answer.or_else(|error| {
-        let refusal = match error {
-            OperationError::Invalid(..) => INVALID,
-            OperationError::NotFound(_) => NOT_FOUND,
-            OperationError::Ended(_) => ENDED,
-            OperationError::Store(error) => {
-                log::error!("admin API: {error}");
-                return Err(Refusal::STORE_DOWN);
-            }
-        };
-        Ok(Response::problem(refusal, &redact(&error.to_string())))
-    })
+/// Give a grant a new URL
+///
+/// The response has its url and secret, which are not shown again.
+#[utoipa::path(post, path = "/v1/grants/{id}/rotate", operation_id = "rotateGrant", request_body = Option<Rotation>)]
+async fn rotate_grant(
+    operations: Operations,
+    Path(id): Path<String>,
+    Json(rotation): Json<Rotation>,
+) -> Answer<Json<GrantView>> {
+    let overlap = rotation.overlap.unwrap_or_else(|| DEFAULT_OVERLAP.into());
+    operations.run(move |operator| operator.rotate_grant(&id, &overlap)).await.map(Json)
 }
 
-fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, OperationError> {
-    let body = if body.is_empty() { b"{}" } else { body };
-    let invalid = |why: &dyn Display| OperationError::Invalid("body", why.to_string());
-    let mut reader = serde_json::Deserializer::from_slice(body);
-    let value = serde_path_to_error::deserialize(&mut reader).map_err(|why| invalid(&why))?;
-    reader.end().map(|()| value).map_err(|why| invalid(&why))
+/// Issue a token without spending a use of the grant's URL
+///
+/// The response has the access_token, which is not shown again.
+#[utoipa::path(post, path = "/v1/grants/{id}/tokens", operation_id = "issueToken")]
+async fn issue_token(operations: Operations, Path(id): Path<String>) -> Answer<Created<TokenView>> {
+    let issued = operations.run(move |operator| operator.issue_token(&id)).await?;
+    METRICS.tokens_issued.inc();
+    Ok(Json(issued))
 }
 
-fn dispatch(operator: &mut Operator, head: &RequestHeader, body: &[u8]) -> Answer {
-    let parameter = |name| query::values(head.uri.query().map(str::as_bytes), name).next();
-    let number = |name: &'static str, default, range: std::ops::RangeInclusive<u64>| {
-        let number = parameter(name).map_or(Some(default), |text| {
-            text.parse().ok().filter(|number| range.contains(number))
-        });
-        number.ok_or_else(|| {
-            OperationError::Invalid(
-                name,
-                format!("write a number from {} to {}", range.start(), range.end()),
-            )
-        })
-    };
-    let (after, limit) = (
-        number("after", 0, 0..=1 << 53)?,
-        number("limit", DEFAULT_PAGE, 1..=LARGEST_PAGE)? as usize,
-    );
-    let grant = parameter("grant");
-    let path: Vec<&str> = head.uri.path().split('/').skip(2).collect();
-    Ok(match (head.method.as_str(), &path[..]) {
-        ("GET", ["grants"]) => Response::json(200, &operator.grants(after, limit)?),
-        ("POST", ["grants"]) => Response::json(201, &operator.create_grant(json(body)?)?),
-        ("GET", ["grants", id]) => Response::json(200, &operator.grant(id)?),
-        ("DELETE", ["grants", id]) => Response::json(200, &operator.revoke_grant(id)?),
-        ("POST", ["grants", id, "rotate"]) => {
-            let Rotation { overlap } = json(body)?;
-            Response::json(
-                200,
-                &operator.rotate_grant(id, overlap.as_deref().unwrap_or(DEFAULT_OVERLAP))?,
-            )
-        }
-        ("POST", ["grants", id, "tokens"]) => {
-            let issued = operator.issue_token(id)?;
-            METRICS.tokens_issued.inc();
-            Response::json(201, &issued)
-        }
-        ("GET", ["tokens"]) => {
-            Response::json(200, &operator.tokens(grant.as_deref(), after, limit)?)
-        }
-        ("DELETE", ["tokens", id]) => operator.revoke_token(id).map(|()| Response::empty())?,
-        ("GET", ["audit"]) => Response::json(200, &operator.audit(grant.as_deref(), after, limit)?),
-        (_, ["grants"]) => Response::method_not_allowed("GET, POST"),
-        (_, ["grants", _]) => Response::method_not_allowed("GET, DELETE"),
-        (_, ["grants", _, "rotate" | "tokens"]) => Response::method_not_allowed("POST"),
-        (_, ["tokens" | "audit"]) => Response::method_not_allowed("GET"),
-        (_, ["tokens", _]) => Response::method_not_allowed("DELETE"),
-        _ => Refusal::NO_ROUTE.into(),
-    })
+/// List live tokens, oldest first
+#[utoipa::path(get, path = "/v1/tokens", operation_id = "listTokens", params(OfGrant, Page))]
+async fn list_tokens(
+    operations: Operations,
+    Query(of): Query<OfGrant>,
+    Query(page): Query<Page>,
+) -> Answer<Json<PageView<TokenView>>> {
+    operations
+        .run(move |operator| operator.tokens(of.grant.as_deref(), page.after, page.limit))
+        .await
+        .map(Json)
+}
+
+/// Revoke a token
+#[utoipa::path(delete, path = "/v1/tokens/{id}", operation_id = "revokeToken")]
+async fn revoke_token(operations: Operations, Path(id): Path<String>) -> Answer<NoContent> {
+    operations.run(move |operator| operator.revoke_token(&id)).await.map(|()| NoContent)
+}
+
+/// Read the audit trail, oldest first
+#[utoipa::path(get, path = "/v1/audit", operation_id = "listAudit", params(OfGrant, Page))]
+async fn list_audit(
+    operations: Operations,
+    Query(of): Query<OfGrant>,
+    Query(page): Query<Page>,
+) -> Answer<Json<PageView<AuditView>>> {
+    operations
+        .run(move |operator| operator.audit(of.grant.as_deref(), page.after, page.limit))
+        .await
+        .map(Json)
 }

@@ -169,9 +169,9 @@ pub fn token(operator: &mut Operator, command: TokenCommand, json: bool) -> Resu
             }
             remark(format!(
                 "Issued token {}, valid until {}. It is shown only now:",
-                issued.record.id, issued.record.expires_at
+                issued.id, issued.expires_at
             ));
-            print(issued.token.access_token)
+            print(issued.access_token.unwrap_or_default())
         }
         TokenCommand::List(Filter { grant }) => {
             let tokens = all(|after, limit| operator.tokens(grant.as_deref(), after, limit))?;

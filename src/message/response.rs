@@ -16,6 +16,16 @@ pub struct Response {
     pub refusal: Option<Refusal>,
 }
 
+/// RFC 9457.
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct ProblemDetails<'a> {
+    #[schema(required, value_type = String)]
+    title: Option<&'a str>,
+    status: u16,
+    code: &'a str,
+    detail: &'a str,
+}
+
 impl Response {
     pub fn empty() -> Self {
         let head = ResponseHeader::build(StatusCode::NO_CONTENT, None).expect("a valid status");
@@ -37,19 +47,12 @@ impl Response {
 
     /// `refusal` with a detail that is particular to this request.
     pub fn problem(refusal: Refusal, detail: &str) -> Self {
-        #[derive(Serialize)]
-        struct Problem<'a> {
-            title: Option<&'a str>,
-            status: u16,
-            code: &'a str,
-            detail: &'a str,
-        }
         let Refusal { status, code, .. } = refusal;
         let title = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
         let mut response = Self::new(
             status,
             "application/problem+json",
-            line(&Problem { title, status, code, detail }),
+            line(&ProblemDetails { title, status, code, detail }),
         );
         match status {
             401 if refusal == Refusal::NO_TOKEN => {

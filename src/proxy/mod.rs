@@ -29,7 +29,6 @@ use self::call::Call;
 use self::context::{Context, Stage};
 use self::decision::{Destination, Local, Matched};
 use self::relay::Relay;
-use crate::admin;
 use crate::app::App;
 use crate::downstream::exchange::{Exchange, send_continue};
 use crate::downstream::progress::{Event, Side};
@@ -89,12 +88,6 @@ impl ProxyHttp for Proxy {
     /// Routes the request and checks its token. Returns true if it has been answered here.
     async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
         let exchange = &mut ctx.exchange;
-        if exchange.watch.connection.admin {
-            return Box::pin(admin::answer(exchange, session))
-                .await
-                .map(|()| true)
-                .map_err(Error::into_down);
-        }
         let head = session.req_header();
         exchange.begin(head, true);
         let mut matched = Matched::default();

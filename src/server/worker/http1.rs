@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::ready;
 
 use bytes::BytesMut;
-use pingora_core::apps::{HttpPersistentSettings, HttpServerApp};
+use pingora_core::apps::HttpPersistentSettings;
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::ServerSession;
 use tokio::io::{AsyncRead, ReadBuf};
@@ -43,7 +43,7 @@ pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
             // The watch keeps the time.
             session.set_keepalive(Some(0));
             session.set_read_timeout(None);
-            thread.proxy.process_new_http(session, &thread.never_shut_down)
+            thread.handle(session, watch.connection.admin)
         };
         let Some(reusable) = exchange.await else { return };
         (stream, settings) = reusable.consume();

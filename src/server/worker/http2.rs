@@ -4,7 +4,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pingora_core::apps::HttpServerApp;
 use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::http::v2::server::{
     H2Accept, HttpSession, default_h2_options, handshake,
@@ -84,7 +83,6 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
 
 /// Streams skip admission: a client that resets them could queue any number there.
 async fn request(thread: &'static Thread, session: HttpSession, watch: Arc<Watch>) {
-    let exchange =
-        thread.proxy.process_new_http(ServerSession::new_http2(session), &thread.never_shut_down);
+    let exchange = thread.handle(ServerSession::new_http2(session), watch.connection.admin);
     sliced(pin!(WATCH.scope(watch.clone(), watched(thread, &watch, exchange)))).await;
 }

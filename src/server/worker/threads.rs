@@ -6,7 +6,9 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-use pingora_core::apps::HttpServerOptions;
+use futures_util::future::BoxFuture;
+use pingora_core::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream};
+use pingora_core::protocols::http::ServerSession;
 use pingora_core::server::configuration::ServerConf;
 use pingora_proxy::{HttpProxy, http_proxy};
 use tokio::runtime::{Builder, Handle};
@@ -14,6 +16,7 @@ use tokio::sync::{oneshot, watch};
 
 use super::Stage;
 use super::admission::Admission;
+use crate::admin::Admin;
 use crate::app::App;
 use crate::failure::{Failure, Result};
 use crate::proxy::Proxy;
@@ -31,12 +34,27 @@ const MAX_ATTEMPTS: usize = 64;
 pub struct Thread {
     pub app: &'static App,
     pub runtime: Handle,
-    pub proxy: Arc<HttpProxy<Proxy>>,
+    proxy: Arc<HttpProxy<Proxy>>,
+    admin: Arc<Admin>,
     pub stage: watch::Receiver<Stage>,
     /// Pingora's own shutdown would close connections with requests half read.
-    pub never_shut_down: watch::Receiver<bool>,
+    never_shut_down: watch::Receiver<bool>,
     pub connections: AtomicUsize,
     pub admission: Admission,
+}
+
+impl Thread {
+    /// Reads one request from `session` and answers it. Yields the connection if it can be reused.
+    pub fn handle(
+        &self,
+        session: ServerSession,
+        admin: bool,
+    ) -> BoxFuture<'_, Option<ReusedHttpStream>> {
+        match admin {
+            true => self.admin.process_new_http(session, &self.never_shut_down),
+            false => self.proxy.process_new_http(session, &self.never_shut_down),
+        }
+    }
 }
 
 fn proxy(app: &'static App) -> Arc<HttpProxy<Proxy>> {
@@ -67,6 +85,7 @@ pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<
                 app,
                 runtime: runtime.handle().clone(),
                 proxy: proxy(app),
+                admin: Admin::new(app),
                 stage,
                 never_shut_down,
                 connections,

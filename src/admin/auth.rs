@@ -1,0 +1,53 @@
+//! The check of the admin token, in front of the whole API.
+
+use axum::Extension;
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
+use http::{Method, header};
+use subtle::ConstantTimeEq;
+
+use super::extract::RemoteIp;
+use crate::access::presented::after_scheme;
+use crate::app::App;
+use crate::message::headers::{self, items};
+use crate::refusal::Refusal;
+use crate::secret::Digest;
+
+const OFF: Refusal =
+    Refusal::new(404, "admin_api_off", "The admin API is off, because admin.token is not set.");
+const NOT_ADMIN: Refusal =
+    Refusal::new(401, "invalid_admin_token", "Send the admin token as Authorization: Bearer.");
+
+pub async fn guard(
+    State(app): State<&'static App>,
+    Extension(RemoteIp(from)): Extension<RemoteIp>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Refusal> {
+    if !request.uri().path().starts_with("/v1/") {
+        return Err(Refusal::NO_ROUTE);
+    }
+    let expected = app.config.admin_token.ok_or(OFF)?;
+    let shown = request.headers().get(header::AUTHORIZATION);
+    let shown = shown.and_then(|value| after_scheme(value.as_bytes(), "Bearer"));
+    if !shown.is_some_and(|token| Digest::of(token).0.ct_eq(&expected.0).into()) {
+        return Err(app.gate.failed(NOT_ADMIN, from));
+    }
+    // Read here even if no handler needs it, so that the connection can be used again.
+    let (mut head, body) = request.into_parts();
+    let body = axum::body::to_bytes(body, usize::MAX).await.map_err(|_| Refusal::MALFORMED)?;
+
+    // The API has no HEAD, which axum would serve and announce wherever there is a GET.
+    if head.method == Method::HEAD {
+        head.method = Method::TRACE;
+    }
+    let mut response = next.run(Request::from_parts(head, body.into())).await;
+    let allowed: Vec<_> =
+        items(response.headers(), &header::ALLOW).filter(|name| name != b"HEAD").collect();
+    if !allowed.is_empty() {
+        let allowed = headers::value(allowed.join(&b", "[..]));
+        response.headers_mut().insert(header::ALLOW, allowed);
+    }
+    Ok(response)
+}

@@ -1,0 +1,143 @@
+//! What the API's handlers take. Each extractor refuses bad input in Keyward's own form.
+//!
+//! utoipa knows `Json`, `Path` and `Query` by their names, and describes the request from them.
+
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use http::Method;
+use http::request::Parts;
+use serde::de::DeserializeOwned;
+use utoipa::IntoParams;
+
+use super::responses::{Json, Problem};
+use crate::access::operations::{OperationError, Operator};
+use crate::app::App;
+use crate::message::query;
+use crate::refusal::Refusal;
+
+#[derive(Clone, Copy)]
+pub struct RemoteIp(pub IpAddr);
+
+/// The caller's way to the operator's operations.
+pub struct Operations {
+    app: &'static App,
+    from: IpAddr,
+    revokes: bool,
+}
+
+impl FromRequestParts<&'static App> for Operations {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, app: &&'static App) -> Result<Self, Refusal> {
+        let RemoteIp(from) = *parts.extensions.get().ok_or(Refusal::INTERNAL)?;
+        let revokes = parts.method == Method::DELETE;
+        if app.gate.follower.is_failing() && !revokes {
+            return Err(Refusal::STORE_DOWN);
+        }
+        Ok(Self { app, from, revokes })
+    }
+}
+
+impl Operations {
+    /// Runs `operation` on the store's thread.
+    pub async fn run<T: Send + 'static>(
+        self,
+        operation: impl FnOnce(&mut Operator) -> Result<T, OperationError> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let Self { app, from, revokes } = self;
+        let answer = app.gate.store.call(revokes, move |store| {
+            let from = format!("admin {from}");
+            operation(&mut Operator {
+                store,
+                routes: &app.config.routes,
+                token_url: app.config.token_url(),
+                from,
+            })
+        });
+        let answer = answer.await.map_err(OperationError::Store)??;
+        // So that this node obeys a revocation by the time its caller hears of it.
+        let _ = app.gate.follower.read_now().await;
+        Ok(answer)
+    }
+}
+
+/// An empty body counts as `{}`, whatever its `Content-Type`.
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Json<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let invalid = |why: &dyn Display| OperationError::Invalid("body", why.to_string());
+        let body = axum::body::to_bytes(request.into_body(), usize::MAX)
+            .await
+            .map_err(|why| invalid(&why))?;
+        let mut reader =
+            serde_json::Deserializer::from_slice(if body.is_empty() { b"{}" } else { &body });
+        let value = serde_path_to_error::deserialize(&mut reader).map_err(|why| invalid(&why))?;
+        reader.end().map_err(|why| invalid(&why))?;
+        Ok(Self(value))
+    }
+}
+
+/// An id that is no text is the id of nothing.
+pub struct Path<T>(pub T);
+
+impl<S: Send + Sync> FromRequestParts<S> for Path<String> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let id = axum::extract::Path::from_request_parts(parts, state).await;
+        Ok(Self(id.map(|id| id.0).unwrap_or_default()))
+    }
+}
+
+pub struct Query<T>(pub T);
+
+fn parameter(parts: &Parts, name: &str) -> Option<String> {
+    query::values(parts.uri.query().map(str::as_bytes), name).next()
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Page {
+    /// The previous page's next.
+    #[param(required = false)]
+    pub after: u64,
+    #[param(required = false, minimum = 1, maximum = 1000, default = 100)]
+    pub limit: usize,
+}
+
+impl<S: Sync> FromRequestParts<S> for Query<Page> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let number = |name, default, range: RangeInclusive<u64>| {
+            let number = parameter(parts, name).map_or(Some(default), |text| text.parse().ok());
+            let remedy = || format!("write a number from {} to {}", range.start(), range.end());
+            number
+                .filter(|number| range.contains(number))
+                .ok_or_else(|| OperationError::Invalid(name, remedy()))
+        };
+        Ok(Self(Page {
+            after: number("after", 0, 0..=1 << 53)?,
+            limit: number("limit", 100, 1..=1000)? as usize,
+        }))
+    }
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct OfGrant {
+    /// Only those of this grant.
+    pub grant: Option<String>,
+}
+
+impl<S: Sync> FromRequestParts<S> for Query<OfGrant> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        Ok(Self(OfGrant { grant: parameter(parts, "grant") }))
+    }
+}

@@ -1,0 +1,105 @@
+//! What the API's handlers return. Each type both makes its response and describes it.
+
+use std::collections::BTreeMap;
+
+use axum::response::IntoResponse;
+use serde::Serialize;
+use utoipa::openapi::{self, Content, Ref, RefOr, ResponseBuilder};
+use utoipa::{IntoResponses, ToSchema};
+
+use crate::access::operations::OperationError;
+use crate::message::headers::Head;
+use crate::message::response::Response;
+use crate::refusal::Refusal;
+use crate::secret::redact;
+
+/// By status.
+type Described = BTreeMap<String, RefOr<openapi::Response>>;
+
+impl IntoResponse for Response {
+    fn into_response(self) -> axum::response::Response {
+        let mut head = self.head.as_owned_parts();
+        self.refusal.inspect(|refusal| _ = head.extensions.insert(*refusal));
+        axum::response::Response::from_parts(head, self.body.into())
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> axum::response::Response {
+        Response::from(self).into_response()
+    }
+}
+
+/// A 405 whose `Allow` is left for the router to fill in.
+pub struct MethodNotAllowed;
+
+impl IntoResponse for MethodNotAllowed {
+    fn into_response(self) -> axum::response::Response {
+        let mut response = Response::from(Refusal::METHOD);
+        response.head.unset(&http::header::ALLOW);
+        response.into_response()
+    }
+}
+
+pub struct Json<T, const STATUS: u16 = 200>(pub T);
+
+pub type Created<T> = Json<T, 201>;
+
+impl<T: Serialize, const STATUS: u16> IntoResponse for Json<T, STATUS> {
+    fn into_response(self) -> axum::response::Response {
+        Response::json(STATUS, &self.0).into_response()
+    }
+}
+
+impl<T: ToSchema, const STATUS: u16> IntoResponses for Json<T, STATUS> {
+    fn responses() -> Described {
+        let content = Content::new(Some(Ref::from_schema_name(T::name())));
+        let response =
+            ResponseBuilder::new().description(T::name()).content("application/json", content);
+        [(STATUS.to_string(), response.into())].into()
+    }
+}
+
+pub struct NoContent;
+
+impl IntoResponse for NoContent {
+    fn into_response(self) -> axum::response::Response {
+        Response::empty().into_response()
+    }
+}
+
+impl IntoResponses for NoContent {
+    fn responses() -> Described {
+        [("204".into(), openapi::Response::new("Done.").into())].into()
+    }
+}
+
+pub struct Problem(OperationError);
+
+impl From<OperationError> for Problem {
+    fn from(error: OperationError) -> Self {
+        Self(error)
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> axum::response::Response {
+        let (status, code) = match &self.0 {
+            OperationError::Invalid(..) => (400, "invalid_input"),
+            OperationError::NotFound(_) => (404, "not_found"),
+            OperationError::Ended(_) => (409, "grant_ended"),
+            OperationError::Store(error) => {
+                log::error!("admin API: {error}");
+                return Refusal::STORE_DOWN.into_response();
+            }
+        };
+        Response::problem(Refusal::new(status, code, ""), &redact(&self.0.to_string()))
+            .into_response()
+    }
+}
+
+impl IntoResponses for Problem {
+    fn responses() -> Described {
+        [("default".into(), Ref::from_response_name("Problem").into())].into()
+    }
+}

@@ -1,0 +1,104 @@
+//! Takes a request on the admin listener to the router, and its response back.
+//!
+//! Pingora reads and writes it, on the same connections as the proxy's. So limits, deadlines,
+//! draining and the log are the same on both listeners.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use axum::Router;
+use axum::body::Body;
+use pingora_core::apps::{HttpPersistentSettings, HttpServerApp, ReusedHttpStream};
+use pingora_core::protocols::http::ServerSession;
+use pingora_core::server::ShutdownWatch;
+use tokio::sync::oneshot;
+use tower_service::Service;
+
+use super::extract::RemoteIp;
+use crate::app::App;
+use crate::downstream::exchange::Exchange;
+use crate::downstream::progress::Event;
+use crate::downstream::screen::screen;
+use crate::message::response::Response;
+use crate::refusal::Refusal;
+
+const MAX_BODY: usize = 64 << 10;
+
+pub struct Admin {
+    app: &'static App,
+    router: Router,
+}
+
+impl Admin {
+    pub fn new(app: &'static App) -> Arc<Self> {
+        Arc::new(Self { app, router: super::router(app) })
+    }
+
+    async fn answer(
+        &self,
+        exchange: &Exchange,
+        session: &mut ServerSession,
+    ) -> Result<Response, Refusal> {
+        let head = session.req_header();
+        match exchange.check_connection(session) {
+            // Health checks are answered even past the limit on connections.
+            Err(Refusal::OVERLOADED) if matches!(head.uri.path(), "/healthz" | "/readyz") => {}
+            checked => checked?,
+        }
+        screen(head, &self.app.config.limits)?;
+
+        // The body is read only once the router asks for it, which is after the token check.
+        let (ask, asked) = oneshot::channel();
+        let body = futures_util::stream::once(async {
+            let (give, given) = oneshot::channel::<Vec<u8>>();
+            let _ = ask.send(give);
+            given.await
+        });
+        let mut request = http::Request::from_parts(head.as_owned_parts(), Body::from_stream(body));
+        request.extensions_mut().insert(RemoteIp(exchange.remote_ip));
+        let mut answering = pin!(self.router.clone().call(request));
+        let Ok::<_, Infallible>(answer) = tokio::select! {
+            answer = &mut answering => answer,
+            Ok(give) = asked => {
+                let _ = give.send(exchange.read_body(session, MAX_BODY).await?);
+                answering.await
+            }
+        };
+        let (head, body) = answer.into_parts();
+        let body = axum::body::to_bytes(body, usize::MAX).await.map_err(|_| Refusal::INTERNAL)?;
+        Ok(Response { refusal: head.extensions.get().copied(), head: head.into(), body })
+    }
+}
+
+#[async_trait]
+impl HttpServerApp for Admin {
+    async fn process_new_http(
+        self: &Arc<Self>,
+        mut session: ServerSession,
+        _: &ShutdownWatch,
+    ) -> Option<ReusedHttpStream> {
+        match session.read_request().await {
+            Ok(true) => {}
+            // The socket puts Keyward's own refusal in the place of this one.
+            Err(error) if *error.etype() == pingora::ErrorType::InvalidHTTPHeader => {
+                return session.respond_error(400).await.ok().and(None);
+            }
+            _ => return None,
+        }
+        let mut exchange = Exchange::new(self.app);
+        let head = session.req_header();
+        exchange.begin(head, head.uri.path().starts_with("/v1/"));
+        let response = self.answer(&exchange, &mut session).await.unwrap_or_else(Response::from);
+        if exchange.send(&mut session, response, None).await.is_err() {
+            exchange.record.note = Some("client_closed");
+            exchange.watch.report(Event::BrokeOff);
+            return None;
+        }
+        exchange.end(&session);
+        let settings = HttpPersistentSettings::for_session(&session);
+        let stream = session.finish().await.ok()??;
+        Some(ReusedHttpStream::from_reusable_stream(stream, settings))
+    }
+}

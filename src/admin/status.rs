@@ -1,0 +1,44 @@
+//! Health, readiness and metrics, which anyone who can connect may read.
+
+use axum::extract::State;
+use serde_json::json;
+
+use crate::app::App;
+use crate::message::response::Response;
+use crate::telemetry::metrics::METRICS;
+use crate::{clock, vital};
+
+pub async fn health() -> Response {
+    Response::json(200, &json!({"status": "ok"}))
+}
+
+/// Ready means that known tokens work. A node stays ready through the store's grace period, or a
+/// load balancer would drop every node at once just when they can still serve.
+pub async fn readiness(State(app): State<&'static App>) -> Response {
+    let (follower, now) = (&app.gate.follower, clock::now());
+    let (code, status) = match () {
+        () if vital::is_lost() || !app.gate.is_fresh(now) || !app.gate.mirror.is_whole() => {
+            (503, "unavailable")
+        }
+        () if follower.is_failing() => (200, "degraded"),
+        () => (200, "ok"),
+    };
+    let store = if follower.is_failing() { "down" } else { "up" };
+    Response::json(
+        code,
+        &json!({"status": status, "store": store, "store_lag_ms": follower.lag(now)}),
+    )
+}
+
+pub async fn metrics(State(app): State<&'static App>) -> Response {
+    METRICS.tokens_live.set(app.gate.mirror.token_count() as i64);
+    METRICS.store_up.set((!app.gate.follower.is_failing()).into());
+    METRICS.store_lag.set(app.gate.follower.lag(clock::now()) as f64 / 1000.0);
+    for (route, forward) in app.config.routes.forwarding() {
+        for backend in &forward.upstream.backends {
+            let labels = [&route.name, &backend.endpoint.origin.to_string()];
+            METRICS.upstream_up.with_label_values(&labels).set(backend.health.is_up().into());
+        }
+    }
+    Response::new(200, "text/plain; version=0.0.4; charset=utf-8", METRICS.render())
+}
