@@ -59,8 +59,8 @@ impl App {
         refusal: Option<Refusal>,
         took: Duration,
     ) {
-        let (id, name) =
-            route.map_or((self.config.routes.all.len(), ""), |route| (route.id, &route.name));
+        let id = route.map_or(self.config.routes.all.len(), |route| route.id);
+        let name = route.map_or("", |route| &route.name);
         self.metrics[id].record(name, status, took);
         if let Some(refusal) = refusal {
             METRICS.refusals.with_label_values(&[refusal.code]).inc();

@@ -19,8 +19,8 @@ pub struct Decider {
 
 impl Decider {
     pub fn open(config: &Path) -> Result<Self, Box<dyn std::error::Error>> {
-        let (config, mirror) =
-            (Config::load(config, &Files::default(), Need::All)?, Mirror::default());
+        let config = Config::load(config, &Files::default(), Need::All)?;
+        let mirror = Mirror::default();
         mirror.load(&mut *config.store.open()?)?;
         Ok(Self { config, mirror })
     }

@@ -146,7 +146,8 @@ mod tests {
 
     #[test]
     fn each_kind_knows_only_its_own_secrets() {
-        let (token, grant) = (Kind::Token.mint(), Kind::Grant.mint());
+        let token = Kind::Token.mint();
+        let grant = Kind::Grant.mint();
         assert_eq!(Kind::Token.digest(token.expose().as_bytes()), Some(token.digest()));
         assert_eq!(Kind::Token.digest(grant.expose().as_bytes()), None);
         assert_eq!(Kind::Grant.digest(token.expose().as_bytes()), None);

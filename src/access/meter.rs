@@ -180,7 +180,8 @@ impl Meter {
             durable: self.kind == Kind::Quota,
         };
         let outcome = store.write(take).await;
-        let (mut lease, now) = (self.lease.lock(), clock::now());
+        let mut lease = self.lease.lock();
+        let now = clock::now();
         let Ok(Outcome::Taken { count, left, ends_at }) = outcome else {
             lease.failed_until = now + RECHECK;
             return Err(Denied::StoreDown);
@@ -217,7 +218,8 @@ impl Meter {
         let mut lease = self.lease.lock();
         if lease.calls > 0 && lease.used_at + BUSY <= now {
             let count = std::mem::take(&mut lease.calls);
-            (lease.elsewhere, lease.exhausted_until) = (lease.elsewhere + count, 0);
+            lease.elsewhere += count;
+            lease.exhausted_until = 0;
             drop(store.write(Write::Return {
                 key: self.key.clone(),
                 ends_at: lease.ends_at,

@@ -91,7 +91,8 @@ pub fn check_terms(grant: &LiveGrant, route: &Route, readings: &Readings) -> Res
 
 /// A new token of a grant, and its record. It ends no later than the grant does.
 fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
-    let (secret, issued_at) = (Kind::Token.mint(), clock::now());
+    let secret = Kind::Token.mint();
+    let issued_at = clock::now();
     let expires_at = issued_at
         .saturating_add(terms.token_ttl)
         .min(terms.expires_at.unwrap_or(clock::END_OF_9999));
@@ -187,8 +188,8 @@ impl Gate {
             check_terms(grant.ok_or(Refusal::NO_TOKEN)?, route, readings)?;
         }
         let admitted = admit.await?;
-        let (rate, quota) =
-            grant.map_or((None, None), |grant| (grant.rate.as_deref(), grant.quota.as_deref()));
+        let rate = grant.and_then(|grant| grant.rate.as_deref());
+        let quota = grant.and_then(|grant| grant.quota.as_deref());
         let meters = [rate, self.route_rates[route.id].as_deref(), quota];
         if meters.iter().any(Option::is_some) {
             let counted = self.count(meters, usage).await;

@@ -208,7 +208,8 @@ impl Operator<'_> {
     pub fn rotate_grant(&mut self, id: &str, overlap: &str) -> Result<GrantView> {
         let overlap = if matches!(overlap, "0" | "0s") { 0 } else { span("overlap", overlap)? };
         // Read first: once the write is made, nothing may fail before the new URL is shown.
-        let (old, secret) = (self.load_grant(id)?, Kind::Grant.mint());
+        let old = self.load_grant(id)?;
+        let secret = Kind::Grant.mint();
         self.write(
             "grant",
             Write::Rotate {

@@ -129,8 +129,8 @@ impl Scope {
         }
         for resource in &readings.resources {
             if let Some(reading) = self.first_outside(readings.methods(resource), &resource.paths) {
-                let (second, why) =
-                    (resource.second.as_ref(), "is allowed by no rule of the grant");
+                let second = resource.second.as_ref();
+                let why = "is allowed by no rule of the grant";
                 return Err(denial(Refusal::OUT_OF_SCOPE, reading, second, why));
             }
         }
@@ -241,8 +241,8 @@ mod tests {
             fill in "[abc]{0,3}",
         ) {
             let rule = format!("GET /{}", pieces.join("*"));
-            let (filled, longer) =
-                (format!("GET /{}", pieces.join(&fill)), format!("GET /{}c", pieces.join(&fill)));
+            let filled = format!("GET /{}", pieces.join(&fill));
+            let longer = format!("GET /{}c", pieces.join(&fill));
             prop_assert!(allows(&rule, &filled));
             prop_assert!(!allows(&rule, &longer));
         }

@@ -15,7 +15,8 @@ pub async fn health() -> Response {
 /// Ready means that known tokens work. A node stays ready through the store's grace period, or a
 /// load balancer would drop every node at once just when they can still serve.
 pub async fn readiness(State(app): State<&'static App>) -> Response {
-    let (follower, now) = (&app.gate.follower, clock::now());
+    let follower = &app.gate.follower;
+    let now = clock::now();
     let (code, status) = match () {
         () if vital::is_lost() || !app.gate.is_fresh(now) || !app.gate.mirror.is_whole() => {
             (503, "unavailable")

@@ -67,7 +67,8 @@ pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
 
 /// Grants name their routes, so renaming one cuts them off.
 fn lost_routes(store: &mut dyn Store, config: &Config) -> Result<Vec<String>> {
-    let (mut named, now) = (BTreeSet::new(), clock::now());
+    let mut named = BTreeSet::new();
+    let now = clock::now();
     store::each(
         |after, limit| store.grants(after, limit),
         |grant| {
@@ -115,7 +116,8 @@ async fn try_one(
     backend: &Backend,
     template: &Template,
 ) -> Trial {
-    let (origin, upstream) = (&backend.endpoint.origin, &forward.upstream);
+    let origin = &backend.endpoint.origin;
+    let upstream = &forward.upstream;
     let mut trial =
         Trial { route: route.name.clone(), upstream: origin.to_string(), ..Trial::default() };
     let auth = match upstream.credential.auth().await {
@@ -141,8 +143,8 @@ async fn try_one(
     };
     trial.dns =
         address.map(|_| "ok").or(matches!(answer, Err(CallError::Dns(_))).then_some("failed"));
-    (trial.address, trial.tls) =
-        (address.map(|address| address.ip().to_string()), tls.filter(|_| origin.tls));
+    trial.address = address.map(|address| address.ip().to_string());
+    trial.tls = tls.filter(|_| origin.tls);
     match answer {
         Err(error) => trial.error = Some(error.to_string()),
         Ok(answer) => {

@@ -25,7 +25,8 @@ fn free_address() -> Result<SocketAddr> {
 
 pub async fn run() -> Result<()> {
     let api = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-    let (api_address, address) = (api.local_addr()?, free_address()?);
+    let api_address = api.local_addr()?;
+    let address = free_address()?;
     let password = hex::encode(rand::random::<[u8; 12]>());
     let authorization = format!("Basic {}", basic("svc", &password).expose());
     tokio::spawn(async move {

@@ -89,7 +89,8 @@ impl Explainer<'_> {
             return Err(Refusal::BAD_TOKEN.into());
         }
         plan.check_body_size(request::content_length(head).unwrap_or(0))?;
-        let (grant, target) = (grant.map(LiveGrant::new), plan.target(head));
+        let grant = grant.map(LiveGrant::new);
+        let target = plan.target(head);
         grant.as_ref().map_or(Ok(()), |grant| check_terms(grant, plan.route, &plan.readings))?;
         let remote_ip = peer.client_ip(&head.headers, &config.trusted_proxies);
         let request = Request { head, target, route: plan.route, grant: grant.as_ref(), remote_ip };

@@ -88,12 +88,14 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
 }
 
 fn operate(config: &Config, act: impl FnOnce(&mut Operator) -> Result<()>) -> Result<()> {
-    let (store, from) = (&mut *open_store(config)?, operator_name());
+    let store = &mut *open_store(config)?;
+    let from = operator_name();
     act(&mut Operator { store, routes: &config.routes, token_url: config.token_url(), from })
 }
 
 fn default_config() -> PathBuf {
-    let (here, packaged) = (Path::new("keyward.yaml"), Path::new("/etc/keyward/keyward.yaml"));
+    let here = Path::new("keyward.yaml");
+    let packaged = Path::new("/etc/keyward/keyward.yaml");
     if here.exists() || !packaged.with_file_name("").exists() { here } else { packaged }.into()
 }
 

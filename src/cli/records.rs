@@ -14,7 +14,8 @@ use crate::store;
 fn all<T>(
     mut page: impl FnMut(u64, usize) -> std::result::Result<PageView<T>, OperationError>,
 ) -> Result<Vec<T>> {
-    let (mut items, mut after) = (Vec::new(), Some(0));
+    let mut items = Vec::new();
+    let mut after = Some(0);
     while let Some(position) = after {
         let page = page(position, 2000)?;
         items.extend(page.items);
@@ -119,8 +120,9 @@ fn list_grants(grants: Vec<GrantView>, json: bool) -> Result<()> {
         return output::json(&grants);
     }
     let row = |grant: GrantView| {
-        let (uses, expires, last_used) =
-            (uses(&grant), or(grant.expires_at, "never"), or(grant.last_used_at, "never"));
+        let uses = uses(&grant);
+        let expires = or(grant.expires_at, "never");
+        let last_used = or(grant.last_used_at, "never");
         [
             grant.id,
             grant.client,

@@ -104,7 +104,8 @@ impl<'a> Field<'a> {
             );
             return Vec::new();
         };
-        let (mut seen, mut fields) = (HashSet::new(), Vec::new());
+        let mut seen = HashSet::new();
+        let mut fields = Vec::new();
         for entry in entries {
             // Anything but a plain word may be a value that lost the space after its colon.
             let name = if crate::route::pattern::is_name(&entry.key) { &entry.key } else { "…" };

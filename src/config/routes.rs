@@ -45,7 +45,8 @@ pub fn read(field: &Field, inherited: &Inherited) -> Routes {
     let entries = field.entries();
     field.check(!entries.is_empty(), "add a route, with a path and an upstream");
     let known = [MATCHING, FORWARDING].concat();
-    let (mut routes, mut sections) = (Routes::default(), Vec::new());
+    let mut routes = Routes::default();
+    let mut sections = Vec::new();
     for (name, field) in &entries {
         field.check(pattern::is_name(name), "name the route with letters, digits, _ and -");
         let section = field.section(&known);

@@ -40,7 +40,8 @@ fn certificates(field: &Field) -> Option<Chain> {
 /// A `{cert, key}` section. `None` too if secrets are not being read.
 fn identity(field: &Field) -> Option<(Chain, PrivateKeyDer<'static>)> {
     let section = field.section(&["cert", "key"]);
-    let (cert, key) = (section.require("cert"), section.require("key"));
+    let cert = section.require("cert");
+    let key = section.require("key");
     let (cert, key_field) = cert.zip(key).filter(|_| field.reads_secrets())?;
     let chain = certificates(cert);
     let key = PrivateKeyDer::from_pem_slice(&pem(key_field)?).map_or_else(

@@ -56,7 +56,8 @@ fn backend(
     connect: &ConnectOptions,
     has_secret: bool,
 ) -> Option<(Backend, Template)> {
-    let (mut url, mut weight) = (field.clone(), None);
+    let mut url = field.clone();
+    let mut weight = None;
     if field.is_map() {
         let section = field.section(&["url", "weight"]);
         weight = section.parse("weight", values::number(1..=1000));

@@ -194,7 +194,8 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
     }
 
     fn entries(&mut self, level: usize) -> Result<Vec<Entry>, SyntaxError> {
-        let (mut entries, mut merged) = (Vec::new(), Vec::new());
+        let mut entries = Vec::new();
+        let mut merged = Vec::new();
         while let Some(key) = self.child(level)? {
             let (Value::Text { text, .. }, Some(node)) = (&key.value, self.child(level)?) else {
                 return Err((key.line, format!("a key must be plain text; {QUOTE}")));

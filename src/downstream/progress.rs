@@ -331,7 +331,8 @@ mod tests {
 
     #[test]
     fn the_side_that_holds_things_up_gets_the_blame() {
-        let (to_client, to_upstream) = (WriteStarted(Side::Client), WriteStarted(Side::Upstream));
+        let to_client = WriteStarted(Side::Client);
+        let to_upstream = WriteStarted(Side::Upstream);
         for (events, wanted) in [
             (&[][..], Some((200, 504))),
             (&[UploadStarted], Some((59, 408))),

@@ -204,7 +204,8 @@ impl Rewriter<'_> {
 
     /// Edits the header of a response, an interim one too.
     pub fn response(&self, response: &mut ResponseHeader) {
-        let (nominated, mut has_links) = (headers::nominated(&response.headers), false);
+        let nominated = headers::nominated(&response.headers);
+        let mut has_links = false;
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let refuses_us = response.status == StatusCode::UNAUTHORIZED && self.auth.is_some();
         response.unset_where(|name| match *name {

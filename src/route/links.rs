@@ -39,7 +39,8 @@ impl Links<'_> {
 
     /// Rewrites the `<…>` targets of a `Link` header (RFC 8288), and nothing inside quotes.
     pub fn link_header(&self, mut value: &[u8]) -> Vec<u8> {
-        let (mut out, mut quoted) = (Vec::new(), false);
+        let mut out = Vec::new();
+        let mut quoted = false;
         while let [byte, rest @ ..] = value {
             out.push(*byte);
             let taken = match byte {
@@ -65,8 +66,8 @@ impl Links<'_> {
         let keeps_path = value.trim_ascii_start().starts_with(b"__Host-");
         for attribute in attributes {
             let mut halves = attribute.splitn(2, |byte| *byte == b'=');
-            let (name, text) =
-                (halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
+            let name = halves.next().unwrap_or_default();
+            let text = halves.next().unwrap_or_default();
             if name.trim_ascii().eq_ignore_ascii_case(b"domain") {
                 continue;
             }

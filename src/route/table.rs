@@ -183,7 +183,8 @@ mod tests {
             routes in prop::collection::vec(("(/[aAb_]){0,3}/", any::<bool>()), 1..8),
             path in "(/(a|A|b|c|%61|)){1,4}",
         ) {
-            let (mut table, mut patterns) = (Table::default(), Vec::new());
+            let mut table = Table::default();
+            let mut patterns = Vec::new();
             for (text, ignore_case) in routes {
                 let text = (0..3).fold(text, |text, n| text.replacen('_', &format!("{{c{n}}}"), 1));
                 let pattern = Pattern { ignore_case, ..Pattern::parse(&text).unwrap() };

@@ -88,7 +88,8 @@ impl Template {
         if reserved.iter().any(|name| name.contains(&b'{')) {
             return Err("use a {name} in the query only as a parameter's value");
         }
-        let (mut path, query) = (parts(path, pattern)?, parts(query, pattern)?);
+        let mut path = parts(path, pattern)?;
+        let query = parts(query, pattern)?;
         if matches!(&path[..], [.., Part::Text(text), Part::Rest] if text.ends_with('/')) {
             path.pop();
         }
@@ -144,7 +145,9 @@ impl Template {
         if self.fixed_base().is_some() {
             return true;
         }
-        let (mut out, mut values) = (Vec::new(), Vec::<(Range<usize>, bool)>::new());
+        let mut out = Vec::new();
+        // Where each captured value stands in `out`, and whether it holds the rest.
+        let mut values: Vec<(Range<usize>, bool)> = Vec::new();
         for part in &self.path {
             let start = out.len();
             self.push(&mut out, std::slice::from_ref(part), path, &Fields::new(), push_in_path);

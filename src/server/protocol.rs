@@ -95,8 +95,8 @@ impl Channel {
     pub async fn send_socket(&mut self, socket: &impl AsFd) -> io::Result<()> {
         let stream = self.stream.get_ref();
         let send = || {
-            let (sockets, mut space) =
-                ([socket.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+            let sockets = [socket.as_fd()];
+            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
             let mut control = SendAncillaryBuffer::new(&mut space);
             control.push(SendAncillaryMessage::ScmRights(&sockets));
             Ok(sendmsg(stream, &[IoSlice::new(b"\n")], &mut control, SendFlags::NOSIGNAL)

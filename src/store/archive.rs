@@ -90,9 +90,12 @@ pub fn read(
     mut input: impl BufRead,
     mut accept: impl FnMut(&Record) -> Result<(), String>,
 ) -> Result<Vec<Record>, ArchiveError> {
-    let (mut hash, mut records, mut grants) = (Sha256::new(), Vec::new(), HashSet::new());
+    let mut hash = Sha256::new();
+    let mut records = Vec::new();
+    let mut grants = HashSet::new();
     let mut token_ids = HashSet::new();
-    let (mut buffer, mut number) = (Vec::new(), 0);
+    let mut buffer = Vec::new();
+    let mut number = 0;
     loop {
         number += 1;
         let damaged = |why| Err(ArchiveError::Damaged(number, why));

@@ -36,8 +36,10 @@ pub fn start_log() {
     let logger = env_logger::Builder::new()
         .parse_filters(&filter)
         .format(|out, record| {
-            let (time, text) = (clock::rfc3339(clock::now()), record.args().to_string());
-            let (level, pid) = (record.level(), std::process::id());
+            let time = clock::rfc3339(clock::now());
+            let text = record.args().to_string();
+            let level = record.level();
+            let pid = std::process::id();
             writeln!(out, "{time} {level:<5} [{pid}] {}", escape(&redact(&text)))
         })
         .build();

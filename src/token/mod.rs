@@ -119,7 +119,9 @@ impl TokenRequest<'_> {
 
     async fn describe_token(&mut self) -> Result<Response, Refusal> {
         let identity = self.identify().await?;
-        let (token, grant, now) = (&identity.token, &identity.token.grant, clock::now());
+        let token = &identity.token;
+        let grant = &identity.token.grant;
+        let now = clock::now();
         let mut quota = Value::Null;
         if let (Some(limit), Some(meter)) = (grant.terms.quota, &grant.quota) {
             let key = Kind::Quota.key(&grant.id);

@@ -82,7 +82,8 @@ async fn try_addresses(
     mut head: RequestHeader,
     body: Bytes,
 ) -> Result<Answer, CallError> {
-    let (mut failed, mut last) = (Vec::new(), CallError::Timeout);
+    let mut failed = Vec::new();
+    let mut last = CallError::Timeout;
     while let Some(address) =
         endpoint.address(|at| failed.contains(&at)).await.map_err(CallError::Dns)?
     {

@@ -100,7 +100,8 @@ impl OAuth {
                 && std::ptr::eq(&*token.auth, auth)
                 && state.asked_at.is_some_and(|at| at.elapsed() >= PAUSE)
             {
-                (token.ends_at, state.renew_at) = (Instant::now(), Instant::now());
+                token.ends_at = Instant::now();
+                state.renew_at = Instant::now();
             }
             state
         });

@@ -47,8 +47,8 @@ fn notify(states: &[NotifyState]) {
 }
 
 pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Result<()> {
-    let (mut hangup, mut terminate) =
-        (signal(SignalKind::hangup())?, signal(SignalKind::terminate())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let (requests, mut callers) = mpsc::channel(64);
     let _control = match Control::listen(config, requests).await {
@@ -88,8 +88,9 @@ pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Resu
 
 impl Supervisor {
     async fn start(config: &Path) -> Result<Self> {
-        let (config, binary, history) =
-            (config.to_owned(), child::installed_binary()?, History::default());
+        let config = config.to_owned();
+        let binary = child::installed_binary()?;
+        let history = History::default();
         let start = ToWorker::Start { config: config.clone(), files: Files::default(), history };
         let (worker, sockets, spec) =
             Worker::start(&binary, start, &Sockets::default(), START_TIMEOUT).await?;
@@ -114,7 +115,8 @@ impl Supervisor {
         callers: &mut mpsc::Receiver<Channel>,
     ) {
         loop {
-            let (worker, replace_at) = (self.worker.as_mut(), self.replace_at);
+            let worker = self.worker.as_mut();
+            let replace_at = self.replace_at;
             let needs_attention = async {
                 match worker {
                     Some(worker) => Some(worker.stops_serving().await),
@@ -141,7 +143,8 @@ impl Supervisor {
         let (worker, sockets, spec) =
             Worker::start(binary, start, &self.sockets, self.spec.serving.start_timeout).await?;
         let old_drain = std::mem::replace(&mut self.spec, spec).serving.drain;
-        (self.sockets, self.history) = (sockets, history);
+        self.sockets = sockets;
+        self.history = history;
         if let Some(old) = self.worker.replace(worker) {
             self.retire(old, old_drain).await;
         }
@@ -150,8 +153,8 @@ impl Supervisor {
 
     /// Returns once `worker` accepts no more. It is seen out even if this is cancelled.
     async fn retire(&mut self, mut worker: Worker, drain: Duration) {
-        let (stopping, (done, stopped_accepting)) =
-            (self.stopping.subscribe(), tokio::sync::oneshot::channel());
+        let stopping = self.stopping.subscribe();
+        let (done, stopped_accepting) = tokio::sync::oneshot::channel();
         self.draining.spawn(async move {
             let is_stop = *stopping.borrow();
             worker.stop_accepting(is_stop).await;
@@ -182,8 +185,8 @@ impl Supervisor {
             }
             Err(failure) => {
                 log::error!("the reload failed, and the old configuration still serves: {failure}");
-                (self.history.failed_reloads, self.history.last_reload_failed) =
-                    (self.history.failed_reloads + 1, true);
+                self.history.failed_reloads += 1;
+                self.history.last_reload_failed = true;
                 if let Some(worker) = &mut self.worker {
                     worker.tell(&ToWorker::History(self.history)).await;
                 }

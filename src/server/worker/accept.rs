@@ -150,7 +150,8 @@ impl Acceptor {
             .enumerate()
             .min_by_key(|(_, thread)| thread.connections.load(Relaxed));
         let Some((index, thread)) = least_busy else { return };
-        let (config, admin) = (&thread.app.config, listener.admin);
+        let config = &thread.app.config;
+        let admin = listener.admin;
         let peer =
             Peer::new(from.ip(), listener.address.port(), listener.is_tls, &config.trusted_proxies);
         let group = self.group(admin);

@@ -36,7 +36,8 @@ struct Reopen<'a>(&'a Admission);
 
 impl Drop for Reopen<'_> {
     fn drop(&mut self) {
-        let (mut batch, now) = (self.0.batch.lock(), Instant::now());
+        let mut batch = self.0.batch.lock();
+        let now = Instant::now();
         *batch = Batch { to_come: batch_size(now - batch.opened), opened: now };
         self.0.places.add_permits(batch.to_come);
     }
@@ -90,13 +91,15 @@ mod tests {
             .enable_io()
             .build();
         runtime.unwrap().block_on(async {
-            let (admission, passed) = (Arc::new(Admission::new()), Arc::new(Mutex::new(0)));
+            let admission = Arc::new(Admission::new());
+            let passed = Arc::new(Mutex::new(0));
             let (ours, mut upstream) = std::os::unix::net::UnixStream::pair().unwrap();
             upstream.write_all(b"reply").unwrap();
             ours.set_nonblocking(true).unwrap();
             let mut requests = JoinSet::new();
             for _ in 0..WAITING {
-                let (admission, passed) = (admission.clone(), passed.clone());
+                let admission = admission.clone();
+                let passed = passed.clone();
                 requests.spawn(async move {
                     admission.pass().await;
                     *passed.lock() += 1;
@@ -115,7 +118,8 @@ mod tests {
         for _ in 1..FEWEST {
             assert_eq!(admission.pass().now_or_never(), Some(()));
         }
-        let (mut last, mut queued) = (admission.pass().boxed(), admission.pass().boxed());
+        let mut last = admission.pass().boxed();
+        let mut queued = admission.pass().boxed();
         assert_eq!(((&mut last).now_or_never(), (&mut queued).now_or_never()), (None, None));
         // The first opens a batch and gives the second a place in it, which that must give back.
         drop((last, queued));

@@ -41,9 +41,11 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
         return;
     };
 
-    let (digest, mut stage, mut streams) =
-        (Arc::new(Digest::default()), thread.stage.clone(), JoinSet::new());
-    let (mut rejected, mut going_away) = (0, false);
+    let digest = Arc::new(Digest::default());
+    let mut stage = thread.stage.clone();
+    let mut streams = JoinSet::new();
+    let mut rejected = 0;
+    let mut going_away = false;
     let mut idle_timeout = if over_limit { DRAIN_IDLE } else { limits.header_timeout };
     loop {
         let draining = async { stage.wait_for(|stage| *stage != Stage::Serving).await.map(drop) };

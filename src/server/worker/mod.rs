@@ -143,22 +143,22 @@ impl Worker {
             sockets.push(ListeningSocket::new(supervisor.receive_socket().await?)?);
         }
         let app = App::open(config, hooks)?;
-        let (config, (stage, stages)) = (&app.config, watch::channel(Stage::Serving));
+        let config = &app.config;
+        let (stage, stages) = watch::channel(Stage::Serving);
         let acceptor =
             Acceptor::new(threads::start(app, &stages).await?, config.limits.connections);
 
         // Nothing can fail from here on, so a worker that has accepted a connection will serve it.
-        let (drain, start_timeout, warnings) =
-            (config.drain, config.start_timeout, config.warnings.clone());
+        let drain = config.drain;
+        let start_timeout = config.start_timeout;
+        let warnings = config.warnings.clone();
         supervisor
             .send(&FromWorker::Serving(Serving { files, drain, start_timeout, warnings }))
             .await?;
         let mut listeners = JoinSet::new();
         for (socket, listener) in sockets.into_iter().zip(&config.listeners) {
-            let (role, scheme) = (
-                if listener.admin { "admin" } else { "proxy" },
-                if listener.is_tls { "https" } else { "http" },
-            );
+            let role = if listener.admin { "admin" } else { "proxy" };
+            let scheme = if listener.is_tls { "https" } else { "http" };
             log::info!("{role} listening on {scheme}://{}", listener.address);
             listeners.spawn(vital::task(acceptor.run(socket, listener, stages.clone())));
         }

@@ -78,9 +78,11 @@ pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<
             .event_interval(TASKS_BETWEEN_POLLS)
             .enable_all()
             .build()?;
-        let (stage, (started, thread)) = (stage.clone(), oneshot::channel());
+        let stage = stage.clone();
+        let (started, thread) = oneshot::channel();
         vital::thread(format!("proxy-{index}"), move || {
-            let (never_shut_down, connections) = (watch::channel(false).1, 0.into());
+            let never_shut_down = watch::channel(false).1;
+            let connections = 0.into();
             let thread = Thread {
                 app,
                 runtime: runtime.handle().clone(),

@@ -64,7 +64,8 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
 
 /// Sleeps until `until`, a change of stage, or the start of a request.
 async fn rest(watch: &Watch, phase: Phase, until: Instant, stage: &mut Receiver<Stage>) {
-    let (mut sleep, mut changed) = (pin!(sleep_until(until.into())), pin!(stage.changed()));
+    let mut sleep = pin!(sleep_until(until.into()));
+    let mut changed = pin!(stage.changed());
     // The phase needs no waker: it changes only while this very task runs.
     poll_fn(|cx| {
         let woken = watch.progress().phase() != phase

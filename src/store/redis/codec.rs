@@ -16,7 +16,8 @@ pub fn write(write: &Write) -> Vec<String> {
         Write::RevokeGrant { id, from } => words!["revoke", id, from],
         Write::Rotate { id, secret, overlap, from } => words!["rotate", id, secret, overlap, from],
         Write::Issue { token, claim, from } => {
-            let (id, text) = (token.digest.token_id(), feed::encode_token(token));
+            let id = token.digest.token_id();
+            let text = feed::encode_token(token);
             let audit_refusal = claim.is_some_and(|claim| claim.audit_refusal);
             let claim = claim.map(|claim| claim.secret.to_string()).unwrap_or_default();
             words!["issue", token.grant, id, text, token.expires_at, claim, audit_refusal, from]

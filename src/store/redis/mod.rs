@@ -115,7 +115,8 @@ impl Redis {
     }
 
     fn counters(&mut self) -> Result<BTreeMap<String, String>> {
-        let (mut all, mut cursor) = (BTreeMap::new(), 0);
+        let mut all = BTreeMap::new();
+        let mut cursor = 0;
         loop {
             let mut scan = redis::cmd("HSCAN");
             scan.arg(self.key("counters")).arg(cursor).arg("COUNT").arg(SWEEP_BATCH);

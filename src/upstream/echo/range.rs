@@ -56,7 +56,8 @@ fn parse(list: &str) -> Option<Vec<Spec>> {
         ("", count) => number(count).map(Spec::Last),
         (first, "") => Some(Spec::From(number(first)?, None)),
         (first, last) => {
-            let (first, last) = (number(first)?, number(last)?);
+            let first = number(first)?;
+            let last = number(last)?;
             (first <= last).then_some(Spec::From(first, Some(last)))
         }
     };
@@ -70,7 +71,9 @@ fn spanning(specs: &[Spec], margin: u64, widening: Widening) -> String {
     let to_the_end = widening != Widening::Margins;
     // Many servers read these as signed numbers.
     let wider = |number: u64| number.saturating_add(margin).min(i64::MAX as u64);
-    let (mut first, mut last, mut suffix) = (None::<u64>, Some(0), None::<u64>);
+    let mut first = None::<u64>;
+    let mut last = Some(0);
+    let mut suffix = None::<u64>;
     for spec in specs {
         match *spec {
             Spec::From(from, to) => {
