@@ -27,7 +27,7 @@ pub struct App {
 }
 
 impl App {
-    /// It lives as long as the process, so requests borrow from it without counting references.
+    /// The `App` lives as long as the process, so requests borrow from it without counting references.
     pub fn open(
         config: Config,
         hooks: Option<&'static dyn Hooks>,

@@ -30,7 +30,7 @@ pub trait Hooks: Send + Sync + 'static {
 
     /// A percent-encoded path to use below the upstream's base, in place of [`Request::rest`].
     /// One that does not start with a slash, or could leave the base, gets the client a 400.
-    /// It is also asked about a second path that the request names, such as its `Destination`.
+    /// The hook is also asked about a second path that the request names, such as its `Destination`.
     fn upstream_path(&self, request: &Request<'_>) -> Option<String> {
         None
     }

@@ -1,6 +1,6 @@
 //! The thread that keeps the mirror up with the store's feed.
 //!
-//! It reads at a steady pace, and at once when asked. However many requests ask together, there is
+//! The follower reads at a steady pace, and at once when asked. However many requests ask together, there is
 //! one read at a time, and each is answered by a read that began after it asked.
 
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use crate::{clock, store, vital};
 /// Leaves most of the 250 ms in which a revocation must take hold for the read itself.
 const POLL: Duration = Duration::from_millis(100);
 
-/// After a read that was asked for in vain, which caps what a flood of bad tokens costs the store.
+/// The pause after a requested read that found nothing. It caps what bad tokens cost the store.
 const PAUSE: Duration = Duration::from_micros(500);
 
 const MAX_WAIT: Duration = Duration::from_secs(2);

@@ -16,10 +16,10 @@ use crate::store::{Limit, Outcome, Write, Writer};
 /// How long the store's "none left", or its failure, is believed before it is asked again.
 const RECHECK: Millis = 250;
 
-/// A batch used up faster than this doubles the next. One idle for this long is given back.
+/// A batch that is used up faster doubles the next batch. A batch idle for this long is given back.
 const BUSY: Millis = 100;
 
-/// With a hundredth of the limit, bounds what a crash can cost.
+/// A batch is at most this, and a hundredth of the limit, which bounds what a crash can cost.
 const LARGEST_BATCH: u64 = 1000;
 
 #[derive(Clone, Copy, PartialEq)]

@@ -34,7 +34,7 @@ use crate::secret::{Digest, Kind, Secret};
 use crate::store::{Claim, Ended, Limit, Location, Outcome, Token, Write, Writer};
 use crate::telemetry::metrics::METRICS;
 
-/// For one URL that has ended, so that its holder cannot crowd the rest out of the audit trail.
+/// How many refusals of one ended URL are audited, so that its holder cannot flood the trail.
 const AUDITED_REFUSALS: Limit = Limit { count: 20, period: 3_600_000 };
 
 /// A token that was valid when it was shown.
@@ -279,7 +279,7 @@ impl Gate {
             return Err(Refusal::STORE_DOWN);
         }
         let outcome = self.store.write(write).await.map_err(|_| Refusal::STORE_DOWN)?;
-        // The write stands whatever becomes of this.
+        // The write is durable even if this read fails.
         let _ = self.follower.read_now().await;
         Ok(outcome)
     }

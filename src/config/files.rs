@@ -1,6 +1,6 @@
 //! The files that a configuration was made from.
 //!
-//! They are remembered as they are read. A worker that replaces a crashed one is given them in
+//! Each file is remembered as it is read. A worker that replaces a crashed one is given them in
 //! place of the disk, so it starts with the configuration that was serving.
 
 use std::collections::BTreeMap;

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, Span};
 
-/// Several times what the format needs. It bounds recursion, through aliases too.
+/// Several times the nesting that the config needs. The limit bounds recursion, through aliases too.
 const DEEPEST: usize = 32;
 
 /// More than the largest file can hold. Without it, aliases could multiply the work of reading.

@@ -137,7 +137,7 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// The headers that `Connection` marks as meant for one hop. It may not take away the framing.
+/// The headers that `Connection` marks as meant for one hop. A body's framing is never among them.
 pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
     items(map, &header::CONNECTION)
         .filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"))

@@ -16,7 +16,7 @@ pub struct Context {
 /// How far a request has come. Each stage is made from the one before it, and owns that.
 #[derive(Default)]
 pub enum Stage {
-    /// It has no permit, or has failed for good.
+    /// The request has no permit, or has failed for good.
     #[default]
     Local,
     Admitted(Box<Call>),

@@ -1,6 +1,6 @@
 //! The one `ProxyHttp`. A request reads from top to bottom here.
 //!
-//! It is a `Plan` once routed, a `Call` once admitted, an `Attempt` once it has an address, and a
+//! A request is a `Plan` once routed, a `Call` once admitted, an `Attempt` once it has an address, and a
 //! `Relay` once it has a response. Only a `Call` holds a `Permit`, so nothing is dialled without.
 
 mod attempt;
@@ -38,7 +38,7 @@ use crate::token::TokenRequest;
 
 pub struct Proxy(pub &'static App);
 
-/// Answers a request that is not forwarded. It is boxed, so that those which are stay small.
+/// Answers a request that is not forwarded. Callers box this, to keep a forwarded request's future small.
 async fn answer(
     exchange: &mut Exchange,
     session: &mut Session,

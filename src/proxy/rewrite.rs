@@ -25,7 +25,7 @@ use crate::upstream::echo::range;
 use crate::upstream::echo::range::{Asked, Widening};
 use crate::upstream::{Backend, echo};
 
-/// One attempt to send a request to one upstream.
+/// All that the rewriting of one attempt depends on.
 pub struct Rewriter<'a> {
     pub config: &'a Config,
     pub hooks: Option<&'a dyn Hooks>,
@@ -49,7 +49,7 @@ pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
 fn is_dropped(forward: &Forward, name: &HeaderName) -> bool {
     match name.as_str() {
         "set-cookie" | "set-cookie2" => !forward.pass_cookies,
-        // It speaks of the upstream's origin, and a browser would apply it to Keyward's.
+        // `Alt-Svc` speaks of the upstream's origin, and a browser would apply it to Keyward's.
         "alt-svc" => true,
         _ => is_hop_by_hop(name),
     }
@@ -152,7 +152,7 @@ impl Rewriter<'_> {
         Ok(asked)
     }
 
-    /// Says in the next hop's terms what the client said in its own.
+    /// Restores what the upstream's HTTP version needs of the client's hop-by-hop headers and cookies.
     fn carry_over_hop(&self, sent: &RequestHeader, out: &mut RequestHeader) {
         if sent.version != Version::HTTP_2 {
             if is_websocket(sent) {
@@ -212,7 +212,7 @@ impl Rewriter<'_> {
             // Pingora sets `Connection` on a final response itself.
             header::CONNECTION => false,
             header::UPGRADE => !upgrades,
-            // It would make a browser ask the client for the operator's password.
+            // The challenge would make a browser ask the client for the operator's password.
             header::WWW_AUTHENTICATE if refuses_us => true,
             _ if is_dropped(self.forward, name) => true,
             _ => {

@@ -15,7 +15,7 @@ use crate::message::path::Unsafe;
 use crate::message::target::Target;
 use crate::refusal::Refusal;
 
-/// No client needs more. They bound the work that one request causes.
+/// No client needs more, and the limits bound the work that one request causes.
 const MAX_METHODS: usize = 4;
 const MAX_SECOND_PATHS: usize = 4;
 

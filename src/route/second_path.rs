@@ -1,6 +1,6 @@
 //! A path that a request names in a header, such as `Destination`, as a target on its route.
 //!
-//! It is judged and rewritten as the request's own target is. The client's spelling of it never
+//! A second path is judged and rewritten as the request's own target is. The client's spelling of it never
 //! reaches the upstream.
 
 use http::HeaderName;

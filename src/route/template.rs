@@ -140,7 +140,7 @@ impl Template {
     }
 
     /// Whether the values that `path` gives the template stay in their places, however they are
-    /// read. One that more of the template follows may not add a segment, vanish or end the path.
+    /// read. A value that the template goes on after may not add a segment, vanish or end the path.
     pub fn confines(&self, path: &[u8]) -> bool {
         if self.fixed_base().is_some() {
             return true;

@@ -1,6 +1,6 @@
 //! The socket on which `keyward reload` reaches the supervisor.
 //!
-//! It is named after the config file's path and not set in the file, so that it can be found
+//! The socket is named after the config file's path and not set in the file, so that it can be found
 //! when the file is broken. Only its owner, and root, can open it.
 
 use std::fs::{self, Permissions};

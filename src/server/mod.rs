@@ -10,5 +10,5 @@ use std::time::Duration;
 /// The longest that a stop takes, whatever is still open.
 const STOP_WITHIN: Duration = Duration::from_secs(30);
 
-/// What a worker gets, after its time is up, to end what is open, log it and exit by itself.
+/// How long a worker has after its drain time to end open requests, log them and exit, before it is killed.
 const EXIT_GRACE: Duration = Duration::from_secs(2);

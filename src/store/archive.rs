@@ -1,6 +1,6 @@
 //! The file that `store export` writes and `store import` reads.
 //!
-//! It is JSON lines: a header, the records, and the SHA-256 of all that. Reading checks the whole
+//! An archive is JSON lines: a header, the records, and the SHA-256 of all that. Reading checks the whole
 //! file before it yields a record, so a damaged one never reaches a store.
 
 use std::collections::HashSet;

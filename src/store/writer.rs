@@ -19,7 +19,7 @@ const QUEUE_TIME: Duration = Duration::from_millis(1500);
 /// How soon a write that failed is taken back, when no other comes.
 const RECOVER_EVERY: Duration = Duration::from_millis(50);
 
-/// The stores time out sooner by themselves. This bounds a disk that hangs.
+/// The stores time out sooner by themselves. This timeout is for a disk that hangs.
 const HARD_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Call = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;

@@ -102,7 +102,7 @@ impl Endpoint {
     }
 
     pub async fn address_failed(&self, address: SocketAddr) {
-        // Of many requests that fail on one address together, only the first moves the turn on.
+        // Of many requests that fail on one address together, only the first moves on to the next.
         if self.address(|_| false).await == Ok(Some(address)) {
             self.failures.fetch_add(1, Relaxed);
         }

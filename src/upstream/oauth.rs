@@ -92,7 +92,7 @@ impl OAuth {
         }
     }
 
-    /// Ends `auth`, unless it is so new that another would fare no better.
+    /// Ends `auth`, unless its token is so new that the upstream would refuse the next too.
     pub fn discard(&self, auth: &Auth) {
         self.state.rcu(|state| {
             let mut state = State::clone(state);

@@ -1,4 +1,4 @@
-//! One worker process, as its supervisor sees it: starting it, and seeing it out.
+//! One worker process, as its supervisor sees it: starting it, and waiting for its exit.
 
 use std::fs::File;
 use std::io;
@@ -15,11 +15,11 @@ use crate::failure::Failure;
 use crate::server::protocol::{Channel, FromWorker, Serving, ToWorker};
 use crate::server::{EXIT_GRACE, STOP_WITHIN};
 
-/// A worker that takes longer to obey is stuck, and must not go on accepting.
+/// A worker that takes longer to answer is stuck, and must not go on accepting.
 const ANSWER_WITHIN: Duration = Duration::from_secs(5);
 
 /// Has mimalloc give memory back only in whole huge pages. Giving back less splits such a page for
-/// good, which slows every request. It reads its settings before `main`, so they are set from here.
+/// good, which slows every request. mimalloc reads its settings before `main`, hence a variable.
 const WHOLE_HUGE_PAGES: (&str, &str) = ("MIMALLOC_ALLOW_THP", "2");
 
 /// The path by which this program was started. Unlike `current_exe`, it leads to the new binary
@@ -37,7 +37,7 @@ pub fn installed_binary() -> io::Result<PathBuf> {
         .unwrap_or(running))
 }
 
-/// What it takes to start the same worker again, whatever has become of the disk.
+/// The binary and the files from which a crashed worker is started again, whatever is on disk by then.
 pub struct LaunchSpec {
     binary: Option<File>,
     pub serving: Serving,
@@ -103,7 +103,7 @@ impl Worker {
         start: ToWorker,
         held: &Sockets,
     ) -> Result<(Sockets, Serving), Failure> {
-        // If the worker has died already, reading is what says how.
+        // A failed send means that the worker has died, and the read below reports why.
         let _ = self.channel.send(&start).await;
         let mut sockets = Sockets::default();
         while let Some(message) = self.channel.receive().await {

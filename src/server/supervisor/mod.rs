@@ -1,6 +1,6 @@
 //! `keyward run`: keeps its PID and the sockets, and sees that one worker always serves on them.
 //!
-//! It never reads the config itself. The worker does, being the binary now on disk, and the old
+//! The supervisor never reads the config. The worker does, being the binary now on disk, and the old
 //! worker is told to drain only after the new one has said that it serves.
 
 mod child;
@@ -151,7 +151,7 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Returns once `worker` accepts no more. It is seen out even if this is cancelled.
+    /// Returns once `worker` accepts no more. Its exit is awaited even if this call is cancelled.
     async fn retire(&mut self, mut worker: Worker, drain: Duration) {
         let stopping = self.stopping.subscribe();
         let (done, stopped_accepting) = tokio::sync::oneshot::channel();

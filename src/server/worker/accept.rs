@@ -24,7 +24,7 @@ use crate::route::forwarded::Peer;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 
-/// Connections past the limit that are kept just long enough for a 503. More are closed unheard.
+/// Connections past the limit that are kept just long enough for a 503. Any more are closed at once.
 const MAX_OVER_LIMIT: usize = 256;
 
 /// The admin listener has its own allowance, so that it answers when the proxy is full.
@@ -36,7 +36,7 @@ const ROOM_AT_ONCE: usize = 16;
 /// The most waiting connections that a worker still takes when it starts to drain.
 const FINAL_ACCEPTS: usize = 4096;
 
-/// One socket twice: to wait on, and to ask without waiting.
+/// One socket as tokio's listener, to wait on, and as a plain one, to empty its queue at a drain.
 pub struct ListeningSocket(tokio::net::TcpListener, std::net::TcpListener);
 
 impl ListeningSocket {

@@ -2,7 +2,8 @@
 //!
 //! A request inside Pingora holds tens of KiB and an upstream connection. Left alone, a saturated
 //! thread starts every waiting request before it relays one response, and by then their memory has
-//! left the caches. This is no limit on concurrency: it waits for the event loop, never for a response.
+//! left the caches. Admission does not limit concurrency: it waits for the event loop, never for
+//! a response.
 
 use std::time::{Duration, Instant};
 
@@ -31,7 +32,7 @@ fn batch_size(last_took: Duration) -> usize {
     (last_took.div_duration_f32(PACE) as usize).clamp(FEWEST, MOST)
 }
 
-/// Opens the next batch when dropped, so a request that is cut short cannot leave it shut.
+/// Opens the next batch when dropped, so a request that is cut short cannot block later ones.
 struct Reopen<'a>(&'a Admission);
 
 impl Drop for Reopen<'_> {

@@ -46,7 +46,7 @@ pub async fn serve(
     let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, returned, how)));
     match served {
         Some(()) => drop(closing.await),
-        // Its place has been given away, so it gets one try at its refusal and no wait.
+        // An evicted connection is no longer counted, so its refusal gets one write and no lingering.
         None => drop(timeout(Duration::ZERO, closing).await),
     }
 }

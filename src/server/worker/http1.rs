@@ -40,7 +40,7 @@ pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
                 (None, None) => {}
             }
             session.set_pipelining_enabled(true);
-            // The watch keeps the time.
+            // No timeouts of Pingora's: the watch has the deadlines.
             session.set_keepalive(Some(0));
             session.set_read_timeout(None);
             thread.handle(session, watch.connection.admin)

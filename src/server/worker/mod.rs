@@ -1,6 +1,6 @@
 //! The worker process: loads the config, serves on its supervisor's sockets, and drains.
 //!
-//! It accepts connections itself and hands each request to Pingora's proxy. Pingora's own server
+//! The worker accepts connections itself and hands each request to Pingora's proxy. Pingora's own server
 //! would drop requests at a restart, and bounds neither headers nor connections.
 
 mod accept;
@@ -53,7 +53,7 @@ struct Worker {
 }
 
 pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
-    // The end of the channel says the same, but only to a worker that is not stuck.
+    // The channel's end also shows that the supervisor has died, but a stuck worker would not read it.
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     nix::sys::prctl::set_name(c"keyward")?;
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;

@@ -1,8 +1,8 @@
 //! A client's connection as Pingora sees it.
 //!
-//! It bounds the header, tells the watch when bytes move, and joins a response's header and body
+//! The socket bounds the head, tells the watch when bytes move, and joins a response's head and body
 //! into one write. Pingora only borrows the connection: when it lets go, the transport returns to
-//! the task that owns it, which has the last word and closes it properly.
+//! the task that owns it, which sends any last refusal and closes it.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;

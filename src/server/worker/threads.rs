@@ -64,7 +64,7 @@ fn proxy(app: &'static App) -> Arc<HttpProxy<Proxy>> {
         ..ServerConf::default()
     };
     let mut proxy = http_proxy(&Arc::new(conf), Proxy(app));
-    // This only lets CONNECT reach `request_filter`, to be refused in Keyward's own words.
+    // This option only lets CONNECT reach `request_filter`, to be refused in Keyward's own words.
     let mut options = HttpServerOptions::default();
     options.allow_connect_method_proxying = true;
     proxy.server_options = Some(options);

@@ -53,7 +53,7 @@ impl Sqlite {
     }
 
     /// A file that was deleted or replaced stays usable through this connection, while every other
-    /// process sees the new one. Its contents are no longer the truth.
+    /// process sees the new one. So this connection must not be used again.
     fn check_same_file(&self) -> Result<()> {
         if inode(&self.path) == self.inode {
             return Ok(());
