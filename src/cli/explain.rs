@@ -23,10 +23,8 @@ use crate::refusal::Refusal;
 use crate::route::forwarded;
 use crate::route::forwarded::Peer;
 use crate::route::readings::Denial;
-use crate::secret::{Secret, redact};
+use crate::secret::redact;
 use crate::store::Grant;
-use crate::upstream::auth::Auth;
-use crate::upstream::credential::Credential;
 
 #[derive(Serialize)]
 struct Explanation {
@@ -97,23 +95,7 @@ impl Explainer<'_> {
         if let Some(hooks) = hooks {
             hooks.admit(&request).await?;
         }
-        let auth = &match &plan.forward.upstream.credential {
-            Credential::Fixed(auth) => auth.masked(),
-            Credential::OAuth(oauth) => {
-                let mut auth = Auth::authorization("Bearer", &Secret::new("unfetched-token"));
-                if oauth.client.guarded.is_some() {
-                    auth.turn_on_echo_guard();
-                }
-                let mut auth = auth.masked();
-                auth.fields = oauth
-                    .client
-                    .fields
-                    .iter()
-                    .map(|name| (name.clone(), name.to_uppercase()))
-                    .collect();
-                auth
-            }
-        };
+        let auth = &plan.forward.upstream.credential.sample();
         let request_id = &forwarded::request_id(
             config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
         );

@@ -36,6 +36,14 @@ impl Credential {
         }
     }
 
+    /// An `Auth` with stars for its secrets, to show what a request would become. Nothing is fetched.
+    pub fn sample(&self) -> Auth {
+        match self {
+            Self::Fixed(auth) => auth.masked(),
+            Self::OAuth(oauth) => oauth.sample(),
+        }
+    }
+
     /// The upstream answered 401 to `auth`.
     pub fn refused(&self, auth: &Auth) {
         if let Self::OAuth(oauth) = self {

@@ -84,6 +84,17 @@ impl OAuth {
         self.current()
     }
 
+    pub fn sample(&self) -> Auth {
+        let mut auth = Auth::authorization("Bearer", &Secret::new("unfetched-token"));
+        if self.client.guarded.is_some() {
+            auth.turn_on_echo_guard();
+        }
+        let mut auth = auth.masked();
+        auth.fields =
+            self.client.fields.iter().map(|name| (name.clone(), name.to_uppercase())).collect();
+        auth
+    }
+
     fn current(&self) -> Result<Arc<Auth>, String> {
         match &self.state.load().token {
             Ok(token) if Instant::now() < token.ends_at => Ok(token.auth.clone()),
