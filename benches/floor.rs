@@ -7,7 +7,7 @@
 use std::net::SocketAddr;
 
 use async_trait::async_trait;
-use pingora::Result;
+use pingora_core::Result;
 use pingora_core::listeners::tls::TlsSettings;
 use pingora_core::modules::http::HttpModules;
 use pingora_core::server::Server;

@@ -82,7 +82,7 @@ impl HttpServerApp for Admin {
         match session.read_request().await {
             Ok(true) => {}
             // The socket puts Keyward's own refusal in the place of this one.
-            Err(error) if *error.etype() == pingora::ErrorType::InvalidHTTPHeader => {
+            Err(error) if *error.etype() == pingora_core::ErrorType::InvalidHTTPHeader => {
                 return session.respond_error(400).await.ok().and(None);
             }
             _ => return None,

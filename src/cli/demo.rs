@@ -85,7 +85,7 @@ The access log follows. Ctrl-C stops the demo and removes its files.
     supervisor::run(&path, || print(guide)).await
 }
 
-async fn sample_api(tcp: TcpStream, authorization: String) -> pingora::Result<()> {
+async fn sample_api(tcp: TcpStream, authorization: String) -> pingora_core::Result<()> {
     let mut session = ServerSession::new_http1(Box::new(Stream::from(tcp)));
     if !session.read_request().await? {
         return Ok(());

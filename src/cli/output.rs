@@ -2,7 +2,7 @@
 
 use std::io::{ErrorKind, Write};
 
-use unicode_width::UnicodeWidthStr;
+use tabwriter::TabWriter;
 
 use crate::failure::Result;
 use crate::text::{escape, is_unprintable};
@@ -30,18 +30,13 @@ pub fn json(value: &impl serde::Serialize) -> Result<()> {
 
 /// Aligned columns. No cell can move the cursor or start a line.
 pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
-    let rows: Vec<_> =
-        rows.into_iter().map(|row| row.map(|cell| cell.replace(is_unprintable, " "))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let padded = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.width())));
-        padded.collect::<String>().trim_end().to_owned()
-    };
-    print(rows.iter().map(line).collect::<Vec<_>>().join("\n"))
+    let mut columns = TabWriter::new(Vec::new()).minwidth(0);
+    for row in rows {
+        writeln!(columns, "{}", row.map(|cell| cell.replace(is_unprintable, " ")).join("\t"))?;
+    }
+    let text =
+        columns.into_inner().map_err(|_| std::io::Error::other("cannot lay out the table"))?;
+    print(String::from_utf8_lossy(&text).lines().map(str::trim_end).collect::<Vec<_>>().join("\n"))
 }
 
 pub fn titled<const N: usize>(

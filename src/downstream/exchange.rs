@@ -159,7 +159,7 @@ impl Exchange {
         session: &mut ServerSession,
         mut response: Response,
         preflight: Option<Method>,
-    ) -> pingora::Result<()> {
+    ) -> pingora_core::Result<()> {
         self.finish_head(session, &mut response.head);
         if let (Some(method), Some(cors)) = (preflight, self.cors) {
             cors.complete_preflight(&method, &session.req_header().headers, &mut response.head);
@@ -196,7 +196,7 @@ impl Exchange {
 }
 
 /// Answers `Expect: 100-continue` (RFC 9110, section 10.1.1).
-pub async fn send_continue(session: &mut ServerSession) -> pingora::Result<()> {
+pub async fn send_continue(session: &mut ServerSession) -> pingora_core::Result<()> {
     let head = session.req_header();
     let expected = head.headers.get(header::EXPECT);
     let waits =

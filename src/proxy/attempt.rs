@@ -3,8 +3,8 @@
 //! A failed attempt gives its `Call` back, with whether another may be made.
 
 use http::{StatusCode, Version};
-use pingora::{Error, ErrorSource, ErrorType};
 use pingora_core::upstreams::peer::HttpPeer;
+use pingora_core::{Error, ErrorSource, ErrorType};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::call::{Call, hook_request};

@@ -1,6 +1,6 @@
 //! What Pingora keeps for a request between its hooks.
 
-use pingora::{Error, ErrorType, Result};
+use pingora_core::{Error, ErrorType, Result};
 
 use super::attempt::Attempt;
 use super::call::Call;

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pingora::{Error, ErrorType};
 use pingora_core::connectors::http::Connector;
+use pingora_core::{Error, ErrorType};
 use pingora_http::RequestHeader;
 
 use super::endpoint::Endpoint;
