@@ -10,7 +10,8 @@ use crate::message::target::{Target, below};
 use crate::message::{path, query, target};
 use crate::refusal::Refusal;
 use crate::route::cors::Cors;
-use crate::route::readings::{Denial, Readings, Sent};
+use crate::route::readings::{Denial, Readings};
+use crate::route::sent::Sent;
 use crate::route::table::Query;
 use crate::route::{Action, Forward, Route, cors};
 

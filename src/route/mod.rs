@@ -12,6 +12,7 @@ pub mod pattern;
 pub mod readings;
 pub mod rules;
 pub mod second_path;
+pub mod sent;
 pub mod table;
 pub mod template;
 

@@ -4,36 +4,20 @@
 //! each resource has the readings of its path. `Readings` exist only for a request of which every
 //! one stays in the base and belongs to the route. The access check holds the same against a scope.
 
-use http::{HeaderMap, HeaderName, Method};
+use http::{HeaderName, Method};
 
 use super::overrides::Role;
 use super::second_path::SecondPath;
+use super::sent::Sent;
 use super::table::Claim;
-use super::{Forward, Route, Routes, overrides, pattern};
+use super::{overrides, pattern};
 use crate::message::path;
 use crate::message::path::Unsafe;
-use crate::message::target::Target;
 use crate::refusal::Refusal;
 
 /// No client needs more, and the limits bound the work that one request causes.
 const MAX_METHODS: usize = 4;
 const MAX_SECOND_PATHS: usize = 4;
-
-/// A request as it reached the route that is to forward it.
-#[derive(Clone, Copy)]
-pub struct Sent<'a> {
-    pub routes: &'a Routes,
-    pub route: &'a Route,
-    pub forward: &'a Forward,
-    /// Whether it came through a fetch route, where its `Host` says nothing of `route`.
-    pub fetched: bool,
-    pub method: &'a Method,
-    pub target: Target<'a>,
-    pub host: &'a [u8],
-    pub headers: &'a HeaderMap,
-    /// The origin and the path of `public_url`.
-    pub public_url: (&'a str, &'a str),
-}
 
 /// A refusal, with the reading that caused it in words for the operator.
 #[derive(Debug)]

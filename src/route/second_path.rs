@@ -6,7 +6,7 @@
 use http::HeaderName;
 
 use super::overrides::Role;
-use super::readings::Sent;
+use super::sent::Sent;
 use super::table::Query;
 use crate::message::origin::Origin;
 use crate::message::target::{Target, below};
