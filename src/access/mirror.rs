@@ -32,6 +32,10 @@ pub struct LiveGrant {
 }
 
 impl LiveGrant {
+    pub fn meters(&self) -> impl Iterator<Item = &Meter> {
+        [&self.rate, &self.quota].into_iter().flatten().map(Box::as_ref)
+    }
+
     pub fn new(grant: &Grant) -> Self {
         Self {
             id: grant.id.clone(),

@@ -86,8 +86,7 @@ impl Gate {
         }
         for grant in take_some(&self.backlog.metering) {
             grant.metering.store(false, Relaxed);
-            let meters = [&grant.rate, &grant.quota].into_iter().flatten();
-            if meters.filter(|meter| meter.settle(&self.store, now)).count() > 0 {
+            if grant.meters().filter(|meter| meter.settle(&self.store, now)).count() > 0 {
                 self.backlog.watch_meters(&grant);
             }
         }

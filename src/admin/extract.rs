@@ -81,7 +81,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Json<T> {
     }
 }
 
-/// An id that is no text is the id of nothing.
+/// An id that is not UTF-8 becomes empty, and so gets 404.
 pub struct Path<T>(pub T);
 
 impl<S: Send + Sync> FromRequestParts<S> for Path<String> {

@@ -1,8 +1,8 @@
 //! The admin listener: an axum router for health, metrics, and the API behind the admin token.
 
 mod api;
-mod auth;
 mod extract;
+mod guard;
 mod openapi;
 mod responses;
 mod server;
@@ -34,7 +34,7 @@ fn router(app: &'static App) -> Router {
     // Around the API's own router, so that not even its 404s and 405s come before the token check.
     let api = Router::new()
         .fallback_service(endpoints)
-        .layer(middleware::from_fn_with_state(app, auth::guard));
+        .layer(middleware::from_fn_with_state(app, guard::check));
     Router::new()
         .route("/healthz", get(status::health))
         .route("/readyz", get(status::readiness))

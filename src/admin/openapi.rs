@@ -1,4 +1,6 @@
 //! The OpenAPI document. Its operations and schemas come from the types of `api`'s handlers.
+//!
+//! A new type of response is also named in `document`; the test below fails until it is.
 
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, OpenApi, ResponseBuilder};

@@ -12,7 +12,7 @@ use crate::route::template::Template;
 use crate::route::{Forward, Route};
 use crate::store::{Location, Store};
 use crate::upstream::Backend;
-use crate::upstream::call::CallError;
+use crate::upstream::client::CallError;
 use crate::{clock, store};
 
 /// A slower answer than this is worth a look, whatever the route's own timeouts allow.

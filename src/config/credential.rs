@@ -51,7 +51,8 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
                 route.templates.iter_mut().for_each(|template| template.reserve(name));
                 Auth::query(name, &value)
             }
-            _ => return oauth(&field, route),
+            "oauth2" => return oauth(&field, route),
+            _ => return field.fail("this kind of credential is not supported"),
         };
         if route.guarded.is_some() && auth.is_weak {
             field.warn(TOO_SHORT);

@@ -15,7 +15,7 @@ use crate::message::request::is_websocket;
 use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
-use crate::upstream::call::{describe, is_tls_error};
+use crate::upstream::client::{describe, is_tls_error};
 use crate::upstream::echo::range::{self, Asked};
 use crate::upstream::echo::{self, Withheld};
 use crate::upstream::{Backend, Choice};
@@ -100,8 +100,9 @@ impl Attempt {
         Ok(())
     }
 
-    /// Whether `response` is to be passed over, and the request sent again in another form.
-    pub fn asks_again(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
+    /// Prepares to send the request again in another form, if `response` calls for that. Returns
+    /// whether it does.
+    pub fn pass_over(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
         let needed = range::needs(&self.asked, response);
         self.asks_again = repeatable && needed > self.call.history.widening;
         if self.asks_again {
@@ -165,6 +166,9 @@ impl Attempt {
         if *error.esource() != ErrorSource::Upstream {
             return None;
         }
+        // Three things follow. Replay: only what cannot have had an effect, and may fare better.
+        // Health: a stale pooled connection is not the backend's fault, if the replay hides it.
+        // Exclusion: a fresh connection that failed rules its address out.
         let turned_away = was_turned_away(error);
         let stale = breakage.reused || turned_away;
         let has_other = self.call.upstream().backends.len() > 1;

@@ -34,7 +34,8 @@ pub struct Plan<'a> {
     pub forward: &'a Forward,
     pub readings: Readings,
     pub query_token: Option<String>,
-    /// The target on `route`, where it is not the one sent: that of a fetch, or without a token.
+    /// The target on `route`, where it is not the one sent: that which a fetch route maps its
+    /// URL onto, or the one sent less a token in its query.
     rewritten: Option<Vec<u8>>,
 }
 
@@ -85,7 +86,7 @@ pub fn decide<'a>(
         cors.check_preflight(&method, &head.headers)?;
         return Ok(Destination::Local(Local::Preflight(method)));
     }
-    // A path that is forwarded is judged with its readings.
+    // `Readings::of` checks a path that is forwarded. This checks all the others.
     if matched.route.and_then(Route::forward).is_none() && !path::is_safe(sent.path) {
         return Err(Refusal::UNSAFE_TARGET.into());
     }

@@ -203,7 +203,7 @@ impl ProxyHttp for Proxy {
         ctx: &mut Context,
     ) -> Result<()> {
         let Stage::Attempting(mut attempt) = ctx.stage.take() else { return ctx.out_of_order() };
-        if attempt.asks_again(response, !session.retry_buffer_truncated()) {
+        if attempt.pass_over(response, !session.retry_buffer_truncated()) {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }

@@ -70,7 +70,8 @@ impl Relay {
             self.attempt.report_echo("masked", "its body holds the credential");
         }
         exchange.record.bytes_out += body.as_ref().map_or(0, |chunk| chunk.len() as u64);
-        // After a cut, the end of the connection must not pass for the end of the body.
+        // The watch aborts a request by cutting its upstream connection. A body that ends with that
+        // connection must then not pass for whole.
         exchange.watch.progress().aborted().map_or(Ok(()), Err)?;
         if !last {
             exchange.watch.report(Event::Received);

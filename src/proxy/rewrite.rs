@@ -122,8 +122,9 @@ impl Rewriter<'_> {
         let mut nominated = headers::nominated(&sent.headers);
         nominated.retain(|name| !conditions.headers.iter().any(|(own, _)| own == name));
         let believed = self.forward.forwarded && self.peer.trusted;
-        let is_ours =
-            |name: &HeaderName| name == header::EXPECT || !believed && forwarded::is_claim(name);
+        let is_ours = |name: &HeaderName| {
+            name == header::EXPECT || !believed && forwarded::is_forwarding_header(name)
+        };
         out.unset_where(|name| is_hop_by_hop(name) || nominated.contains(name) || is_ours(name));
         presented::remove(out);
         out.set("Host", self.backend.endpoint.host_header.clone());
@@ -148,7 +149,7 @@ impl Rewriter<'_> {
         if self.forward.json_links {
             out.set_text("Accept-Encoding", "identity");
         }
-        self.auth.sign(out);
+        self.auth.add_to(out);
         Ok(asked)
     }
 

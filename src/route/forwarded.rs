@@ -107,7 +107,7 @@ fn parse_address(text: &[u8]) -> Option<IpAddr> {
 }
 
 /// Whether this header makes a claim about where the request came from.
-pub fn is_claim(name: &HeaderName) -> bool {
+pub fn is_forwarding_header(name: &HeaderName) -> bool {
     match name.as_str().as_bytes() {
         [b'x', joint, rest @ ..] if !joint.is_ascii_alphanumeric() => {
             rest.starts_with(b"forwarded") || headers::same_name(name, "x-real-ip")

@@ -22,7 +22,7 @@ use self::cors::Cors;
 pub use self::fetch::Fetch;
 use self::pattern::{Conditions, Pattern};
 use self::rules::Rules;
-use self::table::{Claim, Query, Table};
+use self::table::{Query, Reading, Table};
 use self::template::Template;
 use crate::store::Limit;
 use crate::upstream::{Backend, Upstream};
@@ -99,7 +99,7 @@ impl Route {
 
     /// Whether this route matches a reading of a request to `other`, and is no wider. One that
     /// needs a token is compared as the most lenient server would.
-    fn takes_from(&self, other: &Self, claim: &Claim) -> bool {
+    fn takes_from(&self, other: &Self, reading: &Reading) -> bool {
         let lenient = self.needs_token();
         let specificity = self.pattern.cmp_specificity(&other.pattern);
         let is_peer = specificity.is_eq()
@@ -108,9 +108,9 @@ impl Route {
         specificity.is_ge()
             && !is_peer
             && self.forward().is_some()
-            && self.conditions.allows_method(claim.method)
-            && self.conditions.allows_headers(claim.headers, lenient)
-            && self.pattern.fits(claim.segments(), lenient)
+            && self.conditions.allows_method(reading.method)
+            && self.conditions.allows_headers(reading.headers, lenient)
+            && self.pattern.fits(reading.segments(), lenient)
     }
 
     pub fn needs_token(&self) -> bool {
@@ -129,14 +129,14 @@ impl Routes {
         self.table.find(query).map(|id| &self.all[id])
     }
 
-    /// A route that is narrower than the claim's, and to which an upstream's reading belongs.
+    /// A route that is narrower than the chosen one, and to which an upstream's reading belongs.
     /// `host` is `None` for a fetch, which is sent to no route's host.
-    pub fn rival(&self, claim: &Claim, host: Option<&[u8]>) -> Option<&Route> {
-        let own = &self.all[claim.route];
-        let takes = |id: usize| self.all[id].takes_from(own, claim);
+    pub fn rival(&self, reading: &Reading, host: Option<&[u8]>) -> Option<&Route> {
+        let own = &self.all[reading.route];
+        let takes = |id: usize| self.all[id].takes_from(own, reading);
         let at = |host| {
-            let first = self.table.search(claim.segments(), Some(host), |id| {
-                if id == own.id { own.pattern.fits(claim.segments(), false) } else { takes(id) }
+            let first = self.table.search(reading.segments(), Some(host), |id| {
+                if id == own.id { own.pattern.fits(reading.segments(), false) } else { takes(id) }
             });
             first.filter(|id| *id != own.id)
         };
@@ -149,11 +149,11 @@ impl Routes {
                     other.pattern.cmp_specificity(&own.pattern).is_gt()
                         && other.conditions.shares_host_with(&own.conditions)
                         && other.forward().is_some()
-                        && other.conditions.allows_method(claim.method)
-                        && other.pattern.fits(claim.segments(), other.needs_token())
+                        && other.conditions.allows_method(reading.method)
+                        && other.pattern.fits(reading.segments(), other.needs_token())
                 };
                 let hosts = own.conditions.sample_hosts();
-                let narrower = self.table.search(claim.segments(), None, is_narrower);
+                let narrower = self.table.search(reading.segments(), None, is_narrower);
                 narrower.or_else(|| hosts.iter().find_map(|host| at(host.as_bytes())))
             }
         };

@@ -9,7 +9,7 @@ use http::{HeaderName, Method};
 use super::overrides::Role;
 use super::second_path::SecondPath;
 use super::sent::Sent;
-use super::table::Claim;
+use super::table::Reading;
 use super::{overrides, pattern};
 use crate::message::path;
 use crate::message::path::Unsafe;
@@ -41,7 +41,7 @@ impl From<Denial> for Refusal {
 pub struct Resource {
     /// `None` for the request's own.
     pub second: Option<SecondPath>,
-    /// The readings of its path from the route's first capture, or else its end. First as sent.
+    /// The readings of the path below the route's fixed prefix. The first is as it was sent.
     pub paths: Vec<Vec<u8>>,
 }
 
@@ -50,7 +50,8 @@ pub struct Readings {
     methods: Vec<Method>,
     /// First the request's own.
     pub resources: Vec<Resource>,
-    /// Substitute paths that lie outside the route, as a proxy in front may add. They are removed.
+    /// Headers such as `X-Original-URL` whose path lies outside the route. A proxy in front may have
+    /// added them, so they are removed and not refused.
     pub strays: Vec<HeaderName>,
 }
 
@@ -160,8 +161,9 @@ impl Readings {
         let refusal = if sent.fetched { Refusal::FETCH_NOT_COVERED } else { Refusal::AMBIGUOUS };
         for method in self.methods(resource) {
             for rest in &resource.paths {
-                let claim = Claim { route: route.id, prefix, rest, method, headers: sent.headers };
-                let why = match sent.routes.rival(&claim, (!sent.fetched).then_some(sent.host)) {
+                let reading =
+                    Reading { route: route.id, prefix, rest, method, headers: sent.headers };
+                let why = match sent.routes.rival(&reading, (!sent.fetched).then_some(sent.host)) {
                     Some(rival) => format!("belongs to the route {}", rival.name),
                     None if route.conditions.allows_method(method) => continue,
                     None => "is not among the route's methods".into(),

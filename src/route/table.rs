@@ -21,7 +21,7 @@ pub struct Query<'a> {
 }
 
 /// One reading of a request that `route` is to forward.
-pub struct Claim<'a> {
+pub struct Reading<'a> {
     pub route: usize,
     /// The path, in two parts.
     pub prefix: &'a [u8],
@@ -30,7 +30,7 @@ pub struct Claim<'a> {
     pub headers: &'a HeaderMap,
 }
 
-impl Claim<'_> {
+impl Reading<'_> {
     pub fn segments(&self) -> impl Iterator<Item = &[u8]> + Clone {
         segments(self.prefix).chain(segments(self.rest))
     }

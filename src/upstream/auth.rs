@@ -97,7 +97,7 @@ impl Auth {
         self.pair.as_deref()
     }
 
-    pub fn sign(&self, head: &mut impl Head) {
+    pub fn add_to(&self, head: &mut impl Head) {
         if let Some((name, value)) = &self.header {
             head.replace(name, value.clone());
         }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use pingora_http::RequestHeader;
 
 use super::auth::Auth;
-use super::call::{Answer, CallError, call};
+use super::client::{Answer, CallError, call};
 use super::{Backend, Upstream};
 use crate::clock;
 
@@ -73,7 +73,7 @@ impl Backend {
             target.extend(pair);
         }
         let mut head = RequestHeader::build("GET", &target, None).map_err(|_| CallError::Path)?;
-        auth.sign(&mut head);
+        auth.add_to(&mut head);
         call(&self.endpoint, head, Bytes::new(), timeout).await
     }
 }

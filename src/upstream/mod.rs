@@ -1,7 +1,7 @@
 //! What lies behind a route: its servers, the choice among them, and the credential.
 
 pub mod auth;
-pub mod call;
+pub mod client;
 pub mod credential;
 mod dns;
 pub mod echo;

@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 
 use super::auth;
 use super::auth::{Auth, Fields};
-use super::call::call;
+use super::client::call;
 use super::endpoint::Endpoint;
 use crate::message::headers::Head;
 use crate::secret::Secret;
@@ -157,7 +157,7 @@ impl Client {
                 form_urlencoded::byte_serialize(text.expose().as_bytes()).collect::<String>()
             };
             Auth::authorization("Basic", &auth::basic(&encode(&self.id), &encode(&self.secret)))
-                .sign(&mut head);
+                .add_to(&mut head);
         }
         Ok((head, form.finish()))
     }

@@ -15,7 +15,7 @@ use tokio_rustls::TlsAcceptor;
 use super::connection_limit::{Address, ConnectionLimit, Place};
 use super::threads::Thread;
 use super::time_slice::sliced;
-use super::{Stage, connection};
+use super::{Lifecycle, connection};
 use crate::config::Listener;
 use crate::downstream::connection::Connection;
 use crate::downstream::progress::Phase;
@@ -110,13 +110,13 @@ impl Acceptor {
         &'static self,
         socket: ListeningSocket,
         listener: &'static Listener,
-        mut stage: watch::Receiver<Stage>,
+        mut lifecycle: watch::Receiver<Lifecycle>,
     ) {
         static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
         loop {
             let accepted = tokio::select! {
                 biased;
-                _ = stage.changed() => break,
+                _ = lifecycle.changed() => break,
                 accepted = socket.0.accept() => accepted,
             };
             match accepted.and_then(|(tcp, from)| Ok((tcp.into_std()?, from))) {

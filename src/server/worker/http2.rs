@@ -12,7 +12,7 @@ use pingora_core::protocols::{Digest, Stream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::Stage;
+use super::Lifecycle;
 use super::threads::Thread;
 use super::time_slice::sliced;
 use super::watchdog::{DRAIN_IDLE, watched};
@@ -42,13 +42,15 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
     };
 
     let digest = Arc::new(Digest::default());
-    let mut stage = thread.stage.clone();
+    let mut lifecycle = thread.lifecycle.clone();
     let mut streams = JoinSet::new();
     let mut rejected = 0;
     let mut going_away = false;
     let mut idle_timeout = if over_limit { DRAIN_IDLE } else { limits.header_timeout };
     loop {
-        let draining = async { stage.wait_for(|stage| *stage != Stage::Serving).await.map(drop) };
+        let draining = async {
+            lifecycle.wait_for(|lifecycle| *lifecycle != Lifecycle::Serving).await.map(drop)
+        };
         let next = HttpSession::from_h2_conn(&mut connection, digest.clone());
         let go_away = tokio::select! {
             accepted = next => match accepted {

@@ -38,7 +38,7 @@ use crate::upstream::health::keep_probing;
 use crate::vital;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Stage {
+pub enum Lifecycle {
     Serving,
     /// Another worker has taken over.
     Draining,
@@ -49,7 +49,7 @@ struct Worker {
     app: &'static App,
     acceptor: &'static Acceptor,
     listeners: JoinSet<()>,
-    stage: watch::Sender<Stage>,
+    lifecycle: watch::Sender<Lifecycle>,
 }
 
 pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
@@ -107,7 +107,7 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
         let most = if stopping { STOP_WITHIN - EXIT_GRACE } else { worker.app.config.drain };
         let ends = Instant::now() + most.min(worker.app.config.drain);
         deadline = Some(deadline.map_or(ends, |earlier: Instant| earlier.min(ends)));
-        worker.drain(if stopping { Stage::Stopping } else { Stage::Draining }).await;
+        worker.drain(if stopping { Lifecycle::Stopping } else { Lifecycle::Draining }).await;
         let _ = supervisor.send(&FromWorker::NoLongerAccepting).await;
     }
     worker.close().await;
@@ -144,9 +144,9 @@ impl Worker {
         }
         let app = App::open(config, hooks)?;
         let config = &app.config;
-        let (stage, stages) = watch::channel(Stage::Serving);
+        let (lifecycle, watched) = watch::channel(Lifecycle::Serving);
         let acceptor =
-            Acceptor::new(threads::start(app, &stages).await?, config.limits.connections);
+            Acceptor::new(threads::start(app, &watched).await?, config.limits.connections);
 
         // Nothing can fail from here on, so a worker that has accepted a connection will serve it.
         let drain = config.drain;
@@ -160,7 +160,7 @@ impl Worker {
             let role = if listener.admin { "admin" } else { "proxy" };
             let scheme = if listener.is_tls { "https" } else { "http" };
             log::info!("{role} listening on {scheme}://{}", listener.address);
-            listeners.spawn(vital::task(acceptor.run(socket, listener, stages.clone())));
+            listeners.spawn(vital::task(acceptor.run(socket, listener, watched.clone())));
         }
         tokio::spawn(vital::task(app.gate.keep_settling()));
         tokio::spawn(vital::task(app.gate.keep_sweeping(config.retention)));
@@ -173,13 +173,13 @@ impl Worker {
                 tokio::spawn(vital::task(keep_probing(upstream, backend, path)));
             }
         }
-        Ok(Self { app, acceptor, listeners, stage })
+        Ok(Self { app, acceptor, listeners, lifecycle })
     }
 
     /// Returns once nothing accepts any more.
-    async fn drain(&mut self, stage: Stage) {
+    async fn drain(&mut self, lifecycle: Lifecycle) {
         self.app.draining.store(true, Relaxed);
-        self.stage.send_replace(stage);
+        self.lifecycle.send_replace(lifecycle);
         while self.listeners.join_next().await.is_some() {}
     }
 
@@ -190,7 +190,7 @@ impl Worker {
             tokio::join!(flushed, self.app.gate.close())
         })
         .await;
-        if *self.stage.borrow() == Stage::Stopping
+        if *self.lifecycle.borrow() == Lifecycle::Stopping
             && let Err(error) = self.app.config.store.make_whole()
         {
             log::warn!(

@@ -14,7 +14,7 @@ use pingora_proxy::{HttpProxy, http_proxy};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{oneshot, watch};
 
-use super::Stage;
+use super::Lifecycle;
 use super::admission::Admission;
 use crate::admin::Admin;
 use crate::app::App;
@@ -36,7 +36,7 @@ pub struct Thread {
     pub runtime: Handle,
     proxy: Arc<HttpProxy<Proxy>>,
     admin: Arc<Admin>,
-    pub stage: watch::Receiver<Stage>,
+    pub lifecycle: watch::Receiver<Lifecycle>,
     /// Pingora's own shutdown would close connections with requests half read.
     never_shut_down: watch::Receiver<bool>,
     pub connections: AtomicUsize,
@@ -71,14 +71,17 @@ fn proxy(app: &'static App) -> Arc<HttpProxy<Proxy>> {
     Arc::new(proxy)
 }
 
-pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<&'static [Thread]> {
+pub async fn start(
+    app: &'static App,
+    lifecycle: &watch::Receiver<Lifecycle>,
+) -> Result<&'static [Thread]> {
     let mut starting = Vec::new();
     for index in 0..app.config.threads {
         let runtime = Builder::new_current_thread()
             .event_interval(TASKS_BETWEEN_POLLS)
             .enable_all()
             .build()?;
-        let stage = stage.clone();
+        let lifecycle = lifecycle.clone();
         let (started, thread) = oneshot::channel();
         vital::thread(format!("proxy-{index}"), move || {
             let never_shut_down = watch::channel(false).1;
@@ -88,7 +91,7 @@ pub async fn start(app: &'static App, stage: &watch::Receiver<Stage>) -> Result<
                 runtime: runtime.handle().clone(),
                 proxy: proxy(app),
                 admin: Admin::new(app),
-                stage,
+                lifecycle,
                 never_shut_down,
                 connections,
                 admission: Admission::new(),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch::Receiver;
 use tokio::time::sleep_until;
 
-use super::Stage;
+use super::Lifecycle;
 use super::threads::Thread;
 use crate::downstream::progress::Phase;
 use crate::downstream::watch::Watch;
@@ -40,7 +40,7 @@ pub async fn watched<T>(
 }
 
 async fn watchdog(thread: &Thread, watch: &Watch) {
-    let mut stage = thread.stage.clone();
+    let mut lifecycle = thread.lifecycle.clone();
     loop {
         let now = Instant::now();
         let Some(mut next) = watch.check(thread.app, now) else { return };
@@ -50,22 +50,23 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
             sleep_until(next.into()).await;
             continue;
         }
-        // A new connection's first request is one that its client would not try again.
-        let spared = if phase == Phase::Fresh { Stage::Draining } else { Stage::Serving };
-        if *stage.borrow_and_update() > spared || watch.connection.over_limit {
+        // A drain closes idle connections, but waits for a fresh one until a stop: clients retry a
+        // request that fails on a reused connection, and not a connection's first.
+        let spared = if phase == Phase::Fresh { Lifecycle::Draining } else { Lifecycle::Serving };
+        if *lifecycle.borrow_and_update() > spared || watch.connection.over_limit {
             next = next.min(progress.since() + DRAIN_IDLE);
             if next <= now {
                 return;
             }
         }
-        rest(watch, phase, next, &mut stage).await;
+        rest(watch, phase, next, &mut lifecycle).await;
     }
 }
 
 /// Sleeps until `until`, a change of stage, or the start of a request.
-async fn rest(watch: &Watch, phase: Phase, until: Instant, stage: &mut Receiver<Stage>) {
+async fn rest(watch: &Watch, phase: Phase, until: Instant, lifecycle: &mut Receiver<Lifecycle>) {
     let mut sleep = pin!(sleep_until(until.into()));
-    let mut changed = pin!(stage.changed());
+    let mut changed = pin!(lifecycle.changed());
     // The phase needs no waker: it changes only while this very task runs.
     poll_fn(|cx| {
         let woken = watch.progress().phase() != phase

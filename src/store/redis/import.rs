@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Redis, codec, link, redis};
+use super::{Redis, codec, connect, redis};
 use crate::store::*;
 
 /// Redis runs the whole transaction before it answers: about ten seconds for a million tokens.
@@ -36,9 +36,9 @@ impl Redis {
         load.cmd("XADD").arg(self.key("feed")).arg("*").arg("e").arg(feed::GENESIS);
 
         let done: Option<Vec<redis::Value>> = self.link.run(|redis| {
-            link::set_timeout(redis, TIMEOUT)?;
+            connect::set_timeout(redis, TIMEOUT)?;
             let done = load.query(redis)?;
-            link::set_timeout(redis, link::TIMEOUT)?;
+            connect::set_timeout(redis, connect::TIMEOUT)?;
             Ok(done)
         })?;
         done.ok_or_else(|| {

@@ -16,6 +16,7 @@
 //! | `feed` | stream | the latest changes |
 
 mod codec;
+mod connect;
 mod import;
 mod link;
 mod risks;
@@ -27,8 +28,8 @@ use std::time::{Duration, Instant};
 
 use ::redis::{self, FromRedisValue};
 
+pub use self::connect::{Settings, parse_url};
 use self::link::Link;
-pub use self::link::{Settings, parse_url};
 use super::*;
 
 const SET_UP: &str = "if redis.call('SETNX', KEYS[1], ARGV[1]) == 1 then

@@ -1,6 +1,6 @@
 //! The settings of a Redis that put Keyward's guarantees at risk, for `check` to warn of.
 
-use super::{Redis, link, redis};
+use super::{Redis, connect, redis};
 use crate::secret::Secret;
 
 impl Redis {
@@ -25,7 +25,7 @@ impl Redis {
             return false;
         }
         let _ = url.set_password(None).and(url.set_username(""));
-        link::connect(settings, &Secret::new(url), address, link::TIMEOUT).is_ok_and(
+        connect::connect(settings, &Secret::new(url), address, connect::TIMEOUT).is_ok_and(
             |mut anyone| redis::cmd("GET").arg(self.key("format")).exec(&mut anyone).is_ok(),
         )
     }

@@ -10,8 +10,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use redis::Connection;
 
-use super::link;
-use super::link::{Address, Settings, TIMEOUT};
+use super::connect::{Address, Settings, TIMEOUT, connect, parse_url};
 use crate::secret::Digest;
 use crate::store::{Result, StoreError};
 use crate::{runtime_dir, vital};
@@ -39,7 +38,7 @@ fn primary_name(settings: &Settings) -> String {
 }
 
 fn file_name(settings: &Settings) -> String {
-    let addresses = settings.sentinels.iter().filter_map(|url| link::parse_url(url.expose()).ok());
+    let addresses = settings.sentinels.iter().filter_map(|url| parse_url(url.expose()).ok());
     let identity =
         addresses.fold(primary_name(settings), |all, one| format!("{all} {}", one.addr()));
     format!("{}.primary", hex::encode(&Digest::of(identity.as_bytes()).0[..8]))
@@ -139,7 +138,7 @@ impl Watcher {
     fn ask(&mut self) -> Result<Address> {
         let connection = match &mut self.connection {
             Some(connection) => connection,
-            none => none.insert(link::connect(
+            none => none.insert(connect(
                 &self.settings,
                 &self.settings.sentinels[self.index],
                 None,

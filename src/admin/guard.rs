@@ -19,7 +19,7 @@ const OFF: Refusal =
 const NOT_ADMIN: Refusal =
     Refusal::new(401, "invalid_admin_token", "Send the admin token as Authorization: Bearer.");
 
-pub async fn guard(
+pub async fn check(
     State(app): State<&'static App>,
     Extension(RemoteIp(from)): Extension<RemoteIp>,
     request: Request,
@@ -38,7 +38,8 @@ pub async fn guard(
     let (mut head, body) = request.into_parts();
     let body = axum::body::to_bytes(body, usize::MAX).await.map_err(|_| Refusal::MALFORMED)?;
 
-    // The API has no HEAD, which axum would serve and announce wherever there is a GET.
+    // The API has no HEAD, which axum would serve and announce wherever there is a GET. No handler
+    // takes TRACE, so this makes the router answer 405.
     if head.method == Method::HEAD {
         head.method = Method::TRACE;
     }
