@@ -5,14 +5,10 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::Arc;
 
-use async_trait::async_trait;
 use axum::Router;
 use axum::body::Body;
-use pingora_core::apps::{HttpPersistentSettings, HttpServerApp, ReusedHttpStream};
 use pingora_core::protocols::http::ServerSession;
-use pingora_core::server::ShutdownWatch;
 use tokio::sync::oneshot;
 use tower_service::Service;
 
@@ -32,8 +28,8 @@ pub struct Admin {
 }
 
 impl Admin {
-    pub fn new(app: &'static App) -> Arc<Self> {
-        Arc::new(Self { app, router: super::router(app) })
+    pub fn new(app: &'static App) -> Self {
+        Self { app, router: super::router(app) }
     }
 
     async fn answer(
@@ -70,35 +66,18 @@ impl Admin {
         let body = axum::body::to_bytes(body, usize::MAX).await.map_err(|_| Refusal::INTERNAL)?;
         Ok(Response { refusal: head.extensions.get().copied(), head: head.into(), body })
     }
-}
 
-#[async_trait]
-impl HttpServerApp for Admin {
-    async fn process_new_http(
-        self: &Arc<Self>,
-        mut session: ServerSession,
-        _: &ShutdownWatch,
-    ) -> Option<ReusedHttpStream> {
-        match session.read_request().await {
-            Ok(true) => {}
-            // The socket puts Keyward's own refusal in the place of this one.
-            Err(error) if *error.etype() == pingora_core::ErrorType::InvalidHTTPHeader => {
-                return session.respond_error(400).await.ok().and(None);
-            }
-            _ => return None,
-        }
+    /// Returns whether the response was sent whole.
+    pub async fn serve(&self, session: &mut ServerSession) -> bool {
         let mut exchange = Exchange::new(self.app);
         let head = session.req_header();
         exchange.begin(head, head.uri.path().starts_with("/v1/"));
-        let response = self.answer(&exchange, &mut session).await.unwrap_or_else(Response::from);
-        if exchange.send(&mut session, response, None).await.is_err() {
+        let response = self.answer(&exchange, session).await.unwrap_or_else(Response::from);
+        let sent = exchange.send(session, response, None).await;
+        if sent.is_err() {
             exchange.record.note = Some("client_closed");
             exchange.watch.report(Event::BrokeOff);
-            return None;
         }
-        exchange.end(&session);
-        let settings = HttpPersistentSettings::for_session(&session);
-        let stream = session.finish().await.ok()??;
-        Some(ReusedHttpStream::from_reusable_stream(stream, settings))
+        sent.is_ok()
     }
 }

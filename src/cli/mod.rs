@@ -29,7 +29,7 @@ pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
     let cli = Cli::parse();
     telemetry::start_log();
     // Only the first choice counts, so one that an embedding program has made stands.
-    let _ = crate::config::tls_provider().install_default();
+    let _ = crate::upstream::tls::provider().install_default();
     match run(cli, hooks) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {

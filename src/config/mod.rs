@@ -28,7 +28,6 @@ pub use self::files::Files;
 pub use self::limits::Limits;
 pub use self::listeners::{Listener, PublicUrl};
 use self::reader::{Context, Field, Section};
-pub use self::tls::provider as tls_provider;
 use crate::access::Retention;
 use crate::clock::parse_span;
 use crate::failure::Failure;

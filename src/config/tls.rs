@@ -1,9 +1,7 @@
-//! Certificates and keys. They are checked in full here, because Pingora panics on a bad one.
+//! Certificates and keys, checked in full so that no connection fails on a bad one later.
 
 use std::sync::Arc;
 
-use pingora_core::protocols::tls::CaType;
-use pingora_core::utils::tls::{CertKey, WrappedX509, parse_x509};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
@@ -11,14 +9,9 @@ use rustls::{RootCertStore, ServerConfig};
 
 use super::reader::Field;
 use super::text;
+use crate::upstream::tls::{Trusted, provider};
 
 type Chain = Vec<CertificateDer<'static>>;
-
-/// The cryptography of every TLS connection.
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but Pingora builds on it")]
-pub fn provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
 
 pub fn pem(field: &Field) -> Option<Vec<u8>> {
     let bytes = field.file()?;
@@ -70,18 +63,15 @@ pub fn server(field: &Field) -> Option<Arc<ServerConfig>> {
     Some(Arc::new(config))
 }
 
-pub fn client(field: &Field) -> Option<Arc<CertKey>> {
+pub fn client(field: &Field) -> Option<Arc<CertifiedKey>> {
     let (chain, key) = identity(field)?;
-    Some(Arc::new(CertKey::new(
-        chain.iter().map(|der| der.to_vec()).collect(),
-        key.secret_der().into(),
-    )))
+    CertifiedKey::from_der(chain, key, &provider()).ok().map(Arc::new)
 }
 
-pub fn roots(field: &Field) -> Option<Arc<CaType>> {
+pub fn roots(field: &Field) -> Option<Trusted> {
     let chain = certificates(Some(field).filter(|field| field.reads_secrets())?)?;
     if RootCertStore::empty().add_parsable_certificates(chain.iter().cloned()).1 > 0 {
         return field.fail("the file holds a certificate that cannot serve as a root");
     }
-    Some(chain.iter().map(|der| WrappedX509::new(der.to_vec(), parse_x509)).collect())
+    Some(chain.into())
 }

@@ -178,14 +178,6 @@ impl Exchange {
         session.write_response_body(response.body, true).await
     }
 
-    /// Notes that Pingora has consumed this request, so that bytes beyond it are the next one's.
-    pub fn end(&self, session: &ServerSession) {
-        if let Some(http1) = session.as_http1() {
-            let length = http1.get_headers_raw_bytes().len() + http1.body_bytes_read();
-            self.watch.read_ahead.fetch_sub(length as i64, Relaxed);
-        }
-    }
-
     fn logged_path<'a>(&self, uri: &'a Uri) -> Cow<'a, str> {
         let token_path = &self.app.config.token_path;
         match below(uri.path().as_bytes(), token_path.as_bytes()) {

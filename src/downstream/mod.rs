@@ -4,5 +4,6 @@
 pub mod connection;
 pub mod exchange;
 pub mod progress;
+pub mod responder;
 pub mod screen;
 pub mod watch;

@@ -3,16 +3,12 @@
 //! The first two report events. The watchdog asks now and then whether the work may go on, which
 //! is also how a request ends when its token does.
 
-use std::net::SocketAddr;
 use std::ops::Deref;
-use std::os::fd::RawFd;
-use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use nix::sys::socket::{Shutdown, SockaddrStorage, getsockname, shutdown};
 use parking_lot::Mutex;
 
 use super::connection::Connection;
@@ -25,25 +21,18 @@ use crate::refusal::Refusal;
 pub const TICK: Duration = Duration::from_millis(400);
 
 tokio::task_local! {
-    /// How Pingora's hooks find the watch of the request that they are running for.
+    /// How the hooks find the watch of the request that they are running for.
     pub static WATCH: Arc<Watch>;
 }
-
-/// An upstream connection, with its local address to tell it from a later one on that descriptor.
-pub type UpstreamSocket = (RawFd, SocketAddr);
 
 pub struct Watch {
     pub connection: Arc<Connection>,
     progress: Mutex<Progress>,
-    upstream: Mutex<Option<UpstreamSocket>>,
     /// The streams of an HTTP/2 connection, for as long as any of their response is unsent.
     streams: Mutex<Vec<Weak<Watch>>>,
-    /// Bytes read from an HTTP/1 client, less those of its finished requests. Above zero, Pingora
-    /// may be holding the start of a pipelined request.
-    pub read_ahead: AtomicI64,
 }
 
-/// A chunk that counts as being written until Pingora drops it.
+/// A chunk that counts as being written until it is dropped.
 struct InFlight(Bytes, Side, Arc<Watch>);
 
 impl AsRef<[u8]> for InFlight {
@@ -63,9 +52,7 @@ impl Watch {
         Arc::new(Self {
             connection,
             progress: Progress::new(phase, Instant::now()).into(),
-            upstream: Mutex::default(),
             streams: Mutex::default(),
-            read_ahead: 0.into(),
         })
     }
 
@@ -86,11 +73,6 @@ impl Watch {
     /// Nothing can be reported while this is held.
     pub fn progress(&self) -> impl Deref<Target = Progress> {
         self.progress.lock()
-    }
-
-    /// Names the connection that is to be cut if the request is aborted before its response.
-    pub fn set_upstream(&self, socket: Option<UpstreamSocket>) {
-        *self.upstream.lock() = socket;
     }
 
     /// Returns `chunk`, and reports the wait for `side` to read it.
@@ -124,21 +106,14 @@ impl Watch {
         let drained = app.out_of_time.load(Relaxed).then_some(Refusal::DRAIN_TIMEOUT);
         if let Some(refusal) = revoked.or(late).or(drained) {
             progress.record(Event::Aborted(refusal), || now);
-            return (!progress.has_responded() && self.cut_upstream()).then_some(now + TICK);
+            // A forwarded request sees this itself, and tells its client why while it still can.
+            let can_tell = !progress.has_responded() && progress.phase() == Phase::Forwarding;
+            return can_tell.then_some(now + TICK);
         }
         Some(match deadline {
             Some(deadline) if progress.is_between_requests() => deadline.at,
             Some(deadline) => deadline.at.min(now + TICK),
             None => now + TICK,
-        })
-    }
-
-    /// Breaks the upstream connection, so that Pingora fails the request while the client can
-    /// still be told why. Returns whether there was one.
-    fn cut_upstream(&self) -> bool {
-        self.upstream.lock().take().is_some_and(|(socket, address)| {
-            getsockname::<SockaddrStorage>(socket).is_ok_and(|own| own == address.into())
-                && shutdown(socket, Shutdown::Both).is_ok()
         })
     }
 }

@@ -1,12 +1,15 @@
 //! HTTP's vocabulary: heads, targets, origins, and the responses that Keyward makes itself.
 //!
-//! Nothing here knows of routes, grants or upstreams, and nothing does I/O.
+//! Nothing here knows of routes, grants or upstreams, and nothing opens a connection.
 
 pub mod content_range;
+pub mod framing;
+pub mod h2_body;
 pub mod headers;
 pub mod origin;
 pub mod path;
 pub mod query;
 pub mod request;
 pub mod response;
+pub mod stream;
 pub mod target;

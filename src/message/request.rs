@@ -32,7 +32,7 @@ pub fn host_value(head: &RequestHeader) -> HeaderValue {
 }
 
 pub fn content_length(head: &RequestHeader) -> Option<u64> {
-    head.headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+    super::framing::stated_length(&head.headers)
 }
 
 /// Whether an HTTP/1 request line has a fragment. Pingora cuts it off, and what is left can name

@@ -2,7 +2,9 @@
 //!
 //! A failed attempt gives its `Call` back, with whether another may be made.
 
-use http::{StatusCode, Version};
+use std::net::SocketAddr;
+
+use http::StatusCode;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorSource, ErrorType};
 use pingora_http::{RequestHeader, ResponseHeader};
@@ -11,6 +13,7 @@ use super::call::{Call, hook_request};
 use super::rewrite::{Rewriter, upgrades_to_websocket};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
+use crate::message::framing::has_transfer_coding;
 use crate::message::request::is_websocket;
 use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
@@ -18,6 +21,7 @@ use crate::telemetry::metrics::METRICS;
 use crate::upstream::client::{describe, is_tls_error};
 use crate::upstream::echo::range::{self, Asked};
 use crate::upstream::echo::{self, Withheld};
+use crate::upstream::endpoint::HttpVersion;
 use crate::upstream::{Backend, Choice};
 
 /// Enough to get past a few pooled connections that went stale together.
@@ -66,10 +70,16 @@ impl Attempt {
         &self.call.upstream().backends[self.choice.0]
     }
 
+    pub fn address(&self) -> SocketAddr {
+        self.choice.1
+    }
+
     pub fn peer(&self, sent: &RequestHeader) -> HttpPeer {
-        // Pingora would chunk an HTTP/2 response even for a client too old to read chunks.
-        let needs_http1 = is_websocket(sent) || sent.version == Version::HTTP_10;
-        self.backend().endpoint.peer(self.choice.1, needs_http1)
+        let needed = match is_websocket(sent) || has_transfer_coding(&sent.headers) {
+            true => HttpVersion::Http1,
+            false => HttpVersion::Auto,
+        };
+        self.backend().endpoint.peer(self.address(), needed)
     }
 
     pub fn rewriter<'a>(&'a self, exchange: &'a Exchange, sent: &'a RequestHeader) -> Rewriter<'a> {
@@ -138,23 +148,16 @@ impl Attempt {
     /// Nothing was sent, so any request may try the next address.
     pub fn could_not_connect(mut self, error: &Error) -> Box<Call> {
         let failure = match error.etype() {
-            ErrorType::ConnectTimedout | ErrorType::TLSHandshakeTimedout => {
-                Refusal::CONNECT_TIMEOUT
-            }
+            ErrorType::ConnectTimedout => Refusal::CONNECT_TIMEOUT,
             _ if is_tls_error(error) => Refusal::UPSTREAM_TLS,
             // A certificate that failed at one address says more than a refusal at the next.
             _ if self.call.history.failure == Refusal::UPSTREAM_TLS => Refusal::UPSTREAM_TLS,
             _ => Refusal::UPSTREAM_UNREACHABLE,
         };
         self.call.history.failure = failure;
-        // A pooled HTTP/2 connection that has just been closed says nothing about its address.
-        if *error.etype() == ErrorType::H2Error && self.call.history.replays < MAX_REPLAYS {
-            self.call.history.replays += 1;
-        } else {
-            self.report(failure.code, &describe(error));
-            self.call.history.failed.push(self.choice);
-            self.call.history.unreachable = Some(self.choice);
-        }
+        self.report(failure.code, &describe(error));
+        self.call.history.failed.push(self.choice);
+        self.call.history.unreachable = Some(self.choice);
         self.call
     }
 
@@ -166,6 +169,7 @@ impl Attempt {
         if *error.esource() != ErrorSource::Upstream {
             return None;
         }
+        self.backend().endpoint.note(error);
         // Three things follow. Replay: only what cannot have had an effect, and may fare better.
         // Health: a stale pooled connection is not the backend's fault, if the replay hides it.
         // Exclusion: a fresh connection that failed rules its address out.

@@ -54,9 +54,6 @@ impl BodyFilters {
                 "accept-ranges",
             ];
             response.unset_where(|name| of_old_bytes.contains(&name.as_str()));
-            if has_body {
-                response.set_text("Transfer-Encoding", "chunked");
-            }
         }
         Ok(filters)
     }

@@ -1,16 +1,18 @@
-//! What Pingora keeps for a request between its hooks.
+//! What a request keeps between its hooks.
 
 use pingora_core::{Error, ErrorType, Result};
 
 use super::attempt::Attempt;
 use super::call::Call;
 use super::relay::Relay;
+use super::upload::Upload;
 use crate::downstream::exchange::Exchange;
 use crate::refusal::Refusal;
 
 pub struct Context {
     pub exchange: Exchange,
     pub stage: Stage,
+    pub upload: Upload,
 }
 
 /// How far a request has come. Each stage is made from the one before it, and owns that.
@@ -29,6 +31,10 @@ impl Stage {
         std::mem::take(self)
     }
 
+    pub fn is_between_attempts(&self) -> bool {
+        matches!(self, Self::Admitted(_))
+    }
+
     pub fn attempt(&self) -> Option<&Attempt> {
         match self {
             Self::Attempting(attempt) => Some(attempt),
@@ -39,7 +45,7 @@ impl Stage {
 }
 
 impl Context {
-    /// Carries a refusal through Pingora's error path to `fail_to_proxy`.
+    /// Carries a refusal through the hooks' errors to `fail_to_proxy`.
     pub fn raise<T>(&mut self, result: Result<T, Refusal>) -> Result<T> {
         result.map_err(|refusal| {
             self.exchange.record.refusal = Some(refusal);
@@ -47,7 +53,7 @@ impl Context {
         })
     }
 
-    /// Fails closed if Pingora calls a hook at a stage where it has no place.
+    /// Fails closed if a hook is called at a stage where it has no place.
     pub fn out_of_order<T>(&mut self) -> Result<T> {
         self.raise(Err(Refusal::INTERNAL))
     }

@@ -8,8 +8,11 @@ mod body;
 mod call;
 mod context;
 pub mod decision;
+pub mod driver;
+mod duplex;
 mod relay;
 pub mod rewrite;
+mod upload;
 
 use std::os::fd::RawFd;
 use std::time::Duration;
@@ -17,24 +20,27 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{Method, StatusCode};
-use pingora_core::modules::http::HttpModules;
 use pingora_core::protocols::Digest;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorSource, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
-use pingora_proxy::{FailToProxy, ProxyHttp, ProxyWarnLogContext, Session};
+use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
 use self::attempt::{Attempt, Breakage};
 use self::call::Call;
 use self::context::{Context, Stage};
 use self::decision::{Destination, Local, Matched};
 use self::relay::Relay;
+use self::upload::Upload;
 use crate::app::App;
 use crate::downstream::exchange::{Exchange, send_continue};
 use crate::downstream::progress::{Event, Side};
+use crate::message::framing;
+use crate::message::request::content_length;
 use crate::message::response::Response;
 use crate::refusal::Refusal;
 use crate::token::TokenRequest;
+use crate::upstream::client::is_tls_error;
 
 pub struct Proxy(pub &'static App);
 
@@ -79,11 +85,8 @@ impl ProxyHttp for Proxy {
     type CTX = Context;
 
     fn new_ctx(&self) -> Context {
-        Context { exchange: Exchange::new(self.0), stage: Stage::Local }
+        Context { exchange: Exchange::new(self.0), stage: Stage::Local, upload: Upload::default() }
     }
-
-    /// None: the default is a compression module, made for each request and never used.
-    fn init_downstream_modules(&self, _: &mut HttpModules) {}
 
     /// Routes the request and checks its token. Returns true if it has been answered here.
     async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
@@ -144,14 +147,11 @@ impl ProxyHttp for Proxy {
         session: &mut Session,
         _reused: bool,
         _: &HttpPeer,
-        socket: RawFd,
-        digest: Option<&Digest>,
+        _: RawFd,
+        _: Option<&Digest>,
         ctx: &mut Context,
     ) -> Result<()> {
         let exchange = &mut ctx.exchange;
-        let address = digest
-            .and_then(|digest| digest.socket_digest.as_ref()?.local_addr()?.as_inet().copied());
-        exchange.watch.set_upstream(address.map(|address| (socket, address)));
         exchange.watch.report(Event::Connected);
         // A replayed body passes the filter again.
         exchange.record.bytes_in = 0;
@@ -171,6 +171,8 @@ impl ProxyHttp for Proxy {
     ) -> Result<()> {
         let Stage::Attempting(attempt) = &mut ctx.stage else { return ctx.out_of_order() };
         let rewritten = attempt.request_head(&ctx.exchange, session.req_header(), out);
+        let empty = session.is_body_empty().then_some(0);
+        framing::request(out, empty.or(content_length(session.req_header())));
         ctx.raise(rewritten)
     }
 
@@ -203,16 +205,18 @@ impl ProxyHttp for Proxy {
         ctx: &mut Context,
     ) -> Result<()> {
         let Stage::Attempting(mut attempt) = ctx.stage.take() else { return ctx.out_of_order() };
-        if attempt.pass_over(response, !session.retry_buffer_truncated()) {
+        if attempt.pass_over(response, ctx.upload.is_repeatable()) {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }
         ctx.raise(attempt.response_head(&ctx.exchange, session.req_header(), response))?;
         if response.status.is_informational() && response.status != StatusCode::SWITCHING_PROTOCOLS
         {
+            framing::response(response, session.req_header());
             ctx.stage = Stage::Attempting(attempt);
             return Ok(());
         }
+        ctx.upload.forget();
         let relay = Relay::begin(attempt, &mut ctx.exchange, session, response);
         ctx.stage = Stage::Relaying(ctx.raise(relay)?);
         Ok(())
@@ -245,16 +249,15 @@ impl ProxyHttp for Proxy {
     fn error_while_proxy(
         &self,
         _: &HttpPeer,
-        session: &mut Session,
+        _: &mut Session,
         mut error: Box<Error>,
         ctx: &mut Context,
         reused: bool,
     ) -> Box<Error> {
-        ctx.exchange.watch.set_upstream(None);
         ctx.exchange.watch.report(Event::AttemptFailed);
         let mut again = None;
         if ctx.exchange.refusal().is_none() {
-            let breakage = Breakage { reused, repeatable: !session.retry_buffer_truncated() };
+            let breakage = Breakage { reused, repeatable: ctx.upload.is_repeatable() };
             again = match ctx.stage.take() {
                 Stage::Attempting(attempt) => attempt.broke_off(&error, breakage),
                 Stage::Relaying(relay) => {
@@ -299,37 +302,13 @@ impl ProxyHttp for Proxy {
             can_reuse_downstream: false,
         }
     }
-
-    /// The log's line is written when the exchange is dropped.
-    async fn logging(&self, session: &mut Session, _: Option<&Error>, ctx: &mut Context) {
-        ctx.exchange.end(session);
-    }
-
-    // Pingora's own words about a request would quote its path, which can be a grant's secret.
-
-    fn request_summary(&self, _: &Session, _: &Context) -> String {
-        String::new()
-    }
-
-    fn suppress_error_log(&self, _: &Session, _: &Context, _: &Error) -> bool {
-        true
-    }
-
-    fn suppress_proxy_warn_log(
-        &self,
-        _: &Session,
-        _: &Context,
-        _: &Error,
-        _: ProxyWarnLogContext,
-    ) -> bool {
-        true
-    }
 }
 
-/// What the client is told of one of Pingora's errors; `None` if the client has gone.
+/// What the client is told of an error; `None` if the client has gone.
 fn refusal_for(error: &Error) -> Option<Refusal> {
     use ErrorType::{ConnectionClosed, H2Error, ReadError, WriteError};
     match (error.esource(), error.etype()) {
+        (ErrorSource::Upstream, _) if is_tls_error(error) => Some(Refusal::UPSTREAM_TLS),
         (ErrorSource::Upstream, _) => Some(Refusal::UPSTREAM_FAILED),
         (_, ReadError | WriteError | ConnectionClosed | H2Error) => None,
         (ErrorSource::Downstream, _) => Some(Refusal::MALFORMED),

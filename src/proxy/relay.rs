@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode, Version, header};
+use http::{HeaderMap, StatusCode};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::ResponseHeader;
 
@@ -12,7 +12,8 @@ use super::body::BodyFilters;
 use super::rewrite;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::{Event, Side};
-use crate::message::headers::{Head, media_type};
+use crate::message::framing;
+use crate::message::headers::media_type;
 use crate::refusal::Refusal;
 use crate::upstream::echo;
 
@@ -44,9 +45,7 @@ impl Relay {
             exchange.record.note = Some(CREDENTIAL_REFUSED);
         }
 
-        response.set_version(Version::HTTP_11);
-        if session.req_header().version == Version::HTTP_10 {
-            response.unset(&header::TRANSFER_ENCODING);
+        if framing::response(response, session.req_header()) {
             exchange.watch.report(Event::CloseDelimited);
         }
         if response.status == StatusCode::SWITCHING_PROTOCOLS
@@ -70,9 +69,6 @@ impl Relay {
             self.attempt.report_echo("masked", "its body holds the credential");
         }
         exchange.record.bytes_out += body.as_ref().map_or(0, |chunk| chunk.len() as u64);
-        // The watch aborts a request by cutting its upstream connection. A body that ends with that
-        // connection must then not pass for whole.
-        exchange.watch.progress().aborted().map_or(Ok(()), Err)?;
         if !last {
             exchange.watch.report(Event::Received);
         }
@@ -82,7 +78,7 @@ impl Relay {
         Ok(())
     }
 
-    /// Returns what was being held back of the body, which then takes the trailers' place.
+    /// Returns what was being held back of the body, which goes before the trailers.
     pub fn trailers(
         &mut self,
         exchange: &mut Exchange,

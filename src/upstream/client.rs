@@ -1,21 +1,22 @@
 //! Keyward's own small requests: for an OAuth token, a health check or `check --upstreams`.
 
+use std::future::poll_fn;
+use std::io;
 use std::net::SocketAddr;
-use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pingora_core::connectors::http::Connector;
 use pingora_core::{Error, ErrorType};
 use pingora_http::RequestHeader;
 
-use super::endpoint::Endpoint;
+use super::endpoint::{Endpoint, HttpVersion};
+use super::session::{Part, Session};
+use super::tls;
+use crate::message::framing;
 use crate::message::headers::Head;
 
 /// Ample for a token response. The rest of a longer body is not read.
 const LONGEST_BODY: usize = 256 << 10;
-
-static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
 
 pub struct Answer {
     pub address: SocketAddr,
@@ -39,25 +40,30 @@ pub enum CallError {
     Timeout,
 }
 
+fn io_cause(error: &Error) -> Option<&io::Error> {
+    let cause = error.root_cause();
+    cause.downcast_ref().or_else(|| cause.downcast_ref::<h2::Error>()?.get_io())
+}
+
+/// TLS 1.3 refuses a client's certificate only after the handshake, at the first read.
 pub fn is_tls_error(error: &Error) -> bool {
-    use ErrorType::*;
-    matches!(
-        error.etype(),
-        TLSHandshakeFailure | TLSHandshakeTimedout | InvalidCert | HandshakeError
-    )
+    *error.etype() == ErrorType::TLSHandshakeFailure
+        || io_cause(error).and_then(tls::explain).is_some()
 }
 
 /// An error in words that quote nothing from the wire, as Pingora's own context may.
 pub fn describe(error: &Error) -> String {
-    // A handshake's context is rustls's verdict on the certificate. No request has been sent yet.
-    if let Some(context) = error.context.as_ref().filter(|_| is_tls_error(error)) {
-        let verdict = context.as_str().rsplit("cause: ").next().unwrap_or_default();
-        return verdict.split(", SNI").next().unwrap_or_default().trim().into();
-    }
     let cause = error.root_cause();
-    match cause.is::<std::io::Error>() || cause.is::<h2::Error>() {
-        true => format!("{}: {cause}", error.etype().as_str()),
-        false => error.etype().as_str().into(),
+    match (io_cause(error).and_then(tls::explain), error.etype()) {
+        (Some(explained), _) => explained,
+        (None, ErrorType::TLSHandshakeFailure) => format!(
+            "the handshake broke off; check that the port has TLS 1.2 or 1.3, with ECDHE and a \
+             cipher other than CBC ({cause})"
+        ),
+        (None, kind) if cause.is::<io::Error>() || cause.is::<h2::Error>() => {
+            format!("{}: {cause}", kind.as_str())
+        }
+        (None, kind) => kind.as_str().into(),
     }
 }
 
@@ -69,9 +75,6 @@ pub async fn call(
 ) -> Result<Answer, CallError> {
     head.set("Host", endpoint.host_header.clone());
     head.set_text("User-Agent", concat!("keyward/", env!("CARGO_PKG_VERSION")));
-    if !body.is_empty() {
-        head.set("Content-Length", body.len().into());
-    }
     tokio::time::timeout(timeout, try_addresses(endpoint, head, body))
         .await
         .unwrap_or(Err(CallError::Timeout))
@@ -79,7 +82,7 @@ pub async fn call(
 
 async fn try_addresses(
     endpoint: &Endpoint,
-    mut head: RequestHeader,
+    head: RequestHeader,
     body: Bytes,
 ) -> Result<Answer, CallError> {
     let mut failed = Vec::new();
@@ -87,8 +90,19 @@ async fn try_addresses(
     while let Some(address) =
         endpoint.address(|at| failed.contains(&at)).await.map_err(CallError::Dns)?
     {
-        let mut session = match CONNECTOR.get_http_session(&endpoint.peer(address, false)).await {
-            Ok((session, _)) => session,
+        let versions = endpoint.peer(address, HttpVersion::Auto).options.alpn;
+        match endpoint.dial(address, &versions).await {
+            Ok(session) => {
+                let answer = exchange(session, endpoint, head, body).await;
+                return answer.map(|(status, body)| Answer { address, status, body }).map_err(
+                    |error| {
+                        endpoint.note(&error);
+                        let kind =
+                            if is_tls_error(&error) { CallError::Tls } else { CallError::Response };
+                        kind(address, describe(&error))
+                    },
+                );
+            }
             Err(error) => {
                 let kind = if is_tls_error(&error) { CallError::Tls } else { CallError::Connect };
                 if !matches!(last, CallError::Tls(..)) {
@@ -96,35 +110,37 @@ async fn try_addresses(
                 }
                 failed.push(address);
                 endpoint.address_failed(address).await;
-                continue;
             }
-        };
-        if session.as_http2().is_some() {
-            let url = format!("{}{}", endpoint.origin, String::from_utf8_lossy(head.raw_path()));
-            head.set_uri(url.parse().unwrap_or_default());
-            head.unset(&http::header::HOST);
         }
-        let exchange = async {
-            session.write_request_header(Box::new(head)).await?;
-            if !body.is_empty() {
-                session.write_request_body(body, false).await?;
-            }
-            session.finish_request_body().await?;
-            let mut answer = Answer { address, status: 100, body: Vec::new() };
-            while answer.status < 200 {
-                session.read_response_header().await?;
-                answer.status = session.response_header().map_or(502, |head| head.status.as_u16());
-            }
-            while answer.body.len() < LONGEST_BODY
-                && let Some(chunk) = session.read_response_body().await?
-            {
-                answer.body.extend(chunk);
-            }
-            Ok(answer)
-        };
-        return exchange
-            .await
-            .map_err(|error: Box<Error>| CallError::Response(address, describe(&error)));
     }
     Err(last)
+}
+
+/// Returns the status and the body.
+async fn exchange(
+    mut session: Session,
+    endpoint: &Endpoint,
+    mut head: RequestHeader,
+    body: Bytes,
+) -> pingora_core::Result<(u16, Vec<u8>)> {
+    head.set_version(session.version());
+    framing::request(&mut head, Some(body.len() as u64));
+    session.write_head(head, endpoint.origin.tls, !body.is_empty()).await?;
+    if !body.is_empty() {
+        session.write_body(Some(body), true).await?;
+    }
+    poll_fn(|cx| session.poll_sent(cx)).await;
+    let mut status = 0;
+    let mut received = Vec::new();
+    loop {
+        let (part, last) = poll_fn(|cx| session.poll_part(cx)).await?;
+        match part {
+            Part::Head(head) => status = head.status.as_u16(),
+            Part::Body(chunk) => received.extend(chunk.unwrap_or_default()),
+            Part::Trailers(_) => {}
+        }
+        if last || received.len() >= LONGEST_BODY {
+            return Ok((status, received));
+        }
+    }
 }

@@ -1,29 +1,27 @@
 //! One server that Keyward connects to: its addresses, and how the connection is secured.
-//!
-//! There is no way here to skip the verification of a certificate.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use http::HeaderValue;
 use pingora_core::protocols::ALPN;
-use pingora_core::protocols::tls::CaType;
-use pingora_core::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
-use pingora_core::utils::tls::CertKey;
+use pingora_core::upstreams::peer::HttpPeer;
+use pingora_core::{Error, ErrorType, OrErr, Result};
+use rustls::pki_types::ServerName;
+use rustls::sign::CertifiedKey;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
 use url::Host;
 
-use super::dns;
+use super::session::Session;
+use super::wire::Wire;
+use super::{dns, tls};
 use crate::message::headers;
 use crate::message::origin::Origin;
-
-/// Shorter than the minute after which most load balancers drop an idle connection.
-const POOL_IDLE: Duration = Duration::from_secs(30);
-
-/// What an HTTP/2 upstream may send ahead of a slow client.
-const H2_WINDOW: u32 = 1 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum HttpVersion {
@@ -37,8 +35,8 @@ pub enum HttpVersion {
 /// How a route's connections are made.
 #[derive(Clone, Default)]
 pub struct ConnectOptions {
-    pub ca: Option<Arc<CaType>>,
-    pub client_cert: Option<Arc<CertKey>>,
+    pub ca: Option<tls::Trusted>,
+    pub client_cert: Option<Arc<CertifiedKey>>,
     pub version: HttpVersion,
     pub timeout: Duration,
     pub resolvers: Vec<SocketAddr>,
@@ -55,10 +53,13 @@ pub struct Endpoint {
     location: Location,
     server_name: String,
     connect: ConnectOptions,
-    /// Pingora's pool does not tell roots or client keys apart, so each endpoint has its own.
+    /// Keeps this endpoint's pooled connections apart from those made with other roots or keys.
     pool_key: u64,
     /// Counts failed connections, which moves later ones on to the next address.
     failures: AtomicUsize,
+    /// Set once the server has offered HTTP/2 and then would not have it.
+    refuses_http2: AtomicBool,
+    tls: OnceLock<TlsConnector>,
 }
 
 impl Endpoint {
@@ -73,12 +74,14 @@ impl Endpoint {
         };
         Self {
             host_header: headers::value(origin.authority()),
-            server_name: if origin.tls { name } else { String::new() },
+            server_name: name,
             origin,
             location,
             connect,
             pool_key: POOLS.fetch_add(1, Relaxed),
             failures: AtomicUsize::new(0),
+            refuses_http2: AtomicBool::new(false),
+            tls: OnceLock::new(),
         }
     }
 
@@ -108,25 +111,56 @@ impl Endpoint {
         }
     }
 
-    pub fn peer(&self, address: SocketAddr, needs_http1: bool) -> HttpPeer {
-        let mut peer = HttpPeer::new(address, self.origin.tls, self.server_name.clone());
-        peer.client_cert_key = self.connect.client_cert.clone();
+    /// What a connection to `address` is pooled by. `needed` is the only version that will do.
+    pub fn peer(&self, address: SocketAddr, needed: HttpVersion) -> HttpPeer {
+        let mut peer = HttpPeer::new(address, false, String::new());
         peer.group_key = self.pool_key;
-        let options = &mut peer.options;
-        options.ca = self.connect.ca.clone();
-        options.total_connection_timeout = Some(self.connect.timeout);
-        options.idle_timeout = Some(POOL_IDLE);
-        // `proxy::rewrite` removes hop-by-hop headers, alike for every pair of HTTP versions.
-        options.http_upstream_request_policy = HttpUpstreamRequestPolicy::preserve();
-        options.alpn = match self.connect.version {
-            HttpVersion::Auto if self.origin.tls && !needs_http1 => ALPN::H2H1,
-            HttpVersion::Http2 if !needs_http1 => ALPN::H2,
+        peer.options.alpn = match (needed, self.connect.version) {
+            (HttpVersion::Http1, _) | (_, HttpVersion::Http1) => ALPN::H1,
+            (HttpVersion::Http2, _) | (_, HttpVersion::Http2) => ALPN::H2,
+            _ if self.origin.tls && !self.refuses_http2.load(Relaxed) => ALPN::H2H1,
             _ => ALPN::H1,
         };
-        // One request at a time on a connection: a stalled client holds up no other, and a
-        // request that times out can have its connection cut.
-        options.max_h2_streams = 1;
-        options.h2_stream_window_size = Some(H2_WINDOW);
         peer
+    }
+
+    /// Learns from a request's failure.
+    pub fn note(&self, error: &Error) {
+        if matches!(error.etype(), ErrorType::H2Downgrade | ErrorType::InvalidH2) {
+            self.refuses_http2.store(true, Relaxed);
+        }
+    }
+
+    /// Opens a new connection. `describe` puts its errors in words.
+    pub async fn dial(&self, address: SocketAddr, versions: &ALPN) -> Result<Session> {
+        let opening = async {
+            let tcp = TcpStream::connect(address).await.or_err(ErrorType::ConnectError, "")?;
+            tcp.set_nodelay(true).or_err(ErrorType::ConnectError, "")?;
+            Session::open(self.secure(tcp, versions).await?).await
+        };
+        let opened = tokio::time::timeout(self.connect.timeout, opening).await;
+        opened.unwrap_or_else(|_| Error::err(ErrorType::ConnectTimedout)).map_err(Error::into_up)
+    }
+
+    async fn secure(&self, tcp: TcpStream, versions: &ALPN) -> Result<Wire> {
+        let socket = tcp.as_raw_fd();
+        if !self.origin.tls {
+            return Ok(Wire::new(tcp, socket, *versions == ALPN::H2));
+        }
+        let ConnectOptions { ca, client_cert, .. } = &self.connect;
+        let connector =
+            self.tls.get_or_init(|| tls::client_config(ca.as_ref(), client_cert.as_ref()).into());
+        let name = ServerName::try_from(self.server_name.trim_end_matches('.').to_owned());
+        let name =
+            name.map_err(std::io::Error::other).or_err(ErrorType::TLSHandshakeFailure, "")?;
+        let offered = match versions {
+            ALPN::H1 => vec![b"http/1.1".into()],
+            ALPN::H2 => vec![b"h2".into()],
+            _ => vec![b"h2".into(), b"http/1.1".into()],
+        };
+        let stream = connector.with_alpn(offered).connect(name, tcp).await;
+        let stream = stream.or_err(ErrorType::TLSHandshakeFailure, "")?;
+        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        Ok(Wire::new(stream, socket, is_http2))
     }
 }

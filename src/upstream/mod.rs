@@ -8,6 +8,9 @@ pub mod echo;
 pub mod endpoint;
 pub mod health;
 pub mod oauth;
+pub mod session;
+pub mod tls;
+mod wire;
 
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicUsize;

@@ -15,6 +15,7 @@ mod echo;
 mod embedding;
 mod fairness;
 mod fetch;
+mod framing;
 mod headers;
 mod limits;
 mod logs;

@@ -1,15 +1,15 @@
-//! An HTTP/1 connection: one request after another, each handed to Pingora.
+//! An HTTP/1 connection: one request after another.
 
 use std::future::poll_fn;
 use std::mem::MaybeUninit;
 use std::pin::Pin;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::ready;
 
 use bytes::BytesMut;
-use pingora_core::apps::HttpPersistentSettings;
+use pingora_core::ErrorType;
 use pingora_core::protocols::Stream;
-use pingora_core::protocols::http::ServerSession;
+use pingora_core::protocols::http::ReusableHttpStream;
+use pingora_proxy::Session;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::threads::Thread;
@@ -20,35 +20,45 @@ use crate::downstream::watch::Watch;
 const FIRST_READ: usize = 4096;
 
 pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
-    let mut settings: Option<HttpPersistentSettings> = None;
+    let mut pipelined = None;
     loop {
         // Pingora takes 20 KiB for a request even while it only waits for one, so the waiting is
-        // done here, unless it may hold the start of the next request already.
-        let mut start = None;
-        if watch.read_ahead.load(Relaxed) == 0 {
-            let Some(bytes) = first_bytes(&mut stream).await else { return };
-            start = Some(bytes);
-            watch.report(Event::Queued);
-            thread.admission.pass().await;
-            watch.report(Event::Dequeued);
-        }
-        let exchange = {
-            let mut session = ServerSession::new_http1(stream);
-            match (start, settings) {
-                (Some(start), _) => session.set_pipelined_prefix(start),
-                (None, Some(settings)) => settings.apply_to_session(&mut session),
-                (None, None) => {}
+        // done here.
+        let start = match pipelined {
+            Some(start) => start,
+            None => {
+                let Some(start) = first_bytes(&mut stream).await else { return };
+                watch.report(Event::Queued);
+                thread.admission.pass().await;
+                watch.report(Event::Dequeued);
+                start
             }
-            session.set_pipelining_enabled(true);
-            // No timeouts of Pingora's: the watch has the deadlines.
-            session.set_keepalive(Some(0));
-            session.set_read_timeout(None);
-            thread.handle(session, watch.connection.admin)
         };
-        let Some(reusable) = exchange.await else { return };
-        (stream, settings) = reusable.consume();
+        let Some(reusable) = Box::pin(request(thread, stream, start, watch)).await else { return };
+        (stream, pipelined) = reusable.into_parts();
         watch.report(Event::Finished);
-        watch.set_upstream(None);
+    }
+}
+
+async fn request(
+    thread: &'static Thread,
+    stream: Stream,
+    start: BytesMut,
+    watch: &Watch,
+) -> Option<ReusableHttpStream> {
+    let mut session = Session::new_h1(stream);
+    session.set_pipelined_prefix(start);
+    session.set_pipelining_enabled(true);
+    // No timeouts of Pingora's: the watch has the deadlines.
+    session.set_keepalive(Some(0));
+    session.set_read_timeout(None);
+    match session.read_request().await {
+        Ok(true) => thread.handle(session, watch.connection.admin).await,
+        // The socket puts Keyward's own refusal in the place of this one.
+        Err(error) if *error.etype() == ErrorType::InvalidHTTPHeader => {
+            session.downstream_session.respond_error(400).await.ok().and(None)
+        }
+        _ => None,
     }
 }
 

@@ -1,5 +1,6 @@
 //! An HTTP/2 connection: each stream is a request with a task and a watch of its own.
 
+use std::io::Cursor;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use pingora_core::protocols::http::v2::server::{
     H2Accept, HttpSession, default_h2_options, handshake,
 };
 use pingora_core::protocols::{Digest, Stream};
+use pingora_proxy::Session;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -87,6 +89,9 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
 
 /// Streams skip admission: a client that resets them could queue any number there.
 async fn request(thread: &'static Thread, session: HttpSession, watch: Arc<Watch>) {
-    let exchange = thread.handle(ServerSession::new_http2(session), watch.connection.admin);
+    // Pingora makes a proxy's session only of an HTTP/1 stream, but lets that be replaced.
+    let mut wrapper = Session::new_h1(Box::new(Cursor::new(Vec::new())));
+    *wrapper.downstream_session = ServerSession::new_http2(session);
+    let exchange = thread.handle(wrapper, watch.connection.admin);
     sliced(pin!(WATCH.scope(watch.clone(), watched(thread, &watch, exchange)))).await;
 }

@@ -7,20 +7,18 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use async_trait::async_trait;
 use parking_lot::Mutex;
-use pingora_core::protocols::raw_connect::ProxyDigest;
-use pingora_core::protocols::*;
+use pingora_core::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::config::Limits;
 use crate::downstream::progress::{Event, Phase, Side};
 use crate::downstream::watch::Watch;
+use crate::message::stream::pingora_stream;
 use crate::refusal::Refusal;
 
 /// Up to this much is copied to save a write. Anything larger goes out from where it lies.
@@ -143,7 +141,7 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        // Pingora reads whenever it waits, so nothing written lingers here during a silence.
+        // A request reads whenever it waits, so nothing written lingers here during a silence.
         if self.watch.is_some()
             && (self.needs_flush || !self.unsent.is_empty())
             && let Poll::Ready(Err(error)) = self.as_mut().poll_flush(cx)
@@ -162,7 +160,6 @@ impl AsyncRead for Socket {
         ready!(Self::transport(&mut this.transport).poll_read(cx, buf))?;
         let Some(watch) = &this.watch else { return Poll::Ready(Ok(())) };
         let read = &buf.filled()[before..];
-        watch.read_ahead.fetch_add(read.len() as i64, Relaxed);
         let progress = *watch.progress();
         if read.is_empty() && progress.awaits_response() {
             // Pingora would take a half-close for a hang-up, so the end of the input is kept from
@@ -232,42 +229,4 @@ impl Drop for Socket {
     }
 }
 
-impl std::fmt::Debug for Socket {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("a client's socket")
-    }
-}
-
-// What Pingora can ask of a connection. Keyward keeps these facts in `Connection` instead.
-
-#[async_trait]
-impl Shutdown for Socket {
-    async fn shutdown(&mut self) {}
-}
-
-impl UniqueID for Socket {
-    fn id(&self) -> UniqueIDType {
-        -1
-    }
-}
-
-impl GetTimingDigest for Socket {
-    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
-        Vec::new()
-    }
-}
-
-impl GetProxyDigest for Socket {
-    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
-        None
-    }
-}
-
-impl GetSocketDigest for Socket {
-    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
-        None
-    }
-}
-
-impl Ssl for Socket {}
-impl Peek for Socket {}
+pingora_stream!(Socket, id: |_| -1);

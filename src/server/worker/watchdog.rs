@@ -46,6 +46,9 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
         let Some(mut next) = watch.check(thread.app, now) else { return };
         let progress = *watch.progress();
         let phase = progress.phase();
+        if progress.aborted().is_some() {
+            tokio::task::yield_now().await;
+        }
         if !progress.is_between_requests() {
             sleep_until(next.into()).await;
             continue;

@@ -1,0 +1,92 @@
+"""Certificates and TLS settings as OpenSSL makes them, served by Python's ssl module."""
+
+import json
+import ssl
+import subprocess
+import threading
+from http.server import ThreadingHTTPServer
+
+import pytest
+import requests
+from conftest import BINARY, Handler, Keyward
+
+
+@pytest.fixture
+def certificate(tmp_path):
+    """Makes NAME.pem and NAME.key, with nothing but `openssl req -x509`."""
+
+    def make(name, common_name, *more):
+        command = f"openssl req -x509 -newkey rsa:2048 -nodes -keyout {name}.key -out {name}.pem"
+        command = [*command.split(), "-subj", f"/CN={common_name}", *more]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+        return tmp_path / name
+
+    return make
+
+
+@pytest.fixture
+def secure(stack):
+    def start(identity, tune=lambda context: None):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(f"{identity}.pem", f"{identity}.key")
+        tune(context)
+        httpd = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
+        httpd.socket = context.wrap_socket(httpd.socket, server_side=True)
+        httpd.answer = lambda request, body: (200, "text/plain", b"ok")
+        threading.Thread(target=httpd.serve_forever, daemon=True).start()
+        stack.callback(httpd.shutdown)
+        return f"https://localhost:{httpd.server_port}"
+
+    return start
+
+
+def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, secure):
+    certificate("root", "root")
+    issued = ["-CA", "root.pem", "-CAkey", "root.key", "-addext", "basicConstraints=CA:FALSE"]
+    named = ["-addext", "subjectAltName=DNS:localhost"]
+    leaf = secure(certificate("leaf", "localhost", *issued))
+    routes = {
+        "plain": {"upstream": secure(certificate("plain", "localhost")), "ca": "plain.pem"},
+        "named": {"upstream": secure(certificate("named", "x", *named)), "ca": "named.pem"},
+        "pinned": {"upstream": leaf, "ca": "leaf.pem"},
+        "issued": {"upstream": leaf, "ca": "root.pem"},
+    }
+    proxy = keyward(**routes)
+    for name in routes:
+        answer = requests.get(f"{proxy.url}/{name}", headers={"auth-token": proxy.token()})
+        assert answer.text == "ok", name
+
+
+def only_cbc(context):
+    context.maximum_version = ssl.TLSVersion.TLSv1_2
+    context.set_ciphers("ECDHE-RSA-AES128-SHA256")
+
+
+def test_each_failure_is_named_with_its_remedy(tmp_path, certificate, secure, server):
+    own = certificate("own", "localhost")
+    certificate("twin", "localhost")
+    elsewhere = certificate("elsewhere", "localhost", "-addext", "subjectAltName=DNS:other.test")
+
+    def wants_client(context):
+        context.verify_mode = ssl.CERT_REQUIRED
+        context.load_verify_locations(f"{own}.pem")
+
+    plain = server(None).replace("http:", "https:")
+    cases = {
+        "untrusted": (secure(own), None, "as ca"),
+        "twin": (secure(own), "twin.pem", "as ca"),
+        "name": (secure(certificate("name", "other.test")), "name.pem", "server_name"),
+        "alternative": (secure(elsewhere), "elsewhere.pem", "server_name"),
+        "cbc": (secure(own, only_cbc), "own.pem", "CBC"),
+        "client": (secure(own, wants_client), "own.pem", "give client_cert"),
+        "plain": (plain, None, "port"),
+    }
+    routes = {
+        name: {"upstream": url, **({"ca": ca} if ca else {})}
+        for name, (url, ca, _) in cases.items()
+    }
+    command = [BINARY, "-c", Keyward(tmp_path, routes).config, "check", "--upstreams", "--json"]
+    trials = json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
+    errors = {trial["route"]: trial["error"] for trial in trials["upstreams"]}
+    for name, (_, _, remedy) in cases.items():
+        assert remedy in errors[name], name

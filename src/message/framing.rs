@@ -1,0 +1,75 @@
+//! How each hop is told where a body ends (RFC 9110, section 8.6; RFC 9112, section 6).
+
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderMap, Method, StatusCode, Version};
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use super::headers::{Head, items};
+
+/// The length that a message states. Pingora has refused any whose values disagree.
+pub fn stated_length(headers: &HeaderMap) -> Option<u64> {
+    str::from_utf8(items(headers, &CONTENT_LENGTH).next()?).ok()?.parse().ok()
+}
+
+/// Whether a body has a transfer coding that HTTP/2 cannot carry.
+pub fn has_transfer_coding(headers: &HeaderMap) -> bool {
+    items(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
+}
+
+/// Whether servers expect no body with `method`. Some leave one unread, and take it for a request.
+pub fn expects_no_body(method: &Method) -> bool {
+    matches!(*method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS)
+}
+
+/// Makes a length that is stated twice, or as a list, one number.
+fn state_length_once(head: &mut impl Head) {
+    if items(head.map(), &CONTENT_LENGTH).nth(1).is_some()
+        && let Some(length) = stated_length(head.map())
+    {
+        head.set("Content-Length", length.into());
+    }
+}
+
+/// Frames a request in `out.version`. `length` is that of its body, if known.
+pub fn request(out: &mut RequestHeader, length: Option<u64>) {
+    state_length_once(out);
+    if length.is_some() || out.version == Version::HTTP_2 {
+        out.unset(&TRANSFER_ENCODING);
+    }
+    let has_content = matches!(out.method.as_str(), "POST" | "PUT" | "PATCH" | "QUERY");
+    match length {
+        Some(length)
+            if (length > 0 || has_content) && !out.headers.contains_key(CONTENT_LENGTH) =>
+        {
+            out.set("Content-Length", length.into());
+        }
+        None if out.version != Version::HTTP_2 && !out.headers.contains_key(TRANSFER_ENCODING) => {
+            out.set_text("Transfer-Encoding", "chunked");
+        }
+        _ => {}
+    }
+}
+
+/// Frames a response, an interim one too, for the client that `sent` its request. Returns whether
+/// only the end of the connection can mark its end.
+pub fn response(head: &mut ResponseHeader, sent: &RequestHeader) -> bool {
+    head.set_version(Version::HTTP_11);
+    state_length_once(head);
+    if head.status.is_informational() || head.status == StatusCode::NO_CONTENT {
+        head.unset(&CONTENT_LENGTH);
+        head.unset(&TRANSFER_ENCODING);
+        return false;
+    }
+    let is_open = sent.method != Method::HEAD
+        && head.status != StatusCode::NOT_MODIFIED
+        && !head.headers.contains_key(CONTENT_LENGTH);
+    if sent.version != Version::HTTP_11 {
+        head.unset(&TRANSFER_ENCODING);
+        return is_open && sent.version != Version::HTTP_2;
+    }
+    let last = items(&head.headers, &TRANSFER_ENCODING).last();
+    if is_open && !last.is_some_and(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+        head.add("Transfer-Encoding", http::HeaderValue::from_static("chunked"));
+    }
+    false
+}

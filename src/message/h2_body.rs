@@ -1,0 +1,55 @@
+//! The sending half of an HTTP/2 stream, towards either side.
+
+use std::collections::VecDeque;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use h2::{Reason, SendStream};
+use http::HeaderMap;
+
+pub struct H2Body {
+    stream: SendStream<Bytes>,
+    queue: VecDeque<Bytes>,
+    /// The trailers, often none, once the end has been queued and until it is sent.
+    end: Option<HeaderMap>,
+}
+
+impl H2Body {
+    pub fn new(stream: SendStream<Bytes>) -> Self {
+        Self { stream, queue: VecDeque::new(), end: None }
+    }
+
+    pub fn push(&mut self, chunk: Bytes) {
+        self.queue.extend(Some(chunk).filter(|chunk| !chunk.is_empty()));
+    }
+
+    pub fn end(&mut self, trailers: HeaderMap) {
+        self.end = Some(trailers);
+    }
+
+    /// Sends what is queued, as the peer's window allows. The end needs no room in it.
+    pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), h2::Error>> {
+        while let Some(chunk) = self.queue.front_mut() {
+            self.stream.reserve_capacity(chunk.len());
+            while self.stream.capacity() == 0 {
+                ready!(self.stream.poll_capacity(cx)).ok_or(Reason::STREAM_CLOSED)??;
+            }
+            let piece = chunk.split_to(self.stream.capacity().min(chunk.len()));
+            if chunk.is_empty() {
+                self.queue.pop_front();
+            }
+            let ends = self.queue.is_empty() && self.end.take_if(|end| end.is_empty()).is_some();
+            self.stream.send_data(piece, ends)?;
+        }
+        Poll::Ready(match self.end.take() {
+            Some(trailers) if trailers.is_empty() => self.stream.send_data(Bytes::new(), true),
+            Some(trailers) => self.stream.send_trailers(trailers),
+            None => Ok(()),
+        })
+    }
+
+    /// Ready once the peer has given up the stream or the connection.
+    pub fn poll_reset(&mut self, cx: &mut Context<'_>) -> Poll<h2::Error> {
+        self.stream.poll_reset(cx).map(|reset| reset.map_or_else(|error| error, Into::into))
+    }
+}

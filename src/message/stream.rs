@@ -1,0 +1,63 @@
+//! What Pingora asks of a connection besides reading and writing.
+
+/// Makes `$type` a Pingora stream. Keyward keeps the facts that these traits offer elsewhere.
+macro_rules! pingora_stream {
+    ($type:ty, id: $id:expr) => {
+        const _: () = {
+            use std::sync::Arc;
+
+            use pingora_core::protocols::raw_connect::ProxyDigest;
+            use pingora_core::protocols::*;
+
+            impl std::fmt::Debug for $type {
+                fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                    f.write_str(stringify!($type))
+                }
+            }
+
+            #[async_trait::async_trait]
+            impl Shutdown for $type {
+                async fn shutdown(&mut self) {}
+            }
+
+            impl UniqueID for $type {
+                fn id(&self) -> UniqueIDType {
+                    let id: fn(&Self) -> UniqueIDType = $id;
+                    id(self)
+                }
+            }
+
+            impl GetTimingDigest for $type {
+                fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
+                    Vec::new()
+                }
+            }
+
+            impl GetProxyDigest for $type {
+                fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
+                    None
+                }
+            }
+
+            impl GetSocketDigest for $type {
+                fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
+                    None
+                }
+            }
+
+            impl Ssl for $type {}
+            impl Peek for $type {}
+        };
+    };
+}
+
+pub(crate) use pingora_stream;
+
+/// Polls one of a Pingora session's cancel-safe futures once, which leaves the session free for the
+/// other direction. The socket or the stream keeps the waker.
+pub fn poll_once<T>(
+    future: impl Future<Output = T>,
+    cx: &mut std::task::Context<'_>,
+) -> std::task::Poll<T> {
+    std::pin::pin!(future).poll(cx)
+}

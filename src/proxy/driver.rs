@@ -1,0 +1,77 @@
+//! Takes a request through the hooks of the `ProxyHttp`, on Pingora's sessions and pools.
+//!
+//! Pingora's own loop stops reading a response while an upload waits, and cannot pool a connection
+//! that it has not made. This one moves bytes and decides nothing.
+
+use pingora_core::{Error, Result};
+use pingora_proxy::{ProxyHttp, Session};
+
+use super::Proxy;
+use super::context::Context;
+use super::duplex::Duplex;
+use crate::app::App;
+use crate::upstream::session::Pool;
+
+pub struct Driver {
+    proxy: Proxy,
+    pool: Pool,
+}
+
+impl Driver {
+    pub fn new(app: &'static App) -> Self {
+        Self { proxy: Proxy(app), pool: Pool::new() }
+    }
+
+    /// Returns whether the response was sent whole.
+    pub async fn serve(&self, session: &mut Session) -> bool {
+        let mut ctx = self.proxy.new_ctx();
+        let Err(error) = self.answer(session, &mut ctx).await else { return true };
+        self.proxy.fail_to_proxy(session, &error, &mut ctx).await.can_reuse_downstream
+    }
+
+    async fn answer(&self, session: &mut Session, ctx: &mut Context) -> Result<()> {
+        if self.proxy.request_filter(session, ctx).await? {
+            return Ok(());
+        }
+        loop {
+            match self.attempt(session, ctx).await {
+                Err(error) if ctx.stage.is_between_attempts() => drop(error),
+                result => return result,
+            }
+        }
+    }
+
+    async fn attempt(&self, session: &mut Session, ctx: &mut Context) -> Result<()> {
+        let proxy = &self.proxy;
+        let peer = proxy.upstream_peer(session, ctx).await?;
+        let Some(attempt) = ctx.stage.attempt() else { return ctx.out_of_order() };
+        let endpoint = &attempt.backend().endpoint;
+        let address = attempt.address();
+        let pooled = self.pool.take(&peer).await;
+        let reused = pooled.is_some();
+        let mut upstream = match pooled {
+            Some(upstream) => upstream,
+            None => Box::pin(endpoint.dial(address, &peer.options.alpn))
+                .await
+                .map_err(|error| proxy.fail_to_connect(session, &peer, ctx, error))?,
+        };
+        let exchange = async {
+            proxy.connected_to_upstream(session, reused, &peer, -1, None, ctx).await?;
+            let mut head = session.req_header().clone();
+            head.set_version(upstream.version());
+            proxy.upstream_request_filter(session, &mut head, ctx).await?;
+            let has_body = !session.is_body_empty();
+            upstream
+                .write_head(head, endpoint.origin.tls, has_body)
+                .await
+                .map_err(Error::into_up)?;
+            Duplex::new(proxy, session, &mut upstream, ctx).run(has_body).await
+        };
+        match exchange.await {
+            Ok(true) => self.pool.put(upstream, &peer).await,
+            Ok(false) => {}
+            Err(error) => return Err(proxy.error_while_proxy(&peer, session, error, ctx, reused)),
+        }
+        Ok(())
+    }
+}

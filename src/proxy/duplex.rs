@@ -1,0 +1,262 @@
+//! Moves an attempt's two bodies, each at the pace of its reader and neither waiting for the other.
+
+use std::future::poll_fn;
+use std::task::{self, Poll, ready};
+
+use bytes::Bytes;
+use http::{StatusCode, Version};
+use pingora_core::{Error, ErrorType, Result};
+use pingora_proxy::{ProxyHttp, Session};
+
+use super::Proxy;
+use super::context::Context;
+use crate::downstream::responder::Responder;
+use crate::message::framing::expects_no_body;
+use crate::upstream::session::{self, Part};
+
+/// What has come of a response is filtered together, up to this much, before any of it is sent. So
+/// a short one that must be withheld gets a refusal, and one that passes takes a single write.
+const BATCH: usize = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Upload {
+    Reading,
+    /// The last of it has been read, and is being sent.
+    Ending,
+    Sent,
+    /// The upstream takes no more of it.
+    Abandoned,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Download {
+    Reading,
+    /// A 101 is being sent, and the bytes after it wait for that.
+    Switching,
+    Ending,
+    Sent,
+}
+
+enum Step {
+    Request(Option<Bytes>),
+    Response(Part, bool),
+    /// A state has changed, and nothing else.
+    Advanced,
+}
+
+pub struct Duplex<'a> {
+    proxy: &'a Proxy,
+    client: &'a mut Session,
+    upstream: &'a mut session::Session,
+    ctx: &'a mut Context,
+    responder: Responder,
+    upload: Upload,
+    download: Download,
+    batch: Vec<(Part, bool)>,
+    batch_bytes: usize,
+    /// The upstream's failure, which is raised once the client has what came before it.
+    failure: Option<Box<Error>>,
+    /// That of the final response.
+    status: Option<StatusCode>,
+    /// False if the upstream may leave the body unread, or its response is not read to the end.
+    is_clean: bool,
+    /// Whether the final response began before the upload had been sent.
+    is_early: bool,
+    upload_goes_first: bool,
+}
+
+impl<'a> Duplex<'a> {
+    pub fn new(
+        proxy: &'a Proxy,
+        client: &'a mut Session,
+        upstream: &'a mut session::Session,
+        ctx: &'a mut Context,
+    ) -> Self {
+        Self {
+            proxy,
+            client,
+            upstream,
+            ctx,
+            responder: Responder::default(),
+            upload: Upload::Ending,
+            download: Download::Reading,
+            batch: Vec::new(),
+            batch_bytes: 0,
+            failure: None,
+            status: None,
+            is_clean: true,
+            is_early: false,
+            upload_goes_first: false,
+        }
+    }
+
+    /// Runs once the request's head is queued. Returns whether its connection can be pooled.
+    pub async fn run(mut self, has_body: bool) -> Result<bool> {
+        if has_body {
+            self.is_clean = !expects_no_body(&self.client.req_header().method);
+            self.send(self.ctx.upload.so_far()).await?;
+        } else {
+            self.ctx.upload.has_ended = true;
+        }
+        while !self.is_finished() {
+            match poll_fn(|cx| self.poll_step(cx)).await {
+                Ok(Step::Request(chunk)) => {
+                    self.ctx.upload.add(chunk.as_deref(), self.client.is_body_done());
+                    self.send(chunk).await?;
+                }
+                Ok(Step::Response(part, last)) => self.filter(part, last).await?,
+                Ok(Step::Advanced) => {}
+                // With its whole response in hand, a client is free to stop uploading.
+                Err(_) if self.download == Download::Sent => return Ok(false),
+                Err(error) => return Err(error),
+            }
+        }
+        let is_http2 = self.upstream.version() == Version::HTTP_2;
+        Ok(is_http2 || self.is_clean && !self.is_early)
+    }
+
+    /// An upstream may accept a request before it has read all of it. After any other early
+    /// response, it has no use for the rest (RFC 9112, section 9.5).
+    fn is_finished(&self) -> bool {
+        self.download == Download::Sent
+            && (matches!(self.upload, Upload::Sent | Upload::Abandoned)
+                || !self.status.is_some_and(|status| status.is_success()))
+    }
+
+    fn poll_step(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
+        if self.ctx.exchange.watch.progress().aborted().is_some() {
+            return Poll::Ready(Err(Error::new_in(ErrorType::ReadTimedout)));
+        }
+        self.upload_goes_first = !self.upload_goes_first;
+        if self.upload_goes_first
+            && self.batch.is_empty()
+            && let Poll::Ready(step) = self.poll_upload(cx)
+        {
+            return Poll::Ready(step);
+        }
+        match self.poll_download(cx) {
+            // Reading also flushes what the client's socket has gathered.
+            Poll::Pending => self.poll_upload(cx),
+            step => step,
+        }
+    }
+
+    fn poll_upload(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
+        if matches!(self.upload, Upload::Reading | Upload::Ending) {
+            let next = match ready!(self.upstream.poll_sent(cx)) {
+                false => Upload::Abandoned,
+                true if self.upload == Upload::Ending => Upload::Sent,
+                true => Upload::Reading,
+            };
+            if std::mem::replace(&mut self.upload, next) != next {
+                return Poll::Ready(Ok(Step::Advanced));
+            }
+        }
+        let ended = self.ctx.upload.has_ended;
+        let is_tunnel = self.status == Some(StatusCode::SWITCHING_PROTOCOLS);
+        // What is abandoned is read too, for a client that reads only once it has written all. But
+        // not before the response, while another attempt may still need it.
+        let may_be_repeated = self.upload == Upload::Abandoned && self.status.is_none();
+        if ended && (is_tunnel || self.responder.is_complete) || !ended && may_be_repeated {
+            return Poll::Pending;
+        }
+        self.responder.poll_request(self.client, ended, cx).map_ok(Step::Request)
+    }
+
+    async fn send(&mut self, mut chunk: Option<Bytes>) -> Result<()> {
+        let last = self.ctx.upload.has_ended;
+        self.proxy.request_body_filter(self.client, &mut chunk, last, self.ctx).await?;
+        if self.upload == Upload::Abandoned {
+            return Ok(());
+        }
+        self.upload = if last { Upload::Ending } else { Upload::Reading };
+        self.upstream.write_body(chunk, last).await.map_err(Error::into_up)
+    }
+
+    fn poll_download(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
+        if self.download == Download::Sent {
+            return Poll::Pending;
+        }
+        if self.batch.is_empty() {
+            ready!(self.responder.poll_sent(self.client, cx))?;
+            if let Some(error) = self.failure.take() {
+                return Poll::Ready(Err(error));
+            }
+            // Cancelling an early response would take the last of the upload with it.
+            if self.download != Download::Reading || self.responder.is_complete && !self.is_early {
+                return Poll::Ready(self.advance().map(|()| Step::Advanced));
+            }
+        }
+        if self.download == Download::Reading && self.batch_bytes < BATCH {
+            match self.upstream.poll_part(cx) {
+                Poll::Ready(Ok((part, last))) => {
+                    return Poll::Ready(Ok(Step::Response(part, last)));
+                }
+                Poll::Ready(Err(error)) => self.failure = Some(error),
+                Poll::Pending if self.batch.is_empty() => return Poll::Pending,
+                Poll::Pending => {}
+            }
+        }
+        self.batch_bytes = 0;
+        for (part, last) in self.batch.drain(..) {
+            self.responder.queue(self.client, part, last)?;
+        }
+        self.poll_download(cx)
+    }
+
+    /// Moves the download on, now that all that was queued has been sent.
+    fn advance(&mut self) -> Result<()> {
+        match self.download {
+            Download::Switching if self.client.was_upgraded() && self.upstream.upgrade() => {
+                self.ctx.upload.has_ended = false;
+                self.upload = Upload::Reading;
+                self.download = Download::Reading;
+            }
+            Download::Switching => return Err(Error::new_up(ErrorType::InvalidHTTPHeader)),
+            // The client has all that it was promised. Any more is the echo guard's margin.
+            Download::Reading => {
+                self.is_clean = false;
+                self.download = Download::Ending;
+                self.responder.queue(self.client, Part::Body(None), true)?;
+            }
+            Download::Ending | Download::Sent => self.download = Download::Sent,
+        }
+        Ok(())
+    }
+
+    async fn filter(&mut self, mut part: Part, mut last: bool) -> Result<()> {
+        let Self { proxy, client, ctx, .. } = self;
+        match &mut part {
+            Part::Head(head) => {
+                proxy.response_filter(client, head, ctx).await?;
+                if head.status == StatusCode::SWITCHING_PROTOCOLS {
+                    self.download = Download::Switching;
+                    last = false;
+                } else if head.status.is_informational() {
+                    // RFC 9110, section 15.2. Each counts towards the batch, which bounds a flood.
+                    self.batch_bytes += BATCH;
+                    if client.req_header().version == Version::HTTP_11 {
+                        self.batch.push((part, false));
+                    }
+                    return Ok(());
+                }
+                self.status = Some(head.status);
+                self.is_early = self.upload != Upload::Sent;
+            }
+            Part::Body(chunk) => {
+                // An empty one counts too, or a stream of them would never end the batch.
+                self.batch_bytes += chunk.as_ref().map_or(0, Bytes::len).max(BATCH / 64);
+                proxy.response_body_filter(client, chunk, last, ctx)?;
+            }
+            Part::Trailers(trailers) => {
+                let held = proxy.response_trailer_filter(client, trailers, ctx).await?;
+                self.batch.push((Part::Body(held), false));
+            }
+        }
+        self.batch.push((part, last));
+        if last {
+            self.download = Download::Ending;
+        }
+        Ok(())
+    }
+}

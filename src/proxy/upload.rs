@@ -1,0 +1,40 @@
+//! What has been read of a request's body, kept while it is short enough to be sent again.
+
+use bytes::{Bytes, BytesMut};
+
+const MOST_KEPT: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Upload {
+    kept: BytesMut,
+    is_lost: bool,
+    pub has_ended: bool,
+}
+
+impl Upload {
+    /// `None` marks the end too.
+    pub fn add(&mut self, chunk: Option<&[u8]>, last: bool) {
+        self.has_ended = last || chunk.is_none();
+        let chunk = chunk.unwrap_or_default();
+        if self.is_lost || self.kept.len() + chunk.len() > MOST_KEPT {
+            self.forget();
+        } else {
+            self.kept.extend_from_slice(chunk);
+        }
+    }
+
+    /// For a request that will not be sent again.
+    pub fn forget(&mut self) {
+        self.kept = BytesMut::new();
+        self.is_lost = true;
+    }
+
+    pub fn is_repeatable(&self) -> bool {
+        !self.is_lost
+    }
+
+    /// What earlier attempts have read.
+    pub fn so_far(&self) -> Option<Bytes> {
+        (!self.kept.is_empty()).then(|| Bytes::copy_from_slice(&self.kept))
+    }
+}

@@ -1,0 +1,218 @@
+//! One request to an upstream and its response, in either HTTP version, with the pools behind them.
+//!
+//! Nothing here waits for a write, so a response is heard however the upload stands.
+
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, Version, header};
+use pingora_core::connectors::ConnectorOptions;
+use pingora_core::connectors::http::{v1, v2};
+use pingora_core::protocols::ALPN;
+use pingora_core::protocols::http::HttpTask;
+use pingora_core::protocols::http::v1::client::HttpSession;
+use pingora_core::protocols::http::v2::client::Http2Session;
+use pingora_core::upstreams::peer::HttpPeer;
+use pingora_core::{Error, ErrorType, OkOrErr, OrErr, Result};
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use super::wire::Wire;
+use crate::message::h2_body::H2Body;
+use crate::message::headers::Head;
+use crate::message::stream::poll_once;
+
+/// Idle connections that a thread keeps, so that a burst is not followed by redialling.
+const POOL_SIZE: usize = 4096;
+
+/// Shorter than the minute after which most load balancers drop an idle connection.
+const POOL_IDLE: Duration = Duration::from_secs(30);
+
+/// What an HTTP/2 upstream may send ahead of a slow client.
+const H2_WINDOW: u32 = 1 << 20;
+
+/// A piece of a response.
+pub enum Part {
+    Head(Box<ResponseHeader>),
+    Body(Option<Bytes>),
+    Trailers(Box<HeaderMap>),
+}
+
+#[allow(clippy::large_enum_variant, reason = "it lives in its request's future, and never moves")]
+pub enum Session {
+    /// With the last chunk of the upload, which counts as being written until it is dropped.
+    Http1(HttpSession, Option<Bytes>),
+    Http2(Box<Http2Session>, Option<H2Body>),
+}
+
+fn wire(session: &HttpSession) -> &Wire {
+    (**session.stream()).as_any().downcast_ref().expect("every session is opened on a Wire")
+}
+
+impl Session {
+    pub async fn open(wire: Wire) -> Result<Self> {
+        if !wire.is_http2 {
+            return Ok(Self::Http1(HttpSession::new(Box::new(wire)), None));
+        }
+        let mut settings = v2::H2HandshakeSettings::new();
+        // One request at a time on a connection: a stalled client holds up no other.
+        settings.max_streams = 1;
+        settings.stream_window_size = Some(H2_WINDOW);
+        let stream = v2::handshake(Box::new(wire), settings).await?.spawn_stream().await?;
+        Ok(Self::Http2(stream.or_err(ErrorType::H2Error, "it takes no stream")?.into(), None))
+    }
+
+    pub fn version(&self) -> Version {
+        match self {
+            Self::Http1(..) => Version::HTTP_11,
+            Self::Http2(..) => Version::HTTP_2,
+        }
+    }
+
+    /// `head` has its `Host` and its framing.
+    pub async fn write_head(
+        &mut self,
+        mut head: RequestHeader,
+        tls: bool,
+        has_body: bool,
+    ) -> Result<()> {
+        match self {
+            Self::Http1(session, _) => session.write_request_header(head.into()).await.map(drop),
+            Self::Http2(session, body) => {
+                let host = head.headers.get(header::HOST).map(|host| host.as_bytes());
+                let uri = http::Uri::builder()
+                    .scheme(if tls { "https" } else { "http" })
+                    .authority(host.unwrap_or_default())
+                    .path_and_query(escape_bytes(head.raw_path()))
+                    .build();
+                head.set_uri(uri.or_err(ErrorType::InvalidHTTPHeader, "its target")?);
+                head.unset(&header::HOST);
+                session.write_request_header(head.into(), !has_body)?;
+                *body = session.take_request_body_writer().map(H2Body::new);
+                Ok(())
+            }
+        }
+    }
+
+    /// Queues `chunk`. The one before it must have been sent.
+    pub async fn write_body(&mut self, chunk: Option<Bytes>, last: bool) -> Result<()> {
+        match self {
+            Self::Http1(session, unsent) => {
+                // An empty chunk would be written as the end of a chunked body.
+                if let Some(chunk) = chunk.filter(|chunk| !chunk.is_empty()) {
+                    session.write_body(unsent.insert(chunk)).await?;
+                }
+                if last {
+                    session.finish_body().await?;
+                }
+            }
+            Self::Http2(_, body) => {
+                let body = body.as_mut().or_err(ErrorType::InternalError, "no head was sent")?;
+                body.push(chunk.unwrap_or_default());
+                if last {
+                    body.end(HeaderMap::new());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends what is queued. `false` if the upstream takes no more: its response may say why.
+    pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        Poll::Ready(match self {
+            Self::Http1(session, unsent) => {
+                let sent = ready!(wire(session).poll_sent(cx));
+                *unsent = None;
+                sent.is_ok()
+            }
+            Self::Http2(_, Some(body)) => {
+                body.poll_reset(cx).is_pending() && ready!(body.poll_sent(cx)).is_ok()
+            }
+            Self::Http2(_, None) => false,
+        })
+    }
+
+    /// The next piece of the response, and whether it is the last.
+    pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part, bool)>> {
+        let part = match self {
+            Self::Http1(session, _) => poll_once(next_of_http1(session), cx),
+            Self::Http2(session, _) => poll_once(next_of_http2(session), cx),
+        };
+        part.map_err(Error::into_up)
+    }
+
+    /// After a 101, lets bytes pass unframed. Returns whether the protocol has been switched.
+    pub fn upgrade(&mut self) -> bool {
+        let Self::Http1(session, _) = self else { return false };
+        session.maybe_upgrade_body_writer();
+        session.was_upgraded()
+    }
+}
+
+/// HTTP/2 cannot carry a target that is not UTF-8, except with escapes.
+fn escape_bytes(target: &[u8]) -> String {
+    let escaped = |_| percent_encoding::percent_encode(target, percent_encoding::CONTROLS);
+    String::from_utf8(target.into()).unwrap_or_else(|error| escaped(error).to_string())
+}
+
+async fn next_of_http1(session: &mut HttpSession) -> Result<(Part, bool)> {
+    Ok(match session.read_response_task().await? {
+        HttpTask::Header(head, last) => (Part::Head(head), last),
+        HttpTask::Body(chunk, last) | HttpTask::UpgradedBody(chunk, last) => {
+            (Part::Body(chunk), last)
+        }
+        HttpTask::Trailer(_) | HttpTask::Done => (Part::Body(None), true),
+        HttpTask::Failed(error) => return Err(error),
+    })
+}
+
+async fn next_of_http2(session: &mut Http2Session) -> Result<(Part, bool)> {
+    let part = if session.response_header().is_none() {
+        session.read_response_header().await?;
+        let head = session.response_header().or_err(ErrorType::H2Error, "it sent no head")?;
+        Part::Head(head.clone().into())
+    } else if let Some(chunk) = session.read_response_body().await? {
+        Part::Body(Some(chunk))
+    } else {
+        let trailers = session.read_trailers().await?;
+        return Ok((trailers.map_or(Part::Body(None), |map| Part::Trailers(map.into())), true));
+    };
+    // An error after this part is met by the next read.
+    Ok((part, session.check_response_end_or_error().unwrap_or(false)))
+}
+
+/// A thread's idle connections. Pingora's connectors only keep them: `Endpoint::dial` makes them.
+pub struct Pool {
+    http1: v1::Connector,
+    http2: v2::Connector,
+}
+
+impl Pool {
+    pub fn new() -> Self {
+        let options = || Some(ConnectorOptions::new(POOL_SIZE));
+        Self { http1: v1::Connector::new(options()), http2: v2::Connector::new(options()) }
+    }
+
+    pub async fn take(&self, peer: &HttpPeer) -> Option<Session> {
+        if peer.options.alpn != ALPN::H1
+            && let Ok(Some(session)) = self.http2.reused_http_session(peer).await
+        {
+            return Some(Session::Http2(session.into(), None));
+        }
+        if peer.options.alpn == ALPN::H2 {
+            return None;
+        }
+        Some(Session::Http1(self.http1.reused_http_session(peer).await?, None))
+    }
+
+    pub async fn put(&self, session: Session, peer: &HttpPeer) {
+        match session {
+            Session::Http1(session, _) => {
+                self.http1.release_http_session(session, peer, Some(POOL_IDLE)).await;
+            }
+            Session::Http2(session, _) => {
+                self.http2.release_http_session(*session, peer, Some(POOL_IDLE));
+            }
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! TLS to an upstream: whom to trust, and what to tell the operator when it fails.
+//!
+//! There is no way here to skip the verification of a certificate.
+
+use std::io;
+use std::sync::{Arc, LazyLock};
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{
+    AlertDescription as Alert, CertificateError, ClientConfig, DigitallySignedStruct, Error,
+    RootCertStore, SignatureScheme,
+};
+use x509_parser::certificate::X509Certificate;
+
+/// The certificates of a `ca` file.
+pub type Trusted = Arc<[CertificateDer<'static>]>;
+
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> =
+    LazyLock::new(|| store_of(&rustls_native_certs::load_native_certs().certs));
+
+/// The cryptography of every TLS connection.
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but Pingora builds on it")]
+pub fn provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+fn store_of(certificates: &[CertificateDer]) -> Arc<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates.iter().cloned());
+    roots.into()
+}
+
+pub fn client_config(ca: Option<&Trusted>, key: Option<&Arc<CertifiedKey>>) -> Arc<ClientConfig> {
+    let provider = provider();
+    let verifier = Verifier {
+        roots: ca.map_or_else(|| SYSTEM_ROOTS.clone(), |ca| store_of(ca)),
+        given: ca.cloned().unwrap_or_default(),
+        algorithms: provider.signature_verification_algorithms,
+    };
+    let builder = ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .expect("ring has both versions")
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier));
+    Arc::new(match key {
+        Some(key) => {
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(key.clone())))
+        }
+        None => builder.with_no_client_auth(),
+    })
+}
+
+/// rustls's own checks, and two things that curl accepts of a certificate under `ca`: that it is
+/// itself in the file, and that it has its name only as its common name.
+#[derive(Debug)]
+struct Verifier {
+    roots: Arc<RootCertStore>,
+    given: Trusted,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+fn parse<'a>(der: &'a CertificateDer) -> Result<X509Certificate<'a>, Error> {
+    Ok(x509_parser::parse_x509_certificate(der).map_err(|_| CertificateError::BadEncoding)?.1)
+}
+
+fn check_dates(der: &CertificateDer, now: UnixTime) -> Result<(), Error> {
+    let certificate = parse(der)?;
+    match now.as_secs() as i64 {
+        now if now < certificate.validity.not_before.timestamp() => {
+            Err(CertificateError::NotValidYet.into())
+        }
+        now if now > certificate.validity.not_after.timestamp() => {
+            Err(CertificateError::Expired.into())
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Verifier {
+    /// Name constraints are checked only on alternative names, so any of them rules this out.
+    fn has_common_name(
+        &self,
+        der: &CertificateDer,
+        intermediates: &[CertificateDer],
+        name: &ServerName,
+    ) -> bool {
+        let is_free = |der: &CertificateDer| {
+            parse(der).is_ok_and(|issuer| matches!(issuer.name_constraints(), Ok(None)))
+        };
+        let Ok(certificate) = parse(der) else { return false };
+        let common = certificate.subject().iter_common_name().last();
+        !self.given.is_empty()
+            && matches!(certificate.subject_alternative_name(), Ok(None))
+            && self.given.iter().all(is_free)
+            && intermediates.iter().all(is_free)
+            && common
+                .and_then(|common| common.as_str().ok())
+                .is_some_and(|common| common.eq_ignore_ascii_case(&name.to_str()))
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        der: &CertificateDer,
+        intermediates: &[CertificateDer],
+        name: &ServerName,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let certificate = ParsedCertificate::try_from(der)?;
+        if self.given.iter().any(|given| given.as_ref() == der.as_ref()) {
+            check_dates(der, now)?;
+        } else {
+            let Self { roots, algorithms, .. } = self;
+            verify_server_cert_signed_by_trust_anchor(
+                &certificate,
+                roots,
+                intermediates,
+                now,
+                algorithms.all,
+            )?;
+        }
+        match verify_server_name(&certificate, name) {
+            Err(error) if !self.has_common_name(der, intermediates, name) => Err(error),
+            _ => Ok(ServerCertVerified::assertion()),
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        der: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls12_signature(message, der, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        der: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(message, der, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+/// The cause of a TLS failure and its remedy; `None` if `error` is not one of TLS.
+pub fn explain(error: &io::Error) -> Option<String> {
+    let error = error.get_ref()?.downcast_ref::<Error>()?;
+    let advice = match error {
+        Error::InvalidCertificate(fault) => advise_on_certificate(fault),
+        Error::AlertReceived(Alert::ProtocolVersion) | Error::PeerIncompatible(_) => {
+            "the server has neither TLS 1.2 nor 1.3; turn one on there"
+        }
+        Error::AlertReceived(Alert::HandshakeFailure | Alert::InsufficientSecurity) => {
+            "the server shares no cipher suite with Keyward, which has none with CBC or RSA key \
+             exchange; turn on ECDHE with AES-GCM or ChaCha20 there, or give client_cert if it wants one"
+        }
+        Error::AlertReceived(Alert::CertificateRequired) => {
+            "the server wants a client certificate; give client_cert"
+        }
+        Error::AlertReceived(
+            Alert::BadCertificate
+            | Alert::UnknownCA
+            | Alert::CertificateUnknown
+            | Alert::CertificateExpired
+            | Alert::CertificateRevoked
+            | Alert::UnsupportedCertificate
+            | Alert::AccessDenied
+            | Alert::DecryptError,
+        ) => "the server refused the client certificate; give a client_cert that it trusts",
+        Error::AlertReceived(Alert::UnrecognisedName | Alert::InternalError) => {
+            "the server has no certificate for this name; check the URL, or set server_name"
+        }
+        Error::AlertReceived(Alert::NoApplicationProtocol) | Error::NoApplicationProtocol => {
+            "the server does not offer this version of HTTP; change the route's http"
+        }
+        Error::InvalidMessage(_) => "the server does not speak TLS here; check the port and scheme",
+        _ => "check the server's TLS settings",
+    };
+    Some(format!("{advice} ({})", crate::text::escape(&error.to_string())))
+}
+
+fn advise_on_certificate(fault: &CertificateError) -> &'static str {
+    use CertificateError::*;
+    match fault {
+        UnknownIssuer | BadSignature => {
+            "its certificate is from an unknown issuer, or lacks its chain; give the issuer's \
+             certificate, or the server's own, as ca"
+        }
+        Expired | ExpiredContext { .. } => {
+            "its certificate has expired; renew that, or correct this machine's clock"
+        }
+        NotValidYet | NotValidYetContext { .. } => {
+            "its certificate is not valid yet; correct this machine's clock"
+        }
+        NotValidForName | NotValidForNameContext { .. } => {
+            "its certificate is for another name; use that in the URL, or as server_name"
+        }
+        // rustls gives this reason no type that could be matched.
+        Other(why) if why.to_string().contains("CaUsedAsEndEntity") => {
+            "its certificate is self-signed; give that certificate as ca"
+        }
+        _ => {
+            "its certificate cannot be used; issue one of X.509 version 3 for servers, with SHA-256 \
+             and an EC key or 2048 bits of RSA"
+        }
+    }
+}
