@@ -46,7 +46,7 @@ impl Refusal {
         MALFORMED = 400 "malformed_request" "http_request_error"
             "The request is not valid HTTP.";
         UNSAFE_TARGET = 400 "unsafe_target" "http_request_error"
-            "The path holds a dot segment, a backslash, a NUL or a misplaced slash, in some encoding.";
+            "The path holds a bare backslash or, in some encoding, a dot segment, a NUL or a misplaced slash.";
         BAD_FETCH = 400 "bad_fetch_parameter" "http_request_error"
             "This route needs exactly one query parameter with the URL to fetch.";
         NO_TOKEN = 401 "missing_token" "http_request_denied"

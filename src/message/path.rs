@@ -42,7 +42,7 @@ const PROSE: [char; 4] = ['…', '？', '＃', '；'];
 
 #[derive(Debug, PartialEq)]
 pub enum Unsafe {
-    /// A reading that holds a dot segment, a backslash or a NUL.
+    /// A reading that holds a dot segment or a NUL, or a path with a bare backslash.
     Climbs(Vec<u8>),
     TooManyReadings,
 }
@@ -50,8 +50,16 @@ pub enum Unsafe {
 /// What one server does to a path; `None` if that changes nothing.
 type Step = fn(&[u8]) -> Option<Vec<u8>>;
 
-const STEPS: [Step; 7] =
-    [percent_decode, fold_look_alikes, normalize, drop_parameters, drop_query, trim, merge_slashes];
+const STEPS: [Step; 8] = [
+    percent_decode,
+    fold_look_alikes,
+    normalize,
+    turn_backslashes,
+    drop_parameters,
+    drop_query,
+    trim,
+    merge_slashes,
+];
 
 /// The distinct readings of `path`, of which the first is `path` itself. `at_root` says that the
 /// upstream's own path starts with it.
@@ -59,6 +67,10 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Vec<Vec<u8>>, Unsafe> {
     let mut all = vec![path.to_vec()];
     if is_plain(path) {
         return Ok(all);
+    }
+    // No URL has one, and parsers disagree on where it ends a host.
+    if path.contains(&b'\\') {
+        return Err(Unsafe::Climbs(path.into()));
     }
     let mut decodings = vec![0];
     let mut seen = HashSet::new();
@@ -106,7 +118,7 @@ fn climbs(path: &[u8]) -> bool {
     let is_dots = |segment: &[u8]| {
         segment.iter().all(|byte| matches!(byte, b'.' | ..=b' ')) && segment.contains(&b'.')
     };
-    memchr::memchr2(b'\\', 0, path).is_some() || path.split(|byte| *byte == b'/').any(is_dots)
+    path.contains(&0) || path.split(|byte| *byte == b'/').any(is_dots)
 }
 
 fn changed(path: &[u8], new: Vec<u8>) -> Option<Vec<u8>> {
@@ -171,6 +183,12 @@ fn normalize(path: &[u8]) -> Option<Vec<u8>> {
         normal.extend(chunk.invalid());
     }
     changed(path, normal)
+}
+
+/// Windows and URL parsers take a backslash for a slash.
+fn turn_backslashes(path: &[u8]) -> Option<Vec<u8>> {
+    memchr::memchr(b'\\', path)?;
+    Some(path.iter().map(|byte| if *byte == b'\\' { b'/' } else { *byte }).collect())
 }
 
 /// Servlet containers drop each segment's `;parameters`.
@@ -243,7 +261,7 @@ pub mod tests {
     #[test]
     fn refuses_every_spelling_of_a_climb() {
         let climbs = "/.. /a/../b /. /%2e%2E/ /.%2e /..%2fx /x%2f..%2f /%252e%252e/ /%25%32%65./ /..;/x \
-            /..%3bx/ /..%20/ /.%09./ /.../ /a\\b /a%5Cb /%255c /%c0%ae%c0%ae/ /..%c0%afx /%u002e%u002e/ \
+            /..%3bx/ /..%20/ /.%09./ /.../ /a\\b /a%5C..%5Cb /%255c.. /%c0%ae%c0%ae/ /..%c0%afx /%u002e%u002e/ \
             /%uff0e%uff0e/ /%ef%bc%8e%ef%bc%8e/ /‥/ /..%3f /a%00 /%25252525252525252541 /％2e％2e/ \
             /%2%09e%2%09e/ /%ff/%ef%bc%8e%ef%bc%8e";
         for path in climbs.split(' ') {
@@ -253,7 +271,7 @@ pub mod tests {
 
     #[test]
     fn accepts_what_only_looks_odd() {
-        let odd = "/ // /a..b /..a /.well-known/x /v1...v2 /@s%2fname /a%2520b /100% /%20 /caf%C3%A9 /a;v=1 /%u /… \
+        let odd = "/ // /NORTH%5Clee /a..b /..a /.well-known/x /v1...v2 /@s%2fname /a%2520b /100% /%20 /caf%C3%A9 /a;v=1 /%u /… \
             /p/https%3A%2F%2Fa.test%2Fb%3Fc%3D%2520%23d;v=1//Acme%20Inc./（１）";
         for path in odd.split(' ') {
             assert!(is_safe(path.as_bytes()), "{path}");

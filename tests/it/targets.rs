@@ -18,6 +18,7 @@ fn the_target_passes_byte_for_byte() {
         "//a///b/",
         "/a;v=1/b",
         "/100%",
+        "/accounts/NORTH%5Clee",
         "/x?b=1&a=2&b=0&flag&q=x+y%20z",
         "/x?a=../../b&c=%5C",
         "/x?f={a:[1]}|^",
