@@ -277,3 +277,17 @@ fn a_range_of_text_that_is_stored_compressed_is_searched_from_its_start() {
         }
     }
 }
+
+#[test]
+fn a_label_that_names_no_coding_leaves_the_body_searched_as_text() {
+    let upstream = Upstream::start(|request, wire| {
+        let coding = format!("Content-Encoding: {}", request.header("x-label").unwrap());
+        wire.reply(200, &["Content-Type: text/plain", &coding], format!("a {PASSWORD}"));
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    for label in ["UTF-8", "none", "binary", "ISO-8859-1", "aws-chunked"] {
+        let response = keyward.send("GET /extapi", &[&auth, &format!("x-label: {label}")]);
+        assert_eq!(response.text(), format!("a {}", "*".repeat(PASSWORD.len())), "{label}");
+    }
+    keyward.send("GET /extapi", &[&auth, "x-label: br"]).is_refusal(502, "reply_withheld");
+}

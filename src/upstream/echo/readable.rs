@@ -106,6 +106,13 @@ fn charsets(response: &ResponseHeader) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+/// Servers put a charset or a MIME label where a coding belongs, and S3 leaves `aws-chunked` there.
+fn leaves_text_plain(coding: &[u8]) -> bool {
+    let labels = ["identity", "chunked", "aws-chunked", "7bit", "text", "plain", "raw"];
+    labels.iter().any(|label| coding.eq_ignore_ascii_case(label.as_bytes()))
+        || is_readable_charset(coding)
+}
+
 /// How the body of `response` is compressed; `None` if it is to be searched as it stands.
 pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
     if !charsets(response).all(is_readable_charset) {
@@ -113,8 +120,7 @@ pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
     }
     let names = items(&response.headers, &header::CONTENT_ENCODING)
         .chain(items(&response.headers, &header::TRANSFER_ENCODING));
-    let mut names =
-        names.filter(|name| !is_identity(name) && !name.eq_ignore_ascii_case(b"chunked"));
+    let mut names = names.filter(|name| !leaves_text_plain(name));
     match (names.next().map(Coding::parse), names.next()) {
         (None, _) => Ok(None),
         (Some(Some(coding)), None) if is_whole(response) => Ok(Some(coding)),
