@@ -73,3 +73,22 @@ fn a_worker_that_is_stopped_alone_is_replaced_while_it_drains() {
         (200, b"ping".into())
     );
 }
+
+#[test]
+fn readiness_reaches_a_socket_in_the_abstract_namespace() {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+    let name = format!("keyward-test-{}", fastrand::u64(..));
+    let manager = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let keyward = Keyward::prepare(&route("http://127.0.0.1:1", ""));
+    let mut command = keyward.command(&["run"]);
+    command.env("NOTIFY_SOCKET", format!("@{name}")).stderr(std::process::Stdio::null());
+    let mut process = command.spawn().unwrap();
+    let mut message = [0; 256];
+    let received = manager.recv(&mut message);
+    signal(process.id(), nix::sys::signal::Signal::SIGTERM);
+    process.wait().unwrap();
+    assert_has(&String::from_utf8_lossy(&message[..received.unwrap()]), "READY=1");
+}

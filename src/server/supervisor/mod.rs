@@ -5,6 +5,7 @@
 
 mod child;
 mod sockets;
+mod systemd;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ use tokio::time::{Instant, sleep_until};
 
 use self::child::{LaunchSpec, Worker};
 use self::sockets::Sockets;
+use self::systemd::notify;
 use super::control::{Control, Outcome};
 use super::protocol::{Channel, History, ToWorker};
 use crate::config::{Files, START_TIMEOUT};
@@ -38,12 +40,6 @@ struct Supervisor {
     stopping: watch::Sender<bool>,
     backoff: Duration,
     replace_at: Instant,
-}
-
-fn notify(states: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(states) {
-        log::warn!("cannot notify systemd: {error}");
-    }
 }
 
 pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Result<()> {
