@@ -5,7 +5,7 @@ use pingora_http::RequestHeader;
 
 use crate::config::Limits;
 use crate::message::origin::is_authority;
-use crate::message::request::{host, sent_target};
+use crate::message::request::{host, is_about_server, sent_target};
 use crate::refusal::Refusal;
 use crate::route::overrides;
 
@@ -18,7 +18,7 @@ pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
         Err(Refusal::HEADER_TOO_LARGE)
     } else if overrides::is_never_forwarded(&head.method) {
         Err(Refusal::METHOD)
-    } else if !sent_target(head).path.starts_with(b"/")
+    } else if !(sent_target(head).path.starts_with(b"/") || is_about_server(head))
         || !is_authority(host(head))
         || head.version == Version::HTTP_11 && !head.headers.contains_key(header::HOST)
     {

@@ -42,6 +42,10 @@ pub fn has_fragment(raw_head: &[u8]) -> bool {
     memchr::memchr2(b'#', b'\n', raw_head).is_some_and(|at| raw_head[at] == b'#')
 }
 
+pub fn is_about_server(sent: &RequestHeader) -> bool {
+    sent.method == http::Method::OPTIONS && sent.raw_path() == b"*"
+}
+
 pub fn is_websocket(sent: &RequestHeader) -> bool {
     sent.version == Version::HTTP_11
         && items(&sent.headers, &header::UPGRADE)

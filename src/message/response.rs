@@ -9,6 +9,8 @@ use super::headers;
 use super::headers::Head;
 use crate::refusal::Refusal;
 
+const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
+
 pub struct Response {
     pub head: ResponseHeader,
     pub body: Bytes,
@@ -41,6 +43,12 @@ impl Response {
         response
     }
 
+    pub fn server_options() -> Self {
+        let mut response = Self::new(200, "text/plain", "");
+        response.head.set_text("Allow", METHODS);
+        response
+    }
+
     pub fn json(status: u16, body: &impl Serialize) -> Self {
         Self::new(status, "application/json", line(body))
     }
@@ -61,7 +69,7 @@ impl Response {
             401 => response
                 .head
                 .set_text("WWW-Authenticate", "Bearer realm=\"keyward\", error=\"invalid_token\""),
-            405 => response.head.set_text("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"),
+            405 => response.head.set_text("Allow", METHODS),
             _ => {}
         }
         response.refusing(refusal)

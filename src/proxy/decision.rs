@@ -5,7 +5,7 @@ use pingora_http::RequestHeader;
 
 use crate::config::Config;
 use crate::downstream::screen::screen;
-use crate::message::request::{host, sent_target};
+use crate::message::request::{host, is_about_server, sent_target};
 use crate::message::target::{Target, below};
 use crate::message::{path, query, target};
 use crate::refusal::Refusal;
@@ -26,6 +26,8 @@ pub enum Local {
     Token(Option<Vec<u8>>),
     /// A CORS preflight for this method, which the policy allows.
     Preflight(Method),
+    /// `OPTIONS *`, which asks about the server and no resource.
+    Server,
 }
 
 /// A request that may be forwarded, if the access check agrees.
@@ -81,6 +83,9 @@ pub fn decide<'a>(
         matched.cors = matched.route.and_then(|route| route.cors.as_ref());
     }
     screen(head, &config.limits)?;
+    if is_about_server(head) {
+        return Ok(Destination::Local(Local::Server));
+    }
 
     if let (Some(method), Some(cors)) = (preflight, matched.cors) {
         cors.check_preflight(&method, &head.headers)?;

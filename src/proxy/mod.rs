@@ -54,6 +54,7 @@ async fn answer(
         Ok(Local::Preflight(method)) => {
             return exchange.send(session, Response::empty(), Some(method)).await;
         }
+        Ok(Local::Server) => Ok(Response::server_options()),
         Ok(Local::Token(secret)) => token_path(exchange, session, secret.as_deref()).await,
         Err(refusal) => Err(refusal),
     };

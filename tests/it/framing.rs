@@ -16,7 +16,7 @@ fn a_response_states_its_length_once_and_only_if_it_can_have_a_body() {
         ("200 OK|Content-Length: 2, 2||ok", &["2"]),
         ("204 No Content|Content-Length: 0||", &[]),
         ("204 No Content|Transfer-Encoding: chunked||", &[]),
-        ("304 Not Modified|Content-Length: 7||", &["7"]),
+        ("304 Not Modified|Content-Length: 0, 0||", &["0"]),
     ] {
         let response =
             keyward.send("GET /extapi", &[&auth, &format!("x-answer: HTTP/1.1 {answer}")]);

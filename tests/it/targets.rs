@@ -158,7 +158,7 @@ fn a_malformed_request_gets_keywards_own_answer() {
         format!("GET /extapi/x HTTP/1.1\r\nHost: bad host\r\n{auth}"),
         format!("GET /extapi/x HTTP/1.0\r\nHost: a/b\r\n{auth}"),
         format!("GET /extapi/x HTTP/1.1\r\nHost: a,b:80:80\r\n{auth}"),
-        "OPTIONS * HTTP/1.1\r\nHost: a".into(),
+        "GET * HTTP/1.1\r\nHost: a".into(),
     ] {
         Wire::connect(keyward.address)
             .send(head + "\r\n\r\n")
@@ -176,4 +176,13 @@ fn every_kind_of_host_is_served() {
         let reply = keyward.send("GET /extapi", &[&auth, &format!("Host: {host}"), "X-Tag: #1"]);
         assert_eq!(reply.status(), 200, "{host}");
     }
+}
+
+#[test]
+fn options_about_the_server_is_answered_here() {
+    let upstream = Upstream::ok();
+    let (keyward, _) = Keyward::before(&upstream, "");
+    let response = keyward.send("OPTIONS *", &[]);
+    assert_eq!((response.status(), response.header("content-length")), (200, Some("0")));
+    upstream.saw(0);
 }
