@@ -10,6 +10,7 @@ pub mod origin;
 pub mod path;
 pub mod query;
 pub mod request;
+pub mod request_line;
 pub mod response;
 pub mod stream;
 pub mod target;

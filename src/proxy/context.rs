@@ -7,12 +7,14 @@ use super::call::Call;
 use super::relay::Relay;
 use super::upload::Upload;
 use crate::downstream::exchange::Exchange;
+use crate::message::request_line::Spelling;
 use crate::refusal::Refusal;
 
 pub struct Context {
     pub exchange: Exchange,
     pub stage: Stage,
     pub upload: Upload,
+    pub spelling: Option<Spelling>,
 }
 
 /// How far a request has come. Each stage is made from the one before it, and owns that.

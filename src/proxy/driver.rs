@@ -10,6 +10,7 @@ use super::Proxy;
 use super::context::Context;
 use super::duplex::Duplex;
 use crate::app::App;
+use crate::message::request_line::Spelling;
 use crate::upstream::session::Pool;
 
 pub struct Driver {
@@ -23,8 +24,9 @@ impl Driver {
     }
 
     /// Returns whether the response was sent whole.
-    pub async fn serve(&self, session: &mut Session) -> bool {
+    pub async fn serve(&self, session: &mut Session, spelling: Option<Spelling>) -> bool {
         let mut ctx = self.proxy.new_ctx();
+        ctx.spelling = spelling;
         let Err(error) = self.answer(session, &mut ctx).await else { return true };
         self.proxy.fail_to_proxy(session, &error, &mut ctx).await.can_reuse_downstream
     }
@@ -65,6 +67,9 @@ impl Driver {
                 .write_head(head, endpoint.origin.tls, has_body)
                 .await
                 .map_err(Error::into_up)?;
+            if let Some(spelling) = &ctx.spelling {
+                upstream.respell(spelling);
+            }
             Duplex::new(proxy, session, &mut upstream, ctx).run(has_body).await
         };
         match exchange.await {

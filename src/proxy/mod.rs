@@ -86,7 +86,12 @@ impl ProxyHttp for Proxy {
     type CTX = Context;
 
     fn new_ctx(&self) -> Context {
-        Context { exchange: Exchange::new(self.0), stage: Stage::Local, upload: Upload::default() }
+        Context {
+            exchange: Exchange::new(self.0),
+            stage: Stage::Local,
+            upload: Upload::default(),
+            spelling: None,
+        }
     }
 
     /// Routes the request and checks its token. Returns true if it has been answered here.

@@ -20,6 +20,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use super::wire::Wire;
 use crate::message::h2_body::H2Body;
 use crate::message::headers::Head;
+use crate::message::request_line::Spelling;
 use crate::message::stream::poll_once;
 
 /// Idle connections that a thread keeps, so that a burst is not followed by redialling.
@@ -91,6 +92,13 @@ impl Session {
                 *body = session.take_request_body_writer().map(H2Body::new);
                 Ok(())
             }
+        }
+    }
+
+    /// Puts back what was encoded in the target of the head that has just been queued.
+    pub fn respell(&mut self, spelling: &Spelling) {
+        if let Self::Http1(session, _) = self {
+            wire(session).edit_outbox(|head| spelling.restore(head));
         }
     }
 

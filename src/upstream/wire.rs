@@ -58,6 +58,11 @@ impl Wire {
         Poll::Ready(Ok(()))
     }
 
+    pub fn edit_outbox(&self, edit: impl FnOnce(&[u8]) -> BytesMut) {
+        let outbox = &mut self.inner.lock().outbox;
+        *outbox = edit(outbox);
+    }
+
     fn transport(&mut self) -> Pin<&mut dyn Transport> {
         Pin::new(&mut *self.inner.get_mut().transport)
     }

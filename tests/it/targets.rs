@@ -18,6 +18,8 @@ fn the_target_passes_byte_for_byte() {
         "//a///b/",
         "/a;v=1/b",
         "/100%",
+        "?where={\"k\":2}&f=n<5&g=%3C",
+        "/a<b>`c`",
         "/accounts/NORTH%5Clee",
         "/x?b=1&a=2&b=0&flag&q=x+y%20z",
         "/x?a=../../b&c=%5C",
@@ -26,6 +28,11 @@ fn the_target_passes_byte_for_byte() {
         assert_eq!(keyward.send(&format!("GET /extapi{rest}"), &[&auth]).status(), 200, "{rest}");
         assert_eq!(upstream.last().target(), format!("/v1{rest}"));
     }
+    let mut slow = Wire::connect(keyward.address);
+    slow.send("GET /extapi?a=");
+    pause(50);
+    slow.send(format!("<1 HTTP/1.1\r\nHost: k\r\n{auth}\r\n\r\n")).message();
+    assert_eq!(upstream.last().target(), "/v1?a=<1");
     keyward.send("GET http://proxy.test/extapi/absolute?a=1", &[&auth]);
     assert_eq!(upstream.last().target(), "/v1/absolute?a=1");
     // The harness reads each byte as a character.

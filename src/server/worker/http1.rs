@@ -10,11 +10,12 @@ use pingora_core::ErrorType;
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::ReusableHttpStream;
 use pingora_proxy::Session;
-use tokio::io::{AsyncRead, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::threads::Thread;
 use crate::downstream::progress::Event;
 use crate::downstream::watch::Watch;
+use crate::message::request_line;
 
 /// Holds nearly any header, and a small body with it.
 const FIRST_READ: usize = 4096;
@@ -42,10 +43,15 @@ pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
 
 async fn request(
     thread: &'static Thread,
-    stream: Stream,
-    start: BytesMut,
+    mut stream: Stream,
+    mut start: BytesMut,
     watch: &Watch,
 ) -> Option<ReusableHttpStream> {
+    // The socket bounds this.
+    while request_line::is_unfinished(&start) {
+        stream.read_buf(&mut start).await.ok().filter(|read| *read > 0)?;
+    }
+    let spelling = request_line::encode(&mut start);
     let mut session = Session::new_h1(stream);
     session.set_pipelined_prefix(start);
     session.set_pipelining_enabled(true);
@@ -53,7 +59,7 @@ async fn request(
     session.set_keepalive(Some(0));
     session.set_read_timeout(None);
     match session.read_request().await {
-        Ok(true) => thread.handle(session, watch.connection.admin).await,
+        Ok(true) => thread.handle(session, spelling, watch.connection.admin).await,
         // The socket puts Keyward's own refusal in the place of this one.
         Err(error) if *error.etype() == ErrorType::InvalidHTTPHeader => {
             session.downstream_session.respond_error(400).await.ok().and(None)

@@ -92,6 +92,6 @@ async fn request(thread: &'static Thread, session: HttpSession, watch: Arc<Watch
     // Pingora makes a proxy's session only of an HTTP/1 stream, but lets that be replaced.
     let mut wrapper = Session::new_h1(Box::new(Cursor::new(Vec::new())));
     *wrapper.downstream_session = ServerSession::new_http2(session);
-    let exchange = thread.handle(wrapper, watch.connection.admin);
+    let exchange = thread.handle(wrapper, None, watch.connection.admin);
     sliced(pin!(WATCH.scope(watch.clone(), watched(thread, &watch, exchange)))).await;
 }

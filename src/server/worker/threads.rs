@@ -15,6 +15,7 @@ use super::admission::Admission;
 use crate::admin::Admin;
 use crate::app::App;
 use crate::failure::{Failure, Result};
+use crate::message::request_line::Spelling;
 use crate::proxy::driver::Driver;
 use crate::vital;
 
@@ -33,10 +34,15 @@ pub struct Thread {
 
 impl Thread {
     /// Answers the request whose head `session` has read. Yields the connection if it can be reused.
-    pub async fn handle(&self, mut session: Session, admin: bool) -> Option<ReusableHttpStream> {
+    pub async fn handle(
+        &self,
+        mut session: Session,
+        spelling: Option<Spelling>,
+        admin: bool,
+    ) -> Option<ReusableHttpStream> {
         let is_whole = match admin {
             true => Box::pin(self.admin.serve(&mut session)).await,
-            false => self.driver.serve(&mut session).await,
+            false => self.driver.serve(&mut session, spelling).await,
         };
         if is_whole { session.downstream_session.finish().await.ok()? } else { None }
     }
