@@ -84,7 +84,7 @@ routes:
       connect: 5s
       read: 60s
       write: 60s
-      idle: 1h          # in place of read, on WebSockets and event streams
+      idle: 1h          # in place of read, on WebSockets, gRPC calls and event streams
     #~ rate: 50/s          # over all clients, to protect the account
     #~ max_body: 10MiB
     #~ rewrite_json: true  # point links in JSON bodies back at this route

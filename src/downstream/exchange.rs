@@ -18,6 +18,7 @@ use crate::access::meter::Usage;
 use crate::access::mirror::LiveGrant;
 use crate::access::rate_limit_fields;
 use crate::app::App;
+use crate::message::grpc;
 use crate::message::headers::Head;
 use crate::message::request::{content_length, has_fragment};
 use crate::message::response::Response;
@@ -168,6 +169,12 @@ impl Exchange {
             response.body.clear();
         }
         self.record.refusal = response.refusal;
+        if let (Some(refusal), ServerSession::H2(stream)) = (response.refusal, &mut *session)
+            && grpc::is_call(stream.req_header())
+        {
+            grpc::refuse(&mut response.head, refusal);
+            return stream.write_response_header(response.head.into(), true);
+        }
         self.record.bytes_out = response.body.len() as u64;
         // On HTTP/1 the socket reports a client that does not read.
         if session.is_http2() {

@@ -61,7 +61,7 @@ pub enum Event {
     Received,
     WriteStarted(Side),
     WriteEnded(Side),
-    /// The response is a WebSocket or an event stream, where silence is normal.
+    /// The request is a gRPC call, or its response a WebSocket or an event stream, where silence is normal.
     Streaming,
     /// Only the end of the connection will mark the end of the response.
     CloseDelimited,
@@ -217,6 +217,7 @@ impl Progress {
             Phase::Forwarding => {
                 self.uploading
                     && !self.responded
+                    && !self.streaming
                     && !self.is_writing_to(Side::Upstream)
                     && quiet >= STALLED
             }

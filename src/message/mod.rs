@@ -4,6 +4,7 @@
 
 pub mod content_range;
 pub mod framing;
+pub mod grpc;
 pub mod h2_body;
 pub mod headers;
 pub mod origin;

@@ -14,6 +14,7 @@ use super::rewrite::{Rewriter, upgrades_to_websocket};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::message::framing::has_transfer_coding;
+use crate::message::grpc;
 use crate::message::request::is_websocket;
 use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
@@ -77,6 +78,7 @@ impl Attempt {
     pub fn peer(&self, sent: &RequestHeader) -> HttpPeer {
         let needed = match is_websocket(sent) || has_transfer_coding(&sent.headers) {
             true => HttpVersion::Http1,
+            false if grpc::is_call(sent) => HttpVersion::Http2,
             false => HttpVersion::Auto,
         };
         self.backend().endpoint.peer(self.address(), needed)

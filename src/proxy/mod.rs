@@ -35,9 +35,9 @@ use self::upload::Upload;
 use crate::app::App;
 use crate::downstream::exchange::{Exchange, send_continue};
 use crate::downstream::progress::{Event, Side};
-use crate::message::framing;
 use crate::message::request::content_length;
 use crate::message::response::Response;
+use crate::message::{framing, grpc};
 use crate::refusal::Refusal;
 use crate::token::TokenRequest;
 use crate::upstream::client::is_tls_error;
@@ -159,6 +159,9 @@ impl ProxyHttp for Proxy {
     ) -> Result<()> {
         let exchange = &mut ctx.exchange;
         exchange.watch.report(Event::Connected);
+        if grpc::is_call(session.req_header()) {
+            exchange.watch.report(Event::Streaming);
+        }
         // A replayed body passes the filter again.
         exchange.record.bytes_in = 0;
         if !session.is_body_done() {
