@@ -20,6 +20,7 @@ mod headers;
 mod limits;
 mod logs;
 mod matching;
+mod names;
 mod protocols;
 mod readings;
 mod reload;

@@ -11,6 +11,11 @@ pub struct Dns {
 
 impl Dns {
     pub fn start(addresses: &[[u8; 4]]) -> Self {
+        Self::editing(addresses, Some)
+    }
+
+    /// `edit` gets each answer before it is sent, and may drop it.
+    pub fn editing(addresses: &[[u8; 4]], edit: fn(Vec<u8>) -> Option<Vec<u8>>) -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(super::PATIENCE)).unwrap();
         let dns = Self {
@@ -21,7 +26,10 @@ impl Dns {
         std::thread::spawn(move || {
             let mut query = [0; 1500];
             while let Ok((_, asker)) = socket.recv_from(&mut query) {
-                socket.send_to(&answer(&query, &answers.lock().unwrap()), asker).unwrap();
+                let answer = answer(&query, &answers.lock().unwrap());
+                if let Some(answer) = edit(answer) {
+                    socket.send_to(&answer, asker).unwrap();
+                }
             }
         });
         dns

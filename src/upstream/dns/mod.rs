@@ -1,13 +1,12 @@
 //! The addresses of an upstream's name: kept for their TTL, and past it when look-ups fail.
 
-use std::net::{IpAddr, SocketAddr};
+mod servers;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::{Resolver, TokioResolver, system_conf};
 use tokio::sync::Mutex;
 
 /// A TTL of zero would cost a look-up for every request.
@@ -15,6 +14,9 @@ const SHORTEST_TTL: Duration = Duration::from_secs(1);
 
 /// Also how soon an edit of the hosts file is seen, whose entries have no TTL.
 const LONGEST_TTL: Duration = Duration::from_secs(30);
+
+/// The system's resolver does not tell the TTL.
+const SYSTEM_TTL: Duration = Duration::from_secs(5);
 
 /// How long a request waits for a fresh answer when it has an old one to fall back on.
 const MAX_WAIT: Duration = Duration::from_millis(500);
@@ -69,45 +71,34 @@ impl Name {
 
     async fn refresh(&self) {
         let old = self.answer.load_full();
-        let (addresses, ttl, error) = match self.look_up().await {
-            Ok((addresses, ttl)) => (addresses, ttl.clamp(SHORTEST_TTL, LONGEST_TTL), None),
+        let (addresses, ttl, error) = match self.look_up(&old.addresses).await {
+            Ok((mut addresses, ttl)) => {
+                // More networks have a broken IPv6 route than a broken IPv4 one.
+                addresses.sort_by_key(|ip| (ip.is_ipv6(), *ip));
+                addresses.dedup();
+                (addresses, ttl.clamp(SHORTEST_TTL, LONGEST_TTL), None)
+            }
             Err(error) => {
                 if old.error.is_none() {
                     log::warn!("cannot resolve {}: {error}", self.name);
                 }
-                (old.addresses.clone(), SHORTEST_TTL, Some(error.to_string()))
+                (old.addresses.clone(), SHORTEST_TTL, Some(error))
             }
         };
         self.answer.store(Arc::new(Answer { addresses, error, valid_until: Instant::now() + ttl }));
     }
 
-    async fn look_up(
-        &self,
-    ) -> Result<(Vec<IpAddr>, Duration), Box<dyn std::error::Error + Send + Sync>> {
-        let servers = self.servers.clone();
-        let resolver = tokio::task::spawn_blocking(move || resolver(&servers)).await??;
-        let found = resolver.lookup_ip(self.name.as_str()).await?;
-        let mut addresses: Vec<_> = found.iter().collect();
-        // More networks have a broken IPv6 route than a broken IPv4 one.
-        addresses.sort_by_key(|ip| (ip.is_ipv6(), *ip));
-        Ok((addresses, found.valid_until().saturating_duration_since(Instant::now())))
+    async fn look_up(&self, old: &[IpAddr]) -> Result<(Vec<IpAddr>, Duration), String> {
+        // RFC 6761, section 6.3. curl knows it, and glibc does not.
+        if self.name.ends_with(".localhost") {
+            return Ok((vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()], LONGEST_TTL));
+        }
+        if !self.servers.is_empty() {
+            return servers::look_up(&self.name, &self.servers, old).await;
+        }
+        // This is `getaddrinfo`, on a thread of its own.
+        let found = tokio::net::lookup_host((&*self.name, 0)).await;
+        let found = found.map_err(|error| error.to_string())?;
+        Ok((found.map(|address| address.ip()).collect(), SYSTEM_TTL))
     }
-}
-
-/// Made anew for each look-up, which is what rereads `/etc/resolv.conf` and `/etc/hosts`.
-fn resolver(servers: &[SocketAddr]) -> Result<TokioResolver, hickory_resolver::net::NetError> {
-    let named = |address: &SocketAddr| {
-        let mut server = NameServerConfig::udp_and_tcp(address.ip());
-        server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-        server
-    };
-    let system = servers.is_empty().then(system_conf::read_system_conf).and_then(Result::ok);
-    let (config, mut options) = system.unwrap_or_else(|| {
-        (ResolverConfig::from_name_servers(servers.iter().map(named).collect()), Default::default())
-    });
-    options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-    options.timeout = options.timeout.min(Duration::from_secs(2));
-    Resolver::builder_with_config(config, TokioRuntimeProvider::default())
-        .with_options(options)
-        .build()
 }
