@@ -12,7 +12,7 @@ test: toolchain
 	cargo test --locked
 
 interop: toolchain $(VENV)/pytest interop/node_modules
-	@scripts/need chromium nginx openssl
+	@scripts/need chromium nginx openssl tinyproxy
 	cargo build --locked
 	$(VENV)/pytest interop
 

@@ -66,6 +66,9 @@ request_id: X-Request-Id
 # DNS servers for upstream names. Default: the system's.
 #~ resolvers: [127.0.0.53]
 
+# An HTTP proxy that upstreams are reached through. It may hold a login, and be {env: ...} or {file: ...}.
+#~ egress_proxy: http://proxy.example.com:3128
+
 routes:
   extapi:
     # A prefix of whole segments. /extapi/x goes to /v1/x.
@@ -90,6 +93,7 @@ routes:
     #~ rewrite_json: true  # point links in JSON bodies back at this route
     #~ token_query: access_token   # for browser WebSocket and EventSource clients
     #~ ca: ca.pem          # roots for this upstream. Default: the system's
+    #~ egress_proxy: off   # or another proxy. Default: the top level's
     #~ client_cert: {cert: cert.pem, key: key.pem}
     #~ request_headers:
     #~   set: {X-Client: "{client}"}

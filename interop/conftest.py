@@ -4,6 +4,7 @@ import base64
 import json
 import os
 import socket
+import ssl
 import subprocess
 import sys
 import threading
@@ -20,6 +21,8 @@ USER, PASSWORD = "svc", "s3cret~Pass>word?"
 AUTHORIZATION = "Basic " + base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
 ADMIN_TOKEN = "admin-token-of-the-tests"
 os.environ["no_proxy"] = "*"
+for variable in ["HTTPS_PROXY", "https_proxy"]:
+    os.environ.pop(variable, None)
 
 
 def free_port():
@@ -121,3 +124,32 @@ def httpbin():
     command = [sys.executable, "-m", "gunicorn", "--threads=4", f"--bind=127.0.0.1:{port}"]
     with serving([*command, "httpbin:app"], port):
         yield f"http://127.0.0.1:{port}"
+
+
+@pytest.fixture
+def certificate(tmp_path):
+    """Makes NAME.pem and NAME.key, with nothing but `openssl req -x509`."""
+
+    def make(name, common_name, *more):
+        command = f"openssl req -x509 -newkey rsa:2048 -nodes -keyout {name}.key -out {name}.pem"
+        command = [*command.split(), "-subj", f"/CN={common_name}", *more]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+        return tmp_path / name
+
+    return make
+
+
+@pytest.fixture
+def secure(stack):
+    def start(identity, tune=lambda context: None):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(f"{identity}.pem", f"{identity}.key")
+        tune(context)
+        httpd = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
+        httpd.socket = context.wrap_socket(httpd.socket, server_side=True)
+        httpd.answer = lambda request, body: (200, "text/plain", b"ok")
+        threading.Thread(target=httpd.serve_forever, daemon=True).start()
+        stack.callback(httpd.shutdown)
+        return f"https://localhost:{httpd.server_port}"
+
+    return start

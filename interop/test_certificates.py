@@ -3,41 +3,9 @@
 import json
 import ssl
 import subprocess
-import threading
-from http.server import ThreadingHTTPServer
 
-import pytest
 import requests
-from conftest import BINARY, Handler, Keyward
-
-
-@pytest.fixture
-def certificate(tmp_path):
-    """Makes NAME.pem and NAME.key, with nothing but `openssl req -x509`."""
-
-    def make(name, common_name, *more):
-        command = f"openssl req -x509 -newkey rsa:2048 -nodes -keyout {name}.key -out {name}.pem"
-        command = [*command.split(), "-subj", f"/CN={common_name}", *more]
-        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-        return tmp_path / name
-
-    return make
-
-
-@pytest.fixture
-def secure(stack):
-    def start(identity, tune=lambda context: None):
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.load_cert_chain(f"{identity}.pem", f"{identity}.key")
-        tune(context)
-        httpd = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
-        httpd.socket = context.wrap_socket(httpd.socket, server_side=True)
-        httpd.answer = lambda request, body: (200, "text/plain", b"ok")
-        threading.Thread(target=httpd.serve_forever, daemon=True).start()
-        stack.callback(httpd.shutdown)
-        return f"https://localhost:{httpd.server_port}"
-
-    return start
+from conftest import BINARY, Keyward
 
 
 def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, secure):

@@ -101,6 +101,8 @@ impl Refusal {
             "The upstream's name could not be resolved.";
         UPSTREAM_UNREACHABLE = 502 "upstream_unreachable" "destination_unavailable"
             "The upstream could not be reached. The request was not sent.";
+        EGRESS = 502 "egress_proxy_failed" "destination_unavailable"
+            "The proxy on the way to the upstream gave no tunnel. The request was not sent.";
         UPSTREAM_TLS = 502 "upstream_tls" "tls_protocol_error"
             "No verified TLS connection to the upstream could be made.";
         UPSTREAM_FAILED = 502 "upstream_failed" "http_response_incomplete"

@@ -43,6 +43,7 @@ struct Explanation {
 struct UpstreamRequest {
     method: String,
     url: String,
+    egress_proxy: Option<String>,
     headers: Vec<(String, String)>,
 }
 
@@ -121,6 +122,7 @@ impl Explainer<'_> {
             Ok(UpstreamRequest {
                 method: out.method.to_string(),
                 url: format!("{}{}", backend.endpoint.origin, text(out.raw_path())),
+                egress_proxy: backend.endpoint.egress().map(Origin::to_string),
                 headers: out
                     .case_header_iter()
                     .map(|(name, value)| (text(name.as_slice()), shown(value)))
@@ -194,7 +196,8 @@ fn show(explanation: &Explanation) -> Result<()> {
         print(format!("reading:  {}", reading.replace('\n', "%0A")))?;
     }
     for request in &explanation.requests {
-        print(format!("\n{} {}", request.method, request.url))?;
+        let via = request.egress_proxy.as_ref().map(|proxy| format!(" (through {proxy})"));
+        print(format!("\n{} {}{}", request.method, request.url, via.unwrap_or_default()))?;
         request.headers.iter().try_for_each(|(name, value)| print(format!("{name}: {value}")))?;
     }
     Ok(())

@@ -58,6 +58,7 @@ const KEYS: &[&str] = &[
     "trusted_proxies",
     "request_id",
     "resolvers",
+    "egress_proxy",
     "routes",
 ];
 
@@ -156,6 +157,9 @@ impl Config {
         let config = compile(&top);
         if let Some(routes) = top.get("routes").filter(|_| context.problems.borrow().is_empty()) {
             warnings::warn(routes, &config);
+            if top.get("egress_proxy").is_none() {
+                warnings::of_unused_proxy(routes);
+            }
         }
         let mut problems = context.problems.take();
         problems.retain(|problem| need != Need::Store || !problem.key.starts_with("routes."));
@@ -182,10 +186,9 @@ fn compile(top: &Section) -> Config {
         path => Ok(path),
     });
     let token_path = token_path.unwrap_or_else(|| "/token".into());
-    let resolvers = top.list("resolvers", values::resolver);
     let inherited = routes::Inherited {
         token_path: &token_path,
-        resolvers: &resolvers,
+        network: upstream::network(top),
         max_body: limits.max_body,
     };
     let routes =

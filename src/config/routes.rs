@@ -1,7 +1,5 @@
 //! The `routes` section.
 
-use std::net::SocketAddr;
-
 use super::reader::{Field, Section};
 use super::{cors, credential, upstream, values};
 use crate::clock::parse_span;
@@ -22,6 +20,7 @@ const FORWARDING: &[&str] = &[
     "ca",
     "client_cert",
     "http",
+    "egress_proxy",
     "health",
     "timeouts",
     "cookies",
@@ -37,7 +36,7 @@ const FORWARDING: &[&str] = &[
 /// The top-level settings that routes depend on.
 pub struct Inherited<'a> {
     pub token_path: &'a str,
-    pub resolvers: &'a [SocketAddr],
+    pub network: upstream::Network,
     pub max_body: Option<u64>,
 }
 
@@ -142,7 +141,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let max_body = section.parse("max_body", values::size(0..=u64::MAX));
     // Last, because a fault here ends the reading of this route.
     let (upstream, templates) =
-        upstream::read(section, pattern, timeouts.connect, inherited.resolvers, secrets)?;
+        upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets)?;
     Some(Forward {
         public,
         pass_cookies: pass_cookies.unwrap_or(!has_secret),

@@ -1,6 +1,7 @@
 //! The keys of a route that say where its requests go.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::credential::{PLAIN_HTTP, RouteContext};
@@ -12,14 +13,38 @@ use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
 use crate::upstream::credential::Credential;
+use crate::upstream::egress::EgressProxy;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
 use crate::upstream::{Backend, Upstream, health};
+
+/// How upstreams are reached, unless a route says otherwise.
+pub struct Network {
+    resolvers: Vec<SocketAddr>,
+    egress: Option<Arc<EgressProxy>>,
+}
+
+pub fn network(top: &Section) -> Network {
+    Network {
+        resolvers: top.list("resolvers", values::resolver),
+        egress: top.get("egress_proxy").and_then(egress_proxy),
+    }
+}
+
+fn egress_proxy(field: &Field) -> Option<Arc<EgressProxy>> {
+    let url = Some(field).filter(|field| !field.is_off())?.secret()?;
+    match url.expose() {
+        "off" => None,
+        url => {
+            EgressProxy::parse(url).map_or_else(|why| field.fail(why), |proxy| Some(proxy.into()))
+        }
+    }
+}
 
 pub fn read(
     route: &Section,
     pattern: &Pattern,
     timeout: Duration,
-    resolvers: &[SocketAddr],
+    network: &Network,
     other_secrets: Vec<Secret>,
 ) -> Option<(Upstream, Vec<Template>)> {
     let versions =
@@ -29,7 +54,8 @@ pub fn read(
         client_cert: route.get("client_cert").and_then(tls::client),
         version: route.parse("http", values::one_of(&versions)).unwrap_or_default(),
         timeout,
-        resolvers: resolvers.into(),
+        resolvers: network.resolvers.clone(),
+        egress: route.get("egress_proxy").map_or_else(|| network.egress.clone(), egress_proxy),
     };
     let has_secret = route.get("credential").is_some() || !other_secrets.is_empty();
     let urls = route.require("upstream").map(Field::list).unwrap_or_default();

@@ -32,6 +32,21 @@ pub fn warn(field: &Field, config: &Config) {
     }
 }
 
+/// Keyward takes no proxy from the environment: a service's is not that of the shell that checks it.
+pub fn of_unused_proxy(routes: &Field) {
+    let is_set = |name: &&str| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+    let Some(name) = ["HTTPS_PROXY", "https_proxy"].into_iter().find(is_set) else { return };
+    let is_undecided = |(_, route): &(&str, Field)| {
+        !route.entries().iter().any(|(key, _)| matches!(*key, "egress_proxy" | "fetch"))
+    };
+    if routes.entries().iter().any(is_undecided) {
+        routes.warn(format!(
+            "{name} is set, but Keyward connects directly; write egress_proxy: {{env: {name}}}, \
+             or egress_proxy: off"
+        ));
+    }
+}
+
 /// Pairs of routes to one server, of which the public one has a path or a base above the other's.
 fn public_around_private(config: &Config) -> Vec<(&Route, &Route)> {
     let places = |route: &Route| {

@@ -151,6 +151,7 @@ impl Attempt {
     pub fn could_not_connect(mut self, error: &Error) -> Box<Call> {
         let failure = match error.etype() {
             ErrorType::ConnectTimedout => Refusal::CONNECT_TIMEOUT,
+            ErrorType::ConnectProxyFailure => Refusal::EGRESS,
             _ if is_tls_error(error) => Refusal::UPSTREAM_TLS,
             // A certificate that failed at one address says more than a refusal at the next.
             _ if self.call.history.failure == Refusal::UPSTREAM_TLS => Refusal::UPSTREAM_TLS,

@@ -56,6 +56,7 @@ pub fn describe(error: &Error) -> String {
     let cause = error.root_cause();
     match (io_cause(error).and_then(tls::explain), error.etype()) {
         (Some(explained), _) => explained,
+        (None, ErrorType::ConnectProxyFailure) => format!("the egress proxy: {cause}"),
         (None, ErrorType::TLSHandshakeFailure) => format!(
             "the handshake broke off; check that the port has TLS 1.2 or 1.3, with ECDHE and a \
              cipher other than CBC ({cause})"

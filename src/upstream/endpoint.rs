@@ -17,6 +17,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::Host;
 
+use super::egress::EgressProxy;
 use super::session::Session;
 use super::wire::Wire;
 use super::{dns, tls};
@@ -40,6 +41,7 @@ pub struct ConnectOptions {
     pub version: HttpVersion,
     pub timeout: Duration,
     pub resolvers: Vec<SocketAddr>,
+    pub egress: Option<Arc<EgressProxy>>,
 }
 
 enum Location {
@@ -50,7 +52,9 @@ enum Location {
 pub struct Endpoint {
     pub origin: Origin,
     pub host_header: HeaderValue,
+    /// Of the server or, if there is one, of the egress proxy.
     location: Location,
+    port: u16,
     server_name: String,
     connect: ConnectOptions,
     /// Keeps this endpoint's pooled connections apart from those made with other roots or keys.
@@ -65,18 +69,21 @@ pub struct Endpoint {
 impl Endpoint {
     pub fn new(origin: Origin, connect: ConnectOptions) -> Self {
         static POOLS: AtomicU64 = AtomicU64::new(1);
-        let (location, name) = match &origin.host {
-            Host::Domain(name) => {
-                (Location::Name(dns::Name::new(name, &connect.resolvers)), name.clone())
-            }
-            Host::Ipv4(ip) => (Location::Address((*ip).into()), ip.to_string()),
-            Host::Ipv6(ip) => (Location::Address((*ip).into()), ip.to_string()),
+        let Origin { host, port, .. } =
+            connect.egress.as_ref().map_or(&origin, |proxy| &proxy.origin);
+        let port = *port;
+        let location = match host {
+            Host::Domain(name) => Location::Name(dns::Name::new(name, &connect.resolvers)),
+            Host::Ipv4(ip) => Location::Address((*ip).into()),
+            Host::Ipv6(ip) => Location::Address((*ip).into()),
         };
+        let server_name = origin.host.to_string().replace(['[', ']'], "");
         Self {
             host_header: headers::value(origin.authority()),
-            server_name: name,
+            server_name,
             origin,
             location,
+            port,
             connect,
             pool_key: POOLS.fetch_add(1, Relaxed),
             failures: AtomicUsize::new(0),
@@ -90,8 +97,7 @@ impl Endpoint {
         &self,
         failed: impl Fn(SocketAddr) -> bool,
     ) -> Result<Option<SocketAddr>, String> {
-        let untried =
-            |ip: &IpAddr| Some(SocketAddr::new(*ip, self.origin.port)).filter(|at| !failed(*at));
+        let untried = |ip: &IpAddr| Some(SocketAddr::new(*ip, self.port)).filter(|at| !failed(*at));
         let answer = match &self.location {
             Location::Address(ip) => return Ok(untried(ip)),
             Location::Name(name) => name.resolve(self.connect.timeout).await,
@@ -124,6 +130,10 @@ impl Endpoint {
         peer
     }
 
+    pub fn egress(&self) -> Option<&Origin> {
+        Some(&self.connect.egress.as_ref()?.origin)
+    }
+
     /// Learns from a request's failure.
     pub fn note(&self, error: &Error) {
         if matches!(error.etype(), ErrorType::H2Downgrade | ErrorType::InvalidH2) {
@@ -133,9 +143,17 @@ impl Endpoint {
 
     /// Opens a new connection. `describe` puts its errors in words.
     pub async fn dial(&self, address: SocketAddr, versions: &ALPN) -> Result<Session> {
+        let unreachable = match self.connect.egress {
+            Some(_) => ErrorType::ConnectProxyFailure,
+            None => ErrorType::ConnectError,
+        };
         let opening = async {
-            let tcp = TcpStream::connect(address).await.or_err(ErrorType::ConnectError, "")?;
-            tcp.set_nodelay(true).or_err(ErrorType::ConnectError, "")?;
+            let mut tcp = TcpStream::connect(address).await.or_err(unreachable.clone(), "")?;
+            tcp.set_nodelay(true).or_err(unreachable, "")?;
+            if let Some(proxy) = &self.connect.egress {
+                let tunnelled = proxy.tunnel(&mut tcp, &self.origin).await;
+                tunnelled.or_err(ErrorType::ConnectProxyFailure, "")?;
+            }
             Session::open(self.secure(tcp, versions).await?).await
         };
         let opened = tokio::time::timeout(self.connect.timeout, opening).await;

@@ -5,6 +5,7 @@ pub mod client;
 pub mod credential;
 mod dns;
 pub mod echo;
+pub mod egress;
 pub mod endpoint;
 pub mod health;
 pub mod oauth;

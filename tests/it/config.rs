@@ -252,3 +252,14 @@ fn check_warns_of_a_public_route_around_a_private_one_and_of_a_loop() {
         "[]"
     );
 }
+
+#[test]
+fn a_proxy_in_the_environment_alone_is_warned_of() {
+    for (key, warns) in [("", true), ("egress_proxy: off", false), ("egress_proxy: 'p:1'", false)] {
+        let mut keyward = Keyward::prepare(&route("https://api.test", key));
+        keyward.env =
+            vec![("HTTPS_PROXY", format!("http://u:{}@p:1", keyward.guard("proxy-password")))];
+        let warnings = keyward.json(&["check"])["warnings"].to_string();
+        assert_eq!(warnings.contains("egress_proxy: {env: HTTPS_PROXY}"), warns, "{key}");
+    }
+}

@@ -119,6 +119,8 @@ impl Keyward {
         let mut command = Command::new(&self.binary);
         command
             .args(arguments)
+            .env_remove("HTTPS_PROXY")
+            .env_remove("https_proxy")
             .envs(self.env.clone())
             .stdin(Stdio::null())
             .env("KEYWARD_LOG", "trace");

@@ -1,0 +1,59 @@
+"""Upstreams behind tinyproxy, which asks for a login."""
+
+import subprocess
+import time
+
+import pytest
+import requests
+from conftest import BINARY, free_port, serving
+
+LOGIN = "keyward:tunnel-password"
+
+
+@pytest.fixture
+def tinyproxy(stack, tmp_path):
+    port, config = free_port(), tmp_path / "tinyproxy.conf"
+    settings = [f"Port {port}", "Listen 127.0.0.1", f"BasicAuth {LOGIN.replace(':', ' ')}"]
+    config.write_text("\n".join([*settings, f'LogFile "{tmp_path}/tinyproxy.log"', ""]))
+    stack.enter_context(serving(["tinyproxy", "-d", "-c", config], port))
+    return f"127.0.0.1:{port}"
+
+
+def test_calls_token_requests_and_probes_are_tunnelled(
+    keyward, tinyproxy, server, secure, certificate, tmp_path
+):
+    login = server(lambda *_: (200, "application/json", b'{"access_token":"from-the-tunnel"}'))
+    api = secure(certificate("own", "localhost"))
+    probed = server(lambda *_: (200, "text/plain", b""))
+    oauth = {"token_url": login, "client_id": "keyward", "client_secret": "client-secret"}
+    through = {"egress_proxy": f"http://{LOGIN}@{tinyproxy}"}
+    proxy = keyward(
+        api={"upstream": api, "ca": "own.pem", "credential": {"oauth2": oauth}, **through},
+        probed={"upstream": probed, "health": {"path": "/"}, **through},
+    )
+    assert requests.get(f"{proxy.url}/api", headers={"auth-token": proxy.token()}).text == "ok"
+    deadline = time.monotonic() + 30
+    for url in [api, login, probed]:
+        while f"CONNECT {url.split('/')[2]} " not in (tmp_path / "tinyproxy.log").read_text():
+            assert time.monotonic() < deadline, url
+            time.sleep(0.05)
+
+
+def test_a_failure_has_a_code_for_the_client_and_a_cause_for_the_operator(keyward, tinyproxy):
+    nowhere = f"http://127.0.0.1:{free_port()}"
+    cases = {
+        "anonymous": (f"http://{tinyproxy}", "wants a login"),
+        "wrong": (f"http://keyward:wrong-password@{tinyproxy}", "refused the login"),
+        "onward": (f"http://{LOGIN}@{tinyproxy}", "when asked for 127.0.0.1"),
+        "down": (nowhere, "the egress proxy: Connection refused"),
+    }
+    routes = {name: {"upstream": nowhere, "egress_proxy": url} for name, (url, _) in cases.items()}
+    proxy = keyward(**routes)
+    command = [BINARY, "-c", proxy.config, "check", "--upstreams"]
+    report = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+    rows = {row.split()[0]: row for row in report.splitlines()}
+    assert "-password" not in report
+    for name, (_, cause) in cases.items():
+        answer = requests.get(f"{proxy.url}/{name}", headers={"auth-token": proxy.token()})
+        assert (answer.status_code, answer.json()["code"]) == (502, "egress_proxy_failed")
+        assert cause in rows[name]
