@@ -94,6 +94,8 @@ routes:
     #~ token_query: access_token   # for browser WebSocket and EventSource clients
     #~ ca: ca.pem          # roots for this upstream. Default: the system's
     #~ egress_proxy: off   # or another proxy. Default: the top level's
+    #~ host: www.example.com          # the Host to send. Default: the URL's
+    #~ server_name: tls.example.com   # the name in TLS. Default: the host's
     #~ client_cert: {cert: cert.pem, key: key.pem}
     #~ request_headers:
     #~   set: {X-Client: "{client}"}

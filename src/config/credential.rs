@@ -124,7 +124,13 @@ fn oauth(field: &Field, route: RouteContext) -> Option<Credential> {
     let ca = section.get("ca").and_then(tls::roots).or(route.connect.ca.clone());
     let endpoint = Endpoint::new(
         origin,
-        ConnectOptions { ca, version: HttpVersion::Auto, ..route.connect.clone() },
+        ConnectOptions {
+            ca,
+            version: HttpVersion::Auto,
+            host: None,
+            server_name: None,
+            ..route.connect.clone()
+        },
     );
     let fields = route.templates.iter().flat_map(Template::fields).map(String::from).collect();
     let client = Client {

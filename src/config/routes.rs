@@ -20,6 +20,8 @@ const FORWARDING: &[&str] = &[
     "ca",
     "client_cert",
     "http",
+    "host",
+    "server_name",
     "egress_proxy",
     "health",
     "timeouts",

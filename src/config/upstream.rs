@@ -4,11 +4,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::pki_types::ServerName;
+
 use super::credential::{PLAIN_HTTP, RouteContext};
 use super::reader::{Field, Section};
 use super::{credential, tls, values};
 use crate::clock::parse_span;
-use crate::message::origin::Origin;
+use crate::message::origin::{Origin, is_authority};
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
@@ -54,6 +56,8 @@ pub fn read(
         client_cert: route.get("client_cert").and_then(tls::client),
         version: route.parse("http", values::one_of(&versions)).unwrap_or_default(),
         timeout,
+        host: route.parse("host", host),
+        server_name: route.parse("server_name", server_name),
         resolvers: network.resolvers.clone(),
         egress: route.get("egress_proxy").map_or_else(|| network.egress.clone(), egress_proxy),
     };
@@ -74,6 +78,17 @@ pub fn read(
         );
     }
     (!backends.is_empty()).then(|| (Upstream::new(backends, credential, health), templates))
+}
+
+fn host(text: &str) -> Result<String, &'static str> {
+    match Origin::parse(&format!("http://{text}")) {
+        Ok((_, "")) if is_authority(text.as_bytes()) => Ok(text.into()),
+        _ => Err("write a host and perhaps a port, such as api.example.com"),
+    }
+}
+
+fn server_name(text: &str) -> Result<String, &'static str> {
+    ServerName::try_from(text).map(|_| text.into()).map_err(|_| "write a host's name, with no port")
 }
 
 fn backend(

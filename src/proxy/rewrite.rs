@@ -23,6 +23,7 @@ use crate::route::{Forward, forwarded, pattern, table};
 use crate::upstream::auth::Auth;
 use crate::upstream::echo::range;
 use crate::upstream::echo::range::{Asked, Widening};
+use crate::upstream::endpoint::Endpoint;
 use crate::upstream::{Backend, echo};
 
 /// All that the rewriting of one attempt depends on.
@@ -113,7 +114,7 @@ impl Rewriter<'_> {
         self.readings.strays.iter().for_each(|name| out.unset(name));
         for second in self.readings.second_paths() {
             let target = self.upstream_target(second.target(), None)?;
-            let value = second.value(&self.backend.endpoint.origin, &target);
+            let value = second.value(&self.backend.endpoint.named, &target);
             out.rewrite(&second.header, |_| Some(value.clone()));
         }
 
@@ -178,11 +179,11 @@ impl Rewriter<'_> {
     pub fn links(&self) -> Option<Links<'_>> {
         let backends =
             std::iter::once((self.backend, self.template)).chain(self.forward.backends());
-        let bases = backends.map(|(backend, template)| {
-            Some((
-                &backend.endpoint.origin,
-                template.base(self.request.target.path, &self.auth.fields)?,
-            ))
+        let bases = backends.flat_map(|(backend, template)| {
+            let base = template.base(self.request.target.path, &self.auth.fields);
+            let Endpoint { named, origin, .. } = &backend.endpoint;
+            let origins = std::iter::once(named).chain(Some(origin).filter(|own| *own != named));
+            origins.map(move |origin| Some((origin, base.clone()?)))
         });
         let public = &self.config.public_url;
         let host = request::host(self.request.head);

@@ -40,7 +40,7 @@ impl SecondPath {
         if header == "destination" && text.contains('?') {
             return None;
         }
-        let first = &sent.forward.upstream.backends[0].endpoint.origin;
+        let first = &sent.forward.upstream.backends[0].endpoint.named;
         let names_bucket = ["x-amz-", "x-goog-"]
             .iter()
             .any(|start| header.as_str().replace('_', "-").starts_with(start));
@@ -125,7 +125,7 @@ fn on_upstream(sent: &Sent, origin: Option<&Origin>, target: &str) -> Option<Vec
     let prefix = super::pattern::split(own, sent.route.pattern.segments.len()).0;
     let backends = sent.forward.backends();
     backends
-        .filter(|(backend, _)| origin.is_none_or(|origin| *origin == backend.endpoint.origin))
+        .filter(|(backend, _)| origin.is_none_or(|origin| *origin == backend.endpoint.named))
         .find_map(|(_, template)| {
             let base = template.base(own, &Default::default())?;
             Some([prefix, below(target.as_bytes(), &base)?].concat())

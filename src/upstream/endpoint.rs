@@ -42,6 +42,10 @@ pub struct ConnectOptions {
     pub timeout: Duration,
     pub resolvers: Vec<SocketAddr>,
     pub egress: Option<Arc<EgressProxy>>,
+    /// The `Host` to send, if it is not the one that is dialled.
+    pub host: Option<String>,
+    /// The name that TLS asks for and verifies, if it is not that of the `Host`.
+    pub server_name: Option<String>,
 }
 
 enum Location {
@@ -50,7 +54,10 @@ enum Location {
 }
 
 pub struct Endpoint {
+    /// What is dialled.
     pub origin: Origin,
+    /// What the server knows itself as, in `Host` and in its links.
+    pub named: Origin,
     pub host_header: HeaderValue,
     /// Of the server or, if there is one, of the egress proxy.
     location: Location,
@@ -77,9 +84,20 @@ impl Endpoint {
             Host::Ipv4(ip) => Location::Address((*ip).into()),
             Host::Ipv6(ip) => Location::Address((*ip).into()),
         };
-        let server_name = origin.host.to_string().replace(['[', ']'], "");
+        let scheme = if origin.tls { "https" } else { "http" };
+        let named = connect
+            .host
+            .as_ref()
+            .and_then(|host| Some(Origin::parse(&format!("{scheme}://{host}")).ok()?.0));
+        let named = named.unwrap_or_else(|| origin.clone());
+        let server_name = connect
+            .server_name
+            .clone()
+            .unwrap_or_else(|| named.host.to_string())
+            .replace(['[', ']'], "");
         Self {
-            host_header: headers::value(origin.authority()),
+            host_header: headers::value(named.authority()),
+            named,
             server_name,
             origin,
             location,

@@ -222,3 +222,27 @@ fn trailers_lose_what_a_header_would() {
         assert_eq!((reply.header("set-cookie"), reply.header("warning")), (cookie, warning));
     }
 }
+
+#[test]
+fn a_route_can_name_another_host_than_it_dials() {
+    let authority = Authority::new();
+    let upstream = SecureUpstream::start(&authority.issue("my_api.test"), &["h2"], None);
+    let url = format!("https://127.0.0.1:{}", upstream.port);
+    for (keys, host) in [
+        ("host: 'my_api.test:8443'", "my_api.test:8443"),
+        ("host: www.test, server_name: my_api.test", "www.test"),
+    ] {
+        let (keyward, auth) = secured(&authority, &url, keys);
+        let seen = keyward.send("GET /extapi", &[&auth]).json();
+        assert_eq!((text(&seen["host"]), text(&seen["sni"])), (host, "my_api.test"));
+    }
+    let (keyward, auth) = secured(&authority, &url, "host: www.test");
+    keyward.send("GET /extapi", &[&auth]).is_refusal(502, "upstream_tls");
+
+    let upstream =
+        Upstream::start(|_, wire| wire.reply(302, &["Location: http://www.test/v1/a"], ""));
+    let (keyward, auth) = Keyward::before(&upstream, "host: www.test");
+    assert!(
+        keyward.send("GET /extapi", &[&auth]).header("location").unwrap().ends_with("/extapi/a")
+    );
+}
