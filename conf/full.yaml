@@ -133,6 +133,18 @@ routes:
   #~   credential:
   #~     header: {name: X-Api-Key, value: {env: REPORTS_KEY}}
 
+  # Requests signed for AWS.
+  #~ files:
+  #~   path: /files
+  #~   upstream: https://my-bucket.s3.eu-west-1.amazonaws.com
+  #~   credential:
+  #~     aws:
+  #~       access_key_id: AKIAEXAMPLE
+  #~       secret_access_key: {env: AWS_SECRET_ACCESS_KEY}
+  #~       session_token: {env: AWS_SESSION_TOKEN}   # only with temporary keys
+  #~       region: eu-west-1
+  #~       service: s3
+
   # OAuth 2.0 client credentials, with a field of the token response in the path.
   #~ crm:
   #~   path: /crm

@@ -49,6 +49,8 @@ impl Refusal {
             "The path holds a bare backslash or, in some encoding, a dot segment, a NUL or a misplaced slash.";
         BAD_FETCH = 400 "bad_fetch_parameter" "http_request_error"
             "This route needs exactly one query parameter with the URL to fetch.";
+        UNSIGNABLE = 400 "unsignable_request" "http_request_error"
+            "The request has signed chunks or a header that is not UTF-8, so it cannot be signed for AWS.";
         NO_TOKEN = 401 "missing_token" "http_request_denied"
             "Send a token in the auth-token or Authorization header.";
         BAD_TOKEN = 401 "invalid_token" "http_request_denied"

@@ -58,7 +58,8 @@ impl Admin {
         let Ok::<_, Infallible>(answer) = tokio::select! {
             answer = &mut answering => answer,
             Ok(give) = asked => {
-                let _ = give.send(exchange.read_body(session, MAX_BODY).await?);
+                let within = self.app.config.limits.header_timeout;
+                let _ = give.send(exchange.read_body(session, MAX_BODY, within).await?);
                 answering.await
             }
         };

@@ -13,9 +13,9 @@ use crate::clock;
 use crate::config::Config;
 use crate::failure::{Failure, Result};
 use crate::hooks::{Hooks, Request};
+use crate::message::headers;
 use crate::message::headers::{Head, Name};
 use crate::message::origin::Origin;
-use crate::message::{headers, request};
 use crate::proxy::decision;
 use crate::proxy::decision::{Destination, Local, Matched, Plan};
 use crate::proxy::rewrite::Rewriter;
@@ -87,7 +87,7 @@ impl Explainer<'_> {
         if grant.is_some_and(|grant| grant.ended(None, clock::now()).is_some()) {
             return Err(Refusal::BAD_TOKEN.into());
         }
-        plan.check_body_size(request::content_length(head).unwrap_or(0))?;
+        plan.check_head(head)?;
         let grant = grant.map(LiveGrant::new);
         let target = plan.target(head);
         grant.as_ref().map_or(Ok(()), |grant| check_terms(grant, plan.route, &plan.readings))?;
@@ -117,6 +117,11 @@ impl Explainer<'_> {
                 widening: <_>::default(),
             }
             .request(&mut out)?;
+            if let Some(signature) = auth.sign(&mut out, None)? {
+                out.rewrite(&http::header::AUTHORIZATION, |value| {
+                    Some([value.strip_suffix(signature.expose().as_bytes())?, b"***"].concat())
+                });
+            }
             let text = |bytes: &[u8]| redact(&String::from_utf8_lossy(bytes)).into_owned();
             let shown = |value: &HeaderValue| text(value.as_bytes());
             Ok(UpstreamRequest {

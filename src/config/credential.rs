@@ -8,6 +8,7 @@ use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
 use crate::upstream::auth::Auth;
+use crate::upstream::aws::Signer;
 use crate::upstream::credential::Credential;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
 use crate::upstream::oauth::{Client, OAuth};
@@ -28,10 +29,10 @@ pub struct RouteContext<'a> {
 pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
     let mut auth = Auth::default();
     if let Some(field) = field {
-        let kinds = ["basic", "bearer", "header", "query", "oauth2"];
+        let kinds = ["basic", "bearer", "header", "query", "aws", "oauth2"];
         let (kind, field) = field
             .section(&kinds)
-            .only("give exactly one of basic, bearer, header, query and oauth2")?;
+            .only("give exactly one of basic, bearer, header, query, aws and oauth2")?;
         auth = match kind {
             "basic" => basic(&field)?,
             "bearer" => {
@@ -51,6 +52,7 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
                 route.templates.iter_mut().for_each(|template| template.reserve(name));
                 Auth::query(name, &value)
             }
+            "aws" => aws(&field)?,
             "oauth2" => return oauth(&field, route),
             _ => return field.fail("this kind of credential is not supported"),
         };
@@ -79,6 +81,33 @@ fn basic(field: &Field) -> Option<Auth> {
         return username_field.fail("a user name cannot hold a colon (RFC 7617); a password can");
     }
     Some(Auth::basic(&username, &password?))
+}
+
+fn aws(field: &Field) -> Option<Auth> {
+    let keys = ["access_key_id", "secret_access_key", "session_token", "region", "service"];
+    let section = field.section(&keys);
+    let word = |key| {
+        section.require(key)?.parse(|text| {
+            let is_word =
+                text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.'));
+            match is_word && !text.is_empty() {
+                true => Ok(text.to_owned()),
+                false => Err("write it as AWS does in a host name, such as eu-west-1 or s3"),
+            }
+        })
+    };
+    let key_id = section.require("access_key_id").and_then(filled);
+    let secret_key = section.require("secret_access_key").and_then(filled);
+    let session_token = section.get("session_token").and_then(filled);
+    let region = word("region");
+    let service = word("service")?;
+    Some(Auth::aws(Signer {
+        key_id: key_id?,
+        secret_key: secret_key?,
+        session_token,
+        region: region?,
+        service,
+    }))
 }
 
 fn named<'a, T>(

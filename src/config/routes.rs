@@ -10,6 +10,7 @@ use crate::route::rules::{Rules, Value};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
 use crate::secret::Secret;
 use crate::upstream::auth::secrets_in;
+use crate::upstream::aws::{LONGEST_HASHED, Signer};
 use crate::upstream::echo::SHORTEST_BARE;
 
 const MATCHING: &[&str] = &["path", "match", "cors", "token_query", "fetch"];
@@ -144,13 +145,18 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     // Last, because a fault here ends the reading of this route.
     let (upstream, templates) =
         upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets)?;
+    let hashes_body = upstream.credential.signer().is_some_and(Signer::hashes_body);
+    let inherited_max = match hashes_body {
+        true => Some(inherited.max_body.unwrap_or(u64::MAX).min(LONGEST_HASHED)),
+        false => inherited.max_body,
+    };
     Some(Forward {
         public,
         pass_cookies: pass_cookies.unwrap_or(!has_secret),
         forwarded: forwarded.unwrap_or(true),
         json_links: json_links.unwrap_or(false),
         rate,
-        max_body: max_body.or(inherited.max_body),
+        max_body: max_body.or(inherited_max),
         timeouts,
         request_headers,
         response_headers,

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use http::{HeaderValue, Method, Uri, Version, header};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::{RequestHeader, ResponseHeader};
+use tokio::time::timeout;
 
 use super::progress::{Event, Side};
 use super::watch::{WATCH, Watch};
@@ -110,11 +111,12 @@ impl Exchange {
         self.watch.progress().aborted().or(self.record.refusal)
     }
 
-    /// Reads the small body of a request that Keyward answers itself.
+    /// Reads a whole body, for a request that Keyward answers or signs.
     pub async fn read_body(
         &self,
         session: &mut ServerSession,
         limit: usize,
+        within: Duration,
     ) -> Result<Vec<u8>, Refusal> {
         if content_length(session.req_header()).is_some_and(|length| length > limit as u64) {
             return Err(Refusal::BODY_TOO_LARGE);
@@ -123,9 +125,12 @@ impl Exchange {
             send_continue(session).await.map_err(|_| Refusal::MALFORMED)?;
             let mut body = Vec::new();
             while let Some(chunk) =
-                session.read_request_body().await.map_err(|_| Refusal::MALFORMED)?
+                timeout(self.app.config.limits.stall, session.read_request_body())
+                    .await
+                    .map_err(|_| Refusal::CLIENT_TIMEOUT)?
+                    .map_err(|_| Refusal::MALFORMED)?
             {
-                body.extend(chunk);
+                body.extend_from_slice(&chunk);
                 if body.len() > limit {
                     return Err(Refusal::BODY_TOO_LARGE);
                 }
@@ -133,7 +138,7 @@ impl Exchange {
             Ok(body)
         };
         self.watch.report(Event::UploadStarted);
-        let body = tokio::time::timeout(self.app.config.limits.header_timeout, read).await;
+        let body = timeout(within, read).await;
         self.watch.report(Event::UploadEnded);
         body.unwrap_or(Err(Refusal::CLIENT_TIMEOUT))
     }

@@ -20,6 +20,7 @@ use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::client::{describe, is_tls_error};
+use crate::upstream::credential::AuthRef;
 use crate::upstream::echo::range::{self, Asked};
 use crate::upstream::echo::{self, Withheld};
 use crate::upstream::endpoint::HttpVersion;
@@ -85,7 +86,7 @@ impl Attempt {
     }
 
     pub fn rewriter<'a>(&'a self, exchange: &'a Exchange, sent: &'a RequestHeader) -> Rewriter<'a> {
-        let Call { permit, plan, auth, history } = &*self.call;
+        let Call { permit, plan, auth, history, .. } = &*self.call;
         Rewriter {
             config: &exchange.app.config,
             hooks: exchange.app.hooks,
@@ -109,6 +110,9 @@ impl Attempt {
         out: &mut RequestHeader,
     ) -> Result<(), Refusal> {
         self.asked = self.rewriter(exchange, sent).request(out)?;
+        if let Some(signature) = self.call.auth.sign(out, self.call.body_hash)? {
+            self.call.auth = AuthRef::Shared(self.call.auth.with_signature(signature).into());
+        }
         Ok(())
     }
 

@@ -7,8 +7,8 @@ use crate::access::{Permit, presented};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::hooks::Request;
-use crate::message::request::content_length;
 use crate::refusal::Refusal;
+use crate::secret::Digest;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::credential::AuthRef;
@@ -19,6 +19,8 @@ pub struct Call {
     pub permit: Permit<'static>,
     pub plan: Plan<'static>,
     pub auth: AuthRef<'static>,
+    /// Set if the body has been read ahead, for a signature.
+    pub body_hash: Option<Digest>,
     pub history: History,
 }
 
@@ -63,7 +65,7 @@ impl Call {
             let known = identity.insert(app.gate.identify(shown, exchange.remote_ip).await?);
             exchange.record.grant = Some(known.token.grant.clone());
         }
-        plan.check_body_size(content_length(head).unwrap_or(0))?;
+        plan.check_head(head)?;
         let mut usage = Vec::new();
         // Whatever can still refuse the call comes before it is counted.
         let last_checks = async {
@@ -91,7 +93,7 @@ impl Call {
             replays: 0,
             widening: Widening::Margins,
         };
-        Ok(Box::new(Self { permit, plan, auth, history }))
+        Ok(Box::new(Self { permit, plan, auth, body_hash: None, history }))
     }
 
     pub fn upstream(&self) -> &'static Upstream {

@@ -5,7 +5,7 @@ use pingora_http::RequestHeader;
 
 use crate::config::Config;
 use crate::downstream::screen::screen;
-use crate::message::request::{host, is_about_server, sent_target};
+use crate::message::request::{content_length, host, is_about_server, sent_target};
 use crate::message::target::{Target, below};
 use crate::message::{path, query, target};
 use crate::refusal::Refusal;
@@ -148,6 +148,13 @@ fn plan<'a>(
 }
 
 impl Plan<'_> {
+    /// Refuses what the head alone shows that the route cannot take.
+    pub fn check_head(&self, head: &RequestHeader) -> Result<(), Refusal> {
+        self.check_body_size(content_length(head).unwrap_or(0))?;
+        let signer = self.forward.upstream.credential.signer();
+        signer.map_or(Ok(()), |signer| signer.check(&head.headers, self.target(head)))
+    }
+
     pub fn check_body_size(&self, bytes: u64) -> Result<(), Refusal> {
         if self.forward.max_body.is_some_and(|most| bytes > most) {
             Err(Refusal::BODY_TOO_LARGE)

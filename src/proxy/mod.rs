@@ -20,7 +20,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{Method, StatusCode};
-use pingora_core::protocols::Digest;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorSource, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
@@ -39,7 +38,9 @@ use crate::message::request::content_length;
 use crate::message::response::Response;
 use crate::message::{framing, grpc};
 use crate::refusal::Refusal;
+use crate::secret::Digest;
 use crate::token::TokenRequest;
+use crate::upstream::aws::{LONGEST_HASHED, Signer};
 use crate::upstream::client::is_tls_error;
 
 pub struct Proxy(pub &'static App);
@@ -68,7 +69,8 @@ async fn token_path(
 ) -> Result<Response, Refusal> {
     let mut body = Vec::new();
     if session.req_header().method == Method::POST {
-        body = exchange.read_body(session, exchange.app.config.limits.token_body).await?;
+        let limits = &exchange.app.config.limits;
+        body = exchange.read_body(session, limits.token_body, limits.header_timeout).await?;
         exchange.record.bytes_in = body.len() as u64;
     }
     let request = TokenRequest {
@@ -79,6 +81,19 @@ async fn token_path(
         grant: &mut exchange.record.grant,
     };
     request.answer(secret).await
+}
+
+/// A signature covers the target as it is sent and, for most services, the body's hash.
+async fn prepare_to_sign(call: &mut Call, session: &mut Session, ctx: &mut Context) -> Result<()> {
+    ctx.spelling = None;
+    if call.auth.signer.as_deref().is_some_and(Signer::hashes_body) {
+        let limit = call.plan.forward.max_body.unwrap_or(LONGEST_HASHED) as usize;
+        let body = ctx.exchange.read_body(session, limit, Duration::MAX).await;
+        let body = ctx.raise(body)?;
+        call.body_hash = Some(Digest::of(&body));
+        ctx.upload = Upload::whole(body);
+    }
+    Ok(())
 }
 
 #[async_trait]
@@ -107,7 +122,10 @@ impl ProxyHttp for Proxy {
         exchange.cors = matched.cors;
         let local = match destination {
             Ok(Destination::Upstream(plan)) => match Call::admit(exchange, head, plan).await {
-                Ok(call) => {
+                Ok(mut call) => {
+                    if call.auth.signer.is_some() {
+                        Box::pin(prepare_to_sign(&mut call, session, ctx)).await?;
+                    }
                     ctx.stage = Stage::Admitted(call);
                     return Ok(false);
                 }
@@ -154,7 +172,7 @@ impl ProxyHttp for Proxy {
         _reused: bool,
         _: &HttpPeer,
         _: RawFd,
-        _: Option<&Digest>,
+        _: Option<&pingora_core::protocols::Digest>,
         ctx: &mut Context,
     ) -> Result<()> {
         let exchange = &mut ctx.exchange;
@@ -180,8 +198,9 @@ impl ProxyHttp for Proxy {
     ) -> Result<()> {
         let Stage::Attempting(attempt) = &mut ctx.stage else { return ctx.out_of_order() };
         let rewritten = attempt.request_head(&ctx.exchange, session.req_header(), out);
+        let read = ctx.upload.length().filter(|_| !framing::has_transfer_coding(&out.headers));
         let empty = session.is_body_empty().then_some(0);
-        framing::request(out, empty.or(content_length(session.req_header())));
+        framing::request(out, empty.or(content_length(session.req_header())).or(read));
         ctx.raise(rewritten)
     }
 

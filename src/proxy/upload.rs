@@ -12,6 +12,16 @@ pub struct Upload {
 }
 
 impl Upload {
+    /// A body of any length that has been read ahead.
+    pub fn whole(body: Vec<u8>) -> Self {
+        Self { kept: Bytes::from(body).into(), is_lost: false, has_ended: true }
+    }
+
+    /// That of the whole body, once all of it is at hand.
+    pub fn length(&self) -> Option<u64> {
+        (self.has_ended && !self.is_lost).then_some(self.kept.len() as u64)
+    }
+
     /// `None` marks the end too.
     pub fn add(&mut self, chunk: Option<&[u8]>, last: bool) {
         self.has_ended = last || chunk.is_none();

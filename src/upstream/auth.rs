@@ -2,14 +2,18 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderValue;
+use pingora_http::RequestHeader;
 
+use super::aws::Signer;
 use super::echo::{SHORTEST_BARE, Scanner, parts};
 use crate::message::headers::{Head, Name};
 use crate::message::{headers, query};
-use crate::secret::Secret;
+use crate::refusal::Refusal;
+use crate::secret::{Digest, Secret};
 
 /// The named fields of an OAuth token response.
 pub type Fields = HashMap<String, String>;
@@ -19,6 +23,9 @@ pub type Fields = HashMap<String, String>;
 pub struct Auth {
     header: Option<(Name, HeaderValue)>,
     pair: Option<Vec<u8>>,
+    pub signer: Option<Arc<Signer>>,
+    /// That of one request. Whoever has it can repeat the request for a quarter of an hour.
+    signature: Option<Secret>,
     /// The texts that give the credential away.
     secrets: Vec<Secret>,
     /// Whether the secret on its own is too short to look for.
@@ -77,6 +84,40 @@ impl Auth {
         Self { pair: Some(pair), secrets, is_weak, ..Self::default() }
     }
 
+    pub fn aws(signer: Signer) -> Self {
+        // A stand-in, so that the guard's reach is known before the request is signed.
+        let signature = Secret::new(hex::encode(rand::random::<[u8; 32]>()));
+        let mut auth = Self { signature: Some(signature), ..Self::default() };
+        std::iter::once(&signer.secret_key)
+            .chain(&signer.session_token)
+            .for_each(|key| auth.hide(key));
+        Self { signer: Some(signer.into()), ..auth }
+    }
+
+    /// Signs `out`, if that is how this credential works, and returns the signature. `body` is the
+    /// hash of its body, if that has been read.
+    pub fn sign(
+        &self,
+        out: &mut RequestHeader,
+        body: Option<Digest>,
+    ) -> Result<Option<Secret>, Refusal> {
+        self.signer.as_ref().map(|signer| signer.sign(out, body, SystemTime::now())).transpose()
+    }
+
+    /// The same for the request with `signature`, which the echo guard then looks for too.
+    pub fn with_signature(&self, signature: Secret) -> Self {
+        let mut auth = Self {
+            signer: self.signer.clone(),
+            signature: Some(signature),
+            secrets: self.secrets.clone(),
+            ..Self::default()
+        };
+        if self.scanner.is_some() {
+            auth.turn_on_echo_guard();
+        }
+        auth
+    }
+
     /// Adds `secret` to what the echo guard looks for, if it is too long to occur by chance.
     pub fn hide(&mut self, secret: &Secret) {
         if secret.expose().len() >= SHORTEST_BARE {
@@ -85,12 +126,13 @@ impl Auth {
     }
 
     pub fn turn_on_echo_guard(&mut self) {
-        self.scanner = Scanner::new(self.secrets.iter().map(Secret::expose)).map(Arc::new);
+        self.scanner = Scanner::new(self.secrets.iter().chain(&self.signature).map(Secret::expose))
+            .map(Arc::new);
     }
 
     /// Whether this signs a request at all.
     pub fn is_some(&self) -> bool {
-        self.header.is_some() || self.pair.is_some()
+        self.header.is_some() || self.pair.is_some() || self.signer.is_some()
     }
 
     pub fn query_pair(&self) -> Option<&[u8]> {
@@ -117,6 +159,7 @@ impl Auth {
         Self {
             header: self.header.as_ref().map(stars),
             pair: self.pair.as_deref().map(name),
+            signer: self.signer.as_ref().map(|signer| signer.masked().into()),
             scanner: self.scanner.clone(),
             ..Self::default()
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::auth::Auth;
+use super::aws::Signer;
 use super::oauth::OAuth;
 
 pub enum Credential {
@@ -14,7 +15,7 @@ pub enum Credential {
 /// An `Auth` for the length of one request.
 pub enum AuthRef<'a> {
     Fixed(&'a Auth),
-    Fetched(Arc<Auth>),
+    Shared(Arc<Auth>),
 }
 
 impl std::ops::Deref for AuthRef<'_> {
@@ -23,7 +24,7 @@ impl std::ops::Deref for AuthRef<'_> {
     fn deref(&self) -> &Auth {
         match self {
             Self::Fixed(auth) => auth,
-            Self::Fetched(auth) => auth,
+            Self::Shared(auth) => auth,
         }
     }
 }
@@ -32,7 +33,7 @@ impl Credential {
     pub async fn auth(&self) -> Result<AuthRef<'_>, String> {
         match self {
             Self::Fixed(auth) => Ok(AuthRef::Fixed(auth)),
-            Self::OAuth(oauth) => oauth.auth().await.map(AuthRef::Fetched),
+            Self::OAuth(oauth) => oauth.auth().await.map(AuthRef::Shared),
         }
     }
 
@@ -41,6 +42,13 @@ impl Credential {
         match self {
             Self::Fixed(auth) => auth.masked(),
             Self::OAuth(oauth) => oauth.sample(),
+        }
+    }
+
+    pub fn signer(&self) -> Option<&Signer> {
+        match self {
+            Self::Fixed(auth) => auth.signer.as_deref(),
+            Self::OAuth(_) => None,
         }
     }
 

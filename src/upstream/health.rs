@@ -11,6 +11,7 @@ use super::auth::Auth;
 use super::client::{Answer, CallError, call};
 use super::{Backend, Upstream};
 use crate::clock;
+use crate::message::headers::Head;
 
 pub struct Policy {
     /// Failures in a row that take an upstream out. Failing to connect does so at once.
@@ -73,7 +74,9 @@ impl Backend {
             target.extend(pair);
         }
         let mut head = RequestHeader::build("GET", &target, None).map_err(|_| CallError::Path)?;
+        head.set("Host", self.endpoint.host_header.clone());
         auth.add_to(&mut head);
+        auth.sign(&mut head, None).map_err(|_| CallError::Path)?;
         call(&self.endpoint, head, Bytes::new(), timeout).await
     }
 }

@@ -1,6 +1,7 @@
 //! What lies behind a route: its servers, the choice among them, and the credential.
 
 pub mod auth;
+pub mod aws;
 pub mod client;
 pub mod credential;
 mod dns;

@@ -3,6 +3,7 @@
 mod harness;
 
 mod admin;
+mod aws;
 mod bodies;
 mod cluster;
 mod commands;

@@ -1,0 +1,97 @@
+"""The aws credential before moto, with its checks of signatures turned on."""
+
+import json
+import os
+import random
+import sys
+
+import boto3
+import pytest
+import requests
+from conftest import free_port, serving
+
+REGION = "us-east-1"
+POLICY = {
+    "Version": "2012-10-17",
+    "Statement": [{"Effect": "Allow", "Action": "*", "Resource": "*"}],
+}
+
+
+def client(service, url):
+    keys = {"aws_access_key_id": "unused", "aws_secret_access_key": "unused"}
+    return boto3.client(service, endpoint_url=url, region_name=REGION, **keys)
+
+
+@pytest.fixture(scope="module")
+def moto():
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    # The three calls that make the keys are the only ones that go unchecked.
+    command = ["env", "INITIAL_NO_AUTH_ACTION_COUNT=3", sys.executable, "-m", "moto.server"]
+    with serving([*command, "-H", "127.0.0.1", "-p", str(port)], port):
+        iam = client("iam", url)
+        iam.create_user(UserName="operator")
+        iam.put_user_policy(
+            UserName="operator", PolicyName="all", PolicyDocument=json.dumps(POLICY)
+        )
+        key = iam.create_access_key(UserName="operator")["AccessKey"]
+        yield (
+            url,
+            {"access_key_id": key["AccessKeyId"], "secret_access_key": key["SecretAccessKey"]},
+        )
+
+
+def route(moto, service, **changes):
+    url, keys = moto
+    aws = {**keys, "region": REGION, "service": service, **changes}
+    return {"upstream": url, "credential": {"aws": aws}}
+
+
+def test_s3_takes_streamed_bodies_odd_keys_ranges_and_copies(keyward, moto):
+    proxy = keyward(s3=route(moto, "s3"), wrong=route(moto, "s3", secret_access_key="not-the-key"))
+    session = requests.Session()
+    session.headers["auth-token"] = proxy.token()
+    bucket = f"{proxy.url}/s3/photos"
+    assert session.put(bucket).status_code == 200
+    assert "SignatureDoesNotMatch" in session.get(f"{proxy.url}/wrong/photos").text
+
+    content = random.Random(1).randbytes(40 << 20)
+    assert session.put(f"{bucket}/large", content).status_code == 200
+    assert session.get(f"{bucket}/large").content == content
+    piece = session.get(f"{bucket}/large", headers={"Range": "bytes=100000-100009"})
+    assert piece.content == content[100000:100010]
+    for key in ["a b", "dir/é.txt", "a~b-c"]:
+        assert session.put(f"{bucket}/{key}", b"x").status_code == 200, key
+    assert "<Key>a~b-c</Key>" in session.get(f"{bucket}?prefix=a~&list-type=2").text
+
+    session.headers["auth-token"] = proxy.token("--allow=* /photos/dir/**")
+    for source, status in [("photos/dir/%C3%A9.txt", 200), ("photos/large", 403)]:
+        copy = session.put(f"{bucket}/dir/copy", headers={"x-amz-copy-source": source})
+        assert copy.status_code == status, copy.text
+
+
+def test_boto3_works_through_it_for_s3_and_for_a_service_that_hashes_bodies(keyward, moto):
+    proxy = keyward(s3=route(moto, "s3"), sqs=route(moto, "sqs"))
+    token = proxy.token()
+
+    def add_token(request, **_):
+        request.headers["auth-token"] = token
+
+    def with_token(service):
+        made = client(service, f"{proxy.url}/{service}")
+        made.meta.events.register("before-sign", add_token)
+        return made
+
+    s3, sqs = with_token("s3"), with_token("sqs")
+    s3.create_bucket(Bucket="notes")
+    s3.put_object(Bucket="notes", Key="one", Body=b"text", Metadata={"by": "a  client"})
+    assert s3.get_object(Bucket="notes", Key="one")["Body"].read() == b"text"
+    queue = sqs.create_queue(QueueName="jobs")["QueueUrl"]
+    text = os.urandom(100_000).hex()
+    sqs.send_message(QueueUrl=queue, MessageBody=text)
+    assert sqs.receive_message(QueueUrl=queue)["Messages"][0]["Body"] == text
+
+    headers = {"auth-token": token, "X-Amz-Target": "AmazonSQS.ListQueues"}
+    headers["Content-Type"] = "application/x-amz-json-1.0"
+    chunked = requests.post(f"{proxy.url}/sqs", iter([b"{", b"}"]), headers=headers)
+    assert chunked.json()["QueueUrls"] == [queue]

@@ -1,0 +1,186 @@
+//! Signing a request with AWS Signature Version 4.
+
+use std::time::SystemTime;
+
+use aws_credential_types::Credentials;
+use aws_sigv4::http_request::{
+    PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
+    UriPathNormalizationMode, sign,
+};
+use aws_sigv4::sign::v4::SigningParams;
+use http::{HeaderMap, HeaderName, header};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode, percent_encode};
+use pingora_http::RequestHeader;
+
+use crate::message::headers::{self, Head, same_name};
+use crate::message::target::Target;
+use crate::refusal::Refusal;
+use crate::secret::{Digest, Secret};
+
+/// The most of a body that is held to be hashed, unless the route has a `max_body`.
+pub const LONGEST_HASHED: u64 = 16 << 20;
+
+const CONTENT_HASH: &str = "x-amz-content-sha256";
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
+
+pub struct Signer {
+    pub key_id: Secret,
+    pub secret_key: Secret,
+    pub session_token: Option<Secret>,
+    pub region: String,
+    pub service: String,
+}
+
+impl Signer {
+    fn is_s3(&self) -> bool {
+        matches!(&*self.service, "s3" | "s3express" | "s3-outposts" | "s3-object-lambda")
+    }
+
+    /// Whether a body must be read whole before it can be signed. S3 takes one without its hash.
+    pub fn hashes_body(&self) -> bool {
+        !self.is_s3()
+    }
+
+    /// Refuses what must not be signed, or cannot be.
+    pub fn check(&self, headers: &HeaderMap, target: Target) -> Result<(), Refusal> {
+        // S3 reads its headers from the query too, where no second path is judged.
+        let names_object = |name: &str| {
+            let name = name.to_ascii_lowercase();
+            name.starts_with("x-amz-") && name.ends_with("-source")
+        };
+        if form_urlencoded::parse(target.query.unwrap_or_default())
+            .any(|(name, _)| names_object(&name))
+        {
+            return Err(Refusal::OUT_OF_SCOPE);
+        }
+        self.payload(headers, None).and(signed_headers(headers)).map(drop)
+    }
+
+    fn payload(&self, headers: &HeaderMap, body: Option<Digest>) -> Result<String, Refusal> {
+        if self.hashes_body() {
+            return Ok(body.unwrap_or_else(|| Digest::of(b"")).to_string());
+        }
+        match headers.get(CONTENT_HASH).map(|stated| stated.to_str().unwrap_or_default()) {
+            None => Ok("UNSIGNED-PAYLOAD".into()),
+            Some(stated @ ("UNSIGNED-PAYLOAD" | "STREAMING-UNSIGNED-PAYLOAD-TRAILER")) => {
+                Ok(stated.into())
+            }
+            // S3 checks it against the body.
+            Some(hash) if Digest::parse(hash).is_some() => Ok(hash.into()),
+            Some(_) => Err(Refusal::UNSIGNABLE),
+        }
+    }
+
+    /// The target as AWS spells it when it checks a signature, which changes no meaning.
+    fn canonical(&self, target: Target) -> String {
+        let recode = |text: &[u8], set| {
+            percent_encode(&percent_decode(text).collect::<Vec<_>>(), set).to_string()
+        };
+        let path = match self.is_s3() {
+            true => recode(target.path, RESERVED_IN_PATH),
+            false => percent_encode(target.path, CONTROLS).to_string(),
+        };
+        let Some(query) = target.query else { return path };
+        let query: Vec<_> =
+            query.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect();
+        let pair = |pair: &[u8]| {
+            let halves = pair.splitn(2, |byte| *byte == b'=');
+            halves.map(|half| recode(half, RESERVED)).collect::<Vec<_>>().join("=")
+        };
+        let pairs = query.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty());
+        format!("{path}?{}", pairs.map(pair).collect::<Vec<_>>().join("&"))
+    }
+
+    /// Signs `out`, which has its `Host`, in place of any signature of the client's. `body` is the
+    /// hash of its body, if that has been read. Returns the signature.
+    pub fn sign(
+        &self,
+        out: &mut RequestHeader,
+        body: Option<Digest>,
+        now: SystemTime,
+    ) -> Result<Secret, Refusal> {
+        let payload = SignableBody::Precomputed(self.payload(&out.headers, body)?);
+        let own = ["authorization", "x-amz-date", "x-amz-security-token", CONTENT_HASH];
+        out.unset_where(|name| own.iter().any(|own| same_name(name, own)));
+        let target = self.canonical(Target::new(out.raw_path()));
+        out.set_raw_path(target.as_bytes()).map_err(|_| Refusal::UNSAFE_TARGET)?;
+
+        let mut settings = SigningSettings::default();
+        settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
+        if self.is_s3() {
+            settings.percent_encoding_mode = PercentEncodingMode::Single;
+            settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
+        }
+        let token = self.session_token.as_ref().map(|token| token.expose().into());
+        let keys =
+            Credentials::new(self.key_id.expose(), self.secret_key.expose(), token, None, "");
+        let identity = keys.into();
+        let params = SigningParams::builder().identity(&identity).settings(settings).time(now);
+        let params = params.region(&self.region).name(&self.service).build();
+        let params = params.map_err(|_| Refusal::INTERNAL)?.into();
+        let fields = signed_headers(&out.headers)?;
+        // The library wants a URL, and takes the host from the header all the same.
+        let url = format!("https://host{target}");
+        let signed = SignableRequest::new(out.method.as_str(), url, fields.into_iter(), payload)
+            .and_then(|request| sign(request, &params));
+        let (additions, signature) = signed.map_err(|_| Refusal::UNSIGNABLE)?.into_parts();
+        for (name, value) in additions.headers() {
+            let mut value = headers::value(value.to_owned());
+            value.set_sensitive(true);
+            out.set(name.to_owned(), value);
+        }
+        Ok(Secret::new(signature))
+    }
+
+    /// The same with stars for its keys.
+    pub fn masked(&self) -> Self {
+        let stars = || Secret::new("***");
+        Self {
+            key_id: stars(),
+            secret_key: stars(),
+            session_token: self.session_token.as_ref().map(|_| stars()),
+            region: self.region.clone(),
+            service: self.service.clone(),
+        }
+    }
+}
+
+/// Those that AWS insists on. Any other may be changed on the way.
+fn signed_headers(headers: &HeaderMap) -> Result<Vec<(&str, &str)>, Refusal> {
+    let is_signed = |name: &HeaderName| {
+        matches!(*name, header::HOST | header::CONTENT_TYPE)
+            || name == "content-md5"
+            || name.as_str().starts_with("x-amz-")
+    };
+    let signed = headers.iter().filter(|(name, _)| is_signed(name));
+    signed
+        .map(|(name, value)| Some((name.as_str(), str::from_utf8(value.as_bytes()).ok()?)))
+        .collect::<Option<_>>()
+        .ok_or(Refusal::UNSIGNABLE)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::message::target::decode;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn the_canonical_target_means_the_same(sent in "/([a/+:é=&?]|%[23][0-9A-Fa-f]){0,12}") {
+            let text = || Secret::new("x");
+            let signer = Signer { key_id: text(), secret_key: text(), session_token: None, region: "r".into(), service: "s3".into() };
+            let sent = Target::new(sent.as_bytes());
+            let canonical = signer.canonical(sent);
+            let target = Target::new(canonical.as_bytes());
+            prop_assert_eq!(decode(target.path), decode(sent.path));
+            let pairs = |target: Target| form_urlencoded::parse(target.query.unwrap_or_default()).into_owned().collect::<Vec<_>>();
+            prop_assert_eq!(pairs(target), pairs(sent));
+            prop_assert_eq!(&signer.canonical(target), &canonical);
+        }
+    }
+}

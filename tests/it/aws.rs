@@ -1,0 +1,51 @@
+//! The `aws` credential. `interop/test_aws.py` has its signatures checked.
+
+use crate::harness::*;
+
+const TOKEN: &str = "FwoGZXIvYXdzEJr//session+token";
+
+fn signing(upstream: &Upstream, service: &str, more: &str) -> (Keyward, String) {
+    let keys = format!(
+        "access_key_id: AKID, secret_access_key: {{file: password}}, session_token: {TOKEN}"
+    );
+    let credential = format!("{{aws: {{{keys}, region: eu-west-1, service: {service}}}}}");
+    let url = upstream.url();
+    let started = Keyward::with_token(&format!(
+        "routes: {{extapi: {{path: /extapi, upstream: '{url}', credential: {credential}, {more}}}}}"
+    ));
+    started.0.guard(TOKEN);
+    started
+}
+
+#[test]
+fn an_echo_holds_neither_the_signature_nor_a_key() {
+    let upstream = Upstream::start(|request, wire| {
+        let sent =
+            ["authorization", "x-amz-security-token"].map(|name| request.header(name).unwrap());
+        wire.reply(403, &[], format!("{sent:?} {PASSWORD}"));
+    });
+    let (keyward, auth) = signing(&upstream, "s3", "");
+    let echo = keyward.send("GET /extapi/a", &[&auth, "X-Amz-Security-Token: mine"]).text();
+    assert_eq!(upstream.last().all("x-amz-security-token"), [TOKEN]);
+    assert_has(&echo, &format!("Signature={}", "*".repeat(64)));
+    assert!(!echo.contains(TOKEN) && !echo.contains(PASSWORD), "{echo}");
+    let explained = keyward.ok(&["explain", "GET", "/extapi/a"]);
+    assert_has(&explained, "/eu-west-1/s3/aws4_request, SignedHeaders=host;");
+    assert_has(&explained, "Signature=***");
+}
+
+#[test]
+fn what_cannot_be_signed_is_refused_unsent() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = signing(&upstream, "s3", "");
+    let chunks = "x-amz-content-sha256: STREAMING-AWS4-HMAC-SHA256-PAYLOAD";
+    keyward.send("PUT /extapi/a", &[&auth, chunks]).is_refusal(400, "unsignable_request");
+    keyward.send("PUT /extapi/a?X-Amz-Copy-%53ource=b", &[&auth]).is_refusal(403, "out_of_scope");
+    let (keyward, auth) = signing(&upstream, "sqs", "");
+    let declared = [&*auth, "Content-Length: 16777217"];
+    keyward.open("POST /extapi", &declared).message().is_refusal(413, "body_too_large");
+    let (keyward, auth) = signing(&upstream, "sqs", "max_body: 4");
+    let mut chunked = keyward.open("POST /extapi", &[&auth, "Transfer-Encoding: chunked"]);
+    chunked.send_chunk("12345").message().is_refusal(413, "body_too_large");
+    upstream.saw(0);
+}
