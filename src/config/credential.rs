@@ -11,7 +11,7 @@ use crate::upstream::auth::Auth;
 use crate::upstream::aws::Signer;
 use crate::upstream::credential::Credential;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
-use crate::upstream::oauth::{Client, OAuth};
+use crate::upstream::oauth::{Client, Grant, Login, OAuth};
 
 pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
 
@@ -165,9 +165,8 @@ fn oauth(field: &Field, route: RouteContext) -> Option<Credential> {
     let client = Client {
         endpoint,
         target,
-        id: id?,
-        secret: secret?,
-        in_form,
+        grant: Grant::ClientCredentials,
+        login: Some(Login { id: id?, secret: Some(secret?), in_form }),
         params,
         fields,
         guarded: route.guarded,

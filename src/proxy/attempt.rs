@@ -118,11 +118,13 @@ impl Attempt {
 
     /// Prepares to send the request again in another form, if `response` calls for that. Returns
     /// whether it does.
-    pub fn pass_over(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
+    pub async fn pass_over(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
         let needed = range::needs(&self.asked, response);
-        self.asks_again = repeatable && needed > self.call.history.widening;
-        if self.asks_again {
+        if repeatable && needed > self.call.history.widening {
             self.call.history.widening = needed;
+            self.asks_again = true;
+        } else if repeatable && response.status == StatusCode::UNAUTHORIZED {
+            self.asks_again = Box::pin(self.call.replace_token()).await;
         }
         self.asks_again
     }

@@ -34,6 +34,7 @@ pub struct History {
     /// How often the request has been sent again.
     pub replays: u8,
     pub widening: Widening,
+    pub has_replaced_token: bool,
 }
 
 /// The request as the embedding program's hooks see it.
@@ -92,6 +93,7 @@ impl Call {
             unreachable: None,
             replays: 0,
             widening: Widening::Margins,
+            has_replaced_token: false,
         };
         Ok(Box::new(Self { permit, plan, auth, body_hash: None, history }))
     }
@@ -111,6 +113,16 @@ impl Call {
                 self.report(&self.upstream().backends[0], refusal.code, "no address")
             })?
             .ok_or(self.history.failure)
+    }
+
+    /// Takes a new access token, once, in place of one that the upstream has ended early. Returns
+    /// whether there is one.
+    pub async fn replace_token(&mut self) -> bool {
+        if std::mem::replace(&mut self.history.has_replaced_token, true) {
+            return false;
+        }
+        let new = self.upstream().credential.replacement(&self.auth).await;
+        new.map(|new| self.auth = new).is_some()
     }
 
     /// Counts and logs a failure at `backend`.

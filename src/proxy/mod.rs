@@ -233,7 +233,7 @@ impl ProxyHttp for Proxy {
         ctx: &mut Context,
     ) -> Result<()> {
         let Stage::Attempting(mut attempt) = ctx.stage.take() else { return ctx.out_of_order() };
-        if attempt.pass_over(response, ctx.upload.is_repeatable()) {
+        if attempt.pass_over(response, ctx.upload.is_repeatable()).await {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }

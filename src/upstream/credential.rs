@@ -52,6 +52,13 @@ impl Credential {
         }
     }
 
+    /// Another `Auth` than one that the upstream has `refused`, if there can be one.
+    pub async fn replacement(&self, refused: &Auth) -> Option<AuthRef<'_>> {
+        let Self::OAuth(oauth) = self else { return None };
+        oauth.discard(refused);
+        oauth.auth().await.ok().filter(|new| !std::ptr::eq(&**new, refused)).map(AuthRef::Shared)
+    }
+
     /// The upstream answered 401 to `auth`.
     pub fn refused(&self, auth: &Auth) {
         if let Self::OAuth(oauth) = self {

@@ -108,9 +108,8 @@ fn an_oauth_token_is_fetched_once_and_its_fields_go_into_the_path() {
         Some("Basic YXBwOnRSN3ElMkZYdzIlMkJtSzl6JTNGUGQ0diU3RQ==")
     );
 
-    eventually("a new token after a 401", || {
-        keyward.send("GET /extapi/strict", &[&auth]).status() == 200
-    });
+    let repeated = send(keyward.address, "POST /extapi/strict", &[&auth], b"the body");
+    assert_eq!((repeated.status(), &*upstream.last().text()), (200, "the body"));
     issuer.saw(2);
 }
 
@@ -141,4 +140,30 @@ fn a_refusing_token_endpoint_is_reported_as_that_and_not_flooded() {
     assert!(issuer.seen().len() < 10);
     assert_has(&keyward.read("error.log"), "refused the credential with 401");
     upstream.saw(0);
+}
+
+#[test]
+fn an_upstream_that_refuses_every_token_is_asked_twice_and_floods_nobody() {
+    let issuer = issuer(3600);
+    let upstream = Upstream::start(|_, wire| wire.reply(401, &[], ""));
+    let (keyward, auth) = signing(&upstream.url(), &oauth(&issuer, ""));
+    assert_eq!(keyward.status(&auth), 401);
+    upstream.saw(2);
+    assert_eq!(at_once(30, |_| keyward.status(&auth)), [401; 30]);
+    assert!(issuer.seen().len() < 15);
+}
+
+#[test]
+fn a_token_endpoints_error_is_named() {
+    for (status, body, cause) in [
+        (400, r#"{"error":"invalid_scope"}"#, "400 invalid_scope: check scope"),
+        (200, "error=incorrect_client_credentials", "200 incorrect_client_credentials"),
+        (200, r#"{"access_token":"bound","token_type":"DPoP"}"#, "of the type dpop"),
+        (200, "<html>", "no usable access_token"),
+    ] {
+        let issuer = Upstream::start(move |_, wire| wire.reply(status, &[], body));
+        let (keyward, auth) = signing("http://127.0.0.1:1", &oauth(&issuer, ""));
+        keyward.send("GET /extapi", &[&auth]).is_refusal(502, "credential_unavailable");
+        assert_has(&keyward.read("error.log"), cause);
+    }
 }

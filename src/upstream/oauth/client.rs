@@ -1,0 +1,101 @@
+//! A request to a token endpoint.
+
+use std::time::Duration;
+
+use pingora_http::RequestHeader;
+
+use super::response::{Issued, TokenResponse};
+use crate::clock;
+use crate::message::headers::Head;
+use crate::secret::Secret;
+use crate::upstream::auth::{self, Auth};
+use crate::upstream::client::call;
+use crate::upstream::endpoint::Endpoint;
+
+pub const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub enum Grant {
+    /// RFC 6749, section 4.4.
+    ClientCredentials,
+}
+
+/// How Keyward tells the token endpoint who it is.
+pub struct Login {
+    pub id: Secret,
+    pub secret: Option<Secret>,
+    /// Whether the secret goes in the body instead of Basic auth.
+    pub in_form: bool,
+}
+
+pub struct Client {
+    pub endpoint: Endpoint,
+    pub target: String,
+    pub grant: Grant,
+    pub login: Option<Login>,
+    /// `scope`, `audience` and the like.
+    pub params: Vec<(String, String)>,
+    /// The fields of the response that the upstream's URL uses.
+    pub fields: Vec<String>,
+    /// The route's other secrets; `None` with the echo guard off.
+    pub guarded: Option<Vec<Secret>>,
+}
+
+impl Client {
+    /// Those of the config.
+    pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
+        self.login.iter().flat_map(|login| &login.secret)
+    }
+
+    pub async fn fetch(&self) -> Result<Issued, String> {
+        match &self.grant {
+            Grant::ClientCredentials => {
+                self.ask("client_credentials", None).await?.issued(&self.fields)
+            }
+        }
+    }
+
+    /// `proof` is the field of the form that the grant rests on.
+    pub async fn ask(
+        &self,
+        grant_type: &str,
+        proof: Option<(&str, &Secret)>,
+    ) -> Result<TokenResponse, String> {
+        let (head, body) = self.request(grant_type, proof)?;
+        let asked_at = clock::now();
+        let answer = call(&self.endpoint, head, body.into(), TIMEOUT).await;
+        let answer = answer.map_err(|error| error.to_string())?;
+        let sent: Vec<_> = self.secrets().chain(proof.map(|(_, secret)| secret)).collect();
+        TokenResponse::read(answer.status, &answer.body, asked_at)
+            .map_err(|refused| refused.explain(grant_type, &sent))
+    }
+
+    fn request(
+        &self,
+        grant_type: &str,
+        proof: Option<(&str, &Secret)>,
+    ) -> Result<(RequestHeader, String), String> {
+        let mut head = RequestHeader::build("POST", self.target.as_bytes(), None)
+            .map_err(|_| "token_url is not valid")?;
+        head.set_text("Content-Type", "application/x-www-form-urlencoded");
+        head.set_text("Accept", "application/json");
+        let mut form = form_urlencoded::Serializer::new(String::new());
+        form.append_pair("grant_type", grant_type).extend_pairs(&self.params);
+        form.extend_pairs(proof.map(|(name, secret)| (name, secret.expose())));
+        match &self.login {
+            Some(Login { id, secret: Some(secret), in_form: false }) => {
+                // RFC 6749, section 2.3.1.
+                let encode = |text: &Secret| {
+                    form_urlencoded::byte_serialize(text.expose().as_bytes()).collect::<String>()
+                };
+                let login = auth::basic(&encode(id), &encode(secret));
+                Auth::authorization("Basic", &login).add_to(&mut head);
+            }
+            Some(Login { id, secret, .. }) => {
+                form.append_pair("client_id", id.expose());
+                form.extend_pairs(secret.iter().map(|secret| ("client_secret", secret.expose())));
+            }
+            None => {}
+        }
+        Ok((head, form.finish()))
+    }
+}

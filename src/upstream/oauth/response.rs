@@ -1,0 +1,147 @@
+//! A token endpoint's response, as RFC 6749 has it in section 5 and as real ones send it.
+
+use serde_json::Value;
+
+use crate::clock::Millis;
+use crate::secret::Secret;
+use crate::upstream::auth::Fields;
+
+/// For a response without `expires_in`. A token that ends sooner is replaced at its first 401.
+const ASSUMED_LIFE: u64 = 300;
+
+/// These need a proof with each request. Any other type, and providers make up many, is a bearer.
+const BOUND_TYPES: [&str; 4] = ["mac", "dpop", "pop", "n_a"];
+
+#[derive(Clone)]
+pub struct Issued {
+    pub text: Secret,
+    pub fields: Fields,
+    pub asked_at: Millis,
+    pub ends_at: Millis,
+    /// What else went to or came from the endpoint that is secret.
+    pub related: Vec<Secret>,
+}
+
+impl Issued {
+    pub fn renew_at(&self) -> Millis {
+        self.ends_at - self.ends_at.saturating_sub(self.asked_at) / 5
+    }
+}
+
+pub struct TokenResponse {
+    body: Value,
+    asked_at: Millis,
+}
+
+pub struct Refused {
+    status: u16,
+    code: Option<String>,
+}
+
+fn parse(body: &[u8]) -> Value {
+    let body = body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body).trim_ascii();
+    serde_json::from_slice(body).unwrap_or_else(|_| form_urlencoded::parse(body).collect())
+}
+
+impl TokenResponse {
+    pub fn read(status: u16, body: &[u8], asked_at: Millis) -> Result<Self, Refused> {
+        let response = Self { body: parse(body), asked_at };
+        let code = response.field("error");
+        // Some give an error the status 200.
+        let is_error = code.is_some() && response.field("access_token").is_none();
+        match status {
+            200..=299 if !is_error => Ok(response),
+            _ => Err(Refused { status, code }),
+        }
+    }
+
+    /// `name` reaches into objects with dots.
+    pub fn field(&self, name: &str) -> Option<String> {
+        match self.body.pointer(&format!("/{}", name.replace('.', "/")))? {
+            Value::String(text) if !text.is_empty() && !text.contains(char::is_control) => {
+                Some(text.clone())
+            }
+            Value::Number(number) => Some(number.to_string()),
+            _ => None,
+        }
+    }
+
+    pub fn issued(&self, fields: &[String]) -> Result<Issued, String> {
+        let require =
+            |name: &str| self.field(name).ok_or(format!("its reply has no usable {name}"));
+        let text = Secret::new(require("access_token")?);
+        let kind = self.field("token_type").unwrap_or_default().to_ascii_lowercase();
+        if BOUND_TYPES.contains(&&*kind) {
+            return Err(format!("its token is of the type {kind}; have it issue bearer tokens"));
+        }
+        let life = self.field("expires_in").and_then(|text| text.parse::<f64>().ok());
+        let life = life.map_or(ASSUMED_LIFE, |seconds| seconds as u64).clamp(2, 365 * 86_400);
+        let named = fields.iter().map(|name| Ok((name.clone(), require(name)?)));
+        Ok(Issued {
+            text,
+            fields: named.collect::<Result<_, String>>()?,
+            asked_at: self.asked_at,
+            ends_at: self.asked_at + 1000 * life,
+            related: self.field("refresh_token").map(Secret::new).into_iter().collect(),
+        })
+    }
+}
+
+impl Refused {
+    /// Of the response only its code is quoted, and only if that cannot be one of the secrets `sent`.
+    pub fn explain(&self, grant_type: &str, sent: &[&Secret]) -> String {
+        let is_code = |code: &&str| {
+            code.len() <= 40
+                && code.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'_'))
+                && !sent.iter().map(|secret| secret.expose()).any(|secret| {
+                    secret.contains(code) || secret.len() > 3 && code.contains(secret)
+                })
+        };
+        let status = self.status;
+        let Some(code) = self.code.as_deref().filter(is_code) else {
+            return match status {
+                400 | 401 | 403 => format!("it refused the credential with {status}"),
+                _ => format!("it answered {status}"),
+            };
+        };
+        let advice = match (code, grant_type) {
+            ("invalid_client", _) => ": check client_id and client_secret, or try auth: form",
+            ("invalid_scope", _) => ": check scope",
+            ("invalid_request" | "invalid_target", _) => ": check params",
+            ("unauthorized_client" | "unsupported_grant_type", _) => {
+                ": allow this client this kind of grant at the provider"
+            }
+            _ => "",
+        };
+        format!("it answered {status} {code}{advice}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn every_form_gives_the_same_token(token in "[!-~]{1,20}", life in 2..100_000u64) {
+            let json = serde_json::json!({"access_token": token, "expires_in": life}).to_string();
+            let encoded: String = form_urlencoded::byte_serialize(token.as_bytes()).collect();
+            let form = format!("access_token={encoded}&expires_in={life}&token_type=bearer\n");
+            for body in [format!("\u{feff}{json}"), json, form] {
+                let issued = TokenResponse::read(200, body.as_bytes(), 0).ok().unwrap().issued(&[]).unwrap();
+                prop_assert_eq!((issued.text.expose(), issued.ends_at), (&*token, 1000 * life));
+            }
+        }
+
+        #[test]
+        fn an_error_never_quotes_a_secret(secret in "[a-z_]{12}", around in "[a-z_]{0,3}") {
+            let body = format!("error={around}{secret}");
+            let refused = TokenResponse::read(400, body.as_bytes(), 0).err().unwrap();
+            prop_assert!(!refused.explain("", &[&Secret::new(&secret)]).contains(&secret));
+        }
+    }
+}
