@@ -159,6 +159,20 @@ routes:
   #~       auth: basic     # or form
   #~       ca: ca.pem      # default: the route's
 
+  # A token for a signed JWT. For Google: jwt_bearer: {service_account: account.json, scope: ...}.
+  #~ sales:
+  #~   path: /sales
+  #~   upstream: https://sales.example.com/data
+  #~   credential:
+  #~     jwt_bearer:
+  #~       token_url: https://login.example.com/oauth/token
+  #~       key: key.pem
+  #~       key_id: "2026"
+  #~       issuer: keyward
+  #~       subject: svc@example.com              # default: the issuer
+  #~       audience: https://login.example.com   # default: token_url
+  #~       claims: {tenant: acme}
+
   # /fetch?url=https://api.example.com/v1/x as another way to write /extapi/x.
   #~ fetch:
   #~   path: /fetch

@@ -1,42 +1,27 @@
 //! A route's `credential`.
 
+use super::oauth::{self, RouteContext};
 use super::reader::Field;
-use super::{tls, values};
 use crate::message::headers::Name;
-use crate::message::origin::Origin;
-use crate::route::pattern::Pattern;
-use crate::route::template::Template;
 use crate::secret::Secret;
 use crate::upstream::auth::Auth;
 use crate::upstream::aws::Signer;
 use crate::upstream::credential::Credential;
-use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
-use crate::upstream::oauth::{Client, Grant, Login, OAuth};
-
-pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
 
 pub const TOO_SHORT: &str =
     "this secret is too short for the echo guard to find on its own; use 8 characters or more";
 
-/// What the rest of the route gives to, and takes from, its credential.
-pub struct RouteContext<'a> {
-    pub templates: &'a mut [Template],
-    pub connect: &'a ConnectOptions,
-    /// The route's other secrets; `None` with the echo guard off.
-    pub guarded: Option<Vec<Secret>>,
-}
-
 pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
     let mut auth = Auth::default();
     if let Some(field) = field {
-        let kinds = ["basic", "bearer", "header", "query", "aws", "oauth2"];
+        let kinds = ["basic", "bearer", "header", "query", "aws", "oauth2", "jwt_bearer"];
         let (kind, field) = field
             .section(&kinds)
-            .only("give exactly one of basic, bearer, header, query, aws and oauth2")?;
+            .only("give exactly one of basic, bearer, header, query, aws, oauth2 and jwt_bearer")?;
         auth = match kind {
             "basic" => basic(&field)?,
             "bearer" => {
-                let token = filled(&field)?;
+                let token = field.filled_secret()?;
                 field.check(
                     !token.expose().starts_with("Bearer "),
                     "leave out the word Bearer, which Keyward adds",
@@ -53,7 +38,8 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
                 Auth::query(name, &value)
             }
             "aws" => aws(&field)?,
-            "oauth2" => return oauth(&field, route),
+            "oauth2" => return oauth::oauth2(&field, route),
+            "jwt_bearer" => return oauth::jwt_bearer(&field, route),
             _ => return field.fail("this kind of credential is not supported"),
         };
         if route.guarded.is_some() && auth.is_weak {
@@ -65,11 +51,6 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
         auth.turn_on_echo_guard();
     }
     Some(Credential::Fixed(auth.into()))
-}
-
-fn filled(field: &Field) -> Option<Secret> {
-    let secret = field.secret()?;
-    if secret.expose().is_empty() { field.fail("give this a value") } else { Some(secret) }
 }
 
 fn basic(field: &Field) -> Option<Auth> {
@@ -96,9 +77,9 @@ fn aws(field: &Field) -> Option<Auth> {
             }
         })
     };
-    let key_id = section.require("access_key_id").and_then(filled);
-    let secret_key = section.require("secret_access_key").and_then(filled);
-    let session_token = section.get("session_token").and_then(filled);
+    let key_id = section.require("access_key_id").and_then(Field::filled_secret);
+    let secret_key = section.require("secret_access_key").and_then(Field::filled_secret);
+    let session_token = section.get("session_token").and_then(Field::filled_secret);
     let region = word("region");
     let service = word("service")?;
     Some(Auth::aws(Signer {
@@ -116,60 +97,5 @@ fn named<'a, T>(
 ) -> Option<(T, Secret)> {
     let section = field.section(&["name", "value"]);
     let name = section.require("name").and_then(|field| field.parse(name));
-    name.zip(section.require("value").and_then(filled))
-}
-
-fn token_url(text: &str) -> Result<(Origin, String), &'static str> {
-    let (origin, rest) = Origin::parse(text)?;
-    Template::parse(rest, &Pattern::default())?;
-    Ok((origin, format!("/{}", rest.strip_prefix('/').unwrap_or(rest))))
-}
-
-fn oauth(field: &Field, route: RouteContext) -> Option<Credential> {
-    let section = field.section(&[
-        "token_url",
-        "client_id",
-        "client_secret",
-        "scope",
-        "params",
-        "auth",
-        "ca",
-    ]);
-    let id = section.require("client_id").and_then(filled);
-    let secret = section.require("client_secret").and_then(filled);
-    let in_form =
-        section.parse("auth", values::one_of(&[("basic", false), ("form", true)])).unwrap_or(false);
-    let mut params = section.get("params").map(Field::entries).unwrap_or_default();
-    params.extend(section.get("scope").map(|scope| ("scope", scope.clone())));
-    let params = params
-        .iter()
-        .filter_map(|(name, value)| Some((name.to_string(), value.text()?.into())))
-        .collect();
-    let url = section.require("token_url")?;
-    let (origin, target) = url.parse(token_url)?;
-    if !origin.tls && !origin.is_loopback() {
-        url.warn(PLAIN_HTTP);
-    }
-    let ca = section.get("ca").and_then(tls::roots).or(route.connect.ca.clone());
-    let endpoint = Endpoint::new(
-        origin,
-        ConnectOptions {
-            ca,
-            version: HttpVersion::Auto,
-            host: None,
-            server_name: None,
-            ..route.connect.clone()
-        },
-    );
-    let fields = route.templates.iter().flat_map(Template::fields).map(String::from).collect();
-    let client = Client {
-        endpoint,
-        target,
-        grant: Grant::ClientCredentials,
-        login: Some(Login { id: id?, secret: Some(secret?), in_form }),
-        params,
-        fields,
-        guarded: route.guarded,
-    };
-    Some(Credential::OAuth(OAuth::new(client)))
+    name.zip(section.require("value").and_then(Field::filled_secret))
 }

@@ -7,6 +7,7 @@ mod credential;
 mod files;
 mod limits;
 mod listeners;
+mod oauth;
 mod reader;
 mod routes;
 mod secrets;

@@ -18,6 +18,28 @@ impl Field<'_> {
         self.secret_if(self.reads_secrets())
     }
 
+    pub fn filled_secret(&self) -> Option<Secret> {
+        let secret = self.secret()?;
+        if secret.expose().is_empty() { self.fail("give this a value") } else { Some(secret) }
+    }
+
+    /// A secret of several lines, such as a key: a file's path, `{file: PATH}` or `{env: NAME}`.
+    pub fn secret_document(&self) -> Option<Secret> {
+        const FORM: &str = "write a file's path, or {env: NAME}";
+        if self.is_map() {
+            return match self.section(&["env", "file"]).only(FORM)? {
+                ("env", field) => field.secret_from_env(),
+                (_, field) => field.secret_from_file(),
+            };
+        }
+        // The error for a missing file would quote it.
+        let text = self.text()?;
+        if text.contains(['\n', '{']) || text.contains("-----") || text.len() > 255 {
+            return self.fail(FORM);
+        }
+        self.secret_from_file()
+    }
+
     /// A variable or a file is read only if `needed`.
     pub fn secret_if(&self, needed: bool) -> Option<Secret> {
         let text = match &self.node.value {

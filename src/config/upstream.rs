@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustls::pki_types::ServerName;
 
-use super::credential::{PLAIN_HTTP, RouteContext};
+use super::oauth::{PLAIN_HTTP, RouteContext};
 use super::reader::{Field, Section};
 use super::{credential, tls, values};
 use crate::clock::parse_span;
@@ -74,7 +74,7 @@ pub fn read(
         let has_fields = template.fields().next().is_some();
         url.check(
             !has_fields || matches!(credential, Credential::OAuth(_)),
-            "{credential.…} needs an oauth2 credential",
+            "{credential.…} needs an oauth2 or a jwt_bearer credential",
         );
     }
     (!backends.is_empty()).then(|| (Upstream::new(backends, credential, health), templates))

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use pingora_http::RequestHeader;
 
-use super::response::{Issued, TokenResponse};
+use super::assertion::Assertion;
+use super::response::{Issued, JWT_BEARER, TokenResponse};
 use crate::clock;
 use crate::message::headers::Head;
 use crate::secret::Secret;
@@ -17,6 +18,7 @@ pub const TIMEOUT: Duration = Duration::from_secs(10);
 pub enum Grant {
     /// RFC 6749, section 4.4.
     ClientCredentials,
+    JwtBearer(Box<Assertion>),
 }
 
 /// How Keyward tells the token endpoint who it is.
@@ -50,6 +52,13 @@ impl Client {
         match &self.grant {
             Grant::ClientCredentials => {
                 self.ask("client_credentials", None).await?.issued(&self.fields)
+            }
+            Grant::JwtBearer(assertion) => {
+                let (jwt, signature) = assertion.sign().ok_or("the key cannot sign")?;
+                let response = self.ask(JWT_BEARER, Some(("assertion", &jwt))).await?;
+                let mut issued = response.issued(&self.fields)?;
+                issued.related.push(signature);
+                Ok(issued)
             }
         }
     }

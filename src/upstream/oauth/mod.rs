@@ -2,6 +2,7 @@
 //!
 //! The token is cached and renewed ahead of its end, and at most one renewal is in flight.
 
+pub mod assertion;
 mod client;
 mod response;
 

@@ -6,6 +6,8 @@ use crate::clock::Millis;
 use crate::secret::Secret;
 use crate::upstream::auth::Fields;
 
+pub const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
+
 /// For a response without `expires_in`. A token that ends sooner is replaced at its first 401.
 const ASSUMED_LIFE: u64 = 300;
 
@@ -106,6 +108,9 @@ impl Refused {
         };
         let advice = match (code, grant_type) {
             ("invalid_client", _) => ": check client_id and client_secret, or try auth: form",
+            ("invalid_grant", JWT_BEARER) => {
+                ": check the key, the issuer, the subject, the audience and this machine's clock"
+            }
             ("invalid_scope", _) => ": check scope",
             ("invalid_request" | "invalid_target", _) => ": check params",
             ("unauthorized_client" | "unsupported_grant_type", _) => {

@@ -1,0 +1,177 @@
+//! The credentials that fetch a token: `oauth2` and `jwt_bearer`.
+
+use serde::Deserialize;
+use serde_json::Map;
+
+use super::reader::{Field, Section};
+use super::{tls, values};
+use crate::message::origin::Origin;
+use crate::route::pattern::Pattern;
+use crate::route::template::Template;
+use crate::secret::Secret;
+use crate::upstream::credential::Credential;
+use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
+use crate::upstream::oauth::assertion::{Assertion, Key};
+use crate::upstream::oauth::{Client, Grant, Login, OAuth};
+
+pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
+
+const COMMON: &[&str] =
+    &["token_url", "client_id", "client_secret", "scope", "params", "auth", "ca"];
+
+/// What the rest of the route gives to, and takes from, its credential.
+pub struct RouteContext<'a> {
+    pub templates: &'a mut [Template],
+    pub connect: &'a ConnectOptions,
+    /// The route's other secrets; `None` with the echo guard off.
+    pub guarded: Option<Vec<Secret>>,
+}
+
+/// What a kind of credential makes of its own keys.
+struct Particulars<'a> {
+    grant: Option<Grant>,
+    /// With the field to blame for it.
+    url: Option<(&'a str, &'a Field<'a>)>,
+    /// Whether `scope` goes in the form.
+    sends_scope: bool,
+}
+
+pub fn oauth2(field: &Field, route: RouteContext) -> Option<Credential> {
+    let section = field.section(COMMON);
+    section.require("client_id");
+    section.require("client_secret");
+    let grant = Some(Grant::ClientCredentials);
+    let url = section.require("token_url").and_then(|url| Some((url.text()?, url)));
+    credential(&section, Particulars { grant, url, sends_scope: true }, route)
+}
+
+/// The part of a Google service account's key file that is needed.
+#[derive(Deserialize)]
+struct ServiceAccount {
+    client_email: String,
+    private_key: String,
+    private_key_id: Option<String>,
+    token_uri: String,
+}
+
+fn service_account(field: &Field) -> Option<ServiceAccount> {
+    // The parser's own words could quote the key.
+    serde_json::from_str(field.secret_document()?.expose()).ok().or_else(|| {
+        field.fail("this must be a service account's JSON key, with client_email, private_key and token_uri")
+    })
+}
+
+pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
+    let own = ["service_account", "key", "key_id", "issuer", "subject", "audience", "claims"];
+    let section = field.section(&[COMMON, &own].concat());
+    let text = |key| section.get(key).and_then(Field::text);
+    let (source, is_google) = match (section.get("key"), section.get("service_account")) {
+        (Some(key), None) => (key, false),
+        (None, Some(account)) => (account, true),
+        _ => return field.fail("give exactly one of key and service_account"),
+    };
+    for key in if is_google { &["scope"][..] } else { &["issuer", "token_url"] } {
+        section.require(key);
+    }
+    if section.get("client_secret").is_some() {
+        section.require("client_id");
+    }
+    if !field.reads_secrets() {
+        return unread(route);
+    }
+    let account = if is_google { Some(service_account(source)?) } else { None };
+    let pem = match &account {
+        Some(account) => Secret::new(&account.private_key),
+        None => source.secret_document()?,
+    };
+    let key = Key::parse(pem.expose()).map_or_else(|why| source.fail(why), Some);
+    let url = match section.get("token_url") {
+        Some(url) => (url.text()?, url),
+        None => (&*account.as_ref()?.token_uri, source),
+    };
+    let issuer = text("issuer").or(account.as_ref().map(|account| &*account.client_email))?;
+    let standard = [
+        ("iss", Some(issuer)),
+        // Google takes a subject as a user to act for.
+        ("sub", text("subject").or(Some(issuer).filter(|_| !is_google))),
+        ("aud", text("audience").or(Some(url.0))),
+        ("scope", text("scope").filter(|_| is_google)),
+    ];
+    let mut claims: Map<_, _> = standard
+        .into_iter()
+        .filter_map(|(name, value)| Some((name.into(), value?.into())))
+        .collect();
+    claims.extend(pairs(&section, "claims").into_iter().map(|(name, value)| (name, value.into())));
+    let key_id =
+        text("key_id").map(String::from).or_else(|| account.as_ref()?.private_key_id.clone());
+    let grant = key.map(|key| Grant::JwtBearer(Assertion { key, key_id, claims }.into()));
+    credential(&section, Particulars { grant, url: Some(url), sends_scope: !is_google }, route)
+}
+
+/// Stands in for a credential whose key the command does not need. It is only ever shown.
+fn unread(route: RouteContext) -> Option<Credential> {
+    let (origin, target) = token_url("https://unread.invalid").ok()?;
+    Some(Credential::OAuth(OAuth::new(Client {
+        endpoint: Endpoint::new(origin, ConnectOptions::default()),
+        target,
+        grant: Grant::ClientCredentials,
+        login: None,
+        params: Vec::new(),
+        fields: fields(&route),
+        guarded: route.guarded,
+    })))
+}
+
+fn fields(route: &RouteContext) -> Vec<String> {
+    route.templates.iter().flat_map(Template::fields).map(String::from).collect()
+}
+
+fn pairs(section: &Section, key: &str) -> Vec<(String, String)> {
+    let entries = section.get(key).map(Field::entries).unwrap_or_default();
+    entries
+        .iter()
+        .filter_map(|(name, value)| Some((name.to_string(), value.text()?.into())))
+        .collect()
+}
+
+fn token_url(text: &str) -> Result<(Origin, String), &'static str> {
+    let (origin, rest) = Origin::parse(text)?;
+    Template::parse(rest, &Pattern::default())?;
+    Ok((origin, format!("/{}", rest.strip_prefix('/').unwrap_or(rest))))
+}
+
+fn login(section: &Section) -> Option<Login> {
+    let secret = section.get("client_secret").and_then(Field::filled_secret);
+    let in_form =
+        section.parse("auth", values::one_of(&[("basic", false), ("form", true)])).unwrap_or(false);
+    Some(Login { id: section.get("client_id")?.filled_secret()?, secret, in_form })
+}
+
+fn credential(section: &Section, own: Particulars, route: RouteContext) -> Option<Credential> {
+    let login = login(section);
+    let mut params = pairs(section, "params");
+    let scope = section.get("scope").and_then(Field::text).filter(|_| own.sends_scope);
+    params.extend(scope.map(|scope| ("scope".into(), scope.into())));
+    let ca = section.get("ca").and_then(tls::roots).or(route.connect.ca.clone());
+    let (url, field) = own.url?;
+    let (origin, target) = token_url(url).map_or_else(|why| field.fail(why), Some)?;
+    if !origin.tls && !origin.is_loopback() {
+        field.warn(PLAIN_HTTP);
+    }
+    let connect = ConnectOptions {
+        ca,
+        version: HttpVersion::Auto,
+        host: None,
+        server_name: None,
+        ..route.connect.clone()
+    };
+    Some(Credential::OAuth(OAuth::new(Client {
+        endpoint: Endpoint::new(origin, connect),
+        target,
+        grant: own.grant?,
+        login,
+        params,
+        fields: fields(&route),
+        guarded: route.guarded,
+    })))
+}

@@ -1,0 +1,82 @@
+//! The signed JWT that asks for a token (RFC 7523).
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use rustls::SignatureScheme;
+use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::sign::Signer;
+use serde_json::{Map, Value, json};
+use x509_parser::prelude::FromDer;
+use x509_parser::signature_value::EcdsaSigValue;
+
+use crate::clock;
+use crate::secret::Secret;
+use crate::upstream::tls;
+
+/// The strictest providers allow three minutes.
+const LIFE_SECONDS: u64 = 170;
+
+/// An assertion from the future is refused, and clocks differ.
+const BACKDATED_SECONDS: u64 = 10;
+
+/// Each scheme, its name in a JWT, and the length of a number in its signature if it is ECDSA.
+const ALGORITHMS: [(SignatureScheme, &str, Option<usize>); 4] = [
+    (SignatureScheme::RSA_PKCS1_SHA256, "RS256", None),
+    (SignatureScheme::ECDSA_NISTP256_SHA256, "ES256", Some(32)),
+    (SignatureScheme::ECDSA_NISTP384_SHA384, "ES384", Some(48)),
+    (SignatureScheme::ED25519, "EdDSA", None),
+];
+
+pub struct Key {
+    signer: Box<dyn Signer>,
+    algorithm: &'static str,
+    number_length: Option<usize>,
+}
+
+impl Key {
+    pub fn parse(pem: &str) -> Result<Self, &'static str> {
+        const KINDS: &str = "use RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519";
+        let der = PrivateKeyDer::from_pem_slice(pem.as_bytes())
+            .map_err(|_| "this must hold an unencrypted private key in PEM form")?;
+        let key = tls::provider().key_provider.load_private_key(der).map_err(|_| KINDS)?;
+        let usable = |(scheme, algorithm, number_length)| {
+            Some(Self { signer: key.choose_scheme(&[scheme])?, algorithm, number_length })
+        };
+        ALGORITHMS.into_iter().find_map(usable).ok_or(KINDS)
+    }
+
+    fn sign(&self, text: &str) -> Option<Vec<u8>> {
+        let signature = self.signer.sign(text.as_bytes()).ok()?;
+        let Some(length) = self.number_length else { return Some(signature) };
+        // TLS has the two numbers in DER, and a JWT side by side (RFC 7518, section 3.4).
+        let (_, EcdsaSigValue { r, s }) = EcdsaSigValue::from_der(&signature).ok()?;
+        let fixed = |number: &[u8]| [&vec![0; length], number].concat().split_off(number.len());
+        Some([fixed(r.as_ref()), fixed(s.as_ref())].concat())
+    }
+}
+
+pub struct Assertion {
+    pub key: Key,
+    pub key_id: Option<String>,
+    /// All but the times and the id, which are new each time.
+    pub claims: Map<String, Value>,
+}
+
+impl Assertion {
+    /// A new JWT, and its signature.
+    pub fn sign(&self) -> Option<(Secret, Secret)> {
+        let mut header = json!({"alg": self.key.algorithm, "typ": "JWT"});
+        if let Some(id) = &self.key_id {
+            header["kid"] = id.as_str().into();
+        }
+        let mut claims = Value::from(self.claims.clone());
+        let now = clock::now() / 1000;
+        claims["iat"] = (now - BACKDATED_SECONDS).into();
+        claims["exp"] = (now + LIFE_SECONDS).into();
+        claims["jti"] = hex::encode(rand::random::<[u8; 16]>()).into();
+        let signed =
+            [header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        let signature = BASE64_URL_SAFE_NO_PAD.encode(self.key.sign(&signed)?);
+        Some((Secret::new(format!("{signed}.{signature}")), Secret::new(signature)))
+    }
+}
