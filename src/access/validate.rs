@@ -96,6 +96,14 @@ pub fn record(record: &Record) -> Result<(), Invalid> {
             ensure(counter.used <= LARGEST_COUNT, "used", "the count is too large")?;
             times("counter", &[Some(counter.ends_at)])
         }
+        Record::Sealed(sealed) => {
+            ensure((1..=LARGEST_COUNT).contains(&sealed.version), "version", "it is out of range")?;
+            ensure(
+                sealed.data.bytes().all(|byte| byte.is_ascii_graphic()),
+                "data",
+                "it is not base64",
+            )
+        }
         Record::Audit(AuditEntry { at, event, grant, client, token, from }) => {
             let mut texts = [event, grant, client, from].into_iter().chain(token);
             ensure(texts.all(|text| is_line(text)), "audit", "a field is not one short line")?;

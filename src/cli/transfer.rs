@@ -30,6 +30,7 @@ impl Tally {
             Record::Token(_) => &mut self.tokens,
             Record::Counter(_) => &mut self.counters,
             Record::Audit(_) => &mut self.audit_entries,
+            Record::Sealed(_) => return,
         } += 1;
         if self.shown.get_or_insert_with(Instant::now).elapsed() >= Duration::from_secs(1) {
             remark(format!("… {}", self.words()));

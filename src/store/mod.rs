@@ -63,6 +63,8 @@ pub trait Store: Send {
 
     fn counter(&mut self, key: &str) -> Result<Option<Counter>>;
 
+    fn sealed(&mut self) -> Result<Vec<Sealed>>;
+
     fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>>;
 
     /// Includes tokens that have expired and are not yet swept, but none of a revoked grant.
@@ -73,11 +75,12 @@ pub trait Store: Send {
     fn changes(&mut self, after: &Cursor) -> Result<Feed>;
 
     /// Visits every grant, then every token, in the order they were made; with `history`, the
-    /// counters and the audit trail too. The feed after the returned cursor has all that the
+    /// counters, the audit trail and sealed values too. The feed after the returned cursor has all that the
     /// visit may have missed.
     fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor>;
 
-    /// Makes `records` the whole content, in one atomic step, and begins a new feed.
+    /// Makes `records` the whole content, in one atomic step, and begins a new feed. Only a sealed
+    /// value that is newer than the archive's stays: an older refresh token would not work.
     fn import(&mut self, records: &[Record], replace: bool) -> Result<()>;
 
     /// Settings of the store that put Keyward's guarantees at risk.

@@ -105,6 +105,15 @@ pub struct Counter {
     pub ends_at: Millis,
 }
 
+/// A value that nodes share and that only a holder of their config can read.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sealed {
+    pub key: Digest,
+    pub version: u64,
+    /// In base64.
+    pub data: String,
+}
+
 /// One line of an archive.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -113,6 +122,7 @@ pub enum Record {
     Token(Token),
     Counter(Counter),
     Audit(AuditEntry),
+    Sealed(Sealed),
 }
 
 /// A client's use of a grant's URL.
@@ -168,6 +178,8 @@ pub enum Write {
         id: String,
         at: Millis,
     },
+    /// Keeps the value, unless one of its key with the same or a later version is there.
+    Seal(Sealed),
     /// Drops a batch of what has expired.
     Sweep {
         audit_before: Millis,
@@ -180,10 +192,13 @@ impl Write {
         matches!(self, Self::RevokeGrant { .. } | Self::RevokeToken { .. })
     }
 
-    /// Whether the write ends a right or frees room, so that a full store must still take it.
-    pub fn takes_away(&self) -> bool {
+    /// Whether the write ends a right, frees room or cannot wait, so that a full store must take it.
+    pub fn is_essential(&self) -> bool {
         self.is_revocation()
-            || matches!(self, Self::Rotate { .. } | Self::Return { .. } | Self::Sweep { .. })
+            || matches!(
+                self,
+                Self::Rotate { .. } | Self::Return { .. } | Self::Sweep { .. } | Self::Seal(_)
+            )
     }
 
     /// Whether the write must outlast a power cut or a failover before it is acknowledged.

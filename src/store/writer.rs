@@ -104,7 +104,7 @@ impl Batch {
 }
 
 fn run(mut store: Box<dyn Store>, queue: &Receiver<(Instant, Job)>) {
-    let mut taking_away = Batch::default();
+    let mut essential = Batch::default();
     let mut adding = Batch::default();
     let mut is_settled = true;
     loop {
@@ -127,7 +127,7 @@ fn run(mut store: Box<dyn Store>, queue: &Receiver<(Instant, Job)>) {
                     drop(reply.send(Err(busy())))
                 }
                 Job::Write(write, reply) => {
-                    let batch = if write.takes_away() { &mut taking_away } else { &mut adding };
+                    let batch = if write.is_essential() { &mut essential } else { &mut adding };
                     batch.writes.push(write);
                     batch.replies.push(reply);
                 }
@@ -135,7 +135,7 @@ fn run(mut store: Box<dyn Store>, queue: &Receiver<(Instant, Job)>) {
                 Job::Call(call, false) => calls.push((queued, call)),
             }
         }
-        taking_away.commit(&mut *store);
+        essential.commit(&mut *store);
         adding.commit(&mut *store);
         for (queued, call) in calls {
             call(if queued.elapsed() > QUEUE_TIME { Err(busy()) } else { Ok(&mut *store) });

@@ -28,6 +28,7 @@ pub fn write(write: &Write) -> Vec<String> {
         }
         Write::Return { key, ends_at, count } => words!["give_back", key, ends_at, count],
         Write::Touch { id, at } => words!["touch", id, at],
+        Write::Seal(Sealed { key, version, data }) => words!["seal", key, version, data],
         Write::Sweep { audit_before, audit_entries } => {
             words!["sweep", audit_before, audit_entries]
         }
@@ -103,6 +104,14 @@ pub fn grant(id: &str, fields: &HashMap<String, String>) -> Result<Grant> {
 pub fn counter(key: &str, text: &str) -> Result<Counter> {
     let [used, ends_at] = numbers(text).ok_or(StoreError::Damaged("a counter"))?;
     Ok(Counter { key: key.into(), used, ends_at })
+}
+
+pub fn sealed(key: &str, text: &str) -> Result<Sealed> {
+    let parse = || {
+        let (version, data) = text.split_once(' ')?;
+        Some(Sealed { key: Digest::parse(key)?, version: version.parse().ok()?, data: data.into() })
+    };
+    parse().ok_or(StoreError::Damaged("a sealed value"))
 }
 
 pub fn audit(text: &str) -> Result<AuditEntry> {

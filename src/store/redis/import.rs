@@ -10,6 +10,7 @@ const TIMEOUT: Duration = Duration::from_secs(600);
 
 impl Redis {
     pub(super) fn load(&mut self, records: &[Record], replace: bool) -> Result<()> {
+        let kept = self.sealed()?;
         let index = self.key("grants");
         // A grant created from here on makes the transaction fail instead of being half deleted.
         self.query::<()>(redis::cmd("WATCH").arg(&index))?;
@@ -30,7 +31,10 @@ impl Redis {
             load.unlink(self.key(&name));
         }
         for (seq, record) in (1u64..).zip(records) {
-            self.add(&mut load, seq, record);
+            let outdates = |kept: &Sealed| matches!(record, Record::Sealed(old) if old.key == kept.key && old.version <= kept.version);
+            if !kept.iter().any(outdates) {
+                self.add(&mut load, seq, record);
+            }
         }
         load.set(self.key("seq"), records.len());
         load.cmd("XADD").arg(self.key("feed")).arg("*").arg("e").arg(feed::GENESIS);
@@ -64,6 +68,9 @@ impl Redis {
             Record::Counter(Counter { key, used, ends_at }) => {
                 load.hset(self.key("counters"), key, format!("{used} {ends_at}"));
                 load.zadd(self.key("windows"), key, ends_at);
+            }
+            Record::Sealed(Sealed { key, version, data }) => {
+                load.hset(self.key("sealed"), key.to_string(), format!("{version} {data}"));
             }
             Record::Audit(entry) => {
                 load.zadd(self.key("audit"), format!("{seq} {}", to_json(entry)), seq);

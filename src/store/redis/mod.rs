@@ -12,6 +12,7 @@
 //! | `revoked` | set | revoked grants whose tokens the sweep has yet to remove |
 //! | `counters`, `windows` | hash, sorted set | rate and quota counts; their keys by window end |
 //! | `audit` | sorted set | entries by position |
+//! | `sealed` | hash | the version and the data of each sealed value |
 //! | `receipt:SENDER` | string | the outcomes of a process's last batch, for an hour |
 //! | `feed` | stream | the latest changes |
 
@@ -174,6 +175,13 @@ impl Store for Redis {
         text.map(|text| codec::counter(key, &text)).transpose()
     }
 
+    fn sealed(&mut self) -> Result<Vec<Sealed>> {
+        self.ready()?;
+        let all: BTreeMap<String, String> =
+            self.query(redis::cmd("HGETALL").arg(self.key("sealed")))?;
+        all.iter().map(|(key, text)| codec::sealed(key, text)).collect()
+    }
+
     fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>> {
         self.page("grants", after, limit, |store, ids| {
             let mut all = redis::pipe();
@@ -234,6 +242,7 @@ impl Store for Redis {
                 visit(Record::Counter(codec::counter(&key, &text)?));
             }
             each(|after, n| self.audit(None, after, n), |entry| visit(Record::Audit(entry)))?;
+            self.sealed()?.into_iter().map(Record::Sealed).for_each(visit);
         }
         Ok(Cursor(cursor))
     }

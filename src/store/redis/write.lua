@@ -221,6 +221,12 @@ function writes.touch(id, at)
   return 'done'
 end
 
+function writes.seal(key, version, data)
+  local kept = (call('HGET', prefix .. 'sealed', key) or '0'):match('^%d+')
+  if tonumber(kept) < tonumber(version) then call('HSET', prefix .. 'sealed', key, version .. ' ' .. data) end
+  return 'done'
+end
+
 function writes.sweep(audit_before, audit_entries)
   local tokens = call('ZRANGEBYSCORE', prefix .. 'expiry', '-inf', now, 'LIMIT', 0, removals_left)
   for index = 1, removals(#tokens) do remove_token(tokens[index]) end

@@ -58,7 +58,7 @@ impl Redis {
         let batch = Batch {
             number: if writes.iter().all(is_harmless) { 0 } else { self.sender.next_number() },
             writes: writes.iter().map(codec::write).collect(),
-            when_full: writes.iter().all(Write::takes_away),
+            when_full: writes.iter().all(Write::is_essential),
         };
         let is_durable = writes.iter().any(Write::is_durable);
         let result = self.retry(within, |store| {

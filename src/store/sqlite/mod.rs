@@ -95,6 +95,11 @@ impl Store for Sqlite {
         read::counter(&self.db, key)
     }
 
+    fn sealed(&mut self) -> Result<Vec<Sealed>> {
+        self.check_same_file()?;
+        read::sealed(&self.db)
+    }
+
     fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>> {
         read::grants(&self.db, after, limit)
     }
@@ -120,6 +125,7 @@ impl Store for Sqlite {
         if history {
             read::counters(&db)?.into_iter().map(Record::Counter).for_each(&mut *visit);
             each(|after, n| read::audit(&db, None, after, n), |entry| visit(Record::Audit(entry)))?;
+            read::sealed(&db)?.into_iter().map(Record::Sealed).for_each(visit);
         }
         Ok(cursor)
     }
@@ -141,6 +147,7 @@ impl Store for Sqlite {
                     Record::Token(token) => write::insert_token(db, token),
                     Record::Counter(counter) => write::insert_counter(db, counter),
                     Record::Audit(entry) => write::insert_audit(db, entry),
+                    Record::Sealed(sealed) => write::seal(db, sealed),
                 }?;
             }
             write::announce(db, feed::GENESIS)

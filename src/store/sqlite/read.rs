@@ -75,6 +75,15 @@ pub fn counters(db: &Connection) -> Result<Vec<Counter>> {
     rows(db, "SELECT key, used, ends_at FROM counters", [], counter_row)
 }
 
+pub fn sealed(db: &Connection) -> Result<Vec<Sealed>> {
+    if !db.table_exists(None, "sealed")? {
+        return Ok(Vec::new());
+    }
+    rows(db, "SELECT key, version, data FROM sealed ORDER BY key", [], |row| {
+        Ok(Sealed { key: Digest(row.get(0)?), version: row.get(1)?, data: row.get(2)? })
+    })
+}
+
 pub fn audit(
     db: &Connection,
     grant: Option<&str>,

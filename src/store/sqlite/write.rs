@@ -43,6 +43,17 @@ pub fn insert_audit(db: &Connection, entry: &AuditEntry) -> Result<()> {
     run(db, sql, (at, event, grant, client, token, from)).map(drop)
 }
 
+/// The table is made on first use. A release that does not know it leaves it alone.
+pub fn seal(db: &Connection, sealed: &Sealed) -> Result<()> {
+    db.execute_batch(
+        "CREATE TABLE IF NOT EXISTS sealed
+         (key BLOB PRIMARY KEY, version INTEGER NOT NULL, data TEXT NOT NULL) STRICT",
+    )?;
+    let sql = "INSERT INTO sealed VALUES (?1, ?2, ?3)
+               ON CONFLICT DO UPDATE SET version = ?2, data = ?3 WHERE version < ?2";
+    run(db, sql, (sealed.key.0, sealed.version, &sealed.data)).map(drop)
+}
+
 pub struct Batch<'a> {
     pub db: &'a Connection,
     pub now: Millis,
@@ -73,6 +84,7 @@ impl Batch<'_> {
                 run(db, sql, (count, key, ends_at)).map(|_| Outcome::Done)
             }
             Write::Touch { id, at } => self.touch(id, *at).map(|()| Outcome::Done),
+            Write::Seal(sealed) => seal(db, sealed).map(|()| Outcome::Done),
             Write::Sweep { audit_before, audit_entries } => {
                 self.sweep(*audit_before, *audit_entries)
             }
