@@ -145,7 +145,7 @@ routes:
   #~       region: eu-west-1
   #~       service: s3
 
-  # OAuth 2.0 client credentials, with a field of the token response in the path.
+  # OAuth 2.0, with a field of the token response in the path.
   #~ crm:
   #~   path: /crm
   #~   upstream: https://crm.example.com/users/{credential.user_id}
@@ -154,6 +154,7 @@ routes:
   #~       token_url: https://login.example.com/oauth/token
   #~       client_id: keyward
   #~       client_secret: {env: CRM_SECRET}
+  #~       refresh_token: {env: CRM_REFRESH}   # in place of the client-credentials grant
   #~       scope: contacts.read
   #~       params: {audience: crm}
   #~       auth: basic     # or form

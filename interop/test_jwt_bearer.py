@@ -18,7 +18,7 @@ KEYS = {
 
 
 def provider(server, algorithm):
-    """Returns a private key, a token endpoint that knows its public half, and what that has seen."""
+    """Returns a private key, a token endpoint that knows its public half, and what it saw."""
     command, kind = KEYS[algorithm]
     pem = subprocess.check_output(["openssl", *command.split()], text=True)
     public = subprocess.check_output(["openssl", "pkey", "-pubout"], input=pem, text=True)

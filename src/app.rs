@@ -39,6 +39,7 @@ impl App {
             failure_rate: config.limits.failure_rate,
             routes: &config.routes,
         })?;
+        config.lend_store(|| Ok(config.store.open()?))?;
         let access_log = AccessLog::start(&config.access_log, config.threads)?;
         let metrics = (0..=config.routes.all.len()).map(|_| RouteMetrics::default()).collect();
         Ok(Box::leak(Box::new(Self {

@@ -98,6 +98,7 @@ fn row(trial: &Trial) -> [String; 7] {
 }
 
 async fn try_all(config: &'static Config) -> Result<Vec<Trial>> {
+    config.lend_store(|| super::open_store(config))?;
     let spawn = |(route, forward): (&'static Route, &'static Forward)| {
         forward.backends().map(move |(backend, template)| {
             tokio::spawn(try_one(route, forward, backend, template))
@@ -106,6 +107,9 @@ async fn try_all(config: &'static Config) -> Result<Vec<Trial>> {
     let mut trials = Vec::new();
     for trial in config.routes.forwarding().flat_map(spawn).collect::<Vec<_>>() {
         trials.push(trial.await?);
+    }
+    for credential in config.credentials() {
+        credential.close().await;
     }
     Ok(trials)
 }
@@ -131,9 +135,15 @@ async fn try_one(
         }
     };
     let path = upstream.health.path.as_deref().unwrap_or(template.leading_path());
-    let answer = backend
-        .probe(path, &auth, TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read))
-        .await;
+    let within = TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read);
+    let mut answer = backend.probe(path, &auth, within).await;
+    // A token that was taken from the store may have been ended early.
+    if upstream.credential.refresh().is_some()
+        && answer.as_ref().is_ok_and(|answer| answer.status == 401)
+        && let Some(new) = upstream.credential.replacement(&auth).await
+    {
+        answer = backend.probe(path, &new, within).await;
+    }
     let (address, tls) = match &answer {
         Ok(answer) => (Some(answer.address), Some("ok")),
         Err(CallError::Response(address, _)) => (Some(*address), Some("ok")),

@@ -31,13 +31,16 @@ pub use self::listeners::{Listener, PublicUrl};
 use self::reader::{Context, Field, Section};
 use crate::access::Retention;
 use crate::clock::parse_span;
+use crate::failure;
 use crate::failure::Failure;
 use crate::message::headers::Name;
 use crate::route::Routes;
 use crate::route::cors::Cors;
 use crate::secret::Digest;
 use crate::store::{LARGEST_COUNT, Location};
+use crate::store::{Store, Writer};
 use crate::telemetry::access_log::Destination;
+use crate::upstream::credential::Credential;
 
 /// How long a new worker may take to serve. A million tokens load in a few seconds.
 pub const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -170,6 +173,23 @@ impl Config {
             }
             problems => Err(ConfigError(report(file, problems))),
         }
+    }
+
+    pub fn credentials(&self) -> impl Iterator<Item = &Credential> {
+        self.routes.forwarding().map(|(_, forward)| &forward.upstream.credential)
+    }
+
+    /// Gives the credentials that keep a refresh token the store, which is opened only for them.
+    pub fn lend_store(
+        &self,
+        open: impl FnOnce() -> failure::Result<Box<dyn Store>>,
+    ) -> failure::Result<()> {
+        let mut refreshes = self.credentials().filter_map(Credential::refresh).peekable();
+        if refreshes.peek().is_some() {
+            let writer = Writer::start(open()?)?;
+            refreshes.for_each(|refresh| refresh.use_store(writer.clone()));
+        }
+        Ok(())
     }
 
     /// What every grant's URL starts with.

@@ -12,6 +12,7 @@ use crate::secret::Secret;
 use crate::upstream::credential::Credential;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
 use crate::upstream::oauth::assertion::{Assertion, Key};
+use crate::upstream::oauth::refresh::Refresh;
 use crate::upstream::oauth::{Client, Grant, Login, OAuth};
 
 pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
@@ -37,10 +38,14 @@ struct Particulars<'a> {
 }
 
 pub fn oauth2(field: &Field, route: RouteContext) -> Option<Credential> {
-    let section = field.section(COMMON);
+    let section = field.section(&[COMMON, &["refresh_token"]].concat());
     section.require("client_id");
-    section.require("client_secret");
-    let grant = Some(Grant::ClientCredentials);
+    let grant = match section.get("refresh_token") {
+        Some(token) => {
+            token.filled_secret().map(|token| Grant::RefreshToken(Refresh::new(token).into()))
+        }
+        None => section.require("client_secret").map(|_| Grant::ClientCredentials),
+    };
     let url = section.require("token_url").and_then(|url| Some((url.text()?, url)));
     credential(&section, Particulars { grant, url, sends_scope: true }, route)
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::auth::Auth;
 use super::aws::Signer;
-use super::oauth::OAuth;
+use super::oauth::refresh::Refresh;
+use super::oauth::{Grant, OAuth};
 
 pub enum Credential {
     /// Includes having none, whose `Auth` adds nothing.
@@ -42,6 +43,22 @@ impl Credential {
         match self {
             Self::Fixed(auth) => auth.masked(),
             Self::OAuth(oauth) => oauth.sample(),
+        }
+    }
+
+    pub fn refresh(&self) -> Option<&Refresh> {
+        match self {
+            Self::OAuth(oauth) if let Grant::RefreshToken(refresh) = &oauth.client.grant => {
+                Some(refresh)
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns once the process can exit without losing anything of this credential.
+    pub async fn close(&self) {
+        if let Self::OAuth(oauth) = self {
+            oauth.close().await;
         }
     }
 

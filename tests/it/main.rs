@@ -24,6 +24,7 @@ mod matching;
 mod names;
 mod protocols;
 mod readings;
+mod refresh;
 mod reload;
 mod replies;
 mod revocation;

@@ -18,6 +18,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::future::join_all;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use tokio::signal::unix::{SignalKind, signal};
@@ -34,6 +35,7 @@ use crate::downstream::watch::TICK;
 use crate::failure::{Failure, Result};
 use crate::hooks::Hooks;
 use crate::telemetry::metrics::METRICS;
+use crate::upstream::credential::Credential;
 use crate::upstream::health::keep_probing;
 use crate::vital;
 
@@ -109,6 +111,12 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
         deadline = Some(deadline.map_or(ends, |earlier: Instant| earlier.min(ends)));
         worker.drain(if stopping { Lifecycle::Stopping } else { Lifecycle::Draining }).await;
         let _ = supervisor.send(&FromWorker::NoLongerAccepting).await;
+    }
+    // A refresh that is cut short can lose the only refresh token that works.
+    let credentials = join_all(worker.app.config.credentials().map(Credential::close));
+    let until = deadline.unwrap_or_else(Instant::now);
+    if tokio::time::timeout_at(until, credentials).await.is_err() {
+        log::error!("exiting before a new refresh token has been stored; it may be lost");
     }
     worker.close().await;
     Ok(())

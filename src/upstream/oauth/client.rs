@@ -5,6 +5,7 @@ use std::time::Duration;
 use pingora_http::RequestHeader;
 
 use super::assertion::Assertion;
+use super::refresh::{Refresh, Wanted};
 use super::response::{Issued, JWT_BEARER, TokenResponse};
 use crate::clock;
 use crate::message::headers::Head;
@@ -13,11 +14,12 @@ use crate::upstream::auth::{self, Auth};
 use crate::upstream::client::call;
 use crate::upstream::endpoint::Endpoint;
 
-pub const TIMEOUT: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub enum Grant {
     /// RFC 6749, section 4.4.
     ClientCredentials,
+    RefreshToken(Box<Refresh>),
     JwtBearer(Box<Assertion>),
 }
 
@@ -45,13 +47,25 @@ pub struct Client {
 impl Client {
     /// Those of the config.
     pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
-        self.login.iter().flat_map(|login| &login.secret)
+        let first = match &self.grant {
+            Grant::RefreshToken(refresh) => Some(&refresh.first),
+            _ => None,
+        };
+        self.login.iter().flat_map(|login| &login.secret).chain(first)
     }
 
-    pub async fn fetch(&self) -> Result<Issued, String> {
+    /// Gets a token to follow `previous`.
+    pub async fn fetch(&self, previous: Option<&Secret>) -> Result<Issued, String> {
         match &self.grant {
             Grant::ClientCredentials => {
                 self.ask("client_credentials", None).await?.issued(&self.fields)
+            }
+            Grant::RefreshToken(refresh) => {
+                let purpose = serde_json::json!([self.params, self.fields]).to_string();
+                let ask = |token: Secret| async move {
+                    self.ask("refresh_token", Some(("refresh_token", &token))).await
+                };
+                refresh.renew(Wanted { purpose, fields: &self.fields, previous }, ask).await
             }
             Grant::JwtBearer(assertion) => {
                 let (jwt, signature) = assertion.sign().ok_or("the key cannot sign")?;
@@ -64,7 +78,7 @@ impl Client {
     }
 
     /// `proof` is the field of the form that the grant rests on.
-    pub async fn ask(
+    async fn ask(
         &self,
         grant_type: &str,
         proof: Option<(&str, &Secret)>,

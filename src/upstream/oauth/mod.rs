@@ -4,7 +4,9 @@
 
 pub mod assertion;
 mod client;
+pub mod refresh;
 mod response;
+mod seal;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -60,6 +62,7 @@ impl OAuth {
             tokio::spawn(async move {
                 oauth.renew().await;
                 drop(turn);
+                oauth.save().await;
             });
         }
         if let Ok(auth) = self.current() {
@@ -67,6 +70,20 @@ impl OAuth {
         }
         drop(self.renewing.lock().await);
         self.current()
+    }
+
+    async fn save(&self) {
+        if let Grant::RefreshToken(refresh) = &self.client.grant {
+            refresh.save().await;
+        }
+    }
+
+    /// Returns once the process can exit without losing a refresh token. No renewal starts after.
+    pub async fn close(&self) {
+        if let Grant::RefreshToken(_) = self.client.grant {
+            std::mem::forget(self.renewing.lock().await);
+            self.save().await;
+        }
     }
 
     pub fn sample(&self) -> Auth {
@@ -110,7 +127,7 @@ impl OAuth {
             return;
         }
         let previous = old.token.as_ref().ok().map(|token| &token.text);
-        let issued = self.client.fetch().await;
+        let issued = self.client.fetch(previous).await;
         let renewed = issued.map(|issued| self.token(issued, previous)).inspect_err(|why| {
             log::warn!("cannot get a token from {}: {why}", self.client.endpoint.origin);
         });

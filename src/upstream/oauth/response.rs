@@ -111,6 +111,10 @@ impl Refused {
             ("invalid_grant", JWT_BEARER) => {
                 ": check the key, the issuer, the subject, the audience and this machine's clock"
             }
+            ("invalid_grant" | "bad_refresh_token" | "invalid_refresh_token", "refresh_token") => {
+                ": the refresh token has been revoked, has expired, or its successor was lost; \
+                 get a new one, put it in the config and reload"
+            }
             ("invalid_scope", _) => ": check scope",
             ("invalid_request" | "invalid_target", _) => ": check params",
             ("unauthorized_client" | "unsupported_grant_type", _) => {

@@ -1,0 +1,140 @@
+//! A refresh token that its provider replaces at each use.
+
+use std::sync::{Arc, Mutex};
+
+use crate::harness::*;
+
+/// Like real ones, it revokes everything when it is shown an old refresh token.
+struct Provider {
+    server: Upstream,
+    /// The number of the only refresh token that works, and of its access token.
+    newest: Arc<Mutex<Option<u32>>>,
+}
+
+impl Provider {
+    fn start(at: u32, life: u64) -> Self {
+        let newest = Arc::new(Mutex::new(Some(at)));
+        let state = newest.clone();
+        let server = Upstream::start(move |request, wire| {
+            if request.target() != "/v1/token" {
+                return wire.reply(200, &[], format!("{:?} refresh-secret-0", request.headers));
+            }
+            let mut state = state.lock().unwrap();
+            let is_shown =
+                |number: &u32| request.text().contains(&format!("=refresh-secret-{number}&"));
+            *state = state.filter(is_shown).map(|number| number + 1);
+            let Some(number) = *state else {
+                return wire.reply(400, &[], r#"{"error":"invalid_grant"}"#);
+            };
+            drop(state);
+            pause(400);
+            let tokens = json!({
+                "access_token": format!("access-secret-{number}"),
+                "refresh_token": format!("refresh-secret-{number}"),
+                "expires_in": life,
+            });
+            wire.reply(200, &[], tokens.to_string());
+        });
+        Self { server, newest }
+    }
+
+    fn newest(&self) -> Option<u32> {
+        *self.newest.lock().unwrap()
+    }
+
+    fn node(&self, store: &Store) -> Keyward {
+        let url = self.server.url();
+        let oauth = format!(
+            "{{token_url: '{url}/token', client_id: app, refresh_token: refresh-secret-0}}"
+        );
+        let route =
+            format!("{{path: /extapi, upstream: '{url}', credential: {{oauth2: {oauth}}}}}");
+        let keyward = Keyward::prepare(&format!("{}\nroutes: {{extapi: {route}}}", store.line()));
+        keyward.guard("-secret-");
+        keyward
+    }
+}
+
+#[test]
+fn nodes_share_one_chain_through_reloads_crashes_and_checks() {
+    for store in [Store::sqlite(), Store::redis()] {
+        let provider = Provider::start(0, 2);
+        let mut nodes = [provider.node(&store).started(), provider.node(&store).started()];
+        let auth = nodes[0].auth(&[]);
+        let call_all = |nodes: &[Keyward; 2]| {
+            for response in at_once(8, |index| nodes[index % 2].send("GET /extapi", &[&auth])) {
+                assert_eq!(response.status(), 200);
+                assert!(!response.text().contains("-secret-"));
+            }
+        };
+        call_all(&nodes);
+        assert!(provider.newest() < Some(3));
+        nodes[1].restart();
+        // The reload comes while a refresh is under way.
+        eventually("a second refresh", || {
+            nodes[0].status(&auth) == 200 && provider.newest() >= Some(2)
+        });
+        nodes[0].reload();
+        nodes[1].ok(&["check", "--upstreams"]);
+        eventually("a fourth refresh", || {
+            call_all(&nodes);
+            provider.newest().unwrap() >= 4
+        });
+        assert!(!store.content().contains("-secret-"));
+    }
+}
+
+#[test]
+fn an_archive_carries_the_newest_and_never_brings_back_an_older() {
+    for (from, to) in [(Store::sqlite(), Store::redis()), (Store::redis(), Store::sqlite())] {
+        let provider = Provider::start(0, 2);
+        let old = provider.node(&from);
+        let new = provider.node(&to);
+        old.ok(&["check", "--upstreams"]);
+        let archive = old.ok(&["store", "export", "-"]);
+        assert!(!archive.contains("-secret-"));
+        new.write("archive", archive);
+        for expected in [2, 3] {
+            new.ok(&["store", "import", "--replace", new.path("archive").to_str().unwrap()]);
+            pause(1700);
+            new.ok(&["check", "--upstreams"]);
+            assert_eq!(provider.newest(), Some(expected));
+        }
+    }
+}
+
+#[test]
+fn one_that_the_store_could_not_take_is_stored_when_it_can() {
+    let store = Store::redis();
+    let Store::Redis(redis) = &store else { unreachable!() };
+    let provider = Provider::start(0, 3600);
+    let keyward = provider.node(&store).started();
+    let mut waiting = keyward.open("GET /extapi", &[&keyward.auth(&[])]);
+    eventually("the refresh", || provider.newest() == Some(1));
+    redis.ask::<()>("CONFIG SET min-replicas-to-write 1");
+    assert_eq!(waiting.message().status(), 200);
+    redis.ask::<()>("CONFIG SET min-replicas-to-write 0");
+    provider.node(&store).ok(&["check", "--upstreams"]);
+    assert_eq!(provider.newest(), Some(1));
+}
+
+#[test]
+fn one_that_an_earlier_release_sealed_still_opens() {
+    let store = Store::sqlite();
+    let provider = Provider::start(1, 3600);
+    let keyward = provider.node(&store);
+    keyward.write("archive", include_str!("../fixtures/sealed-1.jsonl"));
+    keyward.ok(&["store", "import", keyward.path("archive").to_str().unwrap()]);
+    keyward.ok(&["check", "--upstreams"]);
+    assert_eq!(provider.newest(), Some(2));
+}
+
+#[test]
+fn a_revoked_one_is_reported_plainly() {
+    let store = Store::sqlite();
+    let provider = Provider::start(5, 3600);
+    let keyward = provider.node(&store).started();
+    keyward.send("GET /extapi", &[&keyward.auth(&[])]).is_refusal(502, "credential_unavailable");
+    assert_has(&keyward.read("error.log"), "the refresh token has been revoked");
+    assert_has(&keyward.run(&["check", "--upstreams"]).stdout, "put it in the config");
+}
