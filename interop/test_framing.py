@@ -310,3 +310,24 @@ def test_a_refusal_is_heard_from_an_upstream_that_reads_nothing(stack, keyward):
     headers = {"auth-token": proxy.token()}
     answer = requests.put(f"{proxy.url}/api", bytes(64 << 20), headers=headers, timeout=30)
     assert (answer.status_code, answer.text) == (413, "big")
+
+
+@pytest.mark.parametrize("version", PEERS)
+def test_a_client_that_expects_100_continue_gets_it(stack, keyward, version):
+    proxy = keyward(api={"upstream": Upstream(stack, "1.1", echo_while_reading).url})
+    client = connect(stack, proxy, version)
+    headers = [("auth-token", proxy.token()), ("expect", "100-continue")]
+    client.request("PUT", "/api", headers, None, ends=False)
+    assert client.head()[":status"] == "100"
+    client.data(b"text")
+    client.end()
+    assert (client.head()[":status"], client.body()) == ("200", b"text")
+
+
+def test_an_http2_request_for_two_hosts_is_not_forwarded(stack, keyward):
+    upstream = Upstream(stack, "1.1", echo_while_reading)
+    proxy = keyward(api={"upstream": upstream.url})
+    client = connect(stack, proxy, "2")
+    client.state.config.validate_outbound_headers = False
+    client.request("PUT", "/api", [("auth-token", proxy.token()), ("host", "other")], None, ends=False)
+    assert (client.head()[":status"], upstream.connections) == ("400", 0)

@@ -174,16 +174,15 @@ impl Exchange {
             response.body.clear();
         }
         self.record.refusal = response.refusal;
-        if let (Some(refusal), ServerSession::H2(stream)) = (response.refusal, &mut *session)
+        if let (Some(refusal), ServerSession::Custom(stream)) = (response.refusal, &mut *session)
             && grpc::is_call(stream.req_header())
         {
             grpc::refuse(&mut response.head, refusal);
-            return stream.write_response_header(response.head.into(), true);
+            return stream.write_response_header(response.head.into(), true).await;
         }
         self.record.bytes_out = response.body.len() as u64;
         // On HTTP/1 the socket reports a client that does not read.
-        if session.is_http2() {
-            session.set_write_timeout(Some(self.app.config.limits.stall));
+        if session.as_http1().is_none() {
             response.body = self.watch.track(response.body, Side::Client);
         }
         session.write_response_header(Box::new(response.head)).await?;
@@ -205,7 +204,7 @@ pub async fn send_continue(session: &mut ServerSession) -> pingora_core::Result<
     let expected = head.headers.get(header::EXPECT);
     let waits =
         expected.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-    if !waits || head.version != Version::HTTP_11 || session.is_body_done() {
+    if !waits || head.version < Version::HTTP_11 || session.is_body_done() {
         return Ok(());
     }
     // Pingora would take an interim response for an early one, and give up the connection.

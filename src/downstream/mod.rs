@@ -3,7 +3,7 @@
 
 pub mod connection;
 pub mod exchange;
+pub mod h2_stream;
 pub mod progress;
-pub mod responder;
 pub mod screen;
 pub mod watch;

@@ -19,8 +19,15 @@ impl H2Body {
         Self { stream, queue: VecDeque::new(), end: None }
     }
 
-    pub fn push(&mut self, chunk: Bytes) {
-        self.queue.extend(Some(chunk).filter(|chunk| !chunk.is_empty()));
+    pub fn push(&mut self, chunk: Option<Bytes>, last: bool) {
+        self.queue.extend(chunk.filter(|chunk| !chunk.is_empty()));
+        if last {
+            self.end(HeaderMap::new());
+        }
+    }
+
+    pub fn has_unsent(&self) -> bool {
+        !self.queue.is_empty() || self.end.is_some()
     }
 
     pub fn end(&mut self, trailers: HeaderMap) {

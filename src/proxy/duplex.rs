@@ -5,13 +5,14 @@ use std::task::{self, Poll, ready};
 
 use bytes::Bytes;
 use http::{StatusCode, Version};
+use pingora_core::protocols::http::{HttpTask, ServerSession};
 use pingora_core::{Error, ErrorType, Result};
 use pingora_proxy::{ProxyHttp, Session};
 
 use super::Proxy;
 use super::context::Context;
-use crate::downstream::responder::Responder;
 use crate::message::framing::expects_no_body;
+use crate::message::stream::poll_once;
 use crate::upstream::session::{self, Part};
 
 /// What has come of a response is filtered together, up to this much, before any of it is sent. So
@@ -49,7 +50,8 @@ pub struct Duplex<'a> {
     client: &'a mut Session,
     upstream: &'a mut session::Session,
     ctx: &'a mut Context,
-    responder: Responder,
+    /// Whether an HTTP/1 client has had as much as it was promised.
+    is_complete: bool,
     upload: Upload,
     download: Download,
     batch: Vec<(Part, bool)>,
@@ -77,7 +79,7 @@ impl<'a> Duplex<'a> {
             client,
             upstream,
             ctx,
-            responder: Responder::default(),
+            is_complete: false,
             upload: Upload::Ending,
             download: Download::Reading,
             batch: Vec::new(),
@@ -157,10 +159,15 @@ impl<'a> Duplex<'a> {
         // What is abandoned is read too, for a client that reads only once it has written all. But
         // not before the response, while another attempt may still need it.
         let may_be_repeated = self.upload == Upload::Abandoned && self.status.is_none();
-        if ended && (is_tunnel || self.responder.is_complete) || !ended && may_be_repeated {
+        if ended && (is_tunnel || self.is_complete) || !ended && may_be_repeated {
             return Poll::Pending;
         }
-        self.responder.poll_request(self.client, ended, cx).map_ok(Step::Request)
+        // Once the body has ended, this only notices that the client has gone.
+        let read = match ended {
+            true => poll_once(self.client.read_body_or_idle(true), cx),
+            false => poll_once(self.client.read_request_body(), cx),
+        };
+        read.map_ok(Step::Request).map_err(Error::into_down)
     }
 
     async fn send(&mut self, mut chunk: Option<Bytes>) -> Result<()> {
@@ -178,12 +185,17 @@ impl<'a> Duplex<'a> {
             return Poll::Pending;
         }
         if self.batch.is_empty() {
-            ready!(self.responder.poll_sent(self.client, cx))?;
+            if self.client.downstream_session.has_pending_downstream_proxy_tasks() {
+                self.is_complete = ready!(poll_once(
+                    self.client.downstream_session.write_downstream_proxy_tasks(),
+                    cx
+                ))?;
+            }
             if let Some(error) = self.failure.take() {
                 return Poll::Ready(Err(error));
             }
             // Cancelling an early response would take the last of the upload with it.
-            if self.download != Download::Reading || self.responder.is_complete && !self.is_early {
+            if self.download != Download::Reading || self.is_complete && !self.is_early {
                 return Poll::Ready(self.advance().map(|()| Step::Advanced));
             }
         }
@@ -199,7 +211,7 @@ impl<'a> Duplex<'a> {
         }
         self.batch_bytes = 0;
         for (part, last) in self.batch.drain(..) {
-            self.responder.queue(self.client, part, last)?;
+            queue(self.client, part, last);
         }
         self.poll_download(cx)
     }
@@ -217,7 +229,7 @@ impl<'a> Duplex<'a> {
             Download::Reading => {
                 self.is_clean = false;
                 self.download = Download::Ending;
-                self.responder.queue(self.client, Part::Body(None), true)?;
+                queue(self.client, Part::Body(None), true);
             }
             Download::Ending | Download::Sent => self.download = Download::Sent,
         }
@@ -259,4 +271,18 @@ impl<'a> Duplex<'a> {
         }
         Ok(())
     }
+}
+
+fn queue(client: &mut ServerSession, part: Part, last: bool) {
+    let task = match part {
+        Part::Head(head) => {
+            // Pingora would take an interim response for an early one, and close after it.
+            client.set_close_on_response_before_downstream_finish(head.status >= StatusCode::OK);
+            HttpTask::Header(head, last)
+        }
+        Part::Body(chunk) if client.was_upgraded() => HttpTask::UpgradedBody(chunk, last),
+        Part::Body(chunk) => HttpTask::Body(chunk, last),
+        Part::Trailers(trailers) => HttpTask::Trailer(Some(trailers)),
+    };
+    client.send_downstream_proxy_task(task);
 }

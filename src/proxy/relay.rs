@@ -54,7 +54,7 @@ impl Relay {
             exchange.watch.report(Event::Streaming);
         }
         exchange.finish_head(session, response);
-        Ok(Box::new(Self { attempt, filters, tracks_writes: session.is_http2() }))
+        Ok(Box::new(Self { attempt, filters, tracks_writes: session.as_http1().is_none() }))
     }
 
     pub fn chunk(

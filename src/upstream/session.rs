@@ -116,10 +116,7 @@ impl Session {
             }
             Self::Http2(_, body) => {
                 let body = body.as_mut().or_err(ErrorType::InternalError, "no head was sent")?;
-                body.push(chunk.unwrap_or_default());
-                if last {
-                    body.end(HeaderMap::new());
-                }
+                body.push(chunk, last);
             }
         }
         Ok(())

@@ -5,11 +5,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::ServerSession;
-use pingora_core::protocols::http::v2::server::{
-    H2Accept, HttpSession, default_h2_options, handshake,
-};
-use pingora_core::protocols::{Digest, Stream};
+use pingora_core::protocols::http::v2::server::{default_h2_options, handshake};
 use pingora_proxy::Session;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -18,6 +16,7 @@ use super::Lifecycle;
 use super::threads::Thread;
 use super::time_slice::sliced;
 use super::watchdog::{DRAIN_IDLE, watched};
+use crate::downstream::h2_stream::H2Stream;
 use crate::downstream::watch::{WATCH, Watch};
 
 /// Malformed streams that one connection is forgiven.
@@ -43,7 +42,6 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
         return;
     };
 
-    let digest = Arc::new(Digest::default());
     let mut lifecycle = thread.lifecycle.clone();
     let mut streams = JoinSet::new();
     let mut rejected = 0;
@@ -53,19 +51,18 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
         let draining = async {
             lifecycle.wait_for(|lifecycle| *lifecycle != Lifecycle::Serving).await.map(drop)
         };
-        let next = HttpSession::from_h2_conn(&mut connection, digest.clone());
         let go_away = tokio::select! {
-            accepted = next => match accepted {
-                Ok(Some(H2Accept::Session(session))) => {
+            accepted = connection.accept() => match accepted.and_then(Result::ok).map(H2Stream::new) {
+                Some(Some(session)) => {
                     streams.spawn(request(thread, session, watch.new_stream()));
                     idle_timeout = limits.keepalive;
                     over_limit
                 }
-                Ok(Some(H2Accept::Rejected)) => {
+                Some(None) => {
                     rejected += 1;
                     rejected >= MAX_REJECTED
                 }
-                _ => break,
+                None => break,
             },
             Some(_) = streams.join_next() => false,
             _ = draining, if !going_away => true,
@@ -88,10 +85,10 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
 }
 
 /// Streams skip admission: a client that resets them could queue any number there.
-async fn request(thread: &'static Thread, session: HttpSession, watch: Arc<Watch>) {
+async fn request(thread: &'static Thread, session: H2Stream, watch: Arc<Watch>) {
     // Pingora makes a proxy's session only of an HTTP/1 stream, but lets that be replaced.
     let mut wrapper = Session::new_h1(Box::new(Cursor::new(Vec::new())));
-    *wrapper.downstream_session = ServerSession::new_http2(session);
+    *wrapper.downstream_session = ServerSession::new_custom(Box::new(session));
     let exchange = thread.handle(wrapper, None, watch.connection.admin);
     sliced(pin!(WATCH.scope(watch.clone(), watched(thread, &watch, exchange)))).await;
 }

@@ -1,0 +1,241 @@
+//! One stream of an HTTP/2 client, as a Pingora session.
+//!
+//! Pingora's own cannot send `100 Continue`, and cannot read while a write waits. The frames are
+//! the `h2` crate's in both.
+
+use std::future::poll_fn;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream};
+use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use pingora_core::protocols::Digest;
+use pingora_core::protocols::http::HttpTask;
+use pingora_core::protocols::http::authority::validate_request_authority;
+use pingora_core::protocols::http::custom::CustomMessageWrite;
+use pingora_core::protocols::http::custom::server::Session;
+use pingora_core::protocols::http::date::get_cached_date;
+use pingora_core::protocols::l4::socket::SocketAddr;
+use pingora_core::{Error, ErrorType, OrErr, Result};
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use crate::message::framing::stated_length;
+use crate::message::h2_body::H2Body;
+use crate::message::headers::{Head, is_hop_by_hop};
+use crate::message::request::{host, is_about_server};
+
+pub struct H2Stream {
+    request: RequestHeader,
+    upload: RecvStream,
+    bytes_read: usize,
+    respond: SendResponse<Bytes>,
+    /// The final response, once its head has gone.
+    response: Option<(Box<ResponseHeader>, H2Body)>,
+    /// Why a head that was queued could not be sent.
+    failure: Option<h2::Error>,
+}
+
+/// What RFC 9113 asks of a request, in section 8.3.1, and the `h2` crate does not check.
+fn is_well_formed(head: &RequestHeader) -> bool {
+    let has_path = head.raw_path().starts_with(b"/") || is_about_server(head);
+    (has_path || head.method == Method::CONNECT)
+        && validate_request_authority(head).is_ok()
+        && !host(head).is_empty()
+}
+
+impl H2Stream {
+    /// `None` if the request is malformed, which its client is then told.
+    pub fn new((request, mut respond): (Request<RecvStream>, SendResponse<Bytes>)) -> Option<Self> {
+        let (head, upload) = request.into_parts();
+        let request = RequestHeader::from(head);
+        if !is_well_formed(&request) {
+            let mut refusal = Response::new(());
+            *refusal.status_mut() = StatusCode::BAD_REQUEST;
+            return respond.send_response(refusal, true).ok().and(None);
+        }
+        Some(Self { request, upload, bytes_read: 0, respond, response: None, failure: None })
+    }
+
+    fn send_head(&mut self, mut head: Box<ResponseHeader>, last: bool) -> Result<(), h2::Error> {
+        head.unset_where(is_hop_by_hop);
+        if head.status.is_informational() {
+            return self
+                .respond
+                .send_informational(Response::from_parts(head.as_owned_parts(), ()));
+        }
+        head.set(header::DATE, get_cached_date());
+        let body =
+            self.respond.send_response(Response::from_parts(head.as_owned_parts(), ()), last)?;
+        self.response = Some((head, H2Body::new(body)));
+        Ok(())
+    }
+
+    async fn write(&mut self, task: HttpTask) -> Result<()> {
+        self.response_duplex_vec(vec![task]).await.map(drop)
+    }
+}
+
+type Messages = Box<dyn futures_util::Stream<Item = Result<Bytes>> + Unpin + Send + Sync>;
+
+#[async_trait]
+impl Session for H2Stream {
+    fn req_header(&self) -> &RequestHeader {
+        &self.request
+    }
+
+    fn req_header_mut(&mut self) -> &mut RequestHeader {
+        &mut self.request
+    }
+
+    async fn read_body_bytes(&mut self) -> Result<Option<Bytes>> {
+        let chunk = self.upload.data().await.transpose().or_err(ErrorType::ReadError, "")?;
+        let length = chunk.as_ref().map_or(0, Bytes::len);
+        self.bytes_read += length;
+        let _ = self.upload.flow_control().release_capacity(length);
+        Ok(chunk)
+    }
+
+    async fn read_body_or_idle(&mut self, ended: bool) -> Result<Option<Bytes>> {
+        if !ended {
+            return self.read_body_bytes().await;
+        }
+        poll_fn(|cx| match &mut self.response {
+            Some((_, body)) => body.poll_reset(cx).map(drop),
+            None => self.respond.poll_reset(cx).map(drop),
+        })
+        .await;
+        Error::err(ErrorType::H2Error)
+    }
+
+    async fn drain_request_body(&mut self) -> Result<()> {
+        while self.read_body_bytes().await?.is_some() {}
+        Ok(())
+    }
+
+    fn is_body_done(&mut self) -> bool {
+        self.upload.is_end_stream() || stated_length(&self.request.headers) == Some(0)
+    }
+
+    fn is_body_empty(&mut self) -> bool {
+        self.bytes_read == 0 && self.is_body_done()
+    }
+
+    fn body_bytes_read(&self) -> usize {
+        self.bytes_read
+    }
+
+    fn send_proxy_task(&mut self, task: HttpTask) {
+        match (task, &mut self.response) {
+            (HttpTask::Header(head, last), None) => self.failure = self.send_head(head, last).err(),
+            (HttpTask::Body(chunk, last), Some((_, body))) => body.push(chunk, last),
+            (HttpTask::Trailer(Some(trailers)), Some((_, body))) => body.end(*trailers),
+            _ => _ = self.failure.get_or_insert(Reason::INTERNAL_ERROR.into()),
+        }
+    }
+
+    fn has_pending_proxy_tasks(&self) -> bool {
+        self.failure.is_some() || self.response.as_ref().is_some_and(|(_, body)| body.has_unsent())
+    }
+
+    /// Never says that the response is complete: here only its last task does that.
+    async fn write_proxy_tasks(&mut self) -> Result<bool> {
+        let sent = match (self.failure.take(), &mut self.response) {
+            (Some(failure), _) => Err(failure),
+            (None, Some((_, body))) => poll_fn(|cx| body.poll_sent(cx)).await,
+            (None, None) => Ok(()),
+        };
+        sent.map(|()| false).or_err(ErrorType::WriteError, "").map_err(Error::into_down)
+    }
+
+    async fn response_duplex_vec(&mut self, tasks: Vec<HttpTask>) -> Result<bool> {
+        tasks.into_iter().for_each(|task| self.send_proxy_task(task));
+        self.write_proxy_tasks().await
+    }
+
+    async fn write_response_header(&mut self, head: Box<ResponseHeader>, last: bool) -> Result<()> {
+        self.write(HttpTask::Header(head, last)).await
+    }
+
+    async fn write_response_header_ref(&mut self, head: &ResponseHeader, last: bool) -> Result<()> {
+        self.write_response_header(head.clone().into(), last).await
+    }
+
+    async fn write_body(&mut self, chunk: Bytes, last: bool) -> Result<()> {
+        self.write(HttpTask::Body(Some(chunk), last)).await
+    }
+
+    async fn write_trailers(&mut self, trailers: HeaderMap) -> Result<()> {
+        self.write(HttpTask::Trailer(Some(trailers.into()))).await
+    }
+
+    fn response_written(&self) -> Option<&ResponseHeader> {
+        Some(&self.response.as_ref()?.0)
+    }
+
+    async fn shutdown(&mut self, _: u32, _: &str) {
+        self.respond.send_reset(Reason::INTERNAL_ERROR);
+    }
+
+    // The watch has the deadlines, `Exchange` the counts and addresses, and `Upload` what is sent again.
+
+    async fn finish(&mut self) -> Result<()> {
+        Ok(())
+    }
+    fn set_read_timeout(&mut self, _: Option<Duration>) {}
+    fn get_read_timeout(&self) -> Option<Duration> {
+        None
+    }
+    fn set_write_timeout(&mut self, _: Option<Duration>) {}
+    fn get_write_timeout(&self) -> Option<Duration> {
+        None
+    }
+    fn set_total_drain_timeout(&mut self, _: Option<Duration>) {}
+    fn get_total_drain_timeout(&self) -> Option<Duration> {
+        None
+    }
+    fn request_summary(&self) -> String {
+        String::new()
+    }
+    fn pseudo_raw_h1_request_header(&self) -> Bytes {
+        Bytes::new()
+    }
+    fn body_bytes_sent(&self) -> usize {
+        0
+    }
+    fn digest(&self) -> Option<&Digest> {
+        None
+    }
+    fn digest_mut(&mut self) -> Option<&mut Digest> {
+        None
+    }
+    fn client_addr(&self) -> Option<&SocketAddr> {
+        None
+    }
+    fn server_addr(&self) -> Option<&SocketAddr> {
+        None
+    }
+    fn enable_retry_buffering(&mut self) {}
+    fn retry_buffer_truncated(&self) -> bool {
+        true
+    }
+    fn get_retry_buffer(&self) -> Option<Bytes> {
+        None
+    }
+    async fn finish_custom(&mut self) -> Result<()> {
+        Ok(())
+    }
+    fn take_custom_message_reader(&mut self) -> Option<Messages> {
+        None
+    }
+    fn restore_custom_message_reader(&mut self, _: Messages) -> Result<()> {
+        Ok(())
+    }
+    fn take_custom_message_writer(&mut self) -> Option<Box<dyn CustomMessageWrite>> {
+        None
+    }
+    fn restore_custom_message_writer(&mut self, _: Box<dyn CustomMessageWrite>) -> Result<()> {
+        Ok(())
+    }
+}
