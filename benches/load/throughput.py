@@ -67,7 +67,8 @@ def features() -> None:
         show("1 KiB", compare(runs), "defaults, on SQLite")
 
         unguarded = Keyward(rig, upstream, route={"echo_guard": "false"}).start()
-        for title, body in (("64 KiB of JSON", "64k"), ("The same, gzipped", "gzip")):
+        bodies = {"64 KiB of JSON": "64k", "The same, gzipped": "gzip", "An image": "binary"}
+        for title, body in bodies.items():
             pair = {"echo guard off": (unguarded, Load(body)), "on": (plain, Load(body))}
             show(title, compare(pair), "echo guard off")
 

@@ -29,6 +29,7 @@ def json_of_size(size: int) -> bytes:
 
 BODIES = {"1k": json_of_size(1 << 10), "64k": json_of_size(64 << 10), "1m": json_of_size(1 << 20)}
 BODIES["gzip"] = gzip.compress(BODIES["64k"])
+BODIES["binary"] = random.Random(0).randbytes(64 << 10)
 BODIES["slow"] = BODIES["upload"] = b"ok\n"
 
 
@@ -73,6 +74,7 @@ class Upstream:
                 }}
                 {self._signed("/v1/", "")}
                 {self._signed("= /v1/gzip", "add_header Content-Encoding gzip;")}
+                {self._signed("= /v1/binary", "default_type image/jpeg;")}
                 {self._signed("= /v1/slow", "echo_sleep 0.05; echo ok;")}
                 {self._signed("= /v1/upload", "echo_read_request_body; echo ok;")}
             }}
