@@ -51,8 +51,8 @@ fn a_redis_that_refuses_writes_is_followed_as_usual() {
     assert_eq!(keyward.status(&auth), 200);
 }
 
-#[test]
-fn a_claim_that_times_out_gives_its_one_token_all_the_same() {
+/// Keyward, its link to Redis, and the servers to keep alive.
+fn behind_a_relay() -> (Keyward, Relay, (Redis, Upstream)) {
     let (redis, upstream) = (Redis::start(""), Upstream::ok());
     let link = Relay::to(redis.address);
     let keyward = Keyward::start(&format!(
@@ -60,6 +60,12 @@ fn a_claim_that_times_out_gives_its_one_token_all_the_same() {
         link.server.address,
         route(&upstream.url(), "")
     ));
+    (keyward, link, (redis, upstream))
+}
+
+#[test]
+fn a_claim_that_times_out_gives_its_one_token_all_the_same() {
+    let (keyward, link, _servers) = behind_a_relay();
     // Its answer is late; then the claim itself is, and arrives after its repeat.
     for late in ["done", "\"issue\""] {
         let once = keyward.grant(&["--uses", "1"]);
@@ -79,13 +85,7 @@ fn a_claim_that_times_out_gives_its_one_token_all_the_same() {
 
 #[test]
 fn a_slow_redis_still_revokes() {
-    let (redis, upstream) = (Redis::start(""), Upstream::ok());
-    let link = Relay::to(redis.address);
-    let keyward = Keyward::start(&format!(
-        "store: redis://{}\n{}",
-        link.server.address,
-        route(&upstream.url(), "")
-    ));
+    let (keyward, link, _servers) = behind_a_relay();
     let grant = keyward.grant(&[]);
     let auth = keyward.claim(&grant);
     link.delay("", 600);
