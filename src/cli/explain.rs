@@ -13,9 +13,9 @@ use crate::clock;
 use crate::config::Config;
 use crate::failure::{Failure, Result};
 use crate::hooks::{Hooks, Request};
-use crate::message::headers;
 use crate::message::headers::{Head, Name};
 use crate::message::origin::Origin;
+use crate::message::{headers, request_line};
 use crate::proxy::decision;
 use crate::proxy::decision::{Destination, Local, Matched, Plan};
 use crate::proxy::rewrite::Rewriter;
@@ -43,7 +43,8 @@ struct Explanation {
 struct UpstreamRequest {
     method: String,
     url: String,
-    egress_proxy: Option<String>,
+    /// Its URL is a secret, which `explain` does not read.
+    egress_proxy: bool,
     headers: Vec<(String, String)>,
 }
 
@@ -55,8 +56,9 @@ fn parse_request(config: &Config, args: &Explain) -> Result<(RequestHeader, Peer
     };
     let (origin, target) =
         Origin::parse(&url).map_err(|why| Failure::usage(format!("URL: {why}, or a path")))?;
-    let target = format!("/{}", target.strip_prefix('/').unwrap_or(target));
-    let mut head = RequestHeader::build(&*args.method.to_uppercase(), target.as_bytes(), None)
+    let mut target = format!("/{}", target.strip_prefix('/').unwrap_or(target)).as_bytes().into();
+    request_line::encode(&mut target);
+    let mut head = RequestHeader::build(&*args.method.to_uppercase(), &target, None)
         .map_err(|_| Failure::usage("the method or the URL could not be sent in a request"))?;
     head.set_version(Version::HTTP_11);
     for header in &args.headers {
@@ -127,7 +129,7 @@ impl Explainer<'_> {
             Ok(UpstreamRequest {
                 method: out.method.to_string(),
                 url: format!("{}{}", backend.endpoint.origin, text(out.raw_path())),
-                egress_proxy: backend.endpoint.egress().map(Origin::to_string),
+                egress_proxy: backend.endpoint.has_egress_proxy(),
                 headers: out
                     .case_header_iter()
                     .map(|(name, value)| (text(name.as_slice()), shown(value)))
@@ -201,8 +203,8 @@ fn show(explanation: &Explanation) -> Result<()> {
         print(format!("reading:  {}", reading.replace('\n', "%0A")))?;
     }
     for request in &explanation.requests {
-        let via = request.egress_proxy.as_ref().map(|proxy| format!(" (through {proxy})"));
-        print(format!("\n{} {}{}", request.method, request.url, via.unwrap_or_default()))?;
+        let via = if request.egress_proxy { " (through the egress proxy)" } else { "" };
+        print(format!("\n{} {}{via}", request.method, request.url))?;
         request.headers.iter().try_for_each(|(name, value)| print(format!("{name}: {value}")))?;
     }
     Ok(())

@@ -148,8 +148,8 @@ impl Endpoint {
         peer
     }
 
-    pub fn egress(&self) -> Option<&Origin> {
-        Some(&self.connect.egress.as_ref()?.origin)
+    pub fn has_egress_proxy(&self) -> bool {
+        self.connect.egress.is_some()
     }
 
     /// Learns from a request's failure.

@@ -218,3 +218,10 @@ fn likely_slips_are_pointed_out() {
         assert_has(&keyward.fails(78, &["check"]), remedy);
     }
 }
+
+#[test]
+fn explain_shows_the_way_and_takes_any_target_that_is_forwarded() {
+    let keyward = Keyward::prepare(&route("https://api.test", "egress_proxy: {env: UNSET}"));
+    let explained = keyward.ok(&["explain", "GET", "/extapi?n<5"]);
+    assert_has(&explained, "https://api.test/?n%3C5 (through the egress proxy)");
+}
