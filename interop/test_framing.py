@@ -331,3 +331,22 @@ def test_an_http2_request_for_two_hosts_is_not_forwarded(stack, keyward):
     client.state.config.validate_outbound_headers = False
     client.request("PUT", "/api", [("auth-token", proxy.token()), ("host", "other")], None, ends=False)
     assert (client.head()[":status"], upstream.connections) == ("400", 0)
+
+
+def test_a_cancel_is_passed_on_while_the_upload_waits(stack, keyward):
+    cancelled = threading.Event()
+
+    def take_nothing(_, peer, head):
+        peer.state.acknowledge_received_data = lambda *_: None
+        peer.event(h2.events.StreamReset)
+        cancelled.set()
+
+    upstream = Upstream(stack, "2", take_nothing)
+    proxy = keyward(api={"upstream": upstream.url, "http": "2"})
+    client = connect(stack, proxy, "2")
+    client.request("PUT", "/api", [("auth-token", proxy.token())], None, ends=False)
+    client.data(bytes(200_000))
+    time.sleep(0.3)
+    client.state.reset_stream(client.stream, ErrorCodes.CANCEL)
+    client.flush()
+    assert cancelled.wait(30)

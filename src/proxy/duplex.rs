@@ -40,6 +40,8 @@ enum Download {
 
 enum Step {
     Request(Option<Bytes>),
+    /// The upstream is ready for more of `read_earlier`.
+    ReadEarlier,
     Response(Part, bool),
     /// A state has changed, and nothing else.
     Advanced,
@@ -53,6 +55,8 @@ pub struct Duplex<'a> {
     /// Whether an HTTP/1 client has had as much as it was promised.
     is_complete: bool,
     upload: Upload,
+    /// What is still to be sent of the body that was read before this attempt.
+    read_earlier: Bytes,
     download: Download,
     batch: Vec<(Part, bool)>,
     batch_bytes: usize,
@@ -81,6 +85,7 @@ impl<'a> Duplex<'a> {
             ctx,
             is_complete: false,
             upload: Upload::Ending,
+            read_earlier: Bytes::new(),
             download: Download::Reading,
             batch: Vec::new(),
             batch_bytes: 0,
@@ -96,7 +101,8 @@ impl<'a> Duplex<'a> {
     pub async fn run(mut self, has_body: bool) -> Result<bool> {
         if has_body {
             self.is_clean = !expects_no_body(&self.client.req_header().method);
-            self.send(self.ctx.upload.so_far()).await?;
+            self.read_earlier = self.ctx.upload.so_far();
+            self.send_read_earlier().await?;
         } else {
             self.ctx.upload.has_ended = true;
         }
@@ -107,6 +113,7 @@ impl<'a> Duplex<'a> {
                     self.send(chunk).await?;
                 }
                 Ok(Step::Response(part, last)) => self.filter(part, last).await?,
+                Ok(Step::ReadEarlier) => self.send_read_earlier().await?,
                 Ok(Step::Advanced) => {}
                 // With its whole response in hand, a client is free to stop uploading.
                 Err(_) if self.download == Download::Sent => return Ok(false),
@@ -145,7 +152,14 @@ impl<'a> Duplex<'a> {
 
     fn poll_upload(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
         if matches!(self.upload, Upload::Reading | Upload::Ending) {
-            let next = match ready!(self.upstream.poll_sent(cx)) {
+            let Poll::Ready(is_sent) = self.upstream.poll_sent(cx) else {
+                // Only HTTP/2 can cancel a request whose body is not being read.
+                return match self.client.as_http1() {
+                    Some(_) => Poll::Pending,
+                    None => self.poll_client(true, cx),
+                };
+            };
+            let next = match is_sent {
                 false => Upload::Abandoned,
                 true if self.upload == Upload::Ending => Upload::Sent,
                 true => Upload::Reading,
@@ -153,6 +167,9 @@ impl<'a> Duplex<'a> {
             if std::mem::replace(&mut self.upload, next) != next {
                 return Poll::Ready(Ok(Step::Advanced));
             }
+        }
+        if self.upload == Upload::Reading && !self.read_earlier.is_empty() {
+            return Poll::Ready(Ok(Step::ReadEarlier));
         }
         let ended = self.ctx.upload.has_ended;
         let is_tunnel = self.status == Some(StatusCode::SWITCHING_PROTOCOLS);
@@ -162,7 +179,11 @@ impl<'a> Duplex<'a> {
         if ended && (is_tunnel || self.is_complete) || !ended && may_be_repeated {
             return Poll::Pending;
         }
-        // Once the body has ended, this only notices that the client has gone.
+        self.poll_client(ended, cx)
+    }
+
+    /// Once the body has `ended`, this only notices that the client has gone.
+    fn poll_client(&mut self, ended: bool, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
         let read = match ended {
             true => poll_once(self.client.read_body_or_idle(true), cx),
             false => poll_once(self.client.read_request_body(), cx),
@@ -170,8 +191,14 @@ impl<'a> Duplex<'a> {
         read.map_ok(Step::Request).map_err(Error::into_down)
     }
 
+    /// In pieces, because `timeouts.write` bounds the wait for each.
+    async fn send_read_earlier(&mut self) -> Result<()> {
+        let piece = self.read_earlier.split_to(self.read_earlier.len().min(BATCH));
+        self.send(Some(piece)).await
+    }
+
     async fn send(&mut self, mut chunk: Option<Bytes>) -> Result<()> {
-        let last = self.ctx.upload.has_ended;
+        let last = self.ctx.upload.has_ended && self.read_earlier.is_empty();
         self.proxy.request_body_filter(self.client, &mut chunk, last, self.ctx).await?;
         if self.upload == Upload::Abandoned {
             return Ok(());

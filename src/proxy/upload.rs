@@ -6,7 +6,7 @@ const MOST_KEPT: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Upload {
-    kept: BytesMut,
+    kept: Bytes,
     is_lost: bool,
     pub has_ended: bool,
 }
@@ -14,7 +14,7 @@ pub struct Upload {
 impl Upload {
     /// A body of any length that has been read ahead.
     pub fn whole(body: Vec<u8>) -> Self {
-        Self { kept: Bytes::from(body).into(), is_lost: false, has_ended: true }
+        Self { kept: body.into(), is_lost: false, has_ended: true }
     }
 
     /// That of the whole body, once all of it is at hand.
@@ -29,13 +29,15 @@ impl Upload {
         if self.is_lost || self.kept.len() + chunk.len() > MOST_KEPT {
             self.forget();
         } else {
-            self.kept.extend_from_slice(chunk);
+            let mut kept = BytesMut::from(std::mem::take(&mut self.kept));
+            kept.extend_from_slice(chunk);
+            self.kept = kept.freeze();
         }
     }
 
     /// For a request that will not be sent again.
     pub fn forget(&mut self) {
-        self.kept = BytesMut::new();
+        self.kept = Bytes::new();
         self.is_lost = true;
     }
 
@@ -44,7 +46,7 @@ impl Upload {
     }
 
     /// What earlier attempts have read.
-    pub fn so_far(&self) -> Option<Bytes> {
-        (!self.kept.is_empty()).then(|| Bytes::copy_from_slice(&self.kept))
+    pub fn so_far(&self) -> Bytes {
+        self.kept.clone()
     }
 }

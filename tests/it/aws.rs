@@ -4,12 +4,11 @@ use crate::harness::*;
 
 const TOKEN: &str = "FwoGZXIvYXdzEJr//session+token";
 
-fn signing(upstream: &Upstream, service: &str, more: &str) -> (Keyward, String) {
+fn signing(url: &str, service: &str, more: &str) -> (Keyward, String) {
     let keys = format!(
         "access_key_id: AKID, secret_access_key: {{file: password}}, session_token: {TOKEN}"
     );
     let credential = format!("{{aws: {{{keys}, region: eu-west-1, service: {service}}}}}");
-    let url = upstream.url();
     let started = Keyward::with_token(&format!(
         "routes: {{extapi: {{path: /extapi, upstream: '{url}', credential: {credential}, {more}}}}}"
     ));
@@ -24,7 +23,7 @@ fn an_echo_holds_neither_the_signature_nor_a_key() {
             ["authorization", "x-amz-security-token"].map(|name| request.header(name).unwrap());
         wire.reply(403, &[], format!("{sent:?} {PASSWORD}"));
     });
-    let (keyward, auth) = signing(&upstream, "s3", "");
+    let (keyward, auth) = signing(&upstream.url(), "s3", "");
     let echo = keyward.send("GET /extapi/a", &[&auth, "X-Amz-Security-Token: mine"]).text();
     assert_eq!(upstream.last().all("x-amz-security-token"), [TOKEN]);
     assert_has(&echo, &format!("Signature={}", "*".repeat(64)));
@@ -37,15 +36,33 @@ fn an_echo_holds_neither_the_signature_nor_a_key() {
 #[test]
 fn what_cannot_be_signed_is_refused_unsent() {
     let upstream = Upstream::ok();
-    let (keyward, auth) = signing(&upstream, "s3", "");
+    let (keyward, auth) = signing(&upstream.url(), "s3", "");
     let chunks = "x-amz-content-sha256: STREAMING-AWS4-HMAC-SHA256-PAYLOAD";
     keyward.send("PUT /extapi/a", &[&auth, chunks]).is_refusal(400, "unsignable_request");
     keyward.send("PUT /extapi/a?X-Amz-Copy-%53ource=b", &[&auth]).is_refusal(403, "out_of_scope");
-    let (keyward, auth) = signing(&upstream, "sqs", "");
+    let (keyward, auth) = signing(&upstream.url(), "sqs", "");
     let declared = [&*auth, "Content-Length: 16777217"];
     keyward.open("POST /extapi", &declared).message().is_refusal(413, "body_too_large");
-    let (keyward, auth) = signing(&upstream, "sqs", "max_body: 4");
+    let (keyward, auth) = signing(&upstream.url(), "sqs", "max_body: 4");
     let mut chunked = keyward.open("POST /extapi", &[&auth, "Transfer-Encoding: chunked"]);
     chunked.send_chunk("12345").message().is_refusal(413, "body_too_large");
     upstream.saw(0);
+}
+
+#[test]
+fn a_held_body_goes_whole_to_an_upstream_that_reads_slowly() {
+    let upstream = Server::start(free_address(), |tcp| {
+        let mut wire = Wire::new(tcp);
+        wire.head();
+        let megabytes = (0..16).map(|_| {
+            pause(200);
+            wire.bytes(1 << 20).unwrap()
+        });
+        let is_whole = megabytes.flatten().eq((0..16 << 20).map(|at: u32| (at % 251) as u8));
+        wire.reply(200, &[], is_whole.to_string());
+    });
+    let url = format!("http://{}", upstream.address);
+    let (keyward, auth) = signing(&url, "lambda", "timeouts: {write: 1500ms}");
+    let content: Vec<_> = (0..16 << 20).map(|at: u32| (at % 251) as u8).collect();
+    assert_eq!(send(keyward.address, "POST /extapi", &[&auth], &content).text(), "true");
 }
