@@ -30,6 +30,12 @@ struct Trial {
     error: Option<String>,
 }
 
+impl Trial {
+    fn without_token(self, why: &str) -> Self {
+        Self { credential: Some("failed"), error: Some(format!("token endpoint: {why}")), ..self }
+    }
+}
+
 pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
     // A store that does not exist yet is for `run` to create.
     if !matches!(&config.store, Location::Sqlite(path) if !path.exists()) {
@@ -126,13 +132,7 @@ async fn try_one(
         Trial { route: route.name.clone(), upstream: origin.to_string(), ..Trial::default() };
     let auth = match upstream.credential.auth().await {
         Ok(auth) => auth,
-        Err(why) => {
-            return Trial {
-                credential: Some("failed"),
-                error: Some(format!("token endpoint: {why}")),
-                ..trial
-            };
-        }
+        Err(why) => return trial.without_token(&why),
     };
     let path = upstream.health.path.as_deref().unwrap_or(template.leading_path());
     let within = TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read);
@@ -140,9 +140,12 @@ async fn try_one(
     // A token that was taken from the store may have been ended early.
     if upstream.credential.refresh().is_some()
         && answer.as_ref().is_ok_and(|answer| answer.status == 401)
-        && let Some(new) = upstream.credential.replacement(&auth).await
     {
-        answer = backend.probe(path, &new, within).await;
+        upstream.credential.refused(&auth);
+        match upstream.credential.auth().await {
+            Ok(new) => answer = backend.probe(path, &new, within).await,
+            Err(why) => return trial.without_token(&why),
+        }
     }
     let (address, tls) = match &answer {
         Ok(answer) => (Some(answer.address), Some("ok")),

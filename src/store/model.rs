@@ -178,7 +178,8 @@ pub enum Write {
         id: String,
         at: Millis,
     },
-    /// Keeps the value, unless one of its key with the same or a later version is there.
+    /// Keeps the value, unless one of its key with the same or a later version is there:
+    /// then the outcome is `Outdated`.
     Seal(Sealed),
     /// Drops a batch of what has expired.
     Sweep {
@@ -221,6 +222,7 @@ pub enum Outcome {
         left: u64,
         ends_at: Millis,
     },
+    Outdated,
     /// A sweep left more to drop.
     More,
 }

@@ -4,6 +4,9 @@ use std::sync::{Arc, Mutex};
 
 use crate::harness::*;
 
+/// With this life for its tokens, the provider takes longer than a lease lasts.
+const SLOW: u64 = 7200;
+
 /// Like real ones, it revokes everything when it is shown an old refresh token.
 struct Provider {
     server: Upstream,
@@ -16,7 +19,9 @@ impl Provider {
         let newest = Arc::new(Mutex::new(Some(at)));
         let state = newest.clone();
         let server = Upstream::start(move |request, wire| {
-            if request.target() != "/v1/token" {
+            if request.target() != "/v1/token" && state.lock().unwrap().is_none() {
+                return wire.reply(401, &[], "");
+            } else if request.target() != "/v1/token" {
                 return wire.reply(200, &[], format!("{:?} refresh-secret-0", request.headers));
             }
             let mut state = state.lock().unwrap();
@@ -27,7 +32,7 @@ impl Provider {
                 return wire.reply(400, &[], r#"{"error":"invalid_grant"}"#);
             };
             drop(state);
-            pause(400);
+            pause(if life == SLOW { 13_000 } else { 400 });
             let tokens = json!({
                 "access_token": format!("access-secret-{number}"),
                 "refresh_token": format!("refresh-secret-{number}"),
@@ -130,11 +135,28 @@ fn one_that_an_earlier_release_sealed_still_opens() {
 }
 
 #[test]
+fn a_slow_answer_is_waited_for_and_the_old_token_never_sent_again() {
+    let store = Store::sqlite();
+    let provider = Provider::start(0, SLOW);
+    let nodes = [provider.node(&store).started(), provider.node(&store).started()];
+    let auth = nodes[0].auth(&[]);
+    at_once(2, |index| eventually("a token", || nodes[index].status(&auth) == 200));
+    assert_eq!(provider.newest(), Some(1));
+}
+
+#[test]
 fn a_revoked_one_is_reported_plainly() {
     let store = Store::sqlite();
-    let provider = Provider::start(5, 3600);
+    let provider = Provider::start(0, 3600);
     let keyward = provider.node(&store).started();
-    keyward.send("GET /extapi", &[&keyward.auth(&[])]).is_refusal(502, "credential_unavailable");
+    let auth = keyward.auth(&[]);
+    assert_eq!(keyward.status(&auth), 200);
+    *provider.newest.lock().unwrap() = None;
+    assert_eq!(keyward.status(&auth), 401);
+    for _ in 0..3 {
+        pause(1100);
+        keyward.send("GET /extapi", &[&auth]).is_refusal(502, "credential_unavailable");
+    }
     assert_has(&keyward.read("error.log"), "the refresh token has been revoked");
     assert_has(&keyward.run(&["check", "--upstreams"]).stdout, "put it in the config");
 }

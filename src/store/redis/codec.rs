@@ -59,6 +59,7 @@ fn numbers<const N: usize>(text: &str) -> Option<[u64; N]> {
 pub fn outcome(text: &str) -> Result<Outcome> {
     let outcome = match text {
         "done" => Some(Outcome::Done),
+        "outdated" => Some(Outcome::Outdated),
         "more" => Some(Outcome::More),
         "not_found" => Some(Outcome::NotFound),
         _ => match text.strip_prefix("taken ").and_then(numbers) {

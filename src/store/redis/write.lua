@@ -223,7 +223,8 @@ end
 
 function writes.seal(key, version, data)
   local kept = (call('HGET', prefix .. 'sealed', key) or '0'):match('^%d+')
-  if tonumber(kept) < tonumber(version) then call('HSET', prefix .. 'sealed', key, version .. ' ' .. data) end
+  if tonumber(kept) >= tonumber(version) then return 'outdated' end
+  call('HSET', prefix .. 'sealed', key, version .. ' ' .. data)
   return 'done'
 end
 

@@ -147,7 +147,7 @@ impl Store for Sqlite {
                     Record::Token(token) => write::insert_token(db, token),
                     Record::Counter(counter) => write::insert_counter(db, counter),
                     Record::Audit(entry) => write::insert_audit(db, entry),
-                    Record::Sealed(sealed) => write::seal(db, sealed),
+                    Record::Sealed(sealed) => write::seal(db, sealed).map(drop),
                 }?;
             }
             write::announce(db, feed::GENESIS)

@@ -44,14 +44,15 @@ pub fn insert_audit(db: &Connection, entry: &AuditEntry) -> Result<()> {
 }
 
 /// The table is made on first use. A release that does not know it leaves it alone.
-pub fn seal(db: &Connection, sealed: &Sealed) -> Result<()> {
+pub fn seal(db: &Connection, sealed: &Sealed) -> Result<Outcome> {
     db.execute_batch(
         "CREATE TABLE IF NOT EXISTS sealed
          (key BLOB PRIMARY KEY, version INTEGER NOT NULL, data TEXT NOT NULL) STRICT",
     )?;
     let sql = "INSERT INTO sealed VALUES (?1, ?2, ?3)
                ON CONFLICT DO UPDATE SET version = ?2, data = ?3 WHERE version < ?2";
-    run(db, sql, (sealed.key.0, sealed.version, &sealed.data)).map(drop)
+    let written = run(db, sql, (sealed.key.0, sealed.version, &sealed.data))?;
+    Ok(if written > 0 { Outcome::Done } else { Outcome::Outdated })
 }
 
 pub struct Batch<'a> {
@@ -84,7 +85,7 @@ impl Batch<'_> {
                 run(db, sql, (count, key, ends_at)).map(|_| Outcome::Done)
             }
             Write::Touch { id, at } => self.touch(id, *at).map(|()| Outcome::Done),
-            Write::Seal(sealed) => seal(db, sealed).map(|()| Outcome::Done),
+            Write::Seal(sealed) => seal(db, sealed),
             Write::Sweep { audit_before, audit_entries } => {
                 self.sweep(*audit_before, *audit_entries)
             }

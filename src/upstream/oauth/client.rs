@@ -16,6 +16,9 @@ use crate::upstream::endpoint::Endpoint;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// To give up on a refresh is to lose the token that its answer brings.
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(120);
+
 pub enum Grant {
     /// RFC 6749, section 4.4.
     ClientCredentials,
@@ -85,7 +88,9 @@ impl Client {
     ) -> Result<TokenResponse, String> {
         let (head, body) = self.request(grant_type, proof)?;
         let asked_at = clock::now();
-        let answer = call(&self.endpoint, head, body.into(), TIMEOUT).await;
+        let timeout =
+            if let Grant::RefreshToken(_) = self.grant { REFRESH_TIMEOUT } else { TIMEOUT };
+        let answer = call(&self.endpoint, head, body.into(), timeout).await;
         let answer = answer.map_err(|error| error.to_string())?;
         let sent: Vec<_> = self.secrets().chain(proof.map(|(_, secret)| secret)).collect();
         TokenResponse::read(answer.status, &answer.body, asked_at)

@@ -23,8 +23,13 @@ use crate::secret::Secret;
 /// The least time between two token requests, so that no failure can flood the token endpoint.
 const PAUSE: Duration = Duration::from_secs(1);
 
+/// How long a call waits for a token. The request for it may go on.
+const WAIT: Duration = Duration::from_secs(12);
+
 #[derive(Clone)]
 struct State {
+    /// The last token, even if it is no longer good.
+    last: Option<Secret>,
     token: Result<Token, String>,
     /// When a token was last dropped because the upstream refused it.
     discarded_at: Option<Instant>,
@@ -34,7 +39,6 @@ struct State {
 #[derive(Clone)]
 struct Token {
     auth: Arc<Auth>,
-    text: Secret,
     ends_at: Instant,
 }
 
@@ -48,6 +52,7 @@ impl OAuth {
     pub fn new(client: Client) -> Arc<Self> {
         let state = State {
             token: Err("no token yet".into()),
+            last: None,
             discarded_at: None,
             renew_at: Instant::now(),
         };
@@ -68,7 +73,11 @@ impl OAuth {
         if let Ok(auth) = self.current() {
             return Ok(auth);
         }
-        drop(self.renewing.lock().await);
+        drop(
+            tokio::time::timeout(WAIT, self.renewing.lock())
+                .await
+                .map_err(|_| "no reply in time")?,
+        );
         self.current()
     }
 
@@ -126,8 +135,9 @@ impl OAuth {
         if Instant::now() < old.renew_at {
             return;
         }
-        let previous = old.token.as_ref().ok().map(|token| &token.text);
+        let previous = old.last.as_ref();
         let issued = self.client.fetch(previous).await;
+        let last = issued.as_ref().map(|issued| issued.text.clone()).ok().or(old.last.clone());
         let renewed = issued.map(|issued| self.token(issued, previous)).inspect_err(|why| {
             log::warn!("cannot get a token from {}: {why}", self.client.endpoint.origin);
         });
@@ -140,7 +150,7 @@ impl OAuth {
                     (still_good.ok_or(why), Instant::now() + PAUSE)
                 }
             };
-            State { token, renew_at, discarded_at: state.discarded_at }
+            State { last: last.clone(), token, renew_at, discarded_at: state.discarded_at }
         });
     }
 
@@ -156,9 +166,6 @@ impl OAuth {
             others.iter().chain(own).for_each(|secret| auth.hide(secret));
             auth.turn_on_echo_guard();
         }
-        (
-            Token { auth: Arc::new(auth), text: issued.text, ends_at: instant(issued.ends_at) },
-            renew_at,
-        )
+        (Token { auth: Arc::new(auth), ends_at: instant(issued.ends_at) }, renew_at)
     }
 }

@@ -1,7 +1,8 @@
 //! A refresh token that the provider may replace at each use (RFC 6749, section 6).
 //!
 //! To use an old one can revoke them all. So the newest is in the store, sealed, along with the
-//! access token that came with it, and only the holder of a lease in the store may use it.
+//! access token that came with it, and only the holder of a lease on it may use it. Of two
+//! processes that write the same version, the store takes one, which is what makes a lease.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -16,17 +17,15 @@ use super::response::{Issued, TokenResponse};
 use super::seal::Seal;
 use crate::clock::{self, Millis};
 use crate::secret::Secret;
-use crate::store::{Limit, Outcome, Sealed, Write, Writer};
+use crate::store::{Outcome, Sealed, Write, Writer};
 use crate::upstream::auth::Fields;
 
-/// A process that dies in a refresh holds the others up for this long.
-const LEASE: Limit = Limit { count: 1, period: 25_000 };
+/// A process that dies in a refresh holds the others up for this long. One that lives extends it.
+const LEASE: Duration = Duration::from_secs(10);
 
-/// A token request, and the write of its result.
-const LONGEST_USE: Millis = 13_000;
+/// A new refresh token skips this many versions, to come after any lease that was taken meanwhile.
+const LEAP: u64 = 1000;
 
-/// How long the lease is waited for.
-const WAIT: Duration = Duration::from_millis(LONGEST_USE + 1000);
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
 /// What is sealed. It is part of the stored format.
@@ -35,6 +34,8 @@ struct Saved {
     refresh_token: String,
     /// By purpose: routes that share a refresh token may ask for different scopes.
     access: BTreeMap<String, Access>,
+    #[serde(default)]
+    leased_until: Millis,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -105,37 +106,53 @@ impl Refresh {
     {
         let store = self.store.get().ok_or("there is no store for its refresh token")?;
         let started = Instant::now();
-        loop {
+        let (mut version, saved) = loop {
             let (version, saved) = self.load(store).await?;
             if let Some(issued) = saved.usable(&wanted) {
                 return Ok(issued);
             }
-            // Each version has a lease of its own, so one that is spent is never given back.
-            if let Some(release) = self.lease(store, version).await? {
-                let answer = ask(Secret::new(&saved.refresh_token)).await;
-                if answer.is_err() {
-                    let _ = store.write(release).await;
-                }
-                return self.keep(store, version + 1, saved, &wanted, answer?).await;
+            if saved.leased_until <= clock::now()
+                && self.lease(store, version + 1, &saved, LEASE).await?
+            {
+                break (version + 1, saved);
             }
-            if started.elapsed() > WAIT {
-                return Err("another process is using the refresh token, or died doing so".into());
+            if started.elapsed() > LEASE + 5 * ASK_EVERY {
+                return Err("another process is still waiting for its answer".into());
             }
             tokio::time::sleep(ASK_EVERY).await;
+        };
+        let extend = async {
+            loop {
+                tokio::time::sleep(LEASE / 4).await;
+                version += 1;
+                let _ = self.lease(store, version, &saved, LEASE).await;
+            }
+        };
+        let answer = tokio::select! {
+            answer = ask(Secret::new(&saved.refresh_token)) => answer,
+            never = extend => never,
+        };
+        if answer.is_err() {
+            let _ = self.lease(store, version + 1, &saved, Duration::ZERO).await;
         }
+        self.keep(store, version + LEAP, saved, &wanted, answer?).await
     }
 
-    /// Takes the right to spend `version`, if it is free, and returns the write that gives it back.
-    async fn lease(&self, store: &Writer, version: u64) -> Result<Option<Write>, String> {
-        let key = format!("refresh:{}:{version}", self.seal.name);
-        let take = Write::Take { key: key.clone(), limit: LEASE, want: 1, durable: true };
-        // One that was given back has only the rest of its window. If that is too short, it lapses.
-        Ok(match store.write(take).await.map_err(|error| error.to_string())? {
-            Outcome::Taken { count: 1, ends_at, .. } if clock::now() + LONGEST_USE < ends_at => {
-                Some(Write::Return { key, ends_at, count: 1 })
-            }
-            _ => None,
-        })
+    /// Writes `version`, as leased for `span`. Returns false if another process was first.
+    async fn lease(
+        &self,
+        store: &Writer,
+        version: u64,
+        saved: &Saved,
+        span: Duration,
+    ) -> Result<bool, String> {
+        let leased = Saved { leased_until: clock::now() + clock::millis(span), ..saved.clone() };
+        let outcome = store.write(Write::Seal(self.sealed(version, &leased))).await;
+        Ok(outcome.map_err(|error| error.to_string())? == Outcome::Done)
+    }
+
+    fn sealed(&self, version: u64, saved: &Saved) -> Sealed {
+        self.seal.close(version, serde_json::to_vec(saved).expect("it holds only text and numbers"))
     }
 
     /// The newest version, and what it holds.
@@ -148,7 +165,11 @@ impl Refresh {
         else {
             return Ok((
                 0,
-                Saved { refresh_token: self.first.expose().into(), access: BTreeMap::new() },
+                Saved {
+                    refresh_token: self.first.expose().into(),
+                    access: BTreeMap::new(),
+                    leased_until: 0,
+                },
             ));
         };
         let saved = self.seal.open(&newest).and_then(|plain| serde_json::from_slice(&plain).ok());
@@ -167,14 +188,14 @@ impl Refresh {
         response: TokenResponse,
     ) -> Result<Issued, String> {
         saved.refresh_token = response.field("refresh_token").unwrap_or(saved.refresh_token);
+        saved.leased_until = 0;
         saved.access.retain(|_, access| clock::now() < access.ends_at);
         let issued = response.issued(wanted.fields);
         if let Ok(Issued { text, fields, asked_at, ends_at, .. }) = issued.clone() {
             let access = Access { token: text.expose().into(), fields, asked_at, ends_at };
             saved.access.insert(wanted.purpose.clone(), access);
         }
-        let plain = serde_json::to_vec(&saved).expect("it holds only text and numbers");
-        let sealed = self.known.lock().insert(self.seal.close(version, plain)).clone();
+        let sealed = self.known.lock().insert(self.sealed(version, &saved)).clone();
         if let Err(error) = store.write(Write::Seal(sealed)).await {
             log::error!("a new refresh token is only in this process's memory for now: {error}");
             self.unsaved.store(true, Relaxed);
