@@ -8,7 +8,15 @@ import requests
 from conftest import BINARY, Keyward
 
 
-def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, secure):
+def only_tls_1_2(context):
+    context.maximum_version = ssl.TLSVersion.TLSv1_2
+
+
+def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, secure, tmp_path):
+    # OpenSSL before 3.2 makes this one of X.509 version 1.
+    old = "openssl req -newkey rsa:2048 -nodes -keyout old.key -subj /CN=localhost"
+    old += " | openssl x509 -req -signkey old.key -out old.pem"
+    subprocess.run(old, shell=True, cwd=tmp_path, check=True, capture_output=True)
     certificate("root", "root")
     issued = ["-CA", "root.pem", "-CAkey", "root.key", "-addext", "basicConstraints=CA:FALSE"]
     named = ["-addext", "subjectAltName=DNS:localhost"]
@@ -16,6 +24,8 @@ def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, 
     routes = {
         "plain": {"upstream": secure(certificate("plain", "localhost")), "ca": "plain.pem"},
         "named": {"upstream": secure(certificate("named", "x", *named)), "ca": "named.pem"},
+        "old": {"upstream": secure(tmp_path / "old"), "ca": "old.pem"},
+        "older": {"upstream": secure(tmp_path / "old", only_tls_1_2), "ca": "old.pem"},
         "pinned": {"upstream": leaf, "ca": "leaf.pem"},
         "issued": {"upstream": leaf, "ca": "root.pem"},
     }
@@ -26,7 +36,7 @@ def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, 
 
 
 def only_cbc(context):
-    context.maximum_version = ssl.TLSVersion.TLSv1_2
+    only_tls_1_2(context)
     context.set_ciphers("ECDHE-RSA-AES128-SHA256")
 
 

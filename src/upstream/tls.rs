@@ -9,15 +9,16 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{
     CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+    verify_tls13_signature_with_raw_key,
 };
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{
     AlertDescription as Alert, CertificateError, ClientConfig, DigitallySignedStruct, Error,
     RootCertStore, SignatureScheme,
 };
-use x509_parser::certificate::X509Certificate;
+use x509_parser::prelude::{X509Certificate, X509Version};
 
 /// The certificates of a `ca` file.
 pub type Trusted = Arc<[CertificateDer<'static>]>;
@@ -84,6 +85,16 @@ fn check_dates(der: &CertificateDer, now: UnixTime) -> Result<(), Error> {
 }
 
 impl Verifier {
+    fn is_pinned(&self, der: &CertificateDer) -> bool {
+        self.given.iter().any(|given| given.as_ref() == der.as_ref())
+    }
+
+    /// The key of a pinned certificate of X.509 version 1, which rustls cannot read.
+    fn key_of_version_1<'a>(&self, der: &'a CertificateDer) -> Option<SubjectPublicKeyInfoDer<'a>> {
+        let certificate = parse(Some(der).filter(|der| self.is_pinned(der))?).ok()?;
+        (certificate.version == X509Version::V1).then(|| certificate.subject_pki.raw.into())
+    }
+
     /// Name constraints are checked only on alternative names, so any of them rules this out.
     fn has_common_name(
         &self,
@@ -115,8 +126,15 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if self.key_of_version_1(der).is_some() {
+            check_dates(der, now)?;
+            return match self.has_common_name(der, &[], name) {
+                true => Ok(ServerCertVerified::assertion()),
+                false => Err(CertificateError::NotValidForName.into()),
+            };
+        }
         let certificate = ParsedCertificate::try_from(der)?;
-        if self.given.iter().any(|given| given.as_ref() == der.as_ref()) {
+        if self.is_pinned(der) {
             check_dates(der, now)?;
         } else {
             let Self { roots, algorithms, .. } = self;
@@ -140,7 +158,11 @@ impl ServerCertVerifier for Verifier {
         der: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, der, signature, &self.algorithms)
+        match self.key_of_version_1(der) {
+            // The schemes of TLS 1.3 are those that a server of TLS 1.2 is asked for first.
+            Some(_) => self.verify_tls13_signature(message, der, signature),
+            None => verify_tls12_signature(message, der, signature, &self.algorithms),
+        }
     }
 
     fn verify_tls13_signature(
@@ -149,7 +171,12 @@ impl ServerCertVerifier for Verifier {
         der: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, der, signature, &self.algorithms)
+        match self.key_of_version_1(der) {
+            Some(key) => {
+                verify_tls13_signature_with_raw_key(message, &key, signature, &self.algorithms)
+            }
+            None => verify_tls13_signature(message, der, signature, &self.algorithms),
+        }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -215,7 +242,7 @@ fn advise_on_certificate(fault: &CertificateError) -> &'static str {
             "its certificate is self-signed; give that certificate as ca"
         }
         _ => {
-            "its certificate cannot be used; issue one of X.509 version 3 for servers, with SHA-256 \
+            "its certificate cannot be used; give it as ca, or issue one of X.509 version 3 for servers, with SHA-256 \
              and an EC key or 2048 bits of RSA"
         }
     }
