@@ -138,13 +138,16 @@ impl Endpoint {
     /// What a connection to `address` is pooled by. `needed` is the only version that will do.
     pub fn peer(&self, address: SocketAddr, needed: HttpVersion) -> HttpPeer {
         let mut peer = HttpPeer::new(address, false, String::new());
-        peer.group_key = self.pool_key;
-        peer.options.alpn = match (needed, self.connect.version) {
-            (HttpVersion::Http1, _) | (_, HttpVersion::Http1) => ALPN::H1,
-            (HttpVersion::Http2, _) | (_, HttpVersion::Http2) => ALPN::H2,
-            _ if self.origin.tls && !self.refuses_http2.load(Relaxed) => ALPN::H2H1,
-            _ => ALPN::H1,
+        let (offer, versions) = match (needed, self.connect.version) {
+            (HttpVersion::Http1, _) | (_, HttpVersion::Http1) => (0, ALPN::H1),
+            (HttpVersion::Http2, _) if !self.origin.tls => (1, ALPN::H2),
+            (_, HttpVersion::Http2) => (1, ALPN::H2),
+            _ if self.origin.tls && !self.refuses_http2.load(Relaxed) => (2, ALPN::H2H1),
+            _ => (0, ALPN::H1),
         };
+        // A connection serves only requests that would have made the same offer.
+        peer.group_key = 3 * self.pool_key + offer;
+        peer.options.alpn = versions;
         peer
     }
 

@@ -204,9 +204,6 @@ impl Pool {
         {
             return Some(Session::Http2(session.into(), None));
         }
-        if peer.options.alpn == ALPN::H2 {
-            return None;
-        }
         Some(Session::Http1(self.http1.reused_http_session(peer).await?, None))
     }
 

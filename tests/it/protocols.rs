@@ -246,3 +246,14 @@ fn a_route_can_name_another_host_than_it_dials() {
         keyward.send("GET /extapi", &[&auth]).header("location").unwrap().ends_with("/extapi/a")
     );
 }
+
+#[test]
+fn connections_are_pooled_whichever_version_the_server_chose() {
+    let authority = Authority::new();
+    let upstream = SecureUpstream::start(&authority.issue("localhost"), &[], None);
+    let (keyward, auth) = secured(&authority, &upstream.url(), "http: 2");
+    let open = || std::fs::read_dir(format!("/proc/{}/fd", keyward.workers()[0])).unwrap().count();
+    let before = open();
+    (0..30).for_each(|_| assert_eq!(keyward.status(&auth), 200));
+    assert!(open() < before + 15);
+}
