@@ -8,9 +8,9 @@ use std::collections::HashMap;
 use bytes::BytesMut;
 use percent_encoding::percent_encode_byte;
 
-/// The pieces of a target that were encoded, and how each was sent.
+/// Each piece of a target that has escapes, and how it was sent at each place where it stands.
 #[derive(Default)]
-pub struct Spelling(HashMap<Vec<u8>, Vec<u8>>);
+pub struct Spelling(HashMap<Vec<u8>, Vec<Vec<u8>>>);
 
 /// Whether `start` could be a request line that has yet to end.
 pub fn is_unfinished(start: &[u8]) -> bool {
@@ -46,8 +46,8 @@ pub fn encode(start: &mut BytesMut) -> Option<Spelling> {
             }
         }
         out.extend(encoded.iter().chain(delimiter));
-        if encoded != sent {
-            spelling.0.insert(encoded, sent.into());
+        if encoded.contains(&b'%') {
+            spelling.0.entry(encoded).or_default().push(sent.into());
         }
         match delimiter {
             b"/" if refused.is_empty() => refused = b"<>`",
@@ -64,8 +64,10 @@ impl Spelling {
     /// `head` with each piece of its request line that `encode` made as it was sent.
     pub fn restore(&self, head: &[u8]) -> BytesMut {
         let (line, rest) = head.split_at(line_end(head));
+        let mut left: HashMap<_, _> =
+            self.0.iter().map(|(piece, sent)| (&piece[..], sent.iter())).collect();
         let restored = pieces(line).flat_map(|(piece, delimiter)| {
-            [self.0.get(piece).map_or(piece, |sent| sent), delimiter]
+            [left.get_mut(piece).and_then(Iterator::next).map_or(piece, |sent| sent), delimiter]
         });
         restored.chain([rest]).flatten().collect()
     }
@@ -82,13 +84,13 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn any_such_target_parses_means_the_same_and_comes_back(target in "/[a/?&=<>\"`]{0,12}") {
+        fn any_such_target_parses_means_the_same_and_comes_back(target in "/([a/?&=<>\"`]|%3C){0,12}") {
             let sent = format!("GET {target} HTTP/1.1\r\nA: <\"b\">\r\n\r\n");
             let mut head = BytesMut::from(&*sent);
             let spelling = encode(&mut head).unwrap_or_default();
             let encoded = head[..].split(|byte| *byte == b' ').nth(1).unwrap();
             prop_assert!(http::Uri::try_from(encoded).is_ok());
-            prop_assert_eq!(decode(encoded), target.as_bytes());
+            prop_assert_eq!(decode(encoded), decode(target.as_bytes()));
             prop_assert_eq!(spelling.restore(&head), sent);
         }
     }
