@@ -18,7 +18,7 @@ pub struct EgressProxy {
 }
 
 impl EgressProxy {
-    /// Takes what curl takes in `HTTPS_PROXY`, where the scheme may be left out.
+    /// The scheme may be left out, as it often is in `HTTPS_PROXY`.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         const FORM: &str = "write http://[user:password@]host:port, with any punctuation in the \
                             password percent-encoded, or off";
@@ -32,7 +32,9 @@ impl EgressProxy {
         // Otherwise part of a password could be taken for the host, and be logged.
         let is_bare = url.path() == "/" && url.query().is_none() && url.fragment().is_none();
         let host = url.host().filter(|_| is_bare).ok_or(FORM)?.to_owned();
-        let port = url.port_or_known_default().filter(|port| *port > 0).ok_or(FORM)?;
+        // Without a port, curl takes 1080 and other programs 80.
+        let port = url.port().or(text.trim_end_matches('/').ends_with(":80").then_some(80));
+        let port = port.filter(|port| *port > 0).ok_or(FORM)?;
         let decode = |text| percent_decode_str(text).decode_utf8().map_err(|_| FORM);
         let login = match (url.username(), url.password()) {
             ("", None) => None,
@@ -83,6 +85,12 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn the_port_must_be_written() {
+        assert_eq!(EgressProxy::parse("http://proxy:80/").unwrap().origin.port, 80);
+        assert!(EgressProxy::parse("http://proxy").is_err());
+    }
 
     proptest! {
         #![proptest_config(crate::seeded())]
