@@ -15,7 +15,7 @@ def only_tls_1_2(context):
 def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, secure, tmp_path):
     # OpenSSL before 3.2 makes this one of X.509 version 1.
     old = "openssl req -newkey rsa:2048 -nodes -keyout old.key -subj /CN=localhost"
-    old += " | openssl x509 -req -signkey old.key -out old.pem"
+    old += " -out old.csr && openssl x509 -req -in old.csr -signkey old.key -out old.pem"
     subprocess.run(old, shell=True, cwd=tmp_path, check=True, capture_output=True)
     certificate("root", "root")
     issued = ["-CA", "root.pem", "-CAkey", "root.key", "-addext", "basicConstraints=CA:FALSE"]

@@ -329,7 +329,9 @@ def test_an_http2_request_for_two_hosts_is_not_forwarded(stack, keyward):
     proxy = keyward(api={"upstream": upstream.url})
     client = connect(stack, proxy, "2")
     client.state.config.validate_outbound_headers = False
-    client.request("PUT", "/api", [("auth-token", proxy.token()), ("host", "other")], None, ends=False)
+    client.request(
+        "PUT", "/api", [("auth-token", proxy.token()), ("host", "other")], None, ends=False
+    )
     assert (client.head()[":status"], upstream.connections) == ("400", 0)
 
 
