@@ -6,7 +6,7 @@ from .measure import ROUNDS, Series, compare, show
 from .proxies import PEERS, Keyward
 from .redis import Redis
 from .rig import LOAD_CORE, ROOT, Rig
-from .upstream import Upstream
+from .upstream import PASSWORD, Upstream
 
 MAIN = {
     "1 KiB": (Load("1k"), False),
@@ -54,7 +54,7 @@ def further() -> None:
 
 
 def features() -> None:
-    """What the access log, Redis and the echo guard cost."""
+    """What the access log, Redis, the echo guard and signing cost."""
     with Rig() as rig:
         upstream, redis = Upstream(rig), {"store": Redis(rig, core=LOAD_CORE).url}
         plain = Keyward(rig, upstream).start()
@@ -71,6 +71,16 @@ def features() -> None:
         for title, body in bodies.items():
             pair = {"echo guard off": (unguarded, Load(body)), "on": (plain, Load(body))}
             show(title, compare(pair), "echo guard off")
+
+        keys = {"access_key_id": "AKID", "secret_access_key": PASSWORD}
+        aws = {"credential": {"aws": keys | {"region": "eu-west-1", "service": "s3"}}}
+        signing = {
+            "basic": plain,
+            "aws": Keyward(rig, upstream, route=aws).start(),
+            "aws, guard off": Keyward(rig, upstream, route=aws | {"echo_guard": "false"}).start(),
+        }
+        runs = {name: (proxy, Load("unchecked")) for name, proxy in signing.items()}
+        show("Signing, at 1 KiB", compare(runs), "basic")
 
 
 def limits() -> None:

@@ -30,6 +30,7 @@ def json_of_size(size: int) -> bytes:
 BODIES = {"1k": json_of_size(1 << 10), "64k": json_of_size(64 << 10), "1m": json_of_size(1 << 20)}
 BODIES["gzip"] = gzip.compress(BODIES["64k"])
 BODIES["binary"] = random.Random(0).randbytes(64 << 10)
+BODIES["unchecked"] = BODIES["1k"]
 BODIES["slow"] = BODIES["upload"] = b"ok\n"
 
 
@@ -72,6 +73,7 @@ class Upstream:
                     if ($http_auth_token != "{FIXED_TOKEN}") {{ return 401; }}
                     return 204;
                 }}
+                location = /v1/unchecked {{ }}
                 {self._signed("/v1/", "")}
                 {self._signed("= /v1/gzip", "add_header Content-Encoding gzip;")}
                 {self._signed("= /v1/binary", "default_type image/jpeg;")}
