@@ -4,8 +4,8 @@ use std::path::Path;
 
 use pingora_http::RequestHeader;
 
+use crate::access::check_terms;
 use crate::access::mirror::Mirror;
-use crate::access::{check_terms, presented};
 use crate::clock;
 use crate::config::{Config, Files, Need};
 use crate::proxy::decision;
@@ -40,8 +40,7 @@ impl Decider {
         else {
             return false;
         };
-        let token =
-            presented::find(&head.headers, None).ok().and_then(|digest| self.mirror.token(&digest));
+        let token = plan.token(head).ok().and_then(|digest| self.mirror.token(&digest));
         token.is_some_and(|token| {
             token.is_valid(clock::now())
                 && check_terms(&token.grant, plan.route, &plan.readings).is_ok()

@@ -51,10 +51,16 @@ impl Refusal {
             "This route needs exactly one query parameter with the URL to fetch.";
         UNSIGNABLE = 400 "unsignable_request" "http_request_error"
             "The request has signed chunks or a header that is not UTF-8, so it cannot be signed for AWS.";
+        SECRET_IN_PATH = 400 "unsafe_target" "http_request_error"
+            "The path holds a token or a grant's secret, which the upstream must not see. Send the token in a header.";
         NO_TOKEN = 401 "missing_token" "http_request_denied"
             "Send a token in the auth-token or Authorization header.";
         BAD_TOKEN = 401 "invalid_token" "http_request_denied"
             "The token is unknown, expired or revoked. A POST to your grant's URL gives one.";
+        SECRET_AS_TOKEN = 401 "invalid_token" "http_request_denied"
+            "This is a grant's secret (kwg_), not a token (kw_). POST to your grant's URL, and send the access_token that it returns.";
+        PRESIGNED = 401 "missing_token" "http_request_denied"
+            "A presigned URL is not accepted, because whoever gets it would hold the whole token.";
         ROUTE_NOT_GRANTED = 403 "route_not_granted" "http_request_denied"
             "The token's grant does not include this route.";
         OUT_OF_SCOPE = 403 "out_of_scope" "http_request_denied"

@@ -5,7 +5,9 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::ops::Range;
 
+use percent_encoding::percent_decode;
 use rand::RngExt;
 use rand::distr::{Alphanumeric, SampleString};
 use secrecy::{ExposeSecret, SecretString};
@@ -34,7 +36,7 @@ impl Secret {
 }
 
 /// The two kinds of secret that Keyward makes.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Grant,
     Token,
@@ -60,6 +62,35 @@ impl Kind {
         let random = text.strip_prefix(self.prefix().as_bytes())?;
         (random.len() == RANDOM_CHARS).then(|| Digest::of(text))
     }
+
+    /// The digest of the first word in `text` that is a secret of this kind.
+    pub fn find(self, text: &[u8]) -> Option<Digest> {
+        let goes_on = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+        let is_word = |at: &Range<usize>| {
+            !text[..at.start].last().into_iter().chain(text.get(at.end)).any(goes_on)
+        };
+        let (_, at) = whole_secrets(text).find(|(kind, at)| *kind == self && is_word(at))?;
+        Some(Digest::of(&text[at]))
+    }
+}
+
+/// Each place in `text` where a secret of either kind starts and has all its characters.
+fn whole_secrets(text: &[u8]) -> impl Iterator<Item = (Kind, Range<usize>)> {
+    memchr::memchr_iter(b'_', text).filter_map(|bar| {
+        let kind = [Kind::Token, Kind::Grant]
+            .into_iter()
+            .find(|kind| text[..=bar].ends_with(kind.prefix().as_bytes()))?;
+        let end = bar + 1 + RANDOM_CHARS;
+        let is_whole = text.get(bar + 1..end)?.iter().all(u8::is_ascii_alphanumeric);
+        is_whole.then(|| (kind, bar + 1 - kind.prefix().len()..end))
+    })
+}
+
+/// Whether a whole secret stands anywhere in `text`, percent-encoded or not.
+pub fn is_in(text: &[u8]) -> bool {
+    let holds = |text: &[u8]| whole_secrets(text).next().is_some();
+    text.len() > RANDOM_CHARS
+        && (holds(text) || text.contains(&b'%') && holds(&Cow::from(percent_decode(text))))
 }
 
 /// A public name for a new grant.

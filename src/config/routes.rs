@@ -1,5 +1,7 @@
 //! The `routes` section.
 
+use http::HeaderName;
+
 use super::reader::{Field, Section};
 use super::{cors, credential, upstream, values};
 use crate::clock::parse_span;
@@ -9,7 +11,7 @@ use crate::route::pattern::{Conditions, Pattern};
 use crate::route::rules::{Rules, Value};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
 use crate::secret::Secret;
-use crate::upstream::auth::secrets_in;
+use crate::upstream::auth::{Auth, secrets_in};
 use crate::upstream::aws::{LONGEST_HASHED, Signer};
 use crate::upstream::echo::SHORTEST_BARE;
 
@@ -122,8 +124,10 @@ fn conditions(matching: &Section) -> Conditions {
 
 fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Option<Forward> {
     let timeouts = timeouts(section);
-    let mut secrets = Vec::new();
-    let request_headers = rules(section, "request_headers", pattern, &mut secrets);
+    let mut secret_headers = Vec::new();
+    let request_headers = rules(section, "request_headers", pattern, &mut secret_headers);
+    let (mut key_headers, secrets): (Vec<_>, Vec<_>) = secret_headers.into_iter().unzip();
+    let secrets = secrets.concat();
     let is_guarded = section.parse("echo_guard", values::flag).unwrap_or(true);
     if is_guarded && secrets.iter().any(|secret| secret.expose().len() < SHORTEST_BARE) {
         section.get("request_headers").inspect(|field| field.warn(credential::TOO_SHORT));
@@ -150,8 +154,12 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         true => Some(inherited.max_body.unwrap_or(u64::MAX).min(LONGEST_HASHED)),
         false => inherited.max_body,
     };
+    let auth = upstream.credential.fixed();
+    key_headers.extend(auth.and_then(Auth::header_name).cloned());
     Some(Forward {
         public,
+        key_headers,
+        key_parameter: auth.and_then(Auth::parameter_name),
         pass_cookies: pass_cookies.unwrap_or(!has_secret),
         forwarded: forwarded.unwrap_or(true),
         json_links: json_links.unwrap_or(false),
@@ -177,8 +185,13 @@ fn timeouts(route: &Section) -> Timeouts {
     }
 }
 
-/// Values given as `{env: …}` or `{file: …}` are added to `secrets`.
-fn rules(route: &Section, key: &str, pattern: &Pattern, secrets: &mut Vec<Secret>) -> Rules {
+/// Values given as `{env: …}` or `{file: …}` are added to `secrets`, with their header.
+fn rules(
+    route: &Section,
+    key: &str,
+    pattern: &Pattern,
+    secrets: &mut Vec<(HeaderName, Vec<Secret>)>,
+) -> Rules {
     let section = route.section(key, &["set", "add", "remove"]);
     let mut rule = |(name, field): (&str, Field)| {
         let name = Name::editable(name).map_or_else(|why| field.fail(why), Some)?;
@@ -188,7 +201,8 @@ fn rules(route: &Section, key: &str, pattern: &Pattern, secrets: &mut Vec<Secret
         let secret = field.secret()?;
         let parts = secrets_in(&name, &secret);
         // A short value is kept too, because its route has a secret all the same.
-        secrets.extend(if parts.is_empty() { vec![secret.clone()] } else { parts });
+        let parts = if parts.is_empty() { vec![secret.clone()] } else { parts };
+        secrets.push((name.key.clone(), parts));
         Some((name, Value::verbatim(secret)))
     };
     let mut read = |key| {

@@ -17,6 +17,7 @@ use super::progress::{Event, Side};
 use super::watch::{WATCH, Watch};
 use crate::access::meter::Usage;
 use crate::access::mirror::LiveGrant;
+use crate::access::presented::KEY_HEADERS;
 use crate::access::rate_limit_fields;
 use crate::app::App;
 use crate::message::grpc;
@@ -168,7 +169,15 @@ impl Exchange {
     ) -> pingora_core::Result<()> {
         self.finish_head(session, &mut response.head);
         if let (Some(method), Some(cors)) = (preflight, self.cors) {
-            cors.complete_preflight(&method, &session.req_header().headers, &mut response.head);
+            let forward = self.record.route.and_then(Route::forward);
+            let keys =
+                KEY_HEADERS.iter().chain(forward.into_iter().flat_map(|own| &own.key_headers));
+            cors.complete_preflight(
+                &method,
+                &session.req_header().headers,
+                keys,
+                &mut response.head,
+            );
         }
         if session.req_header().method == Method::HEAD {
             response.body.clear();

@@ -50,10 +50,10 @@ pub fn push_except(out: &mut Vec<u8>, query: &[u8], reserved: &[Vec<u8>]) {
     }
 }
 
-/// `query` without the parameter `name`; `None` if nothing else was in it.
-pub fn without(query: &[u8], name: &str) -> Option<Vec<u8>> {
-    let is_other = |pair: &&[u8]| values(Some(pair), name).next().is_none();
-    let kept: Vec<&[u8]> = query.split(|byte| *byte == b'&').filter(is_other).collect();
+/// `query` without the pairs that are `unwanted`; `None` if nothing else was in it.
+pub fn without(query: &[u8], unwanted: impl Fn(&[u8]) -> bool) -> Option<Vec<u8>> {
+    let pairs = query.split(|byte| *byte == b'&');
+    let kept: Vec<&[u8]> = pairs.filter(|pair| !unwanted(pair)).collect();
     (!kept.is_empty()).then(|| kept.join(&b'&'))
 }
 
@@ -81,7 +81,8 @@ mod tests {
         ) {
             let expected = pairs.join("&").into_bytes();
             pairs.insert(at.min(pairs.len()), "t%6Fken=secret".into());
-            prop_assert_eq!(without(pairs.join("&").as_bytes(), "token"), Some(expected));
+            let is_token = |pair: &[u8]| values(Some(pair), "token").next().is_some();
+            prop_assert_eq!(without(pairs.join("&").as_bytes(), is_token), Some(expected));
         }
     }
 }

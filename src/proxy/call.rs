@@ -3,7 +3,7 @@
 use pingora_http::RequestHeader;
 
 use super::decision::Plan;
-use crate::access::{Permit, presented};
+use crate::access::Permit;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::hooks::Request;
@@ -62,7 +62,7 @@ impl Call {
         let app = exchange.app;
         let mut identity = None;
         if !plan.forward.public {
-            let shown = presented::find(&head.headers, plan.query_token.as_deref());
+            let shown = plan.token(head);
             let known = identity.insert(app.gate.identify(shown, exchange.remote_ip).await?);
             exchange.record.grant = Some(known.token.grant.clone());
         }

@@ -3,6 +3,7 @@
 use http::Method;
 use pingora_http::RequestHeader;
 
+use crate::access::presented;
 use crate::config::Config;
 use crate::downstream::screen::screen;
 use crate::message::request::{content_length, host, is_about_server, sent_target};
@@ -14,6 +15,7 @@ use crate::route::readings::{Denial, Readings};
 use crate::route::sent::Sent;
 use crate::route::table::Query;
 use crate::route::{Action, Forward, Route, cors};
+use crate::secret::{self, Digest};
 
 pub enum Destination<'a> {
     Local(Local),
@@ -35,7 +37,7 @@ pub struct Plan<'a> {
     pub route: &'a Route,
     pub forward: &'a Forward,
     pub readings: Readings,
-    pub query_token: Option<String>,
+    query_token: Option<String>,
     /// The target on `route`, where it is not the one sent: that which a fetch route maps its
     /// URL onto, or the one sent less a token in its query.
     rewritten: Option<Vec<u8>>,
@@ -106,15 +108,28 @@ pub fn decide<'a>(
     Ok(Destination::Upstream(plan))
 }
 
+fn parameter(target: Target, name: &Option<String>) -> Option<String> {
+    query::values(target.query, name.as_deref()?).next()
+}
+
+/// `target` less the route's `token_query` and any parameter with a secret, if it has either.
+fn without_tokens(route: &Route, target: Target) -> Option<Vec<u8>> {
+    let has_token = |query: &[u8]| {
+        secret::is_in(query)
+            || parameter(Target { query: Some(query), ..target }, &route.token_query).is_some()
+    };
+    Some(match query::without(target.query.filter(|query| has_token(query))?, has_token) {
+        Some(others) => [target.path, b"?", &others].concat(),
+        None => target.path.into(),
+    })
+}
+
 fn plan<'a>(
     config: &'a Config,
     entry: &'a Route,
     head: &RequestHeader,
     sent: Target,
 ) -> Result<Plan<'a>, Denial> {
-    let token_in = |route: &Route, target: Target| {
-        query::values(target.query, route.token_query.as_deref()?).next()
-    };
     let (route, mut rewritten) = match &entry.action {
         Action::Forward(_) => (entry, None),
         Action::Fetch(fetch) => {
@@ -123,15 +138,15 @@ fn plan<'a>(
         }
     };
     let target = rewritten.as_deref().map_or(sent, Target::new);
-    let on_route = token_in(route, target);
-    if let (Some(_), Some(name), Some(query)) = (&on_route, &route.token_query, target.query) {
-        let others = query::without(query, name);
-        rewritten = Some(
-            others
-                .map_or_else(|| target.path.into(), |others| [target.path, b"?", &others].concat()),
-        );
-    }
     let forward = route.forward().ok_or(Refusal::INTERNAL)?;
+    if secret::is_in(target.path) || secret::is_in(head.method.as_str().as_bytes()) {
+        return Err(Refusal::SECRET_IN_PATH.into());
+    }
+    let query_token = [&route.token_query, &forward.key_parameter]
+        .into_iter()
+        .find_map(|name| parameter(target, name))
+        .or_else(|| parameter(sent, &entry.token_query));
+    rewritten = without_tokens(route, target).or(rewritten);
     let readings = Readings::of(&Sent {
         routes: &config.routes,
         route,
@@ -143,11 +158,25 @@ fn plan<'a>(
         headers: &head.headers,
         public_url: (&config.public_url.origin, &config.public_url.path),
     })?;
-    let query_token = on_route.or_else(|| token_in(entry, sent));
     Ok(Plan { route, forward, readings, query_token, rewritten })
 }
 
 impl Plan<'_> {
+    /// The token that the request shows.
+    pub fn token(&self, head: &RequestHeader) -> Result<Digest, Refusal> {
+        let is_presigned = || {
+            let query = sent_target(head).query;
+            ["X-Amz-Credential", "AWSAccessKeyId"]
+                .into_iter()
+                .any(|name| query::values(query, name).any(|key| secret::is_in(key.as_bytes())))
+        };
+        match presented::find(&head.headers, &self.forward.key_headers, self.query_token.as_deref())
+        {
+            Err(Refusal::NO_TOKEN) if is_presigned() => Err(Refusal::PRESIGNED),
+            shown => shown,
+        }
+    }
+
     /// Refuses what the head alone shows that the route cannot take.
     pub fn check_head(&self, head: &RequestHeader) -> Result<(), Refusal> {
         self.check_body_size(content_length(head).unwrap_or(0))?;

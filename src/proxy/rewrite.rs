@@ -127,7 +127,6 @@ impl Rewriter<'_> {
             name == header::EXPECT || !believed && forwarded::is_forwarding_header(name)
         };
         out.unset_where(|name| is_hop_by_hop(name) || nominated.contains(name) || is_ours(name));
-        presented::remove(out);
         out.set("Host", self.backend.endpoint.host_header.clone());
         self.carry_over_hop(sent, out);
 
@@ -138,6 +137,7 @@ impl Rewriter<'_> {
         if let Some(name) = &self.config.request_id {
             out.replace(name, self.request_id.clone());
         }
+        presented::remove(out);
         self.forward.request_headers.apply(out, || self.variables());
         if let Some(hooks) = self.hooks {
             hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));

@@ -129,7 +129,14 @@ impl Cors {
     }
 
     /// Adds to a decorated response what only a preflight's has.
-    pub fn complete_preflight(&self, method: &Method, sent: &HeaderMap, response: &mut impl Head) {
+    /// The `key_headers`, which may carry the token, are allowed whatever the policy lists.
+    pub fn complete_preflight<'a>(
+        &'a self,
+        method: &Method,
+        sent: &HeaderMap,
+        key_headers: impl Iterator<Item = &'a HeaderName>,
+        response: &mut impl Head,
+    ) {
         response.unset(&header::ACCESS_CONTROL_EXPOSE_HEADERS);
         response.set_text(
             "Vary",
@@ -137,9 +144,16 @@ impl Cors {
         );
         response.set("Access-Control-Allow-Methods", list([method]));
         let allowed = match &self.headers {
-            Some(own) => Some(list(
-                own.iter().map(HeaderName::as_str).chain(["auth-token", "authorization"]),
-            )),
+            Some(own) => {
+                let is_asked_for = |name: &&HeaderName| {
+                    items(sent, &header::ACCESS_CONTROL_REQUEST_HEADERS)
+                        .any(|asked| asked.eq_ignore_ascii_case(name.as_ref()))
+                };
+                let always = ["auth-token", "authorization"];
+                let others = key_headers.filter(|name| !always.contains(&name.as_str()));
+                let names = own.iter().chain(others.filter(is_asked_for));
+                Some(list(names.map(HeaderName::as_str).chain(always)))
+            }
             None => sent.get(header::ACCESS_CONTROL_REQUEST_HEADERS).cloned(),
         };
         if let Some(allowed) = allowed {

@@ -18,6 +18,8 @@ pub mod template;
 
 use std::time::Duration;
 
+use http::HeaderName;
+
 use self::cors::Cors;
 pub use self::fetch::Fetch;
 use self::pattern::{Conditions, Pattern};
@@ -49,6 +51,9 @@ pub struct Forward {
     /// One for each of `upstream.backends`.
     pub templates: Vec<Template>,
     pub public: bool,
+    /// Where the route's credential goes, and so where a client's SDK may put the token.
+    pub key_headers: Vec<HeaderName>,
+    pub key_parameter: Option<String>,
     pub pass_cookies: bool,
     pub forwarded: bool,
     pub json_links: bool,

@@ -73,7 +73,7 @@ impl TokenRequest<'_> {
     }
 
     async fn identify(&mut self) -> Result<Identity, Refusal> {
-        let shown = presented::find(&self.head.headers, None);
+        let shown = presented::find(&self.head.headers, &[], None);
         let identity = self.gate.identify(shown, self.remote_ip).await?;
         *self.grant = Some(identity.token.grant.clone());
         Ok(identity)

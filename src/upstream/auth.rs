@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::HeaderValue;
+use http::{HeaderName, HeaderValue};
 use pingora_http::RequestHeader;
 
 use super::aws::Signer;
@@ -133,6 +133,14 @@ impl Auth {
     /// Whether this signs a request at all.
     pub fn is_some(&self) -> bool {
         self.header.is_some() || self.pair.is_some() || self.signer.is_some()
+    }
+
+    pub fn header_name(&self) -> Option<&HeaderName> {
+        self.header.as_ref().map(|(name, _)| &name.key)
+    }
+
+    pub fn parameter_name(&self) -> Option<String> {
+        Some(form_urlencoded::parse(self.pair.as_deref()?).next()?.0.into())
     }
 
     pub fn query_pair(&self) -> Option<&[u8]> {

@@ -62,11 +62,15 @@ impl Credential {
         }
     }
 
-    pub fn signer(&self) -> Option<&Signer> {
+    pub fn fixed(&self) -> Option<&Auth> {
         match self {
-            Self::Fixed(auth) => auth.signer.as_deref(),
+            Self::Fixed(auth) => Some(auth),
             Self::OAuth(_) => None,
         }
+    }
+
+    pub fn signer(&self) -> Option<&Signer> {
+        self.fixed()?.signer.as_deref()
     }
 
     /// Another `Auth` than one that the upstream has `refused`, if there can be one.

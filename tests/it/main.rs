@@ -18,6 +18,7 @@ mod fairness;
 mod fetch;
 mod framing;
 mod headers;
+mod keys;
 mod limits;
 mod logs;
 mod matching;
