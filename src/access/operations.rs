@@ -8,6 +8,7 @@ use super::views::*;
 use crate::clock::Millis;
 use crate::failure::Failure;
 use crate::route::Routes;
+use crate::route::public::Public;
 use crate::secret::{Kind, Secret};
 use crate::store::{Grant, Outcome, Page, Store, StoreError, Terms, Write};
 use crate::{clock, secret};
@@ -149,9 +150,7 @@ fn page<T, V>(records: Page<T>, limit: usize, view: impl Fn(T) -> Option<V>) -> 
 
 pub struct Operator<'a> {
     pub store: &'a mut dyn Store,
-    pub routes: &'a Routes,
-    /// What every grant's URL starts with.
-    pub token_url: String,
+    pub public: Public<'a>,
     /// Who is acting, for the audit trail.
     pub from: String,
 }
@@ -170,7 +169,7 @@ impl Operator<'_> {
     }
 
     fn with_url(&self, grant: Grant, secret: &Secret) -> GrantView {
-        let url = format!("{}/{}", self.token_url, secret.expose());
+        let url = format!("{}/{}", self.public.token_url(), secret.expose());
         GrantView { url: Some(url), secret: Some(secret.expose().into()), ..grant.into() }
     }
 
@@ -178,7 +177,7 @@ impl Operator<'_> {
         let secret = Kind::Grant.mint();
         let grant = Grant {
             id: secret::new_grant_id(),
-            terms: new.into_terms(self.routes)?,
+            terms: new.into_terms(self.public.routes)?,
             secret: secret.digest(),
             previous: None,
             used: 0,

@@ -50,12 +50,7 @@ impl Operations {
         let Self { app, from, revokes } = self;
         let answer = app.gate.store.call(revokes, move |store| {
             let from = format!("admin {from}");
-            operation(&mut Operator {
-                store,
-                routes: &app.config.routes,
-                token_url: app.config.token_url(),
-                from,
-            })
+            operation(&mut Operator { store, public: app.config.public(b"", false), from })
         });
         let answer = answer.await.map_err(OperationError::Store)??;
         // So that this node obeys a revocation by the time its caller hears of it.

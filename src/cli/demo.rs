@@ -50,12 +50,7 @@ pub async fn run() -> Result<()> {
 
     let config = Config::load(&path, &Files::default(), Need::Routes)?;
     let store = &mut *config.store.open()?;
-    let mut operator = Operator {
-        store,
-        routes: &config.routes,
-        token_url: config.token_url(),
-        from: "demo".into(),
-    };
+    let mut operator = Operator { store, public: config.public(b"", false), from: "demo".into() };
     let url = operator
         .create_grant(NewGrant { client: "demo".into(), ..NewGrant::default() })?
         .url

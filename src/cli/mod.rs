@@ -90,7 +90,7 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
 fn operate(config: &Config, act: impl FnOnce(&mut Operator) -> Result<()>) -> Result<()> {
     let store = &mut *open_store(config)?;
     let from = operator_name();
-    act(&mut Operator { store, routes: &config.routes, token_url: config.token_url(), from })
+    act(&mut Operator { store, public: config.public(b"", false), from })
 }
 
 fn default_config() -> PathBuf {

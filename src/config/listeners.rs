@@ -7,6 +7,7 @@ use super::reader::{Field, Section};
 use super::{tls, values};
 use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
+use crate::route::public::PublicUrl;
 use crate::secret::Digest;
 
 const DEFAULT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
@@ -20,15 +21,6 @@ pub struct Listener {
     pub is_tls: bool,
     /// Present if `is_tls` and secrets were read.
     pub tls: Option<Arc<rustls::ServerConfig>>,
-}
-
-pub struct PublicUrl {
-    /// Such as `https://proxy.example.com`.
-    pub origin: String,
-    /// Empty, or a path with no slash at its end.
-    pub path: String,
-    /// Whether `origin` stands in for a listener on every address, which has no name of its own.
-    pub is_guess: bool,
 }
 
 fn listener(field: &Field, admin: bool) -> Option<Listener> {

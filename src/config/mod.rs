@@ -27,7 +27,7 @@ use ipnet::IpNet;
 
 pub use self::files::Files;
 pub use self::limits::Limits;
-pub use self::listeners::{Listener, PublicUrl};
+pub use self::listeners::Listener;
 use self::reader::{Context, Field, Section};
 use crate::access::Retention;
 use crate::clock::parse_span;
@@ -36,6 +36,7 @@ use crate::failure::Failure;
 use crate::message::headers::Name;
 use crate::route::Routes;
 use crate::route::cors::Cors;
+use crate::route::public::{Public, PublicUrl};
 use crate::secret::Digest;
 use crate::store::{LARGEST_COUNT, Location};
 use crate::store::{Store, Writer};
@@ -192,9 +193,15 @@ impl Config {
         Ok(())
     }
 
-    /// What every grant's URL starts with.
-    pub fn token_url(&self) -> String {
-        format!("{}{}{}", self.public_url.origin, self.public_url.path, self.token_path)
+    /// Keyward's addresses as a client knows them that asked for `host`, which may be empty.
+    pub fn public<'a>(&'a self, host: &'a [u8], tls: bool) -> Public<'a> {
+        Public {
+            url: &self.public_url,
+            token_path: &self.token_path,
+            routes: &self.routes,
+            host,
+            tls,
+        }
     }
 }
 

@@ -22,11 +22,12 @@ use crate::access::rate_limit_fields;
 use crate::app::App;
 use crate::message::grpc;
 use crate::message::headers::Head;
-use crate::message::request::{content_length, has_fragment};
+use crate::message::request::{content_length, has_fragment, host};
 use crate::message::response::Response;
 use crate::message::target::below;
 use crate::refusal::Refusal;
 use crate::route::cors::Cors;
+use crate::route::public::Public;
 use crate::route::{Route, forwarded};
 use crate::secret::redact;
 use crate::telemetry::access_log::Line;
@@ -105,6 +106,10 @@ impl Exchange {
             true => Err(Refusal::MALFORMED),
             false => Ok(()),
         }
+    }
+
+    pub fn public<'a>(&self, head: &'a RequestHeader) -> Public<'a> {
+        self.app.config.public(host(head), self.watch.connection.peer.tls)
     }
 
     /// Why the request has failed, if it has.

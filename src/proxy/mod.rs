@@ -75,6 +75,7 @@ async fn token_path(
     }
     let request = TokenRequest {
         gate: &exchange.app.gate,
+        public: exchange.public(session.req_header()),
         head: session.req_header(),
         body: &body,
         remote_ip: exchange.remote_ip,

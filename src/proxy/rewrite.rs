@@ -19,7 +19,7 @@ use crate::route::links::Links;
 use crate::route::readings::Readings;
 use crate::route::rules::Variables;
 use crate::route::template::Template;
-use crate::route::{Forward, forwarded, pattern, table};
+use crate::route::{Forward, forwarded, pattern};
 use crate::upstream::auth::Auth;
 use crate::upstream::echo::range;
 use crate::upstream::echo::range::{Asked, Widening};
@@ -185,22 +185,9 @@ impl Rewriter<'_> {
             let origins = std::iter::once(named).chain(Some(origin).filter(|own| *own != named));
             origins.map(move |origin| Some((origin, base.clone()?)))
         });
-        let public = &self.config.public_url;
-        let host = request::host(self.request.head);
-        let public_origin = match table::is_host(host)
-            && (public.is_guess || !self.request.route.conditions.hosts.is_empty())
-        {
-            true => {
-                let scheme = if self.peer.tls || public.origin.starts_with("https") {
-                    "https://"
-                } else {
-                    "http://"
-                };
-                [scheme.as_bytes(), host].concat()
-            }
-            false => public.origin.clone().into(),
-        };
-        let public_path = [public.path.as_bytes(), self.prefix()].concat();
+        let public = self.config.public(request::host(self.request.head), self.peer.tls);
+        let public_origin = public.origin_of(self.request.route).into_bytes();
+        let public_path = [public.url.path.as_bytes(), self.prefix()].concat();
         Some(Links { bases: bases.collect::<Option<_>>()?, public_origin, public_path })
     }
 

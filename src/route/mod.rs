@@ -9,6 +9,7 @@ pub mod json_links;
 pub mod links;
 pub mod overrides;
 pub mod pattern;
+pub mod public;
 pub mod readings;
 pub mod rules;
 pub mod second_path;

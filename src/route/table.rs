@@ -121,7 +121,7 @@ pub fn is_host(host: &[u8]) -> bool {
 }
 
 /// A `Host` header without its port and its final dot.
-fn host_name(host: &[u8]) -> &[u8] {
+pub fn host_name(host: &[u8]) -> &[u8] {
     let name = match host.iter().rposition(|byte| *byte == b':') {
         Some(colon) if !host.ends_with(b"]") => &host[..colon],
         _ => host,

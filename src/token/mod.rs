@@ -17,7 +17,9 @@ use crate::clock;
 use crate::message::headers::Head;
 use crate::message::response::Response;
 use crate::refusal::Refusal;
-use crate::store::Write;
+use crate::route::public::Public;
+use crate::secret::Secret;
+use crate::store::{Token, Write};
 
 /// The same for every secret, so that opening a link neither spends it nor tests it.
 const INSTRUCTIONS: &str = "\
@@ -27,9 +29,9 @@ This is how to use a Keyward grant URL. Keep yours secret: it stands for your ac
 
      curl -X POST <this URL>
 
-2. Send the reply's access_token with each call:
+2. Send the reply's access_token with each call, to one of its base_urls:
 
-     curl -H 'Authorization: Bearer <token>' <the API's URL at this proxy>
+     curl -H 'Authorization: Bearer <token>' <base URL>/<the API's path>
 
 Opening this page has used nothing up, and does not show whether the URL is good.
 ";
@@ -43,6 +45,7 @@ fn granted(body: &impl serde::Serialize) -> Response {
 /// One request to the token path.
 pub struct TokenRequest<'a> {
     pub gate: &'a Gate,
+    pub public: Public<'a>,
     pub head: &'a RequestHeader,
     /// Read only for a POST.
     pub body: &'a [u8],
@@ -79,6 +82,12 @@ impl TokenRequest<'_> {
         Ok(identity)
     }
 
+    fn issued(&self, grant: &LiveGrant, secret: &Secret, token: &Token) -> Value {
+        let mut body = json!(AccessToken::new(secret, token));
+        body["base_urls"] = json!(self.public.base_urls(&grant.terms.routes));
+        body
+    }
+
     async fn client_credentials(&mut self) -> Result<Response, Refusal> {
         let client = oauth::parse(self.head, self.body)?;
         let (grant, claim) = self.gate.find_grant(&client.secret, self.remote_ip).await?;
@@ -87,7 +96,7 @@ impl TokenRequest<'_> {
         }
         *self.grant = Some(grant.clone());
         let (secret, token) = self.gate.claim(&grant, claim, self.remote_ip).await?;
-        let mut body = json!(AccessToken::new(&secret, &token));
+        let mut body = self.issued(&grant, &secret, &token);
         // RFC 6749, section 3.3: a client that asked for a scope is told the one that it got.
         if client.asks_for_scope {
             body["scope"] = grant.terms.routes.join(" ").into();
@@ -100,7 +109,7 @@ impl TokenRequest<'_> {
         *self.grant = Some(grant.clone());
         let issued = self.gate.claim(&grant, claim, self.remote_ip).await;
         if !grant.terms.cmi5 {
-            return issued.map(|(secret, token)| granted(&AccessToken::new(&secret, &token)));
+            return issued.map(|(secret, token)| granted(&self.issued(&grant, &secret, &token)));
         }
         // cmi5, section 8.2. Its clients look for an error in the body of a 200.
         Ok(match issued {
@@ -141,6 +150,7 @@ impl TokenRequest<'_> {
             "grant": grant.id,
             "client": grant.terms.client,
             "routes": grant.terms.routes,
+            "base_urls": self.public.base_urls(&grant.terms.routes),
             "allow": grant.terms.allow,
             "expires_at": clock::rfc3339(token.expires_at),
             "expires_in": token.expires_at.saturating_sub(now) / 1000,

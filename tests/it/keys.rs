@@ -103,3 +103,24 @@ fn a_preflight_allows_the_key_header_that_the_page_asks_for() {
     let allowed = "x-own, x-api-key, auth-token, authorization";
     assert_eq!(reply.header("access-control-allow-headers"), Some(allowed));
 }
+
+#[test]
+fn a_client_is_told_the_base_url_of_each_of_its_routes() {
+    let keyward = Keyward::start(
+        "public_url: https://pub.test:8443/gw\nroutes:
+          all: {path: /, upstream: 'http://127.0.0.1:1'}
+          user: {path: '/u/{id}/{*rest}', upstream: 'http://127.0.0.1:1/{id}'}
+          site: {path: /s/, match: {hosts: [a.test, b.test]}, upstream: 'http://127.0.0.1:1'}
+          other: {path: /other, upstream: 'http://127.0.0.1:1'}",
+    );
+    let grant = keyward.grant(&["--route=all", "--route=user", "--route=site"]);
+    let mut wanted = json!({
+        "all": "https://pub.test:8443/gw",
+        "user": "https://pub.test:8443/gw/u/{id}",
+        "site": "https://a.test:8443/gw/s",
+    });
+    assert_eq!(keyward.post_to(&grant).json()["base_urls"], wanted);
+    wanted["site"] = "https://b.test/gw/s".into();
+    let own = keyward.send("GET /token", &[&keyward.claim(&grant), "Host: b.test"]);
+    assert_eq!(own.json()["base_urls"], wanted);
+}

@@ -17,9 +17,10 @@ fn a_url_gives_a_token_that_works_in_every_form() {
     let reply =
         send(keyward.address, &format!("POST {path}"), &["Content-Type: application/json"], b"{}");
     let token = keyward.guard(text(&reply.json()["access_token"]));
+    let base = json!({"extapi": format!("http://{}/extapi", keyward.address)});
     assert_eq!(
         reply.json(),
-        json!({"access_token": token, "token_type": "Bearer", "expires_in": 3600})
+        json!({"access_token": token, "token_type": "Bearer", "expires_in": 3600, "base_urls": base})
     );
     assert_eq!(reply.header("cache-control"), Some("no-store"));
 
