@@ -46,6 +46,7 @@ def test_every_operation_answers_as_documented(keyward, httpbin):
 
     terms = {"routes": ["bin"], "uses": 1, "expires": "30d", "token_ttl": "5m", "max_tokens": 2}
     terms |= {"client": "a", "allow": ["GET /**"], "rate": "9/s", "quota": "9/day", "cmi5": False}
+    terms |= {"key": False}
     assert terms.keys() == schemas["NewGrant"]["properties"].keys()
     grant, plain = (call("createGrant", 201, body=body) for body in (terms, {"client": "b"}))
     url = call("rotateGrant", 200, grant["id"], {"overlap": "0s"})["url"]
@@ -60,6 +61,7 @@ def test_every_operation_answers_as_documented(keyward, httpbin):
     assert len(call("listAudit", 200, grant=grant["id"])["items"]) == 8
     assert succeeded == operations.keys()
 
+    assert call("createGrant", 201, body={"client": "c", "key": True})["access_token"]
     call("issueToken", 409, grant["id"])
     call("createGrant", 400, body={"client": 7})
     call("listGrants", 400, limit=1001)

@@ -10,7 +10,7 @@ use crate::failure::Failure;
 use crate::route::Routes;
 use crate::route::public::Public;
 use crate::secret::{Kind, Secret};
-use crate::store::{Grant, Outcome, Page, Store, StoreError, Terms, Write};
+use crate::store::{Grant, KEY_TTL, Outcome, Page, Store, StoreError, Terms, Write};
 use crate::{clock, secret};
 
 pub const DEFAULT_OVERLAP: &str = "1h";
@@ -86,6 +86,10 @@ pub struct NewGrant {
     #[arg(long)]
     #[serde(default)]
     pub cmi5: bool,
+    /// Give a token that lasts as long as the grant, in place of a URL
+    #[arg(long)]
+    #[serde(default)]
+    pub key: bool,
 }
 
 fn invalid<E: ToString>(input: &'static str) -> impl Fn(E) -> OperationError {
@@ -101,6 +105,15 @@ fn span(input: &'static str, text: &str) -> Result<Millis> {
 
 impl NewGrant {
     fn into_terms(self, routes: &Routes) -> Result<Terms> {
+        if self.key && (self.cmi5 || self.uses.is_some() || self.token_ttl.is_some()) {
+            return Err(invalid("key")(
+                "a key has no URL and lasts as long as its grant; leave out uses, the token's ttl and cmi5",
+            ));
+        }
+        let token_ttl = match self.key {
+            true => KEY_TTL,
+            false => span("token_ttl", self.token_ttl.as_deref().unwrap_or("1h"))?,
+        };
         let created_at = clock::now();
         let lifetime = self.expires.map(|text| span("expires", &text)).transpose()?;
         let terms = Terms {
@@ -108,7 +121,7 @@ impl NewGrant {
             routes: granted_routes(self.routes, routes)?,
             allow: self.allow,
             uses: self.uses.or(self.cmi5.then_some(1)),
-            token_ttl: span("token_ttl", self.token_ttl.as_deref().unwrap_or("1h"))?,
+            token_ttl,
             max_tokens: self.max_tokens.unwrap_or(DEFAULT_MAX_TOKENS),
             rate: self.rate.map(|text| text.parse()).transpose().map_err(invalid("rate"))?,
             quota: self.quota.map(|text| text.parse()).transpose().map_err(invalid("quota"))?,
@@ -174,6 +187,7 @@ impl Operator<'_> {
     }
 
     pub fn create_grant(&mut self, new: NewGrant) -> Result<GrantView> {
+        let is_key = new.key;
         let secret = Kind::Grant.mint();
         let grant = Grant {
             id: secret::new_grant_id(),
@@ -188,7 +202,13 @@ impl Operator<'_> {
             "grant",
             Write::CreateGrant { grant: grant.clone().into(), from: self.from.clone() },
         )?;
-        Ok(self.with_url(grant, &secret))
+        let base_urls = Some(self.public.base_urls(&grant.terms.routes));
+        if !is_key {
+            return Ok(GrantView { base_urls, ..self.with_url(grant, &secret) });
+        }
+        // Nobody learns the grant's secret, so the key is the only way in.
+        let access_token = self.issue_token(&grant.id)?.access_token;
+        Ok(GrantView { base_urls, access_token, ..grant.into() })
     }
 
     pub fn grant(&mut self, id: &str) -> Result<GrantView> {

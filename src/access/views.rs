@@ -9,6 +9,7 @@ use utoipa::{PartialSchema, ToSchema};
 
 use crate::clock;
 use crate::clock::{Millis, rfc3339};
+use crate::route::public::BaseUrls;
 use crate::secret::Secret;
 use crate::store::{AuditEntry, Ended, Grant, Limit, Token};
 
@@ -39,6 +40,13 @@ pub struct GrantView {
     pub url: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<String>,
+    /// In place of those two, when a grant has just been made with `key`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access_token: Option<String>,
+    /// Where the client reaches each route. Only when the grant has just been made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<std::collections::BTreeMap<String, String>>)]
+    pub base_urls: Option<BaseUrls>,
     pub client: String,
     #[schema(schema_with = statuses)]
     pub status: &'static str,
@@ -74,6 +82,8 @@ impl From<Grant> for GrantView {
             id,
             url: None,
             secret: None,
+            access_token: None,
+            base_urls: None,
             client: terms.client,
             status,
             routes: terms.routes,

@@ -70,7 +70,7 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum GrantCommand {
-    /// Create a grant and print its URL, once
+    /// Create a grant and print its URL or key, once
     Create(NewGrant),
     /// List grants, oldest first
     List,

@@ -5,11 +5,12 @@ use super::output;
 use super::output::{print, remark, titled};
 use crate::access::operations::{NewGrant, OperationError, Operator};
 use crate::access::views::{GrantView, PageView};
+use crate::clock::format_span;
 use crate::config::Config;
 use crate::failure::{Failure, Result};
 use crate::message::target::below;
 use crate::secret::{Digest, Kind};
-use crate::store;
+use crate::store::{self, KEY_TTL};
 
 fn all<T>(
     mut page: impl FnMut(u64, usize) -> std::result::Result<PageView<T>, OperationError>,
@@ -84,8 +85,15 @@ pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Resu
         GrantCommand::Show { id } => (operator.grant(&id)?, String::new()),
         GrantCommand::Create(new) => {
             let grant = operator.create_grant(new)?;
+            let what = match (&grant.access_token, &grant.base_urls) {
+                (Some(_), Some(urls)) => {
+                    let urls: Vec<_> = urls.values().map(String::as_str).collect();
+                    format!("the base URL {} and this key", urls.join(" or "))
+                }
+                _ => "this URL".into(),
+            };
             let text = format!(
-                "Created grant {} for {}. Send them this URL, which is shown only now:",
+                "Created grant {} for {}. Send them {what}, which is shown only now:",
                 grant.id, grant.client
             );
             (grant, text)
@@ -105,11 +113,11 @@ pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Resu
             (operator.revoke_grant(&id)?, format!("Revoked grant {id} and its tokens."))
         }
     };
-    match &grant.url {
+    match grant.url.as_ref().or(grant.access_token.as_ref()) {
         _ if json => output::json(&grant),
-        Some(url) => {
+        Some(secret) => {
             remark(text);
-            print(url)
+            print(secret)
         }
         None => print(text),
     }
@@ -150,7 +158,13 @@ fn show_grant(grant: GrantView) -> Result<()> {
         ("routes", grant.routes.join(", ")),
         ("allow", or((!grant.allow.is_empty()).then(|| grant.allow.join("; ")), "everything")),
         ("uses", uses(&grant) + if grant.cmi5 { " (cmi5)" } else { "" }),
-        ("token ttl", grant.token_ttl),
+        (
+            "token ttl",
+            or(
+                Some(grant.token_ttl).filter(|ttl| *ttl != format_span(KEY_TTL)),
+                "as long as the grant",
+            ),
+        ),
         ("max tokens", grant.max_tokens.to_string()),
         ("rate", or(grant.rate, "no limit")),
         ("quota", or(grant.quota, "no limit")),

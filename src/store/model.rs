@@ -8,6 +8,9 @@ use super::Limit;
 use crate::clock::Millis;
 use crate::secret::Digest;
 
+/// The `token_ttl` of a key, which lasts as long as its grant: the longest that there is.
+pub const KEY_TTL: Millis = crate::clock::LONGEST.as_secs() * 1000;
+
 /// What a grant allows. Fixed when the grant is created.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -124,3 +124,24 @@ fn a_client_is_told_the_base_url_of_each_of_its_routes() {
     let own = keyward.send("GET /token", &[&keyward.claim(&grant), "Host: b.test"]);
     assert_eq!(own.json()["base_urls"], wanted);
 }
+
+#[test]
+fn a_key_is_made_in_one_step_and_lasts_as_long_as_its_grant() {
+    let upstream = Upstream::ok();
+    let redis = Redis::start("");
+    for store in ["keyward.db".into(), redis.url()] {
+        let keyward = Keyward::start(&format!("store: '{store}'\n{}", route(&upstream.url(), "")));
+        let printed = keyward.run(&["grant", "create", "acme", "--key"]);
+        assert_has(&printed.stderr, &format!("http://{}/extapi", keyward.address));
+        let auth = format!("api-key: {}", keyward.guard(printed.stdout.trim()));
+        assert_eq!(keyward.status(&auth), 200);
+        let lasts = keyward.send("GET /token", &[&auth]).json()["expires_in"].as_u64().unwrap();
+        assert!(lasts > 99 * 365 * 86_400);
+
+        let grant = keyward.json(&["grant", "create", "brief", "--key", "--expires=30d"]);
+        assert_eq!((grant.get("url"), grant.get("secret")), (None, None));
+        let auth = format!("api-key: {}", keyward.guard(text(&grant["access_token"])));
+        assert_eq!(keyward.send("GET /token", &[&auth]).json()["expires_at"], grant["expires_at"]);
+        assert_has(&keyward.fails(2, &["grant", "create", "a", "--key", "--uses=1"]), "--key");
+    }
+}
