@@ -27,7 +27,7 @@ impl Decider {
 
     /// The name of the route that would forward the request.
     pub fn route(&self, head: &RequestHeader) -> Option<&str> {
-        match decision::decide(&self.config, head, &mut Matched::default()) {
+        match decision::decide(&self.config, head, false, &mut Matched::default()) {
             Ok(Destination::Upstream(plan)) => Some(&plan.route.name),
             _ => None,
         }
@@ -36,7 +36,7 @@ impl Decider {
     /// Routes the request, and checks its token and scope.
     pub fn admits(&self, head: &RequestHeader) -> bool {
         let Ok(Destination::Upstream(plan)) =
-            decision::decide(&self.config, head, &mut Matched::default())
+            decision::decide(&self.config, head, false, &mut Matched::default())
         else {
             return false;
         };

@@ -86,7 +86,8 @@ fn targets(input: &[u8]) -> Option<()> {
     let mut head = RequestHeader::build(method, target.as_bytes(), None).ok()?;
     head.set_text("Host", "h");
     add_headers(&mut head, str::from_utf8(rest).ok()?.lines());
-    let Ok(Destination::Upstream(plan)) = decision::decide(&CONFIG, &head, &mut Matched::default())
+    let Ok(Destination::Upstream(plan)) =
+        decision::decide(&CONFIG, &head, false, &mut Matched::default())
     else {
         return None;
     };

@@ -152,7 +152,7 @@ pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: boo
     };
     let explainer = Explainer { config, hooks, head: &head, peer: &peer, grant: grant.as_ref() };
     let mut matched = Matched::default();
-    let outcome = match decision::decide(config, &head, &mut matched) {
+    let outcome = match decision::decide(config, &head, peer.tls, &mut matched) {
         Ok(Destination::Upstream(plan)) => {
             let detail = match (plan.forward.public, &grant) {
                 (true, _) => "The route is public.",
@@ -164,6 +164,9 @@ pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: boo
         }
         Ok(Destination::Local(Local::Preflight(_))) => {
             Ok(("local", "Keyward allows this CORS preflight itself.", vec![]))
+        }
+        Ok(Destination::Local(Local::Metadata(_))) => {
+            Ok(("local", "This is OAuth's metadata, which Keyward serves itself.", vec![]))
         }
         Ok(_) => Ok(("local", "This is the token path, which Keyward serves itself.", vec![])),
         Err(refusal) => Err(refusal),

@@ -1,6 +1,6 @@
 //! Reading and pruning a query string without touching the bytes that stay.
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode};
 
 use super::target::decode;
 
@@ -10,6 +10,15 @@ const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(
 /// Appends `value` so that it is one inert value wherever in a URL it stands.
 pub fn push_component(out: &mut Vec<u8>, value: &[u8]) {
     percent_encode(value, COMPONENT).for_each(|piece| out.extend(piece.as_bytes()));
+}
+
+/// What could end a URL in a header, in markup or in a string.
+const DELIMITERS: &AsciiSet =
+    &CONTROLS.add(b' ').add(b'"').add(b'\'').add(b'<').add(b'>').add(b'&').add(b'\\').add(b'`');
+
+/// Appends a path that a client has sent, so that it stays one URL wherever that is quoted.
+pub fn push_path(out: &mut String, path: &[u8]) {
+    out.extend(percent_encode(path, DELIMITERS));
 }
 
 /// The decoded values of the parameter `name`.

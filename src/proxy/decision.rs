@@ -16,6 +16,7 @@ use crate::route::sent::Sent;
 use crate::route::table::Query;
 use crate::route::{Action, Forward, Route, cors};
 use crate::secret::{self, Digest};
+use crate::token::metadata;
 
 pub enum Destination<'a> {
     Local(Local),
@@ -26,6 +27,8 @@ pub enum Destination<'a> {
 pub enum Local {
     /// The token path, with the secret that follows it, if any.
     Token(Option<Vec<u8>>),
+    /// One of OAuth's discovery documents.
+    Metadata(serde_json::Value),
     /// A CORS preflight for this method, which the policy allows.
     Preflight(Method),
     /// `OPTIONS *`, which asks about the server and no resource.
@@ -68,6 +71,7 @@ fn query(head: &RequestHeader) -> Query<'_> {
 pub fn decide<'a>(
     config: &'a Config,
     head: &RequestHeader,
+    tls: bool,
     matched: &mut Matched<'a>,
 ) -> Result<Destination<'a>, Denial> {
     let sent = sent_target(head);
@@ -84,6 +88,14 @@ pub fn decide<'a>(
             asked_about.filter(|route| route.cors.is_some()).or_else(|| config.routes.find(&query));
         matched.cors = matched.route.and_then(|route| route.cors.as_ref());
     }
+    let may_be_document = matched.route.is_none()
+        && matches!(*preflight.as_ref().unwrap_or(&head.method), Method::GET | Method::HEAD);
+    let document = may_be_document
+        .then(|| metadata::document(config.public(host(head), tls), sent.path))
+        .flatten();
+    if document.is_some() {
+        matched.cors = config.token_cors.as_ref();
+    }
     screen(head, &config.limits)?;
     if is_about_server(head) {
         return Ok(Destination::Local(Local::Server));
@@ -96,6 +108,9 @@ pub fn decide<'a>(
     // `Readings::of` checks a path that is forwarded. This checks all the others.
     if matched.route.and_then(Route::forward).is_none() && !path::is_safe(sent.path) {
         return Err(Refusal::UNSAFE_TARGET.into());
+    }
+    if let Some(document) = document {
+        return Ok(Destination::Local(Local::Metadata(document)));
     }
     if let Some(rest) = token_rest {
         let secret = rest.strip_suffix(b"/").unwrap_or(rest).get(1..);

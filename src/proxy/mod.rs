@@ -55,6 +55,7 @@ async fn answer(
         Ok(Local::Preflight(method)) => {
             return exchange.send(session, Response::empty(), Some(method)).await;
         }
+        Ok(Local::Metadata(document)) => Ok(Response::json(200, &document)),
         Ok(Local::Server) => Ok(Response::server_options()),
         Ok(Local::Token(secret)) => token_path(exchange, session, secret.as_deref()).await,
         Err(refusal) => Err(refusal),
@@ -116,9 +117,14 @@ impl ProxyHttp for Proxy {
         let head = session.req_header();
         exchange.begin(head, true);
         let mut matched = Matched::default();
-        let destination = exchange
-            .check_connection(session)
-            .and_then(|()| Ok(decision::decide(&self.0.config, head, &mut matched)?));
+        let destination = exchange.check_connection(session).and_then(|()| {
+            Ok(decision::decide(
+                &self.0.config,
+                head,
+                exchange.watch.connection.peer.tls,
+                &mut matched,
+            )?)
+        });
         exchange.record.route = matched.route;
         exchange.cors = matched.cors;
         let local = match destination {

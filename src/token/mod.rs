@@ -1,5 +1,6 @@
 //! The token path: claiming a token at a grant's URL, and reading or revoking one's own.
 
+pub mod metadata;
 mod oauth;
 
 use std::net::IpAddr;
@@ -9,6 +10,7 @@ use http::Method;
 use pingora_http::RequestHeader;
 use serde_json::{Value, json};
 
+use self::oauth::Form;
 use crate::access::meter::Kind;
 use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
@@ -18,7 +20,7 @@ use crate::message::headers::Head;
 use crate::message::response::Response;
 use crate::refusal::Refusal;
 use crate::route::public::Public;
-use crate::secret::Secret;
+use crate::secret::{self, Digest, Secret};
 use crate::store::{Token, Write};
 
 /// The same for every secret, so that opening a link neither spends it nor tests it.
@@ -58,6 +60,12 @@ impl TokenRequest<'_> {
     /// `secret` is what follows the token path, as in a grant's URL.
     pub async fn answer(mut self, secret: Option<&[u8]>) -> Result<Response, Refusal> {
         match (&self.head.method, secret) {
+            (&Method::POST, Some(b"revoke")) => {
+                Ok(self.revoke().await.unwrap_or_else(oauth::error))
+            }
+            (&Method::POST, Some(b"introspect")) => {
+                Ok(self.introspect().await.unwrap_or_else(oauth::error))
+            }
             (&Method::POST, Some(secret)) => self.claim(secret).await,
             (&Method::GET | &Method::HEAD, Some(_)) => {
                 let mut page = Response::new(200, "text/plain; charset=utf-8", INSTRUCTIONS);
@@ -70,7 +78,10 @@ impl TokenRequest<'_> {
                 Ok(self.client_credentials().await.unwrap_or_else(oauth::error))
             }
             (&Method::GET | &Method::HEAD, None) => self.describe_token().await,
-            (&Method::DELETE, None) => self.revoke_token().await,
+            (&Method::DELETE, None) => {
+                let identity = self.identify().await?;
+                self.end(&identity).await.map(|()| Response::empty())
+            }
             (_, None) => Ok(Response::method_not_allowed("GET, HEAD, POST, DELETE")),
         }
     }
@@ -88,20 +99,75 @@ impl TokenRequest<'_> {
         body
     }
 
-    async fn client_credentials(&mut self) -> Result<Response, Refusal> {
-        let client = oauth::parse(self.head, self.body)?;
+    /// The grant of the client that signs in with `form`, and the digest of its secret.
+    async fn sign_in(
+        &mut self,
+        form: &Form<'_>,
+    ) -> Result<Option<(Arc<LiveGrant>, Digest)>, Refusal> {
+        let Some(client) = form.client(self.head)? else { return Ok(None) };
         let (grant, claim) = self.gate.find_grant(&client.secret, self.remote_ip).await?;
         if grant.id.as_bytes() != client.id {
             return Err(self.gate.failed(oauth::BAD_CLIENT, self.remote_ip));
         }
         *self.grant = Some(grant.clone());
+        Ok(Some((grant, claim)))
+    }
+
+    async fn client_credentials(&mut self) -> Result<Response, Refusal> {
+        let form = Form::parse(self.body)?;
+        form.check_grant_type()?;
+        let (grant, claim) = self.sign_in(&form).await?.ok_or(oauth::BAD_CLIENT)?;
         let (secret, token) = self.gate.claim(&grant, claim, self.remote_ip).await?;
         let mut body = self.issued(&grant, &secret, &token);
         // RFC 6749, section 3.3: a client that asked for a scope is told the one that it got.
-        if client.asks_for_scope {
+        if form.get("scope").is_some() {
             body["scope"] = grant.terms.routes.join(" ").into();
         }
         Ok(granted(&body))
+    }
+
+    /// The token that `form` is about; `None` if it is not live.
+    async fn subject(&self, form: &Form<'_>) -> Result<Option<Identity>, Refusal> {
+        let digest = secret::Kind::Token.digest(form.get("token").ok_or(oauth::NO_TOKEN)?);
+        match self.gate.identify(digest.ok_or(Refusal::BAD_TOKEN), self.remote_ip).await {
+            Err(Refusal::BAD_TOKEN) => Ok(None),
+            identity => identity.map(Some),
+        }
+    }
+
+    /// RFC 7009. Holding a token is enough to end it, as with DELETE.
+    async fn revoke(&mut self) -> Result<Response, Refusal> {
+        let form = Form::parse(self.body)?;
+        let client = self.sign_in(&form).await?;
+        if let Some(subject) = self.subject(&form).await? {
+            if client.is_some_and(|(grant, _)| grant.id != subject.token.grant.id) {
+                return Err(oauth::OTHERS_TOKEN);
+            }
+            self.end(&subject).await?;
+        }
+        Ok(Response::json(200, &json!({})))
+    }
+
+    /// RFC 7662. A token of another grant than the caller's is reported as inactive.
+    async fn introspect(&mut self) -> Result<Response, Refusal> {
+        let form = Form::parse(self.body)?;
+        let grant = match self.sign_in(&form).await? {
+            Some((grant, _)) => grant,
+            None => self.identify().await?.token.grant,
+        };
+        let own = self.subject(&form).await?.filter(|subject| subject.token.grant.id == grant.id);
+        let description = own.map_or(json!({"active": false}), |own| {
+            json!({
+                "active": true,
+                "token_type": "Bearer",
+                "client_id": grant.id,
+                "sub": grant.terms.client,
+                "scope": grant.terms.routes.join(" "),
+                "exp": own.token.expires_at / 1000,
+                "jti": own.digest.token_id(),
+            })
+        });
+        Ok(Response::json(200, &description))
     }
 
     async fn claim(&mut self, secret: &[u8]) -> Result<Response, Refusal> {
@@ -160,9 +226,9 @@ impl TokenRequest<'_> {
         Ok(Response::json(200, &description))
     }
 
-    async fn revoke_token(&mut self) -> Result<Response, Refusal> {
-        let id = self.identify().await?.digest.token_id();
-        self.gate.write(Write::RevokeToken { id, from: self.remote_ip.to_string() }).await?;
-        Ok(Response::empty())
+    async fn end(&mut self, identity: &Identity) -> Result<(), Refusal> {
+        *self.grant = Some(identity.token.grant.clone());
+        let id = identity.digest.token_id();
+        self.gate.write(Write::RevokeToken { id, from: self.remote_ip.to_string() }).await.map(drop)
     }
 }

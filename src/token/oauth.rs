@@ -1,12 +1,13 @@
-//! `POST /token` as an OAuth 2.0 client-credentials endpoint (RFC 6749, sections 2.3.1 and 4.4).
+//! The forms and errors of OAuth 2.0 (RFC 6749, sections 2.3.1, 4.4 and 5.2).
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
-use http::header;
+use http::{HeaderValue, header};
 use pingora_http::RequestHeader;
 use serde_json::json;
 
-use crate::access::presented::basic_pair;
+use crate::access::presented::{after_scheme, basic_pair};
 use crate::message::headers::Head;
 use crate::message::response::Response;
 use crate::message::target::decode;
@@ -24,39 +25,65 @@ pub const BAD_CLIENT: Refusal = Refusal::new(
     "Send a grant's id and secret as client_id and client_secret.",
 );
 
+pub const NO_TOKEN: Refusal = invalid("Send a form with the token as its parameter token.");
+pub const OTHERS_TOKEN: Refusal =
+    Refusal::new(400, "invalid_grant", "The token was not issued to this client.");
+
 #[derive(Debug, PartialEq)]
 pub struct Client {
     pub id: Vec<u8>,
     pub secret: Vec<u8>,
-    pub asks_for_scope: bool,
 }
 
-pub fn parse(head: &RequestHeader, body: &[u8]) -> Result<Client, Refusal> {
-    let mut form = HashMap::new();
-    // Section 3.2: a parameter without a value counts as absent, and none may be repeated.
-    for (name, value) in form_urlencoded::parse(body).filter(|(_, value)| !value.is_empty()) {
-        if form.insert(name, value).is_some() {
-            return Err(invalid("A parameter is repeated."));
+pub struct Form<'a>(HashMap<Cow<'a, str>, Cow<'a, str>>);
+
+impl<'a> Form<'a> {
+    pub fn parse(body: &'a [u8]) -> Result<Self, Refusal> {
+        let mut form = HashMap::new();
+        // Section 3.2: a parameter without a value counts as absent, and none may be repeated.
+        // RFC 8707 and RFC 8693 make two exceptions.
+        for (name, value) in form_urlencoded::parse(body).filter(|(_, value)| !value.is_empty()) {
+            if !matches!(&*name, "resource" | "audience") && form.insert(name, value).is_some() {
+                return Err(invalid("A parameter is repeated."));
+            }
+        }
+        Ok(Self(form))
+    }
+
+    pub fn get(&self, name: &str) -> Option<&[u8]> {
+        self.0.get(name).map(|value| value.as_bytes())
+    }
+
+    pub fn check_grant_type(&self) -> Result<(), Refusal> {
+        match self.get("grant_type") {
+            Some(b"client_credentials") => Ok(()),
+            Some(_) => Err(OTHER_GRANT_TYPE),
+            None => Err(invalid("Send a form with grant_type=client_credentials.")),
         }
     }
-    let field = |name| form.get(name).map(|value| value.as_bytes().to_vec());
-    match field("grant_type").as_deref() {
-        Some(b"client_credentials") => {}
-        Some(_) => return Err(OTHER_GRANT_TYPE),
-        None => return Err(invalid("Send a form with grant_type=client_credentials.")),
+
+    /// The client's id and secret; `None` if it sent no secret.
+    pub fn client(&self, head: &RequestHeader) -> Result<Option<Client>, Refusal> {
+        let authorization = head.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes);
+        let login = authorization.filter(|value| after_scheme(value, "Bearer").is_none());
+        let (id, secret) = match (login, self.get("client_secret")) {
+            (None, None) => return Ok(None),
+            (Some(_), Some(_)) => {
+                return Err(invalid(
+                    "Send the secret in Authorization or in the form, not in both.",
+                ));
+            }
+            (None, Some(secret)) => {
+                (self.get("client_id").ok_or(BAD_CLIENT)?.into(), secret.into())
+            }
+            (Some(value), None) => {
+                let pair = basic_pair(value).ok_or(BAD_CLIENT)?;
+                let colon = memchr::memchr(b':', &pair).ok_or(BAD_CLIENT)?;
+                (decode(&pair[..colon]).into(), decode(&pair[colon + 1..]).into())
+            }
+        };
+        Ok(Some(Client { id, secret }))
     }
-    let (id, secret) = match (head.headers.get(header::AUTHORIZATION), field("client_secret")) {
-        (Some(_), Some(_)) => {
-            return Err(invalid("Send the secret in Authorization or in the form, not in both."));
-        }
-        (None, secret) => field("client_id").zip(secret).ok_or(BAD_CLIENT)?,
-        (Some(value), None) => {
-            let pair = basic_pair(value.as_bytes()).ok_or(BAD_CLIENT)?;
-            let colon = memchr::memchr(b':', &pair).ok_or(BAD_CLIENT)?;
-            (decode(&pair[..colon]).into(), decode(&pair[colon + 1..]).into())
-        }
-    };
-    Ok(Client { id, secret, asks_for_scope: form.contains_key("scope") })
 }
 
 /// A refusal in the form of section 5.2.
@@ -89,11 +116,8 @@ mod tests {
         fn both_ways_to_authenticate_read_alike(id in "[!-~]{1,8}", secret in "[!-~]{1,8}") {
             let encode =
                 |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-            let wanted = Ok(Client {
-                id: id.clone().into(),
-                secret: secret.clone().into(),
-                asks_for_scope: false,
-            });
+            let parse = |head: &RequestHeader, body: &[u8]| Form::parse(body)?.client(head);
+            let wanted = Ok(Some(Client { id: id.clone().into(), secret: secret.clone().into() }));
             let mut head = RequestHeader::build("POST", b"/token", None).unwrap();
             let form = format!(
                 "grant_type=client_credentials&client_id={}&client_secret={}",

@@ -12,6 +12,7 @@ mod connections;
 mod contract;
 mod cors;
 mod credentials;
+mod discovery;
 mod echo;
 mod embedding;
 mod fairness;
