@@ -18,7 +18,7 @@ pub struct Response {
     pub refusal: Option<Refusal>,
 }
 
-/// RFC 9457.
+/// RFC 9457, and the same again in the fields that common SDKs print.
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct ProblemDetails<'a> {
     #[schema(required, value_type = String)]
@@ -26,6 +26,25 @@ pub struct ProblemDetails<'a> {
     status: u16,
     code: &'a str,
     detail: &'a str,
+    message: &'a str,
+    #[schema(inline)]
+    error: SdkError<'a>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+struct SdkError<'a> {
+    message: &'a str,
+    #[serde(rename = "type")]
+    kind: &'a str,
+    code: &'a str,
+    /// Where Elasticsearch's clients look.
+    #[schema(inline)]
+    root_cause: [Reason<'a>; 1],
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+struct Reason<'a> {
+    reason: &'a str,
 }
 
 impl Response {
@@ -35,10 +54,8 @@ impl Response {
     }
 
     pub fn new(status: u16, media: &'static str, body: impl Into<Bytes>) -> Self {
-        let mut response = Self { body: body.into(), ..Self::empty() };
+        let mut response = Self::empty().with_body(media, body);
         let _ = response.head.set_status(status);
-        response.head.set_text("Content-Type", media);
-        response.head.set("Content-Length", response.body.len().into());
         response.head.set_text("Cache-Control", "no-store");
         response
     }
@@ -57,13 +74,12 @@ impl Response {
     pub fn problem(refusal: Refusal, detail: &str) -> Self {
         let Refusal { status, code, .. } = refusal;
         let title = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
-        let mut response = Self::new(
-            status,
-            "application/problem+json",
-            line(&ProblemDetails { title, status, code, detail }),
-        );
+        let error =
+            SdkError { message: detail, kind: code, code, root_cause: [Reason { reason: detail }] };
+        let problem = ProblemDetails { title, status, code, detail, message: detail, error };
+        let mut response = Self::new(status, "application/problem+json", line(&problem));
         match status {
-            401 if refusal == Refusal::NO_TOKEN => {
+            401 if code == Refusal::NO_TOKEN.code => {
                 response.head.set_text("WWW-Authenticate", "Bearer realm=\"keyward\"")
             }
             401 => response
@@ -83,6 +99,14 @@ impl Response {
             self.head.set("Retry-After", seconds.into());
         }
         Self { refusal: Some(refusal), ..self }
+    }
+
+    /// The same response with another body.
+    pub fn with_body(mut self, media: &'static str, body: impl Into<Bytes>) -> Self {
+        self.body = body.into();
+        self.head.set_text("Content-Type", media);
+        self.head.set("Content-Length", self.body.len().into());
+        self
     }
 
     pub fn method_not_allowed(allow: &'static str) -> Self {

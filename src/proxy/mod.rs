@@ -10,6 +10,7 @@ mod context;
 pub mod decision;
 pub mod driver;
 mod duplex;
+mod refuse;
 mod relay;
 pub mod rewrite;
 mod upload;
@@ -60,7 +61,9 @@ async fn answer(
         Ok(Local::Token(secret)) => token_path(exchange, session, secret.as_deref()).await,
         Err(refusal) => Err(refusal),
     };
-    exchange.send(session, response.unwrap_or_else(Response::from), None).await
+    let response = response
+        .unwrap_or_else(|refusal| refuse::response(refusal, exchange, session.req_header()));
+    exchange.send(session, response, None).await
 }
 
 async fn token_path(
@@ -327,7 +330,8 @@ impl ProxyHttp for Proxy {
         match refusal {
             Some(refusal) if !has_responded => {
                 session.set_keepalive(None);
-                let _ = exchange.send(session, refusal.into(), None).await;
+                let response = refuse::response(refusal, exchange, session.req_header());
+                let _ = exchange.send(session, response, None).await;
             }
             // The response is left unfinished, so that it cannot be taken for whole.
             _ => exchange.watch.report(Event::BrokeOff),

@@ -10,6 +10,7 @@ use crate::message::query::push_path;
 use crate::message::target::{below, segments};
 use crate::route::public::Public;
 use crate::route::table::Query;
+use crate::route::{Route, pattern};
 
 const SERVER: &str = "/.well-known/oauth-authorization-server";
 /// Where most libraries look first (RFC 8414, section 5).
@@ -31,6 +32,14 @@ fn url(start: String, path: &[u8]) -> String {
     let mut url = start;
     push_path(&mut url, path);
     url
+}
+
+/// Where the document of `route` is, for a request to `path`.
+pub fn resource_url(public: Public, route: &Route, path: &[u8]) -> String {
+    let prefix = pattern::split(path, route.pattern.segments.len()).0;
+    let own = [RESOURCE.as_bytes(), prefix].concat();
+    let below_tokens = if has_root(public, &own) { "" } else { public.token_path };
+    url(public.origin_of(route) + &public.url.path + below_tokens, &own)
 }
 
 /// The document at `path`, which no route has.

@@ -64,3 +64,25 @@ fn a_client_inspects_and_revokes_only_its_own_tokens() {
     }
     assert_eq!(post("/introspect", &[], about(&own)).json(), json!({"active": false}));
 }
+
+#[test]
+fn a_401_leads_to_the_metadata_and_offers_basic_to_all_but_browsers() {
+    for (path, start) in [("/extapi", ""), ("", "/token")] {
+        let routes = route("http://127.0.0.1:1", "").replace("/extapi", &format!("{path}/"));
+        let keyward = Keyward::start(&format!("public_url: https://pub.test\n{routes}"));
+        let document = format!("https://pub.test{start}{RESOURCE}{path}");
+        let bearer = format!("Bearer realm=\"keyward\", resource_metadata=\"{document}\"");
+        let offered = [&*bearer, "Basic realm=\"keyward\""];
+        for (line, count) in [
+            ("User-Agent: Wget/1.21", 2),
+            ("User-Agent: Mozilla/5.0 (Windows NT 10.0) PowerShell/7.4", 2),
+            ("User-Agent: Mozilla/5.0 (X11) Gecko/20100101 Firefox/140.0", 1),
+            ("Sec-Fetch-Mode: navigate", 1),
+        ] {
+            assert_eq!(
+                keyward.send("GET /extapi/x", &[line]).all("www-authenticate"),
+                offered[..count]
+            );
+        }
+    }
+}

@@ -145,3 +145,21 @@ fn a_key_is_made_in_one_step_and_lasts_as_long_as_its_grant() {
         assert_has(&keyward.fails(2, &["grant", "create", "a", "--key", "--uses=1"]), "--key");
     }
 }
+
+#[test]
+fn a_refusal_has_its_reason_where_each_client_looks() {
+    let keyward = Keyward::start(&route("http://127.0.0.1:1", ""));
+    let refused = |headers: &[&str]| keyward.send("GET /nowhere", headers);
+    let problem = refused(&[]).is_refusal(404, "no_route").json();
+    let detail = text(&problem["detail"]);
+    for place in ["/message", "/error/message", "/error/root_cause/0/reason"] {
+        assert_eq!(problem.pointer(place).unwrap(), detail);
+    }
+    assert_eq!(
+        refused(&["User-Agent: npm/11"]).is_refusal(404, "no_route").json()["error"],
+        detail
+    );
+    assert_eq!(refused(&["User-Agent: git/2.47"]).text(), format!("no_route: {detail}\n"));
+    let signed = "Authorization: AWS4-HMAC-SHA256 Credential=a/b/c/s3/aws4_request";
+    assert_has(&refused(&[signed, "amz-sdk-invocation-id: 1"]).text(), "<Code>no_route</Code>");
+}

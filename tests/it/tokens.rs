@@ -49,13 +49,7 @@ fn nothing_else_gets_in() {
     let keyward = Keyward::start(&(route(&upstream.url(), "") + &other));
     let grant = keyward.grant(&["--route", "other"]);
     let auth = keyward.claim(&grant);
-    assert_eq!(
-        keyward
-            .send("GET /extapi", &[])
-            .is_refusal(401, "missing_token")
-            .header("www-authenticate"),
-        Some("Bearer realm=\"keyward\"")
-    );
+    keyward.send("GET /extapi", &[]).is_refusal(401, "missing_token");
     for bad in [UNKNOWN_TOKEN, "", "kw_", &grant.secret, &auth[12..auth.len() - 1], PASSWORD] {
         keyward
             .send("GET /other", &[&format!("auth-token: {bad}")])

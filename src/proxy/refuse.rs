@@ -1,0 +1,67 @@
+//! A refusal in the form that its client can act on and show.
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use pingora_http::RequestHeader;
+use serde_json::Value;
+
+use crate::downstream::exchange::Exchange;
+use crate::message::headers::{self, Head};
+use crate::message::request::sent_target;
+use crate::message::response::Response;
+use crate::refusal::Refusal;
+use crate::secret::redact;
+use crate::token::metadata;
+
+fn text(sent: &HeaderMap, name: HeaderName) -> &str {
+    sent.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+}
+
+/// Browsers send `Sec-Fetch-*` only to secure origins. PowerShell calls itself Mozilla too.
+fn is_browser(sent: &HeaderMap) -> bool {
+    let agent = text(sent, header::USER_AGENT);
+    sent.keys().any(|name| name.as_str().starts_with("sec-fetch-"))
+        || agent.starts_with("Mozilla/") && !agent.contains("PowerShell")
+}
+
+fn is_s3_sdk(sent: &HeaderMap) -> bool {
+    sent.contains_key("amz-sdk-invocation-id")
+        && text(sent, header::AUTHORIZATION).contains("/s3/aws4_request")
+}
+
+pub fn response(refusal: Refusal, exchange: &Exchange, sent: &RequestHeader) -> Response {
+    let mut response = Response::from(refusal);
+    if refusal.status == 401 {
+        challenge(&mut response, exchange, sent);
+    }
+    let Refusal { code, detail, .. } = refusal;
+    let agent = text(&sent.headers, header::USER_AGENT);
+    // These three would show nothing of the usual body, or only "[object Object]".
+    if agent.starts_with("git/") {
+        response.with_body("text/plain; charset=utf-8", format!("{code}: {detail}\n"))
+    } else if is_s3_sdk(&sent.headers) {
+        let [code, detail] =
+            [code, detail].map(|text| text.replace('&', "&amp;").replace('<', "&lt;"));
+        let xml = format!("<Error><Code>{code}</Code><Message>{detail}</Message></Error>\n");
+        response.with_body("application/xml", xml)
+    } else if agent.starts_with("npm/") {
+        let mut problem: Value = serde_json::from_slice(&response.body).unwrap_or_default();
+        problem["error"] = detail.into();
+        response.with_body("application/problem+json", format!("{problem}\n"))
+    } else {
+        response
+    }
+}
+
+/// Many clients send a password only once they are asked for Basic. A browser would ask its user.
+fn challenge(response: &mut Response, exchange: &Exchange, sent: &RequestHeader) {
+    let head = &mut response.head;
+    if let Some(route) = exchange.record.route {
+        let url = metadata::resource_url(exchange.public(sent), route, sent_target(sent).path);
+        let bearer = text(&head.headers, header::WWW_AUTHENTICATE);
+        let bearer = format!("{bearer}, resource_metadata=\"{}\"", redact(&url));
+        head.set("WWW-Authenticate", headers::value(bearer));
+    }
+    if !is_browser(&sent.headers) {
+        head.add("WWW-Authenticate", HeaderValue::from_static("Basic realm=\"keyward\""));
+    }
+}
