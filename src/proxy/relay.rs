@@ -37,9 +37,10 @@ impl Relay {
         let rewriter = attempt.rewriter(exchange, session.req_header());
         let filters = BodyFilters::new(&rewriter, &attempt.asked, response)
             .map_err(|why| attempt.withhold(why))?;
+        let is_refused = rewriter.refuses_credential(response);
         exchange.record.upstream_answered = Some(Instant::now());
         attempt.backend().health.succeeded();
-        if response.status == StatusCode::UNAUTHORIZED && attempt.call.auth.is_some() {
+        if is_refused {
             attempt.report(CREDENTIAL_REFUSED, "the upstream refused the route's credential");
             attempt.call.upstream().credential.refused(&attempt.call.auth);
             exchange.record.note = Some(CREDENTIAL_REFUSED);

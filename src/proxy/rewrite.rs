@@ -191,12 +191,34 @@ impl Rewriter<'_> {
         Some(Links { bases: bases.collect::<Option<_>>()?, public_origin, public_path })
     }
 
+    /// Whether `response` is a 401 to the route's credential. Where that leaves `Authorization` to
+    /// the client, one that follows the client's login or asks for a login is the client's affair.
+    pub fn refuses_credential(&self, response: &ResponseHeader) -> bool {
+        const LOGINS: [&str; 6] = ["basic", "bearer", "digest", "dpop", "negotiate", "ntlm"];
+        if response.status != StatusCode::UNAUTHORIZED || !self.auth.is_some() {
+            return false;
+        }
+        let name = &header::AUTHORIZATION;
+        let is_ours = self.auth.header_name() == Some(name)
+            || self.auth.signer.is_some()
+            || self.forward.key_headers.contains(name)
+            || self.forward.request_headers.removes(name);
+        let mut sent = self.request.head.headers.get_all(name).iter();
+        let mut schemes = items(&response.headers, &header::WWW_AUTHENTICATE)
+            .filter_map(|challenge| challenge.split(|byte| *byte == b' ').next());
+        let is_login =
+            |scheme: &[u8]| LOGINS.iter().any(|own| scheme.eq_ignore_ascii_case(own.as_bytes()));
+        is_ours
+            || sent.all(|value| presented::holds_secret(name, value.as_bytes()))
+                && !schemes.any(is_login)
+    }
+
     /// Edits the header of a response, an interim one too.
     pub fn response(&self, response: &mut ResponseHeader) {
         let nominated = headers::nominated(&response.headers);
         let mut has_links = false;
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
-        let refuses_us = response.status == StatusCode::UNAUTHORIZED && self.auth.is_some();
+        let refuses_us = self.refuses_credential(response);
         response.unset_where(|name| match *name {
             // Pingora sets `Connection` on a final response itself.
             header::CONNECTION => false,

@@ -127,3 +127,23 @@ fn links_in_json_are_rewritten_only_on_request() {
         }
     }
 }
+
+#[test]
+fn a_login_of_the_clients_own_is_left_alone() {
+    let upstream = puppet();
+    let credential = "credential: {header: {name: X-Api-Key, value: {file: password}}}";
+    let (keyward, auth) = Keyward::with_token(&format!(
+        "routes: {{a: {{path: /, upstream: '{}', {credential}}}}}",
+        upstream.url()
+    ));
+    for (path, login, challenge, code) in [
+        ("/asks", "Accept: */*", "Digest realm=\"a\", nonce=\"1\"", None),
+        ("/wrong", "Authorization: Own 1", "Own", None),
+        ("/key", "Accept: */*", "ApiKey", Some("credential_refused")),
+    ] {
+        let asks = format!("x-reply: WWW-Authenticate: {challenge}");
+        let reply = keyward.send(&format!("GET {path}"), &[&auth, login, "x-status: 401", &asks]);
+        assert_eq!(reply.header("www-authenticate"), code.is_none().then_some(challenge));
+        assert_eq!(keyward.logged("path", path)["code"].as_str(), code);
+    }
+}
