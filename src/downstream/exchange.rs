@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use http::{HeaderValue, Method, Uri, Version, header};
+use http::{HeaderName, HeaderValue, Method, Uri, Version, header};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::time::timeout;
@@ -35,6 +35,15 @@ use crate::telemetry::access_log::Line;
 /// nginx's status for a client that left before any response.
 const CLIENT_CLOSED: u16 = 499;
 
+static UPSTREAM_IDS: [HeaderName; 6] = [
+    HeaderName::from_static("x-request-id"),
+    HeaderName::from_static("request-id"),
+    HeaderName::from_static("x-amz-request-id"),
+    HeaderName::from_static("x-amzn-requestid"),
+    HeaderName::from_static("x-ms-request-id"),
+    HeaderName::from_static("x-github-request-id"),
+];
+
 /// What the log and the metrics will say of a request, filled in as it becomes known.
 #[derive(Default)]
 pub struct Record {
@@ -47,6 +56,7 @@ pub struct Record {
     pub bytes_out: u64,
     pub upstream: Option<SocketAddr>,
     pub upstream_answered: Option<Instant>,
+    upstream_request_id: Option<Box<str>>,
     status: Option<u16>,
     /// `None` if the request is not to be logged.
     request_line: Option<Box<(Method, Uri)>>,
@@ -147,6 +157,22 @@ impl Exchange {
         let body = timeout(within, read).await;
         self.watch.report(Event::UploadEnded);
         body.unwrap_or(Err(Refusal::CLIENT_TIMEOUT))
+    }
+
+    /// Keeps the upstream's own id for the request, which its support will ask for.
+    pub fn keep_upstream_id(&mut self, response: &mut ResponseHeader) {
+        let ours = self.app.config.request_id.as_ref().map(|name| &name.key);
+        let own_id =
+            |name: &HeaderName| response.headers.get(name).filter(|id| **id != self.request_id);
+        let replaced = ours.and_then(own_id).cloned();
+        if self.record.request_line.is_some() {
+            let id = replaced.as_ref().or_else(|| UPSTREAM_IDS.iter().find_map(own_id));
+            let id = id.and_then(|id| id.to_str().ok()).map(redact);
+            self.record.upstream_request_id = id.map(|id| id[..id.len().min(128)].into());
+        }
+        if let Some(id) = replaced {
+            response.set("X-Upstream-Request-Id", id);
+        }
     }
 
     /// Adds what every final response gets, whoever made it.
@@ -277,6 +303,7 @@ impl Drop for Exchange {
             duration_ms: millis(took),
             upstream_ms: record.upstream_answered.map(|at| millis(at - self.started)),
             upstream: record.upstream,
+            upstream_request_id: record.upstream_request_id.as_deref(),
             code: refusal.map(|refusal| refusal.code).or(record.note),
         };
         log.record(self.watch.connection.thread, &line);

@@ -54,6 +54,7 @@ impl Relay {
         {
             exchange.watch.report(Event::Streaming);
         }
+        exchange.keep_upstream_id(response);
         exchange.finish_head(session, response);
         Ok(Box::new(Self { attempt, filters, tracks_writes: session.as_http1().is_none() }))
     }

@@ -47,6 +47,8 @@ pub struct Line<'a> {
     pub duration_ms: f64,
     pub upstream_ms: Option<f64>,
     pub upstream: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream_request_id: Option<&'a str>,
     pub code: Option<&'a str>,
 }
 

@@ -147,3 +147,20 @@ fn a_login_of_the_clients_own_is_left_alone() {
         assert_eq!(keyward.logged("path", path)["code"].as_str(), code);
     }
 }
+
+#[test]
+fn the_upstreams_own_request_id_reaches_the_client_and_the_log() {
+    let upstream = puppet();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    for (own, theirs, moved, logged) in [
+        ("a", "X-Request-Id: req_1", Some("req_1"), Some("req_1")),
+        ("b", "Request-Id: req_2", None, Some("req_2")),
+        ("c", "X-Request-Id: c", None, None),
+    ] {
+        let lines = [&*auth, &format!("X-Request-Id: {own}"), &format!("x-reply: {theirs}")];
+        let reply = keyward.send("GET /extapi", &lines);
+        assert_eq!(reply.header("x-request-id"), Some(own));
+        assert_eq!(reply.header("x-upstream-request-id"), moved);
+        assert_eq!(keyward.logged("request_id", own)["upstream_request_id"].as_str(), logged);
+    }
+}
