@@ -2,15 +2,17 @@
 
 use std::future::poll_fn;
 use std::task::{self, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{StatusCode, Version};
 use pingora_core::protocols::http::{HttpTask, ServerSession};
-use pingora_core::{Error, ErrorType, Result};
+use pingora_core::{Error, ErrorSource, ErrorType, Result};
 use pingora_proxy::{ProxyHttp, Session};
+use tokio::time::timeout;
 
 use super::Proxy;
-use super::context::Context;
+use super::context::{Context, Stage};
 use crate::message::framing::expects_no_body;
 use crate::message::stream::poll_once;
 use crate::upstream::session::{self, Part};
@@ -18,6 +20,9 @@ use crate::upstream::session::{self, Part};
 /// What has come of a response is filtered together, up to this much, before any of it is sent. So
 /// a short one that must be withheld gets a refusal, and one that passes takes a single write.
 const BATCH: usize = 64 << 10;
+
+/// How long an event stream may take to end after its client has left.
+const END_OF_STREAM: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Upload {
@@ -117,11 +122,35 @@ impl<'a> Duplex<'a> {
                 Ok(Step::Advanced) => {}
                 // With its whole response in hand, a client is free to stop uploading.
                 Err(_) if self.download == Download::Sent => return Ok(false),
-                Err(error) => return Err(error),
+                Err(error) => return Box::pin(self.broke_off(error)).await,
             }
         }
         let is_http2 = self.upstream.version() == Version::HTTP_2;
         Ok(is_http2 || self.is_clean && !self.is_early)
+    }
+
+    /// SDKs hang up on an event stream's last event, just before the stream itself ends. Such a
+    /// client has missed nothing.
+    async fn broke_off(&mut self, error: Box<Error>) -> Result<bool> {
+        let Stage::Relaying(relay) = &self.ctx.stage else { return Err(error) };
+        if !relay.is_event_stream || *error.esource() != ErrorSource::Downstream {
+            return Err(error);
+        }
+        let ends = async {
+            loop {
+                match poll_fn(|cx| self.upstream.poll_part(cx)).await {
+                    Ok((Part::Body(Some(more)), _)) if !more.trim_ascii().is_empty() => {
+                        return false;
+                    }
+                    Ok((_, false)) => {}
+                    last => return last.is_ok(),
+                }
+            }
+        };
+        let is_whole = relay.has_said_done
+            || self.download == Download::Ending
+            || self.failure.is_none() && timeout(END_OF_STREAM, ends).await == Ok(true);
+        if is_whole { Ok(false) } else { Err(error) }
     }
 
     /// An upstream may accept a request before it has read all of it. After any other early

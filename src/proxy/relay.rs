@@ -24,6 +24,9 @@ pub struct Relay {
     filters: BodyFilters,
     /// On HTTP/1 the socket itself reports a client that does not read.
     tracks_writes: bool,
+    pub is_event_stream: bool,
+    /// Whether the last event was `[DONE]`, with which OpenAI's streams end.
+    pub has_said_done: bool,
 }
 
 impl Relay {
@@ -49,14 +52,21 @@ impl Relay {
         if framing::response(response, session.req_header()) {
             exchange.watch.report(Event::CloseDelimited);
         }
-        if response.status == StatusCode::SWITCHING_PROTOCOLS
-            || media_type(&response.headers).eq_ignore_ascii_case(b"text/event-stream")
-        {
+        let is_event_stream =
+            media_type(&response.headers).eq_ignore_ascii_case(b"text/event-stream");
+        if response.status == StatusCode::SWITCHING_PROTOCOLS || is_event_stream {
             exchange.watch.report(Event::Streaming);
         }
         exchange.keep_upstream_id(response);
         exchange.finish_head(session, response);
-        Ok(Box::new(Self { attempt, filters, tracks_writes: session.as_http1().is_none() }))
+        let tracks_writes = session.as_http1().is_none();
+        Ok(Box::new(Self {
+            attempt,
+            filters,
+            tracks_writes,
+            is_event_stream,
+            has_said_done: false,
+        }))
     }
 
     pub fn chunk(
@@ -71,6 +81,11 @@ impl Relay {
             self.attempt.report_echo("masked", "its body holds the credential");
         }
         exchange.record.bytes_out += body.as_ref().map_or(0, |chunk| chunk.len() as u64);
+        if self.is_event_stream
+            && let Some(events @ [_, ..]) = body.as_deref().map(<[u8]>::trim_ascii_end)
+        {
+            self.has_said_done = events.ends_with(b"data: [DONE]");
+        }
         if !last {
             exchange.watch.report(Event::Received);
         }

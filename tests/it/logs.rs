@@ -107,3 +107,25 @@ fn no_control_character_is_raw_in_the_log_or_in_explain() {
         assert_has(&shown, r"/é\u009b2J\u0085\u2028\u202e");
     }
 }
+
+#[test]
+fn a_client_that_leaves_after_the_last_event_has_not_hung_up() {
+    let (leave, left) = std::sync::mpsc::channel();
+    let left = std::sync::Mutex::new(left);
+    let upstream = Upstream::start(move |request, wire| {
+        let last = request.header("x-last").unwrap();
+        wire.begin_stream("text/event-stream").send_chunk(format!("data: {last}\n\n"));
+        left.lock().unwrap().recv().unwrap();
+        if last != "[DONE]" {
+            wire.send("0\r\n\r\n");
+        }
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    for (path, last) in [("/extapi/a", "[DONE]"), ("/extapi/b", "stop")] {
+        let mut wire = keyward.open(&format!("GET {path}"), &[&auth, &format!("x-last: {last}")]);
+        wire.head().and_then(|_| wire.chunk()).unwrap();
+        drop(wire);
+        leave.send(()).unwrap();
+        assert_eq!(keyward.logged("path", path)["code"], Value::Null);
+    }
+}
