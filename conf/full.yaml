@@ -90,7 +90,8 @@ routes:
       idle: 1h          # in place of read, on WebSockets, gRPC calls and event streams
     #~ rate: 50/s          # over all clients, to protect the account
     #~ max_body: 10MiB
-    #~ rewrite_json: true  # point links in JSON bodies back at this route
+    #~ rewrite_links: true # point links in bodies back at this route; or [json, html, xml, webdav]
+    #~ rewrite_json: true  # the same for any JSON value that starts like a link
     #~ token_query: access_token   # for browser WebSocket and EventSource clients
     #~ ca: ca.pem          # roots for this upstream. Default: the system's
     #~ egress_proxy: off   # or another proxy. Default: the top level's

@@ -15,13 +15,11 @@ use crate::access::scope::Scope;
 use crate::access::validate;
 use crate::config::{Config, Files, Need};
 use crate::message::headers::{Head, Name};
-use crate::message::origin::Origin;
 use crate::message::target::{Target, below, decode};
 use crate::message::{headers, path, request};
 use crate::proxy::decision;
 use crate::proxy::decision::{Destination, Matched};
-use crate::route::json_links::JsonLinks;
-use crate::route::links::Links;
+use crate::route::links::{BodyLinks, Format, Links};
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::store::archive;
@@ -143,24 +141,23 @@ fn templates(input: &[u8]) -> Option<()> {
 /// A base, and a link, a header or a body. A link stays on the proxy, and no split changes a body.
 fn links(input: &[u8]) -> Option<()> {
     let ([base], text) = split(input)?;
-    let origin = Origin::parse("http://up").ok()?.0;
     let (base, prefix) = [("/v1", "/x"), ("/v1", ""), ("", "/x"), ("", "")][base.len() % 4];
-    let links = Links {
-        bases: vec![(&origin, base.into())],
-        public_origin: b"https://pub".into(),
-        public_path: prefix.into(),
-    };
+    let links = Links::sample(base, prefix);
     links.link_header(text);
     links.cookie(text);
+    links.refresh(text);
     if let Some(public) = links.url(text).and_then(|url| String::from_utf8(url).ok()) {
         let page = url::Url::parse("https://pub/x/page").ok()?;
         assert!(page.join(&public).is_ok_and(|followed| followed.origin() == page.origin()));
     }
-    let mut rewriter = JsonLinks::new(&links);
-    let mut bytewise: Vec<u8> =
-        text.chunks(1).flat_map(|byte| rewriter.push(byte, false)).collect();
-    bytewise.extend(rewriter.push(b"", true));
-    assert_eq!(bytewise, JsonLinks::new(&links).push(text, true));
+    for format in [Format::AnyJson, Format::Json, Format::Html, Format::Xml] {
+        let new = || BodyLinks::new(Links::sample(base, prefix), format);
+        let mut rewriter = new();
+        let mut bytewise: Vec<u8> =
+            text.chunks(1).flat_map(|byte| rewriter.push(byte, false)).collect();
+        bytewise.extend(rewriter.push(b"", true));
+        assert_eq!(bytewise, new().push(text, true));
+    }
     Some(())
 }
 

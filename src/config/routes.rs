@@ -7,6 +7,7 @@ use super::{cors, credential, upstream, values};
 use crate::clock::parse_span;
 use crate::message::headers::Name;
 use crate::message::target;
+use crate::route::links::Format;
 use crate::route::pattern::{Conditions, Pattern};
 use crate::route::rules::{Rules, Value};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
@@ -32,6 +33,7 @@ const FORWARDING: &[&str] = &[
     "request_headers",
     "response_headers",
     "forwarded",
+    "rewrite_links",
     "rewrite_json",
     "echo_guard",
     "rate",
@@ -63,6 +65,8 @@ pub fn read(field: &Field, inherited: &Inherited) -> Routes {
         routes.all.push(route);
         sections.push(section);
     }
+    let paths = routes.all.iter().map(|route| route.pattern.fixed_prefix());
+    routes.paths = paths.filter(|path| !path.is_empty()).map(Vec::from).collect();
     // A route that failed to load would only be reported a second time, as missing.
     if routes.all.len() == entries.len() {
         for (id, section) in
@@ -143,7 +147,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     }
     let pass_cookies = section.parse("cookies", values::one_of(&[("drop", false), ("pass", true)]));
     let forwarded = section.parse("forwarded", values::flag);
-    let json_links = section.parse("rewrite_json", values::flag);
+    let body_links = body_links(section);
     let rate = section.parse("rate", str::parse);
     let max_body = section.parse("max_body", values::size(0..=u64::MAX));
     // Last, because a fault here ends the reading of this route.
@@ -162,7 +166,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         key_parameter: auth.and_then(Auth::parameter_name),
         pass_cookies: pass_cookies.unwrap_or(!has_secret),
         forwarded: forwarded.unwrap_or(true),
-        json_links: json_links.unwrap_or(false),
+        body_links,
         rate,
         max_body: max_body.or(inherited_max),
         timeouts,
@@ -171,6 +175,20 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         upstream,
         templates,
     })
+}
+
+fn body_links(route: &Section) -> Vec<Format> {
+    let lists = route.list("rewrite_links", |text| match (text, values::flag(text)) {
+        (_, Ok(true)) => Ok(&[Format::Json, Format::Html, Format::Xml][..]),
+        (_, Ok(false)) => Ok(&[][..]),
+        ("json", _) => Ok(&[Format::Json][..]),
+        ("html", _) => Ok(&[Format::Html][..]),
+        ("xml", _) => Ok(&[Format::Xml][..]),
+        ("webdav", _) => Ok(&[Format::WebDav][..]),
+        _ => Err("write true, or one or more of json, html, xml and webdav"),
+    });
+    let any_json = route.parse("rewrite_json", values::flag).unwrap_or(false);
+    any_json.then_some(Format::AnyJson).into_iter().chain(lists.concat()).collect()
 }
 
 fn timeouts(route: &Section) -> Timeouts {

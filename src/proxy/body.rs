@@ -1,13 +1,13 @@
 //! What a response's body passes through: the echo guard, then the cutting of a range out of it
-//! or the rewriting of links in JSON.
+//! or the rewriting of its links.
 
 use bytes::Bytes;
 use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::rewrite::Rewriter;
-use crate::message::headers::{Head, media_type};
-use crate::route::json_links::JsonLinks;
+use crate::message::headers::Head;
+use crate::route::links::BodyLinks;
 use crate::upstream::echo::range::{Asked, Trimmer};
 use crate::upstream::echo::{BodyGuard, Withheld};
 
@@ -15,7 +15,7 @@ use crate::upstream::echo::{BodyGuard, Withheld};
 pub struct BodyFilters {
     guard: Option<BodyGuard>,
     trimmer: Option<Trimmer>,
-    links: Option<Box<JsonLinks>>,
+    links: Option<Box<BodyLinks>>,
 }
 
 impl BodyFilters {
@@ -34,16 +34,16 @@ impl BodyFilters {
             filters.guard = Some(BodyGuard::new(scanner, response)?);
             filters.trimmer = Trimmer::new(asked, scanner.reach() as u64, response)?;
         }
-        let rewritable = rewriter.forward.json_links
-            && media_type(&response.headers).to_ascii_lowercase().ends_with(b"json")
+        let format = rewriter.body_links().find(|format| format.fits(&response.headers));
+        let rewritable = format.is_some()
             && response.status != StatusCode::PARTIAL_CONTENT
             && filters.trimmer.is_none()
             && response
                 .headers
                 .get(header::CONTENT_ENCODING)
                 .is_none_or(|coding| coding == "identity");
-        if let Some(links) = rewritable.then(|| rewriter.links()).flatten() {
-            filters.links = has_body.then(|| Box::new(JsonLinks::new(&links)));
+        if let Some((links, format)) = rewritable.then(|| rewriter.links()).flatten().zip(format) {
+            filters.links = has_body.then(|| Box::new(BodyLinks::new(links, format)));
             // The ETag stays: APIs match on it to detect conflicting writes.
             let of_old_bytes = [
                 "content-length",

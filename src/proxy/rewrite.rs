@@ -11,11 +11,11 @@ use crate::config::Config;
 use crate::hooks::{Headers, Hooks, Message, Request};
 use crate::message::headers::{Head, is_hop_by_hop, items};
 use crate::message::request::{is_download, is_websocket};
-use crate::message::target::Target;
-use crate::message::{headers, path, request};
+use crate::message::target::{Target, below};
+use crate::message::{headers, path, query, request};
 use crate::refusal::Refusal;
 use crate::route::forwarded::Peer;
-use crate::route::links::Links;
+use crate::route::links::{Format, Links, Site, Told, may_hold_link};
 use crate::route::readings::Readings;
 use crate::route::rules::Variables;
 use crate::route::template::Template;
@@ -131,8 +131,7 @@ impl Rewriter<'_> {
         self.carry_over_hop(sent, out);
 
         if self.forward.forwarded {
-            let prefix = [self.config.public_url.path.as_bytes(), self.prefix()];
-            self.peer.describe(out, request::host_value(sent), prefix);
+            self.describe_hop(out);
         }
         if let Some(name) = &self.config.request_id {
             out.replace(name, self.request_id.clone());
@@ -147,7 +146,7 @@ impl Rewriter<'_> {
             asked = range::widen(out, is_download(sent), scanner.reach() as u64, self.widening);
             echo::narrow_offers(out, asked == Asked::Whole);
         }
-        if self.forward.json_links {
+        if self.body_links().next().is_some() {
             out.set_text("Accept-Encoding", "identity");
         }
         self.auth.add_to(out);
@@ -176,19 +175,57 @@ impl Rewriter<'_> {
     }
 
     /// `None` if the template has no base that links could be mapped back from.
-    pub fn links(&self) -> Option<Links<'_>> {
+    pub fn links(&self) -> Option<Links> {
+        let Request { head, target, route, .. } = self.request;
         let backends =
             std::iter::once((self.backend, self.template)).chain(self.forward.backends());
         let bases = backends.flat_map(|(backend, template)| {
-            let base = template.base(self.request.target.path, &self.auth.fields);
+            let base = template.base(target.path, &self.auth.fields);
             let Endpoint { named, origin, .. } = &backend.endpoint;
             let origins = std::iter::once(named).chain(Some(origin).filter(|own| *own != named));
-            origins.map(move |origin| Some((origin, base.clone()?)))
+            origins.map(move |origin| Some((origin.into(), base.clone()?)))
         });
-        let public = self.config.public(request::host(self.request.head), self.peer.tls);
-        let public_origin = public.origin_of(self.request.route).into_bytes();
-        let public_path = [public.url.path.as_bytes(), self.prefix()].concat();
-        Some(Links { bases: bases.collect::<Option<_>>()?, public_origin, public_path })
+        let bases: Vec<_> = bases.collect::<Option<_>>()?;
+        let public = self.config.public(request::host(head), self.peer.tls);
+        let mut public_path = public.url.path.clone();
+        query::push_path(&mut public_path, self.prefix());
+        let told = self.forward.forwarded.then(|| self.told(&bases[0].1)).flatten();
+        Some(Links { bases, public_origin: public.origin_of(route), public_path, told })
+    }
+
+    fn describe_hop(&self, out: &mut RequestHeader) {
+        let prefix = [self.config.public_url.path.as_bytes(), self.prefix()];
+        self.peer.describe(out, request::host_value(self.request.head), prefix);
+    }
+
+    /// Reads back what `describe_hop` told an upstream with this `base`.
+    fn told(&self, base: &[u8]) -> Option<Told> {
+        let mut out = match self.peer.trusted {
+            true => self.request.head.clone(),
+            false => RequestHeader::build("GET", b"/", None).ok()?,
+        };
+        self.describe_hop(&mut out);
+        let said = |name| items(&out.headers, &HeaderName::from_static(name)).next();
+        let tls =
+            said("x-forwarded-proto").is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https"));
+        let site = Site::parse(tls, said("x-forwarded-host")?)?;
+        let port =
+            said("x-forwarded-port").and_then(|port| str::from_utf8(port).ok()?.parse().ok());
+        let prefix = out.headers.get("x-forwarded-prefix").map_or(&b""[..], HeaderValue::as_bytes);
+        let own_path = [base, &self.request.target.path[self.prefix().len()..]].concat();
+        Some(Told {
+            port: port.unwrap_or(site.port()),
+            site,
+            has_such_paths: !prefix.is_empty() && below(&own_path, prefix).is_some(),
+            prefix: prefix.into(),
+            route_paths: self.config.routes.paths.clone(),
+        })
+    }
+
+    /// The kinds of body in which this request's response has its links rewritten.
+    pub fn body_links(&self) -> impl Iterator<Item = Format> {
+        let formats = self.forward.body_links.iter().copied();
+        formats.filter(|format| format.may_answer(&self.request.head.method))
     }
 
     /// Whether `response` is a 401 to the route's credential. Where that leaves `Authorization` to
@@ -216,7 +253,6 @@ impl Rewriter<'_> {
     /// Edits the header of a response, an interim one too.
     pub fn response(&self, response: &mut ResponseHeader) {
         let nominated = headers::nominated(&response.headers);
-        let mut has_links = false;
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let refuses_us = self.refuses_credential(response);
         response.unset_where(|name| match *name {
@@ -225,20 +261,12 @@ impl Rewriter<'_> {
             header::UPGRADE => !upgrades,
             // The challenge would make a browser ask the client for the operator's password.
             header::WWW_AUTHENTICATE if refuses_us => true,
-            _ if is_dropped(self.forward, name) => true,
-            _ => {
-                has_links |= matches!(
-                    *name,
-                    header::LOCATION | header::CONTENT_LOCATION | header::LINK | header::SET_COOKIE
-                );
-                nominated.contains(name)
-            }
+            _ => is_dropped(self.forward, name) || nominated.contains(name),
         });
+        let has_links =
+            response.headers.iter().any(|(name, value)| may_hold_link(name, value.as_bytes()));
         if let Some(links) = has_links.then(|| self.links()).flatten() {
-            response.rewrite(&header::LOCATION, |link| links.url(link));
-            response.rewrite(&header::CONTENT_LOCATION, |link| links.url(link));
-            response.rewrite(&header::LINK, |value| Some(links.link_header(value)));
-            response.rewrite(&header::SET_COOKIE, |cookie| Some(links.cookie(cookie)));
+            links.rewrite_head(response);
         }
         if response.status == StatusCode::UNAUTHORIZED {
             response.add("Proxy-Status", HeaderValue::from_static("keyward; received-status=401"));

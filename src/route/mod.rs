@@ -5,7 +5,6 @@
 pub mod cors;
 mod fetch;
 pub mod forwarded;
-pub mod json_links;
 pub mod links;
 pub mod overrides;
 pub mod pattern;
@@ -17,12 +16,14 @@ pub mod sent;
 pub mod table;
 pub mod template;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderName;
 
 use self::cors::Cors;
 pub use self::fetch::Fetch;
+use self::links::Format;
 use self::pattern::{Conditions, Pattern};
 use self::rules::Rules;
 use self::table::{Query, Reading, Table};
@@ -57,7 +58,8 @@ pub struct Forward {
     pub key_parameter: Option<String>,
     pub pass_cookies: bool,
     pub forwarded: bool,
-    pub json_links: bool,
+    /// The kinds of body in which links are rewritten. The first that fits is used.
+    pub body_links: Vec<Format>,
     pub rate: Option<Limit>,
     pub max_body: Option<u64>,
     pub timeouts: Timeouts,
@@ -128,6 +130,8 @@ impl Route {
 pub struct Routes {
     pub all: Vec<Route>,
     pub table: Table,
+    /// The fixed part of each route's path, but for the root.
+    pub paths: Arc<[Vec<u8>]>,
 }
 
 impl Routes {

@@ -49,6 +49,12 @@ fn redirects_are_relayed_and_kept_on_the_proxy() {
         ("Location", "/v1/x", "/extapi/x"),
         ("Location", "/v10/x", "/v10/x"),
         ("Location", "https://elsewhere.test/v1/x", "https://elsewhere.test/v1/x"),
+        ("Location", "http://proxy.test/v1/x", "https://pub.test/extapi/x"),
+        ("Location", "https://proxy.test/extapi/v1/x", "https://pub.test/extapi/x"),
+        ("Location", "http://proxy.test/extapi/x", "http://proxy.test/extapi/x"),
+        ("Refresh", "0; url=/v1/x", "0; url=/extapi/x"),
+        ("Azure-AsyncOperation", "https://UP/v1/jobs/1", "https://pub.test/extapi/jobs/1"),
+        ("X-Path", "/v1/x", "/v1/x"),
         ("Content-Location", "/v1?a=1", "/extapi?a=1"),
         (
             "Link",
@@ -67,7 +73,7 @@ fn redirects_are_relayed_and_kept_on_the_proxy() {
         );
         assert_eq!((reply.status(), reply.header(name)), (302, Some(wanted)));
     }
-    upstream.saw(6);
+    upstream.saw(12);
     assert!(upstream.seen().iter().all(|request| request.header("cookie").is_none()));
 }
 
@@ -162,5 +168,31 @@ fn the_upstreams_own_request_id_reaches_the_client_and_the_log() {
         assert_eq!(reply.header("x-request-id"), Some(own));
         assert_eq!(reply.header("x-upstream-request-id"), moved);
         assert_eq!(keyward.logged("request_id", own)["upstream_request_id"].as_str(), logged);
+    }
+}
+
+#[test]
+fn rewrite_links_takes_the_kinds_of_body_that_it_names() {
+    let upstream = puppet();
+    let json = ("application/json", r#"{"next": "@/a", "path": "/v1/a"}"#);
+    let html = ("text/html; charset=utf-8", "<a href=@/a>/v1/a</a>");
+    let xml = ("text/xml", "<D:href>@/a</D:href>");
+    for (setting, line, changed) in [
+        ("true", "GET /extapi", [true; 3]),
+        ("[html, json]", "GET /extapi", [true, true, false]),
+        ("webdav", "PROPFIND /extapi", [false, false, true]),
+        ("webdav", "GET /extapi", [false; 3]),
+    ] {
+        let (keyward, auth) = Keyward::before(&upstream, &format!("rewrite_links: {setting}"));
+        for ((media, page), changes) in [json, html, xml].into_iter().zip(changed) {
+            let sent = page.replace('@', "/v1");
+            let mut lines = vec![&*auth];
+            let media = format!("x-reply: Content-Type: {media}");
+            lines.push(&media);
+            let wanted = page.replace('@', if changes { "/extapi" } else { "/v1" });
+            assert_eq!(send(keyward.address, line, &lines, sent.as_bytes()).text(), wanted);
+            lines.push("x-reply: Content-Disposition: attachment");
+            assert_eq!(send(keyward.address, line, &lines, sent.as_bytes()).text(), sent);
+        }
     }
 }
