@@ -112,10 +112,16 @@ impl Rewriter<'_> {
         let target = self.upstream_target(self.request.target, self.auth.query_pair())?;
         out.set_raw_path(&target).map_err(|_| Refusal::UNSAFE_TARGET)?;
         self.readings.strays.iter().for_each(|name| out.unset(name));
-        for second in self.readings.second_paths() {
+        // From last to first, so that each leaves the places of the others in its header as they are.
+        for second in self.readings.second_paths().rev() {
             let target = self.upstream_target(second.target(), None)?;
             let value = second.value(&self.backend.endpoint.named, &target);
-            out.rewrite(&second.header, |_| Some(value.clone()));
+            out.rewrite(&second.header, |old| match &second.place {
+                Some(place) => {
+                    Some([old.get(..place.start)?, &value, old.get(place.end..)?].concat())
+                }
+                None => Some(value.clone()),
+            });
         }
 
         let conditions = &self.request.route.conditions;

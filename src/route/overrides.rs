@@ -1,5 +1,7 @@
 //! The headers and parameters by which a request names another method, or a second path.
 
+use std::ops::Range;
+
 use http::{HeaderMap, HeaderName, Method};
 
 use crate::message::headers::same_name;
@@ -45,6 +47,30 @@ pub fn path_role(name: &HeaderName) -> Option<Role> {
     PATH_HEADERS.iter().find(|(own, _)| same_name(name, own)).map(|(_, role)| *role)
 }
 
+/// Where a WebDAV `If` header names resources: between `<` and `>`, outside its lists of lock tokens
+/// and entity tags (RFC 4918, section 10.4.2).
+pub fn resource_tags(value: &[u8]) -> Vec<Range<usize>> {
+    let mut tags = Vec::new();
+    let mut in_list = false;
+    let mut at = 0;
+    while let Some(byte) = value.get(at) {
+        at += 1;
+        match byte {
+            b'(' | b')' => in_list = *byte == b'(',
+            b'<' | b'"' => {
+                let closer = if *byte == b'<' { b'>' } else { b'"' };
+                let end = memchr::memchr(closer, &value[at..]).map_or(value.len(), |n| at + n);
+                if *byte == b'<' && !in_list {
+                    tags.push(at..end);
+                }
+                at = end + 1;
+            }
+            _ => {}
+        }
+    }
+    tags
+}
+
 /// A method as a server that ignores its case reads it. What is no method still counts as one.
 fn method(text: &[u8]) -> Option<Method> {
     let text = Some(text.trim_ascii()).filter(|text| !text.is_empty())?;
@@ -80,4 +106,28 @@ pub fn in_query(query: Option<&[u8]>) -> impl Iterator<Item = Method> {
 /// TRACE, and IIS's TRACK, would send the credential straight back. CONNECT would open a tunnel.
 pub fn is_never_forwarded(method: &Method) -> bool {
     ["TRACE", "TRACK", "CONNECT"].iter().any(|name| name.eq_ignore_ascii_case(method.as_str()))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn only_tags_outside_lists_name_resources(
+            lists in prop::collection::vec(("/[a-z()]{0,6}", "[a-z()]{0,6}", "[a-z()<>]{0,6}"), 0..4),
+            noise in "[<>()\"a ]{0,12}",
+        ) {
+            let list = |(path, lock, etag): &(_, _, _)| format!("<{path}> (Not <{lock}> [\"{etag}\"])");
+            let value: String = lists.iter().map(list).collect();
+            let found: Vec<_> = resource_tags(value.as_bytes()).into_iter().map(|tag| &value[tag]).collect();
+            prop_assert_eq!(found, lists.iter().map(|list| &list.0).collect::<Vec<_>>());
+            prop_assert!(resource_tags(noise.as_bytes()).into_iter().all(|tag| noise.get(tag).is_some()));
+        }
+    }
 }

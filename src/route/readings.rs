@@ -18,6 +18,7 @@ use crate::refusal::Refusal;
 /// No client needs more, and the limits bound the work that one request causes.
 const MAX_METHODS: usize = 4;
 const MAX_SECOND_PATHS: usize = 4;
+const MAX_RESOURCE_TAGS: usize = 16;
 
 /// A refusal, with the reading that caused it in words for the operator.
 #[derive(Debug)]
@@ -84,6 +85,9 @@ impl Readings {
         for (name, role) in named {
             readings.add_second_path(sent, name, role)?;
         }
+        if sent.headers.contains_key("if") {
+            readings.add_resource_tags(sent)?;
+        }
         readings.resources.iter().try_for_each(|resource| readings.check_route(sent, resource))?;
         Ok(readings)
     }
@@ -102,7 +106,7 @@ impl Readings {
         self.methods.iter().all(Method::is_safe)
     }
 
-    pub fn second_paths(&self) -> impl Iterator<Item = &SecondPath> {
+    pub fn second_paths(&self) -> impl DoubleEndedIterator<Item = &SecondPath> {
         self.resources.iter().filter_map(|resource| resource.second.as_ref())
     }
 
@@ -152,6 +156,26 @@ impl Readings {
             self.add_methods(overrides::in_query(second.target().query))?;
         }
         self.resources.push(resource(sent, Some(second))?);
+        Ok(())
+    }
+
+    fn add_resource_tags(&mut self, sent: &Sent) -> Result<(), Denial> {
+        let name = HeaderName::from_static("if");
+        let mut values = sent.headers.get_all(&name).iter();
+        let (Some(value), None) = (values.next(), values.next()) else {
+            return Err(too_many("paths"));
+        };
+        let tags = overrides::resource_tags(value.as_bytes());
+        if tags.len() > MAX_RESOURCE_TAGS {
+            return Err(too_many("paths"));
+        }
+        for place in tags {
+            let text = &value.as_bytes()[place.clone()];
+            let second = SecondPath::parse(sent, &name, Role::Destination, text);
+            let mut second = second.ok_or_else(|| stray(&name))?;
+            second.place = Some(place);
+            self.resources.push(resource(sent, Some(second))?);
+        }
         Ok(())
     }
 

@@ -3,6 +3,8 @@
 //! A second path is judged and rewritten as the request's own target is. The client's spelling of it never
 //! reaches the upstream.
 
+use std::ops::Range;
+
 use http::HeaderName;
 
 use super::overrides::Role;
@@ -24,6 +26,8 @@ enum Form {
 pub struct SecondPath {
     pub header: HeaderName,
     pub role: Role,
+    /// Where in the header's value it stands, if it is not all of that.
+    pub place: Option<Range<usize>>,
     form: Form,
     target: Vec<u8>,
 }
@@ -67,7 +71,7 @@ impl SecondPath {
             }
             Err(_) => return None,
         };
-        Some(Self { header: header.clone(), role, form, target })
+        Some(Self { header: header.clone(), role, place: None, form, target })
     }
 
     pub fn target(&self) -> Target<'_> {

@@ -51,6 +51,20 @@ fn a_destination_is_mapped_through_the_route_and_judged_like_the_path() {
 }
 
 #[test]
+fn the_resources_of_an_if_header_are_second_paths_and_its_tokens_stay() {
+    let upstream = Upstream::ok();
+    let (keyward, _) = Keyward::before(&upstream, "");
+    let scoped = keyward.auth(&["--allow", "* /in/**"]);
+    let put = |tags: &str| keyward.send("PUT /extapi/in/a", &[&scoped, &format!("If: {tags}")]);
+    put("</extapi/in/a> (<urn:x>) </extapi/out> (<urn:y>)").is_refusal(403, "out_of_scope");
+    upstream.saw(0);
+    put(r#"<http://proxy.test/extapi/in/> (<urn:x> ["</a>"]) </extapi/in/a> (Not <DAV:no-lock>)"#);
+    let mapped =
+        format!(r#"<{}/in/> (<urn:x> ["</a>"]) </v1/in/a> (Not <DAV:no-lock>)"#, upstream.url());
+    assert_eq!(upstream.last().header("if"), Some(&*mapped));
+}
+
+#[test]
 fn no_other_second_path_leaves_the_base_or_the_scope() {
     let upstream = Upstream::ok();
     let (keyward, unscoped) = Keyward::before(&upstream, "");
