@@ -12,6 +12,9 @@ use crate::refusal::Refusal;
 use crate::secret::redact;
 use crate::token::metadata;
 
+/// JSON-RPC 2.0, section 5.1.
+const SERVER_ERROR: i32 = -32000;
+
 fn text(sent: &HeaderMap, name: HeaderName) -> &str {
     sent.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
 }
@@ -28,6 +31,20 @@ fn is_s3_sdk(sent: &HeaderMap) -> bool {
         && text(sent, header::AUTHORIZATION).contains("/s3/aws4_request")
 }
 
+/// MCP's first request has no header of its own, but must accept exactly these two types. A client
+/// that sends `auth-token` knows Keyward, and may rely on the usual form.
+fn is_mcp(sent: &RequestHeader) -> bool {
+    let accepted: Vec<_> = headers::items(&sent.headers, &header::ACCEPT).collect();
+    let is_first = sent.method == http::Method::POST
+        && accepted == [&b"application/json"[..], b"text/event-stream"];
+    (is_first || sent.headers.contains_key("mcp-protocol-version"))
+        && !sent.headers.contains_key("auth-token")
+}
+
+fn fields(response: &Response) -> Value {
+    serde_json::from_slice(&response.body).unwrap_or_default()
+}
+
 pub fn response(refusal: Refusal, exchange: &Exchange, sent: &RequestHeader) -> Response {
     let mut response = Response::from(refusal);
     if refusal.status == 401 {
@@ -35,7 +52,7 @@ pub fn response(refusal: Refusal, exchange: &Exchange, sent: &RequestHeader) -> 
     }
     let Refusal { code, detail, .. } = refusal;
     let agent = text(&sent.headers, header::USER_AGENT);
-    // These three would show nothing of the usual body, or only "[object Object]".
+    // These clients would show nothing of the usual body, or only "[object Object]".
     if agent.starts_with("git/") {
         response.with_body("text/plain; charset=utf-8", format!("{code}: {detail}\n"))
     } else if is_s3_sdk(&sent.headers) {
@@ -44,9 +61,18 @@ pub fn response(refusal: Refusal, exchange: &Exchange, sent: &RequestHeader) -> 
         let xml = format!("<Error><Code>{code}</Code><Message>{detail}</Message></Error>\n");
         response.with_body("application/xml", xml)
     } else if agent.starts_with("npm/") {
-        let mut problem: Value = serde_json::from_slice(&response.body).unwrap_or_default();
+        let mut problem = fields(&response);
         problem["error"] = detail.into();
         response.with_body("application/problem+json", format!("{problem}\n"))
+    } else if is_mcp(sent) {
+        let mut problem = fields(&response);
+        problem["jsonrpc"] = "2.0".into();
+        problem["id"] = Value::Null;
+        problem["error"]["code"] = SERVER_ERROR.into();
+        response.with_body("application/json", format!("{problem}\n"))
+    } else if text(&sent.headers, header::ACCEPT).contains("application/vnd.elasticsearch+") {
+        let body = response.body.clone();
+        response.with_body("application/json", body)
     } else {
         response
     }
