@@ -35,6 +35,8 @@ pub struct Cli {
 pub enum Command {
     /// Run a sample API and the proxy on loopback, and print commands to paste
     Demo,
+    /// Write a config to start from; with no recipe, list them
+    Init { recipe: Option<String> },
     /// Serve in the foreground; SIGHUP reloads, SIGTERM drains and stops
     Run,
     /// Validate the config as `run` would

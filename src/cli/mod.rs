@@ -4,6 +4,7 @@ mod args;
 mod check;
 mod demo;
 mod explain;
+mod init;
 mod output;
 mod owner;
 mod records;
@@ -43,10 +44,15 @@ pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
 }
 
 fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) -> Result<()> {
-    let path = config.unwrap_or_else(default_config);
+    let path = config.clone().unwrap_or_else(default_config);
     let load = |need| Config::load(&path, &Files::default(), need);
     match command {
         Command::Demo => block_on(demo::run()),
+        Command::Init { recipe } => init::run(
+            recipe.as_deref(),
+            config.as_deref().unwrap_or(Path::new("keyward.yaml")),
+            json,
+        ),
         Command::Run => block_on(supervisor::run(&path, || Ok(()))),
         Command::Worker => block_on(worker::run(hooks)),
         Command::Check { upstreams } => check::run(load(Need::All)?, upstreams, json),

@@ -225,3 +225,32 @@ fn explain_shows_the_way_and_takes_any_target_that_is_forwarded() {
     let explained = keyward.ok(&["explain", "GET", "/extapi?n<5"]);
     assert_has(&explained, "https://api.test/?n%3C5 (through the egress proxy)");
 }
+
+#[test]
+fn every_recipe_is_a_valid_config_and_the_grant_that_it_suggests_can_be_made() {
+    let mut keyward = Keyward::prepare("");
+    assert_has(&keyward.fails(1, &["init", "rest"]), "exists already");
+    assert_has(&keyward.fails(2, &["init", "opnai"]), "openai");
+    let recipes = keyward.json(&["init"]);
+    assert_eq!(recipes.as_array().unwrap().len(), 14);
+    for recipe in recipes.as_array().unwrap() {
+        std::fs::remove_file(keyward.path("keyward.yaml")).unwrap();
+        let _ = std::fs::remove_file(keyward.path("keyward.db"));
+        let next = keyward.json(&["init", text(&recipe["name"])])["next"].take();
+        let variables = text(&next[0]).split(' ').filter_map(|word| word.strip_suffix("=…"));
+        keyward.env = variables.map(|name| (&*name.to_owned().leak(), PASSWORD.into())).collect();
+        let checked = keyward.run(&["check"]);
+        assert_eq!(
+            (checked.code, checked.stderr.contains("warning")),
+            (0, false),
+            "{}",
+            checked.stderr
+        );
+        let line = text(&next[1]).replacen("keyward", BINARY, 1);
+        let made = Command::new("sh").args(["-c", &line]).output().unwrap();
+        assert!(made.status.success() && made.stderr.starts_with(b"Created"), "{made:?}");
+        assert!(
+            include_str!("../../docs/recipes.md").contains(line.split_once("CLIENT ").unwrap().1)
+        );
+    }
+}
