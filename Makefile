@@ -12,9 +12,10 @@ test: toolchain
 	cargo test --locked
 
 interop: toolchain $(VENV)/pytest interop/node_modules
-	@scripts/need chromium nginx openssl tinyproxy
+	@scripts/need chromium nginx openssl tinyproxy git wget litmus ip
 	cargo build --locked
-	$(VENV)/pytest interop
+	$(VENV)/pytest interop --ignore interop/recipes
+	scripts/loopback-only $(VENV)/pytest interop/recipes
 
 lint: toolchain $(VENV)/pytest interop/node_modules
 	@scripts/need shellcheck luacheck promtool systemd-analyze

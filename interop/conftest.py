@@ -3,6 +3,8 @@
 import base64
 import json
 import os
+import re
+import shlex
 import socket
 import ssl
 import subprocess
@@ -13,10 +15,12 @@ from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import boto3
 import pytest
 import requests
 
-BINARY = Path(__file__).parent.parent / "target/debug/keyward"
+HERE = Path(__file__).parent
+BINARY = HERE.parent / "target/debug/keyward"
 USER, PASSWORD = "svc", "s3cret~Pass>word?"
 AUTHORIZATION = "Basic " + base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
 ADMIN_TOKEN = "admin-token-of-the-tests"
@@ -31,8 +35,8 @@ def free_port():
 
 
 @contextmanager
-def serving(command, port):
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+def serving(command, port, env=None):
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | (env or {}))
     try:
         for _ in range(600):
             with socket.socket() as probe:
@@ -78,12 +82,45 @@ class Keyward:
         self.config.write_text(json.dumps(config))
         self.routes = [f"--route={name}" for name in routes]
 
+    def json(self, *words):
+        return json.loads(subprocess.check_output([BINARY, "-c", self.config, "--json", *words]))
+
     def grant(self, *flags):
-        command = [BINARY, "-c", self.config, "grant", "create", "interop", "--json"]
-        return json.loads(subprocess.check_output([*command, *self.routes, *flags]))
+        return self.json("grant", "create", "interop", *self.routes, *flags)
 
     def token(self, *flags):
         return requests.post(self.grant(*flags)["url"]).json()["access_token"]
+
+
+class Recipe(Keyward):
+    """What `keyward init` writes, but for the listener, the upstream's origin and `changes`."""
+
+    def __init__(self, folder, name, origin, changes):
+        self.port, self.config, self.routes = free_port(), folder / f"{name}.yaml", []
+        self.url = f"http://127.0.0.1:{self.port}"
+        run, grant = self.json("init", name)["next"]
+        self.secrets = {variable: PASSWORD for variable in re.findall(r"(\w+)=…", run)}
+        self.flags = shlex.split(grant.split(" CLIENT ")[1])
+        text = re.sub(r"upstream: https://[^/\s]+", f"upstream: {origin}", self.config.read_text())
+        for old, new in {"127.0.0.1:8080": f"127.0.0.1:{self.port}", **changes}.items():
+            assert old in text
+            text = text.replace(old, new)
+        self.config.write_text(text)
+
+    def key(self, *flags):
+        """That of the grant which the recipe suggests."""
+        return self.grant(*self.flags, *flags)["access_token"]
+
+
+@pytest.fixture
+def recipe(stack, tmp_path):
+    def start(name, origin, changes=None, **secrets):
+        proxy = Recipe(tmp_path, name, origin, changes or {})
+        run = serving([BINARY, "run", "-c", proxy.config], proxy.port, proxy.secrets | secrets)
+        stack.enter_context(run)
+        return proxy
+
+    return start
 
 
 @pytest.fixture
@@ -118,12 +155,21 @@ def server(stack):
     return start
 
 
-@pytest.fixture(scope="session")
-def httpbin():
+def wsgi(app):
     port = free_port()
     command = [sys.executable, "-m", "gunicorn", "--threads=4", f"--bind=127.0.0.1:{port}"]
-    with serving([*command, "httpbin:app"], port):
+    with serving([*command, f"--pythonpath={HERE / 'upstreams'}", app], port):
         yield f"http://127.0.0.1:{port}"
+
+
+@pytest.fixture(scope="session")
+def httpbin():
+    yield from wsgi("httpbin:app")
+
+
+@pytest.fixture(scope="session")
+def vendors():
+    yield from wsgi("vendors:app")
 
 
 @pytest.fixture
@@ -153,3 +199,34 @@ def secure(stack):
         return f"https://localhost:{httpd.server_port}"
 
     return start
+
+
+REGION = "us-east-1"
+POLICY = {
+    "Version": "2012-10-17",
+    "Statement": [{"Effect": "Allow", "Action": "*", "Resource": "*"}],
+}
+
+
+def aws_client(service, url, key="unused"):
+    keys = {"aws_access_key_id": key, "aws_secret_access_key": "unused"}
+    return boto3.client(service, endpoint_url=url, region_name=REGION, **keys)
+
+
+@pytest.fixture(scope="module")
+def moto():
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    # The three calls that make the keys are the only ones that go unchecked.
+    command = ["env", "INITIAL_NO_AUTH_ACTION_COUNT=3", sys.executable, "-m", "moto.server"]
+    with serving([*command, "-H", "127.0.0.1", "-p", str(port)], port):
+        iam = aws_client("iam", url)
+        iam.create_user(UserName="operator")
+        iam.put_user_policy(
+            UserName="operator", PolicyName="all", PolicyDocument=json.dumps(POLICY)
+        )
+        key = iam.create_access_key(UserName="operator")["AccessKey"]
+        yield (
+            url,
+            {"access_key_id": key["AccessKeyId"], "secret_access_key": key["SecretAccessKey"]},
+        )

@@ -1,44 +1,10 @@
 """The aws credential before moto, with its checks of signatures turned on."""
 
-import json
 import os
 import random
-import sys
 
-import boto3
-import pytest
 import requests
-from conftest import free_port, serving
-
-REGION = "us-east-1"
-POLICY = {
-    "Version": "2012-10-17",
-    "Statement": [{"Effect": "Allow", "Action": "*", "Resource": "*"}],
-}
-
-
-def client(service, url):
-    keys = {"aws_access_key_id": "unused", "aws_secret_access_key": "unused"}
-    return boto3.client(service, endpoint_url=url, region_name=REGION, **keys)
-
-
-@pytest.fixture(scope="module")
-def moto():
-    port = free_port()
-    url = f"http://127.0.0.1:{port}"
-    # The three calls that make the keys are the only ones that go unchecked.
-    command = ["env", "INITIAL_NO_AUTH_ACTION_COUNT=3", sys.executable, "-m", "moto.server"]
-    with serving([*command, "-H", "127.0.0.1", "-p", str(port)], port):
-        iam = client("iam", url)
-        iam.create_user(UserName="operator")
-        iam.put_user_policy(
-            UserName="operator", PolicyName="all", PolicyDocument=json.dumps(POLICY)
-        )
-        key = iam.create_access_key(UserName="operator")["AccessKey"]
-        yield (
-            url,
-            {"access_key_id": key["AccessKeyId"], "secret_access_key": key["SecretAccessKey"]},
-        )
+from conftest import REGION, aws_client
 
 
 def route(moto, service, **changes):
@@ -74,15 +40,7 @@ def test_boto3_works_through_it_for_s3_and_for_a_service_that_hashes_bodies(keyw
     proxy = keyward(s3=route(moto, "s3"), sqs=route(moto, "sqs"))
     token = proxy.token()
 
-    def add_token(request, **_):
-        request.headers["auth-token"] = token
-
-    def with_token(service):
-        made = client(service, f"{proxy.url}/{service}")
-        made.meta.events.register("before-sign", add_token)
-        return made
-
-    s3, sqs = with_token("s3"), with_token("sqs")
+    s3, sqs = (aws_client(name, f"{proxy.url}/{name}", token) for name in ["s3", "sqs"])
     s3.create_bucket(Bucket="notes")
     s3.put_object(Bucket="notes", Key="one", Body=b"text", Metadata={"by": "a  client"})
     assert s3.get_object(Bucket="notes", Key="one")["Body"].read() == b"text"

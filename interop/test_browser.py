@@ -11,6 +11,7 @@ from pathlib import Path
 from urllib.parse import parse_qs, urlencode, urlsplit
 
 import pytest
+import requests
 from conftest import AUTHORIZATION
 
 FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
@@ -79,14 +80,14 @@ def test_a_page_claims_calls_uploads_and_listens(keyward, httpbin, server, site,
     }
 
 
-def test_a_cmi5_course_reports_to_an_xapi_store(keyward, server, site):
+def test_a_cmi5_course_reports_to_an_xapi_store(recipe, server, site):
     verbs = []
 
     def xapi_store(request, body):
         url = urlsplit(request.path)
         if request.headers["Authorization"] != AUTHORIZATION:
             return 401, "text/plain", b"no"
-        if url.path == "/lrs/statements":
+        if url.path == "/xapi/statements":
             statement = json.loads(body)
             verbs.append(statement["verb"]["id"].rsplit("/", 1)[1])
             answer = [statement["id"]]
@@ -96,11 +97,11 @@ def test_a_cmi5_course_reports_to_an_xapi_store(keyward, server, site):
             answer = {"languagePreference": "en-US"}
         return 200, "application/json", json.dumps(answer).encode()
 
-    cors = {"origins": [site.origin]}
-    proxy = keyward(xapi={"upstream": server(xapi_store) + "/lrs", "cors": cors})
+    changes = {"https://courses.example.com": site.origin, "username: lms": "username: svc"}
+    proxy = recipe("xapi", server(xapi_store), changes)
     scripts = ["node_modules/@xapi/cmi5/dist/Cmi5.umd.js", "course.mjs"]
     launch = {
-        "fetch": proxy.grant("--cmi5")["url"],
+        "fetch": proxy.grant(*proxy.flags)["url"],
         "endpoint": f"{proxy.url}/xapi/",
         "actor": '{"account":{"homePage":"https://lms.example.com","name":"learner"}}',
         "registration": "760e3480-ba55-4991-94b0-01820dbd23a2",
@@ -108,4 +109,6 @@ def test_a_cmi5_course_reports_to_an_xapi_store(keyward, server, site):
     }
     assert site.visit(*scripts, **launch) == "finished"
     assert "401" in site.visit(*scripts, **launch)
+    headers = {"auth-token": requests.post(proxy.grant(*proxy.flags)["url"]).json()["auth-token"]}
+    assert requests.put(f"{proxy.url}/xapi/agents/profile", headers=headers).status_code == 403
     assert verbs == ["initialized", "completed", "terminated"]
