@@ -93,7 +93,7 @@ def limits() -> None:
             "rate and quota, on SQLite": (Keyward(rig, upstream).start(*flags), Load()),
             "rate and quota, on Redis": (Keyward(rig, upstream, top=redis).start(*flags), Load()),
         }
-        # A meter gives its batch back in a pause, so short turns would measure only its warm-up.
+        # A limiter gives its batch back in a pause, so short turns would measure only its warm-up.
         show("1 KiB", compare(runs, 2 * ROUNDS, may_pause=False), "no limits, on SQLite")
 
 

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 
-use super::meter::{Kind, Meter};
+use super::limiter::{Kind, Limiter};
 use super::scope::Scope;
 use crate::clock::Millis;
 use crate::secret::Digest;
@@ -22,17 +22,17 @@ pub struct LiveGrant {
     pub id: String,
     pub terms: Terms,
     pub scope: Scope,
-    pub rate: Option<Box<Meter>>,
-    pub quota: Option<Box<Meter>>,
+    pub rate: Option<Box<Limiter>>,
+    pub quota: Option<Box<Limiter>>,
     /// The last use that was noted for the store.
     pub used_at: AtomicU64,
-    /// Whether the upkeep is watching its meters.
-    pub metering: AtomicBool,
+    /// Whether the upkeep is watching its limiters.
+    pub counting: AtomicBool,
     revoked: AtomicBool,
 }
 
 impl LiveGrant {
-    pub fn meters(&self) -> impl Iterator<Item = &Meter> {
+    pub fn limiters(&self) -> impl Iterator<Item = &Limiter> {
         [&self.rate, &self.quota].into_iter().flatten().map(Box::as_ref)
     }
 
@@ -41,10 +41,10 @@ impl LiveGrant {
             id: grant.id.clone(),
             terms: grant.terms.clone(),
             scope: Scope::new(&grant.terms.allow),
-            rate: grant.terms.rate.map(|limit| Meter::new(Kind::Rate, &grant.id, limit)),
-            quota: grant.terms.quota.map(|limit| Meter::new(Kind::Quota, &grant.id, limit)),
+            rate: grant.terms.rate.map(|limit| Limiter::new(Kind::Rate, &grant.id, limit)),
+            quota: grant.terms.quota.map(|limit| Limiter::new(Kind::Quota, &grant.id, limit)),
             used_at: 0.into(),
-            metering: false.into(),
+            counting: false.into(),
             revoked: false.into(),
         }
     }
@@ -107,7 +107,7 @@ impl Mirror {
     }
 
     fn put_grant(&self, grant: &Grant) {
-        // Kept if it is known, because its meters hold calls that the store has counted.
+        // Kept if it is known, because its limiters hold calls that the store has counted.
         let known = self
             .grants
             .get(&grant.id)

@@ -3,7 +3,7 @@
 //! A request reaches an upstream only with a `Permit`, and only `Gate::permit` makes one.
 
 mod follower;
-pub mod meter;
+pub mod limiter;
 pub mod mirror;
 pub mod operations;
 pub mod presented;
@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::follower::Follower;
-use self::meter::{Denied, Meter, Usage};
+use self::limiter::{Denied, Limiter, Standing};
 use self::mirror::{LiveGrant, LiveToken, Mirror};
 use self::throttle::Throttle;
 use self::upkeep::Backlog;
@@ -73,7 +73,7 @@ pub struct Gate {
     pub follower: Follower,
     grace: Millis,
     /// By route id.
-    route_rates: Vec<Option<Box<Meter>>>,
+    route_rates: Vec<Option<Box<Limiter>>>,
     /// By URL, so that one which was rotated away cannot use up its successor's share.
     issuing: Throttle<Digest>,
     refusals: Throttle<Digest>,
@@ -104,7 +104,7 @@ impl Gate {
     pub fn open(settings: Settings) -> crate::failure::Result<Self> {
         let mirror = Arc::<Mirror>::default();
         let route_rate = |route: &Route| {
-            Some(Meter::new(meter::Kind::RouteRate, &route.name, route.forward()?.rate?))
+            Some(Limiter::new(limiter::Kind::RouteRate, &route.name, route.forward()?.rate?))
         };
         Ok(Self {
             store: Writer::start(settings.store.open()?)?,
@@ -173,14 +173,14 @@ impl Gate {
 
     /// The access check. `admit` has a say after the grant's terms and before anything is counted,
     /// and what it yields comes back with the permit.
-    /// `usage` receives how each limit stands, on a refusal too.
+    /// `standings` receives how each limit stands, on a refusal too.
     pub async fn permit<'a, T>(
         &self,
         identity: Option<&Identity>,
         route: &'a Route,
         readings: &Readings,
         admit: impl Future<Output = Result<T, Refusal>>,
-        usage: &mut Vec<Usage>,
+        standings: &mut Vec<Standing>,
     ) -> Result<(Permit<'a>, T), Refusal> {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
         let grant = identity.map(|identity| &*identity.token.grant);
@@ -190,40 +190,40 @@ impl Gate {
         let admitted = admit.await?;
         let rate = grant.and_then(|grant| grant.rate.as_deref());
         let quota = grant.and_then(|grant| grant.quota.as_deref());
-        let meters = [rate, self.route_rates[route.id].as_deref(), quota];
-        if meters.iter().any(Option::is_some) {
-            let counted = self.count(meters, usage).await;
-            identity.inspect(|identity| self.backlog.watch_meters(&identity.token.grant));
+        let limiters = [rate, self.route_rates[route.id].as_deref(), quota];
+        if limiters.iter().any(Option::is_some) {
+            let counted = self.count(limiters, standings).await;
+            identity.inspect(|identity| self.backlog.watch_limiters(&identity.token.grant));
             counted?;
         }
         Ok((Permit { route, forward }, admitted))
     }
 
-    /// Counts a call against every meter, or against none.
+    /// Counts a call against every limiter, or against none.
     async fn count(
         &self,
-        meters: [Option<&Meter>; 3],
-        usage: &mut Vec<Usage>,
+        limiters: [Option<&Limiter>; 3],
+        standings: &mut Vec<Standing>,
     ) -> Result<(), Refusal> {
         let now = clock::now();
-        usage.extend(meters.iter().flatten().filter_map(|meter| meter.exhausted(now)));
-        if let Some(longest) = usage.iter().max_by_key(|usage| usage.ends_at) {
+        standings.extend(limiters.iter().flatten().filter_map(|limiter| limiter.exhausted(now)));
+        if let Some(longest) = standings.iter().max_by_key(|standing| standing.ends_at) {
             return Err(longest.refusal());
         }
-        for meter in meters.into_iter().flatten() {
-            let denied = match meter.take(&self.store).await {
+        for limiter in limiters.into_iter().flatten() {
+            let denied = match limiter.take(&self.store).await {
                 Ok(taken) => {
-                    usage.push(taken);
+                    standings.push(taken);
                     continue;
                 }
                 Err(denied) => denied,
             };
-            for (meter, taken) in meters.iter().flatten().zip(usage.iter_mut()) {
-                meter.refund(taken, &self.store);
+            for (limiter, taken) in limiters.iter().flatten().zip(standings.iter_mut()) {
+                limiter.refund(taken, &self.store);
                 taken.left += 1;
             }
             let Denied::Exhausted(exhausted) = denied else { return Err(Refusal::STORE_DOWN) };
-            usage.push(exhausted);
+            standings.push(exhausted);
             return Err(exhausted.refusal());
         }
         Ok(())

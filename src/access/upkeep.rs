@@ -33,7 +33,7 @@ pub struct Retention {
 #[derive(Default)]
 pub struct Backlog {
     used: Mutex<VecDeque<Arc<LiveGrant>>>,
-    metering: Mutex<VecDeque<Arc<LiveGrant>>>,
+    counting: Mutex<VecDeque<Arc<LiveGrant>>>,
 }
 
 // Nearly every call of these only reads, so threads share no lock and fight over no cache line.
@@ -45,9 +45,9 @@ impl Backlog {
         }
     }
 
-    pub fn watch_meters(&self, grant: &Arc<LiveGrant>) {
-        if !grant.metering.load(Relaxed) && !grant.metering.swap(true, Relaxed) {
-            self.metering.lock().push_back(grant.clone());
+    pub fn watch_limiters(&self, grant: &Arc<LiveGrant>) {
+        if !grant.counting.load(Relaxed) && !grant.counting.swap(true, Relaxed) {
+            self.counting.lock().push_back(grant.clone());
         }
     }
 }
@@ -81,13 +81,13 @@ impl Gate {
     }
 
     fn settle(&self, now: Millis) {
-        for meter in self.route_rates.iter().flatten() {
-            meter.settle(&self.store, now);
+        for limiter in self.route_rates.iter().flatten() {
+            limiter.settle(&self.store, now);
         }
-        for grant in take_some(&self.backlog.metering) {
-            grant.metering.store(false, Relaxed);
-            if grant.meters().filter(|meter| meter.settle(&self.store, now)).count() > 0 {
-                self.backlog.watch_meters(&grant);
+        for grant in take_some(&self.backlog.counting) {
+            grant.counting.store(false, Relaxed);
+            if grant.limiters().filter(|limiter| limiter.settle(&self.store, now)).count() > 0 {
+                self.backlog.watch_limiters(&grant);
             }
         }
         for grant in take_some(&self.backlog.used) {

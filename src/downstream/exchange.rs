@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::progress::{Event, Side};
 use super::watch::{WATCH, Watch};
-use crate::access::meter::Usage;
+use crate::access::limiter::Standing;
 use crate::access::mirror::LiveGrant;
 use crate::access::presented::KEY_HEADERS;
 use crate::access::rate_limit_fields;
@@ -70,7 +70,7 @@ pub struct Exchange {
     /// The policy for every response to this request, a refusal too.
     pub cors: Option<&'static Cors>,
     /// How the grant's limits stand, which every response says too.
-    pub usage: Vec<Usage>,
+    pub standings: Vec<Standing>,
     pub record: Record,
     started: Instant,
 }
@@ -87,7 +87,7 @@ impl Exchange {
             watch,
             request_id: HeaderValue::from_static(""),
             cors: None,
-            usage: Vec::new(),
+            standings: Vec::new(),
             record: Record::default(),
             started,
         }
@@ -177,7 +177,7 @@ impl Exchange {
 
     /// Adds what every final response gets, whoever made it.
     pub fn finish_head(&mut self, session: &mut ServerSession, head: &mut ResponseHeader) {
-        rate_limit_fields::add(&self.usage, head);
+        rate_limit_fields::add(&self.standings, head);
         if let Some(name) = &self.app.config.request_id {
             head.set(name.written(), self.request_id.clone());
         }

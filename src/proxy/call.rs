@@ -67,7 +67,7 @@ impl Call {
             exchange.record.grant = Some(known.token.grant.clone());
         }
         plan.check_head(head)?;
-        let mut usage = Vec::new();
+        let mut standings = Vec::new();
         // Whatever can still refuse the call comes before it is counted.
         let last_checks = async {
             if let Some(hooks) = app.hooks {
@@ -81,9 +81,9 @@ impl Call {
         };
         let permitted = app
             .gate
-            .permit(identity.as_ref(), plan.route, &plan.readings, last_checks, &mut usage)
+            .permit(identity.as_ref(), plan.route, &plan.readings, last_checks, &mut standings)
             .await;
-        exchange.usage = usage;
+        exchange.standings = standings;
         let (permit, auth) = permitted?;
         let token = identity.map(|identity| identity.digest);
         exchange.watch.report(Event::Admitted { token, timeouts: plan.forward.timeouts });

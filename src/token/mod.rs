@@ -11,7 +11,7 @@ use pingora_http::RequestHeader;
 use serde_json::{Value, json};
 
 use self::oauth::Form;
-use crate::access::meter::Kind;
+use crate::access::limiter::Kind;
 use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
 use crate::access::{Gate, Identity, presented};
@@ -198,7 +198,7 @@ impl TokenRequest<'_> {
         let grant = &identity.token.grant;
         let now = clock::now();
         let mut quota = Value::Null;
-        if let (Some(limit), Some(meter)) = (grant.terms.quota, &grant.quota) {
+        if let (Some(limit), Some(limiter)) = (grant.terms.quota, &grant.quota) {
             let key = Kind::Quota.key(&grant.id);
             let counter =
                 self.gate.store.call(false, move |store| store.counter(&key)).await.flatten();
@@ -206,7 +206,7 @@ impl TokenRequest<'_> {
                 counter.map_err(|_| Refusal::STORE_DOWN)?.filter(|counter| now < counter.ends_at);
             let used = open
                 .as_ref()
-                .map_or(0, |counter| counter.used.saturating_sub(meter.unspent(counter.ends_at)));
+                .map_or(0, |counter| counter.used.saturating_sub(limiter.unspent(counter.ends_at)));
             let resets_at = open.map(|counter| clock::rfc3339(counter.ends_at));
             let remaining = limit.count.saturating_sub(used);
             quota = json!({"limit": limit, "remaining": remaining, "resets_at": resets_at});

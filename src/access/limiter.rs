@@ -46,7 +46,7 @@ impl Kind {
 
 /// How a limit stands.
 #[derive(Clone, Copy)]
-pub struct Usage {
+pub struct Standing {
     pub kind: Kind,
     pub limit: Limit,
     pub left: u64,
@@ -54,11 +54,11 @@ pub struct Usage {
 }
 
 pub enum Denied {
-    Exhausted(Usage),
+    Exhausted(Standing),
     StoreDown,
 }
 
-impl Usage {
+impl Standing {
     pub fn refusal(&self) -> Refusal {
         let refusal = match self.kind {
             Kind::Rate => Refusal::RATE,
@@ -83,7 +83,7 @@ struct Lease {
     failed_until: Millis,
 }
 
-pub struct Meter {
+pub struct Limiter {
     kind: Kind,
     key: String,
     limit: Limit,
@@ -100,7 +100,7 @@ impl Drop for Waiting<'_> {
     }
 }
 
-impl Meter {
+impl Limiter {
     pub fn new(kind: Kind, owner: &str, limit: Limit) -> Box<Self> {
         let key = kind.key(owner);
         Box::new(Self {
@@ -113,8 +113,8 @@ impl Meter {
         })
     }
 
-    fn usage(&self, lease: &Lease) -> Usage {
-        Usage {
+    fn standing(&self, lease: &Lease) -> Standing {
+        Standing {
             kind: self.kind,
             limit: self.limit,
             left: lease.calls + lease.elsewhere,
@@ -123,22 +123,22 @@ impl Meter {
     }
 
     /// The answer, if it can be given without the store.
-    fn known(&self, lease: &mut Lease, now: Millis) -> Option<Result<Usage, Denied>> {
+    fn known(&self, lease: &mut Lease, now: Millis) -> Option<Result<Standing, Denied>> {
         if lease.calls > 0 && now < lease.ends_at {
             lease.calls -= 1;
             lease.used_at = now;
-            Some(Ok(self.usage(lease)))
+            Some(Ok(self.standing(lease)))
         } else if now < lease.exhausted_until {
-            Some(Err(Denied::Exhausted(self.usage(lease))))
+            Some(Err(Denied::Exhausted(self.standing(lease))))
         } else {
             (now < lease.failed_until).then_some(Err(Denied::StoreDown))
         }
     }
 
     /// How the limit stands, if it is known to be used up.
-    pub fn exhausted(&self, now: Millis) -> Option<Usage> {
+    pub fn exhausted(&self, now: Millis) -> Option<Standing> {
         let lease = self.lease.lock();
-        (lease.calls == 0 && now < lease.exhausted_until).then(|| self.usage(&lease))
+        (lease.calls == 0 && now < lease.exhausted_until).then(|| self.standing(&lease))
     }
 
     /// What this process has counted in the window that ends at `ends_at`, and not admitted.
@@ -147,7 +147,7 @@ impl Meter {
         if lease.ends_at == ends_at { lease.calls } else { 0 }
     }
 
-    pub async fn take(&self, store: &Writer) -> Result<Usage, Denied> {
+    pub async fn take(&self, store: &Writer) -> Result<Standing, Denied> {
         let known = self.known(&mut self.lease.lock(), clock::now());
         match known {
             Some(answer) => answer,
@@ -155,7 +155,7 @@ impl Meter {
         }
     }
 
-    async fn refill(&self, store: &Writer) -> Result<Usage, Denied> {
+    async fn refill(&self, store: &Writer) -> Result<Standing, Denied> {
         self.waiting.fetch_add(1, Relaxed);
         let _waiting = Waiting(&self.waiting);
         let _turn = self.refilling.lock().await;
@@ -200,11 +200,11 @@ impl Meter {
         }
         // The store has counted this call in that window, even if the window has closed since.
         self.known(&mut lease, asked_at.min(ends_at - 1))
-            .unwrap_or(Err(Denied::Exhausted(self.usage(&lease))))
+            .unwrap_or(Err(Denied::Exhausted(self.standing(&lease))))
     }
 
     /// Uncounts a call that another limit then refused.
-    pub fn refund(&self, taken: &Usage, store: &Writer) {
+    pub fn refund(&self, taken: &Standing, store: &Writer) {
         self.lease.lock().exhausted_until = 0;
         drop(store.write(Write::Return {
             key: self.key.clone(),
