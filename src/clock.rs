@@ -8,6 +8,9 @@ pub type Millis = u64;
 /// Keeps every sum of a time and a span within what RFC 3339, SQLite and Lua hold exactly.
 pub const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
 
+pub const HOUR: Millis = 3_600_000;
+pub const DAY: Millis = 24 * HOUR;
+
 /// The last instant that RFC 3339 can write.
 pub const END_OF_9999: Millis = 253_402_300_799_999;
 
@@ -30,6 +33,12 @@ pub fn system_time(time: Millis) -> SystemTime {
 
 pub fn rfc3339(time: Millis) -> String {
     humantime::format_rfc3339_seconds(system_time(time)).to_string()
+}
+
+/// The first instant of the month in UTC.
+pub fn month_start(time: Millis) -> Millis {
+    let date = time::UtcDateTime::from_unix_timestamp((time / 1000) as i64);
+    time - time % DAY - date.map_or(0, |date| Millis::from(date.day() - 1) * DAY)
 }
 
 /// The numbers of a span, each with its unit.

@@ -31,11 +31,11 @@ use crate::route::forwarded::subscriber;
 use crate::route::readings::{Denial, Readings};
 use crate::route::{Forward, Route, Routes};
 use crate::secret::{Digest, Kind, Secret};
-use crate::store::{Claim, Ended, Limit, Location, Outcome, Token, Write, Writer};
+use crate::store::{Claim, Ended, Limit, Location, Outcome, Period, Token, Write, Writer};
 use crate::telemetry::metrics::METRICS;
 
 /// How many refusals of one ended URL are audited, so that its holder cannot flood the trail.
-const AUDITED_REFUSALS: Limit = Limit { count: 20, period: 3_600_000 };
+const AUDITED_REFUSALS: Limit = Limit { count: 20, period: Period::Span(clock::HOUR) };
 
 /// A token that was valid when it was shown.
 pub struct Identity {

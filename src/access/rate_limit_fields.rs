@@ -16,7 +16,8 @@ pub fn add(standings: &[Standing], head: &mut impl Head) {
     let now = clock::now();
     let left =
         |one: &Standing| [(";r=", one.left), (";t=", clock::seconds_until(one.ends_at, now))];
-    let policy = |one: &Standing| [(";q=", one.limit.count), (";w=", one.limit.period / 1000)];
+    let policy =
+        |one: &Standing| [(";q=", one.limit.count), (";w=", one.limit.period.length(now) / 1000)];
     head.add("RateLimit", list(standings, left));
     head.add("RateLimit-Policy", list(standings, policy));
 }

@@ -29,7 +29,7 @@ impl<K: Hash + Eq> Throttle<K> {
         }
         let mut window = self.windows.entry(key).or_default();
         if window.1 <= now {
-            *window = (0, now + self.limit.period);
+            *window = (0, self.limit.period.end(now));
         }
         window.0 += 1;
         if window.0 > self.limit.count { Err(clock::seconds_until(window.1, now)) } else { Ok(()) }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::reader::Section;
 use super::values::{number, size};
 use crate::clock::parse_span;
-use crate::store::Limit;
+use crate::store::{Limit, Period};
 
 pub struct Limits {
     pub header_size: usize,
@@ -24,7 +24,7 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         // Ten a second: more than any honest client needs, and little work for the store.
-        let rate = Limit { count: 600, period: 60_000 };
+        let rate = Limit { count: 600, period: Period::Span(60_000) };
         Self {
             // Room for large cookies and JWTs.
             header_size: 32 << 10,

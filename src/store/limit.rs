@@ -5,26 +5,16 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock;
-use crate::clock::Millis;
+use super::Period;
 
 /// Counts pass through Lua, which prints no more than 14 digits exactly.
 pub const LARGEST_COUNT: u64 = 1_000_000_000_000;
-
-const PERIODS: [(&str, Millis); 6] = [
-    ("s", 1000),
-    ("min", 60_000),
-    ("hour", 3_600_000),
-    ("day", 86_400_000),
-    ("week", 7 * 86_400_000),
-    ("month", 30 * 86_400_000),
-];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Limit {
     pub count: u64,
-    pub period: Millis,
+    pub period: Period,
 }
 
 impl FromStr for Limit {
@@ -37,27 +27,13 @@ impl FromStr for Limit {
         if !(1..=LARGEST_COUNT).contains(&count) {
             return Err("write a count between 1 and 1000000000000");
         }
-        let period = period.trim();
-        let period = match PERIODS.iter().find(|(name, _)| *name == period) {
-            Some((_, length)) => *length,
-            None => {
-                let one = if period.starts_with(char::is_alphabetic) { "1" } else { "" };
-                clock::millis(clock::parse_span(&format!("{one}{period}")).map_err(|_| FORM)?)
-            }
-        };
-        if period < 1000 {
-            return Err("write a period of a second or more");
-        }
-        Ok(Self { count, period })
+        Ok(Self { count, period: period.parse()? })
     }
 }
 
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match PERIODS.iter().find(|(_, length)| *length == self.period) {
-            Some((name, _)) => write!(f, "{}/{name}", self.count),
-            None => write!(f, "{}/{}", self.count, clock::format_span(self.period)),
-        }
+        write!(f, "{}/{}", self.count, self.period)
     }
 }
 
@@ -86,7 +62,7 @@ mod tests {
         for (text, period) in
             [("5/s", 1000), ("5/h", 3_600_000), ("5/minute", 60_000), ("5 / 15m", 900_000)]
         {
-            assert_eq!(text.parse(), Ok(Limit { count: 5, period }));
+            assert_eq!(text.parse(), Ok(Limit { count: 5, period: Period::Span(period) }));
         }
         for bad in ["5", "0/s", "-1/s", "5/", "5/0s", "5/10", "5/ms", "/s"] {
             assert!(bad.parse::<Limit>().is_err(), "{bad}");
@@ -98,7 +74,7 @@ mod tests {
 
         #[test]
         fn a_printed_limit_reads_back(count in 1..=LARGEST_COUNT, seconds in 1u64..4_000_000) {
-            let limit = Limit { count, period: seconds * 1000 };
+            let limit = Limit { count, period: Period::Span(seconds * 1000) };
             prop_assert_eq!(limit.to_string().parse(), Ok(limit));
         }
     }

@@ -7,6 +7,7 @@ pub mod archive;
 mod feed;
 mod limit;
 mod model;
+mod period;
 mod redis;
 mod sqlite;
 mod writer;
@@ -15,6 +16,7 @@ use std::path::PathBuf;
 
 pub use self::limit::{LARGEST_COUNT, Limit};
 pub use self::model::*;
+pub use self::period::Period;
 pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
 pub use self::writer::Writer;
 use crate::clock;

@@ -2,17 +2,6 @@
 
 use crate::harness::*;
 
-macro_rules! on_both_stores {
-    ($($case:ident),* $(,)?) => {
-        mod sqlite {
-            $(#[test] fn $case() { super::$case(super::Fleet::on(super::Store::sqlite())) })*
-        }
-        mod redis {
-            $(#[test] fn $case() { super::$case(super::Fleet::on(super::Store::redis())) })*
-        }
-    };
-}
-
 on_both_stores![
     a_token_works_on_every_node_at_once,
     a_scanner_does_not_spend_a_link,
@@ -23,41 +12,11 @@ on_both_stores![
     rotation_overlaps_and_keeps_tokens,
     small_limits_are_exact_over_nodes,
     a_large_limit_is_never_passed_and_loses_nothing,
+    a_calendar_window_ends_at_midnight,
     refused_calls_are_not_counted,
     a_routes_rate_is_shared_by_its_clients,
     the_audit_trail_is_shared_paged_and_bounded,
 ];
-
-struct Fleet {
-    a: Keyward,
-    b: Keyward,
-    upstream: Upstream,
-    store: Store,
-}
-
-impl Fleet {
-    fn on(store: Store) -> Self {
-        let upstream = Upstream::start(answer_streams);
-        let config = store.line() + &route(&upstream.url(), "");
-        let [a, b] = at_once(2, |_| Keyward::start(&config)).try_into().ok().unwrap();
-        Self { a, b, upstream, store }
-    }
-
-    fn node(&self, turn: usize) -> &Keyward {
-        [&self.a, &self.b][turn % 2]
-    }
-
-    fn reconfigure(&self, top: &str, on_route: &str) {
-        for node in [&self.a, &self.b] {
-            node.configure(&format!(
-                "{top}\n{}{}",
-                self.store.line(),
-                route(&self.upstream.url(), on_route)
-            ));
-            node.reload();
-        }
-    }
-}
 
 fn a_token_works_on_every_node_at_once(fleet: Fleet) {
     for turn in 0..10 {
@@ -288,4 +247,14 @@ fn the_audit_trail_is_shared_paged_and_bounded(fleet: Fleet) {
     eventually("the cap", || events(&a.json(&["audit"])) == "issued revoked");
     fleet.reconfigure("audit: {keep: 1ms}", "");
     eventually("the age limit", || a.json(&["audit"]) == json!([]));
+}
+
+fn a_calendar_window_ends_at_midnight(fleet: Fleet) {
+    for (quota, end) in [("9/calendar-day", "T00:00:00Z"), ("9/calendar-month", "-01T00:00:00Z")] {
+        let auth = fleet.a.auth(&["--quota", quota]);
+        assert_eq!(fleet.b.status(&auth), 200);
+        let left = fleet.a.send("GET /token", &[&auth]).json()["quota"].take();
+        assert_has(text(&left["resets_at"]), end);
+        assert_eq!(left["limit"], quota);
+    }
 }

@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
+use crate::clock::Millis;
 use crate::secret::Digest;
 use crate::store::*;
 
-pub fn write(write: &Write) -> Vec<String> {
+pub fn write(write: &Write, now: Millis) -> Vec<String> {
     macro_rules! words {
         ($($word:expr),*) => { vec![$($word.to_string()),*] };
     }
@@ -24,7 +25,14 @@ pub fn write(write: &Write) -> Vec<String> {
         }
         Write::RevokeToken { id, from } => words!["revoke_token", id, from],
         Write::Take { key, limit, want, .. } => {
-            words!["take", key, limit.count, limit.period, want]
+            words![
+                "take",
+                key,
+                limit.count,
+                limit.period.end(now),
+                limit.period.latest_end(now),
+                want
+            ]
         }
         Write::Return { key, ends_at, count } => words!["give_back", key, ends_at, count],
         Write::Touch { id, at } => words!["touch", id, at],
@@ -45,7 +53,7 @@ pub fn undo(done: &Write, outcome: Outcome) -> Option<Vec<String>> {
             vec!["unrotate".into(), id.clone(), secret.to_string()]
         }
         (Write::Take { key, .. }, Outcome::Taken { count, ends_at, .. }) => {
-            write(&Write::Return { key: key.clone(), ends_at, count })
+            write(&Write::Return { key: key.clone(), ends_at, count }, 0)
         }
         _ => return None,
     })

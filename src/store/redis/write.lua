@@ -194,23 +194,32 @@ local function load_counter(key)
   return tonumber(used), tonumber(ends_at)
 end
 
-function writes.take(key, limit, period, want)
+local function save_counter(key, used, ends_at)
+  call('HSET', prefix .. 'counters', key, string.format('%.0f %.0f', used, ends_at))
+end
+
+-- The count and the end of the open window. It ends at `new_end` if it is new, or would outlast `latest_end`.
+local function window(key, new_end, latest_end)
   local used, ends_at = load_counter(key)
-  if ends_at <= now then
-    used, ends_at = 0, now + period
+  if ends_at <= now or ends_at > tonumber(latest_end) then
+    used, ends_at = ends_at > now and used or 0, tonumber(new_end)
     call('ZADD', prefix .. 'windows', ends_at, key)
+    save_counter(key, used, ends_at)
   end
+  return used, ends_at
+end
+
+function writes.take(key, limit, new_end, latest_end, want)
+  local used, ends_at = window(key, new_end, latest_end)
   local free = math.max(0, limit - used)
   local count = math.min(tonumber(want), free)
-  if count > 0 then call('HSET', prefix .. 'counters', key, (used + count) .. ' ' .. ends_at) end
+  if count > 0 then save_counter(key, used + count, ends_at) end
   return 'taken ' .. count .. ' ' .. (free - count) .. ' ' .. ends_at
 end
 
-function writes.give_back(key, window, count)
+function writes.give_back(key, taken_until, count)
   local used, ends_at = load_counter(key)
-  if ends_at == tonumber(window) then
-    call('HSET', prefix .. 'counters', key, math.max(0, used - count) .. ' ' .. ends_at)
-  end
+  if ends_at == tonumber(taken_until) then save_counter(key, math.max(0, used - count), ends_at) end
   return 'done'
 end
 

@@ -57,7 +57,7 @@ impl Redis {
             |write: &Write| matches!(write, Write::Sweep { .. } | Write::Touch { .. });
         let batch = Batch {
             number: if writes.iter().all(is_harmless) { 0 } else { self.sender.next_number() },
-            writes: writes.iter().map(codec::write).collect(),
+            writes: writes.iter().map(|write| codec::write(write, now)).collect(),
             when_full: writes.iter().all(Write::is_essential),
         };
         let is_durable = writes.iter().any(Write::is_durable);

@@ -195,9 +195,19 @@ impl Batch<'_> {
         })
     }
 
-    fn take(&self, key: &str, limit: Limit, want: u64) -> Result<Outcome> {
+    /// The count and the end of the open window.
+    pub fn window(&self, key: &str, period: Period) -> Result<(u64, Millis)> {
         let open = read::counter(self.db, key)?.filter(|counter| counter.ends_at > self.now);
-        let (used, ends_at) = open.map_or((0, self.now + limit.period), |c| (c.used, c.ends_at));
+        let Some(open) = open else { return Ok((0, period.end(self.now))) };
+        let ends_at = period.cut(open.ends_at, self.now);
+        if ends_at != open.ends_at {
+            insert_counter(self.db, &Counter { key: key.into(), used: open.used, ends_at })?;
+        }
+        Ok((open.used, ends_at))
+    }
+
+    fn take(&self, key: &str, limit: Limit, want: u64) -> Result<Outcome> {
+        let (used, ends_at) = self.window(key, limit.period)?;
         let free = limit.count.saturating_sub(used);
         let count = want.min(free);
         if count > 0 {

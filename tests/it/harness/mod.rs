@@ -1,6 +1,7 @@
 //! What the tests are made of: an upstream, the proxy and a client, each in a line.
 
 mod dns;
+mod fleet;
 mod keyward;
 mod redis;
 mod relay;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 pub use serde_json::{Value, json};
 
 pub use self::dns::*;
+pub use self::fleet::*;
 pub use self::keyward::*;
 pub use self::redis::*;
 pub use self::relay::*;
