@@ -46,11 +46,12 @@ def test_every_operation_answers_as_documented(keyward, httpbin):
 
     terms = {"routes": ["bin"], "uses": 1, "expires": "30d", "token_ttl": "5m", "max_tokens": 2}
     terms |= {"client": "a", "allow": ["GET /**"], "rate": "9/s", "quota": "9/day", "cmi5": False}
-    terms |= {"key": False}
+    terms |= {"key": False, "from": ["127.0.0.1"]}
     assert terms.keys() == schemas["NewGrant"]["properties"].keys()
     grant, plain = (call("createGrant", 201, body=body) for body in (terms, {"client": "b"}))
     url = call("rotateGrant", 200, grant["id"], {"overlap": "0s"})["url"]
     assert [requests.post(each).status_code for each in (grant["url"], url, url)] == [410, 200, 410]
+    assert call("updateGrant", 200, plain["id"], {"uses": 5, "rate": None})["uses"] == 5
     token = call("issueToken", 201, grant["id"])
     assert call("getGrant", 200, grant["id"])["status"] == "spent"
     after = call("listGrants", 200, limit=1)["next"]

@@ -217,7 +217,7 @@ fn archive(input: &[u8]) -> Option<()> {
             Some(&record)
         );
         if let crate::store::Record::Grant(grant) = record {
-            crate::access::mirror::LiveGrant::new(&grant);
+            crate::access::mirror::LiveGrant::new(&grant, None);
             serde_json::to_string(&crate::access::views::GrantView::from(*grant)).ok()?;
         }
     }

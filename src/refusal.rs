@@ -65,6 +65,10 @@ impl Refusal {
             "The token's grant does not include this route.";
         OUT_OF_SCOPE = 403 "out_of_scope" "http_request_denied"
             "The token's grant does not allow this method and path, or a path that a header names.";
+        PAUSED = 403 "grant_paused" "http_request_denied"
+            "The operator has paused this grant. Keep your token: it works again when the grant is resumed.";
+        ADDRESS = 403 "address_not_allowed" "http_request_denied"
+            "The grant may not be used from this address.";
         AMBIGUOUS = 403 "ambiguous_request" "http_request_denied"
             "The upstream could read this path, method or header as a request to another route.";
         FETCH_NOT_COVERED = 403 "fetch_not_covered" "http_request_denied"

@@ -3,6 +3,7 @@
 //! A call is counted in the store before it is admitted, so a limit is never passed. Under heavy
 //! traffic a large limit is counted a batch ahead, and what is left of a batch is given back.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -86,7 +87,7 @@ struct Lease {
 pub struct Limiter {
     kind: Kind,
     key: String,
-    limit: Limit,
+    pub limit: Limit,
     lease: Mutex<Lease>,
     refilling: tokio::sync::Mutex<()>,
     waiting: AtomicU64,
@@ -101,9 +102,9 @@ impl Drop for Waiting<'_> {
 }
 
 impl Limiter {
-    pub fn new(kind: Kind, owner: &str, limit: Limit) -> Box<Self> {
+    pub fn new(kind: Kind, owner: &str, limit: Limit) -> Arc<Self> {
         let key = kind.key(owner);
-        Box::new(Self {
+        Arc::new(Self {
             kind,
             key,
             limit,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::*;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 
@@ -15,38 +16,60 @@ use super::scope::Scope;
 use crate::clock::Millis;
 use crate::secret::Digest;
 use crate::store;
-use crate::store::{Change, Cursor, Grant, Record, Store, Terms, Token};
+use crate::store::{Change, Cursor, Grant, Limit, Record, Store, Terms, Token};
 
-/// A grant as the request path needs it.
+/// One revision of a grant, as the request path needs it.
 pub struct LiveGrant {
     pub id: String,
     pub terms: Terms,
     pub scope: Scope,
-    pub rate: Option<Box<Limiter>>,
-    pub quota: Option<Box<Limiter>>,
+    pub rate: Option<Arc<Limiter>>,
+    pub quota: Option<Arc<Limiter>>,
     /// The last use that was noted for the store.
     pub used_at: AtomicU64,
     /// Whether the upkeep is watching its limiters.
     pub counting: AtomicBool,
     revoked: AtomicBool,
+    superseded: AtomicBool,
 }
+
+/// The latest revision of a grant, which its tokens and its secrets share.
+type Latest = Arc<ArcSwap<LiveGrant>>;
 
 impl LiveGrant {
     pub fn limiters(&self) -> impl Iterator<Item = &Limiter> {
-        [&self.rate, &self.quota].into_iter().flatten().map(Box::as_ref)
+        [&self.rate, &self.quota].into_iter().flatten().map(Arc::as_ref)
     }
 
-    pub fn new(grant: &Grant) -> Self {
+    /// A limit that `earlier` has too keeps its limiter, which holds calls that the store has counted.
+    pub fn new(grant: &Grant, earlier: Option<&Self>) -> Self {
+        let limiter = |kind, limit: Option<Limit>, old: Option<&Arc<Limiter>>| {
+            let kept = old.filter(|old| Some(old.limit) == limit).cloned();
+            kept.or_else(|| Some(Limiter::new(kind, &grant.id, limit?)))
+        };
         Self {
             id: grant.id.clone(),
             terms: grant.terms.clone(),
             scope: Scope::new(&grant.terms.allow),
-            rate: grant.terms.rate.map(|limit| Limiter::new(Kind::Rate, &grant.id, limit)),
-            quota: grant.terms.quota.map(|limit| Limiter::new(Kind::Quota, &grant.id, limit)),
+            rate: limiter(Kind::Rate, grant.terms.rate, earlier.and_then(|old| old.rate.as_ref())),
+            quota: limiter(
+                Kind::Quota,
+                grant.terms.quota,
+                earlier.and_then(|old| old.quota.as_ref()),
+            ),
             used_at: 0.into(),
             counting: false.into(),
-            revoked: false.into(),
+            revoked: grant.revoked_at.is_some().into(),
+            superseded: false.into(),
         }
+    }
+
+    pub fn is_revoked(&self) -> bool {
+        self.revoked.load(Acquire)
+    }
+
+    pub fn is_superseded(&self) -> bool {
+        self.superseded.load(Acquire)
     }
 }
 
@@ -57,28 +80,37 @@ pub struct LiveToken {
 }
 
 impl LiveToken {
+    fn new((grant, expires_at): &(Latest, Millis)) -> Self {
+        let grant = grant.load_full();
+        Self { expires_at: grant.terms.expires_at.unwrap_or(Millis::MAX).min(*expires_at), grant }
+    }
+
     pub fn is_valid(&self, now: Millis) -> bool {
-        now < self.expires_at && !self.grant.revoked.load(Acquire)
+        now < self.expires_at && !self.grant.is_revoked()
     }
 }
 
 #[derive(Default)]
 pub struct Mirror {
-    tokens: DashMap<Digest, LiveToken, RandomState>,
-    grants: DashMap<String, Arc<LiveGrant>, RandomState>,
+    tokens: DashMap<Digest, (Latest, Millis), RandomState>,
+    grants: DashMap<String, Latest, RandomState>,
     /// May hold secrets that have been rotated away. The store has the last word on a claim.
-    by_secret: DashMap<Digest, Arc<LiveGrant>, RandomState>,
+    by_secret: DashMap<Digest, Latest, RandomState>,
     /// Odd while a snapshot is being loaded, when a missing token proves nothing.
     generation: AtomicU64,
 }
 
 impl Mirror {
     pub fn token(&self, digest: &Digest) -> Option<LiveToken> {
-        self.tokens.get(digest).map(|token| token.clone())
+        self.tokens.get(digest).map(|token| LiveToken::new(&token))
+    }
+
+    pub fn grant(&self, id: &str) -> Option<Arc<LiveGrant>> {
+        self.grants.get(id).map(|grant| grant.load_full())
     }
 
     pub fn grant_by_secret(&self, digest: &Digest) -> Option<Arc<LiveGrant>> {
-        self.by_secret.get(digest).map(|grant| grant.clone())
+        self.by_secret.get(digest).map(|grant| grant.load_full())
     }
 
     /// Whether a token that was valid is now known not to be.
@@ -107,14 +139,15 @@ impl Mirror {
     }
 
     fn put_grant(&self, grant: &Grant) {
-        // Kept if it is known, because its limiters hold calls that the store has counted.
-        let known = self
-            .grants
-            .get(&grant.id)
-            .filter(|live| live.terms == grant.terms)
-            .map(|live| live.clone());
-        let live = known.unwrap_or_else(|| Arc::new(LiveGrant::new(grant)));
-        live.revoked.store(grant.revoked_at.is_some(), Release);
+        let known = self.grants.get(&grant.id).map(|live| live.clone());
+        let live =
+            known.unwrap_or_else(|| ArcSwap::from_pointee(LiveGrant::new(grant, None)).into());
+        let old = live.load_full();
+        old.revoked.store(grant.revoked_at.is_some(), Release);
+        if old.terms != grant.terms {
+            live.store(LiveGrant::new(grant, Some(&old)).into());
+            old.superseded.store(true, Release);
+        }
         for secret in
             [Some(grant.secret), grant.previous.map(|(secret, _)| secret)].into_iter().flatten()
         {
@@ -125,10 +158,7 @@ impl Mirror {
 
     fn put_token(&self, token: &Token) {
         if let Some(grant) = self.grants.get(&token.grant) {
-            self.tokens.insert(
-                token.digest,
-                LiveToken { grant: grant.clone(), expires_at: token.expires_at },
-            );
+            self.tokens.insert(token.digest, (grant.clone(), token.expires_at));
         }
     }
 
@@ -157,7 +187,7 @@ impl Mirror {
     }
 
     pub fn sweep(&self, now: Millis) {
-        self.tokens.retain(|_, token| token.is_valid(now));
+        self.tokens.retain(|_, token| LiveToken::new(token).is_valid(now));
         if self.tokens.capacity() > 4 * self.tokens.len() + 10_000 {
             self.tokens.shrink_to_fit();
         }

@@ -9,6 +9,7 @@ pub mod operations;
 pub mod presented;
 pub mod rate_limit_fields;
 pub mod scope;
+pub mod terms;
 mod throttle;
 mod upkeep;
 pub mod validate;
@@ -41,6 +42,7 @@ const AUDITED_REFUSALS: Limit = Limit { count: 20, period: Period::Span(clock::H
 pub struct Identity {
     pub digest: Digest,
     pub token: LiveToken,
+    pub from: IpAddr,
 }
 
 /// The proof that one request may use one route.
@@ -73,7 +75,7 @@ pub struct Gate {
     pub follower: Follower,
     grace: Millis,
     /// By route id.
-    route_rates: Vec<Option<Box<Limiter>>>,
+    route_rates: Vec<Option<Arc<Limiter>>>,
     /// By URL, so that one which was rotated away cannot use up its successor's share.
     issuing: Throttle<Digest>,
     refusals: Throttle<Digest>,
@@ -81,8 +83,29 @@ pub struct Gate {
     backlog: Backlog,
 }
 
+pub fn check_address(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
+    let networks = &grant.terms.from;
+    match networks.is_empty()
+        || networks.iter().any(|network| network.contains(&from.to_canonical()))
+    {
+        true => Ok(()),
+        false => Err(Refusal::ADDRESS),
+    }
+}
+
+fn check_caller(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
+    check_address(grant, from)?;
+    if grant.terms.paused { Err(Refusal::PAUSED) } else { Ok(()) }
+}
+
 /// Whether `grant` covers every reading of a request to `route`, limits apart.
-pub fn check_terms(grant: &LiveGrant, route: &Route, readings: &Readings) -> Result<(), Denial> {
+pub fn check_terms(
+    grant: &LiveGrant,
+    route: &Route,
+    readings: &Readings,
+    from: IpAddr,
+) -> Result<(), Denial> {
+    check_caller(grant, from)?;
     if !grant.terms.routes.contains(&route.name) {
         return Err(Refusal::ROUTE_NOT_GRANTED.into());
     }
@@ -159,7 +182,7 @@ impl Gate {
             return Err(Refusal::STORE_DOWN);
         }
         self.backlog.note_use(&token.grant, now);
-        Ok(Identity { digest, token })
+        Ok(Identity { digest, token, from })
     }
 
     /// Whether a request that was admitted with this token may go on.
@@ -185,7 +208,8 @@ impl Gate {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
         let grant = identity.map(|identity| &*identity.token.grant);
         if !forward.public {
-            check_terms(grant.ok_or(Refusal::NO_TOKEN)?, route, readings)?;
+            let identity = identity.ok_or(Refusal::NO_TOKEN)?;
+            check_terms(&identity.token.grant, route, readings, identity.from)?;
         }
         let admitted = admit.await?;
         let rate = grant.and_then(|grant| grant.rate.as_deref());
@@ -249,6 +273,10 @@ impl Gate {
     ) -> Result<(Secret, Token), Refusal> {
         let throttled = |seconds| Refusal::ISSUE_RATE.retry_after(seconds);
         let now = clock::now();
+        // An ended grant says so instead.
+        if !grant.is_revoked() {
+            check_caller(grant, from)?;
+        }
         self.issuing.count(claim, now).map_err(throttled)?;
         let (secret, token) = mint(&grant.id, &grant.terms);
         let claim_record =

@@ -1,32 +1,26 @@
 //! What an operator can do to grants and tokens. The command line and the admin API both come
 //! here, so they take the same input and give the same answers.
 
-use serde::Deserialize;
-
-use super::validate;
+use super::terms::{self, GrantChange, NewGrant};
+use super::validate::Invalid;
 use super::views::*;
-use crate::clock::Millis;
 use crate::failure::Failure;
-use crate::route::Routes;
 use crate::route::public::Public;
 use crate::secret::{Kind, Secret};
-use crate::store::{Grant, KEY_TTL, Outcome, Page, Store, StoreError, Terms, Write};
-use crate::{clock, secret};
+use crate::store::{Grant, Outcome, Page, Store, StoreError, Write};
+use crate::{clock, secret, store};
 
 pub const DEFAULT_OVERLAP: &str = "1h";
-
-/// Enough for a fleet that shares one grant, and a bound on what one URL can fill the store with.
-const DEFAULT_MAX_TOKENS: u64 = 100;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OperationError {
     /// The input that is wrong, and a remedy.
     #[error("{0}: {1}")]
     Invalid(&'static str, String),
-    #[error(
-        "there is no such {0}: give its id, as `keyward {0} list` shows it, and not a name or a secret"
-    )]
+    #[error("there is no such {0}: give its id, as `keyward {0} list` shows it, and not a secret")]
     NotFound(&'static str),
+    #[error("this client has {0} live grants; give the id of one, such as {1}")]
+    Ambiguous(usize, String),
     #[error("the grant is {0}; create a new one")]
     Ended(&'static str),
     #[error(transparent)]
@@ -48,112 +42,32 @@ impl From<OperationError> for Failure {
 
 type Result<T> = std::result::Result<T, OperationError>;
 
-#[derive(clap::Args, Default, Deserialize, utoipa::ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct NewGrant {
-    /// Who it is for, as logs and lists will show it
-    #[schema(min_length = 1, max_length = 200)]
-    pub client: String,
-    /// A route that it may use; repeatable [default: the only route that needs a token]
-    #[arg(long = "route", value_name = "NAME")]
-    #[serde(default)]
-    pub routes: Vec<String>,
-    /// How many tokens its URL gives [default: no limit]
-    #[arg(long, value_name = "N")]
-    #[schema(minimum = 1)]
-    pub uses: Option<u64>,
-    /// When it ends, such as 30d [default: never]
-    #[arg(long, value_name = "TIME")]
-    pub expires: Option<String>,
-    /// How long each token lasts [default: 1h]
-    #[arg(long, value_name = "TIME")]
-    pub token_ttl: Option<String>,
-    /// How many tokens live at once; a further one ends the oldest [default: 100]
-    #[arg(long, value_name = "N")]
-    #[schema(minimum = 1)]
-    pub max_tokens: Option<u64>,
-    /// Allow only this below the route, such as 'GET /orders/**'; repeatable
-    #[arg(long, value_name = "RULE")]
-    #[serde(default)]
-    pub allow: Vec<String>,
-    /// The most calls in a short period, such as 10/s
-    #[arg(long, value_name = "N/PERIOD")]
-    pub rate: Option<String>,
-    /// The most calls in a long period, such as 1000/day
-    #[arg(long, value_name = "N/PERIOD")]
-    pub quota: Option<String>,
-    /// Make its URL a cmi5 fetch URL, which works once
-    #[arg(long)]
-    #[serde(default)]
-    pub cmi5: bool,
-    /// Give a token that lasts as long as the grant, in place of a URL
-    #[arg(long)]
-    #[serde(default)]
-    pub key: bool,
-}
-
-fn invalid<E: ToString>(input: &'static str) -> impl Fn(E) -> OperationError {
-    move |why| OperationError::Invalid(input, why.to_string())
-}
-
-fn span(input: &'static str, text: &str) -> Result<Millis> {
-    match clock::parse_span(text).map(clock::millis).map_err(invalid(input))? {
-        ..1000 => Err(invalid(input)("write a second or more")),
-        span => Ok(span),
+impl From<Invalid> for OperationError {
+    fn from((input, why): Invalid) -> Self {
+        Self::Invalid(input, why)
     }
 }
 
-impl NewGrant {
-    fn into_terms(self, routes: &Routes) -> Result<Terms> {
-        if self.key && (self.cmi5 || self.uses.is_some() || self.token_ttl.is_some()) {
-            return Err(invalid("key")(
-                "a key has no URL and lasts as long as its grant; leave out uses, the token's ttl and cmi5",
-            ));
-        }
-        let token_ttl = match self.key {
-            true => KEY_TTL,
-            false => span("token_ttl", self.token_ttl.as_deref().unwrap_or("1h"))?,
-        };
-        let created_at = clock::now();
-        let lifetime = self.expires.map(|text| span("expires", &text)).transpose()?;
-        let terms = Terms {
-            client: self.client.trim().into(),
-            routes: granted_routes(self.routes, routes)?,
-            allow: self.allow,
-            uses: self.uses.or(self.cmi5.then_some(1)),
-            token_ttl,
-            max_tokens: self.max_tokens.unwrap_or(DEFAULT_MAX_TOKENS),
-            rate: self.rate.map(|text| text.parse()).transpose().map_err(invalid("rate"))?,
-            quota: self.quota.map(|text| text.parse()).transpose().map_err(invalid("quota"))?,
-            cmi5: self.cmi5,
-            created_at,
-            expires_at: lifetime.map(|span| created_at + span),
-        };
-        validate::rule_limits(&terms.allow)
-            .and_then(|()| validate::terms(&terms))
-            .map_err(|(input, why)| OperationError::Invalid(input, why))?;
-        Ok(terms)
+/// The grant with this id, or the one live grant of the client with this name.
+pub fn find_grant(store: &mut dyn Store, id: &str) -> Result<Grant> {
+    if let Some(grant) = store.grant(id)? {
+        return Ok(grant);
     }
-}
-
-fn granted_routes(mut named: Vec<String>, routes: &Routes) -> Result<Vec<String>> {
-    let known: Vec<String> = routes
-        .all
-        .iter()
-        .filter(|route| route.needs_token())
-        .map(|route| route.name.clone())
-        .collect();
-    named.sort();
-    named.dedup();
-    match (named.is_empty(), known.len()) {
-        (_, 0) => Err(invalid("route")("no route in the config needs a token")),
-        (true, 1) => Ok(known),
-        (false, _) if named.iter().all(|name| known.contains(name)) => Ok(named),
-        _ => Err(invalid("route")(format!(
-            "name one or more of the routes that need a token: {}",
-            known.join(", ")
-        ))),
+    let now = clock::now();
+    let mut named = Vec::new();
+    store::each(
+        |after, limit| store.grants(after, limit),
+        |grant| {
+            if grant.terms.client == id && grant.ended(None, now).is_none() {
+                named.push(grant);
+            }
+        },
+    )?;
+    if named.len() > 1 {
+        let ids: Vec<_> = named.iter().take(5).map(|grant| grant.id.as_str()).collect();
+        return Err(OperationError::Ambiguous(named.len(), ids.join(", ")));
     }
+    named.pop().ok_or(OperationError::NotFound("grant"))
 }
 
 fn page<T, V>(records: Page<T>, limit: usize, view: impl Fn(T) -> Option<V>) -> PageView<V> {
@@ -169,16 +83,20 @@ pub struct Operator<'a> {
 }
 
 impl Operator<'_> {
-    fn write(&mut self, subject: &'static str, write: Write) -> Result<()> {
+    fn write(&mut self, subject: &'static str, write: Write) -> Result<Outcome> {
         match self.store.write_one(write)? {
             Outcome::NotFound => Err(OperationError::NotFound(subject)),
             Outcome::Ended(ended) => Err(OperationError::Ended(ended.name())),
-            _ => Ok(()),
+            outcome => Ok(outcome),
         }
     }
 
     pub fn load_grant(&mut self, id: &str) -> Result<Grant> {
-        self.store.grant(id)?.ok_or(OperationError::NotFound("grant"))
+        find_grant(self.store, id)
+    }
+
+    pub fn id_of(&mut self, grant: Option<&str>) -> Result<Option<String>> {
+        grant.map(|id| Ok(self.load_grant(id)?.id)).transpose()
     }
 
     fn with_url(&self, grant: Grant, secret: &Secret) -> GrantView {
@@ -220,19 +138,58 @@ impl Operator<'_> {
     }
 
     pub fn revoke_grant(&mut self, id: &str) -> Result<GrantView> {
-        self.write("grant", Write::RevokeGrant { id: id.into(), from: self.from.clone() })?;
-        self.grant(id)
+        // The write goes first, because a store that is slow or full is waited for only then.
+        let revoke = |id: &str| Write::RevokeGrant { id: id.into(), from: self.from.clone() };
+        let mut id = id.to_owned();
+        if self.store.write_one(revoke(&id))? == Outcome::NotFound {
+            id = find_grant(self.store, &id)?.id;
+            self.store.write_one(revoke(&id))?;
+        }
+        self.grant(&id)
+    }
+
+    pub fn update_grant(&mut self, id: &str, change: &GrantChange) -> Result<GrantView> {
+        loop {
+            let old = self.load_grant(id)?;
+            if old.revoked_at.is_some() {
+                return Err(OperationError::Ended("revoked"));
+            }
+            let mut terms = change.apply(&old.terms, self.public.routes, clock::now())?;
+            if terms == old.terms {
+                return Ok(old.into());
+            }
+            let (event, changes) = match change.paused {
+                Some(paused)
+                    if *change == (GrantChange { paused: Some(paused), ..<_>::default() }) =>
+                {
+                    (if paused { "paused" } else { "resumed" }, None)
+                }
+                _ => ("updated", Some(terms::differences(&old.terms, &terms))),
+            };
+            terms.revision += 1;
+            let new = Grant { terms: terms.clone(), ..old };
+            let from = self.from.clone();
+            let update =
+                Write::Update { id: new.id.clone(), terms: terms.into(), event, changes, from };
+            if self.write("grant", update)? != Outcome::Outdated {
+                return Ok(new.into());
+            }
+        }
     }
 
     pub fn rotate_grant(&mut self, id: &str, overlap: &str) -> Result<GrantView> {
-        let overlap = if matches!(overlap, "0" | "0s") { 0 } else { span("overlap", overlap)? };
+        let overlap = if matches!(overlap, "0" | "0s") {
+            0
+        } else {
+            terms::span(overlap).map_err(|why| ("overlap", why.into()))?
+        };
         // Read first: once the write is made, nothing may fail before the new URL is shown.
         let old = self.load_grant(id)?;
         let secret = Kind::Grant.mint();
         self.write(
             "grant",
             Write::Rotate {
-                id: id.into(),
+                id: old.id.clone(),
                 secret: secret.digest(),
                 overlap,
                 from: self.from.clone(),
@@ -245,7 +202,8 @@ impl Operator<'_> {
     }
 
     pub fn issue_token(&mut self, grant: &str) -> Result<TokenView> {
-        let (secret, token) = super::mint(grant, &self.load_grant(grant)?.terms);
+        let grant = self.load_grant(grant)?;
+        let (secret, token) = super::mint(&grant.id, &grant.terms);
         let view = TokenView::issued(&secret, &token);
         self.write("grant", Write::Issue { token, claim: None, from: self.from.clone() })?;
         Ok(view)
@@ -257,9 +215,9 @@ impl Operator<'_> {
         after: u64,
         limit: usize,
     ) -> Result<PageView<TokenView>> {
-        grant.map(|id| self.load_grant(id)).transpose()?;
+        let grant = self.id_of(grant)?;
         let now = clock::now();
-        Ok(page(self.store.tokens(grant, after, limit)?, limit, |token| {
+        Ok(page(self.store.tokens(grant.as_deref(), after, limit)?, limit, |token| {
             (now < token.expires_at).then(|| (&token).into())
         }))
     }
@@ -269,6 +227,7 @@ impl Operator<'_> {
             "token",
             Write::RevokeToken { id: id.to_ascii_lowercase(), from: self.from.clone() },
         )
+        .map(drop)
     }
 
     pub fn audit(
@@ -277,7 +236,9 @@ impl Operator<'_> {
         after: u64,
         limit: usize,
     ) -> Result<PageView<AuditView>> {
-        grant.map(|id| self.load_grant(id)).transpose()?;
-        Ok(page(self.store.audit(grant, after, limit)?, limit, |entry| Some(entry.into())))
+        let grant = self.id_of(grant)?;
+        Ok(page(self.store.audit(grant.as_deref(), after, limit)?, limit, |entry| {
+            Some(entry.into())
+        }))
     }
 }

@@ -67,6 +67,8 @@ pub fn terms(terms: &Terms) -> Result<(), Invalid> {
         "uses",
         "a cmi5 fetch URL works once; leave this out",
     )?;
+    ensure(terms.from.len() <= MAX_RULES, "from", format_args!("give at most {MAX_RULES}"))?;
+    ensure(terms.revision <= LARGEST_COUNT, "revision", "the count is too large")?;
     count("uses", terms.uses)?;
     count("max_tokens", Some(terms.max_tokens))?;
     ensure(
@@ -104,7 +106,12 @@ pub fn record(record: &Record) -> Result<(), Invalid> {
                 "it is not base64",
             )
         }
-        Record::Audit(AuditEntry { at, event, grant, client, token, from }) => {
+        Record::Audit(AuditEntry { at, event, grant, client, token, from, changes }) => {
+            ensure(
+                !changes.iter().any(|text| text.contains(is_unprintable)),
+                "audit",
+                "a change is not one line",
+            )?;
             let mut texts = [event, grant, client, from].into_iter().chain(token);
             ensure(texts.all(|text| is_line(text)), "audit", "a field is not one short line")?;
             times("audit", &[Some(*at)])

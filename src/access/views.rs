@@ -21,12 +21,12 @@ fn one_of(words: &str) -> Object {
 }
 
 fn statuses() -> Object {
-    one_of("active spent expired revoked")
+    one_of("active paused spent expired revoked")
 }
 
 fn events() -> Object {
     one_of(
-        "created claimed issued rotated revoked token_revoked imported
+        "created claimed issued rotated updated paused resumed revoked token_revoked imported
          refused_spent refused_expired refused_revoked refused_rotated",
     )
 }
@@ -61,6 +61,7 @@ pub struct GrantView {
     pub rate: Option<Limit>,
     #[schema(required, value_type = Option<String>)]
     pub quota: Option<Limit>,
+    pub from: Vec<String>,
     pub cmi5: bool,
     #[schema(format = DateTime)]
     pub created_at: String,
@@ -76,7 +77,10 @@ pub struct GrantView {
 
 impl From<Grant> for GrantView {
     fn from(grant: Grant) -> Self {
-        let status = grant.ended(Some(grant.secret), clock::now()).map_or("active", Ended::name);
+        let status = match grant.ended(Some(grant.secret), clock::now()) {
+            None | Some(Ended::Spent) if grant.terms.paused => "paused",
+            ended => ended.map_or("active", Ended::name),
+        };
         let Grant { id, terms, previous, used, revoked_at, last_used_at, .. } = grant;
         Self {
             id,
@@ -94,6 +98,7 @@ impl From<Grant> for GrantView {
             max_tokens: terms.max_tokens,
             rate: terms.rate,
             quota: terms.quota,
+            from: terms.from.iter().map(ToString::to_string).collect(),
             cmi5: terms.cmi5,
             created_at: rfc3339(terms.created_at),
             expires_at: terms.expires_at.map(rfc3339),
@@ -175,11 +180,14 @@ pub struct AuditView {
     #[schema(required)]
     pub token: Option<String>,
     pub from: String,
+    /// What an update changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub changes: Option<String>,
 }
 
 impl From<AuditEntry> for AuditView {
-    fn from(AuditEntry { at, event, grant, client, token, from }: AuditEntry) -> Self {
-        Self { at: rfc3339(at), event, grant, client, token, from }
+    fn from(AuditEntry { at, event, grant, client, token, from, changes }: AuditEntry) -> Self {
+        Self { at: rfc3339(at), event, grant, client, token, from, changes }
     }
 }
 

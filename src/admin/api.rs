@@ -9,7 +9,8 @@ use utoipa_axum::routes;
 
 use super::extract::{OfGrant, Operations, Page, Path, Query};
 use super::responses::{Created, Json, NoContent, Problem};
-use crate::access::operations::{DEFAULT_OVERLAP, NewGrant};
+use crate::access::operations::DEFAULT_OVERLAP;
+use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{AuditView, GrantView, PageView, TokenView};
 use crate::app::App;
 use crate::telemetry::metrics::METRICS;
@@ -19,7 +20,7 @@ type Answer<T> = Result<T, Problem>;
 pub fn endpoints() -> OpenApiRouter<&'static App> {
     OpenApiRouter::new()
         .routes(routes!(list_grants, create_grant))
-        .routes(routes!(get_grant, revoke_grant))
+        .routes(routes!(get_grant, update_grant, revoke_grant))
         .routes(routes!(rotate_grant))
         .routes(routes!(issue_token))
         .routes(routes!(list_tokens))
@@ -51,6 +52,16 @@ async fn create_grant(
 #[utoipa::path(get, path = "/v1/grants/{id}", operation_id = "getGrant")]
 async fn get_grant(operations: Operations, Path(id): Path<String>) -> Answer<Json<GrantView>> {
     operations.run(move |operator| operator.grant(&id)).await.map(Json)
+}
+
+/// Change, pause or resume a grant
+#[utoipa::path(patch, path = "/v1/grants/{id}", operation_id = "updateGrant")]
+async fn update_grant(
+    operations: Operations,
+    Path(id): Path<String>,
+    Json(change): Json<GrantChange>,
+) -> Answer<Json<GrantView>> {
+    operations.run(move |operator| operator.update_grant(&id, &change)).await.map(Json)
 }
 
 /// Revoke a grant and all its tokens

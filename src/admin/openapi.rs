@@ -22,7 +22,7 @@ use crate::message::response::ProblemDetails;
 struct Frame;
 
 const PROBLEMS: &str = "400 invalid_input, 401 invalid_admin_token, 404 not_found or admin_api_off, \
-                        409 grant_ended, 429 too_many_failures, 503 store_unavailable.";
+                        409 grant_ended or ambiguous_name, 429 too_many_failures, 503 store_unavailable.";
 
 pub fn document() -> OpenApi {
     let mut document = Frame::openapi().merge_from(api::endpoints().into_openapi());

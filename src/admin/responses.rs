@@ -87,6 +87,7 @@ impl IntoResponse for Problem {
         let (status, code) = match &self.0 {
             OperationError::Invalid(..) => (400, "invalid_input"),
             OperationError::NotFound(_) => (404, "not_found"),
+            OperationError::Ambiguous(..) => (409, "ambiguous_name"),
             OperationError::Ended(_) => (409, "grant_ended"),
             OperationError::Store(error) => {
                 log::error!("admin API: {error}");

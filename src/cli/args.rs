@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::access::operations::{DEFAULT_OVERLAP, NewGrant};
+use crate::access::operations::DEFAULT_OVERLAP;
+use crate::access::terms::{GrantChange, NewGrant};
 
 /// Let others use a web API through your account, without ever holding its password
 #[derive(Parser)]
@@ -78,6 +79,16 @@ pub enum GrantCommand {
     List,
     /// Show one grant
     Show { id: String },
+    /// Change a grant's terms, for its live tokens too; `off` clears one
+    Update {
+        id: String,
+        #[command(flatten)]
+        change: GrantChange,
+    },
+    /// Refuse a grant's calls until it is resumed
+    Pause { id: String },
+    /// Let a paused grant make calls again
+    Resume { id: String },
     /// End a grant and all its tokens
     Revoke {
         /// Its id, or - to read its URL from standard input

@@ -9,7 +9,8 @@ use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::output::print;
-use crate::access::operations::{NewGrant, Operator};
+use crate::access::operations::Operator;
+use crate::access::terms::NewGrant;
 use crate::config::{Config, Files, Need};
 use crate::failure::Result;
 use crate::message::headers::Head;

@@ -9,6 +9,7 @@ use super::output;
 use super::output::print;
 use crate::access::check_terms;
 use crate::access::mirror::LiveGrant;
+use crate::access::operations::find_grant;
 use crate::clock;
 use crate::config::Config;
 use crate::failure::{Failure, Result};
@@ -90,10 +91,12 @@ impl Explainer<'_> {
             return Err(Refusal::BAD_TOKEN.into());
         }
         plan.check_head(head)?;
-        let grant = grant.map(LiveGrant::new);
+        let grant = grant.map(|grant| LiveGrant::new(grant, None));
         let target = plan.target(head);
-        grant.as_ref().map_or(Ok(()), |grant| check_terms(grant, plan.route, &plan.readings))?;
         let remote_ip = peer.client_ip(&head.headers, &config.trusted_proxies);
+        grant
+            .as_ref()
+            .map_or(Ok(()), |grant| check_terms(grant, plan.route, &plan.readings, remote_ip))?;
         let request = Request { head, target, route: plan.route, grant: grant.as_ref(), remote_ip };
         if let Some(hooks) = hooks {
             hooks.admit(&request).await?;
@@ -143,11 +146,7 @@ impl Explainer<'_> {
 pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: bool) -> Result<()> {
     let (head, peer) = parse_request(config, args)?;
     let grant = match &args.grant {
-        Some(id) => Some(
-            super::open_store(config)?
-                .grant(id)?
-                .ok_or_else(|| Failure::new("there is no such grant"))?,
-        ),
+        Some(id) => Some(find_grant(&mut *super::open_store(config)?, id)?),
         None => None,
     };
     let explainer = Explainer { config, hooks, head: &head, peer: &peer, grant: grant.as_ref() };

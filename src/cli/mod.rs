@@ -61,11 +61,13 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
             output::print("Reloaded.")
         }
         Command::Grant(command) => {
-            let config = load(if matches!(command, GrantCommand::Create(_)) {
-                Need::Routes
-            } else {
-                Need::Store
-            })?;
+            let config = load(
+                if matches!(command, GrantCommand::Create(_) | GrantCommand::Update { .. }) {
+                    Need::Routes
+                } else {
+                    Need::Store
+                },
+            )?;
             if let GrantCommand::Create(new) = &command {
                 output::warn(&records::warnings_about(new, &config));
             }

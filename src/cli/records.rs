@@ -3,7 +3,8 @@
 use super::args::{Filter, GrantCommand, TokenCommand};
 use super::output;
 use super::output::{print, remark, titled};
-use crate::access::operations::{NewGrant, OperationError, Operator};
+use crate::access::operations::{OperationError, Operator};
+use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{GrantView, PageView};
 use crate::clock::format_span;
 use crate::config::Config;
@@ -98,6 +99,22 @@ pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Resu
             );
             (grant, text)
         }
+        GrantCommand::Update { change, .. } if change == GrantChange::default() => {
+            return Err(Failure::usage(
+                "name what to change, such as --quota 500/day or --rate off",
+            ));
+        }
+        GrantCommand::Update { id, change } => {
+            let grant = operator.update_grant(&id, &change)?;
+            let text = format!("Updated grant {} for {}.", grant.id, grant.client);
+            (grant, text)
+        }
+        GrantCommand::Pause { ref id } | GrantCommand::Resume { ref id } => {
+            let paused = Some(matches!(command, GrantCommand::Pause { .. }));
+            let grant = operator.update_grant(id, &GrantChange { paused, ..<_>::default() })?;
+            let text = format!("Grant {} for {} is {}.", grant.id, grant.client, grant.status);
+            (grant, text)
+        }
         GrantCommand::Rotate { id, overlap } => {
             let grant = operator.rotate_grant(&id, &overlap)?;
             let until = or(grant.previous_url_until.as_ref(), "now");
@@ -168,6 +185,7 @@ fn show_grant(grant: GrantView) -> Result<()> {
         ("max tokens", grant.max_tokens.to_string()),
         ("rate", or(grant.rate, "no limit")),
         ("quota", or(grant.quota, "no limit")),
+        ("from", or((!grant.from.is_empty()).then(|| grant.from.join(", ")), "anywhere")),
         ("created", grant.created_at),
         ("expires", or(grant.expires_at, "never")),
         ("last used", or(grant.last_used_at, "never")),
@@ -217,7 +235,15 @@ pub fn audit(operator: &mut Operator, filter: Filter, json: bool) -> Result<()> 
         return output::json(&entries);
     }
     let rows = entries.into_iter().map(|entry| {
-        [entry.at, entry.event, entry.grant, entry.client, or(entry.token, "-"), entry.from]
+        [
+            entry.at,
+            entry.event,
+            entry.grant,
+            entry.client,
+            or(entry.token, "-"),
+            entry.from,
+            or(entry.changes, ""),
+        ]
     });
-    titled(["TIME", "EVENT", "GRANT", "CLIENT", "TOKEN", "FROM"], rows)
+    titled(["TIME", "EVENT", "GRANT", "CLIENT", "TOKEN", "FROM", "CHANGES"], rows)
 }

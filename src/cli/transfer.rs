@@ -106,6 +106,7 @@ pub fn import(config: &Config, file: &Path, replace: bool, json: bool) -> Result
         client: String::new(),
         token: None,
         from: super::operator_name(),
+        changes: None,
     }));
     remark(format!("Read a sound archive of {}.", tally.words()));
     super::open_store(config)?.import(&records, replace)?;

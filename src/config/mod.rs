@@ -36,6 +36,7 @@ use crate::failure::Failure;
 use crate::message::headers::Name;
 use crate::route::Routes;
 use crate::route::cors::Cors;
+use crate::route::forwarded::parse_network;
 use crate::route::public::{Public, PublicUrl};
 use crate::secret::Digest;
 use crate::store::{LARGEST_COUNT, Location};
@@ -248,7 +249,7 @@ fn compile(top: &Section) -> Config {
         limits,
         drain: reload.parse("drain", parse_span).unwrap_or(Duration::from_secs(3600)),
         start_timeout: reload.parse("timeout", parse_span).unwrap_or(START_TIMEOUT),
-        trusted_proxies: top.list("trusted_proxies", values::network),
+        trusted_proxies: top.list("trusted_proxies", parse_network),
         request_id: match top.get("request_id") {
             Some(field) => (!field.is_off()).then(|| field.parse(request_id)).flatten(),
             None => Name::parse("X-Request-Id").ok(),

@@ -4,7 +4,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use http::{HeaderName, Method};
-use ipnet::IpNet;
 
 use crate::message::headers::Name;
 
@@ -64,11 +63,6 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
 
 pub fn resolver(text: &str) -> Result<SocketAddr, &'static str> {
     text.parse().map(|ip: IpAddr| SocketAddr::new(ip, 53)).or_else(|_| address(text))
-}
-
-pub fn network(text: &str) -> Result<IpNet, &'static str> {
-    let network = text.parse().or_else(|_| text.parse().map(|ip: IpAddr| ip.into()));
-    network.map_err(|_| "write an address or a network, such as 10.0.0.5 or 10.0.0.0/8")
 }
 
 pub fn method(text: &str) -> Result<Method, &'static str> {

@@ -1,9 +1,12 @@
 //! A request that has passed the access check, and what its attempts so far have shown.
 
+use std::net::IpAddr;
+
 use pingora_http::RequestHeader;
 
 use super::decision::Plan;
-use crate::access::Permit;
+use crate::access::mirror::LiveGrant;
+use crate::access::{Permit, check_terms};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::hooks::Request;
@@ -96,6 +99,11 @@ impl Call {
             has_replaced_token: false,
         };
         Ok(Box::new(Self { permit, plan, auth, body_hash: None, history }))
+    }
+
+    /// Whether a later revision of its grant would have admitted it too, limits apart.
+    pub fn is_allowed_by(&self, grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
+        Ok(check_terms(grant, self.plan.route, &self.plan.readings, from)?)
     }
 
     pub fn upstream(&self) -> &'static Upstream {

@@ -55,6 +55,17 @@ impl Context {
         })
     }
 
+    /// Holds a request that is under way to its grant's terms, if those have changed.
+    pub fn follow_terms(&mut self) -> Result<()> {
+        let exchange = &mut self.exchange;
+        let changed = exchange.record.grant.as_ref().filter(|grant| grant.is_superseded());
+        let latest = changed.and_then(|grant| exchange.app.gate.mirror.grant(&grant.id));
+        let Some((latest, attempt)) = latest.zip(self.stage.attempt()) else { return Ok(()) };
+        let allowed = attempt.call.is_allowed_by(&latest, exchange.remote_ip);
+        exchange.record.grant = Some(latest);
+        self.raise(allowed)
+    }
+
     /// Fails closed if a hook is called at a stage where it has no place.
     pub fn out_of_order<T>(&mut self) -> Result<T> {
         self.raise(Err(Refusal::INTERNAL))

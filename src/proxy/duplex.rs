@@ -165,6 +165,8 @@ impl<'a> Duplex<'a> {
         if self.ctx.exchange.watch.progress().aborted().is_some() {
             return Poll::Ready(Err(Error::new_in(ErrorType::ReadTimedout)));
         }
+        // The watchdog wakes this task at each of its ticks, so a silent stream comes here too.
+        self.ctx.follow_terms()?;
         self.upload_goes_first = !self.upload_goes_first;
         if self.upload_goes_first
             && self.batch.is_empty()

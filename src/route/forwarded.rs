@@ -95,6 +95,11 @@ pub fn subscriber(ip: IpAddr) -> IpAddr {
     }
 }
 
+pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
+    let network = text.parse().or_else(|_| text.parse().map(|ip: IpAddr| ip.to_canonical().into()));
+    network.map_err(|_| "write an address or a network, such as 10.0.0.5 or 10.0.0.0/8")
+}
+
 fn is_trusted(ip: IpAddr, trusted_proxies: &[IpNet]) -> bool {
     trusted_proxies.iter().any(|net| net.contains(&ip))
 }

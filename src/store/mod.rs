@@ -5,6 +5,7 @@
 
 pub mod archive;
 mod feed;
+mod format;
 mod limit;
 mod model;
 mod period;
@@ -14,6 +15,8 @@ mod writer;
 
 use std::path::PathBuf;
 
+pub use self::format::FORMAT;
+use self::format::{FIRST_FORMAT, StoredTerms};
 pub use self::limit::{LARGEST_COUNT, Limit};
 pub use self::model::*;
 pub use self::period::Period;
@@ -22,9 +25,6 @@ pub use self::writer::Writer;
 use crate::clock;
 use crate::clock::Millis;
 use crate::failure::Failure;
-
-/// The version of what this release stores. A store with a higher one is left untouched.
-pub const FORMAT: u32 = 1;
 
 /// Rows that one sweep drops of each kind, so that it never holds up other writes for long.
 const SWEEP_BATCH: u64 = 2000;
@@ -132,10 +132,6 @@ pub fn each<T>(
         after = *last;
         records.into_iter().for_each(|(_, record)| visit(record));
     }
-}
-
-fn decode_terms(json: &str) -> Result<Terms> {
-    serde_json::from_str(json).map_err(|_| StoreError::Damaged("a grant"))
 }
 
 fn to_json(record: &impl serde::Serialize) -> String {

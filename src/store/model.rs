@@ -2,17 +2,18 @@
 //!
 //! The serialised forms of these records are part of the store's and the archive's formats.
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::Limit;
+use super::{Limit, Period};
 use crate::clock::Millis;
 use crate::secret::Digest;
 
 /// The `token_ttl` of a key, which lasts as long as its grant: the longest that there is.
 pub const KEY_TTL: Millis = crate::clock::LONGEST.as_secs() * 1000;
 
-/// What a grant allows. Fixed when the grant is created.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// What a grant allows. The fields of format 2 are left out while they are unset.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Terms {
     pub client: String,
@@ -27,6 +28,55 @@ pub struct Terms {
     pub cmi5: bool,
     pub created_at: Millis,
     pub expires_at: Option<Millis>,
+    /// How often they have been changed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub revision: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub paused: bool,
+    /// Where the client may call from. None means anywhere.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub from: Vec<IpNet>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+impl Terms {
+    pub fn is_key(&self) -> bool {
+        self.token_ttl == KEY_TTL
+    }
+
+    /// As much of the terms as format 1 can say.
+    pub(super) fn in_format_1(&self) -> Self {
+        let Self {
+            client,
+            routes,
+            allow,
+            uses,
+            token_ttl,
+            max_tokens,
+            cmi5,
+            created_at,
+            expires_at,
+            ..
+        } = self.clone();
+        let is_known = |limit: &Limit| matches!(limit.period, Period::Span(_));
+        Self {
+            client,
+            routes,
+            allow,
+            uses,
+            token_ttl,
+            max_tokens,
+            rate: self.rate.filter(is_known),
+            quota: self.quota.filter(is_known),
+            cmi5,
+            created_at,
+            expires_at,
+            ..Self::default()
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -98,6 +148,9 @@ pub struct AuditEntry {
     pub client: String,
     pub token: Option<String>,
     pub from: String,
+    /// What an update changed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub changes: Option<String>,
 }
 
 /// The calls counted in one window of a rate or a quota.
@@ -141,6 +194,15 @@ pub struct Claim {
 pub enum Write {
     CreateGrant {
         grant: Box<Grant>,
+        from: String,
+    },
+    /// Replaces a grant's terms with their next revision, and fits its tokens to them. If another
+    /// has been written meanwhile, the outcome is `Outdated`.
+    Update {
+        id: String,
+        terms: Box<Terms>,
+        event: &'static str,
+        changes: Option<String>,
         from: String,
     },
     RevokeGrant {
@@ -201,7 +263,11 @@ impl Write {
         self.is_revocation()
             || matches!(
                 self,
-                Self::Rotate { .. } | Self::Return { .. } | Self::Sweep { .. } | Self::Seal(_)
+                Self::Rotate { .. }
+                    | Self::Update { .. }
+                    | Self::Return { .. }
+                    | Self::Sweep { .. }
+                    | Self::Seal(_)
             )
     }
 

@@ -14,7 +14,7 @@ use self::oauth::Form;
 use crate::access::limiter::Kind;
 use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
-use crate::access::{Gate, Identity, presented};
+use crate::access::{Gate, Identity, check_address, presented};
 use crate::clock;
 use crate::message::headers::Head;
 use crate::message::response::Response;
@@ -194,6 +194,7 @@ impl TokenRequest<'_> {
 
     async fn describe_token(&mut self) -> Result<Response, Refusal> {
         let identity = self.identify().await?;
+        check_address(&identity.token.grant, self.remote_ip)?;
         let token = &identity.token;
         let grant = &identity.token.grant;
         let now = clock::now();
@@ -215,6 +216,7 @@ impl TokenRequest<'_> {
             "id": identity.digest.token_id(),
             "grant": grant.id,
             "client": grant.terms.client,
+            "paused": grant.terms.paused,
             "routes": grant.terms.routes,
             "base_urls": self.public.base_urls(&grant.terms.routes),
             "allow": grant.terms.allow,

@@ -201,7 +201,7 @@ fn check_warns_of_a_redis_that_may_forget_and_a_newer_format_is_refused() {
     let sound = Redis::start("");
     assert_eq!(check(&sound).stderr, "");
     sound.ask::<()>("FLUSHALL");
-    sound.ask::<()>("SET keyward:format 2");
+    sound.ask::<()>("SET keyward:format 3");
     assert_has(&check(&sound).stderr, "upgrade Keyward");
     assert_eq!(sound.ask::<u64>("DBSIZE"), 1);
 }
@@ -242,5 +242,8 @@ fn keys_of_format_1_open_whole() {
     }
     let keyward =
         Keyward::prepare(&format!("store: {}\n{}", redis.url(), route("http://127.0.0.1:1", "")));
-    assert_eq!(keyward.ok(&["store", "export"]), include_str!("../fixtures/format-1.jsonl"));
+    assert_eq!(
+        records(&keyward.ok(&["store", "export"])),
+        records(include_str!("../fixtures/format-1.jsonl"))
+    );
 }

@@ -5,6 +5,7 @@ mod harness;
 mod admin;
 mod aws;
 mod bodies;
+mod changes;
 mod cluster;
 mod commands;
 mod config;

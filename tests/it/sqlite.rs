@@ -67,7 +67,7 @@ fn a_full_disk_stops_issuing_and_nothing_else() {
 fn a_newer_or_foreign_file_is_refused_untouched() {
     for (sql, why) in [
         (
-            "PRAGMA application_id = 1264013892; PRAGMA user_version = 2; CREATE TABLE later (a)",
+            "PRAGMA application_id = 1264013892; PRAGMA user_version = 3; CREATE TABLE later (a)",
             "upgrade Keyward",
         ),
         ("CREATE TABLE recipes (a)", "another program"),
@@ -89,7 +89,10 @@ fn a_file_of_format_1_opens_whole() {
         .unwrap()
         .execute_batch(include_str!("../fixtures/format-1.sql"))
         .unwrap();
-    assert_eq!(keyward.ok(&["store", "export"]), include_str!("../fixtures/format-1.jsonl"));
+    assert_eq!(
+        records(&keyward.ok(&["store", "export"])),
+        records(include_str!("../fixtures/format-1.jsonl"))
+    );
 }
 
 #[test]

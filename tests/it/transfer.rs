@@ -44,7 +44,7 @@ fn an_import_is_whole_or_changes_nothing() {
         for (content, why) in [
             (sound.replace("\"used\":1", "\"used\":0"), "checksum differs"),
             (sound.lines().take(4).collect::<Vec<_>>().join("\n"), "ends too soon"),
-            (sound.replace("archive\":1", "archive\":2"), "upgrade Keyward"),
+            (sound.replace("archive\":1", "archive\":3"), "upgrade Keyward"),
             (String::new(), "not a Keyward archive"),
         ] {
             keyward.write("archive", content);

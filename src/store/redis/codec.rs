@@ -12,7 +12,12 @@ pub fn write(write: &Write, now: Millis) -> Vec<String> {
     }
     match write {
         Write::CreateGrant { grant, from } => {
-            words!["create", grant.id, to_json(&grant.terms), grant.secret, from]
+            let StoredTerms { terms, current, .. } = StoredTerms::of(grant);
+            words!["create", grant.id, terms, current.unwrap_or_default(), grant.secret, from]
+        }
+        Write::Update { id, terms, event, changes, from } => {
+            let changes = changes.as_deref().unwrap_or_default();
+            words!["update", id, to_json(terms), KEY_TTL, event, changes, from]
         }
         Write::RevokeGrant { id, from } => words!["revoke", id, from],
         Write::Rotate { id, secret, overlap, from } => words!["rotate", id, secret, overlap, from],
@@ -81,13 +86,15 @@ pub fn outcome(text: &str) -> Result<Outcome> {
 pub fn grant_fields(grant: &Grant) -> Vec<(&'static str, String)> {
     let number = |value: Option<u64>| value.map(|value| value.to_string());
     let (previous, until) = grant.previous.unzip();
+    let StoredTerms { terms, current, revoked_at } = StoredTerms::of(grant);
     let fields = [
-        ("terms", Some(to_json(&grant.terms))),
+        ("terms", Some(terms)),
+        ("current", current),
         ("secret", Some(grant.secret.into())),
         ("previous", previous.map(String::from)),
         ("previous_until", number(until)),
         ("used", number(Some(grant.used))),
-        ("revoked_at", number(grant.revoked_at)),
+        ("revoked_at", number(revoked_at)),
         ("last_used_at", number(grant.last_used_at)),
     ];
     fields.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
@@ -99,13 +106,19 @@ pub fn grant(id: &str, fields: &HashMap<String, String>) -> Result<Grant> {
         |name| fields.get(name).map(|text| Digest::parse(text).ok_or_else(damaged)).transpose();
     let number =
         |name| fields.get(name).map(|text| text.parse().map_err(|_| damaged())).transpose();
+    let stored = StoredTerms {
+        terms: fields.get("terms").ok_or_else(damaged)?.clone(),
+        current: fields.get("current").cloned(),
+        revoked_at: number("revoked_at")?,
+    };
+    let (terms, revoked_at) = stored.read()?;
     Ok(Grant {
         id: id.into(),
-        terms: decode_terms(fields.get("terms").ok_or_else(damaged)?)?,
+        terms,
         secret: digest("secret")?.ok_or_else(damaged)?,
         previous: digest("previous")?.zip(number("previous_until")?),
         used: number("used")?.ok_or_else(damaged)?,
-        revoked_at: number("revoked_at")?,
+        revoked_at,
         last_used_at: number("last_used_at")?,
     })
 }

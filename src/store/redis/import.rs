@@ -56,6 +56,9 @@ impl Redis {
             Record::Grant(grant) => {
                 let key = self.key(&format!("grant:{}", grant.id));
                 load.cmd("HSET").arg(key).arg(codec::grant_fields(grant));
+                if StoredTerms::of(grant).current.is_some() {
+                    load.set(self.key("format"), FORMAT);
+                }
                 load.zadd(self.key("grants"), &grant.id, seq);
             }
             Record::Token(token) => {

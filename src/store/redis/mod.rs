@@ -94,7 +94,12 @@ impl Redis {
         let format: u32 = match self.query(redis::cmd("GET").arg(&keys[0]))? {
             Some(format) => format,
             None => self.query(
-                redis::cmd("EVAL").arg(SET_UP).arg(2).arg(&keys).arg(FORMAT).arg(feed::GENESIS),
+                redis::cmd("EVAL")
+                    .arg(SET_UP)
+                    .arg(2)
+                    .arg(&keys)
+                    .arg(FIRST_FORMAT)
+                    .arg(feed::GENESIS),
             )?,
         };
         if format > FORMAT {

@@ -9,7 +9,7 @@ local prefix = KEYS[1]:sub(1, -7)
 local now, batch, feed_length = tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
 local call = redis.call
 
-if call('GET', KEYS[1]) ~= ARGV[1] then
+if (tonumber(call('GET', KEYS[1])) or math.huge) > tonumber(ARGV[1]) then
   return redis.error_reply('FORMAT the store was emptied or upgraded')
 end
 
@@ -34,19 +34,21 @@ local function next_seq()
   return call('INCR', prefix .. 'seq')
 end
 
+-- store/format.rs explains `current`, and a `revoked_at` of zero.
 local function load_grant(id)
   local key = prefix .. 'grant:' .. id
-  local f = call('HMGET', key, 'terms', 'secret', 'previous', 'previous_until', 'used', 'revoked_at')
+  local f = call('HMGET', key, 'terms', 'secret', 'previous', 'previous_until', 'used', 'revoked_at', 'current')
   if not f[1] then return nil end
   return {
-    id = id, key = key, terms = cjson.decode(f[1]), secret = f[2], previous = f[3],
-    previous_until = tonumber(f[4]), used = tonumber(f[5]), revoked = f[6],
+    id = id, key = key, terms = cjson.decode(f[7] or f[1]), secret = f[2], previous = f[3],
+    previous_until = tonumber(f[4]), used = tonumber(f[5]), revoked = f[6] and (f[6] ~= '0' or not f[7]),
   }
 end
 
-local function audit(grant, event, token, from)
+local function audit(grant, event, token, from, changes)
   local seq = next_seq()
   local entry = { at = now, event = event, grant = grant.id, client = grant.terms.client, token = token, from = from }
+  entry.changes = changes
   call('ZADD', prefix .. 'audit', seq, seq .. ' ' .. cjson.encode(entry))
 end
 
@@ -106,12 +108,48 @@ local function clear_grant(id)
   call(call('EXISTS', prefix .. 'live:' .. id) == 1 and 'SADD' or 'SREM', prefix .. 'revoked', id)
 end
 
+local function end_oldest_tokens(grant)
+  for _, oldest in ipairs(oldest_tokens(grant.id, grant.terms.max_tokens)) do
+    announce('X ' .. remove_token(oldest))
+  end
+end
+
+local function set_current(id, terms)
+  call('SET', KEYS[1], ARGV[1])
+  call('HSET', prefix .. 'grant:' .. id, 'current', terms, 'revoked_at', 0)
+end
+
 local writes = {}
 
-function writes.create(id, terms, secret, from)
+function writes.create(id, terms, current, secret, from)
   call('HSET', prefix .. 'grant:' .. id, 'terms', terms, 'secret', secret, 'used', 0)
+  if current ~= '' then set_current(id, current) end
   call('ZADD', prefix .. 'grants', next_seq(), id)
   return grant_changed(load_grant(id), 'created', from)
+end
+
+function writes.update(id, terms, key_ttl, event, changes, from)
+  local old = load_grant(id)
+  if not old then return 'not_found' end
+  if old.revoked then return 'revoked' end
+  if cjson.decode(terms).revision ~= (old.terms.revision or 0) + 1 then return 'outdated' end
+  set_current(id, terms)
+  announce('G ' .. id)
+  local new = load_grant(id)
+  end_oldest_tokens(new)
+  local is_key = new.terms.token_ttl == tonumber(key_ttl) and old.terms.token_ttl == tonumber(key_ttl)
+  local last = new.terms.expires_at ~= cjson.null and new.terms.expires_at or now + key_ttl
+  for _, token_id in ipairs(call('ZRANGE', prefix .. 'live:' .. id, 0, batch - 1)) do
+    local start, expires_at = (call('HGET', prefix .. 'tokens', token_id) or ' 0'):match('^(.*) (%d+)$')
+    if tonumber(expires_at) > last or is_key and tonumber(expires_at) > now then
+      local token = string.format('%s %.0f', start, last)
+      call('HSET', prefix .. 'tokens', token_id, token)
+      call('ZADD', prefix .. 'expiry', last, token_id)
+      announce('T ' .. token)
+    end
+  end
+  audit(new, event, nil, from, changes ~= '' and changes or nil)
+  return 'done'
 end
 
 function writes.revoke(id, from)
@@ -149,9 +187,7 @@ function writes.issue(grant_id, id, token, expires_at, claim, audit_refusal, fro
   if claim ~= '' then call('HSET', grant.key, 'used', grant.used + 1, 'last_used_at', now) end
   -- The token that this one displaces always goes. More do only after an import.
   removals_left = removals_left + 1
-  for _, oldest in ipairs(oldest_tokens(grant_id, grant.terms.max_tokens)) do
-    announce('X ' .. remove_token(oldest))
-  end
+  end_oldest_tokens(grant)
   audit(grant, claim ~= '' and 'claimed' or 'issued', id, from)
   return 'done'
 end

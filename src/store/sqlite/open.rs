@@ -1,4 +1,4 @@
-//! Opening the SQLite file: its mode, its format version and its first schema.
+//! Opening the SQLite file: its mode, its format version and its schema.
 //!
 //! A file that is not ours, or is from a later release, is refused before anything writes to it.
 
@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
 use super::write::announce;
-use crate::store::{FORMAT, Result, StoreError, feed};
+use crate::store::{FIRST_FORMAT, FORMAT, Result, StoreError, feed};
 
 /// "KWRD", in the header field that SQLite keeps for the owning application.
 const APPLICATION_ID: u32 = 0x4b57_5244;
@@ -44,14 +44,14 @@ fn connect(path: &Path) -> Result<Connection> {
     let mut db = Connection::open_with_flags(path, flags)?;
     db.busy_timeout(LOCK_WAIT)?;
     db.set_prepared_statement_cache_capacity(64);
-    let is_new = is_new(&db)?;
+    let is_due = is_new(&db)? || lacks_additions(&db)?;
     use_wal(&db)?;
     // Fewer, larger checkpoints write each hot index page once instead of many times.
     db.execute_batch(
         "PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 8000;
          PRAGMA journal_size_limit = 67108864; PRAGMA temp_store = MEMORY;",
     )?;
-    if is_new {
+    if is_due {
         set_up(&mut db)?;
     }
     Ok(db)
@@ -89,13 +89,21 @@ fn use_wal(db: &Connection) -> Result<()> {
     }
 }
 
+fn lacks_additions(db: &Connection) -> Result<bool> {
+    Ok(!db.column_exists(None, "grants", "current")?)
+}
+
+/// One transaction, so a process that is killed meanwhile leaves the file as it was.
 fn set_up(db: &mut Connection) -> Result<()> {
     let tx = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
     if is_new(&tx)? {
         tx.execute_batch(include_str!("schema.sql"))?;
         tx.pragma_update(None, "application_id", APPLICATION_ID)?;
-        tx.pragma_update(None, "user_version", FORMAT)?;
+        tx.pragma_update(None, "user_version", FIRST_FORMAT)?;
         announce(&tx, feed::GENESIS)?;
+    }
+    if lacks_additions(&tx)? {
+        tx.execute_batch(include_str!("additions.sql"))?;
     }
     Ok(tx.commit()?)
 }

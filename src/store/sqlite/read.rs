@@ -6,7 +6,7 @@ use crate::secret::Digest;
 use crate::store::*;
 
 const GRANT: &str = "SELECT seq, id, terms, secret, previous, previous_until, used, revoked_at,
-                     last_used_at FROM grants";
+                     last_used_at, current FROM grants";
 const TOKEN: &str = "SELECT seq, digest, grant_id, issued_at, expires_at FROM tokens";
 
 pub fn rows<T>(
@@ -20,13 +20,15 @@ pub fn rows<T>(
 
 fn grant_row(row: &Row) -> Result<(u64, Grant)> {
     let previous: Option<[u8; 32]> = row.get(4)?;
+    let stored = StoredTerms { terms: row.get(2)?, current: row.get(9)?, revoked_at: row.get(7)? };
+    let (terms, revoked_at) = stored.read()?;
     let grant = Grant {
         id: row.get(1)?,
-        terms: decode_terms(&row.get::<_, String>(2)?)?,
+        terms,
         secret: Digest(row.get(3)?),
         previous: previous.map(Digest).zip(row.get(5)?),
         used: row.get(6)?,
-        revoked_at: row.get(7)?,
+        revoked_at,
         last_used_at: row.get(8)?,
     };
     Ok((row.get(0)?, grant))
@@ -62,7 +64,7 @@ pub fn tokens(
     limit: usize,
 ) -> Result<Page<Token>> {
     let filter = if grant.is_some() { "grant_id = ?" } else { "? IS NULL" };
-    let live = "NOT EXISTS (SELECT 1 FROM grants WHERE id = grant_id AND revoked_at NOT NULL)";
+    let live = "NOT EXISTS (SELECT 1 FROM grants WHERE id = grant_id AND revoked_at > 0)";
     let sql = format!("{TOKEN} WHERE {filter} AND seq > ? AND {live} ORDER BY seq LIMIT ?");
     rows(db, &sql, (grant, after, limit), token_row)
 }
@@ -90,11 +92,11 @@ pub fn audit(
     after: u64,
     limit: usize,
 ) -> Result<Page<AuditEntry>> {
-    let sql = "SELECT seq, at, event, grant_id, client, token, origin FROM audit
+    let sql = "SELECT seq, at, event, grant_id, client, token, origin, changes FROM audit
                WHERE (?1 IS NULL OR grant_id = ?1) AND seq > ?2 ORDER BY seq LIMIT ?3";
     rows(db, sql, (grant, after, limit), |row| {
-        let (seq, at, event, grant, client, token, from) = row.try_into()?;
-        Ok((seq, AuditEntry { at, event, grant, client, token, from }))
+        let (seq, at, event, grant, client, token, from, changes) = row.try_into()?;
+        Ok((seq, AuditEntry { at, event, grant, client, token, from, changes }))
     })
 }
 

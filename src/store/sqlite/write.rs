@@ -8,7 +8,7 @@ use crate::clock::Millis;
 use crate::secret::Digest;
 use crate::store::*;
 
-fn run(db: &Connection, sql: &str, params: impl Params) -> Result<u64> {
+pub fn run(db: &Connection, sql: &str, params: impl Params) -> Result<u64> {
     Ok(db.prepare_cached(sql)?.execute(params)? as u64)
 }
 
@@ -18,12 +18,15 @@ pub fn announce(db: &Connection, entry: &str) -> Result<()> {
 
 pub fn insert_grant(db: &Connection, grant: &Grant) -> Result<()> {
     let (previous, until) = grant.previous.map(|(digest, until)| (digest.0, until)).unzip();
-    let Grant { id, secret, used, revoked_at, last_used_at, .. } = grant;
+    let Grant { id, secret, used, last_used_at, .. } = grant;
+    let StoredTerms { terms, current, revoked_at } = StoredTerms::of(grant);
+    if current.is_some() {
+        db.pragma_update(None, "user_version", FORMAT)?;
+    }
     let sql = "INSERT INTO grants (id, terms, secret, previous, previous_until, used, revoked_at,
-               last_used_at) VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
-    let row =
-        (id, to_json(&grant.terms), secret.0, previous, until, used, revoked_at, last_used_at);
-    run(db, sql, row).map(drop)
+               last_used_at, current) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+    run(db, sql, (id, terms, secret.0, previous, until, used, revoked_at, last_used_at, current))
+        .map(drop)
 }
 
 pub fn insert_token(db: &Connection, token: &Token) -> Result<()> {
@@ -37,10 +40,10 @@ pub fn insert_counter(db: &Connection, counter: &Counter) -> Result<()> {
 }
 
 pub fn insert_audit(db: &Connection, entry: &AuditEntry) -> Result<()> {
-    let AuditEntry { at, event, grant, client, token, from } = entry;
-    let sql =
-        "INSERT INTO audit (at, event, grant_id, client, token, origin) VALUES (?, ?, ?, ?, ?, ?)";
-    run(db, sql, (at, event, grant, client, token, from)).map(drop)
+    let AuditEntry { at, event, grant, client, token, from, changes } = entry;
+    let sql = "INSERT INTO audit (at, event, grant_id, client, token, origin, changes)
+               VALUES (?, ?, ?, ?, ?, ?, ?)";
+    run(db, sql, (at, event, grant, client, token, from, changes)).map(drop)
 }
 
 /// The table is made on first use. A release that does not know it leaves it alone.
@@ -68,6 +71,14 @@ impl Batch<'_> {
                 insert_grant(db, grant)?;
                 self.grant_changed(grant, "created", from)
             }
+            Write::Update { id, terms, event, changes, from } => self.with_grant(id, |old| {
+                let new = Grant { terms: (**terms).clone(), ..old.clone() };
+                self.update(
+                    old,
+                    &new,
+                    AuditEntry { changes: changes.clone(), ..self.entry(&new, event, from) },
+                )
+            }),
             Write::RevokeGrant { id, from } => {
                 self.with_grant(id, |grant| self.revoke(grant, from))
             }
@@ -100,22 +111,52 @@ impl Batch<'_> {
         read::grant(self.db, id)?.map_or(Ok(Outcome::NotFound), |grant| then(&grant))
     }
 
-    fn audit(&self, grant: &Grant, event: &str, token: Option<String>, from: &str) -> Result<()> {
-        let entry = AuditEntry {
+    fn entry(&self, grant: &Grant, event: &str, from: &str) -> AuditEntry {
+        AuditEntry {
             at: self.now,
             event: event.into(),
             grant: grant.id.clone(),
             client: grant.terms.client.clone(),
-            token,
+            token: None,
             from: from.into(),
-        };
-        insert_audit(self.db, &entry)
+            changes: None,
+        }
+    }
+
+    fn audit(&self, grant: &Grant, event: &str, token: Option<String>, from: &str) -> Result<()> {
+        insert_audit(self.db, &AuditEntry { token, ..self.entry(grant, event, from) })
     }
 
     fn grant_changed(&self, grant: &Grant, event: &str, from: &str) -> Result<Outcome> {
         announce(self.db, &format!("G {}", grant.id))?;
         self.audit(grant, event, None, from)?;
         Ok(Outcome::Done)
+    }
+
+    fn update(&self, old: &Grant, new: &Grant, entry: AuditEntry) -> Result<Outcome> {
+        if old.revoked_at.is_some() {
+            return Ok(Outcome::Ended(Ended::Revoked));
+        }
+        if new.terms.revision != old.terms.revision + 1 {
+            return Ok(Outcome::Outdated);
+        }
+        self.db.pragma_update(None, "user_version", FORMAT)?;
+        let sql = "UPDATE grants SET current = ?, revoked_at = 0 WHERE id = ?";
+        run(self.db, sql, (to_json(&new.terms), &new.id))?;
+        announce(self.db, &format!("G {}", new.id))?;
+        self.end_oldest_tokens(new)?;
+        // Any beyond the batch keep their own time, which the mirror cuts at the grant's.
+        let until = new.terms.expires_at.unwrap_or(self.now + KEY_TTL);
+        for (seq, token) in read::tokens(self.db, Some(&new.id), 0, SWEEP_BATCH as usize)? {
+            let is_live_key =
+                new.terms.is_key() && old.terms.is_key() && token.expires_at > self.now;
+            if token.expires_at > until || is_live_key {
+                run(self.db, "UPDATE tokens SET expires_at = ? WHERE seq = ?", (until, seq))?;
+                let token = Token { expires_at: until, ..token };
+                announce(self.db, &format!("T {}", feed::encode_token(&token)))?;
+            }
+        }
+        insert_audit(self.db, &entry).map(|()| Outcome::Done)
     }
 
     fn revoke(&self, grant: &Grant, from: &str) -> Result<Outcome> {
@@ -165,14 +206,19 @@ impl Batch<'_> {
             let sql = "UPDATE grants SET used = used + 1, last_used_at = ? WHERE id = ?";
             run(self.db, sql, (self.now, &grant.id))?;
         }
+        self.end_oldest_tokens(grant)?;
+        let event = if claim.is_some() { "claimed" } else { "issued" };
+        self.audit(grant, event, Some(token.digest.token_id()), from)?;
+        Ok(Outcome::Done)
+    }
+
+    /// Ends those past the grant's `max_tokens`.
+    fn end_oldest_tokens(&self, grant: &Grant) -> Result<()> {
         let oldest = "DELETE FROM tokens WHERE seq IN (
                           SELECT seq FROM tokens WHERE grant_id = ?1 ORDER BY seq
                           LIMIT (SELECT min(?3, max(0, tokens - ?2)) FROM grants WHERE id = ?1))
                       RETURNING digest, grant_id";
-        self.end_tokens(oldest, (&grant.id, grant.terms.max_tokens, SWEEP_BATCH))?;
-        let event = if claim.is_some() { "claimed" } else { "issued" };
-        self.audit(grant, event, Some(token.digest.token_id()), from)?;
-        Ok(Outcome::Done)
+        self.end_tokens(oldest, (&grant.id, grant.terms.max_tokens, SWEEP_BATCH)).map(drop)
     }
 
     /// Runs a `DELETE` of tokens and announces them. Returns their grants.
@@ -225,7 +271,7 @@ impl Batch<'_> {
         let tokens = "DELETE FROM tokens WHERE seq IN
                       (SELECT seq FROM tokens WHERE expires_at <= ? LIMIT ?)";
         let revoked = "DELETE FROM tokens WHERE seq IN (SELECT seq FROM tokens WHERE grant_id IN
-                       (SELECT id FROM grants WHERE revoked_at NOT NULL AND tokens > 0) LIMIT ?)";
+                       (SELECT id FROM grants WHERE revoked_at > 0 AND tokens > 0) LIMIT ?)";
         let counters = "DELETE FROM counters WHERE key IN
                         (SELECT key FROM counters WHERE ends_at <= ? LIMIT ?)";
         let audit = "DELETE FROM audit WHERE seq < (SELECT min(seq) FROM audit) + ?

@@ -1,0 +1,294 @@
+//! A grant's terms as an operator writes them, for a new grant or as a change to one.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
+use utoipa::openapi::schema::{Object, SchemaType, Type};
+
+use super::validate::{self, Invalid};
+use crate::clock::{self, HOUR, Millis};
+use crate::route::Routes;
+use crate::route::forwarded::parse_network;
+use crate::store::{KEY_TTL, Terms};
+
+/// Enough for a fleet that shares one grant, and a bound on what one URL can fill the store with.
+const DEFAULT_MAX_TOKENS: u64 = 100;
+
+/// Clears a term.
+const OFF: &str = "off";
+
+type Result<T> = std::result::Result<T, Invalid>;
+
+#[derive(clap::Args, Default, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewGrant {
+    /// Who it is for, as logs and lists will show it
+    #[schema(min_length = 1, max_length = 200)]
+    pub client: String,
+    /// A route that it may use; repeatable [default: the only route that needs a token]
+    #[arg(long = "route", value_name = "NAME")]
+    #[serde(default)]
+    pub routes: Vec<String>,
+    /// How many tokens its URL gives [default: no limit]
+    #[arg(long, value_name = "N")]
+    #[schema(minimum = 1)]
+    pub uses: Option<u64>,
+    /// When it ends, such as 30d [default: never]
+    #[arg(long, value_name = "TIME")]
+    pub expires: Option<String>,
+    /// How long each token lasts [default: 1h]
+    #[arg(long, value_name = "TIME")]
+    pub token_ttl: Option<String>,
+    /// How many tokens live at once; a further one ends the oldest [default: 100]
+    #[arg(long, value_name = "N")]
+    #[schema(minimum = 1)]
+    pub max_tokens: Option<u64>,
+    /// Allow only this below the route, such as 'GET /orders/**'; repeatable
+    #[arg(long, value_name = "RULE")]
+    #[serde(default)]
+    pub allow: Vec<String>,
+    /// The most calls in a short period, such as 10/s
+    #[arg(long, value_name = "N/PERIOD")]
+    pub rate: Option<String>,
+    /// The most calls in a long period, such as 1000/day
+    #[arg(long, value_name = "N/PERIOD")]
+    pub quota: Option<String>,
+    /// Allow calls only from this address or network, such as 192.0.2.0/24; repeatable
+    #[arg(long, value_name = "CIDR")]
+    #[serde(default)]
+    pub from: Vec<String>,
+    /// Make its URL a cmi5 fetch URL, which works once
+    #[arg(long)]
+    #[serde(default)]
+    pub cmi5: bool,
+    /// Give a token that lasts as long as the grant, in place of a URL
+    #[arg(long)]
+    #[serde(default)]
+    pub key: bool,
+}
+
+/// What is not named stays as it is. `off`, or in JSON null, clears a term.
+#[derive(clap::Args, Default, Deserialize, PartialEq, utoipa::ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct GrantChange {
+    /// Another name for its client
+    #[arg(long, value_name = "NAME")]
+    pub client: Option<String>,
+    /// The routes that it may use; repeatable
+    #[arg(long = "route", value_name = "NAME")]
+    #[serde(deserialize_with = "list")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub routes: Vec<String>,
+    /// How many tokens its URL gives, with those given so far
+    #[arg(long, value_name = "N")]
+    #[serde(deserialize_with = "single")]
+    #[schema(schema_with = count_or_off)]
+    pub uses: Option<String>,
+    /// When it ends, from now, such as 30d
+    #[arg(long, value_name = "TIME")]
+    #[serde(deserialize_with = "single")]
+    pub expires: Option<String>,
+    /// How long each new token lasts
+    #[arg(long, value_name = "TIME")]
+    #[serde(deserialize_with = "single")]
+    pub token_ttl: Option<String>,
+    /// How many tokens live at once
+    #[arg(long, value_name = "N")]
+    #[serde(deserialize_with = "single")]
+    #[schema(schema_with = count_or_off)]
+    pub max_tokens: Option<String>,
+    /// All that it may call below the route; repeatable
+    #[arg(long, value_name = "RULE")]
+    #[serde(deserialize_with = "list")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub allow: Vec<String>,
+    /// The most calls in a short period
+    #[arg(long, value_name = "N/PERIOD")]
+    #[serde(deserialize_with = "single")]
+    pub rate: Option<String>,
+    /// The most calls in a long period
+    #[arg(long, value_name = "N/PERIOD")]
+    #[serde(deserialize_with = "single")]
+    pub quota: Option<String>,
+    /// All the addresses and networks that it may call from; repeatable
+    #[arg(long, value_name = "CIDR")]
+    #[serde(deserialize_with = "list")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub from: Vec<String>,
+    /// Whether its calls and claims are refused for now
+    #[arg(skip)]
+    pub paused: Option<bool>,
+}
+
+fn count_or_off() -> Object {
+    Object::with_type(SchemaType::from_iter([Type::Integer, Type::String, Type::Null]))
+}
+
+fn single<'de, D: Deserializer<'de>>(json: D) -> std::result::Result<Option<String>, D::Error> {
+    match Value::deserialize(json)? {
+        Value::Null => Ok(Some(OFF.into())),
+        Value::String(text) => Ok(Some(text)),
+        Value::Number(number) => Ok(Some(number.to_string())),
+        _ => Err(D::Error::custom("write a string, a number or null")),
+    }
+}
+
+fn list<'de, D: Deserializer<'de>>(json: D) -> std::result::Result<Vec<String>, D::Error> {
+    let items: Vec<String> = match Value::deserialize(json)? {
+        Value::Null => Vec::new(),
+        Value::String(text) => vec![text],
+        items => Vec::deserialize(items).map_err(D::Error::custom)?,
+    };
+    Ok(if items.is_empty() { vec![OFF.into()] } else { items })
+}
+
+pub fn span(text: &str) -> std::result::Result<Millis, &'static str> {
+    match clock::millis(clock::parse_span(text)?) {
+        ..1000 => Err("write a second or more"),
+        span => Ok(span),
+    }
+}
+
+fn count(text: &str) -> std::result::Result<u64, &'static str> {
+    text.parse().map_err(|_| "write a whole number, or off")
+}
+
+fn set<T, E: Display>(
+    term: &mut Option<T>,
+    input: &'static str,
+    text: Option<&str>,
+    parse: impl Fn(&str) -> std::result::Result<T, E>,
+) -> Result<()> {
+    if let Some(text) = text {
+        *term = (text != OFF)
+            .then(|| parse(text))
+            .transpose()
+            .map_err(|why| (input, why.to_string()))?;
+    }
+    Ok(())
+}
+
+fn set_list<T, E: Display>(
+    term: &mut Vec<T>,
+    input: &'static str,
+    texts: &[String],
+    parse: impl Fn(&str) -> std::result::Result<T, E>,
+) -> Result<()> {
+    if texts == [OFF] {
+        term.clear();
+    } else if !texts.is_empty() {
+        let parsed = texts.iter().map(|text| parse(text).map_err(|why| (input, why.to_string())));
+        *term = parsed.collect::<Result<_>>()?;
+    }
+    Ok(())
+}
+
+impl NewGrant {
+    pub fn into_terms(self, routes: &Routes) -> Result<Terms> {
+        if self.key && (self.cmi5 || self.uses.is_some() || self.token_ttl.is_some()) {
+            let why = "a key has no URL and lasts as long as its grant; leave out uses, the token's ttl and cmi5";
+            return Err(("key", why.into()));
+        }
+        let defaults = Terms {
+            client: self.client.trim().into(),
+            routes: granted_routes(self.routes, routes)?,
+            uses: self.uses.or(self.cmi5.then_some(1)),
+            token_ttl: if self.key { KEY_TTL } else { HOUR },
+            max_tokens: self.max_tokens.unwrap_or(DEFAULT_MAX_TOKENS),
+            cmi5: self.cmi5,
+            created_at: clock::now(),
+            ..Terms::default()
+        };
+        let Self { expires, token_ttl, allow, rate, quota, from, .. } = self;
+        let change = GrantChange { expires, token_ttl, allow, rate, quota, from, ..<_>::default() };
+        change.apply(&defaults, routes, defaults.created_at)
+    }
+}
+
+impl GrantChange {
+    pub fn apply(&self, old: &Terms, routes: &Routes, now: Millis) -> Result<Terms> {
+        let mut terms = old.clone();
+        if let Some(client) = &self.client {
+            terms.client = client.trim().into();
+        }
+        if !self.routes.is_empty() {
+            terms.routes = granted_routes(self.routes.clone(), routes)?;
+        }
+        terms.paused = self.paused.unwrap_or(old.paused);
+        set(&mut terms.uses, "uses", self.uses.as_deref(), count)?;
+        set(&mut terms.expires_at, "expires", self.expires.as_deref(), |text| {
+            span(text).map(|span| now + span)
+        })?;
+        let mut token_ttl = Some(old.token_ttl);
+        set(&mut token_ttl, "token_ttl", self.token_ttl.as_deref(), span)?;
+        terms.token_ttl = token_ttl.unwrap_or(HOUR);
+        let mut max_tokens = Some(old.max_tokens);
+        set(&mut max_tokens, "max_tokens", self.max_tokens.as_deref(), count)?;
+        terms.max_tokens = max_tokens.unwrap_or(DEFAULT_MAX_TOKENS);
+        set(&mut terms.rate, "rate", self.rate.as_deref(), str::parse)?;
+        set(&mut terms.quota, "quota", self.quota.as_deref(), str::parse)?;
+        validate::rule_limits(&self.allow)?;
+        set_list(&mut terms.allow, "allow", &self.allow, String::from_str)?;
+        set_list(&mut terms.from, "from", &self.from, parse_network)?;
+        validate::terms(&terms)?;
+        Ok(terms)
+    }
+}
+
+fn granted_routes(mut named: Vec<String>, routes: &Routes) -> Result<Vec<String>> {
+    let known: Vec<String> = routes
+        .all
+        .iter()
+        .filter(|route| route.needs_token())
+        .map(|route| route.name.clone())
+        .collect();
+    named.sort();
+    named.dedup();
+    match (named.is_empty(), known.len()) {
+        (_, 0) => Err(("route", "no route in the config needs a token".into())),
+        (true, 1) => Ok(known),
+        (false, _) if named.iter().all(|name| known.contains(name)) => Ok(named),
+        _ => Err((
+            "route",
+            format!("name one or more of the routes that need a token: {}", known.join(", ")),
+        )),
+    }
+}
+
+/// Each term that can change, by its flag and as an operator would write it; empty if it is unset.
+pub fn written(terms: &Terms) -> Vec<(&'static str, String)> {
+    fn all<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+        items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" | ")
+    }
+    vec![
+        ("client", terms.client.clone()),
+        ("route", all(&terms.routes)),
+        ("uses", all(terms.uses)),
+        ("expires", all(terms.expires_at.map(clock::rfc3339))),
+        ("token-ttl", clock::format_span(terms.token_ttl)),
+        ("max-tokens", terms.max_tokens.to_string()),
+        ("allow", all(&terms.allow)),
+        ("rate", all(terms.rate)),
+        ("quota", all(terms.quota)),
+        ("from", all(&terms.from)),
+        ("paused", all(terms.paused.then_some("on"))),
+    ]
+}
+
+/// Such as `quota: 10/day → 50/day; rate: 5/s → off`, for the audit trail.
+pub fn differences(old: &Terms, new: &Terms) -> String {
+    const LONGEST: usize = 300;
+    let shown = |text: &str| match text.floor_char_boundary(LONGEST) {
+        0 => OFF.to_owned(),
+        end if end < text.len() => format!("{}…", &text[..end]),
+        _ => text.to_owned(),
+    };
+    let pairs = written(old).into_iter().zip(written(new)).filter(|(old, new)| old != new);
+    let lines =
+        pairs.map(|((name, old), (_, new))| format!("{name}: {} → {}", shown(&old), shown(&new)));
+    let text = lines.collect::<Vec<_>>().join("; ").replace(crate::text::is_unprintable, " ");
+    crate::secret::redact(&text).into()
+}
