@@ -1,4 +1,4 @@
-//! Showing other people's text on a terminal or in a log.
+//! Other people's text: showing it on a terminal or in a log, and matching it.
 
 use std::borrow::Cow;
 
@@ -16,4 +16,24 @@ pub fn escape(text: &str) -> Cow<'_, str> {
     let spell =
         |char| if needs_escape(char) { format!("\\u{:04x}", char as u32) } else { char.into() };
     text.chars().map(spell).collect::<String>().into()
+}
+
+/// Whether `text` is these pieces in order, with anything between one and the next.
+pub fn has_pieces(pieces: &[impl AsRef<[u8]>], text: &[u8]) -> bool {
+    let [first, middle @ .., last] = pieces else {
+        return pieces.first().is_some_and(|only| only.as_ref() == text);
+    };
+    let inner = text.strip_prefix(first.as_ref()).and_then(|rest| rest.strip_suffix(last.as_ref()));
+    let skip = |rest: &[u8], piece: &[u8]| Some(memchr::memmem::find(rest, piece)? + piece.len());
+    inner.is_some_and(|inner| {
+        middle
+            .iter()
+            .try_fold(0, |at, piece| Some(at + skip(&inner[at..], piece.as_ref())?))
+            .is_some()
+    })
+}
+
+/// A star in `pattern` stands for any text.
+pub fn matches(pattern: &str, text: &str) -> bool {
+    has_pieces(&pattern.split('*').collect::<Vec<_>>(), text.as_bytes())
 }

@@ -4,6 +4,7 @@
 
 mod follower;
 pub mod limiter;
+pub mod lists;
 pub mod mirror;
 pub mod operations;
 pub mod presented;
@@ -71,6 +72,8 @@ pub struct Settings<'a> {
 
 pub struct Gate {
     pub store: Writer,
+    /// For reports and the usage behind them, which must not hold up a request's write.
+    pub reports: Writer,
     pub mirror: Arc<Mirror>,
     pub follower: Follower,
     grace: Millis,
@@ -131,6 +134,7 @@ impl Gate {
         };
         Ok(Self {
             store: Writer::start(settings.store.open()?)?,
+            reports: Writer::start(settings.store.open()?)?,
             follower: Follower::start(settings.store.open()?, mirror.clone())?,
             mirror,
             grace: clock::millis(settings.grace),

@@ -7,7 +7,7 @@ use super::views::*;
 use crate::failure::Failure;
 use crate::route::public::Public;
 use crate::secret::{Kind, Secret};
-use crate::store::{Grant, Outcome, Page, Store, StoreError, Write};
+use crate::store::{Grant, Outcome, Store, StoreError, Write};
 use crate::{clock, secret, store};
 
 pub const DEFAULT_OVERLAP: &str = "1h";
@@ -70,11 +70,6 @@ pub fn find_grant(store: &mut dyn Store, id: &str) -> Result<Grant> {
     named.pop().ok_or(OperationError::NotFound("grant"))
 }
 
-fn page<T, V>(records: Page<T>, limit: usize, view: impl Fn(T) -> Option<V>) -> PageView<V> {
-    let next = records.last().filter(|_| records.len() == limit).map(|(position, _)| *position);
-    PageView { items: records.into_iter().filter_map(|(_, record)| view(record)).collect(), next }
-}
-
 pub struct Operator<'a> {
     pub store: &'a mut dyn Store,
     pub public: Public<'a>,
@@ -131,10 +126,6 @@ impl Operator<'_> {
 
     pub fn grant(&mut self, id: &str) -> Result<GrantView> {
         self.load_grant(id).map(GrantView::from)
-    }
-
-    pub fn grants(&mut self, after: u64, limit: usize) -> Result<PageView<GrantView>> {
-        Ok(page(self.store.grants(after, limit)?, limit, |grant| Some(grant.into())))
     }
 
     pub fn revoke_grant(&mut self, id: &str) -> Result<GrantView> {
@@ -209,36 +200,11 @@ impl Operator<'_> {
         Ok(view)
     }
 
-    pub fn tokens(
-        &mut self,
-        grant: Option<&str>,
-        after: u64,
-        limit: usize,
-    ) -> Result<PageView<TokenView>> {
-        let grant = self.id_of(grant)?;
-        let now = clock::now();
-        Ok(page(self.store.tokens(grant.as_deref(), after, limit)?, limit, |token| {
-            (now < token.expires_at).then(|| (&token).into())
-        }))
-    }
-
     pub fn revoke_token(&mut self, id: &str) -> Result<()> {
         self.write(
             "token",
             Write::RevokeToken { id: id.to_ascii_lowercase(), from: self.from.clone() },
         )
         .map(drop)
-    }
-
-    pub fn audit(
-        &mut self,
-        grant: Option<&str>,
-        after: u64,
-        limit: usize,
-    ) -> Result<PageView<AuditView>> {
-        let grant = self.id_of(grant)?;
-        Ok(page(self.store.audit(grant.as_deref(), after, limit)?, limit, |entry| {
-            Some(entry.into())
-        }))
     }
 }

@@ -11,6 +11,7 @@ use crate::message::path;
 use crate::message::target::{decode, segments};
 use crate::refusal::Refusal;
 use crate::route::readings::{Denial, Readings, denial, stray};
+use crate::text;
 
 /// A path with stars in it.
 #[derive(Debug)]
@@ -97,17 +98,7 @@ impl Glob {
 }
 
 fn glob(pieces: &[Vec<u8>], segment: &[u8]) -> bool {
-    let [first, middle @ .., last] = pieces else {
-        return pieces.first().is_some_and(|only| only == segment);
-    };
-    let inner = segment.strip_prefix(&first[..]).and_then(|rest| rest.strip_suffix(&last[..]));
-    let find = |rest: &'_ [u8], piece: &Vec<u8>| {
-        memchr::memmem::find(rest, piece).map(|at| at + piece.len())
-    };
-    !segment.is_empty()
-        && inner.is_some_and(|inner| {
-            middle.iter().try_fold(0, |at, piece| Some(at + find(&inner[at..], piece)?)).is_some()
-        })
+    (pieces.len() == 1 || !segment.is_empty()) && text::has_pieces(pieces, segment)
 }
 
 /// `None` allows everything.

@@ -13,6 +13,8 @@ use crate::route::public::BaseUrls;
 use crate::secret::Secret;
 use crate::store::{AuditEntry, Ended, Grant, Limit, Token};
 
+pub const STATUSES: &str = "active paused spent expired revoked";
+
 fn one_of(words: &str) -> Object {
     ObjectBuilder::new()
         .schema_type(Type::String)
@@ -21,7 +23,7 @@ fn one_of(words: &str) -> Object {
 }
 
 fn statuses() -> Object {
-    one_of("active paused spent expired revoked")
+    one_of(STATUSES)
 }
 
 fn events() -> Object {

@@ -7,8 +7,9 @@ use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::extract::{OfGrant, Operations, Page, Path, Query};
+use super::extract::{Operations, Page, Path, Query};
 use super::responses::{Created, Json, NoContent, Problem};
+use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{AuditView, GrantView, PageView, TokenView};
@@ -29,12 +30,13 @@ pub fn endpoints() -> OpenApiRouter<&'static App> {
 }
 
 /// List grants, oldest first
-#[utoipa::path(get, path = "/v1/grants", operation_id = "listGrants", params(Page))]
+#[utoipa::path(get, path = "/v1/grants", operation_id = "listGrants", params(GrantFilter, Page))]
 async fn list_grants(
     operations: Operations,
+    Query(filter): Query<GrantFilter>,
     Query(page): Query<Page>,
 ) -> Answer<Json<PageView<GrantView>>> {
-    operations.run(move |operator| operator.grants(page.after, page.limit)).await.map(Json)
+    operations.run(move |operator| operator.grants(&filter, page.after, page.limit)).await.map(Json)
 }
 
 /// Create a grant
@@ -102,16 +104,13 @@ async fn issue_token(operations: Operations, Path(id): Path<String>) -> Answer<C
 }
 
 /// List live tokens, oldest first
-#[utoipa::path(get, path = "/v1/tokens", operation_id = "listTokens", params(OfGrant, Page))]
+#[utoipa::path(get, path = "/v1/tokens", operation_id = "listTokens", params(TokenFilter, Page))]
 async fn list_tokens(
     operations: Operations,
-    Query(of): Query<OfGrant>,
+    Query(filter): Query<TokenFilter>,
     Query(page): Query<Page>,
 ) -> Answer<Json<PageView<TokenView>>> {
-    operations
-        .run(move |operator| operator.tokens(of.grant.as_deref(), page.after, page.limit))
-        .await
-        .map(Json)
+    operations.run(move |operator| operator.tokens(&filter, page.after, page.limit)).await.map(Json)
 }
 
 /// Revoke a token
@@ -121,14 +120,11 @@ async fn revoke_token(operations: Operations, Path(id): Path<String>) -> Answer<
 }
 
 /// Read the audit trail, oldest first
-#[utoipa::path(get, path = "/v1/audit", operation_id = "listAudit", params(OfGrant, Page))]
+#[utoipa::path(get, path = "/v1/audit", operation_id = "listAudit", params(AuditFilter, Page))]
 async fn list_audit(
     operations: Operations,
-    Query(of): Query<OfGrant>,
+    Query(filter): Query<AuditFilter>,
     Query(page): Query<Page>,
 ) -> Answer<Json<PageView<AuditView>>> {
-    operations
-        .run(move |operator| operator.audit(of.grant.as_deref(), page.after, page.limit))
-        .await
-        .map(Json)
+    operations.run(move |operator| operator.audit(&filter, page.after, page.limit)).await.map(Json)
 }

@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
 
 use super::responses::{Json, Problem};
+use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::{OperationError, Operator};
 use crate::app::App;
 use crate::message::query;
@@ -26,6 +27,7 @@ pub struct Operations {
     app: &'static App,
     from: IpAddr,
     revokes: bool,
+    only_reads: bool,
 }
 
 impl FromRequestParts<&'static App> for Operations {
@@ -37,7 +39,7 @@ impl FromRequestParts<&'static App> for Operations {
         if app.gate.follower.is_failing() && !revokes {
             return Err(Refusal::STORE_DOWN);
         }
-        Ok(Self { app, from, revokes })
+        Ok(Self { app, from, revokes, only_reads: parts.method == Method::GET })
     }
 }
 
@@ -47,8 +49,9 @@ impl Operations {
         self,
         operation: impl FnOnce(&mut Operator) -> Result<T, OperationError> + Send + 'static,
     ) -> Result<T, Problem> {
-        let Self { app, from, revokes } = self;
-        let answer = app.gate.store.call(revokes, move |store| {
+        let Self { app, from, revokes, only_reads } = self;
+        let thread = if only_reads { &app.gate.reports } else { &app.gate.store };
+        let answer = thread.call(revokes, move |store| {
             let from = format!("admin {from}");
             operation(&mut Operator { store, public: app.config.public(b"", false), from })
         });
@@ -122,17 +125,24 @@ impl<S: Sync> FromRequestParts<S> for Query<Page> {
     }
 }
 
-#[derive(IntoParams)]
-#[into_params(parameter_in = Query)]
-pub struct OfGrant {
-    /// Only those of this grant.
-    pub grant: Option<String>,
-}
+/// A filter whose fields are all optional texts. Of a repeated parameter, the first counts.
+pub trait Filter: DeserializeOwned {}
 
-impl<S: Sync> FromRequestParts<S> for Query<OfGrant> {
+impl Filter for GrantFilter {}
+impl Filter for TokenFilter {}
+impl Filter for AuditFilter {}
+
+impl<T: Filter, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        Ok(Self(OfGrant { grant: parameter(parts, "grant") }))
+        let mut fields = serde_json::Map::new();
+        for (name, value) in
+            form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes())
+        {
+            fields.entry(name).or_insert(value.into());
+        }
+        let invalid = |why: serde_json::Error| OperationError::Invalid("query", why.to_string());
+        Ok(Self(serde_json::from_value(fields.into()).map_err(invalid)?))
     }
 }

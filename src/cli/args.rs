@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
 use crate::access::terms::{GrantChange, NewGrant};
 
@@ -55,7 +56,7 @@ pub enum Command {
     #[command(subcommand)]
     Token(TokenCommand),
     /// Show the audit trail, oldest first
-    Audit(Filter),
+    Audit(AuditFilter),
     /// Show what a request would become; sends nothing
     Explain(Explain),
     /// Back up the store, or move it between SQLite and Redis
@@ -76,7 +77,7 @@ pub enum GrantCommand {
     /// Create a grant and print its URL or key, once
     Create(NewGrant),
     /// List grants, oldest first
-    List,
+    List(GrantFilter),
     /// Show one grant
     Show { id: String },
     /// Change a grant's terms, for its live tokens too; `off` clears one
@@ -108,19 +109,12 @@ pub enum TokenCommand {
     /// Issue a token and print it, once; spends no use of the grant's URL
     Issue { grant_id: String },
     /// List live tokens, oldest first
-    List(Filter),
+    List(TokenFilter),
     /// End one token
     Revoke {
         /// Its id, or - to read the token itself from standard input
         id: String,
     },
-}
-
-#[derive(Args)]
-pub struct Filter {
-    /// Only those of this grant
-    #[arg(long, value_name = "ID")]
-    pub grant: Option<String>,
 }
 
 #[derive(Args)]

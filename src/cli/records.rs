@@ -1,8 +1,9 @@
 //! `grant`, `token` and `audit`.
 
-use super::args::{Filter, GrantCommand, TokenCommand};
+use super::args::{GrantCommand, TokenCommand};
 use super::output;
 use super::output::{print, remark, titled};
+use crate::access::lists::AuditFilter;
 use crate::access::operations::{OperationError, Operator};
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{GrantView, PageView};
@@ -79,8 +80,8 @@ fn grant_with(operator: &mut Operator, secret: Digest) -> Result<String> {
 
 pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Result<()> {
     let (grant, text) = match command {
-        GrantCommand::List => {
-            return list_grants(all(|after, limit| operator.grants(after, limit))?, json);
+        GrantCommand::List(filter) => {
+            return list_grants(all(|after, limit| operator.grants(&filter, after, limit))?, json);
         }
         GrantCommand::Show { id } if !json => return show_grant(operator.grant(&id)?),
         GrantCommand::Show { id } => (operator.grant(&id)?, String::new()),
@@ -207,8 +208,8 @@ pub fn token(operator: &mut Operator, command: TokenCommand, json: bool) -> Resu
             ));
             print(issued.access_token.unwrap_or_default())
         }
-        TokenCommand::List(Filter { grant }) => {
-            let tokens = all(|after, limit| operator.tokens(grant.as_deref(), after, limit))?;
+        TokenCommand::List(filter) => {
+            let tokens = all(|after, limit| operator.tokens(&filter, after, limit))?;
             if json {
                 return output::json(&tokens);
             }
@@ -229,8 +230,8 @@ pub fn token(operator: &mut Operator, command: TokenCommand, json: bool) -> Resu
     }
 }
 
-pub fn audit(operator: &mut Operator, filter: Filter, json: bool) -> Result<()> {
-    let entries = all(|after, limit| operator.audit(filter.grant.as_deref(), after, limit))?;
+pub fn audit(operator: &mut Operator, filter: AuditFilter, json: bool) -> Result<()> {
+    let entries = all(|after, limit| operator.audit(&filter, after, limit))?;
     if json {
         return output::json(&entries);
     }

@@ -98,3 +98,26 @@ fn a_grant_is_tied_to_its_addresses(fleet: Fleet) {
         from(4, line).is_refusal(403, "address_not_allowed");
     }
 }
+
+#[test]
+fn lists_are_filtered_and_their_pages_are_full() {
+    let keyward = Keyward::start(&route("http://127.0.0.1:1", ""));
+    for client in ["team-a", "other", "another", "team-b"] {
+        keyward.ok(&["grant", "create", client]);
+    }
+    let count = |words: &[&str]| keyward.json(words).as_array().unwrap().len();
+    pause(1100);
+    keyward.ok(&["grant", "pause", "team-b"]);
+    assert_eq!(
+        [count(&["audit", "--since", "1s"]), count(&["audit", "--since", "2020-01-01"])],
+        [1, 5]
+    );
+    assert_eq!(count(&["grant", "list", "--status", "paused", "--route", "extapi"]), 1);
+    assert_eq!(count(&["grant", "list", "--route", "gone"]), 0);
+    assert_eq!(
+        keyward.api("GET /v1/grants?client=team-*&limit=2", None).json()["items"][1]["client"],
+        "team-b"
+    );
+    assert_has(&keyward.fails(2, &["grant", "list", "--status", "live"]), "active");
+    keyward.api("GET /v1/audit?since=yesterday", None).is_refusal(400, "invalid_input");
+}

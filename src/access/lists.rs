@@ -1,0 +1,130 @@
+//! Lists of grants, tokens and audit entries: filtered, and a page at a time.
+
+use serde::Deserialize;
+
+use super::operations::{OperationError, Operator};
+use super::views::{AuditView, GrantView, PageView, STATUSES, TokenView};
+use crate::clock::{self, Millis};
+use crate::store::{self, Page};
+use crate::text;
+
+type Result<T> = std::result::Result<T, OperationError>;
+
+#[derive(clap::Args, Default, Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct GrantFilter {
+    /// Only those of this client; * stands for any text
+    #[arg(long, value_name = "NAME")]
+    pub client: Option<String>,
+    /// Only those that are active, paused, spent, expired or revoked
+    #[arg(long)]
+    pub status: Option<String>,
+    /// Only those that may use this route
+    #[arg(long, value_name = "NAME")]
+    pub route: Option<String>,
+}
+
+#[derive(clap::Args, Default, Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct TokenFilter {
+    /// Only those of this grant
+    #[arg(long, value_name = "ID")]
+    pub grant: Option<String>,
+}
+
+#[derive(clap::Args, Default, Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct AuditFilter {
+    /// Only those of this grant
+    #[arg(long, value_name = "ID")]
+    pub grant: Option<String>,
+    /// Only from then on, such as 7d or 2026-12-01
+    #[arg(long, value_name = "TIME")]
+    pub since: Option<String>,
+}
+
+impl GrantFilter {
+    pub fn check(&self) -> Result<()> {
+        match self
+            .status
+            .as_deref()
+            .is_none_or(|status| STATUSES.split(' ').any(|own| own == status))
+        {
+            true => Ok(()),
+            false => Err(("status", format!("write one of: {STATUSES}")).into()),
+        }
+    }
+
+    pub fn admits(&self, grant: &GrantView) -> bool {
+        self.client.as_ref().is_none_or(|pattern| text::matches(pattern, &grant.client))
+            && self.status.as_ref().is_none_or(|status| status == grant.status)
+            && self.route.as_ref().is_none_or(|route| grant.routes.contains(route))
+    }
+}
+
+pub fn since(text: Option<&str>) -> Result<Millis> {
+    text.map_or(Ok(0), clock::parse_since).map_err(|why| ("since", why.into()).into())
+}
+
+/// Fills a page, reading on past the records that `view` leaves out.
+fn page<T, V>(
+    mut read: impl FnMut(u64, usize) -> store::Result<Page<T>>,
+    mut after: u64,
+    limit: usize,
+    view: impl Fn(T) -> Option<V>,
+) -> Result<PageView<V>> {
+    let mut items = Vec::new();
+    let mut run = limit;
+    loop {
+        let records = read(after, run)?;
+        let is_last = records.len() < run;
+        for (position, record) in records {
+            after = position;
+            items.extend(view(record));
+            if items.len() == limit {
+                return Ok(PageView { items, next: Some(position) });
+            }
+        }
+        if is_last {
+            return Ok(PageView { items, next: None });
+        }
+        run = 2000;
+    }
+}
+
+impl Operator<'_> {
+    pub fn grants(
+        &mut self,
+        filter: &GrantFilter,
+        after: u64,
+        limit: usize,
+    ) -> Result<PageView<GrantView>> {
+        filter.check()?;
+        let view = |grant| Some(GrantView::from(grant)).filter(|grant| filter.admits(grant));
+        page(|after, limit| self.store.grants(after, limit), after, limit, view)
+    }
+
+    pub fn tokens(
+        &mut self,
+        filter: &TokenFilter,
+        after: u64,
+        limit: usize,
+    ) -> Result<PageView<TokenView>> {
+        let grant = self.id_of(filter.grant.as_deref())?;
+        let now = clock::now();
+        let read = |after, limit| self.store.tokens(grant.as_deref(), after, limit);
+        page(read, after, limit, |token| (now < token.expires_at).then(|| (&token).into()))
+    }
+
+    pub fn audit(
+        &mut self,
+        filter: &AuditFilter,
+        after: u64,
+        limit: usize,
+    ) -> Result<PageView<AuditView>> {
+        let grant = self.id_of(filter.grant.as_deref())?;
+        let since = since(filter.since.as_deref())?;
+        let read = |after, limit| self.store.audit(grant.as_deref(), after, limit);
+        page(read, after, limit, |entry| (entry.at >= since).then(|| entry.into()))
+    }
+}
