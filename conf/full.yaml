@@ -30,6 +30,9 @@ store_grace: 60s
 # The audit trail is cut at whichever bound comes first.
 audit: {keep: 90d, max_entries: 1000000}
 
+# How long usage is kept by day, and by hour. Or off.
+usage: {keep: 400d, hourly: 8d}
+
 # Default: the cores available.
 #~ threads: 4
 

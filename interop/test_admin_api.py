@@ -1,5 +1,7 @@
 """The served OpenAPI document is valid, and the real server does what it says."""
 
+import time
+
 import jsonschema
 import requests
 import yaml
@@ -60,6 +62,10 @@ def test_every_operation_answers_as_documented(keyward, httpbin):
     call("revokeToken", 204, token["id"])
     call("revokeGrant", 200, grant["id"])
     assert len(call("listAudit", 200, grant=grant["id"])["items"]) == 8
+    requests.get(f"{proxy.url}/bin/get", headers={"auth-token": proxy.token()})
+    while not (rows := call("getUsage", 200, by="day,client")["items"]):
+        time.sleep(0.2)
+    assert rows[0]["calls"] == 1
     assert succeeded == operations.keys()
 
     assert call("createGrant", 201, body={"client": "c", "key": True})["access_token"]

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::access;
 use crate::access::Gate;
+use crate::access::ledger::Ledger;
 use crate::config::Config;
 use crate::hooks::Hooks;
 use crate::refusal::Refusal;
@@ -38,6 +39,12 @@ impl App {
             issue_rate: config.limits.issue_rate,
             failure_rate: config.limits.failure_rate,
             routes: &config.routes,
+            ledger: config.counts_usage.then(|| {
+                Ledger::new(
+                    config.threads,
+                    config.routes.all.iter().map(|route| route.name.clone()).collect(),
+                )
+            }),
         })?;
         config.lend_store(|| Ok(config.store.open()?))?;
         let access_log = AccessLog::start(&config.access_log, config.threads)?;

@@ -10,7 +10,8 @@ pub fn is_unprintable(char: char) -> bool {
 /// `text` with all that is unprintable but line ends and tabs as `\uXXXX`, so JSON stays JSON.
 pub fn escape(text: &str) -> Cow<'_, str> {
     let needs_escape = |char| is_unprintable(char) && char != '\n' && char != '\t';
-    if !text.contains(needs_escape) {
+    let is_plain = |byte: &u8| matches!(byte, b' '..=b'~' | b'\n');
+    if text.as_bytes().iter().all(is_plain) || !text.contains(needs_escape) {
         return text.into();
     }
     let spell =

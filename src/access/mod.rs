@@ -3,12 +3,14 @@
 //! A request reaches an upstream only with a `Permit`, and only `Gate::permit` makes one.
 
 mod follower;
+pub mod ledger;
 pub mod limiter;
 pub mod lists;
 pub mod mirror;
 pub mod operations;
 pub mod presented;
 pub mod rate_limit_fields;
+pub mod report;
 pub mod scope;
 pub mod terms;
 mod throttle;
@@ -21,6 +23,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::follower::Follower;
+use self::ledger::Ledger;
 use self::limiter::{Denied, Limiter, Standing};
 use self::mirror::{LiveGrant, LiveToken, Mirror};
 use self::throttle::Throttle;
@@ -68,6 +71,7 @@ pub struct Settings<'a> {
     pub issue_rate: Limit,
     pub failure_rate: Limit,
     pub routes: &'a Routes,
+    pub ledger: Option<Ledger>,
 }
 
 pub struct Gate {
@@ -76,6 +80,8 @@ pub struct Gate {
     pub reports: Writer,
     pub mirror: Arc<Mirror>,
     pub follower: Follower,
+    /// `None` with `usage: off`.
+    pub ledger: Option<Ledger>,
     grace: Millis,
     /// By route id.
     route_rates: Vec<Option<Arc<Limiter>>>,
@@ -137,6 +143,7 @@ impl Gate {
             reports: Writer::start(settings.store.open()?)?,
             follower: Follower::start(settings.store.open()?, mirror.clone())?,
             mirror,
+            ledger: settings.ledger,
             grace: clock::millis(settings.grace),
             route_rates: settings.routes.all.iter().map(route_rate).collect(),
             issuing: Throttle::new(settings.issue_rate),

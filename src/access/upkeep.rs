@@ -11,7 +11,7 @@ use super::Gate;
 use super::mirror::LiveGrant;
 use crate::clock;
 use crate::clock::Millis;
-use crate::store::{Outcome, Write};
+use crate::store::{Grain, Outcome, Write};
 
 const SETTLE_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
@@ -22,11 +22,24 @@ const LAST_USE_PRECISION: Millis = 60_000;
 /// Leaves most of the writer's queue to the requests that are waiting on it.
 const GRANTS_AT_ONCE: usize = 2000;
 
-/// How much of the audit trail is kept: whichever bound is reached first.
 #[derive(Clone, Copy)]
 pub struct Retention {
+    /// The audit trail is cut at this or at `entries`, whichever comes first.
     pub age: Duration,
     pub entries: u64,
+    pub usage_hours: Duration,
+    pub usage_days: Duration,
+}
+
+impl Retention {
+    /// By `Grain`: rows that start earlier are dropped.
+    pub fn usage_before(&self, now: Millis) -> [Millis; 2] {
+        let start = |grain: Grain, kept| grain.start(now.saturating_sub(clock::millis(kept)));
+        [
+            start(Grain::Hour, self.usage_hours.min(self.usage_days)),
+            start(Grain::Day, self.usage_days),
+        ]
+    }
 }
 
 /// The grants that the store has something to be told about.
@@ -60,6 +73,12 @@ impl Gate {
         }
     }
 
+    pub async fn keep_writing_usage(&self) {
+        if let Some(ledger) = &self.ledger {
+            ledger.keep_writing(&self.reports).await;
+        }
+    }
+
     pub async fn keep_sweeping(&self, retention: Retention) {
         loop {
             let now = clock::now();
@@ -68,7 +87,11 @@ impl Gate {
             self.refusals.sweep(now);
             self.failures.sweep(now);
             let audit_before = now.saturating_sub(clock::millis(retention.age));
-            let sweep = Write::Sweep { audit_before, audit_entries: retention.entries };
+            let sweep = Write::Sweep {
+                audit_before,
+                audit_entries: retention.entries,
+                usage_before: retention.usage_before(now),
+            };
             while let Ok(Outcome::More) = self.store.write(sweep.clone()).await {}
             tokio::time::sleep(SWEEP_EVERY).await;
         }
@@ -77,6 +100,11 @@ impl Gate {
     /// Tells the store all that it is owed, before the worker exits.
     pub async fn close(&self) {
         self.settle(Millis::MAX);
+        if let Some(ledger) = &self.ledger
+            && !ledger.write(&self.reports, clock::now()).await
+        {
+            log::error!("exiting with usage that the store has not taken");
+        }
         let _ = self.store.call(false, |_| ()).await;
     }
 

@@ -98,6 +98,19 @@ pub fn record(record: &Record) -> Result<(), Invalid> {
             ensure(counter.used <= LARGEST_COUNT, "used", "the count is too large")?;
             times("counter", &[Some(counter.ends_at)])
         }
+        Record::Usage(row) => {
+            ensure(
+                is_name(&row.grant) && is_name(&row.route),
+                "usage",
+                "it names no grant or no route",
+            )?;
+            ensure(
+                row.start == row.grain.start(row.start),
+                "start",
+                "it is not on the hour or the day",
+            )?;
+            times("usage", &[Some(row.start)])
+        }
         Record::Sealed(sealed) => {
             ensure((1..=LARGEST_COUNT).contains(&sealed.version), "version", "it is out of range")?;
             ensure(

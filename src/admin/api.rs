@@ -2,6 +2,7 @@
 //!
 //! A handler's first comment line and its types are its entry in the OpenAPI document.
 
+use axum::extract::State;
 use serde::Deserialize;
 use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
@@ -11,6 +12,7 @@ use super::extract::{Operations, Page, Path, Query};
 use super::responses::{Created, Json, NoContent, Problem};
 use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
+use crate::access::report::{UsageFilter, UsageReport};
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{AuditView, GrantView, PageView, TokenView};
 use crate::app::App;
@@ -27,6 +29,7 @@ pub fn endpoints() -> OpenApiRouter<&'static App> {
         .routes(routes!(list_tokens))
         .routes(routes!(revoke_token))
         .routes(routes!(list_audit))
+        .routes(routes!(get_usage))
 }
 
 /// List grants, oldest first
@@ -127,4 +130,14 @@ async fn list_audit(
     Query(page): Query<Page>,
 ) -> Answer<Json<PageView<AuditView>>> {
     operations.run(move |operator| operator.audit(&filter, page.after, page.limit)).await.map(Json)
+}
+
+/// Sum up what clients have used
+#[utoipa::path(get, path = "/v1/usage", operation_id = "getUsage", params(UsageFilter))]
+async fn get_usage(
+    State(app): State<&'static App>,
+    operations: Operations,
+    Query(filter): Query<UsageFilter>,
+) -> Answer<Json<UsageReport>> {
+    operations.run(move |operator| operator.usage(&filter, &app.config.retention)).await.map(Json)
 }

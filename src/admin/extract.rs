@@ -15,6 +15,7 @@ use utoipa::IntoParams;
 use super::responses::{Json, Problem};
 use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::{OperationError, Operator};
+use crate::access::report::UsageFilter;
 use crate::app::App;
 use crate::message::query;
 use crate::refusal::Refusal;
@@ -131,6 +132,7 @@ pub trait Filter: DeserializeOwned {}
 impl Filter for GrantFilter {}
 impl Filter for TokenFilter {}
 impl Filter for AuditFilter {}
+impl Filter for UsageFilter {}
 
 impl<T: Filter, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;

@@ -7,6 +7,7 @@ use utoipa::openapi::{Content, OpenApi, ResponseBuilder};
 use utoipa::{OpenApi as _, PartialSchema};
 
 use super::api;
+use crate::access::report::UsageReport;
 use crate::access::views::{AuditView, GrantView, PageView, TokenView};
 use crate::message::response::ProblemDetails;
 
@@ -31,6 +32,7 @@ pub fn document() -> OpenApi {
     components.schemas.extend(PageView::<GrantView>::with_item());
     components.schemas.extend(PageView::<TokenView>::with_item());
     components.schemas.extend(PageView::<AuditView>::with_item());
+    components.schemas.insert("UsageReport".into(), UsageReport::schema());
     let problem = ResponseBuilder::new()
         .description(PROBLEMS)
         .content("application/problem+json", Content::new(Some(ProblemDetails::schema())));

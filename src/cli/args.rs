@@ -6,6 +6,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
+use crate::access::report::UsageFilter;
 use crate::access::terms::{GrantChange, NewGrant};
 
 /// Let others use a web API through your account, without ever holding its password
@@ -57,6 +58,14 @@ pub enum Command {
     Token(TokenCommand),
     /// Show the audit trail, oldest first
     Audit(AuditFilter),
+    /// Show what clients have used
+    Usage {
+        #[command(flatten)]
+        filter: UsageFilter,
+        /// Print it for a spreadsheet
+        #[arg(long, conflicts_with = "json")]
+        csv: bool,
+    },
     /// Show what a request would become; sends nothing
     Explain(Explain),
     /// Back up the store, or move it between SQLite and Redis

@@ -79,6 +79,12 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
         Command::Audit(filter) => {
             operate(&load(Need::Store)?, |operator| records::audit(operator, filter, json))
         }
+        Command::Usage { filter, csv } => {
+            let config = load(Need::Store)?;
+            operate(&config, |operator| {
+                records::usage(&operator.usage(&filter, &config.retention)?, json, csv)
+            })
+        }
         Command::Explain(request) => explain::run(&load(Need::Routes)?, hooks, &request, json),
         Command::Store(StoreCommand::Export { file }) => {
             transfer::export(&load(Need::Store)?, &file, json)

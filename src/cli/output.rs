@@ -29,10 +29,11 @@ pub fn json(value: &impl serde::Serialize) -> Result<()> {
 }
 
 /// Aligned columns. No cell can move the cursor or start a line.
-pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
+pub fn table(rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>) -> Result<()> {
     let mut columns = TabWriter::new(Vec::new()).minwidth(0);
     for row in rows {
-        writeln!(columns, "{}", row.map(|cell| cell.replace(is_unprintable, " ")).join("\t"))?;
+        let cells: Vec<_> = row.into_iter().map(|cell| cell.replace(is_unprintable, " ")).collect();
+        writeln!(columns, "{}", cells.join("\t"))?;
     }
     let text =
         columns.into_inner().map_err(|_| std::io::Error::other("cannot lay out the table"))?;

@@ -1,10 +1,11 @@
-//! `grant`, `token` and `audit`.
+//! `grant`, `token`, `audit` and `usage`.
 
 use super::args::{GrantCommand, TokenCommand};
 use super::output;
 use super::output::{print, remark, titled};
 use crate::access::lists::AuditFilter;
 use crate::access::operations::{OperationError, Operator};
+use crate::access::report::UsageReport;
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{GrantView, PageView};
 use crate::clock::format_span;
@@ -247,4 +248,17 @@ pub fn audit(operator: &mut Operator, filter: AuditFilter, json: bool) -> Result
         ]
     });
     titled(["TIME", "EVENT", "GRANT", "CLIENT", "TOKEN", "FROM", "CHANGES"], rows)
+}
+
+pub fn usage(report: &UsageReport, json: bool, csv: bool) -> Result<()> {
+    if json {
+        return output::json(&report.items);
+    }
+    if csv {
+        return print(report.csv().replace("\r\n", "\n").trim_end());
+    }
+    let titles: Vec<_> =
+        report.titles().iter().map(|title| title.replace('_', " ").to_uppercase()).collect();
+    let rows = report.items.iter().map(|row| row.names().cloned().chain(row.figures()).collect());
+    output::table(std::iter::once(titles).chain(rows))
 }

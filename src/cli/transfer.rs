@@ -19,6 +19,7 @@ struct Tally {
     tokens: u64,
     counters: u64,
     audit_entries: u64,
+    usage_rows: u64,
     #[serde(skip)]
     shown: Option<Instant>,
 }
@@ -30,6 +31,7 @@ impl Tally {
             Record::Token(_) => &mut self.tokens,
             Record::Counter(_) => &mut self.counters,
             Record::Audit(_) => &mut self.audit_entries,
+            Record::Usage(_) => &mut self.usage_rows,
             Record::Sealed(_) => return,
         } += 1;
         if self.shown.get_or_insert_with(Instant::now).elapsed() >= Duration::from_secs(1) {
@@ -39,9 +41,9 @@ impl Tally {
     }
 
     fn words(&self) -> String {
-        let Self { grants, tokens, counters, audit_entries, .. } = self;
+        let Self { grants, tokens, counters, audit_entries, usage_rows, .. } = self;
         format!(
-            "grants: {grants}, tokens: {tokens}, counters: {counters}, audit entries: {audit_entries}"
+            "grants: {grants}, tokens: {tokens}, counters: {counters}, audit entries: {audit_entries}, usage rows: {usage_rows}"
         )
     }
 

@@ -61,6 +61,7 @@ const KEYS: &[&str] = &[
     "limits",
     "reload",
     "audit",
+    "usage",
     "trusted_proxies",
     "request_id",
     "resolvers",
@@ -76,6 +77,7 @@ pub struct Config {
     /// How long known tokens keep working while the store cannot be read.
     pub store_grace: Duration,
     pub retention: Retention,
+    pub counts_usage: bool,
     pub token_path: String,
     pub token_cors: Option<Cors>,
     pub threads: usize,
@@ -224,6 +226,13 @@ fn compile(top: &Section) -> Config {
         top.require("routes").map(|field| routes::read(field, &inherited)).unwrap_or_default();
     let reload = top.section("reload", &["drain", "timeout"]);
     let audit = top.section("audit", &["keep", "max_entries"]);
+    let usage = top.enabled("usage").map(|field| field.section(&["keep", "hourly"]));
+    let kept = |key, days: u64| {
+        usage
+            .as_ref()
+            .and_then(|usage| usage.parse(key, parse_span))
+            .unwrap_or(Duration::from_secs(days * 86_400))
+    };
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     Config {
         public_url: listeners::public_url(top, &listeners),
@@ -236,7 +245,10 @@ fn compile(top: &Section) -> Config {
             entries: audit
                 .parse("max_entries", values::number(1..=LARGEST_COUNT))
                 .unwrap_or(1_000_000),
+            usage_hours: kept("hourly", 8),
+            usage_days: kept("keep", 400),
         },
+        counts_usage: !top.get("usage").is_some_and(Field::is_off),
         token_cors: match top.get("token_cors") {
             Some(field) => (!field.is_off()).then(|| cors::read(field)),
             None => cors::of_token_path(&routes),

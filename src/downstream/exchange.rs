@@ -15,6 +15,7 @@ use tokio::time::timeout;
 
 use super::progress::{Event, Side};
 use super::watch::{WATCH, Watch};
+use crate::access::ledger::Ledger;
 use crate::access::limiter::Standing;
 use crate::access::mirror::LiveGrant;
 use crate::access::presented::KEY_HEADERS;
@@ -30,6 +31,7 @@ use crate::route::cors::Cors;
 use crate::route::public::Public;
 use crate::route::{Route, forwarded};
 use crate::secret::redact;
+use crate::store::Tally;
 use crate::telemetry::access_log::Line;
 
 /// nginx's status for a client that left before any response.
@@ -57,9 +59,17 @@ pub struct Record {
     pub upstream: Option<SocketAddr>,
     pub upstream_answered: Option<Instant>,
     upstream_request_id: Option<Box<str>>,
+    pub is_admitted: bool,
     status: Option<u16>,
     /// `None` if the request is not to be logged.
     request_line: Option<Box<(Method, Uri)>>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counted {
+    calls: u64,
+    bytes_in: u64,
+    bytes_out: u64,
 }
 
 pub struct Exchange {
@@ -72,6 +82,8 @@ pub struct Exchange {
     /// How the grant's limits stand, which every response says too.
     pub standings: Vec<Standing>,
     pub record: Record,
+    /// The ledger's round in which this request last added to it, and what it has added.
+    counted: (u64, Counted),
     started: Instant,
 }
 
@@ -89,6 +101,7 @@ impl Exchange {
             cors: None,
             standings: Vec::new(),
             record: Record::default(),
+            counted: (app.gate.ledger.as_ref().map_or(0, Ledger::round), Counted::default()),
             started,
         }
     }
@@ -229,6 +242,37 @@ impl Exchange {
         session.write_response_body(response.body, true).await
     }
 
+    /// Keeps the usage of a long request from waiting for its end.
+    pub fn count_if_due(&mut self) {
+        if let Some(round) = self.app.gate.ledger.as_ref().map(Ledger::round)
+            && std::mem::replace(&mut self.counted.0, round) != round
+        {
+            self.count(Tally::default());
+        }
+    }
+
+    /// Adds `tally` to the ledger, with the call and the bytes that are not yet there.
+    fn count(&mut self, tally: Tally) {
+        let Record { route, grant, is_admitted, bytes_in, bytes_out, .. } = &self.record;
+        let (Some(ledger), Some(route), Some(grant)) = (&self.app.gate.ledger, route, grant) else {
+            return;
+        };
+        // A request that is sent again counts its body from the start.
+        let more = |counted: &mut u64, now: u64| {
+            let more = now.saturating_sub(*counted) * u64::from(*is_admitted);
+            *counted += more;
+            more
+        };
+        let counted = &mut self.counted.1;
+        let tally = Tally {
+            calls: more(&mut counted.calls, 1),
+            bytes_in: more(&mut counted.bytes_in, *bytes_in),
+            bytes_out: more(&mut counted.bytes_out, *bytes_out),
+            ..tally
+        };
+        ledger.add(self.watch.connection.thread, grant, route.id, &tally);
+    }
+
     fn logged_path<'a>(&self, uri: &'a Uri) -> Cow<'a, str> {
         let token_path = &self.app.config.token_path;
         match below(uri.path().as_bytes(), token_path.as_bytes()) {
@@ -276,10 +320,16 @@ fn millis(span: Duration) -> f64 {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        let record = &self.record;
         let refusal = self.refusal();
         let status =
-            record.status.or(refusal.map(|refusal| refusal.status)).unwrap_or(CLIENT_CLOSED);
+            self.record.status.or(refusal.map(|refusal| refusal.status)).unwrap_or(CLIENT_CLOSED);
+        let is_admitted = self.record.is_admitted;
+        self.count(Tally {
+            refused: (!is_admitted && refusal.is_some()).into(),
+            errors: (is_admitted && (status >= 500 || refusal.is_some())).into(),
+            ..Tally::default()
+        });
+        let record = &self.record;
         let took = self.started.elapsed();
         if !self.watch.connection.admin {
             self.app.count(record.route, status, refusal, took);

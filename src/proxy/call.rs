@@ -88,6 +88,7 @@ impl Call {
             .await;
         exchange.standings = standings;
         let (permit, auth) = permitted?;
+        exchange.record.is_admitted = true;
         let token = identity.map(|identity| identity.digest);
         exchange.watch.report(Event::Admitted { token, timeouts: plan.forward.timeouts });
         let history = History {

@@ -167,6 +167,7 @@ impl<'a> Duplex<'a> {
         }
         // The watchdog wakes this task at each of its ticks, so a silent stream comes here too.
         self.ctx.follow_terms()?;
+        self.ctx.exchange.count_if_due();
         self.upload_goes_first = !self.upload_goes_first;
         if self.upload_goes_first
             && self.batch.is_empty()

@@ -8,9 +8,11 @@ mod feed;
 mod format;
 mod limit;
 mod model;
+mod money;
 mod period;
 mod redis;
 mod sqlite;
+mod usage;
 mod writer;
 
 use std::path::PathBuf;
@@ -19,8 +21,10 @@ pub use self::format::FORMAT;
 use self::format::{FIRST_FORMAT, StoredTerms};
 pub use self::limit::{LARGEST_COUNT, Limit};
 pub use self::model::*;
+pub use self::money::{LARGEST_SUM, Money};
 pub use self::period::Period;
 pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
+pub use self::usage::{Grain, Tally, Usage, UsageRange};
 pub use self::writer::Writer;
 use crate::clock;
 use crate::clock::Millis;
@@ -74,10 +78,12 @@ pub trait Store: Send {
 
     fn audit(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<AuditEntry>>;
 
+    fn usage(&mut self, range: &UsageRange, visit: &mut dyn FnMut(Usage<&str>)) -> Result<()>;
+
     fn changes(&mut self, after: &Cursor) -> Result<Feed>;
 
     /// Visits every grant, then every token, in the order they were made; with `history`, the
-    /// counters, the audit trail and sealed values too. The feed after the returned cursor has all that the
+    /// counters, the audit trail, usage and sealed values too. The feed after the returned cursor has all that the
     /// visit may have missed.
     fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor>;
 

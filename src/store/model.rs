@@ -5,7 +5,7 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Limit, Period};
+use super::{Limit, Period, Usage};
 use crate::clock::Millis;
 use crate::secret::Digest;
 
@@ -179,6 +179,7 @@ pub enum Record {
     Counter(Counter),
     Audit(AuditEntry),
     Sealed(Sealed),
+    Usage(Box<Usage>),
 }
 
 /// A client's use of a grant's URL.
@@ -246,10 +247,18 @@ pub enum Write {
     /// Keeps the value, unless one of its key with the same or a later version is there:
     /// then the outcome is `Outdated`.
     Seal(Sealed),
+    /// Adds the rows, unless `sender` has added a batch with this number or a later one.
+    AddUsage {
+        sender: String,
+        number: u64,
+        rows: Vec<Usage>,
+    },
     /// Drops a batch of what has expired.
     Sweep {
         audit_before: Millis,
         audit_entries: u64,
+        /// By `Grain`.
+        usage_before: [Millis; 2],
     },
 }
 

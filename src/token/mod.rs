@@ -14,14 +14,14 @@ use self::oauth::Form;
 use crate::access::limiter::Kind;
 use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
-use crate::access::{Gate, Identity, check_address, presented};
+use crate::access::{Gate, Identity, check_address, presented, report};
 use crate::clock;
 use crate::message::headers::Head;
 use crate::message::response::Response;
 use crate::refusal::Refusal;
 use crate::route::public::Public;
 use crate::secret::{self, Digest, Secret};
-use crate::store::{Token, Write};
+use crate::store::{Grain, Token, Write};
 
 /// The same for every secret, so that opening a link neither spends it nor tests it.
 const INSTRUCTIONS: &str = "\
@@ -224,8 +224,20 @@ impl TokenRequest<'_> {
             "expires_in": token.expires_at.saturating_sub(now) / 1000,
             "rate": grant.terms.rate,
             "quota": quota,
+            "usage": self.usage(grant).await,
         });
         Ok(Response::json(200, &description))
+    }
+
+    /// That of the last 30 days. `None` if it is not counted, or the store is away.
+    async fn usage(&self, grant: &LiveGrant) -> Option<Value> {
+        self.gate.ledger.as_ref().filter(|_| !self.gate.follower.is_failing())?;
+        let id = grant.id.clone();
+        let since = Grain::Day.start(clock::now() - 29 * clock::DAY);
+        let total = self.gate.reports.call(false, move |store| report::total(store, &id, since));
+        let mut usage = json!(total.await.flatten().ok()?);
+        usage["since"] = clock::rfc3339(since).into();
+        Some(usage)
     }
 
     async fn end(&mut self, identity: &Identity) -> Result<(), Refusal> {

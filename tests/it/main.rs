@@ -38,4 +38,5 @@ mod targets;
 mod tokens;
 mod transfer;
 mod upstreams;
+mod usage;
 mod worker;

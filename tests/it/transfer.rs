@@ -16,6 +16,7 @@ fn everything_moves_between_the_stores_and_back() {
         [204, 200]
     );
 
+    eventually("the usage", || first.json(&["usage"]) != json!([]));
     for (from, to) in [(&first, &second), (&second, &third)] {
         let file = from.path("archive");
         assert_eq!(from.json(&["store", "export", file.to_str().unwrap()])["tokens"], 1);
@@ -24,9 +25,12 @@ fn everything_moves_between_the_stores_and_back() {
             "Imported grants: 1, tokens: 1",
         );
         let mut moved = records(&to.ok(&["store", "export"]));
-        assert_eq!(moved.pop().unwrap()["audit"]["event"], "imported");
+        let last = moved.iter().rposition(|record| record.get("audit").is_some()).unwrap();
+        assert_eq!(moved.remove(last)["audit"]["event"], "imported");
         assert_eq!(moved, records(&from.read("archive")));
         assert_eq!([to.status(&kept), to.status(&revoked)], [200, 401]);
+        let calls = |node: &Keyward| node.json(&["usage"])[0]["calls"].as_u64();
+        eventually("the new usage", || calls(to) > calls(from));
     }
     assert_eq!(
         [third.status(&kept), third.post_to(&grant).status(), third.post_to(&grant).status()],

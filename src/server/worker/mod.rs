@@ -171,6 +171,7 @@ impl Worker {
             listeners.spawn(vital::task(acceptor.run(socket, listener, watched.clone())));
         }
         tokio::spawn(vital::task(app.gate.keep_settling()));
+        tokio::spawn(vital::task(app.gate.keep_writing_usage()));
         tokio::spawn(vital::task(app.gate.keep_sweeping(config.retention)));
         for upstream in config.routes.forwarding().map(|(_, forward)| &forward.upstream) {
             for (path, backend) in upstream

@@ -42,8 +42,19 @@ pub fn write(write: &Write, now: Millis) -> Vec<String> {
         Write::Return { key, ends_at, count } => words!["give_back", key, ends_at, count],
         Write::Touch { id, at } => words!["touch", id, at],
         Write::Seal(Sealed { key, version, data }) => words!["seal", key, version, data],
-        Write::Sweep { audit_before, audit_entries } => {
-            words!["sweep", audit_before, audit_entries]
+        Write::AddUsage { sender, number, rows } => {
+            let words = |row: &Usage| {
+                words![row.grain.name(), row.start, row.grant, row.route, tally(&row.tally)]
+            };
+            words![
+                "add_usage",
+                sender,
+                number,
+                to_json(&rows.iter().map(words).collect::<Vec<_>>())
+            ]
+        }
+        Write::Sweep { audit_before, audit_entries, usage_before: [hours, days] } => {
+            words!["sweep", audit_before, audit_entries, hours, days]
         }
     }
 }
@@ -64,9 +75,17 @@ pub fn undo(done: &Write, outcome: Outcome) -> Option<Vec<String>> {
     })
 }
 
-fn numbers<const N: usize>(text: &str) -> Option<[u64; N]> {
-    let numbers: Vec<u64> = text.split(' ').map(|word| word.parse().ok()).collect::<Option<_>>()?;
-    numbers.try_into().ok()
+pub fn numbers<const N: usize>(text: &str) -> Option<[u64; N]> {
+    let mut words = text.split(' ');
+    let mut numbers = [0; N];
+    for number in &mut numbers {
+        *number = words.next()?.parse().ok()?;
+    }
+    words.next().is_none().then_some(numbers)
+}
+
+pub fn tally(tally: &Tally) -> String {
+    tally.numbers().map(|number| number.to_string()).join(" ")
 }
 
 pub fn outcome(text: &str) -> Result<Outcome> {

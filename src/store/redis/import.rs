@@ -26,10 +26,13 @@ impl Redis {
             "grants", "tokens", "order", "expiry", "revoked", "counters", "windows", "audit",
             "feed",
         ];
-        let of_grants = old.iter().flat_map(|id| [format!("grant:{id}"), format!("live:{id}")]);
+        let of_grants = old
+            .iter()
+            .flat_map(|id| [format!("grant:{id}"), format!("live:{id}"), format!("used:{id}")]);
         for name in shared.map(String::from).into_iter().chain(of_grants) {
             load.unlink(self.key(&name));
         }
+        load.unlink(self.usage_keys()?);
         for (seq, record) in (1u64..).zip(records) {
             let outdates = |kept: &Sealed| matches!(record, Record::Sealed(old) if old.key == kept.key && old.version <= kept.version);
             if !kept.iter().any(outdates) {
@@ -75,6 +78,7 @@ impl Redis {
             Record::Sealed(Sealed { key, version, data }) => {
                 load.hset(self.key("sealed"), key.to_string(), format!("{version} {data}"));
             }
+            Record::Usage(row) => self.load_usage(load, row),
             Record::Audit(entry) => {
                 load.zadd(self.key("audit"), format!("{seq} {}", to_json(entry)), seq);
             }

@@ -13,6 +13,8 @@
 //! | `counters`, `windows` | hash, sorted set | rate and quota counts; their keys by window end |
 //! | `audit` | sorted set | entries by position |
 //! | `sealed` | hash | the version and the data of each sealed value |
+//! | `usage:GRAIN`, `usage:GRAIN:START` | sorted set, hash | the hours or days that have usage; one's tallies by grant and route |
+//! | `used:ID`, `sender:NAME` | set, string | the routes that a grant has usage on; a worker's last batch of usage |
 //! | `receipt:SENDER` | string | the outcomes of a process's last batch, for an hour |
 //! | `feed` | stream | the latest changes |
 
@@ -22,6 +24,7 @@ mod import;
 mod link;
 mod risks;
 mod sentinel;
+mod usage;
 mod write;
 
 use std::collections::{BTreeMap, HashMap};
@@ -220,6 +223,11 @@ impl Store for Redis {
         })
     }
 
+    fn usage(&mut self, range: &UsageRange, visit: &mut dyn FnMut(Usage<&str>)) -> Result<()> {
+        self.ready()?;
+        self.read_usage(range, visit)
+    }
+
     fn changes(&mut self, after: &Cursor) -> Result<Feed> {
         self.ready()?;
         let mut range = redis::cmd("XRANGE");
@@ -247,6 +255,11 @@ impl Store for Redis {
                 visit(Record::Counter(codec::counter(&key, &text)?));
             }
             each(|after, n| self.audit(None, after, n), |entry| visit(Record::Audit(entry)))?;
+            for grain in Grain::ALL {
+                self.usage(&UsageRange::all(grain), &mut |row| {
+                    visit(Record::Usage(row.owned().into()))
+                })?;
+            }
             self.sealed()?.into_iter().map(Record::Sealed).for_each(visit);
         }
         Ok(Cursor(cursor))

@@ -273,7 +273,40 @@ function writes.seal(key, version, data)
   return 'done'
 end
 
-function writes.sweep(audit_before, audit_entries)
+local LARGEST_SUM, SENDER_SECONDS = 9e15, 7 * 86400
+
+function writes.add_usage(sender, batch_number, rows)
+  local last = prefix .. 'sender:' .. sender
+  if (tonumber(call('GET', last)) or 0) >= tonumber(batch_number) then return 'done' end
+  call('SET', last, batch_number, 'EX', SENDER_SECONDS)
+  for _, row in ipairs(cjson.decode(rows)) do
+    local grain, start, grant, route, tally = unpack(row)
+    local index, field = prefix .. 'usage:' .. grain, grant .. ' ' .. route
+    local bucket = index .. ':' .. start
+    local old = call('HGET', bucket, field)
+    if old then
+      local next_old = old:gmatch('%d+')
+      tally = tally:gsub('%d+', function(more)
+        return string.format('%.0f', math.min(more + next_old(), LARGEST_SUM))
+      end)
+    else
+      call('ZADD', index, start, start)
+      call('SADD', prefix .. 'used:' .. grant, route)
+    end
+    call('HSET', bucket, field, tally)
+  end
+  return 'done'
+end
+
+-- Drops the oldest hour or day, if it is due. Redis frees its memory in the background.
+local function drop_usage(grain, before)
+  local index = prefix .. 'usage:' .. grain
+  local start = call('ZRANGEBYSCORE', index, '-inf', '(' .. before, 'LIMIT', 0, 1)[1]
+  return start and call('UNLINK', index .. ':' .. start) + call('ZREM', index, start) or 0
+end
+
+function writes.sweep(audit_before, audit_entries, hours_before, days_before)
+  local usage = drop_usage('hour', hours_before) + drop_usage('day', days_before)
   local tokens = call('ZRANGEBYSCORE', prefix .. 'expiry', '-inf', now, 'LIMIT', 0, removals_left)
   for index = 1, removals(#tokens) do remove_token(tokens[index]) end
   local revoked = call('SRANDMEMBER', prefix .. 'revoked')
@@ -294,7 +327,7 @@ function writes.sweep(audit_before, audit_entries)
   end
   if old > 0 then call('ZREMRANGEBYRANK', trail, 0, old - 1) end
 
-  return (revoked or removals_left == 0 or math.max(#windows, old) == batch) and 'more' or 'done'
+  return (usage > 0 or revoked or removals_left == 0 or math.max(#windows, old) == batch) and 'more' or 'done'
 end
 
 local outcomes = {}

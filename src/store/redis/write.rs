@@ -53,8 +53,9 @@ impl Redis {
         let revokes = writes.iter().any(Write::is_revocation);
         let within = if revokes { LONG_RETRY } else { SHORT_RETRY };
         self.retry(within, Self::take_back)?;
-        let is_harmless =
-            |write: &Write| matches!(write, Write::Sweep { .. } | Write::Touch { .. });
+        let is_harmless = |write: &Write| {
+            matches!(write, Write::Sweep { .. } | Write::Touch { .. } | Write::AddUsage { .. })
+        };
         let batch = Batch {
             number: if writes.iter().all(is_harmless) { 0 } else { self.sender.next_number() },
             writes: writes.iter().map(|write| codec::write(write, now)).collect(),

@@ -2,3 +2,28 @@
 
 ALTER TABLE grants ADD COLUMN current TEXT; -- JSON; see store/format.rs
 ALTER TABLE audit ADD COLUMN changes TEXT;
+
+CREATE TABLE usage (
+    grain      TEXT NOT NULL, -- hour or day
+    start      INTEGER NOT NULL,
+    grant_id   TEXT NOT NULL,
+    route      TEXT NOT NULL,
+    calls      INTEGER NOT NULL,
+    refused    INTEGER NOT NULL,
+    errors     INTEGER NOT NULL,
+    bytes_in   INTEGER NOT NULL,
+    bytes_out  INTEGER NOT NULL,
+    units      INTEGER NOT NULL,
+    estimated  INTEGER NOT NULL,
+    millionths INTEGER NOT NULL, -- of the spend
+    rest       INTEGER NOT NULL, -- in millionths of those
+    PRIMARY KEY (grain, start, grant_id, route)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX usage_by_grant ON usage (grant_id, grain, start);
+
+-- The last batch of each worker, so that one which is sent again is not added again.
+CREATE TABLE usage_senders (
+    name   TEXT PRIMARY KEY,
+    number INTEGER NOT NULL,
+    at     INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;

@@ -2,6 +2,7 @@
 
 mod open;
 mod read;
+mod usage;
 mod write;
 
 use std::os::unix::fs::MetadataExt;
@@ -112,6 +113,10 @@ impl Store for Sqlite {
         read::audit(&self.db, grant, after, limit)
     }
 
+    fn usage(&mut self, range: &UsageRange, visit: &mut dyn FnMut(Usage<&str>)) -> Result<()> {
+        usage::read(&self.db, range, visit)
+    }
+
     fn changes(&mut self, after: &Cursor) -> Result<Feed> {
         self.check_same_file()?;
         feed::decode(after, read::feed_from(&self.db, after)?, |id| read::grant(&self.db, id))
@@ -125,6 +130,11 @@ impl Store for Sqlite {
         if history {
             read::counters(&db)?.into_iter().map(Record::Counter).for_each(&mut *visit);
             each(|after, n| read::audit(&db, None, after, n), |entry| visit(Record::Audit(entry)))?;
+            for grain in Grain::ALL {
+                usage::read(&db, &UsageRange::all(grain), &mut |row| {
+                    visit(Record::Usage(row.owned().into()))
+                })?;
+            }
             read::sealed(&db)?.into_iter().map(Record::Sealed).for_each(visit);
         }
         Ok(cursor)
@@ -139,7 +149,7 @@ impl Store for Sqlite {
             }
             db.execute_batch(
                 "DELETE FROM grants; DELETE FROM tokens; DELETE FROM counters;
-                 DELETE FROM audit; DELETE FROM feed;",
+                 DELETE FROM audit; DELETE FROM feed; DELETE FROM usage;",
             )?;
             for record in records {
                 match record {
@@ -147,6 +157,7 @@ impl Store for Sqlite {
                     Record::Token(token) => write::insert_token(db, token),
                     Record::Counter(counter) => write::insert_counter(db, counter),
                     Record::Audit(entry) => write::insert_audit(db, entry),
+                    Record::Usage(row) => usage::add(db, row),
                     Record::Sealed(sealed) => write::seal(db, sealed).map(drop),
                 }?;
             }

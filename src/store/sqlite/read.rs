@@ -1,4 +1,4 @@
-//! Rows out of SQLite.
+//! Running statements, and reading rows out of SQLite.
 
 use rusqlite::{Connection, Params, Row};
 
@@ -16,6 +16,11 @@ pub fn rows<T>(
     read: impl FnMut(&Row) -> Result<T>,
 ) -> Result<Vec<T>> {
     db.prepare_cached(sql)?.query_and_then(params, read)?.collect()
+}
+
+/// Returns how many rows the statement changed.
+pub fn run(db: &Connection, sql: &str, params: impl Params) -> Result<u64> {
+    Ok(db.prepare_cached(sql)?.execute(params)? as u64)
 }
 
 fn grant_row(row: &Row) -> Result<(u64, Grant)> {

@@ -2,15 +2,11 @@
 
 use rusqlite::{Connection, Params};
 
-use super::read;
-use super::read::rows;
+use super::read::{self, rows, run};
+use super::usage;
 use crate::clock::Millis;
 use crate::secret::Digest;
 use crate::store::*;
-
-pub fn run(db: &Connection, sql: &str, params: impl Params) -> Result<u64> {
-    Ok(db.prepare_cached(sql)?.execute(params)? as u64)
-}
 
 pub fn announce(db: &Connection, entry: &str) -> Result<()> {
     run(db, "INSERT INTO feed (entry) VALUES (?)", [entry]).map(drop)
@@ -97,8 +93,11 @@ impl Batch<'_> {
             }
             Write::Touch { id, at } => self.touch(id, *at).map(|()| Outcome::Done),
             Write::Seal(sealed) => seal(db, sealed),
-            Write::Sweep { audit_before, audit_entries } => {
-                self.sweep(*audit_before, *audit_entries)
+            Write::AddUsage { sender, number, rows } => {
+                usage::add_batch(db, sender, *number, rows, self.now).map(|()| Outcome::Done)
+            }
+            Write::Sweep { audit_before, audit_entries, usage_before } => {
+                self.sweep(*audit_before, *audit_entries, *usage_before)
             }
         }
     }
@@ -267,7 +266,12 @@ impl Batch<'_> {
         run(self.db, sql, (at, id)).map(drop)
     }
 
-    fn sweep(&self, audit_before: Millis, audit_entries: u64) -> Result<Outcome> {
+    fn sweep(
+        &self,
+        audit_before: Millis,
+        audit_entries: u64,
+        usage_before: [Millis; 2],
+    ) -> Result<Outcome> {
         let tokens = "DELETE FROM tokens WHERE seq IN
                       (SELECT seq FROM tokens WHERE expires_at <= ? LIMIT ?)";
         let revoked = "DELETE FROM tokens WHERE seq IN (SELECT seq FROM tokens WHERE grant_id IN
@@ -279,6 +283,7 @@ impl Batch<'_> {
         let feed = "DELETE FROM feed WHERE seq < (SELECT min(seq) FROM feed) + ?
                     AND seq <= (SELECT max(seq) FROM feed) - ?";
         let dropped = [
+            usage::sweep(self.db, usage_before, self.now)?,
             run(self.db, tokens, (self.now, SWEEP_BATCH))?,
             run(self.db, revoked, [SWEEP_BATCH])?,
             run(self.db, counters, (self.now, SWEEP_BATCH))?,

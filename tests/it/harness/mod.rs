@@ -76,7 +76,7 @@ pub fn at_once<T: Send>(count: usize, each: impl Fn(usize) -> T + Sync) -> Vec<T
 /// An archive of these records, with its header and its checksum.
 pub fn archive(records: impl IntoIterator<Item = Value>) -> String {
     use sha2::Digest;
-    let records = [json!({"keyward_archive": 1})].into_iter().chain(records);
+    let records = [json!({"keyward_archive": 2})].into_iter().chain(records);
     let lines: Vec<_> = records.map(|record| record.to_string()).collect();
     let checksum = json!({"sha256": hex::encode(sha2::Sha256::digest(lines.concat()))});
     format!("{}\n{checksum}\n", lines.join("\n"))

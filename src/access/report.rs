@@ -1,0 +1,260 @@
+//! Usage as an operator asks for it: summed by client, route and time.
+
+use std::collections::{BTreeMap, HashMap};
+
+use foldhash::fast::RandomState;
+use serde::{Deserialize, Serialize};
+
+use super::lists;
+use super::operations::{OperationError, Operator};
+use super::upkeep::Retention;
+use crate::clock::{self, DAY, Millis};
+use crate::store::{self, Grain, Money, Store, Tally, UsageRange};
+
+const DIMENSIONS: [&str; 6] = ["month", "day", "hour", "client", "grant", "route"];
+
+#[derive(clap::Args, Default, Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct UsageFilter {
+    /// Only that of this grant
+    #[arg(long, value_name = "ID")]
+    pub grant: Option<String>,
+    /// Only from then on, such as 7d or 2026-12-01 [default: all that is kept]
+    #[arg(long, value_name = "TIME")]
+    pub since: Option<String>,
+    /// What makes a row: some of client, grant, route, hour, day and month [default: client,route]
+    #[arg(long, value_name = "LIST")]
+    pub by: Option<String>,
+}
+
+/// What a row is about. Only what it was asked to be summed by is there.
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord, Serialize, utoipa::ToSchema)]
+pub struct Subject {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub month: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub day: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hour: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub grant: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub route: Option<String>,
+}
+
+#[derive(Clone, Copy, Serialize, utoipa::ToSchema)]
+pub struct Totals {
+    /// Admitted.
+    pub calls: u64,
+    pub refused: u64,
+    /// Calls that got a 5xx, or that Keyward broke off.
+    pub errors: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub units: u64,
+    #[serde(serialize_with = "Money::as_number")]
+    #[schema(value_type = f64)]
+    pub spend: Money,
+    /// Calls whose cost could not be read.
+    pub estimated: u64,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct UsageRow {
+    #[serde(flatten)]
+    #[schema(inline)]
+    pub subject: Subject,
+    #[serde(flatten)]
+    #[schema(inline)]
+    pub totals: Totals,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct UsageReport {
+    #[serde(skip)]
+    by: Vec<&'static str>,
+    #[schema(inline)]
+    pub items: Vec<UsageRow>,
+}
+
+impl From<Tally> for Totals {
+    fn from(
+        Tally { calls, refused, errors, bytes_in, bytes_out, units, estimated, spend }: Tally,
+    ) -> Self {
+        Self { calls, refused, errors, bytes_in, bytes_out, units, spend, estimated }
+    }
+}
+
+impl UsageRow {
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        let Subject { month, day, hour, client, grant, route } = &self.subject;
+        [month, day, hour, client, grant, route].into_iter().flatten()
+    }
+
+    pub fn figures(&self) -> impl Iterator<Item = String> {
+        let Totals { calls, refused, errors, bytes_in, bytes_out, units, spend, estimated } =
+            self.totals;
+        let counts =
+            [calls, refused, errors, bytes_in, bytes_out, units].map(|count| count.to_string());
+        counts.into_iter().chain([spend.to_string(), estimated.to_string()])
+    }
+}
+
+impl UsageReport {
+    pub fn titles(&self) -> Vec<&'static str> {
+        let figures = "calls refused errors bytes_in bytes_out units spend estimated".split(' ');
+        self.by.iter().copied().chain(figures).collect()
+    }
+
+    pub fn csv(&self) -> String {
+        let is_time = |at: usize| DIMENSIONS[..3].contains(&self.by[at]);
+        csv(
+            &self.titles(),
+            self.items.iter().map(|row| {
+                let names = row
+                    .names()
+                    .enumerate()
+                    .map(|(at, name)| if is_time(at) { name.clone() } else { csv_text(name) });
+                names.chain(row.figures()).collect()
+            }),
+        )
+    }
+}
+
+/// A cell that a spreadsheet takes for neither a formula, a number nor a date.
+pub fn csv_text(text: &str) -> String {
+    let is_word = text.contains(|char: char| char.is_alphabetic() && !"eE".contains(char));
+    let is_safe = text.is_empty() || is_word && !text.starts_with(['=', '+', '-', '@', '\t', '\r']);
+    format!("\"{}{}\"", if is_safe { "" } else { "'" }, text.replace('"', "\"\""))
+}
+
+/// RFC 4180. Excel reads UTF-8 only after a byte order mark.
+pub fn csv(titles: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+    let lines = std::iter::once(titles.join(",")).chain(rows.map(|row| row.join(",")));
+    let text: String = lines.flat_map(|line| [line, "\r\n".into()]).collect();
+    if text.is_ascii() { text } else { format!("\u{feff}{text}") }
+}
+
+/// Numbers names, so that summing a row allocates nothing.
+#[derive(Default)]
+struct Names(HashMap<String, usize, RandomState>, Vec<String>);
+
+impl Names {
+    fn number(&mut self, name: &str) -> usize {
+        self.0.get(name).copied().unwrap_or_else(|| {
+            self.0.insert(name.into(), self.1.len());
+            self.1.push(name.into());
+            self.1.len() - 1
+        })
+    }
+}
+
+/// Whole days where they fit, and hours for the part of the first day, while those are kept.
+fn ranges<'a>(
+    grant: Option<&'a str>,
+    since: Millis,
+    by_hour: bool,
+    retention: &Retention,
+) -> Vec<UsageRange<'a>> {
+    let hours =
+        UsageRange { from: Grain::Hour.start(since), grant, ..UsageRange::all(Grain::Hour) };
+    let days = UsageRange { from: Grain::Day.start(since), grant, ..UsageRange::all(Grain::Day) };
+    if by_hour {
+        vec![hours]
+    } else if hours.from == days.from || hours.from < retention.usage_before(clock::now())[0] {
+        vec![days]
+    } else {
+        let midnight = days.from + DAY;
+        vec![UsageRange { until: midnight, ..hours }, UsageRange { from: midnight, ..days }]
+    }
+}
+
+/// What one grant has used on the days from that of `since` on.
+pub fn total(store: &mut dyn Store, grant: &str, since: Millis) -> store::Result<Totals> {
+    let range = UsageRange {
+        from: Grain::Day.start(since),
+        grant: Some(grant),
+        ..UsageRange::all(Grain::Day)
+    };
+    let mut total = Tally::default();
+    store.usage(&range, &mut |row| total.add(&row.tally))?;
+    Ok(total.into())
+}
+
+impl Operator<'_> {
+    pub fn usage(
+        &mut self,
+        filter: &UsageFilter,
+        retention: &Retention,
+    ) -> Result<UsageReport, OperationError> {
+        let asked: Vec<_> =
+            filter.by.as_deref().unwrap_or("client,route").split(',').map(str::trim).collect();
+        if !asked.iter().all(|name| DIMENSIONS.contains(name)) {
+            return Err(("by", format!("write some of {}", DIMENSIONS.join(","))).into());
+        }
+        let [month, day, hour, client, grant, route] = DIMENSIONS.map(|name| asked.contains(&name));
+        let since = lists::since(filter.since.as_deref())?;
+        let only = self.id_of(filter.grant.as_deref())?;
+
+        let mut grants = Names::default();
+        let mut routes = Names::default();
+        let mut sums: HashMap<_, Tally, RandomState> = HashMap::default();
+        for range in ranges(only.as_deref(), since, hour, retention) {
+            self.store.usage(&range, &mut |row| {
+                let time = match () {
+                    () if hour => row.start,
+                    () if day => Grain::Day.start(row.start),
+                    () if month => clock::month_start(row.start),
+                    () => 0,
+                };
+                let who = (client || grant).then(|| grants.number(row.grant));
+                sums.entry((time, who, route.then(|| routes.number(row.route))))
+                    .or_default()
+                    .add(&row.tally);
+            })?;
+        }
+
+        let clients = if client { self.clients(&grants)? } else { Vec::new() };
+        let mut rows: BTreeMap<Subject, Tally> = BTreeMap::new();
+        for ((time, who, route), tally) in sums {
+            let time = clock::rfc3339(time);
+            let subject = Subject {
+                month: month.then(|| time[..7].into()),
+                day: day.then(|| time[..10].into()),
+                hour: hour.then_some(time),
+                client: who.and_then(|who| clients.get(who)).cloned(),
+                grant: who.filter(|_| grant).map(|who| grants.1[who].clone()),
+                route: route.map(|route| routes.1[route].clone()),
+            };
+            rows.entry(subject).or_default().add(&tally);
+        }
+        Ok(UsageReport {
+            by: DIMENSIONS.into_iter().filter(|name| asked.contains(name)).collect(),
+            items: rows
+                .into_iter()
+                .map(|(subject, tally)| UsageRow { subject, totals: tally.into() })
+                .collect(),
+        })
+    }
+
+    /// The client of each grant, or its id if the store no longer has it.
+    fn clients(&mut self, grants: &Names) -> store::Result<Vec<String>> {
+        const FEW: usize = 200;
+        let mut clients = grants.1.clone();
+        let mut note = |grant: store::Grant| {
+            if let Some(number) = grants.0.get(&grant.id) {
+                clients[*number] = grant.terms.client;
+            }
+        };
+        if grants.1.len() > FEW {
+            store::each(|after, limit| self.store.grants(after, limit), note)?;
+        } else {
+            for id in &grants.1 {
+                self.store.grant(id)?.map(&mut note);
+            }
+        }
+        Ok(clients)
+    }
+}

@@ -1,0 +1,118 @@
+//! An amount of money, in exact arithmetic and in no particular currency.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+const MILLION: u128 = 1_000_000;
+
+/// Sums stop here. Lua's numbers are exact only up to 2^53.
+pub const LARGEST_SUM: u64 = 9_000_000_000_000_000;
+
+/// In millionths of a millionth: what one unit costs at a price of 0.000001 for a million.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Money(u128);
+
+impl Money {
+    /// An amount as an operator writes it, with at most six decimals.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        let amount = text.trim().parse().ok().map(Self::parts);
+        match amount {
+            Some([millionths @ ..=1_000_000_000_000_000, 0]) => {
+                Ok(Self::from_parts([millionths, 0]))
+            }
+            _ => Err(
+                "write an amount such as 20 or 0.15: no currency, at most six decimals, and at most 1000000000",
+            ),
+        }
+    }
+
+    /// Whole millionths, and the rest. A store holds these, which each fit its numbers.
+    pub fn parts(self) -> [u64; 2] {
+        [(self.0 / MILLION).min(LARGEST_SUM.into()) as u64, (self.0 % MILLION) as u64]
+    }
+
+    pub fn from_parts([millionths, rest]: [u64; 2]) -> Self {
+        Self(u128::from(millionths) * MILLION + u128::from(rest))
+    }
+
+    /// What `units` cost, if this is the price of a million.
+    pub fn for_units(self, units: u64) -> Self {
+        Self((self.0 / MILLION).saturating_mul(units.into()))
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+
+    pub fn minus(self, other: Self) -> Self {
+        Self(self.0.saturating_sub(other.0))
+    }
+
+    /// For `serialize_with`: a JSON number with every digit.
+    pub fn as_number<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let number = serde_json::value::RawValue::from_string(self.to_string());
+        number.map_err(serde::ser::Error::custom)?.serialize(out)
+    }
+}
+
+impl FromStr for Money {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (whole, decimals) = text.split_once('.').unwrap_or((text, ""));
+        let digits = format!("{whole}{decimals:0<12}");
+        let is_plain = decimals.len() <= 12
+            && whole.len() + decimals.len() > 0
+            && digits.bytes().all(|byte| byte.is_ascii_digit());
+        digits.parse().ok().filter(|_| is_plain).map(Self).ok_or("it is not an amount")
+    }
+}
+
+impl fmt::Display for Money {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = format!("{}.{:012}", self.0 / (MILLION * MILLION), self.0 % (MILLION * MILLION));
+        f.write_str(text.trim_end_matches('0').trim_end_matches('.'))
+    }
+}
+
+impl From<Money> for String {
+    fn from(money: Money) -> Self {
+        money.to_string()
+    }
+}
+
+impl TryFrom<String> for Money {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn prices_are_exact_and_plain() {
+        assert_eq!(Money::parse("0.01875").unwrap().for_units(3).to_string(), "0.00000005625");
+        for bad in ["", ".", "-1", "+1", "1e3", "$5", "1,5", "0.0000001", "1000000001", "1.2.3"] {
+            assert!(Money::parse(bad).is_err(), "{bad}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn an_amount_reads_back(millionths in 0..=LARGEST_SUM, rest in 0..1_000_000u64, shift in 0..50) {
+            let parts = [millionths >> shift, rest];
+            prop_assert_eq!(Money::from_parts(parts).to_string().parse().map(Money::parts), Ok(parts));
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! What a grant has used of a route, in an hour or a day.
+
+use serde::{Deserialize, Serialize};
+
+use super::{LARGEST_SUM, Money};
+use crate::clock::{DAY, HOUR, Millis};
+
+/// Every call is added to both. Hours are dropped sooner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Grain {
+    Hour,
+    Day,
+}
+
+impl Grain {
+    pub const ALL: [Self; 2] = [Self::Hour, Self::Day];
+
+    pub fn name(self) -> &'static str {
+        if self == Self::Hour { "hour" } else { "day" }
+    }
+
+    /// The start of the hour or the day that `time` lies in.
+    pub fn start(self, time: Millis) -> Millis {
+        time - time % if self == Self::Hour { HOUR } else { DAY }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Tally {
+    pub calls: u64,
+    pub refused: u64,
+    pub errors: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub units: u64,
+    /// Calls whose cost could not be read.
+    pub estimated: u64,
+    pub spend: Money,
+}
+
+/// A tally as a store holds it. Each is summed by itself.
+pub(super) type Numbers = [u64; 9];
+
+impl Tally {
+    pub fn add(&mut self, more: &Self) {
+        let add = |own: &mut u64, more: u64| *own = own.saturating_add(more).min(LARGEST_SUM);
+        add(&mut self.calls, more.calls);
+        add(&mut self.refused, more.refused);
+        add(&mut self.errors, more.errors);
+        add(&mut self.bytes_in, more.bytes_in);
+        add(&mut self.bytes_out, more.bytes_out);
+        add(&mut self.units, more.units);
+        add(&mut self.estimated, more.estimated);
+        self.spend = self.spend.plus(more.spend);
+    }
+
+    pub(super) fn numbers(&self) -> Numbers {
+        let Self { calls, refused, errors, bytes_in, bytes_out, units, estimated, spend } = *self;
+        let [millionths, rest] = spend.parts();
+        [calls, refused, errors, bytes_in, bytes_out, units, estimated, millionths, rest]
+            .map(|number| number.min(LARGEST_SUM))
+    }
+
+    pub(super) fn from_numbers(numbers: Numbers) -> Self {
+        let [calls, refused, errors, bytes_in, bytes_out, units, estimated, spend @ ..] = numbers;
+        Self {
+            calls,
+            refused,
+            errors,
+            bytes_in,
+            bytes_out,
+            units,
+            estimated,
+            spend: Money::from_parts(spend),
+        }
+    }
+}
+
+/// Names are borrowed while a store reads its rows, which are many.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Usage<Name = String> {
+    pub grain: Grain,
+    pub start: Millis,
+    pub grant: Name,
+    pub route: Name,
+    pub tally: Tally,
+}
+
+impl Usage<&str> {
+    pub fn owned(&self) -> Usage {
+        let Self { grain, start, grant, route, tally } = *self;
+        Usage { grain, start, grant: grant.into(), route: route.into(), tally }
+    }
+}
+
+/// The rows that start in `from..until`.
+pub struct UsageRange<'a> {
+    pub grain: Grain,
+    pub from: Millis,
+    pub until: Millis,
+    pub grant: Option<&'a str>,
+}
+
+impl UsageRange<'_> {
+    pub fn all(grain: Grain) -> Self {
+        Self { grain, from: 0, until: crate::clock::END_OF_9999 + 1, grant: None }
+    }
+}
