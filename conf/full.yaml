@@ -57,6 +57,8 @@ limits:
   connections: 16384      # 503
   token_body: 8KiB        # 413: a body on the token path
   #~ max_body: 100MiB        # 413: any other body. Default: no limit
+  checked_body: 32MiB     # 413: a body that rules or a meter must read first
+  checked_bodies: 256MiB  # 503: the memory for all of those
   issue_rate: 600/min     # 429: tokens for one grant
   failure_rate: 600/min   # 429: bad secrets from one address. Good ones are never refused
 

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use tokio::sync::Semaphore;
+
 use crate::access;
 use crate::access::Gate;
 use crate::access::ledger::Ledger;
@@ -19,6 +21,8 @@ pub struct App {
     pub gate: Gate,
     pub hooks: Option<&'static dyn Hooks>,
     pub access_log: Option<Arc<AccessLog>>,
+    /// In bytes, for bodies that are read ahead.
+    pub body_room: Semaphore,
     /// By route id, and last those of requests that matched none.
     metrics: Vec<RouteMetrics>,
     /// Set once another worker has taken over, or the service is stopping.
@@ -50,6 +54,7 @@ impl App {
         let access_log = AccessLog::start(&config.access_log, config.threads)?;
         let metrics = (0..=config.routes.all.len()).map(|_| RouteMetrics::default()).collect();
         Ok(Box::leak(Box::new(Self {
+            body_room: Semaphore::new(config.limits.checked_bodies as usize),
             config,
             gate,
             hooks,

@@ -69,6 +69,24 @@ impl Refusal {
             "The operator has paused this grant. Keep your token: it works again when the grant is resumed.";
         ADDRESS = 403 "address_not_allowed" "http_request_denied"
             "The grant may not be used from this address.";
+        BODY_FIELD = 403 "body_not_allowed" "http_request_denied"
+            "A field that the grant requires is missing from the body, or has a value that the grant does not allow. GET /token lists the rules.";
+        BODY_TOOL = 403 "body_not_allowed" "http_request_denied"
+            "The grant does not allow this tool. GET /token lists those that it does.";
+        BODY_TYPE = 403 "body_not_allowed" "http_request_denied"
+            "The grant's rules need the body as JSON in UTF-8, with one Content-Type that says so.";
+        BODY_CODED = 403 "body_not_allowed" "http_request_denied"
+            "The grant's rules need the body uncompressed.";
+        BODY_NOT_JSON = 403 "body_not_allowed" "http_request_denied"
+            "The body is not one JSON value in UTF-8, or has trailing data after it.";
+        BODY_SHAPE = 403 "body_not_allowed" "http_request_denied"
+            "The body is not a JSON object or a batch of them, or has more than 4096 members.";
+        BODY_REPEATS = 403 "body_not_allowed" "http_request_denied"
+            "A key is repeated in the body, so servers could read it differently.";
+        BODY_SPELLING = 403 "body_not_allowed" "http_request_denied"
+            "A field that the grant checks is also spelt another way, in the body, the query or a header.";
+        BODY_SOCKET = 403 "body_not_allowed" "http_request_denied"
+            "The grant's rules cannot be held over a WebSocket.";
         AMBIGUOUS = 403 "ambiguous_request" "http_request_denied"
             "The upstream could read this path, method or header as a request to another route.";
         FETCH_NOT_COVERED = 403 "fetch_not_covered" "http_request_denied"
@@ -127,6 +145,8 @@ impl Refusal {
             "Keyward cannot reach its store. Try again shortly.";
         OVERLOADED = 503 "too_many_connections" "connection_limit_reached"
             "Keyward has as many connections as it may hold. Try again shortly.";
+        NO_ROOM = 503 "too_many_bodies" "proxy_internal_error"
+            "Keyward is checking as many large bodies as it may hold. Try again shortly.";
         CONNECT_TIMEOUT = 504 "upstream_connect_timeout" "connection_timeout"
             "The upstream did not accept a connection in time. The request was not sent.";
         DRAIN_TIMEOUT = 504 "drain_timeout" "http_response_timeout"

@@ -148,6 +148,9 @@ def test_mcp_with_a_key_and_with_its_own_login(recipe, tools):
         client_secret=grant["secret"],
     )
     assert call_tool(proxy, *emma, auth=auth) == "found Emma"
-    with pytest.raises(Exception) as refused:
-        call_tool(proxy, *emma, headers=bearer(proxy.key("--allow=GET /")))
-    assert REFUSED in repr(refused.value)
+    searcher = bearer(proxy.key("--tool=search_*"))
+    assert call_tool(proxy, *emma, headers=searcher) == "found Emma"
+    for headers, why in [(searcher, "this tool"), (bearer(proxy.key("--allow=GET /")), REFUSED)]:
+        with pytest.raises(Exception) as refused:
+            call_tool(proxy, "delete_books", headers=headers)
+        assert why in repr(refused.value)

@@ -10,7 +10,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
+use tokio::sync::Semaphore;
 
+use super::body_rules::BodyRules;
 use super::limiter::{Kind, Limiter};
 use super::scope::Scope;
 use crate::clock::Millis;
@@ -18,11 +20,16 @@ use crate::secret::Digest;
 use crate::store;
 use crate::store::{Change, Cursor, Grant, Limit, Record, Store, Terms, Token};
 
+const LARGE_BODIES: usize = 4;
+
 /// One revision of a grant, as the request path needs it.
 pub struct LiveGrant {
     pub id: String,
     pub terms: Terms,
     pub scope: Scope,
+    pub body_rules: Option<BodyRules>,
+    /// Turns at the memory for bodies that are read ahead, so that one client cannot take it all.
+    pub large_bodies: Arc<Semaphore>,
     pub rate: Option<Arc<Limiter>>,
     pub quota: Option<Arc<Limiter>>,
     /// The last use that was noted for the store.
@@ -51,6 +58,8 @@ impl LiveGrant {
             id: grant.id.clone(),
             terms: grant.terms.clone(),
             scope: Scope::new(&grant.terms.allow),
+            body_rules: BodyRules::of(&grant.terms),
+            large_bodies: Semaphore::new(LARGE_BODIES).into(),
             rate: limiter(Kind::Rate, grant.terms.rate, earlier.and_then(|old| old.rate.as_ref())),
             quota: limiter(
                 Kind::Quota,

@@ -2,6 +2,7 @@
 //!
 //! A request reaches an upstream only with a `Permit`, and only `Gate::permit` makes one.
 
+pub mod body_rules;
 mod follower;
 pub mod ledger;
 pub mod limiter;

@@ -60,6 +60,14 @@ pub struct NewGrant {
     #[arg(long, value_name = "CIDR")]
     #[serde(default)]
     pub from: Vec<String>,
+    /// Allow only JSON bodies whose field has one of these values, such as model=small,medium-*; repeatable
+    #[arg(long, value_name = "FIELD=VALUES")]
+    #[serde(default)]
+    pub require: Vec<String>,
+    /// Allow calls of only these MCP tools, such as 'search_*'; repeatable
+    #[arg(long = "tool", value_name = "NAME")]
+    #[serde(default, alias = "tool")]
+    pub tools: Vec<String>,
     /// Make its URL a cmi5 fetch URL, which works once
     #[arg(long)]
     #[serde(default)]
@@ -118,6 +126,16 @@ pub struct GrantChange {
     #[serde(deserialize_with = "list")]
     #[schema(value_type = Option<Vec<String>>)]
     pub from: Vec<String>,
+    /// All the fields that a JSON body must have, with their values; repeatable
+    #[arg(long, value_name = "FIELD=VALUES")]
+    #[serde(deserialize_with = "list")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub require: Vec<String>,
+    /// All the MCP tools that it may call; repeatable
+    #[arg(long = "tool", value_name = "NAME")]
+    #[serde(deserialize_with = "list", alias = "tool")]
+    #[schema(value_type = Option<Vec<String>>)]
+    pub tools: Vec<String>,
     /// Whether its calls and claims are refused for now
     #[arg(skip)]
     pub paused: Option<bool>,
@@ -202,8 +220,18 @@ impl NewGrant {
             created_at: clock::now(),
             ..Terms::default()
         };
-        let Self { expires, token_ttl, allow, rate, quota, from, .. } = self;
-        let change = GrantChange { expires, token_ttl, allow, rate, quota, from, ..<_>::default() };
+        let Self { expires, token_ttl, allow, rate, quota, from, require, tools, .. } = self;
+        let change = GrantChange {
+            expires,
+            token_ttl,
+            allow,
+            rate,
+            quota,
+            from,
+            require,
+            tools,
+            ..<_>::default()
+        };
         change.apply(&defaults, routes, defaults.created_at)
     }
 }
@@ -233,6 +261,8 @@ impl GrantChange {
         validate::rule_limits(&self.allow)?;
         set_list(&mut terms.allow, "allow", &self.allow, String::from_str)?;
         set_list(&mut terms.from, "from", &self.from, parse_network)?;
+        set_list(&mut terms.require, "require", &self.require, String::from_str)?;
+        set_list(&mut terms.tools, "tool", &self.tools, String::from_str)?;
         validate::terms(&terms)?;
         Ok(terms)
     }
@@ -274,6 +304,8 @@ pub fn written(terms: &Terms) -> Vec<(&'static str, String)> {
         ("rate", all(terms.rate)),
         ("quota", all(terms.quota)),
         ("from", all(&terms.from)),
+        ("require", all(&terms.require)),
+        ("tool", all(&terms.tools)),
         ("paused", all(terms.paused.then_some("on"))),
     ]
 }

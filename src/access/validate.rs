@@ -1,5 +1,6 @@
 //! What a grant's terms, and the other records of an archive, must be like to enter a store.
 
+use super::body_rules::parse_rule;
 use super::scope::Rule;
 use crate::clock::{END_OF_9999, Millis};
 use crate::route::pattern::is_name;
@@ -69,6 +70,25 @@ pub fn terms(terms: &Terms) -> Result<(), Invalid> {
     )?;
     ensure(terms.from.len() <= MAX_RULES, "from", format_args!("give at most {MAX_RULES}"))?;
     ensure(terms.revision <= LARGEST_COUNT, "revision", "the count is too large")?;
+    terms
+        .require
+        .iter()
+        .try_for_each(|rule| parse_rule(rule).map(drop))
+        .map_err(|why| ("require", why.into()))?;
+    let is_tool = |name: &String| !name.is_empty() && is_line(name) && !name.contains(',');
+    ensure(
+        terms.tools.iter().all(is_tool),
+        "tool",
+        "write one name, with * for any text; repeat the flag for more",
+    )?;
+    for (input, rules) in [("require", &terms.require), ("tool", &terms.tools)] {
+        let bytes: usize = rules.iter().map(String::len).sum();
+        ensure(
+            rules.len() <= 256 && bytes <= 64 << 10,
+            input,
+            "give at most 256, of 64 KiB in all",
+        )?;
+    }
     count("uses", terms.uses)?;
     count("max_tokens", Some(terms.max_tokens))?;
     ensure(

@@ -64,6 +64,8 @@ pub struct GrantView {
     #[schema(required, value_type = Option<String>)]
     pub quota: Option<Limit>,
     pub from: Vec<String>,
+    pub require: Vec<String>,
+    pub tools: Vec<String>,
     pub cmi5: bool,
     #[schema(format = DateTime)]
     pub created_at: String,
@@ -101,6 +103,8 @@ impl From<Grant> for GrantView {
             rate: terms.rate,
             quota: terms.quota,
             from: terms.from.iter().map(ToString::to_string).collect(),
+            require: terms.require,
+            tools: terms.tools,
             cmi5: terms.cmi5,
             created_at: rfc3339(terms.created_at),
             expires_at: terms.expires_at.map(rfc3339),

@@ -176,6 +176,8 @@ fn show_grant(grant: GrantView) -> Result<()> {
         ),
         ("routes", grant.routes.join(", ")),
         ("allow", or((!grant.allow.is_empty()).then(|| grant.allow.join("; ")), "everything")),
+        ("require", or((!grant.require.is_empty()).then(|| grant.require.join("; ")), "nothing")),
+        ("tools", or((!grant.tools.is_empty()).then(|| grant.tools.join(", ")), "all")),
         ("uses", uses(&grant) + if grant.cmi5 { " (cmi5)" } else { "" }),
         (
             "token ttl",

@@ -17,6 +17,9 @@ pub struct Limits {
     pub connections: usize,
     pub token_body: usize,
     pub max_body: Option<u64>,
+    /// The longest body that is read ahead, and the most that all of those hold together.
+    pub checked_body: u64,
+    pub checked_bodies: u64,
     pub issue_rate: Limit,
     pub failure_rate: Limit,
 }
@@ -37,6 +40,9 @@ impl Default for Limits {
             connections: 16_384,
             token_body: 8 << 10,
             max_body: None,
+            // What the largest APIs take in a request with images.
+            checked_body: 32 << 20,
+            checked_bodies: 256 << 20,
             issue_rate: rate,
             failure_rate: rate,
         }
@@ -55,6 +61,8 @@ pub fn read(top: &Section) -> Limits {
             "connections",
             "token_body",
             "max_body",
+            "checked_body",
+            "checked_bodies",
             "issue_rate",
             "failure_rate",
         ],
@@ -65,7 +73,12 @@ pub fn read(top: &Section) -> Limits {
     };
     let span = |key, default| section.parse(key, parse_span).unwrap_or(default);
     let rate = |key, default| section.parse(key, str::parse).unwrap_or(default);
+    let checked_body =
+        section.parse("checked_body", size(0..=1 << 30)).unwrap_or(default.checked_body);
+    let checked_bodies = section.parse("checked_bodies", size(checked_body..=1 << 40));
     Limits {
+        checked_body,
+        checked_bodies: checked_bodies.unwrap_or(default.checked_bodies.max(checked_body)),
         header_size: bytes("header_size", 256..=256 << 10, default.header_size),
         header_timeout: span("header_timeout", default.header_timeout),
         // The `http` crate holds no more than 65,534.

@@ -150,26 +150,39 @@ impl Exchange {
         if content_length(session.req_header()).is_some_and(|length| length > limit as u64) {
             return Err(Refusal::BODY_TOO_LARGE);
         }
+        let mut body = Vec::new();
+        match self.read_past(session, &mut body, limit, within).await? {
+            true => Ok(body),
+            false => Err(Refusal::BODY_TOO_LARGE),
+        }
+    }
+
+    /// Reads on until `body` is longer than `limit`. Returns whether it has ended before that.
+    pub async fn read_past(
+        &self,
+        session: &mut ServerSession,
+        body: &mut Vec<u8>,
+        limit: usize,
+        within: Duration,
+    ) -> Result<bool, Refusal> {
         let read = async {
-            send_continue(session).await.map_err(|_| Refusal::MALFORMED)?;
-            let mut body = Vec::new();
-            while let Some(chunk) =
-                timeout(self.app.config.limits.stall, session.read_request_body())
-                    .await
-                    .map_err(|_| Refusal::CLIENT_TIMEOUT)?
-                    .map_err(|_| Refusal::MALFORMED)?
-            {
-                body.extend_from_slice(&chunk);
-                if body.len() > limit {
-                    return Err(Refusal::BODY_TOO_LARGE);
+            if body.is_empty() {
+                send_continue(session).await.map_err(|_| Refusal::MALFORMED)?;
+            }
+            while body.len() <= limit {
+                let chunk =
+                    timeout(self.app.config.limits.stall, session.read_request_body()).await;
+                match chunk.map_err(|_| Refusal::CLIENT_TIMEOUT)?.map_err(|_| Refusal::MALFORMED)? {
+                    Some(chunk) => body.extend_from_slice(&chunk),
+                    None => return Ok(true),
                 }
             }
-            Ok(body)
+            Ok(false)
         };
         self.watch.report(Event::UploadStarted);
-        let body = timeout(within, read).await;
+        let has_ended = timeout(within, read).await;
         self.watch.report(Event::UploadEnded);
-        body.unwrap_or(Err(Refusal::CLIENT_TIMEOUT))
+        has_ended.unwrap_or(Err(Refusal::CLIENT_TIMEOUT))
     }
 
     /// Keeps the upstream's own id for the request, which its support will ask for.

@@ -7,6 +7,7 @@ pub mod framing;
 pub mod grpc;
 pub mod h2_body;
 pub mod headers;
+pub mod json;
 pub mod origin;
 pub mod path;
 pub mod query;

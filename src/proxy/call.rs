@@ -3,13 +3,17 @@
 use std::net::IpAddr;
 
 use pingora_http::RequestHeader;
+use pingora_proxy::Session;
 
 use super::decision::Plan;
+use super::inspect::{self, Inspection};
+use crate::access::body_rules::Said;
 use crate::access::mirror::LiveGrant;
 use crate::access::{Permit, check_terms};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::hooks::Request;
+use crate::message::request::is_websocket;
 use crate::refusal::Refusal;
 use crate::secret::Digest;
 use crate::telemetry::OncePerSecond;
@@ -24,6 +28,8 @@ pub struct Call {
     pub auth: AuthRef<'static>,
     /// Set if the body has been read ahead, for a signature.
     pub body_hash: Option<Digest>,
+    /// What body rules have read. `None` if the request has nothing that they could judge.
+    said: Option<Said>,
     pub history: History,
 }
 
@@ -59,10 +65,13 @@ impl Call {
     /// The access check: the token, the grant's terms, the hooks, and then the limits.
     pub async fn admit(
         exchange: &mut Exchange,
-        head: &RequestHeader,
+        session: &mut Session,
         plan: Plan<'static>,
-    ) -> Result<Box<Self>, Refusal> {
+    ) -> Result<(Box<Self>, Option<Box<Inspection>>), Refusal> {
         let app = exchange.app;
+        let is_bare = session.is_body_empty();
+        let head = session.req_header();
+        let is_bare = is_bare && !is_websocket(head);
         let mut identity = None;
         if !plan.forward.public {
             let shown = plan.token(head);
@@ -74,9 +83,16 @@ impl Call {
         // Whatever can still refuse the call comes before it is counted.
         let last_checks = async {
             if let Some(hooks) = app.hooks {
-                hooks.admit(&hook_request(&plan, exchange, head)).await?;
+                hooks.admit(&hook_request(&plan, exchange, session.req_header())).await?;
             }
-            plan.forward.upstream.credential.auth().await.map_err(|_| {
+            let mut inspection = None;
+            if inspect::is_needed(exchange.record.grant.as_ref()) {
+                inspection = Some(Box::pin(inspect::inspect(exchange, session, &plan)).await?);
+                // That may have taken long.
+                identity.as_ref().map_or(Ok(()), |identity| app.gate.recheck(&identity.digest))?;
+            }
+            let auth = plan.forward.upstream.credential.auth().await;
+            auth.map(|auth| (auth, inspection)).map_err(|_| {
                 let refusal = Refusal::CREDENTIAL_UNAVAILABLE;
                 METRICS.upstream_errors.with_label_values(&[&plan.route.name, refusal.code]).inc();
                 refusal
@@ -87,7 +103,7 @@ impl Call {
             .permit(identity.as_ref(), plan.route, &plan.readings, last_checks, &mut standings)
             .await;
         exchange.standings = standings;
-        let (permit, auth) = permitted?;
+        let (permit, (auth, mut inspection)) = permitted?;
         exchange.record.is_admitted = true;
         let token = identity.map(|identity| identity.digest);
         exchange.watch.report(Event::Admitted { token, timeouts: plan.forward.timeouts });
@@ -99,12 +115,19 @@ impl Call {
             widening: Widening::Margins,
             has_replaced_token: false,
         };
-        Ok(Box::new(Self { permit, plan, auth, body_hash: None, history }))
+        let said = inspection.as_mut().map(|inspection| std::mem::take(&mut inspection.said));
+        let said = (!is_bare).then(|| said.unwrap_or_default());
+        Ok((Box::new(Self { permit, plan, auth, body_hash: None, said, history }), inspection))
     }
 
     /// Whether a later revision of its grant would have admitted it too, limits apart.
     pub fn is_allowed_by(&self, grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
-        Ok(check_terms(grant, self.plan.route, &self.plan.readings, from)?)
+        check_terms(grant, self.plan.route, &self.plan.readings, from)?;
+        grant
+            .body_rules
+            .as_ref()
+            .zip(self.said.as_ref())
+            .map_or(Ok(()), |(rules, said)| rules.judge(said))
     }
 
     pub fn upstream(&self) -> &'static Upstream {

@@ -193,7 +193,10 @@ impl<'a> Duplex<'a> {
             };
             let next = match is_sent {
                 false => Upload::Abandoned,
-                true if self.upload == Upload::Ending => Upload::Sent,
+                true if self.upload == Upload::Ending => {
+                    self.ctx.upload.sent();
+                    Upload::Sent
+                }
                 true => Upload::Reading,
             };
             if std::mem::replace(&mut self.upload, next) != next {

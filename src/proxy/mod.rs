@@ -10,6 +10,8 @@ mod context;
 pub mod decision;
 pub mod driver;
 mod duplex;
+mod held;
+mod inspect;
 mod refuse;
 mod relay;
 pub mod rewrite;
@@ -93,10 +95,11 @@ async fn prepare_to_sign(call: &mut Call, session: &mut Session, ctx: &mut Conte
     ctx.spelling = None;
     if call.auth.signer.as_deref().is_some_and(Signer::hashes_body) {
         let limit = call.plan.forward.max_body.unwrap_or(LONGEST_HASHED) as usize;
-        let body = ctx.exchange.read_body(session, limit, Duration::MAX).await;
-        let body = ctx.raise(body)?;
-        call.body_hash = Some(Digest::of(&body));
-        ctx.upload = Upload::whole(body);
+        if !ctx.upload.has_ended {
+            let body = ctx.exchange.read_body(session, limit, Duration::MAX).await;
+            ctx.upload = Upload::whole(ctx.raise(body)?.into());
+        }
+        call.body_hash = Some(Digest::of(&ctx.upload.so_far()));
     }
     Ok(())
 }
@@ -131,8 +134,11 @@ impl ProxyHttp for Proxy {
         exchange.record.route = matched.route;
         exchange.cors = matched.cors;
         let local = match destination {
-            Ok(Destination::Upstream(plan)) => match Call::admit(exchange, head, plan).await {
-                Ok(mut call) => {
+            Ok(Destination::Upstream(plan)) => match Call::admit(exchange, session, plan).await {
+                Ok((mut call, inspection)) => {
+                    if let Some(inspection) = inspection {
+                        ctx.upload = inspection.body.map(Upload::whole).unwrap_or_default();
+                    }
                     if call.auth.signer.is_some() {
                         Box::pin(prepare_to_sign(&mut call, session, ctx)).await?;
                     }
@@ -206,11 +212,12 @@ impl ProxyHttp for Proxy {
         out: &mut RequestHeader,
         ctx: &mut Context,
     ) -> Result<()> {
+        ctx.follow_terms()?;
         let Stage::Attempting(attempt) = &mut ctx.stage else { return ctx.out_of_order() };
         let rewritten = attempt.request_head(&ctx.exchange, session.req_header(), out);
         let read = ctx.upload.length().filter(|_| !framing::has_transfer_coding(&out.headers));
         let empty = session.is_body_empty().then_some(0);
-        framing::request(out, empty.or(content_length(session.req_header())).or(read));
+        framing::request(out, empty.or(read).or(content_length(session.req_header())));
         ctx.raise(rewritten)
     }
 

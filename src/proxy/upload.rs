@@ -13,8 +13,8 @@ pub struct Upload {
 
 impl Upload {
     /// A body of any length that has been read ahead.
-    pub fn whole(body: Vec<u8>) -> Self {
-        Self { kept: body.into(), is_lost: false, has_ended: true }
+    pub fn whole(body: Bytes) -> Self {
+        Self { kept: body, is_lost: false, has_ended: true }
     }
 
     /// That of the whole body, once all of it is at hand.
@@ -39,6 +39,13 @@ impl Upload {
     pub fn forget(&mut self) {
         self.kept = Bytes::new();
         self.is_lost = true;
+    }
+
+    /// Lets go of a long body that has been sent, whose memory others may be waiting for.
+    pub fn sent(&mut self) {
+        if self.kept.len() > MOST_KEPT {
+            self.forget();
+        }
     }
 
     pub fn is_repeatable(&self) -> bool {

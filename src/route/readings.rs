@@ -11,6 +11,7 @@ use super::second_path::SecondPath;
 use super::sent::Sent;
 use super::table::Reading;
 use super::{overrides, pattern};
+use crate::message::framing::expects_no_body;
 use crate::message::path;
 use crate::message::path::Unsafe;
 use crate::refusal::Refusal;
@@ -104,6 +105,11 @@ impl Readings {
     /// Whether sending the request twice has no effect, however it is read.
     pub fn is_safe(&self) -> bool {
         self.methods.iter().all(Method::is_safe)
+    }
+
+    /// Whether it can be read as a request that servers expect a body with.
+    pub fn may_carry_content(&self) -> bool {
+        !self.methods.iter().all(expects_no_body)
     }
 
     pub fn second_paths(&self) -> impl DoubleEndedIterator<Item = &SecondPath> {

@@ -36,6 +36,12 @@ pub struct Terms {
     /// Where the client may call from. None means anywhere.
     #[serde(default, skip_serializing_if = "is_default")]
     pub from: Vec<IpNet>,
+    /// Rules for fields of a JSON body.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub require: Vec<String>,
+    /// The MCP tools that may be called. None means all.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tools: Vec<String>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -220,6 +220,8 @@ impl TokenRequest<'_> {
             "routes": grant.terms.routes,
             "base_urls": self.public.base_urls(&grant.terms.routes),
             "allow": grant.terms.allow,
+            "require": grant.terms.require,
+            "tools": grant.terms.tools,
             "expires_at": clock::rfc3339(token.expires_at),
             "expires_in": token.expires_at.saturating_sub(now) / 1000,
             "rate": grant.terms.rate,

@@ -5,6 +5,7 @@ mod harness;
 mod admin;
 mod aws;
 mod bodies;
+mod body_rules;
 mod changes;
 mod cluster;
 mod commands;

@@ -1,0 +1,173 @@
+//! Reading a field of a client's JSON only where no parser could read it otherwise.
+//!
+//! Parsers differ on which of two equal keys wins, and on which keys are equal: Go ignores letter
+//! case, protobuf takes `max_tokens` for `maxTokens`, and C stops at a NUL.
+
+use std::collections::HashSet;
+use std::fmt;
+
+use http::{HeaderMap, header};
+use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::framing::has_transfer_coding;
+use super::headers::{items, media_type, same_name};
+use crate::refusal::Refusal;
+
+/// Of an object or a batch that is looked into. Those inside a value that is not are unlimited.
+const MOST_MEMBERS: usize = 4096;
+
+/// What is left of a key once every leniency has been applied.
+pub fn fold(key: &str) -> String {
+    let key = key.split('\0').next().unwrap_or_default();
+    let chars = key.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase);
+    chars.filter(|char| char.is_alphanumeric()).collect()
+}
+
+/// Refuses a body that is declared as anything but plain JSON in UTF-8.
+pub fn check_declared(headers: &HeaderMap) -> Result<(), Refusal> {
+    let lines = |own| headers.iter().filter(move |(name, _)| same_name(name, own));
+    let is_coded = lines("content-encoding")
+        .any(|(_, coding)| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
+    if is_coded || has_transfer_coding(headers) {
+        return Err(Refusal::BODY_CODED);
+    }
+    let media = media_type(headers).to_ascii_lowercase();
+    let is_json = media == b"application/json"
+        || media.starts_with(b"application/") && media.ends_with(b"+json");
+    let value = items(headers, &header::CONTENT_TYPE).next().unwrap_or_default();
+    let is_harmless = |parameter: &[u8]| {
+        let mut parameter = parameter.to_ascii_lowercase();
+        parameter.retain(|byte| !b" \t\"".contains(byte));
+        matches!(&parameter[..], b"" | b"charset=utf-8" | b"charset=utf8")
+    };
+    let is_one =
+        lines("content-type").count() == 1 && items(headers, &header::CONTENT_TYPE).count() == 1;
+    match is_one && is_json && value.split(|byte| *byte == b';').skip(1).all(is_harmless) {
+        true => Ok(()),
+        false => Err(Refusal::BODY_TYPE),
+    }
+}
+
+/// One value, with nothing after it.
+pub fn parse(body: &[u8]) -> Result<&RawValue, Refusal> {
+    let text = str::from_utf8(body).map_err(|_| Refusal::BODY_NOT_JSON)?;
+    serde_json::from_str(text).map_err(|_| Refusal::BODY_NOT_JSON)
+}
+
+/// A string's text, or a number or a boolean as it is written.
+pub fn scalar(value: &RawValue) -> Option<String> {
+    match value.get().as_bytes().first()? {
+        b'"' => serde_json::from_str(value.get())
+            .ok()
+            .filter(|text: &String| !text.contains(char::is_control)),
+        b'{' | b'[' | b'n' => None,
+        _ => Some(value.get().into()),
+    }
+}
+
+/// An array's members have no key.
+struct Members;
+
+impl<'a> Visitor<'a> for Members {
+    type Value = Vec<(String, &'a RawValue)>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("an object or an array")
+    }
+
+    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        at_most(std::iter::from_fn(|| map.next_entry().transpose()))
+    }
+
+    fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+        let values = std::iter::from_fn(|| list.next_element().transpose());
+        at_most(values.map(|value| Ok((String::new(), value?))))
+    }
+}
+
+fn at_most<T, E: Error>(members: impl Iterator<Item = Result<T, E>>) -> Result<Vec<T>, E> {
+    let members: Vec<T> = members.take(MOST_MEMBERS + 1).collect::<Result<_, _>>()?;
+    if members.len() > MOST_MEMBERS { Err(E::custom("too many")) } else { Ok(members) }
+}
+
+fn members(value: &RawValue) -> Result<Vec<(String, &RawValue)>, Refusal> {
+    serde_json::Deserializer::from_str(value.get())
+        .deserialize_any(Members)
+        .map_err(|_| Refusal::BODY_SHAPE)
+}
+
+/// The body's one object, or those of its batch.
+pub fn batch(body: &RawValue) -> Result<Vec<&RawValue>, Refusal> {
+    if !body.get().starts_with('[') {
+        return Ok(vec![body]);
+    }
+    let calls: Vec<_> = members(body)?.into_iter().map(|(_, call)| call).collect();
+    if calls.is_empty() { Err(Refusal::BODY_SHAPE) } else { Ok(calls) }
+}
+
+pub struct Object<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'a> Object<'a> {
+    pub fn new(value: &'a RawValue) -> Result<Self, Refusal> {
+        if !value.get().starts_with('{') {
+            return Err(Refusal::BODY_SHAPE);
+        }
+        let members = members(value)?;
+        let mut seen = HashSet::new();
+        match members.iter().all(|(key, _)| seen.insert(key)) {
+            true => Ok(Self(members)),
+            false => Err(Refusal::BODY_REPEATS),
+        }
+    }
+
+    pub fn get(&self, key: &str) -> Result<Option<&'a RawValue>, Refusal> {
+        let folded = fold(key);
+        let mut alike = self.0.iter().filter(|(own, _)| fold(own) == folded);
+        match (alike.next(), alike.next()) {
+            (None, _) => Ok(None),
+            (Some((own, value)), None) if own == key => Ok(Some(value)),
+            _ => Err(Refusal::BODY_SPELLING),
+        }
+    }
+
+    /// The value at a path such as `params.name`.
+    pub fn at(&self, path: &str) -> Result<Option<&'a RawValue>, Refusal> {
+        let Some((first, rest)) = path.split_once('.') else { return self.get(path) };
+        // Some servers take a key with dots in it for a path.
+        let starts =
+            |key: &str| key.split_once(['.', '[']).is_some_and(|(own, _)| fold(own) == fold(first));
+        if self.0.iter().any(|(key, _)| starts(key)) {
+            return Err(Refusal::BODY_SPELLING);
+        }
+        self.get(first)?.map_or(Ok(None), |inner| Self::new(inner)?.at(rest))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_field_is_read_only_if_no_other_key_could_be_it(
+            keys in prop::collection::vec(
+                prop::sample::select(&["task", "Task", "ta_sk", "ta\\u0073k", "ta\u{17f}\u{212a}", "task\\u0000x", "tasks", "a"][..]),
+                0..4,
+            ),
+        ) {
+            let members: Vec<_> = keys.iter().enumerate().map(|(at, key)| format!("\"{key}\":{at}")).collect();
+            let text = format!("{{{}}}", members.join(","));
+            let read = Object::new(parse(text.as_bytes()).unwrap()).and_then(|object| object.get("task"));
+            let alike: Vec<_> = (0..keys.len()).filter(|at| !["tasks", "a"].contains(&keys[*at])).collect();
+            match read {
+                Ok(value) => prop_assert_eq!(Vec::from_iter(value.map(|at| at.get().parse::<usize>().unwrap())), alike),
+                Err(_) => prop_assert!(keys.len() > 1 || !["task", "ta\\u0073k", "tasks", "a"].contains(&keys[0])),
+            }
+        }
+    }
+}
