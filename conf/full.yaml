@@ -95,6 +95,9 @@ routes:
       idle: 1h          # in place of read, on WebSockets, gRPC calls and event streams
     #~ rate: 50/s          # over all clients, to protect the account
     #~ max_body: 10MiB
+    #~ meter: {header: X-Cost, max_cost: 50}   # or openai, anthropic, gemini, {json: dotted.path}
+    #~ prices:             # for a million units, by model
+    #~   "*": {input: 2.5, cached: 1.25, output: 10}
     #~ rewrite_links: true # point links in bodies back at this route; or [json, html, xml, webdav]
     #~ rewrite_json: true  # the same for any JSON value that starts like a link
     #~ token_query: access_token   # for browser WebSocket and EventSource clients

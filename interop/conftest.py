@@ -9,6 +9,7 @@ import socket
 import ssl
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from contextlib import ExitStack, contextmanager
@@ -115,7 +116,7 @@ class Recipe(Keyward):
 @pytest.fixture
 def recipe(stack, tmp_path):
     def start(name, origin, changes=None, **secrets):
-        proxy = Recipe(tmp_path, name, origin, changes or {})
+        proxy = Recipe(Path(tempfile.mkdtemp(dir=tmp_path)), name, origin, changes or {})
         run = serving([BINARY, "run", "-c", proxy.config], proxy.port, proxy.secrets | secrets)
         stack.enter_context(run)
         return proxy

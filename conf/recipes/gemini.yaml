@@ -10,3 +10,4 @@ routes:
       header: {name: x-goog-api-key, value: {env: GEMINI_API_KEY}}
     forwarded: false         # tell the API nothing about your clients
     timeouts: {read: 10m}    # a long completion is silent until it is done
+    meter: gemini            # counts tokens, for `keyward usage` and --budget

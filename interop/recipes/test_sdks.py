@@ -4,6 +4,7 @@ import asyncio
 import json
 import subprocess
 import sys
+import time
 
 import anthropic
 import botocore
@@ -154,3 +155,39 @@ def test_mcp_with_a_key_and_with_its_own_login(recipe, tools):
         with pytest.raises(Exception) as refused:
             call_tool(proxy, "delete_books", headers=headers)
         assert why in repr(refused.value)
+
+
+def assert_metered(proxy, units):
+    for _ in range(100):
+        rows = proxy.json("usage")
+        if rows and rows[0]["units"] >= units:
+            break
+        time.sleep(0.2)
+    assert (rows[0]["units"], rows[0]["estimated"]) == (units, 0)
+
+
+def test_the_meters_agree_with_the_sdks(recipe, vendors):
+    proxy = recipe("openai", vendors)
+    client = openai.OpenAI(base_url=f"{proxy.url}/openai/v1", api_key=proxy.key())
+    with_usage = {"stream": True, "stream_options": {"include_usage": True}}
+    answers = [
+        client.chat.completions.create(**ASK),
+        list(client.chat.completions.create(**ASK, **with_usage))[-1],
+        client.responses.create(model="m", input="Count."),
+        list(client.responses.create(model="m", input="Count.", stream=True))[-1].response,
+    ]
+    assert_metered(proxy, sum(answer.usage.total_tokens for answer in answers))
+
+    proxy = recipe("anthropic", vendors)
+    client = anthropic.Anthropic(base_url=f"{proxy.url}/anthropic", api_key=proxy.key())
+    with client.messages.stream(**ASK, max_tokens=9) as stream:
+        answers = [stream.get_final_message(), client.messages.create(**ASK, max_tokens=9)]
+    figures = [item for answer in answers for item in answer.usage.model_dump().items()]
+    assert_metered(proxy, sum(count or 0 for name, count in figures if name.endswith("_tokens")))
+
+    proxy = recipe("gemini", vendors)
+    client = genai.Client(api_key=proxy.key(), http_options={"base_url": f"{proxy.url}/gemini"})
+    ask = {"model": "m", "contents": "Count."}
+    models = client.models
+    answers = [models.generate_content(**ask), list(models.generate_content_stream(**ask))[-1]]
+    assert_metered(proxy, sum(answer.usage_metadata.total_token_count for answer in answers))

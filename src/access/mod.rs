@@ -83,6 +83,8 @@ pub struct Gate {
     pub follower: Follower,
     /// `None` with `usage: off`.
     pub ledger: Option<Ledger>,
+    /// Cloned by work that the worker must not exit before, and that has no connection.
+    pub unsettled: Arc<()>,
     grace: Millis,
     /// By route id.
     route_rates: Vec<Option<Arc<Limiter>>>,
@@ -145,6 +147,7 @@ impl Gate {
             follower: Follower::start(settings.store.open()?, mirror.clone())?,
             mirror,
             ledger: settings.ledger,
+            unsettled: Arc::new(()),
             grace: clock::millis(settings.grace),
             route_rates: settings.routes.all.iter().map(route_rate).collect(),
             issuing: Throttle::new(settings.issue_rate),

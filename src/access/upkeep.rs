@@ -97,6 +97,12 @@ impl Gate {
         }
     }
 
+    pub async fn all_settled(&self) {
+        while Arc::strong_count(&self.unsettled) > 1 {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
     /// Tells the store all that it is owed, before the worker exits.
     pub async fn close(&self) {
         self.settle(Millis::MAX);

@@ -7,6 +7,7 @@ mod credential;
 mod files;
 mod limits;
 mod listeners;
+mod meter;
 mod oauth;
 mod reader;
 mod routes;

@@ -3,7 +3,7 @@
 use http::HeaderName;
 
 use super::reader::{Field, Section};
-use super::{cors, credential, upstream, values};
+use super::{cors, credential, meter, upstream, values};
 use crate::clock::parse_span;
 use crate::message::headers::Name;
 use crate::message::target;
@@ -38,6 +38,8 @@ const FORWARDING: &[&str] = &[
     "echo_guard",
     "rate",
     "max_body",
+    "meter",
+    "prices",
 ];
 
 /// The top-level settings that routes depend on.
@@ -150,6 +152,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let body_links = body_links(section);
     let rate = section.parse("rate", str::parse);
     let max_body = section.parse("max_body", values::size(0..=u64::MAX));
+    let meter = meter::read(section);
     // Last, because a fault here ends the reading of this route.
     let (upstream, templates) =
         upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets)?;
@@ -168,6 +171,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         forwarded: forwarded.unwrap_or(true),
         body_links,
         rate,
+        meter,
         max_body: max_body.or(inherited_max),
         timeouts,
         request_headers,

@@ -13,7 +13,7 @@ use pingora_core::protocols::http::ServerSession;
 use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::time::timeout;
 
-use super::progress::{Event, Side};
+use super::progress::{Event, Phase, Side};
 use super::watch::{WATCH, Watch};
 use crate::access::ledger::Ledger;
 use crate::access::limiter::Standing;
@@ -31,7 +31,7 @@ use crate::route::cors::Cors;
 use crate::route::public::Public;
 use crate::route::{Route, forwarded};
 use crate::secret::redact;
-use crate::store::Tally;
+use crate::store::{Money, Tally};
 use crate::telemetry::access_log::Line;
 
 /// nginx's status for a client that left before any response.
@@ -60,9 +60,19 @@ pub struct Record {
     pub upstream_answered: Option<Instant>,
     upstream_request_id: Option<Box<str>>,
     pub is_admitted: bool,
+    charge: Option<Charge>,
     status: Option<u16>,
     /// `None` if the request is not to be logged.
     request_line: Option<Box<(Method, Uri)>>,
+}
+
+/// What a route's meter has made of a call.
+#[derive(Clone, Copy)]
+pub struct Charge {
+    pub units: u64,
+    /// `None` if the model has no price.
+    pub spend: Option<Money>,
+    pub is_estimate: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -85,6 +95,7 @@ pub struct Exchange {
     /// The ledger's round in which this request last added to it, and what it has added.
     counted: (u64, Counted),
     started: Instant,
+    is_handed_over: bool,
 }
 
 impl Exchange {
@@ -103,6 +114,7 @@ impl Exchange {
             record: Record::default(),
             counted: (app.gate.ledger.as_ref().map_or(0, Ledger::round), Counted::default()),
             started,
+            is_handed_over: false,
         }
     }
 
@@ -255,6 +267,32 @@ impl Exchange {
         session.write_response_body(response.body, true).await
     }
 
+    pub fn charge(&mut self, charge: Option<Charge>) {
+        let Some(Charge { units, spend, is_estimate }) = charge else { return };
+        self.record.charge = charge;
+        self.count(Tally {
+            units,
+            spend: spend.unwrap_or_default(),
+            estimated: is_estimate.into(),
+            ..<_>::default()
+        });
+    }
+
+    /// The same request, for work that goes on after its connection. That writes the log's line.
+    pub fn hand_over(&mut self) -> Self {
+        self.count(Tally::default());
+        self.record.refusal = self.refusal();
+        self.is_handed_over = true;
+        Self {
+            watch: Watch::new(self.watch.connection.clone(), Phase::Local),
+            request_id: self.request_id.clone(),
+            standings: Vec::new(),
+            record: std::mem::take(&mut self.record),
+            is_handed_over: false,
+            ..*self
+        }
+    }
+
     /// Keeps the usage of a long request from waiting for its end.
     pub fn count_if_due(&mut self) {
         if let Some(round) = self.app.gate.ledger.as_ref().map(Ledger::round)
@@ -333,6 +371,9 @@ fn millis(span: Duration) -> f64 {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
+        if self.is_handed_over {
+            return;
+        }
         let refusal = self.refusal();
         let status =
             self.record.status.or(refusal.map(|refusal| refusal.status)).unwrap_or(CLIENT_CLOSED);
@@ -367,6 +408,8 @@ impl Drop for Exchange {
             upstream_ms: record.upstream_answered.map(|at| millis(at - self.started)),
             upstream: record.upstream,
             upstream_request_id: record.upstream_request_id.as_deref(),
+            units: record.charge.map(|charge| charge.units),
+            estimated: record.charge.is_some_and(|charge| charge.is_estimate),
             code: refusal.map(|refusal| refusal.code).or(record.note),
         };
         log.record(self.watch.connection.thread, &line);

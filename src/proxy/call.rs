@@ -86,7 +86,7 @@ impl Call {
                 hooks.admit(&hook_request(&plan, exchange, session.req_header())).await?;
             }
             let mut inspection = None;
-            if inspect::is_needed(exchange.record.grant.as_ref()) {
+            if inspect::is_needed(&plan, exchange.record.grant.as_ref()) {
                 inspection = Some(Box::pin(inspect::inspect(exchange, session, &plan)).await?);
                 // That may have taken long.
                 identity.as_ref().map_or(Ok(()), |identity| app.gate.recheck(&identity.digest))?;

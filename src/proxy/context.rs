@@ -1,9 +1,12 @@
 //! What a request keeps between its hooks.
 
+use bytes::Bytes;
 use pingora_core::{Error, ErrorType, Result};
 
 use super::attempt::Attempt;
 use super::call::Call;
+use super::follow_up;
+use super::metering::Metering;
 use super::relay::Relay;
 use super::upload::Upload;
 use crate::downstream::exchange::Exchange;
@@ -15,6 +18,7 @@ pub struct Context {
     pub stage: Stage,
     pub upload: Upload,
     pub spelling: Option<Spelling>,
+    pub metering: Option<Box<Metering>>,
 }
 
 /// How far a request has come. Each stage is made from the one before it, and owns that.
@@ -55,6 +59,16 @@ impl Context {
         })
     }
 
+    /// Shows the meter a piece of the response. The charge is made before the client has the last.
+    pub fn meter(&mut self, body: &mut Option<Bytes>, last: bool) {
+        if let Some(metering) = &mut self.metering {
+            metering.chunk(body, last);
+            if metering.has_read_all() {
+                self.exchange.charge(metering.charge());
+            }
+        }
+    }
+
     /// Holds a request that is under way to its grant's terms, if those have changed.
     pub fn follow_terms(&mut self) -> Result<()> {
         let exchange = &mut self.exchange;
@@ -79,6 +93,15 @@ impl Drop for Context {
             && let Some(refusal @ Refusal::UPSTREAM_TIMEOUT) = self.exchange.refusal()
         {
             attempt.backend_failed(refusal, "it was silent for too long");
+        }
+        let Some(mut metering) = self.metering.take() else { return };
+        // An operator who stops a client wants the upstream to stop too.
+        let grant = self.exchange.record.grant.as_ref();
+        let is_stopped = grant.is_some_and(|grant| grant.is_revoked() || grant.terms.paused)
+            || self.exchange.refusal().is_some_and(|refusal| refusal.status == 504);
+        match metering.abandoned.take().filter(|_| !is_stopped) {
+            Some(upstream) => follow_up::start(upstream, metering, self.exchange.hand_over()),
+            None => self.exchange.charge(metering.charge()),
         }
     }
 }

@@ -3,7 +3,7 @@
 //! Pingora's own loop stops reading a response while an upload waits, and cannot pool a connection
 //! that it has not made. This one moves bytes and decides nothing.
 
-use pingora_core::{Error, Result};
+use pingora_core::{Error, ErrorSource, Result};
 use pingora_proxy::{ProxyHttp, Session};
 
 use super::Proxy;
@@ -11,7 +11,7 @@ use super::context::Context;
 use super::duplex::Duplex;
 use crate::app::App;
 use crate::message::request_line::Spelling;
-use crate::upstream::session::Pool;
+use crate::upstream::session::{self, Pool};
 
 pub struct Driver {
     proxy: Proxy,
@@ -51,13 +51,15 @@ impl Driver {
         let address = attempt.address();
         let pooled = self.pool.take(&peer).await;
         let reused = pooled.is_some();
-        let mut upstream = match pooled {
+        let upstream = match pooled {
             Some(upstream) => upstream,
             None => Box::pin(endpoint.dial(address, &peer.options.alpn))
                 .await
                 .map_err(|error| proxy.fail_to_connect(session, &peer, ctx, error))?,
         };
+        let mut open = Open { upstream: Some(upstream), ctx };
         let exchange = async {
+            let Open { upstream: Some(upstream), ctx } = &mut open else { return Ok(false) };
             proxy.connected_to_upstream(session, reused, &peer, -1, None, ctx).await?;
             let mut head = session.req_header().clone();
             head.set_version(upstream.version());
@@ -70,13 +72,33 @@ impl Driver {
             if let Some(spelling) = &ctx.spelling {
                 upstream.respell(spelling);
             }
-            Duplex::new(proxy, session, &mut upstream, ctx).run(has_body).await
+            Duplex::new(proxy, session, upstream, ctx).run(has_body).await
         };
         match exchange.await {
-            Ok(true) => self.pool.put(upstream, &peer).await,
-            Ok(false) => {}
-            Err(error) => return Err(proxy.error_while_proxy(&peer, session, error, ctx, reused)),
+            Ok(is_reusable) => {
+                if let Some(upstream) = open.upstream.take_if(|_| is_reusable) {
+                    self.pool.put(upstream, &peer).await;
+                }
+                Ok(())
+            }
+            Err(error) => {
+                open.upstream.take_if(|_| *error.esource() == ErrorSource::Upstream);
+                Err(proxy.error_while_proxy(&peer, session, error, open.ctx, reused))
+            }
         }
-        Ok(())
+    }
+}
+
+/// Leaves an attempt's connection to the meter if that still needs it, however the attempt ends.
+struct Open<'a> {
+    upstream: Option<session::Session>,
+    ctx: &'a mut Context,
+}
+
+impl Drop for Open<'_> {
+    fn drop(&mut self) {
+        if let Some(metering) = self.ctx.metering.as_mut().filter(|own| own.awaits_cost()) {
+            metering.abandoned = self.upstream.take();
+        }
     }
 }

@@ -136,18 +136,19 @@ impl<'a> Duplex<'a> {
         if !relay.is_event_stream || *error.esource() != ErrorSource::Downstream {
             return Err(error);
         }
+        let has_said_done = relay.has_said_done;
         let ends = async {
-            loop {
-                match poll_fn(|cx| self.upstream.poll_part(cx)).await {
-                    Ok((Part::Body(Some(more)), _)) if !more.trim_ascii().is_empty() => {
-                        return false;
-                    }
-                    Ok((_, false)) => {}
-                    last => return last.is_ok(),
+            while let Ok((part, last)) = poll_fn(|cx| self.upstream.poll_part(cx)).await {
+                let mut more = if let Part::Body(more) = part { more } else { None };
+                self.ctx.meter(&mut more, last);
+                let is_blank = more.is_none_or(|more| more.trim_ascii().is_empty());
+                if last || !is_blank {
+                    return is_blank;
                 }
             }
+            false
         };
-        let is_whole = relay.has_said_done
+        let is_whole = has_said_done
             || self.download == Download::Ending
             || self.failure.is_none() && timeout(END_OF_STREAM, ends).await == Ok(true);
         if is_whole { Ok(false) } else { Err(error) }
@@ -329,6 +330,7 @@ impl<'a> Duplex<'a> {
         }
         self.batch.push((part, last));
         if last {
+            self.ctx.meter(&mut None, true);
             self.download = Download::Ending;
         }
         Ok(())

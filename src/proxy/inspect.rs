@@ -3,26 +3,50 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 
 use super::decision::Plan;
 use super::held::Held;
-use crate::access::body_rules::Said;
+use super::metering::Metering;
+use crate::access::body_rules::{BodyRules, Said};
 use crate::access::mirror::LiveGrant;
 use crate::downstream::exchange::Exchange;
+use crate::message::headers::media_type;
 use crate::message::json;
-use crate::message::request::is_websocket;
+use crate::message::request::{content_length, is_websocket};
 use crate::refusal::Refusal;
+use crate::route::meter::Meter;
+use crate::route::meter::ask::{Ask, Endpoint};
 
 #[derive(Default)]
 pub struct Inspection {
     /// All of it, if it has been read ahead.
     pub body: Option<Bytes>,
     pub said: Said,
+    pub metering: Option<Box<Metering>>,
 }
 
-pub fn is_needed(grant: Option<&Arc<LiveGrant>>) -> bool {
-    grant.is_some_and(|grant| grant.body_rules.is_some())
+pub fn is_needed(plan: &Plan, grant: Option<&Arc<LiveGrant>>) -> bool {
+    plan.forward.meter.is_some() || grant.is_some_and(|grant| grant.body_rules.is_some())
+}
+
+/// All that body rules can tell without the body.
+fn check_head(
+    rules: &BodyRules,
+    plan: &Plan,
+    head: &RequestHeader,
+    has_body: bool,
+) -> Result<(), Refusal> {
+    rules.check_query(plan.target(head).query)?;
+    match has_body {
+        _ if is_websocket(head) => Err(Refusal::BODY_SOCKET),
+        true => json::check_declared(&head.headers),
+        false if rules.needs_body() && plan.readings.may_carry_content() => {
+            Err(Refusal::BODY_FIELD)
+        }
+        false => Ok(()),
+    }
 }
 
 pub async fn inspect(
@@ -30,34 +54,39 @@ pub async fn inspect(
     session: &mut Session,
     plan: &Plan<'static>,
 ) -> Result<Box<Inspection>, Refusal> {
-    let grant = exchange.record.grant.clone();
-    let mut inspection = Box::<Inspection>::default();
+    let grant = exchange.record.grant.as_ref();
     let has_body = !session.is_body_empty();
     let head = session.req_header();
-    let rules = grant.as_ref().and_then(|grant| grant.body_rules.as_ref());
-    if let Some(rules) = rules {
-        rules.check_query(plan.target(head).query)?;
-        match has_body {
-            _ if is_websocket(head) => return Err(Refusal::BODY_SOCKET),
-            true => json::check_declared(&head.headers)?,
-            false if rules.needs_body() && plan.readings.may_carry_content() => {
-                return Err(Refusal::BODY_FIELD);
-            }
-            false => {}
-        }
-    }
-    if has_body {
-        let headers = head.headers.clone();
-        let limit =
-            plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
+    let rules = grant.and_then(|grant| grant.body_rules.as_ref());
+    rules.map_or(Ok(()), |rules| check_head(rules, plan, head, has_body))?;
+    // Reading a stored completion shows its usage again, and costs nothing.
+    let is_free =
+        |meter: &Meter| meter.counts_tokens() && !has_body && !plan.readings.may_carry_content();
+    let meter = plan.forward.meter.as_deref().filter(|meter| !is_free(meter));
+    let endpoint = Endpoint::of(plan.readings.resources[0].paths.iter().map(Vec::as_slice));
+
+    let limit =
+        plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
+    let is_upload = media_type(&head.headers).to_ascii_lowercase().starts_with(b"multipart/")
+        || content_length(head).is_some_and(|length| length > limit);
+    let reader = meter
+        .filter(|meter| !is_upload && (meter.counts_tokens() || meter.prices.differ_by_model()));
+    let mut inspection = Box::<Inspection>::default();
+    let mut ask = Ask::unknown(&endpoint);
+    if has_body && (rules.is_some() || reader.is_some()) {
+        let headers = rules.map(|_| head.headers.clone()).unwrap_or_default();
+        let own = grant.cloned();
         let held = Held::read(exchange, session, limit as usize).await?;
         let examined = held.examine(move |body| {
-            let rules = grant.as_ref().and_then(|grant| grant.body_rules.as_ref());
-            rules.map_or(Ok(Said::default()), |rules| rules.check(json::parse(body)?, &headers))
+            let rules = own.as_ref().and_then(|grant| grant.body_rules.as_ref());
+            let said = rules.map(|rules| rules.check(json::parse(body)?, &headers)).transpose()?;
+            Ok((said, reader.map(|meter| Ask::read(&meter.source, &endpoint, body))))
         });
-        let (body, said) = examined.await?;
+        let (body, (said, read)) = examined.await?;
         inspection.body = Some(body);
-        inspection.said = said;
+        inspection.said = said.unwrap_or_default();
+        ask = read.and_then(Result::ok).unwrap_or(ask);
     }
+    inspection.metering = meter.map(|meter| Metering::new(meter, ask));
     Ok(inspection)
 }

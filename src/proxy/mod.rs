@@ -10,8 +10,10 @@ mod context;
 pub mod decision;
 pub mod driver;
 mod duplex;
+mod follow_up;
 mod held;
 mod inspect;
+mod metering;
 mod refuse;
 mod relay;
 pub mod rewrite;
@@ -114,6 +116,7 @@ impl ProxyHttp for Proxy {
             stage: Stage::Local,
             upload: Upload::default(),
             spelling: None,
+            metering: None,
         }
     }
 
@@ -138,6 +141,7 @@ impl ProxyHttp for Proxy {
                 Ok((mut call, inspection)) => {
                     if let Some(inspection) = inspection {
                         ctx.upload = inspection.body.map(Upload::whole).unwrap_or_default();
+                        ctx.metering = inspection.metering;
                     }
                     if call.auth.signer.is_some() {
                         Box::pin(prepare_to_sign(&mut call, session, ctx)).await?;
@@ -213,6 +217,9 @@ impl ProxyHttp for Proxy {
         ctx: &mut Context,
     ) -> Result<()> {
         ctx.follow_terms()?;
+        if let Some(metering) = &mut ctx.metering {
+            metering.request(out, !session.is_body_empty());
+        }
         let Stage::Attempting(attempt) = &mut ctx.stage else { return ctx.out_of_order() };
         let rewritten = attempt.request_head(&ctx.exchange, session.req_header(), out);
         let read = ctx.upload.length().filter(|_| !framing::has_transfer_coding(&out.headers));
@@ -239,6 +246,11 @@ impl ProxyHttp for Proxy {
         if last {
             ctx.exchange.watch.report(Event::UploadEnded);
         }
+        if let Some(metering) = &mut ctx.metering {
+            // An HTTP/2 client can send all that it declared, and never end its stream.
+            metering.is_sent |=
+                last || content_length(session.req_header()) == Some(ctx.exchange.record.bytes_in);
+        }
         Ok(())
     }
 
@@ -253,6 +265,12 @@ impl ProxyHttp for Proxy {
         if attempt.pass_over(response, ctx.upload.is_repeatable()).await {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
+        }
+        if let Some(metering) =
+            ctx.metering.as_mut().filter(|_| !response.status.is_informational())
+        {
+            metering.response(response);
+            ctx.meter(&mut None, false);
         }
         ctx.raise(attempt.response_head(&ctx.exchange, session.req_header(), response))?;
         if response.status.is_informational() && response.status != StatusCode::SWITCHING_PROTOCOLS
@@ -274,6 +292,7 @@ impl ProxyHttp for Proxy {
         last: bool,
         ctx: &mut Context,
     ) -> Result<Option<Duration>> {
+        ctx.meter(body, last);
         let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
         let passed = relay.chunk(&mut ctx.exchange, body, last);
         ctx.raise(passed).map(|()| None)

@@ -6,6 +6,7 @@ pub mod cors;
 mod fetch;
 pub mod forwarded;
 pub mod links;
+pub mod meter;
 pub mod overrides;
 pub mod pattern;
 pub mod public;
@@ -24,6 +25,7 @@ use http::HeaderName;
 use self::cors::Cors;
 pub use self::fetch::Fetch;
 use self::links::Format;
+use self::meter::Meter;
 use self::pattern::{Conditions, Pattern};
 use self::rules::Rules;
 use self::table::{Query, Reading, Table};
@@ -61,6 +63,7 @@ pub struct Forward {
     /// The kinds of body in which links are rewritten. The first that fits is used.
     pub body_links: Vec<Format>,
     pub rate: Option<Limit>,
+    pub meter: Option<Box<Meter>>,
     pub max_body: Option<u64>,
     pub timeouts: Timeouts,
     pub request_headers: Rules,

@@ -49,6 +49,10 @@ pub struct Line<'a> {
     pub upstream: Option<SocketAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream_request_id: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub units: Option<u64>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub estimated: bool,
     pub code: Option<&'a str>,
 }
 

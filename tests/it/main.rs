@@ -25,6 +25,7 @@ mod keys;
 mod limits;
 mod logs;
 mod matching;
+mod meters;
 mod names;
 mod protocols;
 mod readings;

@@ -118,6 +118,10 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
     if tokio::time::timeout_at(until, credentials).await.is_err() {
         log::error!("exiting before a new refresh token has been stored; it may be lost");
     }
+    if tokio::time::timeout_at(until, worker.app.gate.all_settled()).await.is_err() {
+        worker.app.out_of_time.store(true, Relaxed);
+        let _ = tokio::time::timeout(2 * TICK, worker.app.gate.all_settled()).await;
+    }
     worker.close().await;
     Ok(())
 }

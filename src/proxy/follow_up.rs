@@ -1,0 +1,55 @@
+//! Reads a metered response to its end after its client has left, because the cost comes last.
+
+use std::future::poll_fn;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tokio::time::timeout;
+
+use super::metering::Metering;
+use crate::downstream::exchange::Exchange;
+use crate::downstream::watch::TICK;
+use crate::upstream::session::{Part, Session};
+
+/// A stream that goes on for longer is charged by estimate.
+const LONGEST: Duration = Duration::from_secs(600);
+
+pub fn start(mut upstream: Session, mut metering: Box<Metering>, mut exchange: Exchange) {
+    let app = exchange.app;
+    let unsettled = app.gate.unsettled.clone();
+    let silence = exchange
+        .record
+        .route
+        .and_then(|route| route.forward())
+        .map_or(LONGEST, |own| own.timeouts.read);
+    tokio::spawn(async move {
+        let started = Instant::now();
+        let mut heard = started;
+        let mut is_sent = false;
+        while !metering.has_read_all()
+            && started.elapsed() < LONGEST
+            && heard.elapsed() < silence
+            && !app.out_of_time.load(Relaxed)
+        {
+            let next = poll_fn(|cx| {
+                is_sent = is_sent || upstream.poll_sent(cx).is_ready();
+                upstream.poll_part(cx)
+            });
+            let Ok(part) = timeout(TICK, next).await else { continue };
+            let Ok((part, last)) = part else { break };
+            heard = Instant::now();
+            let mut chunk = None;
+            match part {
+                Part::Head(head) if head.status.is_informational() => continue,
+                Part::Head(mut head) => metering.response(&mut head),
+                Part::Body(body) => chunk = body,
+                Part::Trailers(_) => {}
+            }
+            metering.chunk(&mut chunk, last);
+            tokio::task::yield_now().await;
+        }
+        exchange.charge(metering.charge());
+        drop(exchange);
+        drop(unsettled);
+    });
+}

@@ -1,0 +1,128 @@
+//! One call under its route's meter, from its request to its charge.
+
+use bytes::Bytes;
+use http::header;
+use pingora_http::{RequestHeader, ResponseHeader};
+
+use crate::downstream::exchange::Charge;
+use crate::message::headers::{Head, same_name};
+use crate::route::meter::ask::Ask;
+use crate::route::meter::reading::Reading;
+use crate::route::meter::unasked::UnaskedUsage;
+use crate::route::meter::{Cost, Meter, Price, Source};
+use crate::upstream::echo;
+use crate::upstream::session::Session;
+
+/// An estimate takes this many bytes for a token, and this many tokens for what it cannot see.
+const TOKEN_BYTES: u64 = 4;
+const UNSEEN_TOKENS: u64 = 4096;
+
+static EMPTY: Bytes = Bytes::new();
+
+pub struct Metering {
+    meter: &'static Meter,
+    ask: Ask,
+    price: Option<Price>,
+    /// Whether the upstream has the whole request, and so may act on it.
+    pub is_sent: bool,
+    reading: Option<Reading>,
+    is_success: bool,
+    unasked: Option<UnaskedUsage>,
+    is_charged: bool,
+    /// The attempt's connection, if the client has left before the response's end.
+    pub abandoned: Option<Session>,
+}
+
+impl Metering {
+    pub fn new(meter: &'static Meter, ask: Ask) -> Box<Self> {
+        Box::new(Self {
+            meter,
+            price: meter.prices.find(ask.model.as_deref()),
+            ask,
+            is_sent: false,
+            reading: None,
+            is_success: false,
+            unasked: None,
+            is_charged: false,
+            abandoned: None,
+        })
+    }
+
+    /// Takes out of a request whatever could make its response unreadable.
+    pub fn request(&mut self, out: &mut RequestHeader, has_body: bool) {
+        self.is_sent = !has_body;
+        if !matches!(self.meter.source, Source::Header(_)) {
+            echo::narrow_offers(out, !self.ask.has_added_usage);
+            out.unset_where(|name| same_name(name, "range"));
+        }
+        if self.ask.has_added_usage {
+            out.unset(&header::CONTENT_LENGTH);
+        }
+    }
+
+    pub fn response(&mut self, head: &mut ResponseHeader) {
+        let reading = self.reading.insert(Reading::begin(&self.meter.source, &head.headers));
+        self.is_success = head.status.is_success();
+        let is_plain =
+            head.headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding == "identity");
+        if self.ask.has_added_usage && reading.is_event_stream && is_plain {
+            self.unasked = Some(UnaskedUsage::default());
+            head.unset(&header::CONTENT_LENGTH);
+        }
+    }
+
+    pub fn chunk(&mut self, body: &mut Option<Bytes>, last: bool) {
+        let chunk = body.as_ref().unwrap_or(&EMPTY);
+        if let Some(reading) = &mut self.reading {
+            reading.push(chunk, last);
+        }
+        if let Some(unasked) = &mut self.unasked {
+            *body = Some(unasked.push(chunk, last));
+        }
+    }
+
+    pub fn has_read_all(&self) -> bool {
+        self.reading.as_ref().is_some_and(|reading| reading.is_final)
+    }
+
+    /// Whether more of the response would tell the cost.
+    pub fn awaits_cost(&self) -> bool {
+        (self.is_sent || self.reading.is_some()) && !self.has_read_all()
+    }
+
+    /// The cost, and whether it is an estimate.
+    fn cost(&self) -> (Cost, bool) {
+        let said = self.reading.as_ref().and_then(Reading::cost);
+        let is_free = if self.reading.is_some() { !self.is_success } else { !self.is_sent };
+        match said {
+            Some(cost) if self.has_read_all() => (cost, false),
+            _ if is_free => (said.unwrap_or_default(), false),
+            _ if !self.meter.counts_tokens() => {
+                let input = self.meter.max_cost.unwrap_or(1).max(said.map_or(0, Cost::units));
+                (Cost { input, ..Cost::default() }, true)
+            }
+            _ => {
+                let input =
+                    self.ask.length.map_or(UNSEEN_TOKENS, |length| length.div_ceil(TOKEN_BYTES));
+                let cost = said.unwrap_or(Cost { input, ..Cost::default() });
+                let seen = self.reading.as_ref().map_or(0, Reading::length).div_ceil(TOKEN_BYTES);
+                let output = if self.has_read_all() { seen } else { seen.max(UNSEEN_TOKENS) };
+                (Cost { output: output.min(self.ask.bound.output).max(cost.output), ..cost }, true)
+            }
+        }
+    }
+
+    /// Charges for what is known by now. Only the first call does.
+    pub fn charge(&mut self) -> Option<Charge> {
+        if std::mem::replace(&mut self.is_charged, true) {
+            return None;
+        }
+        let (cost, is_estimate) = self.cost();
+        let charge = Charge {
+            units: cost.units(),
+            spend: self.price.map(|price| price.of(cost)),
+            is_estimate,
+        };
+        Some(charge)
+    }
+}

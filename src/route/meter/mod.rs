@@ -1,0 +1,47 @@
+//! A route's meter: where a response says what its call cost, and the price of that.
+
+pub mod ask;
+mod finder;
+mod prices;
+pub mod reading;
+pub mod unasked;
+
+use http::HeaderName;
+
+pub use self::prices::{Price, Prices};
+
+pub enum Source {
+    OpenAi,
+    Anthropic,
+    Gemini,
+    Header(HeaderName),
+    /// The keys that lead to a number.
+    Json(Vec<String>),
+}
+
+pub struct Meter {
+    pub source: Source,
+    /// The most that a call costs, for a source whose requests do not show it.
+    pub max_cost: Option<u64>,
+    pub prices: Prices,
+}
+
+impl Meter {
+    pub fn counts_tokens(&self) -> bool {
+        !matches!(self.source, Source::Header(_) | Source::Json(_))
+    }
+}
+
+/// In units. `cached` is not part of `input`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Cost {
+    pub input: u64,
+    pub cached: u64,
+    pub output: u64,
+}
+
+impl Cost {
+    pub fn units(self) -> u64 {
+        self.input.saturating_add(self.cached).saturating_add(self.output)
+    }
+}
