@@ -49,6 +49,7 @@ def test_every_operation_answers_as_documented(keyward, httpbin):
     terms = {"routes": ["bin"], "uses": 1, "expires": "30d", "token_ttl": "5m", "max_tokens": 2}
     terms |= {"client": "a", "allow": ["GET /**"], "rate": "9/s", "quota": "9/day", "cmi5": False}
     terms |= {"key": False, "from": ["127.0.0.1"], "require": ["a=b"], "tools": ["a*"]}
+    terms |= {"budget": "9/day", "spend": "0.5/month"}
     assert terms.keys() == schemas["NewGrant"]["properties"].keys()
     grant, plain = (call("createGrant", 201, body=body) for body in (terms, {"client": "b"}))
     url = call("rotateGrant", 200, grant["id"], {"overlap": "0s"})["url"]

@@ -86,7 +86,9 @@ impl Refusal {
         BODY_SPELLING = 403 "body_not_allowed" "http_request_denied"
             "A field that the grant checks is also spelt another way, in the body, the query or a header.";
         BODY_SOCKET = 403 "body_not_allowed" "http_request_denied"
-            "The grant's rules cannot be held over a WebSocket.";
+            "The grant's rules and budgets cannot be held over a WebSocket.";
+        NO_PRICE = 403 "body_not_allowed" "http_request_denied"
+            "The grant has a limit on spend, and this request names no model that has a price.";
         AMBIGUOUS = 403 "ambiguous_request" "http_request_denied"
             "The upstream could read this path, method or header as a request to another route.";
         FETCH_NOT_COVERED = 403 "fetch_not_covered" "http_request_denied"
@@ -117,6 +119,10 @@ impl Refusal {
             "The grant's rate is used up for now.";
         QUOTA = 429 "quota_exceeded" "http_request_denied"
             "The grant's quota is used up for now.";
+        BUDGET = 429 "budget_exceeded" "http_request_denied"
+            "The grant's budget is used up for now.";
+        BUDGET_HELD = 429 "budget_exceeded" "http_request_denied"
+            "Calls that are still open may use all that is left of the grant's budget.";
         ROUTE_RATE = 429 "route_rate_limited" "http_request_denied"
             "The rate that all clients of this route share is used up for now.";
         ISSUE_RATE = 429 "issue_rate_limited" "http_request_denied"

@@ -13,6 +13,7 @@ use foldhash::fast::RandomState;
 use tokio::sync::Semaphore;
 
 use super::body_rules::BodyRules;
+use super::budget::Budgets;
 use super::limiter::{Kind, Limiter};
 use super::scope::Scope;
 use crate::clock::Millis;
@@ -32,6 +33,7 @@ pub struct LiveGrant {
     pub large_bodies: Arc<Semaphore>,
     pub rate: Option<Arc<Limiter>>,
     pub quota: Option<Arc<Limiter>>,
+    pub budgets: Budgets,
     /// The last use that was noted for the store.
     pub used_at: AtomicU64,
     /// Whether the upkeep is watching its limiters.
@@ -66,6 +68,7 @@ impl LiveGrant {
                 grant.terms.quota,
                 earlier.and_then(|old| old.quota.as_ref()),
             ),
+            budgets: Budgets::default(),
             used_at: 0.into(),
             counting: false.into(),
             revoked: grant.revoked_at.is_some().into(),

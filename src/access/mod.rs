@@ -3,8 +3,10 @@
 //! A request reaches an upstream only with a `Permit`, and only `Gate::permit` makes one.
 
 pub mod body_rules;
+pub mod budget;
 mod follower;
 pub mod ledger;
+pub mod left;
 pub mod limiter;
 pub mod lists;
 pub mod mirror;

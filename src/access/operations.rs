@@ -1,6 +1,7 @@
 //! What an operator can do to grants and tokens. The command line and the admin API both come
 //! here, so they take the same input and give the same answers.
 
+use super::left::Left;
 use super::terms::{self, GrantChange, NewGrant};
 use super::validate::Invalid;
 use super::views::*;
@@ -125,7 +126,9 @@ impl Operator<'_> {
     }
 
     pub fn grant(&mut self, id: &str) -> Result<GrantView> {
-        self.load_grant(id).map(GrantView::from)
+        let grant = self.load_grant(id)?;
+        let left = Left::read(self.store, &grant.id, &grant.terms, |_| 0)?;
+        Ok(GrantView { left: Some(left), ..grant.into() })
     }
 
     pub fn revoke_grant(&mut self, id: &str) -> Result<GrantView> {
@@ -136,7 +139,7 @@ impl Operator<'_> {
             id = find_grant(self.store, &id)?.id;
             self.store.write_one(revoke(&id))?;
         }
-        self.grant(&id)
+        self.load_grant(&id).map(GrantView::from)
     }
 
     pub fn update_grant(&mut self, id: &str, change: &GrantChange) -> Result<GrantView> {

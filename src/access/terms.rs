@@ -56,6 +56,12 @@ pub struct NewGrant {
     /// The most calls in a long period, such as 1000/day
     #[arg(long, value_name = "N/PERIOD")]
     pub quota: Option<String>,
+    /// The most units of a route's meter in a period, such as 500000/day
+    #[arg(long, value_name = "N/PERIOD")]
+    pub budget: Option<String>,
+    /// The most money in a period, at a route's prices, such as 20/month
+    #[arg(long, value_name = "AMOUNT/PERIOD")]
+    pub spend: Option<String>,
     /// Allow calls only from this address or network, such as 192.0.2.0/24; repeatable
     #[arg(long, value_name = "CIDR")]
     #[serde(default)]
@@ -121,6 +127,14 @@ pub struct GrantChange {
     #[arg(long, value_name = "N/PERIOD")]
     #[serde(deserialize_with = "single")]
     pub quota: Option<String>,
+    /// The most units of a route's meter in a period
+    #[arg(long, value_name = "N/PERIOD")]
+    #[serde(deserialize_with = "single")]
+    pub budget: Option<String>,
+    /// The most money in a period
+    #[arg(long, value_name = "AMOUNT/PERIOD")]
+    #[serde(deserialize_with = "single")]
+    pub spend: Option<String>,
     /// All the addresses and networks that it may call from; repeatable
     #[arg(long, value_name = "CIDR")]
     #[serde(deserialize_with = "list")]
@@ -220,13 +234,27 @@ impl NewGrant {
             created_at: clock::now(),
             ..Terms::default()
         };
-        let Self { expires, token_ttl, allow, rate, quota, from, require, tools, .. } = self;
+        let Self {
+            expires,
+            token_ttl,
+            allow,
+            rate,
+            quota,
+            budget,
+            spend,
+            from,
+            require,
+            tools,
+            ..
+        } = self;
         let change = GrantChange {
             expires,
             token_ttl,
             allow,
             rate,
             quota,
+            budget,
+            spend,
             from,
             require,
             tools,
@@ -258,6 +286,8 @@ impl GrantChange {
         terms.max_tokens = max_tokens.unwrap_or(DEFAULT_MAX_TOKENS);
         set(&mut terms.rate, "rate", self.rate.as_deref(), str::parse)?;
         set(&mut terms.quota, "quota", self.quota.as_deref(), str::parse)?;
+        set(&mut terms.budget, "budget", self.budget.as_deref(), str::parse)?;
+        set(&mut terms.spend, "spend", self.spend.as_deref(), str::parse)?;
         validate::rule_limits(&self.allow)?;
         set_list(&mut terms.allow, "allow", &self.allow, String::from_str)?;
         set_list(&mut terms.from, "from", &self.from, parse_network)?;
@@ -303,6 +333,8 @@ pub fn written(terms: &Terms) -> Vec<(&'static str, String)> {
         ("allow", all(&terms.allow)),
         ("rate", all(terms.rate)),
         ("quota", all(terms.quota)),
+        ("budget", all(terms.budget)),
+        ("spend", all(terms.spend)),
         ("from", all(&terms.from)),
         ("require", all(&terms.require)),
         ("tool", all(&terms.tools)),

@@ -4,7 +4,7 @@ use super::body_rules::parse_rule;
 use super::scope::Rule;
 use crate::clock::{END_OF_9999, Millis};
 use crate::route::pattern::is_name;
-use crate::store::{AuditEntry, Grant, LARGEST_COUNT, Record, Terms};
+use crate::store::{AuditEntry, Grant, LARGEST_COUNT, LARGEST_SUM, Record, Terms};
 use crate::text::is_unprintable;
 use crate::{clock, secret};
 
@@ -115,7 +115,7 @@ pub fn record(record: &Record) -> Result<(), Invalid> {
         Record::Token(token) => times("token", &[Some(token.issued_at), Some(token.expires_at)]),
         Record::Counter(counter) => {
             ensure(!counter.key.contains(is_unprintable), "key", "it is not a counter's key")?;
-            ensure(counter.used <= LARGEST_COUNT, "used", "the count is too large")?;
+            ensure(counter.used <= LARGEST_SUM, "used", "the count is too large")?;
             times("counter", &[Some(counter.ends_at)])
         }
         Record::Usage(row) => {

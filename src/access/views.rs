@@ -7,11 +7,13 @@ use utoipa::openapi::schema::{Object, ObjectBuilder, Schema, Type};
 use utoipa::openapi::{Ref, RefOr};
 use utoipa::{PartialSchema, ToSchema};
 
+use super::left::Left;
 use crate::clock;
 use crate::clock::{Millis, rfc3339};
+use crate::route::Routes;
 use crate::route::public::BaseUrls;
 use crate::secret::Secret;
-use crate::store::{AuditEntry, Ended, Grant, Limit, Token};
+use crate::store::{AuditEntry, Ended, Grant, Limit, Spend, Token};
 
 pub const STATUSES: &str = "active paused spent expired revoked";
 
@@ -63,6 +65,14 @@ pub struct GrantView {
     pub rate: Option<Limit>,
     #[schema(required, value_type = Option<String>)]
     pub quota: Option<Limit>,
+    #[schema(required, value_type = Option<String>)]
+    pub budget: Option<Limit>,
+    #[schema(required, value_type = Option<String>)]
+    pub spend: Option<Spend>,
+    /// Only when one grant is read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(inline)]
+    pub left: Option<Left>,
     pub from: Vec<String>,
     pub require: Vec<String>,
     pub tools: Vec<String>,
@@ -102,6 +112,9 @@ impl From<Grant> for GrantView {
             max_tokens: terms.max_tokens,
             rate: terms.rate,
             quota: terms.quota,
+            budget: terms.budget,
+            spend: terms.spend,
+            left: None,
             from: terms.from.iter().map(ToString::to_string).collect(),
             require: terms.require,
             tools: terms.tools,
@@ -112,6 +125,24 @@ impl From<Grant> for GrantView {
             last_used_at: last_used_at.map(rfc3339),
             previous_url_until: previous.map(|(_, until)| rfc3339(until)),
         }
+    }
+}
+
+impl GrantView {
+    /// The routes on which its budgets do not work as its operator may think.
+    pub fn warnings(&self, routes: &Routes) -> Vec<String> {
+        let own = routes.forwarding().filter(|(route, _)| self.routes.contains(&route.name));
+        own.filter_map(|(route, forward)| match &forward.meter {
+            None if self.budget.is_some() || self.spend.is_some() => {
+                Some(format!("routes.{} has no meter, so no budget counts its calls", route.name))
+            }
+            Some(meter) if self.spend.is_some() && meter.prices.is_empty() => Some(format!(
+                "routes.{} has no prices, so the limit on spend refuses its calls",
+                route.name
+            )),
+            _ => None,
+        })
+        .collect()
     }
 }
 

@@ -3,6 +3,7 @@
 use super::args::{GrantCommand, TokenCommand};
 use super::output;
 use super::output::{print, remark, titled};
+use crate::access::left::Remaining;
 use crate::access::lists::AuditFilter;
 use crate::access::operations::{OperationError, Operator};
 use crate::access::report::UsageReport;
@@ -132,6 +133,7 @@ pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Resu
             (operator.revoke_grant(&id)?, format!("Revoked grant {id} and its tokens."))
         }
     };
+    output::warn(&grant.warnings(operator.public.routes));
     match grant.url.as_ref().or(grant.access_token.as_ref()) {
         _ if json => output::json(&grant),
         Some(secret) => {
@@ -166,7 +168,14 @@ fn list_grants(grants: Vec<GrantView>, json: bool) -> Result<()> {
     )
 }
 
-fn show_grant(grant: GrantView) -> Result<()> {
+fn limit(left: Option<Remaining>) -> String {
+    left.map_or("no limit".into(), |Remaining { limit, remaining, resets_at }| {
+        format!("{limit}, {remaining} left{}", or(resets_at.map(|at| format!(" until {at}")), ""))
+    })
+}
+
+fn show_grant(mut grant: GrantView) -> Result<()> {
+    let left = grant.left.take().unwrap_or_default();
     let rows = [
         ("id", grant.id.clone()),
         ("client", grant.client.clone()),
@@ -187,8 +196,10 @@ fn show_grant(grant: GrantView) -> Result<()> {
             ),
         ),
         ("max tokens", grant.max_tokens.to_string()),
-        ("rate", or(grant.rate, "no limit")),
-        ("quota", or(grant.quota, "no limit")),
+        ("rate", limit(left.rate)),
+        ("quota", limit(left.quota)),
+        ("budget", limit(left.budget)),
+        ("spend", limit(left.spend)),
         ("from", or((!grant.from.is_empty()).then(|| grant.from.join(", ")), "anywhere")),
         ("created", grant.created_at),
         ("expires", or(grant.expires_at, "never")),

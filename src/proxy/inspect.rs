@@ -59,6 +59,10 @@ pub async fn inspect(
     let head = session.req_header();
     let rules = grant.and_then(|grant| grant.body_rules.as_ref());
     rules.map_or(Ok(()), |rules| check_head(rules, plan, head, has_body))?;
+    let budgeted = grant.filter(|grant| grant.terms.has_budget() && plan.forward.meter.is_some());
+    if budgeted.is_some() && is_websocket(head) {
+        return Err(Refusal::BODY_SOCKET);
+    }
     // Reading a stored completion shows its usage again, and costs nothing.
     let is_free =
         |meter: &Meter| meter.counts_tokens() && !has_body && !plan.readings.may_carry_content();
@@ -88,5 +92,8 @@ pub async fn inspect(
         ask = read.and_then(Result::ok).unwrap_or(ask);
     }
     inspection.metering = meter.map(|meter| Metering::new(meter, ask));
+    if let Some((metering, grant)) = inspection.metering.as_mut().zip(budgeted) {
+        metering.reserve(&exchange.app.gate, grant).await?;
+    }
     Ok(inspection)
 }

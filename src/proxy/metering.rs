@@ -1,11 +1,17 @@
 //! One call under its route's meter, from its request to its charge.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::header;
 use pingora_http::{RequestHeader, ResponseHeader};
 
+use crate::access::Gate;
+use crate::access::budget::Reservation;
+use crate::access::mirror::LiveGrant;
 use crate::downstream::exchange::Charge;
 use crate::message::headers::{Head, same_name};
+use crate::refusal::Refusal;
 use crate::route::meter::ask::Ask;
 use crate::route::meter::reading::Reading;
 use crate::route::meter::unasked::UnaskedUsage;
@@ -29,6 +35,7 @@ pub struct Metering {
     is_success: bool,
     unasked: Option<UnaskedUsage>,
     is_charged: bool,
+    reservation: Option<Reservation>,
     /// The attempt's connection, if the client has left before the response's end.
     pub abandoned: Option<Session>,
 }
@@ -44,8 +51,23 @@ impl Metering {
             is_success: false,
             unasked: None,
             is_charged: false,
+            reservation: None,
             abandoned: None,
         })
+    }
+
+    /// Holds the most that the call can cost. One that has no known bound holds all that is left.
+    pub async fn reserve(&mut self, gate: &Gate, grant: &Arc<LiveGrant>) -> Result<(), Refusal> {
+        if grant.terms.spend.is_some() && self.price.is_none() {
+            return Err(Refusal::NO_PRICE);
+        }
+        let bound = match self.meter.counts_tokens() {
+            true => self.ask.bound,
+            false => Cost { input: self.meter.max_cost.unwrap_or(u64::MAX), ..Cost::default() },
+        };
+        let spend = self.price.map(|price| price.most(bound)).unwrap_or_default();
+        self.reservation = Some(gate.reserve(grant, bound.units(), spend).await?);
+        Ok(())
     }
 
     /// Takes out of a request whatever could make its response unreadable.
@@ -123,6 +145,9 @@ impl Metering {
             spend: self.price.map(|price| price.of(cost)),
             is_estimate,
         };
+        if let Some(reservation) = self.reservation.take() {
+            reservation.charge(charge.units, charge.spend.unwrap_or_default());
+        }
         Some(charge)
     }
 }

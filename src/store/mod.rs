@@ -4,6 +4,7 @@
 //! returns has been made durable, and has entered the feed in the same atomic step.
 
 pub mod archive;
+mod budget;
 mod feed;
 mod format;
 mod limit;
@@ -17,6 +18,8 @@ mod writer;
 
 use std::path::PathBuf;
 
+use self::budget::HOLD_KEPT;
+pub use self::budget::{HOLD_LEASE, Hold, Share, Shares, Spend, fraction_key};
 pub use self::format::FORMAT;
 use self::format::{FIRST_FORMAT, StoredTerms};
 pub use self::limit::{LARGEST_COUNT, Limit};

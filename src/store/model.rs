@@ -5,7 +5,7 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Limit, Period, Usage};
+use super::{Hold, Limit, Period, Shares, Spend, Usage};
 use crate::clock::Millis;
 use crate::secret::Digest;
 
@@ -42,6 +42,11 @@ pub struct Terms {
     /// The MCP tools that may be called. None means all.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tools: Vec<String>,
+    /// In the units of its routes' meters.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub budget: Option<Limit>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub spend: Option<Spend>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -51,6 +56,10 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 impl Terms {
     pub fn is_key(&self) -> bool {
         self.token_ttl == KEY_TTL
+    }
+
+    pub fn has_budget(&self) -> bool {
+        self.budget.is_some() || self.spend.is_some()
     }
 
     /// As much of the terms as format 1 can say.
@@ -159,7 +168,7 @@ pub struct AuditEntry {
     pub changes: Option<String>,
 }
 
-/// The calls counted in one window of a rate or a quota.
+/// What has been counted in one window of a rate, a quota or a budget.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Counter {
     pub key: String,
@@ -245,6 +254,11 @@ pub enum Write {
         ends_at: Millis,
         count: u64,
     },
+    /// Holds the shares, if each budget has anything left beside what is held already.
+    Reserve(Hold, Box<Shares>),
+    Renew(Hold),
+    /// Ends the hold and counts the shares. Without the hold it does nothing, so it can be repeated.
+    Settle(Hold, Box<Shares>),
     /// Notes a grant's last use.
     Touch {
         id: String,
@@ -281,6 +295,8 @@ impl Write {
                 Self::Rotate { .. }
                     | Self::Update { .. }
                     | Self::Return { .. }
+                    | Self::Renew(_)
+                    | Self::Settle(..)
                     | Self::Sweep { .. }
                     | Self::Seal(_)
             )
@@ -290,7 +306,7 @@ impl Write {
     pub fn is_durable(&self) -> bool {
         match self {
             Self::Take { durable, .. } => *durable,
-            Self::Return { .. } | Self::Touch { .. } | Self::Sweep { .. } => false,
+            Self::Return { .. } | Self::Renew(_) | Self::Touch { .. } | Self::Sweep { .. } => false,
             _ => true,
         }
     }
@@ -307,6 +323,10 @@ pub enum Outcome {
         ends_at: Millis,
     },
     Outdated,
+    /// A budget has nothing left until then.
+    UsedUp(Millis),
+    /// Open calls hold all that a budget has left.
+    AllHeld,
     /// A sweep left more to drop.
     More,
 }

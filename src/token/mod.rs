@@ -11,7 +11,7 @@ use pingora_http::RequestHeader;
 use serde_json::{Value, json};
 
 use self::oauth::Form;
-use crate::access::limiter::Kind;
+use crate::access::left::Left;
 use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
 use crate::access::{Gate, Identity, check_address, presented, report};
@@ -198,20 +198,7 @@ impl TokenRequest<'_> {
         let token = &identity.token;
         let grant = &identity.token.grant;
         let now = clock::now();
-        let mut quota = Value::Null;
-        if let (Some(limit), Some(limiter)) = (grant.terms.quota, &grant.quota) {
-            let key = Kind::Quota.key(&grant.id);
-            let counter =
-                self.gate.store.call(false, move |store| store.counter(&key)).await.flatten();
-            let open =
-                counter.map_err(|_| Refusal::STORE_DOWN)?.filter(|counter| now < counter.ends_at);
-            let used = open
-                .as_ref()
-                .map_or(0, |counter| counter.used.saturating_sub(limiter.unspent(counter.ends_at)));
-            let resets_at = open.map(|counter| clock::rfc3339(counter.ends_at));
-            let remaining = limit.count.saturating_sub(used);
-            quota = json!({"limit": limit, "remaining": remaining, "resets_at": resets_at});
-        }
+        let left = self.left(grant).await?;
         let description = json!({
             "id": identity.digest.token_id(),
             "grant": grant.id,
@@ -225,10 +212,24 @@ impl TokenRequest<'_> {
             "expires_at": clock::rfc3339(token.expires_at),
             "expires_in": token.expires_at.saturating_sub(now) / 1000,
             "rate": grant.terms.rate,
-            "quota": quota,
+            "quota": left.quota,
+            "budget": left.budget,
+            "spend": left.spend,
             "usage": self.usage(grant).await,
         });
         Ok(Response::json(200, &description))
+    }
+
+    async fn left(&self, grant: &Arc<LiveGrant>) -> Result<Left, Refusal> {
+        if grant.quota.is_none() && !grant.terms.has_budget() {
+            return Ok(Left::default());
+        }
+        let grant = grant.clone();
+        let left = self.gate.store.call(false, move |store| {
+            let unspent = |ends_at| grant.quota.as_ref().map_or(0, |own| own.unspent(ends_at));
+            Left::read(store, &grant.id, &grant.terms, unspent)
+        });
+        left.await.flatten().map_err(|_| Refusal::STORE_DOWN)
     }
 
     /// That of the last 30 days. `None` if it is not counted, or the store is away.

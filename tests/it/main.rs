@@ -6,6 +6,7 @@ mod admin;
 mod aws;
 mod bodies;
 mod body_rules;
+mod budgets;
 mod changes;
 mod cluster;
 mod commands;

@@ -40,6 +40,18 @@ pub fn write(write: &Write, now: Millis) -> Vec<String> {
             ]
         }
         Write::Return { key, ends_at, count } => words!["give_back", key, ends_at, count],
+        Write::Reserve(hold, shares) => {
+            words![
+                "reserve",
+                hold.grant,
+                hold.id,
+                now + HOLD_LEASE,
+                HOLD_KEPT,
+                budgets(shares, now)
+            ]
+        }
+        Write::Renew(hold) => words!["renew", hold.grant, hold.id, now + HOLD_LEASE, HOLD_KEPT],
+        Write::Settle(hold, shares) => words!["settle", hold.grant, hold.id, budgets(shares, now)],
         Write::Touch { id, at } => words!["touch", id, at],
         Write::Seal(Sealed { key, version, data }) => words!["seal", key, version, data],
         Write::AddUsage { sender, number, rows } => {
@@ -57,6 +69,24 @@ pub fn write(write: &Write, now: Millis) -> Vec<String> {
             words!["sweep", audit_before, audit_entries, hours, days]
         }
     }
+}
+
+/// Numbers are sent as text, which Lua's JSON keeps exact.
+fn budgets(shares: &Shares, now: Millis) -> String {
+    let described = shares.iter().zip(["units", "millionths"]).filter_map(|(share, sum)| {
+        let Share { key, limit, period, whole, fraction } = share.as_ref()?;
+        Some(serde_json::json!({
+            "sum": sum,
+            "key": key,
+            "fraction_key": fraction_key(key),
+            "limit": limit.to_string(),
+            "new_end": period.end(now).to_string(),
+            "latest_end": period.latest_end(now).to_string(),
+            "whole": whole.to_string(),
+            "fraction": fraction.to_string(),
+        }))
+    });
+    to_json(&described.collect::<Vec<_>>())
 }
 
 /// Takes back a write that would cost a client something, when it will be reported as failed.
@@ -93,6 +123,8 @@ pub fn outcome(text: &str) -> Result<Outcome> {
         "done" => Some(Outcome::Done),
         "outdated" => Some(Outcome::Outdated),
         "more" => Some(Outcome::More),
+        "all_held" => Some(Outcome::AllHeld),
+        _ if text.starts_with("used_up ") => text[8..].parse().ok().map(Outcome::UsedUp),
         "not_found" => Some(Outcome::NotFound),
         _ => match text.strip_prefix("taken ").and_then(numbers) {
             Some([count, left, ends_at]) => Some(Outcome::Taken { count, left, ends_at }),

@@ -1,4 +1,4 @@
--- Applies a batch of writes, atomically. Each does what its twin in sqlite/write.rs does.
+-- Applies a batch of writes, atomically. Each does what its twin in sqlite/ does.
 --
 -- KEYS[1] is the format key, whose name ends in "format" after the prefix. ARGV holds the format,
 -- the time, the sweep's batch size, the feed's length, the writes, whether they may run when
@@ -259,6 +259,61 @@ function writes.give_back(key, taken_until, count)
   return 'done'
 end
 
+local LARGEST_SUM = 9e15
+
+-- Adds a hold to its grant's sums, or with a `sign` of -1 takes it out.
+local function count_hold(grant, id, sign)
+  local holds = prefix .. 'holds:' .. grant
+  for sum, amount in pairs(cjson.decode(call('HGET', holds, id) or '{}')) do
+    if amount ~= '0' then call('HINCRBY', holds, sum, (sign < 0 and '-' or '') .. amount) end
+  end
+end
+
+local function end_lease(grant, id)
+  if call('ZREM', prefix .. 'leases:' .. grant, id) == 1 then count_hold(grant, id, -1) end
+end
+
+function writes.renew(grant, id, lapses_at, kept)
+  local holds, leases = prefix .. 'holds:' .. grant, prefix .. 'leases:' .. grant
+  if call('HEXISTS', holds, id) == 0 then return 'done' end
+  if call('ZADD', leases, lapses_at, id) == 1 then count_hold(grant, id, 1) end
+  call('PEXPIRE', holds, kept)
+  call('PEXPIRE', leases, kept)
+  return 'done'
+end
+
+function writes.reserve(grant, id, lapses_at, kept, shares)
+  local holds = prefix .. 'holds:' .. grant
+  local lapsed = call('ZRANGEBYSCORE', prefix .. 'leases:' .. grant, '-inf', now, 'LIMIT', 0, batch)
+  for _, other in ipairs(lapsed) do end_lease(grant, other) end
+  local used_up_until, is_all_held, amounts = 0, false, {}
+  for _, share in ipairs(cjson.decode(shares)) do
+    local used, ends_at = window(share.key, share.new_end, share.latest_end)
+    if used >= tonumber(share.limit) then used_up_until = math.max(used_up_until, ends_at) end
+    is_all_held = is_all_held or used + (call('HGET', holds, share.sum) or 0) >= tonumber(share.limit)
+    amounts[share.sum] = share.whole
+  end
+  if is_all_held then return used_up_until > 0 and 'used_up ' .. used_up_until or 'all_held' end
+  call('HSET', holds, id, cjson.encode(amounts))
+  return writes.renew(grant, id, lapses_at, kept)
+end
+
+function writes.settle(grant, id, shares)
+  end_lease(grant, id)
+  if call('HDEL', prefix .. 'holds:' .. grant, id) == 0 then return 'not_found' end
+  for _, share in ipairs(cjson.decode(shares)) do
+    local used, ends_at = window(share.key, share.new_end, share.latest_end)
+    local fraction, fraction_ends_at = load_counter(share.fraction_key)
+    fraction = (fraction_ends_at > now and fraction or 0) + share.fraction
+    if fraction > 0 then
+      save_counter(share.fraction_key, fraction % 1e6, ends_at)
+      call('ZADD', prefix .. 'windows', ends_at, share.fraction_key)
+    end
+    save_counter(share.key, math.min(used + share.whole + math.floor(fraction / 1e6), LARGEST_SUM), ends_at)
+  end
+  return 'done'
+end
+
 function writes.touch(id, at)
   local key = prefix .. 'grant:' .. id
   local f = call('HMGET', key, 'secret', 'last_used_at')
@@ -273,7 +328,7 @@ function writes.seal(key, version, data)
   return 'done'
 end
 
-local LARGEST_SUM, SENDER_SECONDS = 9e15, 7 * 86400
+local SENDER_SECONDS = 7 * 86400
 
 function writes.add_usage(sender, batch_number, rows)
   local last = prefix .. 'sender:' .. sender

@@ -27,3 +27,13 @@ CREATE TABLE usage_senders (
     number INTEGER NOT NULL,
     at     INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID;
+
+-- What open calls may yet cost their grants' budgets.
+CREATE TABLE holds (
+    grant_id   TEXT NOT NULL,
+    id         TEXT NOT NULL,
+    units      INTEGER NOT NULL,
+    millionths INTEGER NOT NULL,
+    until      INTEGER NOT NULL,
+    PRIMARY KEY (grant_id, id)
+) STRICT, WITHOUT ROWID;

@@ -1,5 +1,6 @@
 //! The store in one SQLite file, shared by every process on the machine.
 
+mod counters;
 mod open;
 mod read;
 mod usage;
@@ -155,7 +156,7 @@ impl Store for Sqlite {
                 match record {
                     Record::Grant(grant) => write::insert_grant(db, grant),
                     Record::Token(token) => write::insert_token(db, token),
-                    Record::Counter(counter) => write::insert_counter(db, counter),
+                    Record::Counter(counter) => counters::insert_counter(db, counter),
                     Record::Audit(entry) => write::insert_audit(db, entry),
                     Record::Usage(row) => usage::add(db, row),
                     Record::Sealed(sealed) => write::seal(db, sealed).map(drop),

@@ -2,6 +2,7 @@
 
 use rusqlite::{Connection, Params};
 
+use super::counters::Counters;
 use super::read::{self, rows, run};
 use super::usage;
 use crate::clock::Millis;
@@ -28,11 +29,6 @@ pub fn insert_grant(db: &Connection, grant: &Grant) -> Result<()> {
 pub fn insert_token(db: &Connection, token: &Token) -> Result<()> {
     let sql = "INSERT INTO tokens (digest, grant_id, issued_at, expires_at) VALUES (?, ?, ?, ?)";
     run(db, sql, (token.digest.0, &token.grant, token.issued_at, token.expires_at)).map(drop)
-}
-
-pub fn insert_counter(db: &Connection, counter: &Counter) -> Result<()> {
-    let sql = "INSERT OR REPLACE INTO counters (key, used, ends_at) VALUES (?, ?, ?)";
-    run(db, sql, (&counter.key, counter.used, counter.ends_at)).map(drop)
 }
 
 pub fn insert_audit(db: &Connection, entry: &AuditEntry) -> Result<()> {
@@ -62,6 +58,7 @@ pub struct Batch<'a> {
 impl Batch<'_> {
     pub fn apply(&self, write: &Write) -> Result<Outcome> {
         let db = self.db;
+        let counters = Counters { db, now: self.now };
         match write {
             Write::CreateGrant { grant, from } => {
                 insert_grant(db, grant)?;
@@ -85,7 +82,10 @@ impl Batch<'_> {
                 self.with_grant(&token.grant, |grant| self.issue(grant, token, *claim, from))
             }
             Write::RevokeToken { id, from } => self.revoke_token(id, from),
-            Write::Take { key, limit, want, .. } => self.take(key, *limit, *want),
+            Write::Take { key, limit, want, .. } => counters.take(key, *limit, *want),
+            Write::Reserve(hold, shares) => counters.reserve(hold, shares),
+            Write::Renew(hold) => counters.renew(hold),
+            Write::Settle(hold, shares) => counters.settle(hold, shares),
             Write::Return { key, ends_at, count } => {
                 let sql =
                     "UPDATE counters SET used = max(0, used - ?) WHERE key = ? AND ends_at = ?";
@@ -240,27 +240,6 @@ impl Batch<'_> {
         })
     }
 
-    /// The count and the end of the open window.
-    pub fn window(&self, key: &str, period: Period) -> Result<(u64, Millis)> {
-        let open = read::counter(self.db, key)?.filter(|counter| counter.ends_at > self.now);
-        let Some(open) = open else { return Ok((0, period.end(self.now))) };
-        let ends_at = period.cut(open.ends_at, self.now);
-        if ends_at != open.ends_at {
-            insert_counter(self.db, &Counter { key: key.into(), used: open.used, ends_at })?;
-        }
-        Ok((open.used, ends_at))
-    }
-
-    fn take(&self, key: &str, limit: Limit, want: u64) -> Result<Outcome> {
-        let (used, ends_at) = self.window(key, limit.period)?;
-        let free = limit.count.saturating_sub(used);
-        let count = want.min(free);
-        if count > 0 {
-            insert_counter(self.db, &Counter { key: key.into(), used: used + count, ends_at })?;
-        }
-        Ok(Outcome::Taken { count, left: free - count, ends_at })
-    }
-
     fn touch(&self, id: &str, at: Millis) -> Result<()> {
         let sql = "UPDATE grants SET last_used_at = max(ifnull(last_used_at, 0), ?) WHERE id = ?";
         run(self.db, sql, (at, id)).map(drop)
@@ -282,6 +261,7 @@ impl Batch<'_> {
                      AND (at < ? OR seq <= (SELECT max(seq) FROM audit) - ?)";
         let feed = "DELETE FROM feed WHERE seq < (SELECT min(seq) FROM feed) + ?
                     AND seq <= (SELECT max(seq) FROM feed) - ?";
+        run(self.db, "DELETE FROM holds WHERE until + ? < ?", (HOLD_KEPT, self.now))?;
         let dropped = [
             usage::sweep(self.db, usage_before, self.now)?,
             run(self.db, tokens, (self.now, SWEEP_BATCH))?,

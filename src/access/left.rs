@@ -1,0 +1,78 @@
+//! What is left of each of a grant's limits.
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+
+use super::budget;
+use super::limiter::Kind;
+use crate::clock::{self, Millis};
+use crate::store::{self, Counter, Limit, Money, Store, Terms, fraction_key};
+
+/// Null for a limit that the grant does not have.
+#[derive(Default, Serialize, ToSchema)]
+pub struct Left {
+    #[schema(required, inline)]
+    pub rate: Option<Remaining>,
+    #[schema(required, inline)]
+    pub quota: Option<Remaining>,
+    #[schema(required, inline)]
+    pub budget: Option<Remaining>,
+    #[schema(required, inline)]
+    pub spend: Option<Remaining>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Remaining {
+    pub limit: String,
+    #[schema(value_type = f64)]
+    pub remaining: Box<RawValue>,
+    /// Null while no window is open.
+    #[schema(required, format = DateTime)]
+    pub resets_at: Option<String>,
+}
+
+impl Remaining {
+    fn new(limit: impl ToString, remaining: impl ToString, window: Option<Counter>) -> Self {
+        Self {
+            limit: limit.to_string(),
+            remaining: RawValue::from_string(remaining.to_string()).unwrap_or_default(),
+            resets_at: window.map(|window| clock::rfc3339(window.ends_at)),
+        }
+    }
+}
+
+impl Left {
+    /// `unspent` tells how many calls of a quota's window are counted ahead, and not yet made.
+    pub fn read(
+        store: &mut dyn Store,
+        grant: &str,
+        terms: &Terms,
+        unspent: impl Fn(Millis) -> u64,
+    ) -> store::Result<Self> {
+        let now = clock::now();
+        let mut window = |key: &str| -> store::Result<_> {
+            Ok(store.counter(key)?.filter(|counter| now < counter.ends_at))
+        };
+        let mut count = |limit: Option<Limit>, key: &str, unspent: &dyn Fn(Millis) -> u64| {
+            let Some(limit) = limit else { return store::Result::Ok(None) };
+            let open = window(key)?;
+            let used = open.as_ref().map_or(0, |own| own.used.saturating_sub(unspent(own.ends_at)));
+            Ok(Some(Remaining::new(limit, limit.count.saturating_sub(used), open)))
+        };
+        let [units_key, spend_key] = budget::keys(grant);
+        let mut left = Self {
+            rate: count(terms.rate, &Kind::Rate.key(grant), &|_| 0)?,
+            quota: count(terms.quota, &Kind::Quota.key(grant), &unspent)?,
+            budget: count(terms.budget, &units_key, &|_| 0)?,
+            spend: None,
+        };
+        if let Some(spend) = terms.spend {
+            let open = window(&spend_key)?;
+            let parts = [&open, &window(&fraction_key(&spend_key))?];
+            let used = Money::from_parts(parts.map(|part| part.as_ref().map_or(0, |own| own.used)));
+            left.spend = Some(Remaining::new(spend, spend.amount.minus(used), open));
+        }
+        Ok(left)
+    }
+}

@@ -1,0 +1,94 @@
+//! Rates, quotas and budgets in SQLite, inside the caller's transaction.
+
+use rusqlite::Connection;
+
+use super::read::{self, rows, run};
+use crate::clock::Millis;
+use crate::store::*;
+
+const MILLION: u64 = 1_000_000;
+
+pub fn insert_counter(db: &Connection, counter: &Counter) -> Result<()> {
+    let sql = "INSERT OR REPLACE INTO counters (key, used, ends_at) VALUES (?, ?, ?)";
+    run(db, sql, (&counter.key, counter.used, counter.ends_at)).map(drop)
+}
+
+pub struct Counters<'a> {
+    pub db: &'a Connection,
+    pub now: Millis,
+}
+
+impl Counters<'_> {
+    /// The count and the end of the open window.
+    fn window(&self, key: &str, period: Period) -> Result<(u64, Millis)> {
+        let open = read::counter(self.db, key)?.filter(|counter| counter.ends_at > self.now);
+        let Some(open) = open else { return Ok((0, period.end(self.now))) };
+        let ends_at = period.cut(open.ends_at, self.now);
+        if ends_at != open.ends_at {
+            insert_counter(self.db, &Counter { key: key.into(), used: open.used, ends_at })?;
+        }
+        Ok((open.used, ends_at))
+    }
+
+    pub fn take(&self, key: &str, limit: Limit, want: u64) -> Result<Outcome> {
+        let (used, ends_at) = self.window(key, limit.period)?;
+        let free = limit.count.saturating_sub(used);
+        let count = want.min(free);
+        if count > 0 {
+            insert_counter(self.db, &Counter { key: key.into(), used: used + count, ends_at })?;
+        }
+        Ok(Outcome::Taken { count, left: free - count, ends_at })
+    }
+
+    pub fn reserve(&self, hold: &Hold, shares: &Shares) -> Result<Outcome> {
+        let sql = "SELECT ifnull(sum(units), 0), ifnull(sum(millionths), 0) FROM holds
+                   WHERE grant_id = ? AND until > ?";
+        let held: Vec<[u64; 2]> =
+            rows(self.db, sql, (&hold.grant, self.now), |row| Ok([row.get(0)?, row.get(1)?]))?;
+        let mut used_up_until = 0;
+        let mut is_all_held = false;
+        for (share, held) in shares.iter().zip(held.concat()) {
+            let Some(share) = share else { continue };
+            let (used, ends_at) = self.window(&share.key, share.period)?;
+            if used >= share.limit {
+                used_up_until = used_up_until.max(ends_at);
+            }
+            is_all_held |= used + held >= share.limit;
+        }
+        if is_all_held {
+            return Ok(if used_up_until > 0 {
+                Outcome::UsedUp(used_up_until)
+            } else {
+                Outcome::AllHeld
+            });
+        }
+        let [units, millionths] =
+            shares.each_ref().map(|share| share.as_ref().map_or(0, |own| own.whole));
+        let row = (&hold.grant, &hold.id, units, millionths, self.now + HOLD_LEASE);
+        run(self.db, "INSERT OR REPLACE INTO holds VALUES (?, ?, ?, ?, ?)", row)
+            .map(|_| Outcome::Done)
+    }
+
+    pub fn renew(&self, hold: &Hold) -> Result<Outcome> {
+        let sql = "UPDATE holds SET until = ? WHERE grant_id = ? AND id = ?";
+        run(self.db, sql, (self.now + HOLD_LEASE, &hold.grant, &hold.id)).map(|_| Outcome::Done)
+    }
+
+    pub fn settle(&self, hold: &Hold, shares: &Shares) -> Result<Outcome> {
+        let sql = "DELETE FROM holds WHERE grant_id = ? AND id = ?";
+        if run(self.db, sql, (&hold.grant, &hold.id))? == 0 {
+            return Ok(Outcome::NotFound);
+        }
+        for share in shares.iter().flatten() {
+            let (used, ends_at) = self.window(&share.key, share.period)?;
+            let key = fraction_key(&share.key);
+            let fraction = self.window(&key, share.period)?.0 + share.fraction;
+            if fraction > 0 {
+                insert_counter(self.db, &Counter { key, used: fraction % MILLION, ends_at })?;
+            }
+            let used = (used + share.whole + fraction / MILLION).min(LARGEST_SUM);
+            insert_counter(self.db, &Counter { key: share.key.clone(), used, ends_at })?;
+        }
+        Ok(Outcome::Done)
+    }
+}

@@ -1,0 +1,82 @@
+//! Budgets: on two nodes, and on each store.
+
+use std::time::Instant;
+
+use crate::harness::*;
+use crate::meters::{PRICED, answer_completions, completion};
+
+on_both_stores!(
+    parallel_calls_on_two_nodes_pass_a_budget_by_less_than_one_call,
+    spend_is_exact_and_a_model_with_no_price_is_refused,
+    a_reservation_outlasts_its_lease_but_not_its_worker,
+);
+
+fn metered(mut fleet: Fleet) -> Fleet {
+    fleet.upstream = Upstream::start(answer_completions);
+    fleet.reconfigure("", PRICED);
+    fleet
+}
+
+fn call(node: &Keyward, auth: &str, body: Value) -> Message {
+    Wire::connect(node.address).send(completion(auth, &body)).message()
+}
+
+fn parallel_calls_on_two_nodes_pass_a_budget_by_less_than_one_call(fleet: Fleet) {
+    let fleet = metered(fleet);
+    let auth = fleet.a.auth(&["--budget", "100/day"]);
+    let statuses = at_once(24, |turn| {
+        call(fleet.node(turn), &auth, json!({"stream": turn % 3 == 0, "pause": 50})).status()
+    });
+    assert_eq!([count(&statuses, 200), count(&statuses, 429)], [5, 19]);
+    let refused = call(&fleet.b, &auth, json!({}));
+    let wait = refused.is_refusal(429, "budget_exceeded").header("retry-after").unwrap();
+    assert!(wait.parse::<u64>().unwrap() > 86_000);
+    fleet
+        .a
+        .send("GET /extapi/socket", &[&auth, "Connection: Upgrade", "Upgrade: websocket"])
+        .is_refusal(403, "body_not_allowed");
+
+    fleet.a.ok(&["grant", "update", "acme", "--budget", "200/day", "--rate", "1/h"]);
+    assert_has(&fleet.b.ok(&["grant", "show", "acme"]), "200/day, 85 left until 20");
+    eventually("the larger budget", || call(&fleet.b, &auth, json!({})).status() == 200);
+    for _ in 0..3 {
+        call(&fleet.b, &auth, json!({})).is_refusal(429, "rate_limited");
+    }
+    assert_eq!(fleet.b.send("GET /token", &[&auth]).json()["budget"]["remaining"], 62);
+}
+
+fn spend_is_exact_and_a_model_with_no_price_is_refused(fleet: Fleet) {
+    let fleet = metered(fleet);
+    let auth = fleet.a.auth(&["--spend", "0.000015/calendar-month"]);
+    for body in [json!({"model": "large"}), json!({}), json!({"model": "small", "Model": "x"})] {
+        call(&fleet.a, &auth, body).is_refusal(403, "body_not_allowed");
+    }
+    let small = |turn| call(fleet.node(turn), &auth, json!({"model": "small"})).status();
+    assert_eq!([0, 1, 2].map(small), [200; 3]);
+    eventually("the charges", || {
+        fleet.a.ok(&["grant", "show", "acme"]).contains(", 0.00000375 left")
+    });
+    assert_eq!([0, 1].map(small), [200, 429]);
+}
+
+fn a_reservation_outlasts_its_lease_but_not_its_worker(fleet: Fleet) {
+    let mut fleet = metered(fleet);
+    let auth = fleet.a.auth(&["--budget", "100/day"]);
+    let mut open = Wire::connect(fleet.a.address);
+    open.send(completion(&auth, &json!({"stream": true, "pause": 60_000})));
+    assert_eq!(open.head().unwrap().status(), 200);
+    pause(5000);
+    fleet.a.kill();
+    let killed = Instant::now();
+    assert_eq!(call(&fleet.b, &auth, json!({})).status(), 200);
+    assert!(killed.elapsed().as_secs() >= 10, "the hold had not been renewed");
+}
+
+#[test]
+fn a_budget_that_would_count_nothing_is_pointed_out() {
+    let keyward = Keyward::prepare(&route("http://127.0.0.1:1", ""));
+    assert_has(&keyward.run(&["grant", "create", "a", "--spend", "1/day"]).stderr, "has no meter");
+    for bad in ["0/day", "$5/day", "5", "5/never"] {
+        assert_has(&keyward.fails(2, &["grant", "create", "a", "--spend", bad]), "--spend: write");
+    }
+}
