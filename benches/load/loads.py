@@ -33,10 +33,10 @@ class Load:
     # Sent in place of the proxy's own token. Every request must then be refused.
     bad_token: str = ""
 
-    def is_plain_get(self) -> bool:
+    def can_take_turns(self) -> bool:
         """Whether a few connections of wrk send it, each request in one small write."""
-        posts = self.script is not None and self.script[0] == "post.lua"
-        return not self.http2 and not posts and self.connections <= 64
+        is_small = not self.script or self.script[0] != "post.lua" or self.script[1] == "1024"
+        return not self.http2 and is_small and self.connections <= 64
 
     def command(self, proxy: Proxy, seconds: int) -> list[str]:
         path, header = self.path or f"/extapi/{self.body}", self.bad_token or proxy.token

@@ -59,7 +59,7 @@ def compare(
     for proxy, load in runs.values():
         load.run(proxy, seconds)
     turns = {}
-    if may_pause and all(load.is_plain_get() for _, load in runs.values()):
+    if may_pause and all(load.can_take_turns() for _, load in runs.values()):
         # A pause would count as latency, so a few whole rounds follow for the other figures.
         turns, rounds = take_turns(runs, rounds * seconds), max(rounds // 3, 2)
     samples: dict[str, list[Sample]] = {name: [] for name in runs}

@@ -1,14 +1,13 @@
 """Memory: many tokens, many idle connections, and very large bodies."""
 
-import hashlib
 import http.client
-import json
 import socket
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from .archives import archive_of, digest
 from .loads import Load
 from .measure import compare, show
 from .proxies import Keyward
@@ -30,9 +29,6 @@ def archive(rig: Rig, count: int) -> Path:
     terms |= {"token_ttl": 86_400_000, "max_tokens": TOKENS_PER_GRANT, "created_at": now}
     grants = -(-count // TOKENS_PER_GRANT)
 
-    def digest(text: str) -> str:
-        return hashlib.sha256(text.encode()).hexdigest()
-
     def records() -> Iterator[object]:
         yield {"keyward_archive": 1}
         for n in range(grants):
@@ -43,8 +39,7 @@ def archive(rig: Rig, count: int) -> Path:
         for n in range(count):
             yield {"token": {"digest": digest(token(n)), "grant": f"g_{n % grants:016}", **life}}
 
-    lines = [json.dumps(record) for record in records()]
-    return rig.write("archive", "\n".join([*lines, json.dumps({"sha256": digest("".join(lines))})]))
+    return archive_of(rig, records())
 
 
 def scale() -> None:

@@ -18,7 +18,7 @@ from .proxies import Proxy
 from .rig import wait_for
 
 # By body: long enough for about ten requests on each connection.
-TURN_SECONDS = {"binary": 0.1, "unchecked": 0.05, "1k": 0.05, "64k": 0.1, "gzip": 0.2, "1m": 0.75}
+TURN_SECONDS = {"unchecked": 0.05, "1k": 0.05, "gzip": 0.2, "1m": 0.75}
 
 
 class Runner:
@@ -59,7 +59,8 @@ class Runner:
 
 def take_turns(runs: Mapping[str, tuple[Proxy, Load]], seconds: float) -> dict[str, list[float]]:
     """The rate of each run in each of its turns, which add up to `seconds`."""
-    turn, chance = max(TURN_SECONDS[load.body] for _, load in runs.values()), random.Random(1)
+    turn = max(TURN_SECONDS.get(load.body, 0.1) for _, load in runs.values())
+    chance = random.Random(1)
     rates: dict[str, list[float]] = {name: [] for name in runs}
     with ExitStack() as stack:
         runners = {name: Runner(stack, *run) for name, run in runs.items()}

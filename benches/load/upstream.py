@@ -30,6 +30,9 @@ def json_of_size(size: int) -> bytes:
 BODIES = {"1k": json_of_size(1 << 10), "64k": json_of_size(64 << 10), "1m": json_of_size(1 << 20)}
 BODIES["gzip"] = gzip.compress(BODIES["64k"])
 BODIES["binary"] = random.Random(0).randbytes(64 << 10)
+BODIES["completion"] = b'{"choices":%s,"usage":{"prompt_tokens":9,"completion_tokens":9}}' % (
+    BODIES["64k"].rstrip().ljust(65_472)
+)
 BODIES["unchecked"] = BODIES["1k"]
 BODIES["slow"] = BODIES["upload"] = b"ok\n"
 
@@ -75,6 +78,7 @@ class Upstream:
                 }}
                 location = /v1/unchecked {{ }}
                 {self._signed("/v1/", "")}
+                {self._signed("= /v1/completion", "error_page 405 =200 $uri;")}
                 {self._signed("= /v1/gzip", "add_header Content-Encoding gzip;")}
                 {self._signed("= /v1/binary", "default_type image/jpeg;")}
                 {self._signed("= /v1/slow", "echo_sleep 0.05; echo ok;")}

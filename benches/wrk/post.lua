@@ -1,8 +1,11 @@
--- POSTs a body of the given size: an upload to a route, or with no size a claim at a grant's URL.
+-- POSTs JSON of the given size: an upload to a route, or with no size a claim at a grant's URL.
 --
 --   wrk -c64 -d30s -s post.lua -H "auth-token: $TOKEN" http://127.0.0.1:8080/extapi/files -- 65536
 
 function init(args)
   wrk.method = "POST"
-  wrk.body = string.rep("x", tonumber(args[1] or 0))
+  local size = tonumber(args[1] or 0)
+  local frame = '{"model":"small","max_tokens":9,"input":"%s"}'
+  wrk.body = size > 0 and frame:format(string.rep("x", size - #frame + 2)) or ""
+  wrk.headers["Content-Type"] = "application/json"
 end
