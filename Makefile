@@ -1,7 +1,7 @@
 # Each target installs what it is missing, and says so.
 VENV := target/venv/bin
 
-.PHONY: demo test interop lint fuzz bench deb toolchain release
+.PHONY: demo test upgrade interop lint fuzz bench deb toolchain release
 
 demo: toolchain
 	@scripts/need curl
@@ -10,6 +10,15 @@ demo: toolchain
 test: toolchain
 	@scripts/need curl wrk logrotate promtool redis-server redis-sentinel
 	cargo test --locked
+
+# Upgrades from the last release of format 1, which is built from this repository's history.
+upgrade: toolchain target/format-1/debug/keyward
+	@scripts/need wrk redis-server
+	cargo test --locked --test it -- --ignored upgrade::
+
+target/format-1/debug/keyward: | toolchain
+	mkdir -p target/format-1/source && git archive 878889c | tar -x -C target/format-1/source
+	cd target/format-1/source && cargo build --locked --bin keyward --target-dir ..
 
 interop: toolchain $(VENV)/pytest interop/node_modules
 	@scripts/need chromium nginx openssl tinyproxy git wget litmus ip

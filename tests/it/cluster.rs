@@ -229,21 +229,3 @@ fn the_manuals_settings_pass_check_and_each_lapse_is_named() {
         assert_has(&keyward.run(&["check"]).stderr, warning);
     }
 }
-
-#[test]
-fn keys_of_format_1_open_whole() {
-    let redis = Redis::start("");
-    let mut connection = redis::Client::open(redis.url()).unwrap().get_connection().unwrap();
-    for line in include_str!("../fixtures/format-1.redis.jsonl").lines() {
-        redis::Cmd::new()
-            .arg(serde_json::from_str::<Vec<String>>(line).unwrap())
-            .exec(&mut connection)
-            .unwrap();
-    }
-    let keyward =
-        Keyward::prepare(&format!("store: {}\n{}", redis.url(), route("http://127.0.0.1:1", "")));
-    assert_eq!(
-        records(&keyward.ok(&["store", "export"])),
-        records(include_str!("../fixtures/format-1.jsonl"))
-    );
-}

@@ -2,7 +2,7 @@
 
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use nix::sys::signal::Signal;
 
@@ -18,32 +18,14 @@ fn reloads_under_wrk_lose_nothing_and_leak_nothing() {
     let (keyward, auth) =
         Keyward::with_token(&format!("access_log: off\n{}", route(&upstream.url(), "")));
     let before = descriptors(keyward.pid());
-    let mut wrk = Command::new("wrk");
-    wrk.args([
-        "-t1",
-        "-c16",
-        "-d60s",
-        "--timeout",
-        "20s",
-        "-H",
-        &auth,
-        &format!("http://{}/extapi/x", keyward.address),
-    ]);
-    let wrk = wrk.stdout(Stdio::piped()).spawn().expect("`make test` installs wrk");
+    let wrk = Wrk::start(&keyward, &auth);
     for _ in 0..8 {
         let served = upstream.seen().len();
         eventually("load", || upstream.seen().len() > served + 32);
         keyward.reload();
     }
     eventually("the old workers' exit", || keyward.workers().len() == 1);
-    signal(wrk.id(), Signal::SIGINT);
-    let report = String::from_utf8(wrk.wait_with_output().unwrap().stdout).unwrap();
-    assert!(
-        report.contains("requests in")
-            && !report.contains("Socket errors")
-            && !report.contains("Non-2xx"),
-        "{report}"
-    );
+    wrk.has_lost_nothing();
     eventually("as many descriptors as before", || descriptors(keyward.pid()) == before);
 }
 

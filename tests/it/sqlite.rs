@@ -83,19 +83,6 @@ fn a_newer_or_foreign_file_is_refused_untouched() {
 }
 
 #[test]
-fn a_file_of_format_1_opens_whole() {
-    let keyward = Keyward::prepare(&route("http://127.0.0.1:1", ""));
-    Connection::open(keyward.path("keyward.db"))
-        .unwrap()
-        .execute_batch(include_str!("../fixtures/format-1.sql"))
-        .unwrap();
-    assert_eq!(
-        records(&keyward.ok(&["store", "export"])),
-        records(include_str!("../fixtures/format-1.jsonl"))
-    );
-}
-
-#[test]
 fn a_replaced_file_is_not_served_from() {
     let upstream = Upstream::ok();
     let (keyward, auth) =

@@ -8,6 +8,7 @@ mod relay;
 mod secure;
 mod upstream;
 mod wire;
+mod wrk;
 
 use std::net::{SocketAddr, TcpStream};
 use std::sync::LazyLock;
@@ -24,6 +25,7 @@ pub use self::relay::*;
 pub use self::secure::*;
 pub use self::upstream::*;
 pub use self::wire::*;
+pub use self::wrk::*;
 
 /// How long anything may take before a test calls it a hang.
 pub const PATIENCE: Duration = Duration::from_secs(25);
