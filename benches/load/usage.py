@@ -36,7 +36,7 @@ def counting() -> None:
 
 
 def history(grants: int, busy: int) -> Iterator[object]:
-    """Of which the `busy` first have made calls on every day of a year, and every hour of a week."""
+    """The first `busy` grants have called on every day of a year, and every hour of a week."""
     now = int(time.time() * 1000)
     yield {"keyward_archive": 2}
     terms = {"routes": ["extapi"], "allow": [], "cmi5": False, "quota": "1000/day"}

@@ -6,13 +6,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
 use super::Gate;
 use super::mirror::LiveGrant;
-use crate::clock::{self, Millis};
+use crate::clock::{self};
 use crate::refusal::Refusal;
 use crate::store::{HOLD_LEASE, Hold, LARGEST_SUM, Money, Outcome, Share, Shares, Write, Writer};
 
@@ -29,15 +28,6 @@ const RECHECK: Duration = Duration::from_millis(250);
 /// The counters of a grant's units and of its spend.
 pub fn keys(grant: &str) -> [String; 2] {
     [format!("budget:{grant}"), format!("spend:{grant}")]
-}
-
-/// What a worker knows of one grant's budgets.
-#[derive(Default)]
-pub struct Budgets {
-    /// Calls that wait take turns, so that only the first asks the store.
-    queue: tokio::sync::Mutex<()>,
-    /// When the store said so, and until when.
-    used_up: Mutex<Option<(Instant, Millis)>>,
 }
 
 /// Settles when it is dropped: for nothing, unless it has been charged.

@@ -6,14 +6,15 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::*;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::body_rules::BodyRules;
-use super::budget::Budgets;
 use super::limiter::{Kind, Limiter};
 use super::scope::Scope;
 use crate::clock::Millis;
@@ -40,6 +41,15 @@ pub struct LiveGrant {
     pub counting: AtomicBool,
     revoked: AtomicBool,
     superseded: AtomicBool,
+}
+
+/// What a worker knows of one grant's budgets.
+#[derive(Default)]
+pub struct Budgets {
+    /// Calls that wait take turns, so that only the first asks the store.
+    pub queue: tokio::sync::Mutex<()>,
+    /// When the store said so, and until when.
+    pub used_up: Mutex<Option<(Instant, Millis)>>,
 }
 
 /// The latest revision of a grant, which its tokens and its secrets share.
