@@ -22,6 +22,7 @@ mod failure;
 pub mod fuzz;
 mod hooks;
 mod message;
+mod page;
 mod proxy;
 mod refusal;
 mod route;

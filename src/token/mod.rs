@@ -2,6 +2,8 @@
 
 pub mod metadata;
 mod oauth;
+mod page;
+mod snippets;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,6 +13,7 @@ use pingora_http::RequestHeader;
 use serde_json::{Value, json};
 
 use self::oauth::Form;
+use self::page::{ClientPage, Standing};
 use crate::access::left::Left;
 use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
@@ -44,6 +47,13 @@ fn granted(body: &impl serde::Serialize) -> Response {
     response
 }
 
+#[derive(serde::Serialize)]
+struct RecentUsage {
+    #[serde(flatten)]
+    totals: report::Totals,
+    since: String,
+}
+
 /// One request to the token path.
 pub struct TokenRequest<'a> {
     pub gate: &'a Gate,
@@ -66,13 +76,15 @@ impl TokenRequest<'_> {
             (&Method::POST, Some(b"introspect")) => {
                 Ok(self.introspect().await.unwrap_or_else(oauth::error))
             }
-            (&Method::POST, Some(secret)) => self.claim(secret).await,
-            (&Method::GET | &Method::HEAD, Some(_)) => {
-                let mut page = Response::new(200, "text/plain; charset=utf-8", INSTRUCTIONS);
-                page.head.set_text("Referrer-Policy", "no-referrer");
-                page.head.set_text("X-Robots-Tag", "noindex");
-                Ok(page)
+            (&Method::POST, Some(secret)) if page::has_sent(self.body) => {
+                let shown = match secret == page::USAGE.as_bytes() {
+                    true => self.show_usage().await,
+                    false => self.show_claim(secret).await,
+                };
+                Ok(shown.unwrap_or_else(|refusal| ClientPage(self.public).refusal(refusal)))
             }
+            (&Method::POST, Some(secret)) => self.claim(secret).await,
+            (&Method::GET | &Method::HEAD, Some(name)) => Ok(self.instructions(name)),
             (_, Some(_)) => Ok(Response::method_not_allowed("GET, HEAD, POST")),
             (&Method::POST, None) => {
                 Ok(self.client_credentials().await.unwrap_or_else(oauth::error))
@@ -84,6 +96,49 @@ impl TokenRequest<'_> {
             }
             (_, None) => Ok(Response::method_not_allowed("GET, HEAD, POST, DELETE")),
         }
+    }
+
+    fn instructions(&self, name: &[u8]) -> Response {
+        let mut response = match crate::page::asset(name) {
+            Some(asset) => return asset,
+            None if !page::is_wanted(self.head) => {
+                Response::new(200, "text/plain; charset=utf-8", INSTRUCTIONS)
+            }
+            None if name == page::USAGE.as_bytes() => ClientPage(self.public).usage_form(),
+            None => ClientPage(self.public).invitation(),
+        };
+        response.head.set_text("Referrer-Policy", "no-referrer");
+        response.head.set_text("X-Robots-Tag", "noindex");
+        response
+    }
+
+    async fn show_claim(&mut self, secret: &[u8]) -> Result<Response, Refusal> {
+        let (grant, claim) = self.gate.find_grant(secret, self.remote_ip).await?;
+        *self.grant = Some(grant.clone());
+        let (secret, token) = self.gate.claim(&grant, claim, self.remote_ip).await?;
+        Ok(ClientPage(self.public).standing(Standing {
+            terms: &grant.terms,
+            expires_at: token.expires_at,
+            token: Some(&secret),
+            left: self.left(&grant).await.ok(),
+            usage: None,
+        }))
+    }
+
+    async fn show_usage(&mut self) -> Result<Response, Refusal> {
+        let form = Form::parse(self.body)?;
+        let shown = form.get("token").and_then(|text| secret::Kind::Token.find(text));
+        let identity = self.gate.identify(shown.ok_or(Refusal::BAD_TOKEN), self.remote_ip).await?;
+        let grant = &identity.token.grant;
+        *self.grant = Some(grant.clone());
+        check_address(grant, self.remote_ip)?;
+        Ok(ClientPage(self.public).standing(Standing {
+            terms: &grant.terms,
+            expires_at: identity.token.expires_at,
+            token: None,
+            left: self.left(grant).await.ok(),
+            usage: self.usage(grant).await.map(|usage| usage.totals),
+        }))
     }
 
     async fn identify(&mut self) -> Result<Identity, Refusal> {
@@ -198,7 +253,9 @@ impl TokenRequest<'_> {
         let token = &identity.token;
         let grant = &identity.token.grant;
         let now = clock::now();
-        let left = self.left(grant).await?;
+        // Of a rate, only its limit is told, which needs no store.
+        let is_counted = grant.quota.is_some() || grant.terms.has_budget();
+        let left = if is_counted { self.left(grant).await? } else { Left::default() };
         let description = json!({
             "id": identity.digest.token_id(),
             "grant": grant.id,
@@ -221,7 +278,7 @@ impl TokenRequest<'_> {
     }
 
     async fn left(&self, grant: &Arc<LiveGrant>) -> Result<Left, Refusal> {
-        if grant.quota.is_none() && !grant.terms.has_budget() {
+        if grant.limiters().count() == 0 && !grant.terms.has_budget() {
             return Ok(Left::default());
         }
         let grant = grant.clone();
@@ -233,14 +290,12 @@ impl TokenRequest<'_> {
     }
 
     /// That of the last 30 days. `None` if it is not counted, or the store is away.
-    async fn usage(&self, grant: &LiveGrant) -> Option<Value> {
+    async fn usage(&self, grant: &LiveGrant) -> Option<RecentUsage> {
         self.gate.ledger.as_ref().filter(|_| !self.gate.follower.is_failing())?;
         let id = grant.id.clone();
         let since = Grain::Day.start(clock::now() - 29 * clock::DAY);
         let total = self.gate.reports.call(false, move |store| report::total(store, &id, since));
-        let mut usage = json!(total.await.flatten().ok()?);
-        usage["since"] = clock::rfc3339(since).into();
-        Some(usage)
+        Some(RecentUsage { totals: total.await.flatten().ok()?, since: clock::rfc3339(since) })
     }
 
     async fn end(&mut self, identity: &Identity) -> Result<(), Refusal> {

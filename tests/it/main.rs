@@ -29,6 +29,7 @@ mod logs;
 mod matching;
 mod meters;
 mod names;
+mod page;
 mod protocols;
 mod readings;
 mod refresh;
