@@ -5,7 +5,7 @@ use serde::Deserialize;
 use super::operations::{OperationError, Operator};
 use super::views::{AuditView, GrantView, PageView, STATUSES, TokenView};
 use crate::clock::{self, Millis};
-use crate::store::{self, Page};
+use crate::store::{self, Page, Seek};
 use crate::text;
 
 type Result<T> = std::result::Result<T, OperationError>;
@@ -67,19 +67,19 @@ pub fn since(text: Option<&str>) -> Result<Millis> {
 }
 
 /// Fills a page, reading on past the records that `view` leaves out.
-fn page<T, V>(
-    mut read: impl FnMut(u64, usize) -> store::Result<Page<T>>,
-    mut after: u64,
+pub fn page<T, V>(
+    mut read: impl FnMut(Seek, usize) -> store::Result<Page<T>>,
+    mut from: Seek,
     limit: usize,
     view: impl Fn(T) -> Option<V>,
 ) -> Result<PageView<V>> {
     let mut items = Vec::new();
     let mut run = limit;
     loop {
-        let records = read(after, run)?;
+        let records = read(from, run)?;
         let is_last = records.len() < run;
         for (position, record) in records {
-            after = position;
+            from = from.on_from(position);
             items.extend(view(record));
             if items.len() == limit {
                 return Ok(PageView { items, next: Some(position) });
@@ -96,35 +96,35 @@ impl Operator<'_> {
     pub fn grants(
         &mut self,
         filter: &GrantFilter,
-        after: u64,
+        from: Seek,
         limit: usize,
     ) -> Result<PageView<GrantView>> {
         filter.check()?;
         let view = |grant| Some(GrantView::from(grant)).filter(|grant| filter.admits(grant));
-        page(|after, limit| self.store.grants(after, limit), after, limit, view)
+        page(|from, limit| self.store.grants(from, limit), from, limit, view)
     }
 
     pub fn tokens(
         &mut self,
         filter: &TokenFilter,
-        after: u64,
+        from: Seek,
         limit: usize,
     ) -> Result<PageView<TokenView>> {
         let grant = self.id_of(filter.grant.as_deref())?;
         let now = clock::now();
-        let read = |after, limit| self.store.tokens(grant.as_deref(), after, limit);
-        page(read, after, limit, |token| (now < token.expires_at).then(|| (&token).into()))
+        let read = |from, limit| self.store.tokens(grant.as_deref(), from, limit);
+        page(read, from, limit, |token| (now < token.expires_at).then(|| (&token).into()))
     }
 
     pub fn audit(
         &mut self,
         filter: &AuditFilter,
-        after: u64,
+        from: Seek,
         limit: usize,
     ) -> Result<PageView<AuditView>> {
         let grant = self.id_of(filter.grant.as_deref())?;
         let since = since(filter.since.as_deref())?;
-        let read = |after, limit| self.store.audit(grant.as_deref(), after, limit);
-        page(read, after, limit, |entry| (entry.at >= since).then(|| entry.into()))
+        let read = |from, limit| self.store.audit(grant.as_deref(), from, limit);
+        page(read, from, limit, |entry| (entry.at >= since).then(|| entry.into()))
     }
 }

@@ -16,6 +16,7 @@ use crate::access::report::{UsageFilter, UsageReport};
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{AuditView, GrantView, PageView, TokenView};
 use crate::app::App;
+use crate::store::Seek;
 use crate::telemetry::metrics::METRICS;
 
 type Answer<T> = Result<T, Problem>;
@@ -39,7 +40,10 @@ async fn list_grants(
     Query(filter): Query<GrantFilter>,
     Query(page): Query<Page>,
 ) -> Answer<Json<PageView<GrantView>>> {
-    operations.run(move |operator| operator.grants(&filter, page.after, page.limit)).await.map(Json)
+    operations
+        .run(move |operator| operator.grants(&filter, Seek::After(page.after), page.limit))
+        .await
+        .map(Json)
 }
 
 /// Create a grant
@@ -113,7 +117,10 @@ async fn list_tokens(
     Query(filter): Query<TokenFilter>,
     Query(page): Query<Page>,
 ) -> Answer<Json<PageView<TokenView>>> {
-    operations.run(move |operator| operator.tokens(&filter, page.after, page.limit)).await.map(Json)
+    operations
+        .run(move |operator| operator.tokens(&filter, Seek::After(page.after), page.limit))
+        .await
+        .map(Json)
 }
 
 /// Revoke a token
@@ -129,7 +136,10 @@ async fn list_audit(
     Query(filter): Query<AuditFilter>,
     Query(page): Query<Page>,
 ) -> Answer<Json<PageView<AuditView>>> {
-    operations.run(move |operator| operator.audit(&filter, page.after, page.limit)).await.map(Json)
+    operations
+        .run(move |operator| operator.audit(&filter, Seek::After(page.after), page.limit))
+        .await
+        .map(Json)
 }
 
 /// Sum up what clients have used

@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 
 use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
 use crate::access::report::UsageFilter;
 use crate::access::terms::{GrantChange, NewGrant};
+use crate::proxy::explain::Explain;
 
 /// Let others use a web API through your account, without ever holding its password
 #[derive(Parser)]
@@ -125,23 +126,6 @@ pub enum TokenCommand {
         /// Its id, or - to read the token itself from standard input
         id: String,
     },
-}
-
-#[derive(Args)]
-pub struct Explain {
-    /// Such as GET
-    pub method: String,
-    /// A URL on the proxy, or just its path and query
-    pub url: String,
-    /// A header of the request; repeatable
-    #[arg(short = 'H', long = "header", value_name = "NAME: VALUE")]
-    pub headers: Vec<String>,
-    /// Judge the request as sent with a token of this grant
-    #[arg(long, value_name = "ID")]
-    pub grant: Option<String>,
-    /// The address that the request comes from
-    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
-    pub from: std::net::IpAddr,
 }
 
 #[derive(Subcommand)]

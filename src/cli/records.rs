@@ -14,15 +14,15 @@ use crate::config::Config;
 use crate::failure::{Failure, Result};
 use crate::message::target::below;
 use crate::secret::{Digest, Kind};
-use crate::store::{self, KEY_TTL};
+use crate::store::{self, KEY_TTL, Seek};
 
 fn all<T>(
-    mut page: impl FnMut(u64, usize) -> std::result::Result<PageView<T>, OperationError>,
+    mut page: impl FnMut(Seek, usize) -> std::result::Result<PageView<T>, OperationError>,
 ) -> Result<Vec<T>> {
     let mut items = Vec::new();
     let mut after = Some(0);
     while let Some(position) = after {
-        let page = page(position, 2000)?;
+        let page = page(Seek::After(position), 2000)?;
         items.extend(page.items);
         after = page.next;
     }

@@ -10,6 +10,7 @@ mod context;
 pub mod decision;
 pub mod driver;
 mod duplex;
+pub mod explain;
 mod follow_up;
 mod held;
 mod inspect;

@@ -26,6 +26,7 @@ pub struct Variables<'a> {
 #[derive(Debug)]
 enum Part {
     Text(Secret),
+    Secret(Secret),
     Capture(usize),
     Client,
     Grant,
@@ -40,7 +41,7 @@ pub struct Value(Vec<Part>);
 
 impl Value {
     pub fn verbatim(text: Secret) -> Self {
-        Self(vec![Part::Text(text)])
+        Self(vec![Part::Secret(text)])
     }
 
     pub fn parse(text: &str, pattern: &Pattern) -> Result<Self, &'static str> {
@@ -69,7 +70,7 @@ impl Value {
         let mut out: Vec<u8> = Vec::new();
         for part in &self.0 {
             match part {
-                Part::Text(text) => out.extend(text.expose().as_bytes()),
+                Part::Text(text) | Part::Secret(text) => out.extend(text.expose().as_bytes()),
                 // Left percent-encoded, so that it holds no control character.
                 Part::Capture(index) => {
                     out.extend(segments(variables.path).nth(*index).unwrap_or_default())
@@ -98,6 +99,11 @@ impl Rules {
     pub fn removes(&self, name: &HeaderName) -> bool {
         let mut owned = self.remove.iter().chain(self.set.iter().map(|(name, _)| &name.key));
         owned.any(|own| headers::same_name(name, own.as_str()))
+    }
+
+    pub fn secret_names(&self) -> impl Iterator<Item = &HeaderName> {
+        let all = self.set.iter().chain(&self.add);
+        all.filter(|(_, value)| matches!(value.0[..], [Part::Secret(_)])).map(|(name, _)| &name.key)
     }
 
     pub fn apply<'a>(&self, head: &mut impl Head, variables: impl Fn() -> Variables<'a>) {

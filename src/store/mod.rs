@@ -72,14 +72,16 @@ pub trait Store: Send {
 
     fn counter(&mut self, key: &str) -> Result<Option<Counter>>;
 
+    fn counters(&mut self) -> Result<Vec<Counter>>;
+
     fn sealed(&mut self) -> Result<Vec<Sealed>>;
 
-    fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>>;
+    fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>>;
 
     /// Includes tokens that have expired and are not yet swept, but none of a revoked grant.
-    fn tokens(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<Token>>;
+    fn tokens(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<Token>>;
 
-    fn audit(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<AuditEntry>>;
+    fn audit(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<AuditEntry>>;
 
     fn usage(&mut self, range: &UsageRange, visit: &mut dyn FnMut(Usage<&str>)) -> Result<()>;
 
@@ -130,13 +132,13 @@ impl Location {
 
 /// Calls `visit` with every record of a listing, reading it a page at a time.
 pub fn each<T>(
-    mut page: impl FnMut(u64, usize) -> Result<Page<T>>,
+    mut page: impl FnMut(Seek, usize) -> Result<Page<T>>,
     mut visit: impl FnMut(T),
 ) -> Result<()> {
     const PAGE: usize = 2000;
     let mut after = 0;
     loop {
-        let records = page(after, PAGE)?;
+        let records = page(Seek::After(after), PAGE)?;
         let Some((last, _)) = records.last() else { return Ok(()) };
         after = *last;
         records.into_iter().for_each(|(_, record)| visit(record));

@@ -355,5 +355,21 @@ pub enum Feed {
     Lost,
 }
 
-/// A run of records, oldest first, each with its position for asking for the next run.
+/// Where a run of records starts, and which way it goes.
+#[derive(Clone, Copy)]
+pub enum Seek {
+    After(u64),
+    /// Newest first.
+    Before(u64),
+}
+
+impl Seek {
+    pub const NEWEST: Self = Self::Before(1 << 53);
+
+    pub fn on_from(self, position: u64) -> Self {
+        if matches!(self, Self::After(_)) { Self::After(position) } else { Self::Before(position) }
+    }
+}
+
+/// A run of records, each with its position for asking for the next run.
 pub type Page<T> = Vec<(u64, T)>;

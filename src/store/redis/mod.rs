@@ -113,9 +113,13 @@ impl Redis {
         Ok(())
     }
 
-    fn members(&mut self, index: &str, after: u64, limit: usize) -> Result<Vec<(String, u64)>> {
-        let mut range = redis::cmd("ZRANGEBYSCORE");
-        range.arg(self.key(index)).arg(format!("({after}")).arg("+inf");
+    fn members(&mut self, index: &str, from: Seek, limit: usize) -> Result<Vec<(String, u64)>> {
+        let (command, position, end) = match from {
+            Seek::After(position) => ("ZRANGEBYSCORE", position, "+inf"),
+            Seek::Before(position) => ("ZREVRANGEBYSCORE", position, "-inf"),
+        };
+        let mut range = redis::cmd(command);
+        range.arg(self.key(index)).arg(format!("({position}")).arg(end);
         self.query(range.arg("WITHSCORES").arg("LIMIT").arg(0).arg(limit))
     }
 
@@ -125,35 +129,22 @@ impl Redis {
         (!fields.is_empty()).then(|| codec::grant(id, &fields)).transpose()
     }
 
-    fn counters(&mut self) -> Result<BTreeMap<String, String>> {
-        let mut all = BTreeMap::new();
-        let mut cursor = 0;
-        loop {
-            let mut scan = redis::cmd("HSCAN");
-            scan.arg(self.key("counters")).arg(cursor).arg("COUNT").arg(SWEEP_BATCH);
-            let (next, some): (u64, BTreeMap<String, String>) = self.query(&scan)?;
-            all.extend(some);
-            cursor = next;
-            if cursor == 0 {
-                return Ok(all);
-            }
-        }
-    }
-
     /// Fills a page from an index, reading on past the members that `read` leaves out.
     fn page<T>(
         &mut self,
         index: &str,
-        mut after: u64,
+        mut from: Seek,
         limit: usize,
         mut read: impl FnMut(&mut Self, &[&str]) -> Result<Vec<Option<T>>>,
     ) -> Result<Page<T>> {
         self.ready()?;
         let mut page = Vec::new();
+        let mut run = limit.max(100);
         while page.len() < limit {
-            let members = self.members(index, after, limit.max(100))?;
+            let members = self.members(index, from, run)?;
             let Some((_, last)) = members.last() else { break };
-            after = *last;
+            from = from.on_from(*last);
+            run = run.max(1000);
             let names: Vec<&str> = members.iter().map(|(name, _)| name.as_str()).collect();
             let records = members.iter().zip(read(self, &names)?);
             page.extend(records.filter_map(|((_, seq), record)| Some((*seq, record?))));
@@ -184,6 +175,22 @@ impl Store for Redis {
         text.map(|text| codec::counter(key, &text)).transpose()
     }
 
+    fn counters(&mut self) -> Result<Vec<Counter>> {
+        self.ready()?;
+        let mut all = BTreeMap::new();
+        let mut cursor = 0;
+        loop {
+            let mut scan = redis::cmd("HSCAN");
+            scan.arg(self.key("counters")).arg(cursor).arg("COUNT").arg(SWEEP_BATCH);
+            let (next, some): (u64, BTreeMap<String, String>) = self.query(&scan)?;
+            all.extend(some);
+            cursor = next;
+            if cursor == 0 {
+                return all.iter().map(|(key, text)| codec::counter(key, text)).collect();
+            }
+        }
+    }
+
     fn sealed(&mut self) -> Result<Vec<Sealed>> {
         self.ready()?;
         let all: BTreeMap<String, String> =
@@ -191,8 +198,8 @@ impl Store for Redis {
         all.iter().map(|(key, text)| codec::sealed(key, text)).collect()
     }
 
-    fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>> {
-        self.page("grants", after, limit, |store, ids| {
+    fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>> {
+        self.page("grants", from, limit, |store, ids| {
             let mut all = redis::pipe();
             for id in ids {
                 all.hgetall(store.key(&format!("grant:{id}")));
@@ -202,9 +209,9 @@ impl Store for Redis {
         })
     }
 
-    fn tokens(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<Token>> {
+    fn tokens(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<Token>> {
         let index = grant.map_or("order".into(), |id| format!("live:{id}"));
-        self.page(&index, after, limit, |store, ids| {
+        self.page(&index, from, limit, |store, ids| {
             let texts: Vec<Option<String>> =
                 store.query(redis::cmd("HMGET").arg(store.key("tokens")).arg(ids))?;
             let revoked: Vec<String> =
@@ -217,10 +224,14 @@ impl Store for Redis {
         })
     }
 
-    fn audit(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<AuditEntry>> {
+    fn audit(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<AuditEntry>> {
         let wanted = |entry: &AuditEntry| grant.is_none_or(|id| id == entry.grant);
-        self.page("audit", after, limit, |_, texts| {
-            texts.iter().map(|text| Ok(Some(codec::audit(text)?).filter(wanted))).collect()
+        self.page("audit", from, limit, |_, texts| {
+            let read = |text: &&str| match text.contains(grant.unwrap_or_default()) {
+                true => Ok(Some(codec::audit(text)?).filter(wanted)),
+                false => Ok(None),
+            };
+            texts.iter().map(read).collect()
         })
     }
 
@@ -249,13 +260,11 @@ impl Store for Redis {
                 redis::cmd("XADD").arg(self.key("feed")).arg("*").arg("e").arg(feed::GENESIS),
             )?,
         };
-        each(|after, n| self.grants(after, n), |grant| visit(Record::Grant(grant.into())))?;
-        each(|after, n| self.tokens(None, after, n), |token| visit(Record::Token(token)))?;
+        each(|from, n| self.grants(from, n), |grant| visit(Record::Grant(grant.into())))?;
+        each(|from, n| self.tokens(None, from, n), |token| visit(Record::Token(token)))?;
         if history {
-            for (key, text) in self.counters()? {
-                visit(Record::Counter(codec::counter(&key, &text)?));
-            }
-            each(|after, n| self.audit(None, after, n), |entry| visit(Record::Audit(entry)))?;
+            self.counters()?.into_iter().map(Record::Counter).for_each(&mut *visit);
+            each(|from, n| self.audit(None, from, n), |entry| visit(Record::Audit(entry)))?;
             for grain in Grain::ALL {
                 self.usage(&UsageRange::all(grain), &mut |row| {
                     visit(Record::Usage(row.owned().into()))

@@ -97,21 +97,25 @@ impl Store for Sqlite {
         read::counter(&self.db, key)
     }
 
+    fn counters(&mut self) -> Result<Vec<Counter>> {
+        read::counters(&self.db)
+    }
+
     fn sealed(&mut self) -> Result<Vec<Sealed>> {
         self.check_same_file()?;
         read::sealed(&self.db)
     }
 
-    fn grants(&mut self, after: u64, limit: usize) -> Result<Page<Grant>> {
-        read::grants(&self.db, after, limit)
+    fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>> {
+        read::grants(&self.db, from, limit)
     }
 
-    fn tokens(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<Token>> {
-        read::tokens(&self.db, grant, after, limit)
+    fn tokens(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<Token>> {
+        read::tokens(&self.db, grant, from, limit)
     }
 
-    fn audit(&mut self, grant: Option<&str>, after: u64, limit: usize) -> Result<Page<AuditEntry>> {
-        read::audit(&self.db, grant, after, limit)
+    fn audit(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<AuditEntry>> {
+        read::audit(&self.db, grant, from, limit)
     }
 
     fn usage(&mut self, range: &UsageRange, visit: &mut dyn FnMut(Usage<&str>)) -> Result<()> {
@@ -126,11 +130,11 @@ impl Store for Sqlite {
     fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor> {
         let db = self.db.transaction()?;
         let cursor = read::last_cursor(&db)?;
-        each(|after, n| read::grants(&db, after, n), |grant| visit(Record::Grant(grant.into())))?;
-        each(|after, n| read::tokens(&db, None, after, n), |token| visit(Record::Token(token)))?;
+        each(|from, n| read::grants(&db, from, n), |grant| visit(Record::Grant(grant.into())))?;
+        each(|from, n| read::tokens(&db, None, from, n), |token| visit(Record::Token(token)))?;
         if history {
             read::counters(&db)?.into_iter().map(Record::Counter).for_each(&mut *visit);
-            each(|after, n| read::audit(&db, None, after, n), |entry| visit(Record::Audit(entry)))?;
+            each(|from, n| read::audit(&db, None, from, n), |entry| visit(Record::Audit(entry)))?;
             for grain in Grain::ALL {
                 usage::read(&db, &UsageRange::all(grain), &mut |row| {
                     visit(Record::Usage(row.owned().into()))
@@ -145,7 +149,7 @@ impl Store for Sqlite {
         // Room for the index of token ids, which is written in random order.
         self.db.pragma_update(None, "cache_size", -65_536)?;
         self.commit(true, |db| {
-            if !replace && !read::grants(db, 0, 1)?.is_empty() {
+            if !replace && !read::grants(db, Seek::NEWEST, 1)?.is_empty() {
                 return Err(StoreError::NotEmpty);
             }
             db.execute_batch(

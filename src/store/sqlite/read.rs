@@ -7,6 +7,7 @@ use crate::store::*;
 
 const GRANT: &str = "SELECT seq, id, terms, secret, previous, previous_until, used, revoked_at,
                      last_used_at, current FROM grants";
+const AUDIT: &str = "SELECT seq, at, event, grant_id, client, token, origin, changes FROM audit";
 const TOKEN: &str = "SELECT seq, digest, grant_id, issued_at, expires_at FROM tokens";
 
 pub fn rows<T>(
@@ -21,6 +22,14 @@ pub fn rows<T>(
 /// Returns how many rows the statement changed.
 pub fn run(db: &Connection, sql: &str, params: impl Params) -> Result<u64> {
     Ok(db.prepare_cached(sql)?.execute(params)? as u64)
+}
+
+/// The last condition of a query, and what follows it.
+fn run_of(from: Seek) -> (&'static str, u64) {
+    match from {
+        Seek::After(position) => ("seq > ? ORDER BY seq LIMIT ?", position),
+        Seek::Before(position) => ("seq < ? ORDER BY seq DESC LIMIT ?", position),
+    }
 }
 
 fn grant_row(row: &Row) -> Result<(u64, Grant)> {
@@ -58,20 +67,22 @@ pub fn grant(db: &Connection, id: &str) -> Result<Option<Grant>> {
     Ok(found.pop().map(|(_, grant)| grant))
 }
 
-pub fn grants(db: &Connection, after: u64, limit: usize) -> Result<Page<Grant>> {
-    rows(db, &format!("{GRANT} WHERE seq > ? ORDER BY seq LIMIT ?"), (after, limit), grant_row)
+pub fn grants(db: &Connection, from: Seek, limit: usize) -> Result<Page<Grant>> {
+    let (run, position) = run_of(from);
+    rows(db, &format!("{GRANT} WHERE {run}"), (position, limit), grant_row)
 }
 
 pub fn tokens(
     db: &Connection,
     grant: Option<&str>,
-    after: u64,
+    from: Seek,
     limit: usize,
 ) -> Result<Page<Token>> {
     let filter = if grant.is_some() { "grant_id = ?" } else { "? IS NULL" };
     let live = "NOT EXISTS (SELECT 1 FROM grants WHERE id = grant_id AND revoked_at > 0)";
-    let sql = format!("{TOKEN} WHERE {filter} AND seq > ? AND {live} ORDER BY seq LIMIT ?");
-    rows(db, &sql, (grant, after, limit), token_row)
+    let (run, position) = run_of(from);
+    let sql = format!("{TOKEN} WHERE {filter} AND {live} AND {run}");
+    rows(db, &sql, (grant, position, limit), token_row)
 }
 
 pub fn counter(db: &Connection, key: &str) -> Result<Option<Counter>> {
@@ -94,12 +105,12 @@ pub fn sealed(db: &Connection) -> Result<Vec<Sealed>> {
 pub fn audit(
     db: &Connection,
     grant: Option<&str>,
-    after: u64,
+    from: Seek,
     limit: usize,
 ) -> Result<Page<AuditEntry>> {
-    let sql = "SELECT seq, at, event, grant_id, client, token, origin, changes FROM audit
-               WHERE (?1 IS NULL OR grant_id = ?1) AND seq > ?2 ORDER BY seq LIMIT ?3";
-    rows(db, sql, (grant, after, limit), |row| {
+    let (run, position) = run_of(from);
+    let sql = format!("{AUDIT} WHERE (?1 IS NULL OR grant_id = ?1) AND {run}");
+    rows(db, &sql, (grant, position, limit), |row| {
         let (seq, at, event, grant, client, token, from, changes) = row.try_into()?;
         Ok((seq, AuditEntry { at, event, grant, client, token, from, changes }))
     })

@@ -146,7 +146,9 @@ impl Batch<'_> {
         self.end_oldest_tokens(new)?;
         // Any beyond the batch keep their own time, which the mirror cuts at the grant's.
         let until = new.terms.expires_at.unwrap_or(self.now + KEY_TTL);
-        for (seq, token) in read::tokens(self.db, Some(&new.id), 0, SWEEP_BATCH as usize)? {
+        for (seq, token) in
+            read::tokens(self.db, Some(&new.id), Seek::After(0), SWEEP_BATCH as usize)?
+        {
             let is_live_key =
                 new.terms.is_key() && old.terms.is_key() && token.expires_at > self.now;
             if token.expires_at > until || is_live_key {
