@@ -66,13 +66,18 @@ pub fn parse_span(text: &str) -> Result<Duration, &'static str> {
     Ok(span)
 }
 
-/// A time in the past: how long ago, a date in UTC, or a time as RFC 3339 writes it.
-pub fn parse_since(text: &str) -> Result<Millis, &'static str> {
+/// A date in UTC, or a time as RFC 3339 writes it.
+pub fn parse_instant(text: &str) -> Option<Millis> {
     let instant = humantime::parse_rfc3339_weak(text)
         .or_else(|_| humantime::parse_rfc3339(&format!("{text}T00:00:00Z")));
-    match instant {
-        Ok(instant) => Ok(millis(instant.duration_since(UNIX_EPOCH).unwrap_or_default())),
-        Err(_) => parse_span(text)
+    Some(millis(instant.ok()?.duration_since(UNIX_EPOCH).unwrap_or_default()))
+}
+
+/// A time in the past: how long ago, or an instant.
+pub fn parse_since(text: &str) -> Result<Millis, &'static str> {
+    match parse_instant(text) {
+        Some(instant) => Ok(instant),
+        None => parse_span(text)
             .map(|span| now().saturating_sub(millis(span)))
             .map_err(|_| "write how long ago, such as 7d, or a date such as 2026-12-01"),
     }

@@ -1,11 +1,14 @@
 //! What is left of each of a grant's limits.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
 use super::budget;
 use super::limiter::Kind;
+use super::mirror::{LiveGrant, Mirror};
 use crate::clock::{self, Millis};
 use crate::store::{self, Counter, Limit, Money, Store, Terms, fraction_key};
 
@@ -75,4 +78,33 @@ impl Left {
         }
         Ok(left)
     }
+}
+
+/// A quota or a budget of which a grant has used much.
+pub struct Strain {
+    pub grant: Arc<LiveGrant>,
+    pub limit: &'static str,
+    pub percent: u64,
+}
+
+/// The most strained first.
+pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<Strain>> {
+    const MUCH: u64 = 80;
+    let now = clock::now();
+    let strain = |counter: Counter| {
+        let (kind, id) = counter.key.split_once(':').filter(|_| now < counter.ends_at)?;
+        let grant = mirror.grant(id).filter(|grant| !grant.is_revoked())?;
+        let (limit, most) = match kind {
+            "quota" => ("quota", grant.terms.quota?.count),
+            "budget" => ("budget", grant.terms.budget?.count),
+            "spend" => ("limit on spend", grant.terms.spend?.amount.parts()[0]),
+            _ => return None,
+        };
+        let percent = counter.used.min(most) * 100 / most;
+        let is_live = grant.terms.expires_at.is_none_or(|at| now < at);
+        (percent >= MUCH && is_live).then_some(Strain { grant, limit, percent })
+    };
+    let mut all: Vec<_> = store.counters()?.into_iter().filter_map(strain).collect();
+    all.sort_by_key(|strain| std::cmp::Reverse(strain.percent));
+    Ok(all)
 }

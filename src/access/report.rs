@@ -183,6 +183,35 @@ pub fn total(store: &mut dyn Store, grant: &str, since: Millis) -> store::Result
     Ok(total.into())
 }
 
+/// The latest hours or days, for a chart.
+pub struct Timeline {
+    pub grain: Grain,
+    /// By their starts, oldest first, with the empty ones.
+    pub slots: Vec<(Millis, Tally)>,
+    pub by_grant: Vec<(String, Tally)>,
+}
+
+pub fn timeline(
+    store: &mut dyn Store,
+    grant: Option<&str>,
+    grain: Grain,
+    count: u64,
+) -> store::Result<Timeline> {
+    let length = if grain == Grain::Hour { clock::HOUR } else { DAY };
+    let until = grain.start(clock::now()) + length;
+    let from = until - count * length;
+    let mut slots: Vec<_> = (0..count).map(|n| (from + n * length, Tally::default())).collect();
+    let mut grants = Names::default();
+    let mut sums: Vec<Tally> = Vec::new();
+    store.usage(&UsageRange { grain, from, until, grant }, &mut |row| {
+        slots[((row.start - from) / length) as usize].1.add(&row.tally);
+        let number = grants.number(row.grant);
+        sums.resize_with(grants.1.len(), Tally::default);
+        sums[number].add(&row.tally);
+    })?;
+    Ok(Timeline { grain, slots, by_grant: grants.1.into_iter().zip(sums).collect() })
+}
+
 impl Operator<'_> {
     pub fn usage(
         &mut self,

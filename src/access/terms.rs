@@ -36,7 +36,7 @@ pub struct NewGrant {
     #[arg(long, value_name = "N")]
     #[schema(minimum = 1)]
     pub uses: Option<u64>,
-    /// When it ends, such as 30d [default: never]
+    /// When it ends, such as 30d or 2027-01-31 [default: never]
     #[arg(long, value_name = "TIME")]
     pub expires: Option<String>,
     /// How long each token lasts [default: 1h]
@@ -101,7 +101,7 @@ pub struct GrantChange {
     #[serde(deserialize_with = "single")]
     #[schema(schema_with = count_or_off)]
     pub uses: Option<String>,
-    /// When it ends, from now, such as 30d
+    /// When it ends, such as 30d from now or 2027-01-31
     #[arg(long, value_name = "TIME")]
     #[serde(deserialize_with = "single")]
     pub expires: Option<String>,
@@ -276,7 +276,11 @@ impl GrantChange {
         terms.paused = self.paused.unwrap_or(old.paused);
         set(&mut terms.uses, "uses", self.uses.as_deref(), count)?;
         set(&mut terms.expires_at, "expires", self.expires.as_deref(), |text| {
-            span(text).map(|span| now + span)
+            match clock::parse_instant(text) {
+                Some(instant) if instant <= now => Err("write a time in the future"),
+                Some(instant) => Ok(instant),
+                None => span(text).map(|span| now + span),
+            }
         })?;
         let mut token_ttl = Some(old.token_ttl);
         set(&mut token_ttl, "token_ttl", self.token_ttl.as_deref(), span)?;

@@ -26,7 +26,8 @@ pub struct RemoteIp(pub IpAddr);
 /// The caller's way to the operator's operations.
 pub struct Operations {
     app: &'static App,
-    from: IpAddr,
+    /// For the audit trail.
+    from: String,
     revokes: bool,
     only_reads: bool,
 }
@@ -36,15 +37,20 @@ impl FromRequestParts<&'static App> for Operations {
 
     async fn from_request_parts(parts: &mut Parts, app: &&'static App) -> Result<Self, Refusal> {
         let RemoteIp(from) = *parts.extensions.get().ok_or(Refusal::INTERNAL)?;
-        let revokes = parts.method == Method::DELETE;
-        if app.gate.follower.is_failing() && !revokes {
-            return Err(Refusal::STORE_DOWN);
-        }
-        Ok(Self { app, from, revokes, only_reads: parts.method == Method::GET })
+        Self::new(app, format!("admin {from}"), &parts.method)
     }
 }
 
 impl Operations {
+    /// `method` is the one that the API has for the operation.
+    pub fn new(app: &'static App, from: String, method: &Method) -> Result<Self, Refusal> {
+        let revokes = method == Method::DELETE;
+        if app.gate.follower.is_failing() && !revokes {
+            return Err(Refusal::STORE_DOWN);
+        }
+        Ok(Self { app, from, revokes, only_reads: method == Method::GET })
+    }
+
     /// Runs `operation` on the store's thread.
     pub async fn run<T: Send + 'static>(
         self,
@@ -53,7 +59,6 @@ impl Operations {
         let Self { app, from, revokes, only_reads } = self;
         let thread = if only_reads { &app.gate.reports } else { &app.gate.store };
         let answer = thread.call(revokes, move |store| {
-            let from = format!("admin {from}");
             operation(&mut Operator { store, public: app.config.public(b"", false), from })
         });
         let answer = answer.await.map_err(OperationError::Store)??;

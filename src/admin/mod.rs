@@ -1,6 +1,7 @@
-//! The admin listener: an axum router for health, metrics, and the API behind the admin token.
+//! The admin listener: an axum router for health, metrics, and the API and the console behind the admin token.
 
 mod api;
+mod console;
 mod extract;
 mod guard;
 mod openapi;
@@ -35,6 +36,7 @@ fn router(app: &'static App) -> Router {
     let api = Router::new()
         .fallback_service(endpoints)
         .layer(middleware::from_fn_with_state(app, guard::check));
+    let console = app.config.admin_token.map(|_| console::pages()).unwrap_or_default();
     Router::new()
         .route("/healthz", get(status::health))
         .route("/readyz", get(status::readiness))
@@ -42,6 +44,7 @@ fn router(app: &'static App) -> Router {
         .route("/openapi.json", get(async || Response::json(200, &*DOCUMENT)))
         .route("/openapi.yaml", get(yaml))
         .method_not_allowed_fallback(async || Response::method_not_allowed("GET, HEAD"))
+        .merge(console)
         .fallback_service(api)
         .with_state(app)
 }

@@ -74,7 +74,7 @@ impl IntoResponses for NoContent {
     }
 }
 
-pub struct Problem(OperationError);
+pub struct Problem(pub OperationError);
 
 impl From<OperationError> for Problem {
     fn from(error: OperationError) -> Self {
@@ -82,8 +82,9 @@ impl From<OperationError> for Problem {
     }
 }
 
-impl IntoResponse for Problem {
-    fn into_response(self) -> axum::response::Response {
+impl Problem {
+    /// With what its reader is told.
+    pub fn refusal(&self) -> (Refusal, String) {
         let (status, code) = match &self.0 {
             OperationError::Invalid(..) => (400, "invalid_input"),
             OperationError::NotFound(_) => (404, "not_found"),
@@ -91,11 +92,17 @@ impl IntoResponse for Problem {
             OperationError::Ended(_) => (409, "grant_ended"),
             OperationError::Store(error) => {
                 log::error!("admin API: {error}");
-                return Refusal::STORE_DOWN.into_response();
+                return (Refusal::STORE_DOWN, Refusal::STORE_DOWN.detail.into());
             }
         };
-        Response::problem(Refusal::new(status, code, ""), &redact(&self.0.to_string()))
-            .into_response()
+        (Refusal::new(status, code, ""), redact(&self.0.to_string()).into())
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> axum::response::Response {
+        let (refusal, detail) = self.refusal();
+        Response::problem(refusal, &detail).into_response()
     }
 }
 

@@ -72,7 +72,8 @@ impl Admin {
     pub async fn serve(&self, session: &mut ServerSession) -> bool {
         let mut exchange = Exchange::new(self.app);
         let head = session.req_header();
-        exchange.begin(head, head.uri.path().starts_with("/v1/"));
+        let is_polled = matches!(head.uri.path(), "/healthz" | "/readyz" | "/metrics");
+        exchange.begin(head, !is_polled);
         let response = self.answer(&exchange, session).await.unwrap_or_else(Response::from);
         let sent = exchange.send(session, response, None).await;
         if sent.is_err() {

@@ -31,7 +31,7 @@ pub use self::limits::Limits;
 pub use self::listeners::Listener;
 use self::reader::{Context, Field, Section};
 use crate::access::Retention;
-use crate::clock::parse_span;
+use crate::clock::{Millis, parse_span};
 use crate::failure;
 use crate::failure::Failure;
 use crate::message::headers::Name;
@@ -90,6 +90,8 @@ pub struct Config {
     /// The header that carries the correlation id.
     pub request_id: Option<Name>,
     pub routes: Routes,
+    /// Keyward's own that come from files: the key of each, and when it ends.
+    pub certificates: Vec<(String, Millis)>,
     pub warnings: Vec<String>,
 }
 
@@ -161,6 +163,7 @@ impl Config {
             need,
             problems: <_>::default(),
             warnings: <_>::default(),
+            certificates: <_>::default(),
         };
         let top = Field::root(&context, &root).section(KEYS);
         let config = compile(&top);
@@ -174,7 +177,8 @@ impl Config {
         problems.retain(|problem| need != Need::Store || !problem.key.starts_with("routes."));
         match problems {
             problems if problems.is_empty() => {
-                Ok(Self { warnings: report(file, context.warnings.take()), ..config })
+                let certificates = context.certificates.take();
+                Ok(Self { warnings: report(file, context.warnings.take()), certificates, ..config })
             }
             problems => Err(ConfigError(report(file, problems))),
         }
@@ -268,6 +272,7 @@ fn compile(top: &Section) -> Config {
             None => Name::parse("X-Request-Id").ok(),
         },
         routes,
+        certificates: Vec::new(),
         warnings: Vec::new(),
     }
 }

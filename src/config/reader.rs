@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use super::files::Files;
 use super::yaml::{Node, Value};
 use super::{Need, Problem};
+use crate::clock::Millis;
 
 pub struct Context<'a> {
     pub folder: &'a Path,
@@ -18,6 +19,7 @@ pub struct Context<'a> {
     pub need: Need,
     pub problems: RefCell<Vec<Problem>>,
     pub warnings: RefCell<Vec<Problem>>,
+    pub certificates: RefCell<Vec<(String, Millis)>>,
 }
 
 /// One value, and the keys that lead to it.
@@ -25,7 +27,7 @@ pub struct Context<'a> {
 pub struct Field<'a> {
     pub context: &'a Context<'a>,
     pub node: &'a Node,
-    key: String,
+    pub key: String,
     line: usize,
 }
 

@@ -9,7 +9,7 @@ use rustls::{RootCertStore, ServerConfig};
 
 use super::reader::Field;
 use super::text;
-use crate::upstream::tls::{Trusted, provider};
+use crate::upstream::tls::{Trusted, ends_at, provider};
 
 type Chain = Vec<CertificateDer<'static>>;
 
@@ -42,6 +42,7 @@ fn identity(field: &Field) -> Option<(Chain, PrivateKeyDer<'static>)> {
         Some,
     )?;
     let chain = chain?;
+    field.context.certificates.borrow_mut().push((field.key.clone(), ends_at(&chain[0])));
     match CertifiedKey::from_der(chain.clone(), key.clone_key(), &provider()) {
         Ok(_) => Some((chain, key)),
         Err(rustls::Error::InconsistentKeys(_)) => {

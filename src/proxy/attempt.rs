@@ -220,6 +220,7 @@ impl Attempt {
         static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
         let route = &self.call.permit.route().name;
         METRICS.echoes.with_label_values(&[route, action]).inc();
+        self.call.needs_attention("echo", &format!("the echo guard {action} a response, as {why}"));
         if LOG_LIMIT.is_due() {
             log::warn!("route {route}: the echo guard {action} a reply: {why}");
         }

@@ -16,8 +16,8 @@ use crate::hooks::Request;
 use crate::message::request::is_websocket;
 use crate::refusal::Refusal;
 use crate::secret::Digest;
-use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
+use crate::telemetry::{OncePerSecond, attention};
 use crate::upstream::credential::AuthRef;
 use crate::upstream::echo::range::Widening;
 use crate::upstream::{Backend, Choice, Upstream};
@@ -95,6 +95,9 @@ impl Call {
             auth.map(|auth| (auth, inspection)).map_err(|_| {
                 let refusal = Refusal::CREDENTIAL_UNAVAILABLE;
                 METRICS.upstream_errors.with_label_values(&[&plan.route.name, refusal.code]).inc();
+                let route = &plan.route.name;
+                let what = format!("Route {route}: its token endpoint gave no token.");
+                attention::note(format!("credential {route}"), what);
                 refusal
             })
         };
@@ -155,6 +158,11 @@ impl Call {
         }
         let new = self.upstream().credential.replacement(&self.auth).await;
         new.map(|new| self.auth = new).is_some()
+    }
+
+    pub fn needs_attention(&self, topic: &str, what: &str) {
+        let route = &self.permit.route().name;
+        attention::note(format!("{topic} {route}"), format!("Route {route}: {what}."));
     }
 
     /// Counts and logs a failure at `backend`.

@@ -47,6 +47,7 @@ impl Relay {
             attempt.report(CREDENTIAL_REFUSED, "the upstream refused the route's credential");
             attempt.call.upstream().credential.refused(&attempt.call.auth);
             exchange.record.note = Some(CREDENTIAL_REFUSED);
+            attempt.call.needs_attention("credential", "the upstream refused its credential");
         }
 
         if framing::response(response, session.req_header()) {

@@ -68,6 +68,7 @@ pub fn write(
             Record::Grant(grant) => drop(grants.insert(grant.id.clone())),
             // Redis is read while it changes: this token's grant was made after grants were read.
             Record::Token(token) if !grants.contains(&token.grant) => return,
+            Record::Counter(counter) if counter.key.starts_with(super::CONSOLE_COUNTERS) => return,
             _ => {}
         }
         if written.is_ok() {

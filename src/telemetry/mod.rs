@@ -1,6 +1,7 @@
 //! What Keyward says about itself: its log, the access log and metrics.
 
 pub mod access_log;
+pub mod attention;
 pub mod metrics;
 
 use std::io::Write;

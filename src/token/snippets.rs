@@ -100,6 +100,8 @@ impl Sample {
             options["body"] = json!(body);
         }
         let url = json!(self.url);
-        format!("fetch({url}, {options}).then((response) => response.text()).then(console.log);")
+        format!(
+            "fetch({url}, {options})\n  .then((response) => response.text())\n  .then(console.log);"
+        )
     }
 }

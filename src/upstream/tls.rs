@@ -20,6 +20,8 @@ use rustls::{
 };
 use x509_parser::prelude::{X509Certificate, X509Version};
 
+use crate::clock::Millis;
+
 /// The certificates of a `ca` file.
 pub type Trusted = Arc<[CertificateDer<'static>]>;
 
@@ -69,6 +71,10 @@ struct Verifier {
 
 fn parse<'a>(der: &'a CertificateDer) -> Result<X509Certificate<'a>, Error> {
     Ok(x509_parser::parse_x509_certificate(der).map_err(|_| CertificateError::BadEncoding)?.1)
+}
+
+pub fn ends_at(der: &CertificateDer) -> Millis {
+    parse(der).map_or(0, |own| own.validity.not_after.timestamp().max(0) as Millis * 1000)
 }
 
 fn check_dates(der: &CertificateDer, now: UnixTime) -> Result<(), Error> {

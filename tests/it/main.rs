@@ -12,6 +12,7 @@ mod cluster;
 mod commands;
 mod config;
 mod connections;
+mod console;
 mod contract;
 mod cors;
 mod credentials;

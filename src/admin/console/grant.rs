@@ -1,0 +1,248 @@
+//! One grant's page, and what can be done from it.
+
+use maud::{Markup, html};
+
+use super::chart;
+use super::layout::{heading, redirect, status, table};
+use super::records::audit_table;
+use super::visit::{Answer, Visit};
+use crate::access::lists::{AuditFilter, TokenFilter};
+use crate::access::operations::DEFAULT_OVERLAP;
+use crate::access::report;
+use crate::access::terms::GrantChange;
+use crate::access::views::{GrantView, TokenView};
+use crate::admin::extract::Path;
+use crate::clock;
+use crate::message::response::Response;
+use crate::page::{self, copyable, rules, time};
+use crate::store::{KEY_TTL, Seek};
+use crate::telemetry::metrics::METRICS;
+
+const TOKENS: usize = 20;
+const HISTORY: usize = 10;
+
+fn is_key(grant: &GrantView) -> bool {
+    grant.token_ttl == clock::format_span(KEY_TTL)
+}
+
+fn warnings(visit: &Visit, grant: &GrantView) -> Markup {
+    html! { @for warning in grant.warnings(&visit.app.config.routes) { p.card.notice { (warning) "." } } }
+}
+
+fn actions(visit: &Visit, grant: &GrantView) -> Markup {
+    let own = format!("/grants/{}", grant.id);
+    let is_paused = grant.status == "paused";
+    html! {
+        a.button href={ (own) "/edit" } { "Edit" }
+        @if grant.status != "expired" {
+            form method="post" action={ (own) "/pause" } {
+                (visit.csrf())
+                input type="hidden" name="paused" value=(!is_paused);
+                button { @if is_paused { "Resume" } @else { "Pause" } }
+            }
+        }
+        @if matches!(grant.status, "active" | "paused") && !is_key(grant) {
+            a.button href={ (own) "/rotate" } { "Rotate URL" }
+        }
+        a.button.danger href={ (own) "/revoke" } { "Revoke" }
+    }
+}
+
+fn terms(grant: &GrantView) -> Markup {
+    html! {
+        dl {
+            dt { "Id" } dd { code { (grant.id) } }
+            dt { "Routes" } dd { (grant.routes.join(", ")) }
+            dt { "Requests" } dd { (rules(&grant.allow, "All")) }
+            @for (name, list) in [("Fields", &grant.require), ("Tools", &grant.tools), ("From", &grant.from)] {
+                @if !list.is_empty() { dt { (name) } dd { (rules(list, "")) } }
+            }
+            @if !is_key(grant) {
+                dt { "URL uses" } dd { (grant.used) @if let Some(uses) = grant.uses { " of " (uses) } }
+                dt { "Tokens last" } dd { (grant.token_ttl) }
+            }
+            dt { "Created" } dd { (time(&grant.created_at)) }
+            @for (name, at) in [("Expires", &grant.expires_at), ("Last used", &grant.last_used_at)] {
+                dt { (name) } dd { @match at { Some(at) => (time(at)), None => "never" } }
+            }
+        }
+    }
+}
+
+fn tokens(grant: &GrantView, tokens: &[TokenView]) -> Markup {
+    let rows = html! {
+        @for token in tokens {
+            tr {
+                td { code { (token.id) } }
+                td { (time(&token.issued_at)) }
+                td { @if is_key(grant) && grant.expires_at.is_none() { "never" } @else { (time(&token.expires_at)) } }
+                td.figure {
+                    a.danger href={ "/grants/" (grant.id) "/revoke?token=" (token.id) } aria-label={ "Revoke token " (token.id) } { "Revoke" }
+                }
+            }
+        }
+    };
+    table("Live tokens", &["Id", "Issued", "Expires", "#Action"], rows)
+}
+
+pub async fn show(Path(id): Path<String>, visit: Visit) -> Response {
+    visit
+        .run(move |operator, visit| {
+            let mut grant = operator.grant(&id)?;
+            let left = grant.left.take().unwrap_or_default();
+            let own = || Some(grant.id.clone());
+            let (grain, count, ranges) = chart::range(&visit.fields);
+            let timeline = report::timeline(operator.store, Some(&grant.id), grain, count)?;
+            let live = operator.tokens(&TokenFilter { grant: own() }, visit.seek(), TOKENS)?;
+            let history = operator.audit(&AuditFilter { grant: own(), since: None }, Seek::NEWEST, HISTORY)?;
+            let title = html! { h1 { bdi { (grant.client) } } (status(grant.status)) };
+            let can_issue = !matches!(grant.status, "revoked" | "expired");
+            let content = html! {
+                (heading(title, html! { @if grant.revoked_at.is_none() { (actions(visit, &grant)) } }))
+                (warnings(visit, &grant))
+                div.actions { (ranges) }
+                (chart::charts(&timeline))
+                div.columns {
+                    section.card { h2 { "Terms" } (terms(&grant)) }
+                    section #limits .card { h2 { "Limits" } (page::limits(&left)) }
+                }
+                section.card {
+                    h2 { "Live tokens" }
+                    @if !live.items.is_empty() { (tokens(&grant, &live.items)) (visit.older(live.next)) }
+                    @else if can_issue { p.muted { "None. The client gets one at its URL, or you can issue one here." } }
+                    @else { p.muted { "None." } }
+                    @if can_issue {
+                        form method="post" action={ "/grants/" (grant.id) "/tokens" } {
+                            (visit.csrf()) button { "Issue a token" }
+                        }
+                    }
+                }
+                section.card {
+                    h2 { "History" }
+                    (audit_table(&history.items, false))
+                    @if history.next.is_some() { p { a href={ "/audit?grant=" (grant.id) } { "All its history" } } }
+                }
+            };
+            visit.page(200, &grant.client, content)
+        })
+        .await
+}
+
+/// The only page that has a grant's URL or a token.
+pub fn shown_once(visit: &Visit, title: &str, grant: &GrantView) -> Answer {
+    let own = format!("/grants/{}", grant.id);
+    let content = html! {
+        h1 { (title) }
+        section.card.narrow data-reload-as=(own) {
+            h2 { "Send this to " bdi { (grant.client) } }
+            @if let Some(url) = &grant.url { (copyable("secret", "the URL", url)) }
+            @if let Some(token) = &grant.access_token {
+                h3 { "Token" } (copyable("secret", "the token", token))
+                @for (route, url) in grant.base_urls.iter().flatten() {
+                    h3 { "Base URL of " (route) }
+                    (copyable(&format!("url-{route}"), &format!("the base URL of {route}"), url))
+                }
+            }
+            p.muted { "It is shown only now: Keyward keeps no copy." }
+            p { a.button.primary href=(own) { "Go to the grant" } }
+        }
+        @if visit.app.config.public_url.is_guess {
+            p.card.notice.narrow { "This address works only on this machine. Set " code { "public_url" } " to the one that clients use." }
+        }
+        (warnings(visit, grant))
+    };
+    visit.page(200, title, content)
+}
+
+fn ask(visit: &Visit, grant: &GrantView, action: &str, consequence: Markup) -> Answer {
+    let content = html! {
+        h1 { (action) " of " bdi { (grant.client) } "?" }
+        form.card.narrow method="post" {
+            (visit.csrf())
+            (consequence)
+            div.actions {
+                button.primary.danger { (action) }
+                a.button href={ "/grants/" (grant.id) } { "Cancel" }
+            }
+        }
+    };
+    visit.page(200, action, content)
+}
+
+pub async fn ask_to_revoke(Path(id): Path<String>, visit: Visit) -> Response {
+    visit
+        .run(move |operator, visit| {
+            let grant = operator.grant(&id)?;
+            let Some(token) = visit.fields.given("token") else {
+                let consequence = html! { p {
+                    "Its URL and all its tokens stop working at once, and open streams end. This cannot be \
+                     undone: to stop it only for a while, pause it."
+                } };
+                return ask(visit, &grant, "Revoke the grant", consequence);
+            };
+            let consequence = html! {
+                input type="hidden" name="token" value=(token);
+                p { code { (token) } " stops working at once, and its open streams end. This cannot be undone." }
+            };
+            ask(visit, &grant, "Revoke a token", consequence)
+        })
+        .await
+}
+
+pub async fn revoke(Path(id): Path<String>, visit: Visit) -> Response {
+    visit
+        .run(move |operator, visit| {
+            let id = match visit.fields.given("token") {
+                Some(token) => {
+                    operator.revoke_token(&token).and_then(|()| operator.load_grant(&id))?.id
+                }
+                None => operator.revoke_grant(&id)?.id,
+            };
+            Ok(redirect(&format!("/grants/{id}")))
+        })
+        .await
+}
+
+pub async fn ask_to_rotate(Path(id): Path<String>, visit: Visit) -> Response {
+    let overlaps =
+        [(DEFAULT_OVERLAP, "For another hour"), ("1d", "For another day"), ("0s", "No longer")];
+    let consequence = html! {
+        p { "You get a new URL to send. Tokens from the old one stay valid, so if it has leaked, revoke the grant instead." }
+        div.fields { (visit.fields.select("overlap", "The old URL works", &overlaps)) }
+    };
+    visit
+        .run(move |operator, visit| {
+            ask(visit, &operator.grant(&id)?, "Replace the URL", consequence)
+        })
+        .await
+}
+
+pub async fn rotate(Path(id): Path<String>, visit: Visit) -> Response {
+    visit
+        .run(move |operator, visit| {
+            shown_once(visit, "New URL", &operator.rotate_grant(&id, visit.fields.get("overlap"))?)
+        })
+        .await
+}
+
+pub async fn pause(Path(id): Path<String>, visit: Visit) -> Response {
+    let change =
+        GrantChange { paused: Some(visit.fields.get("paused") != "false"), ..<_>::default() };
+    visit
+        .run(move |operator, _| {
+            Ok(redirect(&format!("/grants/{}", operator.update_grant(&id, &change)?.id)))
+        })
+        .await
+}
+
+pub async fn issue_token(Path(id): Path<String>, visit: Visit) -> Response {
+    visit
+        .run(move |operator, visit| {
+            let grant = operator.grant(&id)?;
+            let access_token = operator.issue_token(&grant.id)?.access_token;
+            METRICS.tokens_issued.inc();
+            let base_urls = Some(operator.public.base_urls(&grant.routes));
+            shown_once(visit, "Token issued", &GrantView { access_token, base_urls, ..grant })
+        })
+        .await
+}

@@ -1,0 +1,131 @@
+//! The list of grants, and making and editing one.
+
+use maud::html;
+
+use super::form::Fields;
+use super::grant::shown_once;
+use super::layout::{grant_link, heading, redirect, status, table};
+use super::terms::{self, Form};
+use super::visit::{Answer, Visit};
+use crate::access::lists::{self, GrantFilter};
+use crate::access::operations::OperationError;
+use crate::access::views::{GrantView, STATUSES};
+use crate::admin::extract::Path;
+use crate::message::response::Response;
+use crate::page::time;
+use crate::store::Grant;
+
+const PAGE: usize = 50;
+
+pub async fn list(visit: Visit) -> Response {
+    visit
+        .run(|operator, visit| {
+            let fields = &visit.fields;
+            let filter = GrantFilter { client: None, status: fields.given("status"), route: fields.given("route") };
+            filter.check()?;
+            let words = fields.get("search").to_lowercase();
+            let view = |grant: Grant| {
+                let is_found = grant.id.starts_with(&words) || grant.terms.client.to_lowercase().contains(&words);
+                is_found.then(|| GrantView::from(grant)).filter(|grant| filter.admits(grant))
+            };
+            let page = lists::page(|from, limit| operator.store.grants(from, limit), visit.seek(), PAGE, view)?;
+
+            let statuses: Vec<_> = [("", "Any")].into_iter().chain(STATUSES.split(' ').map(|own| (own, own))).collect();
+            let names = visit.app.config.routes.all.iter().filter(|route| route.needs_token());
+            let routes: Vec<_> = [("", "Any")].into_iter().chain(names.map(|own| (&*own.name, &*own.name))).collect();
+            let rows = html! {
+                @for grant in &page.items {
+                    tr {
+                        td.text { (grant_link(&grant.id, &grant.client)) }
+                        td { (status(grant.status)) }
+                        td.text { (grant.routes.join(", ")) }
+                        @for at in [&grant.last_used_at, &grant.expires_at] {
+                            td { @match at { Some(at) => (time(at)), None => span.muted { "never" } } }
+                        }
+                        td { code.muted { (grant.id) } }
+                    }
+                }
+            };
+            let content = html! {
+                (heading(html! { h1 { "Grants" } }, html! { a.button.primary href="/grants/new" { "New grant" } }))
+                form.filters role="search" {
+                    (fields.input("search", "Search", "Client or id"))
+                    (fields.select("status", "Status", &statuses))
+                    (fields.select("route", "Route", &routes))
+                    button { "Filter" }
+                }
+                div.card {
+                    @if !page.items.is_empty() {
+                        (table("Grants", &["Client", "Status", "Routes", "Last used", "Expires", "Id"], rows))
+                        (visit.older(page.next))
+                    } @else if fields.0.iter().any(|(_, value)| !value.is_empty()) {
+                        p.empty { "No grant matches. " a href="/grants" { "Show all" } }
+                    } @else {
+                        p.empty { "A grant is one client's right of access. " a href="/grants/new" { "Create the first" } ", and send its URL to the client." }
+                    }
+                }
+            };
+            visit.page(200, "Grants", content)
+        })
+        .await
+}
+
+/// Shows the form, with `failure` beside its field if it is about one.
+fn form(
+    visit: &Visit,
+    fields: &Fields,
+    grant: Option<&str>,
+    failure: Option<OperationError>,
+) -> Answer {
+    let error = match failure {
+        Some(OperationError::Invalid(input, why)) => Some((input, why)),
+        Some(other) => return Err(other),
+        None => None,
+    };
+    let title = if grant.is_some() { "Edit grant" } else { "New grant" };
+    let form = Form { visit, fields, error: error.as_ref().map(|(input, why)| (*input, &**why)) };
+    let content = html! {
+        h1 { (title) }
+        p.muted {
+            @if grant.is_some() { "Changes hold for its live tokens at once, and what it has used still counts." }
+            @else { "Only the client's name and a route are needed. You can change the terms later." }
+        }
+        (form.render(grant))
+    };
+    visit.page(if error.is_some() { 400 } else { 200 }, title, content)
+}
+
+pub async fn blank(visit: Visit) -> Response {
+    visit.run(|_, visit| form(visit, &Fields::default(), None, None)).await
+}
+
+pub async fn create(visit: Visit) -> Response {
+    visit
+        .run(|operator, visit| {
+            match terms::new_grant(&visit.fields).and_then(|new| operator.create_grant(new)) {
+                Ok(grant) => shown_once(visit, "Grant created", &grant),
+                Err(failure) => form(visit, &visit.fields, None, Some(failure)),
+            }
+        })
+        .await
+}
+
+pub async fn edit(Path(id): Path<String>, visit: Visit) -> Response {
+    visit
+        .run(move |operator, visit| {
+            let grant = operator.grant(&id)?;
+            form(visit, &terms::filled(&grant), Some(&grant.id), None)
+        })
+        .await
+}
+
+pub async fn update(Path(id): Path<String>, visit: Visit) -> Response {
+    visit
+        .run(move |operator, visit| {
+            match operator.update_grant(&id, &terms::change(&visit.fields)) {
+                Ok(grant) => Ok(redirect(&format!("/grants/{}", grant.id))),
+                Err(failure) => form(visit, &visit.fields, Some(&id), Some(failure)),
+            }
+        })
+        .await
+}

@@ -1,0 +1,45 @@
+//! The operator's console: pages on the same operations as the commands and the API.
+//!
+//! Every handler but the login's takes a `Visit`, which only a request with a session can give.
+
+mod chart;
+mod form;
+mod grant;
+mod grants;
+mod layout;
+mod overview;
+mod records;
+mod routes;
+mod session;
+mod terms;
+mod visit;
+
+use axum::Router;
+use axum::routing::{get, post};
+
+use crate::app::App;
+use crate::page;
+
+pub fn pages() -> Router<&'static App> {
+    let assets = page::ASSETS.into_iter().fold(Router::new(), |assets, (name, ..)| {
+        let asset = async || page::asset(name.as_bytes()).ok_or(http::StatusCode::NOT_FOUND);
+        assets.route(&format!("{}/{name}", layout::ASSETS), get(asset))
+    });
+    assets
+        .route("/", get(overview::show))
+        .route("/login", get(session::login_form).post(session::log_in))
+        .route("/logout", post(visit::log_out))
+        .route("/grants", get(grants::list))
+        .route("/grants/new", get(grants::blank).post(grants::create))
+        .route("/grants/{id}", get(grant::show))
+        .route("/grants/{id}/edit", get(grants::edit).post(grants::update))
+        .route("/grants/{id}/pause", post(grant::pause))
+        .route("/grants/{id}/rotate", get(grant::ask_to_rotate).post(grant::rotate))
+        .route("/grants/{id}/revoke", get(grant::ask_to_revoke).post(grant::revoke))
+        .route("/grants/{id}/tokens", post(grant::issue_token))
+        .route("/routes", get(routes::list).post(routes::explain))
+        .route("/usage", get(records::usage))
+        .route("/usage.csv", get(records::usage_csv))
+        .route("/audit", get(records::audit))
+        .route("/audit.csv", get(records::audit_csv))
+}

@@ -1,0 +1,105 @@
+//! The first page: what needs attention, and who uses how much.
+
+use maud::{Markup, html};
+
+use super::chart;
+use super::layout::{grant_link, heading, table};
+use super::visit::Visit;
+use crate::access::{left, report};
+use crate::app::App;
+use crate::clock::{self, DAY};
+use crate::message::response::Response;
+use crate::page::{amount, number, time};
+use crate::store::{self, Seek, Store};
+use crate::telemetry::attention;
+use crate::telemetry::metrics::METRICS;
+
+const HEAVIEST: usize = 8;
+const STRAINED: usize = 8;
+
+fn attention(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup>> {
+    let mut items = Vec::new();
+    if METRICS.last_reload_ok.get() == 0 {
+        items.push(html! {
+            "The last reload failed, so the old config still serves. " code { "keyward check" } " says why."
+        });
+    }
+    for (route, forward) in app.config.routes.forwarding() {
+        for backend in forward.upstream.backends.iter().filter(|own| !own.health.is_up()) {
+            items.push(html! {
+                "Route " (route.name) ": the upstream " a href="/routes" { (backend.endpoint.origin) } " is down."
+            });
+        }
+    }
+    for (at, sentence) in attention::recent() {
+        items.push(html! { (sentence) " " small { "Last at " (time(&clock::rfc3339(at))) } });
+    }
+    let now = clock::now();
+    for (key, ends_at) in app.config.certificates.iter().filter(|(_, at)| *at < now + 14 * DAY) {
+        items.push(html! {
+            "The certificate of " code { (key) } @if *ends_at < now { " ended at " } @else { " ends at " }
+            (time(&clock::rfc3339(*ends_at))) ". Replace it and reload."
+        });
+    }
+    let strained = left::strained(store, &app.gate.mirror)?;
+    for left::Strain { grant, limit, percent } in strained.iter().take(STRAINED) {
+        items.push(html! {
+            (grant_link(&grant.id, &grant.terms.client)) " has used "
+            @if *percent == 100 { "all" } @else { (percent) "%" } " of its " (limit) "."
+        });
+    }
+    if strained.len() > STRAINED {
+        items
+            .push(html! { (number(strained.len() - STRAINED)) " more limits are nearly used up." });
+    }
+    Ok(items)
+}
+
+pub async fn show(visit: Visit) -> Response {
+    visit
+        .run(|operator, visit| {
+            let app = visit.app;
+            let (grain, count, ranges) = chart::range(&visit.fields);
+            let mut timeline = report::timeline(operator.store, None, grain, count)?;
+            timeline.by_grant.sort_by_key(|(_, own)| std::cmp::Reverse((own.spend, own.calls)));
+            let attention = attention(app, operator.store)?;
+            let has_grants = !operator.store.grants(Seek::NEWEST, 1)?.is_empty();
+            let heaviest = html! {
+                @for (id, tally) in timeline.by_grant.iter().take(HEAVIEST) {
+                    @let grant = app.gate.mirror.grant(id);
+                    tr {
+                        td.text { (grant_link(id, grant.as_ref().map_or(id, |own| &own.terms.client))) }
+                        @for count in [tally.calls, tally.refused, tally.errors, tally.units] {
+                            td.figure { (number(count)) }
+                        }
+                        td.figure { (amount(tally.spend)) }
+                    }
+                }
+            };
+            let content = html! {
+                (heading(html! { h1 { "Overview" } }, ranges))
+                @if attention.is_empty() { p.muted { "Nothing needs attention." } } @else {
+                    section #attention .card.notice {
+                        h2 { "Needs attention" }
+                        ul { @for item in attention { li { (item) } } }
+                    }
+                }
+                (chart::charts(&timeline))
+                section.card {
+                    h2 { "Heaviest clients" }
+                    @if !timeline.by_grant.is_empty() {
+                        @let titles = ["Client", "#Calls", "#Refused", "#Errors", "#Units", "#Spend"];
+                        (table("Heaviest clients", &titles, heaviest))
+                    } @else if !has_grants {
+                        p.empty { "Nobody has access yet. " a href="/grants/new" { "Create a grant" } ", and send its URL to your first client." }
+                    } @else if app.gate.ledger.is_none() {
+                        p.empty { "Usage is not counted. Take " code { "usage: off" } " out of the config to see it here." }
+                    } @else {
+                        p.empty { "No calls in this time. A call shows here within a few seconds; for older ones, choose a longer time above." }
+                    }
+                }
+            };
+            visit.page(200, "Overview", content)
+        })
+        .await
+}

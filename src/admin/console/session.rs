@@ -1,0 +1,181 @@
+//! Logging in, and knowing who has.
+//!
+//! A session is a counter in the store, so it outlasts a reload and holds on every node. Its key
+//! is a digest of the cookie and the admin token, so it ends when that token is changed.
+
+use axum::Extension;
+use axum::extract::{Request, State};
+use http::request::Parts;
+use http::{HeaderMap, header};
+use maud::html;
+use subtle::ConstantTimeEq;
+
+use super::form::Fields;
+use super::layout::{ASSETS, redirect};
+use crate::admin::extract::RemoteIp;
+use crate::app::App;
+use crate::clock::{self, HOUR, Millis};
+use crate::message::headers::{self, Head};
+use crate::message::response::Response;
+use crate::page;
+use crate::refusal::Refusal;
+use crate::route::forwarded::subscriber;
+use crate::secret::{Digest, Kind};
+use crate::store::{CONSOLE_COUNTERS, Limit, Outcome, Period, Write};
+
+const LIFETIME: Millis = 12 * HOUR;
+
+/// From one address, on all nodes together. One that succeeds does not count.
+const LOGINS: Limit = Limit { count: 10, period: Period::Span(60_000) };
+
+pub const CROSS_SITE: Refusal = Refusal::new(
+    403,
+    "cross_site_request",
+    "This form did not come from this session of the console. Go back, reload the page and try again.",
+);
+const WRONG: Refusal = Refusal::new(403, "invalid_admin_token", "That is not the admin token.");
+const TOO_MANY: Refusal =
+    Refusal::new(429, "too_many_failures", "Too many tries from this address. Wait for a minute.");
+
+pub struct Session {
+    key: String,
+    ends_at: Millis,
+    /// What each of its forms carries, and no other site can know.
+    pub csrf: String,
+}
+
+/// A browser sends a cookie to every port of its host, the proxy's too. So its value is shaped like
+/// a token, which the proxy takes out of what it forwards.
+const COOKIE: &str = "keyward_session=";
+
+fn set_cookie(response: &mut Response, value: &str, seconds: u64, is_secure: bool) {
+    let secure = if is_secure { "; Secure" } else { "" };
+    let flags = format!("Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}");
+    response.head.set("Set-Cookie", headers::value(format!("{COOKIE}{value}; {flags}")));
+}
+
+impl Session {
+    fn of(app: &App, cookie: Digest, ends_at: Millis) -> Option<Self> {
+        let admin = app.config.admin_token?;
+        let derive =
+            |purpose: &str| Digest::of(&[purpose.as_bytes(), &cookie.0, &admin.0].concat());
+        let key = format!("{CONSOLE_COUNTERS}session:{}", derive("key"));
+        Some(Self { key, ends_at, csrf: derive("form").to_string() })
+    }
+
+    pub async fn find(app: &App, sent: &HeaderMap) -> Result<Option<Self>, Refusal> {
+        let lines = sent.get_all(header::COOKIE).iter();
+        let mut cookies = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+        let cookie = cookies
+            .find_map(|own| Kind::Token.digest(own.trim_ascii().strip_prefix(COOKIE.as_bytes())?));
+        let Some(session) = cookie.and_then(|cookie| Self::of(app, cookie, 0)) else {
+            return Ok(None);
+        };
+        let key = session.key.clone();
+        let counter =
+            app.gate.reports.call(false, move |store| store.counter(&key)).await.flatten();
+        let open = counter.map_err(|_| Refusal::STORE_DOWN)?;
+        let open = open.filter(|counter| counter.used > 0 && clock::now() < counter.ends_at);
+        Ok(open.map(|counter| Self { ends_at: counter.ends_at, ..session }))
+    }
+
+    pub async fn end(self, app: &App) -> Result<Response, Refusal> {
+        app.gate.write(Write::Return { key: self.key, ends_at: self.ends_at, count: 1 }).await?;
+        let mut response = redirect("/");
+        set_cookie(&mut response, "", 0, false);
+        Ok(response)
+    }
+}
+
+/// Another port of the same host is another origin, though it is the same site.
+pub fn is_cross_origin(head: &Parts) -> bool {
+    if let Some(site) = head.headers.get("sec-fetch-site") {
+        return site != "same-origin";
+    }
+    let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
+    let host = host.or(head.uri.authority().map(|authority| authority.as_str()));
+    head.headers.get(header::ORIGIN).is_some_and(|origin| {
+        let authority = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
+        authority.is_none_or(|(_, authority)| Some(authority) != host)
+    })
+}
+
+/// `next` if it is a plain path of this origin.
+fn way_on(next: &str) -> &str {
+    let is_plain = next.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_-".contains(&byte));
+    if is_plain && next.starts_with('/') && !next.starts_with("//") { next } else { "/" }
+}
+
+pub fn login_page(next: &str, refusal: Option<Refusal>) -> Response {
+    let content = html! {
+        h1 { "Log in to the console" }
+        form.card method="post" action="/login" {
+            input type="hidden" name="next" value=(way_on(next));
+            div.fields { div {
+                label for="token" { "Admin token" }
+                input #token type="password" name="token" autocomplete="current-password" required autofocus
+                    aria-describedby="token-help" aria-invalid=[refusal.map(|_| "true")];
+                @match refusal {
+                    Some(refusal) => small #token-help .error role="alert" { (refusal.detail) },
+                    None => small #token-help { "The value of " code { "admin.token" } " in the config." },
+                }
+            } }
+            button.primary { "Log in" }
+        }
+    };
+    let status = refusal.map_or(200, |refusal| refusal.status);
+    let page = page::document(status, ASSETS, "Log in", page::sheet(ASSETS, content));
+    if let Some(refusal) = refusal { page.refusing(refusal) } else { page }
+}
+
+pub async fn login_form(request: Request) -> Response {
+    login_page(Fields::of_query(request.uri()).get("next"), None)
+}
+
+pub async fn log_in(
+    State(app): State<&'static App>,
+    Extension(from): Extension<RemoteIp>,
+    request: Request,
+) -> Response {
+    let (head, body) = request.into_parts();
+    let fields = Fields::of_body(body).await;
+    let entered = enter(app, from, &head, &fields).await;
+    entered.unwrap_or_else(|refusal| login_page(fields.get("next"), Some(refusal)))
+}
+
+async fn enter(
+    app: &App,
+    from: RemoteIp,
+    head: &Parts,
+    fields: &Fields,
+) -> Result<Response, Refusal> {
+    if is_cross_origin(head) {
+        return Err(CROSS_SITE);
+    }
+    let store = &app.gate.reports;
+    let take = async |key: &str, limit, durable| match store
+        .write(Write::Take { key: key.into(), limit, want: 1, durable })
+        .await
+    {
+        Ok(Outcome::Taken { count: 1, ends_at, .. }) => Ok(ends_at),
+        Ok(Outcome::Taken { ends_at, .. }) => {
+            Err(TOO_MANY.retry_after(clock::seconds_until(ends_at, clock::now())))
+        }
+        _ => Err(Refusal::STORE_DOWN),
+    };
+    let key = format!("{CONSOLE_COUNTERS}logins:{}", subscriber(from.0));
+    let ends_at = take(&key, LOGINS, false).await?;
+    let shown = Digest::of(fields.raw("token").as_bytes());
+    app.config.admin_token.filter(|token| token.0.ct_eq(&shown.0).into()).ok_or(WRONG)?;
+    drop(store.write(Write::Return { key, ends_at, count: 1 }));
+
+    let cookie = Kind::Token.mint();
+    let session = Session::of(app, cookie.digest(), 0).ok_or(WRONG)?;
+    take(&session.key, Limit { count: 1, period: Period::Span(LIFETIME) }, true).await?;
+    let origin = head.headers.get(header::ORIGIN);
+    let is_secure = origin.is_some_and(|origin| origin.as_bytes().starts_with(b"https:"))
+        || app.config.listeners.iter().filter(|own| own.admin).all(|own| own.is_tls);
+    let mut response = redirect(way_on(fields.get("next")));
+    set_cookie(&mut response, cookie.expose(), LIFETIME / 1000, is_secure);
+    Ok(response)
+}

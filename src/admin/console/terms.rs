@@ -1,0 +1,250 @@
+//! The form of a grant's terms, for a new grant and for a change.
+
+use maud::{Markup, html};
+
+use super::form::Fields;
+use super::layout::sentence;
+use super::visit::Visit;
+use crate::access::operations::OperationError;
+use crate::access::terms::{GrantChange, NewGrant};
+use crate::access::views::GrantView;
+use crate::clock;
+use crate::secret::{Digest, redact};
+use crate::store::KEY_TTL;
+
+/// Its name, its label, an example and its help.
+type Term = [&'static str; 4];
+
+const USUAL: [Term; 6] = [
+    [
+        "allow",
+        "Allowed requests",
+        "GET /orders/**",
+        "One rule a line: methods, and a path below the route. Empty allows everything.",
+    ],
+    ["expires", "Expires", "30d", "A time from now, or a date such as 2027-01-31. Empty is never."],
+    ["rate", "Rate", "10/s", "The most calls in a short period."],
+    [
+        "quota",
+        "Quota",
+        "1000/day",
+        "The most calls in a long period, which may be a calendar-day or a calendar-month.",
+    ],
+    [
+        "budget",
+        "Budget",
+        "500000/day",
+        "The most units, such as a model's tokens. The route needs a meter.",
+    ],
+    ["spend", "Spend", "20/month", "The most money, at the route's prices."],
+];
+
+const RARE: [Term; 6] = [
+    [
+        "uses",
+        "Uses of the URL",
+        "1",
+        "How many tokens it gives. Choose 1 for a URL that goes by mail.",
+    ],
+    ["token_ttl", "A token lasts", "1h", "Empty is an hour."],
+    [
+        "max_tokens",
+        "Live tokens",
+        "100",
+        "How many live at once; one more ends the oldest. Empty is 100.",
+    ],
+    ["from", "Addresses", "192.0.2.0/24", "One address or network a line. Empty is anywhere."],
+    [
+        "require",
+        "Required fields",
+        "model=small,medium-*",
+        "One a line: a field of a JSON body, and the values that it may have.",
+    ],
+    ["tool", "MCP tools", "search_*", "One name a line. Empty allows all."],
+];
+
+const LISTS: [&str; 4] = ["allow", "from", "require", "tool"];
+
+const KINDS: [(&str, &str); 3] = [
+    ("", "A URL, which gives tokens that expire"),
+    ("key", "A key to paste into an SDK, which lasts as long as the grant"),
+    ("cmi5", "A cmi5 fetch URL, which works once"),
+];
+
+fn fingerprint(fields: &Fields, name: &str) -> String {
+    hex::encode(&Digest::of(fields.lines(name).join("\n").as_bytes()).0[..8])
+}
+
+/// The form of an existing grant. It remembers each value, so that saving it changes only what
+/// was edited, whatever someone else has changed meanwhile.
+pub fn filled(grant: &GrantView) -> Fields {
+    fn one(value: &Option<impl ToString>) -> Vec<String> {
+        value.iter().map(ToString::to_string).collect()
+    }
+    let token_ttl = Some(&grant.token_ttl).filter(|ttl| **ttl != clock::format_span(KEY_TTL));
+    let mut fields = Fields::default();
+    for (name, values) in [
+        ("client", vec![grant.client.clone()]),
+        ("route", grant.routes.clone()),
+        ("allow", grant.allow.clone()),
+        ("expires", one(&grant.expires_at)),
+        ("rate", one(&grant.rate)),
+        ("quota", one(&grant.quota)),
+        ("budget", one(&grant.budget)),
+        ("spend", one(&grant.spend)),
+        ("uses", one(&grant.uses)),
+        ("token_ttl", one(&token_ttl)),
+        ("max_tokens", vec![grant.max_tokens.to_string()]),
+        ("from", grant.from.clone()),
+        ("require", grant.require.clone()),
+        ("tool", grant.tools.clone()),
+    ] {
+        fields.0.extend(values.into_iter().map(|value| (name.into(), value)));
+        fields.0.push((format!("was_{name}"), fingerprint(&fields, name)));
+    }
+    fields
+}
+
+pub fn new_grant(fields: &Fields) -> Result<NewGrant, OperationError> {
+    let count = |name| {
+        let count = fields.given(name).map(|text| text.parse()).transpose();
+        count.map_err(|_| OperationError::Invalid(name, "write a whole number".into()))
+    };
+    Ok(NewGrant {
+        client: fields.get("client").into(),
+        routes: fields.lines("route"),
+        uses: count("uses")?,
+        expires: fields.given("expires"),
+        token_ttl: fields.given("token_ttl"),
+        max_tokens: count("max_tokens")?,
+        allow: fields.lines("allow"),
+        rate: fields.given("rate"),
+        quota: fields.given("quota"),
+        budget: fields.given("budget"),
+        spend: fields.given("spend"),
+        from: fields.lines("from"),
+        require: fields.lines("require"),
+        tools: fields.lines("tool"),
+        cmi5: fields.get("kind") == "cmi5",
+        key: fields.get("kind") == "key",
+    })
+}
+
+pub fn change(fields: &Fields) -> GrantChange {
+    let is_edited = |name: &str| {
+        fields.given(&format!("was_{name}")).is_some_and(|was| was != fingerprint(fields, name))
+    };
+    let list = |name| match fields.lines(name) {
+        _ if !is_edited(name) => Vec::new(),
+        lines if lines.is_empty() => vec!["off".into()],
+        lines => lines,
+    };
+    let one = |name| list(name).pop();
+    GrantChange {
+        client: is_edited("client").then(|| fields.get("client").into()),
+        routes: list("route"),
+        uses: one("uses"),
+        expires: one("expires"),
+        token_ttl: one("token_ttl"),
+        max_tokens: one("max_tokens"),
+        allow: list("allow"),
+        rate: one("rate"),
+        quota: one("quota"),
+        budget: one("budget"),
+        spend: one("spend"),
+        from: list("from"),
+        require: list("require"),
+        tools: list("tool"),
+        paused: None,
+    }
+}
+
+pub struct Form<'a> {
+    pub visit: &'a Visit,
+    pub fields: &'a Fields,
+    /// The input that is wrong, and a remedy.
+    pub error: Option<(&'a str, &'a str)>,
+}
+
+impl Form<'_> {
+    fn help(&self, name: &str, help: &str) -> Markup {
+        html! {
+            @match self.error.filter(|(input, _)| *input == name) {
+                Some((_, why)) => small.error id={ (name) "-help" } role="alert" { (sentence(&redact(why))) },
+                None => small id={ (name) "-help" } { (help) },
+            }
+        }
+    }
+
+    fn term(&self, [name, label, example, help]: Term) -> Markup {
+        let invalid = self.error.filter(|(input, _)| *input == name).map(|_| "true");
+        let value = self.fields.lines(name).join("\n");
+        let value = redact(&value);
+        let example = format!("e.g. {example}");
+        let help_id = format!("{name}-help");
+        html! {
+            div.wide[name == "allow"] {
+                label for=(name) { (label) }
+                @if LISTS.contains(&name) {
+                    textarea id=(name) name=(name) rows="2" placeholder=(example) spellcheck="false"
+                        aria-describedby=(help_id) aria-invalid=[invalid] autofocus[invalid.is_some()] { (value) }
+                } @else {
+                    input id=(name) name=(name) value=(value) placeholder=(example) autocomplete="off" required[name == "client"]
+                        aria-describedby=(help_id) aria-invalid=[invalid] autofocus[invalid.is_some()];
+                }
+                (self.help(name, help))
+            }
+        }
+    }
+
+    /// `grant` is the id of the one that is edited.
+    pub fn render(&self, grant: Option<&str>) -> Markup {
+        let Self { visit, fields, error } = *self;
+        let all = visit.app.config.routes.all.iter().filter(|route| route.needs_token());
+        let mut routes: Vec<_> =
+            all.map(|route| route.name.as_str()).chain(fields.all("route")).collect();
+        routes.sort_unstable();
+        routes.dedup();
+        let is_set = |[name, ..]: &Term| {
+            fields.given(name).is_some() && *name != "token_ttl" && *name != "max_tokens"
+                || error.is_some_and(|(input, _)| input == *name || input == "key")
+        };
+        html! {
+            form.card.narrow method="post" {
+                (visit.csrf())
+                @for (name, value) in fields.0.iter().filter(|(name, _)| name.starts_with("was_")) {
+                    input type="hidden" name=(name) value=(value);
+                }
+                div.fields {
+                    (self.term(["client", "Client", "acme", "Who it is for, as lists and logs will show it."]))
+                    fieldset aria-describedby="route-help" {
+                        legend { "Routes" }
+                        @for route in &routes {
+                            @let is_chosen = routes.len() == 1 || fields.all("route").any(|own| own == *route);
+                            label.choice { input type="checkbox" name="route" value=(route) checked[is_chosen]; (route) }
+                        }
+                        (self.help("route", "The APIs that it may call."))
+                    }
+                    @if grant.is_none() {
+                        fieldset.wide {
+                            legend { "The client gets" }
+                            @for (kind, text) in KINDS {
+                                label.choice { input type="radio" name="kind" value=(kind) checked[kind == fields.get("kind")]; (text) }
+                            }
+                            (self.help("key", ""))
+                        }
+                    }
+                    @for term in USUAL { (self.term(term)) }
+                }
+                details open[RARE.iter().any(is_set)] {
+                    summary { "Tokens, addresses and body rules" }
+                    div.fields { @for term in RARE { (self.term(term)) } }
+                }
+                div.actions {
+                    button.primary { @if grant.is_some() { "Save changes" } @else { "Create grant" } }
+                    a.button href=(grant.map_or("/grants".into(), |id| format!("/grants/{id}"))) { "Cancel" }
+                }
+            }
+        }
+    }
+}

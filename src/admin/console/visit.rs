@@ -1,0 +1,117 @@
+//! A request from someone who has logged in.
+
+use std::net::IpAddr;
+
+use axum::extract::{FromRequest, Request};
+use http::Method;
+use maud::{Markup, html};
+use subtle::ConstantTimeEq;
+
+use super::form::Fields;
+use super::layout::{self, redirect};
+use super::session::{CROSS_SITE, Session, is_cross_origin, login_page};
+use crate::access::operations::{OperationError, Operator};
+use crate::admin::extract::{Operations, RemoteIp};
+use crate::app::App;
+use crate::message::response::Response;
+use crate::refusal::Refusal;
+use crate::store::Seek;
+
+pub type Answer = Result<Response, OperationError>;
+
+pub struct Visit {
+    pub app: &'static App,
+    /// Those of a POST's form, or else of the query.
+    pub fields: Fields,
+    pub from: IpAddr,
+    method: Method,
+    path: String,
+    session: Session,
+}
+
+impl FromRequest<&'static App> for Visit {
+    type Rejection = Response;
+
+    async fn from_request(request: Request, app: &&'static App) -> Result<Self, Response> {
+        let refused = |refusal: Refusal| layout::problem(refusal, refusal.detail);
+        let (head, body) = request.into_parts();
+        let RemoteIp(from) = *head.extensions.get().ok_or_else(|| refused(Refusal::INTERNAL))?;
+        let is_post = head.method == Method::POST;
+        let path = head.uri.path().to_owned();
+        if is_post && is_cross_origin(&head) {
+            return Err(refused(CROSS_SITE));
+        }
+        let Some(session) = Session::find(app, &head.headers).await.map_err(refused)? else {
+            return Err(match &*path {
+                "/" => login_page("/", None),
+                _ if is_post => redirect("/login"),
+                _ => redirect(&format!("/login?next={}", crate::secret::redact(&path))),
+            });
+        };
+        let fields =
+            if is_post { Fields::of_body(body).await } else { Fields::of_query(&head.uri) };
+        if is_post && !bool::from(fields.get("csrf").as_bytes().ct_eq(session.csrf.as_bytes())) {
+            return Err(refused(CROSS_SITE));
+        }
+        let method = match () {
+            () if !is_post || path == "/routes" => Method::GET,
+            () if path.ends_with("/revoke") => Method::DELETE,
+            () => Method::POST,
+        };
+        Ok(Self { app, fields, from, method, path, session })
+    }
+}
+
+impl Visit {
+    pub fn operations(&self) -> Result<Operations, Refusal> {
+        Operations::new(self.app, format!("console {}", self.from), &self.method)
+    }
+
+    /// Makes the page on the store's thread, where it holds up no proxied call.
+    pub async fn run(
+        self,
+        page: impl FnOnce(&mut Operator, &Self) -> Answer + Send + 'static,
+    ) -> Response {
+        let made = match self.operations() {
+            Ok(operations) => operations.run(move |operator| page(operator, &self)).await,
+            Err(refusal) => return layout::problem(refusal, refusal.detail),
+        };
+        made.unwrap_or_else(|problem| match &problem.0 {
+            OperationError::NotFound(what) => {
+                layout::problem(problem.refusal().0, &format!("There is no such {what}."))
+            }
+            _ => {
+                let (refusal, detail) = problem.refusal();
+                layout::problem(refusal, &detail)
+            }
+        })
+    }
+
+    pub fn page(&self, status: u16, title: &str, content: Markup) -> Answer {
+        Ok(layout::frame(status, title, &self.path, self.csrf(), content))
+    }
+
+    /// Goes into every form that is posted.
+    pub fn csrf(&self) -> Markup {
+        html! { input type="hidden" name="csrf" value=(self.session.csrf); }
+    }
+
+    /// Where this page of a list starts.
+    pub fn seek(&self) -> Seek {
+        let before = self.fields.get("before").parse().ok().filter(|before| *before < 1 << 53);
+        before.map_or(Seek::NEWEST, Seek::Before)
+    }
+
+    pub fn older(&self, next: Option<u64>) -> Markup {
+        html! {
+            @if let Some(next) = next {
+                p { a href={ (self.path) "?" (self.fields.with("before", &next.to_string())) } { "Older" } }
+            }
+        }
+    }
+}
+
+pub async fn log_out(visit: Visit) -> Response {
+    let ended = visit.session.end(visit.app).await;
+    ended.unwrap_or_else(|refusal| layout::problem(refusal, refusal.detail))
+}
