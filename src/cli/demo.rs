@@ -1,10 +1,12 @@
 //! `demo`: the real proxy in front of a sample API that demands Basic auth, all on loopback.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use http::header;
 use pingora_core::protocols::http::ServerSession;
 use pingora_core::protocols::l4::stream::Stream;
+use pingora_http::RequestHeader;
 use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 
@@ -13,21 +15,26 @@ use crate::access::operations::Operator;
 use crate::access::terms::NewGrant;
 use crate::config::{Config, Files, Need};
 use crate::failure::Result;
-use crate::message::headers::Head;
+use crate::message::headers::{self, Head};
+use crate::message::origin::Origin;
 use crate::message::response::Response;
 use crate::server::supervisor;
 use crate::upstream::auth::basic;
+use crate::upstream::client;
+use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
 /// The usual port if it is free, or else any.
-fn free_address() -> Result<SocketAddr> {
-    let choices = [8080, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+fn free_address(usual: u16) -> Result<SocketAddr> {
+    let choices = [usual, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
     Ok(std::net::TcpListener::bind(&choices[..])?.local_addr()?)
 }
 
 pub async fn run() -> Result<()> {
     let api = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let api_address = api.local_addr()?;
-    let address = free_address()?;
+    let address = free_address(8080)?;
+    let admin = free_address(9090)?;
+    let admin_token = hex::encode(rand::random::<[u8; 12]>());
     let password = hex::encode(rand::random::<[u8; 12]>());
     let authorization = format!("Basic {}", basic("svc", &password).expose());
     tokio::spawn(async move {
@@ -43,11 +50,13 @@ pub async fn run() -> Result<()> {
     let path = folder.path().join("keyward.yaml");
     let credential = json!({"basic": {"username": "svc", "password": password}});
     let upstream = format!("http://{api_address}/v1");
-    let route = json!({"path": "/extapi", "upstream": upstream, "credential": credential});
-    std::fs::write(
-        &path,
-        serde_yaml::to_string(&json!({"listen": address, "routes": {"extapi": route}}))?,
-    )?;
+    let mut route = json!({"path": "/extapi", "upstream": upstream, "credential": credential});
+    route["meter"] = json!({"json": "credits", "max_cost": 10});
+    route["prices"] = json!({"*": {"input": 2000}});
+    let mut config =
+        json!({"listen": address, "access_log": "access.log", "routes": {"extapi": route}});
+    config["admin"] = json!({"listen": admin, "token": admin_token});
+    std::fs::write(&path, serde_yaml::to_string(&config)?)?;
 
     let config = Config::load(&path, &Files::default(), Need::Routes)?;
     let store = &mut *config.store.open()?;
@@ -56,9 +65,15 @@ pub async fn run() -> Result<()> {
         .create_grant(NewGrant { client: "demo".into(), ..NewGrant::default() })?
         .url
         .unwrap_or_default();
+    let clients = sample_clients(&mut operator)?;
     let guide = format!(
         "
-Keyward is running in front of a sample API. Paste these into another terminal.
+Keyward is running in front of a sample API, and a few sample clients are calling it.
+
+See them in the console, at http://{admin}/ with the admin token {admin_token}
+
+Or be a client: open {url}
+in a browser, or paste these into another terminal.
 
 # The API refuses anyone without its password, and Keyward anyone without a token:
 curl -s http://{api_address}/v1/orders
@@ -74,11 +89,45 @@ curl -s -H \"auth-token: $TOKEN\" 'http://{address}/extapi/orders?status=open'
 curl -s -H \"auth-token: $TOKEN\" http://{address}/extapi/echo
 
 The operator's commands work with --config {}
-The access log follows. Ctrl-C stops the demo and removes its files.
+The access log is beside that file. Ctrl-C stops the demo and removes its files.
 ",
         path.display()
     );
-    supervisor::run(&path, || print(guide)).await
+    let on_serving = || {
+        tokio::spawn(make_calls(address, clients));
+        print(guide)
+    };
+    supervisor::run(&path, on_serving).await
+}
+
+/// The key of each, and how many calls it makes.
+fn sample_clients(operator: &mut Operator) -> Result<Vec<(String, usize)>> {
+    let samples = [
+        ("web shop", 40, NewGrant { spend: Some("5/month".into()), ..<_>::default() }),
+        ("nightly report", 18, NewGrant { quota: Some("20/day".into()), ..<_>::default() }),
+        ("mobile app", 12, NewGrant { allow: vec!["GET /orders/**".into()], ..<_>::default() }),
+    ];
+    let create = |(client, calls, terms): (&str, _, _)| {
+        let grant =
+            operator.create_grant(NewGrant { client: client.into(), key: true, ..terms })?;
+        Ok((grant.access_token.unwrap_or_default(), calls))
+    };
+    samples.into_iter().map(create).collect()
+}
+
+async fn make_calls(proxy: SocketAddr, clients: Vec<(String, usize)>) -> Option<()> {
+    let timeout = Duration::from_secs(5);
+    let origin = Origin::parse(&format!("http://{proxy}")).ok()?.0;
+    let endpoint = Endpoint::new(origin, ConnectOptions { timeout, ..<_>::default() });
+    for (key, calls) in clients {
+        for call in 1..=calls {
+            let path = if call % 9 == 0 { "/extapi/broken" } else { "/extapi/orders" };
+            let mut head = RequestHeader::build("GET", path.as_bytes(), None).ok()?;
+            head.set("auth-token", headers::value(key.clone()));
+            client::call(&endpoint, head, <_>::default(), timeout).await.ok()?;
+        }
+    }
+    Some(())
 }
 
 async fn sample_api(tcp: TcpStream, authorization: String) -> pingora_core::Result<()> {
@@ -98,6 +147,8 @@ async fn sample_api(tcp: TcpStream, authorization: String) -> pingora_core::Resu
             Response::json(401, &json!({"error": "the sample API needs its password"}));
         refusal.head.set_text("WWW-Authenticate", "Basic realm=\"sample\"");
         refusal
+    } else if request.uri.path() == "/v1/broken" {
+        Response::json(500, &json!({"error": "the sample API fails here on purpose"}))
     } else if request.uri.path() == "/v1/echo" {
         let headers = request
             .headers
@@ -110,7 +161,7 @@ async fn sample_api(tcp: TcpStream, authorization: String) -> pingora_core::Resu
     } else {
         Response::json(
             200,
-            &json!({"received": received, "user": "svc", "orders": [{"id": 1, "status": "open"}]}),
+            &json!({"received": received, "user": "svc", "orders": [{"id": 1, "status": "open"}], "credits": 3}),
         )
     };
     session.set_keepalive(None);
