@@ -10,14 +10,14 @@ import sys
 from io import TextIOWrapper
 from pathlib import Path
 
-from . import cluster, endurance, instructions, memory, throughput, usage
+from . import cluster, console, endurance, instructions, memory, throughput, usage
 
 PARTS = {
     part.__name__: part
     for part in (
         *(throughput.table, throughput.further, throughput.features, throughput.limits),
         *(throughput.tokens, instructions.instructions),
-        *(usage.counting, usage.reports),
+        *(usage.counting, usage.reports, console.console),
         *(memory.scale, memory.idle, memory.large),
         *(cluster.faults, cluster.capacity),
         *(endurance.reloads, endurance.soak),

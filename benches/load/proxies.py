@@ -16,6 +16,7 @@ from .rig import PROXY_CORE, ROOT, Process, Rig, free_port
 from .upstream import AUTHORIZATION, FIXED_TOKEN, PASSWORD, Upstream, nginx
 
 BINARY = Path(os.environ.get("KEYWARD_BINARY", ROOT / "target/keyward"))
+ADMIN_TOKEN = "admin-token-of-the-benchmarks"
 PLAIN_BINARY = ROOT / "target/release/keyward"
 
 
@@ -57,7 +58,7 @@ class Keyward(Proxy):
         }
         config = {
             "listen": [f"127.0.0.1:{self.port}", secure],
-            "admin": {"listen": f"127.0.0.1:{self.admin_port}"},
+            "admin": {"listen": f"127.0.0.1:{self.admin_port}", "token": ADMIN_TOKEN},
             "store": f"{self.port}.db",
             "access_log": "off",
             "routes": {"extapi": extapi | (route or {})},
