@@ -1,7 +1,7 @@
 # Each target installs what it is missing, and says so.
 VENV := target/venv/bin
 
-.PHONY: demo test upgrade interop lint fuzz bench deb toolchain release
+.PHONY: demo test upgrade interop screenshots lint fuzz bench deb toolchain release
 
 demo: toolchain
 	@scripts/need curl
@@ -26,12 +26,19 @@ interop: toolchain $(VENV)/pytest interop/node_modules
 	$(VENV)/pytest interop --ignore interop/recipes
 	scripts/loopback-only $(VENV)/pytest interop/recipes
 
+# Every page, wide and narrow, in target/screenshots; and the README's picture.
+screenshots: toolchain interop/node_modules
+	@scripts/need chromium
+	cargo build --locked
+	node interop/screenshots.mjs
+	cp target/screenshots/overview-wide.png docs/console.png
+
 lint: toolchain $(VENV)/pytest interop/node_modules
 	@scripts/need shellcheck luacheck promtool systemd-analyze
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	$(VENV)/ruff check && $(VENV)/ruff format --check && $(VENV)/mypy
-	cd interop && npx eslint .
+	cd interop && npx eslint . && npx eslint --stdin --stdin-filename page.mjs < ../src/page/page.js
 	shellcheck .ci/run scripts/* deploy/debian/p* deploy/trial/*
 	luacheck --quiet src benches
 	promtool check rules deploy/alerts.yml
