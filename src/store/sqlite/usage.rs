@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use rusqlite::{Connection, ToSql, params_from_iter};
 
-use super::read::run;
+use super::read::{rows, run};
 use crate::clock::{DAY, Millis};
 use crate::store::*;
 
@@ -69,9 +69,17 @@ pub fn read(db: &Connection, range: &UsageRange, visit: &mut dyn FnMut(Usage<&st
 /// Returns the most rows that it dropped of one grain.
 pub fn sweep(db: &Connection, before: [Millis; 2], now: Millis) -> Result<u64> {
     run(db, "DELETE FROM usage_senders WHERE at < ?", [now.saturating_sub(7 * DAY)])?;
-    let sql = "DELETE FROM usage WHERE (grain, start, grant_id, route) IN
-               (SELECT grain, start, grant_id, route FROM usage WHERE grain = ? AND start < ? LIMIT ?)";
-    Grain::ALL.into_iter().zip(before).try_fold(0, |most, (grain, before)| {
-        Ok(run(db, sql, (grain.name(), before, SWEEP_BATCH))?.max(most))
-    })
+    // In two steps, because SQLite goes through the whole table for `DELETE … WHERE (key) IN (…)`.
+    let due = "SELECT start, grant_id, route FROM usage WHERE grain = ? AND start < ? LIMIT ?";
+    let delete = "DELETE FROM usage WHERE grain = ? AND start = ? AND grant_id = ? AND route = ?";
+    let mut most = 0;
+    for (grain, before) in Grain::ALL.into_iter().zip(before) {
+        let keys: Vec<(Millis, String, String)> =
+            rows(db, due, (grain.name(), before, SWEEP_BATCH), |row| Ok(row.try_into()?))?;
+        most = most.max(keys.len() as u64);
+        for (start, grant, route) in keys {
+            run(db, delete, (grain.name(), start, grant, route))?;
+        }
+    }
+    Ok(most)
 }
