@@ -37,13 +37,30 @@ pub struct Section<'a> {
     entries: Vec<(&'a str, Field<'a>)>,
 }
 
+/// In an error, `NAME` stands for the variable's name.
+pub fn read_variable(name: &str) -> Result<String, &'static str> {
+    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+        return Err("write the name of an environment variable, with no $");
+    }
+    match std::env::var(name) {
+        Ok(text) if !text.is_empty() => Ok(text.trim_end_matches(['\r', '\n']).into()),
+        Err(std::env::VarError::NotUnicode(_)) => Err("the environment variable NAME is not UTF-8"),
+        _ => Err("the environment variable NAME is not set; set it"),
+    }
+}
+
 impl<'a> Field<'a> {
     pub fn root(context: &'a Context<'a>, node: &'a Node) -> Self {
         Self { context, node, key: String::new(), line: node.line }
     }
 
     fn problem(&self, message: impl Display) -> Problem {
-        Problem { line: self.line, key: self.key.clone(), message: message.to_string() }
+        let is_read = self.node.from_env.get().is_some_and(Result::is_ok);
+        let message = match self.node.variable().filter(|_| is_read) {
+            Some(name) => format!("{message} (in the environment variable {name})"),
+            None => message.to_string(),
+        };
+        Problem { line: self.line, key: self.key.clone(), message }
     }
 
     pub fn fail<T>(&self, message: impl Display) -> Option<T> {
@@ -62,12 +79,28 @@ impl<'a> Field<'a> {
         self.context.warnings.borrow_mut().push(self.problem(message));
     }
 
+    /// A mapping that stands for more than a single value.
     pub fn is_map(&self) -> bool {
+        self.is_reference() && self.node.variable().is_none()
+    }
+
+    /// Whether a secret is named here, and not written out.
+    pub fn is_reference(&self) -> bool {
         matches!(self.node.value, Value::Map(_))
     }
 
+    fn variable(&self) -> Option<Result<&'a str, &'static str>> {
+        let name = self.node.variable()?;
+        let value = self.node.from_env.get_or_init(|| read_variable(name));
+        Some(value.as_deref().map_err(|why| *why))
+    }
+
     pub fn is_off(&self) -> bool {
-        matches!(&self.node.value, Value::Text { text, .. } if text == "off" || text == "false")
+        let text = match &self.node.value {
+            Value::Text { text, .. } => Some(text.as_str()),
+            _ => self.variable().and_then(Result::ok),
+        };
+        matches!(text, Some("off" | "false"))
     }
 
     pub fn text(&self) -> Option<&'a str> {
@@ -76,6 +109,12 @@ impl<'a> Field<'a> {
                 self.fail("give this a value, or remove it")
             }
             Value::Text { text, .. } => Some(text),
+            _ if let Some((name, value)) = self.node.variable().zip(self.variable()) => {
+                // An operator's shell seldom has all of the service's variables.
+                let is_needed = self.context.need != Need::Store
+                    || ["store", "redis", "vault"].iter().any(|key| self.key.starts_with(key));
+                value.map_err(|why| self.check(!is_needed, why.replace("NAME", name))).ok()
+            }
             _ => self.fail("write a single value, in 'single quotes' if it starts with { or ["),
         }
     }
@@ -173,7 +212,7 @@ impl<'a> Section<'a> {
 
     pub fn require(&self, key: &str) -> Option<&Field<'a>> {
         // What is no mapping at all has been reported as that.
-        let could_hold_it = self.field.is_map() || self.field.node.is_empty();
+        let could_hold_it = self.field.is_reference() || self.field.node.is_empty();
         let missing = self.get(key).is_none() && could_hold_it;
         self.field.check(!missing, format_args!("{key} is missing; add it"));
         self.get(key)

@@ -217,7 +217,7 @@ fn rules(
     let section = route.section(key, &["set", "add", "remove"]);
     let mut rule = |(name, field): (&str, Field)| {
         let name = Name::editable(name).map_or_else(|why| field.fail(why), Some)?;
-        if !field.is_map() {
+        if !field.is_reference() {
             return Some((name, field.parse(|text| Value::parse(text, pattern))?));
         }
         let secret = field.secret()?;

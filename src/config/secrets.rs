@@ -1,6 +1,6 @@
 //! A secret's value: the text itself, `{env: NAME}` or `{file: PATH}`.
 
-use super::reader::Field;
+use super::reader::{Field, read_variable};
 use super::yaml::Value;
 use super::{Need, text};
 use crate::secret::Secret;
@@ -26,7 +26,7 @@ impl Field<'_> {
     /// A secret of several lines, such as a key: a file's path, `{file: PATH}` or `{env: NAME}`.
     pub fn secret_document(&self) -> Option<Secret> {
         const FORM: &str = "write a file's path, or {env: NAME}";
-        if self.is_map() {
+        if self.is_reference() {
             return match self.section(&["env", "file"]).only(FORM)? {
                 ("env", field) => field.secret_from_env(),
                 (_, field) => field.secret_from_file(),
@@ -80,18 +80,14 @@ impl Field<'_> {
 
     fn secret_from_env(&self) -> Option<Secret> {
         let name = self.text()?;
-        if !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-            return self.fail("write the name of an environment variable, with no $");
-        }
-        match std::env::var(name) {
-            Ok(text) if !text.is_empty() => Some(Secret::new(text.trim_end_matches(['\r', '\n']))),
-            Err(std::env::VarError::NotUnicode(_)) => {
-                self.fail(format!("the environment variable {name} is not UTF-8"))
-            }
-            _ => self.fail(format!(
-                "the environment variable {name} is not set; set it, or use {{file: PATH}}"
-            )),
-        }
+        read_variable(name).map_or_else(
+            |why| {
+                self.fail(
+                    why.replace("NAME", name).replace("set it", "set it, or use {file: PATH}"),
+                )
+            },
+            |text| Some(Secret::new(text)),
+        )
     }
 
     fn secret_from_file(&self) -> Option<Secret> {

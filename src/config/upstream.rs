@@ -35,7 +35,7 @@ pub fn network(top: &Section) -> Network {
 fn egress_proxy(field: &Field) -> Option<Arc<EgressProxy>> {
     let url = Some(field).filter(|field| !field.is_off())?.secret()?;
     // A command that does not read the secret needs to know only that there is a proxy.
-    match if field.is_map() && !field.reads_secrets() { "unread:1" } else { url.expose() } {
+    match if field.is_reference() && !field.reads_secrets() { "unread:1" } else { url.expose() } {
         "off" => None,
         url => {
             EgressProxy::parse(url).map_or_else(|why| field.fail(why), |proxy| Some(proxy.into()))

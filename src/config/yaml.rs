@@ -2,6 +2,7 @@
 //!
 //! `0123`, `1e3`, `no` and `null` stay the text that was typed, which a password needs.
 
+use std::cell::OnceCell;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
@@ -17,6 +18,8 @@ pub struct Node {
     pub line: usize,
     pub value: Value,
     pub quoted: bool,
+    /// If it is `{env: NAME}`: the value, once that has been looked up.
+    pub from_env: OnceCell<Result<String, &'static str>>,
     depth: usize,
     /// How many values it holds, with those of each alias counted again.
     size: usize,
@@ -107,6 +110,14 @@ pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
 }
 
 impl Node {
+    /// The name in `{env: NAME}`.
+    pub fn variable(&self) -> Option<&str> {
+        let Value::Map(entries) = &self.value else { return None };
+        let [Entry { key, node, .. }] = &entries[..] else { return None };
+        let Value::Text { text, .. } = &node.value else { return None };
+        (key == "env").then_some(text)
+    }
+
     pub fn is_empty(&self) -> bool {
         matches!(&self.value, Value::Text { text, .. } if text.is_empty())
     }
@@ -176,7 +187,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
         if depth > DEEPEST {
             return fail("this is nested too deeply");
         }
-        let node = Rc::new(Node { line, value, quoted, depth, size });
+        let node = Rc::new(Node { line, value, quoted, from_env: OnceCell::new(), depth, size });
         if anchor != 0 {
             self.anchors.insert(anchor, node.clone());
         }

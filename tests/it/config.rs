@@ -263,3 +263,37 @@ fn a_proxy_in_the_environment_alone_is_warned_of() {
         assert_eq!(warnings.contains("egress_proxy: {env: HTTPS_PROXY}"), warns, "{key}");
     }
 }
+
+#[test]
+fn a_variable_stands_for_any_single_value_and_is_named_in_errors() {
+    let upstream = Upstream::ok();
+    let mut keyward = Keyward::prepare(
+        "listen: {env: LISTEN}\naccess_log: {env: LOG}\nlimits: {stall: {env: STALL}}
+routes: {a: {path: {env: PREFIX}, upstream: [{env: URL}], meter: {env: METER}, match: {headers: {env: test}}}}",
+    );
+    let values = [
+        ("LISTEN", keyward.address.to_string()),
+        ("LOG", "off".into()),
+        ("PREFIX", "/a".into()),
+        ("URL", upstream.url()),
+        ("METER", "openai".into()),
+    ];
+    keyward.env = values.into();
+    assert_has(
+        &keyward.fails(78, &["check"]),
+        "limits.stall: the environment variable STALL is not set",
+    );
+    keyward.env.push(("STALL", "hunter2".into()));
+    let error = keyward.fails(78, &["check"]);
+    assert!(
+        error.contains("(in the environment variable STALL)") && !error.contains("hunter2"),
+        "{error}"
+    );
+    keyward.env.push(("STALL", "5s".into()));
+    let mut keyward = keyward.started();
+    let grant = keyward.grant(&[]);
+    assert_eq!(keyward.send("GET /a/x", &[&keyward.claim(&grant), "env: test"]).status(), 200);
+    assert!(!keyward.path("off").exists());
+    keyward.env.clear();
+    keyward.ok(&["grant", "revoke", &grant.id]);
+}
