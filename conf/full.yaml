@@ -7,6 +7,7 @@ listen:
   - 127.0.0.1:8080
   #~ - address: 0.0.0.0:8443
   #~   tls: {cert: cert.pem, key: key.pem}
+  #~   proxy_protocol: true    # behind a TCP load balancer, which must be in trusted_proxies
 
 # The base of grant URLs and rewritten links. Default: the first listener.
 #~ public_url: https://proxy.example.com

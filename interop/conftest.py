@@ -51,6 +51,14 @@ def serving(command, port, env=None):
         process.wait()
 
 
+def eventually(holds, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (found := holds()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.1)
+    return found
+
+
 class Handler(BaseHTTPRequestHandler):
     """Passes every request to `answer`, which returns a status, a media type and a body."""
 
@@ -82,6 +90,13 @@ class Keyward:
         }
         self.config.write_text(json.dumps(config))
         self.routes = [f"--route={name}" for name in routes]
+
+    def configure(self, **top):
+        self.config.write_text(json.dumps(json.loads(self.config.read_text()) | top))
+
+    def metric(self, name):
+        page = requests.get(f"{self.admin}/metrics").text
+        return float(re.search(rf"^keyward_{name}\S* (\S+)$", page, re.MULTILINE)[1])
 
     def json(self, *words):
         return json.loads(subprocess.check_output([BINARY, "-c", self.config, "--json", *words]))

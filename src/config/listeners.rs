@@ -18,37 +18,44 @@ const SHORTEST_ADMIN_TOKEN: usize = 16;
 pub struct Listener {
     pub address: SocketAddr,
     pub admin: bool,
+    pub proxy_protocol: bool,
     pub is_tls: bool,
     /// Present if `is_tls` and secrets were read.
     pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
-fn listener(field: &Field, admin: bool) -> Option<Listener> {
-    if !field.is_map() {
-        return Some(Listener {
-            address: field.parse(values::address)?,
-            admin,
-            is_tls: false,
-            tls: None,
-        });
+impl Listener {
+    fn plain(address: SocketAddr, admin: bool) -> Self {
+        Self { address, admin, proxy_protocol: false, is_tls: false, tls: None }
     }
-    let section = field.section(&["address", "tls"]);
+}
+
+fn listener(field: &Field, admin: bool, top: &Section) -> Option<Listener> {
+    if !field.is_map() {
+        return Some(Listener::plain(field.parse(values::address)?, admin));
+    }
+    let section = field.section(&["address", "tls", "proxy_protocol"]);
     let tls = section.get("tls").and_then(tls::server);
+    let proxy_protocol = section.parse("proxy_protocol", values::flag).unwrap_or(false);
+    field.check(
+        !proxy_protocol || top.get("trusted_proxies").is_some(),
+        "proxy_protocol needs the load balancer's address in trusted_proxies",
+    );
     let address = section.require("address")?.parse(values::address)?;
-    Some(Listener { address, admin, is_tls: section.get("tls").is_some(), tls })
+    Some(Listener { address, admin, proxy_protocol, is_tls: section.get("tls").is_some(), tls })
 }
 
 /// Every listener, the proxy's first, and the digest of the admin token.
 pub fn read(top: &Section) -> (Vec<Listener>, Option<Digest>) {
     let mut listeners = Vec::new();
     if top.get("listen").is_none() {
-        listeners.push(Listener { address: DEFAULT, admin: false, is_tls: false, tls: None });
+        listeners.push(Listener::plain(DEFAULT, false));
     }
     let admin = top.enabled("admin").map(|field| field.section(&["listen", "token"]));
     let admin_listen = admin.as_ref().and_then(|admin| admin.require("listen"));
     for (fields, is_admin) in [(top.get("listen"), false), (admin_listen, true)] {
         for field in fields.map(Field::list).unwrap_or_default() {
-            let Some(new) = listener(&field, is_admin) else { continue };
+            let Some(new) = listener(&field, is_admin, top) else { continue };
             let is_free = !listeners.iter().any(|old: &Listener| old.address == new.address);
             field.check(is_free, "another listener has this address; choose another port");
             listeners.push(new);

@@ -79,3 +79,46 @@ fn failures_of_the_upstream_are_told_apart() {
     ));
     keyward.send("GET /extapi/x", &[&auth]).is_refusal(504, "upstream_connect_timeout");
 }
+
+#[test]
+fn the_proxy_protocol_is_believed_only_whole_in_time_and_from_a_trusted_peer() {
+    let upstream = Upstream::ok();
+    let listen = "listen: {address: $LISTEN, proxy_protocol: true}\nlimits: {header_timeout: 1s}\n";
+    let config = format!("{listen}{}", route(&upstream.url(), "access: public"));
+    assert_has(&Keyward::prepare(&config).fails(78, &["check"]), "trusted_proxies");
+    let keyward = Keyward::start(&format!("trusted_proxies: 127.0.0.1\n{config}"));
+    let get = request("GET /extapi/x", &["X-Forwarded-For: 6.6.6.6"], b"");
+    let binary = |rest: &[u8]| [b"\r\n\r\n\0\r\nQUIT\n", rest].concat();
+    let line = b"PROXY TCP6 2001:db8::1 ::1 5 443\r\n";
+    for (header, client) in [
+        (line.to_vec(), "2001:db8::1"),
+        (
+            binary(&[0x21, 0x11, 0, 16, 192, 0, 2, 7, 10, 0, 0, 1, 0, 5, 1, 187, 4, 0, 1, 0]),
+            "192.0.2.7",
+        ),
+        (binary(&[0x20, 0, 0, 0]), "127.0.0.1"),
+        (b"PROXY UNKNOWN\r\n".to_vec(), "127.0.0.1"),
+    ] {
+        for cut in [1, 7, header.len()] {
+            let mut wire = Wire::connect(keyward.address);
+            wire.send(&header[..cut]);
+            pause(10);
+            assert_eq!(wire.send([&header[cut..], &get].concat()).message().status(), 200);
+            assert_eq!(upstream.last().header("x-forwarded-for"), Some(client));
+        }
+    }
+    let long = format!("PROXY UNKNOWN {}\r\n", "x".repeat(200));
+    for bad in [
+        &get[..],
+        b"PROXY TCP4 1.2.3\r\n",
+        long.as_bytes(),
+        &binary(&[0x21, 0x11, 255, 255]),
+        b"PROXY TCP4",
+    ] {
+        assert!(Wire::connect(keyward.address).send(bad).head().is_none());
+    }
+    assert!(
+        Wire::connect_from(2, keyward.address).send([&line[..], &get].concat()).head().is_none()
+    );
+    upstream.saw(12);
+}

@@ -9,13 +9,13 @@ use std::sync::atomic::Ordering::*;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 
 use super::connection_limit::{Address, ConnectionLimit, Place};
 use super::threads::Thread;
 use super::time_slice::sliced;
-use super::{Lifecycle, connection};
+use super::{Lifecycle, connection, proxy_protocol};
 use crate::config::Listener;
 use crate::downstream::connection::Connection;
 use crate::downstream::progress::Phase;
@@ -57,6 +57,8 @@ pub struct Acceptor {
     admin: Group,
     open: AtomicUsize,
     closed: Notify,
+    /// For connections whose PROXY header has yet to come.
+    unnamed: Semaphore,
 }
 
 /// Counts a connection for as long as it lives, even if its task panics.
@@ -77,9 +79,7 @@ impl Drop for OpenConnection {
         }
         self.thread.connections.fetch_sub(1, Relaxed);
         METRICS.connections.sub((!self.admin).into());
-        if self.acceptor.open.fetch_sub(1, AcqRel) == 1 {
-            self.acceptor.closed.notify_one();
-        }
+        self.acceptor.note_closed();
     }
 }
 
@@ -92,6 +92,7 @@ impl Acceptor {
             admin: group(ConnectionLimit::new(ADMIN_CONNECTIONS).without_grace()),
             open: 0.into(),
             closed: Notify::new(),
+            unnamed: Semaphore::new(limit),
         }))
     }
 
@@ -120,7 +121,7 @@ impl Acceptor {
                 accepted = socket.0.accept() => accepted,
             };
             match accepted.and_then(|(tcp, from)| Ok((tcp.into_std()?, from))) {
-                Ok((tcp, from)) => self.dispatch(tcp, from, listener),
+                Ok((tcp, from)) => self.take(tcp, from, listener),
                 Err(error) => {
                     if LOG_LIMIT.is_due() {
                         log::error!("cannot accept on {}: {error}", listener.address);
@@ -138,22 +139,74 @@ impl Acceptor {
         // If this socket is about to close for good, those already waiting would be reset.
         for (tcp, from) in (0..FINAL_ACCEPTS).map_while(|_| socket.1.accept().ok()) {
             if tcp.set_nonblocking(true).is_ok() {
-                self.dispatch(tcp, from, listener);
+                self.take(tcp, from, listener);
             }
         }
     }
 
-    fn dispatch(&'static self, tcp: TcpStream, from: SocketAddr, listener: &Listener) {
+    fn note_closed(&self) {
+        if self.open.fetch_sub(1, AcqRel) == 1 {
+            self.closed.notify_one();
+        }
+    }
+
+    /// Learns whose connection it is. Limits count that address, and not a load balancer's.
+    fn take(&'static self, tcp: TcpStream, from: SocketAddr, listener: &'static Listener) {
+        static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
+        let config = &self.threads[0].app.config;
+        let port = listener.address.port();
+        let peer = Peer::new(from.ip(), port, listener.is_tls, &config.trusted_proxies);
+        if !listener.proxy_protocol {
+            return self.dispatch(tcp, peer, listener);
+        }
+        let refuse = move |why: &str| {
+            if LOG_LIMIT.is_due() {
+                log::warn!("closed a connection from {} to {}: {why}", from.ip(), listener.address);
+            }
+        };
+        if !peer.trusted {
+            return refuse("proxy_protocol takes only trusted_proxies");
+        }
+        let Ok(place) = self.unnamed.try_acquire() else {
+            return refuse("too many others have yet to send their PROXY header");
+        };
+        self.open.fetch_add(1, AcqRel);
+        tokio::spawn(async move {
+            let named = async {
+                let Ok(mut tcp) = tokio::net::TcpStream::from_std(tcp) else { return Ok(None) };
+                // A balancer's check of the port sends nothing.
+                if !matches!(tcp.peek(&mut [0]).await, Ok(1)) {
+                    return Ok(None);
+                }
+                let peer = match proxy_protocol::read(&mut tcp).await? {
+                    Some((client, port)) => {
+                        Peer::new(client.ip(), port, listener.is_tls, &config.trusted_proxies)
+                    }
+                    // The bytes may be anyone's, so their X-Forwarded-For is not believed.
+                    None => Peer::new(from.ip(), port, listener.is_tls, &[]),
+                };
+                Ok(tcp.into_std().ok().map(|tcp| (tcp, peer)))
+            };
+            let named = tokio::time::timeout(config.limits.header_timeout, named).await;
+            match named.unwrap_or(Err("its PROXY header did not come in time")) {
+                Ok(Some((tcp, peer))) => self.dispatch(tcp, peer, listener),
+                Ok(None) => {}
+                Err(why) => refuse(why),
+            }
+            drop(place);
+            self.note_closed();
+        });
+    }
+
+    fn dispatch(&'static self, tcp: TcpStream, peer: Peer, listener: &Listener) {
         let least_busy = self
             .threads
             .iter()
             .enumerate()
             .min_by_key(|(_, thread)| thread.connections.load(Relaxed));
         let Some((index, thread)) = least_busy else { return };
-        let config = &thread.app.config;
         let admin = listener.admin;
-        let peer =
-            Peer::new(from.ip(), listener.address.port(), listener.is_tls, &config.trusted_proxies);
+
         let group = self.group(admin);
         let mut limit = group.limit.lock();
         let over_limit = !limit.has_room_for(Address::from(&peer));

@@ -9,6 +9,7 @@ mod connection;
 mod connection_limit;
 mod http1;
 mod http2;
+mod proxy_protocol;
 mod socket;
 mod threads;
 mod time_slice;
