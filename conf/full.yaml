@@ -8,6 +8,16 @@ listen:
   #~ - address: 0.0.0.0:8443
   #~   tls: {cert: cert.pem, key: key.pem}
   #~   proxy_protocol: true    # behind a TCP load balancer, which must be in trusted_proxies
+  #~ - address: 0.0.0.0:443
+  #~   tls:                    # several are chosen by server name
+  #~     - acme:
+  #~         hosts: [proxy.example.com]
+  #~         accept_terms: true
+  #~         email: ops@example.com
+  #~         directory: https://acme-v02.api.letsencrypt.org/directory
+  #~         ca: ca.pem        # roots for the directory. Default: the system's
+  #~         folder: acme      # Default: beside a SQLite store
+  #~     - {cert: cert.pem, key: key.pem}
 
 # The base of grant URLs and rewritten links. Default: the first listener.
 #~ public_url: https://proxy.example.com

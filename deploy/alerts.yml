@@ -75,3 +75,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The access log cannot be written fast enough, or at all.
+
+      - alert: KeywardCertificateNotRenewed
+        expr: keyward_acme_failing == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: The certificate for {{ $labels.certificate }} cannot be obtained. The log has the CA's reason.
+
+      - alert: KeywardCertificateEndsSoon
+        expr: keyward_certificate_expiry_timestamp_seconds - time() < 7 * 86400 unless keyward_acme_failing == 0
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: The certificate {{ $labels.certificate }} ends within a week.

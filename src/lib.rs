@@ -12,6 +12,7 @@ mod admin;
 mod app;
 #[doc(hidden)]
 pub mod bench;
+mod certificates;
 mod cli;
 mod clock;
 mod config;

@@ -3,8 +3,10 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use super::acme::Orders;
 use super::reader::{Field, Section};
 use super::{tls, values};
+use crate::certificates::{self, Certificate, Source};
 use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::public::PublicUrl;
@@ -20,33 +22,55 @@ pub struct Listener {
     pub admin: bool,
     pub proxy_protocol: bool,
     pub is_tls: bool,
+    /// The first name that it gets a certificate for by ACME.
+    host: Option<String>,
     /// Present if `is_tls` and secrets were read.
     pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
 impl Listener {
     fn plain(address: SocketAddr, admin: bool) -> Self {
-        Self { address, admin, proxy_protocol: false, is_tls: false, tls: None }
+        Self { address, admin, proxy_protocol: false, is_tls: false, host: None, tls: None }
     }
 }
 
-fn listener(field: &Field, admin: bool, top: &Section) -> Option<Listener> {
+/// One certificate or a list. `None` too if secrets are not being read.
+fn server_config(field: &Field, orders: &mut Orders) -> Option<Arc<rustls::ServerConfig>> {
+    let source = |field: &Field| match field.node.get("acme") {
+        Some(_) => orders.read(field.section(&["acme"]).get("acme")?).map(Source::Acme),
+        None => Some(Source::File(Certificate::new(tls::identity(field)?)?.into())),
+    };
+    let sources: Vec<_> = field.list().iter().map(source).collect();
+    let config = certificates::server_config(sources.into_iter().collect::<Option<_>>()?);
+    config.map_or_else(|error| field.fail(error), |config| Some(config.into()))
+}
+
+fn listener(field: &Field, admin: bool, top: &Section, orders: &mut Orders) -> Option<Listener> {
     if !field.is_map() {
         return Some(Listener::plain(field.parse(values::address)?, admin));
     }
     let section = field.section(&["address", "tls", "proxy_protocol"]);
-    let tls = section.get("tls").and_then(tls::server);
+    let earlier = orders.all.len();
+    let tls = section.get("tls").and_then(|tls| server_config(tls, orders));
+    let host = orders.all.get(earlier).map(|acme| acme.settings.hosts[0].clone());
     let proxy_protocol = section.parse("proxy_protocol", values::flag).unwrap_or(false);
     field.check(
         !proxy_protocol || top.get("trusted_proxies").is_some(),
         "proxy_protocol needs the load balancer's address in trusted_proxies",
     );
     let address = section.require("address")?.parse(values::address)?;
-    Some(Listener { address, admin, proxy_protocol, is_tls: section.get("tls").is_some(), tls })
+    Some(Listener {
+        address,
+        admin,
+        proxy_protocol,
+        is_tls: section.get("tls").is_some(),
+        host,
+        tls,
+    })
 }
 
 /// Every listener, the proxy's first, and the digest of the admin token.
-pub fn read(top: &Section) -> (Vec<Listener>, Option<Digest>) {
+pub fn read(top: &Section, orders: &mut Orders) -> (Vec<Listener>, Option<Digest>) {
     let mut listeners = Vec::new();
     if top.get("listen").is_none() {
         listeners.push(Listener::plain(DEFAULT, false));
@@ -55,7 +79,7 @@ pub fn read(top: &Section) -> (Vec<Listener>, Option<Digest>) {
     let admin_listen = admin.as_ref().and_then(|admin| admin.require("listen"));
     for (fields, is_admin) in [(top.get("listen"), false), (admin_listen, true)] {
         for field in fields.map(Field::list).unwrap_or_default() {
-            let Some(new) = listener(&field, is_admin, top) else { continue };
+            let Some(new) = listener(&field, is_admin, top, orders) else { continue };
             let is_free = !listeners.iter().any(|old: &Listener| old.address == new.address);
             field.check(is_free, "another listener has this address; choose another port");
             listeners.push(new);
@@ -93,7 +117,14 @@ pub fn public_url(top: &Section, listeners: &[Listener]) -> PublicUrl {
         let path = if path.is_empty() { String::new() } else { plain_path(path)? };
         Ok::<_, &str>(PublicUrl { origin: origin.to_string(), path, is_guess: false })
     });
-    configured.unwrap_or_else(|| {
+    // The CA has reached that name at port 443, wherever the listener itself is.
+    let named = listeners.iter().filter(|own| !own.admin).find_map(|own| own.host.as_ref());
+    let named = named.map(|host| PublicUrl {
+        origin: format!("https://{host}"),
+        path: String::new(),
+        is_guess: false,
+    });
+    configured.or(named).unwrap_or_else(|| {
         let (mut address, tls) =
             listeners.first().map_or((DEFAULT, false), |first| (first.address, first.is_tls));
         let is_guess = address.ip().is_unspecified();

@@ -2,6 +2,7 @@
 //!
 //! `check`, `run` and `reload` all go through `Config::load`, so what one accepts, all do.
 
+mod acme;
 mod cors;
 mod credential;
 mod files;
@@ -22,6 +23,7 @@ mod yaml;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -31,6 +33,7 @@ pub use self::limits::Limits;
 pub use self::listeners::Listener;
 use self::reader::{Context, Field, Section};
 use crate::access::Retention;
+use crate::certificates::acme::Acme;
 use crate::clock::{Millis, parse_span};
 use crate::failure;
 use crate::failure::Failure;
@@ -72,6 +75,7 @@ const KEYS: &[&str] = &[
 
 pub struct Config {
     pub listeners: Vec<Listener>,
+    pub acme: Vec<Arc<Acme>>,
     pub admin_token: Option<Digest>,
     pub public_url: PublicUrl,
     pub store: Location,
@@ -215,18 +219,19 @@ impl Config {
 
 /// Where a value is bad, this goes on with the default, to find the remaining problems.
 fn compile(top: &Section) -> Config {
-    let (listeners, admin_token) = listeners::read(top);
+    let network = upstream::network(top);
+    let store = store::read(top);
+    let mut orders = acme::Orders { network: &network, store: &store, all: Vec::new() };
+    let (listeners, admin_token) = listeners::read(top, &mut orders);
+    let acme = orders.all;
     let limits = limits::read(top);
     let token_path = top.parse("token_path", |text| match listeners::plain_path(text)? {
         root if root.is_empty() => Err("write a path below the root, such as /token"),
         path => Ok(path),
     });
     let token_path = token_path.unwrap_or_else(|| "/token".into());
-    let inherited = routes::Inherited {
-        token_path: &token_path,
-        network: upstream::network(top),
-        max_body: limits.max_body,
-    };
+    let inherited =
+        routes::Inherited { token_path: &token_path, network, max_body: limits.max_body };
     let routes =
         top.require("routes").map(|field| routes::read(field, &inherited)).unwrap_or_default();
     let reload = top.section("reload", &["drain", "timeout"]);
@@ -243,7 +248,8 @@ fn compile(top: &Section) -> Config {
         public_url: listeners::public_url(top, &listeners),
         listeners,
         admin_token,
-        store: store::read(top),
+        acme,
+        store,
         store_grace: top.parse("store_grace", grace).unwrap_or(Duration::from_secs(60)),
         retention: Retention {
             age: audit.parse("keep", parse_span).unwrap_or(Duration::from_secs(90 * 86_400)),

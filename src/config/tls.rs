@@ -1,11 +1,9 @@
 //! Certificates and keys, checked in full so that no connection fails on a bad one later.
 
-use std::sync::Arc;
-
+use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
-use rustls::{RootCertStore, ServerConfig};
 
 use super::reader::Field;
 use super::text;
@@ -31,7 +29,7 @@ fn certificates(field: &Field) -> Option<Chain> {
 }
 
 /// A `{cert, key}` section. `None` too if secrets are not being read.
-fn identity(field: &Field) -> Option<(Chain, PrivateKeyDer<'static>)> {
+pub fn identity(field: &Field) -> Option<CertifiedKey> {
     let section = field.section(&["cert", "key"]);
     let cert = section.require("cert");
     let key = section.require("key");
@@ -43,8 +41,8 @@ fn identity(field: &Field) -> Option<(Chain, PrivateKeyDer<'static>)> {
     )?;
     let chain = chain?;
     field.context.certificates.borrow_mut().push((field.key.clone(), ends_at(&chain[0])));
-    match CertifiedKey::from_der(chain.clone(), key.clone_key(), &provider()) {
-        Ok(_) => Some((chain, key)),
+    match CertifiedKey::from_der(chain, key, &provider()) {
+        Ok(identity) => Some(identity),
         Err(rustls::Error::InconsistentKeys(_)) => {
             key_field.fail("this key does not belong to the first certificate in cert")
         }
@@ -52,21 +50,6 @@ fn identity(field: &Field) -> Option<(Chain, PrivateKeyDer<'static>)> {
             key_field.fail(format!("this key and its certificate cannot be used: {error}"))
         }
     }
-}
-
-pub fn server(field: &Field) -> Option<Arc<ServerConfig>> {
-    let (chain, key) = identity(field)?;
-    let config = ServerConfig::builder_with_provider(provider().into())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    let mut config = config.map_or_else(|error| field.fail(error), Some)?;
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    Some(Arc::new(config))
-}
-
-pub fn client(field: &Field) -> Option<Arc<CertifiedKey>> {
-    let (chain, key) = identity(field)?;
-    CertifiedKey::from_der(chain, key, &provider()).ok().map(Arc::new)
 }
 
 pub fn roots(field: &Field) -> Option<Trusted> {

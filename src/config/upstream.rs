@@ -11,18 +11,33 @@ use super::reader::{Field, Section};
 use super::{credential, tls, values};
 use crate::clock::parse_span;
 use crate::message::origin::{Origin, is_authority};
+use crate::route::Timeouts;
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
 use crate::upstream::credential::Credential;
 use crate::upstream::egress::EgressProxy;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
+use crate::upstream::tls::Trusted;
 use crate::upstream::{Backend, Upstream, health};
 
 /// How upstreams are reached, unless a route says otherwise.
 pub struct Network {
     resolvers: Vec<SocketAddr>,
     egress: Option<Arc<EgressProxy>>,
+}
+
+impl Network {
+    /// For a server that Keyward itself uses. Only one that `is_outside` is behind the egress proxy.
+    pub fn to_service(&self, ca: Option<Trusted>, is_outside: bool) -> ConnectOptions {
+        ConnectOptions {
+            ca,
+            timeout: Timeouts::default().connect,
+            resolvers: self.resolvers.clone(),
+            egress: self.egress.clone().filter(|_| is_outside),
+            ..<_>::default()
+        }
+    }
 }
 
 pub fn network(top: &Section) -> Network {
@@ -54,7 +69,7 @@ pub fn read(
         [("auto", HttpVersion::Auto), ("1.1", HttpVersion::Http1), ("2", HttpVersion::Http2)];
     let connect = ConnectOptions {
         ca: route.get("ca").and_then(tls::roots),
-        client_cert: route.get("client_cert").and_then(tls::client),
+        client_cert: route.get("client_cert").and_then(tls::identity).map(Arc::new),
         version: route.parse("http", values::one_of(&versions)).unwrap_or_default(),
         timeout,
         host: route.parse("host", host),

@@ -110,6 +110,11 @@ pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
 }
 
 impl Node {
+    pub fn get(&self, key: &str) -> Option<&Self> {
+        let Value::Map(entries) = &self.value else { return None };
+        entries.iter().find(|entry| entry.key == key).map(|entry| &*entry.node)
+    }
+
     /// The name in `{env: NAME}`.
     pub fn variable(&self) -> Option<&str> {
         let Value::Map(entries) = &self.value else { return None };

@@ -13,6 +13,10 @@ pub fn note(topic: String, sentence: String) {
     NOTES.lock().insert(topic, (clock::now(), sentence));
 }
 
+pub fn clear(topic: &str) {
+    NOTES.lock().remove(topic);
+}
+
 /// Those of the last day.
 pub fn recent() -> Vec<(Millis, String)> {
     let since = clock::now() - DAY;

@@ -32,6 +32,8 @@ pub struct Metrics {
     pub reloads: IntCounterVec,
     pub last_reload_ok: IntGauge,
     pub worker_crashes: IntCounter,
+    pub certificate_expiry: IntGaugeVec,
+    pub acme_failing: IntGaugeVec,
 }
 
 impl Metrics {
@@ -52,7 +54,8 @@ impl Metrics {
             "request_duration_seconds",
             "Time from a request's first byte to its reply's last.",
         );
-        let upstream_up = Opts::new("upstream_up", "Whether an upstream is taking requests.");
+        let gauges =
+            |name, help, labels| add(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
         Ok(Self {
             requests: counters(
                 "requests_total",
@@ -73,7 +76,11 @@ impl Metrics {
                 "Failed attempts at an upstream.",
                 &["route", "kind"],
             )?,
-            upstream_up: add(&registry, IntGaugeVec::new(upstream_up, &["route", "upstream"]))?,
+            upstream_up: gauges(
+                "upstream_up",
+                "Whether an upstream is taking requests.",
+                &["route", "upstream"],
+            )?,
             echoes: counters(
                 "echoes_total",
                 "Replies that the echo guard masked or withheld.",
@@ -103,6 +110,16 @@ impl Metrics {
             worker_crashes: counter(
                 "worker_crashes_total",
                 "Workers that died since the service started.",
+            )?,
+            certificate_expiry: gauges(
+                "certificate_expiry_timestamp_seconds",
+                "When one of Keyward's own certificates ends.",
+                &["certificate"],
+            )?,
+            acme_failing: gauges(
+                "acme_failing",
+                "Whether the last order of a certificate failed.",
+                &["certificate"],
             )?,
             registry,
         })

@@ -1,4 +1,4 @@
-//! Keyward's own small requests: for an OAuth token, a health check or `check --upstreams`.
+//! Keyward's own small requests, such as for an OAuth token, a health check or a certificate.
 
 use std::future::poll_fn;
 use std::io;
@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
 use pingora_core::{Error, ErrorType};
 use pingora_http::RequestHeader;
 
@@ -21,6 +22,7 @@ const LONGEST_BODY: usize = 256 << 10;
 pub struct Answer {
     pub address: SocketAddr,
     pub status: u16,
+    pub headers: HeaderMap,
     pub body: Vec<u8>,
 }
 
@@ -95,14 +97,14 @@ async fn try_addresses(
         match endpoint.dial(address, &versions).await {
             Ok(session) => {
                 let answer = exchange(session, endpoint, head, body).await;
-                return answer.map(|(status, body)| Answer { address, status, body }).map_err(
-                    |error| {
+                return answer
+                    .map(|(status, headers, body)| Answer { address, status, headers, body })
+                    .map_err(|error| {
                         endpoint.note(&error);
                         let kind =
                             if is_tls_error(&error) { CallError::Tls } else { CallError::Response };
                         kind(address, describe(&error))
-                    },
-                );
+                    });
             }
             Err(error) => {
                 let kind = if is_tls_error(&error) { CallError::Tls } else { CallError::Connect };
@@ -117,13 +119,12 @@ async fn try_addresses(
     Err(last)
 }
 
-/// Returns the status and the body.
 async fn exchange(
     mut session: Session,
     endpoint: &Endpoint,
     mut head: RequestHeader,
     body: Bytes,
-) -> pingora_core::Result<(u16, Vec<u8>)> {
+) -> pingora_core::Result<(u16, HeaderMap, Vec<u8>)> {
     head.set_version(session.version());
     framing::request(&mut head, Some(body.len() as u64));
     session.write_head(head, endpoint.origin.tls, !body.is_empty()).await?;
@@ -132,16 +133,20 @@ async fn exchange(
     }
     poll_fn(|cx| session.poll_sent(cx)).await;
     let mut status = 0;
+    let mut headers = HeaderMap::new();
     let mut received = Vec::new();
     loop {
         let (part, last) = poll_fn(|cx| session.poll_part(cx)).await?;
         match part {
-            Part::Head(head) => status = head.status.as_u16(),
+            Part::Head(head) => {
+                status = head.status.as_u16();
+                headers = head.headers.clone();
+            }
             Part::Body(chunk) => received.extend(chunk.unwrap_or_default()),
             Part::Trailers(_) => {}
         }
         if last || received.len() >= LONGEST_BODY {
-            return Ok((status, received));
+            return Ok((status, headers, received));
         }
     }
 }

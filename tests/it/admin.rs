@@ -11,7 +11,16 @@ fn metrics_count_by_bounded_labels_and_cover_the_alert_rules() {
         "/v1/refuse" => wire.reply(401, &[], BASIC),
         _ => answer_ok(request, wire),
     });
-    let (keyward, auth) = Keyward::before(&upstream, "");
+    let acme = "{acme: {hosts: a.test, accept_terms: true, directory: 'https://127.0.0.1:1'}}";
+    let secure = format!(
+        "{{address: '{}', tls: [{acme}, {{cert: cert.pem, key: key.pem}}]}}",
+        free_address()
+    );
+    let keyward =
+        Keyward::prepare(&format!("listen: [$LISTEN, {secure}]\n{}", route(&upstream.url(), "")));
+    Authority::new().equip(&keyward);
+    let keyward = keyward.started();
+    let auth = keyward.auth(&[]);
     for line in ["GET /extapi/a", "BREW /extapi/b", "GET /extapi/refuse", "GET /one", "GET /two"] {
         keyward.send(line, &[&auth]);
     }
@@ -24,6 +33,7 @@ fn metrics_count_by_bounded_labels_and_cover_the_alert_rules() {
         ("tokens_issued_total", 1.0),
         ("tokens_live", 1.0),
         ("store_up", 1.0),
+        ("acme_failing{certificate=\"a.test\"}", 1.0),
     ] {
         eventually(series, || keyward.metric(series) == value);
     }

@@ -297,3 +297,27 @@ routes: {a: {path: {env: PREFIX}, upstream: [{env: URL}], meter: {env: METER}, m
     keyward.env.clear();
     keyward.ok(&["grant", "revoke", &grant.id]);
 }
+
+#[test]
+fn acme_needs_consent_and_a_plain_name_and_gives_the_public_url() {
+    let with = |acme: &str| {
+        let acme = format!("{{directory: 'https://127.0.0.1:1', {acme}}}");
+        Keyward::prepare(&format!(
+            "listen: {{address: $LISTEN, tls: {{acme: {acme}}}}}\n{}",
+            route("https://a.test", "")
+        ))
+    };
+    for (acme, why) in [
+        ("hosts: a.test", "add accept_terms: true"),
+        ("hosts: a.test, accept_terms: false", "add accept_terms: true"),
+        ("accept_terms: true", "hosts is missing"),
+        (
+            "hosts: ['*.a.test', 192.0.2.1, ../x], accept_terms: true",
+            "hosts[2]: write a host's name",
+        ),
+    ] {
+        assert_has(&with(acme).fails(78, &["check"]), why);
+    }
+    let url = with("hosts: Proxy.test, accept_terms: true").ok(&["grant", "create", "a"]);
+    assert!(url.starts_with("https://proxy.test/token/kwg_"), "{url}");
+}

@@ -127,6 +127,20 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
     Ok(())
 }
 
+/// For what only the worker that accepts connections may do.
+fn until_drain<F: Future<Output = ()>>(
+    lifecycle: &watch::Receiver<Lifecycle>,
+    work: F,
+) -> impl Future<Output = ()> + use<F> {
+    let mut lifecycle = lifecycle.clone();
+    vital::task(async move {
+        tokio::select! {
+            () = work => {}
+            _ = lifecycle.changed() => {}
+        }
+    })
+}
+
 fn show(history: History) {
     let ok = METRICS.reloads.with_label_values(&["ok"]);
     let failed = METRICS.reloads.with_label_values(&["failed"]);
@@ -186,6 +200,12 @@ impl Worker {
             {
                 tokio::spawn(vital::task(keep_probing(upstream, backend, path)));
             }
+        }
+        for (name, ends_at) in &config.certificates {
+            METRICS.certificate_expiry.with_label_values(&[name]).set(*ends_at as i64 / 1000);
+        }
+        for acme in &config.acme {
+            tokio::spawn(until_drain(&watched, acme.keep_renewing()));
         }
         Ok(Self { app, acceptor, listeners, lifecycle })
     }

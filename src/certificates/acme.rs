@@ -1,0 +1,250 @@
+//! A certificate that is obtained and renewed by ACME (RFC 8555), with the TLS-ALPN-01 challenge.
+
+use std::collections::HashMap;
+use std::error::Error;
+use std::fs::DirBuilder;
+use std::io::Write;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use instant_acme::{
+    Account, AuthorizationStatus, ChallengeType, Identifier, NewAccount, NewOrder, Order,
+    OrderStatus, RetryPolicy,
+};
+use parking_lot::Mutex;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+use tempfile::NamedTempFile;
+use tokio::time::sleep;
+
+use super::Certificate;
+use super::transport::Transport;
+use crate::clock::{self, Millis};
+use crate::secret::Digest;
+use crate::telemetry::attention;
+use crate::telemetry::metrics::METRICS;
+use crate::upstream::endpoint::ConnectOptions;
+use crate::upstream::tls::provider;
+
+/// After a failure the wait grows fourfold, which keeps near Let's Encrypt's five failures an hour.
+const FIRST_WAIT: Duration = Duration::from_secs(10);
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+/// For the CA to validate, and again to sign.
+const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
+
+type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
+
+#[derive(PartialEq)]
+pub struct Settings {
+    /// The first names the certificate in logs, metrics and files.
+    pub hosts: Vec<String>,
+    pub directory: String,
+    pub email: Option<String>,
+    pub folder: PathBuf,
+}
+
+pub struct Acme {
+    pub settings: Settings,
+    connect: ConnectOptions,
+    current: ArcSwapOption<Certificate>,
+    /// By host, while an order is open.
+    challenges: Mutex<HashMap<String, Arc<CertifiedKey>>>,
+}
+
+fn certificate(pem: &[u8]) -> Option<Certificate> {
+    let chain = CertificateDer::pem_slice_iter(pem).collect::<std::result::Result<_, _>>().ok()?;
+    let key = PrivateKeyDer::from_pem_slice(pem).ok()?;
+    Certificate::new(CertifiedKey::from_der(chain, key, &provider()).ok()?)
+}
+
+/// Has mode 0600, and appears whole or not at all.
+struct Draft(NamedTempFile, PathBuf);
+
+impl Draft {
+    fn new(path: PathBuf) -> Result<Self> {
+        let folder = path.parent().unwrap_or(Path::new("."));
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        let file = made.and_then(|()| NamedTempFile::new_in(folder)).map_err(|why| {
+            format!("cannot write in {}: {why}; set acme.folder", folder.display())
+        })?;
+        Ok(Self(file, path))
+    }
+
+    fn save(mut self, content: &[u8]) -> Result<()> {
+        self.0.write_all(content)?;
+        self.0.as_file().sync_all()?;
+        Ok(self.0.persist(self.1).map(drop)?)
+    }
+}
+
+impl Acme {
+    pub fn new(settings: Settings, connect: ConnectOptions) -> Self {
+        Self { settings, connect, current: <_>::default(), challenges: <_>::default() }
+    }
+
+    /// Takes up the certificate of an earlier run, if there is one.
+    pub fn load(&self) {
+        let pem = std::fs::read(self.certificate_path()).unwrap_or_default();
+        self.current.store(certificate(&pem).map(Arc::new));
+    }
+
+    pub(super) fn current(&self) -> Option<Arc<Certificate>> {
+        self.current.load_full()
+    }
+
+    pub(super) fn challenge(&self, host: &str) -> Option<Arc<CertifiedKey>> {
+        self.challenges.lock().get(host).cloned()
+    }
+
+    /// Each CA has its own folder, so that a certificate from a trial is never taken for a real one.
+    fn path(&self, name: &str) -> PathBuf {
+        let ca = hex::encode(&Digest::of(self.settings.directory.as_bytes()).0[..4]);
+        self.settings.folder.join(ca).join(name)
+    }
+
+    fn certificate_path(&self) -> PathBuf {
+        let all = hex::encode(&Digest::of(self.settings.hosts.join(" ").as_bytes()).0[..4]);
+        self.path(&format!("{}-{all}.pem", self.settings.hosts[0]))
+    }
+
+    /// After two thirds of the certificate's life.
+    fn renews_at(&self) -> Millis {
+        self.current().map_or(0, |own| own.ends_at - own.ends_at.saturating_sub(own.starts_at) / 3)
+    }
+
+    pub async fn keep_renewing(&self) {
+        let host = &self.settings.hosts[0];
+        let topic = format!("acme {host}");
+        let failing = METRICS.acme_failing.with_label_values(&[host]);
+        let mut wait = FIRST_WAIT;
+        loop {
+            let ends_at = self.current().map(|own| own.ends_at);
+            if let Some(ends_at) = ends_at {
+                METRICS.certificate_expiry.with_label_values(&[host]).set(ends_at as i64 / 1000);
+            }
+            let early = Duration::from_millis(self.renews_at().saturating_sub(clock::now()));
+            if !early.is_zero() {
+                sleep(early.min(LONGEST_WAIT)).await;
+                continue;
+            }
+            let obtained = self.obtain().await;
+            self.challenges.lock().clear();
+            failing.set(obtained.is_err().into());
+            let Err(why) = obtained else {
+                log::info!("obtained a certificate for {host}");
+                attention::clear(&topic);
+                wait = FIRST_WAIT;
+                continue;
+            };
+            let meanwhile = ends_at.map_or("There is none yet".into(), |at| {
+                format!("The old one serves, and ends at {}", clock::rfc3339(at))
+            });
+            let sentence = format!("Cannot get a certificate for {host}: {why}. {meanwhile}.");
+            log::error!("{sentence} The next try is in {}.", humantime::format_duration(wait));
+            attention::note(topic.clone(), sentence);
+            sleep(wait).await;
+            wait = (wait * 4).min(LONGEST_WAIT);
+        }
+    }
+
+    async fn account(&self) -> Result<Account> {
+        let builder = Account::builder_with_http(Box::new(Transport(self.connect.clone())));
+        let path = self.path("account.json");
+        let kept = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
+        if let Some(credentials) = kept {
+            return Ok(builder.from_credentials(credentials).await?);
+        }
+        let draft = Draft::new(path)?;
+        let contact = self.settings.email.as_ref().map(|email| format!("mailto:{email}"));
+        let contact = Vec::from_iter(contact.as_deref());
+        let new = NewAccount {
+            contact: &contact,
+            terms_of_service_agreed: true,
+            only_return_existing: false,
+        };
+        let (account, credentials) =
+            builder.create(&new, self.settings.directory.clone(), None).await?;
+        draft.save(&serde_json::to_vec(&credentials)?)?;
+        Ok(account)
+    }
+
+    async fn new_order(&self) -> Result<Order> {
+        let hosts: Vec<_> = self.settings.hosts.iter().cloned().map(Identifier::Dns).collect();
+        match self.account().await?.new_order(&NewOrder::new(&hosts)).await {
+            Err(instant_acme::Error::Api(problem))
+                if problem
+                    .r#type
+                    .as_ref()
+                    .is_some_and(|kind| kind.ends_with("accountDoesNotExist")) =>
+            {
+                std::fs::remove_file(self.path("account.json"))?;
+                Ok(self.account().await?.new_order(&NewOrder::new(&hosts)).await?)
+            }
+            order => Ok(order?),
+        }
+    }
+
+    async fn obtain(&self) -> Result<()> {
+        // A CA gives only a few certificates a week, so none is asked for that could not be kept.
+        drop(Draft::new(self.certificate_path())?);
+        let mut order = self.new_order().await?;
+        let mut authorizations = order.authorizations();
+        while let Some(mut authorization) = authorizations.next().await.transpose()? {
+            if authorization.status == AuthorizationStatus::Valid {
+                continue;
+            }
+            let mut challenge = authorization
+                .challenge(ChallengeType::TlsAlpn01)
+                .ok_or("the CA does not offer the TLS-ALPN-01 challenge")?;
+            let host = challenge.identifier().to_string();
+            let answer = answer(&host, challenge.key_authorization().digest().as_ref())?;
+            self.challenges.lock().insert(host, answer.into());
+            challenge.set_ready().await?;
+        }
+        if !matches!(order.poll_ready(&POLLING).await, Ok(OrderStatus::Ready)) {
+            let cause =
+                cause(&mut order).await.unwrap_or("the CA did not validate the name".into());
+            return Err(format!("{cause}; port 443 of each host must lead to this listener").into());
+        }
+        let pem = order.finalize().await? + &order.poll_certificate(&POLLING).await?;
+        let new =
+            certificate(pem.as_bytes()).ok_or("the CA sent a certificate that cannot be used")?;
+        self.current.store(Some(new.into()));
+        if let Err(why) =
+            Draft::new(self.certificate_path()).and_then(|own| own.save(pem.as_bytes()))
+        {
+            log::error!("the new certificate serves, but will be lost at a restart: {why}");
+        }
+        if self.renews_at() <= clock::now() {
+            return Err("the new one is due for renewal already; check this machine's clock".into());
+        }
+        Ok(())
+    }
+}
+
+/// The certificate that proves control of `host`.
+fn answer(host: &str, digest: &[u8]) -> Result<CertifiedKey> {
+    let key = rcgen::KeyPair::generate()?;
+    let mut params = rcgen::CertificateParams::new([host.to_owned()])?;
+    params.custom_extensions.push(rcgen::CustomExtension::new_acme_identifier(digest));
+    let chain = vec![params.self_signed(&key)?.into()];
+    let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
+    Ok(CertifiedKey::new(chain, provider().key_provider.load_private_key(key)?))
+}
+
+/// Why the CA has not validated a name, in its own words.
+async fn cause(order: &mut Order) -> Option<String> {
+    let mut authorizations = order.authorizations();
+    loop {
+        let mut authorization = authorizations.next().await?.ok()?;
+        let challenges = &authorization.refresh().await.ok()?.challenges;
+        if let Some(detail) = challenges.iter().find_map(|own| own.error.as_ref()?.detail.clone()) {
+            return Some(detail);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! A listener's certificates, and the choice among them by server name.
+
+pub mod acme;
+mod transport;
+
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use x509_parser::extensions::GeneralName;
+
+use self::acme::Acme;
+use crate::clock::Millis;
+use crate::upstream::tls::{ends_at, provider};
+
+/// The protocol in which a CA asks for its challenge (RFC 8737).
+const ACME_ALPN: &[u8] = b"acme-tls/1";
+
+pub struct Certificate {
+    key: Arc<CertifiedKey>,
+    names: Vec<String>,
+    starts_at: Millis,
+    ends_at: Millis,
+}
+
+impl Certificate {
+    pub fn new(key: CertifiedKey) -> Option<Self> {
+        let der = key.cert.first()?;
+        let (_, parsed) = x509_parser::parse_x509_certificate(der).ok()?;
+        let listed = parsed.subject_alternative_name().ok().flatten();
+        let names =
+            listed.iter().flat_map(|listed| &listed.value.general_names).filter_map(|name| {
+                if let GeneralName::DNSName(name) = name {
+                    Some(name.to_ascii_lowercase())
+                } else {
+                    None
+                }
+            });
+        Some(Self {
+            names: names.collect(),
+            starts_at: parsed.validity.not_before.timestamp().max(0) as Millis * 1000,
+            ends_at: ends_at(der),
+            key: key.clone().into(),
+        })
+    }
+}
+
+/// 2 for the name itself, 1 for a wildcard over it, and else 0.
+fn fit(names: &[String], asked: &str) -> u8 {
+    let parent = asked.split_once('.').map(|(_, parent)| parent);
+    let fit = |name: &String| match name.strip_prefix("*.") {
+        Some(own) => u8::from(Some(own) == parent),
+        None => 2 * u8::from(name == asked),
+    };
+    names.iter().map(fit).max().unwrap_or(0)
+}
+
+pub enum Source {
+    File(Arc<Certificate>),
+    Acme(Arc<Acme>),
+}
+
+struct Resolver(Vec<Source>);
+
+impl std::fmt::Debug for Resolver {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Resolver")
+    }
+}
+
+impl ResolvesServerCert for Resolver {
+    fn resolve(&self, hello: ClientHello) -> Option<Arc<CertifiedKey>> {
+        let asked = hello.server_name().unwrap_or_default().trim_end_matches('.');
+        if hello.alpn().is_some_and(|offered| offered.eq([ACME_ALPN])) {
+            return self.0.iter().find_map(|source| match source {
+                Source::Acme(acme) => acme.challenge(asked),
+                Source::File(_) => None,
+            });
+        }
+        let at_hand = self.0.iter().filter_map(|source| match source {
+            Source::File(certificate) => Some(certificate.clone()),
+            Source::Acme(acme) => acme.current(),
+        });
+        let usable =
+            at_hand.filter(|own| own.key.key.choose_scheme(hello.signature_schemes()).is_some());
+        // Of equals, this takes the last, and so the first that is listed.
+        usable.rev().max_by_key(|own| fit(&own.names, asked)).map(|own| own.key.clone())
+    }
+}
+
+pub fn server_config(sources: Vec<Source>) -> Result<ServerConfig, rustls::Error> {
+    let has_acme = sources.iter().any(|source| matches!(source, Source::Acme(_)));
+    let mut config = ServerConfig::builder_with_provider(provider().into())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(Resolver(sources)));
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    config.alpn_protocols.extend(has_acme.then(|| ACME_ALPN.into()));
+    Ok(config)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_wildcard_covers_one_label(label in "[a-c]{1,2}", parent in "[a-c]\\.[a-c]") {
+            let names = [format!("*.{parent}"), format!("www.{parent}")];
+            let fits = ["www.", &format!("{label}."), &format!("{label}.{label}."), &label, ""]
+                .map(|start| super::fit(&names, &format!("{start}{parent}")));
+            prop_assert_eq!(fits, [2, 1, 0, 0, 0]);
+        }
+    }
+}

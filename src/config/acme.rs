@@ -1,0 +1,73 @@
+//! `tls: {acme: …}`: a certificate that Keyward obtains by itself.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rustls::pki_types::ServerName;
+
+use super::reader::Field;
+use super::upstream::Network;
+use super::{tls, values};
+use crate::certificates::acme::{Acme, Settings};
+use crate::message::origin::Origin;
+use crate::store::Location;
+
+const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
+
+/// The certificates of all listeners, two of which may name the same one.
+pub struct Orders<'a> {
+    pub network: &'a Network,
+    pub store: &'a Location,
+    pub all: Vec<Arc<Acme>>,
+}
+
+fn host(text: &str) -> Result<String, &'static str> {
+    match ServerName::try_from(text) {
+        Ok(ServerName::DnsName(_)) => Ok(text.trim_end_matches('.').to_ascii_lowercase()),
+        _ => Err("write a host's name, such as proxy.example.com, with no star, scheme or port"),
+    }
+}
+
+fn directory(text: &str) -> Result<String, &'static str> {
+    match Origin::parse(text)? {
+        (origin, _) if origin.tls => Ok(text.into()),
+        _ => Err("write the https:// URL of the CA's directory"),
+    }
+}
+
+impl Orders<'_> {
+    pub fn read(&mut self, field: &Field) -> Option<Arc<Acme>> {
+        let section =
+            field.section(&["hosts", "accept_terms", "email", "directory", "ca", "folder"]);
+        if section.get("accept_terms").is_none()
+            || section.parse("accept_terms", values::flag) == Some(false)
+        {
+            field.check(false, "read the CA's terms of service, and add accept_terms: true");
+        }
+        section.require("hosts");
+        let beside = match self.store {
+            Location::Sqlite(path) => path.with_file_name(""),
+            Location::Redis(_) => {
+                field.warn("only the node that the CA's connection reaches can get this certificate; see docs/https.md");
+                std::env::var_os("STATE_DIRECTORY")
+                    .map_or(field.context.folder.into(), PathBuf::from)
+            }
+        };
+        let settings = Settings {
+            hosts: Some(section.list("hosts", host)).filter(|hosts| !hosts.is_empty())?,
+            directory: section.parse("directory", directory).unwrap_or(LETS_ENCRYPT.into()),
+            email: section.get("email").and_then(Field::text).map(String::from),
+            folder: section.get("folder").and_then(Field::path).unwrap_or(beside.join("acme")),
+        };
+        if let Some(same) = self.all.iter().find(|other| other.settings == settings) {
+            return Some(same.clone());
+        }
+        let connect = self.network.to_service(section.get("ca").and_then(tls::roots), true);
+        let acme = Arc::new(Acme::new(settings, connect));
+        if field.reads_secrets() {
+            acme.load();
+        }
+        self.all.push(acme.clone());
+        Some(acme)
+    }
+}
