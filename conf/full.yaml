@@ -58,6 +58,7 @@ access_log: stdout
 reload:
   drain: 1h       # how long the old worker may finish downloads and WebSockets
   timeout: 30s    # how long the new worker may take to serve
+  watch: false    # true reloads when this file, or one that it names, changes
 
 limits:
   header_size: 32KiB      # 431
@@ -84,6 +85,14 @@ request_id: X-Request-Id
 
 # An HTTP proxy that upstreams are reached through. It may hold a login, and be {env: ...} or {file: ...}.
 #~ egress_proxy: http://proxy.example.com:3128
+
+# OpenBao or Vault, for secrets that are written {vault: secret/extapi#password}.
+#~ vault:
+#~   url: https://bao.example.com:8200
+#~   ca: ca.pem
+#~   namespace: team
+#~   token: {env: VAULT_TOKEN}   # or approle: {role_id, secret_id, mount}, or kubernetes: {role, token, mount}
+#~   refresh: 1m
 
 routes:
   extapi:

@@ -89,3 +89,10 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The certificate {{ $labels.certificate }} ends within a week.
+
+      - alert: KeywardVaultUnreadable
+        expr: keyward_vault_failing == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Secrets cannot be refreshed. Their last values serve, but a restart would fail.

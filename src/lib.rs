@@ -35,6 +35,7 @@ mod telemetry;
 mod text;
 mod token;
 mod upstream;
+mod vault;
 mod vital;
 
 use std::process::ExitCode;

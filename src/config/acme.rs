@@ -62,7 +62,7 @@ impl Orders<'_> {
         if let Some(same) = self.all.iter().find(|other| other.settings == settings) {
             return Some(same.clone());
         }
-        let connect = self.network.to_service(section.get("ca").and_then(tls::roots), true);
+        let connect = self.network.to_service(section.get("ca").and_then(tls::roots));
         let acme = Arc::new(Acme::new(settings, connect));
         if field.reads_secrets() {
             acme.load();

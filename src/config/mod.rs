@@ -18,6 +18,7 @@ mod text;
 mod tls;
 mod upstream;
 mod values;
+mod vault;
 mod warnings;
 mod yaml;
 
@@ -47,6 +48,7 @@ use crate::store::{LARGEST_COUNT, Location};
 use crate::store::{Store, Writer};
 use crate::telemetry::access_log::Destination;
 use crate::upstream::credential::Credential;
+use crate::vault::Vault;
 
 /// How long a new worker may take to serve. A million tokens load in a few seconds.
 pub const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -70,6 +72,7 @@ const KEYS: &[&str] = &[
     "request_id",
     "resolvers",
     "egress_proxy",
+    "vault",
     "routes",
 ];
 
@@ -90,6 +93,8 @@ pub struct Config {
     pub limits: Limits,
     pub drain: Duration,
     pub start_timeout: Duration,
+    pub watches_files: bool,
+    pub vault: Option<Arc<Vault>>,
     pub trusted_proxies: Vec<IpNet>,
     /// The header that carries the correlation id.
     pub request_id: Option<Name>,
@@ -165,6 +170,7 @@ impl Config {
             folder: &folder,
             files,
             need,
+            vault: <_>::default(),
             problems: <_>::default(),
             warnings: <_>::default(),
             certificates: <_>::default(),
@@ -219,6 +225,11 @@ impl Config {
 
 /// Where a value is bad, this goes on with the default, to find the remaining problems.
 fn compile(top: &Section) -> Config {
+    if let Some(field) = top.get("vault").filter(|_| vault::is_needed(top)) {
+        let section = field.section(vault::KEYS);
+        let connect = upstream::direct(top).to_service(section.get("ca").and_then(tls::any_roots));
+        vault::read(&section, connect).map(|source| field.context.vault.set(source));
+    }
     let network = upstream::network(top);
     let store = store::read(top);
     let mut orders = acme::Orders { network: &network, store: &store, all: Vec::new() };
@@ -234,7 +245,7 @@ fn compile(top: &Section) -> Config {
         routes::Inherited { token_path: &token_path, network, max_body: limits.max_body };
     let routes =
         top.require("routes").map(|field| routes::read(field, &inherited)).unwrap_or_default();
-    let reload = top.section("reload", &["drain", "timeout"]);
+    let reload = top.section("reload", &["drain", "timeout", "watch"]);
     let audit = top.section("audit", &["keep", "max_entries"]);
     let usage = top.enabled("usage").map(|field| field.section(&["keep", "hourly"]));
     let kept = |key, days: u64| {
@@ -271,6 +282,8 @@ fn compile(top: &Section) -> Config {
         access_log: top.get("access_log").and_then(access_log).unwrap_or(Destination::Stdout),
         limits,
         drain: reload.parse("drain", parse_span).unwrap_or(Duration::from_secs(3600)),
+        watches_files: reload.parse("watch", values::flag).unwrap_or(false),
+        vault: top.field.context.vault.get().map(|source| source.vault.clone()),
         start_timeout: reload.parse("timeout", parse_span).unwrap_or(START_TIMEOUT),
         trusted_proxies: top.list("trusted_proxies", parse_network),
         request_id: match top.get("request_id") {

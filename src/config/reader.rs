@@ -3,7 +3,7 @@
 //! A problem names a line and a key. It never quotes a value, because any value may be a secret
 //! in the wrong place.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::HashSet;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -12,11 +12,13 @@ use super::files::Files;
 use super::yaml::{Node, Value};
 use super::{Need, Problem};
 use crate::clock::Millis;
+use crate::vault::Fetcher;
 
 pub struct Context<'a> {
     pub folder: &'a Path,
     pub files: &'a Files,
     pub need: Need,
+    pub vault: OnceCell<Fetcher>,
     pub problems: RefCell<Vec<Problem>>,
     pub warnings: RefCell<Vec<Problem>>,
     pub certificates: RefCell<Vec<(String, Millis)>>,

@@ -1,4 +1,4 @@
-//! A secret's value: the text itself, `{env: NAME}` or `{file: PATH}`.
+//! A secret's value: the text itself, `{env: NAME}`, `{file: PATH}` or `{vault: …}`.
 
 use super::reader::{Field, read_variable};
 use super::yaml::Value;
@@ -27,7 +27,8 @@ impl Field<'_> {
     pub fn secret_document(&self) -> Option<Secret> {
         const FORM: &str = "write a file's path, or {env: NAME}";
         if self.is_reference() {
-            return match self.section(&["env", "file"]).only(FORM)? {
+            return match self.section(&["env", "file", "vault"]).only(FORM)? {
+                ("vault", field) => field.secret_from_vault(),
                 ("env", field) => field.secret_from_env(),
                 (_, field) => field.secret_from_file(),
             };
@@ -54,9 +55,13 @@ impl Field<'_> {
             }
             Value::Map(_) => {
                 let (source, field) = self
-                    .section(&["env", "file"])
+                    .section(&["env", "file", "vault"])
                     .only("write {env: NAME}, {file: PATH}, or the text in 'single quotes'")?;
                 match source {
+                    "vault" if !needed => {
+                        field.check_vault_reference().map(|()| Secret::new(UNREAD))?
+                    }
+                    "vault" => field.secret_from_vault()?,
                     _ if !needed => field.text().map(|_| Secret::new(UNREAD))?,
                     "env" => field.secret_from_env()?,
                     _ => field.secret_from_file()?,

@@ -53,7 +53,12 @@ pub fn identity(field: &Field) -> Option<CertifiedKey> {
 }
 
 pub fn roots(field: &Field) -> Option<Trusted> {
-    let chain = certificates(Some(field).filter(|field| field.reads_secrets())?)?;
+    any_roots(Some(field).filter(|field| field.reads_secrets())?)
+}
+
+/// The same, whatever the command.
+pub fn any_roots(field: &Field) -> Option<Trusted> {
+    let chain = certificates(field)?;
     if RootCertStore::empty().add_parsable_certificates(chain.iter().cloned()).1 > 0 {
         return field.fail("the file holds a certificate that cannot serve as a root");
     }

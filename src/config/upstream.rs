@@ -28,23 +28,25 @@ pub struct Network {
 }
 
 impl Network {
-    /// For a server that Keyward itself uses. Only one that `is_outside` is behind the egress proxy.
-    pub fn to_service(&self, ca: Option<Trusted>, is_outside: bool) -> ConnectOptions {
+    /// For a server that Keyward itself uses.
+    pub fn to_service(&self, ca: Option<Trusted>) -> ConnectOptions {
         ConnectOptions {
             ca,
             timeout: Timeouts::default().connect,
             resolvers: self.resolvers.clone(),
-            egress: self.egress.clone().filter(|_| is_outside),
+            egress: self.egress.clone(),
             ..<_>::default()
         }
     }
 }
 
+/// For the operator's own servers, which are not behind the egress proxy.
+pub fn direct(top: &Section) -> Network {
+    Network { resolvers: top.list("resolvers", values::resolver), egress: None }
+}
+
 pub fn network(top: &Section) -> Network {
-    Network {
-        resolvers: top.list("resolvers", values::resolver),
-        egress: top.get("egress_proxy").and_then(egress_proxy),
-    }
+    Network { egress: top.get("egress_proxy").and_then(egress_proxy), ..direct(top) }
 }
 
 fn egress_proxy(field: &Field) -> Option<Arc<EgressProxy>> {

@@ -2,9 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use http::{HeaderName, Method};
 
+use crate::clock::parse_span;
 use crate::message::headers::Name;
 
 pub fn flag(text: &str) -> Result<bool, &'static str> {
@@ -52,6 +54,10 @@ pub fn size(range: RangeInclusive<u64>) -> impl Fn(&str) -> Result<u64, String> 
             None => Err("write a size such as 4096, 32KiB or 10MiB".into()),
         }
     }
+}
+
+pub fn at_least_a_second(text: &str) -> Result<Duration, &'static str> {
+    Some(parse_span(text)?).filter(|span| span.as_secs() > 0).ok_or("write a second or more")
 }
 
 pub fn address(text: &str) -> Result<SocketAddr, &'static str> {

@@ -115,6 +115,14 @@ impl Node {
         entries.iter().find(|entry| entry.key == key).map(|entry| &*entry.node)
     }
 
+    /// Whether it, or an item of it, has this key.
+    pub fn mentions(&self, key: &str) -> bool {
+        match &self.value {
+            Value::List(items) => items.iter().any(|item| item.mentions(key)),
+            _ => self.get(key).is_some(),
+        }
+    }
+
     /// The name in `{env: NAME}`.
     pub fn variable(&self) -> Option<&str> {
         let Value::Map(entries) = &self.value else { return None };

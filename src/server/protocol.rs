@@ -20,7 +20,7 @@ use crate::config::Files;
 
 #[derive(Serialize, Deserialize)]
 pub enum ToWorker {
-    /// `files` is empty, unless this worker replaces one that crashed.
+    /// `files` has no file, unless this worker replaces one that crashed.
     Start {
         config: PathBuf,
         files: Files,

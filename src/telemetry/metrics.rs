@@ -34,6 +34,7 @@ pub struct Metrics {
     pub worker_crashes: IntCounter,
     pub certificate_expiry: IntGaugeVec,
     pub acme_failing: IntGaugeVec,
+    pub vault_failing: IntGauge,
 }
 
 impl Metrics {
@@ -120,6 +121,10 @@ impl Metrics {
                 "acme_failing",
                 "Whether the last order of a certificate failed.",
                 &["certificate"],
+            )?,
+            vault_failing: gauge(
+                "vault_failing",
+                "Whether the last reading of the vault's secrets failed.",
             )?,
             registry,
         })

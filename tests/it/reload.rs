@@ -207,3 +207,36 @@ fn the_control_socket_is_its_owners_alone() {
         files.filter(|path| path.extension().is_some_and(|end| end == "sock")).collect();
     assert_eq!(sockets[0].metadata().unwrap().permissions().mode() & 0o777, 0o600);
 }
+
+#[test]
+fn a_watched_secret_is_taken_up_when_a_link_above_it_is_swapped_and_a_bad_one_is_tried_once() {
+    let upstream = Upstream::ok();
+    let config = route(&upstream.url(), "").replace("file: password", "file: data/password");
+    let keyward = Keyward::prepare(&format!("reload: {{watch: true}}\n{config}"));
+    let mount = |version: &str, password: &str| {
+        std::fs::create_dir(keyward.path(version)).unwrap();
+        keyward.write(&format!("{version}/password"), password);
+        std::os::unix::fs::symlink(version, keyward.path("next")).unwrap();
+        std::fs::rename(keyward.path("next"), keyward.path("data")).unwrap();
+    };
+    mount("1", PASSWORD);
+    let mut running = Keyward::prepare("");
+    running.launch(keyward.command(&["run"]));
+    let auth = keyward.auth(&[]);
+    let sent = || {
+        running.notifications();
+        assert_eq!(keyward.status(&auth), 200);
+        upstream.last().header("authorization").unwrap().to_owned()
+    };
+    mount("2", "two\nlines");
+    eventually("the failure", || keyward.metric("last_reload_successful") == 0.0);
+    pause(2500);
+    assert_eq!(
+        (keyward.metric("reloads_total{outcome=\"failed\"}"), sent()),
+        (1.0, format!("Basic {BASIC}"))
+    );
+    mount("3", "second-password");
+    eventually("the new password", || sent() == "Basic c3ZjOnNlY29uZC1wYXNzd29yZA==");
+    pause(2500);
+    assert_eq!(keyward.metric("reloads_total{outcome=\"ok\"}"), 1.0);
+}

@@ -173,7 +173,8 @@ impl Supervisor {
             last_reload_failed: false,
             ..self.history
         };
-        match self.launch(&self.binary.clone(), Files::default(), history).await {
+        match self.launch(&self.binary.clone(), self.spec.serving.files.for_reload(), history).await
+        {
             Ok(()) => {
                 log::info!("reloaded");
                 notify(&[NotifyState::Ready, NotifyState::Status("Serving")]);

@@ -5,6 +5,7 @@
 
 mod accept;
 mod admission;
+mod changes;
 mod connection;
 mod connection_limit;
 mod http1;
@@ -180,7 +181,12 @@ impl Worker {
         let start_timeout = config.start_timeout;
         let warnings = config.warnings.clone();
         supervisor
-            .send(&FromWorker::Serving(Serving { files, drain, start_timeout, warnings }))
+            .send(&FromWorker::Serving(Serving {
+                files: files.clone(),
+                drain,
+                start_timeout,
+                warnings,
+            }))
             .await?;
         let mut listeners = JoinSet::new();
         for (socket, listener) in sockets.into_iter().zip(&config.listeners) {
@@ -206,6 +212,12 @@ impl Worker {
         }
         for acme in &config.acme {
             tokio::spawn(until_drain(&watched, acme.keep_renewing()));
+        }
+        if config.watches_files {
+            tokio::spawn(until_drain(&watched, changes::watch_files(files.clone())));
+        }
+        if let Some(vault) = &config.vault {
+            tokio::spawn(until_drain(&watched, changes::watch_vault(vault, files)));
         }
         Ok(Self { app, acceptor, listeners, lifecycle })
     }

@@ -1,0 +1,149 @@
+//! `vault`, and the secrets that are written as `{vault: mount/name#field}`.
+
+use std::time::Duration;
+
+use super::reader::{Field, Section};
+use super::{Need, values};
+use crate::message::origin::Origin;
+use crate::secret::Secret;
+use crate::upstream::endpoint::{ConnectOptions, Endpoint};
+use crate::vault::{self, Fetcher, Login, Proof, Vault, VaultError};
+
+const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount/token";
+
+pub const KEYS: &[&str] = &["url", "ca", "namespace", "token", "approle", "kubernetes", "refresh"];
+
+fn path(text: &str) -> Result<String, &'static str> {
+    let is_plain = |segment: &str| {
+        !matches!(segment, "" | "." | "..")
+            && segment
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.@+=:".contains(&byte))
+    };
+    match text.trim_matches('/').split('/').all(is_plain) {
+        true => Ok(text.trim_matches('/').into()),
+        false => Err("write a path of letters, digits and -_.@+=:"),
+    }
+}
+
+/// The path in the API, and the field. Two slashes end a mount that has several segments.
+fn reference(text: &str) -> Result<(String, &str), &'static str> {
+    const FORM: &str =
+        "write the mount, the secret's name and its field, as in secret/extapi#password";
+    let (place, field) = text.split_once('#').filter(|(_, field)| !field.is_empty()).ok_or(FORM)?;
+    let (mount, name) = place.split_once("//").or(place.split_once('/')).ok_or(FORM)?;
+    Ok((format!("{}/data/{}", path(mount)?, path(name)?), field))
+}
+
+fn proof(field: &Field) -> Option<Proof> {
+    match field.node.get("file") {
+        Some(_) => field.section(&["file"]).get("file")?.path().map(Proof::File),
+        None => field.secret_if(true).map(Proof::Text),
+    }
+}
+
+fn login(section: &Section) -> Option<Login> {
+    let mount = |own: &Section, usual: &str| own.parse("mount", path).unwrap_or(usual.into());
+    match ["token", "approle", "kubernetes"].map(|key| section.get(key)) {
+        [Some(token), None, None] => proof(token).map(Login::Token),
+        [None, Some(approle), None] => {
+            let own = approle.section(&["role_id", "secret_id", "mount"]);
+            Some(Login::AppRole {
+                mount: mount(&own, "approle"),
+                role_id: own.require("role_id")?.secret_if(true)?,
+                secret_id: proof(own.require("secret_id")?)?,
+            })
+        }
+        [None, None, Some(kubernetes)] => {
+            let own = kubernetes.section(&["role", "token", "mount"]);
+            let usual = || Some(Proof::File(SERVICE_ACCOUNT.into()));
+            Some(Login::Kubernetes {
+                mount: mount(&own, "kubernetes"),
+                role: own.require("role")?.text()?.into(),
+                token: own.get("token").map_or_else(usual, |token| proof(token))?,
+            })
+        }
+        _ => section.field.fail("give one of token, approle and kubernetes"),
+    }
+}
+
+/// A command that reads no credential still needs the vault if the store's URL is there.
+pub fn is_needed(top: &Section) -> bool {
+    let sentinels = top.get("redis").and_then(|redis| redis.node.get("sentinels"));
+    let of_store = top.get("store").map(|store| store.node).into_iter().chain(sentinels);
+    top.field.context.need == Need::All || { of_store }.any(|node| node.mentions("vault"))
+}
+
+pub fn read(section: &Section, connect: ConnectOptions) -> Option<Fetcher> {
+    let url = section.require("url")?;
+    let (origin, base) = url.parse(Origin::parse)?;
+    if !origin.tls && !origin.is_loopback() {
+        url.warn("secrets travel unencrypted from another machine; use https://");
+    }
+    let vault = Vault {
+        endpoint: Endpoint::new(origin, connect),
+        base: base.trim_end_matches('/').into(),
+        namespace: section.parse("namespace", path),
+        login: login(section)?,
+        refresh: section
+            .parse("refresh", values::at_least_a_second)
+            .unwrap_or(Duration::from_secs(60)),
+        session: <_>::default(),
+    };
+    Some(Fetcher::new(vault))
+}
+
+impl Field<'_> {
+    pub(super) fn check_vault_reference(&self) -> Option<()> {
+        self.parse(reference).map(drop)
+    }
+
+    pub(super) fn secret_from_vault(&self) -> Option<Secret> {
+        let (path, name) = self.parse(reference)?;
+        let Some(source) = self.context.vault.get() else {
+            return self
+                .fail("this needs a sound vault section, which cannot hold such a secret itself");
+        };
+        let files = self.context.files;
+        let fetch = || source.fetch(&path).map(|all| vault::field(&all, name).unwrap_or_default());
+        let text = match files.vault_value(&path, name).map_or_else(fetch, Ok) {
+            Ok(text) if text.is_empty() => {
+                return self.fail(format!("the secret at {path} has no text in this field"));
+            }
+            Ok(text) => text,
+            Err(why @ VaultError::Away(_))
+                if let Some(last) = files.last_vault_value(&path, name) =>
+            {
+                self.warn(format!("{why}; the last value serves"));
+                last
+            }
+            Err(why) => return self.fail(why),
+        };
+        files.note_vault_value(&path, name, &text);
+        Some(Secret::new(text.trim_end_matches(['\r', '\n'])))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_mount_may_have_several_segments() {
+        assert_eq!(reference("kv/a/b#c"), Ok(("kv/data/a/b".into(), "c")));
+        assert_eq!(reference("team/kv//a#c"), Ok(("team/kv/data/a".into(), "c")));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_reference_stays_a_plain_path(text in "[ab./?% ]{0,9}#?a") {
+            if let Ok((path, _)) = reference(&text) {
+                prop_assert!(!path.contains(['?', '%', ' ']) && path.split('/').all(|own| !matches!(own, "" | "..")));
+            }
+        }
+    }
+}
