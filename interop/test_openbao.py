@@ -62,7 +62,8 @@ def kubernetes(bao, folder, server):
     bound = {"bound_service_account_names": "keyward", "bound_service_account_namespaces": "*"}
     bao.write("auth/kubernetes/role/keyward", token_policies="keyward", **bound)
     pod = {"namespace": "default", "serviceaccount": {"name": "keyward", "uid": uid}}
-    claims = {"sub": name, "exp": int(time.time()) + 600, "kubernetes.io": pod}
+    now = int(time.time())
+    claims = {"sub": name, "iat": now, "nbf": now, "exp": now + 600, "kubernetes.io": pod}
     (folder / "jwt").write_text(jwt.encode({"alg": "RS256"}, claims, RSAKey.generate_key()))
     return {"kubernetes": {"role": "keyward", "token": {"file": "jwt"}}}
 
