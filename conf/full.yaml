@@ -50,7 +50,15 @@ usage: {keep: 400d, hourly: 8d}
 # stdout, off or a file. A file can be rotated with no signal.
 access_log: stdout
 
-# Health, metrics and, with a token, the admin API.
+# OpenTelemetry traces, by OTLP over HTTP. The URL alone will do.
+#~ tracing:
+#~   endpoint: http://127.0.0.1:4318
+#~   sample: 1
+#~   service_name: keyward
+#~   headers: {Authorization: {env: COLLECTOR_KEY}}
+#~   ca: ca.pem
+
+# Health, metrics and, with a token, the admin API and the console.
 #~ admin:
 #~   listen: 127.0.0.1:9090
 #~   token: {env: ADMIN_TOKEN}

@@ -34,6 +34,7 @@ mod store;
 mod telemetry;
 mod text;
 mod token;
+mod trace;
 mod upstream;
 mod vault;
 mod vital;

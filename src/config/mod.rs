@@ -16,6 +16,7 @@ mod secrets;
 mod store;
 mod text;
 mod tls;
+mod tracing;
 mod upstream;
 mod values;
 mod vault;
@@ -47,6 +48,7 @@ use crate::secret::Digest;
 use crate::store::{LARGEST_COUNT, Location};
 use crate::store::{Store, Writer};
 use crate::telemetry::access_log::Destination;
+use crate::trace::Tracing;
 use crate::upstream::credential::Credential;
 use crate::vault::Vault;
 
@@ -73,6 +75,7 @@ const KEYS: &[&str] = &[
     "resolvers",
     "egress_proxy",
     "vault",
+    "tracing",
     "routes",
 ];
 
@@ -90,6 +93,7 @@ pub struct Config {
     pub token_cors: Option<Cors>,
     pub threads: usize,
     pub access_log: Destination,
+    pub tracing: Option<Tracing>,
     pub limits: Limits,
     pub drain: Duration,
     pub start_timeout: Duration,
@@ -280,6 +284,9 @@ fn compile(top: &Section) -> Config {
             .parse("threads", values::number(1..=1024))
             .map_or(cores, |count| count as usize),
         access_log: top.get("access_log").and_then(access_log).unwrap_or(Destination::Stdout),
+        tracing: top
+            .enabled("tracing")
+            .and_then(|field| tracing::read(field, &upstream::direct(top))),
         limits,
         drain: reload.parse("drain", parse_span).unwrap_or(Duration::from_secs(3600)),
         watches_files: reload.parse("watch", values::flag).unwrap_or(false),

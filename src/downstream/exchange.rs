@@ -14,6 +14,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::time::timeout;
 
 use super::progress::{Event, Phase, Side};
+use super::span;
 use super::watch::{WATCH, Watch};
 use crate::access::ledger::Ledger;
 use crate::access::limiter::Standing;
@@ -33,6 +34,7 @@ use crate::route::{Route, forwarded};
 use crate::secret::redact;
 use crate::store::{Money, Tally};
 use crate::telemetry::access_log::Line;
+use crate::trace::Trace;
 
 /// nginx's status for a client that left before any response.
 const CLIENT_CLOSED: u16 = 499;
@@ -60,6 +62,7 @@ pub struct Record {
     pub upstream_answered: Option<Instant>,
     upstream_request_id: Option<Box<str>>,
     pub is_admitted: bool,
+    pub trace: Option<Box<Trace>>,
     charge: Option<Charge>,
     status: Option<u16>,
     /// `None` if the request is not to be logged.
@@ -126,6 +129,13 @@ impl Exchange {
         self.request_id = forwarded::request_id(
             config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
         );
+        if let Some(tracing) = config.tracing.as_ref().filter(|_| !self.watch.connection.admin) {
+            let mut trace = tracing.begin(&head.method, &head.headers);
+            let path = self.logged_path(&head.uri);
+            span::describe(&mut trace, head, &path, &self.watch.connection.peer, self.remote_ip);
+            trace.note("keyward.request_id", self.request_id.to_str().ok());
+            self.record.trace = Some(trace);
+        }
         if is_logged && self.app.access_log.is_some() {
             self.record.request_line = Some(Box::new((head.method.clone(), head.uri.clone())));
         }
@@ -383,6 +393,13 @@ impl Drop for Exchange {
             errors: (is_admitted && (status >= 500 || refusal.is_some())).into(),
             ..Tally::default()
         });
+        if let Some((trace, tracing)) =
+            self.record.trace.take().zip(self.app.config.tracing.as_ref())
+        {
+            let Record { route, grant, note, .. } = &self.record;
+            span::Ending { route: *route, grant: grant.as_deref(), status, refusal, note: *note }
+                .export(*trace, tracing);
+        }
         let record = &self.record;
         let took = self.started.elapsed();
         if !self.watch.connection.admin {

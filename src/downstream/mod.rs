@@ -6,4 +6,5 @@ pub mod exchange;
 pub mod h2_stream;
 pub mod progress;
 pub mod screen;
+mod span;
 pub mod watch;

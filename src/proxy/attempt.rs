@@ -65,6 +65,9 @@ impl Attempt {
     pub async fn begin(mut call: Box<Call>, exchange: &mut Exchange) -> Result<Self, Refusal> {
         let choice = call.choose().await?;
         exchange.record.upstream = Some(choice.1);
+        if let Some(trace) = &mut exchange.record.trace {
+            trace.attempt_begins(&call.upstream().backends[choice.0].endpoint.origin, choice.1);
+        }
         Ok(Self { call, choice, asked: Asked::Whole, asks_again: false })
     }
 
@@ -109,6 +112,9 @@ impl Attempt {
         sent: &RequestHeader,
         out: &mut RequestHeader,
     ) -> Result<(), Refusal> {
+        if let Some(trace) = &exchange.record.trace {
+            trace.propagate(out, self.call.permit.forward().forwarded);
+        }
         self.asked = self.rewriter(exchange, sent).request(out)?;
         if let Some(signature) = self.call.auth.sign(out, self.call.body_hash)? {
             self.call.auth = AuthRef::Shared(self.call.auth.with_signature(signature).into());

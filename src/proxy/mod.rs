@@ -181,7 +181,11 @@ impl ProxyHttp for Proxy {
         mut error: Box<Error>,
     ) -> Box<Error> {
         if let Stage::Attempting(attempt) = ctx.stage.take() {
-            ctx.stage = Stage::Admitted(attempt.could_not_connect(&error));
+            let call = attempt.could_not_connect(&error);
+            if let Some(trace) = &mut ctx.exchange.record.trace {
+                trace.attempt_ends(Some(call.history.failure.code));
+            }
+            ctx.stage = Stage::Admitted(call);
         }
         error.set_retry(matches!(ctx.stage, Stage::Admitted(_)));
         error
@@ -263,6 +267,12 @@ impl ProxyHttp for Proxy {
         ctx: &mut Context,
     ) -> Result<()> {
         let Stage::Attempting(mut attempt) = ctx.stage.take() else { return ctx.out_of_order() };
+        if let Some(trace) = &mut ctx.exchange.record.trace
+            && (!response.status.is_informational()
+                || response.status == StatusCode::SWITCHING_PROTOCOLS)
+        {
+            trace.attempt_answered(response.status.as_u16());
+        }
         if attempt.pass_over(response, ctx.upload.is_repeatable()).await {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
@@ -333,6 +343,10 @@ impl ProxyHttp for Proxy {
         }
         error.set_retry(again.is_some());
         if let Some(call) = again {
+            if let Some(trace) = &mut ctx.exchange.record.trace {
+                let is_passed_over = matches!(error.etype(), ErrorType::HTTPStatus(_));
+                trace.attempt_ends((!is_passed_over).then_some(call.history.failure.code));
+            }
             ctx.stage = Stage::Admitted(call);
         }
         error

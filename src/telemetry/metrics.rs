@@ -35,6 +35,7 @@ pub struct Metrics {
     pub certificate_expiry: IntGaugeVec,
     pub acme_failing: IntGaugeVec,
     pub vault_failing: IntGauge,
+    pub spans_dropped: IntCounter,
 }
 
 impl Metrics {
@@ -126,6 +127,7 @@ impl Metrics {
                 "vault_failing",
                 "Whether the last reading of the vault's secrets failed.",
             )?,
+            spans_dropped: counter("spans_dropped_total", "Spans that the collector did not get.")?,
             registry,
         })
     }

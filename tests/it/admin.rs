@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use crate::harness::*;
 
 #[test]
-fn metrics_count_by_bounded_labels_and_cover_the_alert_rules() {
+fn metrics_count_by_bounded_labels_and_cover_the_alert_rules_and_the_dashboard() {
     let upstream = Upstream::start(|request, wire| match request.target() {
         "/v1/refuse" => wire.reply(401, &[], BASIC),
         _ => answer_ok(request, wire),
@@ -41,9 +41,29 @@ fn metrics_count_by_bounded_labels_and_cover_the_alert_rules() {
     assert_eq!(keyward.logged("status", 401)["code"], "credential_refused");
 
     let page = send(keyward.admin, "GET /metrics", &[], b"").text();
-    let words = include_str!("../../deploy/alerts.yml")
-        .split(|char: char| !char.is_ascii_alphanumeric() && char != '_');
-    words.filter(|word| word.starts_with("keyward_")).for_each(|name| assert_has(&page, name));
+    let dashboard = include_str!("../../deploy/dashboard.json");
+    let words = [include_str!("../../deploy/alerts.yml"), dashboard]
+        .into_iter()
+        .flat_map(|text| text.split(|char: char| !char.is_ascii_alphanumeric() && char != '_'));
+    let series: Vec<_> = page.lines().filter_map(|line| line.split([' ', '{']).next()).collect();
+    for name in words.filter(|word| word.starts_with("keyward_")) {
+        assert!(series.contains(&name), "{name}");
+    }
+    let dashboard: Value = dashboard.replace("$__rate_interval", "5m").parse().unwrap();
+    let queries = dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap());
+    let rules: Vec<_> =
+        queries.zip(0..).map(|(query, n)| json!({"record": format!("panel_{n}"), "expr": query["expr"]})).collect();
+    keyward.write("rules", json!({"groups": [{"name": "dashboard", "rules": rules}]}).to_string());
+    let checked = Command::new("promtool")
+        .args(["check", "rules"])
+        .arg(keyward.path("rules"))
+        .output()
+        .unwrap();
+    assert_has(&String::from_utf8_lossy(&checked.stdout), &format!("{} rules found", rules.len()));
     let mut promtool = Command::new("promtool")
         .args(["check", "metrics"])
         .stdin(Stdio::piped())

@@ -213,6 +213,9 @@ impl Worker {
         for acme in &config.acme {
             tokio::spawn(until_drain(&watched, acme.keep_renewing()));
         }
+        if let Some(tracing) = &config.tracing {
+            tokio::spawn(vital::task(tracing.exporter.keep_sending()));
+        }
         if config.watches_files {
             tokio::spawn(until_drain(&watched, changes::watch_files(files.clone())));
         }
@@ -232,8 +235,9 @@ impl Worker {
     async fn close(self) {
         let log = self.app.access_log.clone();
         let flushed = tokio::task::spawn_blocking(move || log.inspect(|log| log.flush()));
+        let spans = join_all(self.app.config.tracing.iter().map(|own| own.exporter.flush()));
         let _ = tokio::time::timeout(EXIT_GRACE / 4, async {
-            tokio::join!(flushed, self.app.gate.close())
+            tokio::join!(flushed, spans, self.app.gate.close())
         })
         .await;
         if *self.lifecycle.borrow() == Lifecycle::Stopping

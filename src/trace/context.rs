@@ -1,0 +1,84 @@
+//! W3C Trace Context: the `traceparent` header.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::message::headers;
+
+pub static PARENT: HeaderName = HeaderName::from_static("traceparent");
+pub static STATE: HeaderName = HeaderName::from_static("tracestate");
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Context {
+    pub trace: [u8; 16],
+    pub span: [u8; 8],
+    pub is_sampled: bool,
+}
+
+fn bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let mut bytes = [0; N];
+    hex::decode_to_slice(text, &mut bytes).ok()?;
+    (!text.contains(char::is_uppercase)).then_some(bytes)
+}
+
+impl Context {
+    pub fn new(is_sampled: bool) -> Self {
+        Self { trace: fastrand::u128(1..).to_be_bytes(), span: [0; 8], is_sampled }
+    }
+
+    pub fn child(self) -> Self {
+        Self { span: fastrand::u64(1..).to_be_bytes(), ..self }
+    }
+
+    /// `None` unless there is exactly one sound header. A later version may have more fields.
+    pub fn of(sent: &HeaderMap) -> Option<Self> {
+        let mut lines = sent.get_all(&PARENT).iter();
+        let mut fields = lines.next().filter(|_| lines.next().is_none())?.to_str().ok()?.split('-');
+        let [version] = bytes(fields.next()?)?;
+        let trace = bytes(fields.next()?)?;
+        let span = bytes(fields.next()?)?;
+        let [flags] = bytes(fields.next()?)?;
+        let is_sound = version != 0xff && (version > 0 || fields.next().is_none());
+        (is_sound && trace != [0; 16] && span != [0; 8]).then_some(Self {
+            trace,
+            span,
+            is_sampled: flags & 1 == 1,
+        })
+    }
+
+    pub fn header(self) -> HeaderValue {
+        let flags = u8::from(self.is_sampled);
+        headers::value(format!(
+            "00-{}-{}-0{flags}",
+            hex::encode(self.trace),
+            hex::encode(self.span)
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn read(value: &[u8]) -> Option<Context> {
+        Context::of(&HeaderMap::from_iter([(PARENT.clone(), HeaderValue::from_bytes(value).ok()?)]))
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_header_reads_back_and_a_damaged_one_does_not(
+            trace in 1u128.., span in 1u64.., is_sampled: bool, at in 0usize..55, damage in "[G-Z_ ]",
+        ) {
+            let context = Context { trace: trace.to_be_bytes(), span: span.to_be_bytes(), is_sampled };
+            let mut header = context.header().as_bytes().to_vec();
+            prop_assert_eq!(read(&header), Some(context));
+            prop_assert_eq!(read(&[&header[..], b"-x"].concat()), None);
+            prop_assert_eq!(read(&[b"01", &header[2..], b"-x"].concat()), Some(context));
+            header[at] = damage.as_bytes()[0];
+            prop_assert_eq!(read(&header), None);
+        }
+    }
+}

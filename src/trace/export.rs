@@ -1,0 +1,145 @@
+//! Sending spans to a collector, as OTLP over HTTP in protobuf.
+//!
+//! A request only adds to a bounded queue. What does not fit, or is not taken, is dropped and counted.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderValue;
+use opentelemetry_proto::tonic::common::v1::InstrumentationScope;
+use opentelemetry_proto::tonic::resource::v1::Resource;
+use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span, TracesData};
+use parking_lot::Mutex;
+use pingora_http::RequestHeader;
+use prost::Message;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use super::text;
+use crate::message::headers::{Head, Name};
+use crate::telemetry::metrics::METRICS;
+use crate::upstream::client::call;
+use crate::upstream::endpoint::Endpoint;
+
+const QUEUE: usize = 8192;
+const BATCH: usize = 1024;
+const SEND_EVERY: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The pauses before a batch is sent again, in seconds.
+const RETRIES: [u64; 3] = [1, 2, 4];
+
+pub struct Exporter {
+    endpoint: Endpoint,
+    path: String,
+    headers: Vec<(Name, HeaderValue)>,
+    service_name: String,
+    queue: Mutex<VecDeque<Span>>,
+    has_batch: Notify,
+    /// Held while a batch is under way. Whether the last one was lost.
+    is_failing: tokio::sync::Mutex<bool>,
+}
+
+impl Exporter {
+    pub fn new(
+        endpoint: Endpoint,
+        path: String,
+        headers: Vec<(Name, HeaderValue)>,
+        service_name: String,
+    ) -> Self {
+        Self {
+            endpoint,
+            path,
+            headers,
+            service_name,
+            queue: <_>::default(),
+            has_batch: Notify::new(),
+            is_failing: false.into(),
+        }
+    }
+
+    pub fn add(&self, spans: Vec<Span>) {
+        let mut queue = self.queue.lock();
+        if queue.len() + spans.len() > QUEUE {
+            return METRICS.spans_dropped.inc_by(spans.len() as u64);
+        }
+        queue.extend(spans);
+        if queue.len() >= BATCH {
+            self.has_batch.notify_one();
+        }
+    }
+
+    pub async fn keep_sending(&self) {
+        loop {
+            let _ = timeout(SEND_EVERY, self.has_batch.notified()).await;
+            self.flush().await;
+        }
+    }
+
+    pub async fn flush(&self) {
+        let mut is_failing = self.is_failing.lock().await;
+        loop {
+            let spans: Vec<_> = {
+                let mut queue = self.queue.lock();
+                let count = queue.len().min(BATCH);
+                queue.drain(..count).collect()
+            };
+            let count = spans.len();
+            if count == 0 {
+                return;
+            }
+            let sent = self.send(self.encode(spans)).await;
+            if let Err(why) = &sent {
+                METRICS.spans_dropped.inc_by(count as u64);
+                if !*is_failing {
+                    log::warn!("spans are being dropped: {}: {why}", self.endpoint.origin);
+                }
+            }
+            *is_failing = sent.is_err();
+            if count < BATCH {
+                return;
+            }
+        }
+    }
+
+    /// `TracesData` has the same form on the wire as the export's request.
+    fn encode(&self, spans: Vec<Span>) -> Bytes {
+        let version = env!("CARGO_PKG_VERSION");
+        let attributes =
+            vec![text("service.name", &self.service_name), text("service.version", version)];
+        let scope = InstrumentationScope {
+            name: "keyward".into(),
+            version: version.into(),
+            ..<_>::default()
+        };
+        let all = ResourceSpans {
+            resource: Some(Resource { attributes, ..<_>::default() }),
+            scope_spans: vec![ScopeSpans { scope: Some(scope), spans, ..<_>::default() }],
+            ..<_>::default()
+        };
+        TracesData { resource_spans: vec![all] }.encode_to_vec().into()
+    }
+
+    async fn send(&self, body: Bytes) -> Result<(), String> {
+        let mut head = RequestHeader::build("POST", self.path.as_bytes(), None)
+            .map_err(|_| "the path cannot be sent")?;
+        head.set_text("Content-Type", "application/x-protobuf");
+        self.headers.iter().for_each(|(name, value)| head.replace(name, value.clone()));
+        let mut pauses = RETRIES.into_iter();
+        loop {
+            let why = match call(&self.endpoint, head.clone(), body.clone(), TIMEOUT)
+                .await
+                .map(|own| own.status)
+            {
+                Ok(200..300) => return Ok(()),
+                Ok(status @ (429 | 502..=504)) => format!("it answered {status}"),
+                Ok(status) => return Err(format!("it answered {status}")),
+                Err(why) => {
+                    format!("{why}; the URL must be that of OTLP over HTTP, usually at port 4318")
+                }
+            };
+            sleep(Duration::from_secs(pauses.next().ok_or(why)?)).await;
+        }
+    }
+}

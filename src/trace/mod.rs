@@ -1,0 +1,172 @@
+//! OpenTelemetry traces: a span for each request, and one for each of its attempts at an upstream.
+//!
+//! No span has a query, a header's value or the upstream's path, any of which may hold a secret.
+
+mod context;
+mod export;
+
+use std::net::SocketAddr;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use http::{HeaderMap, Method};
+use opentelemetry_proto::tonic::common::v1::{AnyValue, KeyValue, any_value};
+use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
+use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
+use opentelemetry_proto::tonic::trace::v1::{Span, Status};
+
+use self::context::Context;
+pub use self::export::Exporter;
+use crate::message::headers::Head;
+use crate::message::origin::Origin;
+use crate::secret::redact;
+
+const LONGEST_TEXT: usize = 1024;
+
+pub struct Tracing {
+    /// The share of new traces that is kept. One that a client has begun keeps its decision.
+    pub sample: f64,
+    pub exporter: Exporter,
+}
+
+/// One request's part in a trace.
+pub struct Trace {
+    context: Context,
+    /// Whether it continues the client's trace.
+    has_parent: bool,
+    method: &'static str,
+    /// The request's, and then those of its attempts.
+    spans: Vec<Span>,
+}
+
+fn now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64
+}
+
+fn attribute(key: &str, value: any_value::Value) -> KeyValue {
+    KeyValue { key: key.into(), value: Some(AnyValue { value: Some(value) }), ..<_>::default() }
+}
+
+fn text(key: &str, text: &str) -> KeyValue {
+    let text = redact(text);
+    attribute(
+        key,
+        any_value::Value::StringValue(text[..text.floor_char_boundary(LONGEST_TEXT)].into()),
+    )
+}
+
+fn number(key: &str, number: u16) -> KeyValue {
+    attribute(key, any_value::Value::IntValue(number.into()))
+}
+
+fn fail(span: &mut Span, kind: &str) {
+    if span.status.is_none() {
+        span.attributes.push(text("error.type", kind));
+        span.status = Some(Status { code: StatusCode::Error.into(), message: String::new() });
+    }
+}
+
+impl Tracing {
+    pub fn begin(&self, method: &Method, sent: &HeaderMap) -> Box<Trace> {
+        const KNOWN: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+        let parent = Context::of(sent);
+        let mut trace = Box::new(Trace {
+            context: parent.unwrap_or_else(|| Context::new(fastrand::f64() < self.sample)),
+            has_parent: parent.is_some(),
+            method: KNOWN.into_iter().find(|known| method == known).unwrap_or("_OTHER"),
+            spans: Vec::new(),
+        });
+        trace.open(SpanKind::Server, parent.map(|parent| parent.span.into()).unwrap_or_default());
+        trace
+    }
+}
+
+impl Trace {
+    fn open(&mut self, kind: SpanKind, parent_span_id: Vec<u8>) {
+        self.context = self.context.child();
+        if self.context.is_sampled {
+            self.spans.push(Span {
+                trace_id: self.context.trace.into(),
+                span_id: self.context.span.into(),
+                parent_span_id,
+                name: if self.method == "_OTHER" { "HTTP" } else { self.method }.into(),
+                kind: kind.into(),
+                start_time_unix_nano: now(),
+                attributes: vec![text("http.request.method", self.method)],
+                ..Span::default()
+            });
+        }
+    }
+
+    fn attempt(&mut self) -> Option<&mut Span> {
+        self.spans.iter_mut().skip(1).last().filter(|span| span.end_time_unix_nano == 0)
+    }
+
+    pub fn attempt_begins(&mut self, origin: &Origin, address: SocketAddr) {
+        let earlier = self.spans.len().saturating_sub(1) as u16;
+        self.open(
+            SpanKind::Client,
+            self.spans.first().map(|own| own.span_id.clone()).unwrap_or_default(),
+        );
+        let Some(span) = self.attempt() else { return };
+        span.attributes.extend([
+            text("server.address", origin.host.to_string().trim_matches(['[', ']'])),
+            number("server.port", origin.port),
+            text("url.full", &origin.to_string()),
+            text("network.peer.address", &address.ip().to_string()),
+            number("network.peer.port", address.port()),
+        ]);
+        span.attributes.extend((earlier > 0).then(|| number("http.request.resend_count", earlier)));
+    }
+
+    /// Puts the attempt's context in the place of the client's, or with `forwarded: false` none.
+    pub fn propagate(&self, out: &mut impl Head, forwarded: bool) {
+        out.unset(&context::PARENT);
+        if !forwarded || !self.has_parent {
+            out.unset(&context::STATE);
+        }
+        if forwarded {
+            out.set("traceparent", self.context.header());
+        }
+    }
+
+    pub fn attempt_answered(&mut self, status: u16) {
+        let Some(span) = self.attempt() else { return };
+        span.attributes.push(number("http.response.status_code", status));
+        if status >= 400 {
+            fail(span, &status.to_string());
+        }
+    }
+
+    /// `kind` is `None` if the fault is not the upstream's.
+    pub fn attempt_ends(&mut self, kind: Option<&str>) {
+        let Some(span) = self.attempt() else { return };
+        kind.inspect(|kind| fail(span, kind));
+        span.end_time_unix_nano = now();
+    }
+
+    pub fn is_sampled(&self) -> bool {
+        self.context.is_sampled
+    }
+
+    /// Adds to the request's span.
+    pub fn note(&mut self, key: &str, value: Option<&str>) {
+        if let Some((span, value)) = self.spans.first_mut().zip(value) {
+            span.attributes.push(text(key, value));
+        }
+    }
+
+    /// `failure` is the code of a fault that is not the client's.
+    pub fn finish(mut self, route: Option<&str>, status: u16, failure: Option<&str>) -> Vec<Span> {
+        self.attempt_ends(failure);
+        self.note("http.route", route);
+        if let Some(span) = self.spans.first_mut() {
+            span.name.extend(route.into_iter().flat_map(|route| [" ", route]));
+            span.attributes.push(number("http.response.status_code", status));
+            if status >= 500 || failure.is_some() {
+                fail(span, failure.unwrap_or(&status.to_string()));
+            }
+            span.end_time_unix_nano = now();
+        }
+        self.spans
+    }
+}
