@@ -1,7 +1,7 @@
 # Each target installs what it is missing, and says so.
 VENV := target/venv/bin
 
-.PHONY: demo test upgrade interop screenshots lint fuzz bench deb toolchain release
+.PHONY: demo test upgrade interop screenshots lint fuzz bench deb image toolchain release
 
 demo: toolchain
 	@scripts/need curl
@@ -58,6 +58,10 @@ bench: release
 deb: release
 	@scripts/need dpkg-shlibdeps
 	scripts/build-deb target/keyward
+
+image: release
+	@scripts/need buildah
+	scripts/build-image target/keyward
 
 # The fastest binary, built twice with a training run between. `make deb PGO=no` builds it once.
 release: target/keyward

@@ -50,6 +50,8 @@ pub enum Command {
         #[arg(long)]
         upstreams: bool,
     },
+    /// Exit with 0 if the service on this machine is serving
+    Health,
     /// Reload the running service, wait, and exit with the outcome
     Reload,
     /// Manage grants: each is one client's right of access, with a unique URL

@@ -4,6 +4,7 @@ mod args;
 mod check;
 mod demo;
 mod explain;
+mod health;
 mod init;
 mod output;
 mod owner;
@@ -56,6 +57,7 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
         Command::Run => block_on(supervisor::run(&path, || Ok(()))),
         Command::Worker => block_on(worker::run(hooks)),
         Command::Check { upstreams } => check::run(load(Need::All)?, upstreams, json),
+        Command::Health => block_on(health::run(&load(Need::Store)?)),
         Command::Reload => {
             output::warn(&block_on(control::reload(&path))?);
             output::print("Reloaded.")

@@ -254,3 +254,15 @@ fn every_recipe_is_a_valid_config_and_the_grant_that_it_suggests_can_be_made() {
         );
     }
 }
+
+#[test]
+fn health_fails_for_a_service_that_is_absent_or_stuck() {
+    for admin in ["", "admin: off\n"] {
+        let keyward = Keyward::prepare(&format!("{admin}{}", route("http://127.0.0.1:1", "")));
+        assert_has(&keyward.fails(1, &["health"]), "not serving");
+        let keyward = keyward.started();
+        keyward.ok(&["health"]);
+        signal(keyward.workers()[0], nix::sys::signal::Signal::SIGSTOP);
+        keyward.fails(1, &["health"]);
+    }
+}

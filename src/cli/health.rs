@@ -1,0 +1,60 @@
+//! `health`: whether the service on this machine serves, for a container that has no curl.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use pingora_http::RequestHeader;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::output::print;
+use crate::config::{Config, Listener};
+use crate::failure::{Failure, Result};
+use crate::message::origin::Origin;
+use crate::upstream::client::call;
+use crate::upstream::endpoint::{ConnectOptions, Endpoint};
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+fn local(listener: &Listener) -> SocketAddr {
+    match listener.address {
+        own if !own.ip().is_unspecified() => own,
+        SocketAddr::V4(own) => (Ipv4Addr::LOCALHOST, own.port()).into(),
+        SocketAddr::V6(own) => (Ipv6Addr::LOCALHOST, own.port()).into(),
+    }
+}
+
+async fn readiness(address: SocketAddr) -> std::result::Result<(), String> {
+    let origin = Origin::parse(&format!("http://{address}"))?.0;
+    let endpoint = Endpoint::new(origin, ConnectOptions { timeout: TIMEOUT, ..<_>::default() });
+    let head = RequestHeader::build("GET", b"/readyz", None).map_err(|why| why.to_string())?;
+    match call(&endpoint, head, <_>::default(), TIMEOUT).await.map_err(|why| why.to_string())? {
+        answer if answer.status == 200 => Ok(()),
+        answer => Err(format!("/readyz says {}", String::from_utf8_lossy(&answer.body).trim())),
+    }
+}
+
+/// The kernel takes a connection for a worker that is stuck, but only a live one closes it.
+async fn liveness(address: SocketAddr) -> std::result::Result<(), String> {
+    let closed = async {
+        let mut tcp = TcpStream::connect(address).await?;
+        tcp.shutdown().await?;
+        tcp.read_to_end(&mut Vec::new()).await
+    };
+    match tokio::time::timeout(TIMEOUT, closed).await {
+        Ok(closed) => closed.map(drop).map_err(|why| format!("{address}: {why}")),
+        Err(_) => Err(format!("no worker answers on {address}")),
+    }
+}
+
+pub async fn run(config: &Config) -> Result<()> {
+    let plain_admin =
+        config.listeners.iter().find(|own| own.admin && !own.is_tls && !own.proxy_protocol);
+    let health = match (plain_admin, config.listeners.first()) {
+        (Some(admin), _) => readiness(local(admin)).await,
+        (None, Some(first)) => liveness(local(first)).await,
+        (None, None) => Err("the config's listeners cannot be read".into()),
+    };
+    health.map_err(|why| Failure::new(format!("Keyward is not serving: {why}")))?;
+    print("Keyward is serving.")
+}
