@@ -10,11 +10,23 @@ import sys
 from io import TextIOWrapper
 from pathlib import Path
 
-from . import cluster, console, endurance, instructions, memory, throughput, usage
+from . import (
+    cluster,
+    console,
+    endurance,
+    handshakes,
+    headline,
+    instructions,
+    memory,
+    throughput,
+    usage,
+)
 
 PARTS = {
     part.__name__: part
     for part in (
+        headline.quick,
+        handshakes.handshakes,
         *(throughput.table, throughput.further, throughput.features, throughput.limits),
         *(throughput.tokens, instructions.instructions),
         *(usage.counting, usage.reports, console.console),

@@ -27,6 +27,8 @@ class Load:
     body: str = "1k"
     connections: int = 64
     http2: bool = False
+    # HTTP/1.1 over TLS.
+    tls: bool = False
     # A file of benches/wrk, and its argument.
     script: tuple[str, str] | None = None
     path: str = ""
@@ -36,7 +38,7 @@ class Load:
     def can_take_turns(self) -> bool:
         """Whether a few connections of wrk send it, each request in one small write."""
         is_small = not self.script or self.script[0] != "post.lua" or self.script[1] == "1024"
-        return not self.http2 and is_small and self.connections <= 64
+        return not (self.http2 or self.tls) and is_small and self.connections <= 64
 
     def command(self, proxy: Proxy, seconds: int) -> list[str]:
         path, header = self.path or f"/extapi/{self.body}", self.bad_token or proxy.token
@@ -45,7 +47,8 @@ class Load:
             url = f"https://127.0.0.1:{proxy.tls_port}{path}"
             return ["h2load", "-c8", f"-m{self.connections // 8}", f"-D{seconds}", *common, url]
         command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}", "--timeout=30s", "-L"]
-        command += [*common, f"http://127.0.0.1:{proxy.port}{path}"]
+        scheme, port = ("https", proxy.tls_port) if self.tls else ("http", proxy.port)
+        command += [*common, f"{scheme}://127.0.0.1:{port}{path}"]
         if self.script:
             command += ["-s", str(ROOT / "benches/wrk" / self.script[0]), "--", self.script[1]]
         return command

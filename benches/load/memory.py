@@ -16,6 +16,10 @@ from .upstream import Upstream
 
 TOKENS_PER_GRANT = 100
 SAMPLED = 100_000
+EVENT_STREAM = (
+    b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
+    b"9\r\ndata: 1\n\n\r\n"
+)
 
 
 def token(number: int) -> str:
@@ -95,15 +99,23 @@ def idle() -> None:
             if len(ask(rig, keyward, "/extapi/1k").getresponse().read()) != 1024:
                 raise RuntimeError("a wrong answer")
         show_at_rest("10,000 idle connections", keyward)
+    print(f"\nA silent event stream: {kibibytes_a_stream():.0f} KiB.")
+
+
+def kibibytes_a_stream(count: int = 5000) -> float:
     with Rig() as rig, socket.create_server(("127.0.0.1", 0)) as listener:
         keyward = Keyward(rig, Upstream(rig), route=route_to(listener)).start()
-        for _ in range(5_000):
+        time.sleep(1)
+        before = keyward.process.mebibytes()
+        for _ in range(count):
             client, peer = ask(rig, keyward, "/extapi"), rig.enter_context(listener.accept()[0])
             peer.recv(4096)
-            peer.sendall(b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\n\r\n")
-            if client.getresponse().status != 200:
+            peer.sendall(EVENT_STREAM)
+            response = rig.enter_context(client.getresponse())
+            if response.readline() != b"data: 1\n":
                 raise RuntimeError("a wrong answer")
-        show_at_rest("5,000 silent event streams", keyward)
+        time.sleep(2)
+        return (keyward.process.mebibytes() - before) * 1024 / count
 
 
 SIZE, PIECE = 2 << 30, b"x" * (1 << 20)

@@ -188,6 +188,64 @@ https://:{tls_port} {{
     return Proxy(rig.start(PROXY_CORE, command, port, env), port, tls_port)
 
 
+def envoy(rig: Rig, upstream: Upstream, tls: bool) -> Proxy:
+    port, tls_port = free_port(), free_port()
+
+    def typed(name: str, kind: str, **config: object) -> dict[str, object]:
+        kind = f"type.googleapis.com/envoy.extensions.{kind}"
+        return {"name": name, "typed_config": {"@type": kind, **config}}
+
+    def at(port: int) -> dict[str, object]:
+        return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}
+
+    def secure(side: str, **context: object) -> dict[str, object]:
+        kind = f"transport_sockets.tls.v3.{side}TlsContext"
+        context["tls_params"] = {"tls_maximum_protocol_version": "TLSv1_3"}
+        return {"transport_socket": typed("tls", kind, common_tls_context=context)}
+
+    token = {"name": "auth-token", "string_match": {"exact": FIXED_TOKEN}}
+    forward = {
+        "match": {"prefix": "/extapi/", "headers": [token]},
+        "route": {"cluster": "api", "prefix_rewrite": "/v1/"},
+        "request_headers_to_remove": ["auth-token"],
+        "request_headers_to_add": [{"header": {"key": "Authorization", "value": AUTHORIZATION}}],
+    }
+    refuse = {"match": {"prefix": "/"}, "direct_response": {"status": 401}}
+    manager = typed(
+        "http",
+        "filters.network.http_connection_manager.v3.HttpConnectionManager",
+        stat_prefix="proxy",
+        route_config={
+            "virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [forward, refuse]}]
+        },
+        http_filters=[typed("router", "filters.http.router.v3.Router")],
+    )
+    cert, key = ({"filename": str(path)} for path in (upstream.cert, upstream.key))
+    identity = [{"certificate_chain": cert, "private_key": key}]
+    chain: dict[str, object] = {"filters": [manager]}
+    ended = secure("Downstream", tls_certificates=identity, alpn_protocols=["h2", "http/1.1"])
+    endpoint = {"endpoint": at(upstream.tls_port if tls else upstream.port)}
+    cluster: dict[str, object] = {
+        "name": "api",
+        "load_assignment": {"cluster_name": "api", "endpoints": [{"lb_endpoints": [endpoint]}]},
+        "circuit_breakers": {
+            "thresholds": [
+                dict.fromkeys(("max_connections", "max_pending_requests", "max_requests"), 8000)
+            ]
+        },
+    }
+    cluster |= secure("Upstream", validation_context={"trusted_ca": cert}) if tls else {}
+    listeners = [
+        at(tls_port) | {"filter_chains": [chain | ended]},
+        at(port) | {"filter_chains": [chain]},
+    ]
+    config = {"static_resources": {"listeners": listeners, "clusters": [cluster]}}
+    binary = next(ROOT.glob("target/envoy/lib/*/site-packages/envoy/_bin/envoy"))
+    command = [str(binary), "--concurrency", "1", "--disable-hot-restart", "-l", "error"]
+    command += ["-c", str(rig.write(f"{port}.json", json.dumps(config)))]
+    return Proxy(rig.start(PROXY_CORE, command, port), port, tls_port)
+
+
 PEERS: dict[str, Callable[[Rig, Upstream, bool], Proxy]] = {
     "Keyward": lambda rig, upstream, tls: Keyward(rig, upstream, tls).start(),
     "Keyward, no PGO": lambda rig, up, tls: Keyward(rig, up, tls, binary=PLAIN_BINARY).start(),
@@ -195,5 +253,6 @@ PEERS: dict[str, Callable[[Rig, Upstream, bool], Proxy]] = {
     "nginx": nginx_proxy,
     "nginx, auth_request": partial(nginx_proxy, auth_request=True),
     "HAProxy": haproxy,
+    "Envoy": envoy,
     "Caddy": caddy,
 }

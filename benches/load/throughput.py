@@ -1,5 +1,7 @@
 """Requests a second: against the peers, and with each of Keyward's features on and off."""
 
+from collections.abc import Iterable
+
 from . import chart
 from .loads import UNKNOWN_TOKENS, Load, claims_at
 from .measure import ROUNDS, Series, compare, show
@@ -8,11 +10,14 @@ from .redis import Redis
 from .rig import LOAD_CORE, ROOT, Rig
 from .upstream import PASSWORD, Upstream
 
+# A JSON POST with TLS on both sides, to an upstream that offers HTTP/2.
+REAL_JOB = Load("job", tls=True, script=("post.lua", "1024"))
 MAIN = {
+    "The real job": (REAL_JOB, True),
+    "1 KiB, HTTPS upstream": (Load("1k"), True),
     "1 KiB": (Load("1k"), False),
     "64 KiB": (Load("64k"), False),
     "1 MiB": (Load("1m"), False),
-    "1 KiB, HTTPS upstream": (Load("1k"), True),
 }
 FURTHER = {
     "64 KiB uploads": (Load("upload", script=("post.lua", "65536")), False),
@@ -22,12 +27,20 @@ FURTHER = {
 TARGETS = ("bare Pingora", "nginx, auth_request")
 
 
-def interleaved(load: Load, tls: bool) -> dict[str, Series]:
+def interleaved(
+    load: Load, tls: bool, names: Iterable[str] = PEERS, rounds: int = ROUNDS
+) -> dict[str, Series]:
     with Rig() as rig:
         # An upstream each, as one could not hold the pools of all the proxies together.
-        runs = {name: (start(rig, Upstream(rig), tls), load) for name, start in PEERS.items()}
+        runs = {
+            name: (PEERS[name](rig, Upstream(rig, load == REAL_JOB), tls), load) for name in names
+        }
         # Thousands of connections take a while to open.
-        return compare(runs, rounds=5, seconds=4) if load.connections > 1000 else compare(runs)
+        return (
+            compare(runs, max(rounds // 3, 2), 4)
+            if load.connections > 1000
+            else compare(runs, rounds)
+        )
 
 
 def against_peers(cases: dict[str, tuple[Load, bool]]) -> dict[str, dict[str, float]]:
@@ -44,7 +57,7 @@ def against_peers(cases: dict[str, tuple[Load, bool]]) -> dict[str, dict[str, fl
 
 
 def table() -> None:
-    """Keyward and its peers at three sizes, and with an HTTPS upstream."""
+    """Keyward and its peers on the real job, at three sizes, and with an HTTPS upstream."""
     (ROOT / "target/performance.svg").write_text(chart.bars(against_peers(MAIN)))
 
 
@@ -54,14 +67,16 @@ def further() -> None:
 
 
 def features() -> None:
-    """What the access log, Redis, the echo guard and signing cost."""
+    """What the access log, Redis, traces, the echo guard and signing cost."""
     with Rig() as rig:
         upstream, redis = Upstream(rig), {"store": Redis(rig, core=LOAD_CORE).url}
+        traced = {"tracing": upstream.url() + "/collector"}
         plain = Keyward(rig, upstream).start()
         variants = {
             "defaults, on SQLite": plain,
             "access log to a file": Keyward(rig, upstream, top={"access_log": "log"}).start(),
             "on Redis": Keyward(rig, upstream, top=redis).start(),
+            "every request traced": Keyward(rig, upstream, top=traced).start(),
         }
         runs = {name: (proxy, Load()) for name, proxy in variants.items()}
         show("1 KiB", compare(runs), "defaults, on SQLite")
@@ -83,18 +98,22 @@ def features() -> None:
         show("Signing, at 1 KiB", compare(runs), "basic")
 
 
-def limits() -> None:
-    """What a rate and a quota cost, on each store."""
+def under_limits(rounds: int) -> dict[str, Series]:
     with Rig() as rig:
         upstream, redis = Upstream(rig), {"store": Redis(rig, core=LOAD_CORE).url}
         flags = ["--rate", "1000000/s", "--quota", "1000000000/day"]
         runs = {
-            "no limits, on SQLite": (Keyward(rig, upstream).start(), Load()),
-            "rate and quota, on SQLite": (Keyward(rig, upstream).start(*flags), Load()),
-            "rate and quota, on Redis": (Keyward(rig, upstream, top=redis).start(*flags), Load()),
+            "none": (Keyward(rig, upstream).start(), Load()),
+            "on SQLite": (Keyward(rig, upstream).start(*flags), Load()),
+            "on Redis": (Keyward(rig, upstream, top=redis).start(*flags), Load()),
         }
         # A limiter gives its batch back in a pause, so short turns would measure only its warm-up.
-        show("1 KiB", compare(runs, 2 * ROUNDS, may_pause=False), "no limits, on SQLite")
+        return compare(runs, rounds, may_pause=False)
+
+
+def limits() -> None:
+    """What a rate and a quota cost, on each store."""
+    show("A rate and a quota, at 1 KiB", under_limits(2 * ROUNDS), "none")
 
 
 def tokens() -> None:

@@ -33,7 +33,7 @@ BODIES["binary"] = random.Random(0).randbytes(64 << 10)
 BODIES["completion"] = b'{"choices":%s,"usage":{"prompt_tokens":9,"completion_tokens":9}}' % (
     BODIES["64k"].rstrip().ljust(65_472)
 )
-BODIES["unchecked"] = BODIES["1k"]
+BODIES["unchecked"] = BODIES["job"] = BODIES["1k"]
 BODIES["slow"] = BODIES["upload"] = b"ok\n"
 
 
@@ -53,7 +53,7 @@ def nginx(rig: Rig, core: int, port: int, http: str) -> Process:
 
 
 class Upstream:
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, http2: bool = False, tls_settings: str = "") -> None:
         self.port, self.tls_port = free_port(), free_port()
         self.cert, self.key = rig.folder / f"{self.port}.crt", rig.folder / f"{self.port}.key"
         certificate = """openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes
@@ -63,12 +63,13 @@ class Upstream:
         subprocess.run(certificate + files, check=True, capture_output=True)
         for name, body in BODIES.items():
             rig.write(f"www/v1/{name}", body)
+        job = BODIES["job"].decode()
         server = f"""
             sendfile on; tcp_nopush on; open_file_cache max=10; default_type application/json;
-            client_body_buffer_size 128k;
+            client_body_buffer_size 1m;
             server {{
                 listen 127.0.0.1:{self.port} backlog=16000;
-                listen 127.0.0.1:{self.tls_port} ssl;
+                listen 127.0.0.1:{self.tls_port} ssl {"http2" if http2 else ""}; {tls_settings}
                 ssl_certificate {self.cert}; ssl_certificate_key {self.key};
                 ssl_protocols TLSv1.3;
                 root {rig.folder}/www;
@@ -77,8 +78,10 @@ class Upstream:
                     return 204;
                 }}
                 location = /v1/unchecked {{ }}
+                location = /collector {{ echo_read_request_body; echo -n ""; }}
                 {self._signed("/v1/", "")}
                 {self._signed("= /v1/completion", "error_page 405 =200 $uri;")}
+                {self._signed("= /v1/job", f"echo_read_request_body; echo -n '{job}';")}
                 {self._signed("= /v1/gzip", "add_header Content-Encoding gzip;")}
                 {self._signed("= /v1/binary", "default_type image/jpeg;")}
                 {self._signed("= /v1/slow", "echo_sleep 0.05; echo ok;")}
