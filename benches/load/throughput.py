@@ -35,10 +35,10 @@ def interleaved(
         runs = {
             name: (PEERS[name](rig, Upstream(rig, load == REAL_JOB), tls), load) for name in names
         }
-        # Thousands of connections take a while to open.
+        # Thousands of connections take a while to open, and so do those with TLS.
         return (
             compare(runs, max(rounds // 3, 2), 4)
-            if load.connections > 1000
+            if load.connections > 1000 or load.tls
             else compare(runs, rounds)
         )
 

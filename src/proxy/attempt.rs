@@ -61,6 +61,16 @@ fn was_turned_away(error: &Error) -> bool {
     })
 }
 
+pub fn needed_version(sent: &RequestHeader) -> HttpVersion {
+    match () {
+        () if is_websocket(sent) || has_transfer_coding(&sent.headers) => HttpVersion::Http1,
+        () if grpc::is_call(sent) => HttpVersion::Http2,
+        // Trailers reach only such a client, and only from HTTP/2.
+        () if sent.version == http::Version::HTTP_2 => HttpVersion::Http2IfOffered,
+        () => HttpVersion::Auto,
+    }
+}
+
 impl Attempt {
     pub async fn begin(mut call: Box<Call>, exchange: &mut Exchange) -> Result<Self, Refusal> {
         let choice = call.choose().await?;
@@ -80,12 +90,7 @@ impl Attempt {
     }
 
     pub fn peer(&self, sent: &RequestHeader) -> HttpPeer {
-        let needed = match is_websocket(sent) || has_transfer_coding(&sent.headers) {
-            true => HttpVersion::Http1,
-            false if grpc::is_call(sent) => HttpVersion::Http2,
-            false => HttpVersion::Auto,
-        };
-        self.backend().endpoint.peer(self.address(), needed)
+        self.backend().endpoint.peer(self.address(), needed_version(sent))
     }
 
     pub fn rewriter<'a>(&'a self, exchange: &'a Exchange, sent: &'a RequestHeader) -> Rewriter<'a> {

@@ -7,6 +7,7 @@ use pingora_core::{Error, ErrorSource, Result};
 use pingora_proxy::{ProxyHttp, Session};
 
 use super::Proxy;
+use super::attempt::needed_version;
 use super::context::Context;
 use super::duplex::Duplex;
 use crate::app::App;
@@ -53,7 +54,7 @@ impl Driver {
         let reused = pooled.is_some();
         let upstream = match pooled {
             Some(upstream) => upstream,
-            None => Box::pin(endpoint.dial(address, &peer.options.alpn))
+            None => Box::pin(endpoint.dial(address, needed_version(session.req_header())))
                 .await
                 .map_err(|error| proxy.fail_to_connect(session, &peer, ctx, error))?,
         };

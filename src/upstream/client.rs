@@ -93,8 +93,7 @@ async fn try_addresses(
     while let Some(address) =
         endpoint.address(|at| failed.contains(&at)).await.map_err(CallError::Dns)?
     {
-        let versions = endpoint.peer(address, HttpVersion::Auto).options.alpn;
-        match endpoint.dial(address, &versions).await {
+        match endpoint.dial(address, HttpVersion::Auto).await {
             Ok(session) => {
                 let answer = exchange(session, endpoint, head, body).await;
                 return answer

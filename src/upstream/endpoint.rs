@@ -26,9 +26,11 @@ use crate::message::origin::Origin;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum HttpVersion {
-    /// HTTP/2 where TLS negotiates it.
+    /// HTTP/1.1, which costs half as much, unless the server has only HTTP/2.
     #[default]
     Auto,
+    /// HTTP/2 where TLS negotiates it.
+    Http2IfOffered,
     Http1,
     Http2,
 }
@@ -70,7 +72,16 @@ pub struct Endpoint {
     failures: AtomicUsize,
     /// Set once the server has offered HTTP/2 and then would not have it.
     refuses_http2: AtomicBool,
+    /// Whether the server speaks HTTP/1.1 over TLS, once a connection has had to find out.
+    speaks_http1: OnceLock<bool>,
     tls: OnceLock<TlsConnector>,
+}
+
+fn has_no_common_protocol(error: &Error) -> bool {
+    let cause =
+        error.root_cause().downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref);
+    let alert = rustls::Error::AlertReceived(rustls::AlertDescription::NoApplicationProtocol);
+    cause.and_then(|cause| cause.downcast_ref()) == Some(&alert)
 }
 
 impl Endpoint {
@@ -106,6 +117,7 @@ impl Endpoint {
             pool_key: POOLS.fetch_add(1, Relaxed),
             failures: AtomicUsize::new(0),
             refuses_http2: AtomicBool::new(false),
+            speaks_http1: OnceLock::new(),
             tls: OnceLock::new(),
         }
     }
@@ -135,19 +147,25 @@ impl Endpoint {
         }
     }
 
-    /// What a connection to `address` is pooled by. `needed` is the only version that will do.
+    /// The versions to offer for a request that has `needed`.
+    fn offer(&self, needed: HttpVersion) -> ALPN {
+        match (needed, self.connect.version) {
+            (HttpVersion::Http1, _) | (_, HttpVersion::Http1) => ALPN::H1,
+            (HttpVersion::Http2, _) if !self.origin.tls => ALPN::H2,
+            (_, HttpVersion::Http2) => ALPN::H2,
+            _ if !self.origin.tls || self.refuses_http2.load(Relaxed) => ALPN::H1,
+            (HttpVersion::Auto, _) if self.speaks_http1.get() != Some(&false) => ALPN::H1,
+            _ => ALPN::H2H1,
+        }
+    }
+
+    /// What a connection to `address` is pooled by.
     pub fn peer(&self, address: SocketAddr, needed: HttpVersion) -> HttpPeer {
         let mut peer = HttpPeer::new(address, false, String::new());
-        let (offer, versions) = match (needed, self.connect.version) {
-            (HttpVersion::Http1, _) | (_, HttpVersion::Http1) => (0, ALPN::H1),
-            (HttpVersion::Http2, _) if !self.origin.tls => (1, ALPN::H2),
-            (_, HttpVersion::Http2) => (1, ALPN::H2),
-            _ if self.origin.tls && !self.refuses_http2.load(Relaxed) => (2, ALPN::H2H1),
-            _ => (0, ALPN::H1),
-        };
+        peer.options.alpn = self.offer(needed);
         // A connection serves only requests that would have made the same offer.
-        peer.group_key = 3 * self.pool_key + offer;
-        peer.options.alpn = versions;
+        let offer = [ALPN::H1, ALPN::H2].iter().position(|own| *own == peer.options.alpn);
+        peer.group_key = 3 * self.pool_key + offer.unwrap_or(2) as u64;
         peer
     }
 
@@ -163,7 +181,31 @@ impl Endpoint {
     }
 
     /// Opens a new connection. `describe` puts its errors in words.
-    pub async fn dial(&self, address: SocketAddr, versions: &ALPN) -> Result<Session> {
+    pub async fn dial(&self, address: SocketAddr, needed: HttpVersion) -> Result<Session> {
+        let offer = self.offer(needed);
+        let first = self.open(address, &offer).await;
+        // A server that has only HTTP/2 refuses an offer of HTTP/1.1 alone, or passes over it as one
+        // without ALPN does. So the first time, it is asked again with both.
+        let is_unsure = self.origin.tls
+            && offer == ALPN::H1
+            && [needed, self.connect.version] == [HttpVersion::Auto; 2]
+            && self.speaks_http1.get() != Some(&true)
+            && first
+                .as_ref()
+                .map_or_else(|error| has_no_common_protocol(error), |wire| !wire.is_negotiated);
+        let wire = if is_unsure {
+            drop(first);
+            let wire = self.open(address, &ALPN::H2H1).await?;
+            let _ = self.speaks_http1.set(!wire.is_http2);
+            wire
+        } else {
+            first?
+        };
+        let opened = tokio::time::timeout(self.connect.timeout, Session::open(wire)).await;
+        opened.unwrap_or_else(|_| Error::err(ErrorType::ConnectTimedout)).map_err(Error::into_up)
+    }
+
+    async fn open(&self, address: SocketAddr, versions: &ALPN) -> Result<Wire> {
         let unreachable = match self.connect.egress {
             Some(_) => ErrorType::ConnectProxyFailure,
             None => ErrorType::ConnectError,
@@ -175,7 +217,7 @@ impl Endpoint {
                 let tunnelled = proxy.tunnel(&mut tcp, &self.origin).await;
                 tunnelled.or_err(ErrorType::ConnectProxyFailure, "")?;
             }
-            Session::open(self.secure(tcp, versions).await?).await
+            self.secure(tcp, versions).await
         };
         let opened = tokio::time::timeout(self.connect.timeout, opening).await;
         opened.unwrap_or_else(|_| Error::err(ErrorType::ConnectTimedout)).map_err(Error::into_up)
@@ -199,7 +241,9 @@ impl Endpoint {
         };
         let stream = connector.with_alpn(offered).connect(name, tcp).await;
         let stream = stream.or_err(ErrorType::TLSHandshakeFailure, "")?;
-        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-        Ok(Wire::new(stream, socket, is_http2))
+        let chosen = stream.get_ref().1.alpn_protocol().map(|protocol| protocol == b"h2");
+        let mut wire = Wire::new(stream, socket, chosen == Some(true));
+        wire.is_negotiated = chosen.is_some();
+        Ok(wire)
     }
 }

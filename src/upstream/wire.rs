@@ -23,6 +23,8 @@ pub struct Wire {
     inner: Mutex<Inner>,
     socket: RawFd,
     pub is_http2: bool,
+    /// Whether TLS has agreed on the version.
+    pub is_negotiated: bool,
 }
 
 struct Inner {
@@ -37,7 +39,7 @@ impl Wire {
     pub fn new(transport: impl Transport + 'static, socket: RawFd, is_http2: bool) -> Self {
         let inner =
             Inner { transport: Box::new(transport), outbox: BytesMut::new(), needs_flush: false };
-        Self { inner: inner.into(), socket, is_http2 }
+        Self { inner: inner.into(), socket, is_http2, is_negotiated: false }
     }
 
     pub fn poll_sent(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -55,8 +55,10 @@ fn metrics_count_by_bounded_labels_and_cover_the_alert_rules_and_the_dashboard()
         .unwrap()
         .iter()
         .flat_map(|panel| panel["targets"].as_array().unwrap());
-    let rules: Vec<_> =
-        queries.zip(0..).map(|(query, n)| json!({"record": format!("panel_{n}"), "expr": query["expr"]})).collect();
+    let rules: Vec<_> = queries
+        .zip(0..)
+        .map(|(query, n)| json!({"record": format!("panel_{n}"), "expr": query["expr"]}))
+        .collect();
     keyward.write("rules", json!({"groups": [{"name": "dashboard", "rules": rules}]}).to_string());
     let checked = Command::new("promtool")
         .args(["check", "rules"])

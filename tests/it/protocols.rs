@@ -18,20 +18,25 @@ fn secured(authority: &Authority, url: &str, more: &str) -> (Keyward, String) {
 #[test]
 fn every_pair_of_versions_works() {
     let authority = Authority::new();
-    for (offered, setting, version) in [
-        (&["h2", "http/1.1"][..], "", "HTTP/2.0"),
-        (&["h2", "http/1.1"], "http: 1.1", "HTTP/1.1"),
-        (&[], "", "HTTP/1.1"),
+    for (offered, setting, versions) in [
+        (&["h2", "http/1.1"][..], "", ["HTTP/1.1", "HTTP/2.0"]),
+        (&["h2"], "", ["HTTP/2.0"; 2]),
+        (&["h2", "http/1.1"], "http: 2", ["HTTP/2.0"; 2]),
+        (&["h2", "http/1.1"], "http: 1.1", ["HTTP/1.1"; 2]),
+        (&[], "", ["HTTP/1.1"; 2]),
     ] {
         let upstream = SecureUpstream::start(&authority.issue("localhost"), offered, None);
         let (keyward, auth) = secured(&authority, &upstream.url(), setting);
         let (line, headers, upload) =
             ("POST /extapi/a%2fb?q=1", [&*auth, "proxy-authorization: x"], vec![7; 3 << 20]);
         let mut client = Http2::connect(keyward.admin, Some(&authority)).unwrap();
-        for reply in [
+        for (reply, version) in [
             send(keyward.address, line, &headers, &upload),
             client.send(line, &headers, body(upload.clone())),
-        ] {
+        ]
+        .into_iter()
+        .zip(versions)
+        {
             let seen = reply.json();
             assert_eq!((text(&seen["version"]), text(&seen["target"])), (version, "/v1/a%2fb?q=1"));
             assert_eq!(
