@@ -108,15 +108,21 @@ impl<'a> Duplex<'a> {
             self.is_clean = !expects_no_body(&self.client.req_header().method);
             self.read_earlier = self.ctx.upload.so_far();
             self.send_read_earlier().await?;
+            // What has come of the body by now goes out with the head, in one write.
+            if !self.ctx.upload.has_ended
+                && self.ctx.exchange.record.bytes_in == 0
+                && let Poll::Ready(step) =
+                    poll_fn(|cx| Poll::Ready(self.poll_client(false, cx))).await
+                && let Step::Request(chunk) = step?
+            {
+                self.take(chunk).await?;
+            }
         } else {
             self.ctx.upload.has_ended = true;
         }
         while !self.is_finished() {
             match poll_fn(|cx| self.poll_step(cx)).await {
-                Ok(Step::Request(chunk)) => {
-                    self.ctx.upload.add(chunk.as_deref(), self.client.is_body_done());
-                    self.send(chunk).await?;
-                }
+                Ok(Step::Request(chunk)) => self.take(chunk).await?,
                 Ok(Step::Response(part, last)) => self.filter(part, last).await?,
                 Ok(Step::ReadEarlier) => self.send_read_earlier().await?,
                 Ok(Step::Advanced) => {}
@@ -225,6 +231,11 @@ impl<'a> Duplex<'a> {
             false => poll_once(self.client.read_request_body(), cx),
         };
         read.map_ok(Step::Request).map_err(Error::into_down)
+    }
+
+    async fn take(&mut self, chunk: Option<Bytes>) -> Result<()> {
+        self.ctx.upload.add(chunk.as_ref(), self.client.is_body_done());
+        self.send(chunk).await
     }
 
     /// In pieces, because `timeouts.write` bounds the wait for each.

@@ -78,7 +78,10 @@ impl Session {
         has_body: bool,
     ) -> Result<()> {
         match self {
-            Self::Http1(session, _) => session.write_request_header(head.into()).await.map(drop),
+            Self::Http1(session, _) => {
+                wire(session).begin_request();
+                session.write_request_header(head.into()).await.map(drop)
+            }
             Self::Http2(session, body) => {
                 let host = head.headers.get(header::HOST).map(|host| host.as_bytes());
                 let uri = http::Uri::builder()
