@@ -12,7 +12,8 @@ use super::context::Context;
 use super::duplex::Duplex;
 use crate::app::App;
 use crate::message::request_line::Spelling;
-use crate::upstream::session::{self, Pool};
+use crate::upstream::pool::Pool;
+use crate::upstream::session;
 
 pub struct Driver {
     proxy: Proxy,

@@ -10,6 +10,7 @@ pub mod egress;
 pub mod endpoint;
 pub mod health;
 pub mod oauth;
+pub mod pool;
 pub mod session;
 pub mod tls;
 mod wire;

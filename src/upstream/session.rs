@@ -1,19 +1,15 @@
-//! One request to an upstream and its response, in either HTTP version, with the pools behind them.
+//! One request to an upstream and its response, in either HTTP version.
 //!
 //! Nothing here waits for a write, so a response is heard however the upload stands.
 
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, Version, header};
-use pingora_core::connectors::ConnectorOptions;
-use pingora_core::connectors::http::{v1, v2};
-use pingora_core::protocols::ALPN;
+use pingora_core::connectors::http::v2;
 use pingora_core::protocols::http::HttpTask;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_core::protocols::http::v2::client::Http2Session;
-use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorType, OkOrErr, OrErr, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
 
@@ -22,12 +18,6 @@ use crate::message::h2_body::H2Body;
 use crate::message::headers::Head;
 use crate::message::request_line::Spelling;
 use crate::message::stream::poll_once;
-
-/// Idle connections that a thread keeps, so that a burst is not followed by redialling.
-const POOL_SIZE: usize = 4096;
-
-/// Shorter than the minute after which most load balancers drop an idle connection.
-const POOL_IDLE: Duration = Duration::from_secs(30);
 
 /// What an HTTP/2 upstream may send ahead of a slow client.
 const H2_WINDOW: u32 = 1 << 20;
@@ -187,37 +177,4 @@ async fn next_of_http2(session: &mut Http2Session) -> Result<(Part, bool)> {
     };
     // An error after this part is met by the next read.
     Ok((part, session.check_response_end_or_error().unwrap_or(false)))
-}
-
-/// A thread's idle connections. Pingora's connectors only keep them: `Endpoint::dial` makes them.
-pub struct Pool {
-    http1: v1::Connector,
-    http2: v2::Connector,
-}
-
-impl Pool {
-    pub fn new() -> Self {
-        let options = || Some(ConnectorOptions::new(POOL_SIZE));
-        Self { http1: v1::Connector::new(options()), http2: v2::Connector::new(options()) }
-    }
-
-    pub async fn take(&self, peer: &HttpPeer) -> Option<Session> {
-        if peer.options.alpn != ALPN::H1
-            && let Ok(Some(session)) = self.http2.reused_http_session(peer).await
-        {
-            return Some(Session::Http2(session.into(), None));
-        }
-        Some(Session::Http1(self.http1.reused_http_session(peer).await?, None))
-    }
-
-    pub async fn put(&self, session: Session, peer: &HttpPeer) {
-        match session {
-            Session::Http1(session, _) => {
-                self.http1.release_http_session(session, peer, Some(POOL_IDLE)).await;
-            }
-            Session::Http2(session, _) => {
-                self.http2.release_http_session(*session, peer, Some(POOL_IDLE));
-            }
-        }
-    }
 }
