@@ -18,10 +18,6 @@ use crate::server::{EXIT_GRACE, STOP_WITHIN};
 /// A worker that takes longer to answer is stuck, and must not go on accepting.
 const ANSWER_WITHIN: Duration = Duration::from_secs(5);
 
-/// Has mimalloc give memory back only in whole huge pages. Giving back less splits such a page for
-/// good, which slows every request. mimalloc reads its settings before `main`, hence a variable.
-const WHOLE_HUGE_PAGES: (&str, &str) = ("MIMALLOC_ALLOW_THP", "2");
-
 /// The path by which this program was started. Unlike `current_exe`, it leads to the new binary
 /// after a link to it has been repointed.
 pub fn installed_binary() -> io::Result<PathBuf> {
@@ -71,7 +67,6 @@ impl Worker {
             .arg("worker")
             .stdin(OwnedFd::from(theirs))
             .env_remove("NOTIFY_SOCKET")
-            .envs(std::env::var_os(WHOLE_HUGE_PAGES.0).is_none().then_some(WHOLE_HUGE_PAGES))
             .process_group(0)
             .kill_on_drop(true)
             .spawn()

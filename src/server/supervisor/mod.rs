@@ -43,6 +43,7 @@ struct Supervisor {
 }
 
 pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Result<()> {
+    super::forgo_huge_pages();
     let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;

@@ -60,6 +60,7 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
     // The channel's end also shows that the supervisor has died, but a stuck worker would not read it.
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     nix::sys::prctl::set_name(c"keyward")?;
+    super::forgo_huge_pages();
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     let _ = setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files);
     // These are the supervisor's to act on, and `pkill keyward` sends them to both.
