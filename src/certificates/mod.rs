@@ -12,7 +12,7 @@ use x509_parser::extensions::GeneralName;
 
 use self::acme::Acme;
 use crate::clock::Millis;
-use crate::upstream::tls::{ends_at, provider};
+use crate::upstream::tls::{ends_at, provider, ticketer};
 
 /// The protocol in which a CA asks for its challenge (RFC 8737).
 const ACME_ALPN: &[u8] = b"acme-tls/1";
@@ -95,6 +95,9 @@ pub fn server_config(sources: Vec<Source>) -> Result<ServerConfig, rustls::Error
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_cert_resolver(Arc::new(Resolver(sources)));
+    // The default is a cache of 256 sessions, which a few clients fill. A ticket's key is replaced
+    // every six hours, and dies with the worker.
+    config.ticketer = ticketer()?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     config.alpn_protocols.extend(has_acme.then(|| ACME_ALPN.into()));
     Ok(config)

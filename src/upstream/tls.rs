@@ -34,6 +34,11 @@ pub fn provider() -> CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
+#[allow(deprecated, reason = "it goes with the provider")]
+pub fn ticketer() -> Result<Arc<dyn rustls::server::ProducesTickets>, Error> {
+    rustls::crypto::ring::Ticketer::new()
+}
+
 fn store_of(certificates: &[CertificateDer]) -> Arc<RootCertStore> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates.iter().cloned());
