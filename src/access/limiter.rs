@@ -21,7 +21,12 @@ const RECHECK: Millis = 250;
 const BUSY: Millis = 100;
 
 /// A batch is at most this, and a hundredth of the limit, which bounds what a crash can cost.
-const LARGEST_BATCH: u64 = 1000;
+const LARGEST_BATCH: u64 = 10_000;
+
+/// From this size on, a batch goes on doubling until it lasts for `HEAVY`. Every call waits while
+/// the next is fetched.
+const LARGE_BATCH: u64 = 128;
+const HEAVY: Millis = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -167,7 +172,8 @@ impl Limiter {
                 return answer;
             }
             let largest = (self.limit.count / 100).min(lease.elsewhere / 8).clamp(1, LARGEST_BATCH);
-            lease.batch = if asked_at < lease.filled_at + BUSY {
+            let busy = if lease.batch >= LARGE_BATCH { HEAVY } else { BUSY };
+            lease.batch = if asked_at < lease.filled_at + busy {
                 (lease.batch * 2).clamp(1, largest)
             } else {
                 1
