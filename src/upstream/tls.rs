@@ -31,7 +31,10 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> =
 /// The cryptography of every TLS connection.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but Pingora builds on it")]
 pub fn provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
+    use rustls::crypto::ring::{default_provider, kx_group};
+    // A key for the first is made ahead. With P-384 there, a handshake costs several times as much.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    CryptoProvider { kx_groups, ..default_provider() }
 }
 
 #[allow(deprecated, reason = "it goes with the provider")]
