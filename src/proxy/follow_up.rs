@@ -17,18 +17,16 @@ const LONGEST: Duration = Duration::from_secs(600);
 pub fn start(mut upstream: Session, mut metering: Box<Metering>, mut exchange: Exchange) {
     let app = exchange.app;
     let unsettled = app.gate.unsettled.clone();
-    let silence = exchange
-        .record
-        .route
-        .and_then(|route| route.forward())
-        .map_or(LONGEST, |own| own.timeouts.read);
+    let forward = exchange.record.route.and_then(|route| route.forward());
+    let timeouts = forward.map(|own| own.timeouts).unwrap_or_default();
     tokio::spawn(async move {
         let started = Instant::now();
         let mut heard = started;
         let mut is_sent = false;
         while !metering.has_read_all()
             && started.elapsed() < LONGEST
-            && heard.elapsed() < silence
+            && heard.elapsed()
+                < if metering.is_event_stream() { timeouts.idle } else { timeouts.read }
             && !app.out_of_time.load(Relaxed)
         {
             let next = poll_fn(|cx| {

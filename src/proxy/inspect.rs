@@ -13,8 +13,8 @@ use crate::access::body_rules::{BodyRules, Said};
 use crate::access::mirror::LiveGrant;
 use crate::downstream::exchange::Exchange;
 use crate::message::headers::media_type;
-use crate::message::json;
 use crate::message::request::{content_length, is_websocket};
+use crate::message::{json, path, query};
 use crate::refusal::Refusal;
 use crate::route::meter::Meter;
 use crate::route::meter::ask::{Ask, Endpoint};
@@ -49,6 +49,20 @@ fn check_head(
     }
 }
 
+/// What the upstream's whole path says, in every reading, a second path's too.
+fn endpoint(plan: &Plan, head: &RequestHeader) -> Endpoint {
+    let seconds = plan.readings.second_paths().map(|second| second.target());
+    let mut paths = Vec::new();
+    for target in seconds.chain([plan.target(head)]) {
+        for template in &plan.forward.templates {
+            let sent = template.render(target, &<_>::default(), None);
+            let sent = sent.split(|byte| *byte == b'?').next().unwrap_or_default();
+            paths.extend(path::readings(sent, false).unwrap_or_default());
+        }
+    }
+    Endpoint::of(paths.iter().map(Vec::as_slice))
+}
+
 pub async fn inspect(
     exchange: &Exchange,
     session: &mut Session,
@@ -67,14 +81,26 @@ pub async fn inspect(
     let is_free =
         |meter: &Meter| meter.counts_tokens() && !has_body && !plan.readings.may_carry_content();
     let meter = plan.forward.meter.as_deref().filter(|meter| !is_free(meter));
-    let endpoint = Endpoint::of(plan.readings.resources[0].paths.iter().map(Vec::as_slice));
+    let endpoint = meter.map(|_| endpoint(plan, head)).unwrap_or_default();
+    // Any other cost is in the response, whatever the request says.
+    let must_ask = meter.is_some_and(|meter| endpoint.has_optional_usage(&meter.source));
+    let is_priced_by_body = budgeted.is_some_and(|grant| grant.terms.spend.is_some())
+        && meter.is_some_and(|meter| meter.prices.differ_by_model())
+        && !endpoint.names_model();
+    if is_priced_by_body && has_body {
+        json::check_declared(&head.headers)?;
+        if query::values(plan.target(head).query, "model").next().is_some() {
+            return Err(Refusal::BODY_SPELLING);
+        }
+    }
 
     let limit =
         plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
     let is_upload = media_type(&head.headers).to_ascii_lowercase().starts_with(b"multipart/")
         || content_length(head).is_some_and(|length| length > limit);
-    let reader = meter
-        .filter(|meter| !is_upload && (meter.counts_tokens() || meter.prices.differ_by_model()));
+    let reader = meter.filter(|meter| {
+        (must_ask || !is_upload) && (meter.counts_tokens() || meter.prices.differ_by_model())
+    });
     let mut inspection = Box::<Inspection>::default();
     let mut ask = Ask::unknown(&endpoint);
     if has_body && (rules.is_some() || reader.is_some()) {
@@ -89,7 +115,12 @@ pub async fn inspect(
         let (body, (said, read)) = examined.await?;
         inspection.body = Some(body);
         inspection.said = said.unwrap_or_default();
-        ask = read.and_then(Result::ok).unwrap_or(ask);
+        match read {
+            Some(Ok(read)) => ask = read,
+            Some(Err(unreadable)) if must_ask && budgeted.is_some() => return Err(unreadable),
+            _ if must_ask => ask.length = inspection.body.as_ref().map(|body| body.len() as u64),
+            _ => {}
+        }
     }
     inspection.metering = meter.map(|meter| Metering::new(meter, ask));
     if let Some((metering, grant)) = inspection.metering.as_mut().zip(budgeted) {

@@ -103,6 +103,10 @@ impl Metering {
         }
     }
 
+    pub fn is_event_stream(&self) -> bool {
+        self.reading.as_ref().is_some_and(|reading| reading.is_event_stream)
+    }
+
     pub fn has_read_all(&self) -> bool {
         self.reading.as_ref().is_some_and(|reading| reading.is_final)
     }

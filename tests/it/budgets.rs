@@ -80,3 +80,55 @@ fn a_budget_that_would_count_nothing_is_pointed_out() {
         assert_has(&keyward.fails(2, &["grant", "create", "a", "--spend", bad]), "--spend: write");
     }
 }
+
+#[test]
+fn a_completion_that_could_hide_its_usage_or_its_model_is_refused() {
+    let upstream = Upstream::start(answer_completions);
+    let (keyward, _) = Keyward::before(&upstream, PRICED);
+    let [units, money] =
+        [["--budget", "999/day"], ["--spend", "9/day"]].map(|own| keyward.auth(&own));
+    let status = |auth: &str, query: &str, media: &str, body: &str| {
+        let line = format!("POST /extapi/chat/completions{query}");
+        send(keyward.address, &line, &[auth, &format!("Content-Type: {media}")], body.as_bytes())
+            .status()
+    };
+    for body in [r#"{"stream":true,"stream":true}"#, r#"{"stream":true,"Model":1}"#, "{} x"] {
+        assert_eq!(status(&units, "", "application/json", body), 403, "{body}");
+    }
+    let body = r#"{"model":"small","stream":true}"#;
+    assert_eq!(status(&money, "", "application/x-www-form-urlencoded", body), 403);
+    assert_eq!(status(&money, "?model=large", "application/json", body), 403);
+    upstream.saw(0);
+    assert_eq!(status(&units, "", "multipart/x", body), 200);
+    assert_has(&upstream.last().text(), "include_usage");
+}
+
+#[test]
+fn the_upstreams_whole_path_names_the_model_and_the_endpoint() {
+    let upstream = Upstream::start(answer_completions);
+    let url = format!("{}/deployments/slow/chat/completions", upstream.url());
+    let keyward = Keyward::start(&route(&url, PRICED));
+    let auth = keyward.auth(&["--spend", "9/day"]);
+    let body = br#"{"model":"small","stream":true}"#;
+    assert_eq!(
+        send(keyward.address, "POST /extapi", &[&auth, "Content-Type: application/json"], body)
+            .status(),
+        200
+    );
+    eventually("the dearer price", || {
+        keyward.ok(&["grant", "show", "acme"]).contains("8.977 left")
+    });
+}
+
+#[test]
+fn a_stored_prompt_holds_the_budget_and_a_quiet_stream_is_followed_after_a_hang_up() {
+    let upstream = Upstream::start(answer_completions);
+    let (keyward, _) = Keyward::before(&upstream, "meter: openai, timeouts: {read: 1s}");
+    let auth = keyward.auth(&["--budget", "20000/day"]);
+    let body = br#"{"prompt": {"id": "p"}, "max_tokens": 9, "stream": true, "pause": 3000}"#;
+    let mut first = Wire::connect(keyward.address);
+    first.send(request("POST /extapi/completions", &[&auth], body)).head().unwrap();
+    drop(first);
+    assert_eq!(call(&keyward, &auth, json!({})).status(), 200);
+    assert_eq!(keyward.send("GET /token", &[&auth]).json()["budget"]["remaining"], 20_000 - 2 * 23);
+}

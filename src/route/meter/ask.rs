@@ -21,9 +21,12 @@ const ADDED_INPUT: u64 = 4096;
 /// could hide any of them.
 static HIDDEN_INPUT: LazyLock<AhoCorasick> = LazyLock::new(|| {
     let signs = r#""previous_response_id" "conversation" "item_reference" "file_id" "file_url" "file_uri"
-        "fileUri" "cachedContent" "cached_content" "prompt":{ "http "web_ "file_search "fileSearch "mcp "code_
+        "fileUri" "cachedContent" "cached_content" "http "web_ "file_search "fileSearch "mcp "code_
         "codeExecution "google "url_context "urlContext \u004 \u005 \u006 \u007"#;
-    AhoCorasick::new(signs.split_whitespace()).expect("a few short texts")
+    AhoCorasick::builder()
+        .ascii_case_insensitive(true)
+        .build(signs.split_whitespace())
+        .expect("a few short texts")
 });
 
 /// What the path says, in every reading.
@@ -36,6 +39,14 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
+    pub fn names_model(&self) -> bool {
+        self.model.is_some()
+    }
+
+    pub fn has_optional_usage(&self, source: &Source) -> bool {
+        self.is_completion && matches!(source, Source::OpenAi)
+    }
+
     pub fn of<'a>(paths: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
         let model = |path| {
             let is_list = |name: &&[u8]| {
@@ -59,7 +70,7 @@ impl Endpoint {
                 [only] => only.take().map(Some),
                 _ => Some(None),
             },
-            is_completion: { paths }.any(is_completion),
+            is_completion: models.is_empty() || { paths }.any(is_completion),
         }
     }
 }
@@ -92,7 +103,8 @@ impl Ask {
         let named =
             call.get("model")?.filter(|name| name.get().len() <= 1024).and_then(json::scalar);
         let length = body.len() as u64;
-        let input = if HIDDEN_INPUT.is_match(&body[..]) {
+        let is_stored = call.get("prompt")?.is_some_and(|prompt| prompt.get().starts_with('{'));
+        let input = if is_stored || HIDDEN_INPUT.is_match(&body[..]) {
             MOST_INPUT.max(length)
         } else {
             length + ADDED_INPUT
