@@ -25,18 +25,10 @@ fn a_burst_is_let_in_without_waiting_for_any_reply() {
 }
 
 #[test]
-fn the_allocator_keeps_huge_pages_whole_unless_the_operator_says_otherwise() {
-    for (given, wanted) in [(None, "2"), (Some("0"), "0")] {
-        let mut keyward = Keyward::prepare(&route("http://localhost", ""));
-        let mut command = keyward.command(&["run"]);
-        command.env("MIMALLOC_VERBOSE", "1").env_remove("MIMALLOC_ALLOW_THP");
-        command.envs(given.map(|value| ("MIMALLOC_ALLOW_THP", value)));
-        keyward.launch(command);
-        // Each process lists its settings as it starts, the worker last.
-        let log = keyward.read("error.log");
-        let (_, setting) = log.rsplit_once("option 'allow_thp': ").unwrap();
-        assert_eq!(setting.split_whitespace().next(), Some(wanted), "{log}");
-    }
+fn a_worker_has_no_huge_pages() {
+    let keyward = Keyward::start(&route("http://127.0.0.1:1", ""));
+    let status = std::fs::read_to_string(format!("/proc/{}/status", keyward.workers()[0]));
+    assert_has(&status.unwrap(), "THP_enabled:\t0");
 }
 
 #[test]
