@@ -1,6 +1,7 @@
 """Keyward's benchmarks. They print Markdown, and stop at the first wrong answer.
 
-Build nothing while they run. ROUNDS and ROUND_SECONDS change how long a comparison takes.
+Build nothing while they run. ROUNDS and ROUND_SECONDS change how long a comparison takes,
+and PEERS, such as "Keyward;nginx;Envoy", whom it is with.
 """
 
 import argparse

@@ -88,7 +88,7 @@ def floor(rig: Rig, upstream: Upstream, tls: bool) -> Proxy:
     binary = ROOT / "target/release/examples/floor"
     command = [str(binary), f"127.0.0.1:{port}", to, FIXED_TOKEN, AUTHORIZATION]
     command += [str(upstream.cert)] if tls else []
-    env = {"TLS_LISTEN": f"127.0.0.1:{tls_port}", "MIMALLOC_ALLOW_THP": "2"}
+    env = {"TLS_LISTEN": f"127.0.0.1:{tls_port}"}
     env |= {"TLS_CERT": str(upstream.cert), "TLS_KEY": str(upstream.key)}
     return Proxy(rig.start(PROXY_CORE, command, port, env), port, tls_port)
 

@@ -1,5 +1,6 @@
 """Requests a second: against the peers, and with each of Keyward's features on and off."""
 
+import os
 from collections.abc import Iterable
 
 from . import chart
@@ -24,11 +25,11 @@ FURTHER = {
     "TLS and HTTP/2 listener": (Load("1k", http2=True), False),
     "50 ms upstream, 5,000 connections": (Load("slow", connections=5000), False),
 }
-TARGETS = ("bare Pingora", "nginx, auth_request")
+CHOSEN = os.environ["PEERS"].split(";") if "PEERS" in os.environ else list(PEERS)
 
 
 def interleaved(
-    load: Load, tls: bool, names: Iterable[str] = PEERS, rounds: int = ROUNDS
+    load: Load, tls: bool, names: Iterable[str], rounds: int = ROUNDS
 ) -> dict[str, Series]:
     with Rig() as rig:
         # An upstream each, as one could not hold the pools of all the proxies together.
@@ -46,12 +47,8 @@ def interleaved(
 def against_peers(cases: dict[str, tuple[Load, bool]]) -> dict[str, dict[str, float]]:
     ratios = {}
     for title, (load, tls) in cases.items():
-        results = interleaved(load, tls)
+        results = interleaved(load, tls, CHOSEN)
         show(title, results, "nginx")
-        print()
-        for name in ("Keyward", "Keyward, no PGO"):
-            floor, auth = (results[name].ratio(results[peer]) for peer in TARGETS)
-            print(f"{name}: {floor} of bare Pingora, {auth} of nginx with auth_request.")
         ratios[title] = {name: own.ratio(results["nginx"]).value for name, own in results.items()}
     return ratios
 

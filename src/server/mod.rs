@@ -14,7 +14,7 @@ const STOP_WITHIN: Duration = Duration::from_secs(30);
 const EXIT_GRACE: Duration = Duration::from_secs(2);
 
 /// Pingora gives each response a 64 KiB buffer, of which a quiet stream touches one page. A huge
-/// page makes all of it resident, and gains no speed. Children inherit this.
+/// page makes all of it resident. Children inherit this.
 fn forgo_huge_pages() {
     let _ = nix::sys::prctl::set_thp_disable(true);
 }
