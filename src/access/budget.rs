@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Gate;
 use super::mirror::LiveGrant;
-use crate::clock::{self};
+use crate::clock;
 use crate::refusal::Refusal;
 use crate::store::{HOLD_LEASE, Hold, LARGEST_SUM, Money, Outcome, Share, Shares, Write, Writer};
 

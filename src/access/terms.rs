@@ -234,30 +234,17 @@ impl NewGrant {
             created_at: clock::now(),
             ..Terms::default()
         };
-        let Self {
-            expires,
-            token_ttl,
-            allow,
-            rate,
-            quota,
-            budget,
-            spend,
-            from,
-            require,
-            tools,
-            ..
-        } = self;
         let change = GrantChange {
-            expires,
-            token_ttl,
-            allow,
-            rate,
-            quota,
-            budget,
-            spend,
-            from,
-            require,
-            tools,
+            expires: self.expires,
+            token_ttl: self.token_ttl,
+            allow: self.allow,
+            rate: self.rate,
+            quota: self.quota,
+            budget: self.budget,
+            spend: self.spend,
+            from: self.from,
+            require: self.require,
+            tools: self.tools,
             ..<_>::default()
         };
         change.apply(&defaults, routes, defaults.created_at)
