@@ -95,9 +95,7 @@ impl Call {
             auth.map(|auth| (auth, inspection)).map_err(|_| {
                 let refusal = Refusal::CREDENTIAL_UNAVAILABLE;
                 METRICS.upstream_errors.with_label_values(&[&plan.route.name, refusal.code]).inc();
-                let route = &plan.route.name;
-                let what = format!("Route {route}: its token endpoint gave no token.");
-                attention::note(format!("credential {route}"), what);
+                needs_attention(&plan.route.name, "credential", "its token endpoint gave no token");
                 refusal
             })
         };
@@ -161,8 +159,7 @@ impl Call {
     }
 
     pub fn needs_attention(&self, topic: &str, what: &str) {
-        let route = &self.permit.route().name;
-        attention::note(format!("{topic} {route}"), format!("Route {route}: {what}."));
+        needs_attention(&self.permit.route().name, topic, what);
     }
 
     /// Counts and logs a failure at `backend`.
@@ -174,4 +171,8 @@ impl Call {
             log::warn!("route {route}: {kind}: {}: {why}", backend.endpoint.origin);
         }
     }
+}
+
+fn needs_attention(route: &str, topic: &str, what: &str) {
+    attention::note(format!("{topic} {route}"), format!("Route {route}: {what}."));
 }
