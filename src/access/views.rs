@@ -13,7 +13,7 @@ use crate::clock::{Millis, rfc3339};
 use crate::route::Routes;
 use crate::route::public::BaseUrls;
 use crate::secret::Secret;
-use crate::store::{AuditEntry, Ended, Grant, Limit, Spend, Token};
+use crate::store::{AuditEntry, Ended, Grant, KEY_TTL, Limit, Spend, Token};
 
 pub const STATUSES: &str = "active paused spent expired revoked";
 
@@ -129,6 +129,11 @@ impl From<Grant> for GrantView {
 }
 
 impl GrantView {
+    /// Whether its token lasts as long as the grant.
+    pub(crate) fn is_key(&self) -> bool {
+        self.token_ttl == clock::format_span(KEY_TTL)
+    }
+
     /// The routes on which its budgets do not work as its operator may think.
     pub fn warnings(&self, routes: &Routes) -> Vec<String> {
         let own = routes.forwarding().filter(|(route, _)| self.routes.contains(&route.name));

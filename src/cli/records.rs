@@ -9,12 +9,11 @@ use crate::access::operations::{OperationError, Operator};
 use crate::access::report::UsageReport;
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{GrantView, PageView};
-use crate::clock::format_span;
 use crate::config::Config;
 use crate::failure::{Failure, Result};
 use crate::message::target::below;
 use crate::secret::{Digest, Kind};
-use crate::store::{self, KEY_TTL, Seek};
+use crate::store::{self, Seek};
 
 fn all<T>(
     mut page: impl FnMut(Seek, usize) -> std::result::Result<PageView<T>, OperationError>,
@@ -188,13 +187,7 @@ fn show_grant(mut grant: GrantView) -> Result<()> {
         ("require", or((!grant.require.is_empty()).then(|| grant.require.join("; ")), "nothing")),
         ("tools", or((!grant.tools.is_empty()).then(|| grant.tools.join(", ")), "all")),
         ("uses", uses(&grant) + if grant.cmi5 { " (cmi5)" } else { "" }),
-        (
-            "token ttl",
-            or(
-                Some(grant.token_ttl).filter(|ttl| *ttl != format_span(KEY_TTL)),
-                "as long as the grant",
-            ),
-        ),
+        ("token ttl", or((!grant.is_key()).then_some(&grant.token_ttl), "as long as the grant")),
         ("max tokens", grant.max_tokens.to_string()),
         ("rate", limit(left.rate)),
         ("quota", limit(left.quota)),

@@ -12,18 +12,13 @@ use crate::access::report;
 use crate::access::terms::GrantChange;
 use crate::access::views::{GrantView, TokenView};
 use crate::admin::extract::Path;
-use crate::clock;
 use crate::message::response::Response;
 use crate::page::{self, copyable, rules, time};
-use crate::store::{KEY_TTL, Seek};
+use crate::store::Seek;
 use crate::telemetry::metrics::METRICS;
 
 const TOKENS: usize = 20;
 const HISTORY: usize = 10;
-
-fn is_key(grant: &GrantView) -> bool {
-    grant.token_ttl == clock::format_span(KEY_TTL)
-}
 
 fn warnings(visit: &Visit, grant: &GrantView) -> Markup {
     html! { @for warning in grant.warnings(&visit.app.config.routes) { p.card.notice { (warning) "." } } }
@@ -41,7 +36,7 @@ fn actions(visit: &Visit, grant: &GrantView) -> Markup {
                 button { @if is_paused { "Resume" } @else { "Pause" } }
             }
         }
-        @if matches!(grant.status, "active" | "paused") && !is_key(grant) {
+        @if matches!(grant.status, "active" | "paused") && !grant.is_key() {
             a.button href={ (own) "/rotate" } { "Rotate URL" }
         }
         a.button.danger href={ (own) "/revoke" } { "Revoke" }
@@ -57,7 +52,7 @@ fn terms(grant: &GrantView) -> Markup {
             @for (name, list) in [("Fields", &grant.require), ("Tools", &grant.tools), ("From", &grant.from)] {
                 @if !list.is_empty() { dt { (name) } dd { (rules(list, "")) } }
             }
-            @if !is_key(grant) {
+            @if !grant.is_key() {
                 dt { "URL uses" } dd { (grant.used) @if let Some(uses) = grant.uses { " of " (uses) } }
                 dt { "Tokens last" } dd { (grant.token_ttl) }
             }
@@ -75,7 +70,7 @@ fn tokens(grant: &GrantView, tokens: &[TokenView]) -> Markup {
             tr {
                 td { code { (token.id) } }
                 td { (time(&token.issued_at)) }
-                td { @if is_key(grant) && grant.expires_at.is_none() { "never" } @else { (time(&token.expires_at)) } }
+                td { @if grant.is_key() && grant.expires_at.is_none() { "never" } @else { (time(&token.expires_at)) } }
                 td.figure {
                     a.danger href={ "/grants/" (grant.id) "/revoke?token=" (token.id) } aria-label={ "Revoke token " (token.id) } { "Revoke" }
                 }

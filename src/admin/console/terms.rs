@@ -8,9 +8,7 @@ use super::visit::Visit;
 use crate::access::operations::OperationError;
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::GrantView;
-use crate::clock;
 use crate::secret::{Digest, redact};
-use crate::store::KEY_TTL;
 
 /// Its name, its label, an example and its help.
 type Term = [&'static str; 4];
@@ -81,7 +79,7 @@ pub fn filled(grant: &GrantView) -> Fields {
     fn one(value: &Option<impl ToString>) -> Vec<String> {
         value.iter().map(ToString::to_string).collect()
     }
-    let token_ttl = Some(&grant.token_ttl).filter(|ttl| **ttl != clock::format_span(KEY_TTL));
+    let token_ttl = Some(&grant.token_ttl).filter(|_| !grant.is_key());
     let mut fields = Fields::default();
     for (name, values) in [
         ("client", vec![grant.client.clone()]),
