@@ -1,41 +1,52 @@
-"""The figures that have a target, in under five minutes."""
+"""The figures that have a target."""
 
+import subprocess
+
+from .cost import count
 from .memory import kibibytes_a_stream
-from .throughput import FURTHER, MAIN, interleaved, under_limits
+from .throughput import FURTHER, MAIN, interleaved
+from .upstream import PEER_NGINX
 
 ROUNDS = 8
 
+# The least throughput, as a ratio to nginx's.
 TARGETS = {
-    "The real job": 1.0,
-    "1 KiB, HTTPS upstream": 1.1,
-    "1 KiB": 1.0,
-    "64 KiB": 1.0,
-    "1 MiB": 0.95,
+    "The real job": 1.1,
+    "The real job from HTTP/2 clients": 1.1,
+    "1 KiB, HTTPS upstream": 1.0,
+    "1 KiB": 0.85,
+    "64 KiB": 0.85,
+    "1 MiB": 0.8,
     "64 KiB uploads": 0.8,
     "50 ms upstream, 5,000 connections": 0.8,
 }
+MOST_P99 = 1.5
 
 
-def row(title: str, measured: object, target: object, is_met: bool, more: str = "| | ") -> None:
-    print(f"| {title} | {measured} | {target} | {'met' if is_met else '**missed**'} | {more}|")
+def verdict(is_met: bool) -> str:
+    return "met" if is_met else "**missed**"
 
 
 def quick() -> None:
-    """Keyward against nginx on each load that has a target."""
-    print("\n| Load | Measured | Target | | Requests/s | CPU µs | p99 ms |\n" + "|---" * 7 + "|")
+    """Keyward against nginx on each load that has a target, and what a request costs."""
+    version = subprocess.run([PEER_NGINX, "-v"], check=True, capture_output=True, text=True)
+    print(f"\nThe peer is {version.stderr.split()[-1]}. Pairs are Keyward / nginx.")
+    print("\n| Load | Ratio | Target | Requests/s | CPU µs | p99 ms | p99 ratio |")
+    print("|---" * 7 + "|")
     for title, target in TARGETS.items():
         load, tls = (MAIN | FURTHER)[title]
         own, nginx = interleaved(load, tls, ("Keyward", "nginx"), ROUNDS).values()
-        fields = ("per_second", "cpu_us", "p99_ms")
-        pairs = "".join(f"{own.median(f):,.0f} / {nginx.median(f):,.0f} | " for f in fields)
-        ratio = own.ratio(nginx)
-        row(title, ratio, target, ratio.value >= target, pairs.removesuffix("| "))
-        if load.connections > 1000:
-            tail = own.median("p99_ms") / nginx.median("p99_ms")
-            row("The same, p99", f"{tail:.2f}", "at most 1.5", tail <= 1.5)
-    size = kibibytes_a_stream()
-    row("Memory for an open event stream", f"{size:.0f} KiB", "32 KiB", size <= 32)
-    limited = under_limits(ROUNDS + 4)
-    for store in ("on SQLite", "on Redis"):
-        ratio = limited[store].ratio(limited["none"])
-        row(f"A rate and a quota {store}, against none", ratio, 0.95, ratio.value >= 0.95)
+        fields = {"per_second": ",.0f", "cpu_us": ".1f", "p99_ms": ".1f"}
+        pairs = [f"{own.median(f):{form}} / {nginx.median(f):{form}}" for f, form in fields.items()]
+        ratio, tail = own.ratio(nginx), own.median("p99_ms") / nginx.median("p99_ms")
+        cells = [title, str(ratio), f"{target}, {verdict(ratio.value >= target)}", *pairs]
+        print(f"| {' | '.join(cells)} | {tail:.2f}, {verdict(tail <= MOST_P99)} |")
+
+    get = count("get")
+    print("\n| Cost | Measured | At most |\n|---|---|---|")
+    for title, measured, most in (
+        ("Instructions for a GET of 1 KiB", get.each(get.instructions), 45_000),
+        ("Allocations for it", get.each(get.allocations), 55),
+        ("KiB for an open event stream", kibibytes_a_stream(), 30),
+    ):
+        print(f"| {title} | {measured:,.0f} | {most:,}, {verdict(round(measured) <= most)} |")

@@ -12,6 +12,13 @@ from .rig import LOAD_CORE, ROOT, pinned
 from .upstream import BODIES
 
 
+def json_file(size: str) -> str:
+    """A file for h2load that holds what post.lua sends."""
+    frame, path = '{"model":"small","max_tokens":9,"input":"%s"}', ROOT / f"target/post-{size}.json"
+    path.write_text(frame % ("x" * (int(size) - len(frame) + 2)))
+    return str(path)
+
+
 @dataclass
 class Sample:
     requests: int
@@ -45,6 +52,8 @@ class Load:
         common = ["-H", f"auth-token: {header}"]
         if self.http2:
             url = f"https://127.0.0.1:{proxy.tls_port}{path}"
+            if self.script:
+                common += ["-H", "content-type: application/json", "-d", json_file(self.script[1])]
             return ["h2load", "-c8", f"-m{self.connections // 8}", f"-D{seconds}", *common, url]
         command = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}", "--timeout=30s", "-L"]
         scheme, port = ("https", proxy.tls_port) if self.tls else ("http", proxy.port)

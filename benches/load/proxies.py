@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from .rig import PROXY_CORE, ROOT, Process, Rig, free_port
-from .upstream import AUTHORIZATION, FIXED_TOKEN, PASSWORD, Upstream, nginx
+from .upstream import AUTHORIZATION, FIXED_TOKEN, PASSWORD, PEER_NGINX, Upstream, nginx
 
 BINARY = Path(os.environ.get("KEYWARD_BINARY", ROOT / "target/keyward"))
 ADMIN_TOKEN = "admin-token-of-the-benchmarks"
@@ -121,7 +121,7 @@ def nginx_proxy(rig: Rig, upstream: Upstream, tls: bool, auth_request: bool = Fa
             }}
         }}
     """
-    return Proxy(nginx(rig, PROXY_CORE, port, config), port, tls_port)
+    return Proxy(nginx(rig, PROXY_CORE, port, config, PEER_NGINX), port, tls_port)
 
 
 def haproxy(rig: Rig, upstream: Upstream, tls: bool) -> Proxy:

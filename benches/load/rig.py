@@ -33,12 +33,14 @@ def free_port() -> int:
     return next(port for port in _ports if not is_listening(port))
 
 
-def wait_for(what: str, holds: Callable[[], object], seconds: float = 60) -> None:
+def wait_for(
+    what: str, holds: Callable[[], object], seconds: float = 60, every: float = 0.01
+) -> None:
     deadline = time.monotonic() + seconds
     while not holds():
         if time.monotonic() > deadline:
             raise TimeoutError(what)
-        time.sleep(0.01)
+        time.sleep(every)
 
 
 def pinned(core: int, command: Command) -> list[str | Path]:

@@ -13,16 +13,17 @@ from .upstream import PASSWORD, Upstream
 
 # A JSON POST with TLS on both sides, to an upstream that offers HTTP/2.
 REAL_JOB = Load("job", tls=True, script=("post.lua", "1024"))
+HTTP2_JOB = Load("job", http2=True, script=("post.lua", "1024"))
 MAIN = {
     "The real job": (REAL_JOB, True),
+    "The real job from HTTP/2 clients": (HTTP2_JOB, True),
     "1 KiB, HTTPS upstream": (Load("1k"), True),
     "1 KiB": (Load("1k"), False),
-    "64 KiB": (Load("64k"), False),
-    "1 MiB": (Load("1m"), False),
+    "64 KiB": (Load("64k-base64"), False),
+    "1 MiB": (Load("1m-base64"), False),
 }
 FURTHER = {
     "64 KiB uploads": (Load("upload", script=("post.lua", "65536")), False),
-    "TLS and HTTP/2 listener": (Load("1k", http2=True), False),
     "50 ms upstream, 5,000 connections": (Load("slow", connections=5000), False),
 }
 CHOSEN = os.environ["PEERS"].split(";") if "PEERS" in os.environ else list(PEERS)
@@ -34,12 +35,12 @@ def interleaved(
     with Rig() as rig:
         # An upstream each, as one could not hold the pools of all the proxies together.
         runs = {
-            name: (PEERS[name](rig, Upstream(rig, load == REAL_JOB), tls), load) for name in names
+            name: (PEERS[name](rig, Upstream(rig, load.body == "job"), tls), load) for name in names
         }
         # Thousands of connections take a while to open, and so do those with TLS.
         return (
             compare(runs, max(rounds // 3, 2), 4)
-            if load.connections > 1000 or load.tls
+            if load.connections > 1000 or load.tls or load.http2
             else compare(runs, rounds)
         )
 
@@ -59,7 +60,7 @@ def table() -> None:
 
 
 def further() -> None:
-    """The same peers on uploads, HTTP/2, and many connections to a slow upstream."""
+    """The same peers on uploads, and on many connections to a slow upstream."""
     against_peers(FURTHER)
 
 

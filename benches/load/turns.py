@@ -18,7 +18,7 @@ from .proxies import Proxy
 from .rig import wait_for
 
 # By body: long enough for about ten requests on each connection.
-TURN_SECONDS = {"unchecked": 0.05, "1k": 0.05, "gzip": 0.2, "1m": 0.75}
+TURN_SECONDS = {"unchecked": 0.05, "1k": 0.05, "gzip": 0.2, "1m-base64": 0.75}
 
 
 class Runner:

@@ -6,12 +6,17 @@ import gzip
 import json
 import random
 import subprocess
+from pathlib import Path
 
-from .rig import LOAD_CORE, Process, Rig, free_port
+from .rig import LOAD_CORE, ROOT, Process, Rig, free_port
 
 PASSWORD = "tR7q-Xw2mK9z-Pd4vHs8"
 AUTHORIZATION = "Basic " + base64.b64encode(f"svc:{PASSWORD}".encode()).decode()
 FIXED_TOKEN = "kw_" + "F" * 43
+
+# The upstream needs the echo module, which Debian has. The peer is a current nginx if one is there.
+DEBIAN_NGINX = Path("/usr/sbin/nginx")
+PEER_NGINX = next(ROOT.glob("target/nginx/*bin/nginx"), DEBIAN_NGINX)
 
 
 def json_of_size(size: int) -> bytes:
@@ -27,9 +32,11 @@ def json_of_size(size: int) -> bytes:
     return json.dumps([record(number) for number in range(size // 160)]).encode().ljust(size)
 
 
-BODIES = {"1k": json_of_size(1 << 10), "64k": json_of_size(64 << 10), "1m": json_of_size(1 << 20)}
+BODIES = {"1k": json_of_size(1 << 10), "64k": json_of_size(64 << 10)}
 BODIES["gzip"] = gzip.compress(BODIES["64k"])
 BODIES["binary"] = random.Random(0).randbytes(64 << 10)
+BODIES["64k-base64"] = base64.b64encode(random.Random(0).randbytes(48 << 10))
+BODIES["1m-base64"] = base64.b64encode(random.Random(0).randbytes(768 << 10))
 BODIES["completion"] = b'{"choices":%s,"usage":{"prompt_tokens":9,"completion_tokens":9}}' % (
     BODIES["64k"].rstrip().ljust(65_472)
 )
@@ -37,18 +44,19 @@ BODIES["unchecked"] = BODIES["job"] = BODIES["1k"]
 BODIES["slow"] = BODIES["upload"] = b"ok\n"
 
 
-def nginx(rig: Rig, core: int, port: int, http: str) -> Process:
+def nginx(rig: Rig, core: int, port: int, http: str, binary: Path = DEBIAN_NGINX) -> Process:
     temporary = "".join(
         f"{kind}_temp_path {rig.folder}/{kind};"
         for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
+    echo = "load_module /usr/lib/nginx/modules/ngx_http_echo_module.so;"
     config = f"""
-        load_module /usr/lib/nginx/modules/ngx_http_echo_module.so;
+        {echo if binary == DEBIAN_NGINX else ""}
         daemon off; user {getpass.getuser()}; pid {rig.folder}/{port}.pid; worker_processes 1;
         events {{ worker_connections 16000; }}
         http {{ {temporary} access_log off; keepalive_requests 1000000000; {http} }}
     """
-    command = ["/usr/sbin/nginx", "-e", "stderr", "-c", str(rig.write(f"{port}.conf", config))]
+    command = [str(binary), "-e", "stderr", "-c", str(rig.write(f"{port}.conf", config))]
     return rig.start(core, command, port)
 
 
