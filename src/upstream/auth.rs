@@ -24,8 +24,6 @@ pub struct Auth {
     header: Option<(Name, HeaderValue)>,
     pair: Option<Vec<u8>>,
     pub signer: Option<Arc<Signer>>,
-    /// That of one request. Whoever has it can repeat the request for a quarter of an hour.
-    signature: Option<Secret>,
     /// The texts that give the credential away.
     secrets: Vec<Secret>,
     /// Whether the secret on its own is too short to look for.
@@ -87,7 +85,7 @@ impl Auth {
     pub fn aws(signer: Signer) -> Self {
         // A stand-in, so that the guard's reach is known before the request is signed.
         let signature = Secret::new(hex::encode(rand::random::<[u8; 32]>()));
-        let mut auth = Self { signature: Some(signature), ..Self::default() };
+        let mut auth = Self { secrets: vec![signature], ..Self::default() };
         std::iter::once(&signer.secret_key)
             .chain(&signer.session_token)
             .for_each(|key| auth.hide(key));
@@ -105,17 +103,10 @@ impl Auth {
     }
 
     /// The same for the request with `signature`, which the echo guard then looks for too.
+    /// Whoever has a signature can repeat its request for a quarter of an hour.
     pub fn with_signature(&self, signature: Secret) -> Self {
-        let mut auth = Self {
-            signer: self.signer.clone(),
-            signature: Some(signature),
-            secrets: self.secrets.clone(),
-            ..Self::default()
-        };
-        if self.scanner.is_some() {
-            auth.turn_on_echo_guard();
-        }
-        auth
+        let scanner = self.scanner.as_ref().and_then(|own| own.with([signature.expose()]));
+        Self { signer: self.signer.clone(), scanner: scanner.map(Arc::new), ..Self::default() }
     }
 
     /// Adds `secret` to what the echo guard looks for, if it is too long to occur by chance.
@@ -126,8 +117,7 @@ impl Auth {
     }
 
     pub fn turn_on_echo_guard(&mut self) {
-        self.scanner = Scanner::new(self.secrets.iter().chain(&self.signature).map(Secret::expose))
-            .map(Arc::new);
+        self.scanner = Scanner::new(self.secrets.iter().map(Secret::expose)).map(Arc::new);
     }
 
     /// Whether this signs a request at all.

@@ -4,9 +4,13 @@
 //! NULs between its bytes that UTF-16 and UTF-32 put there.
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
+use smallvec::SmallVec;
 
 /// The most NULs between two bytes of a match.
 pub const MAX_NULS: usize = 3;
+
+/// Setting this bit in a byte makes a letter lower case, and leaves a digit as it is.
+pub const FOLD: u8 = 0x20;
 
 /// Enough of a run to make a chance hit rare.
 const ANCHOR_LENGTH: usize = 8;
@@ -129,6 +133,21 @@ impl Form {
         }
     }
 
+    /// No match has fewer bytes than this.
+    pub fn characters(&self) -> usize {
+        self.pieces.iter().map(|piece| piece.run().len().max(1)).sum()
+    }
+
+    /// For each character, the ways in which it can be written.
+    pub fn spellings_by_character(&self) -> impl Iterator<Item = impl Iterator<Item = &[u8]>> {
+        self.pieces.iter().flat_map(|piece| {
+            (0..piece.run().len().max(1)).map(move |at| {
+                let spellings = piece.spellings().iter();
+                spellings.map(move |own| if piece.run().is_empty() { own } else { &own[at..=at] })
+            })
+        })
+    }
+
     /// Every byte that a match can hold, letter case apart.
     pub fn bytes(&self) -> impl Iterator<Item = u8> {
         self.pieces.iter().flat_map(Piece::spellings).flatten().copied()
@@ -144,10 +163,10 @@ impl Form {
         if text[start] == 0 || !self.pieces[0].spellings().iter().any(begins) {
             return Match::No;
         }
-        let mut ends = vec![start];
+        let mut ends = SmallVec::<[usize; 4]>::from_elem(start, 1);
         let mut verdict = Match::No;
         for piece in &self.pieces {
-            let mut next = Vec::new();
+            let mut next = SmallVec::new();
             for (at, own) in
                 ends.iter().flat_map(|at| piece.spellings().iter().map(|own| (*at, own)))
             {

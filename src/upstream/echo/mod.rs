@@ -3,6 +3,7 @@
 //! A clean response passes byte for byte. A match is masked with as many stars, or, where it cannot
 //! be masked or the body cannot be read, the response is withheld.
 
+mod anchors;
 mod form;
 mod inflate;
 mod mask;
@@ -11,6 +12,7 @@ pub mod parts;
 pub mod range;
 mod readable;
 mod scanner;
+mod sieve;
 #[cfg(test)]
 mod tests;
 

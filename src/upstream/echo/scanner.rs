@@ -1,109 +1,79 @@
 //! Searching text for all the forms of a route's secrets at once.
 //!
-//! One vectorised pass looks for every form's anchor. The slow, exact comparison runs only around
-//! its hits.
+//! The sieve reads samples of the text in place. The anchor search then runs on the few parts that
+//! the sieve could not rule out.
 
 use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 
-use aho_corasick::Span;
-use aho_corasick::packed::{Config, Searcher};
-
-use super::form::{Form, MAX_NULS, Match};
+use super::anchors::AnchorSearch;
+use super::form::{FOLD, Form, MAX_NULS, Match};
+use super::sieve::Sieve;
 use super::{SHORTEST_BARE, form};
 
-/// With more anchors in one pass, chance hits would cost more than a second pass.
-const ANCHORS_A_PASS: usize = 32;
-
-/// Bytes to a character in UTF-16 and UTF-32.
-const WIDTHS: [usize; 2] = [2, MAX_NULS + 1];
-
-/// Setting this bit in every byte makes letters small, and leaves digits as they are.
-const SMALL: u8 = 0x20;
-
-struct Pattern {
+/// The first few characters of a form, which is all that holding text back can reveal of it.
+struct Opening {
     form: Form,
-    /// Its first few characters, which is all that holding text back can reveal of it.
-    opening: Form,
-    /// Whether it is the secret as sent, and not an encoding of that.
+    /// The bytes that can start it, case-folded.
+    starts: [bool; 256],
+    /// Whether it opens the secret as sent, and not an encoding of the secret.
     is_plain: bool,
 }
 
-impl Pattern {
-    fn new(text: &str, opening: usize, is_plain: bool) -> Self {
-        let opening = Form::new(&text.chars().take(opening).collect::<String>());
-        Self { form: Form::new(text), opening, is_plain }
-    }
-
-    /// Each opening stands for two bytes of the secret. With less, words would often be held.
-    fn all_of(secret: &str) -> Vec<Self> {
-        // The start of `sk-…` is no secret, and without its dash it stands in many words.
-        let has_prefix = matches!(secret.as_bytes(), [b'a'..=b'z', b'a'..=b'z', b'-' | b'_', ..]);
-        let mut all = vec![Self::new(secret, 2 + usize::from(has_prefix), true)];
-        if secret.len() >= SHORTEST_BARE {
-            all.extend(form::in_base64(secret).map(|text| Self::new(&text, 3, false)));
-            all.push(Self::new(&hex::encode(secret), 4, false));
-        }
-        all
-    }
+/// The forms of some secrets, ready to be searched for.
+#[derive(Default)]
+struct Patterns {
+    forms: Vec<Form>,
+    openings: Vec<Opening>,
+    sieve: Option<Sieve>,
+    /// Built at first use, because the sieve rules out all the text of most routes.
+    anchors: OnceLock<AnchorSearch>,
 }
 
-/// Some patterns' anchors at one width of character.
-struct Pass {
-    patterns: Range<usize>,
-    width: usize,
-    anchors: Vec<Vec<u8>>,
-    /// `None` if an anchor is empty, or the processor has no vector instructions for it.
-    searcher: Option<Searcher>,
-}
-
-impl Pass {
-    fn new(all: &[Pattern], patterns: Range<usize>, width: usize) -> Self {
-        let anchor = |pattern: &Pattern| {
-            let small = pattern.form.anchor.iter().map(|byte| vec![byte | SMALL]);
-            small.collect::<Vec<_>>().join(&vec![SMALL; width - 1][..])
-        };
-        let anchors: Vec<_> = all[patterns.clone()].iter().map(anchor).collect();
-        let searcher =
-            Config::new().heuristic_pattern_limits(false).builder().extend(&anchors).build();
-        Self { patterns, width, anchors, searcher }
-    }
-
-    /// `small` is `text` in small letters.
-    fn find(&self, all: &[Pattern], text: &[u8], small: &[u8], found: &mut Vec<Range<usize>>) {
-        let next_hit = |start| match &self.searcher {
-            Some(searcher) => {
-                Some(searcher.find_in(small, Span { start, end: small.len() })?.start())
-            }
-            None => (start < small.len()).then_some(start),
-        };
-        // By pattern, where the starts end that have been tried. So none is tried twice.
-        let mut tried = [0; ANCHORS_A_PASS];
-        for hit in std::iter::successors(next_hit(0), |hit| next_hit(hit + 1)) {
-            let patterns = all[self.patterns.clone()].iter().zip(&self.anchors).zip(&mut tried);
-            for ((Pattern { form, .. }, anchor), tried) in patterns {
-                if !small[hit..].starts_with(anchor) {
-                    continue;
-                }
-                for start in hit.saturating_sub(form.lead * self.width).max(*tried)..=hit {
-                    if let Match::Whole(end) = form.match_at(text, start) {
-                        found.push(start..end);
-                    }
-                }
-                *tried = hit + 1;
+impl Patterns {
+    fn new(secrets: &[&str]) -> Self {
+        let mut patterns = Self::default();
+        // Each opening stands for two bytes of the secret. With less, words would often be held.
+        for secret in secrets {
+            // The start of `sk-…` is no secret, and without its dash it stands in many words.
+            let has_prefix =
+                matches!(secret.as_bytes(), [b'a'..=b'z', b'a'..=b'z', b'-' | b'_', ..]);
+            patterns.add(secret, 2 + usize::from(has_prefix), true);
+            if secret.len() >= SHORTEST_BARE {
+                form::in_base64(secret).for_each(|text| patterns.add(&text, 3, false));
+                patterns.add(&hex::encode(secret), 4, false);
             }
         }
+        patterns.sieve = Sieve::new(patterns.forms.iter());
+        patterns
     }
-}
 
-fn in_small_letters(text: &[u8]) -> Vec<u8> {
-    const MASK: u128 = u128::from_ne_bytes([SMALL; 16]);
-    let mut small = text.to_vec();
-    let (words, rest) = small.as_chunks_mut();
-    for word in words {
-        *word = (u128::from_ne_bytes(*word) | MASK).to_ne_bytes();
+    fn add(&mut self, text: &str, opening_length: usize, is_plain: bool) {
+        let form = Form::new(&text.chars().take(opening_length).collect::<String>());
+        let mut starts = [false; 256];
+        form.first_bytes().for_each(|byte| starts[usize::from(byte | FOLD)] = true);
+        self.openings.push(Opening { form, starts, is_plain });
+        self.forms.push(Form::new(text));
     }
-    rest.iter_mut().for_each(|byte| *byte |= SMALL);
-    small
+
+    fn find_by_anchors(&self, text: &[u8]) -> Vec<Range<usize>> {
+        self.anchors.get_or_init(|| AnchorSearch::new(&self.forms)).find(&self.forms, text)
+    }
+
+    /// Adds every whole match in `text` to `found`. No match is longer than `reach`.
+    fn find(&self, text: &[u8], reach: usize, found: &mut Vec<Range<usize>>) {
+        let Some(sieve) = &self.sieve else { return found.extend(self.find_by_anchors(text)) };
+        let mut from = 0;
+        while let Some(suspect) = sieve.next_suspect(text, from) {
+            // Each search covers the starts of a whole `reach`, so no byte is searched more than
+            // about twice, however many suspects the text has.
+            let start = suspect.start;
+            from = suspect.end + reach;
+            let matches = self.find_by_anchors(&text[start..text.len().min(from + reach)]);
+            let matches = matches.into_iter().map(|own| start + own.start..start + own.end);
+            found.extend(matches.filter(|own| own.start < from));
+        }
+    }
 }
 
 /// What may be done with the end of a text that more will follow.
@@ -116,40 +86,49 @@ pub struct Settled {
 }
 
 /// The secrets that one route's responses must not reveal.
+#[derive(Clone)]
 pub struct Scanner {
-    all: Vec<Pattern>,
-    passes: Vec<Pass>,
+    patterns: Vec<Arc<Patterns>>,
     shortest: usize,
     /// No match is longer, NULs apart. It is rounded up, so as not to tell a secret's length.
     window: usize,
-    /// The bytes that can be part of a match, and in small letters those that can start one.
+    /// The bytes that can be part of a match.
     inside: [bool; 256],
+    /// The bytes that can start a match, case-folded.
     starts: [bool; 256],
 }
 
 impl Scanner {
     /// `None` if there is nothing to look for.
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
+        let empty = Self {
+            patterns: Vec::new(),
+            shortest: usize::MAX,
+            window: 0,
+            inside: std::array::from_fn(|byte| byte == 0 || byte > 0x20),
+            starts: [false; 256],
+        };
+        empty.with(secrets)
+    }
+
+    /// A scanner that also looks for `secrets`, and shares what this one has prepared. `None` if
+    /// they are all empty.
+    pub fn with<'a>(&self, secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
         let mut secrets: Vec<&str> =
             secrets.into_iter().filter(|secret| !secret.is_empty()).collect();
         secrets.sort_unstable();
         secrets.dedup();
         let shortest = secrets.iter().map(|secret| secret.chars().count()).min()?;
-        let all: Vec<_> = secrets.into_iter().flat_map(Pattern::all_of).collect();
-        let mut passes = Vec::new();
-        for start in (0..all.len()).step_by(ANCHORS_A_PASS) {
-            let patterns = start..all.len().min(start + ANCHORS_A_PASS);
-            let widths = [1].into_iter().chain(WIDTHS);
-            passes.extend(widths.map(|width| Pass::new(&all, patterns.clone(), width)));
+        let patterns = Patterns::new(&secrets);
+        let mut wider = self.clone();
+        wider.shortest = shortest.min(self.shortest);
+        for form in &patterns.forms {
+            form.bytes().for_each(|byte| wider.inside[usize::from(byte)] = true);
+            form.first_bytes().for_each(|byte| wider.starts[usize::from(byte | FOLD)] = true);
+            wider.window = wider.window.max(form.longest.next_power_of_two());
         }
-        let mut inside = std::array::from_fn(|byte| byte == 0 || byte > 0x20);
-        let mut starts = [false; 256];
-        for Pattern { form, .. } in &all {
-            form.bytes().for_each(|byte| inside[usize::from(byte)] = true);
-            form.first_bytes().for_each(|byte| starts[usize::from(byte | SMALL)] = true);
-        }
-        let window = all.iter().map(|pattern| pattern.form.longest).max()?.next_power_of_two();
-        Some(Self { all, passes, shortest, window, inside, starts })
+        wider.patterns.push(patterns.into());
+        Some(wider)
     }
 
     /// No match is longer than this.
@@ -158,14 +137,11 @@ impl Scanner {
     }
 
     /// Every whole match. They may overlap.
+    #[inline]
     pub fn find(&self, text: &[u8]) -> Vec<Range<usize>> {
         let mut found = Vec::new();
         if text.len() >= self.shortest {
-            let small = in_small_letters(text);
-            let has_nul = memchr::memchr(0, text).is_some();
-            for pass in self.passes.iter().filter(|pass| pass.width == 1 || has_nul) {
-                pass.find(&self.all, text, &small, &mut found);
-            }
+            self.patterns.iter().for_each(|own| own.find(text, self.reach(), &mut found));
         }
         found
     }
@@ -182,8 +158,10 @@ impl Scanner {
         let outside = text[window..].iter().rposition(|byte| !self.inside[usize::from(*byte)]);
         let word = outside.map_or(window, |at| window + at + 1);
         let mut forget = text.len();
-        for start in (word..text.len()).filter(|at| self.starts[usize::from(text[*at] | SMALL)]) {
-            for Pattern { opening, is_plain, .. } in &self.all {
+        for start in (word..text.len()).filter(|at| self.starts[usize::from(text[*at] | FOLD)]) {
+            let openings = self.patterns.iter().flat_map(|own| &own.openings);
+            let openings = openings.filter(|own| own.starts[usize::from(text[start] | FOLD)]);
+            for Opening { form: opening, is_plain, .. } in openings {
                 let holds = match opening.match_at(text, start) {
                     Match::No => continue,
                     Match::Cut => {
@@ -216,4 +194,62 @@ pub fn masked(text: &[u8], ranges: &[Range<usize>]) -> Vec<u8> {
         inside.iter_mut().filter(|byte| **byte != 0).for_each(|byte| *byte = b'*');
     }
     out
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// One of `forms`, in random spellings and letter case, with NULs and perhaps cut short.
+    fn echo(forms: &[Form], random: &mut fastrand::Rng) -> Vec<u8> {
+        let form = &forms[random.usize(..forms.len())];
+        let nuls = [0, 0, 1, 3][random.usize(..4)];
+        let mut out = Vec::new();
+        for spellings in form.spellings_by_character() {
+            for byte in random.choice(spellings.collect::<Vec<_>>()).unwrap() {
+                out.push(if random.bool() { byte.to_ascii_uppercase() } else { *byte });
+                let nuls = if random.u8(..50) == 0 { random.usize(..5) } else { nuls };
+                out.extend(std::iter::repeat_n(0, nuls));
+            }
+        }
+        out.truncate(if random.u8(..4) == 0 { random.usize(..out.len()) } else { out.len() });
+        out
+    }
+
+    #[test]
+    fn the_sieve_rules_out_ordinary_text() {
+        let patterns = Patterns::new(&["tR7q-Xw2mK9z-Pd4vHs8"]);
+        let mut random = fastrand::Rng::with_seed(1);
+        let text: Vec<u8> = (0..1 << 20).map(|_| random.alphanumeric() as u8).collect();
+        assert_eq!(patterns.sieve.unwrap().next_suspect(&text, 0), None);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 256, ..crate::seeded() })]
+
+        #[test]
+        fn the_sieve_changes_no_result_of_the_anchor_search(
+            secrets in prop::collection::vec("[a-d0-3]{0,40}[ab/+&% é😀-]{4,14}[a-d]{5,20}", 1..3),
+            seed: u64,
+        ) {
+            let scanner = Scanner::new(secrets.iter().map(String::as_str)).unwrap();
+            let patterns = &scanner.patterns[0];
+            prop_assert!(patterns.sieve.is_some());
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut text = Vec::new();
+            for _ in 0..random.usize(1..5) {
+                let gap = [0, 3, 70, 2 * scanner.reach()][random.usize(..4)];
+                text.extend((0..random.usize(..=gap)).map(|_| b"ab0%- \0z"[random.usize(..8)]));
+                text.extend(echo(&patterns.forms, &mut random));
+            }
+            let set = |found: Vec<Range<usize>>| {
+                found.into_iter().map(|own| (own.start, own.end)).collect::<BTreeSet<_>>()
+            };
+            prop_assert_eq!(set(scanner.find(&text)), set(patterns.find_by_anchors(&text)));
+        }
+    }
 }

@@ -1,0 +1,87 @@
+//! The full search of a text for some forms.
+//!
+//! One vectorised pass looks for every form's anchor. The slow, exact comparison runs only around
+//! its hits. This search needs a case-folded copy of the text, so the sieve runs before it.
+
+use std::ops::Range;
+
+use aho_corasick::Span;
+use aho_corasick::packed::{Config, Searcher};
+
+use super::form::{FOLD, Form, MAX_NULS, Match};
+
+/// With more anchors in one pass, chance hits would cost more than a second pass.
+const ANCHORS_A_PASS: usize = 32;
+
+/// Bytes to a character in ASCII, UTF-16 and UTF-32.
+const WIDTHS: [usize; 3] = [1, 2, MAX_NULS + 1];
+
+pub struct AnchorSearch(Vec<Pass>);
+
+impl AnchorSearch {
+    pub fn new(forms: &[Form]) -> Self {
+        let passes = (0..forms.len()).step_by(ANCHORS_A_PASS).flat_map(|start| {
+            let range = start..forms.len().min(start + ANCHORS_A_PASS);
+            WIDTHS.map(|width| Pass::new(forms, range.clone(), width))
+        });
+        Self(passes.collect())
+    }
+
+    /// Every whole match in `text`. `forms` are those that the search was made for.
+    pub fn find(&self, forms: &[Form], text: &[u8]) -> Vec<Range<usize>> {
+        let folded: Vec<u8> = text.iter().map(|byte| byte | FOLD).collect();
+        let has_nul = memchr::memchr(0, text).is_some();
+        let mut found = Vec::new();
+        for pass in self.0.iter().filter(|pass| pass.width == 1 || has_nul) {
+            pass.find(forms, text, &folded, &mut found);
+        }
+        found
+    }
+}
+
+/// The anchors of some forms, at one width of character.
+struct Pass {
+    forms: Range<usize>,
+    width: usize,
+    anchors: Vec<Vec<u8>>,
+    /// `None` if an anchor is empty, or the processor has no vector instructions for it.
+    searcher: Option<Searcher>,
+}
+
+impl Pass {
+    fn new(all: &[Form], forms: Range<usize>, width: usize) -> Self {
+        let anchor = |form: &Form| {
+            let folded = form.anchor.iter().map(|byte| vec![byte | FOLD]);
+            folded.collect::<Vec<_>>().join(&vec![FOLD; width - 1][..])
+        };
+        let anchors: Vec<_> = all[forms.clone()].iter().map(anchor).collect();
+        let searcher =
+            Config::new().heuristic_pattern_limits(false).builder().extend(&anchors).build();
+        Self { forms, width, anchors, searcher }
+    }
+
+    fn find(&self, all: &[Form], text: &[u8], folded: &[u8], found: &mut Vec<Range<usize>>) {
+        let next_hit = |start| match &self.searcher {
+            Some(searcher) => {
+                Some(searcher.find_in(folded, Span { start, end: folded.len() })?.start())
+            }
+            None => (start < folded.len()).then_some(start),
+        };
+        // For each form, the first start that has not been tried yet.
+        let mut untried = [0; ANCHORS_A_PASS];
+        for hit in std::iter::successors(next_hit(0), |hit| next_hit(hit + 1)) {
+            let forms = all[self.forms.clone()].iter().zip(&self.anchors).zip(&mut untried);
+            for ((form, anchor), untried) in forms {
+                if !folded[hit..].starts_with(anchor) {
+                    continue;
+                }
+                for start in hit.saturating_sub(form.lead * self.width).max(*untried)..=hit {
+                    if let Match::Whole(end) = form.match_at(text, start) {
+                        found.push(start..end);
+                    }
+                }
+                *untried = hit + 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Rules out most of a text by reading only samples of it.
+//!
+//! A gram is four consecutive bytes of a text, with NULs skipped and letter case folded. The sieve
+//! knows every gram that can stand in the first characters of a match, in any spelling. A match
+//! therefore starts with `stride` known grams in a row, and a sample at every `stride`-th byte must
+//! meet one of them. The sieve may pass innocent text, but it never drops a match.
+
+use std::ops::Range;
+
+use super::form::{FOLD, Form, MAX_NULS};
+
+const GRAM: usize = 4;
+
+/// Only this many characters of a form are used. More would fill the table for little gain.
+const MOST_CHARACTERS: usize = 48;
+
+/// With fewer characters, the samples lie so close that a vectorised search is faster.
+const FEWEST_CHARACTERS: usize = 9;
+
+/// The table has 2,048 words, which is 8 KiB.
+const INDEX_BITS: u32 = 11;
+
+pub struct Sieve {
+    /// A set of grams, one bit for each. Unknown grams can collide with known ones.
+    table: Box<[u32; 1 << INDEX_BITS]>,
+    stride: usize,
+}
+
+/// The word and the bit of the table that stand for `gram`.
+fn place(gram: u32) -> (usize, u32) {
+    let folded = gram | u32::from_ne_bytes([FOLD; GRAM]);
+    ((folded.wrapping_mul(0x9e37_79b1) >> (u32::BITS - INDEX_BITS)) as usize, folded % u32::BITS)
+}
+
+fn has_nul(gram: u32) -> bool {
+    gram.wrapping_sub(0x0101_0101) & !gram & 0x8080_8080 != 0
+}
+
+/// Drops the first byte of `gram`, and appends `byte`.
+fn shift(gram: u32, byte: u8) -> u32 {
+    gram >> 8 | u32::from(byte) << 24
+}
+
+/// The gram that starts at `at`. `None` where no match could hold one.
+fn gram_at(text: &[u8], mut at: usize) -> Option<u32> {
+    let mut gram = 0;
+    for _ in 0..GRAM {
+        at += text.get(at..)?.iter().take(MAX_NULS + 1).position(|byte| *byte != 0)?;
+        gram = shift(gram, text[at]);
+        at += 1;
+    }
+    Some(gram)
+}
+
+impl Sieve {
+    /// `None` if a form is too short for sampling, or holds a NUL of its own.
+    pub fn new<'a>(forms: impl Iterator<Item = &'a Form> + Clone) -> Option<Self> {
+        let characters = forms.clone().map(Form::characters).min()?.min(MOST_CHARACTERS);
+        if characters < FEWEST_CHARACTERS || forms.clone().flat_map(Form::bytes).any(|b| b == 0) {
+            return None;
+        }
+        let mut sieve = Self { table: Box::new([0; _]), stride: characters - GRAM + 1 };
+        forms.for_each(|form| sieve.learn(form, characters));
+        Some(sieve)
+    }
+
+    /// Adds the grams of every spelling of the first `characters` characters of `form`.
+    fn learn(&mut self, form: &Form, characters: usize) {
+        // The last three bytes of each spelling so far. NULs stand before the start.
+        let mut endings = vec![0];
+        for spellings in form.spellings_by_character().take(characters) {
+            let mut next = Vec::new();
+            for spelling in spellings {
+                for mut gram in endings.iter().copied() {
+                    for byte in spelling {
+                        gram = shift(gram, *byte);
+                        if !has_nul(gram) {
+                            let (word, bit) = place(gram);
+                            self.table[word] |= 1 << bit;
+                        }
+                    }
+                    next.push(gram & !0xff);
+                }
+            }
+            next.sort_unstable();
+            next.dedup();
+            endings = next;
+        }
+    }
+
+    fn knows(&self, gram: u32) -> bool {
+        let (word, bit) = place(gram);
+        self.table[word] >> bit & 1 == 1
+    }
+
+    fn knows_at(&self, text: &[u8], at: usize) -> bool {
+        gram_at(text, at).is_some_and(|gram| self.knows(gram))
+    }
+
+    /// The first sample from `at` on that is a known gram, or that needs a closer look for its NULs.
+    fn next_sample(&self, text: &[u8], mut at: usize) -> Option<usize> {
+        let last = text.len().checked_sub(GRAM)?;
+        while at <= last {
+            let gram = u32::from_le_bytes(*text[at..].first_chunk()?);
+            if self.knows(gram) || has_nul(gram) {
+                return Some(at);
+            }
+            at += self.stride;
+        }
+        None
+    }
+
+    /// The first range of `text` from `from` on in which a match may start.
+    pub fn next_suspect(&self, text: &[u8], from: usize) -> Option<Range<usize>> {
+        let mut sample = from + self.stride - 1;
+        loop {
+            let at = self.next_sample(text, sample)?;
+            let known = |at: &usize| self.knows_at(text, *at);
+            let end = at + (at..at + self.stride).take_while(known).count();
+            // A match that this sample lies in starts in `earliest..=latest`.
+            let earliest = at + 1 - self.stride;
+            if let Some(latest) = end.checked_sub(self.stride).filter(|latest| *latest >= earliest)
+                && (latest..at).rev().all(|at| known(&at))
+            {
+                return Some(earliest..at + 1);
+            }
+            sample = at + self.stride;
+        }
+    }
+}
