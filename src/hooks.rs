@@ -8,6 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use crate::access::mirror::LiveGrant;
+use crate::message::draft::Draft;
 use crate::message::headers::{Head, Name};
 use crate::message::target::Target;
 use crate::refusal::Refusal;
@@ -101,7 +102,7 @@ impl<'a> Request<'a> {
 pub struct Headers<'a>(pub(crate) Message<'a>);
 
 pub(crate) enum Message<'a> {
-    Request(&'a mut RequestHeader),
+    Request(&'a mut Draft),
     Response(&'a mut ResponseHeader),
 }
 
@@ -109,7 +110,7 @@ impl Headers<'_> {
     /// The headers as they stand.
     pub fn all(&self) -> &HeaderMap {
         match &self.0 {
-            Message::Request(head) => &head.headers,
+            Message::Request(head) => head.map(),
             Message::Response(head) => &head.headers,
         }
     }

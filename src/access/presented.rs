@@ -50,6 +50,9 @@ pub fn basic_pair(value: &[u8]) -> Option<Vec<u8>> {
 
 /// The last word of `value` decoded, if that is base64, as in Basic and Elasticsearch's `ApiKey`.
 fn decoded(value: &[u8]) -> Option<Vec<u8>> {
+    if value.len() < SHORTEST_ENCODED {
+        return None;
+    }
     let word = &value[memchr::memrchr(b' ', value).map_or(0, |space| space + 1)..];
     BASE64.decode(Some(word).filter(|word| word.len() >= SHORTEST_ENCODED)?).ok()
 }
@@ -87,6 +90,12 @@ pub fn holds_secret(name: &HeaderName, value: &[u8]) -> bool {
         || decoded(value).is_some_and(|pair| secret::is_in(&pair))
         || (KEY_HEADERS[..2].contains(name) || name == header::REFERER)
             && (holds_part(value) || basic_pair(value).is_some_and(|pair| holds_part(&pair)))
+}
+
+/// Whether a field is nothing but a token in Keyward's own header. `remove` would drop such a
+/// field, so copying it can be skipped.
+pub fn is_own_field(name: &HeaderName, value: &HeaderValue) -> bool {
+    *name == KEY_HEADERS[0] && value.as_bytes().starts_with(Kind::Token.prefix().as_bytes())
 }
 
 /// The line without the items that hold a secret; `None` if nothing of it is left.

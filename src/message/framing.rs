@@ -4,6 +4,7 @@ use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, Method, StatusCode, Version};
 use pingora_http::{RequestHeader, ResponseHeader};
 
+use super::draft::Draft;
 use super::headers::{Head, items};
 
 /// The length that a message states. Pingora has refused any whose values disagree.
@@ -31,19 +32,17 @@ fn state_length_once(head: &mut impl Head) {
 }
 
 /// Frames a request in `out.version`. `length` is that of its body, if known.
-pub fn request(out: &mut RequestHeader, length: Option<u64>) {
+pub fn request(out: &mut Draft, length: Option<u64>) {
     state_length_once(out);
     if length.is_some() || out.version == Version::HTTP_2 {
         out.unset(&TRANSFER_ENCODING);
     }
     let has_content = matches!(out.method.as_str(), "POST" | "PUT" | "PATCH" | "QUERY");
     match length {
-        Some(length)
-            if (length > 0 || has_content) && !out.headers.contains_key(CONTENT_LENGTH) =>
-        {
+        Some(length) if (length > 0 || has_content) && !out.map().contains_key(CONTENT_LENGTH) => {
             out.set("Content-Length", length.into());
         }
-        None if out.version != Version::HTTP_2 && !out.headers.contains_key(TRANSFER_ENCODING) => {
+        None if out.version != Version::HTTP_2 && !out.map().contains_key(TRANSFER_ENCODING) => {
             out.set_text("Transfer-Encoding", "chunked");
         }
         _ => {}

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use pingora_http::{IntoCaseHeaderName, RequestHeader, ResponseHeader};
+use smallvec::SmallVec;
 
 /// The edits that requests and responses have in common. Names are checked before they get here,
 /// at compile time or when the config is loaded, so adding one cannot fail.
@@ -16,10 +17,16 @@ pub trait Head {
         self.set(name, HeaderValue::from_static(text));
     }
 
+    /// Like `set`, for a name that has been parsed beforehand.
+    fn set_named(&mut self, name: &Name, value: HeaderValue) {
+        self.set(name.written(), value);
+    }
+
     /// Sets `name`, and removes the spellings that a server may take for it.
     fn replace(&mut self, name: &Name, value: HeaderValue) {
-        self.unset_where(|sent| *sent != name.key && same_name(sent, name.key.as_str()));
-        self.set(name.written(), value);
+        let own = name.key.as_str();
+        self.unset_where(|sent| same_name(sent, own) && *sent != name.key);
+        self.set_named(name, value);
     }
 
     /// Replaces each value of `name` for which `change` returns another, keeping their order.
@@ -36,7 +43,10 @@ pub trait Head {
     }
 
     fn unset_where(&mut self, mut unwanted: impl FnMut(&HeaderName) -> bool) {
-        let names: Vec<_> = self.map().keys().filter(|name| unwanted(name)).cloned().collect();
+        let mut names = SmallVec::<[HeaderName; 2]>::new();
+        for name in self.map().keys().filter(|name| unwanted(name)) {
+            names.push(name.clone());
+        }
         names.iter().for_each(|name| self.unset(name));
     }
 }
@@ -66,11 +76,12 @@ impl_head!(RequestHeader, ResponseHeader);
 
 /// Any bytes as a header's value. Control characters become spaces, so text cannot start a new field.
 pub fn value(bytes: impl Into<Bytes>) -> HeaderValue {
-    let bytes = bytes.into();
-    HeaderValue::from_maybe_shared(bytes.clone()).unwrap_or_else(|_| {
+    let mut bytes = bytes.into();
+    if bytes.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') {
         let plain = |byte: &u8| if byte.is_ascii_control() { b' ' } else { *byte };
-        value(bytes.iter().map(plain).collect::<Vec<_>>())
-    })
+        bytes = bytes.iter().map(plain).collect();
+    }
+    HeaderValue::from_maybe_shared(bytes).expect("only control characters are refused")
 }
 
 /// A header's name, with the letter case that it was configured in.
@@ -81,6 +92,12 @@ pub struct Name {
 }
 
 impl Name {
+    /// `key` is `written` in lower case.
+    pub const fn from_static(key: &'static str, written: &'static str) -> Self {
+        assert!(key.eq_ignore_ascii_case(written));
+        Self { key: HeaderName::from_static(key), written: Bytes::from_static(written.as_bytes()) }
+    }
+
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let key = text.parse().map_err(|_| "write a header name of letters, digits and -")?;
         Ok(Self { key, written: Bytes::copy_from_slice(text.as_bytes()) })
@@ -99,6 +116,10 @@ impl Name {
             return Err("choose another header: Keyward sets this one itself");
         }
         Ok(name)
+    }
+
+    pub fn spelling(&self) -> &[u8] {
+        &self.written
     }
 
     pub fn written(&self) -> Bytes {

@@ -3,11 +3,13 @@
 //! Nothing here knows of routes, grants or upstreams, and nothing opens a connection.
 
 pub mod content_range;
+pub mod draft;
 pub mod framing;
 pub mod grpc;
 pub mod h2_body;
 pub mod headers;
 pub mod json;
+pub mod letter_case;
 pub mod origin;
 pub mod path;
 pub mod query;

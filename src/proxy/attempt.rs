@@ -13,6 +13,7 @@ use super::call::{Call, hook_request};
 use super::rewrite::{Rewriter, upgrades_to_websocket};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
+use crate::message::draft::Draft;
 use crate::message::framing::has_transfer_coding;
 use crate::message::grpc;
 use crate::message::request::is_websocket;
@@ -110,12 +111,12 @@ impl Attempt {
         }
     }
 
-    /// Makes `out`, a copy of what was `sent`, the upstream's request.
-    pub fn request_head(
+    /// Completes and signs `out`, which the rewriter has drafted from what was `sent`.
+    pub fn complete_head(
         &mut self,
         exchange: &Exchange,
         sent: &RequestHeader,
-        out: &mut RequestHeader,
+        out: &mut Draft,
     ) -> Result<(), Refusal> {
         if let Some(trace) = &exchange.record.trace {
             trace.propagate(out, self.call.permit.forward().forwarded);

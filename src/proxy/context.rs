@@ -10,6 +10,7 @@ use super::metering::Metering;
 use super::relay::Relay;
 use super::upload::Upload;
 use crate::downstream::exchange::Exchange;
+use crate::message::letter_case::LetterCase;
 use crate::message::request_line::Spelling;
 use crate::refusal::Refusal;
 
@@ -18,6 +19,8 @@ pub struct Context {
     pub stage: Stage,
     pub upload: Upload,
     pub spelling: Option<Spelling>,
+    /// That of the head which the present attempt sends.
+    pub letter_case: LetterCase,
     pub metering: Option<Box<Metering>>,
 }
 

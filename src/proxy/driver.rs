@@ -4,6 +4,7 @@
 //! that it has not made. This one moves bytes and decides nothing.
 
 use pingora_core::{Error, ErrorSource, Result};
+use pingora_http::RequestHeader;
 use pingora_proxy::{ProxyHttp, Session};
 
 use super::Proxy;
@@ -63,7 +64,8 @@ impl Driver {
         let exchange = async {
             let Open { upstream: Some(upstream), ctx } = &mut open else { return Ok(false) };
             proxy.connected_to_upstream(session, reused, &peer, -1, None, ctx).await?;
-            let mut head = session.req_header().clone();
+            // The filter fills this in, from the client's head.
+            let mut head = RequestHeader::from(http::Request::new(()).into_parts().0);
             head.set_version(upstream.version());
             proxy.upstream_request_filter(session, &mut head, ctx).await?;
             let has_body = !session.is_body_empty();
@@ -71,9 +73,7 @@ impl Driver {
                 .write_head(head, endpoint.origin.tls, has_body)
                 .await
                 .map_err(Error::into_up)?;
-            if let Some(spelling) = &ctx.spelling {
-                upstream.respell(spelling);
-            }
+            upstream.respell(&ctx.letter_case, ctx.spelling.as_ref());
             Duplex::new(proxy, session, upstream, ctx).run(has_body).await
         };
         match exchange.await {

@@ -119,9 +119,8 @@ impl Explainer<'_> {
             config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
         );
         let backends = plan.forward.backends().map(|(backend, template)| {
-            let mut out = head.clone();
             let Plan { forward, readings, .. } = plan;
-            Rewriter {
+            let rewriter = Rewriter {
                 config,
                 hooks,
                 peer,
@@ -133,13 +132,15 @@ impl Explainer<'_> {
                 template,
                 auth,
                 widening: <_>::default(),
-            }
-            .request(&mut out)?;
+            };
+            let mut out = rewriter.draft(head.version)?;
+            rewriter.request(&mut out)?;
             if let Some(signature) = auth.sign(&mut out, None)? {
                 out.rewrite(&http::header::AUTHORIZATION, |value| {
                     Some([value.strip_suffix(signature.expose().as_bytes())?, b"***"].concat())
                 });
             }
+            let out = out.into_cased().ok_or(Refusal::UNSAFE_TARGET)?;
             let text = |bytes: &[u8]| redact(&String::from_utf8_lossy(bytes)).into_owned();
             let shown = |name: &[u8], value: &HeaderValue| {
                 let mut secret = forward.request_headers.secret_names();

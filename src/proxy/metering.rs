@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header;
-use pingora_http::{RequestHeader, ResponseHeader};
+use pingora_http::ResponseHeader;
 
 use crate::access::Gate;
 use crate::access::budget::Reservation;
@@ -71,7 +71,7 @@ impl Metering {
     }
 
     /// Takes out of a request whatever could make its response unreadable.
-    pub fn request(&mut self, out: &mut RequestHeader, has_body: bool) {
+    pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
         if !matches!(self.meter.source, Source::Header(_)) {
             echo::narrow_offers(out, !self.ask.has_added_usage);

@@ -117,6 +117,7 @@ impl ProxyHttp for Proxy {
             stage: Stage::Local,
             upload: Upload::default(),
             spelling: None,
+            letter_case: <_>::default(),
             metering: None,
         }
     }
@@ -214,7 +215,8 @@ impl ProxyHttp for Proxy {
         Ok(())
     }
 
-    /// Rewrites the target and the headers, removes the token, and adds the credential.
+    /// Makes the upstream's request from the client's: rewrites the target and the headers, removes
+    /// the token, and adds the credential. `out` comes empty, with the upstream's HTTP version.
     async fn upstream_request_filter(
         &self,
         session: &mut Session,
@@ -222,15 +224,24 @@ impl ProxyHttp for Proxy {
         ctx: &mut Context,
     ) -> Result<()> {
         ctx.follow_terms()?;
-        if let Some(metering) = &mut ctx.metering {
-            metering.request(out, !session.is_body_empty());
-        }
-        let Stage::Attempting(attempt) = &mut ctx.stage else { return ctx.out_of_order() };
-        let rewritten = attempt.request_head(&ctx.exchange, session.req_header(), out);
-        let read = ctx.upload.length().filter(|_| !framing::has_transfer_coding(&out.headers));
-        let empty = session.is_body_empty().then_some(0);
-        framing::request(out, empty.or(read).or(content_length(session.req_header())));
-        ctx.raise(rewritten)
+        let is_empty = session.is_body_empty();
+        let sent = session.req_header();
+        let Context { stage: Stage::Attempting(attempt), exchange, metering, upload, .. } = ctx
+        else {
+            return ctx.out_of_order();
+        };
+        let made = attempt.rewriter(exchange, sent).draft(out.version).and_then(|mut draft| {
+            if let Some(metering) = metering {
+                metering.request(&mut draft, !is_empty);
+            }
+            attempt.complete_head(exchange, sent, &mut draft)?;
+            let read = || upload.length().filter(|_| !framing::has_transfer_coding(&sent.headers));
+            let length = is_empty.then_some(0).or_else(read).or_else(|| content_length(sent));
+            framing::request(&mut draft, length);
+            draft.finish().ok_or(Refusal::UNSAFE_TARGET)
+        });
+        (*out, ctx.letter_case) = ctx.raise(made)?;
+        Ok(())
     }
 
     async fn request_body_filter(

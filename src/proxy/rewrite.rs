@@ -9,6 +9,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use crate::access::presented;
 use crate::config::Config;
 use crate::hooks::{Headers, Hooks, Message, Request};
+use crate::message::draft::Draft;
 use crate::message::headers::{Head, is_hop_by_hop, items};
 use crate::message::request::{is_download, is_websocket};
 use crate::message::target::{Target, below};
@@ -104,13 +105,37 @@ impl Rewriter<'_> {
         }
     }
 
-    /// Edits `out`, a copy of the client's request. The credential goes on last, so that neither
-    /// a client's `Connection` header nor a rule nor a hook can see it or take it off.
-    /// Returns the range that the client asked for, which the echo guard has widened.
-    pub fn request(&self, out: &mut RequestHeader) -> Result<Asked, Refusal> {
+    /// Starts the upstream's request: its target, its `Host`, and those of the client's headers
+    /// that may pass.
+    pub fn draft(&self, version: Version) -> Result<Draft, Refusal> {
         let sent = self.request.head;
         let target = self.upstream_target(self.request.target, self.auth.query_pair())?;
-        out.set_raw_path(&target).map_err(|_| Refusal::UNSAFE_TARGET)?;
+        let mut out = Draft::new(sent.method.clone(), target);
+        out.version = version;
+        let mut nominated = headers::nominated(&sent.headers);
+        let conditions = &self.request.route.conditions.headers;
+        nominated.retain(|name| !conditions.iter().any(|(own, _)| own == name));
+        out.copy_fields(sent, self.backend.endpoint.host_header.clone(), |name, value| {
+            !(presented::is_own_field(name, value)
+                || self.is_ours(name)
+                || nominated.contains(name))
+        });
+        Ok(out)
+    }
+
+    /// Whether only Keyward may send this header to the upstream.
+    fn is_ours(&self, name: &HeaderName) -> bool {
+        let is_believed = self.forward.forwarded && self.peer.trusted;
+        is_hop_by_hop(name)
+            || name == header::EXPECT
+            || !is_believed && forwarded::is_forwarding_header(name)
+    }
+
+    /// Completes `out`, which `draft` has started. The credential goes on last, so that neither
+    /// a client's `Connection` header nor a rule nor a hook can see it or take it off.
+    /// Returns the range that the client asked for, which the echo guard has widened.
+    pub fn request(&self, out: &mut Draft) -> Result<Asked, Refusal> {
+        let sent = self.request.head;
         self.readings.strays.iter().for_each(|name| out.unset(name));
         // From last to first, so that each leaves the places of the others in its header as they are.
         for second in self.readings.second_paths().rev() {
@@ -125,15 +150,10 @@ impl Rewriter<'_> {
         }
 
         let conditions = &self.request.route.conditions;
-        conditions.pin_headers(out);
-        let mut nominated = headers::nominated(&sent.headers);
-        nominated.retain(|name| !conditions.headers.iter().any(|(own, _)| own == name));
-        let believed = self.forward.forwarded && self.peer.trusted;
-        let is_ours = |name: &HeaderName| {
-            name == header::EXPECT || !believed && forwarded::is_forwarding_header(name)
-        };
-        out.unset_where(|name| is_hop_by_hop(name) || nominated.contains(name) || is_ours(name));
-        out.set("Host", self.backend.endpoint.host_header.clone());
+        if !conditions.headers.is_empty() {
+            conditions.pin_headers(out);
+            out.unset_where(|name| self.is_ours(name));
+        }
         self.carry_over_hop(sent, out);
 
         if self.forward.forwarded {
@@ -160,7 +180,7 @@ impl Rewriter<'_> {
     }
 
     /// Restores what the upstream's HTTP version needs of the client's hop-by-hop headers and cookies.
-    fn carry_over_hop(&self, sent: &RequestHeader, out: &mut RequestHeader) {
+    fn carry_over_hop(&self, sent: &RequestHeader, out: &mut Draft) {
         if sent.version != Version::HTTP_2 {
             if is_websocket(sent) {
                 out.set_text("Connection", "Upgrade");
@@ -199,7 +219,7 @@ impl Rewriter<'_> {
         Some(Links { bases, public_origin: public.origin_of(route), public_path, told })
     }
 
-    fn describe_hop(&self, out: &mut RequestHeader) {
+    fn describe_hop(&self, out: &mut impl Head) {
         let prefix = [self.config.public_url.path.as_bytes(), self.prefix()];
         self.peer.describe(out, request::host_value(self.request.head), prefix);
     }

@@ -4,18 +4,22 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
 use crate::message::headers;
-use crate::message::headers::{Head, items};
+use crate::message::headers::{Head, Name, items};
 use crate::secret;
 
-static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-static HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-static PORT: HeaderName = HeaderName::from_static("x-forwarded-port");
-static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-static PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+static FOR: Name = Name::from_static("x-forwarded-for", "X-Forwarded-For");
+static HOST: Name = Name::from_static("x-forwarded-host", "X-Forwarded-Host");
+static PORT: Name = Name::from_static("x-forwarded-port", "X-Forwarded-Port");
+static PROTO: Name = Name::from_static("x-forwarded-proto", "X-Forwarded-Proto");
+static PREFIX: Name = Name::from_static("x-forwarded-prefix", "X-Forwarded-Prefix");
+
+static HTTP: HeaderValue = HeaderValue::from_static("http");
+static HTTPS: HeaderValue = HeaderValue::from_static("https");
 
 /// The other end of a connection.
 pub struct Peer {
@@ -42,7 +46,7 @@ impl Peer {
     pub fn client_ip(&self, sent: &HeaderMap, trusted_proxies: &[IpNet]) -> IpAddr {
         let mut client = self.ip;
         if self.trusted {
-            for hop in items(sent, &FOR).rev().map_while(parse_address) {
+            for hop in items(sent, &FOR.key).rev().map_while(parse_address) {
                 client = hop;
                 if !is_trusted(hop, trusted_proxies) {
                     break;
@@ -54,35 +58,35 @@ impl Peer {
 
     /// Describes this hop. The caller has removed what an untrusted peer claimed.
     pub fn describe(&self, head: &mut impl Head, host: HeaderValue, prefix: [&[u8]; 2]) {
-        let said = |head: &HeaderMap, name| self.trusted && head.contains_key(name);
+        let said = |head: &HeaderMap, name: &Name| self.trusted && head.contains_key(&name.key);
         let chain = match said(head.map(), &FOR) {
             true => headers::value(
-                items(head.map(), &FOR)
+                items(head.map(), &FOR.key)
                     .chain([self.ip_text.as_bytes()])
                     .collect::<Vec<_>>()
                     .join(&b", "[..]),
             ),
             false => self.ip_text.clone(),
         };
-        head.set("X-Forwarded-For", chain);
+        head.set_named(&FOR, chain);
         // Behind another proxy, this listener's port says nothing about the public one.
         if ![&PORT, &PROTO, &HOST].into_iter().any(|name| said(head.map(), name)) {
-            head.set("X-Forwarded-Port", self.port_text.clone());
+            head.set_named(&PORT, self.port_text.clone());
         }
         if !said(head.map(), &PROTO) {
-            head.set_text("X-Forwarded-Proto", self.scheme());
+            head.set_named(&PROTO, if self.tls { HTTPS.clone() } else { HTTP.clone() });
         }
         if !host.is_empty() && !said(head.map(), &HOST) {
-            head.set("X-Forwarded-Host", host);
+            head.set_named(&HOST, host);
         }
         let outer = self
             .trusted
-            .then(|| head.map().get(&PREFIX))
+            .then(|| head.map().get(&PREFIX.key))
             .flatten()
             .map_or(&b""[..], HeaderValue::as_bytes);
         let prefix = [outer.strip_suffix(b"/").unwrap_or(outer), prefix[0], prefix[1]].concat();
         if !prefix.is_empty() {
-            head.set("X-Forwarded-Prefix", headers::value(prefix));
+            head.set_named(&PREFIX, headers::value(prefix));
         }
     }
 }
@@ -131,9 +135,12 @@ pub fn request_id(sent: Option<&HeaderValue>) -> HeaderValue {
     match sent.filter(|id| id.to_str().is_ok_and(is_sane)) {
         Some(id) => id.clone(),
         None => {
-            let mut text = vec![0; 32];
-            let _ = hex::encode_to_slice(fastrand::u128(..).to_be_bytes(), &mut text);
-            headers::value(text)
+            let digits = fastrand::u128(..).to_ne_bytes().map(|byte| [byte >> 4, byte & 15]);
+            let text: [u8; 32] = std::array::from_fn(|at| match digits.as_flattened()[at] {
+                digit @ ..10 => b'0' + digit,
+                digit => b'a' - 10 + digit,
+            });
+            headers::value(Bytes::from_owner(text))
         }
     }
 }
@@ -154,7 +161,7 @@ mod tests {
         ) {
             let trusted = ["10.0.0.0/8".parse().unwrap()];
             let chain = format!("{forged}, 192.0.2.7:4711{proxies}");
-            let sent = HeaderMap::from_iter([(FOR.clone(), chain.parse().unwrap())]);
+            let sent = HeaderMap::from_iter([(FOR.key.clone(), chain.parse().unwrap())]);
             let seen = |peer: [u8; 4]| {
                 Peer::new(peer.into(), 80, false, &trusted).client_ip(&sent, &trusted)
             };

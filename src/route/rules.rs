@@ -112,7 +112,7 @@ impl Rules {
         }
         for (name, value) in self.set.iter().chain(&self.add) {
             if !head.map().contains_key(&name.key) {
-                head.set(name.written(), value.render(&variables()));
+                head.set_named(name, value.render(&variables()));
             }
         }
     }

@@ -6,10 +6,10 @@ use std::time::SystemTime;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderName, HeaderValue};
-use pingora_http::RequestHeader;
 
 use super::aws::Signer;
 use super::echo::{SHORTEST_BARE, Scanner, parts};
+use crate::message::draft::Draft;
 use crate::message::headers::{Head, Name};
 use crate::message::{headers, query};
 use crate::refusal::Refusal;
@@ -57,7 +57,7 @@ impl Auth {
     }
 
     pub fn authorization(scheme: &str, token: &Secret) -> Self {
-        let name = Name::parse("Authorization").expect("a valid name");
+        let name = Name::from_static("authorization", "Authorization");
         Self::header(name, &Secret::new(format!("{scheme} {}", token.expose())))
     }
 
@@ -94,11 +94,7 @@ impl Auth {
 
     /// Signs `out`, if that is how this credential works, and returns the signature. `body` is the
     /// hash of its body, if that has been read.
-    pub fn sign(
-        &self,
-        out: &mut RequestHeader,
-        body: Option<Digest>,
-    ) -> Result<Option<Secret>, Refusal> {
+    pub fn sign(&self, out: &mut Draft, body: Option<Digest>) -> Result<Option<Secret>, Refusal> {
         self.signer.as_ref().map(|signer| signer.sign(out, body, SystemTime::now())).transpose()
     }
 

@@ -10,8 +10,8 @@ use aws_sigv4::http_request::{
 use aws_sigv4::sign::v4::SigningParams;
 use http::{HeaderMap, HeaderName, header};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode, percent_encode};
-use pingora_http::RequestHeader;
 
+use crate::message::draft::Draft;
 use crate::message::headers::{self, Head, same_name};
 use crate::message::target::Target;
 use crate::refusal::Refusal;
@@ -96,15 +96,15 @@ impl Signer {
     /// hash of its body, if that has been read. Returns the signature.
     pub fn sign(
         &self,
-        out: &mut RequestHeader,
+        out: &mut Draft,
         body: Option<Digest>,
         now: SystemTime,
     ) -> Result<Secret, Refusal> {
-        let payload = SignableBody::Precomputed(self.payload(&out.headers, body)?);
+        let payload = SignableBody::Precomputed(self.payload(out.map(), body)?);
         let own = ["authorization", "x-amz-date", "x-amz-security-token", CONTENT_HASH];
         out.unset_where(|name| own.iter().any(|own| same_name(name, own)));
-        let target = self.canonical(Target::new(out.raw_path()));
-        out.set_raw_path(target.as_bytes()).map_err(|_| Refusal::UNSAFE_TARGET)?;
+        let target = self.canonical(Target::new(&out.target));
+        out.target = target.clone().into();
 
         let mut settings = SigningSettings::default();
         settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
@@ -119,7 +119,7 @@ impl Signer {
         let params = SigningParams::builder().identity(&identity).settings(settings).time(now);
         let params = params.region(&self.region).name(&self.service).build();
         let params = params.map_err(|_| Refusal::INTERNAL)?.into();
-        let fields = signed_headers(&out.headers)?;
+        let fields = signed_headers(out.map())?;
         // The library wants a URL, and takes the host from the header all the same.
         let url = format!("https://host{target}");
         let signed = SignableRequest::new(out.method.as_str(), url, fields.into_iter(), payload)

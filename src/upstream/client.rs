@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use pingora_core::{Error, ErrorType};
+use pingora_core::{Error, ErrorType, OkOrErr};
 use pingora_http::RequestHeader;
 
 use super::endpoint::{Endpoint, HttpVersion};
 use super::session::{Part, Session};
 use super::tls;
+use crate::message::draft::Draft;
 use crate::message::framing;
 use crate::message::headers::Head;
 
@@ -76,7 +77,6 @@ pub async fn call(
     body: Bytes,
     timeout: Duration,
 ) -> Result<Answer, CallError> {
-    head.set("Host", endpoint.host_header.clone());
     head.set_text("User-Agent", concat!("keyward/", env!("CARGO_PKG_VERSION")));
     tokio::time::timeout(timeout, try_addresses(endpoint, head, body))
         .await
@@ -121,12 +121,16 @@ async fn try_addresses(
 async fn exchange(
     mut session: Session,
     endpoint: &Endpoint,
-    mut head: RequestHeader,
+    head: RequestHeader,
     body: Bytes,
 ) -> pingora_core::Result<(u16, HeaderMap, Vec<u8>)> {
-    head.set_version(session.version());
-    framing::request(&mut head, Some(body.len() as u64));
+    let mut draft = Draft::new(head.method.clone(), head.raw_path().into());
+    draft.version = session.version();
+    draft.copy_fields(&head, endpoint.host_header.clone(), |_, _| true);
+    framing::request(&mut draft, Some(body.len() as u64));
+    let (head, case) = draft.finish().or_err(ErrorType::InvalidHTTPHeader, "its target")?;
     session.write_head(head, endpoint.origin.tls, !body.is_empty()).await?;
+    session.respell(&case, None);
     if !body.is_empty() {
         session.write_body(Some(body), true).await?;
     }

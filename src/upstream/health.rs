@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use bytes::Bytes;
-use pingora_http::RequestHeader;
 
 use super::auth::Auth;
 use super::client::{Answer, CallError, call};
 use super::{Backend, Upstream};
 use crate::clock;
+use crate::message::draft::Draft;
 use crate::message::headers::Head;
 
 pub struct Policy {
@@ -73,11 +73,11 @@ impl Backend {
             target.push(if path.contains('?') { b'&' } else { b'?' });
             target.extend(pair);
         }
-        let mut head = RequestHeader::build("GET", &target, None).map_err(|_| CallError::Path)?;
+        let mut head = Draft::new(http::Method::GET, target);
         head.set("Host", self.endpoint.host_header.clone());
         auth.add_to(&mut head);
         auth.sign(&mut head, None).map_err(|_| CallError::Path)?;
-        call(&self.endpoint, head, Bytes::new(), timeout).await
+        call(&self.endpoint, head.into_cased().ok_or(CallError::Path)?, Bytes::new(), timeout).await
     }
 }
 

@@ -16,6 +16,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use super::wire::Wire;
 use crate::message::h2_body::H2Body;
 use crate::message::headers::Head;
+use crate::message::letter_case::LetterCase;
 use crate::message::request_line::Spelling;
 use crate::message::stream::poll_once;
 
@@ -88,11 +89,16 @@ impl Session {
         }
     }
 
-    /// Puts back what was encoded in the target of the head that has just been queued.
-    pub fn respell(&mut self, spelling: &Spelling) {
-        if let Self::Http1(session, _) = self {
-            wire(session).edit_outbox(|head| spelling.restore(head));
-        }
+    /// Puts the letter case of its names, and what was encoded in its target, back into the head
+    /// that has just been queued.
+    pub fn respell(&mut self, case: &LetterCase, target: Option<&Spelling>) {
+        let Self::Http1(session, _) = self else { return };
+        wire(session).edit_outbox(|head| {
+            case.restore(head);
+            if let Some(target) = target {
+                *head = target.restore(head);
+            }
+        });
     }
 
     /// Queues `chunk`. The one before it must have been sent.

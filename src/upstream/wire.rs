@@ -73,9 +73,8 @@ impl Wire {
         self.inner.lock().has_head = false;
     }
 
-    pub fn edit_outbox(&self, edit: impl FnOnce(&[u8]) -> BytesMut) {
-        let outbox = &mut self.inner.lock().outbox;
-        *outbox = edit(outbox);
+    pub fn edit_outbox(&self, edit: impl FnOnce(&mut BytesMut)) {
+        edit(&mut self.inner.lock().outbox);
     }
 
     fn transport(&mut self) -> Pin<&mut dyn Transport> {
