@@ -3,6 +3,7 @@
 //! The line is written when the `Exchange` is dropped, so a request that is cut short has one too.
 
 use std::borrow::Cow;
+use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,9 +14,9 @@ use pingora_core::protocols::http::ServerSession;
 use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::time::timeout;
 
-use super::progress::{Event, Phase, Side};
-use super::span;
+use super::progress::{Event, Phase};
 use super::watch::{WATCH, Watch};
+use super::{respond, span};
 use crate::access::ledger::Ledger;
 use crate::access::limiter::Standing;
 use crate::access::mirror::LiveGrant;
@@ -24,6 +25,7 @@ use crate::access::rate_limit_fields;
 use crate::app::App;
 use crate::message::grpc;
 use crate::message::headers::Head;
+use crate::message::part::Part;
 use crate::message::request::{content_length, has_fragment, host};
 use crate::message::response::Response;
 use crate::message::target::below;
@@ -262,19 +264,15 @@ impl Exchange {
             response.body.clear();
         }
         self.record.refusal = response.refusal;
-        if let (Some(refusal), ServerSession::Custom(stream)) = (response.refusal, &mut *session)
-            && grpc::is_call(stream.req_header())
-        {
+        if let Some(refusal) = response.refusal.filter(|_| grpc::is_call(session.req_header())) {
             grpc::refuse(&mut response.head, refusal);
-            return stream.write_response_header(response.head.into(), true).await;
+            respond::write(session, &self.watch, Part::Head(response.head.into()), true)?;
+        } else {
+            self.record.bytes_out = response.body.len() as u64;
+            respond::write(session, &self.watch, Part::Head(response.head.into()), false)?;
+            respond::write(session, &self.watch, Part::Body(response.body.into()), true)?;
         }
-        self.record.bytes_out = response.body.len() as u64;
-        // On HTTP/1 the socket reports a client that does not read.
-        if session.as_http1().is_none() {
-            response.body = self.watch.track(response.body, Side::Client);
-        }
-        session.write_response_header(Box::new(response.head)).await?;
-        session.write_response_body(response.body, true).await
+        poll_fn(|cx| respond::poll_sent(session, cx)).await
     }
 
     pub fn charge(&mut self, charge: Option<Charge>) {

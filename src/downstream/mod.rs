@@ -5,6 +5,8 @@ pub mod connection;
 pub mod exchange;
 pub mod h2_stream;
 pub mod progress;
+pub mod respond;
 pub mod screen;
+pub mod socket;
 mod span;
 pub mod watch;

@@ -1,12 +1,12 @@
 //! What a response's body passes through: the echo guard, then the cutting of a range out of it
 //! or the rewriting of its links.
 
-use bytes::Bytes;
 use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::rewrite::Rewriter;
 use crate::message::headers::Head;
+use crate::message::part::Chunk;
 use crate::route::links::BodyLinks;
 use crate::upstream::echo::range::{Asked, Trimmer};
 use crate::upstream::echo::{BodyGuard, Withheld};
@@ -58,18 +58,32 @@ impl BodyFilters {
         Ok(filters)
     }
 
-    pub fn push(&mut self, body: &mut Option<Bytes>, last: bool) -> Result<(), Withheld> {
+    /// Replaces `chunk` with what may be sent on now. Returns what goes before that, which was held
+    /// back of earlier chunks.
+    pub fn push(&mut self, chunk: &mut Chunk, last: bool) -> Result<Vec<u8>, Withheld> {
+        match (&mut self.guard, &self.trimmer, &self.links) {
+            (None, None, None) => return Ok(Vec::new()),
+            (Some(BodyGuard::Plain(masker)), None, None) => {
+                if let Some((held, length)) = masker.pass_if_clean(chunk, last) {
+                    chunk.truncate(length);
+                    return Ok(held);
+                }
+            }
+            _ => {}
+        }
+        let mut body = std::mem::replace(chunk, Chunk::EMPTY).into_bytes();
         let ends_open = self.trimmer.as_ref().is_some_and(|trimmer| trimmer.ends_open);
         if let Some(guard) = &mut self.guard {
-            *body = Some(guard.push(body.take().unwrap_or_default(), last && !ends_open)?);
+            body = guard.push(body, last && !ends_open)?;
         }
         if let Some(trimmer) = &mut self.trimmer {
-            *body = Some(trimmer.push(body.take().unwrap_or_default(), last)?);
+            body = trimmer.push(body, last)?;
         }
         if let Some(links) = &mut self.links {
-            *body = Some(links.push(&body.take().unwrap_or_default(), last).into());
+            body = links.push(&body, last).into();
         }
-        Ok(())
+        *chunk = body.into();
+        Ok(Vec::new())
     }
 
     pub fn has_masked(&self) -> bool {

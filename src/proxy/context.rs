@@ -1,6 +1,5 @@
 //! What a request keeps between its hooks.
 
-use bytes::Bytes;
 use pingora_core::{Error, ErrorType, Result};
 
 use super::attempt::Attempt;
@@ -11,6 +10,7 @@ use super::relay::Relay;
 use super::upload::Upload;
 use crate::downstream::exchange::Exchange;
 use crate::message::letter_case::LetterCase;
+use crate::message::part::Chunk;
 use crate::message::request_line::Spelling;
 use crate::refusal::Refusal;
 
@@ -63,9 +63,9 @@ impl Context {
     }
 
     /// Shows the meter a piece of the response. The charge is made before the client has the last.
-    pub fn meter(&mut self, body: &mut Option<Bytes>, last: bool) {
+    pub fn meter(&mut self, chunk: &mut Chunk, last: bool) {
         if let Some(metering) = &mut self.metering {
-            metering.chunk(body, last);
+            metering.chunk(chunk, last);
             if metering.has_read_all() {
                 self.exchange.charge(metering.charge());
             }

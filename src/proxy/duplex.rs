@@ -5,21 +5,20 @@ use std::task::{self, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{StatusCode, Version};
-use pingora_core::protocols::http::{HttpTask, ServerSession};
+use http::{HeaderMap, StatusCode, Version};
 use pingora_core::{Error, ErrorSource, ErrorType, Result};
+use pingora_http::ResponseHeader;
 use pingora_proxy::{ProxyHttp, Session};
 use tokio::time::timeout;
 
 use super::Proxy;
+use super::batch::{BATCH, Batch};
 use super::context::{Context, Stage};
+use crate::downstream::respond;
 use crate::message::framing::expects_no_body;
+use crate::message::part::{Chunk, Part};
 use crate::message::stream::poll_once;
-use crate::upstream::session::{self, Part};
-
-/// What has come of a response is filtered together, up to this much, before any of it is sent. So
-/// a short one that must be withheld gets a refusal, and one that passes takes a single write.
-const BATCH: usize = 64 << 10;
+use crate::upstream::session;
 
 /// How long an event stream may take to end after its client has left.
 const END_OF_STREAM: Duration = Duration::from_millis(250);
@@ -47,7 +46,8 @@ enum Step {
     Request(Option<Bytes>),
     /// The upstream is ready for more of `read_earlier`.
     ReadEarlier,
-    Response(Part, bool),
+    Head(Box<ResponseHeader>, bool),
+    Trailers(Box<HeaderMap>),
     /// A state has changed, and nothing else.
     Advanced,
 }
@@ -63,10 +63,7 @@ pub struct Duplex<'a> {
     /// What is still to be sent of the body that was read before this attempt.
     read_earlier: Bytes,
     download: Download,
-    batch: Vec<(Part, bool)>,
-    batch_bytes: usize,
-    /// The upstream's failure, which is raised once the client has what came before it.
-    failure: Option<Box<Error>>,
+    batch: Batch,
     /// That of the final response.
     status: Option<StatusCode>,
     /// False if the upstream may leave the body unread, or its response is not read to the end.
@@ -92,9 +89,7 @@ impl<'a> Duplex<'a> {
             upload: Upload::Ending,
             read_earlier: Bytes::new(),
             download: Download::Reading,
-            batch: Vec::new(),
-            batch_bytes: 0,
-            failure: None,
+            batch: Batch::default(),
             status: None,
             is_clean: true,
             is_early: false,
@@ -107,10 +102,15 @@ impl<'a> Duplex<'a> {
         if has_body {
             self.is_clean = !expects_no_body(&self.client.req_header().method);
             self.read_earlier = self.ctx.upload.so_far();
-            self.send_read_earlier().await?;
+            if self.ctx.upload.has_ended || !self.read_earlier.is_empty() {
+                self.send_read_earlier().await?;
+            } else {
+                self.upload = Upload::Reading;
+            }
             // What has come of the body by now goes out with the head, in one write.
-            if !self.ctx.upload.has_ended
-                && self.ctx.exchange.record.bytes_in == 0
+            while !self.ctx.upload.has_ended
+                && self.read_earlier.is_empty()
+                && self.ctx.exchange.record.bytes_in < BATCH as u64
                 && let Poll::Ready(step) =
                     poll_fn(|cx| Poll::Ready(self.poll_client(false, cx))).await
                 && let Step::Request(chunk) = step?
@@ -123,7 +123,8 @@ impl<'a> Duplex<'a> {
         while !self.is_finished() {
             match poll_fn(|cx| self.poll_step(cx)).await {
                 Ok(Step::Request(chunk)) => self.take(chunk).await?,
-                Ok(Step::Response(part, last)) => self.filter(part, last).await?,
+                Ok(Step::Head(head, last)) => self.filter_head(head, last).await?,
+                Ok(Step::Trailers(trailers)) => self.filter_trailers(trailers).await?,
                 Ok(Step::ReadEarlier) => self.send_read_earlier().await?,
                 Ok(Step::Advanced) => {}
                 // With its whole response in hand, a client is free to stop uploading.
@@ -143,20 +144,20 @@ impl<'a> Duplex<'a> {
             return Err(error);
         }
         let has_said_done = relay.has_said_done;
-        let ends = async {
-            while let Ok((part, last)) = poll_fn(|cx| self.upstream.poll_part(cx)).await {
-                let mut more = if let Part::Body(more) = part { more } else { None };
+        let ends = poll_fn(|cx| {
+            while let Ok((part, last)) = ready!(self.upstream.poll_part(cx)) {
+                let mut more = if let Part::Body(more) = part { more } else { Chunk::EMPTY };
                 self.ctx.meter(&mut more, last);
-                let is_blank = more.is_none_or(|more| more.trim_ascii().is_empty());
+                let is_blank = more.trim_ascii().is_empty();
                 if last || !is_blank {
-                    return is_blank;
+                    return Poll::Ready(is_blank);
                 }
             }
-            false
-        };
+            Poll::Ready(false)
+        });
         let is_whole = has_said_done
             || self.download == Download::Ending
-            || self.failure.is_none() && timeout(END_OF_STREAM, ends).await == Ok(true);
+            || self.batch.failure.is_none() && timeout(END_OF_STREAM, ends).await == Ok(true);
         if is_whole { Ok(false) } else { Err(error) }
     }
 
@@ -177,13 +178,13 @@ impl<'a> Duplex<'a> {
         self.ctx.exchange.count_if_due();
         self.upload_goes_first = !self.upload_goes_first;
         if self.upload_goes_first
-            && self.batch.is_empty()
+            && self.upload != Upload::Sent
+            && !self.batch.is_open()
             && let Poll::Ready(step) = self.poll_upload(cx)
         {
             return Poll::Ready(step);
         }
         match self.poll_download(cx) {
-            // Reading also flushes what the client's socket has gathered.
             Poll::Pending => self.poll_upload(cx),
             step => step,
         }
@@ -254,110 +255,119 @@ impl<'a> Duplex<'a> {
         self.upstream.write_body(chunk, last).await.map_err(Error::into_up)
     }
 
+    /// Reads one batch of the response, once the batch before it has been sent.
     fn poll_download(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
         if self.download == Download::Sent {
             return Poll::Pending;
         }
-        if self.batch.is_empty() {
-            if self.client.downstream_session.has_pending_downstream_proxy_tasks() {
-                self.is_complete = ready!(poll_once(
-                    self.client.downstream_session.write_downstream_proxy_tasks(),
-                    cx
-                ))?;
-            }
-            if let Some(error) = self.failure.take() {
-                return Poll::Ready(Err(error));
-            }
-            // Cancelling an early response would take the last of the upload with it.
-            if self.download != Download::Reading || self.is_complete && !self.is_early {
-                return Poll::Ready(self.advance().map(|()| Step::Advanced));
-            }
+        if !self.batch.is_open() && ready!(self.poll_batch_sent(cx))? {
+            return Poll::Ready(Ok(Step::Advanced));
         }
-        if self.download == Download::Reading && self.batch_bytes < BATCH {
-            match self.upstream.poll_part(cx) {
-                Poll::Ready(Ok((part, last))) => {
-                    return Poll::Ready(Ok(Step::Response(part, last)));
+        while self.download == Download::Reading && !self.batch.is_full() {
+            let (mut chunk, last) = match self.upstream.poll_part(cx) {
+                Poll::Ready(Ok((Part::Body(chunk), last))) => (chunk, last),
+                Poll::Ready(Ok((Part::Head(head), last))) => {
+                    return Poll::Ready(Ok(Step::Head(head, last)));
                 }
-                Poll::Ready(Err(error)) => self.failure = Some(error),
-                Poll::Pending if self.batch.is_empty() => return Poll::Pending,
-                Poll::Pending => {}
+                Poll::Ready(Ok((Part::Trailers(trailers), _))) => {
+                    return Poll::Ready(Ok(Step::Trailers(trailers)));
+                }
+                Poll::Ready(Err(error)) => {
+                    self.batch.failure = Some(error);
+                    break;
+                }
+                Poll::Pending if self.batch.is_open() => break,
+                Poll::Pending => return Poll::Pending,
+            };
+            self.batch.count(chunk.len());
+            let held = self.proxy.response_chunk(&mut chunk, last, self.ctx)?;
+            if !held.is_empty() {
+                self.batch.hold(Part::Body(Bytes::from(held).into()), false);
+            }
+            match chunk {
+                Chunk::Owned(bytes) => self.batch.hold(Part::Body(bytes.into()), last),
+                // A body that passes in place has no filter that could still withhold it.
+                borrowed => self.batch.write(self.client, &self.ctx.exchange, borrowed, last),
+            }
+            if last {
+                self.download = Download::Ending;
             }
         }
-        self.batch_bytes = 0;
-        for (part, last) in self.batch.drain(..) {
-            queue(self.client, part, last);
-        }
-        self.poll_download(cx)
+        self.batch.close(self.client, &self.ctx.exchange);
+        self.poll_batch_sent(cx).map_ok(|_| Step::Advanced)
     }
 
-    /// Moves the download on, now that all that was queued has been sent.
-    fn advance(&mut self) -> Result<()> {
+    /// Ready once the client's connection has taken the last batch. Returns whether that has moved
+    /// the download to another state.
+    fn poll_batch_sent(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<bool>> {
+        if self.batch.is_unsent {
+            ready!(respond::poll_sent(self.client, cx))?;
+            self.batch.is_unsent = false;
+            self.is_complete = respond::is_complete(self.client);
+        }
+        if let Some(error) = self.batch.failure.take() {
+            return Poll::Ready(Err(error));
+        }
         match self.download {
             Download::Switching if self.client.was_upgraded() && self.upstream.upgrade() => {
                 self.ctx.upload.has_ended = false;
                 self.upload = Upload::Reading;
                 self.download = Download::Reading;
             }
-            Download::Switching => return Err(Error::new_up(ErrorType::InvalidHTTPHeader)),
+            Download::Switching => {
+                return Poll::Ready(Err(Error::new_up(ErrorType::InvalidHTTPHeader)));
+            }
+            // Cancelling an early response would take the last of the upload with it.
+            Download::Reading if !self.is_complete || self.is_early => {
+                return Poll::Ready(Ok(false));
+            }
             // The client has all that it was promised. Any more is the echo guard's margin.
             Download::Reading => {
                 self.is_clean = false;
                 self.download = Download::Ending;
-                queue(self.client, Part::Body(None), true);
+                self.batch.hold(Part::Body(Chunk::EMPTY), true);
+                self.batch.close(self.client, &self.ctx.exchange);
             }
             Download::Ending | Download::Sent => self.download = Download::Sent,
         }
+        Poll::Ready(Ok(true))
+    }
+
+    async fn filter_head(&mut self, mut head: Box<ResponseHeader>, last: bool) -> Result<()> {
+        self.proxy.response_filter(self.client, &mut head, self.ctx).await?;
+        let is_switch = head.status == StatusCode::SWITCHING_PROTOCOLS;
+        if head.status.is_informational() && !is_switch {
+            // RFC 9110, section 15.2. Each fills the batch, which bounds a flood of them.
+            self.batch.count(BATCH);
+            if self.client.req_header().version == Version::HTTP_11 {
+                self.batch.hold(Part::Head(head), false);
+            }
+            return Ok(());
+        }
+        self.status = Some(head.status);
+        self.is_early = self.upload != Upload::Sent;
+        self.batch.count(0);
+        self.batch.hold(Part::Head(head), last && !is_switch);
+        if is_switch {
+            self.download = Download::Switching;
+        } else if last {
+            self.end_download();
+        }
         Ok(())
     }
 
-    async fn filter(&mut self, mut part: Part, mut last: bool) -> Result<()> {
-        let Self { proxy, client, ctx, .. } = self;
-        match &mut part {
-            Part::Head(head) => {
-                proxy.response_filter(client, head, ctx).await?;
-                if head.status == StatusCode::SWITCHING_PROTOCOLS {
-                    self.download = Download::Switching;
-                    last = false;
-                } else if head.status.is_informational() {
-                    // RFC 9110, section 15.2. Each counts towards the batch, which bounds a flood.
-                    self.batch_bytes += BATCH;
-                    if client.req_header().version == Version::HTTP_11 {
-                        self.batch.push((part, false));
-                    }
-                    return Ok(());
-                }
-                self.status = Some(head.status);
-                self.is_early = self.upload != Upload::Sent;
-            }
-            Part::Body(chunk) => {
-                // An empty one counts too, or a stream of them would never end the batch.
-                self.batch_bytes += chunk.as_ref().map_or(0, Bytes::len).max(BATCH / 64);
-                proxy.response_body_filter(client, chunk, last, ctx)?;
-            }
-            Part::Trailers(trailers) => {
-                let held = proxy.response_trailer_filter(client, trailers, ctx).await?;
-                self.batch.push((Part::Body(held), false));
-            }
-        }
-        self.batch.push((part, last));
-        if last {
-            self.ctx.meter(&mut None, true);
-            self.download = Download::Ending;
-        }
+    async fn filter_trailers(&mut self, mut trailers: Box<HeaderMap>) -> Result<()> {
+        let held = self.proxy.response_trailer_filter(self.client, &mut trailers, self.ctx).await?;
+        self.batch.count(0);
+        self.batch.hold(Part::Body(held.unwrap_or_default().into()), false);
+        self.batch.hold(Part::Trailers(trailers), true);
+        self.end_download();
         Ok(())
     }
-}
 
-fn queue(client: &mut ServerSession, part: Part, last: bool) {
-    let task = match part {
-        Part::Head(head) => {
-            // Pingora would take an interim response for an early one, and close after it.
-            client.set_close_on_response_before_downstream_finish(head.status >= StatusCode::OK);
-            HttpTask::Header(head, last)
-        }
-        Part::Body(chunk) if client.was_upgraded() => HttpTask::UpgradedBody(chunk, last),
-        Part::Body(chunk) => HttpTask::Body(chunk, last),
-        Part::Trailers(trailers) => HttpTask::Trailer(Some(trailers)),
-    };
-    client.send_downstream_proxy_task(task);
+    /// For a response whose last part is not a chunk.
+    fn end_download(&mut self) {
+        self.ctx.meter(&mut Bytes::new().into(), true);
+        self.download = Download::Ending;
+    }
 }

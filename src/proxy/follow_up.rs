@@ -9,7 +9,8 @@ use tokio::time::timeout;
 use super::metering::Metering;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::watch::TICK;
-use crate::upstream::session::{Part, Session};
+use crate::message::part::{Chunk, Part};
+use crate::upstream::session::Session;
 
 /// A stream that goes on for longer is charged by estimate.
 const LONGEST: Duration = Duration::from_secs(600);
@@ -31,23 +32,28 @@ pub fn start(mut upstream: Session, mut metering: Box<Metering>, mut exchange: E
         {
             let next = poll_fn(|cx| {
                 is_sent = is_sent || upstream.poll_sent(cx).is_ready();
-                upstream.poll_part(cx)
+                upstream.poll_part(cx).map_ok(|(part, last)| show(&mut metering, part, last))
             });
-            let Ok(part) = timeout(TICK, next).await else { continue };
-            let Ok((part, last)) = part else { break };
-            heard = Instant::now();
-            let mut chunk = None;
-            match part {
-                Part::Head(head) if head.status.is_informational() => continue,
-                Part::Head(mut head) => metering.response(&mut head),
-                Part::Body(body) => chunk = body,
-                Part::Trailers(_) => {}
+            match timeout(TICK, next).await {
+                Ok(Ok(())) => heard = Instant::now(),
+                Ok(Err(_)) => break,
+                Err(_) => continue,
             }
-            metering.chunk(&mut chunk, last);
             tokio::task::yield_now().await;
         }
         exchange.charge(metering.charge());
         drop(exchange);
         drop(unsettled);
     });
+}
+
+fn show(metering: &mut Metering, part: Part, last: bool) {
+    let mut chunk = Chunk::EMPTY;
+    match part {
+        Part::Head(head) if head.status.is_informational() => return,
+        Part::Head(mut head) => metering.response(&mut head),
+        Part::Body(body) => chunk = body,
+        Part::Trailers(_) => {}
+    }
+    metering.chunk(&mut chunk, last);
 }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::header;
 use pingora_http::ResponseHeader;
 
@@ -11,6 +10,7 @@ use crate::access::budget::Reservation;
 use crate::access::mirror::LiveGrant;
 use crate::downstream::exchange::Charge;
 use crate::message::headers::{Head, same_name};
+use crate::message::part::Chunk;
 use crate::refusal::Refusal;
 use crate::route::meter::ask::Ask;
 use crate::route::meter::reading::Reading;
@@ -22,8 +22,6 @@ use crate::upstream::session::Session;
 /// An estimate takes this many bytes for a token, and this many tokens for what it cannot see.
 const TOKEN_BYTES: u64 = 4;
 const UNSEEN_TOKENS: u64 = 4096;
-
-static EMPTY: Bytes = Bytes::new();
 
 pub struct Metering {
     meter: &'static Meter,
@@ -93,14 +91,16 @@ impl Metering {
         }
     }
 
-    pub fn chunk(&mut self, body: &mut Option<Bytes>, last: bool) {
-        let chunk = body.as_ref().unwrap_or(&EMPTY);
+    /// Reads `chunk`, and takes out of it the usage that only Keyward has asked for.
+    pub fn chunk(&mut self, chunk: &mut Chunk, last: bool) {
+        let mut bytes = std::mem::replace(chunk, Chunk::EMPTY).into_bytes();
         if let Some(reading) = &mut self.reading {
-            reading.push(chunk, last);
+            reading.push(&bytes, last);
         }
         if let Some(unasked) = &mut self.unasked {
-            *body = Some(unasked.push(chunk, last));
+            bytes = unasked.push(&bytes, last);
         }
+        *chunk = bytes.into();
     }
 
     pub fn is_event_stream(&self) -> bool {

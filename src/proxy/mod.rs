@@ -4,6 +4,7 @@
 //! `Relay` once it has a response. Only a `Call` holds a `Permit`, so nothing is dialled without.
 
 mod attempt;
+mod batch;
 mod body;
 mod call;
 mod context;
@@ -40,6 +41,7 @@ use self::upload::Upload;
 use crate::app::App;
 use crate::downstream::exchange::{Exchange, send_continue};
 use crate::downstream::progress::{Event, Side};
+use crate::message::part::Chunk;
 use crate::message::request::content_length;
 use crate::message::response::Response;
 use crate::message::{framing, grpc};
@@ -105,6 +107,17 @@ async fn prepare_to_sign(call: &mut Call, session: &mut Session, ctx: &mut Conte
         call.body_hash = Some(Digest::of(&ctx.upload.so_far()));
     }
     Ok(())
+}
+
+impl Proxy {
+    /// Stands for `response_body_filter`, which could not take a borrowed chunk. Replaces `chunk`
+    /// with what may be sent on now, and returns what goes before that.
+    fn response_chunk(&self, chunk: &mut Chunk, last: bool, ctx: &mut Context) -> Result<Vec<u8>> {
+        ctx.meter(chunk, last);
+        let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
+        let held = relay.chunk(&mut ctx.exchange, chunk, last);
+        ctx.raise(held)
+    }
 }
 
 #[async_trait]
@@ -292,7 +305,7 @@ impl ProxyHttp for Proxy {
             ctx.metering.as_mut().filter(|_| !response.status.is_informational())
         {
             metering.response(response);
-            ctx.meter(&mut None, false);
+            ctx.meter(&mut Bytes::new().into(), false);
         }
         ctx.raise(attempt.response_head(&ctx.exchange, session.req_header(), response))?;
         if response.status.is_informational() && response.status != StatusCode::SWITCHING_PROTOCOLS
@@ -305,19 +318,6 @@ impl ProxyHttp for Proxy {
         let relay = Relay::begin(attempt, &mut ctx.exchange, session, response);
         ctx.stage = Stage::Relaying(ctx.raise(relay)?);
         Ok(())
-    }
-
-    fn response_body_filter(
-        &self,
-        _: &mut Session,
-        body: &mut Option<Bytes>,
-        last: bool,
-        ctx: &mut Context,
-    ) -> Result<Option<Duration>> {
-        ctx.meter(body, last);
-        let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
-        let passed = relay.chunk(&mut ctx.exchange, body, last);
-        ctx.raise(passed).map(|()| None)
     }
 
     async fn response_trailer_filter(

@@ -11,9 +11,10 @@ use super::attempt::Attempt;
 use super::body::BodyFilters;
 use super::rewrite;
 use crate::downstream::exchange::Exchange;
-use crate::downstream::progress::{Event, Side};
+use crate::downstream::progress::Event;
 use crate::message::framing;
 use crate::message::headers::media_type;
+use crate::message::part::Chunk;
 use crate::refusal::Refusal;
 use crate::upstream::echo;
 
@@ -22,8 +23,6 @@ const CREDENTIAL_REFUSED: &str = "credential_refused";
 pub struct Relay {
     pub attempt: Attempt,
     filters: BodyFilters,
-    /// On HTTP/1 the socket itself reports a client that does not read.
-    tracks_writes: bool,
     pub is_event_stream: bool,
     /// Whether the last event was `[DONE]`, with which OpenAI's streams end.
     pub has_said_done: bool,
@@ -60,40 +59,31 @@ impl Relay {
         }
         exchange.keep_upstream_id(response);
         exchange.finish_head(session, response);
-        let tracks_writes = session.as_http1().is_none();
-        Ok(Box::new(Self {
-            attempt,
-            filters,
-            tracks_writes,
-            is_event_stream,
-            has_said_done: false,
-        }))
+        Ok(Box::new(Self { attempt, filters, is_event_stream, has_said_done: false }))
     }
 
+    /// Replaces `chunk` with what may be sent on now. Returns what goes before that.
     pub fn chunk(
         &mut self,
         exchange: &mut Exchange,
-        body: &mut Option<Bytes>,
+        chunk: &mut Chunk,
         last: bool,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Vec<u8>, Refusal> {
         let had_masked = self.filters.has_masked();
-        self.filters.push(body, last).map_err(|why| self.attempt.withhold(why))?;
+        let held = self.filters.push(chunk, last).map_err(|why| self.attempt.withhold(why))?;
         if self.filters.has_masked() && !had_masked {
             self.attempt.report_echo("masked", "its body holds the credential");
         }
-        exchange.record.bytes_out += body.as_ref().map_or(0, |chunk| chunk.len() as u64);
+        exchange.record.bytes_out += (held.len() + chunk.len()) as u64;
         if self.is_event_stream
-            && let Some(events @ [_, ..]) = body.as_deref().map(<[u8]>::trim_ascii_end)
+            && let events @ [_, ..] = chunk.trim_ascii_end()
         {
             self.has_said_done = events.ends_with(b"data: [DONE]");
         }
         if !last {
             exchange.watch.report(Event::Received);
         }
-        if self.tracks_writes {
-            *body = body.take().map(|chunk| exchange.watch.track(chunk, Side::Client));
-        }
-        Ok(())
+        Ok(held)
     }
 
     /// Returns what was being held back of the body, which goes before the trailers.
@@ -107,8 +97,8 @@ impl Relay {
         if let Some(scanner) = &call.auth.scanner {
             echo::mask_trailers(scanner, trailers);
         }
-        let mut held = None;
-        self.chunk(exchange, &mut held, true)?;
-        Ok(held.filter(|held| !held.is_empty()))
+        let mut rest = Chunk::EMPTY;
+        let held = self.chunk(exchange, &mut rest, true)?;
+        Ok(Some([&held, &rest[..]].concat().into()).filter(|held: &Bytes| !held.is_empty()))
     }
 }

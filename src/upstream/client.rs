@@ -11,11 +11,12 @@ use pingora_core::{Error, ErrorType, OkOrErr};
 use pingora_http::RequestHeader;
 
 use super::endpoint::{Endpoint, HttpVersion};
-use super::session::{Part, Session};
+use super::session::Session;
 use super::tls;
 use crate::message::draft::Draft;
 use crate::message::framing;
 use crate::message::headers::Head;
+use crate::message::part::Part;
 
 /// Ample for a token response. The rest of a longer body is not read.
 const LONGEST_BODY: usize = 256 << 10;
@@ -139,15 +140,17 @@ async fn exchange(
     let mut headers = HeaderMap::new();
     let mut received = Vec::new();
     loop {
-        let (part, last) = poll_fn(|cx| session.poll_part(cx)).await?;
-        match part {
-            Part::Head(head) => {
-                status = head.status.as_u16();
-                headers = head.headers.clone();
+        let mut keep = |(part, last): (Part, bool)| {
+            match part {
+                Part::Head(head) => {
+                    (status, headers) = (head.status.as_u16(), head.headers.clone())
+                }
+                Part::Body(chunk) => received.extend_from_slice(&chunk),
+                Part::Trailers(_) => {}
             }
-            Part::Body(chunk) => received.extend(chunk.unwrap_or_default()),
-            Part::Trailers(_) => {}
-        }
+            last
+        };
+        let last = poll_fn(|cx| session.poll_part(cx).map_ok(&mut keep)).await?;
         if last || received.len() >= LONGEST_BODY {
             return Ok((status, headers, received));
         }

@@ -5,30 +5,23 @@
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::{HeaderMap, Version, header};
+use http::{Version, header};
 use pingora_core::connectors::http::v2;
-use pingora_core::protocols::http::HttpTask;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_core::protocols::http::v2::client::Http2Session;
 use pingora_core::{Error, ErrorType, OkOrErr, OrErr, Result};
-use pingora_http::{RequestHeader, ResponseHeader};
+use pingora_http::RequestHeader;
 
 use super::wire::Wire;
 use crate::message::h2_body::H2Body;
 use crate::message::headers::Head;
 use crate::message::letter_case::LetterCase;
+use crate::message::part::{Chunk, Part};
 use crate::message::request_line::Spelling;
 use crate::message::stream::poll_once;
 
 /// What an HTTP/2 upstream may send ahead of a slow client.
 const H2_WINDOW: u32 = 1 << 20;
-
-/// A piece of a response.
-pub enum Part {
-    Head(Box<ResponseHeader>),
-    Body(Option<Bytes>),
-    Trailers(Box<HeaderMap>),
-}
 
 #[allow(clippy::large_enum_variant, reason = "it lives in its request's future, and never moves")]
 pub enum Session {
@@ -137,7 +130,7 @@ impl Session {
     }
 
     /// The next piece of the response, and whether it is the last.
-    pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part, bool)>> {
+    pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'_>, bool)>> {
         let part = match self {
             Self::Http1(session, _) => poll_once(next_of_http1(session), cx),
             Self::Http2(session, _) => poll_once(next_of_http2(session), cx),
@@ -159,27 +152,37 @@ fn escape_bytes(target: &[u8]) -> String {
     String::from_utf8(target.into()).unwrap_or_else(|error| escaped(error).to_string())
 }
 
-async fn next_of_http1(session: &mut HttpSession) -> Result<(Part, bool)> {
-    Ok(match session.read_response_task().await? {
-        HttpTask::Header(head, last) => (Part::Head(head), last),
-        HttpTask::Body(chunk, last) | HttpTask::UpgradedBody(chunk, last) => {
-            (Part::Body(chunk), last)
+async fn next_of_http1(session: &mut HttpSession) -> Result<(Part<'_>, bool)> {
+    if session.get_status().is_none_or(|status| status.is_informational() && status != 101) {
+        let head = session.read_resp_header_parts().await?;
+        return Ok((Part::Head(head), session.is_body_done()));
+    }
+    let length = session
+        .resp_header()
+        .and_then(|head| crate::message::framing::stated_length(&head.headers))
+        .filter(|_| !session.was_upgraded());
+    let before = session.body_bytes_received();
+    Ok(match session.read_body_ref().await? {
+        Some(chunk) => {
+            (Part::Body(Chunk::Borrowed(chunk)), length == Some((before + chunk.len()) as u64))
         }
-        HttpTask::Trailer(_) | HttpTask::Done => (Part::Body(None), true),
-        HttpTask::Failed(error) => return Err(error),
+        None => (Part::Body(Chunk::EMPTY), true),
     })
 }
 
-async fn next_of_http2(session: &mut Http2Session) -> Result<(Part, bool)> {
+async fn next_of_http2(session: &mut Http2Session) -> Result<(Part<'static>, bool)> {
     let part = if session.response_header().is_none() {
         session.read_response_header().await?;
         let head = session.response_header().or_err(ErrorType::H2Error, "it sent no head")?;
         Part::Head(head.clone().into())
     } else if let Some(chunk) = session.read_response_body().await? {
-        Part::Body(Some(chunk))
+        Part::Body(chunk.into())
     } else {
         let trailers = session.read_trailers().await?;
-        return Ok((trailers.map_or(Part::Body(None), |map| Part::Trailers(map.into())), true));
+        return Ok((
+            trailers.map_or(Part::Body(Chunk::EMPTY), |map| Part::Trailers(map.into())),
+            true,
+        ));
     };
     // An error after this part is met by the next read.
     Ok((part, session.check_response_end_or_error().unwrap_or(false)))

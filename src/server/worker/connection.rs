@@ -1,20 +1,24 @@
 //! One client connection, from its first byte to a clean close.
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use parking_lot::Mutex;
+use tokio::io::ReadBuf;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::socket::{Returned, Socket, Transport};
 use super::threads::Thread;
 use super::watchdog::{unless_evicted, watched};
 use super::{http1, http2};
 use crate::downstream::exchange::record_unreadable;
 use crate::downstream::progress::{Close, Event, Phase};
+use crate::downstream::socket::Socket;
 use crate::downstream::watch::{WATCH, Watch};
+use crate::message::h2_link::H2Link;
+use crate::message::link::Link;
 use crate::message::response::Response;
 
 /// Closing with input unread resets a connection, which can destroy the response. So input is
@@ -29,21 +33,23 @@ pub async fn serve(
     watch: Arc<Watch>,
 ) {
     let opened = Box::pin(unless_evicted(&watch, watched(thread, &watch, open(tcp, tls)))).await;
-    let Some(Some(Some((transport, is_http2)))) = opened else { return };
-    let (stream, returned) =
-        Socket::lend(transport, (!is_http2).then(|| watch.clone()), &thread.app.config.limits);
-    let (served, how) = if is_http2 {
-        let served = Box::pin(unless_evicted(&watch, http2::serve(thread, stream, &watch))).await;
-        (served, Close::Linger(None))
+    let Some(Some(Some((link, is_http2)))) = opened else { return };
+    let (served, link, how) = if is_http2 {
+        let link = H2Link::new(link);
+        let served = http2::serve(thread, link.clone(), &watch);
+        let served = Box::pin(unless_evicted(&watch, served)).await;
+        (served, Arc::into_inner(link.link).map(Mutex::into_inner), Close::Linger(None))
     } else {
+        let (stream, returned) = Socket::lend(link, watch.clone(), &thread.app.config.limits);
         let requests = watched(thread, &watch, http1::serve(thread, stream, &watch));
         let finished = WATCH.scope(watch.clone(), unless_evicted(&watch, requests)).await;
         if finished.flatten().is_none() {
             watch.report(Event::BrokeOff);
         }
-        (finished.map(drop), watch.progress().close())
+        (finished.map(drop), returned.lock().take(), watch.progress().close())
     };
-    let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, returned, how)));
+    let Some(link) = link else { return };
+    let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, link, how)));
     match served {
         Some(()) => drop(closing.await),
         // An evicted connection is no longer counted, so its refusal gets one write and no lingering.
@@ -51,39 +57,43 @@ pub async fn serve(
     }
 }
 
-/// The transport, and whether it speaks HTTP/2.
-async fn open(tcp: TcpStream, tls: Option<TlsAcceptor>) -> Option<(Box<dyn Transport>, bool)> {
+/// The link, and whether it speaks HTTP/2.
+async fn open(tcp: TcpStream, tls: Option<TlsAcceptor>) -> Option<(Link, bool)> {
     let mut start = [0; 4];
     tcp.peek(&mut start).await.ok()?;
-    let Some(tls) = tls else { return Some((Box::new(tcp), &start == b"PRI ")) };
+    let Some(tls) = tls else { return Some((Link::new(tcp), &start == b"PRI ")) };
     let stream = tls
         .accept(tcp)
         .await
         .inspect_err(|error| log::debug!("a TLS handshake failed: {error}"))
         .ok()?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    Some((Box::new(stream), is_http2))
+    Some((Link::new(stream), is_http2))
 }
 
-async fn close(thread: &Thread, watch: &Watch, returned: Returned, how: Close) {
-    let Some((mut transport, mut unsent)) = returned.lock().take() else { return };
+async fn close(thread: &Thread, watch: &Watch, mut link: Link, how: Close) {
     match how {
-        Close::Reset => return drop(transport.tcp().set_zero_linger()),
+        Close::Reset => return drop(link.tcp().set_zero_linger()),
         Close::Linger(Some(refusal)) => {
             if watch.progress().phase() == Phase::Head {
                 record_unreadable(thread.app, watch, refusal);
             }
-            unsent.extend(Response::from(refusal).into_http1_bytes());
+            link.queue(&Response::from(refusal).into_http1_bytes());
         }
         _ => {}
     }
     let finish = async {
-        transport.write_all(&unsent).await?;
-        transport.shutdown().await?;
+        poll_fn(|cx| link.poll_shutdown(cx)).await?;
         watch.report(Event::Finished);
         if let Close::Linger(_) = how {
             let mut discarded = vec![0; 16 << 10];
-            while timeout(LINGER_SILENCE, transport.read(&mut discarded)).await?? > 0 {}
+            loop {
+                let mut buffer = ReadBuf::new(&mut discarded);
+                timeout(LINGER_SILENCE, poll_fn(|cx| link.poll_read(cx, &mut buffer))).await??;
+                if buffer.filled().is_empty() {
+                    break;
+                }
+            }
         }
         std::io::Result::Ok(())
     };

@@ -1,13 +1,13 @@
 //! An HTTP/2 connection: each stream is a request with a task and a watch of its own.
 
+use std::future::poll_fn;
 use std::io::Cursor;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::ServerSession;
-use pingora_core::protocols::http::v2::server::{default_h2_options, handshake};
+use pingora_core::protocols::http::v2::server::default_h2_options;
 use pingora_proxy::Session;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -18,6 +18,7 @@ use super::time_slice::sliced;
 use super::watchdog::{DRAIN_IDLE, watched};
 use crate::downstream::h2_stream::H2Stream;
 use crate::downstream::watch::{WATCH, Watch};
+use crate::message::h2_link::{H2Link, SHORT_FRAME_BUDGET};
 
 /// Malformed streams that one connection is forgiven.
 const MAX_REJECTED: usize = 32;
@@ -29,16 +30,17 @@ const GOAWAY_WAIT: Duration = Duration::from_secs(5);
 const STREAM_WINDOW: u32 = 512 << 10;
 const CONNECTION_WINDOW: u32 = 2 << 20;
 
-pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
+pub async fn serve(thread: &'static Thread, link: H2Link, watch: &Watch) {
     let over_limit = watch.connection.over_limit;
     let limits = &thread.app.config.limits;
     let mut options = default_h2_options();
     // Above Keyward's own limits, whose refusals say more than the library's bare 431.
     options.max_header_list_size(2 * (limits.header_size + limits.target_length) as u32);
     options.initial_window_size(STREAM_WINDOW).initial_connection_window_size(CONNECTION_WINDOW);
-    let Ok(Ok(mut connection)) =
-        timeout(limits.header_timeout, handshake(stream, Some(options))).await
-    else {
+    options.data_frame_budget(SHORT_FRAME_BUDGET);
+    let mut handshake = pin!(options.handshake(link.clone()));
+    let handshake = poll_fn(|cx| link.turn(cx, |cx| handshake.as_mut().poll(cx)));
+    let Ok(Ok(mut connection)) = timeout(limits.header_timeout, handshake).await else {
         return;
     };
 
@@ -52,7 +54,7 @@ pub async fn serve(thread: &'static Thread, stream: Stream, watch: &Watch) {
             lifecycle.wait_for(|lifecycle| *lifecycle != Lifecycle::Serving).await.map(drop)
         };
         let go_away = tokio::select! {
-            accepted = connection.accept() => match accepted.and_then(Result::ok).map(H2Stream::new) {
+            accepted = poll_fn(|cx| link.turn(cx, |cx| connection.poll_accept(cx))) => match accepted.and_then(Result::ok).map(H2Stream::new) {
                 Some(Some(session)) => {
                     streams.spawn(request(thread, session, watch.new_stream()));
                     idle_timeout = limits.keepalive;

@@ -11,7 +11,6 @@ mod connection_limit;
 mod http1;
 mod http2;
 mod proxy_protocol;
-mod socket;
 mod threads;
 mod time_slice;
 mod watchdog;

@@ -23,16 +23,39 @@ impl Masker {
         Self { scanner, tail: Vec::new(), sent: 0, owed: 0, has_masked: false }
     }
 
+    /// Like `push`, but copies none of `chunk`. `None`, with nothing changed, if there is or may
+    /// be something to mask. Otherwise returns what was held back of earlier chunks, and how much
+    /// of `chunk` may follow that.
+    pub fn pass_if_clean(&mut self, chunk: &[u8], last: bool) -> Option<(Vec<u8>, usize)> {
+        if !self.tail.is_empty() {
+            let seam = [&self.tail, chunk.get(..self.scanner.reach())?].concat();
+            if self.owed > 0 || !self.scanner.find(&seam).is_empty() {
+                return None;
+            }
+        }
+        if !self.scanner.find(chunk).is_empty() {
+            return None;
+        }
+        let Settled { send, forget } = self.settled(chunk, last);
+        let mut held = std::mem::replace(&mut self.tail, chunk[forget..].to_vec());
+        held.drain(..std::mem::replace(&mut self.sent, send - forget));
+        Some((held, send))
+    }
+
+    fn settled(&self, text: &[u8], last: bool) -> Settled {
+        match last {
+            true => Settled { send: text.len(), forget: text.len() },
+            false => self.scanner.settled(text),
+        }
+    }
+
     /// Takes the next chunk, and returns what may be sent on now.
     pub fn push(&mut self, chunk: Bytes, last: bool) -> Bytes {
         let text: Bytes =
             if self.tail.is_empty() { chunk } else { [&self.tail[..], &chunk].concat().into() };
         let mut found = self.scanner.find(&text);
         found.extend((self.owed > 0).then_some(0..self.owed));
-        let Settled { send, forget } = match last {
-            true => Settled { send: text.len(), forget: text.len() },
-            false => self.scanner.settled(&text),
-        };
+        let Settled { send, forget } = self.settled(&text, last);
         let unsent = self.sent..send.max(self.sent);
         self.tail = text[forget..].to_vec();
         self.sent = unsent.end - forget;

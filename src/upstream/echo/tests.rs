@@ -236,6 +236,26 @@ proptest! {
     }
 
     #[test]
+    fn a_chunk_that_passes_in_place_comes_out_as_a_copied_one_would(
+        chunks in prop::collection::vec(
+            ("(ret-of-mine|-of-mine|mine)?", 0usize..700, "(sec|secret|secret-of-|s| )?"),
+            1..6,
+        ),
+    ) {
+        let scanner = Arc::new(Scanner::new(["secret-of-mine"]).unwrap());
+        let (mut copying, mut in_place) = (Masker::new(scanner.clone()), Masker::new(scanner));
+        for (index, (start, padding, end)) in chunks.iter().enumerate() {
+            let chunk = Bytes::from(format!("{start}{}{end}", ".".repeat(*padding)));
+            let last = index + 1 == chunks.len();
+            let out = match in_place.pass_if_clean(&chunk, last) {
+                Some((held, length)) => [&held, &chunk[..length]].concat().into(),
+                None => in_place.push(chunk.clone(), last),
+            };
+            prop_assert_eq!(out, copying.push(chunk, last));
+        }
+    }
+
+    #[test]
     fn what_is_held_back_does_not_confirm_a_guess(
         secret in "[ab/]{8}",
         other in "[ab/]{8}",

@@ -1,0 +1,72 @@
+//! Writing a response to the client, in either HTTP version.
+//!
+//! `write` never waits. The caller waits with `poll_sent` before it writes much more.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_util::FutureExt;
+use http::StatusCode;
+use pingora_core::protocols::http::{HttpTask, ServerSession};
+use pingora_core::{Error, ErrorType, OkOrErr, OrErr, Result};
+
+use super::progress::Side;
+use super::socket::Socket;
+use super::watch::Watch;
+use crate::message::part::Part;
+use crate::message::stream::poll_once;
+
+pub fn write(client: &mut ServerSession, watch: &Arc<Watch>, part: Part, last: bool) -> Result<()> {
+    let ServerSession::H1(http1) = client else {
+        client.send_downstream_proxy_task(match part {
+            Part::Head(head) => HttpTask::Header(head, last),
+            Part::Body(chunk) if chunk.is_empty() => HttpTask::Body(None, last),
+            // On HTTP/1 it is the socket that reports a client that does not read.
+            Part::Body(chunk) => {
+                HttpTask::Body(Some(watch.track(chunk.into_bytes(), Side::Client)), last)
+            }
+            Part::Trailers(trailers) => HttpTask::Trailer(Some(trailers)),
+        });
+        return Ok(());
+    };
+    match part {
+        Part::Head(head) => {
+            // Pingora would take an interim response for an early one, and close after it.
+            http1.set_close_on_response_before_downstream_finish(head.status >= StatusCode::OK);
+            at_once(http1.write_response_header(head))?;
+        }
+        // An empty chunk would be written as the end of a chunked body.
+        Part::Body(chunk) if !chunk.is_empty() => drop(at_once(http1.write_body(&chunk))?),
+        Part::Body(_) | Part::Trailers(_) => {}
+    }
+    if last {
+        at_once(http1.finish_body())?;
+    }
+    Ok(())
+}
+
+/// Runs one of Pingora's writes, which the socket never makes wait.
+fn at_once<T>(write: impl Future<Output = Result<T>>) -> Result<T> {
+    let written = write.now_or_never().or_err(ErrorType::InternalError, "a write waited")?;
+    written.map_err(Error::into_down)
+}
+
+/// Ready once all that was written has been handed on to the client's connection.
+pub fn poll_sent(client: &mut ServerSession, cx: &mut Context<'_>) -> Poll<Result<()>> {
+    match client.stream().map(Socket::of) {
+        Some(socket) => socket
+            .poll_sent(cx)
+            .map(|sent| sent.or_err(ErrorType::WriteError, "").map_err(Error::into_down)),
+        None if client.has_pending_downstream_proxy_tasks() => {
+            poll_once(client.write_downstream_proxy_tasks(), cx).map_ok(drop)
+        }
+        None => Poll::Ready(Ok(())),
+    }
+}
+
+/// Whether an HTTP/1 client has been written as much of a body as the head promised.
+pub fn is_complete(client: &mut ServerSession) -> bool {
+    // Nothing is ever queued on such a session, so this only asks Pingora's body writer.
+    let ServerSession::H1(http1) = client else { return false };
+    matches!(http1.write_proxy_tasks().now_or_never(), Some(Ok(true)))
+}
