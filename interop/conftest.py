@@ -151,6 +151,7 @@ def keyward(stack, tmp_path):
 
     def start(**routes):
         proxy = Keyward(tmp_path, routes)
+        proxy.stack = stack
         stack.enter_context(serving([BINARY, "run", "-c", proxy.config], proxy.port))
         return proxy
 

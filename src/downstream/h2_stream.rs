@@ -4,6 +4,8 @@
 //! the `h2` crate's in both.
 
 use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Context;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -11,6 +13,7 @@ use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use parking_lot::Mutex;
 use pingora_core::protocols::Digest;
 use pingora_core::protocols::http::HttpTask;
 use pingora_core::protocols::http::authority::validate_request_authority;
@@ -23,16 +26,18 @@ use pingora_http::{RequestHeader, ResponseHeader};
 
 use crate::message::framing::stated_length;
 use crate::message::h2_body::H2Body;
-use crate::message::headers::{Head, is_hop_by_hop};
+use crate::message::h2_inbox::H2Inbox;
+use crate::message::headers::is_hop_by_hop;
 use crate::message::request::{host, is_about_server};
 
 pub struct H2Stream {
     request: RequestHeader,
-    upload: RecvStream,
+    /// `None` if the request has no body. The connection's task gathers its frames too.
+    upload: Option<Arc<Mutex<H2Inbox>>>,
     bytes_read: usize,
     respond: SendResponse<Bytes>,
-    /// The final response, once its head has gone.
-    response: Option<(Box<ResponseHeader>, H2Body)>,
+    /// The final response, once its head has gone. Of that head only the status is kept.
+    response: Option<(ResponseHeader, H2Body)>,
     /// Why a head that was queued could not be sent.
     failure: Option<h2::Error>,
 }
@@ -55,25 +60,51 @@ impl H2Stream {
             *refusal.status_mut() = StatusCode::BAD_REQUEST;
             return respond.send_response(refusal, true).ok().and(None);
         }
+        let upload = (!upload.is_end_stream()).then(|| Arc::new(H2Inbox::new(upload).into()));
         Some(Self { request, upload, bytes_read: 0, respond, response: None, failure: None })
     }
 
-    fn send_head(&mut self, mut head: Box<ResponseHeader>, last: bool) -> Result<(), h2::Error> {
-        head.unset_where(is_hop_by_hop);
-        if head.status.is_informational() {
-            return self
-                .respond
-                .send_informational(Response::from_parts(head.as_owned_parts(), ()));
+    pub fn upload(&self) -> Option<Arc<Mutex<H2Inbox>>> {
+        self.upload.clone()
+    }
+
+    /// Whether the client has reset the stream before any response.
+    pub fn is_cancelled(&mut self, cx: &mut Context<'_>) -> bool {
+        self.respond.poll_reset(cx).is_ready()
+    }
+
+    pub fn reset(&mut self, reason: Reason) {
+        self.respond.send_reset(reason);
+    }
+
+    fn send_head(&mut self, head: ResponseHeader, last: bool) -> Result<(), h2::Error> {
+        let mut response = Response::from_parts(head.into(), ());
+        let (status, fields) = (response.status(), response.headers_mut());
+        while let Some(name) = fields.keys().find(|name| is_hop_by_hop(name)).cloned() {
+            fields.remove(name);
         }
-        head.set(header::DATE, get_cached_date());
-        let body =
-            self.respond.send_response(Response::from_parts(head.as_owned_parts(), ()), last)?;
-        self.response = Some((head, H2Body::new(body)));
+        if status.is_informational() {
+            return self.respond.send_informational(response);
+        }
+        fields.insert(header::DATE, get_cached_date());
+        let body = self.respond.send_response(response, last)?;
+        let (mut written, ()) = Response::new(()).into_parts();
+        written.status = status;
+        self.response = Some((written.into(), H2Body::new(body, last)));
         Ok(())
     }
 
     async fn write(&mut self, task: HttpTask) -> Result<()> {
         self.response_duplex_vec(vec![task]).await.map(drop)
+    }
+}
+
+/// The `h2` crate would reset an unfinished stream with CANCEL, which Node takes for a clean end.
+impl Drop for H2Stream {
+    fn drop(&mut self) {
+        if !self.response.as_ref().is_some_and(|(_, body)| body.has_ended) {
+            self.reset(Reason::INTERNAL_ERROR);
+        }
     }
 }
 
@@ -90,10 +121,10 @@ impl Session for H2Stream {
     }
 
     async fn read_body_bytes(&mut self) -> Result<Option<Bytes>> {
-        let chunk = self.upload.data().await.transpose().or_err(ErrorType::ReadError, "")?;
-        let length = chunk.as_ref().map_or(0, Bytes::len);
-        self.bytes_read += length;
-        let _ = self.upload.flow_control().release_capacity(length);
+        let Some(upload) = &self.upload else { return Ok(None) };
+        let chunk = poll_fn(|cx| upload.lock().poll_data(cx)).await;
+        let chunk = chunk.or_err(ErrorType::ReadError, "")?;
+        self.bytes_read += chunk.as_ref().map_or(0, Bytes::len);
         Ok(chunk)
     }
 
@@ -115,7 +146,8 @@ impl Session for H2Stream {
     }
 
     fn is_body_done(&mut self) -> bool {
-        self.upload.is_end_stream() || stated_length(&self.request.headers) == Some(0)
+        self.upload.as_ref().is_none_or(|upload| upload.lock().is_finished())
+            || stated_length(&self.request.headers) == Some(0)
     }
 
     fn is_body_empty(&mut self) -> bool {
@@ -128,7 +160,9 @@ impl Session for H2Stream {
 
     fn send_proxy_task(&mut self, task: HttpTask) {
         match (task, &mut self.response) {
-            (HttpTask::Header(head, last), None) => self.failure = self.send_head(head, last).err(),
+            (HttpTask::Header(head, last), None) => {
+                self.failure = self.send_head(*head, last).err()
+            }
             (HttpTask::Body(chunk, last), Some((_, body))) => body.push(chunk, last),
             (HttpTask::Trailer(Some(trailers)), Some((_, body))) => body.end(*trailers),
             _ => _ = self.failure.get_or_insert(Reason::INTERNAL_ERROR.into()),
@@ -175,7 +209,7 @@ impl Session for H2Stream {
     }
 
     async fn shutdown(&mut self, _: u32, _: &str) {
-        self.respond.send_reset(Reason::INTERNAL_ERROR);
+        self.reset(Reason::INTERNAL_ERROR);
     }
 
     // The watch has the deadlines, `Exchange` the counts and addresses, and `Upload` what is sent again.

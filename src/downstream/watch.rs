@@ -61,9 +61,19 @@ impl Watch {
         self.report(Event::Received);
         let watch = Self::new(self.connection.clone(), Phase::Local);
         let mut streams = self.streams.lock();
-        streams.retain(|stream| stream.strong_count() > 0);
+        if streams.len() == streams.capacity() {
+            streams.retain(|stream| stream.strong_count() > 0);
+        }
         streams.push(Arc::downgrade(&watch));
         watch
+    }
+
+    /// Whether a stream of this HTTP/2 connection still has part of its response to send, and may
+    /// go on waiting for that.
+    pub fn is_sending(&self, app: &App, now: Instant) -> bool {
+        let mut streams = self.streams.lock();
+        streams.retain(|stream| stream.strong_count() > 0);
+        streams.iter().filter_map(Weak::upgrade).any(|stream| stream.check(app, now).is_some())
     }
 
     pub fn report(&self, event: Event) {

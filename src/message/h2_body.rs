@@ -12,11 +12,13 @@ pub struct H2Body {
     queue: VecDeque<Bytes>,
     /// The trailers, often none, once the end has been queued and until it is sent.
     end: Option<HeaderMap>,
+    /// Whether the end has been sent.
+    pub has_ended: bool,
 }
 
 impl H2Body {
-    pub fn new(stream: SendStream<Bytes>) -> Self {
-        Self { stream, queue: VecDeque::new(), end: None }
+    pub fn new(stream: SendStream<Bytes>, has_ended: bool) -> Self {
+        Self { stream, queue: VecDeque::new(), end: None, has_ended }
     }
 
     pub fn push(&mut self, chunk: Option<Bytes>, last: bool) {
@@ -47,7 +49,9 @@ impl H2Body {
             }
             let ends = self.queue.is_empty() && self.end.take_if(|end| end.is_empty()).is_some();
             self.stream.send_data(piece, ends)?;
+            self.has_ended |= ends;
         }
+        self.has_ended |= self.end.is_some();
         Poll::Ready(match self.end.take() {
             Some(trailers) if trailers.is_empty() => self.stream.send_data(Bytes::new(), true),
             Some(trailers) => self.stream.send_trailers(trailers),

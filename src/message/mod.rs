@@ -7,6 +7,7 @@ pub mod draft;
 pub mod framing;
 pub mod grpc;
 pub mod h2_body;
+pub mod h2_inbox;
 pub mod h2_link;
 pub mod headers;
 pub mod json;

@@ -76,7 +76,8 @@ impl Session {
                 head.set_uri(uri.or_err(ErrorType::InvalidHTTPHeader, "its target")?);
                 head.unset(&header::HOST);
                 session.write_request_header(head.into(), !has_body)?;
-                *body = session.take_request_body_writer().map(H2Body::new);
+                *body =
+                    session.take_request_body_writer().map(|stream| H2Body::new(stream, !has_body));
                 Ok(())
             }
         }

@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::io::ReadBuf;
@@ -46,12 +46,13 @@ pub async fn serve(
         if finished.flatten().is_none() {
             watch.report(Event::BrokeOff);
         }
-        (finished.map(drop), returned.lock().take(), watch.progress().close())
+        (finished.map(|_| Instant::now()), returned.lock().take(), watch.progress().close())
     };
     let Some(link) = link else { return };
-    let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, link, how)));
+    let read_by = served.unwrap_or_else(Instant::now);
+    let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, link, how, read_by)));
     match served {
-        Some(()) => drop(closing.await),
+        Some(_) => drop(closing.await),
         // An evicted connection is no longer counted, so its refusal gets one write and no lingering.
         None => drop(timeout(Duration::ZERO, closing).await),
     }
@@ -71,7 +72,9 @@ async fn open(tcp: TcpStream, tls: Option<TlsAcceptor>) -> Option<(Link, bool)> 
     Some((Link::new(stream), is_http2))
 }
 
-async fn close(thread: &Thread, watch: &Watch, mut link: Link, how: Close) {
+/// The client may be reading its last response until `read_by`, which prolongs the lingering.
+async fn close(thread: &Thread, watch: &Watch, mut link: Link, how: Close, read_by: Instant) {
+    let reading = || read_by.saturating_duration_since(Instant::now());
     match how {
         Close::Reset => return drop(link.tcp().set_zero_linger()),
         Close::Linger(Some(refusal)) => {
@@ -89,7 +92,8 @@ async fn close(thread: &Thread, watch: &Watch, mut link: Link, how: Close) {
             let mut discarded = vec![0; 16 << 10];
             loop {
                 let mut buffer = ReadBuf::new(&mut discarded);
-                timeout(LINGER_SILENCE, poll_fn(|cx| link.poll_read(cx, &mut buffer))).await??;
+                timeout(LINGER_SILENCE + reading(), poll_fn(|cx| link.poll_read(cx, &mut buffer)))
+                    .await??;
                 if buffer.filled().is_empty() {
                     break;
                 }
@@ -97,5 +101,6 @@ async fn close(thread: &Thread, watch: &Watch, mut link: Link, how: Close) {
         }
         std::io::Result::Ok(())
     };
-    let _ = timeout(if how == Close::Broken { LINGER_SILENCE } else { LINGER }, finish).await;
+    let _ = timeout(if how == Close::Broken { LINGER_SILENCE } else { LINGER + reading() }, finish)
+        .await;
 }

@@ -59,7 +59,10 @@ async fn request(
     session.set_keepalive(Some(0));
     session.set_read_timeout(None);
     match session.read_request().await {
-        Ok(true) => thread.handle(session, spelling, watch.connection.admin).await,
+        Ok(true) => match thread.handle(&mut session, spelling, watch.connection.admin).await {
+            true => session.downstream_session.finish().await.ok()?,
+            false => None,
+        },
         // The socket puts Keyward's own refusal in the place of this one.
         Err(error) if *error.etype() == ErrorType::InvalidHTTPHeader => {
             session.downstream_session.respond_error(400).await.ok().and(None)

@@ -10,6 +10,7 @@ mod connection;
 mod connection_limit;
 mod http1;
 mod http2;
+mod http2_request;
 mod proxy_protocol;
 mod threads;
 mod time_slice;

@@ -5,7 +5,6 @@
 
 use std::sync::atomic::AtomicUsize;
 
-use pingora_core::protocols::http::ReusableHttpStream;
 use pingora_proxy::Session;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{oneshot, watch};
@@ -33,18 +32,17 @@ pub struct Thread {
 }
 
 impl Thread {
-    /// Answers the request whose head `session` has read. Yields the connection if it can be reused.
+    /// Answers the request whose head `session` has read. Returns whether the response was sent whole.
     pub async fn handle(
         &self,
-        mut session: Session,
+        session: &mut Session,
         spelling: Option<Spelling>,
         admin: bool,
-    ) -> Option<ReusableHttpStream> {
-        let is_whole = match admin {
-            true => Box::pin(self.admin.serve(&mut session)).await,
-            false => self.driver.serve(&mut session, spelling).await,
-        };
-        if is_whole { session.downstream_session.finish().await.ok()? } else { None }
+    ) -> bool {
+        match admin {
+            true => Box::pin(self.admin.serve(session)).await,
+            false => self.driver.serve(session, spelling).await,
+        }
     }
 }
 

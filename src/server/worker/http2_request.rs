@@ -1,0 +1,75 @@
+//! One request of an HTTP/2 connection, as a future that the connection's task polls.
+
+use std::io::Cursor;
+use std::panic::AssertUnwindSafe;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use pingora_core::protocols::http::ServerSession;
+use pingora_proxy::Session;
+
+use super::threads::Thread;
+use crate::app::App;
+use crate::downstream::h2_stream::H2Stream;
+use crate::downstream::watch::{WATCH, Watch};
+use crate::message::h2_inbox::H2Inbox;
+
+pub struct Request {
+    /// `None` once the watch has ended it.
+    work: Option<BoxFuture<'static, ()>>,
+    watch: Arc<Watch>,
+    upload: Option<Arc<Mutex<H2Inbox>>>,
+    waker: Option<Waker>,
+}
+
+impl Request {
+    /// Streams skip admission: a client that resets them could queue any number there.
+    pub fn new(thread: &'static Thread, stream: H2Stream, watch: Arc<Watch>) -> Self {
+        let upload = stream.upload();
+        let stream = ServerSession::new_custom(Box::new(stream));
+        // Pingora makes a proxy's session only of an HTTP/1 stream, but lets that be replaced.
+        let mut session = Session::new_h1(Box::new(Cursor::new(Vec::new())));
+        *session.downstream_session = stream;
+        let admin = watch.connection.admin;
+        let work = WATCH.scope(watch.clone(), async move {
+            if !thread.handle(&mut session, None, admin).await {
+                // Dropping the session resets the stream, which discards what is unsent.
+                tokio::task::yield_now().await;
+            }
+        });
+        // A panic ends only this request.
+        let work = AssertUnwindSafe(work).catch_unwind().map(drop).boxed();
+        Self { work: Some(work), watch, upload, waker: None }
+    }
+
+    /// Asks the watch whether the request may go on, and returns when to ask again. The request is
+    /// woken either way, so that a silent one notices what has changed.
+    pub fn check(&mut self, app: &App, now: Instant) -> Option<Instant> {
+        let next = self.watch.check(app, now);
+        if next.is_none() {
+            self.work = None;
+        }
+        self.waker.iter().for_each(Waker::wake_by_ref);
+        next
+    }
+}
+
+impl Future for Request {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        if self.work.as_mut().is_none_or(|work| work.as_mut().poll(cx).is_ready()) {
+            return Poll::Ready(());
+        }
+        self.waker.get_or_insert_with(|| cx.waker().clone());
+        if let Some(upload) = &self.upload {
+            upload.lock().gather(cx);
+        }
+        Poll::Pending
+    }
+}
