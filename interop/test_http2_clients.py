@@ -1,4 +1,4 @@
-"""HTTP/2 clients that are slow, stall, cancel or flood: h2, Node's http2 module, nghttp and curl."""
+"""HTTP/2 clients that are slow, stall, cancel or flood: h2, Node, nghttp and curl."""
 
 import json
 import socket

@@ -7,14 +7,15 @@ use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
 use http::StatusCode;
+use pingora_core::protocols::http::v1::server::HttpSession;
 use pingora_core::protocols::http::{HttpTask, ServerSession};
-use pingora_core::{Error, ErrorType, OkOrErr, OrErr, Result};
+use pingora_core::{Error, ErrorType, OrErr, Result};
 
 use super::progress::Side;
 use super::socket::Socket;
 use super::watch::Watch;
 use crate::message::part::Part;
-use crate::message::stream::poll_once;
+use crate::message::stream::{at_once, poll_once};
 
 pub fn write(client: &mut ServerSession, watch: &Arc<Watch>, part: Part, last: bool) -> Result<()> {
     let ServerSession::H1(http1) = client else {
@@ -29,6 +30,10 @@ pub fn write(client: &mut ServerSession, watch: &Arc<Watch>, part: Part, last: b
         });
         return Ok(());
     };
+    write_http1(http1, part, last).map_err(Error::into_down)
+}
+
+fn write_http1(http1: &mut HttpSession, part: Part, last: bool) -> Result<()> {
     match part {
         Part::Head(head) => {
             // Pingora would take an interim response for an early one, and close after it.
@@ -43,12 +48,6 @@ pub fn write(client: &mut ServerSession, watch: &Arc<Watch>, part: Part, last: b
         at_once(http1.finish_body())?;
     }
     Ok(())
-}
-
-/// Runs one of Pingora's writes, which the socket never makes wait.
-fn at_once<T>(write: impl Future<Output = Result<T>>) -> Result<T> {
-    let written = write.now_or_never().or_err(ErrorType::InternalError, "a write waited")?;
-    written.map_err(Error::into_down)
 }
 
 /// Ready once all that was written has been handed on to the client's connection.

@@ -4,17 +4,16 @@ use http::{Version, header};
 use pingora_http::RequestHeader;
 
 use crate::config::Limits;
+use crate::message::headers;
 use crate::message::origin::is_authority;
 use crate::message::request::{host, is_about_server, sent_target};
 use crate::refusal::Refusal;
 use crate::route::overrides;
 
 pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
-    let fields: usize =
-        head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
     if head.raw_path().len() > limits.target_length {
         Err(Refusal::TARGET_TOO_LONG)
-    } else if fields > limits.header_size {
+    } else if headers::size(&head.headers) > limits.header_size {
         Err(Refusal::HEADER_TOO_LARGE)
     } else if overrides::is_never_forwarded(&head.method) {
         Err(Refusal::METHOD)

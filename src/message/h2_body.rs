@@ -12,13 +12,19 @@ pub struct H2Body {
     queue: VecDeque<Bytes>,
     /// The trailers, often none, once the end has been queued and until it is sent.
     end: Option<HeaderMap>,
+    /// How much may still be sent without waiting for the peer's window. The `h2` crate holds it.
+    credit: usize,
     /// Whether the end has been sent.
     pub has_ended: bool,
 }
 
 impl H2Body {
     pub fn new(stream: SendStream<Bytes>, has_ended: bool) -> Self {
-        Self { stream, queue: VecDeque::new(), end: None, has_ended }
+        Self { stream, queue: VecDeque::new(), end: None, credit: 0, has_ended }
+    }
+
+    pub fn with_credit(self, credit: usize) -> Self {
+        Self { credit, ..self }
     }
 
     pub fn push(&mut self, chunk: Option<Bytes>, last: bool) {
@@ -39,11 +45,16 @@ impl H2Body {
     /// Sends what is queued, as the peer's window allows. The end needs no room in it.
     pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), h2::Error>> {
         while let Some(chunk) = self.queue.front_mut() {
-            self.stream.reserve_capacity(chunk.len());
-            while self.stream.capacity() == 0 {
-                ready!(self.stream.poll_capacity(cx)).ok_or(Reason::STREAM_CLOSED)??;
+            let mut room = self.credit;
+            while room == 0 {
+                self.stream.reserve_capacity(chunk.len());
+                room = self.stream.capacity();
+                if room == 0 {
+                    ready!(self.stream.poll_capacity(cx)).ok_or(Reason::STREAM_CLOSED)??;
+                }
             }
-            let piece = chunk.split_to(self.stream.capacity().min(chunk.len()));
+            let piece = chunk.split_to(room.min(chunk.len()));
+            self.credit = self.credit.saturating_sub(piece.len());
             if chunk.is_empty() {
                 self.queue.pop_front();
             }

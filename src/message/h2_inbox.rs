@@ -9,6 +9,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
 use h2::RecvStream;
+use http::HeaderMap;
 
 /// Shorter frames are joined, into pieces of about this length.
 const PIECE: usize = 8 << 10;
@@ -63,6 +64,14 @@ impl H2Inbox {
             let _ = self.stream.flow_control().release_capacity(piece.len());
         }
         Poll::Ready(Ok(piece))
+    }
+
+    /// Call this once `poll_data` has reached the end of the body.
+    pub fn poll_trailers(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<HeaderMap>, h2::Error>> {
+        self.stream.poll_trailers(cx)
     }
 
     /// Whether the stream has ended cleanly, and nothing of it is left to read.

@@ -137,6 +137,11 @@ pub fn items<'a>(
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
 }
 
+/// The bytes that the fields take in HTTP/1.
+pub fn size(map: &HeaderMap) -> usize {
+    map.iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len()).sum()
+}
+
 /// `Content-Type` without its parameters.
 pub fn media_type(map: &HeaderMap) -> &[u8] {
     let value = map.get(header::CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);

@@ -50,13 +50,21 @@ pub struct Link {
     outbox: Vec<u8>,
     /// Whether the transport has taken bytes that it may not have sent yet.
     needs_flush: bool,
+    /// While this is set, `write` only queues, so that the outbox can still be edited.
+    pub is_held: bool,
     /// How many bytes the transport has taken in all.
     pub written: u64,
 }
 
 impl Link {
     pub fn new(transport: impl Transport + 'static) -> Self {
-        Self { transport: Box::new(transport), outbox: Vec::new(), needs_flush: false, written: 0 }
+        Self {
+            transport: Box::new(transport),
+            outbox: Vec::new(),
+            needs_flush: false,
+            is_held: false,
+            written: 0,
+        }
     }
 
     pub fn tcp(&self) -> &TcpStream {
@@ -82,7 +90,8 @@ impl Link {
     /// Queues `bytes`. If that would overfill the outbox, first sends what the socket takes at once.
     pub fn write(&mut self, cx: &mut Context<'_>, mut bytes: &[u8]) {
         // An error leaves bytes in the outbox, so `poll_sent` meets it again.
-        while self.outbox.len() + bytes.len() > GATHER
+        while !self.is_held
+            && self.outbox.len() + bytes.len() > GATHER
             && let Poll::Ready(Ok(taken)) = self.poll_write_with(cx, bytes)
         {
             bytes = &bytes[taken..];

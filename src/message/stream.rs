@@ -1,5 +1,8 @@
 //! What Pingora asks of a connection besides reading and writing.
 
+use futures_util::FutureExt;
+use pingora_core::{ErrorType, OkOrErr, Result};
+
 /// Makes `$type` a Pingora stream. Keyward keeps the facts that these traits offer elsewhere.
 macro_rules! pingora_stream {
     ($type:ty, id: $id:expr) => {
@@ -60,4 +63,9 @@ pub fn poll_once<T>(
     cx: &mut std::task::Context<'_>,
 ) -> std::task::Poll<T> {
     std::pin::pin!(future).poll(cx)
+}
+
+/// Runs one of a Pingora session's writes, which a `Link` never makes wait.
+pub fn at_once<T>(write: impl Future<Output = Result<T>>) -> Result<T> {
+    write.now_or_never().or_err(ErrorType::InternalError, "a write waited")?
 }

@@ -5,7 +5,6 @@
 use std::net::SocketAddr;
 
 use http::StatusCode;
-use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorSource, ErrorType};
 use pingora_http::{RequestHeader, ResponseHeader};
 
@@ -15,8 +14,8 @@ use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::message::draft::Draft;
 use crate::message::framing::has_transfer_coding;
-use crate::message::grpc;
-use crate::message::request::is_websocket;
+use crate::message::request::{content_length, is_websocket};
+use crate::message::{grpc, headers};
 use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
@@ -24,11 +23,16 @@ use crate::upstream::client::{describe, is_tls_error};
 use crate::upstream::credential::AuthRef;
 use crate::upstream::echo::range::{self, Asked};
 use crate::upstream::echo::{self, Withheld};
-use crate::upstream::endpoint::HttpVersion;
+use crate::upstream::endpoint::{HttpVersion, Offer};
+use crate::upstream::http2::FIRST_WINDOW;
+use crate::upstream::pool::Wanted;
 use crate::upstream::{Backend, Choice};
 
 /// Enough to get past a few pooled connections that went stale together.
 const MAX_REPLAYS: u8 = 4;
+
+/// In bytes. nginx allows 8 KiB for a field, and allowed 4 KiB before version 1.19.7.
+const LONGEST_SHARED_HEAD: usize = 4 << 10;
 
 pub struct Attempt {
     pub call: Box<Call>,
@@ -62,7 +66,18 @@ fn was_turned_away(error: &Error) -> bool {
     })
 }
 
-pub fn needed_version(sent: &RequestHeader) -> HttpVersion {
+/// The version in which to try a request again, if the error is HTTP/2's own.
+fn downgrade(error: &Error) -> Option<HttpVersion> {
+    let cause = error.root_cause().downcast_ref::<h2::Error>()?;
+    match cause.reason()? {
+        h2::Reason::HTTP_1_1_REQUIRED => Some(HttpVersion::Http1),
+        // The `h2` crate has found a bad frame.
+        _ if cause.is_library() => Some(HttpVersion::Auto),
+        _ => None,
+    }
+}
+
+fn needed_version(sent: &RequestHeader) -> HttpVersion {
     match () {
         () if is_websocket(sent) || has_transfer_coding(&sent.headers) => HttpVersion::Http1,
         () if grpc::is_call(sent) => HttpVersion::Http2,
@@ -70,6 +85,13 @@ pub fn needed_version(sent: &RequestHeader) -> HttpVersion {
         () if sent.version == http::Version::HTTP_2 => HttpVersion::Http2IfOffered,
         () => HttpVersion::Auto,
     }
+}
+
+/// Whether a request could harm others on an HTTP/2 connection. An upload that the server leaves
+/// unread uses up the connection's window, and nginx closes the connection over a long header.
+fn must_travel_alone(sent: &RequestHeader) -> bool {
+    content_length(sent).is_some_and(|length| length > FIRST_WINDOW as u64)
+        || sent.raw_path().len() + headers::size(&sent.headers) > LONGEST_SHARED_HEAD
 }
 
 impl Attempt {
@@ -90,8 +112,12 @@ impl Attempt {
         self.choice.1
     }
 
-    pub fn peer(&self, sent: &RequestHeader) -> HttpPeer {
-        self.backend().endpoint.peer(self.address(), needed_version(sent))
+    /// The connection on which to send what the client has `sent`.
+    pub fn wanted(&self, sent: &RequestHeader) -> Wanted<'static> {
+        let endpoint = &self.backend().endpoint;
+        let version = self.call.history.downgrade.unwrap_or_else(|| needed_version(sent));
+        let is_alone = endpoint.offer(version) != Offer::Http1 && must_travel_alone(sent);
+        Wanted { endpoint, address: self.address(), version, is_alone }
     }
 
     pub fn rewriter<'a>(&'a self, exchange: &'a Exchange, sent: &'a RequestHeader) -> Rewriter<'a> {
@@ -190,12 +216,13 @@ impl Attempt {
         if *error.esource() != ErrorSource::Upstream {
             return None;
         }
-        self.backend().endpoint.note(error);
+        let downgrade = downgrade(error).filter(|_| self.call.history.downgrade.is_none());
+        self.call.history.downgrade = self.call.history.downgrade.or(downgrade);
         // Three things follow. Replay: only what cannot have had an effect, and may fare better.
         // Health: a stale pooled connection is not the backend's fault, if the replay hides it.
         // Exclusion: a fresh connection that failed rules its address out.
         let turned_away = was_turned_away(error);
-        let stale = breakage.reused || turned_away;
+        let stale = breakage.reused || turned_away || downgrade.is_some();
         let has_other = self.call.upstream().backends.len() > 1;
         let replay = (self.call.plan.readings.is_safe() && (stale || has_other) || turned_away)
             && breakage.repeatable

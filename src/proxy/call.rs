@@ -20,6 +20,7 @@ use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{OncePerSecond, attention};
 use crate::upstream::credential::AuthRef;
 use crate::upstream::echo::range::Widening;
+use crate::upstream::endpoint::HttpVersion;
 use crate::upstream::{Backend, Choice, Upstream};
 
 pub struct Call {
@@ -42,6 +43,8 @@ pub struct History {
     pub unreachable: Option<Choice>,
     /// How often the request has been sent again.
     pub replays: u8,
+    /// The version to use, after HTTP/2 has failed this call.
+    pub downgrade: Option<HttpVersion>,
     pub widening: Widening,
     pub has_replaced_token: bool,
 }
@@ -113,6 +116,7 @@ impl Call {
             failure: Refusal::UPSTREAM_FAILED,
             unreachable: None,
             replays: 0,
+            downgrade: None,
             widening: Widening::Margins,
             has_replaced_token: false,
         };

@@ -3,27 +3,27 @@
 //! Pingora's own loop stops reading a response while an upload waits, and cannot pool a connection
 //! that it has not made. This one moves bytes and decides nothing.
 
-use pingora_core::{Error, ErrorSource, Result};
+use pingora_core::{ErrorSource, Result};
 use pingora_http::RequestHeader;
 use pingora_proxy::{ProxyHttp, Session};
 
 use super::Proxy;
-use super::attempt::needed_version;
 use super::context::Context;
 use super::duplex::Duplex;
 use crate::app::App;
 use crate::message::request_line::Spelling;
+use crate::refusal::Refusal;
 use crate::upstream::pool::Pool;
 use crate::upstream::session;
 
 pub struct Driver {
     proxy: Proxy,
-    pool: Pool,
+    pub pool: Pool,
 }
 
 impl Driver {
     pub fn new(app: &'static App) -> Self {
-        Self { proxy: Proxy(app), pool: Pool::new() }
+        Self { proxy: Proxy(app), pool: Pool::default() }
     }
 
     /// Returns whether the response was sent whole.
@@ -50,13 +50,10 @@ impl Driver {
         let proxy = &self.proxy;
         let peer = proxy.upstream_peer(session, ctx).await?;
         let Some(attempt) = ctx.stage.attempt() else { return ctx.out_of_order() };
-        let endpoint = &attempt.backend().endpoint;
-        let address = attempt.address();
-        let pooled = self.pool.take(&peer).await;
-        let reused = pooled.is_some();
-        let upstream = match pooled {
-            Some(upstream) => upstream,
-            None => Box::pin(endpoint.dial(address, needed_version(session.req_header())))
+        let wanted = attempt.wanted(session.req_header());
+        let (upstream, reused) = match self.pool.take(wanted) {
+            Some(upstream) => (upstream, true),
+            None => Box::pin(self.pool.open(wanted))
                 .await
                 .map_err(|error| proxy.fail_to_connect(session, &peer, ctx, error))?,
         };
@@ -69,17 +66,14 @@ impl Driver {
             head.set_version(upstream.version());
             proxy.upstream_request_filter(session, &mut head, ctx).await?;
             let has_body = !session.is_body_empty();
-            upstream
-                .write_head(head, endpoint.origin.tls, has_body)
-                .await
-                .map_err(Error::into_up)?;
-            upstream.respell(&ctx.letter_case, ctx.spelling.as_ref());
+            let spellings = (&ctx.letter_case, ctx.spelling.as_ref());
+            upstream.write_head(head, spellings, wanted.endpoint, has_body)?;
             Duplex::new(proxy, session, upstream, ctx).run(has_body).await
         };
         match exchange.await {
             Ok(is_reusable) => {
                 if let Some(upstream) = open.upstream.take_if(|_| is_reusable) {
-                    self.pool.put(upstream, &peer).await;
+                    self.pool.put(upstream, wanted);
                 }
                 Ok(())
             }
@@ -99,6 +93,11 @@ struct Open<'a> {
 
 impl Drop for Open<'_> {
     fn drop(&mut self) {
+        if let Some(upstream) = &self.upstream
+            && self.ctx.exchange.refusal() == Some(Refusal::UPSTREAM_TIMEOUT)
+        {
+            upstream.retire();
+        }
         if let Some(metering) = self.ctx.metering.as_mut().filter(|own| own.awaits_cost()) {
             metering.abandoned = self.upstream.take();
         }

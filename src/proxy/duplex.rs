@@ -101,7 +101,7 @@ impl<'a> Duplex<'a> {
     pub async fn run(mut self, has_body: bool) -> Result<bool> {
         if has_body {
             self.is_clean = !expects_no_body(&self.client.req_header().method);
-            self.read_earlier = self.ctx.upload.so_far();
+            self.read_earlier = self.ctx.upload.restart(self.upstream.version() == Version::HTTP_2);
             if self.ctx.upload.has_ended || !self.read_earlier.is_empty() {
                 self.send_read_earlier().await?;
             } else {
@@ -132,8 +132,7 @@ impl<'a> Duplex<'a> {
                 Err(error) => return Box::pin(self.broke_off(error)).await,
             }
         }
-        let is_http2 = self.upstream.version() == Version::HTTP_2;
-        Ok(is_http2 || self.is_clean && !self.is_early)
+        Ok(self.is_clean && !self.is_early)
     }
 
     /// SDKs hang up on an event stream's last event, just before the stream itself ends. Such a
@@ -176,6 +175,7 @@ impl<'a> Duplex<'a> {
         // The watchdog wakes this task at each of its ticks, so a silent stream comes here too.
         self.ctx.follow_terms()?;
         self.ctx.exchange.count_if_due();
+        self.ctx.upload.forget_if_due();
         self.upload_goes_first = !self.upload_goes_first;
         if self.upload_goes_first
             && self.upload != Upload::Sent
@@ -252,7 +252,7 @@ impl<'a> Duplex<'a> {
             return Ok(());
         }
         self.upload = if last { Upload::Ending } else { Upload::Reading };
-        self.upstream.write_body(chunk, last).await.map_err(Error::into_up)
+        self.upstream.write_body(chunk, last)
     }
 
     /// Reads one batch of the response, once the batch before it has been sent.
@@ -301,7 +301,10 @@ impl<'a> Duplex<'a> {
     /// the download to another state.
     fn poll_batch_sent(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<bool>> {
         if self.batch.is_unsent {
-            ready!(respond::poll_sent(self.client, cx))?;
+            if respond::poll_sent(self.client, cx)?.is_pending() {
+                self.upstream.gather(cx);
+                return Poll::Pending;
+            }
             self.batch.is_unsent = false;
             self.is_complete = respond::is_complete(self.client);
         }

@@ -173,16 +173,13 @@ impl ProxyHttp for Proxy {
         Ok(true)
     }
 
-    /// Runs before each attempt, and ends the request once every address has been tried.
-    async fn upstream_peer(
-        &self,
-        session: &mut Session,
-        ctx: &mut Context,
-    ) -> Result<Box<HttpPeer>> {
+    /// Runs before each attempt, and ends the request once every address has been tried. The peer
+    /// holds only the address, because the attempt's endpoint dials it.
+    async fn upstream_peer(&self, _: &mut Session, ctx: &mut Context) -> Result<Box<HttpPeer>> {
         let Stage::Admitted(call) = ctx.stage.take() else { return ctx.out_of_order() };
         let attempt = Attempt::begin(call, &mut ctx.exchange).await;
         let attempt = ctx.raise(attempt)?;
-        let peer = Box::new(attempt.peer(session.req_header()));
+        let peer = Box::new(HttpPeer::new(attempt.address(), false, String::new()));
         ctx.stage = Stage::Attempting(attempt);
         Ok(peer)
     }

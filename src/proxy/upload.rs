@@ -1,8 +1,17 @@
 //! What has been read of a request's body, kept while it is short enough to be sent again.
 
+use std::time::{Duration, Instant};
+
 use bytes::Bytes;
 
 const MOST_KEPT: usize = 64 << 10;
+
+/// An HTTP/2 server can refuse a request that it has not read, as when it restarts. By then it may
+/// have been sent a whole window, which is 1 MiB in the most generous of the common servers.
+const MOST_KEPT_FOR_HTTP2: usize = 2 << 20;
+
+/// Such a refusal comes within a round trip of the request.
+const REFUSAL_WAIT: Duration = Duration::from_secs(2);
 
 /// More chunks are joined, because each may hold a larger buffer in memory.
 const MOST_CHUNKS: usize = 8;
@@ -10,15 +19,21 @@ const MOST_CHUNKS: usize = 8;
 #[derive(Default)]
 pub struct Upload {
     kept: Vec<Bytes>,
+    /// How many of `kept`, from the start, are long enough not to be joined again.
+    settled: usize,
     length: usize,
     is_lost: bool,
     pub has_ended: bool,
+    /// Whether the present attempt is over HTTP/2.
+    may_be_refused: bool,
+    /// When a long body that has been sent is let go.
+    kept_until: Option<Instant>,
 }
 
 impl Upload {
     /// A body of any length that has been read ahead.
     pub fn whole(body: Bytes) -> Self {
-        Self { length: body.len(), kept: vec![body], is_lost: false, has_ended: true }
+        Self { length: body.len(), kept: vec![body], has_ended: true, ..Self::default() }
     }
 
     /// That of the whole body, once all of it is at hand.
@@ -31,27 +46,49 @@ impl Upload {
         self.has_ended = last || chunk.is_none();
         let Some(chunk) = chunk else { return };
         self.length += chunk.len();
-        if self.is_lost || self.length > MOST_KEPT {
+        if self.is_lost || self.length > self.most_kept() {
             return self.forget();
         }
-        if self.kept.len() == MOST_CHUNKS {
-            self.kept = vec![self.so_far()];
+        if self.kept.len() - self.settled == MOST_CHUNKS {
+            let joined = self.kept.split_off(self.settled).concat();
+            self.settled += usize::from(joined.len() >= MOST_KEPT);
+            self.kept.push(joined.into());
         }
         self.kept.push(chunk.clone());
+    }
+
+    fn most_kept(&self) -> usize {
+        if self.may_be_refused { MOST_KEPT_FOR_HTTP2 } else { MOST_KEPT }
     }
 
     /// For a request that will not be sent again.
     pub fn forget(&mut self) {
         self.kept = Vec::new();
+        self.settled = 0;
         self.length = 0;
         self.is_lost = true;
     }
 
     /// Lets go of a long body that has been sent, whose memory others may be waiting for.
     pub fn sent(&mut self) {
-        if self.length > MOST_KEPT {
+        if self.length > self.most_kept() {
+            self.forget();
+        } else if self.length > MOST_KEPT {
+            self.kept_until = Some(Instant::now() + REFUSAL_WAIT);
+        }
+    }
+
+    /// Lets go of a long body whose refusal is no longer expected.
+    pub fn forget_if_due(&mut self) {
+        if self.kept_until.take_if(|until| *until <= Instant::now()).is_some() {
             self.forget();
         }
+    }
+
+    /// Starts an attempt, and returns what earlier ones have read.
+    pub fn restart(&mut self, is_http2: bool) -> Bytes {
+        (self.may_be_refused, self.kept_until) = (is_http2, None);
+        self.so_far()
     }
 
     pub fn is_repeatable(&self) -> bool {

@@ -95,12 +95,11 @@ async fn try_addresses(
         endpoint.address(|at| failed.contains(&at)).await.map_err(CallError::Dns)?
     {
         match endpoint.dial(address, HttpVersion::Auto).await {
-            Ok(session) => {
-                let answer = exchange(session, endpoint, head, body).await;
+            Ok(connection) => {
+                let answer = exchange(Session::new(connection, true), endpoint, head, body).await;
                 return answer
                     .map(|(status, headers, body)| Answer { address, status, headers, body })
                     .map_err(|error| {
-                        endpoint.note(&error);
                         let kind =
                             if is_tls_error(&error) { CallError::Tls } else { CallError::Response };
                         kind(address, describe(&error))
@@ -130,10 +129,9 @@ async fn exchange(
     draft.copy_fields(&head, endpoint.host_header.clone(), |_, _| true);
     framing::request(&mut draft, Some(body.len() as u64));
     let (head, case) = draft.finish().or_err(ErrorType::InvalidHTTPHeader, "its target")?;
-    session.write_head(head, endpoint.origin.tls, !body.is_empty()).await?;
-    session.respell(&case, None);
+    session.write_head(head, (&case, None), endpoint, !body.is_empty())?;
     if !body.is_empty() {
-        session.write_body(Some(body), true).await?;
+        session.write_body(Some(body), true)?;
     }
     poll_fn(|cx| session.poll_sent(cx)).await;
     let mut status = 0;

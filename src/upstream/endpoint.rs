@@ -1,15 +1,14 @@
 //! One server that Keyward connects to: its addresses, and how the connection is secured.
 
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use http::HeaderValue;
-use pingora_core::protocols::ALPN;
-use pingora_core::upstreams::peer::HttpPeer;
+use http::uri::{Authority, Scheme};
+use http::{HeaderValue, Version};
+use pingora_core::protocols::Stream;
 use pingora_core::{Error, ErrorType, OrErr, Result};
 use rustls::pki_types::ServerName;
 use rustls::sign::CertifiedKey;
@@ -18,10 +17,11 @@ use tokio_rustls::TlsConnector;
 use url::Host;
 
 use super::egress::EgressProxy;
-use super::session::Session;
+use super::h2_connection::H2Connection;
 use super::wire::Wire;
 use super::{dns, tls};
 use crate::message::headers;
+use crate::message::link::Link;
 use crate::message::origin::Origin;
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -33,6 +33,24 @@ pub enum HttpVersion {
     Http2IfOffered,
     Http1,
     Http2,
+}
+
+/// The versions that a new connection offers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Offer {
+    Http1,
+    Http2,
+    Both,
+}
+
+/// A new connection.
+pub enum Dialled {
+    Http1 {
+        wire: Stream,
+        /// Whether the server was offered HTTP/2, and did not choose it.
+        declines_http2: bool,
+    },
+    Http2(Arc<H2Connection>),
 }
 
 /// How a route's connections are made.
@@ -61,17 +79,17 @@ pub struct Endpoint {
     /// What the server knows itself as, in `Host` and in its links.
     pub named: Origin,
     pub host_header: HeaderValue,
+    /// The same as HTTP/2 has it. `None` if the `http` crate cannot hold that host.
+    pub pseudo_origin: Option<(Scheme, Authority)>,
     /// Of the server or, if there is one, of the egress proxy.
     location: Location,
     port: u16,
     server_name: String,
     connect: ConnectOptions,
     /// Keeps this endpoint's pooled connections apart from those made with other roots or keys.
-    pool_key: u64,
+    pub id: u64,
     /// Counts failed connections, which moves later ones on to the next address.
     failures: AtomicUsize,
-    /// Set once the server has offered HTTP/2 and then would not have it.
-    refuses_http2: AtomicBool,
     /// Whether the server speaks HTTP/1.1 over TLS, once a connection has had to find out.
     speaks_http1: OnceLock<bool>,
     tls: OnceLock<TlsConnector>,
@@ -108,15 +126,15 @@ impl Endpoint {
             .replace(['[', ']'], "");
         Self {
             host_header: headers::value(named.authority()),
+            pseudo_origin: scheme.parse().ok().zip(named.authority().parse().ok()),
             named,
             server_name,
             origin,
             location,
             port,
             connect,
-            pool_key: POOLS.fetch_add(1, Relaxed),
+            id: POOLS.fetch_add(1, Relaxed),
             failures: AtomicUsize::new(0),
-            refuses_http2: AtomicBool::new(false),
             speaks_http1: OnceLock::new(),
             tls: OnceLock::new(),
         }
@@ -148,85 +166,84 @@ impl Endpoint {
     }
 
     /// The versions to offer for a request that has `needed`.
-    fn offer(&self, needed: HttpVersion) -> ALPN {
+    pub fn offer(&self, needed: HttpVersion) -> Offer {
         match (needed, self.connect.version) {
-            (HttpVersion::Http1, _) | (_, HttpVersion::Http1) => ALPN::H1,
-            (HttpVersion::Http2, _) if !self.origin.tls => ALPN::H2,
-            (_, HttpVersion::Http2) => ALPN::H2,
-            _ if !self.origin.tls || self.refuses_http2.load(Relaxed) => ALPN::H1,
-            (HttpVersion::Auto, _) if self.speaks_http1.get() != Some(&false) => ALPN::H1,
-            _ => ALPN::H2H1,
+            (HttpVersion::Http1, _) | (_, HttpVersion::Http1) => Offer::Http1,
+            (HttpVersion::Http2, _) if !self.origin.tls => Offer::Http2,
+            (_, HttpVersion::Http2) => Offer::Http2,
+            _ if !self.origin.tls => Offer::Http1,
+            (HttpVersion::Auto, _) if self.speaks_http1.get() != Some(&false) => Offer::Http1,
+            _ => Offer::Both,
         }
-    }
-
-    /// What a connection to `address` is pooled by.
-    pub fn peer(&self, address: SocketAddr, needed: HttpVersion) -> HttpPeer {
-        let mut peer = HttpPeer::new(address, false, String::new());
-        peer.options.alpn = self.offer(needed);
-        // A connection serves only requests that would have made the same offer.
-        let offer = [ALPN::H1, ALPN::H2].iter().position(|own| *own == peer.options.alpn);
-        peer.group_key = 3 * self.pool_key + offer.unwrap_or(2) as u64;
-        peer
     }
 
     pub fn has_egress_proxy(&self) -> bool {
         self.connect.egress.is_some()
     }
 
-    /// Learns from a request's failure.
-    pub fn note(&self, error: &Error) {
-        if matches!(error.etype(), ErrorType::H2Downgrade | ErrorType::InvalidH2) {
-            self.refuses_http2.store(true, Relaxed);
-        }
+    pub fn connect_timeout(&self) -> Duration {
+        self.connect.timeout
     }
 
     /// Opens a new connection. `describe` puts its errors in words.
-    pub async fn dial(&self, address: SocketAddr, needed: HttpVersion) -> Result<Session> {
-        let offer = self.offer(needed);
-        let first = self.open(address, &offer).await;
-        // A server that has only HTTP/2 refuses an offer of HTTP/1.1 alone, or passes over it as one
-        // without ALPN does. So the first time, it is asked again with both.
-        let is_unsure = self.origin.tls
-            && offer == ALPN::H1
-            && [needed, self.connect.version] == [HttpVersion::Auto; 2]
-            && self.speaks_http1.get() != Some(&true)
-            && first
-                .as_ref()
-                .map_or_else(|error| has_no_common_protocol(error), |wire| !wire.is_negotiated);
-        let wire = if is_unsure {
-            drop(first);
-            let wire = self.open(address, &ALPN::H2H1).await?;
-            let _ = self.speaks_http1.set(!wire.is_http2);
-            wire
-        } else {
-            first?
-        };
-        let opened = tokio::time::timeout(self.connect.timeout, Session::open(wire)).await;
+    pub async fn dial(&self, address: SocketAddr, needed: HttpVersion) -> Result<Dialled> {
+        let opened =
+            tokio::time::timeout(self.connect.timeout, self.negotiate(address, needed)).await;
         opened.unwrap_or_else(|_| Error::err(ErrorType::ConnectTimedout)).map_err(Error::into_up)
     }
 
-    async fn open(&self, address: SocketAddr, versions: &ALPN) -> Result<Wire> {
+    async fn negotiate(&self, address: SocketAddr, needed: HttpVersion) -> Result<Dialled> {
+        let mut offer = self.offer(needed);
+        let mut opened = self.open(address, offer).await;
+        // A server that has only HTTP/2 refuses an offer of HTTP/1.1 alone, or passes over it as one
+        // without ALPN does. So the first time, it is asked again with both.
+        let is_unsure = self.origin.tls
+            && offer == Offer::Http1
+            && [needed, self.connect.version] == [HttpVersion::Auto; 2]
+            && self.speaks_http1.get() != Some(&true)
+            && opened
+                .as_ref()
+                .map_or_else(|error| has_no_common_protocol(error), |own| own.1.is_none());
+        if is_unsure {
+            drop(opened);
+            offer = Offer::Both;
+            let (link, chosen) = self.open(address, offer).await?;
+            let _ = self.speaks_http1.set(chosen != Some(Version::HTTP_2));
+            opened = Ok((link, chosen));
+        }
+        let http1 = |link: Link, declines_http2| Dialled::Http1 {
+            wire: Box::new(Wire { link: link.into() }),
+            declines_http2,
+        };
+        let (link, chosen) = opened?;
+        if chosen != Some(Version::HTTP_2) {
+            return Ok(http1(link, offer != Offer::Http1));
+        }
+        match H2Connection::open(link).await {
+            Ok(connection) => Ok(Dialled::Http2(connection)),
+            // The server chose HTTP/2 and does not speak it. Nothing of a request has been sent.
+            Err(error) if offer == Offer::Both && !error.is_io() => {
+                Ok(http1(self.open(address, Offer::Http1).await?.0, false))
+            }
+            Err(error) => Err(Error::because(ErrorType::H2Error, "", error)),
+        }
+    }
+
+    /// Returns the link, and the version that TLS has agreed on or that was the only one offered.
+    async fn open(&self, address: SocketAddr, offer: Offer) -> Result<(Link, Option<Version>)> {
         let unreachable = match self.connect.egress {
             Some(_) => ErrorType::ConnectProxyFailure,
             None => ErrorType::ConnectError,
         };
-        let opening = async {
-            let mut tcp = TcpStream::connect(address).await.or_err(unreachable.clone(), "")?;
-            tcp.set_nodelay(true).or_err(unreachable, "")?;
-            if let Some(proxy) = &self.connect.egress {
-                let tunnelled = proxy.tunnel(&mut tcp, &self.origin).await;
-                tunnelled.or_err(ErrorType::ConnectProxyFailure, "")?;
-            }
-            self.secure(tcp, versions).await
-        };
-        let opened = tokio::time::timeout(self.connect.timeout, opening).await;
-        opened.unwrap_or_else(|_| Error::err(ErrorType::ConnectTimedout)).map_err(Error::into_up)
-    }
-
-    async fn secure(&self, tcp: TcpStream, versions: &ALPN) -> Result<Wire> {
-        let socket = tcp.as_raw_fd();
+        let mut tcp = TcpStream::connect(address).await.or_err(unreachable.clone(), "")?;
+        tcp.set_nodelay(true).or_err(unreachable, "")?;
+        if let Some(proxy) = &self.connect.egress {
+            let tunnelled = proxy.tunnel(&mut tcp, &self.origin).await;
+            tunnelled.or_err(ErrorType::ConnectProxyFailure, "")?;
+        }
+        let version = |is_http2| if is_http2 { Version::HTTP_2 } else { Version::HTTP_11 };
         if !self.origin.tls {
-            return Ok(Wire::new(tcp, socket, *versions == ALPN::H2));
+            return Ok((Link::new(tcp), Some(version(offer == Offer::Http2))));
         }
         let ConnectOptions { ca, client_cert, .. } = &self.connect;
         let connector =
@@ -234,16 +251,14 @@ impl Endpoint {
         let name = ServerName::try_from(self.server_name.trim_end_matches('.').to_owned());
         let name =
             name.map_err(std::io::Error::other).or_err(ErrorType::TLSHandshakeFailure, "")?;
-        let offered = match versions {
-            ALPN::H1 => vec![b"http/1.1".into()],
-            ALPN::H2 => vec![b"h2".into()],
-            _ => vec![b"h2".into(), b"http/1.1".into()],
+        let offered = match offer {
+            Offer::Http1 => vec![b"http/1.1".into()],
+            Offer::Http2 => vec![b"h2".into()],
+            Offer::Both => vec![b"h2".into(), b"http/1.1".into()],
         };
         let stream = connector.with_alpn(offered).connect(name, tcp).await;
         let stream = stream.or_err(ErrorType::TLSHandshakeFailure, "")?;
-        let chosen = stream.get_ref().1.alpn_protocol().map(|protocol| protocol == b"h2");
-        let mut wire = Wire::new(stream, socket, chosen == Some(true));
-        wire.is_negotiated = chosen.is_some();
-        Ok(wire)
+        let chosen = stream.get_ref().1.alpn_protocol().map(|protocol| version(protocol == b"h2"));
+        Ok((Link::new(stream), chosen))
     }
 }

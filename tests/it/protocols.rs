@@ -262,3 +262,15 @@ fn connections_are_pooled_whichever_version_the_server_chose() {
     (0..30).for_each(|_| assert_eq!(keyward.status(&auth), 200));
     assert!(open() < before + 15);
 }
+
+#[test]
+fn the_headers_that_keyward_adds_are_spelt_alike_for_every_client() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let names = || upstream.last().headers.into_iter().map(|(name, _)| name).collect::<Vec<_>>();
+    keyward.send("GET /extapi", &[&auth]);
+    let over_http1 = names();
+    Http2::connect(keyward.address, None).unwrap().send("GET /extapi", &[&auth], body(""));
+    assert_eq!(names(), over_http1);
+    assert!(over_http1.contains(&"Authorization".into()), "{over_http1:?}");
+}

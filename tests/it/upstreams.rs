@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use crate::harness::*;
 
 fn balanced(upstreams: &str, more: &str) -> (Keyward, String) {
@@ -77,4 +79,27 @@ fn active_checks_take_an_upstream_out_and_bring_it_back() {
     );
     healthy.store(true, SeqCst);
     eventually("its return", || keyward.send("GET /extapi", &[&auth]).text() == "moody");
+}
+
+#[test]
+fn a_connection_is_not_reused_past_the_upstreams_keep_alive_hint() {
+    // Like a server whose close crosses the request, it drops a connection that is used too late.
+    let (address, opened) = (free_address(), std::sync::Arc::new(AtomicUsize::new(0)));
+    let counted = opened.clone();
+    let _server = Server::start(address, move |tcp| {
+        counted.fetch_add(1, Relaxed);
+        let (mut wire, mut last) = (Wire::new(tcp), std::time::Instant::now());
+        while wire.head().is_some() && last.elapsed().as_secs() < 3 {
+            wire.reply(200, &["Keep-Alive: timeout=3"], "");
+            last = std::time::Instant::now();
+        }
+        wire.close();
+    });
+    let (keyward, auth) =
+        Keyward::with_token(&format!("threads: 1\n{}", route(&format!("http://{address}"), "")));
+    for (wait, connections) in [(0, 1), (0, 1), (3200, 2)] {
+        pause(wait);
+        assert_eq!(keyward.send("POST /extapi", &[&auth]).status(), 200);
+        assert_eq!(opened.load(Relaxed), connections);
+    }
 }

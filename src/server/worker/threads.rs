@@ -83,5 +83,9 @@ pub async fn start(
         };
         threads.push(thread.await.map_err(unusable)?);
     }
-    Ok(threads.leak())
+    let threads = &*threads.leak();
+    for thread in threads {
+        thread.runtime.spawn(vital::task(thread.driver.pool.keep_sweeping()));
+    }
+    Ok(threads)
 }

@@ -1,0 +1,143 @@
+//! One request to an upstream over HTTP/1.1, on Pingora's session.
+
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{HeaderMap, HeaderName, StatusCode};
+use pingora_core::Result;
+use pingora_core::protocols::Stream;
+use pingora_core::protocols::http::v1::client::HttpSession;
+use pingora_http::RequestHeader;
+
+use super::wire::Wire;
+use crate::message::framing::stated_length;
+use crate::message::headers::items;
+use crate::message::letter_case::LetterCase;
+use crate::message::part::{Chunk, Part};
+use crate::message::request_line::Spelling;
+use crate::message::stream::{at_once, poll_once};
+
+static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+
+pub struct Http1Session {
+    session: HttpSession,
+    /// The last chunk of the upload, which counts as being written until it is dropped.
+    unsent: Option<Bytes>,
+    response: Response,
+}
+
+enum Response {
+    /// No final head has been read yet.
+    Head,
+    /// With the number of bytes still to come, if the head has stated that.
+    Body(Option<u64>),
+}
+
+/// How long a connection can safely stay idle, if the server has said when it closes one. The
+/// margin covers the time that the response and the next request are on their way.
+fn idle_limit(response: &HeaderMap) -> Option<Duration> {
+    let seconds = items(response, &KEEP_ALIVE).find_map(|item| {
+        let (name, value) = str::from_utf8(item).ok()?.split_once('=')?;
+        let value = value.trim().trim_matches('"');
+        name.trim().eq_ignore_ascii_case("timeout").then(|| value.parse().ok())?
+    });
+    let timeout = Duration::from_secs(seconds?);
+    Some(timeout - (timeout / 2).min(Duration::from_secs(1)))
+}
+
+impl Http1Session {
+    pub fn new(wire: Stream) -> Self {
+        Self { session: HttpSession::new(wire), unsent: None, response: Response::Head }
+    }
+
+    fn wire(&self) -> &Wire {
+        Wire::of(self.session.stream())
+    }
+
+    pub fn write_head(
+        &mut self,
+        head: RequestHeader,
+        case: &LetterCase,
+        target: Option<&Spelling>,
+    ) -> Result<()> {
+        self.wire().link.lock().is_held = true;
+        at_once(self.session.write_request_header(head.into()))?;
+        let mut link = self.wire().link.lock();
+        link.is_held = false;
+        let head = link.outbox();
+        case.restore(head);
+        if let Some(target) = target {
+            *head = target.restore(head).into();
+        }
+        Ok(())
+    }
+
+    pub fn write_body(&mut self, chunk: Option<Bytes>, last: bool) -> Result<()> {
+        // An empty chunk would be written as the end of a chunked body.
+        if let Some(chunk) = chunk.filter(|chunk| !chunk.is_empty()) {
+            at_once(self.session.write_body(self.unsent.insert(chunk)))?;
+        }
+        if last {
+            at_once(self.session.finish_body())?;
+        }
+        Ok(())
+    }
+
+    pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        let sent = ready!(self.wire().link.lock().poll_sent(cx));
+        self.unsent = None;
+        Poll::Ready(sent.is_ok())
+    }
+
+    pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'_>, bool)>> {
+        let Response::Body(left) = &mut self.response else {
+            let head = ready!(poll_once(self.session.read_resp_header_parts(), cx))?;
+            if head.status == StatusCode::SWITCHING_PROTOCOLS {
+                self.response = Response::Body(None);
+            } else if !head.status.is_informational() {
+                // Pingora has removed a length that came with a transfer coding.
+                self.response = Response::Body(stated_length(&head.headers));
+            }
+            return Poll::Ready(Ok((Part::Head(head), self.session.is_body_done())));
+        };
+        let Some(chunk) = ready!(poll_once(self.session.read_body_ref(), cx))? else {
+            return Poll::Ready(Ok((Part::Body(Chunk::EMPTY), true)));
+        };
+        // The session cannot be asked whether the body has ended while the chunk borrows from it.
+        *left = left.map(|left| left.saturating_sub(chunk.len() as u64));
+        Poll::Ready(Ok((Part::Body(Chunk::Borrowed(chunk)), *left == Some(0))))
+    }
+
+    pub fn upgrade(&mut self) -> bool {
+        self.session.maybe_upgrade_body_writer();
+        self.session.was_upgraded()
+    }
+
+    /// The connection if it can carry another request, and how long it may wait for one.
+    pub fn into_idle(mut self) -> Option<(Stream, Option<Duration>)> {
+        self.session.respect_keepalive();
+        let limit = self.session.resp_header().and_then(|head| idle_limit(&head.headers));
+        Some((self.session.reuse().now_or_never()??, limit))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_keep_alive_hint_leaves_a_margin() {
+        for (hint, millis) in [
+            ("timeout=5, max=100", Some(4000)),
+            ("max=9,Timeout = \"1\"", Some(500)),
+            ("timeout=0", Some(0)),
+            ("timeout=-1", None),
+            ("max=5", None),
+        ] {
+            let headers = HeaderMap::from_iter([(KEEP_ALIVE.clone(), hint.parse().unwrap())]);
+            assert_eq!(idle_limit(&headers), millis.map(Duration::from_millis), "{hint}");
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! One request to an upstream over HTTP/2, as a stream of a shared connection.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use h2::Reason;
+use h2::client::ResponseFuture;
+use http::uri::{Authority, PathAndQuery, Scheme};
+use http::{HeaderMap, Uri, header};
+use pingora_core::{Error, ErrorType, OkOrErr, OrErr, Result};
+use pingora_http::RequestHeader;
+
+use super::h2_connection::{H2Connection, Lease};
+use crate::message::h2_body::H2Body;
+use crate::message::h2_inbox::H2Inbox;
+use crate::message::headers::items;
+use crate::message::part::{Chunk, Part};
+
+/// The window that every stream starts with, unless the server changes it.
+pub const FIRST_WINDOW: usize = 65_535;
+
+pub struct Http2Session {
+    pub lease: Lease,
+    /// Whether the call keeps others off the connection until its response begins.
+    is_alone: bool,
+    is_upload_blocked: bool,
+    upload: Option<H2Body>,
+    response: Response,
+}
+
+enum Response {
+    Unasked,
+    Head(ResponseFuture),
+    Body(H2Inbox),
+    Trailers(H2Inbox),
+}
+
+/// Whether all the lengths that a message states are one number. The `h2` crate checks only the first.
+fn has_valid_length(headers: &HeaderMap) -> bool {
+    let mut lengths = items(headers, &header::CONTENT_LENGTH);
+    match lengths.next() {
+        Some(first) => first.iter().all(u8::is_ascii_digit) && lengths.all(|other| other == first),
+        None => !headers.contains_key(header::CONTENT_LENGTH),
+    }
+}
+
+/// The `:path` of `head`. HTTP/2 cannot carry a target that is not UTF-8, except with escapes.
+fn target(head: &RequestHeader) -> Option<PathAndQuery> {
+    if head.raw_path_is_utf8() {
+        return head.uri.path_and_query().cloned();
+    }
+    let escaped = percent_encoding::percent_encode(head.raw_path(), percent_encoding::CONTROLS);
+    escaped.to_string().try_into().ok()
+}
+
+impl Http2Session {
+    pub fn new(connection: Arc<H2Connection>, is_alone: bool) -> Self {
+        let lease = Lease::new(connection, is_alone);
+        Self {
+            lease,
+            is_alone,
+            is_upload_blocked: false,
+            upload: None,
+            response: Response::Unasked,
+        }
+    }
+
+    /// `origin` takes the place of the head's `Host`.
+    pub fn write_head(
+        &mut self,
+        head: RequestHeader,
+        origin: &Option<(Scheme, Authority)>,
+        has_body: bool,
+    ) -> Result<()> {
+        let uri = origin.clone().zip(target(&head)).and_then(|((scheme, authority), target)| {
+            Uri::builder().scheme(scheme).authority(authority).path_and_query(target).build().ok()
+        });
+        let mut request = http::Request::from_parts(head.into(), ());
+        *request.uri_mut() = uri.or_err(ErrorType::InvalidHTTPHeader, "its target")?;
+        request.headers_mut().remove(header::HOST);
+        let (response, upload) =
+            self.lease.sender().send_request(request, !has_body).or_err(ErrorType::H2Error, "")?;
+        self.lease.is_open = true;
+        self.response = Response::Head(response);
+        // A new stream has no window until the connection's task has sent its head. Without the
+        // credit, the body could not go out in the same write.
+        self.upload = has_body.then(|| H2Body::new(upload, false).with_credit(FIRST_WINDOW));
+        Ok(())
+    }
+
+    pub fn write_body(&mut self, chunk: Option<Bytes>, last: bool) -> Result<()> {
+        self.upload
+            .as_mut()
+            .or_err(ErrorType::InternalError, "no body was announced")?
+            .push(chunk, last);
+        Ok(())
+    }
+
+    pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        let Some(upload) = &mut self.upload else { return Poll::Ready(true) };
+        let sent = match upload.poll_reset(cx) {
+            Poll::Ready(_) => Poll::Ready(false),
+            Poll::Pending => upload.poll_sent(cx).map(|sent| sent.is_ok()),
+        };
+        // An upload that the server does not read may have used up the connection's window.
+        self.is_upload_blocked = sent.is_pending();
+        self.lease.reserve(self.is_alone || self.is_upload_blocked);
+        sent
+    }
+
+    pub fn gather(&mut self, cx: &mut Context<'_>) {
+        if let Response::Body(body) = &mut self.response {
+            body.gather(cx);
+        }
+    }
+
+    pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'static>, bool)>> {
+        let part = ready!(self.poll_frames(cx));
+        self.lease.is_open = matches!(part, Ok((_, false)));
+        Poll::Ready(part.map_err(|error| Error::because(ErrorType::H2Error, "", error)))
+    }
+
+    fn poll_frames(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(Part<'static>, bool), h2::Error>> {
+        Poll::Ready(Ok(match &mut self.response {
+            Response::Unasked => return Poll::Ready(Err(Reason::INTERNAL_ERROR.into())),
+            Response::Head(head) => {
+                let (head, body) = ready!(Pin::new(head).poll(cx))?.into_parts();
+                let last = body.is_end_stream();
+                self.response = Response::Body(H2Inbox::new(body));
+                self.is_alone = false;
+                self.lease.reserve(self.is_upload_blocked);
+                if !has_valid_length(&head.headers) {
+                    return Poll::Ready(Err(Reason::PROTOCOL_ERROR.into()));
+                }
+                (Part::Head(Box::new(head.into())), last)
+            }
+            Response::Body(body) => match ready!(body.poll_data(cx))? {
+                Some(chunk) => (Part::Body(chunk.into()), body.is_finished()),
+                None => {
+                    if let Response::Body(body) =
+                        std::mem::replace(&mut self.response, Response::Unasked)
+                    {
+                        self.response = Response::Trailers(body);
+                    }
+                    return self.poll_frames(cx);
+                }
+            },
+            Response::Trailers(body) => match ready!(body.poll_trailers(cx)) {
+                Ok(Some(trailers)) => (Part::Trailers(trailers.into()), true),
+                Ok(None) => (Part::Body(Chunk::EMPTY), true),
+                // RFC 9113, section 8.1: after a whole response, this only stops the upload.
+                Err(error) if error.is_remote() && error.reason() == Some(Reason::NO_ERROR) => {
+                    (Part::Body(Chunk::EMPTY), true)
+                }
+                Err(error) => return Poll::Ready(Err(error)),
+            },
+        }))
+    }
+}
