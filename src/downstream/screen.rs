@@ -4,9 +4,9 @@ use http::{Version, header};
 use pingora_http::RequestHeader;
 
 use crate::config::Limits;
-use crate::message::headers;
 use crate::message::origin::is_authority;
 use crate::message::request::{host, is_about_server, sent_target};
+use crate::message::{framing, headers};
 use crate::refusal::Refusal;
 use crate::route::overrides;
 
@@ -19,6 +19,7 @@ pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
         Err(Refusal::METHOD)
     } else if !(sent_target(head).path.starts_with(b"/") || is_about_server(head))
         || !is_authority(host(head))
+        || framing::has_misplaced_chunked(&head.headers)
         || head.version == Version::HTTP_11 && !head.headers.contains_key(header::HOST)
     {
         Err(Refusal::MALFORMED)

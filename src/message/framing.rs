@@ -17,6 +17,31 @@ pub fn has_transfer_coding(headers: &HeaderMap) -> bool {
     items(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
 }
 
+/// Whether `chunked` stands anywhere but last. Parsers disagree on where such a body ends.
+pub fn has_misplaced_chunked(headers: &HeaderMap) -> bool {
+    let mut inner = items(headers, &TRANSFER_ENCODING).rev().skip(1);
+    inner.any(|coding| coding.eq_ignore_ascii_case(b"chunked"))
+}
+
+/// Why the transfer codings of a response cannot be passed to the client that `sent` its request.
+pub fn coding_fault(head: &ResponseHeader, sent: &RequestHeader) -> Option<&'static str> {
+    if !head.headers.contains_key(TRANSFER_ENCODING) {
+        return None;
+    }
+    if has_misplaced_chunked(&head.headers) {
+        return Some("its Transfer-Encoding has chunked twice, or not last");
+    }
+    let has_body =
+        sent.method != Method::HEAD && !matches!(head.status.as_u16(), ..200 | 204 | 304);
+    let changes_bytes = |coding: &[u8]| {
+        ![&b"chunked"[..], b"identity"].iter().any(|own| coding.eq_ignore_ascii_case(own))
+    };
+    (has_body
+        && sent.version != Version::HTTP_11
+        && items(&head.headers, &TRANSFER_ENCODING).any(changes_bytes))
+    .then_some("it has a transfer coding, which only a client on HTTP/1.1 can be told of")
+}
+
 /// Whether servers expect no body with `method`. Some leave one unread, and take it for a request.
 pub fn expects_no_body(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS)

@@ -13,7 +13,7 @@ use super::rewrite::{Rewriter, upgrades_to_websocket};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::message::draft::Draft;
-use crate::message::framing::has_transfer_coding;
+use crate::message::framing::{coding_fault, has_transfer_coding};
 use crate::message::request::{content_length, is_websocket};
 use crate::message::{grpc, headers};
 use crate::refusal::Refusal;
@@ -175,11 +175,12 @@ impl Attempt {
         response: &mut ResponseHeader,
     ) -> Result<(), Refusal> {
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
-        if upgrades && !(is_websocket(sent) && upgrades_to_websocket(response)) {
-            self.report(
-                Refusal::UPSTREAM_FAILED.code,
-                "it switched to a protocol that was not asked for",
-            );
+        let fault = match upgrades && !(is_websocket(sent) && upgrades_to_websocket(response)) {
+            true => Some("it switched to a protocol that was not asked for"),
+            false => coding_fault(response, sent),
+        };
+        if let Some(why) = fault {
+            self.report(Refusal::UPSTREAM_FAILED.code, why);
             return Err(Refusal::UPSTREAM_FAILED);
         }
         if self.call.auth.scanner.as_ref().is_some_and(|scanner| echo::mask_head(scanner, response))

@@ -26,6 +26,31 @@ fn a_response_states_its_length_once_and_only_if_it_can_have_a_body() {
 }
 
 #[test]
+fn a_transfer_coding_is_never_passed_on_unlabelled_or_twice() {
+    let upstream = Upstream::start(dictated);
+    let (keyward, auth) = Keyward::before(&upstream, "echo_guard: false");
+    for (codings, statuses) in [
+        ("gzip, chunked", [200, 502, 502]),
+        ("gzip|Transfer-Encoding: chunked", [200, 502, 502]),
+        ("identity, chunked", [200; 3]),
+        ("chunked|Transfer-Encoding: chunked", [502; 3]),
+        ("Chunked, gzip, chunked", [502; 3]),
+    ] {
+        let answer = format!("x-answer: HTTP/1.1 200 OK|Transfer-Encoding: {codings}||1|a|0||");
+        let [new, old] = ["1.1", "1.0"].map(|version| {
+            let head =
+                format!("GET /extapi HTTP/{version}\r\nHost: k\r\n{auth}\r\n{answer}\r\n\r\n");
+            Wire::connect(keyward.address).send(head).head().unwrap().status()
+        });
+        let mut http2 = Http2::connect(keyward.address, None).unwrap();
+        let http2 = http2.send("GET /extapi", &[&auth, &answer], body("")).status();
+        assert_eq!([new, old, http2], statuses, "{codings}");
+    }
+    let twice = [&*auth, "Transfer-Encoding: chunked", "Transfer-Encoding: chunked"];
+    assert_eq!(send(keyward.address, "PUT /extapi", &twice, b"0\r\n\r\n").status(), 400);
+}
+
+#[test]
 fn an_interim_response_reaches_only_a_client_that_knows_them() {
     let upstream = Upstream::start(dictated);
     let (keyward, auth) = Keyward::before(&upstream, "");
