@@ -11,7 +11,7 @@ use tokio::time::sleep_until;
 use super::Lifecycle;
 use super::threads::Thread;
 use crate::downstream::progress::Phase;
-use crate::downstream::watch::Watch;
+use crate::downstream::watch::{TICK, Watch};
 
 /// While draining, a connection is closed once it has been idle this long. A busy client sends
 /// its next request sooner, and is moved with `Connection: close` instead of losing it.
@@ -49,8 +49,10 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
         if progress.aborted().is_some() {
             tokio::task::yield_now().await;
         }
-        if !progress.is_between_requests() {
-            sleep_until(next.into()).await;
+        // A busy connection keeps one timer running over many requests.
+        if !progress.is_between_requests() || phase == Phase::Idle && now < progress.since() + TICK
+        {
+            sleep_until(next.min(now + TICK).into()).await;
             continue;
         }
         // A drain closes idle connections, but waits for a fresh one until a stop: clients retry a
