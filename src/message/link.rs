@@ -6,9 +6,12 @@
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -17,6 +20,14 @@ pub const GATHER: usize = 32 << 10;
 
 /// How many empty outboxes a thread keeps for reuse. An idle connection holds none.
 const SPARE_OUTBOXES: usize = 16;
+
+/// NAT gateways forget a silent connection, some after only four minutes.
+const PROBE_AFTER: Duration = Duration::from_secs(60);
+
+/// Turns on TCP keep-alive. The connections of a listening socket inherit it.
+pub fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
+    SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER))
+}
 
 thread_local! {
     static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };

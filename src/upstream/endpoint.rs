@@ -21,7 +21,7 @@ use super::h2_connection::H2Connection;
 use super::wire::Wire;
 use super::{dns, tls};
 use crate::message::headers;
-use crate::message::link::Link;
+use crate::message::link::{Link, keep_alive};
 use crate::message::origin::Origin;
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -236,7 +236,7 @@ impl Endpoint {
             None => ErrorType::ConnectError,
         };
         let mut tcp = TcpStream::connect(address).await.or_err(unreachable.clone(), "")?;
-        tcp.set_nodelay(true).or_err(unreachable, "")?;
+        tcp.set_nodelay(true).and_then(|()| keep_alive(&tcp)).or_err(unreachable, "")?;
         if let Some(proxy) = &self.connect.egress {
             let tunnelled = proxy.tunnel(&mut tcp, &self.origin).await;
             tunnelled.or_err(ErrorType::ConnectProxyFailure, "")?;

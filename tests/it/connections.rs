@@ -122,3 +122,20 @@ fn the_proxy_protocol_is_believed_only_whole_in_time_and_from_a_trusted_peer() {
     );
     upstream.saw(12);
 }
+
+#[test]
+fn a_silent_call_has_keep_alive_probes_on_both_sides() {
+    let upstream = Upstream::start(answer_streams);
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let _call = keyward.open_events(&auth);
+    // The kernel shows a socket's timer as its kind, 02 for keep-alive, and the hundredths left.
+    let is_probed = |column: usize, port: u16| {
+        std::fs::read_to_string("/proc/net/tcp").unwrap().lines().any(|line| {
+            let fields: Vec<_> = line.split_whitespace().collect();
+            let left = fields[5].strip_prefix("02:").map(|left| u32::from_str_radix(left, 16));
+            fields[column].ends_with(&format!(":{port:04X}")) && matches!(left, Some(Ok(..24_000)))
+        })
+    };
+    eventually("a probe for the client", || is_probed(1, keyward.address.port()));
+    eventually("a probe for the upstream", || is_probed(2, upstream.address.port()));
+}

@@ -20,6 +20,7 @@ use crate::config::Listener;
 use crate::downstream::connection::Connection;
 use crate::downstream::progress::Phase;
 use crate::downstream::watch::Watch;
+use crate::message::link::keep_alive;
 use crate::route::forwarded::Peer;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
@@ -41,6 +42,8 @@ pub struct ListeningSocket(tokio::net::TcpListener, std::net::TcpListener);
 
 impl ListeningSocket {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
+        // The worker does this, because the supervisor may be an older one that does not.
+        keep_alive(&socket)?;
         Ok(Self(tokio::net::TcpListener::from_std(socket.try_clone()?.into())?, socket.into()))
     }
 }
