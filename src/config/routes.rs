@@ -169,6 +169,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         key_parameter: auth.and_then(Auth::parameter_name),
         pass_cookies: pass_cookies.unwrap_or(!has_secret),
         forwarded: forwarded.unwrap_or(true),
+        usual_prefix: <_>::default(),
         body_links,
         rate,
         meter,

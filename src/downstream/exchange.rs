@@ -15,8 +15,9 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use tokio::time::timeout;
 
 use super::progress::{Event, Phase};
+use super::respond::{self, Recipient};
+use super::span;
 use super::watch::{WATCH, Watch};
-use super::{respond, span};
 use crate::access::ledger::Ledger;
 use crate::access::limiter::Standing;
 use crate::access::mirror::LiveGrant;
@@ -209,16 +210,21 @@ impl Exchange {
         has_ended.unwrap_or(Err(Refusal::CLIENT_TIMEOUT))
     }
 
-    /// Keeps the upstream's own id for the request, which its support will ask for.
+    /// Keeps the upstream's own id for the request, which its support will ask for. Keyward's
+    /// id takes its place when the head is written.
     pub fn keep_upstream_id(&mut self, response: &mut ResponseHeader) {
         let ours = self.app.config.request_id.as_ref().map(|name| &name.key);
         let own_id =
             |name: &HeaderName| response.headers.get(name).filter(|id| **id != self.request_id);
-        let replaced = ours.and_then(own_id).cloned();
+        let sent = ours.and_then(|name| response.headers.get(name)).cloned();
+        let replaced = sent.clone().filter(|id| *id != self.request_id);
         if self.record.request_line.is_some() {
             let id = replaced.as_ref().or_else(|| UPSTREAM_IDS.iter().find_map(own_id));
             let id = id.and_then(|id| id.to_str().ok()).map(redact);
             self.record.upstream_request_id = id.map(|id| id[..id.len().min(128)].into());
+        }
+        if let Some(name) = ours.filter(|_| sent.is_some()) {
+            response.unset(name);
         }
         if let Some(id) = replaced {
             response.set("X-Upstream-Request-Id", id);
@@ -228,17 +234,20 @@ impl Exchange {
     /// Adds what every final response gets, whoever made it.
     pub fn finish_head(&mut self, session: &mut ServerSession, head: &mut ResponseHeader) {
         rate_limit_fields::add(&self.standings, head);
-        if let Some(name) = &self.app.config.request_id {
-            head.set(name.written(), self.request_id.clone());
-        }
         if let Some(cors) = self.cors {
-            cors.decorate(&session.req_header().headers, head);
+            let id = self.app.config.request_id.as_ref().map(|name| &name.key);
+            cors.decorate(&session.req_header().headers, head, id);
         }
         if self.app.draining.load(Relaxed) || self.watch.connection.over_limit {
             session.set_keepalive(None);
         }
         self.record.status = Some(head.status.as_u16());
         self.watch.report(Event::Responded);
+    }
+
+    pub fn recipient(&self) -> Recipient<'_> {
+        let id = self.app.config.request_id.as_ref().map(|name| (name, &self.request_id));
+        Recipient { watch: &self.watch, id }
     }
 
     /// Sends a response of Keyward's own. `preflight` is the method that it allows, if it is one.
@@ -266,11 +275,11 @@ impl Exchange {
         self.record.refusal = response.refusal;
         if let Some(refusal) = response.refusal.filter(|_| grpc::is_call(session.req_header())) {
             grpc::refuse(&mut response.head, refusal);
-            respond::write(session, &self.watch, Part::Head(response.head.into()), true)?;
+            respond::write(session, self.recipient(), Part::Head(response.head.into()), true)?;
         } else {
             self.record.bytes_out = response.body.len() as u64;
-            respond::write(session, &self.watch, Part::Head(response.head.into()), false)?;
-            respond::write(session, &self.watch, Part::Body(response.body.into()), true)?;
+            respond::write(session, self.recipient(), Part::Head(response.head.into()), false)?;
+            respond::write(session, self.recipient(), Part::Body(response.body.into()), true)?;
         }
         poll_fn(|cx| respond::poll_sent(session, cx)).await
     }

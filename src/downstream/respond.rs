@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
-use http::StatusCode;
+use http::{HeaderValue, StatusCode};
 use pingora_core::protocols::http::v1::server::HttpSession;
 use pingora_core::protocols::http::{HttpTask, ServerSession};
 use pingora_core::{Error, ErrorType, OrErr, Result};
@@ -14,31 +14,59 @@ use pingora_core::{Error, ErrorType, OrErr, Result};
 use super::progress::Side;
 use super::socket::Socket;
 use super::watch::Watch;
+use crate::message::head_patch::append_field;
+use crate::message::headers::{Head, Name};
 use crate::message::part::Part;
 use crate::message::stream::{at_once, poll_once};
 
-pub fn write(client: &mut ServerSession, watch: &Arc<Watch>, part: Part, last: bool) -> Result<()> {
+/// What writing a response needs to know of its request.
+#[derive(Clone, Copy)]
+pub struct Recipient<'a> {
+    pub watch: &'a Arc<Watch>,
+    /// The field that a final head gets for the request's id.
+    pub id: Option<(&'a Name, &'a HeaderValue)>,
+}
+
+pub fn write(client: &mut ServerSession, to: Recipient, part: Part, last: bool) -> Result<()> {
+    let is_final =
+        matches!(&part, Part::Head(head) if head.status == 101 || !head.status.is_informational());
+    let id = to.id.filter(|_| is_final);
     let ServerSession::H1(http1) = client else {
         client.send_downstream_proxy_task(match part {
-            Part::Head(head) => HttpTask::Header(head, last),
+            Part::Head(mut head) => {
+                id.inspect(|(name, id)| head.set(name.written(), (*id).clone()));
+                HttpTask::Header(head, last)
+            }
             Part::Body(chunk) if chunk.is_empty() => HttpTask::Body(None, last),
             // On HTTP/1 it is the socket that reports a client that does not read.
             Part::Body(chunk) => {
-                HttpTask::Body(Some(watch.track(chunk.into_bytes(), Side::Client)), last)
+                HttpTask::Body(Some(to.watch.track(chunk.into_bytes(), Side::Client)), last)
             }
             Part::Trailers(trailers) => HttpTask::Trailer(Some(trailers)),
         });
         return Ok(());
     };
-    write_http1(http1, part, last).map_err(Error::into_down)
+    write_http1(http1, part, id, last).map_err(Error::into_down)
 }
 
-fn write_http1(http1: &mut HttpSession, part: Part, last: bool) -> Result<()> {
+fn write_http1(
+    http1: &mut HttpSession,
+    part: Part,
+    id: Option<(&Name, &HeaderValue)>,
+    last: bool,
+) -> Result<()> {
     match part {
         Part::Head(head) => {
             // Pingora would take an interim response for an early one, and close after it.
             http1.set_close_on_response_before_downstream_finish(head.status >= StatusCode::OK);
-            at_once(http1.write_response_header(head))?;
+            Socket::of(http1.stream()).hold();
+            let written = at_once(http1.write_response_header(head));
+            Socket::of(http1.stream()).release(|head| {
+                if let Some((name, id)) = id {
+                    append_field(head, name, id);
+                }
+            });
+            written?;
         }
         // An empty chunk would be written as the end of a chunked body.
         Part::Body(chunk) if !chunk.is_empty() => drop(at_once(http1.write_body(&chunk))?),

@@ -85,6 +85,16 @@ impl Socket {
         self.sender.lock().poll_sent(&self.watch, cx)
     }
 
+    /// Keeps what is written from now on in the outbox, until `release`.
+    pub fn hold(&self) {
+        self.sender.lock().link().hold();
+    }
+
+    /// Lets `edit` change the outbox, if anything has been written since `hold`.
+    pub fn release(&self, edit: impl FnOnce(&mut Vec<u8>)) {
+        self.sender.lock().link().release(edit);
+    }
+
     /// Why a header that Pingora cannot finish, or has given up on, is refused.
     fn header_fault(&self) -> Option<Refusal> {
         let Limits { target_length, header_size, .. } = *self.limits;

@@ -1,30 +1,29 @@
 //! The head of a request to an upstream, while it is being put together.
 //!
-//! Pingora's `RequestHeader` parses a name again at every insertion, and keeps a second map for
-//! letter case. A draft has one plain map. The letter case is noted beside it, and is put back
-//! after Pingora has written the head.
+//! The client's fields are in one plain map. Keyward's own are in a list beside it, because nothing
+//! needs to look them up unless the route edits or signs headers. Then `merge` moves them into the map.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
 use pingora_http::{IntoCaseHeaderName, RequestHeader};
 
-use super::headers::{Head, Name};
-use super::letter_case::LetterCase;
+use super::head_patch::HeadPatch;
+use super::headers::{Head, Name, same_name};
 
-/// The map has room for this many fields beside the client's, so that it need not grow.
-const OWN_FIELDS: usize = 8;
+/// Keyward adds at most this many fields of its own.
+const OWN_FIELDS: usize = 7;
 
 pub struct Draft {
     pub method: Method,
     pub version: Version,
     pub target: Vec<u8>,
     headers: HeaderMap,
-    case: LetterCase,
+    patch: HeadPatch,
 }
 
 impl Draft {
     pub fn new(method: Method, target: Vec<u8>) -> Self {
-        let (headers, case) = Default::default();
-        Self { method, version: Version::HTTP_11, target, headers, case }
+        let (headers, patch) = Default::default();
+        Self { method, version: Version::HTTP_11, target, headers, patch }
     }
 
     /// Adds the fields of `sent` that are `wanted`, with `host` in the place of its `Host`.
@@ -34,33 +33,59 @@ impl Draft {
         host: HeaderValue,
         wanted: impl Fn(&HeaderName, &HeaderValue) -> bool,
     ) {
-        self.headers = HeaderMap::with_capacity(sent.headers.len() + OWN_FIELDS);
-        self.headers.insert(http::header::HOST, host);
-        self.case.push(b"Host");
+        let is_http2 = self.version == Version::HTTP_2;
+        self.headers =
+            HeaderMap::with_capacity(sent.headers.len() + if is_http2 { OWN_FIELDS } else { 2 });
+        self.headers.insert(header::HOST, host);
         let mut spellings = sent.case_header_iter();
         for (name, value) in &sent.headers {
-            let spelling = spellings.next();
-            if name != http::header::HOST && wanted(name, value) {
+            let spelling = if is_http2 { None } else { spellings.next() };
+            if name != header::HOST && wanted(name, value) {
                 self.headers.append(name.clone(), value.clone());
-                spelling.inspect(|(spelling, _)| self.case.push(spelling.as_slice()));
+                spelling.inspect(|(spelling, _)| self.patch.case.push(spelling.as_slice()));
             }
         }
     }
 
-    /// The head, and the letter case of its names. `None` if the target cannot be sent.
-    pub fn finish(self) -> Option<(RequestHeader, LetterCase)> {
+    /// Adds one of Keyward's own fields. The draft must not have a field of that name.
+    pub fn add_own(&mut self, name: &Name, value: HeaderValue) {
+        if self.patch.own_fields.is_empty() {
+            self.patch.own_fields = Vec::with_capacity(OWN_FIELDS);
+        }
+        self.patch.own_fields.push((name.clone(), value));
+    }
+
+    /// Drops those of Keyward's own fields that are `unwanted`.
+    pub fn unset_own_where(&mut self, unwanted: impl Fn(&HeaderName, &HeaderValue) -> bool) {
+        self.patch.own_fields.retain(|(name, value)| !unwanted(&name.key, value));
+    }
+
+    /// Moves Keyward's own fields into the map, where they can be read and edited.
+    pub fn merge(&mut self) {
+        for (name, value) in std::mem::take(&mut self.patch.own_fields) {
+            self.insert(name.key.clone(), name.spelling(), value);
+        }
+    }
+
+    /// The head, and what HTTP/1 must add to it. `None` if the target cannot be sent.
+    pub fn finish(mut self) -> Option<(RequestHeader, HeadPatch)> {
+        if self.version == Version::HTTP_2 {
+            self.merge();
+        }
         let (mut parts, ()) = http::Request::new(()).into_parts();
         (parts.method, parts.version, parts.headers) = (self.method, self.version, self.headers);
         let mut head = RequestHeader::from(parts);
         head.set_raw_path(&self.target).ok()?;
-        Some((head, self.case))
+        Some((head, self.patch))
     }
 
-    /// The same as a head that knows its own letter case. This is slower than `finish`.
-    pub fn into_cased(self) -> Option<RequestHeader> {
+    /// The same as one head that knows its letter case. This is slower than `finish`.
+    pub fn into_cased(mut self) -> Option<RequestHeader> {
+        self.version = Version::HTTP_11;
+        self.merge();
         let mut head = RequestHeader::build(self.method, &self.target, None).ok()?;
         for (name, value) in &self.headers {
-            match self.case.spelling_of(name.as_ref()) {
+            match self.patch.case.spelling_of(name.as_ref()) {
                 Some(spelling) => head.add(bytes::Bytes::copy_from_slice(spelling), value.clone()),
                 None => head.add(name, value.clone()),
             }
@@ -70,9 +95,11 @@ impl Draft {
 
     fn insert(&mut self, key: HeaderName, spelling: &[u8], value: HeaderValue) {
         if self.headers.insert(key, value).is_some() {
-            self.case.forget(spelling);
+            self.patch.case.forget(spelling);
         }
-        self.case.push(spelling);
+        if self.version != Version::HTTP_2 {
+            self.patch.case.push(spelling);
+        }
     }
 }
 
@@ -88,21 +115,24 @@ impl Head for Draft {
         }
     }
 
-    fn set_named(&mut self, name: &Name, value: HeaderValue) {
-        self.insert(name.key.clone(), name.spelling(), value);
+    fn replace(&mut self, name: &Name, value: HeaderValue) {
+        let own = name.key.as_str();
+        self.unset_where(|other| same_name(other, own));
+        self.unset_own_where(|other, _| same_name(other, own));
+        self.add_own(name, value);
     }
 
     fn add(&mut self, name: impl IntoCaseHeaderName, value: HeaderValue) {
         let spelling = name.into_case_header_name();
         if let Ok(key) = HeaderName::from_bytes(spelling.as_slice()) {
             self.headers.append(key, value);
-            self.case.push(spelling.as_slice());
+            self.patch.case.push(spelling.as_slice());
         }
     }
 
     fn unset(&mut self, name: &HeaderName) {
         if self.headers.remove(name).is_some() {
-            self.case.forget(name.as_ref());
+            self.patch.case.forget(name.as_ref());
         }
     }
 }
@@ -147,9 +177,12 @@ mod tests {
                 edit(&mut oracle, one.clone());
                 edit(&mut draft, one);
             }
-            let (head, case) = draft.finish().unwrap();
-            let mut written = http_req_header_to_wire(&head).unwrap();
-            case.restore(&mut written);
+            let own = Name::from_static("ab", "AB");
+            oracle.replace(&own, 9.into());
+            draft.replace(&own, 9.into());
+            let (head, patch) = draft.finish().unwrap();
+            let mut written = http_req_header_to_wire(&head).unwrap().to_vec();
+            patch.apply(&mut written);
             prop_assert_eq!(lines(&written), lines(&http_req_header_to_wire(&oracle).unwrap()));
         }
     }

@@ -11,7 +11,7 @@ use std::task::{Context, Poll, ready};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::link::{GATHER, Link};
+use super::link::Link;
 use super::stream::poll_once;
 
 /// After reading this much, a connection lets its streams run. They take their frames out of the
@@ -68,7 +68,7 @@ impl AsyncWrite for H2Link {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let mut link = self.link.lock();
-        if link.outbox().len() > GATHER {
+        if link.is_full() {
             ready!(link.poll_sent(cx))?;
         }
         link.write(cx, bytes);

@@ -17,16 +17,11 @@ pub trait Head {
         self.set(name, HeaderValue::from_static(text));
     }
 
-    /// Like `set`, for a name that has been parsed beforehand.
-    fn set_named(&mut self, name: &Name, value: HeaderValue) {
-        self.set(name.written(), value);
-    }
-
     /// Sets `name`, and removes the spellings that a server may take for it.
     fn replace(&mut self, name: &Name, value: HeaderValue) {
         let own = name.key.as_str();
         self.unset_where(|sent| same_name(sent, own) && *sent != name.key);
-        self.set_named(name, value);
+        self.set(name.written(), value);
     }
 
     /// Replaces each value of `name` for which `change` returns another, keeping their order.
@@ -77,7 +72,8 @@ impl_head!(RequestHeader, ResponseHeader);
 /// Any bytes as a header's value. Control characters become spaces, so text cannot start a new field.
 pub fn value(bytes: impl Into<Bytes>) -> HeaderValue {
     let mut bytes = bytes.into();
-    if bytes.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') {
+    // With no early exit, this is vectorised.
+    if bytes.iter().fold(false, |any, byte| any | (byte.is_ascii_control() & (*byte != b'\t'))) {
         let plain = |byte: &u8| if byte.is_ascii_control() { b' ' } else { *byte };
         bytes = bytes.iter().map(plain).collect();
     }

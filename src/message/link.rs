@@ -16,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 /// Up to this much is copied to save a system call. More goes out from where it lies.
-pub const GATHER: usize = 32 << 10;
+const GATHER: usize = 32 << 10;
 
 /// How many empty outboxes a thread keeps for reuse. An idle connection holds none.
 const SPARE_OUTBOXES: usize = 16;
@@ -61,8 +61,8 @@ pub struct Link {
     outbox: Vec<u8>,
     /// Whether the transport has taken bytes that it may not have sent yet.
     needs_flush: bool,
-    /// While this is set, `write` only queues, so that the outbox can still be edited.
-    pub is_held: bool,
+    /// While the outbox is held, its length when that began.
+    held_at: Option<usize>,
     /// How many bytes the transport has taken in all.
     pub written: u64,
 }
@@ -73,7 +73,7 @@ impl Link {
             transport: Box::new(transport),
             outbox: Vec::new(),
             needs_flush: false,
-            is_held: false,
+            held_at: None,
             written: 0,
         }
     }
@@ -82,8 +82,21 @@ impl Link {
         self.transport.tcp()
     }
 
-    pub fn outbox(&mut self) -> &mut Vec<u8> {
-        &mut self.outbox
+    /// Makes `write` only queue, until `release`.
+    pub fn hold(&mut self) {
+        self.held_at = Some(self.outbox.len());
+    }
+
+    /// Lets `edit` change the outbox, if anything has been written since `hold`.
+    pub fn release(&mut self, edit: impl FnOnce(&mut Vec<u8>)) {
+        if self.held_at.take().is_some_and(|length| length < self.outbox.len()) {
+            edit(&mut self.outbox);
+        }
+    }
+
+    /// Whether the owner should wait for `poll_sent` before it writes more.
+    pub fn is_full(&self) -> bool {
+        self.outbox.len() > GATHER
     }
 
     pub fn has_unsent(&self) -> bool {
@@ -101,7 +114,7 @@ impl Link {
     /// Queues `bytes`. If that would overfill the outbox, first sends what the socket takes at once.
     pub fn write(&mut self, cx: &mut Context<'_>, mut bytes: &[u8]) {
         // An error leaves bytes in the outbox, so `poll_sent` meets it again.
-        while !self.is_held
+        while self.held_at.is_none()
             && self.outbox.len() + bytes.len() > GATHER
             && let Poll::Ready(Ok(taken)) = self.poll_write_with(cx, bytes)
         {

@@ -77,7 +77,7 @@ impl Batch {
         last: bool,
     ) {
         self.is_unsent = true;
-        if let Err(error) = respond::write(client, &exchange.watch, part, last) {
+        if let Err(error) = respond::write(client, exchange.recipient(), part, last) {
             self.failure.get_or_insert(error);
         }
     }

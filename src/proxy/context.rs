@@ -9,7 +9,7 @@ use super::metering::Metering;
 use super::relay::Relay;
 use super::upload::Upload;
 use crate::downstream::exchange::Exchange;
-use crate::message::letter_case::LetterCase;
+use crate::message::head_patch::HeadPatch;
 use crate::message::part::Chunk;
 use crate::message::request_line::Spelling;
 use crate::refusal::Refusal;
@@ -19,8 +19,8 @@ pub struct Context {
     pub stage: Stage,
     pub upload: Upload,
     pub spelling: Option<Spelling>,
-    /// That of the head which the present attempt sends.
-    pub letter_case: LetterCase,
+    /// What belongs to the present attempt's head, and is not in Pingora's type for it.
+    pub head_patch: HeadPatch,
     pub metering: Option<Box<Metering>>,
 }
 

@@ -66,8 +66,8 @@ impl Driver {
             head.set_version(upstream.version());
             proxy.upstream_request_filter(session, &mut head, ctx).await?;
             let has_body = !session.is_body_empty();
-            let spellings = (&ctx.letter_case, ctx.spelling.as_ref());
-            upstream.write_head(head, spellings, wanted.endpoint, has_body)?;
+            let patches = (std::mem::take(&mut ctx.head_patch), ctx.spelling.as_ref());
+            upstream.write_head(head, patches, wanted.endpoint, has_body)?;
             Duplex::new(proxy, session, upstream, ctx).run(has_body).await
         };
         match exchange.await {

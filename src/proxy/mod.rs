@@ -130,7 +130,7 @@ impl ProxyHttp for Proxy {
             stage: Stage::Local,
             upload: Upload::default(),
             spelling: None,
-            letter_case: <_>::default(),
+            head_patch: <_>::default(),
             metering: None,
         }
     }
@@ -250,7 +250,7 @@ impl ProxyHttp for Proxy {
             framing::request(&mut draft, length);
             draft.finish().ok_or(Refusal::UNSAFE_TARGET)
         });
-        (*out, ctx.letter_case) = ctx.raise(made)?;
+        (*out, ctx.head_patch) = ctx.raise(made)?;
         Ok(())
     }
 

@@ -163,9 +163,14 @@ impl Rewriter<'_> {
             out.replace(name, self.request_id.clone());
         }
         presented::remove(out);
-        self.forward.request_headers.apply(out, || self.variables());
-        if let Some(hooks) = self.hooks {
-            hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
+        // The client has chosen the host and the id.
+        out.unset_own_where(|name, value| presented::holds_secret(name, value.as_bytes()));
+        if self.hooks.is_some() || !self.forward.request_headers.is_empty() {
+            out.merge();
+            self.forward.request_headers.apply(out, || self.variables());
+            if let Some(hooks) = self.hooks {
+                hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
+            }
         }
         let mut asked = Asked::Whole;
         if let Some(scanner) = &self.auth.scanner {
@@ -219,25 +224,30 @@ impl Rewriter<'_> {
         Some(Links { bases, public_origin: public.origin_of(route), public_path, told })
     }
 
-    fn describe_hop(&self, out: &mut impl Head) {
-        let prefix = [self.config.public_url.path.as_bytes(), self.prefix()];
+    fn describe_hop(&self, out: &mut Draft) {
+        let (base, own) = (self.config.public_url.path.as_bytes(), self.prefix());
+        let make = || headers::value([base, own].concat());
+        let usual = self.forward.usual_prefix.get_or_init(make);
+        let is_usual = usual.as_bytes().strip_prefix(base) == Some(own);
+        let prefix = if is_usual { usual.clone() } else { make() };
         self.peer.describe(out, request::host_value(self.request.head), prefix);
     }
 
     /// Reads back what `describe_hop` told an upstream with this `base`.
     fn told(&self, base: &[u8]) -> Option<Told> {
-        let mut out = match self.peer.trusted {
-            true => self.request.head.clone(),
-            false => RequestHeader::build("GET", b"/", None).ok()?,
-        };
+        let mut out = Draft::new(http::Method::GET, Vec::new());
+        out.copy_fields(self.request.head, HeaderValue::from_static(""), |name, _| {
+            self.peer.trusted && forwarded::is_forwarding_header(name)
+        });
         self.describe_hop(&mut out);
-        let said = |name| items(&out.headers, &HeaderName::from_static(name)).next();
+        out.merge();
+        let said = |name| items(out.map(), &HeaderName::from_static(name)).next();
         let tls =
             said("x-forwarded-proto").is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https"));
         let site = Site::parse(tls, said("x-forwarded-host")?)?;
         let port =
             said("x-forwarded-port").and_then(|port| str::from_utf8(port).ok()?.parse().ok());
-        let prefix = out.headers.get("x-forwarded-prefix").map_or(&b""[..], HeaderValue::as_bytes);
+        let prefix = out.map().get("x-forwarded-prefix").map_or(&b""[..], HeaderValue::as_bytes);
         let own_path = [base, &self.request.target.path[self.prefix().len()..]].concat();
         Some(Told {
             port: port.unwrap_or(site.port()),

@@ -85,8 +85,9 @@ impl Cors {
         })
     }
 
-    /// Replaces whatever CORS headers a response has with this policy's.
-    pub fn decorate(&self, sent: &HeaderMap, response: &mut impl Head) {
+    /// Replaces whatever CORS headers a response has with this policy's. `id` names the request's
+    /// id, which the response is yet to get.
+    pub fn decorate(&self, sent: &HeaderMap, response: &mut impl Head, id: Option<&HeaderName>) {
         response.unset_where(|name| name.as_str().starts_with("access-control-"));
         if !items(response.map(), &header::VARY)
             .any(|name| name == b"*" || name.eq_ignore_ascii_case(b"origin"))
@@ -100,7 +101,9 @@ impl Cors {
             return;
         };
         let exposed = match &self.expose {
-            None => list(response.map().keys().filter(|name| **name != header::SET_COOKIE)),
+            None => {
+                list(response.map().keys().filter(|name| **name != header::SET_COOKIE).chain(id))
+            }
             Some(own) => {
                 let keywards = [
                     "proxy-status",

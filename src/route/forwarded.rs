@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
+use crate::message::draft::Draft;
 use crate::message::headers;
 use crate::message::headers::{Head, Name, items};
 use crate::secret;
@@ -57,36 +58,35 @@ impl Peer {
     }
 
     /// Describes this hop. The caller has removed what an untrusted peer claimed.
-    pub fn describe(&self, head: &mut impl Head, host: HeaderValue, prefix: [&[u8]; 2]) {
-        let said = |head: &HeaderMap, name: &Name| self.trusted && head.contains_key(&name.key);
-        let chain = match said(head.map(), &FOR) {
-            true => headers::value(
-                items(head.map(), &FOR.key)
-                    .chain([self.ip_text.as_bytes()])
-                    .collect::<Vec<_>>()
-                    .join(&b", "[..]),
-            ),
-            false => self.ip_text.clone(),
-        };
-        head.set_named(&FOR, chain);
+    pub fn describe(&self, head: &mut Draft, host: HeaderValue, mut prefix: HeaderValue) {
+        let said = |head: &Draft, name: &Name| self.trusted && head.map().contains_key(&name.key);
+        let mut chain = self.ip_text.clone();
+        if said(head, &FOR) {
+            let hops: Vec<_> = items(head.map(), &FOR.key).chain([chain.as_bytes()]).collect();
+            chain = headers::value(hops.join(&b", "[..]));
+            head.unset(&FOR.key);
+        }
+        head.add_own(&FOR, chain);
         // Behind another proxy, this listener's port says nothing about the public one.
-        if ![&PORT, &PROTO, &HOST].into_iter().any(|name| said(head.map(), name)) {
-            head.set_named(&PORT, self.port_text.clone());
+        if ![&PORT, &PROTO, &HOST].into_iter().any(|name| said(head, name)) {
+            head.add_own(&PORT, self.port_text.clone());
         }
-        if !said(head.map(), &PROTO) {
-            head.set_named(&PROTO, if self.tls { HTTPS.clone() } else { HTTP.clone() });
+        if !said(head, &PROTO) {
+            head.add_own(&PROTO, if self.tls { HTTPS.clone() } else { HTTP.clone() });
         }
-        if !host.is_empty() && !said(head.map(), &HOST) {
-            head.set_named(&HOST, host);
+        if !host.is_empty() && !said(head, &HOST) {
+            head.add_own(&HOST, host);
         }
-        let outer = self
-            .trusted
-            .then(|| head.map().get(&PREFIX.key))
-            .flatten()
-            .map_or(&b""[..], HeaderValue::as_bytes);
-        let prefix = [outer.strip_suffix(b"/").unwrap_or(outer), prefix[0], prefix[1]].concat();
+        if said(head, &PREFIX) {
+            let outer = head.map()[&PREFIX.key].as_bytes();
+            let outer = outer.strip_suffix(b"/").unwrap_or(outer);
+            prefix = headers::value([outer, prefix.as_bytes()].concat());
+            if !prefix.is_empty() {
+                head.unset(&PREFIX.key);
+            }
+        }
         if !prefix.is_empty() {
-            head.set_named(&PREFIX, headers::value(prefix));
+            head.add_own(&PREFIX, prefix);
         }
     }
 }

@@ -17,10 +17,10 @@ pub mod sent;
 pub mod table;
 pub mod template;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use http::HeaderName;
+use http::{HeaderName, HeaderValue};
 
 use self::cors::Cors;
 pub use self::fetch::Fetch;
@@ -60,6 +60,8 @@ pub struct Forward {
     pub key_parameter: Option<String>,
     pub pass_cookies: bool,
     pub forwarded: bool,
+    /// The `X-Forwarded-Prefix` of the route's first request, which most of the others share.
+    pub usual_prefix: OnceLock<HeaderValue>,
     /// The kinds of body in which links are rewritten. The first that fits is used.
     pub body_links: Vec<Format>,
     pub rate: Option<Limit>,

@@ -95,6 +95,10 @@ pub struct Rules {
 }
 
 impl Rules {
+    pub fn is_empty(&self) -> bool {
+        self.remove.is_empty() && self.set.is_empty() && self.add.is_empty()
+    }
+
     /// Whether the other side's own values of `name` are removed or replaced.
     pub fn removes(&self, name: &HeaderName) -> bool {
         let mut owned = self.remove.iter().chain(self.set.iter().map(|(name, _)| &name.key));
@@ -112,7 +116,7 @@ impl Rules {
         }
         for (name, value) in self.set.iter().chain(&self.add) {
             if !head.map().contains_key(&name.key) {
-                head.set_named(name, value.render(&variables()));
+                head.set(name.written(), value.render(&variables()));
             }
         }
     }

@@ -128,8 +128,8 @@ async fn exchange(
     draft.version = session.version();
     draft.copy_fields(&head, endpoint.host_header.clone(), |_, _| true);
     framing::request(&mut draft, Some(body.len() as u64));
-    let (head, case) = draft.finish().or_err(ErrorType::InvalidHTTPHeader, "its target")?;
-    session.write_head(head, (&case, None), endpoint, !body.is_empty())?;
+    let (head, patch) = draft.finish().or_err(ErrorType::InvalidHTTPHeader, "its target")?;
+    session.write_head(head, (patch, None), endpoint, !body.is_empty())?;
     if !body.is_empty() {
         session.write_body(Some(body), true)?;
     }

@@ -13,8 +13,8 @@ use pingora_http::RequestHeader;
 
 use super::wire::Wire;
 use crate::message::framing::stated_length;
+use crate::message::head_patch::HeadPatch;
 use crate::message::headers::items;
-use crate::message::letter_case::LetterCase;
 use crate::message::part::{Chunk, Part};
 use crate::message::request_line::Spelling;
 use crate::message::stream::{at_once, poll_once};
@@ -59,19 +59,18 @@ impl Http1Session {
     pub fn write_head(
         &mut self,
         head: RequestHeader,
-        case: &LetterCase,
+        patch: HeadPatch,
         target: Option<&Spelling>,
     ) -> Result<()> {
-        self.wire().link.lock().is_held = true;
-        at_once(self.session.write_request_header(head.into()))?;
-        let mut link = self.wire().link.lock();
-        link.is_held = false;
-        let head = link.outbox();
-        case.restore(head);
-        if let Some(target) = target {
-            *head = target.restore(head).into();
-        }
-        Ok(())
+        self.wire().link.lock().hold();
+        let written = at_once(self.session.write_request_header(head.into()));
+        self.wire().link.lock().release(|head| {
+            patch.apply(head);
+            if let Some(target) = target {
+                *head = target.restore(head).into();
+            }
+        });
+        written.map(drop)
     }
 
     pub fn write_body(&mut self, chunk: Option<Bytes>, last: bool) -> Result<()> {

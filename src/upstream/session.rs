@@ -12,7 +12,7 @@ use pingora_http::RequestHeader;
 use super::endpoint::{Dialled, Endpoint};
 use super::http1::Http1Session;
 use super::http2::Http2Session;
-use crate::message::letter_case::LetterCase;
+use crate::message::head_patch::HeadPatch;
 use crate::message::part::Part;
 use crate::message::request_line::Spelling;
 
@@ -38,17 +38,17 @@ impl Session {
         }
     }
 
-    /// Queues `head`, which has its `Host` and its framing. HTTP/1 also gets back the letter case of
-    /// its names, and what was encoded in its target.
+    /// Queues `head`, which has its `Host` and its framing. HTTP/1 also applies `patch`, and gets
+    /// back what was encoded in its target.
     pub fn write_head(
         &mut self,
         head: RequestHeader,
-        (case, target): (&LetterCase, Option<&Spelling>),
+        (patch, target): (HeadPatch, Option<&Spelling>),
         endpoint: &Endpoint,
         has_body: bool,
     ) -> Result<()> {
         let written = match self {
-            Self::Http1(session) => session.write_head(head, case, target),
+            Self::Http1(session) => session.write_head(head, patch, target),
             Self::Http2(session) => session.write_head(head, &endpoint.pseudo_origin, has_body),
         };
         written.map_err(Error::into_up)
