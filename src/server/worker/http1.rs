@@ -8,10 +8,10 @@ use std::task::ready;
 use bytes::BytesMut;
 use pingora_core::ErrorType;
 use pingora_core::protocols::Stream;
-use pingora_core::protocols::http::ReusableHttpStream;
-use pingora_proxy::Session;
+use pingora_core::protocols::http::{ReusableHttpStream, ServerSession};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
+use super::sessions;
 use super::threads::Thread;
 use crate::downstream::progress::Event;
 use crate::downstream::watch::Watch;
@@ -52,7 +52,7 @@ async fn request(
         stream.read_buf(&mut start).await.ok().filter(|read| *read > 0)?;
     }
     let spelling = request_line::encode(&mut start);
-    let mut session = Session::new_h1(stream);
+    let mut session = sessions::wrap(ServerSession::new_http1(stream));
     session.set_pipelined_prefix(start);
     session.set_pipelining_enabled(true);
     // No timeouts of Pingora's: the watch has the deadlines.
@@ -60,7 +60,7 @@ async fn request(
     session.set_read_timeout(None);
     match session.read_request().await {
         Ok(true) => match thread.handle(&mut session, spelling, watch.connection.admin).await {
-            true => session.downstream_session.finish().await.ok()?,
+            true => sessions::unwrap(session).finish().await.ok()?,
             false => None,
         },
         // The socket puts Keyward's own refusal in the place of this one.

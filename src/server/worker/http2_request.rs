@@ -1,6 +1,5 @@
 //! One request of an HTTP/2 connection, as a future that the connection's task polls.
 
-use std::io::Cursor;
 use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,8 +10,8 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pingora_core::protocols::http::ServerSession;
-use pingora_proxy::Session;
 
+use super::sessions;
 use super::threads::Thread;
 use crate::app::App;
 use crate::downstream::h2_stream::H2Stream;
@@ -31,16 +30,14 @@ impl Request {
     /// Streams skip admission: a client that resets them could queue any number there.
     pub fn new(thread: &'static Thread, stream: H2Stream, watch: Arc<Watch>) -> Self {
         let upload = stream.upload();
-        let stream = ServerSession::new_custom(Box::new(stream));
-        // Pingora makes a proxy's session only of an HTTP/1 stream, but lets that be replaced.
-        let mut session = Session::new_h1(Box::new(Cursor::new(Vec::new())));
-        *session.downstream_session = stream;
+        let mut session = sessions::wrap(ServerSession::new_custom(Box::new(stream)));
         let admin = watch.connection.admin;
         let work = WATCH.scope(watch.clone(), async move {
             if !thread.handle(&mut session, None, admin).await {
                 // Dropping the session resets the stream, which discards what is unsent.
                 tokio::task::yield_now().await;
             }
+            drop(sessions::unwrap(session));
         });
         // A panic ends only this request.
         let work = AssertUnwindSafe(work).catch_unwind().map(drop).boxed();

@@ -12,6 +12,7 @@ mod http1;
 mod http2;
 mod http2_request;
 mod proxy_protocol;
+mod sessions;
 mod threads;
 mod time_slice;
 mod watchdog;
