@@ -40,7 +40,8 @@ impl Decider {
         else {
             return false;
         };
-        let token = plan.token(head).ok().and_then(|digest| self.mirror.token(&digest));
+        let token =
+            plan.token(head, &<_>::default()).ok().and_then(|digest| self.mirror.token(&digest));
         token.is_some_and(|token| {
             token.is_valid(clock::now())
                 && check_terms(&token.grant, plan.route, &plan.readings, [127, 0, 0, 1].into())

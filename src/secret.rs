@@ -7,15 +7,19 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Range;
 
+use parking_lot::Mutex;
 use percent_encoding::percent_decode;
 use rand::RngExt;
 use rand::distr::{Alphanumeric, SampleString};
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
+use subtle::ConstantTimeEq;
 
 /// 43 letters and digits hold just over 256 bits, and survive mail clients and double clicks.
 const RANDOM_CHARS: usize = 43;
+
+const TOKEN_LENGTH: usize = "kw_".len() + RANDOM_CHARS;
 
 /// Text that is masked in `Debug` and wiped when dropped.
 #[derive(Clone, Debug)]
@@ -63,14 +67,14 @@ impl Kind {
         (random.len() == RANDOM_CHARS).then(|| Digest::of(text))
     }
 
-    /// The digest of the first word in `text` that is a secret of this kind.
-    pub fn find(self, text: &[u8]) -> Option<Digest> {
+    /// The first word in `text` that is a secret of this kind.
+    pub fn find(self, text: &[u8]) -> Option<&[u8]> {
         let goes_on = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
         let is_word = |at: &Range<usize>| {
             !text[..at.start].last().into_iter().chain(text.get(at.end)).any(goes_on)
         };
         let (_, at) = whole_secrets(text).find(|(kind, at)| *kind == self && is_word(at))?;
-        Some(Digest::of(&text[at]))
+        Some(&text[at])
     }
 }
 
@@ -81,7 +85,9 @@ fn whole_secrets(text: &[u8]) -> impl Iterator<Item = (Kind, Range<usize>)> {
             .into_iter()
             .find(|kind| text[..=bar].ends_with(kind.prefix().as_bytes()))?;
         let end = bar + 1 + RANDOM_CHARS;
-        let is_whole = text.get(bar + 1..end)?.iter().all(u8::is_ascii_alphanumeric);
+        let random = text.get(bar + 1..end)?;
+        // With no early exit, this is vectorised.
+        let is_whole = random.iter().fold(true, |all, byte| all & byte.is_ascii_alphanumeric());
         is_whole.then(|| (kind, bar + 1 - kind.prefix().len()..end))
     })
 }
@@ -116,6 +122,27 @@ impl Digest {
     /// The public name of the token with this digest.
     pub fn token_id(&self) -> String {
         format!("t_{}", hex::encode(&self.0[..8]))
+    }
+}
+
+/// The last token that a connection has shown, with its digest. Most connections show only one, and
+/// SHA-256 is slow on a processor without instructions for it.
+///
+/// Only the hashing is spared: the digest is looked up for every request.
+#[derive(Default)]
+pub struct LastToken(Mutex<Option<([u64; 6], Digest)>>);
+
+impl LastToken {
+    pub fn digest_of(&self, token: &[u8]) -> Digest {
+        let Ok(token) = <&[u8; TOKEN_LENGTH]>::try_from(token) else { return Digest::of(token) };
+        let mut padded = [[0; 8]; 6];
+        padded.as_flattened_mut()[..TOKEN_LENGTH].copy_from_slice(token);
+        let words = padded.map(u64::from_ne_bytes);
+        match &mut *self.0.lock() {
+            // In constant time, because a load balancer sends many clients over one connection.
+            Some((last, digest)) if bool::from(last.ct_eq(&words)) => *digest,
+            last => last.insert((words, Digest::of(token))).1,
+        }
     }
 }
 
@@ -183,6 +210,16 @@ mod tests {
         assert_eq!(Kind::Token.digest(grant.expose().as_bytes()), None);
         assert_eq!(Kind::Grant.digest(token.expose().as_bytes()), None);
         assert!(!format!("{token:?}").contains(token.expose()));
+    }
+
+    #[test]
+    fn a_connections_last_token_never_stands_for_another() {
+        let (last, mut token) =
+            (LastToken::default(), Kind::Token.mint().expose().as_bytes().to_vec());
+        for at in 0..token.len() {
+            token[at] ^= 1;
+            assert_eq!([(); 2].map(|()| last.digest_of(&token)), [Digest::of(&token); 2]);
+        }
     }
 
     #[test]

@@ -8,7 +8,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use crate::message::headers::{self, Head};
 use crate::refusal::Refusal;
-use crate::secret::{self, Digest, Kind};
+use crate::secret::{self, Digest, Kind, LastToken};
 
 /// Where SDKs put an API's key, in the order in which they are searched.
 pub static KEY_HEADERS: [HeaderName; 14] = [
@@ -57,8 +57,9 @@ fn decoded(value: &[u8]) -> Option<Vec<u8>> {
     BASE64.decode(Some(word).filter(|word| word.len() >= SHORTEST_ENCODED)?).ok()
 }
 
-fn in_value(kind: Kind, value: &[u8]) -> Option<Digest> {
-    kind.find(value).or_else(|| kind.find(&decoded(value)?))
+fn in_value(kind: Kind, value: &[u8], last: &LastToken) -> Option<Digest> {
+    let find = |text: &[u8]| Some(last.digest_of(kind.find(text)?));
+    find(value).or_else(|| find(&decoded(value)?))
 }
 
 /// The first token in the usual key headers, in the route's `own`, or from the query.
@@ -66,13 +67,16 @@ pub fn find(
     headers: &HeaderMap,
     own: &[HeaderName],
     from_query: Option<&str>,
+    last: &LastToken,
 ) -> Result<Digest, Refusal> {
     let in_headers = KEY_HEADERS.iter().chain(own).flat_map(|name| headers.get_all(name));
     let mut refusal = Refusal::NO_TOKEN;
     for value in in_headers.map(HeaderValue::as_bytes).chain(from_query.map(str::as_bytes)) {
-        match in_value(Kind::Token, value) {
+        match in_value(Kind::Token, value, last) {
             Some(digest) => return Ok(digest),
-            None if in_value(Kind::Grant, value).is_some() => refusal = Refusal::SECRET_AS_TOKEN,
+            None if in_value(Kind::Grant, value, last).is_some() => {
+                refusal = Refusal::SECRET_AS_TOKEN
+            }
             None if refusal == Refusal::NO_TOKEN => refusal = Refusal::BAD_TOKEN,
             None => {}
         }
@@ -155,9 +159,9 @@ mod tests {
             };
             let mut head = pingora_http::RequestHeader::build("GET", b"/", None).unwrap();
             head.add("x-other", value.parse().unwrap());
-            prop_assert_eq!(find(&head.headers, &[], None), Err(Refusal::NO_TOKEN));
+            prop_assert_eq!(find(&head.headers, &[], None, &<_>::default()), Err(Refusal::NO_TOKEN));
             head.add(name, value.parse().unwrap());
-            prop_assert_eq!(find(&head.headers, &[], None), Ok(Digest::of(token.as_bytes())));
+            prop_assert_eq!(find(&head.headers, &[], None, &<_>::default()), Ok(Digest::of(token.as_bytes())));
             remove(&mut head);
             prop_assert!(head.headers.is_empty());
         }

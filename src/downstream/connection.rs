@@ -3,6 +3,7 @@
 use tokio::sync::Notify;
 
 use crate::route::forwarded::Peer;
+use crate::secret::LastToken;
 
 pub struct Connection {
     pub peer: Peer,
@@ -14,4 +15,5 @@ pub struct Connection {
     pub thread: usize,
     /// Told when the connection has to make room for another.
     pub eviction: Notify,
+    pub last_token: LastToken,
 }

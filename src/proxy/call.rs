@@ -77,7 +77,7 @@ impl Call {
         let is_bare = is_bare && !is_websocket(head);
         let mut identity = None;
         if !plan.forward.public {
-            let shown = plan.token(head);
+            let shown = plan.token(head, &exchange.watch.connection.last_token);
             let known = identity.insert(app.gate.identify(shown, exchange.remote_ip).await?);
             exchange.record.grant = Some(known.token.grant.clone());
         }

@@ -15,7 +15,7 @@ use crate::route::readings::{Denial, Readings};
 use crate::route::sent::Sent;
 use crate::route::table::Query;
 use crate::route::{Action, Forward, Route, cors};
-use crate::secret::{self, Digest};
+use crate::secret::{self, Digest, LastToken};
 use crate::token::metadata;
 
 pub enum Destination<'a> {
@@ -178,15 +178,19 @@ fn plan<'a>(
 
 impl Plan<'_> {
     /// The token that the request shows.
-    pub fn token(&self, head: &RequestHeader) -> Result<Digest, Refusal> {
+    pub fn token(&self, head: &RequestHeader, last: &LastToken) -> Result<Digest, Refusal> {
         let is_presigned = || {
             let query = sent_target(head).query;
             ["X-Amz-Credential", "AWSAccessKeyId"]
                 .into_iter()
                 .any(|name| query::values(query, name).any(|key| secret::is_in(key.as_bytes())))
         };
-        match presented::find(&head.headers, &self.forward.key_headers, self.query_token.as_deref())
-        {
+        match presented::find(
+            &head.headers,
+            &self.forward.key_headers,
+            self.query_token.as_deref(),
+            last,
+        ) {
             Err(Refusal::NO_TOKEN) if is_presigned() => Err(Refusal::PRESIGNED),
             shown => shown,
         }

@@ -128,7 +128,10 @@ impl TokenRequest<'_> {
     async fn show_usage(&mut self) -> Result<Response, Refusal> {
         let form = Form::parse(self.body)?;
         let shown = form.get("token").and_then(|text| secret::Kind::Token.find(text));
-        let identity = self.gate.identify(shown.ok_or(Refusal::BAD_TOKEN), self.remote_ip).await?;
+        let identity = self
+            .gate
+            .identify(shown.map(Digest::of).ok_or(Refusal::BAD_TOKEN), self.remote_ip)
+            .await?;
         let grant = &identity.token.grant;
         *self.grant = Some(grant.clone());
         check_address(grant, self.remote_ip)?;
@@ -142,7 +145,7 @@ impl TokenRequest<'_> {
     }
 
     async fn identify(&mut self) -> Result<Identity, Refusal> {
-        let shown = presented::find(&self.head.headers, &[], None);
+        let shown = presented::find(&self.head.headers, &[], None, &<_>::default());
         let identity = self.gate.identify(shown, self.remote_ip).await?;
         *self.grant = Some(identity.token.grant.clone());
         Ok(identity)

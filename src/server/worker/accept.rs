@@ -213,8 +213,14 @@ impl Acceptor {
         let group = self.group(admin);
         let mut limit = group.limit.lock();
         let over_limit = !limit.has_room_for(Address::from(&peer));
-        let connection =
-            Connection { peer, admin, over_limit, thread: index, eviction: Notify::new() };
+        let connection = Connection {
+            peer,
+            admin,
+            over_limit,
+            thread: index,
+            eviction: Notify::new(),
+            last_token: <_>::default(),
+        };
         let watch = Watch::new(connection.into(), Phase::Fresh);
         let place = (!over_limit).then(|| limit.insert(watch.clone()));
         drop(limit);
