@@ -123,7 +123,8 @@ pub fn last_cursor(db: &Connection) -> Result<Cursor> {
 
 /// The feed from the cursor's own entry on, as cursors and texts.
 pub fn feed_from(db: &Connection, cursor: &Cursor) -> Result<Vec<(String, String)>> {
+    // SQLite compiles a statement again whenever a bare parameter of its LIMIT is bound.
     let sql = "SELECT seq || ' ' || nonce, entry FROM feed
-               WHERE seq >= CAST(? AS INTEGER) ORDER BY seq LIMIT ?";
+               WHERE seq >= CAST(? AS INTEGER) ORDER BY seq LIMIT CAST(? AS INTEGER)";
     rows(db, sql, (&cursor.0, feed::BATCH), |row| Ok(row.try_into()?))
 }
