@@ -120,7 +120,7 @@ impl Scope {
         }
         for resource in &readings.resources {
             if let Some(reading) = self.first_outside(readings.methods(resource), &resource.paths) {
-                let second = resource.second.as_ref();
+                let second = resource.second.as_deref();
                 let why = "is allowed by no rule of the grant";
                 return Err(denial(Refusal::OUT_OF_SCOPE, reading, second, why));
             }

@@ -8,6 +8,7 @@ use std::borrow::Cow;
 
 use foldhash::{HashSet, HashSetExt};
 use icu_normalizer::ComposingNormalizerBorrowed;
+use smallvec::SmallVec;
 
 use super::target::decode;
 
@@ -47,6 +48,9 @@ pub enum Unsafe {
     TooManyReadings,
 }
 
+/// Most paths have one reading.
+pub type Paths = SmallVec<[Vec<u8>; 1]>;
+
 /// What one server does to a path; `None` if that changes nothing.
 type Step = fn(&[u8]) -> Option<Vec<u8>>;
 
@@ -63,8 +67,8 @@ const STEPS: [Step; 8] = [
 
 /// The distinct readings of `path`, of which the first is `path` itself. `at_root` says that the
 /// upstream's own path starts with it.
-pub fn readings(path: &[u8], at_root: bool) -> Result<Vec<Vec<u8>>, Unsafe> {
-    let mut all = vec![path.to_vec()];
+pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
+    let mut all = Paths::from_buf([path.to_vec()]);
     if is_plain(path) {
         return Ok(all);
     }

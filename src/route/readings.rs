@@ -5,6 +5,7 @@
 //! one stays in the base and belongs to the route. The access check holds the same against a scope.
 
 use http::{HeaderName, Method};
+use smallvec::SmallVec;
 
 use super::overrides::Role;
 use super::second_path::SecondPath;
@@ -13,13 +14,15 @@ use super::table::Reading;
 use super::{overrides, pattern};
 use crate::message::framing::expects_no_body;
 use crate::message::path;
-use crate::message::path::Unsafe;
+use crate::message::path::{Paths, Unsafe};
 use crate::refusal::Refusal;
 
 /// No client needs more, and the limits bound the work that one request causes.
 const MAX_METHODS: usize = 4;
 const MAX_SECOND_PATHS: usize = 4;
 const MAX_RESOURCE_TAGS: usize = 16;
+
+static IF: HeaderName = HeaderName::from_static("if");
 
 /// A refusal, with the reading that caused it in words for the operator.
 #[derive(Debug)]
@@ -42,16 +45,16 @@ impl From<Denial> for Refusal {
 
 pub struct Resource {
     /// `None` for the request's own.
-    pub second: Option<SecondPath>,
+    pub second: Option<Box<SecondPath>>,
     /// The readings of the path below the route's fixed prefix. The first is as it was sent.
-    pub paths: Vec<Vec<u8>>,
+    pub paths: Paths,
 }
 
 pub struct Readings {
     /// First as sent.
-    methods: Vec<Method>,
+    methods: SmallVec<[Method; 1]>,
     /// First the request's own.
-    pub resources: Vec<Resource>,
+    pub resources: SmallVec<[Resource; 1]>,
     /// Headers such as `X-Original-URL` whose path lies outside the route. A proxy in front may have
     /// added them, so they are removed and not refused.
     pub strays: Vec<HeaderName>,
@@ -71,8 +74,11 @@ pub fn denial(
 
 impl Readings {
     pub fn of(sent: &Sent) -> Result<Self, Denial> {
-        let mut readings =
-            Self { methods: vec![sent.method.clone()], resources: Vec::new(), strays: Vec::new() };
+        let mut readings = Self {
+            methods: [sent.method.clone()].into(),
+            resources: SmallVec::new(),
+            strays: Vec::new(),
+        };
         readings.add_methods(overrides::in_head(sent.method, sent.headers))?;
         readings.add_methods(overrides::in_query(sent.target.query))?;
         readings.resources.push(resource(sent, None)?);
@@ -86,7 +92,7 @@ impl Readings {
         for (name, role) in named {
             readings.add_second_path(sent, name, role)?;
         }
-        if sent.headers.contains_key("if") {
+        if sent.headers.contains_key(&IF) {
             readings.add_resource_tags(sent)?;
         }
         readings.resources.iter().try_for_each(|resource| readings.check_route(sent, resource))?;
@@ -113,7 +119,7 @@ impl Readings {
     }
 
     pub fn second_paths(&self) -> impl DoubleEndedIterator<Item = &SecondPath> {
-        self.resources.iter().filter_map(|resource| resource.second.as_ref())
+        self.resources.iter().filter_map(|resource| resource.second.as_deref())
     }
 
     fn add_methods(&mut self, methods: impl Iterator<Item = Method>) -> Result<(), Denial> {
@@ -166,7 +172,7 @@ impl Readings {
     }
 
     fn add_resource_tags(&mut self, sent: &Sent) -> Result<(), Denial> {
-        let name = HeaderName::from_static("if");
+        let name = IF.clone();
         let mut values = sent.headers.get_all(&name).iter();
         let (Some(value), None) = (values.next(), values.next()) else {
             return Err(too_many("paths"));
@@ -199,7 +205,7 @@ impl Readings {
                     None => "is not among the route's methods".into(),
                 };
                 let reading = (method, &[prefix, rest].concat()[..]);
-                return Err(denial(refusal, reading, resource.second.as_ref(), &why));
+                return Err(denial(refusal, reading, resource.second.as_deref(), &why));
             }
         }
         Ok(())
@@ -229,5 +235,5 @@ fn resource(sent: &Sent, second: Option<SecondPath>) -> Result<Resource, Denial>
     if !templates().all(|template| template.confines(whole)) {
         return Err(deny(whole, "has a captured value that may leave its place in the template"));
     }
-    Ok(Resource { second, paths })
+    Ok(Resource { second: second.map(Box::new), paths })
 }
