@@ -19,7 +19,7 @@ mod tests;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName, HeaderValue};
 use pingora_http::ResponseHeader;
 
 use self::inflate::Inspector;
@@ -48,20 +48,21 @@ pub enum Withheld {
 /// Returns whether anything was masked.
 pub fn mask_head(scanner: &Scanner, response: &mut ResponseHeader) -> bool {
     let has_match = |text: &[u8]| !scanner.find(text).is_empty();
-    let dirty = response.headers.iter().filter(|(_, value)| has_match(value.as_bytes()));
-    let names: Vec<_> = dirty.map(|(name, _)| name.clone()).collect();
-    names.iter().for_each(|name| response.rewrite(name, |value| scanner.mask(value)));
-    let mut in_name = false;
-    response.unset_where(|name| {
-        let is_dirty = has_match(name.as_str().as_bytes());
-        in_name |= is_dirty;
-        is_dirty
-    });
+    let is_dirty = |(name, value): (&HeaderName, &HeaderValue)| {
+        has_match(value.as_bytes()) || has_match(name.as_ref())
+    };
+    let in_fields = response.headers.iter().any(is_dirty);
+    if in_fields {
+        let dirty = response.headers.iter().filter(|(_, value)| has_match(value.as_bytes()));
+        let names: Vec<_> = dirty.map(|(name, _)| name.clone()).collect();
+        names.iter().for_each(|name| response.rewrite(name, |value| scanner.mask(value)));
+        response.unset_where(|name| has_match(name.as_ref()));
+    }
     let in_reason = response.get_reason_phrase().is_some_and(|reason| has_match(reason.as_bytes()));
     if in_reason {
         let _ = response.set_reason_phrase(None);
     }
-    in_reason || in_name || !names.is_empty()
+    in_reason || in_fields
 }
 
 pub fn mask_trailers(scanner: &Scanner, trailers: &mut HeaderMap) {

@@ -100,7 +100,9 @@ fn spanning(specs: &[Spec], margin: u64, widening: Widening) -> String {
 /// Adds the margins to a request's range, if it `is_download`. Elsewhere a range may say where to write.
 pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, widening: Widening) -> Asked {
     let names_range = |name: &HeaderName| {
-        name.as_str().contains("range") && name != header::IF_RANGE && name != header::CONTENT_RANGE
+        name.as_str().as_bytes().array_windows().any(|word| word == b"range")
+            && name != header::IF_RANGE
+            && name != header::CONTENT_RANGE
     };
     if !request.map().keys().any(names_range) {
         return Asked::Whole;

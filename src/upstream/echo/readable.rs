@@ -53,7 +53,8 @@ fn narrow(
     fallback: &'static str,
     is_readable: impl Fn(&[u8]) -> bool,
 ) {
-    if !request.map().contains_key(name) {
+    // Comparing a few names is cheaper than hashing one.
+    if !request.map().keys().any(|own| own == name) {
         return;
     }
     let is_readable = |item: &&[u8]| {

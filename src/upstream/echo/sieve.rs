@@ -99,15 +99,22 @@ impl Sieve {
 
     /// The first sample from `at` on that is a known gram, or that needs a closer look for its NULs.
     fn next_sample(&self, text: &[u8], mut at: usize) -> Option<usize> {
-        let last = text.len().checked_sub(GRAM)?;
-        while at <= last {
-            let gram = u32::from_le_bytes(*text[at..].first_chunk()?);
-            if self.knows(gram) || has_nul(gram) {
-                return Some(at);
+        // The bound changes nothing, but lets the compiler drop the checks inside a block.
+        let stride = self.stride.min(MOST_CHARACTERS);
+        let gram = |bytes: &[u8], at: usize| {
+            u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+        };
+        let is_hit = |gram| self.knows(gram) || has_nul(gram);
+        // Four samples under one check of the bounds.
+        while let Some(block) =
+            text.get(at..).and_then(<[u8]>::first_chunk::<{ 4 * MOST_CHARACTERS }>)
+        {
+            if let Some(hit) = (0..4).map(|n| n * stride).find(|at| is_hit(gram(block, *at))) {
+                return Some(at + hit);
             }
-            at += self.stride;
+            at += 4 * stride;
         }
-        None
+        (at..text.len().saturating_sub(GRAM - 1)).step_by(stride).find(|at| is_hit(gram(text, *at)))
     }
 
     /// The first range of `text` from `from` on in which a match may start.
