@@ -191,7 +191,7 @@ impl Exchange {
         within: Duration,
     ) -> Result<bool, Refusal> {
         let read = async {
-            if body.is_empty() {
+            if body.is_empty() && waits_to_continue(session) {
                 send_continue(session).await.map_err(|_| Refusal::MALFORMED)?;
             }
             while body.len() <= limit {
@@ -350,15 +350,17 @@ impl Exchange {
     }
 }
 
-/// Answers `Expect: 100-continue` (RFC 9110, section 10.1.1).
-pub async fn send_continue(session: &mut ServerSession) -> pingora_core::Result<()> {
+/// Whether the client has sent `Expect: 100-continue`, and has a body to send.
+pub fn waits_to_continue(session: &mut ServerSession) -> bool {
     let head = session.req_header();
     let expected = head.headers.get(header::EXPECT);
-    let waits =
-        expected.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-    if !waits || head.version < Version::HTTP_11 || session.is_body_done() {
-        return Ok(());
-    }
+    expected.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
+        && head.version >= Version::HTTP_11
+        && !session.is_body_done()
+}
+
+/// Answers `Expect: 100-continue` (RFC 9110, section 10.1.1).
+pub async fn send_continue(session: &mut ServerSession) -> pingora_core::Result<()> {
     // Pingora would take an interim response for an early one, and give up the connection.
     session.set_close_on_response_before_downstream_finish(false);
     let sent = session.write_continue_response().await;

@@ -47,24 +47,27 @@ pub fn expects_no_body(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS)
 }
 
-/// Makes a length that is stated twice, or as a list, one number.
-fn state_length_once(head: &mut impl Head) {
-    if items(head.map(), &CONTENT_LENGTH).nth(1).is_some()
+/// Makes a length that is stated twice, or as a list, one number. Returns whether one is stated.
+fn state_length_once(head: &mut impl Head) -> bool {
+    let mut lines = head.map().get_all(CONTENT_LENGTH).iter();
+    let Some(first) = lines.next() else { return false };
+    if (lines.next().is_some() || first.as_bytes().contains(&b','))
         && let Some(length) = stated_length(head.map())
     {
         head.set("Content-Length", length.into());
     }
+    true
 }
 
 /// Frames a request in `out.version`. `length` is that of its body, if known.
 pub fn request(out: &mut Draft, length: Option<u64>) {
-    state_length_once(out);
+    let is_stated = state_length_once(out);
     if length.is_some() || out.version == Version::HTTP_2 {
         out.unset(&TRANSFER_ENCODING);
     }
     let has_content = matches!(out.method.as_str(), "POST" | "PUT" | "PATCH" | "QUERY");
     match length {
-        Some(length) if (length > 0 || has_content) && !out.map().contains_key(CONTENT_LENGTH) => {
+        Some(length) if (length > 0 || has_content) && !is_stated => {
             out.set("Content-Length", length.into());
         }
         None if out.version != Version::HTTP_2 && !out.map().contains_key(TRANSFER_ENCODING) => {
@@ -78,21 +81,20 @@ pub fn request(out: &mut Draft, length: Option<u64>) {
 /// only the end of the connection can mark its end.
 pub fn response(head: &mut ResponseHeader, sent: &RequestHeader) -> bool {
     head.set_version(Version::HTTP_11);
-    state_length_once(head);
+    let is_stated = state_length_once(head);
     if head.status.is_informational() || head.status == StatusCode::NO_CONTENT {
         head.unset(&CONTENT_LENGTH);
         head.unset(&TRANSFER_ENCODING);
         return false;
     }
-    let is_open = sent.method != Method::HEAD
-        && head.status != StatusCode::NOT_MODIFIED
-        && !head.headers.contains_key(CONTENT_LENGTH);
+    let is_open =
+        sent.method != Method::HEAD && head.status != StatusCode::NOT_MODIFIED && !is_stated;
     if sent.version != Version::HTTP_11 {
         head.unset(&TRANSFER_ENCODING);
         return is_open && sent.version != Version::HTTP_2;
     }
-    let last = items(&head.headers, &TRANSFER_ENCODING).last();
-    if is_open && !last.is_some_and(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+    let last = || items(&head.headers, &TRANSFER_ENCODING).last();
+    if is_open && !last().is_some_and(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
         head.add("Transfer-Encoding", http::HeaderValue::from_static("chunked"));
     }
     false

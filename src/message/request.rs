@@ -10,8 +10,12 @@ use super::target::Target;
 
 pub fn sent_target(head: &RequestHeader) -> Target<'_> {
     let raw = head.raw_path();
-    if raw.starts_with(b"/") {
-        return Target::new(raw);
+    if raw.starts_with(b"/") && head.raw_path_is_utf8() {
+        // The parser has found the query already.
+        return Target {
+            path: head.uri.path().as_bytes(),
+            query: head.uri.query().map(str::as_bytes),
+        };
     }
     match raw_target_authority(raw) {
         RawTargetAuthority::Absolute { path_and_query, .. } => match Target::new(path_and_query) {
@@ -48,15 +52,17 @@ pub fn is_about_server(sent: &RequestHeader) -> bool {
 
 pub fn is_websocket(sent: &RequestHeader) -> bool {
     sent.version == Version::HTTP_11
+        && sent.method == http::Method::GET
         && items(&sent.headers, &header::UPGRADE)
             .any(|name| name.eq_ignore_ascii_case(b"websocket"))
-        && sent.method == http::Method::GET
 }
 
 /// Some APIs serve downloads by a POST without a body.
 pub fn is_download(sent: &RequestHeader) -> bool {
-    let has_body = sent.headers.contains_key(header::TRANSFER_ENCODING)
-        || content_length(sent).is_some_and(|length| length > 0);
+    let has_body = || {
+        sent.headers.contains_key(header::TRANSFER_ENCODING)
+            || content_length(sent).is_some_and(|length| length > 0)
+    };
     matches!(sent.method.as_str(), "GET" | "QUERY")
-        || sent.method == http::Method::POST && !has_body
+        || sent.method == http::Method::POST && !has_body()
 }

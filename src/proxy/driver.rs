@@ -60,7 +60,7 @@ impl Driver {
         let mut open = Open { upstream: Some(upstream), ctx };
         let exchange = async {
             let Open { upstream: Some(upstream), ctx } = &mut open else { return Ok(false) };
-            proxy.connected_to_upstream(session, reused, &peer, -1, None, ctx).await?;
+            proxy.connected(session, &mut ctx.exchange).await?;
             // The filter fills this in, from the client's head.
             let mut head = RequestHeader::from(http::Request::new(()).into_parts().0);
             head.set_version(upstream.version());

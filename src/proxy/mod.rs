@@ -21,7 +21,6 @@ mod relay;
 pub mod rewrite;
 mod upload;
 
-use std::os::fd::RawFd;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -39,7 +38,7 @@ use self::decision::{Destination, Local, Matched};
 use self::relay::Relay;
 use self::upload::Upload;
 use crate::app::App;
-use crate::downstream::exchange::{Exchange, send_continue};
+use crate::downstream::exchange::{Exchange, send_continue, waits_to_continue};
 use crate::downstream::progress::{Event, Side};
 use crate::message::part::Chunk;
 use crate::message::request::content_length;
@@ -110,6 +109,23 @@ async fn prepare_to_sign(call: &mut Call, session: &mut Session, ctx: &mut Conte
 }
 
 impl Proxy {
+    /// Stands for `connected_to_upstream`, whose future would be boxed.
+    async fn connected(&self, session: &mut Session, exchange: &mut Exchange) -> Result<()> {
+        exchange.watch.report(Event::Connected);
+        if grpc::is_call(session.req_header()) {
+            exchange.watch.report(Event::Streaming);
+        }
+        // A replayed body passes the filter again.
+        exchange.record.bytes_in = 0;
+        if !session.is_body_done() {
+            exchange.watch.report(Event::UploadStarted);
+            if waits_to_continue(session) {
+                Box::pin(send_continue(session)).await.map_err(Error::into_down)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Stands for `response_body_filter`, which could not take a borrowed chunk. Replaces `chunk`
     /// with what may be sent on now, and returns what goes before that.
     fn response_chunk(&self, chunk: &mut Chunk, last: bool, ctx: &mut Context) -> Result<Vec<u8>> {
@@ -200,29 +216,6 @@ impl ProxyHttp for Proxy {
         }
         error.set_retry(matches!(ctx.stage, Stage::Admitted(_)));
         error
-    }
-
-    async fn connected_to_upstream(
-        &self,
-        session: &mut Session,
-        _reused: bool,
-        _: &HttpPeer,
-        _: RawFd,
-        _: Option<&pingora_core::protocols::Digest>,
-        ctx: &mut Context,
-    ) -> Result<()> {
-        let exchange = &mut ctx.exchange;
-        exchange.watch.report(Event::Connected);
-        if grpc::is_call(session.req_header()) {
-            exchange.watch.report(Event::Streaming);
-        }
-        // A replayed body passes the filter again.
-        exchange.record.bytes_in = 0;
-        if !session.is_body_done() {
-            exchange.watch.report(Event::UploadStarted);
-            Box::pin(send_continue(session)).await.map_err(Error::into_down)?;
-        }
-        Ok(())
     }
 
     /// Makes the upstream's request from the client's: rewrites the target and the headers, removes
