@@ -83,6 +83,14 @@ def test_stalled_uploads_hold_up_no_other(keyward, upstream, server):
     assert client.body(stream) == b"2"
 
 
+def test_only_a_client_with_a_token_gets_the_large_window(keyward, server):
+    proxy = keyward(api={"upstream": server(count_body)})
+    for token, status, mebibytes in [("wrong", 401, 2), (None, 200, 50)]:
+        client = Client(proxy, token)
+        assert client.status(client.ask("GET /api")) == status
+        assert client.outbound_flow_control_window == mebibytes << 20
+
+
 def test_short_frames_wait_for_an_upstream_that_is_not_ready(keyward, server):
     def slowly(request, body):
         time.sleep(1)

@@ -1,5 +1,7 @@
 //! What stays the same for the whole of a client's connection.
 
+use std::sync::atomic::AtomicBool;
+
 use tokio::sync::Notify;
 
 use crate::route::forwarded::Peer;
@@ -15,5 +17,7 @@ pub struct Connection {
     pub thread: usize,
     /// Told when the connection has to make room for another.
     pub eviction: Notify,
+    /// Set once a request on it has shown a valid token, or has been for a public route.
+    pub has_shown_right: AtomicBool,
     pub last_token: LastToken,
 }

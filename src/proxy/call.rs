@@ -1,6 +1,7 @@
 //! A request that has passed the access check, and what its attempts so far have shown.
 
 use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
 
 use pingora_http::RequestHeader;
 use pingora_proxy::Session;
@@ -81,6 +82,7 @@ impl Call {
             let known = identity.insert(app.gate.identify(shown, exchange.remote_ip).await?);
             exchange.record.grant = Some(known.token.grant.clone());
         }
+        exchange.watch.connection.has_shown_right.store(true, Relaxed);
         plan.check_head(head)?;
         let mut standings = Vec::new();
         // Whatever can still refuse the call comes before it is counted.

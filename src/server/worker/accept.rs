@@ -219,6 +219,7 @@ impl Acceptor {
             over_limit,
             thread: index,
             eviction: Notify::new(),
+            has_shown_right: false.into(),
             last_token: <_>::default(),
         };
         let watch = Watch::new(connection.into(), Phase::Fresh);

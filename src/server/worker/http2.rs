@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -31,9 +32,15 @@ const MAX_CANCELLED: usize = 2 * MAX_STREAMS;
 /// Malformed streams that one connection is forgiven.
 const MAX_REJECTED: usize = 32;
 
-/// The default of 64 KiB would hold an upload to that much for each round trip. The connection's
-/// window is the sum of its streams', so stalled uploads hold up no other.
+/// The default of 64 KiB would hold an upload to that much for each round trip.
 const STREAM_WINDOW: u32 = 512 << 10;
+
+/// The connection's window at first, which bounds the memory that a stranger can take.
+const FIRST_WINDOW: u32 = 2 << 20;
+
+/// The connection's window once its client has shown a right. It is the sum of its streams'
+/// windows, so stalled uploads hold up no other.
+const FULL_WINDOW: u32 = MAX_STREAMS as u32 * STREAM_WINDOW;
 
 /// The least time that a client has to acknowledge a GOAWAY.
 const GOAWAY_WAIT: Duration = Duration::from_secs(5);
@@ -50,7 +57,7 @@ fn options(limits: &Limits) -> Builder {
         .max_concurrent_streams(MAX_STREAMS as u32)
         .max_pending_accept_reset_streams(MAX_CANCELLED)
         .initial_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(MAX_STREAMS as u32 * STREAM_WINDOW)
+        .initial_connection_window_size(FIRST_WINDOW)
         .data_frame_budget(SHORT_FRAME_BUDGET)
         // Above Keyward's own limits, whose refusals say more than the library's bare 431.
         .max_header_list_size(2 * (limits.header_size + limits.target_length) as u32);
@@ -77,6 +84,7 @@ pub async fn serve(thread: &'static Thread, link: H2Link, watch: &Watch) -> Inst
         link: &link,
         connection,
         requests: FuturesUnordered::new(),
+        has_full_window: false,
         rejected: 0,
         idle_since: Some(Instant::now()),
         idle_timeout: if watch.connection.over_limit { DRAIN_IDLE } else { limits.header_timeout },
@@ -111,6 +119,7 @@ struct Server<'a> {
     link: &'a H2Link,
     connection: Connection<H2Link, Bytes>,
     requests: FuturesUnordered<Request>,
+    has_full_window: bool,
     rejected: usize,
     /// `None` while a request is under way, or part of a response is unsent.
     idle_since: Option<Instant>,
@@ -124,6 +133,10 @@ impl Server<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             while let Poll::Ready(Some(())) = self.requests.poll_next_unpin(cx) {}
+            if !self.has_full_window && self.watch.connection.has_shown_right.load(Relaxed) {
+                self.connection.set_target_window_size(FULL_WINDOW);
+                self.has_full_window = true;
+            }
             let running = self.requests.len();
             while let Poll::Ready(accepted) = self.connection.poll_accept(cx) {
                 let Some(Ok(accepted)) = accepted else { return Poll::Ready(()) };
