@@ -115,7 +115,7 @@ routes:
     cookies: drop       # or pass, which is the default without a credential
     forwarded: true     # false sends no X-Forwarded-* to a third party
     echo_guard: true    # masks the credential in responses
-    http: auto          # HTTP/2 only where it is needed; or 1.1, or 2
+    http: auto          # HTTP/2 where TLS offers it; or 1.1, or 2
     timeouts:           # each bounds a silence, not a whole transfer
       connect: 5s
       read: 60s

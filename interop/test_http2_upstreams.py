@@ -153,6 +153,17 @@ def test_a_post_that_the_upstream_may_have_acted_on_is_not_sent_again(proxy_to, 
     assert upstream.requests() == 1
 
 
+def test_an_interim_response_reaches_an_http1_client(proxy_to, stack):
+    def answer(peer, stream, _):
+        peer.send_headers(stream, [(":status", "103")])
+        respond(peer, stream, b"ok")
+
+    proxy = proxy_to(Server(stack, answer).url)
+    curl = ["curl", "-si", "-H", f"auth-token: {proxy.token()}", f"{proxy.url}/api"]
+    lines = subprocess.check_output(curl, text=True).splitlines()
+    assert [line.split()[1] for line in lines if line.startswith("HTTP/")] == ["103", "200"]
+
+
 def test_a_connection_on_which_a_call_timed_out_takes_no_more(proxy_to, stack):
     def answer(peer, stream, head):
         if peer is not upstream.peers[0]:

@@ -10,7 +10,7 @@ use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
 use crate::upstream::credential::Credential;
-use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
+use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 use crate::upstream::oauth::assertion::{Assertion, Key};
 use crate::upstream::oauth::refresh::Refresh;
 use crate::upstream::oauth::{Client, Grant, Login, OAuth};
@@ -165,7 +165,7 @@ fn credential(section: &Section, own: Particulars, route: RouteContext) -> Optio
     }
     let connect = ConnectOptions {
         ca,
-        version: HttpVersion::Auto,
+        version: None,
         host: None,
         server_name: None,
         ..route.connect.clone()

@@ -68,7 +68,7 @@ pub fn read(
     other_secrets: Vec<Secret>,
 ) -> Option<(Upstream, Vec<Template>)> {
     let versions =
-        [("auto", HttpVersion::Auto), ("1.1", HttpVersion::Http1), ("2", HttpVersion::Http2)];
+        [("auto", None), ("1.1", Some(HttpVersion::Http1)), ("2", Some(HttpVersion::Http2))];
     let connect = ConnectOptions {
         ca: route.get("ca").and_then(tls::roots),
         client_cert: route.get("client_cert").and_then(tls::identity).map(Arc::new),

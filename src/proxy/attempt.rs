@@ -72,18 +72,21 @@ fn downgrade(error: &Error) -> Option<HttpVersion> {
     match cause.reason()? {
         h2::Reason::HTTP_1_1_REQUIRED => Some(HttpVersion::Http1),
         // The `h2` crate has found a bad frame.
-        _ if cause.is_library() => Some(HttpVersion::Auto),
+        _ if cause.is_library() => Some(HttpVersion::Http1IfOffered),
         _ => None,
     }
 }
 
-fn needed_version(sent: &RequestHeader) -> HttpVersion {
+/// `has_odd_target` says that the target holds bytes which HTTP/2 can carry only as escapes.
+fn needed_version(sent: &RequestHeader, has_odd_target: bool) -> HttpVersion {
     match () {
         () if is_websocket(sent) || has_transfer_coding(&sent.headers) => HttpVersion::Http1,
         () if grpc::is_call(sent) => HttpVersion::Http2,
         // Trailers reach only such a client, and only from HTTP/2.
         () if sent.version == http::Version::HTTP_2 => HttpVersion::Http2IfOffered,
-        () => HttpVersion::Auto,
+        // HTTP/2 is faster only on a connection that is shared.
+        () if has_odd_target || must_travel_alone(sent) => HttpVersion::Http1IfOffered,
+        () => HttpVersion::Http2IfOffered,
     }
 }
 
@@ -112,10 +115,20 @@ impl Attempt {
         self.choice.1
     }
 
-    /// The connection on which to send what the client has `sent`.
-    pub fn wanted(&self, sent: &RequestHeader) -> Wanted<'static> {
+    /// The connection on which to send what the client has `sent`. `is_respelt` says that its target
+    /// was encoded before it was parsed.
+    pub fn wanted(&self, sent: &RequestHeader, is_respelt: bool) -> Wanted<'static> {
         let endpoint = &self.backend().endpoint;
-        let version = self.call.history.downgrade.unwrap_or_else(|| needed_version(sent));
+        let version = match self.call.history.downgrade {
+            Some(version) => version,
+            // Only gRPC could still choose HTTP/2, and this is no gRPC call.
+            None if sent.version != http::Version::HTTP_2
+                && endpoint.offer(HttpVersion::Http2IfOffered) == Offer::Http1 =>
+            {
+                HttpVersion::Http1
+            }
+            None => needed_version(sent, is_respelt || !sent.raw_path_is_utf8()),
+        };
         let is_alone = endpoint.offer(version) != Offer::Http1 && must_travel_alone(sent);
         Wanted { endpoint, address: self.address(), version, is_alone }
     }

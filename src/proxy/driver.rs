@@ -50,7 +50,7 @@ impl Driver {
         let proxy = &self.proxy;
         let peer = proxy.upstream_peer(session, ctx).await?;
         let Some(attempt) = ctx.stage.attempt() else { return ctx.out_of_order() };
-        let wanted = attempt.wanted(session.req_header());
+        let wanted = attempt.wanted(session.req_header(), ctx.spelling.is_some());
         let (upstream, reused) = match self.pool.take(wanted) {
             Some(upstream) => (upstream, true),
             None => Box::pin(self.pool.open(wanted))

@@ -94,7 +94,7 @@ async fn try_addresses(
     while let Some(address) =
         endpoint.address(|at| failed.contains(&at)).await.map_err(CallError::Dns)?
     {
-        match endpoint.dial(address, HttpVersion::Auto).await {
+        match endpoint.dial(address, HttpVersion::Http1IfOffered).await {
             Ok(connection) => {
                 let answer = exchange(Session::new(connection, true), endpoint, head, body).await;
                 return answer

@@ -24,11 +24,11 @@ use crate::message::headers;
 use crate::message::link::{Link, keep_alive};
 use crate::message::origin::Origin;
 
-#[derive(Clone, Copy, Default, PartialEq)]
+/// The version that a request needs or prefers, or that a route is held to.
+#[derive(Clone, Copy, PartialEq)]
 pub enum HttpVersion {
-    /// HTTP/1.1, which costs half as much, unless the server has only HTTP/2.
-    #[default]
-    Auto,
+    /// HTTP/1.1, unless the server has only HTTP/2.
+    Http1IfOffered,
     /// HTTP/2 where TLS negotiates it.
     Http2IfOffered,
     Http1,
@@ -58,7 +58,8 @@ pub enum Dialled {
 pub struct ConnectOptions {
     pub ca: Option<tls::Trusted>,
     pub client_cert: Option<Arc<CertifiedKey>>,
-    pub version: HttpVersion,
+    /// `None` leaves the choice to each request.
+    pub version: Option<HttpVersion>,
     pub timeout: Duration,
     pub resolvers: Vec<SocketAddr>,
     pub egress: Option<Arc<EgressProxy>>,
@@ -168,11 +169,13 @@ impl Endpoint {
     /// The versions to offer for a request that has `needed`.
     pub fn offer(&self, needed: HttpVersion) -> Offer {
         match (needed, self.connect.version) {
-            (HttpVersion::Http1, _) | (_, HttpVersion::Http1) => Offer::Http1,
+            (HttpVersion::Http1, _) | (_, Some(HttpVersion::Http1)) => Offer::Http1,
             (HttpVersion::Http2, _) if !self.origin.tls => Offer::Http2,
-            (_, HttpVersion::Http2) => Offer::Http2,
+            (_, Some(HttpVersion::Http2)) => Offer::Http2,
             _ if !self.origin.tls => Offer::Http1,
-            (HttpVersion::Auto, _) if self.speaks_http1.get() != Some(&false) => Offer::Http1,
+            (HttpVersion::Http1IfOffered, _) if self.speaks_http1.get() != Some(&false) => {
+                Offer::Http1
+            }
             _ => Offer::Both,
         }
     }
@@ -199,7 +202,7 @@ impl Endpoint {
         // without ALPN does. So the first time, it is asked again with both.
         let is_unsure = self.origin.tls
             && offer == Offer::Http1
-            && [needed, self.connect.version] == [HttpVersion::Auto; 2]
+            && (needed, self.connect.version) == (HttpVersion::Http1IfOffered, None)
             && self.speaks_http1.get() != Some(&true)
             && opened
                 .as_ref()

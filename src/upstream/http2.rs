@@ -129,6 +129,10 @@ impl Http2Session {
         Poll::Ready(Ok(match &mut self.response {
             Response::Unasked => return Poll::Ready(Err(Reason::INTERNAL_ERROR.into())),
             Response::Head(head) => {
+                if let Some(interim) = ready!(head.poll_informational(cx)) {
+                    let head = interim?.into_parts().0;
+                    return Poll::Ready(Ok((Part::Head(Box::new(head.into())), false)));
+                }
                 let (head, body) = ready!(Pin::new(head).poll(cx))?.into_parts();
                 let last = body.is_end_stream();
                 self.response = Response::Body(H2Inbox::new(body));

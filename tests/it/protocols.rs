@@ -19,6 +19,7 @@ fn secured(authority: &Authority, url: &str, more: &str) -> (Keyward, String) {
 fn every_pair_of_versions_works() {
     let authority = Authority::new();
     for (offered, setting, versions) in [
+        // An upload this large is not worth an HTTP/2 connection of its own.
         (&["h2", "http/1.1"][..], "", ["HTTP/1.1", "HTTP/2.0"]),
         (&["h2"], "", ["HTTP/2.0"; 2]),
         (&["h2", "http/1.1"], "http: 2", ["HTTP/2.0"; 2]),
@@ -53,6 +54,20 @@ fn every_pair_of_versions_works() {
             .send(format!("GET /extapi HTTP/1.0\r\n{auth}\r\nx-pieces: a|b\r\n\r\n"))
             .message();
         assert_eq!((&*old.text(), old.header("transfer-encoding")), ("ab", None));
+    }
+}
+
+#[test]
+fn auto_uses_http2_for_what_can_share_a_connection_and_pass_unchanged() {
+    let authority = Authority::new();
+    let upstream = SecureUpstream::start(&authority.issue("localhost"), &["h2", "http/1.1"], None);
+    let (keyward, auth) = secured(&authority, &upstream.url(), "");
+    let long = format!("x-long: {}", "a".repeat(5000));
+    for (header, size, version) in
+        [("a: b", 1000, "HTTP/2.0"), ("a: b", 100_000, "HTTP/1.1"), (&long, 0, "HTTP/1.1")]
+    {
+        let seen = send(keyward.address, "POST /extapi", &[&auth, header], &vec![7; size]).json();
+        assert_eq!((text(&seen["version"]), &seen["length"]), (version, &json!(size)));
     }
 }
 
