@@ -1,11 +1,12 @@
 """Certificates and TLS settings as OpenSSL makes them, served by Python's ssl module."""
 
 import json
+import re
 import ssl
 import subprocess
 
 import requests
-from conftest import BINARY, Keyward
+from conftest import BINARY, Keyward, free_port
 
 
 def only_tls_1_2(context):
@@ -33,6 +34,24 @@ def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, 
     for name in routes:
         answer = requests.get(f"{proxy.url}/{name}", headers={"auth-token": proxy.token()})
         assert answer.text == "ok", name
+
+
+def test_a_client_gets_the_key_exchange_that_it_prefers(keyward, certificate):
+    proxy, port = keyward(api={"upstream": "http://127.0.0.1:1"}), free_port()
+    certificate("own", "localhost")
+    tls = {"cert": "own.pem", "key": "own.key"}
+    proxy.configure(listen={"address": f"127.0.0.1:{port}", "tls": tls})
+    subprocess.run([BINARY, "-c", proxy.config, "reload"], check=True, capture_output=True)
+    for groups, chosen in [
+        ("X25519:P-256:P-384", "X25519"),
+        ("P-256:P-384:X25519", "prime256v1"),
+        ("P-384:X25519", "secp384r1"),
+        ("P-384", "secp384r1"),
+    ]:
+        client = ["openssl", "s_client", "-msg", "-groups", groups, f"127.0.0.1:{port}"]
+        said = subprocess.run(client, input="", capture_output=True, text=True).stdout
+        assert re.search(f"Temp Key: .*{chosen}", said), groups
+        assert said.count("ClientHello") == 1, groups
 
 
 def only_cbc(context):

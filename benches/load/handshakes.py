@@ -40,7 +40,6 @@ def from_clients(rig: Rig, name: str, resumes: bool) -> str:
     upstream = Upstream(rig)
     proxy = PEERS[name](rig, upstream, False)
     context = ssl.create_default_context(cafile=upstream.cert)
-    context.set_ecdh_curve("X25519")
     sessions: dict[int, ssl.SSLSession | None] = {}
 
     def connect(number: int) -> bool:

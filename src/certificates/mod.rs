@@ -1,18 +1,19 @@
 //! A listener's certificates, and the choice among them by server name.
 
 pub mod acme;
+mod handshake;
 mod transport;
 
 use std::sync::Arc;
 
-use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use x509_parser::extensions::GeneralName;
 
 use self::acme::Acme;
+pub use self::handshake::Handshaker;
 use crate::clock::Millis;
-use crate::upstream::tls::{ends_at, provider, ticketer};
+use crate::upstream::tls::ends_at;
 
 /// The protocol in which a CA asks for its challenge (RFC 8737).
 const ACME_ALPN: &[u8] = b"acme-tls/1";
@@ -89,18 +90,11 @@ impl ResolvesServerCert for Resolver {
     }
 }
 
-pub fn server_config(sources: Vec<Source>) -> Result<ServerConfig, rustls::Error> {
+pub fn handshaker(sources: Vec<Source>) -> Result<Handshaker, rustls::Error> {
     let has_acme = sources.iter().any(|source| matches!(source, Source::Acme(_)));
-    let mut config = ServerConfig::builder_with_provider(provider().into())
-        .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_cert_resolver(Arc::new(Resolver(sources)));
-    // The default is a cache of 256 sessions, which a few clients fill. A ticket's key is replaced
-    // every six hours, and dies with the worker.
-    config.ticketer = ticketer()?;
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    config.alpn_protocols.extend(has_acme.then(|| ACME_ALPN.into()));
-    Ok(config)
+    let mut protocols = vec![b"h2".into(), b"http/1.1".into()];
+    protocols.extend(has_acme.then(|| ACME_ALPN.into()));
+    Handshaker::new(Arc::new(Resolver(sources)), protocols)
 }
 
 #[cfg(test)]

@@ -1,7 +1,6 @@
 //! Where Keyward listens, and what it is called from outside: `listen`, `admin` and `public_url`.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
 
 use super::acme::Orders;
 use super::reader::{Field, Section};
@@ -25,7 +24,7 @@ pub struct Listener {
     /// The first name that it gets a certificate for by ACME.
     host: Option<String>,
     /// Present if `is_tls` and secrets were read.
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub tls: Option<certificates::Handshaker>,
 }
 
 impl Listener {
@@ -35,14 +34,14 @@ impl Listener {
 }
 
 /// One certificate or a list. `None` too if secrets are not being read.
-fn server_config(field: &Field, orders: &mut Orders) -> Option<Arc<rustls::ServerConfig>> {
+fn handshaker(field: &Field, orders: &mut Orders) -> Option<certificates::Handshaker> {
     let source = |field: &Field| match field.node.get("acme") {
         Some(_) => orders.read(field.section(&["acme"]).get("acme")?).map(Source::Acme),
         None => Some(Source::File(Certificate::new(tls::identity(field)?)?.into())),
     };
     let sources: Vec<_> = field.list().iter().map(source).collect();
-    let config = certificates::server_config(sources.into_iter().collect::<Option<_>>()?);
-    config.map_or_else(|error| field.fail(error), |config| Some(config.into()))
+    let config = certificates::handshaker(sources.into_iter().collect::<Option<_>>()?);
+    config.map_or_else(|error| field.fail(error), Some)
 }
 
 fn listener(field: &Field, admin: bool, top: &Section, orders: &mut Orders) -> Option<Listener> {
@@ -51,7 +50,7 @@ fn listener(field: &Field, admin: bool, top: &Section, orders: &mut Orders) -> O
     }
     let section = field.section(&["address", "tls", "proxy_protocol"]);
     let earlier = orders.all.len();
-    let tls = section.get("tls").and_then(|tls| server_config(tls, orders));
+    let tls = section.get("tls").and_then(|tls| handshaker(tls, orders));
     let host = orders.all.get(earlier).map(|acme| acme.settings.hosts[0].clone());
     let proxy_protocol = section.parse("proxy_protocol", values::flag).unwrap_or(false);
     field.check(

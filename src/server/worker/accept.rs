@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
-use tokio_rustls::TlsAcceptor;
 
 use super::connection_limit::{Address, ConnectionLimit, Place};
 use super::threads::Thread;
@@ -201,7 +200,7 @@ impl Acceptor {
         });
     }
 
-    fn dispatch(&'static self, tcp: TcpStream, peer: Peer, listener: &Listener) {
+    fn dispatch(&'static self, tcp: TcpStream, peer: Peer, listener: &'static Listener) {
         let least_busy = self
             .threads
             .iter()
@@ -232,7 +231,7 @@ impl Acceptor {
         if over_limit && group.over_limit.fetch_add(1, Relaxed) >= MAX_OVER_LIMIT {
             return;
         }
-        let tls = listener.tls.clone().map(TlsAcceptor::from);
+        let tls = listener.tls.as_ref();
         thread.runtime.spawn(async move {
             let _counted = counted;
             if let Ok(tcp) = tokio::net::TcpStream::from_std(tcp) {

@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 use tokio::io::ReadBuf;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 
 use super::threads::Thread;
 use super::watchdog::{unless_evicted, watched};
 use super::{http1, http2};
+use crate::certificates::Handshaker;
 use crate::downstream::exchange::record_unreadable;
 use crate::downstream::progress::{Close, Event, Phase};
 use crate::downstream::socket::Socket;
@@ -29,7 +29,7 @@ const LINGER_SILENCE: Duration = Duration::from_millis(500);
 pub async fn serve(
     thread: &'static Thread,
     tcp: TcpStream,
-    tls: Option<TlsAcceptor>,
+    tls: Option<&Handshaker>,
     watch: Arc<Watch>,
 ) {
     let opened = Box::pin(unless_evicted(&watch, watched(thread, &watch, open(tcp, tls)))).await;
@@ -59,7 +59,7 @@ pub async fn serve(
 }
 
 /// The link, and whether it speaks HTTP/2.
-async fn open(tcp: TcpStream, tls: Option<TlsAcceptor>) -> Option<(Link, bool)> {
+async fn open(tcp: TcpStream, tls: Option<&Handshaker>) -> Option<(Link, bool)> {
     let mut start = [0; 4];
     tcp.peek(&mut start).await.ok()?;
     let Some(tls) = tls else { return Some((Link::new(tcp), &start == b"PRI ")) };
