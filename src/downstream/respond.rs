@@ -14,7 +14,7 @@ use pingora_core::{Error, ErrorType, OrErr, Result};
 use super::progress::Side;
 use super::socket::Socket;
 use super::watch::Watch;
-use crate::message::head_patch::append_field;
+use crate::message::head_patch::{extend_head, push_field};
 use crate::message::headers::{Head, Name};
 use crate::message::part::Part;
 use crate::message::stream::{at_once, poll_once};
@@ -63,7 +63,7 @@ fn write_http1(
             let written = at_once(http1.write_response_header(head));
             Socket::of(http1.stream()).release(|head| {
                 if let Some((name, id)) = id {
-                    append_field(head, name, id);
+                    extend_head(head, |head| push_field(head, name, id));
                 }
             });
             written?;

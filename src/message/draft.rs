@@ -1,16 +1,19 @@
 //! The head of a request to an upstream, while it is being put together.
 //!
-//! The client's fields are in one plain map. Keyward's own are in a list beside it, because nothing
-//! needs to look them up unless the route edits or signs headers. Then `merge` moves them into the map.
+//! The client's fields are in one plain map. Keyward's own go there too if anything may read or edit
+//! them. Otherwise they are written straight into HTTP/1 lines, which is much cheaper.
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
 use pingora_http::{IntoCaseHeaderName, RequestHeader};
 
-use super::head_patch::HeadPatch;
+use super::head_patch::{HeadPatch, push_field};
 use super::headers::{Head, Name, same_name};
 
 /// Keyward adds at most this many fields of its own.
 const OWN_FIELDS: usize = 7;
+
+/// Room for those fields as lines, with a short credential.
+const OWN_BYTES: usize = 512;
 
 pub struct Draft {
     pub method: Method,
@@ -47,31 +50,24 @@ impl Draft {
         }
     }
 
-    /// Adds one of Keyward's own fields. The draft must not have a field of that name.
-    pub fn add_own(&mut self, name: &Name, value: HeaderValue) {
-        if self.patch.own_fields.is_empty() {
-            self.patch.own_fields = Vec::with_capacity(OWN_FIELDS);
+    /// Lets `add_own` write lines in place of filling the map. Those fields can then be neither read,
+    /// replaced nor removed, and only `finish` can end the draft.
+    pub fn write_own_as_lines(&mut self) {
+        if self.version != Version::HTTP_2 {
+            self.patch.own_lines = Vec::with_capacity(OWN_BYTES);
         }
-        self.patch.own_fields.push((name.clone(), value));
     }
 
-    /// Drops those of Keyward's own fields that are `unwanted`.
-    pub fn unset_own_where(&mut self, unwanted: impl Fn(&HeaderName, &HeaderValue) -> bool) {
-        self.patch.own_fields.retain(|(name, value)| !unwanted(&name.key, value));
-    }
-
-    /// Moves Keyward's own fields into the map, where they can be read and edited.
-    pub fn merge(&mut self) {
-        for (name, value) in std::mem::take(&mut self.patch.own_fields) {
-            self.insert(name.key.clone(), name.spelling(), value);
+    /// Adds one of Keyward's own fields. The draft must not have a field of that name.
+    pub fn add_own(&mut self, name: &Name, value: &HeaderValue) {
+        match self.patch.own_lines.capacity() {
+            0 => self.insert(name.key.clone(), name.spelling(), value.clone()),
+            _ => push_field(&mut self.patch.own_lines, name, value),
         }
     }
 
     /// The head, and what HTTP/1 must add to it. `None` if the target cannot be sent.
-    pub fn finish(mut self) -> Option<(RequestHeader, HeadPatch)> {
-        if self.version == Version::HTTP_2 {
-            self.merge();
-        }
+    pub fn finish(self) -> Option<(RequestHeader, HeadPatch)> {
         let (mut parts, ()) = http::Request::new(()).into_parts();
         (parts.method, parts.version, parts.headers) = (self.method, self.version, self.headers);
         let mut head = RequestHeader::from(parts);
@@ -80,9 +76,7 @@ impl Draft {
     }
 
     /// The same as one head that knows its letter case. This is slower than `finish`.
-    pub fn into_cased(mut self) -> Option<RequestHeader> {
-        self.version = Version::HTTP_11;
-        self.merge();
+    pub fn into_cased(self) -> Option<RequestHeader> {
         let mut head = RequestHeader::build(self.method, &self.target, None).ok()?;
         for (name, value) in &self.headers {
             match self.patch.case.spelling_of(name.as_ref()) {
@@ -115,10 +109,9 @@ impl Head for Draft {
         }
     }
 
-    fn replace(&mut self, name: &Name, value: HeaderValue) {
+    fn replace(&mut self, name: &Name, value: &HeaderValue) {
         let own = name.key.as_str();
         self.unset_where(|other| same_name(other, own));
-        self.unset_own_where(|other, _| same_name(other, own));
         self.add_own(name, value);
     }
 
@@ -178,8 +171,9 @@ mod tests {
                 edit(&mut draft, one);
             }
             let own = Name::from_static("ab", "AB");
-            oracle.replace(&own, 9.into());
-            draft.replace(&own, 9.into());
+            oracle.replace(&own, &9.into());
+            draft.write_own_as_lines();
+            draft.replace(&own, &9.into());
             let (head, patch) = draft.finish().unwrap();
             let mut written = http_req_header_to_wire(&head).unwrap().to_vec();
             patch.apply(&mut written);

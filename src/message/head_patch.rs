@@ -9,26 +9,33 @@ use http::HeaderValue;
 
 use super::headers::Name;
 
-/// Appends a field to `head`, which ends with its blank line.
-pub fn append_field(head: &mut Vec<u8>, name: &Name, value: &HeaderValue) {
+/// Appends a field to `lines`.
+pub fn push_field(lines: &mut Vec<u8>, name: &Name, value: &HeaderValue) {
+    lines.extend_from_slice(name.spelling());
+    lines.extend_from_slice(b": ");
+    lines.extend_from_slice(value.as_bytes());
+    lines.extend_from_slice(b"\r\n");
+}
+
+/// Lets `push` append lines to `head`, before the blank line that ends it.
+pub fn extend_head(head: &mut Vec<u8>, push: impl FnOnce(&mut Vec<u8>)) {
     head.truncate(head.len().saturating_sub(2));
-    head.extend_from_slice(name.spelling());
-    head.extend_from_slice(b": ");
-    head.extend_from_slice(value.as_bytes());
-    head.extend_from_slice(b"\r\n\r\n");
+    push(head);
+    head.extend_from_slice(b"\r\n");
 }
 
 #[derive(Default)]
 pub struct HeadPatch {
     pub case: LetterCase,
-    pub own_fields: Vec<(Name, HeaderValue)>,
+    /// Keyward's own fields, as HTTP/1 writes them.
+    pub own_lines: Vec<u8>,
 }
 
 impl HeadPatch {
     /// `head` is a request's head as HTTP/1 has it.
     pub fn apply(mut self, head: &mut Vec<u8>) {
         self.case.restore(head);
-        self.own_fields.iter().for_each(|(name, value)| append_field(head, name, value));
+        extend_head(head, |head| head.extend_from_slice(&self.own_lines));
     }
 }
 

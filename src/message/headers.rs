@@ -18,10 +18,10 @@ pub trait Head {
     }
 
     /// Sets `name`, and removes the spellings that a server may take for it.
-    fn replace(&mut self, name: &Name, value: HeaderValue) {
+    fn replace(&mut self, name: &Name, value: &HeaderValue) {
         let own = name.key.as_str();
         self.unset_where(|sent| same_name(sent, own) && *sent != name.key);
-        self.set(name.written(), value);
+        self.set(name.written(), value.clone());
     }
 
     /// Replaces each value of `name` for which `change` returns another, keeping their order.

@@ -1,5 +1,7 @@
 //! What can be read off a request's head, whatever its HTTP version.
 
+use std::borrow::Cow;
+
 use http::{HeaderValue, Version, header};
 use pingora_core::protocols::http::authority::{RawTargetAuthority, raw_target_authority};
 use pingora_http::RequestHeader;
@@ -31,8 +33,9 @@ pub fn host(head: &RequestHeader) -> &[u8] {
     head.headers.get(header::HOST).map(HeaderValue::as_bytes).or_else(authority).unwrap_or_default()
 }
 
-pub fn host_value(head: &RequestHeader) -> HeaderValue {
-    head.headers.get(header::HOST).cloned().unwrap_or_else(|| headers::value(host(head).to_vec()))
+pub fn host_value(head: &RequestHeader) -> Cow<'_, HeaderValue> {
+    let from_target = || Cow::Owned(headers::value(host(head).to_vec()));
+    head.headers.get(header::HOST).map_or_else(from_target, Cow::Borrowed)
 }
 
 pub fn content_length(head: &RequestHeader) -> Option<u64> {

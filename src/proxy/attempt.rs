@@ -160,7 +160,11 @@ impl Attempt {
         if let Some(trace) = &exchange.record.trace {
             trace.propagate(out, self.call.permit.forward().forwarded);
         }
-        self.asked = self.rewriter(exchange, sent).request(out)?;
+        let rewriter = self.rewriter(exchange, sent);
+        if !rewriter.revisits_own_fields() {
+            out.write_own_as_lines();
+        }
+        self.asked = rewriter.request(out)?;
         if let Some(signature) = self.call.auth.sign(out, self.call.body_hash)? {
             self.call.auth = AuthRef::Shared(self.call.auth.with_signature(signature).into());
         }

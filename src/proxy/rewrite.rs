@@ -2,6 +2,8 @@
 //!
 //! `keyward explain` prints what `Rewriter::request` makes, so this does no I/O.
 
+use std::borrow::Cow;
+
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{StatusCode, Version};
 use pingora_http::{RequestHeader, ResponseHeader};
@@ -10,7 +12,7 @@ use crate::access::presented;
 use crate::config::Config;
 use crate::hooks::{Headers, Hooks, Message, Request};
 use crate::message::draft::Draft;
-use crate::message::headers::{Head, is_hop_by_hop, items};
+use crate::message::headers::{Head, is_hop_by_hop, items, same_name};
 use crate::message::request::{is_download, is_websocket};
 use crate::message::target::{Target, below};
 use crate::message::{headers, path, query, request};
@@ -26,6 +28,8 @@ use crate::upstream::echo::range;
 use crate::upstream::echo::range::{Asked, Widening};
 use crate::upstream::endpoint::Endpoint;
 use crate::upstream::{Backend, echo};
+
+static EMPTY: HeaderValue = HeaderValue::from_static("");
 
 /// All that the rewriting of one attempt depends on.
 pub struct Rewriter<'a> {
@@ -160,17 +164,15 @@ impl Rewriter<'_> {
             self.describe_hop(out);
         }
         if let Some(name) = &self.config.request_id {
-            out.replace(name, self.request_id.clone());
+            match presented::holds_secret(&name.key, self.request_id.as_bytes()) {
+                true => out.unset_where(|sent| same_name(sent, name.key.as_str())),
+                false => out.replace(name, self.request_id),
+            }
         }
         presented::remove(out);
-        // The client has chosen the host and the id.
-        out.unset_own_where(|name, value| presented::holds_secret(name, value.as_bytes()));
-        if self.hooks.is_some() || !self.forward.request_headers.is_empty() {
-            out.merge();
-            self.forward.request_headers.apply(out, || self.variables());
-            if let Some(hooks) = self.hooks {
-                hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
-            }
+        self.forward.request_headers.apply(out, || self.variables());
+        if let Some(hooks) = self.hooks {
+            hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
         }
         let mut asked = Asked::Whole;
         if let Some(scanner) = &self.auth.scanner {
@@ -229,18 +231,33 @@ impl Rewriter<'_> {
         let make = || headers::value([base, own].concat());
         let usual = self.forward.usual_prefix.get_or_init(make);
         let is_usual = usual.as_bytes().strip_prefix(base) == Some(own);
-        let prefix = if is_usual { usual.clone() } else { make() };
-        self.peer.describe(out, request::host_value(self.request.head), prefix);
+        let prefix = if is_usual { Cow::Borrowed(usual) } else { Cow::Owned(make()) };
+        let host = request::host_value(self.request.head);
+        // The client has chosen both.
+        let [host, prefix] = [&host, &prefix].map(|value| {
+            if presented::holds_secret(&header::HOST, value.as_bytes()) { &EMPTY } else { &**value }
+        });
+        self.peer.describe(out, host, prefix);
+    }
+
+    /// Whether a field that Keyward adds may be read or replaced afterwards.
+    pub fn revisits_own_fields(&self) -> bool {
+        let id = self.config.request_id.as_ref().map(|name| &name.key);
+        let credential = self.auth.header_name();
+        self.hooks.is_some()
+            || !self.forward.request_headers.is_empty()
+            || self.auth.signer.is_some()
+            || [id, credential].into_iter().flatten().any(forwarded::is_forwarding_header)
+            || id.zip(credential).is_some_and(|(id, credential)| same_name(id, credential.as_str()))
     }
 
     /// Reads back what `describe_hop` told an upstream with this `base`.
     fn told(&self, base: &[u8]) -> Option<Told> {
         let mut out = Draft::new(http::Method::GET, Vec::new());
-        out.copy_fields(self.request.head, HeaderValue::from_static(""), |name, _| {
+        out.copy_fields(self.request.head, EMPTY.clone(), |name, _| {
             self.peer.trusted && forwarded::is_forwarding_header(name)
         });
         self.describe_hop(&mut out);
-        out.merge();
         let said = |name| items(out.map(), &HeaderName::from_static(name)).next();
         let tls =
             said("x-forwarded-proto").is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https"));

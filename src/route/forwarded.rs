@@ -57,35 +57,34 @@ impl Peer {
         client
     }
 
-    /// Describes this hop. The caller has removed what an untrusted peer claimed.
-    pub fn describe(&self, head: &mut Draft, host: HeaderValue, mut prefix: HeaderValue) {
+    /// Describes this hop. The caller has removed what an untrusted peer claimed. An empty `host`
+    /// or `prefix` is left out.
+    pub fn describe(&self, head: &mut Draft, host: &HeaderValue, prefix: &HeaderValue) {
         let said = |head: &Draft, name: &Name| self.trusted && head.map().contains_key(&name.key);
-        let mut chain = self.ip_text.clone();
         if said(head, &FOR) {
-            let hops: Vec<_> = items(head.map(), &FOR.key).chain([chain.as_bytes()]).collect();
-            chain = headers::value(hops.join(&b", "[..]));
-            head.unset(&FOR.key);
+            let hops: Vec<_> =
+                items(head.map(), &FOR.key).chain([self.ip_text.as_bytes()]).collect();
+            head.set(FOR.written(), headers::value(hops.join(&b", "[..])));
+        } else {
+            head.add_own(&FOR, &self.ip_text);
         }
-        head.add_own(&FOR, chain);
         // Behind another proxy, this listener's port says nothing about the public one.
         if ![&PORT, &PROTO, &HOST].into_iter().any(|name| said(head, name)) {
-            head.add_own(&PORT, self.port_text.clone());
+            head.add_own(&PORT, &self.port_text);
         }
         if !said(head, &PROTO) {
-            head.add_own(&PROTO, if self.tls { HTTPS.clone() } else { HTTP.clone() });
+            head.add_own(&PROTO, if self.tls { &HTTPS } else { &HTTP });
         }
         if !host.is_empty() && !said(head, &HOST) {
             head.add_own(&HOST, host);
         }
         if said(head, &PREFIX) {
             let outer = head.map()[&PREFIX.key].as_bytes();
-            let outer = outer.strip_suffix(b"/").unwrap_or(outer);
-            prefix = headers::value([outer, prefix.as_bytes()].concat());
-            if !prefix.is_empty() {
-                head.unset(&PREFIX.key);
+            let whole = [outer.strip_suffix(b"/").unwrap_or(outer), prefix.as_bytes()].concat();
+            if !whole.is_empty() {
+                head.set(PREFIX.written(), headers::value(whole));
             }
-        }
-        if !prefix.is_empty() {
+        } else if !prefix.is_empty() {
             head.add_own(&PREFIX, prefix);
         }
     }

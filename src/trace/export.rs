@@ -125,7 +125,7 @@ impl Exporter {
         let mut head = RequestHeader::build("POST", self.path.as_bytes(), None)
             .map_err(|_| "the path cannot be sent")?;
         head.set_text("Content-Type", "application/x-protobuf");
-        self.headers.iter().for_each(|(name, value)| head.replace(name, value.clone()));
+        self.headers.iter().for_each(|(name, value)| head.replace(name, value));
         let mut pauses = RETRIES.into_iter();
         loop {
             let why = match call(&self.endpoint, head.clone(), body.clone(), TIMEOUT)

@@ -135,7 +135,7 @@ impl Auth {
 
     pub fn add_to(&self, head: &mut impl Head) {
         if let Some((name, value)) = &self.header {
-            head.replace(name, value.clone());
+            head.replace(name, value);
         }
     }
 

@@ -100,7 +100,6 @@ impl Signer {
         body: Option<Digest>,
         now: SystemTime,
     ) -> Result<Secret, Refusal> {
-        out.merge();
         let payload = SignableBody::Precomputed(self.payload(out.map(), body)?);
         let own = ["authorization", "x-amz-date", "x-amz-security-token", CONTENT_HASH];
         out.unset_where(|name| own.iter().any(|own| same_name(name, own)));

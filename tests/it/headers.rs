@@ -140,3 +140,17 @@ fn no_twin_of_a_header_that_keyward_sets_gets_through() {
     assert_eq!(upstream.last().header("x_api-key"), Some("the-long-key"));
     assert_eq!(upstream.last().headers.iter().find(|(_, value)| value == "mine"), None);
 }
+
+#[test]
+fn a_header_that_keyward_adds_stands_once_whatever_it_is_named() {
+    let upstream = Upstream::ok();
+    for name in ["X-Request-Id", "X-Forwarded-Host", "Authorization"] {
+        let credential = format!("{{header: {{name: {name}, value: the-operators-key}}}}");
+        let url = upstream.url();
+        let (keyward, auth) = Keyward::with_token(&format!(
+            "routes:\n  extapi: {{path: /extapi, upstream: '{url}', credential: {credential}}}\n"
+        ));
+        keyward.send("GET /extapi", &[&auth, &format!("{name}: mine")]);
+        assert_eq!(upstream.last().all(name), ["the-operators-key"]);
+    }
+}
