@@ -2,8 +2,7 @@
 
 use std::sync::atomic::AtomicBool;
 
-use tokio::sync::Notify;
-
+use super::eviction::Eviction;
 use crate::route::forwarded::Peer;
 use crate::secret::LastToken;
 
@@ -16,7 +15,7 @@ pub struct Connection {
     /// The proxy thread that serves it.
     pub thread: usize,
     /// Told when the connection has to make room for another.
-    pub eviction: Notify,
+    pub eviction: Eviction,
     /// Set once a request on it has shown a valid token, or has been for a public route.
     pub has_shown_right: AtomicBool,
     pub last_token: LastToken,

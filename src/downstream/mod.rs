@@ -2,6 +2,7 @@
 //! its connection, its limits and deadlines, Keyward's own responses, and its line in the log.
 
 pub mod connection;
+pub mod eviction;
 pub mod exchange;
 pub mod h2_stream;
 pub mod progress;

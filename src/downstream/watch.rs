@@ -100,7 +100,7 @@ impl Watch {
             return false;
         }
         all.iter_mut().for_each(|one| one.record(Event::Aborted(Refusal::OVERLOADED), || now));
-        self.connection.eviction.notify_one();
+        self.connection.eviction.announce();
         true
     }
 

@@ -217,7 +217,7 @@ impl Acceptor {
             admin,
             over_limit,
             thread: index,
-            eviction: Notify::new(),
+            eviction: <_>::default(),
             has_shown_right: false.into(),
             last_token: <_>::default(),
         };

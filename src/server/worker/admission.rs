@@ -52,7 +52,11 @@ impl Admission {
 
     /// First come, first served.
     pub async fn pass(&self) {
-        self.places.acquire().await.expect("it is never closed").forget();
+        // A place that is given back goes to the first in the queue, so this cannot overtake.
+        match self.places.try_acquire() {
+            Ok(place) => place.forget(),
+            Err(_) => self.places.acquire().await.expect("it is never closed").forget(),
+        }
         let is_last = {
             let mut batch = self.batch.lock();
             batch.to_come -= 1;

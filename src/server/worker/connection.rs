@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::threads::Thread;
-use super::watchdog::{unless_evicted, watched};
+use super::watchdog::watched;
 use super::{http1, http2};
 use crate::certificates::Handshaker;
 use crate::downstream::exchange::record_unreadable;
@@ -32,17 +32,18 @@ pub async fn serve(
     tls: Option<&Handshaker>,
     watch: Arc<Watch>,
 ) {
-    let opened = Box::pin(unless_evicted(&watch, watched(thread, &watch, open(tcp, tls)))).await;
+    let eviction = &watch.connection.eviction;
+    let opened = Box::pin(eviction.unless(watched(thread, &watch, open(tcp, tls)))).await;
     let Some(Some(Some((link, is_http2)))) = opened else { return };
     let (served, link, how) = if is_http2 {
         let link = H2Link::new(link);
         let served = http2::serve(thread, link.clone(), &watch);
-        let served = Box::pin(unless_evicted(&watch, served)).await;
+        let served = Box::pin(eviction.unless(served)).await;
         (served, Arc::into_inner(link.link).map(Mutex::into_inner), Close::Linger(None))
     } else {
         let (stream, returned) = Socket::lend(link, watch.clone(), &thread.app.config.limits);
         let requests = watched(thread, &watch, http1::serve(thread, stream, &watch));
-        let finished = WATCH.scope(watch.clone(), unless_evicted(&watch, requests)).await;
+        let finished = WATCH.scope(watch.clone(), eviction.unless(requests)).await;
         if finished.flatten().is_none() {
             watch.report(Event::BrokeOff);
         }
@@ -50,7 +51,7 @@ pub async fn serve(
     };
     let Some(link) = link else { return };
     let read_by = served.unwrap_or_else(Instant::now);
-    let closing = Box::pin(unless_evicted(&watch, close(thread, &watch, link, how, read_by)));
+    let closing = Box::pin(eviction.unless(close(thread, &watch, link, how, read_by)));
     match served {
         Some(_) => drop(closing.await),
         // An evicted connection is no longer counted, so its refusal gets one write and no lingering.

@@ -6,25 +6,18 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch::Receiver;
+use tokio::task::unconstrained;
 use tokio::time::sleep_until;
 
 use super::Lifecycle;
 use super::threads::Thread;
 use crate::downstream::progress::Phase;
 use crate::downstream::watch::{TICK, Watch};
+use crate::message::stream::poll_once;
 
 /// While draining, a connection is closed once it has been idle this long. A busy client sends
 /// its next request sooner, and is moved with `Connection: close` instead of losing it.
 pub const DRAIN_IDLE: Duration = Duration::from_secs(1);
-
-/// `None` if the connection has to make room for another before `work` is done.
-pub async fn unless_evicted<T>(watch: &Watch, work: impl Future<Output = T>) -> Option<T> {
-    tokio::select! {
-        biased;
-        () = watch.connection.eviction.notified() => None,
-        done = work => Some(done),
-    }
-}
 
 /// Runs `work` until it ends, or until the watch says that it must.
 pub async fn watched<T>(
@@ -52,7 +45,7 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
         // A busy connection keeps one timer running over many requests.
         if !progress.is_between_requests() || phase == Phase::Idle && now < progress.since() + TICK
         {
-            sleep_until(next.min(now + TICK).into()).await;
+            sleep_quietly(next.min(now + TICK)).await;
             continue;
         }
         // A drain closes idle connections, but waits for a fresh one until a stop: clients retry a
@@ -66,6 +59,19 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
         }
         rest(watch, phase, next, &mut lifecycle).await;
     }
+}
+
+/// Sleeps in a task that is polled often. The timer is asked only at first and when it has fired,
+/// which is enough because a task's waker never changes.
+async fn sleep_quietly(until: Instant) {
+    let mut sleep = pin!(sleep_until(until.into()));
+    let mut is_set = false;
+    poll_fn(|cx| match std::mem::replace(&mut is_set, true) && !sleep.is_elapsed() {
+        true => Poll::Pending,
+        // The runtime's budget could otherwise end the poll before it has set the timer.
+        false => poll_once(unconstrained(sleep.as_mut()), cx),
+    })
+    .await;
 }
 
 /// Sleeps until `until`, a change of stage, or the start of a request.
