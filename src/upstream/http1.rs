@@ -48,8 +48,13 @@ fn idle_limit(response: &HeaderMap) -> Option<Duration> {
 }
 
 impl Http1Session {
-    pub fn new(wire: Stream) -> Self {
-        Self { session: HttpSession::new(wire), unsent: None, response: Response::Head }
+    pub fn new(wire: Stream) -> Box<Self> {
+        Box::new(Self { session: HttpSession::new(wire), unsent: None, response: Response::Head })
+    }
+
+    /// See `Wire::is_quiet`.
+    pub fn is_quiet(&self) -> bool {
+        self.wire().is_quiet()
     }
 
     fn wire(&self) -> &Wire {
@@ -114,11 +119,14 @@ impl Http1Session {
         self.session.was_upgraded()
     }
 
-    /// The connection if it can carry another request, and how long it may wait for one.
-    pub fn into_idle(mut self) -> Option<(Stream, Option<Duration>)> {
+    /// A new session on the same connection if that can carry another request, and how long it may
+    /// wait for one.
+    pub fn renew(mut self: Box<Self>) -> Option<(Box<Self>, Option<Duration>)> {
         self.session.respect_keepalive();
         let limit = self.session.resp_header().and_then(|head| idle_limit(&head.headers));
-        Some((self.session.reuse().now_or_never()??, limit))
+        self.session = HttpSession::new(self.session.reuse().now_or_never()??);
+        (self.unsent, self.response) = (None, Response::Head);
+        Some((self, limit))
     }
 }
 

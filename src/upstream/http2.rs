@@ -56,15 +56,15 @@ fn target(head: &RequestHeader) -> Option<PathAndQuery> {
 }
 
 impl Http2Session {
-    pub fn new(connection: Arc<H2Connection>, is_alone: bool) -> Self {
+    pub fn new(connection: Arc<H2Connection>, is_alone: bool) -> Box<Self> {
         let lease = Lease::new(connection, is_alone);
-        Self {
+        Box::new(Self {
             lease,
             is_alone,
             is_upload_blocked: false,
             upload: None,
             response: Response::Unasked,
-        }
+        })
     }
 
     /// `origin` takes the place of the head's `Host`.

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pingora_core::protocols::Stream;
 use pingora_core::{Error, ErrorType, Result};
 use pingora_pool::PoolNode;
 use tokio::sync::Notify;
@@ -18,7 +17,6 @@ use super::h2_connection::{H2Connection, MAX_STREAMS};
 use super::http1::Http1Session;
 use super::http2::Http2Session;
 use super::session::Session;
-use super::wire::Wire;
 
 /// Idle HTTP/1 connections that a thread keeps, so that a burst is not followed by redialling.
 const POOL_SIZE: usize = 4096;
@@ -48,13 +46,13 @@ impl Wanted<'_> {
 }
 
 struct Idle {
-    wire: Stream,
+    session: Box<Http1Session>,
     until: Instant,
 }
 
 impl Idle {
     fn is_usable(&self, now: Instant) -> bool {
-        now < self.until && Wire::of(&self.wire).is_quiet()
+        now < self.until && self.session.is_quiet()
     }
 }
 
@@ -174,7 +172,7 @@ impl Pool {
             group.idle_count -= 1;
             *idle_count -= 1;
             if idle.is_usable(now) {
-                return Some(Session::Http1(Http1Session::new(idle.wire)));
+                return Some(Session::Http1(idle.session));
             }
         }
     }
@@ -223,7 +221,7 @@ impl Pool {
     /// Keeps the connection of a session that has ended cleanly. One of HTTP/2 is kept anyway.
     pub fn put(&self, session: Session, wanted: Wanted) {
         let Session::Http1(session) = session else { return };
-        let Some((wire, limit)) = session.into_idle() else { return };
+        let Some((session, limit)) = session.renew() else { return };
         let until = Instant::now() + limit.unwrap_or(POOL_IDLE).min(POOL_IDLE);
         let groups = &mut *self.groups.lock();
         if groups.idle_count >= POOL_SIZE {
@@ -233,7 +231,7 @@ impl Pool {
         groups.last_id = groups.last_id.wrapping_add(1);
         let group = groups.by_key.entry(wanted.key()).or_default();
         group.idle_count += 1;
-        group.idle.insert(groups.last_id, Idle { wire, until });
+        group.idle.insert(groups.last_id, Idle { session, until });
     }
 
     /// Closes the connections that have ended, or have been idle for too long.

@@ -16,10 +16,9 @@ use crate::message::head_patch::HeadPatch;
 use crate::message::part::Part;
 use crate::message::request_line::Spelling;
 
-#[allow(clippy::large_enum_variant, reason = "it lives in its request's future")]
 pub enum Session {
-    Http1(Http1Session),
-    Http2(Http2Session),
+    Http1(Box<Http1Session>),
+    Http2(Box<Http2Session>),
 }
 
 impl Session {

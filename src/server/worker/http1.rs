@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::task::ready;
 
 use bytes::BytesMut;
+use futures_util::FutureExt;
 use pingora_core::ErrorType;
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::{ReusableHttpStream, ServerSession};
@@ -59,16 +60,21 @@ async fn request(
     session.set_keepalive(Some(0));
     session.set_read_timeout(None);
     match session.read_request().await {
-        Ok(true) => match thread.handle(&mut session, spelling, watch.connection.admin).await {
-            true => sessions::unwrap(session).finish().await.ok()?,
-            false => None,
-        },
+        Ok(true) => {}
         // The socket puts Keyward's own refusal in the place of this one.
         Err(error) if *error.etype() == ErrorType::InvalidHTTPHeader => {
-            session.downstream_session.respond_error(400).await.ok().and(None)
+            return Box::pin(session.downstream_session.respond_error(400)).await.ok().and(None);
         }
-        _ => None,
+        _ => return None,
     }
+    thread.handle(&mut session, spelling, watch.connection.admin).await.then_some(())?;
+    let can_wait = !session.is_body_done() || session.get_keepalive().is_none();
+    // This future holds the whole session. Left inline, it would double the size of every request's.
+    let reuse = || match sessions::unwrap(session) {
+        ServerSession::H1(session) => Some(session.reuse()),
+        _ => None,
+    };
+    if can_wait { Box::pin(reuse()?).await.ok()? } else { reuse()?.now_or_never()?.ok()? }
 }
 
 /// Waits without a buffer. `None` when the client has closed the connection.
