@@ -63,8 +63,10 @@ impl Patterns {
     /// Adds every whole match in `text` to `found`. No match is longer than `reach`.
     fn find(&self, text: &[u8], reach: usize, found: &mut Vec<Range<usize>>) {
         let Some(sieve) = &self.sieve else { return found.extend(self.find_by_anchors(text)) };
+        // A header's value has too few samples to be worth a search for NULs.
+        let has_nuls = text.len() < 256 || memchr::memchr(0, text).is_some();
         let mut from = 0;
-        while let Some(suspect) = sieve.next_suspect(text, from) {
+        while let Some(suspect) = sieve.next_suspect(text, from, has_nuls) {
             // Each search covers the starts of a whole `reach`, so no byte is searched more than
             // about twice, however many suspects the text has.
             let start = suspect.start;
@@ -225,7 +227,7 @@ mod tests {
         let patterns = Patterns::new(&["tR7q-Xw2mK9z-Pd4vHs8"]);
         let mut random = fastrand::Rng::with_seed(1);
         let text: Vec<u8> = (0..1 << 20).map(|_| random.alphanumeric() as u8).collect();
-        assert_eq!(patterns.sieve.unwrap().next_suspect(&text, 0), None);
+        assert_eq!(patterns.sieve.unwrap().next_suspect(&text, 0, false), None);
     }
 
     proptest! {
@@ -241,11 +243,13 @@ mod tests {
             prop_assert!(patterns.sieve.is_some());
             let mut random = fastrand::Rng::with_seed(seed);
             let mut text = Vec::new();
+            let has_nuls = random.bool();
             for _ in 0..random.usize(1..5) {
                 let gap = [0, 3, 70, 2 * scanner.reach()][random.usize(..4)];
                 text.extend((0..random.usize(..=gap)).map(|_| b"ab0%- \0z"[random.usize(..8)]));
                 text.extend(echo(&patterns.forms, &mut random));
             }
+            text.retain(|byte| has_nuls || *byte != 0);
             let set = |found: Vec<Range<usize>>| {
                 found.into_iter().map(|own| (own.start, own.end)).collect::<BTreeSet<_>>()
             };

@@ -97,31 +97,39 @@ impl Sieve {
         gram_at(text, at).is_some_and(|gram| self.knows(gram))
     }
 
-    /// The first sample from `at` on that is a known gram, or that needs a closer look for its NULs.
-    fn next_sample(&self, text: &[u8], mut at: usize) -> Option<usize> {
+    /// The first sample from `at` on that `is_hit`.
+    fn next_sample(
+        &self,
+        text: &[u8],
+        mut at: usize,
+        is_hit: impl Fn(u32) -> bool,
+    ) -> Option<usize> {
         // The bound changes nothing, but lets the compiler drop the checks inside a block.
         let stride = self.stride.min(MOST_CHARACTERS);
-        let gram = |bytes: &[u8], at: usize| {
-            u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
-        };
-        let is_hit = |gram| self.knows(gram) || has_nul(gram);
-        // Four samples under one check of the bounds.
-        while let Some(block) =
-            text.get(at..).and_then(<[u8]>::first_chunk::<{ 4 * MOST_CHARACTERS }>)
-        {
-            if let Some(hit) = (0..4).map(|n| n * stride).find(|at| is_hit(gram(block, *at))) {
+        let gram =
+            |bytes: &[u8], at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));
+        while let Some(block) = text.get(at..)?.first_chunk::<{ 4 * MOST_CHARACTERS }>() {
+            let mut samples = (0..4).map(|number| number * stride);
+            if let Some(hit) = samples.find(|at| gram(block, *at).is_some_and(&is_hit)) {
                 return Some(at + hit);
             }
             at += 4 * stride;
         }
-        (at..text.len().saturating_sub(GRAM - 1)).step_by(stride).find(|at| is_hit(gram(text, *at)))
+        while !is_hit(gram(text, at)?) {
+            at += stride;
+        }
+        Some(at)
     }
 
-    /// The first range of `text` from `from` on in which a match may start.
-    pub fn next_suspect(&self, text: &[u8], from: usize) -> Option<Range<usize>> {
+    /// The first range of `text` from `from` on in which a match may start. `has_nuls` may be
+    /// false only if the text has none, which spares a test of each sample.
+    pub fn next_suspect(&self, text: &[u8], from: usize, has_nuls: bool) -> Option<Range<usize>> {
         let mut sample = from + self.stride - 1;
         loop {
-            let at = self.next_sample(text, sample)?;
+            let at = match has_nuls {
+                true => self.next_sample(text, sample, |gram| has_nul(gram) || self.knows(gram))?,
+                false => self.next_sample(text, sample, |gram| self.knows(gram))?,
+            };
             let known = |at: &usize| self.knows_at(text, *at);
             let end = at + (at..at + self.stride).take_while(known).count();
             // A match that this sample lies in starts in `earliest..=latest`.
