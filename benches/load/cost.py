@@ -26,7 +26,7 @@ LOADS = {
     "64k": (Load("64k-base64"), False),
 }
 ALLOCATORS = ("mi_malloc", "mi_zalloc", "mi_realloc")
-REQUESTS = 8000
+REQUESTS = 12_000
 PARTS_SHOWN = int(os.environ.get("PARTS", 8))
 
 
@@ -90,7 +90,7 @@ def count(name: str) -> Cost:
             """Runs the load for about so many requests, and then tells callgrind `action`."""
             client.send_signal(signal.SIGCONT)
             enough = requests_served(keyward) + requests
-            wait_for("requests", lambda: requests_served(keyward) > enough, 120, every=1)
+            wait_for("requests", lambda: requests_served(keyward) > enough, 120, every=2)
             client.send_signal(signal.SIGSTOP)
             time.sleep(0.5)
             subprocess.run(["callgrind_control", action, worker], check=True, capture_output=True)
