@@ -108,6 +108,12 @@ impl Socket {
     }
 }
 
+/// Sums of single bytes are vectorised, and start faster than `memchr` does.
+fn count_lines(text: &[u8]) -> usize {
+    let count = |block: &[u8]| block.iter().map(|byte| u8::from(*byte == b'\n')).sum::<u8>();
+    text.chunks(128).map(|block| usize::from(count(block))).sum()
+}
+
 impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -148,7 +154,7 @@ impl AsyncRead for Socket {
             return Poll::Ready(Ok(()));
         }
         this.header_bytes += read.len();
-        this.header_lines += memchr::memchr_iter(b'\n', read).count();
+        this.header_lines += count_lines(read);
         Poll::Ready(Ok(()))
     }
 }

@@ -9,7 +9,9 @@ use super::headers::{Head, items};
 
 /// The length that a message states. Pingora has refused any whose values disagree.
 pub fn stated_length(headers: &HeaderMap) -> Option<u64> {
-    str::from_utf8(items(headers, &CONTENT_LENGTH).next()?).ok()?.parse().ok()
+    let parse = |text| str::from_utf8(text).ok()?.parse().ok();
+    parse(headers.get(CONTENT_LENGTH)?.as_bytes())
+        .or_else(|| parse(items(headers, &CONTENT_LENGTH).next()?))
 }
 
 /// Whether a body has a transfer coding that HTTP/2 cannot carry.

@@ -141,7 +141,7 @@ pub fn size(map: &HeaderMap) -> usize {
 /// `Content-Type` without its parameters.
 pub fn media_type(map: &HeaderMap) -> &[u8] {
     let value = map.get(header::CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
-    value.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii()
+    value[..memchr::memchr(b';', value).unwrap_or(value.len())].trim_ascii()
 }
 
 /// RFC 9110, section 7.6.1. `Transfer-Encoding` stays: Pingora frames bodies by it.
@@ -161,6 +161,10 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
 
 /// The headers that `Connection` marks as meant for one hop. A body's framing is never among them.
 pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
+    let mut lines = map.get_all(header::CONNECTION).iter();
+    if lines.all(|line| line == "keep-alive") {
+        return Vec::new();
+    }
     items(map, &header::CONNECTION)
         .filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"))
         .filter_map(|item| HeaderName::from_bytes(item).ok())

@@ -14,7 +14,9 @@ pub struct Spelling(HashMap<Vec<u8>, Vec<Vec<u8>>>);
 
 /// Whether `start` could be a request line that has yet to end.
 pub fn is_unfinished(start: &[u8]) -> bool {
-    !start.trim_ascii_start().iter().any(|byte| *byte < b' ')
+    // Most often the whole head has come, and its end shows at once.
+    let start = start.trim_ascii_start();
+    !start.ends_with(b"\n") && !start.iter().any(|byte| *byte < b' ')
 }
 
 /// Each piece of `line`, and the delimiter after it.
@@ -33,7 +35,10 @@ fn line_end(head: &[u8]) -> usize {
 /// Encodes such bytes in the request line that `start` begins with. `None` if it has none.
 pub fn encode(start: &mut BytesMut) -> Option<Spelling> {
     let (line, rest) = start.split_at(line_end(start));
-    memchr::memchr3(b'"', b'<', b'>', line).or(memchr::memchr(b'`', line))?;
+    // With no early exit, this is vectorised.
+    line.iter()
+        .fold(false, |any, byte| any | matches!(byte, b'"' | b'<' | b'>' | b'`'))
+        .then_some(())?;
     let mut spelling = Spelling::default();
     let mut out = BytesMut::with_capacity(start.len());
     let mut refused: &[u8] = b"";

@@ -17,6 +17,7 @@ use super::threads::Thread;
 use crate::downstream::progress::Event;
 use crate::downstream::watch::Watch;
 use crate::message::request_line;
+use crate::message::stream::at_once;
 
 /// Holds nearly any header, and a small body with it.
 const FIRST_READ: usize = 4096;
@@ -68,6 +69,9 @@ async fn request(
         _ => return None,
     }
     thread.handle(&mut session, spelling, watch.connection.admin).await.then_some(())?;
+    if let ServerSession::H1(session) = &mut *session.downstream_session {
+        at_once(session.finish_body()).ok()?;
+    }
     let can_wait = !session.is_body_done() || session.get_keepalive().is_none();
     // This future holds the whole session. Left inline, it would double the size of every request's.
     let reuse = || match sessions::unwrap(session) {

@@ -54,10 +54,14 @@ impl Framing {
             let is_extended = response.headers.contains_key(http::header::SEC_WEBSOCKET_EXTENSIONS);
             return if is_extended { Err(Withheld::Unreadable) } else { Ok(Some(Self::WebSocket)) };
         }
-        let media =
-            media_type(&response.headers).split(|byte| *byte == b'+').next().unwrap_or_default();
+        let media = media_type(&response.headers);
         let kinds = ["application/grpc", "application/grpc-web", "application/connect"];
-        let is_grpc = kinds.iter().any(|kind| media.eq_ignore_ascii_case(kind.as_bytes()));
+        let is_grpc = kinds.iter().any(|kind| {
+            matches!(media.get(kind.len()), None | Some(b'+'))
+                && media
+                    .get(..kind.len())
+                    .is_some_and(|own| own.eq_ignore_ascii_case(kind.as_bytes()))
+        });
         Ok((is_grpc && is_whole(response)).then(|| {
             let name = ["grpc-encoding", "connect-content-encoding"]
                 .iter()
