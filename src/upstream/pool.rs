@@ -257,8 +257,7 @@ impl Pool {
     pub async fn keep_sweeping(&self) {
         loop {
             tokio::time::sleep(SWEEP_EVERY).await;
-            // Past its budget of reads, the runtime would report every connection as quiet.
-            tokio::task::unconstrained(async { self.sweep(Instant::now()) }).await;
+            self.sweep(Instant::now());
         }
     }
 }

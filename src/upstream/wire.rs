@@ -1,13 +1,16 @@
 //! An HTTP/1 connection to an upstream, as Pingora sees it.
 
+use std::future::poll_fn;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use pingora_core::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::unconstrained;
 
 use crate::message::link::Link;
 use crate::message::stream::pingora_stream;
@@ -27,8 +30,9 @@ impl Wire {
     /// Whether an idle connection has neither been closed nor sent anything. This makes no system
     /// call unless the runtime has seen the socket become readable.
     pub fn is_quiet(&self) -> bool {
-        let mut cx = Context::from_waker(Waker::noop());
-        self.link.lock().poll_read(&mut cx, &mut ReadBuf::new(&mut [0])).is_pending()
+        let read = poll_fn(|cx| self.link.lock().poll_read(cx, &mut ReadBuf::new(&mut [0])));
+        // Once a task has used its budget of reads, the runtime would call every socket quiet.
+        unconstrained(read).now_or_never().is_none()
     }
 }
 
@@ -61,5 +65,25 @@ impl AsyncWrite for Wire {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let _ = self.link.get_mut().poll_shutdown(cx);
         Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::{TcpListener, TcpStream};
+    use tokio::task::coop::{consume_budget, has_budget_remaining};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_closed_connection_is_noticed_by_a_task_that_has_used_its_budget() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let tcp = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        drop(listener.accept().await);
+        tcp.readable().await.unwrap();
+        while has_budget_remaining() {
+            consume_budget().await;
+        }
+        assert!(!Wire { link: Link::new(tcp).into() }.is_quiet());
     }
 }
