@@ -174,6 +174,36 @@ def test_a_connection_on_which_a_call_timed_out_takes_no_more(proxy_to, stack):
     assert [client.status(client.ask("GET /api/ok")) for _ in range(2)] == [504, 200]
 
 
+def test_a_silent_connection_takes_no_more_once_a_client_has_given_up(proxy_to, stack):
+    def answer(peer, stream, head):
+        if peer is not upstream.peers[0]:
+            only_ok(peer, stream, head)
+
+    upstream = Server(stack, answer)
+    client = Client(proxy_to(upstream.url))
+    # During the first call, the connection's settings are still being acknowledged.
+    for wait in (0, 2.2):
+        stream = client.ask("GET /api/ok")
+        client.flush()
+        time.sleep(0.5 + wait)
+        client.reset_stream(stream, ErrorCodes.CANCEL)
+    client.flush()
+    eventually(lambda: len(upstream.peers[0].seen(StreamReset)) == 2)
+    assert client.body(client.ask("GET /api/ok")) == b"ok"
+
+
+def test_one_lost_connection_does_not_take_its_upstream_out(proxy_to, stack):
+    upstream = Server(stack, only_ok)
+    proxy = proxy_to(upstream.url)
+    client = Client(proxy)
+    streams = [client.ask("POST /api/open") for _ in range(10)]
+    client.flush()
+    eventually(lambda: upstream.requests() == 10)
+    upstream.peers[0].tcp.shutdown(socket.SHUT_RDWR)
+    assert {client.status(stream) for stream in streams} == {502}
+    assert proxy.metric("upstream_up") == 1
+
+
 def test_node_dies_under_some_streams_and_is_cancelled_under_others(proxy_to, stack):
     port = free_port()
     stack.enter_context(serving(["node", HERE / "upstreams/http2.mjs", str(port)], port))

@@ -6,6 +6,8 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
@@ -27,11 +29,13 @@ pub struct H2Link {
     pub link: Arc<Mutex<Link>>,
     /// What has been read since the connection last paused.
     read: usize,
+    /// How many reads have brought bytes, which shows that the peer is alive.
+    pub reads: Arc<AtomicU64>,
 }
 
 impl H2Link {
     pub fn new(link: Link) -> Self {
-        Self { link: Arc::new(link.into()), read: 0 }
+        Self { link: Arc::new(link.into()), read: 0, reads: Arc::default() }
     }
 
     /// Runs `work`, and then sends as much as the socket takes. The task is woken when the socket
@@ -57,6 +61,7 @@ impl AsyncRead for H2Link {
         let before = buf.filled().len();
         let read = self.link.lock().poll_read(cx, buf);
         self.read = if read.is_ready() { self.read + buf.filled().len() - before } else { 0 };
+        self.reads.fetch_add(read.is_ready().into(), Relaxed);
         read
     }
 }

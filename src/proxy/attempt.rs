@@ -24,7 +24,7 @@ use crate::upstream::credential::AuthRef;
 use crate::upstream::echo::range::{self, Asked};
 use crate::upstream::echo::{self, Withheld};
 use crate::upstream::endpoint::{HttpVersion, Offer};
-use crate::upstream::http2::FIRST_WINDOW;
+use crate::upstream::http2::{FIRST_WINDOW, SHARED_FAILURE};
 use crate::upstream::pool::Wanted;
 use crate::upstream::{Backend, Choice};
 
@@ -245,8 +245,11 @@ impl Attempt {
         let replay = (self.call.plan.readings.is_safe() && (stale || has_other) || turned_away)
             && breakage.repeatable
             && self.call.history.replays < MAX_REPLAYS;
-        if !(replay && stale) {
-            self.backend_failed(Refusal::UPSTREAM_FAILED, &describe(error));
+        match (replay && stale, *error.etype() == SHARED_FAILURE) {
+            (true, _) => {}
+            // One lost connection counts once against the backend, however many calls it carried.
+            (false, true) => self.report(Refusal::UPSTREAM_FAILED.code, &describe(error)),
+            (false, false) => self.backend_failed(Refusal::UPSTREAM_FAILED, &describe(error)),
         }
         let history = &mut self.call.history;
         // A server that is going down has many stale connections. The last try goes elsewhere.

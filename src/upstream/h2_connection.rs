@@ -7,8 +7,9 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use h2::Reason;
@@ -28,6 +29,10 @@ const STREAM_WINDOW: u32 = 1 << 20;
 /// which they count too many resets, and would end its other calls with it.
 const MAX_CANCELLED: usize = 150;
 
+/// A connection may be dead if a call is given up after this long, with nothing at all received.
+/// A PING would tell, but gRPC servers close a connection over PINGs.
+const SUSPICIOUS_SILENCE: Duration = Duration::from_secs(2);
+
 pub struct H2Connection {
     sender: SendRequest<Bytes>,
     streams: AtomicUsize,
@@ -35,6 +40,8 @@ pub struct H2Connection {
     reservations: AtomicUsize,
     cancelled: AtomicUsize,
     is_retired: AtomicBool,
+    has_failed: AtomicBool,
+    reads: Arc<AtomicU64>,
 }
 
 impl H2Connection {
@@ -42,6 +49,7 @@ impl H2Connection {
     /// and all of its streams have been dropped.
     pub async fn open(link: Link) -> Result<Arc<Self>, h2::Error> {
         let link = H2Link::new(link);
+        let reads = link.reads.clone();
         let mut options = Builder::new();
         options
             .enable_push(false)
@@ -62,8 +70,16 @@ impl H2Connection {
         })
         .await?;
         tokio::spawn(poll_fn(move_frames));
-        let (streams, reservations, cancelled, is_retired) = Default::default();
-        Ok(Arc::new(Self { sender, streams, reservations, cancelled, is_retired }))
+        let (streams, reservations, cancelled, is_retired, has_failed) = Default::default();
+        Ok(Arc::new(Self {
+            sender,
+            streams,
+            reservations,
+            cancelled,
+            is_retired,
+            has_failed,
+            reads,
+        }))
     }
 
     /// How many calls it can carry at once.
@@ -94,6 +110,8 @@ impl H2Connection {
 pub struct Lease {
     connection: Arc<H2Connection>,
     is_reserving: bool,
+    /// When the call began, and how many reads the connection had made by then.
+    start: (Instant, u64),
     /// Whether the stream is open, so that dropping it resets it.
     pub is_open: bool,
 }
@@ -101,7 +119,8 @@ pub struct Lease {
 impl Lease {
     pub fn new(connection: Arc<H2Connection>, alone: bool) -> Self {
         connection.streams.fetch_add(1, Relaxed);
-        let mut lease = Self { connection, is_reserving: false, is_open: false };
+        let start = (Instant::now(), connection.reads.load(Relaxed));
+        let mut lease = Self { connection, start, is_reserving: false, is_open: false };
         lease.reserve(alone);
         lease
     }
@@ -119,6 +138,11 @@ impl Lease {
         }
     }
 
+    /// Notes that the whole connection has failed. Returns whether no other call has noted that.
+    pub fn is_first_to_fail(&self) -> bool {
+        !self.connection.has_failed.swap(true, Relaxed)
+    }
+
     /// Keeps new calls off the connection for good. Its open calls go on.
     pub fn retire(&self) {
         self.connection.is_retired.store(true, Relaxed);
@@ -130,5 +154,9 @@ impl Drop for Lease {
         self.reserve(false);
         self.connection.streams.fetch_sub(1, Relaxed);
         self.connection.cancelled.fetch_add(self.is_open.into(), Relaxed);
+        let (began, reads) = self.start;
+        if self.connection.reads.load(Relaxed) == reads && began.elapsed() >= SUSPICIOUS_SILENCE {
+            self.retire();
+        }
     }
 }

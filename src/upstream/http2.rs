@@ -21,6 +21,9 @@ use crate::message::part::{Chunk, Part};
 /// The window that every stream starts with, unless the server changes it.
 pub const FIRST_WINDOW: usize = 65_535;
 
+/// The failure of a connection that another of its calls has met already.
+pub const SHARED_FAILURE: ErrorType = ErrorType::new("SharedConnectionFailed");
+
 pub struct Http2Session {
     pub lease: Lease,
     /// Whether the call keeps others off the connection until its response begins.
@@ -119,7 +122,10 @@ impl Http2Session {
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'static>, bool)>> {
         let part = ready!(self.poll_frames(cx));
         self.lease.is_open = matches!(part, Ok((_, false)));
-        Poll::Ready(part.map_err(|error| Error::because(ErrorType::H2Error, "", error)))
+        Poll::Ready(part.map_err(|error| {
+            let is_repeat = !error.is_reset() && !self.lease.is_first_to_fail();
+            Error::because(if is_repeat { SHARED_FAILURE } else { ErrorType::H2Error }, "", error)
+        }))
     }
 
     fn poll_frames(
