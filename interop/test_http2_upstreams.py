@@ -1,5 +1,6 @@
 """Shared connections to HTTP/2 upstreams that stall, refuse or die: h2, Node and nginx."""
 
+import contextlib
 import getpass
 import socket
 import subprocess
@@ -113,6 +114,25 @@ def test_an_upload_that_is_not_read_holds_up_no_other(proxy_to, stack, length):
     eventually(lambda: upstream.peers and upstream.peers[0].inbound_flow_control_window == 0)
     answer = requests.put(f"{proxy.url}/api/echo", b"hi", headers=proxy.headers, timeout=20)
     assert answer.text == "hi"
+
+
+def test_small_uploads_that_use_up_the_window_hold_up_no_later_call(proxy_to, stack):
+    def answer(peer, stream, head):
+        if head[":path"] == "/echo":
+            respond(peer, stream, peer.body(stream))
+
+    upstream = Server(stack, answer)
+    proxy = proxy_to(upstream.url)
+    stalled = Client(proxy)
+    for _ in range(2):
+        stalled.send_all(stalled.ask("PUT /api/unread", end=False), bytes(40_000))
+
+    def is_echoed():
+        with contextlib.suppress(requests.Timeout):
+            return requests.put(f"{proxy.url}/api/echo", b"hi", headers=proxy.headers, timeout=1).ok
+
+    eventually(lambda: upstream.peers and upstream.peers[0].inbound_flow_control_window == 0)
+    eventually(is_echoed, seconds=10)
 
 
 @pytest.mark.parametrize("fault", ["HTTP_1_1_REQUIRED", "a bad frame"])

@@ -18,6 +18,9 @@ const HALF_CLOSE: Duration = Duration::from_millis(200);
 /// An upload that has been silent for this long counts as half-sent.
 const STALLED: Duration = Duration::from_secs(1);
 
+/// A write to the upstream that has waited for this long is blocked, and not just queued.
+const BLOCKED: Duration = Duration::from_millis(100);
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
     /// Nothing has been received yet.
@@ -265,6 +268,11 @@ impl Progress {
 
     pub fn token(&self) -> Option<Digest> {
         self.token
+    }
+
+    /// Whether the upstream has not taken a write, and nothing has moved for a while.
+    pub fn is_upload_stalled(&self, now: impl FnOnce() -> Instant) -> bool {
+        self.is_writing_to(Side::Upstream) && now().saturating_duration_since(self.since) >= BLOCKED
     }
 
     fn is_writing_to(&self, side: Side) -> bool {

@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::task::{self, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, Version};
@@ -169,9 +169,14 @@ impl<'a> Duplex<'a> {
     }
 
     fn poll_step(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
-        if self.ctx.exchange.watch.progress().aborted().is_some() {
+        let progress = self.ctx.exchange.watch.progress();
+        if progress.aborted().is_some() {
             return Poll::Ready(Err(Error::new_in(ErrorType::ReadTimedout)));
         }
+        if let session::Session::Http2(upstream) = self.upstream {
+            upstream.set_upload_stalled(progress.is_upload_stalled(Instant::now));
+        }
+        drop(progress);
         // The watchdog wakes this task at each of its ticks, so a silent stream comes here too.
         self.ctx.follow_terms()?;
         self.ctx.exchange.count_if_due();

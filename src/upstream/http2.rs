@@ -28,7 +28,9 @@ pub struct Http2Session {
     pub lease: Lease,
     /// Whether the call keeps others off the connection until its response begins.
     is_alone: bool,
+    /// Whether the upload waits for the window here, or inside the `h2` crate.
     is_upload_blocked: bool,
+    is_upload_stalled: bool,
     upload: Option<H2Body>,
     response: Response,
 }
@@ -65,6 +67,7 @@ impl Http2Session {
             lease,
             is_alone,
             is_upload_blocked: false,
+            is_upload_stalled: false,
             upload: None,
             response: Response::Unasked,
         })
@@ -107,10 +110,20 @@ impl Http2Session {
             Poll::Ready(_) => Poll::Ready(false),
             Poll::Pending => upload.poll_sent(cx).map(|sent| sent.is_ok()),
         };
-        // An upload that the server does not read may have used up the connection's window.
         self.is_upload_blocked = sent.is_pending();
-        self.lease.reserve(self.is_alone || self.is_upload_blocked);
+        self.update_reservation();
         sent
+    }
+
+    /// An upload that the server does not read may have used up the connection's window.
+    fn update_reservation(&mut self) {
+        self.lease.reserve(self.is_alone || self.is_upload_blocked || self.is_upload_stalled);
+    }
+
+    /// What was sent on credit waits inside the `h2` crate, where only the request's watch sees it.
+    pub fn set_upload_stalled(&mut self, is_stalled: bool) {
+        self.is_upload_stalled = is_stalled;
+        self.update_reservation();
     }
 
     pub fn gather(&mut self, cx: &mut Context<'_>) {
@@ -143,7 +156,7 @@ impl Http2Session {
                 let last = body.is_end_stream();
                 self.response = Response::Body(H2Inbox::new(body));
                 self.is_alone = false;
-                self.lease.reserve(self.is_upload_blocked);
+                self.update_reservation();
                 if !has_valid_length(&head.headers) {
                     return Poll::Ready(Err(Reason::PROTOCOL_ERROR.into()));
                 }
