@@ -45,7 +45,8 @@ class Peer(h2.connection.H2Connection):
     def body(self, stream):
         """Reads the stream to its end."""
         while not self.seen(h2.events.StreamEnded, stream):
-            assert not self.seen(h2.events.StreamReset, stream)
+            if self.seen(h2.events.StreamReset, stream):
+                raise ConnectionResetError(f"stream {stream} was reset")
             self.read()
         return b"".join(event.data for event in self.seen(h2.events.DataReceived, stream))
 

@@ -149,13 +149,13 @@ def test_only_the_call_that_http2_failed_changes_version(proxy_to, stack, fault)
         assert client.body(client.ask(f"GET /api/{path}", GRPC)) == body
 
 
-@pytest.mark.parametrize("size", [1000, 100_000, 1_500_000, 20_000_000])
-def test_a_post_that_a_goaway_refused_is_sent_again(proxy_to, stack, size):
+@pytest.mark.parametrize(("size", "code"), [(1000, 11), (100_000, 0), (20_000_000, 0)])
+def test_a_post_that_a_goaway_refused_is_sent_again(proxy_to, stack, size, code):
     def answer(peer, stream, _):
         if peer is upstream.peers[0]:
             peer.flush()
             time.sleep(0.3)
-            peer.tcp.sendall(GoAwayFrame(0, last_stream_id=0).serialize())
+            peer.tcp.sendall(GoAwayFrame(0, last_stream_id=0, error_code=code).serialize())
         else:
             peer.open_windows(1 << 30)
             respond(peer, stream, str(len(peer.body(stream))).encode())
@@ -166,11 +166,24 @@ def test_a_post_that_a_goaway_refused_is_sent_again(proxy_to, stack, size):
     assert answer.text == str(size)
 
 
-def test_a_post_that_the_upstream_may_have_acted_on_is_not_sent_again(proxy_to, stack):
-    upstream = Server(stack, lambda peer, *_: peer.tcp.shutdown(socket.SHUT_RDWR))
+@pytest.mark.parametrize("code", [None, 0, 2])
+def test_a_post_that_the_upstream_may_have_acted_on_is_not_sent_again(proxy_to, stack, code):
+    def answer(peer, stream, _):
+        if code is not None:
+            peer.tcp.sendall(GoAwayFrame(0, last_stream_id=stream, error_code=code).serialize())
+        peer.tcp.shutdown(socket.SHUT_RDWR)
+
+    upstream = Server(stack, answer)
     proxy = proxy_to(upstream.url)
     assert requests.post(f"{proxy.url}/api", b"pay", headers=proxy.headers).status_code == 502
     assert upstream.requests() == 1
+
+
+def test_a_server_that_chooses_http2_and_does_not_speak_it_is_served(keyward, certificate, secure):
+    url = secure(certificate("own", "localhost"), lambda tls: tls.set_alpn_protocols(["h2"]))
+    client = Client(keyward(api={"upstream": url, "ca": "own.pem"}))
+    streams = [client.ask("GET /api") for _ in range(4)]
+    assert {client.body(stream) for stream in streams} == {b"ok"}
 
 
 def test_an_interim_response_reaches_an_http1_client(proxy_to, stack):

@@ -55,14 +55,12 @@ pub struct Breakage {
 /// Whether an HTTP/2 upstream has said that it did not act on the request (RFC 9113, section 8.7).
 fn was_turned_away(error: &Error) -> bool {
     error.root_cause().downcast_ref::<h2::Error>().is_some_and(|cause| {
-        cause.is_remote()
-            && match cause.reason() {
-                Some(h2::Reason::NO_ERROR) => cause.is_go_away(),
-                reason => matches!(
-                    reason,
-                    Some(h2::Reason::REFUSED_STREAM | h2::Reason::HTTP_1_1_REQUIRED)
-                ),
-            }
+        // The `h2` crate gives a GOAWAY only to the streams above its last stream id.
+        let is_refusal = matches!(
+            cause.reason(),
+            Some(h2::Reason::REFUSED_STREAM | h2::Reason::HTTP_1_1_REQUIRED)
+        );
+        cause.is_remote() && (cause.is_go_away() || is_refusal)
     })
 }
 

@@ -47,7 +47,7 @@ pub enum Offer {
 pub enum Dialled {
     Http1 {
         wire: Stream,
-        /// Whether the server was offered HTTP/2, and did not choose it.
+        /// Whether the server was offered HTTP/2, and did not choose it or did not speak it.
         declines_http2: bool,
     },
     Http2(Arc<H2Connection>),
@@ -226,7 +226,7 @@ impl Endpoint {
             Ok(connection) => Ok(Dialled::Http2(connection)),
             // The server chose HTTP/2 and does not speak it. Nothing of a request has been sent.
             Err(error) if offer == Offer::Both && !error.is_io() => {
-                Ok(http1(self.open(address, Offer::Http1).await?.0, false))
+                Ok(http1(self.open(address, Offer::Http1).await?.0, true))
             }
             Err(error) => Err(Error::because(ErrorType::H2Error, "", error)),
         }

@@ -163,7 +163,8 @@ impl Pool {
                     wanted.is_alone,
                 )));
             }
-            if !group.declines_http2 {
+            // A gRPC call always tries again.
+            if !group.declines_http2 || wanted.version == HttpVersion::Http2 {
                 return None;
             }
         }
