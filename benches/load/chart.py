@@ -1,4 +1,4 @@
-"""The chart of docs/performance.md, as SVG."""
+"""A chart of the proxies on each load, as SVG."""
 
 WIDTH, LABEL, UNIT, ROW = 420, 140, 170, 20
 
