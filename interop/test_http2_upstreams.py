@@ -38,6 +38,12 @@ def only_ok(peer, stream, head):
         respond(peer, stream, b"ok")
 
 
+def only_echo(peer, stream, head):
+    """Reads no upload but those for /echo, and never opens the connection's window."""
+    if head[":path"] == "/echo":
+        respond(peer, stream, peer.body(stream))
+
+
 @pytest.mark.parametrize(("allowed", "connections"), [(100, 1), (25, 4)])
 def test_calls_share_connections_and_a_cancel_closes_none(proxy_to, stack, allowed, connections):
     upstream = Server(stack, only_ok, allowed)
@@ -103,11 +109,7 @@ def test_stalled_downloads_hold_up_no_other(proxy_to, stack):
 
 @pytest.mark.parametrize("length", [[("content-length", "200000")], []])
 def test_an_upload_that_is_not_read_holds_up_no_other(proxy_to, stack, length):
-    def answer(peer, stream, head):
-        if head[":path"] == "/echo":
-            respond(peer, stream, peer.body(stream))
-
-    upstream = Server(stack, answer)
+    upstream = Server(stack, only_echo)
     proxy = proxy_to(upstream.url)
     stalled = Client(proxy)
     stalled.send_all(stalled.ask("PUT /api/unread", *length, end=False), bytes(200_000))
@@ -117,11 +119,7 @@ def test_an_upload_that_is_not_read_holds_up_no_other(proxy_to, stack, length):
 
 
 def test_small_uploads_that_use_up_the_window_hold_up_no_later_call(proxy_to, stack):
-    def answer(peer, stream, head):
-        if head[":path"] == "/echo":
-            respond(peer, stream, peer.body(stream))
-
-    upstream = Server(stack, answer)
+    upstream = Server(stack, only_echo)
     proxy = proxy_to(upstream.url)
     stalled = Client(proxy)
     for _ in range(2):

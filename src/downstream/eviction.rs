@@ -23,7 +23,11 @@ impl Eviction {
     /// Runs `work` in the connection's own task. `None` if an eviction comes first.
     pub async fn unless<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         // A task's waker never changes, so it is registered only once.
-        poll_fn(|cx| Poll::Ready(self.task.register(cx.waker()))).await;
+        poll_fn(|cx| {
+            self.task.register(cx.waker());
+            Poll::Ready(())
+        })
+        .await;
         let mut work = pin!(work);
         poll_fn(|cx| {
             match self.has_happened.load(Acquire) && self.has_happened.swap(false, Acquire) {
