@@ -1,7 +1,8 @@
 //! What Pingora asks of a connection besides reading and writing.
 
-use futures_util::FutureExt;
-use pingora_core::{ErrorType, OkOrErr, Result};
+use std::task::{Context, Poll, Waker};
+
+use pingora_core::{Error, ErrorType, Result};
 
 /// Makes `$type` a Pingora stream. Keyward keeps the facts that these traits offer elsewhere.
 macro_rules! pingora_stream {
@@ -58,14 +59,16 @@ pub(crate) use pingora_stream;
 
 /// Polls one of a Pingora session's cancel-safe futures once, which leaves the session free for the
 /// other direction. The socket or the stream keeps the waker.
-pub fn poll_once<T>(
-    future: impl Future<Output = T>,
-    cx: &mut std::task::Context<'_>,
-) -> std::task::Poll<T> {
+#[inline(always)]
+pub fn poll_once<T>(future: impl Future<Output = T>, cx: &mut Context<'_>) -> Poll<T> {
     std::pin::pin!(future).poll(cx)
 }
 
 /// Runs one of a Pingora session's writes, which a `Link` never makes wait.
+#[inline(always)]
 pub fn at_once<T>(write: impl Future<Output = Result<T>>) -> Result<T> {
-    write.now_or_never().or_err(ErrorType::InternalError, "a write waited")?
+    match poll_once(write, &mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(written) => written,
+        Poll::Pending => Error::e_explain(ErrorType::InternalError, "a write waited"),
+    }
 }
