@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
-use crate::message::headers::{self, Head};
+use crate::message::headers::{self, Fields, Head};
 use crate::refusal::Refusal;
 use crate::secret::{self, Digest, Kind, LastToken};
 
@@ -69,7 +69,11 @@ pub fn find(
     from_query: Option<&str>,
     last: &LastToken,
 ) -> Result<Digest, Refusal> {
-    let in_headers = KEY_HEADERS.iter().chain(own).flat_map(|name| headers.get_all(name));
+    let usual = headers.first(&KEY_HEADERS[0]);
+    if let Some(digest) = usual.and_then(|value| in_value(Kind::Token, value.as_bytes(), last)) {
+        return Ok(digest);
+    }
+    let in_headers = KEY_HEADERS.iter().chain(own).flat_map(|name| headers.lines(name));
     let mut refusal = Refusal::NO_TOKEN;
     for value in in_headers.map(HeaderValue::as_bytes).chain(from_query.map(str::as_bytes)) {
         match in_value(Kind::Token, value, last) {

@@ -25,7 +25,7 @@ use crate::access::presented::KEY_HEADERS;
 use crate::access::rate_limit_fields;
 use crate::app::App;
 use crate::message::grpc;
-use crate::message::headers::Head;
+use crate::message::headers::{Fields, Head};
 use crate::message::part::Part;
 use crate::message::request::{content_length, has_fragment, host};
 use crate::message::response::Response;
@@ -130,7 +130,7 @@ impl Exchange {
         self.remote_ip =
             self.watch.connection.peer.client_ip(&head.headers, &config.trusted_proxies);
         self.request_id = forwarded::request_id(
-            config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
+            config.request_id.as_ref().and_then(|name| head.headers.first(&name.key)),
         );
         if let Some(tracing) = config.tracing.as_ref().filter(|_| !self.watch.connection.admin) {
             let mut trace = tracing.begin(&head.method, &head.headers);
@@ -216,7 +216,7 @@ impl Exchange {
         let ours = self.app.config.request_id.as_ref().map(|name| &name.key);
         let own_id =
             |name: &HeaderName| response.headers.get(name).filter(|id| **id != self.request_id);
-        let sent = ours.and_then(|name| response.headers.get(name)).cloned();
+        let sent = ours.and_then(|name| response.headers.first(name)).cloned();
         let replaced = sent.clone().filter(|id| *id != self.request_id);
         if self.record.request_line.is_some() {
             let id = replaced.as_ref().or_else(|| UPSTREAM_IDS.iter().find_map(own_id));
@@ -353,7 +353,7 @@ impl Exchange {
 /// Whether the client has sent `Expect: 100-continue`, and has a body to send.
 pub fn waits_to_continue(session: &mut ServerSession) -> bool {
     let head = session.req_header();
-    let expected = head.headers.get(header::EXPECT);
+    let expected = head.headers.first(&header::EXPECT);
     expected.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
         && head.version >= Version::HTTP_11
         && !session.is_body_done()

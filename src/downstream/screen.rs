@@ -4,6 +4,7 @@ use http::{Version, header};
 use pingora_http::RequestHeader;
 
 use crate::config::Limits;
+use crate::message::headers::Fields;
 use crate::message::origin::is_authority;
 use crate::message::request::{host, is_about_server, sent_target};
 use crate::message::{framing, headers};
@@ -20,7 +21,7 @@ pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
     } else if !(sent_target(head).path.starts_with(b"/") || is_about_server(head))
         || !is_authority(host(head))
         || framing::has_misplaced_chunked(&head.headers)
-        || head.version == Version::HTTP_11 && !head.headers.contains_key(header::HOST)
+        || head.version == Version::HTTP_11 && !head.headers.has(&header::HOST)
     {
         Err(Refusal::MALFORMED)
     } else {

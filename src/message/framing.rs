@@ -5,12 +5,12 @@ use http::{HeaderMap, Method, StatusCode, Version};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::draft::Draft;
-use super::headers::{Head, items};
+use super::headers::{Fields, Head, items};
 
 /// The length that a message states. Pingora has refused any whose values disagree.
 pub fn stated_length(headers: &HeaderMap) -> Option<u64> {
     let parse = |text| str::from_utf8(text).ok()?.parse().ok();
-    parse(headers.get(CONTENT_LENGTH)?.as_bytes())
+    parse(headers.first(&CONTENT_LENGTH)?.as_bytes())
         .or_else(|| parse(items(headers, &CONTENT_LENGTH).next()?))
 }
 
@@ -27,7 +27,7 @@ pub fn has_misplaced_chunked(headers: &HeaderMap) -> bool {
 
 /// Why the transfer codings of a response cannot be passed to the client that `sent` its request.
 pub fn coding_fault(head: &ResponseHeader, sent: &RequestHeader) -> Option<&'static str> {
-    if !head.headers.contains_key(TRANSFER_ENCODING) {
+    if !head.headers.has(&TRANSFER_ENCODING) {
         return None;
     }
     if has_misplaced_chunked(&head.headers) {
@@ -51,9 +51,9 @@ pub fn expects_no_body(method: &Method) -> bool {
 
 /// Makes a length that is stated twice, or as a list, one number. Returns whether one is stated.
 fn state_length_once(head: &mut impl Head) -> bool {
-    let mut lines = head.map().get_all(CONTENT_LENGTH).iter();
-    let Some(first) = lines.next() else { return false };
-    if (lines.next().is_some() || first.as_bytes().contains(&b','))
+    let Some(first) = head.map().first(&CONTENT_LENGTH) else { return false };
+    let is_repeated = head.map().has_repeats() && head.map().lines(&CONTENT_LENGTH).count() > 1;
+    if (is_repeated || first.as_bytes().contains(&b','))
         && let Some(length) = stated_length(head.map())
     {
         head.set("Content-Length", length.into());
@@ -64,7 +64,7 @@ fn state_length_once(head: &mut impl Head) -> bool {
 /// Frames a request in `out.version`. `length` is that of its body, if known.
 pub fn request(out: &mut Draft, length: Option<u64>) {
     let is_stated = state_length_once(out);
-    if length.is_some() || out.version == Version::HTTP_2 {
+    if (length.is_some() || out.version == Version::HTTP_2) && out.map().has(&TRANSFER_ENCODING) {
         out.unset(&TRANSFER_ENCODING);
     }
     let has_content = matches!(out.method.as_str(), "POST" | "PUT" | "PATCH" | "QUERY");

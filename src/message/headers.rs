@@ -1,9 +1,48 @@
 //! Editing the header of a request or a response.
 
+use std::iter::Flatten;
+use std::option;
+
 use bytes::Bytes;
-use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::header::{self, GetAll, HeaderMap, HeaderName, HeaderValue};
 use pingora_http::{IntoCaseHeaderName, RequestHeader, ResponseHeader};
 use smallvec::SmallVec;
+
+/// Finds fields by comparing names. A head has so few that this is cheaper than the map's hashing.
+pub trait Fields {
+    fn has(&self, name: &HeaderName) -> bool;
+    fn first(&self, name: &HeaderName) -> Option<&HeaderValue>;
+    /// Whether any name stands on several lines.
+    fn has_repeats(&self) -> bool;
+    /// Every value of `name`, in order.
+    fn lines(&self, name: &HeaderName) -> Lines<'_>;
+}
+
+type Lines<'a> = Flatten<option::IntoIter<GetAll<'a, HeaderValue>>>;
+
+impl Fields for HeaderMap {
+    #[inline(always)]
+    fn has(&self, name: &HeaderName) -> bool {
+        self.keys().any(|own| own == name)
+    }
+
+    #[inline(always)]
+    fn first(&self, name: &HeaderName) -> Option<&HeaderValue> {
+        let at = self.keys().position(|own| own == name)?;
+        // Unless a name is repeated, the values stand in the order of the names.
+        if self.has_repeats() { self.get(name) } else { self.values().nth(at) }
+    }
+
+    #[inline(always)]
+    fn has_repeats(&self) -> bool {
+        self.len() > self.keys_len()
+    }
+
+    #[inline(always)]
+    fn lines(&self, name: &HeaderName) -> Lines<'_> {
+        self.has(name).then(|| self.get_all(name)).into_iter().flatten()
+    }
+}
 
 /// The edits that requests and responses have in common. Names are checked before they get here,
 /// at compile time or when the config is loaded, so adding one cannot fail.
@@ -124,12 +163,12 @@ impl Name {
 }
 
 /// The items of a comma-separated header, over all its lines.
+#[inline(always)]
 pub fn items<'a>(
     map: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
-    let lines = map.get_all(name).into_iter();
-    let items = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    let items = map.lines(name).flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
 }
 
@@ -140,7 +179,7 @@ pub fn size(map: &HeaderMap) -> usize {
 
 /// `Content-Type` without its parameters.
 pub fn media_type(map: &HeaderMap) -> &[u8] {
-    let value = map.get(header::CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
+    let value = map.first(&header::CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
     value[..memchr::memchr(b';', value).unwrap_or(value.len())].trim_ascii()
 }
 
@@ -161,8 +200,8 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
 
 /// The headers that `Connection` marks as meant for one hop. A body's framing is never among them.
 pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
-    let mut lines = map.get_all(header::CONNECTION).iter();
-    if lines.all(|line| line == "keep-alive") {
+    if map.first(&header::CONNECTION).is_none_or(|line| line == "keep-alive" && !map.has_repeats())
+    {
         return Vec::new();
     }
     items(map, &header::CONNECTION)

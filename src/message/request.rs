@@ -7,7 +7,7 @@ use pingora_core::protocols::http::authority::{RawTargetAuthority, raw_target_au
 use pingora_http::RequestHeader;
 
 use super::headers;
-use super::headers::items;
+use super::headers::{Fields, items};
 use super::target::Target;
 
 pub fn sent_target(head: &RequestHeader) -> Target<'_> {
@@ -30,12 +30,16 @@ pub fn sent_target(head: &RequestHeader) -> Target<'_> {
 
 pub fn host(head: &RequestHeader) -> &[u8] {
     let authority = || head.uri.authority().map(|authority| authority.as_str().as_bytes());
-    head.headers.get(header::HOST).map(HeaderValue::as_bytes).or_else(authority).unwrap_or_default()
+    head.headers
+        .first(&header::HOST)
+        .map(HeaderValue::as_bytes)
+        .or_else(authority)
+        .unwrap_or_default()
 }
 
 pub fn host_value(head: &RequestHeader) -> Cow<'_, HeaderValue> {
     let from_target = || Cow::Owned(headers::value(host(head).to_vec()));
-    head.headers.get(header::HOST).map_or_else(from_target, Cow::Borrowed)
+    head.headers.first(&header::HOST).map_or_else(from_target, Cow::Borrowed)
 }
 
 pub fn content_length(head: &RequestHeader) -> Option<u64> {

@@ -5,7 +5,7 @@ use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::rewrite::Rewriter;
-use crate::message::headers::Head;
+use crate::message::headers::{Fields, Head};
 use crate::message::part::Chunk;
 use crate::route::links::BodyLinks;
 use crate::upstream::echo::range::{Asked, Trimmer};
@@ -27,7 +27,7 @@ impl BodyFilters {
     ) -> Result<Self, Withheld> {
         let has_body = rewriter.request.head.method != Method::HEAD
             && !matches!(response.status.as_u16(), 101 | 204 | 304)
-            && response.headers.get(header::CONTENT_LENGTH).is_none_or(|length| length != "0");
+            && response.headers.first(&header::CONTENT_LENGTH).is_none_or(|length| length != "0");
         let is_tunnel = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let mut filters = Self::default();
         if let Some(scanner) = rewriter.auth.scanner.as_ref().filter(|_| has_body || is_tunnel) {

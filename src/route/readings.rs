@@ -13,6 +13,7 @@ use super::sent::Sent;
 use super::table::Reading;
 use super::{overrides, pattern};
 use crate::message::framing::expects_no_body;
+use crate::message::headers::Fields;
 use crate::message::path;
 use crate::message::path::{Paths, Unsafe};
 use crate::refusal::Refusal;
@@ -92,7 +93,7 @@ impl Readings {
         for (name, role) in named {
             readings.add_second_path(sent, name, role)?;
         }
-        if sent.headers.contains_key(&IF) {
+        if sent.headers.has(&IF) {
             readings.add_resource_tags(sent)?;
         }
         readings.resources.iter().try_for_each(|resource| readings.check_route(sent, resource))?;

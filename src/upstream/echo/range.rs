@@ -184,6 +184,9 @@ impl Trimmer {
         margin: u64,
         response: &mut ResponseHeader,
     ) -> Result<Option<Self>, Withheld> {
+        if *asked == Asked::Whole {
+            return Ok(None);
+        }
         let is_partial = response.status == StatusCode::PARTIAL_CONTENT;
         let held = content_range(&response.headers);
         let specs = match asked {

@@ -6,7 +6,7 @@ use pingora_http::ResponseHeader;
 use super::Withheld;
 use crate::message::content_range::is_whole;
 use crate::message::headers;
-use crate::message::headers::{Head, items, media_type, same_name};
+use crate::message::headers::{Fields, Head, items, media_type, same_name};
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 static CONNECT_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("connect-accept-encoding");
@@ -53,8 +53,7 @@ fn narrow(
     fallback: &'static str,
     is_readable: impl Fn(&[u8]) -> bool,
 ) {
-    // Comparing a few names is cheaper than hashing one.
-    if !request.map().keys().any(|own| own == name) {
+    if !request.map().has(name) {
         return;
     }
     let is_readable = |item: &&[u8]| {
@@ -116,8 +115,14 @@ fn leaves_text_plain(coding: &[u8]) -> bool {
 
 /// How the body of `response` is compressed; `None` if it is to be searched as it stands.
 pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
-    if !charsets(response).all(is_readable_charset) {
+    let (headers, media) = (&response.headers, response.headers.first(&header::CONTENT_TYPE));
+    let has_parameters =
+        media.is_some_and(|own| own.as_bytes().contains(&b';') || headers.has_repeats());
+    if has_parameters && !charsets(response).all(is_readable_charset) {
         return Err(Withheld::Unreadable);
+    }
+    if !headers.has(&header::CONTENT_ENCODING) && !headers.has(&header::TRANSFER_ENCODING) {
+        return Ok(None);
     }
     let names = items(&response.headers, &header::CONTENT_ENCODING)
         .chain(items(&response.headers, &header::TRANSFER_ENCODING));
