@@ -62,7 +62,7 @@ pub struct Record {
     pub bytes_in: u64,
     pub bytes_out: u64,
     pub upstream: Option<SocketAddr>,
-    pub upstream_answered: Option<Instant>,
+    upstream_answered: Option<Instant>,
     upstream_request_id: Option<Box<str>>,
     pub is_admitted: bool,
     pub trace: Option<Box<Trace>>,
@@ -208,6 +208,11 @@ impl Exchange {
         let has_ended = timeout(within, read).await;
         self.watch.report(Event::UploadEnded);
         has_ended.unwrap_or(Err(Refusal::CLIENT_TIMEOUT))
+    }
+
+    /// Notes for the log that the upstream's final response has begun.
+    pub fn note_answer(&mut self) {
+        self.record.upstream_answered = self.record.request_line.as_ref().map(|_| Instant::now());
     }
 
     /// Keeps the upstream's own id for the request, which its support will ask for. Keyward's

@@ -3,7 +3,8 @@
 //! The client's fields are in one plain map. Keyward's own go there too if anything may read or edit
 //! them. Otherwise they are written straight into HTTP/1 lines, which is much cheaper.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header};
 use pingora_http::{IntoCaseHeaderName, RequestHeader};
 
 use super::head_patch::{HeadPatch, push_field};
@@ -70,6 +71,11 @@ impl Draft {
     pub fn finish(self) -> Option<(RequestHeader, HeadPatch)> {
         let (mut parts, ()) = http::Request::new(()).into_parts();
         (parts.method, parts.version, parts.headers) = (self.method, self.version, self.headers);
+        // Pingora's own way copies the target, and is needed only for one that is not UTF-8.
+        if self.target.starts_with(b"/") && self.target.is_ascii() && !self.target.contains(&b'#') {
+            parts.uri = Uri::from_maybe_shared(Bytes::from(self.target)).ok()?;
+            return Some((parts.into(), self.patch));
+        }
         let mut head = RequestHeader::from(parts);
         head.set_raw_path(&self.target).ok()?;
         Some((head, self.patch))
@@ -80,7 +86,7 @@ impl Draft {
         let mut head = RequestHeader::build(self.method, &self.target, None).ok()?;
         for (name, value) in &self.headers {
             match self.patch.case.spelling_of(name.as_ref()) {
-                Some(spelling) => head.add(bytes::Bytes::copy_from_slice(spelling), value.clone()),
+                Some(spelling) => head.add(Bytes::copy_from_slice(spelling), value.clone()),
                 None => head.add(name, value.clone()),
             }
         }

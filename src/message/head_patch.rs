@@ -10,6 +10,7 @@ use http::HeaderValue;
 use super::headers::Name;
 
 /// Appends a field to `lines`.
+#[inline]
 pub fn push_field(lines: &mut Vec<u8>, name: &Name, value: &HeaderValue) {
     lines.extend_from_slice(name.spelling());
     lines.extend_from_slice(b": ");

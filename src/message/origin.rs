@@ -77,19 +77,17 @@ impl Origin {
 
 /// Whether `text` is fit for a `Host` header: empty, or a name or an address and perhaps a port.
 pub fn is_authority(text: &[u8]) -> bool {
-    let is_name = |name: &[u8], more: &[u8]| {
-        name.iter().all(|byte| {
-            byte.is_ascii_alphanumeric() || b".-_~%".contains(byte) || more.contains(byte)
-        })
-    };
+    let is_in_name = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'A'..=b'Z' | b'-' | b'_' | b'~' | b'%');
     let (host, port) = match text.iter().rposition(|byte| *byte == b':') {
         Some(colon) if !text.ends_with(b"]") => (&text[..colon], &text[colon + 1..]),
         _ => (text, &b""[..]),
     };
     port.iter().all(u8::is_ascii_digit)
         && match host {
-            [b'[', address @ .., b']'] => is_name(address, b":"),
-            name => is_name(name, b""),
+            [b'[', address @ .., b']'] => {
+                address.iter().all(|byte| is_in_name(byte) || *byte == b':')
+            }
+            name => name.iter().all(is_in_name),
         }
 }
 

@@ -26,7 +26,7 @@ pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
 }
 
 pub fn decode(text: &[u8]) -> Cow<'_, [u8]> {
-    percent_decode(text).into()
+    if text.contains(&b'%') { percent_decode(text).into() } else { text.into() }
 }
 
 /// What follows `base` in a path or a link, if `base` ends there on a whole segment.

@@ -1,7 +1,5 @@
 //! A final response on its way to the client.
 
-use std::time::Instant;
-
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use pingora_core::protocols::http::ServerSession;
@@ -40,7 +38,7 @@ impl Relay {
         let filters = BodyFilters::new(&rewriter, &attempt.asked, response)
             .map_err(|why| attempt.withhold(why))?;
         let is_refused = rewriter.refuses_credential(response);
-        exchange.record.upstream_answered = Some(Instant::now());
+        exchange.note_answer();
         attempt.backend().health.succeeded();
         if is_refused {
             attempt.report(CREDENTIAL_REFUSED, "the upstream refused the route's credential");

@@ -139,7 +139,7 @@ pub fn request_id(sent: Option<&HeaderValue>) -> HeaderValue {
                 digit @ ..10 => b'0' + digit,
                 digit => b'a' - 10 + digit,
             });
-            headers::value(Bytes::from_owner(text))
+            HeaderValue::from_maybe_shared(Bytes::from_owner(text)).expect("it holds only digits")
         }
     }
 }
