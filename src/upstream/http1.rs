@@ -29,6 +29,8 @@ pub struct Http1Session {
 }
 
 enum Response {
+    /// Nothing has arrived yet on a connection that was idle.
+    Awaited,
     /// No final head has been read yet.
     Head,
     /// With the number of bytes still to come, if the head has stated that.
@@ -96,6 +98,11 @@ impl Http1Session {
     }
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'_>, bool)>> {
+        // Pingora would hold a buffer for the whole wait, which has left the caches by its end.
+        if let Response::Awaited = self.response {
+            let _ = ready!(self.wire().link.lock().tcp().poll_read_ready(cx));
+            self.response = Response::Head;
+        }
         let Response::Body(left) = &mut self.response else {
             let head = ready!(poll_once(self.session.read_resp_header_parts(), cx))?;
             if head.status == StatusCode::SWITCHING_PROTOCOLS {
@@ -125,7 +132,7 @@ impl Http1Session {
         self.session.respect_keepalive();
         let limit = self.session.resp_header().and_then(|head| idle_limit(&head.headers));
         self.session = HttpSession::new(self.session.reuse().now_or_never()??);
-        (self.unsent, self.response) = (None, Response::Head);
+        (self.unsent, self.response) = (None, Response::Awaited);
         Some((self, limit))
     }
 }
