@@ -8,7 +8,7 @@ demo: toolchain
 	cargo run --locked -- demo
 
 test: toolchain
-	@scripts/need curl wrk logrotate promtool redis-server redis-sentinel
+	@scripts/need curl wrk libfaketime logrotate promtool redis-server redis-sentinel
 	cargo test --locked
 
 # Upgrades from the last release of format 1, which is built from this repository's history.

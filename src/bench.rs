@@ -43,7 +43,7 @@ impl Decider {
         let token =
             plan.token(head, &<_>::default()).ok().and_then(|digest| self.mirror.token(&digest));
         token.is_some_and(|token| {
-            token.is_valid(clock::now())
+            token.is_valid(clock::monotonic())
                 && check_terms(&token.grant, plan.route, &plan.readings, [127, 0, 0, 1].into())
                     .is_ok()
         })

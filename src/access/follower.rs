@@ -76,7 +76,7 @@ impl Follower {
         self.status.failing.load(Relaxed)
     }
 
-    /// How old the mirror may be.
+    /// How old the mirror may be. `now` is on the monotonic clock.
     pub fn lag(&self, now: Millis) -> Millis {
         now.saturating_sub(self.status.synced_at.load(Relaxed))
     }
@@ -123,7 +123,7 @@ impl Reader {
                 Some(cursor) => cursor,
                 None => self.cursor.insert(self.mirror.load(&mut *self.store)?),
             };
-            let started = clock::now();
+            let started = clock::monotonic();
             let Feed::Changes { changes, cursor, more } = self.store.changes(cursor)? else {
                 log::warn!(
                     "the store's history does not continue this process's: it was emptied, rolled back or \

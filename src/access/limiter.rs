@@ -56,7 +56,10 @@ pub struct Standing {
     pub kind: Kind,
     pub limit: Limit,
     pub left: u64,
-    pub ends_at: Millis,
+    /// The end of the window as the store has it.
+    ends_at: Millis,
+    /// The same on the monotonic clock.
+    pub lasts_until: Millis,
 }
 
 pub enum Denied {
@@ -71,10 +74,11 @@ impl Standing {
             Kind::RouteRate => Refusal::ROUTE_RATE,
             Kind::Quota => Refusal::QUOTA,
         };
-        refusal.retry_after(clock::seconds_until(self.ends_at, clock::now()))
+        refusal.retry_after(clock::seconds_until(self.lasts_until, clock::monotonic()))
     }
 }
 
+/// `ends_at` is the store's time. All other times are on the monotonic clock.
 #[derive(Default)]
 struct Lease {
     /// Counted in the store and not yet admitted.
@@ -82,6 +86,7 @@ struct Lease {
     /// Not yet counted in the store, when it was last asked.
     elsewhere: u64,
     ends_at: Millis,
+    lasts_until: Millis,
     batch: u64,
     filled_at: Millis,
     used_at: Millis,
@@ -125,12 +130,13 @@ impl Limiter {
             limit: self.limit,
             left: lease.calls + lease.elsewhere,
             ends_at: lease.ends_at,
+            lasts_until: lease.lasts_until,
         }
     }
 
     /// The answer, if it can be given without the store.
     fn known(&self, lease: &mut Lease, now: Millis) -> Option<Result<Standing, Denied>> {
-        if lease.calls > 0 && now < lease.ends_at {
+        if lease.calls > 0 && now < lease.lasts_until {
             lease.calls -= 1;
             lease.used_at = now;
             Some(Ok(self.standing(lease)))
@@ -154,7 +160,7 @@ impl Limiter {
     }
 
     pub async fn take(&self, store: &Writer) -> Result<Standing, Denied> {
-        let known = self.known(&mut self.lease.lock(), clock::now());
+        let known = self.known(&mut self.lease.lock(), clock::monotonic());
         match known {
             Some(answer) => answer,
             None => Box::pin(self.refill(store)).await,
@@ -165,7 +171,7 @@ impl Limiter {
         self.waiting.fetch_add(1, Relaxed);
         let _waiting = Waiting(&self.waiting);
         let _turn = self.refilling.lock().await;
-        let asked_at = clock::now();
+        let asked_at = clock::monotonic();
         let want = {
             let mut lease = self.lease.lock();
             if let Some(answer) = self.known(&mut lease, asked_at) {
@@ -188,25 +194,27 @@ impl Limiter {
         };
         let outcome = store.write(take).await;
         let mut lease = self.lease.lock();
-        let now = clock::now();
+        let now = clock::monotonic();
         let Ok(Outcome::Taken { count, left, ends_at }) = outcome else {
             lease.failed_until = now + RECHECK;
             return Err(Denied::StoreDown);
         };
         let kept = if lease.ends_at == ends_at { lease.calls } else { 0 };
+        let lasts_until = now + ends_at.saturating_sub(clock::now());
         *lease = Lease {
             calls: kept + count,
             elsewhere: left,
             ends_at,
+            lasts_until,
             batch: lease.batch,
             filled_at: now,
             ..Lease::default()
         };
         if left == 0 {
-            lease.exhausted_until = ends_at.min(now + RECHECK);
+            lease.exhausted_until = lasts_until.min(now + RECHECK);
         }
         // The store has counted this call in that window, even if the window has closed since.
-        self.known(&mut lease, asked_at.min(ends_at - 1))
+        self.known(&mut lease, asked_at.min(lasts_until - 1))
             .unwrap_or(Err(Denied::Exhausted(self.standing(&lease))))
     }
 

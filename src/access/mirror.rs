@@ -3,6 +3,7 @@
 //! Only the follower writes here, in the feed's order. A look-up locks one shard of one map.
 
 use std::collections::HashSet;
+use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::*;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -17,7 +18,7 @@ use tokio::sync::Semaphore;
 use super::body_rules::BodyRules;
 use super::limiter::{Kind, Limiter};
 use super::scope::Scope;
-use crate::clock::Millis;
+use crate::clock::{self, Millis};
 use crate::secret::Digest;
 use crate::store;
 use crate::store::{Change, Cursor, Grant, Limit, Record, Store, Terms, Token};
@@ -35,7 +36,7 @@ pub struct LiveGrant {
     pub rate: Option<Arc<Limiter>>,
     pub quota: Option<Arc<Limiter>>,
     pub budgets: Budgets,
-    /// The last use that was noted for the store.
+    /// The last use that was noted for the store, on the monotonic clock.
     pub used_at: AtomicU64,
     /// Whether the upkeep is watching its limiters.
     pub counting: AtomicBool,
@@ -95,26 +96,52 @@ impl LiveGrant {
     }
 }
 
+/// When a token ends. Its lifetime is an interval, so a jump of the wall clock does not change it.
+struct Expiry {
+    date: Millis,
+    /// On the monotonic clock. `None` if the date had passed when the token was loaded. The date
+    /// then decides, because the wall clock may have been ahead.
+    deadline: Option<NonZero<Millis>>,
+}
+
+impl Expiry {
+    fn of(token: &Token) -> Self {
+        let left = token.expires_at.saturating_sub(clock::now().max(token.issued_at));
+        let deadline = NonZero::new(left).map(|left| left.saturating_add(clock::monotonic()));
+        Self { date: token.expires_at, deadline }
+    }
+}
+
 #[derive(Clone)]
 pub struct LiveToken {
     pub grant: Arc<LiveGrant>,
     pub expires_at: Millis,
+    deadline: Option<NonZero<Millis>>,
 }
 
 impl LiveToken {
-    fn new((grant, expires_at): &(Latest, Millis)) -> Self {
+    fn new((grant, expiry): &(Latest, Expiry)) -> Self {
         let grant = grant.load_full();
-        Self { expires_at: grant.terms.expires_at.unwrap_or(Millis::MAX).min(*expires_at), grant }
+        let expires_at = grant.terms.expires_at.unwrap_or(Millis::MAX).min(expiry.date);
+        Self { expires_at, deadline: expiry.deadline, grant }
+    }
+
+    /// `now` is on the monotonic clock.
+    pub fn time_left(&self, now: Millis) -> Millis {
+        let until = |date: Millis| date.saturating_sub(clock::now());
+        let own = self.deadline.map(|deadline| deadline.get().saturating_sub(now));
+        let own = own.unwrap_or_else(|| until(self.expires_at));
+        self.grant.terms.expires_at.map_or(own, |date| own.min(until(date)))
     }
 
     pub fn is_valid(&self, now: Millis) -> bool {
-        now < self.expires_at && !self.grant.is_revoked()
+        self.time_left(now) > 0 && !self.grant.is_revoked()
     }
 }
 
 #[derive(Default)]
 pub struct Mirror {
-    tokens: DashMap<Digest, (Latest, Millis), RandomState>,
+    tokens: DashMap<Digest, (Latest, Expiry), RandomState>,
     grants: DashMap<String, Latest, RandomState>,
     /// May hold secrets that have been rotated away. The store has the last word on a claim.
     by_secret: DashMap<Digest, Latest, RandomState>,
@@ -180,7 +207,7 @@ impl Mirror {
 
     fn put_token(&self, token: &Token) {
         if let Some(grant) = self.grants.get(&token.grant) {
-            self.tokens.insert(token.digest, (grant.clone(), token.expires_at));
+            self.tokens.insert(token.digest, (grant.clone(), Expiry::of(token)));
         }
     }
 
@@ -208,8 +235,14 @@ impl Mirror {
         }
     }
 
-    pub fn sweep(&self, now: Millis) {
-        self.tokens.retain(|_, token| LiveToken::new(token).is_valid(now));
+    /// Drops the tokens that have ended for good. The store drops those that expire by `date`, and
+    /// a token that the store has dropped could no longer be revoked.
+    pub fn sweep(&self, date: Millis) {
+        let now = clock::monotonic();
+        self.tokens.retain(|_, token| {
+            let LiveToken { grant, expires_at, deadline } = LiveToken::new(token);
+            date < expires_at && deadline.is_none_or(|at| now < at.get()) && !grant.is_revoked()
+        });
         if self.tokens.capacity() > 4 * self.tokens.len() + 10_000 {
             self.tokens.shrink_to_fit();
         }

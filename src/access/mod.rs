@@ -159,7 +159,7 @@ impl Gate {
         })
     }
 
-    /// Whether the mirror is recent enough to admit anyone.
+    /// Whether the mirror is recent enough to admit anyone. `now` is on the monotonic clock.
     pub fn is_fresh(&self, now: Millis) -> bool {
         self.follower.lag(now) <= self.grace
     }
@@ -177,7 +177,7 @@ impl Gate {
 
     /// Counts a failed attempt. Past the limit the answer changes, but only ever for failures.
     pub fn failed(&self, refusal: Refusal, from: IpAddr) -> Refusal {
-        match self.failures.count(subscriber(from), clock::now()) {
+        match self.failures.count(subscriber(from), clock::monotonic()) {
             Ok(()) => refusal,
             Err(seconds) => Refusal::FAILURE_RATE.retry_after(seconds),
         }
@@ -191,7 +191,7 @@ impl Gate {
         let digest = shown
             .map_err(|why| if why == Refusal::NO_TOKEN { why } else { self.failed(why, from) })?;
         let found = self.look_up(|mirror| mirror.token(&digest)).await?;
-        let now = clock::now();
+        let now = clock::monotonic();
         let token = found
             .filter(|token| token.is_valid(now))
             .ok_or_else(|| self.failed(Refusal::BAD_TOKEN, from))?;
@@ -204,7 +204,7 @@ impl Gate {
 
     /// Whether a request that was admitted with this token may go on.
     pub fn recheck(&self, digest: &Digest) -> Result<(), Refusal> {
-        let now = clock::now();
+        let now = clock::monotonic();
         if self.mirror.has_ended(digest, now) {
             return Err(Refusal::BAD_TOKEN);
         }
@@ -246,9 +246,9 @@ impl Gate {
         limiters: [Option<&Limiter>; 3],
         standings: &mut Vec<Standing>,
     ) -> Result<(), Refusal> {
-        let now = clock::now();
+        let now = clock::monotonic();
         standings.extend(limiters.iter().flatten().filter_map(|limiter| limiter.exhausted(now)));
-        if let Some(longest) = standings.iter().max_by_key(|standing| standing.ends_at) {
+        if let Some(longest) = standings.iter().max_by_key(|standing| standing.lasts_until) {
             return Err(longest.refusal());
         }
         for limiter in limiters.into_iter().flatten() {
@@ -289,7 +289,7 @@ impl Gate {
         from: IpAddr,
     ) -> Result<(Secret, Token), Refusal> {
         let throttled = |seconds| Refusal::ISSUE_RATE.retry_after(seconds);
-        let now = clock::now();
+        let now = clock::monotonic();
         // An ended grant says so instead.
         if !grant.is_revoked() {
             check_caller(grant, from)?;

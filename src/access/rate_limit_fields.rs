@@ -13,11 +13,11 @@ pub fn add(standings: &[Standing], head: &mut impl Head) {
     if standings.is_empty() {
         return;
     }
-    let now = clock::now();
+    let (now, date) = (clock::monotonic(), clock::now());
     let left =
-        |one: &Standing| [(";r=", one.left), (";t=", clock::seconds_until(one.ends_at, now))];
+        |one: &Standing| [(";r=", one.left), (";t=", clock::seconds_until(one.lasts_until, now))];
     let policy =
-        |one: &Standing| [(";q=", one.limit.count), (";w=", one.limit.period.length(now) / 1000)];
+        |one: &Standing| [(";q=", one.limit.count), (";w=", one.limit.period.length(date) / 1000)];
     head.add("RateLimit", list(standings, left));
     head.add("RateLimit-Policy", list(standings, policy));
 }

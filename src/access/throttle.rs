@@ -13,7 +13,7 @@ const MAX_KEYS: usize = 100_000;
 
 pub struct Throttle<K> {
     limit: Limit,
-    /// The count in the open window, and its end.
+    /// The count in the open window, and its end on the monotonic clock.
     windows: DashMap<K, (u64, Millis)>,
 }
 
@@ -29,7 +29,8 @@ impl<K: Hash + Eq> Throttle<K> {
         }
         let mut window = self.windows.entry(key).or_default();
         if window.1 <= now {
-            *window = (0, self.limit.period.end(now));
+            let date = clock::now();
+            *window = (0, now + self.limit.period.end(date) - date);
         }
         window.0 += 1;
         if window.0 > self.limit.count { Err(clock::seconds_until(window.1, now)) } else { Ok(()) }

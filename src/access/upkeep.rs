@@ -69,7 +69,7 @@ impl Gate {
     pub async fn keep_settling(&self) {
         loop {
             tokio::time::sleep(SETTLE_EVERY).await;
-            self.settle(clock::now());
+            self.settle(clock::monotonic());
         }
     }
 
@@ -81,11 +81,12 @@ impl Gate {
 
     pub async fn keep_sweeping(&self, retention: Retention) {
         loop {
+            let monotonic = clock::monotonic();
+            self.issuing.sweep(monotonic);
+            self.refusals.sweep(monotonic);
+            self.failures.sweep(monotonic);
             let now = clock::now();
             self.mirror.sweep(now);
-            self.issuing.sweep(now);
-            self.refusals.sweep(now);
-            self.failures.sweep(now);
             let audit_before = now.saturating_sub(clock::millis(retention.age));
             let sweep = Write::Sweep {
                 audit_before,
@@ -125,10 +126,9 @@ impl Gate {
             }
         }
         for grant in take_some(&self.backlog.used) {
-            drop(
-                self.store
-                    .write(Write::Touch { id: grant.id.clone(), at: grant.used_at.load(Relaxed) }),
-            );
+            let ago = clock::monotonic().saturating_sub(grant.used_at.load(Relaxed));
+            let at = clock::now().saturating_sub(ago);
+            drop(self.store.write(Write::Touch { id: grant.id.clone(), at }));
         }
     }
 }

@@ -16,7 +16,7 @@ pub async fn health() -> Response {
 /// load balancer would drop every node at once just when they can still serve.
 pub async fn readiness(State(app): State<&'static App>) -> Response {
     let follower = &app.gate.follower;
-    let now = clock::now();
+    let now = clock::monotonic();
     let (code, status) = match () {
         () if vital::is_lost() || !app.gate.is_fresh(now) || !app.gate.mirror.is_whole() => {
             (503, "unavailable")
@@ -34,7 +34,7 @@ pub async fn readiness(State(app): State<&'static App>) -> Response {
 pub async fn metrics(State(app): State<&'static App>) -> Response {
     METRICS.tokens_live.set(app.gate.mirror.token_count() as i64);
     METRICS.store_up.set((!app.gate.follower.is_failing()).into());
-    METRICS.store_lag.set(app.gate.follower.lag(clock::now()) as f64 / 1000.0);
+    METRICS.store_lag.set(app.gate.follower.lag(clock::monotonic()) as f64 / 1000.0);
     for (route, forward) in app.config.routes.forwarding() {
         for backend in &forward.upstream.backends {
             let labels = [&route.name, &backend.endpoint.origin.to_string()];

@@ -6,19 +6,22 @@ use parking_lot::Mutex;
 
 use crate::clock::{self, DAY, Millis};
 
-/// By topic, each of which comes from the config: when it last happened, and what.
+/// By topic, each of which comes from the config: when it last happened on the monotonic clock,
+/// and what.
 static NOTES: Mutex<BTreeMap<String, (Millis, String)>> = Mutex::new(BTreeMap::new());
 
 pub fn note(topic: String, sentence: String) {
-    NOTES.lock().insert(topic, (clock::now(), sentence));
+    NOTES.lock().insert(topic, (clock::monotonic(), sentence));
 }
 
 pub fn clear(topic: &str) {
     NOTES.lock().remove(topic);
 }
 
-/// Those of the last day.
+/// Those of the last day, each with its date.
 pub fn recent() -> Vec<(Millis, String)> {
-    let since = clock::now() - DAY;
-    NOTES.lock().values().filter(|(at, _)| *at > since).cloned().collect()
+    let notes = NOTES.lock();
+    let now = clock::monotonic();
+    let recent = notes.values().filter(|(at, _)| now - at < DAY);
+    recent.map(|(at, sentence)| (clock::now().saturating_sub(now - at), sentence.clone())).collect()
 }

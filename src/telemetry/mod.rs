@@ -61,7 +61,7 @@ impl OncePerSecond {
     }
 
     pub fn is_due(&self) -> bool {
-        let second = clock::now() / 1000;
+        let second = clock::monotonic() / 1000;
         self.0.swap(second, Relaxed) != second
     }
 }

@@ -255,7 +255,6 @@ impl TokenRequest<'_> {
         check_address(&identity.token.grant, self.remote_ip)?;
         let token = &identity.token;
         let grant = &identity.token.grant;
-        let now = clock::now();
         // Of a rate, only its limit is told, which needs no store.
         let is_counted = grant.quota.is_some() || grant.terms.has_budget();
         let left = if is_counted { self.left(grant).await? } else { Left::default() };
@@ -270,7 +269,7 @@ impl TokenRequest<'_> {
             "require": grant.terms.require,
             "tools": grant.terms.tools,
             "expires_at": clock::rfc3339(token.expires_at),
-            "expires_in": token.expires_at.saturating_sub(now) / 1000,
+            "expires_in": token.time_left(clock::monotonic()) / 1000,
             "rate": grant.terms.rate,
             "quota": left.quota,
             "budget": left.budget,

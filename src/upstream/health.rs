@@ -43,7 +43,7 @@ pub struct Health {
 impl Health {
     pub fn is_up(&self) -> bool {
         let out_until = self.out_until.load(Relaxed);
-        !self.fails_probes.load(Relaxed) && (out_until == 0 || out_until <= clock::now())
+        !self.fails_probes.load(Relaxed) && (out_until == 0 || out_until <= clock::monotonic())
     }
 
     pub fn succeeded(&self) {
@@ -55,7 +55,7 @@ impl Health {
 
     pub fn failed(&self, policy: &Policy, to_connect: bool) {
         if self.failures.fetch_add(1, Relaxed).saturating_add(1) >= policy.failures || to_connect {
-            self.out_until.store(clock::now() + clock::millis(policy.cooldown), Relaxed);
+            self.out_until.store(clock::monotonic() + clock::millis(policy.cooldown), Relaxed);
         }
     }
 }

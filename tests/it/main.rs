@@ -8,6 +8,7 @@ mod bodies;
 mod body_rules;
 mod budgets;
 mod changes;
+mod clock;
 mod cluster;
 mod commands;
 mod config;

@@ -1,6 +1,10 @@
-//! Wall-clock time as the store keeps it, and lengths of time as people write them.
+//! The clocks, and lengths of time as people write them.
+//!
+//! Only dates follow the wall clock, which can jump in either direction. Intervals use `monotonic`.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use nix::time::ClockId;
 
 /// Milliseconds since the Unix epoch, or a span in milliseconds.
 pub type Millis = u64;
@@ -14,8 +18,18 @@ pub const DAY: Millis = 24 * HOUR;
 /// The last instant that RFC 3339 can write.
 pub const END_OF_9999: Millis = 253_402_300_799_999;
 
+/// The wall clock.
 pub fn now() -> Millis {
     millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+}
+
+/// A clock that never jumps, and that goes on while the machine is suspended. Its readings are never
+/// stored. They start high, so that zero always means long ago.
+pub fn monotonic() -> Millis {
+    let since_boot = ClockId::CLOCK_BOOTTIME.now().expect("every Linux has this clock");
+    millis(LONGEST)
+        + since_boot.tv_sec() as Millis * 1000
+        + since_boot.tv_nsec() as Millis / 1_000_000
 }
 
 pub fn millis(span: Duration) -> Millis {

@@ -1,0 +1,60 @@
+//! A jump of the wall clock, which libfaketime makes, changes no interval and deletes nothing.
+
+use crate::harness::*;
+
+/// Its wall clock can be moved with `jump`. The commands keep the right time.
+fn start(config: &str) -> Keyward {
+    let mut keyward = Keyward::prepare(config);
+    jump(&keyward, "+0");
+    launch(&mut keyward);
+    keyward
+}
+
+fn launch(keyward: &mut Keyward) {
+    let folders = std::fs::read_dir("/usr/lib").unwrap().flatten();
+    let mut places = folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));
+    let mut command = keyward.command(&["run"]);
+    command
+        .env("LD_PRELOAD", places.find(|path| path.exists()).expect("install libfaketime"))
+        .env("FAKETIME_TIMESTAMP_FILE", keyward.path("clock"))
+        .envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
+    keyward.launch(command);
+}
+
+/// `offset` is from the right time, such as `-1h`.
+fn jump(keyward: &Keyward, offset: &str) {
+    keyward.write("clock.new", offset);
+    std::fs::rename(keyward.path("clock.new"), keyward.path("clock")).unwrap();
+}
+
+fn on_each_store(top: &str, case: impl Fn(Keyward) + Sync) {
+    at_once(2, |turn| {
+        let (upstream, store) = (Upstream::ok(), [Store::sqlite, Store::redis][turn]());
+        case(start(&format!("{top}\n{}{}", store.line(), route(&upstream.url(), ""))));
+    });
+}
+
+#[test]
+fn a_clock_that_is_set_back_locks_no_limit_and_lengthens_no_token() {
+    on_each_store("limits: {issue_rate: 1/s}", |keyward| {
+        let grant = keyward.grant(&["--rate", "2/s"]);
+        let (limited, brief) = (keyward.claim(&grant), keyward.auth(&["--token-ttl", "3s"]));
+        eventually("a used-up rate", || keyward.status(&limited) == 429);
+        jump(&keyward, "-1h");
+        eventually("the next window", || keyward.status(&limited) == 200);
+        eventually("the next token", || keyward.post_to(&grant).status() == 200);
+        eventually("the token's end", || keyward.status(&brief) == 401);
+    });
+}
+
+#[test]
+fn a_clock_that_is_ahead_ends_only_what_has_a_date() {
+    on_each_store("", |keyward| {
+        let (plain, dated) = (keyward.auth(&[]), keyward.auth(&["--expires", "30d"]));
+        jump(&keyward, "+500d");
+        assert_eq!([&plain, &dated].map(|auth| keyward.status(auth)), [200, 401]);
+        assert!(keyward.send("GET /token", &[&plain]).json()["expires_in"].as_u64() > Some(3000));
+        jump(&keyward, "+0");
+        assert_eq!(keyward.status(&dated), 200);
+    });
+}
