@@ -9,8 +9,8 @@ use utoipa::ToSchema;
 use super::budget;
 use super::limiter::Kind;
 use super::mirror::{LiveGrant, Mirror};
-use crate::clock::{self, Millis};
-use crate::store::{self, Counter, Limit, Money, Store, Terms, fraction_key};
+use crate::clock::{self, Millis, Now};
+use crate::store::{self, Counter, Limit, Money, Period, Store, Terms, fraction_key};
 
 /// Null for a limit that the grant does not have.
 #[derive(Default, Serialize, ToSchema)]
@@ -36,11 +36,11 @@ pub struct Remaining {
 }
 
 impl Remaining {
-    fn new(limit: impl ToString, remaining: impl ToString, window: Option<Counter>) -> Self {
+    fn new(limit: impl ToString, remaining: impl ToString, resets_at: Option<Millis>) -> Self {
         Self {
             limit: limit.to_string(),
             remaining: RawValue::from_string(remaining.to_string()).unwrap_or_default(),
-            resets_at: window.map(|window| clock::rfc3339(window.ends_at)),
+            resets_at: resets_at.map(clock::rfc3339),
         }
     }
 }
@@ -53,15 +53,20 @@ impl Left {
         terms: &Terms,
         unspent: impl Fn(Millis) -> u64,
     ) -> store::Result<Self> {
-        let now = clock::now();
-        let mut window = |key: &str| -> store::Result<_> {
-            Ok(store.counter(key)?.filter(|counter| now < counter.ends_at))
+        let now = Now::read();
+        let mut window = |key: &str, period: Period| -> store::Result<_> {
+            Ok(store.counter(key)?.filter(|counter| period.time(now) < counter.ends_at))
         };
+        let end = |open: Option<Counter>, period: Period| Some(period.date_of(open?.ends_at, now));
         let mut count = |limit: Option<Limit>, key: &str, unspent: &dyn Fn(Millis) -> u64| {
             let Some(limit) = limit else { return store::Result::Ok(None) };
-            let open = window(key)?;
+            let open = window(key, limit.period)?;
             let used = open.as_ref().map_or(0, |own| own.used.saturating_sub(unspent(own.ends_at)));
-            Ok(Some(Remaining::new(limit, limit.count.saturating_sub(used), open)))
+            Ok(Some(Remaining::new(
+                limit,
+                limit.count.saturating_sub(used),
+                end(open, limit.period),
+            )))
         };
         let [units_key, spend_key] = budget::keys(grant);
         let mut left = Self {
@@ -71,10 +76,11 @@ impl Left {
             spend: None,
         };
         if let Some(spend) = terms.spend {
-            let open = window(&spend_key)?;
-            let parts = [&open, &window(&fraction_key(&spend_key))?];
+            let open = window(&spend_key, spend.period)?;
+            let parts = [&open, &window(&fraction_key(&spend_key), spend.period)?];
             let used = Money::from_parts(parts.map(|part| part.as_ref().map_or(0, |own| own.used)));
-            left.spend = Some(Remaining::new(spend, spend.amount.minus(used), open));
+            left.spend =
+                Some(Remaining::new(spend, spend.amount.minus(used), end(open, spend.period)));
         }
         Ok(left)
     }
@@ -90,9 +96,9 @@ pub struct Strain {
 /// The most strained first.
 pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<Strain>> {
     const MUCH: u64 = 80;
-    let now = clock::now();
+    let now = Now::read();
     let strain = |counter: Counter| {
-        let (kind, id) = counter.key.split_once(':').filter(|_| now < counter.ends_at)?;
+        let (kind, id) = counter.key.split_once(':').filter(|_| now.steady < counter.ends_at)?;
         let grant = mirror.grant(id).filter(|grant| !grant.is_revoked())?;
         let (limit, most) = match kind {
             "quota" => ("quota", grant.terms.quota?.count),
@@ -101,7 +107,7 @@ pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<Str
             _ => return None,
         };
         let percent = counter.used.min(most) * 100 / most;
-        let is_live = grant.terms.expires_at.is_none_or(|at| now < at);
+        let is_live = grant.terms.expires_at.is_none_or(|at| now.wall < at);
         (percent >= MUCH && is_live).then_some(Strain { grant, limit, percent })
     };
     let mut all: Vec<_> = store.counters()?.into_iter().filter_map(strain).collect();

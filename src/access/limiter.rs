@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use crate::clock;
-use crate::clock::Millis;
+use crate::clock::{Millis, Now};
 use crate::refusal::Refusal;
 use crate::store::{Limit, Outcome, Write, Writer};
 
@@ -200,7 +200,7 @@ impl Limiter {
             return Err(Denied::StoreDown);
         };
         let kept = if lease.ends_at == ends_at { lease.calls } else { 0 };
-        let lasts_until = now + ends_at.saturating_sub(clock::now());
+        let lasts_until = now + ends_at.saturating_sub(self.limit.period.time(Now::read()));
         *lease = Lease {
             calls: kept + count,
             elsewhere: left,

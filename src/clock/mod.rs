@@ -1,10 +1,15 @@
 //! The clocks, and lengths of time as people write them.
 //!
-//! Only dates follow the wall clock, which can jump in either direction. Intervals use `monotonic`.
+//! Only dates follow the wall clock, which can jump in either direction. Intervals use `monotonic`,
+//! or a steady clock if they are stored.
+
+mod steady;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::time::ClockId;
+
+pub use self::steady::Now;
 
 /// Milliseconds since the Unix epoch, or a span in milliseconds.
 pub type Millis = u64;

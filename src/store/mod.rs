@@ -29,8 +29,7 @@ pub use self::period::Period;
 pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
 pub use self::usage::{Grain, Tally, Usage, UsageRange};
 pub use self::writer::Writer;
-use crate::clock;
-use crate::clock::Millis;
+use crate::clock::Now;
 use crate::failure::Failure;
 
 /// Rows that one sweep drops of each kind, so that it never holds up other writes for long.
@@ -61,7 +60,7 @@ impl From<StoreError> for Failure {
 
 pub trait Store: Send {
     /// Applies the writes in order, at the time `now`, with one commit for all.
-    fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>>;
+    fn write(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>>;
 
     /// Takes back what failed writes may have cost. Returns false if that has to be tried again.
     fn recover(&mut self) -> bool {
@@ -102,7 +101,7 @@ pub trait Store: Send {
     }
 
     fn write_one(&mut self, write: Write) -> Result<Outcome> {
-        self.write(&[write], clock::now())?.pop().ok_or(StoreError::Damaged("a reply"))
+        self.write(&[write], Now::read())?.pop().ok_or(StoreError::Damaged("a reply"))
     }
 }
 

@@ -326,7 +326,7 @@ pub enum Outcome {
         ends_at: Millis,
     },
     Outdated,
-    /// A budget has nothing left until then.
+    /// A budget has nothing left until this date.
     UsedUp(Millis),
     /// Open calls hold all that a budget has left.
     AllHeld,

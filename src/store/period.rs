@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::clock::{self, DAY, HOUR, Millis};
+use crate::clock::{self, DAY, HOUR, Millis, Now};
 
 /// Nodes' clocks may differ by this much.
 const SKEW: Millis = 5000;
@@ -29,6 +29,16 @@ pub enum Period {
 }
 
 impl Period {
+    /// The time on the clock that this period's windows follow. The other methods take this time.
+    pub fn time(self, now: Now) -> Millis {
+        if matches!(self, Self::Span(_)) { now.steady } else { now.wall }
+    }
+
+    /// The end of a window as a date on the wall clock.
+    pub fn date_of(self, ends_at: Millis, now: Now) -> Millis {
+        (ends_at + now.wall).saturating_sub(self.time(now))
+    }
+
     /// When a window that opens `now` ends.
     pub fn end(self, now: Millis) -> Millis {
         match self {

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
 use super::{Outcome, Result, Store, StoreError, Write};
-use crate::{clock, vital};
+use crate::clock::Now;
+use crate::vital;
 
 const QUEUE: usize = 10_000;
 const BATCH: usize = 500;
@@ -89,7 +90,7 @@ impl Batch {
         if self.writes.is_empty() {
             return;
         }
-        let outcomes = store.write(&self.writes, clock::now());
+        let outcomes = store.write(&self.writes, Now::read());
         match &outcomes {
             Err(error) if !self.failing => log::error!("cannot write: {error}"),
             Ok(_) if self.failing => log::info!("the store takes writes again"),

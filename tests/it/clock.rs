@@ -58,3 +58,23 @@ fn a_clock_that_is_ahead_ends_only_what_has_a_date() {
         assert_eq!(keyward.status(&dated), 200);
     });
 }
+
+#[test]
+fn a_jump_renews_a_quota_only_if_its_period_is_of_the_calendar() {
+    on_each_store("", |keyward| {
+        let quotas = ["1/day", "1/calendar-day"].map(|quota| keyward.auth(&["--quota", quota]));
+        let statuses = || quotas.each_ref().map(|auth| keyward.status(auth));
+        assert_eq!(statuses(), [200, 200]);
+        jump(&keyward, "+2d");
+        eventually("the new day", || {
+            let [span, calendar] = statuses();
+            assert_eq!(span, 429);
+            calendar == 200
+        });
+        // Longer than a worker believes that a quota is used up.
+        pause(300);
+        let wait =
+            keyward.send("GET /extapi", &[&quotas[0]]).header("retry-after").unwrap().parse();
+        assert!((86_000..=86_400).contains(&wait.unwrap()));
+    });
+}

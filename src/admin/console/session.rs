@@ -75,7 +75,8 @@ impl Session {
         let counter =
             app.gate.reports.call(false, move |store| store.counter(&key)).await.flatten();
         let open = counter.map_err(|_| Refusal::STORE_DOWN)?;
-        let open = open.filter(|counter| counter.used > 0 && clock::now() < counter.ends_at);
+        let open =
+            open.filter(|counter| counter.used > 0 && clock::Now::read().steady < counter.ends_at);
         Ok(open.map(|counter| Self { ends_at: counter.ends_at, ..session }))
     }
 
@@ -159,7 +160,7 @@ async fn enter(
     {
         Ok(Outcome::Taken { count: 1, ends_at, .. }) => Ok(ends_at),
         Ok(Outcome::Taken { ends_at, .. }) => {
-            Err(TOO_MANY.retry_after(clock::seconds_until(ends_at, clock::now())))
+            Err(TOO_MANY.retry_after(clock::seconds_until(ends_at, clock::Now::read().steady)))
         }
         _ => Err(Refusal::STORE_DOWN),
     };

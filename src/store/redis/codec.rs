@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 
-use crate::clock::Millis;
+use crate::clock::Now;
 use crate::secret::Digest;
 use crate::store::*;
 
-pub fn write(write: &Write, now: Millis) -> Vec<String> {
+pub fn write(write: &Write, now: Now) -> Vec<String> {
     macro_rules! words {
         ($($word:expr),*) => { vec![$($word.to_string()),*] };
     }
@@ -30,14 +30,8 @@ pub fn write(write: &Write, now: Millis) -> Vec<String> {
         }
         Write::RevokeToken { id, from } => words!["revoke_token", id, from],
         Write::Take { key, limit, want, .. } => {
-            words![
-                "take",
-                key,
-                limit.count,
-                limit.period.end(now),
-                limit.period.latest_end(now),
-                want
-            ]
+            let (period, time) = (limit.period, limit.period.time(now));
+            words!["take", key, limit.count, time, period.end(time), period.latest_end(time), want]
         }
         Write::Return { key, ends_at, count } => words!["give_back", key, ends_at, count],
         Write::Reserve(hold, shares) => {
@@ -45,12 +39,15 @@ pub fn write(write: &Write, now: Millis) -> Vec<String> {
                 "reserve",
                 hold.grant,
                 hold.id,
-                now + HOLD_LEASE,
+                now.steady,
+                now.steady + HOLD_LEASE,
                 HOLD_KEPT,
                 budgets(shares, now)
             ]
         }
-        Write::Renew(hold) => words!["renew", hold.grant, hold.id, now + HOLD_LEASE, HOLD_KEPT],
+        Write::Renew(hold) => {
+            words!["renew", hold.grant, hold.id, now.steady + HOLD_LEASE, HOLD_KEPT]
+        }
         Write::Settle(hold, shares) => words!["settle", hold.grant, hold.id, budgets(shares, now)],
         Write::Touch { id, at } => words!["touch", id, at],
         Write::Seal(Sealed { key, version, data }) => words!["seal", key, version, data],
@@ -72,16 +69,18 @@ pub fn write(write: &Write, now: Millis) -> Vec<String> {
 }
 
 /// Numbers are sent as text, which Lua's JSON keeps exact.
-fn budgets(shares: &Shares, now: Millis) -> String {
+fn budgets(shares: &Shares, now: Now) -> String {
     let described = shares.iter().zip(["units", "millionths"]).filter_map(|(share, sum)| {
         let Share { key, limit, period, whole, fraction } = share.as_ref()?;
+        let time = period.time(now);
         Some(serde_json::json!({
             "sum": sum,
             "key": key,
             "fraction_key": fraction_key(key),
             "limit": limit.to_string(),
-            "new_end": period.end(now).to_string(),
-            "latest_end": period.latest_end(now).to_string(),
+            "time": time.to_string(),
+            "new_end": period.end(time).to_string(),
+            "latest_end": period.latest_end(time).to_string(),
             "whole": whole.to_string(),
             "fraction": fraction.to_string(),
         }))
@@ -99,7 +98,7 @@ pub fn undo(done: &Write, outcome: Outcome) -> Option<Vec<String>> {
             vec!["unrotate".into(), id.clone(), secret.to_string()]
         }
         (Write::Take { key, .. }, Outcome::Taken { count, ends_at, .. }) => {
-            write(&Write::Return { key: key.clone(), ends_at, count }, 0)
+            write(&Write::Return { key: key.clone(), ends_at, count }, Now::default())
         }
         _ => return None,
     })

@@ -155,7 +155,7 @@ impl Redis {
 }
 
 impl Store for Redis {
-    fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>> {
+    fn write(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>> {
         self.write_once(writes, now)
     }
 

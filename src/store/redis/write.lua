@@ -235,18 +235,20 @@ local function save_counter(key, used, ends_at)
 end
 
 -- The count and the end of the open window. It ends at `new_end` if it is new, or would outlast `latest_end`.
-local function window(key, new_end, latest_end)
+-- `time` is the present time on the window's own clock: see `Period::time`.
+local function window(key, time, new_end, latest_end)
   local used, ends_at = load_counter(key)
-  if ends_at <= now or ends_at > tonumber(latest_end) then
-    used, ends_at = ends_at > now and used or 0, tonumber(new_end)
+  local is_open = ends_at > tonumber(time)
+  if not is_open or ends_at > tonumber(latest_end) then
+    used, ends_at = is_open and used or 0, tonumber(new_end)
     call('ZADD', prefix .. 'windows', ends_at, key)
     save_counter(key, used, ends_at)
   end
   return used, ends_at
 end
 
-function writes.take(key, limit, new_end, latest_end, want)
-  local used, ends_at = window(key, new_end, latest_end)
+function writes.take(key, limit, time, new_end, latest_end, want)
+  local used, ends_at = window(key, time, new_end, latest_end)
   local free = math.max(0, limit - used)
   local count = math.min(tonumber(want), free)
   if count > 0 then save_counter(key, used + count, ends_at) end
@@ -282,14 +284,14 @@ function writes.renew(grant, id, lapses_at, kept)
   return 'done'
 end
 
-function writes.reserve(grant, id, lapses_at, kept, shares)
+function writes.reserve(grant, id, time, lapses_at, kept, shares)
   local holds = prefix .. 'holds:' .. grant
-  local lapsed = call('ZRANGEBYSCORE', prefix .. 'leases:' .. grant, '-inf', now, 'LIMIT', 0, batch)
+  local lapsed = call('ZRANGEBYSCORE', prefix .. 'leases:' .. grant, '-inf', time, 'LIMIT', 0, batch)
   for _, other in ipairs(lapsed) do end_lease(grant, other) end
   local used_up_until, is_all_held, amounts = 0, false, {}
   for _, share in ipairs(cjson.decode(shares)) do
-    local used, ends_at = window(share.key, share.new_end, share.latest_end)
-    if used >= tonumber(share.limit) then used_up_until = math.max(used_up_until, ends_at) end
+    local used, ends_at = window(share.key, share.time, share.new_end, share.latest_end)
+    if used >= tonumber(share.limit) then used_up_until = math.max(used_up_until, ends_at + now - share.time) end
     is_all_held = is_all_held or used + (call('HGET', holds, share.sum) or 0) >= tonumber(share.limit)
     amounts[share.sum] = share.whole
   end
@@ -302,9 +304,9 @@ function writes.settle(grant, id, shares)
   end_lease(grant, id)
   if call('HDEL', prefix .. 'holds:' .. grant, id) == 0 then return 'not_found' end
   for _, share in ipairs(cjson.decode(shares)) do
-    local used, ends_at = window(share.key, share.new_end, share.latest_end)
+    local used, ends_at = window(share.key, share.time, share.new_end, share.latest_end)
     local fraction, fraction_ends_at = load_counter(share.fraction_key)
-    fraction = (fraction_ends_at > now and fraction or 0) + share.fraction
+    fraction = (fraction_ends_at > tonumber(share.time) and fraction or 0) + share.fraction
     if fraction > 0 then
       save_counter(share.fraction_key, fraction % 1e6, ends_at)
       call('ZADD', prefix .. 'windows', ends_at, share.fraction_key)

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use super::{LONG_RETRY, Redis, SHORT_RETRY, codec, redis};
 use crate::clock;
-use crate::clock::Millis;
+use crate::clock::{Millis, Now};
 use crate::store::*;
 
 static SCRIPT: LazyLock<redis::Script> =
@@ -49,7 +49,7 @@ impl Sender {
 }
 
 impl Redis {
-    pub(super) fn write_once(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>> {
+    pub(super) fn write_once(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>> {
         let revokes = writes.iter().any(Write::is_revocation);
         let within = if revokes { LONG_RETRY } else { SHORT_RETRY };
         self.retry(within, Self::take_back)?;
@@ -69,7 +69,7 @@ impl Redis {
             if is_durable && !revokes {
                 store.await_replicas()?;
             }
-            let outcomes = store.run(&batch, now);
+            let outcomes = store.run(&batch, now.wall);
             if batch.number > 0 && matches!(outcomes, Ok(_) | Err(StoreError::Silent(_))) {
                 store.sender.doubt = Some(Doubt::Writes(batch.number, writes.to_vec()));
             }

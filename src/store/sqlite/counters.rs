@@ -3,7 +3,7 @@
 use rusqlite::Connection;
 
 use super::read::{self, rows, run};
-use crate::clock::Millis;
+use crate::clock::{Millis, Now};
 use crate::store::*;
 
 const MILLION: u64 = 1_000_000;
@@ -15,15 +15,16 @@ pub fn insert_counter(db: &Connection, counter: &Counter) -> Result<()> {
 
 pub struct Counters<'a> {
     pub db: &'a Connection,
-    pub now: Millis,
+    pub now: Now,
 }
 
 impl Counters<'_> {
     /// The count and the end of the open window.
     fn window(&self, key: &str, period: Period) -> Result<(u64, Millis)> {
-        let open = read::counter(self.db, key)?.filter(|counter| counter.ends_at > self.now);
-        let Some(open) = open else { return Ok((0, period.end(self.now))) };
-        let ends_at = period.cut(open.ends_at, self.now);
+        let now = period.time(self.now);
+        let open = read::counter(self.db, key)?.filter(|counter| counter.ends_at > now);
+        let Some(open) = open else { return Ok((0, period.end(now))) };
+        let ends_at = period.cut(open.ends_at, now);
         if ends_at != open.ends_at {
             insert_counter(self.db, &Counter { key: key.into(), used: open.used, ends_at })?;
         }
@@ -43,15 +44,16 @@ impl Counters<'_> {
     pub fn reserve(&self, hold: &Hold, shares: &Shares) -> Result<Outcome> {
         let sql = "SELECT ifnull(sum(units), 0), ifnull(sum(millionths), 0) FROM holds
                    WHERE grant_id = ? AND until > ?";
-        let held: Vec<[u64; 2]> =
-            rows(self.db, sql, (&hold.grant, self.now), |row| Ok([row.get(0)?, row.get(1)?]))?;
+        let held: Vec<[u64; 2]> = rows(self.db, sql, (&hold.grant, self.now.steady), |row| {
+            Ok([row.get(0)?, row.get(1)?])
+        })?;
         let mut used_up_until = 0;
         let mut is_all_held = false;
         for (share, held) in shares.iter().zip(held.concat()) {
             let Some(share) = share else { continue };
             let (used, ends_at) = self.window(&share.key, share.period)?;
             if used >= share.limit {
-                used_up_until = used_up_until.max(ends_at);
+                used_up_until = used_up_until.max(share.period.date_of(ends_at, self.now));
             }
             is_all_held |= used + held >= share.limit;
         }
@@ -64,14 +66,15 @@ impl Counters<'_> {
         }
         let [units, millionths] =
             shares.each_ref().map(|share| share.as_ref().map_or(0, |own| own.whole));
-        let row = (&hold.grant, &hold.id, units, millionths, self.now + HOLD_LEASE);
+        let row = (&hold.grant, &hold.id, units, millionths, self.now.steady + HOLD_LEASE);
         run(self.db, "INSERT OR REPLACE INTO holds VALUES (?, ?, ?, ?, ?)", row)
             .map(|_| Outcome::Done)
     }
 
     pub fn renew(&self, hold: &Hold) -> Result<Outcome> {
         let sql = "UPDATE holds SET until = ? WHERE grant_id = ? AND id = ?";
-        run(self.db, sql, (self.now + HOLD_LEASE, &hold.grant, &hold.id)).map(|_| Outcome::Done)
+        run(self.db, sql, (self.now.steady + HOLD_LEASE, &hold.grant, &hold.id))
+            .map(|_| Outcome::Done)
     }
 
     pub fn settle(&self, hold: &Hold, shares: &Shares) -> Result<Outcome> {

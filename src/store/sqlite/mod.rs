@@ -82,9 +82,10 @@ impl Sqlite {
 }
 
 impl Store for Sqlite {
-    fn write(&mut self, writes: &[Write], now: Millis) -> Result<Vec<Outcome>> {
+    fn write(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>> {
         self.commit(writes.iter().any(Write::is_durable), |db| {
-            let batch = write::Batch { db, now };
+            let batch =
+                write::Batch { db, now: now.wall, counters: counters::Counters { db, now } };
             writes.iter().map(|write| batch.apply(write)).collect()
         })
     }

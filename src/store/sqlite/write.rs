@@ -53,12 +53,12 @@ pub fn seal(db: &Connection, sealed: &Sealed) -> Result<Outcome> {
 pub struct Batch<'a> {
     pub db: &'a Connection,
     pub now: Millis,
+    pub counters: Counters<'a>,
 }
 
 impl Batch<'_> {
     pub fn apply(&self, write: &Write) -> Result<Outcome> {
-        let db = self.db;
-        let counters = Counters { db, now: self.now };
+        let Self { db, counters, .. } = self;
         match write {
             Write::CreateGrant { grant, from } => {
                 insert_grant(db, grant)?;

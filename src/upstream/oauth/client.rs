@@ -87,7 +87,7 @@ impl Client {
         proof: Option<(&str, &Secret)>,
     ) -> Result<TokenResponse, String> {
         let (head, body) = self.request(grant_type, proof)?;
-        let asked_at = clock::now();
+        let asked_at = clock::Now::read().steady;
         let timeout =
             if let Grant::RefreshToken(_) = self.grant { REFRESH_TIMEOUT } else { TIMEOUT };
         let answer = call(&self.endpoint, head, body.into(), timeout).await;

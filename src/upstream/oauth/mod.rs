@@ -156,8 +156,9 @@ impl OAuth {
 
     /// The token, and when to renew it.
     fn token(&self, issued: Issued, previous: Option<&Secret>) -> (Token, Instant) {
-        let instant =
-            |at: u64| Instant::now() + Duration::from_millis(at.saturating_sub(clock::now()));
+        let instant = |at: u64| {
+            Instant::now() + Duration::from_millis(at.saturating_sub(clock::Now::read().steady))
+        };
         let renew_at = instant(issued.renew_at());
         let mut auth = Auth::authorization("Bearer", &issued.text);
         auth.fields = issued.fields;

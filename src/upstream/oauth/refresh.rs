@@ -73,7 +73,7 @@ impl Saved {
 
     fn usable(&self, wanted: &Wanted) -> Option<Issued> {
         self.issued(&wanted.purpose).filter(|issued| {
-            clock::now() < issued.renew_at()
+            clock::Now::read().steady < issued.renew_at()
                 && wanted.previous.is_none_or(|old| old.expose() != issued.text.expose())
         })
     }
@@ -111,7 +111,7 @@ impl Refresh {
             if let Some(issued) = saved.usable(&wanted) {
                 return Ok(issued);
             }
-            if saved.leased_until <= clock::now()
+            if saved.leased_until <= clock::Now::read().steady
                 && self.lease(store, version + 1, &saved, LEASE).await?
             {
                 break (version + 1, saved);
@@ -146,7 +146,10 @@ impl Refresh {
         saved: &Saved,
         span: Duration,
     ) -> Result<bool, String> {
-        let leased = Saved { leased_until: clock::now() + clock::millis(span), ..saved.clone() };
+        let leased = Saved {
+            leased_until: clock::Now::read().steady + clock::millis(span),
+            ..saved.clone()
+        };
         let outcome = store.write(Write::Seal(self.sealed(version, &leased))).await;
         Ok(outcome.map_err(|error| error.to_string())? == Outcome::Done)
     }
@@ -189,7 +192,7 @@ impl Refresh {
     ) -> Result<Issued, String> {
         saved.refresh_token = response.field("refresh_token").unwrap_or(saved.refresh_token);
         saved.leased_until = 0;
-        saved.access.retain(|_, access| clock::now() < access.ends_at);
+        saved.access.retain(|_, access| clock::Now::read().steady < access.ends_at);
         let issued = response.issued(wanted.fields);
         if let Ok(Issued { text, fields, asked_at, ends_at, .. }) = issued.clone() {
             let access = Access { token: text.expose().into(), fields, asked_at, ends_at };
