@@ -139,6 +139,8 @@ fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
 
 impl Gate {
     pub fn open(settings: Settings) -> crate::failure::Result<Self> {
+        // The steady clock starts at its first reading.
+        clock::Now::read();
         let mirror = Arc::<Mirror>::default();
         let route_rate = |route: &Route| {
             Some(Limiter::new(limiter::Kind::RouteRate, &route.name, route.forward()?.rate?))

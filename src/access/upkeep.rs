@@ -10,11 +10,17 @@ use parking_lot::Mutex;
 use super::Gate;
 use super::mirror::LiveGrant;
 use crate::clock;
-use crate::clock::Millis;
+use crate::clock::{DAY, HOUR, Millis, Now, SteadyClock};
 use crate::store::{Grain, Outcome, Write};
 
 const SETTLE_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
+
+/// How long the wall clock must hold after a jump, before anything is deleted by it.
+const SWEEP_PATIENCE: Millis = DAY;
+
+/// A starting worker takes a longer time since the last sweep for a jump.
+const LONGEST_GAP: Millis = HOUR;
 
 /// A busy grant costs the store one write in this time.
 const LAST_USE_PRECISION: Millis = 60_000;
@@ -79,19 +85,35 @@ impl Gate {
         }
     }
 
+    /// The clock by which things are deleted. It goes on from the store's last sweep, so a worker
+    /// that starts while the wall clock is ahead deletes nothing early.
+    async fn sweep_clock(&self) -> SteadyClock {
+        loop {
+            let read = self.store.call(false, |store| store.swept_until());
+            let (wall, monotonic) = (clock::now(), clock::monotonic());
+            if let Ok(last) = read.await.flatten() {
+                let start = last.filter(|last| last + LONGEST_GAP < wall).unwrap_or(wall);
+                return SteadyClock::new(start, SWEEP_PATIENCE, wall, monotonic);
+            }
+            tokio::time::sleep(SETTLE_EVERY).await;
+        }
+    }
+
     pub async fn keep_sweeping(&self, retention: Retention) {
+        let mut sweep_clock = self.sweep_clock().await;
         loop {
             let monotonic = clock::monotonic();
             self.issuing.sweep(monotonic);
             self.refusals.sweep(monotonic);
             self.failures.sweep(monotonic);
-            let now = clock::now();
-            self.mirror.sweep(now);
-            let audit_before = now.saturating_sub(clock::millis(retention.age));
+            let Now { wall, steady } = Now::read();
+            let until = sweep_clock.read(wall, monotonic).min(wall).min(steady);
+            self.mirror.sweep(until);
             let sweep = Write::Sweep {
-                audit_before,
+                until,
+                audit_before: until.saturating_sub(clock::millis(retention.age)),
                 audit_entries: retention.entries,
-                usage_before: retention.usage_before(now),
+                usage_before: retention.usage_before(until),
             };
             while let Ok(Outcome::More) = self.store.write(sweep.clone()).await {}
             tokio::time::sleep(SWEEP_EVERY).await;

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::time::ClockId;
 
-pub use self::steady::Now;
+pub use self::steady::{Now, SteadyClock};
 
 /// Milliseconds since the Unix epoch, or a span in milliseconds.
 pub type Millis = u64;

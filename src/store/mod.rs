@@ -29,7 +29,7 @@ pub use self::period::Period;
 pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
 pub use self::usage::{Grain, Tally, Usage, UsageRange};
 pub use self::writer::Writer;
-use crate::clock::Now;
+use crate::clock::{Millis, Now};
 use crate::failure::Failure;
 
 /// Rows that one sweep drops of each kind, so that it never holds up other writes for long.
@@ -72,6 +72,9 @@ pub trait Store: Send {
     fn counter(&mut self, key: &str) -> Result<Option<Counter>>;
 
     fn counters(&mut self) -> Result<Vec<Counter>>;
+
+    /// About the date of the last sweep. `None` if none has been noted.
+    fn swept_until(&mut self) -> Result<Option<Millis>>;
 
     fn sealed(&mut self) -> Result<Vec<Sealed>>;
 

@@ -276,8 +276,9 @@ pub enum Write {
         number: u64,
         rows: Vec<Usage>,
     },
-    /// Drops a batch of what has expired.
+    /// Drops a batch of what has expired by the date `until`, and notes that date.
     Sweep {
+        until: Millis,
         audit_before: Millis,
         audit_entries: u64,
         /// By `Grain`.

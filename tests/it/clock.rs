@@ -78,3 +78,28 @@ fn a_jump_renews_a_quota_only_if_its_period_is_of_the_calendar() {
         assert!((86_000..=86_400).contains(&wait.unwrap()));
     });
 }
+
+#[test]
+fn a_clock_that_is_ahead_deletes_nothing_even_across_a_restart() {
+    on_each_store("", |mut keyward| {
+        let auth = keyward.auth(&["--quota", "5/day"]);
+        assert_eq!(keyward.status(&auth), 200);
+        let kept = |keyward: &Keyward| {
+            [&["audit"][..], &["usage"], &["token", "list"]].map(|command| keyward.json(command))
+        };
+        eventually("the usage", || kept(&keyward)[1] != json!([]));
+        let before = kept(&keyward);
+        jump(&keyward, "+500d");
+        // Longer than the time between two sweeps.
+        pause(11_000);
+        keyward.kill();
+        keyward.notifications();
+        launch(&mut keyward);
+        // A worker sweeps as soon as it has started.
+        pause(1000);
+        assert_eq!(kept(&keyward), before);
+        jump(&keyward, "+0");
+        assert_eq!(keyward.json(&["grant", "show", "acme"])["left"]["quota"]["remaining"], 4);
+        assert_eq!(keyward.status(&auth), 200);
+    });
+}

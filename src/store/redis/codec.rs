@@ -62,8 +62,8 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
                 to_json(&rows.iter().map(words).collect::<Vec<_>>())
             ]
         }
-        Write::Sweep { audit_before, audit_entries, usage_before: [hours, days] } => {
-            words!["sweep", audit_before, audit_entries, hours, days]
+        Write::Sweep { until, audit_before, audit_entries, usage_before: [hours, days] } => {
+            words!["sweep", until, audit_before, audit_entries, hours, days]
         }
     }
 }

@@ -191,6 +191,11 @@ impl Store for Redis {
         }
     }
 
+    fn swept_until(&mut self) -> Result<Option<Millis>> {
+        self.ready()?;
+        self.query(redis::cmd("GET").arg(self.key("swept")))
+    }
+
     fn sealed(&mut self) -> Result<Vec<Sealed>> {
         self.ready()?;
         let all: BTreeMap<String, String> =

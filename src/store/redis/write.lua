@@ -362,14 +362,16 @@ local function drop_usage(grain, before)
   return start and call('UNLINK', index .. ':' .. start) + call('ZREM', index, start) or 0
 end
 
-function writes.sweep(audit_before, audit_entries, hours_before, days_before)
+function writes.sweep(date, audit_before, audit_entries, hours_before, days_before)
+  local last = tonumber(call('GET', prefix .. 'swept')) or 0
+  if math.abs(date - last) > 60000 then call('SET', prefix .. 'swept', date) end
   local usage = drop_usage('hour', hours_before) + drop_usage('day', days_before)
-  local tokens = call('ZRANGEBYSCORE', prefix .. 'expiry', '-inf', now, 'LIMIT', 0, removals_left)
+  local tokens = call('ZRANGEBYSCORE', prefix .. 'expiry', '-inf', date, 'LIMIT', 0, removals_left)
   for index = 1, removals(#tokens) do remove_token(tokens[index]) end
   local revoked = call('SRANDMEMBER', prefix .. 'revoked')
   if revoked then clear_grant(revoked) end
 
-  local windows = call('ZRANGEBYSCORE', prefix .. 'windows', '-inf', now, 'LIMIT', 0, batch)
+  local windows = call('ZRANGEBYSCORE', prefix .. 'windows', '-inf', date, 'LIMIT', 0, batch)
   for _, key in ipairs(windows) do
     call('HDEL', prefix .. 'counters', key)
     call('ZREM', prefix .. 'windows', key)

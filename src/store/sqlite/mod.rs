@@ -102,6 +102,13 @@ impl Store for Sqlite {
         read::counters(&self.db)
     }
 
+    fn swept_until(&mut self) -> Result<Option<Millis>> {
+        if !self.db.table_exists(None, "swept")? {
+            return Ok(None);
+        }
+        Ok(self.db.query_row("SELECT max(until) FROM swept", [], |row| row.get(0))?)
+    }
+
     fn sealed(&mut self) -> Result<Vec<Sealed>> {
         self.check_same_file()?;
         read::sealed(&self.db)

@@ -96,8 +96,9 @@ impl Batch<'_> {
             Write::AddUsage { sender, number, rows } => {
                 usage::add_batch(db, sender, *number, rows, self.now).map(|()| Outcome::Done)
             }
-            Write::Sweep { audit_before, audit_entries, usage_before } => {
-                self.sweep(*audit_before, *audit_entries, *usage_before)
+            Write::Sweep { until, audit_before, audit_entries, usage_before } => {
+                self.note_sweep(*until)?;
+                self.sweep(*until, *audit_before, *audit_entries, *usage_before)
             }
         }
     }
@@ -247,8 +248,19 @@ impl Batch<'_> {
         run(self.db, sql, (at, id)).map(drop)
     }
 
+    /// The table is made on first use. It changes once a minute, so an idle store is rarely written.
+    fn note_sweep(&self, until: Millis) -> Result<()> {
+        self.db.execute_batch(
+            "CREATE TABLE IF NOT EXISTS swept (one INTEGER PRIMARY KEY, until INTEGER NOT NULL) STRICT",
+        )?;
+        let sql = "INSERT INTO swept VALUES (1, ?1)
+                   ON CONFLICT DO UPDATE SET until = ?1 WHERE abs(until - ?1) > 60000";
+        run(self.db, sql, [until]).map(drop)
+    }
+
     fn sweep(
         &self,
+        until: Millis,
         audit_before: Millis,
         audit_entries: u64,
         usage_before: [Millis; 2],
@@ -263,12 +275,12 @@ impl Batch<'_> {
                      AND (at < ? OR seq <= (SELECT max(seq) FROM audit) - ?)";
         let feed = "DELETE FROM feed WHERE seq < (SELECT min(seq) FROM feed) + ?
                     AND seq <= (SELECT max(seq) FROM feed) - ?";
-        run(self.db, "DELETE FROM holds WHERE until + ? < ?", (HOLD_KEPT, self.now))?;
+        run(self.db, "DELETE FROM holds WHERE until + ? < ?", (HOLD_KEPT, until))?;
         let dropped = [
-            usage::sweep(self.db, usage_before, self.now)?,
-            run(self.db, tokens, (self.now, SWEEP_BATCH))?,
+            usage::sweep(self.db, usage_before, until)?,
+            run(self.db, tokens, (until, SWEEP_BATCH))?,
             run(self.db, revoked, [SWEEP_BATCH])?,
-            run(self.db, counters, (self.now, SWEEP_BATCH))?,
+            run(self.db, counters, (until, SWEEP_BATCH))?,
             run(self.db, audit, (SWEEP_BATCH, audit_before, audit_entries))?,
             run(self.db, feed, (SWEEP_BATCH, feed::KEPT))?,
         ];
