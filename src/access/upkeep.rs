@@ -113,7 +113,11 @@ impl Gate {
                 until,
                 audit_before: until.saturating_sub(clock::millis(retention.age)),
                 audit_entries: retention.entries,
-                usage_before: retention.usage_before(until),
+                // With `usage: off`, nothing says how long the old rows are to be kept.
+                usage_before: self
+                    .ledger
+                    .as_ref()
+                    .map_or([0; 2], |_| retention.usage_before(until)),
             };
             while let Ok(Outcome::More) = self.store.write(sweep.clone()).await {}
             tokio::time::sleep(SWEEP_EVERY).await;

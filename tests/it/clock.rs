@@ -1,5 +1,7 @@
 //! A jump of the wall clock, which libfaketime makes, changes no interval and deletes nothing.
 
+use std::time::UNIX_EPOCH;
+
 use crate::harness::*;
 
 /// Its wall clock can be moved with `jump`. The commands keep the right time.
@@ -101,5 +103,28 @@ fn a_clock_that_is_ahead_deletes_nothing_even_across_a_restart() {
         jump(&keyward, "+0");
         assert_eq!(keyward.json(&["grant", "show", "acme"])["left"]["quota"]["remaining"], 4);
         assert_eq!(keyward.status(&auth), 200);
+    });
+}
+
+#[test]
+fn turning_usage_off_deletes_none() {
+    on_each_store("usage: {keep: 2555d}\naudit: {keep: 9d}", |keyward| {
+        let tally = json!({"calls": 7, "refused": 0, "errors": 0, "bytes_in": 0, "bytes_out": 0,
+            "units": 0, "estimated": 0, "spend": "0"});
+        let grant = keyward.grant(&[]).id;
+        let file = keyward.path("archive").display().to_string();
+        keyward.ok(&["store", "export", &file]);
+        let day = (UNIX_EPOCH.elapsed().unwrap().as_secs() / 86_400 - 2000) * 86_400_000;
+        let row = json!({"grain": "day", "start": day, "grant": grant, "route": "extapi", "tally": tally});
+        let mut all = records(&keyward.read("archive"));
+        all.iter_mut()
+            .filter_map(|record| record.get_mut("audit"))
+            .for_each(|entry| entry["at"] = day.into());
+        keyward.write("archive", archive(all.into_iter().chain([json!({"usage": row})])));
+        keyward.ok(&["store", "import", &file, "--replace"]);
+        keyward.write("keyward.yaml", keyward.read("keyward.yaml").replace("{keep: 2555d}", "off"));
+        keyward.reload();
+        eventually("the sweep", || !keyward.ok(&["audit"]).contains("created"));
+        assert_eq!(keyward.json(&["usage"])[0]["calls"], 7);
     });
 }
