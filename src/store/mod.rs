@@ -41,6 +41,9 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 pub enum StoreError {
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
+    /// A file could not be made or written, which a full disk can cause.
+    #[error("the store is unavailable: {0}")]
+    NoSpace(String),
     /// What was asked of it may have been done.
     #[error("the store is unavailable: {0}")]
     Silent(String),

@@ -24,6 +24,7 @@ mod fairness;
 mod fetch;
 mod formats;
 mod framing;
+mod full_disk;
 mod headers;
 mod keys;
 mod limits;

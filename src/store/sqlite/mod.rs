@@ -3,6 +3,7 @@
 mod counters;
 mod open;
 mod read;
+mod reserve;
 mod usage;
 mod write;
 
@@ -10,15 +11,21 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, TransactionBehavior};
+use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
+use self::reserve::{Reserve, SPARE};
 use super::*;
 
 const CHECKPOINT_WITHIN: Duration = Duration::from_secs(5);
 
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
-        Self::Unavailable(error.to_string())
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure | ErrorCode::CannotOpen) => {
+                Self::NoSpace(error.to_string())
+            }
+            _ => Self::Unavailable(error.to_string()),
+        }
     }
 }
 
@@ -36,7 +43,11 @@ fn inode(path: &Path) -> Option<u64> {
 
 impl Sqlite {
     pub fn open(path: &Path) -> Result<Self> {
-        let db = open::open(path)?;
+        // SQLite makes its two side files when the first process opens the store.
+        let db = match open::open(path) {
+            Err(StoreError::NoSpace(_)) => Reserve::beside(path).spend(|| open::open(path)),
+            opened => opened,
+        }?;
         Ok(Self { db, path: path.into(), inode: inode(path), durable: true })
     }
 
@@ -64,6 +75,21 @@ impl Sqlite {
         Err(StoreError::Unavailable(format!("{path} was moved or replaced: restart Keyward")))
     }
 
+    /// How much the file will grow when the write-ahead log is moved into it.
+    fn pending_growth(&self) -> Result<u64> {
+        let pragma = |sql| self.db.prepare_cached(sql)?.query_row([], |row| row.get::<_, u64>(0));
+        let size = pragma("PRAGMA page_count")? * pragma("PRAGMA page_size")?;
+        Ok(size.saturating_sub(self.path.metadata().map_or(size, |file| file.len())))
+    }
+
+    fn apply(&mut self, writes: &[Write], now: Now, is_full: bool) -> Result<Vec<Outcome>> {
+        self.commit(writes.iter().any(Write::is_durable), |db| {
+            let counters = counters::Counters { db, now };
+            let batch = write::Batch { db, now: now.wall, counters, is_full };
+            writes.iter().map(|write| batch.apply(write)).collect()
+        })
+    }
+
     fn commit<T>(
         &mut self,
         durable: bool,
@@ -83,11 +109,20 @@ impl Sqlite {
 
 impl Store for Sqlite {
     fn write(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>> {
-        self.commit(writes.iter().any(Write::is_durable), |db| {
-            let batch =
-                write::Batch { db, now: now.wall, counters: counters::Counters { db, now } };
-            writes.iter().map(|write| batch.apply(write)).collect()
-        })
+        self.check_same_file()?;
+        let reserve = Reserve::beside(&self.path);
+        let kept = reserve.keep(SPARE + self.pending_growth()?);
+        if !writes.iter().all(Write::is_essential) {
+            return kept.and_then(|()| self.apply(writes, now, false));
+        }
+        match self.apply(writes, now, kept.is_err()) {
+            Err(StoreError::NoSpace(_)) => reserve.spend(|| {
+                // After a checkpoint the log is written from its start again, in the space that it has.
+                let _ = self.db.query_row("PRAGMA wal_checkpoint(RESTART)", [], |_| Ok(()));
+                self.apply(writes, now, true)
+            }),
+            result => result,
+        }
     }
 
     fn grant(&mut self, id: &str) -> Result<Option<Grant>> {

@@ -20,10 +20,10 @@ const APPLICATION_ID: u32 = 0x4b57_5244;
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 
 pub fn open(path: &Path) -> Result<Connection> {
+    let named = |why| format!("{}: {why}", path.display());
     create_private(path).and_then(|()| connect(path)).map_err(|error| match error {
-        StoreError::Unavailable(why) => {
-            StoreError::Unavailable(format!("{}: {why}", path.display()))
-        }
+        StoreError::Unavailable(why) => StoreError::Unavailable(named(why)),
+        StoreError::NoSpace(why) => StoreError::NoSpace(named(why)),
         other => other,
     })
 }

@@ -54,6 +54,8 @@ pub struct Batch<'a> {
     pub db: &'a Connection,
     pub now: Millis,
     pub counters: Counters<'a>,
+    /// Whether the disk is full. Even deleting a row takes space in the write-ahead log.
+    pub is_full: bool,
 }
 
 impl Batch<'_> {
@@ -169,7 +171,7 @@ impl Batch<'_> {
         // Its tokens no longer work. Those that do not go now are left to the sweep.
         let tokens = "DELETE FROM tokens WHERE seq IN
                       (SELECT seq FROM tokens WHERE grant_id = ? LIMIT ?)";
-        run(self.db, tokens, (&grant.id, SWEEP_BATCH))?;
+        run(self.db, tokens, (&grant.id, if self.is_full { 0 } else { SWEEP_BATCH }))?;
         self.grant_changed(grant, "revoked", from)
     }
 
