@@ -18,3 +18,10 @@ const EXIT_GRACE: Duration = Duration::from_secs(2);
 fn forgo_huge_pages() {
     let _ = nix::sys::prctl::set_thp_disable(true);
 }
+
+/// Leaves a SQLite store whole in its one file, fit to be copied.
+fn make_whole(file: Option<&std::path::Path>) {
+    if let Some(Err(error)) = file.map(crate::store::make_whole) {
+        log::warn!("recent writes stay in the store's -wal file, so keep that with it: {error}");
+    }
+}

@@ -50,6 +50,9 @@ pub struct Serving {
     pub drain: Duration,
     pub start_timeout: Duration,
     pub warnings: Vec<String>,
+    /// The SQLite file, if that is the store.
+    #[serde(default)]
+    pub store_file: Option<PathBuf>,
 }
 
 /// What only the supervisor lives long enough to count.

@@ -16,7 +16,7 @@ mod sqlite;
 mod usage;
 mod writer;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use self::budget::HOLD_KEPT;
 pub use self::budget::{HOLD_LEASE, Hold, Share, Shares, Spend, fraction_key};
@@ -126,13 +126,18 @@ impl Location {
         })
     }
 
-    /// Leaves a SQLite store whole in its one file, fit to be copied.
-    pub fn make_whole(&self) -> Result<()> {
+    /// `None` for Redis.
+    pub fn file(&self) -> Option<&Path> {
         match self {
-            Self::Sqlite(path) if path.exists() => sqlite::Sqlite::open(path)?.checkpoint(),
-            _ => Ok(()),
+            Self::Sqlite(path) => Some(path),
+            Self::Redis(_) => None,
         }
     }
+}
+
+/// Moves all recent writes into the SQLite `file`, if that exists.
+pub fn make_whole(file: &Path) -> Result<()> {
+    if file.exists() { sqlite::Sqlite::open(file)?.checkpoint() } else { Ok(()) }
 }
 
 /// Calls `visit` with every record of a listing, reading it a page at a time.

@@ -92,3 +92,30 @@ fn readiness_reaches_a_socket_in_the_abstract_namespace() {
     process.wait().unwrap();
     assert_has(&String::from_utf8_lossy(&message[..received.unwrap()]), "READY=1");
 }
+
+#[test]
+fn the_sqlite_file_is_whole_after_a_stop_that_no_worker_could_finish() {
+    for is_starting in [true, false] {
+        let mut keyward = Keyward::start(&route("http://127.0.0.1:1", ""));
+        let id = keyward.grant(&[]).id;
+        keyward.ok(&["grant", "revoke", &id]);
+        if is_starting {
+            keyward.kill();
+            // The next worker waits for a password that never comes.
+            std::fs::remove_file(keyward.path("password")).unwrap();
+            nix::unistd::mkfifo(&keyward.path("password"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+            let mut process = keyward.command(&["run"]).spawn().unwrap();
+            let children = format!("/proc/{0}/task/{0}/children", process.id());
+            eventually("a worker", || !std::fs::read(&children).unwrap().is_empty());
+            signal(process.id(), Signal::SIGTERM);
+            assert!(process.wait().unwrap().success());
+        } else {
+            signal(keyward.workers()[0], Signal::SIGSTOP);
+            signal(keyward.pid(), Signal::SIGTERM);
+            assert!(keyward.wait().success());
+        }
+        let copy = Keyward::prepare(&route("http://127.0.0.1:1", ""));
+        std::fs::copy(keyward.path("keyward.db"), copy.path("keyward.db")).unwrap();
+        assert_eq!(copy.json(&["grant", "show", &id])["status"], "revoked");
+    }
+}

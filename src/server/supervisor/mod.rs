@@ -1,7 +1,7 @@
 //! `keyward run`: keeps its PID and the sockets, and sees that one worker always serves on them.
 //!
-//! The supervisor never reads the config. The worker does, being the binary now on disk, and the old
-//! worker is told to drain only after the new one has said that it serves.
+//! The worker reads the config, because it is the binary now on disk. The old worker is told to drain
+//! only after the new one has said that it serves.
 
 mod child;
 mod sockets;
@@ -22,7 +22,7 @@ use self::sockets::Sockets;
 use self::systemd::notify;
 use super::control::{Control, Outcome};
 use super::protocol::{Channel, History, ToWorker};
-use crate::config::{Files, START_TIMEOUT};
+use crate::config::{Config, Files, Need, START_TIMEOUT};
 use crate::failure::{Failure, Result};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
@@ -59,10 +59,16 @@ pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Resu
             .inspect_err(|why| log::warn!("`keyward reload` will not work, only SIGHUP: {why}")),
     };
 
-    let mut supervisor = tokio::select! {
-        started = Supervisor::start(config) => started?,
-        _ = terminate.recv() => return Ok(()),
-        _ = interrupt.recv() => return Ok(()),
+    let started = tokio::select! {
+        started = Supervisor::start(config) => Some(started?),
+        _ = terminate.recv() => None,
+        _ = interrupt.recv() => None,
+    };
+    let Some(mut supervisor) = started else {
+        // No worker has said yet where the store is.
+        let config = Config::load(config, &Files::default(), Need::Store).ok();
+        super::make_whole(config.as_ref().and_then(|config| config.store.file()));
+        return Ok(());
     };
     notify(&[NotifyState::Ready, NotifyState::Status("Serving")]);
     on_serving()?;
@@ -80,6 +86,8 @@ pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Resu
         _ = interrupt.recv() => log::warn!("interrupted again; not waiting for open requests"),
     }
     supervisor.draining.shutdown().await;
+    // A worker that was killed, or had crashed, has not done this.
+    super::make_whole(supervisor.spec.serving.store_file.as_deref());
     Ok(())
 }
 

@@ -188,6 +188,7 @@ impl Worker {
                 drain,
                 start_timeout,
                 warnings,
+                store_file: config.store.file().map(Into::into),
             }))
             .await?;
         let mut listeners = JoinSet::new();
@@ -242,12 +243,9 @@ impl Worker {
             tokio::join!(flushed, spans, self.app.gate.close())
         })
         .await;
-        if *self.lifecycle.borrow() == Lifecycle::Stopping
-            && let Err(error) = self.app.config.store.make_whole()
-        {
-            log::warn!(
-                "recent writes stay in the store's -wal file, so keep that with it: {error}"
-            );
+        // The supervisor does this too, unless it is of an earlier release.
+        if *self.lifecycle.borrow() == Lifecycle::Stopping {
+            super::make_whole(self.app.config.store.file());
         }
     }
 }

@@ -54,6 +54,13 @@ impl Sqlite {
     /// Moves all that is in the write-ahead log into the file. Workers never close their
     /// connections, which is when SQLite would do so by itself.
     pub fn checkpoint(&self) -> Result<()> {
+        match self.empty_log() {
+            Err(StoreError::NoSpace(_)) => Reserve::beside(&self.path).spend(|| self.empty_log()),
+            result => result,
+        }
+    }
+
+    fn empty_log(&self) -> Result<()> {
         // Another worker's checkpoint makes this one fail at once, whatever the busy timeout.
         let started = Instant::now();
         while self.db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))? {
