@@ -107,7 +107,8 @@ pub fn check_address(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
     }
 }
 
-fn check_caller(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
+/// Whether any call with `grant` could be admitted from this address.
+pub fn check_caller(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
     check_address(grant, from)?;
     if grant.terms.paused { Err(Refusal::PAUSED) } else { Ok(()) }
 }

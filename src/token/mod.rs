@@ -17,7 +17,7 @@ use self::page::{ClientPage, Standing};
 use crate::access::left::Left;
 use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
-use crate::access::{Gate, Identity, check_address, presented, report};
+use crate::access::{Gate, Identity, check_address, check_caller, presented, report};
 use crate::clock;
 use crate::message::headers::Head;
 use crate::message::response::Response;
@@ -206,14 +206,16 @@ impl TokenRequest<'_> {
         Ok(Response::json(200, &json!({})))
     }
 
-    /// RFC 7662. A token of another grant than the caller's is reported as inactive.
+    /// RFC 7662. A token is active if it is of the caller's grant, and the caller could use it now.
     async fn introspect(&mut self) -> Result<Response, Refusal> {
         let form = Form::parse(self.body)?;
         let grant = match self.sign_in(&form).await? {
             Some((grant, _)) => grant,
             None => self.identify().await?.token.grant,
         };
-        let own = self.subject(&form).await?.filter(|subject| subject.token.grant.id == grant.id);
+        let own = self.subject(&form).await?.filter(|Identity { token, from, .. }| {
+            token.grant.id == grant.id && check_caller(&token.grant, *from).is_ok()
+        });
         let description = own.map_or(json!({"active": false}), |own| {
             json!({
                 "active": true,

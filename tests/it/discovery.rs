@@ -86,3 +86,20 @@ fn a_401_leads_to_the_metadata_and_offers_basic_to_all_but_browsers() {
         }
     }
 }
+
+#[test]
+fn introspection_calls_a_token_active_only_if_a_call_would_pass() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let form = format!("token={}", &auth["auth-token: ".len()..]);
+    for (change, status) in [
+        (&["pause", "acme"][..], 403),
+        (&["resume", "acme"], 200),
+        (&["update", "acme", "--from", "192.0.2.0/24"], 403),
+    ] {
+        keyward.ok(&[&["grant"], change].concat());
+        eventually("the change", || keyward.status(&auth) == status);
+        let answer = send(keyward.address, "POST /token/introspect", &[&auth], form.as_bytes());
+        assert_eq!(answer.json()["active"], status == 200);
+    }
+}
