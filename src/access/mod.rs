@@ -35,7 +35,7 @@ pub use self::upkeep::Retention;
 use crate::clock;
 use crate::clock::Millis;
 use crate::refusal::Refusal;
-use crate::route::forwarded::subscriber;
+use crate::route::forwarded::{is_in_any, subscriber};
 use crate::route::readings::{Denial, Readings};
 use crate::route::{Forward, Route, Routes};
 use crate::secret::{Digest, Kind, Secret};
@@ -99,9 +99,7 @@ pub struct Gate {
 
 pub fn check_address(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
     let networks = &grant.terms.from;
-    match networks.is_empty()
-        || networks.iter().any(|network| network.contains(&from.to_canonical()))
-    {
+    match networks.is_empty() || is_in_any(from, networks) {
         true => Ok(()),
         false => Err(Refusal::ADDRESS),
     }

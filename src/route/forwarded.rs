@@ -2,7 +2,7 @@
 //!
 //! What a request says about its own origin is believed only from a trusted proxy.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -22,11 +22,16 @@ static PREFIX: Name = Name::from_static("x-forwarded-prefix", "X-Forwarded-Prefi
 static HTTP: HeaderValue = HeaderValue::from_static("http");
 static HTTPS: HeaderValue = HeaderValue::from_static("https");
 
+/// Stands for a client whose address a trusted proxy has not given in a readable form.
+const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
+
 /// The other end of a connection.
 pub struct Peer {
     pub ip: IpAddr,
     pub tls: bool,
     pub trusted: bool,
+    /// Whether this is a load balancer whose PROXY header named no client.
+    hides_client: bool,
     /// `ip` and the listener's port as header values, made once for the connection.
     ip_text: HeaderValue,
     port_text: HeaderValue,
@@ -35,8 +40,15 @@ pub struct Peer {
 impl Peer {
     pub fn new(ip: IpAddr, port: u16, tls: bool, trusted_proxies: &[IpNet]) -> Self {
         let ip = ip.to_canonical();
-        let trusted = is_trusted(ip, trusted_proxies);
-        Self { ip, tls, trusted, ip_text: headers::value(ip.to_string()), port_text: port.into() }
+        let trusted = is_in_any(ip, trusted_proxies);
+        let ip_text = headers::value(ip.to_string());
+        Self { ip, tls, trusted, hides_client: false, ip_text, port_text: port.into() }
+    }
+
+    /// A load balancer that has not named its client. The bytes may be anyone's, so neither their
+    /// `X-Forwarded-For` nor the balancer's own address says who the client is.
+    pub fn anonymous(balancer: IpAddr, port: u16, tls: bool) -> Self {
+        Self { hides_client: true, ..Self::new(balancer, port, tls, &[]) }
     }
 
     pub fn scheme(&self) -> &'static str {
@@ -45,13 +57,14 @@ impl Peer {
 
     /// The nearest address in the chain that is not a trusted proxy's.
     pub fn client_ip(&self, sent: &HeaderMap, trusted_proxies: &[IpNet]) -> IpAddr {
-        let mut client = self.ip;
-        if self.trusted {
-            for hop in items(sent, &FOR.key).rev().map_while(parse_address) {
-                client = hop;
-                if !is_trusted(hop, trusted_proxies) {
-                    break;
-                }
+        if !self.trusted || !sent.contains_key(&FOR.key) {
+            return if self.hides_client { UNKNOWN } else { self.ip };
+        }
+        let mut client = UNKNOWN;
+        for hop in items(sent, &FOR.key).rev() {
+            client = parse_address(hop).unwrap_or(UNKNOWN);
+            if !is_in_any(client, trusted_proxies) {
+                break;
             }
         }
         client
@@ -103,14 +116,18 @@ pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
     network.map_err(|_| "write an address or a network, such as 10.0.0.5 or 10.0.0.0/8")
 }
 
-fn is_trusted(ip: IpAddr, trusted_proxies: &[IpNet]) -> bool {
-    trusted_proxies.iter().any(|net| net.contains(&ip))
+/// An unknown address is in no network, not even in `0.0.0.0/0`.
+pub fn is_in_any(ip: IpAddr, networks: &[IpNet]) -> bool {
+    !ip.is_unspecified() && networks.iter().any(|network| network.contains(&ip.to_canonical()))
 }
 
-/// Some load balancers write the client's port too.
+/// Load balancers may add a port, brackets, quotes or an IPv6 zone.
 fn parse_address(text: &[u8]) -> Option<IpAddr> {
-    let text = str::from_utf8(text).ok()?;
-    let ip = text.parse().or_else(|_| text.parse().map(|address: SocketAddr| address.ip()));
+    let text = str::from_utf8(text).ok()?.trim_matches('"');
+    let bare =
+        text.strip_prefix('[').and_then(|rest| Some(rest.split_once(']')?.0)).unwrap_or(text);
+    let bare = bare.split_once('%').filter(|_| bare.contains(':')).map_or(bare, |(ip, _)| ip);
+    let ip = bare.parse().or_else(|_| text.parse().map(|address: SocketAddr| address.ip()));
     ip.ok().map(|ip: IpAddr| ip.to_canonical())
 }
 

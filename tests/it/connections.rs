@@ -139,3 +139,28 @@ fn a_silent_call_has_keep_alive_probes_on_both_sides() {
     eventually("a probe for the client", || is_probed(1, keyward.address.port()));
     eventually("a probe for the upstream", || is_probed(2, upstream.address.port()));
 }
+
+#[test]
+fn an_address_that_cannot_be_read_is_never_taken_for_the_trusted_proxys() {
+    let upstream = Upstream::ok();
+    let config = format!("trusted_proxies: [127.0.0.0/8]\n{}", route(&upstream.url(), ""));
+    let (keyward, anywhere) = Keyward::with_token(&config);
+    let inside = keyward.auth(&["--from", "0.0.0.0/0", "--from", "2001:db8::1"]);
+    let status = |auth, hops: &str| {
+        keyward.send("GET /extapi", &[auth, &format!("X-Forwarded-For: {hops}")]).status()
+    };
+    for hops in ["unknown", "", "127.0.0.2, _hidden", "a.test, 127.0.0.2", "127.1", "[2001:db8::2]"]
+    {
+        assert_eq!([status(&inside, hops), status(&anywhere, hops)], [403, 200], "{hops}");
+    }
+    for hops in
+        ["[2001:db8::1]", "\"[2001:db8::1]:80\"", "2001:db8::1%eth0", "unknown, 192.0.2.1:5"]
+    {
+        assert_eq!(status(&inside, hops), 200, "{hops}");
+    }
+    keyward.configure(&format!("listen: {{address: $LISTEN, proxy_protocol: true}}\n{config}"));
+    keyward.reload();
+    let mut wire = Wire::connect(keyward.address);
+    wire.send("PROXY UNKNOWN\r\n").send(request("GET /extapi", &[&inside], b""));
+    wire.message().is_refusal(403, "address_not_allowed");
+}

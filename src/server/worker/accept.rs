@@ -184,8 +184,7 @@ impl Acceptor {
                     Some((client, port)) => {
                         Peer::new(client.ip(), port, listener.is_tls, &config.trusted_proxies)
                     }
-                    // The bytes may be anyone's, so their X-Forwarded-For is not believed.
-                    None => Peer::new(from.ip(), port, listener.is_tls, &[]),
+                    None => Peer::anonymous(from.ip(), port, listener.is_tls),
                 };
                 Ok(tcp.into_std().ok().map(|tcp| (tcp, peer)))
             };
