@@ -4,13 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
-
 use crate::access;
 use crate::access::Gate;
 use crate::access::ledger::Ledger;
 use crate::config::Config;
 use crate::hooks::Hooks;
+use crate::message::room::Room;
 use crate::refusal::Refusal;
 use crate::route::Route;
 use crate::telemetry::access_log::AccessLog;
@@ -21,8 +20,7 @@ pub struct App {
     pub gate: Gate,
     pub hooks: Option<&'static dyn Hooks>,
     pub access_log: Option<Arc<AccessLog>>,
-    /// In bytes, for bodies that are read ahead.
-    pub body_room: Semaphore,
+    pub body_room: Room,
     /// By route id, and last those of requests that matched none.
     metrics: Vec<RouteMetrics>,
     /// Set once another worker has taken over, or the service is stopping.
@@ -54,7 +52,7 @@ impl App {
         let access_log = AccessLog::start(&config.access_log, config.threads)?;
         let metrics = (0..=config.routes.all.len()).map(|_| RouteMetrics::default()).collect();
         Ok(Box::leak(Box::new(Self {
-            body_room: Semaphore::new(config.limits.checked_bodies as usize),
+            body_room: Room::new(config.limits.checked_bodies),
             config,
             gate,
             hooks,

@@ -152,7 +152,7 @@ impl Refusal {
         OVERLOADED = 503 "too_many_connections" "connection_limit_reached"
             "Keyward has as many connections as it may hold. Try again shortly.";
         NO_ROOM = 503 "too_many_bodies" "proxy_internal_error"
-            "Keyward is checking as many large bodies as it may hold. Try again shortly.";
+            "Keyward holds as many large bodies as it has memory for. Try again shortly.";
         CONNECT_TIMEOUT = 504 "upstream_connect_timeout" "connection_timeout"
             "The upstream did not accept a connection in time. The request was not sent.";
         DRAIN_TIMEOUT = 504 "drain_timeout" "http_response_timeout"

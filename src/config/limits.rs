@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::reader::Section;
 use super::values::{number, size};
 use crate::clock::parse_span;
+use crate::route::Routes;
 use crate::store::{Limit, Period};
+use crate::upstream::aws::Signer;
 
 pub struct Limits {
     pub header_size: usize,
@@ -17,8 +19,9 @@ pub struct Limits {
     pub connections: usize,
     pub token_body: usize,
     pub max_body: Option<u64>,
-    /// The longest body that is read ahead, and the most that all of those hold together.
+    /// The longest body that is read ahead for a rule or a meter.
     pub checked_body: u64,
+    /// The memory for all the bodies that a worker holds.
     pub checked_bodies: u64,
     pub issue_rate: Limit,
     pub failure_rate: Limit,
@@ -92,5 +95,16 @@ pub fn read(top: &Section) -> Limits {
         max_body: section.parse("max_body", size(0..=u64::MAX)),
         issue_rate: rate("issue_rate", default.issue_rate),
         failure_rate: rate("failure_rate", default.failure_rate),
+    }
+}
+
+/// Unless the operator has set `checked_bodies`, it fits the largest body that a route must hash.
+pub fn make_room_for_signing(top: &Section, limits: &mut Limits, routes: &Routes) {
+    if top.get("limits").and_then(|field| field.node.get("checked_bodies")).is_none() {
+        let hashing = routes.forwarding().map(|(_, forward)| forward).filter(|forward| {
+            forward.upstream.credential.signer().is_some_and(Signer::hashes_body)
+        });
+        let largest = hashing.filter_map(|forward| forward.max_body).max().unwrap_or(0);
+        limits.checked_bodies = limits.checked_bodies.max(largest.min(1 << 40));
     }
 }

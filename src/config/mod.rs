@@ -239,7 +239,7 @@ fn compile(top: &Section) -> Config {
     let mut orders = acme::Orders { network: &network, store: &store, all: Vec::new() };
     let (listeners, admin_token) = listeners::read(top, &mut orders);
     let acme = orders.all;
-    let limits = limits::read(top);
+    let mut limits = limits::read(top);
     let token_path = top.parse("token_path", |text| match listeners::plain_path(text)? {
         root if root.is_empty() => Err("write a path below the root, such as /token"),
         path => Ok(path),
@@ -249,6 +249,7 @@ fn compile(top: &Section) -> Config {
         routes::Inherited { token_path: &token_path, network, max_body: limits.max_body };
     let routes =
         top.require("routes").map(|field| routes::read(field, &inherited)).unwrap_or_default();
+    limits::make_room_for_signing(top, &mut limits, &routes);
     let reload = top.section("reload", &["drain", "timeout", "watch"]);
     let audit = top.section("audit", &["keep", "max_entries"]);
     let usage = top.enabled("usage").map(|field| field.section(&["keep", "hourly"]));

@@ -165,7 +165,7 @@ impl Exchange {
         self.watch.progress().aborted().or(self.record.refusal)
     }
 
-    /// Reads a whole body, for a request that Keyward answers or signs.
+    /// Reads a whole body, for a request that Keyward answers itself.
     pub async fn read_body(
         &self,
         session: &mut ServerSession,

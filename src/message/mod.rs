@@ -20,5 +20,6 @@ pub mod query;
 pub mod request;
 pub mod request_line;
 pub mod response;
+pub mod room;
 pub mod stream;
 pub mod target;

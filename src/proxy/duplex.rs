@@ -240,7 +240,7 @@ impl<'a> Duplex<'a> {
     }
 
     async fn take(&mut self, chunk: Option<Bytes>) -> Result<()> {
-        self.ctx.upload.add(chunk.as_ref(), self.client.is_body_done());
+        self.ctx.upload.add(chunk.as_ref(), self.client.is_body_done(), &self.proxy.0.body_room);
         self.send(chunk).await
     }
 

@@ -4,15 +4,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pingora_proxy::Session;
-use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use crate::downstream::exchange::Exchange;
 use crate::message::request::content_length;
+use crate::message::room::{FREE, Space};
 use crate::refusal::Refusal;
-
-/// Any request may hold this much, to send it again. So this much needs no room.
-const FREE: usize = 64 << 10;
 
 /// A client that trickles a body cannot keep its room for longer.
 const READ_WITHIN: Duration = Duration::from_secs(300);
@@ -20,7 +18,7 @@ const READ_WITHIN: Duration = Duration::from_secs(300);
 /// Its room is given back when the last piece has been sent.
 pub struct Held {
     pub bytes: Vec<u8>,
-    _room: Option<(Option<OwnedSemaphorePermit>, SemaphorePermit<'static>)>,
+    _room: Option<(Option<OwnedSemaphorePermit>, Space)>,
 }
 
 impl AsRef<[u8]> for Held {
@@ -48,7 +46,7 @@ impl Held {
                 Some(grant) => Some(grant.large_bodies.clone().acquire_owned().await.ok()?),
                 None => None,
             };
-            Some((turn, exchange.app.body_room.acquire_many(most as u32).await.ok()?))
+            Some((turn, exchange.app.body_room.wait_for(most).await))
         };
         let room = timeout(exchange.app.config.limits.stall, room).await.ok().flatten();
         held._room = Some(room.ok_or(Refusal::NO_ROOM)?);

@@ -21,8 +21,6 @@ mod relay;
 pub mod rewrite;
 mod upload;
 
-use std::time::Duration;
-
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{Method, StatusCode};
@@ -35,6 +33,7 @@ use self::attempt::{Attempt, Breakage};
 use self::call::Call;
 use self::context::{Context, Stage};
 use self::decision::{Destination, Local, Matched};
+use self::held::Held;
 use self::relay::Relay;
 use self::upload::Upload;
 use crate::app::App;
@@ -98,10 +97,11 @@ async fn token_path(
 async fn prepare_to_sign(call: &mut Call, session: &mut Session, ctx: &mut Context) -> Result<()> {
     ctx.spelling = None;
     if call.auth.signer.as_deref().is_some_and(Signer::hashes_body) {
-        let limit = call.plan.forward.max_body.unwrap_or(LONGEST_HASHED) as usize;
+        let limit = call.plan.forward.max_body.unwrap_or(LONGEST_HASHED);
+        let limit = limit.min(ctx.exchange.app.config.limits.checked_bodies) as usize;
         if !ctx.upload.has_ended {
-            let body = ctx.exchange.read_body(session, limit, Duration::MAX).await;
-            ctx.upload = Upload::whole(ctx.raise(body)?.into());
+            let held = Held::read(&ctx.exchange, session, limit).await;
+            ctx.upload = Upload::whole(Bytes::from_owner(ctx.raise(held)?));
         }
         call.body_hash = Some(Digest::of(&ctx.upload.so_far()));
     }

@@ -4,7 +4,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-const MOST_KEPT: usize = 64 << 10;
+use crate::message::room::{FREE, Room, Space};
+
+const MOST_KEPT: usize = FREE;
 
 /// An HTTP/2 server can refuse a request that it has not read, as when it restarts. By then it may
 /// have been sent a whole window, which is 1 MiB in the most generous of the common servers.
@@ -22,6 +24,7 @@ pub struct Upload {
     /// How many of `kept`, from the start, are long enough not to be joined again.
     settled: usize,
     length: usize,
+    space: Space,
     is_lost: bool,
     pub has_ended: bool,
     /// Whether the present attempt is over HTTP/2.
@@ -41,12 +44,15 @@ impl Upload {
         (self.has_ended && !self.is_lost).then_some(self.length as u64)
     }
 
-    /// `None` marks the end too.
-    pub fn add(&mut self, chunk: Option<&Bytes>, last: bool) {
+    /// `None` marks the end too. A body for which `room` has no space is not kept.
+    pub fn add(&mut self, chunk: Option<&Bytes>, last: bool, room: &Room) {
         self.has_ended = last || chunk.is_none();
         let Some(chunk) = chunk else { return };
         self.length += chunk.len();
-        if self.is_lost || self.length > self.most_kept() {
+        if self.is_lost
+            || self.length > self.most_kept()
+            || !room.resize(&mut self.space, self.length)
+        {
             return self.forget();
         }
         if self.kept.len() - self.settled == MOST_CHUNKS {
@@ -66,6 +72,7 @@ impl Upload {
         self.kept = Vec::new();
         self.settled = 0;
         self.length = 0;
+        self.space = Space::default();
         self.is_lost = true;
     }
 

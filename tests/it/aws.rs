@@ -66,3 +66,32 @@ fn a_held_body_goes_whole_to_an_upstream_that_reads_slowly() {
     let content: Vec<_> = (0..16 << 20).map(|at: u32| (at % 251) as u8).collect();
     assert_eq!(send(keyward.address, "POST /extapi", &[&auth], &content).text(), "true");
 }
+
+#[test]
+fn bodies_that_are_held_for_a_signature_share_the_bound_on_memory() {
+    let upstream = Upstream::ok();
+    let (keyward, auth) = signing(&upstream.url(), "sqs", "");
+    let limits = "limits: {checked_body: 1MiB, checked_bodies: 3MiB, stall: 2s}\n";
+    keyward.write("keyward.yaml", limits.to_owned() + &keyward.read("keyward.yaml"));
+    keyward.reload();
+    let large = vec![b'x'; 2_000_000];
+    let mut slow = keyward.open("POST /extapi", &[&auth, "Content-Length: 2000000"]);
+    slow.send(&large[..100_000]);
+    let second = || {
+        let mut wire = keyward.open("POST /extapi", &[&auth, "Content-Length: 2000000"]);
+        wire.send(&large).message()
+    };
+    std::thread::scope(|scope| {
+        let refused = scope.spawn(|| (0..5).map(|_| second()).find(|reply| reply.status() != 200));
+        eventually("the refusal", || {
+            slow.send("x").tcp().peer_addr().is_ok() && refused.is_finished()
+        });
+        refused.join().unwrap().unwrap().is_refusal(503, "too_many_bodies");
+    });
+    drop(slow);
+    assert_eq!(second().status(), 200);
+    keyward
+        .open("POST /extapi", &[&auth, "Content-Length: 4000000"])
+        .message()
+        .is_refusal(413, "body_too_large");
+}
