@@ -15,6 +15,7 @@ use crate::access::scope::Scope;
 use crate::access::validate;
 use crate::config::{Config, Files, Need};
 use crate::message::headers::{Head, Name};
+use crate::message::room::Room;
 use crate::message::target::{Target, below, decode};
 use crate::message::{headers, path, request};
 use crate::proxy::decision;
@@ -177,7 +178,7 @@ fn guard(input: &[u8]) -> Option<()> {
         encoder.write_all(&body).ok()?;
         body = encoder.finish().ok()?;
     }
-    let mut guard = BodyGuard::new(&scanner, &response).ok()?;
+    let mut guard = BodyGuard::new(&scanner, &response, &Room::new(1 << 30)).ok()?;
     let mut out = Vec::new();
     for chunk in body.chunks(1 + head.len() % 17) {
         out.extend(guard.push(Bytes::copy_from_slice(chunk), false).ok()?);

@@ -146,7 +146,13 @@ impl Refusal {
         CREDENTIAL_UNAVAILABLE = 502 "credential_unavailable" "proxy_configuration_error"
             "Keyward could not sign in to the upstream.";
         ECHO = 502 "reply_withheld" "http_response_content_coding"
-            "The upstream's reply could not be cleared for relaying.";
+            "The upstream's compressed reply could not be cleared for relaying. Try Accept-Encoding: identity.";
+        ECHO_UNREADABLE = 502 "reply_withheld" "http_response_content_coding"
+            "The upstream's reply has a coding or a charset that Keyward cannot check. Ask for UTF-8 with Accept-Encoding: identity, or tell the operator.";
+        ECHO_TOO_LARGE = 502 "reply_withheld" "http_response_content_coding"
+            "The upstream's reply inflates to more than Keyward checks. Try Accept-Encoding: identity.";
+        ECHO_PIECE = 502 "reply_withheld" "http_response_content_coding"
+            "The upstream's reply is a piece of a body, which Keyward cannot check alone. Ask for it with a GET, or without a range.";
         STORE_DOWN = 503 "store_unavailable" "proxy_internal_error"
             "Keyward cannot reach its store. Try again shortly.";
         OVERLOADED = 503 "too_many_connections" "connection_limit_reached"

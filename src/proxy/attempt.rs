@@ -271,7 +271,13 @@ impl Attempt {
 
     pub fn withhold(&self, why: Withheld) -> Refusal {
         self.report_echo("withheld", &why.to_string());
-        Refusal::ECHO
+        match why {
+            Withheld::Match => Refusal::ECHO,
+            Withheld::Unreadable => Refusal::ECHO_UNREADABLE,
+            Withheld::TooLarge => Refusal::ECHO_TOO_LARGE,
+            Withheld::Piece => Refusal::ECHO_PIECE,
+            Withheld::NoRoom => Refusal::NO_ROOM,
+        }
     }
 
     pub fn report_echo(&self, action: &str, why: &str) {

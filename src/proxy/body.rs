@@ -7,6 +7,7 @@ use pingora_http::ResponseHeader;
 use super::rewrite::Rewriter;
 use crate::message::headers::{Fields, Head};
 use crate::message::part::Chunk;
+use crate::message::room::Room;
 use crate::route::links::BodyLinks;
 use crate::upstream::echo::range::{Asked, Trimmer};
 use crate::upstream::echo::{BodyGuard, Withheld};
@@ -24,6 +25,7 @@ impl BodyFilters {
         rewriter: &Rewriter,
         asked: &Asked,
         response: &mut ResponseHeader,
+        room: &Room,
     ) -> Result<Self, Withheld> {
         let has_body = rewriter.request.head.method != Method::HEAD
             && !matches!(response.status.as_u16(), 101 | 204 | 304)
@@ -31,7 +33,7 @@ impl BodyFilters {
         let is_tunnel = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let mut filters = Self::default();
         if let Some(scanner) = rewriter.auth.scanner.as_ref().filter(|_| has_body || is_tunnel) {
-            filters.guard = Some(BodyGuard::new(scanner, response)?);
+            filters.guard = Some(BodyGuard::new(scanner, response, room)?);
             filters.trimmer = Trimmer::new(asked, scanner.reach() as u64, response)?;
         }
         let format = rewriter.body_links().find(|format| format.fits(&response.headers));

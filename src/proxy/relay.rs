@@ -35,8 +35,9 @@ impl Relay {
         response: &mut ResponseHeader,
     ) -> Result<Box<Self>, Refusal> {
         let rewriter = attempt.rewriter(exchange, session.req_header());
-        let filters = BodyFilters::new(&rewriter, &attempt.asked, response)
-            .map_err(|why| attempt.withhold(why))?;
+        let filters =
+            BodyFilters::new(&rewriter, &attempt.asked, response, &exchange.app.body_room)
+                .map_err(|why| attempt.withhold(why))?;
         let is_refused = rewriter.refuses_credential(response);
         exchange.note_answer();
         attempt.backend().health.succeeded();

@@ -1,13 +1,9 @@
 //! The echo guard, end to end. Every split and escaping is tried in `src/upstream/echo/tests.rs`.
 
-use std::io::Write;
-
 use crate::harness::*;
 
 fn gzip(text: &str) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    encoder.write_all(text.as_bytes()).unwrap();
-    encoder.finish().unwrap()
+    compress("gzip", text.as_bytes())
 }
 
 #[test]
@@ -290,4 +286,29 @@ fn a_label_that_names_no_coding_leaves_the_body_searched_as_text() {
         assert_eq!(response.text(), format!("a {}", "*".repeat(PASSWORD.len())), "{label}");
     }
     keyward.send("GET /extapi", &[&auth, "x-label: br"]).is_refusal(502, "reply_withheld");
+}
+
+#[test]
+fn text_that_is_stored_as_brotli_or_zstd_is_searched_and_passed() {
+    let numbers: String = (0..20_000).map(|number| format!("{number},")).collect();
+    for (coding, headers) in
+        [("br", &["Content-Encoding: br"]), ("zstd", &["Content-Encoding: zstd"])]
+    {
+        for text in [numbers.clone(), format!("{PASSWORD}{numbers}")] {
+            let stored = compress(coding, text.as_bytes());
+            let served = stored.clone();
+            let whole = Upstream::start(move |_, wire| wire.reply(200, headers, &served));
+            let pieces = ranged(stored.clone(), headers);
+            for (upstream, range, start) in
+                [(whole, "a: b", 0), (pieces, "Range: bytes=9000-", 9000)]
+            {
+                let (keyward, auth) = Keyward::before(&upstream, "");
+                let reply = keyward.send("GET /extapi", &[&auth, range]);
+                match text == numbers {
+                    true => assert!(reply.whole && reply.body == stored[start..], "{coding}"),
+                    false => assert!(reply.status() == 502 || reply.body.is_empty(), "{coding}"),
+                }
+            }
+        }
+    }
 }

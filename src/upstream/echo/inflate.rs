@@ -7,10 +7,11 @@ use std::io::{self, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use flate2::write::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 
+use super::decoder::Decoder;
 use super::readable::Coding;
 use super::{Scanner, Withheld};
+use crate::message::room::{Room, Space};
 
 /// A body may inflate to this much, plus `RATIO` times its size. Real text stays far below;
 /// a bomb, at a thousand to one, is stopped within some tens of milliseconds.
@@ -28,6 +29,10 @@ struct Search {
     /// How much of what was seen may be released.
     clean: u64,
     allowed: u64,
+    /// How much of the text the decoder keeps, and the memory that is counted for that.
+    window: u64,
+    room: Room,
+    space: Space,
     verdict: Option<Withheld>,
 }
 
@@ -39,6 +44,8 @@ impl Write for Search {
             self.verdict = Some(Withheld::TooLarge);
         } else if !self.scanner.find(&self.tail).is_empty() {
             self.verdict = Some(Withheld::Match);
+        } else if !self.room.resize(&mut self.space, self.seen.min(self.window) as usize) {
+            self.verdict = Some(Withheld::NoRoom);
         }
         let settled = self.scanner.settled(&self.tail);
         self.clean = self.seen - (self.tail.len() - settled.send) as u64;
@@ -51,50 +58,69 @@ impl Write for Search {
     }
 }
 
-trait Decoder: Write + Send + Sync {
-    fn search(&mut self) -> &mut Search;
-}
-
-macro_rules! decoders {
-    ($($type:ident),*) => {$(
-        impl Decoder for $type<Search> {
-            fn search(&mut self) -> &mut Search {
-                self.get_mut()
-            }
-        }
-    )*};
-}
-decoders!(MultiGzDecoder, ZlibDecoder, DeflateDecoder);
-
 pub struct Inspector {
     scanner: Arc<Scanner>,
     coding: Coding,
-    decoder: Option<Box<dyn Decoder>>,
+    decoder: Option<Decoder<Search>>,
     /// Whether the decoder takes no more.
     has_ended: bool,
-    /// Chunks not yet released, each with how much text there was by its end.
-    held: VecDeque<(Bytes, u64)>,
+    /// Whether the compressed data so far stops in the middle.
+    is_cut: bool,
+    /// Chunks not yet released, each with how much text must be clean before it is. That is `None`
+    /// while some of the chunk's text has not been decoded.
+    held: VecDeque<(Bytes, Option<u64>)>,
+    room: Room,
+    space: Space,
 }
 
 impl Inspector {
-    pub fn new(scanner: Arc<Scanner>, coding: Coding) -> Self {
-        Self { scanner, coding, decoder: None, has_ended: false, held: VecDeque::new() }
+    pub fn new(scanner: Arc<Scanner>, coding: Coding, room: Room) -> Self {
+        let (held, space) = Default::default();
+        Self { scanner, coding, decoder: None, has_ended: false, is_cut: false, held, room, space }
     }
 
-    fn decoder(&self, first_byte: u8) -> Box<dyn Decoder> {
+    /// Another for the same coding, which has read nothing yet.
+    pub fn unused(&self) -> Self {
+        Self::new(self.scanner.clone(), self.coding, self.room.clone())
+    }
+
+    fn start(&self, first_byte: u8) -> Result<Decoder<Search>, Withheld> {
         let search = Search {
             scanner: self.scanner.clone(),
             tail: vec![],
             seen: 0,
             clean: 0,
             allowed: FREE_BYTES,
+            window: u64::MAX,
+            room: self.room.clone(),
+            space: Space::default(),
             verdict: None,
         };
-        match first_byte {
-            _ if self.coding == Coding::Gzip => Box::new(MultiGzDecoder::new(search)),
-            // "deflate" means zlib's format, but some servers leave its header out.
-            _ if first_byte & 0x0f == 8 => Box::new(ZlibDecoder::new(search)),
-            _ => Box::new(DeflateDecoder::new(search)),
+        Decoder::new(self.coding, first_byte, search).map_err(|_| Withheld::Unreadable)
+    }
+
+    /// Searches the text of `chunk`. Returns how much text there was before it, and after.
+    fn decode(&mut self, chunk: &[u8]) -> Result<(u64, u64), Withheld> {
+        let decoder = match self.decoder.take() {
+            Some(decoder) => decoder,
+            None => self.start(chunk.first().copied().unwrap_or_default())?,
+        };
+        let decoder = self.decoder.insert(decoder);
+        let before = decoder.sink().seen;
+        decoder.sink().allowed += RATIO * chunk.len() as u64;
+        decoder.sink().window = decoder.window();
+        let mut taken = 0;
+        if !self.has_ended {
+            let decoded = decoder.push(chunk);
+            decoder.sink().verdict.map_or(Ok(()), Err)?;
+            let decoded = decoded.map_err(|_| Withheld::Unreadable)?;
+            (taken, self.is_cut) = (decoded.taken, decoded.is_cut);
+            self.has_ended = taken < chunk.len();
+        }
+        // Archives are often padded with zeros, which hide nothing.
+        match chunk[taken..].iter().all(|byte| *byte == 0) {
+            true => Ok((before, decoder.sink().seen)),
+            false => Err(Withheld::Unreadable),
         }
     }
 
@@ -103,33 +129,27 @@ impl Inspector {
         if !self.scanner.find(&chunk).is_empty() {
             return Err(Withheld::Match);
         }
-        let mut clean = 0;
-        if let Some(first_byte) = chunk.first() {
-            let decoder = self.decoder.take().unwrap_or_else(|| self.decoder(*first_byte));
-            let decoder = self.decoder.insert(decoder);
-            decoder.search().allowed += RATIO * chunk.len() as u64;
-            let mut rest = &chunk[..];
-            while !self.has_ended && !rest.is_empty() {
-                match decoder.write(rest) {
-                    Ok(length @ 1..) => rest = &rest[length..],
-                    _ => self.has_ended = true,
-                }
+        if !chunk.is_empty() {
+            let (before, seen) = self.decode(&chunk)?;
+            // zstd decodes only whole blocks, but a client could read part of one.
+            let is_decoded = self.coding != Coding::Zstd || !self.is_cut;
+            if is_decoded || seen > before {
+                let undecoded = self.held.iter_mut().rev().take_while(|(_, needs)| needs.is_none());
+                undecoded.for_each(|(_, needs)| *needs = Some(seen));
             }
-            let flushed = decoder.flush();
-            let search = decoder.search();
-            search.verdict.map_or(Ok(()), Err)?;
-            // Archives are often padded with zeros, which hide nothing.
-            if rest.iter().any(|byte| *byte != 0) || flushed.is_err() && !self.has_ended {
-                return Err(Withheld::Unreadable);
-            }
-            clean = search.clean;
-            self.held.push_back((chunk, search.seen));
+            self.held.push_back((chunk, is_decoded.then_some(seen)));
         }
-        let ready = self.held.iter().take_while(|(_, seen)| last || *seen <= clean).count();
+        if last && self.is_cut {
+            return Err(Withheld::Unreadable);
+        }
+        let clean = self.decoder.as_mut().map_or(0, |decoder| decoder.sink().clean);
+        let is_ready = |(_, needs): &&(_, Option<u64>)| last || needs.is_some_and(|at| at <= clean);
+        let ready = self.held.iter().take_while(is_ready).count();
         let released: Vec<Bytes> = self.held.drain(..ready).map(|(chunk, _)| chunk).collect();
-        if self.held.iter().map(|(chunk, _)| chunk.len()).sum::<usize>() > MAX_HELD {
-            return Err(Withheld::TooLarge);
+        match self.held.iter().map(|(chunk, _)| chunk.len()).sum() {
+            held if held > MAX_HELD => Err(Withheld::TooLarge),
+            held if !self.room.resize(&mut self.space, held) => Err(Withheld::NoRoom),
+            _ => Ok(super::join(released)),
         }
-        Ok(super::join(released))
     }
 }

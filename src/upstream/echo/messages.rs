@@ -17,6 +17,7 @@ use super::readable::Coding;
 use super::{Scanner, Withheld};
 use crate::message::content_range::is_whole;
 use crate::message::headers::media_type;
+use crate::message::room::Room;
 
 /// The most pieces that may wait behind a partial match, as in a flood of empty fragments.
 const MAX_WAITING: usize = 4096;
@@ -113,6 +114,7 @@ enum Piece {
 pub struct Messages {
     scanner: Arc<Scanner>,
     framing: Framing,
+    room: Room,
     header: Vec<u8>,
     /// `None` while a header is being read.
     frame: Option<Frame>,
@@ -125,12 +127,13 @@ pub struct Messages {
 }
 
 impl Messages {
-    pub fn new(scanner: Arc<Scanner>, framing: Framing) -> Self {
+    pub fn new(scanner: Arc<Scanner>, framing: Framing, room: Room) -> Self {
         Self {
             data: Masker::new(scanner.clone()),
             control: Masker::new(scanner.clone()),
             scanner,
             framing,
+            room,
             header: Vec::new(),
             frame: None,
             inspector: None,
@@ -187,7 +190,8 @@ impl Messages {
             self.header.clear();
             self.inspector = match self.framing {
                 Framing::Grpc(coding) if frame.is_compressed => {
-                    Some(Inspector::new(self.scanner.clone(), coding.ok_or(Withheld::Unreadable)?))
+                    let coding = coding.ok_or(Withheld::Unreadable)?;
+                    Some(Inspector::new(self.scanner.clone(), coding, self.room.clone()))
                 }
                 _ => None,
             };

@@ -4,6 +4,7 @@
 //! be masked or the body cannot be read, the response is withheld.
 
 mod anchors;
+mod decoder;
 mod form;
 mod inflate;
 mod mask;
@@ -29,6 +30,7 @@ pub use self::readable::narrow_offers;
 pub use self::scanner::Scanner;
 use crate::message::headers;
 use crate::message::headers::Head;
+use crate::message::room::Room;
 
 /// A shorter password would be found in innocent text, which masking would then damage.
 pub const SHORTEST_BARE: usize = 8;
@@ -43,6 +45,8 @@ pub enum Withheld {
     TooLarge,
     #[error("it is a piece of a body, without what stands around that")]
     Piece,
+    #[error("no memory is left to read it; raise limits.checked_bodies")]
+    NoRoom,
 }
 
 /// Returns whether anything was masked.
@@ -86,15 +90,30 @@ fn join(mut pieces: Vec<Bytes>) -> Bytes {
 pub enum BodyGuard {
     Plain(Masker),
     Compressed(Box<Inspector>),
+    /// A binary file that is labelled as brotli or zstd, before its first bytes. Such labels are often
+    /// wrong, and a file that does not decode is searched as it stands.
+    Labelled(Box<Inspector>, Arc<Scanner>),
     Messages(Box<Messages>),
 }
 
 impl BodyGuard {
-    pub fn new(scanner: &Arc<Scanner>, response: &ResponseHeader) -> Result<Self, Withheld> {
+    pub fn new(
+        scanner: &Arc<Scanner>,
+        response: &ResponseHeader,
+        room: &Room,
+    ) -> Result<Self, Withheld> {
         let scanner = scanner.clone();
         Ok(match (readable::coding(response)?, Framing::of(response)?) {
-            (Some(coding), _) => Self::Compressed(Inspector::new(scanner, coding).into()),
-            (None, Some(framing)) => Self::Messages(Messages::new(scanner, framing).into()),
+            (Some(coding), _) => {
+                let inspector = Inspector::new(scanner.clone(), coding, room.clone());
+                match coding.is_offered() || readable::is_text_like(response) {
+                    true => Self::Compressed(inspector.into()),
+                    false => Self::Labelled(inspector.into(), scanner),
+                }
+            }
+            (None, Some(framing)) => {
+                Self::Messages(Messages::new(scanner, framing, room.clone()).into())
+            }
             (None, None) => Self::Plain(Masker::new(scanner)),
         })
     }
@@ -104,6 +123,21 @@ impl BodyGuard {
         match self {
             Self::Plain(masker) => Ok(masker.push(chunk, last)),
             Self::Compressed(inspector) => inspector.push(chunk, last),
+            Self::Labelled(..) if chunk.is_empty() => Ok(chunk),
+            Self::Labelled(inspector, scanner) => {
+                let unused = inspector.unused();
+                let is_plain_echo = !scanner.find(&chunk).is_empty();
+                match inspector.push(chunk.clone(), last) {
+                    Err(why) if why == Withheld::Unreadable || is_plain_echo => {
+                        *self = Self::Plain(Masker::new(scanner.clone()));
+                        self.push(chunk, last)
+                    }
+                    released => {
+                        *self = Self::Compressed(std::mem::replace(inspector, unused.into()));
+                        released
+                    }
+                }
+            }
             Self::Messages(messages) => messages.push(chunk, last),
         }
     }
@@ -111,7 +145,7 @@ impl BodyGuard {
     pub fn has_masked(&self) -> bool {
         match self {
             Self::Plain(masker) => masker.has_masked,
-            Self::Compressed(_) => false,
+            Self::Compressed(_) | Self::Labelled(..) => false,
             Self::Messages(messages) => messages.has_masked(),
         }
     }

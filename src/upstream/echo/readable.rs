@@ -15,6 +15,8 @@ static CONNECT_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("connect-ac
 pub enum Coding {
     Gzip,
     Deflate,
+    Brotli,
+    Zstd,
 }
 
 impl Coding {
@@ -22,8 +24,16 @@ impl Coding {
         match &name.to_ascii_lowercase()[..] {
             b"gzip" | b"x-gzip" => Some(Self::Gzip),
             b"deflate" => Some(Self::Deflate),
+            b"br" => Some(Self::Brotli),
+            b"zstd" => Some(Self::Zstd),
             _ => None,
         }
+    }
+
+    /// Whether an upstream is offered this coding. The others take megabytes of memory to read, so
+    /// they are read only where a file is stored that way.
+    pub fn is_offered(self) -> bool {
+        matches!(self, Self::Gzip | Self::Deflate)
     }
 }
 
@@ -79,7 +89,9 @@ pub fn narrow_offers(request: &mut impl Head, whole: bool) {
             || is_twin(name, "accept-charset")
             || same_name(name, "sec-websocket-extensions")
     });
-    let is_readable = |name: &[u8]| is_identity(name) || whole && Coding::parse(name).is_some();
+    let is_readable = |name: &[u8]| {
+        is_identity(name) || whole && Coding::parse(name).is_some_and(Coding::is_offered)
+    };
     for name in [&header::ACCEPT_ENCODING, &GRPC_ACCEPT_ENCODING, &CONNECT_ACCEPT_ENCODING] {
         narrow(request, name, "identity", is_readable);
     }

@@ -10,7 +10,7 @@ fn guard(secrets: &[&str], coding: &'static str) -> BodyGuard {
     let mut response = ResponseHeader::build(200, None).unwrap();
     response.set_text("Content-Encoding", coding);
     let scanner = Arc::new(Scanner::new(secrets.iter().copied()).unwrap());
-    BodyGuard::new(&scanner, &response).unwrap()
+    BodyGuard::new(&scanner, &response, &Room::new(1 << 30)).unwrap()
 }
 
 /// What the client receives, and why the rest was withheld.
@@ -143,10 +143,50 @@ fn stops_at_a_bomb_and_at_noise() {
     );
 }
 
+fn compress(coding: &str, text: &[u8]) -> Vec<u8> {
+    if coding == "zstd" {
+        return zstd::encode_all(text, 1).unwrap();
+    }
+    let mut encoder = brotli::CompressorWriter::new(Vec::new(), 4096, 2, 22);
+    encoder.write_all(text).unwrap();
+    encoder.into_inner()
+}
+
+#[test]
+fn brotli_and_zstd_pass_only_whole_clean_and_within_the_limits() {
+    let text: String = (0..40_000).map(|number| format!("{number},")).collect();
+    for coding in ["br", "zstd"] {
+        let read = |body: &[u8], size| feed(guard(&["SECRET-42"], coding), body.chunks(size));
+        let clean = compress(coding, text.as_bytes());
+        let echo = compress(coding, format!("{text}SECRET-42{text}").as_bytes());
+        for size in [7, 5000, 1 << 20] {
+            assert!(read(&clean, size) == (clean.clone(), None), "{coding}");
+            assert_eq!(read(&echo, size).1, Some(Withheld::Match));
+            assert_eq!(read(&clean[..clean.len() - 9], size).1, Some(Withheld::Unreadable));
+        }
+        let zeros = |size| compress(coding, &vec![0; size]);
+        assert_eq!(read(&zeros(20 << 20), 100).1, Some(Withheld::TooLarge));
+        let cramped = message_guard(200, &[("Content-Encoding", coding)]);
+        assert_eq!(feed(cramped, [&zeros(2 << 20)[..]]).1, Some(Withheld::NoRoom));
+        let binary = [("Content-Encoding", coding), ("Content-Type", "application/wasm")];
+        assert_eq!(feed(message_guard(200, &binary), echo.chunks(999)).1, Some(Withheld::Match));
+    }
+}
+
+#[test]
+fn no_byte_of_a_zstd_block_is_released_before_the_block_is_searched() {
+    let echo = compress("zstd", &[&b"SECRET-42"[..], &b" and more".repeat(99)].concat());
+    assert_eq!(
+        feed(guard(&["SECRET-42"], "zstd"), echo.chunks(3)),
+        (vec![], Some(Withheld::Match))
+    );
+}
+
 fn message_guard(status: u16, headers: &[(&'static str, &'static str)]) -> BodyGuard {
     let mut response = ResponseHeader::build(status, None).unwrap();
     headers.iter().for_each(|(name, value)| response.set_text(*name, value));
-    BodyGuard::new(&Arc::new(Scanner::new(["SECRET-42"]).unwrap()), &response).unwrap()
+    let scanner = Arc::new(Scanner::new(["SECRET-42"]).unwrap());
+    BodyGuard::new(&scanner, &response, &Room::new(1 << 20)).unwrap()
 }
 
 fn grpc_message(flags: u8, payload: &[u8]) -> Vec<u8> {

@@ -110,3 +110,18 @@ pub fn signal(pid: u32, signal: nix::sys::signal::Signal) {
 pub fn is_running(pid: u32) -> bool {
     std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
 }
+
+/// `coding` is as in `Content-Encoding`.
+pub fn compress(coding: &str, text: &[u8]) -> Vec<u8> {
+    let fast = flate2::Compression::fast();
+    let mut reader: Box<dyn std::io::Read> = match coding {
+        "gzip" => Box::new(flate2::read::GzEncoder::new(text, fast)),
+        "deflate" => Box::new(flate2::read::ZlibEncoder::new(text, fast)),
+        "br" => Box::new(brotli::CompressorReader::new(text, 4096, 2, 22)),
+        "zstd" => Box::new(zstd::stream::read::Encoder::new(text, 1).unwrap()),
+        _ => Box::new(text),
+    };
+    let mut compressed = Vec::new();
+    reader.read_to_end(&mut compressed).unwrap();
+    compressed
+}
