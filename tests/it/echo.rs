@@ -124,6 +124,9 @@ fn no_type_status_or_charset_turns_the_guard_off() {
         assert_eq!(reply.text(), masked);
         assert!(!reply.headers.iter().any(|(name, _)| name.contains(&hex::encode(PASSWORD))));
     }
+    for charset in ["cp874", "IBM437", "ms949"] {
+        assert_eq!(get(200, &[&format!("Accept: text/plain; charset={charset}")]).text(), masked);
+    }
     assert_eq!(get(200, &[binary, "Label: br"]).text(), masked);
     assert_eq!(get(200, &["Accept-Charset: utf-16"]).text().replace('\0', ""), masked);
     for headers in [

@@ -115,12 +115,29 @@ pub struct Form {
 impl Form {
     /// `text` must not be empty.
     pub fn new(text: &str) -> Self {
+        Self::spelt(text, |_, char| spellings(char))
+    }
+
+    /// `text` in a charset that has `encoded` for its characters.
+    pub fn in_charset(text: &str, encoded: &[Vec<u8>]) -> Self {
+        Self::spelt(text, |index, char| match char.is_ascii() {
+            true => spellings(char),
+            false => {
+                let escaped =
+                    encoded[index].iter().flat_map(|byte| format!("%{byte:02x}").into_bytes());
+                vec![encoded[index].clone(), escaped.collect()]
+            }
+        })
+    }
+
+    /// `spell` gives the spellings of a character that is no ASCII letter or digit.
+    fn spelt(text: &str, spell: impl Fn(usize, char) -> Vec<Vec<u8>>) -> Self {
         let mut pieces = Vec::new();
-        for char in text.chars() {
+        for (index, char) in text.chars().enumerate() {
             match (char.is_ascii_alphanumeric(), pieces.last_mut()) {
                 (true, Some(Piece::Run(run))) => run.push(char as u8),
                 (true, _) => pieces.push(Piece::Run(vec![char as u8])),
-                (false, _) => pieces.push(Piece::Odd(spellings(char))),
+                (false, _) => pieces.push(Piece::Odd(spell(index, char))),
             }
         }
         let usable = |at: &usize| pieces[*at].run().len().min(ANCHOR_LENGTH);

@@ -4,6 +4,7 @@
 //! be masked or the body cannot be read, the response is withheld.
 
 mod anchors;
+mod charset;
 mod decoder;
 mod form;
 mod inflate;

@@ -3,7 +3,7 @@
 use http::{HeaderName, header};
 use pingora_http::ResponseHeader;
 
-use super::Withheld;
+use super::{Withheld, charset};
 use crate::message::content_range::is_whole;
 use crate::message::headers;
 use crate::message::headers::{Fields, Head, items, media_type, same_name};
@@ -39,21 +39,6 @@ impl Coding {
 
 fn is_identity(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b"identity")
-}
-
-/// How the names start of charsets that write letters and digits as ASCII does, NULs apart, and of
-/// labels in use that name no charset.
-const CHARSETS: &str = "utf8 utf16 utf32 ucs unicode ascii usascii ansi iso8859 iso2022 latin windows \
-    cp125 cp437 cp85 cp86 cp932 cp936 cp949 cp950 ibm85 ibm86 shiftjis sjis ms932 euc gb big5 ksc koi8 tis620 \
-    mac binary none null undefined unknown 8bit";
-
-/// Any other may be EBCDIC, which has hundreds of names.
-fn is_readable_charset(name: &[u8]) -> bool {
-    let mut name = String::from_utf8_lossy(name).to_ascii_lowercase();
-    name.retain(|char| char.is_ascii_alphanumeric());
-    let name = name.strip_prefix('x').unwrap_or(&name);
-    name.is_empty()
-        || CHARSETS.split(' ').any(|own| name.starts_with(own)) && !name.contains("utf7")
 }
 
 /// Leaves in the list `name` only the items that `is_readable`, or else `fallback`.
@@ -95,7 +80,7 @@ pub fn narrow_offers(request: &mut impl Head, whole: bool) {
     for name in [&header::ACCEPT_ENCODING, &GRPC_ACCEPT_ENCODING, &CONNECT_ACCEPT_ENCODING] {
         narrow(request, name, "identity", is_readable);
     }
-    narrow(request, &header::ACCEPT_CHARSET, "utf-8", is_readable_charset);
+    narrow(request, &header::ACCEPT_CHARSET, "utf-8", charset::is_readable);
 }
 
 /// Whether a body could be text. An error page could, whatever it claims to be.
@@ -122,7 +107,7 @@ fn charsets(response: &ResponseHeader) -> impl Iterator<Item = &[u8]> {
 fn leaves_text_plain(coding: &[u8]) -> bool {
     let labels = ["identity", "chunked", "aws-chunked", "7bit", "text", "plain", "raw"];
     labels.iter().any(|label| coding.eq_ignore_ascii_case(label.as_bytes()))
-        || is_readable_charset(coding)
+        || charset::is_readable(coding)
 }
 
 /// How the body of `response` is compressed; `None` if it is to be searched as it stands.
@@ -130,7 +115,7 @@ pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
     let (headers, media) = (&response.headers, response.headers.first(&header::CONTENT_TYPE));
     let has_parameters =
         media.is_some_and(|own| own.as_bytes().contains(&b';') || headers.has_repeats());
-    if has_parameters && !charsets(response).all(is_readable_charset) {
+    if has_parameters && !charsets(response).all(charset::is_readable) {
         return Err(Withheld::Unreadable);
     }
     if !headers.has(&header::CONTENT_ENCODING) && !headers.has(&header::TRANSFER_ENCODING) {
@@ -145,41 +130,5 @@ pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
         // The upstream was not offered this, so it is a file that is stored that way.
         _ if !is_text_like(response) => Ok(None),
         _ => Err(Withheld::Unreadable),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn charsets_that_are_not_built_on_ascii_are_unreadable() {
-        for name in [
-            "=UTF-8",
-            "=\"utf-16le\"",
-            "utf-32",
-            "ISO-8859-1",
-            "cp1252",
-            "IBM850",
-            "Shift_JIS",
-            "binary",
-            "*",
-        ] {
-            assert!(is_readable_charset(name.as_bytes()), "{name}");
-        }
-        for name in [
-            "=cp037",
-            "IBM01140",
-            "x-IBM1025",
-            "ibm-1047_P100",
-            "500",
-            "ebcdic-cp-us",
-            "UTF-7",
-            "SCSU",
-            "OSF10020025",
-            "unicode-1-1-utf-7",
-        ] {
-            assert!(!is_readable_charset(name.as_bytes()), "{name}");
-        }
     }
 }

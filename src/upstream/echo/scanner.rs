@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use super::anchors::AnchorSearch;
 use super::form::{FOLD, Form, MAX_NULS, Match};
 use super::sieve::Sieve;
-use super::{SHORTEST_BARE, form};
+use super::{SHORTEST_BARE, charset, form};
 
 /// The first few characters of a form, which is all that holding text back can reveal of it.
 struct Opening {
@@ -38,22 +38,32 @@ impl Patterns {
             // The start of `sk-…` is no secret, and without its dash it stands in many words.
             let has_prefix =
                 matches!(secret.as_bytes(), [b'a'..=b'z', b'a'..=b'z', b'-' | b'_', ..]);
-            patterns.add(secret, 2 + usize::from(has_prefix), true);
+            let opening: String = secret.chars().take(2 + usize::from(has_prefix)).collect();
+            patterns.add(Form::new(secret), Form::new(&opening), true);
+            for encoded in charset::encodings_of(secret) {
+                let [whole, opening] =
+                    [*secret, &opening].map(|text| Form::in_charset(text, &encoded));
+                patterns.add(whole, opening, true);
+            }
             if secret.len() >= SHORTEST_BARE {
-                form::in_base64(secret).for_each(|text| patterns.add(&text, 3, false));
-                patterns.add(&hex::encode(secret), 4, false);
+                form::in_base64(secret).for_each(|text| patterns.add_encoded(&text, 3));
+                patterns.add_encoded(&hex::encode(secret), 4);
             }
         }
         patterns.sieve = Sieve::new(patterns.forms.iter());
         patterns
     }
 
-    fn add(&mut self, text: &str, opening_length: usize, is_plain: bool) {
-        let form = Form::new(&text.chars().take(opening_length).collect::<String>());
+    /// `text` is an encoding of a secret, in ASCII.
+    fn add_encoded(&mut self, text: &str, opening_length: usize) {
+        self.add(Form::new(text), Form::new(&text[..opening_length]), false);
+    }
+
+    fn add(&mut self, whole: Form, opening: Form, is_plain: bool) {
         let mut starts = [false; 256];
-        form.first_bytes().for_each(|byte| starts[usize::from(byte | FOLD)] = true);
-        self.openings.push(Opening { form, starts, is_plain });
-        self.forms.push(Form::new(text));
+        opening.first_bytes().for_each(|byte| starts[usize::from(byte | FOLD)] = true);
+        self.openings.push(Opening { form: opening, starts, is_plain });
+        self.forms.push(whole);
     }
 
     fn find_by_anchors(&self, text: &[u8]) -> Vec<Range<usize>> {

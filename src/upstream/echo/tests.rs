@@ -108,6 +108,23 @@ fn utf_16_and_32_are_masked_at_every_split_and_stay_valid() {
 }
 
 #[test]
+fn a_secret_is_masked_in_the_charsets_of_its_script() {
+    for (secret, echo) in [
+        ("pässword-1", &b"p\x84ssword-1"[..]),
+        ("пароль-123", b"\xef\xe0\xf0\xee\xeb\xfc-123"),
+        ("비밀-secret", b"\xba\xf1\xb9\xd0-secret"),
+        ("pässword-1", b"p%E4ssword-1"),
+    ] {
+        for size in [1, 100] {
+            assert_eq!(
+                feed(guard(&[secret], "identity"), echo.chunks(size)).0,
+                vec![b'*'; echo.len()]
+            );
+        }
+    }
+}
+
+#[test]
 fn a_secret_without_letters_is_found_too() {
     assert_eq!(
         feed(guard(&["!@#$^&()"], "identity"), [&b"a!@#$^&amp;()b"[..]]).0,
