@@ -21,12 +21,15 @@ fn an_echo_holds_neither_the_signature_nor_a_key() {
     let upstream = Upstream::start(|request, wire| {
         let sent =
             ["authorization", "x-amz-security-token"].map(|name| request.header(name).unwrap());
-        wire.reply(403, &[], format!("{sent:?} {PASSWORD}"));
+        // S3's SignatureDoesNotMatch repeats the request in this way.
+        let bytes: Vec<_> = sent[1].bytes().map(|byte| format!("{byte:02x}")).collect();
+        wire.reply(403, &[], format!("{sent:?} {PASSWORD} <3a {} 0a>", bytes.join(" ")));
     });
     let (keyward, auth) = signing(&upstream.url(), "s3", "");
     let echo = keyward.send("GET /extapi/a", &[&auth, "X-Amz-Security-Token: mine"]).text();
     assert_eq!(upstream.last().all("x-amz-security-token"), [TOKEN]);
     assert_has(&echo, &format!("Signature={}", "*".repeat(64)));
+    assert_has(&echo, &format!("<3a {} 0a>", "*".repeat(3 * TOKEN.len() - 1)));
     assert!(!echo.contains(TOKEN) && !echo.contains(PASSWORD), "{echo}");
     let explained = keyward.ok(&["explain", "GET", "/extapi/a"]);
     assert_has(&explained, "/eu-west-1/s3/aws4_request, SignedHeaders=host;");

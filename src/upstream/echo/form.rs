@@ -3,6 +3,8 @@
 //! A form matches in any letter case, with its punctuation escaped in any usual way, and with the
 //! NULs between its bytes that UTF-16 and UTF-32 put there.
 
+use std::sync::LazyLock;
+
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use smallvec::SmallVec;
 
@@ -21,7 +23,25 @@ enum Piece {
     Run(Vec<u8>),
     /// Any other character, as each of its spellings.
     Odd(Vec<Vec<u8>>),
+    /// What stands between two numbers in a list of bytes.
+    Separator(&'static [Vec<u8>]),
 }
+
+/// How a list of bytes is written.
+#[derive(Clone, Copy)]
+pub enum Radix {
+    /// As in S3's `46 77 6f`, C's `0x46, 0x77` and Python's `\x46\x77`.
+    Hex,
+    /// As in Go's `70 119 111` and Java's `70, 119, 111`.
+    Decimal,
+}
+
+/// Every byte that a list of bytes can hold, letter case apart.
+pub const IN_BYTE_LISTS: &[u8] = b"0123456789abcdefABCDEF ,:-%\\xX\0";
+
+static SEPARATORS: LazyLock<[Vec<u8>; 11]> = LazyLock::new(|| {
+    [" ", ",", ", ", ":", "-", "%", "\\x", "\\\\x", " 0x", ",0x", ", 0x"].map(Vec::from)
+});
 
 fn spellings(char: char) -> Vec<Vec<u8>> {
     let code = u32::from(char);
@@ -67,6 +87,7 @@ impl Piece {
         match self {
             Self::Run(run) => std::slice::from_ref(run),
             Self::Odd(all) => all,
+            Self::Separator(all) => all,
         }
     }
 
@@ -77,7 +98,7 @@ impl Piece {
     fn run(&self) -> &[u8] {
         match self {
             Self::Run(run) => run,
-            Self::Odd(_) => b"",
+            Self::Odd(_) | Self::Separator(_) => b"",
         }
     }
 }
@@ -140,6 +161,23 @@ impl Form {
                 (false, _) => pieces.push(Piece::Odd(spell(index, char))),
             }
         }
+        Self::of(pieces)
+    }
+
+    /// `bytes` as a list of numbers. They must not be empty.
+    pub fn listed(bytes: &[u8], radix: Radix) -> Self {
+        let number = |byte: &u8| match radix {
+            Radix::Hex => {
+                [Piece::Separator(&*SEPARATORS), Piece::Run(format!("{byte:02x}").into())]
+            }
+            Radix::Decimal => {
+                [Piece::Separator(&SEPARATORS[..3]), Piece::Run(byte.to_string().into())]
+            }
+        };
+        Self::of(bytes.iter().flat_map(number).skip(1).collect())
+    }
+
+    fn of(pieces: Vec<Piece>) -> Self {
         let usable = |at: &usize| pieces[*at].run().len().min(ANCHOR_LENGTH);
         let at = (0..pieces.len()).rev().max_by_key(usable).unwrap_or(0);
         Self {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::anchors::AnchorSearch;
-use super::form::{FOLD, Form, MAX_NULS, Match};
+use super::form::{FOLD, Form, IN_BYTE_LISTS, MAX_NULS, Match, Radix};
 use super::sieve::Sieve;
 use super::{SHORTEST_BARE, charset, form};
 
@@ -25,13 +25,15 @@ struct Opening {
 struct Patterns {
     forms: Vec<Form>,
     openings: Vec<Opening>,
+    /// The last of `forms` are lists of bytes, and these are their first two numbers.
+    list_openings: Vec<Form>,
     sieve: Option<Sieve>,
     /// Built at first use, because the sieve rules out all the text of most routes.
     anchors: OnceLock<AnchorSearch>,
 }
 
 impl Patterns {
-    fn new(secrets: &[&str]) -> Self {
+    fn new(secrets: &[&str], has_lists: bool) -> Self {
         let mut patterns = Self::default();
         // Each opening stands for two bytes of the secret. With less, words would often be held.
         for secret in secrets {
@@ -48,6 +50,12 @@ impl Patterns {
             if secret.len() >= SHORTEST_BARE {
                 form::in_base64(secret).for_each(|text| patterns.add_encoded(&text, 3));
                 patterns.add_encoded(&hex::encode(secret), 4);
+            }
+        }
+        for secret in secrets.iter().filter(|secret| has_lists && secret.len() >= SHORTEST_BARE) {
+            for radix in [Radix::Hex, Radix::Decimal] {
+                patterns.forms.push(Form::listed(secret.as_bytes(), radix));
+                patterns.list_openings.push(Form::listed(&secret.as_bytes()[..2], radix));
             }
         }
         patterns.sieve = Sieve::new(patterns.forms.iter());
@@ -104,6 +112,8 @@ pub struct Scanner {
     shortest: usize,
     /// No match is longer, NULs apart. It is rounded up, so as not to tell a secret's length.
     window: usize,
+    /// The same for a list of bytes. `inside` and `starts` leave those out too.
+    list_window: usize,
     /// The bytes that can be part of a match.
     inside: [bool; 256],
     /// The bytes that can start a match, case-folded.
@@ -117,24 +127,37 @@ impl Scanner {
             patterns: Vec::new(),
             shortest: usize::MAX,
             window: 0,
+            list_window: 0,
             inside: std::array::from_fn(|byte| byte == 0 || byte > 0x20),
             starts: [false; 256],
         };
-        empty.with(secrets)
+        empty.extended(secrets, true)
     }
 
     /// A scanner that also looks for `secrets`, and shares what this one has prepared. `None` if
-    /// they are all empty.
+    /// they are all empty. This runs for each request, so it leaves out the costly lists of bytes.
     pub fn with<'a>(&self, secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
+        self.extended(secrets, false)
+    }
+
+    fn extended<'a>(
+        &self,
+        secrets: impl IntoIterator<Item = &'a str>,
+        has_lists: bool,
+    ) -> Option<Self> {
         let mut secrets: Vec<&str> =
             secrets.into_iter().filter(|secret| !secret.is_empty()).collect();
         secrets.sort_unstable();
         secrets.dedup();
         let shortest = secrets.iter().map(|secret| secret.chars().count()).min()?;
-        let patterns = Patterns::new(&secrets);
+        let patterns = Patterns::new(&secrets, has_lists);
         let mut wider = self.clone();
         wider.shortest = shortest.min(self.shortest);
-        for form in &patterns.forms {
+        let (words, lists) = patterns.forms.split_at(patterns.openings.len());
+        for form in lists {
+            wider.list_window = wider.list_window.max(form.longest.next_power_of_two());
+        }
+        for form in words {
             form.bytes().for_each(|byte| wider.inside[usize::from(byte)] = true);
             form.first_bytes().for_each(|byte| wider.starts[usize::from(byte | FOLD)] = true);
             wider.window = wider.window.max(form.longest.next_power_of_two());
@@ -145,7 +168,7 @@ impl Scanner {
 
     /// No match is longer than this.
     pub fn reach(&self) -> usize {
-        self.window * (MAX_NULS + 1)
+        self.window.max(self.list_window) * (MAX_NULS + 1)
     }
 
     /// Every whole match. They may overlap.
@@ -165,6 +188,28 @@ impl Scanner {
     /// is held from wherever a pattern's opening stands in it, whatever follows that. Part of an
     /// opening is held only for a secret as sent, or one chunk in three would wait for the next.
     pub fn settled(&self, text: &[u8]) -> Settled {
+        let (word, list) = (self.settled_word(text), self.settled_list(text));
+        Settled { send: word.send.min(list.send), forget: word.forget.min(list.forget) }
+    }
+
+    /// A list of bytes has spaces in it, so it is not one word. It ends at any other character.
+    fn settled_list(&self, text: &[u8]) -> Settled {
+        let tail = text.iter().rev().take(self.reach());
+        let length = tail.take_while(|byte| IN_BYTE_LISTS.contains(byte)).count();
+        let mut forget = text.len();
+        for start in text.len() - length..text.len() {
+            for opening in self.patterns.iter().flat_map(|own| &own.list_openings) {
+                match opening.match_at(text, start) {
+                    Match::No => {}
+                    Match::Cut => forget = forget.min(start),
+                    Match::Whole(_) => return Settled { send: start, forget: forget.min(start) },
+                }
+            }
+        }
+        Settled { send: text.len(), forget }
+    }
+
+    fn settled_word(&self, text: &[u8]) -> Settled {
         let is_wide = text[text.len().saturating_sub(self.window)..].contains(&0);
         let window = text.len().saturating_sub(if is_wide { self.reach() } else { self.window });
         let outside = text[window..].iter().rposition(|byte| !self.inside[usize::from(*byte)]);
@@ -234,7 +279,7 @@ mod tests {
 
     #[test]
     fn the_sieve_rules_out_ordinary_text() {
-        let patterns = Patterns::new(&["tR7q-Xw2mK9z-Pd4vHs8"]);
+        let patterns = Patterns::new(&["tR7q-Xw2mK9z-Pd4vHs8"], true);
         let mut random = fastrand::Rng::with_seed(1);
         let text: Vec<u8> = (0..1 << 20).map(|_| random.alphanumeric() as u8).collect();
         assert_eq!(patterns.sieve.unwrap().next_suspect(&text, 0, false), None);

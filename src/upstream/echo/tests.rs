@@ -125,6 +125,22 @@ fn a_secret_is_masked_in_the_charsets_of_its_script() {
 }
 
 #[test]
+fn a_list_of_the_secrets_bytes_is_masked_at_every_split() {
+    const SECRET: &str = "FwoGZXIv/session+token";
+    let hex =
+        |joint| SECRET.bytes().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(joint);
+    let decimal = SECRET.bytes().map(|byte| byte.to_string()).collect::<Vec<_>>().join(", ");
+    for echo in [hex(" ").to_lowercase(), hex(":"), hex(", 0x"), hex("\\x"), hex("%"), decimal] {
+        let text = format!("<3a {echo} 0a>");
+        for (a, b) in (0..text.len()).map(|at| text.as_bytes().split_at(at)) {
+            let out = String::from_utf8(feed(guard(&[SECRET], "identity"), [a, b]).0).unwrap();
+            // Less than the first two numbers may go out before the match is known.
+            assert!(out.ends_with(&format!("{} 0a>", "*".repeat(echo.len() - 7))), "{out}");
+        }
+    }
+}
+
+#[test]
 fn a_secret_without_letters_is_found_too() {
     assert_eq!(
         feed(guard(&["!@#$^&()"], "identity"), [&b"a!@#$^&amp;()b"[..]]).0,
