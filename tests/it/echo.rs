@@ -315,3 +315,15 @@ fn text_that_is_stored_as_brotli_or_zstd_is_searched_and_passed() {
         }
     }
 }
+
+#[test]
+fn the_public_id_in_a_key_passes() {
+    let reply = r#"{"app_id":1234567890123456,"key":"LONG-SECRET"}"#;
+    let upstream = Upstream::start(move |_, wire| wire.reply(200, &[], reply));
+    let credential = "{query: {name: key, value: '1234567890123456|LONG-SECRET'}}";
+    let (keyward, auth) = Keyward::with_token(&format!(
+        "routes: {{a: {{path: /, upstream: '{}', credential: {credential}}}}}",
+        upstream.url()
+    ));
+    assert_eq!(keyward.send("GET /", &[&auth]).text(), reply.replace("LONG-SECRET", "***********"));
+}

@@ -23,18 +23,38 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
         })
         .map_or(("", value), |(scheme, rest)| (scheme, rest.trim()));
     let mut parts = Vec::new();
+    // Those that look like the account's id. They are secret only if no other part is.
+    let mut ids = Vec::new();
+    let mut is_named_id = false;
     for word in rest.split(SEPARATORS) {
         let text = match word.split_once('=') {
             // Padding ends a value, and what stands before it is no name.
-            Some((name, text)) if is_word(name) && !is_padded(word, rest) => text,
+            Some((name, text)) if is_word(name) && !is_padded(word, rest) => {
+                is_named_id = names_id(name);
+                if text.is_empty() {
+                    continue;
+                }
+                text
+            }
             _ => word,
         };
+        let first = parts.len();
         for half in text.split([':', '=']).filter(|half| !is_address(half)) {
             parts.push(half);
             // The header of a JWT also stands in tokens that are no secret.
             let header = usize::from(half.starts_with("eyJ"));
             parts.extend(half.split(['.', '/']).skip(header));
         }
+        if std::mem::take(&mut is_named_id) && !text.contains(':') {
+            ids.extend(parts.drain(first..));
+        }
+    }
+    // A number that the value starts with is an id, as in `1234|secret`, however short the rest is.
+    let starts_value = |part: &str| part.as_ptr() == rest.as_ptr();
+    parts.retain(|part| !(is_number(part) && starts_value(part)));
+    ids.extend(parts.extract_if(.., |part| is_number(part)));
+    if !parts.iter().any(|part| part.len() >= SHORTEST_BARE && !is_prose(part)) {
+        parts.extend(ids);
     }
     let longest = parts.iter().map(|part| part.len()).max().unwrap_or(0);
     parts.retain(|part| part.len() == longest || !is_prose(part));
@@ -83,6 +103,18 @@ fn is_padded(word: &str, whole: &str) -> bool {
 // Honest responses are full of the account's address and of words such as `production`. Masking
 // them would damage those responses.
 
+fn is_number(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Whether a parameter of this name holds the id of an account. That of a session is a secret.
+fn names_id(name: &str) -> bool {
+    let name = name.to_ascii_lowercase().replace(['_', '-', '.'], "");
+    let owners = "account app application client customer merchant org organization project realm team \
+        tenant user username workspace";
+    owners.split_whitespace().any(|owner| name.strip_suffix("id").unwrap_or(&name) == owner)
+}
+
 fn is_address(text: &str) -> bool {
     let domain = text.split_once('@').and_then(|(_, domain)| domain.rsplit_once('.'));
     domain
@@ -126,6 +158,23 @@ mod tests {
             ["dTpsb25nLXBhc3N3b3Jk", "long-password"]
         );
         assert_eq!(parts("key1", false), [""; 0]);
+    }
+
+    #[test]
+    fn an_accounts_id_is_left_alone_unless_it_is_all_that_could_be_secret() {
+        for (whole, part) in [
+            ("1234567890123456|secret", None),
+            ("1234567890:AAH-Secret", Some("AAH-Secret")),
+            ("Secret-123:9876543210", Some("Secret-123")),
+            ("client_id=\"Acme-1234\", key=Secret-123", Some("Secret-123")),
+            ("app_id=Secret-123; lang=en", Some("Secret-123")),
+            ("user:9876543210", Some("9876543210")),
+            ("1234567890123456", None),
+        ] {
+            let mut wanted: Vec<_> = part.into_iter().chain([whole]).collect();
+            wanted.sort();
+            assert_eq!(parts(whole, false), wanted);
+        }
     }
 
     proptest! {
