@@ -7,9 +7,20 @@ use crate::secret::Secret;
 use crate::upstream::auth::Auth;
 use crate::upstream::aws::Signer;
 use crate::upstream::credential::Credential;
+use crate::upstream::echo::parts;
 
 pub const TOO_SHORT: &str =
     "this secret is too short for the echo guard to find on its own; use 8 characters or more";
+
+/// Warns if the echo guard would mask one of `secrets` in honest responses.
+pub fn warn_of_common<'a>(field: &Field, secrets: impl IntoIterator<Item = &'a Secret>) {
+    if secrets.into_iter().any(|secret| parts::occurs_in_text(secret.expose())) {
+        field.warn(
+            "this secret is a word or a number that ordinary text holds, and the echo guard masks it \
+             wherever it stands; use a random one",
+        );
+    }
+}
 
 pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
     let mut auth = Auth::default();
@@ -38,12 +49,18 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
                 Auth::query(name, &value)
             }
             "aws" => aws(&field)?,
-            "oauth2" => return oauth::oauth2(&field, route),
-            "jwt_bearer" => return oauth::jwt_bearer(&field, route),
+            "oauth2" => {
+                return oauth::oauth2(&field, route).inspect(|own| warn_of_login(&field, own));
+            }
+            "jwt_bearer" => {
+                return oauth::jwt_bearer(&field, route).inspect(|own| warn_of_login(&field, own));
+            }
             _ => return field.fail("this kind of credential is not supported"),
         };
         if route.guarded.is_some() && auth.is_weak {
             field.warn(TOO_SHORT);
+        } else if route.guarded.is_some() {
+            warn_of_common(&field, auth.secrets());
         }
     }
     if let Some(others) = &route.guarded {
@@ -51,6 +68,14 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
         auth.turn_on_echo_guard();
     }
     Some(Credential::Fixed(auth.into()))
+}
+
+fn warn_of_login(field: &Field, credential: &Credential) {
+    if let Credential::OAuth(oauth) = credential
+        && oauth.client.guarded.is_some()
+    {
+        warn_of_common(field, oauth.client.secrets());
+    }
 }
 
 fn basic(field: &Field) -> Option<Auth> {

@@ -112,6 +112,10 @@ impl Auth {
         }
     }
 
+    pub fn secrets(&self) -> &[Secret] {
+        &self.secrets
+    }
+
     pub fn turn_on_echo_guard(&mut self) {
         self.scanner = Scanner::new(self.secrets.iter().map(Secret::expose)).map(Arc::new);
     }

@@ -327,3 +327,33 @@ fn the_public_id_in_a_key_passes() {
     ));
     assert_eq!(keyward.send("GET /", &[&auth]).text(), reply.replace("LONG-SECRET", "***********"));
 }
+
+#[test]
+fn check_warns_of_a_secret_that_ordinary_text_holds() {
+    let oauth = "credential: {oauth2: {token_url: 'https://a.test', client_id: a, client_secret: {file: key}}}";
+    for keys in [
+        "credential: {basic: {username: svc, password: {file: key}}}",
+        "credential: {bearer: {file: key}}",
+        "request_headers: {set: {X-Key: {file: key}}}",
+        oauth,
+    ] {
+        let keyward = Keyward::prepare(&format!(
+            "routes: {{a: {{path: /, upstream: 'https://a.test', {keys}}}}}"
+        ));
+        for (secret, is_common) in [
+            ("postgres", true),
+            ("Administrator", true),
+            ("20261224", true),
+            ("qZxKwPrt", false),
+            (PASSWORD, false),
+        ] {
+            keyward.write("key", secret);
+            let said = keyward.run(&["check"]).stderr;
+            assert_eq!(
+                (said.contains("ordinary text"), said.contains(secret)),
+                (is_common, false),
+                "{said}"
+            );
+        }
+    }
+}

@@ -76,6 +76,20 @@ pub fn is_short(value: &str) -> bool {
     value.split(SEPARATORS).flat_map(|word| word.split('=')).all(|word| word.len() < SHORTEST_BARE)
 }
 
+/// Whether `secret` could be a word or an ordinary number, which honest responses hold too.
+pub fn occurs_in_text(secret: &str) -> bool {
+    let is_vowel = |char: char| "aeiouyAEIOUY".contains(char) || !char.is_ascii();
+    let changes_of_case = secret
+        .as_bytes()
+        .array_windows()
+        .filter(|[a, b]| a.is_ascii_lowercase() && b.is_ascii_uppercase());
+    let is_word = secret.chars().all(char::is_alphabetic)
+        && secret.chars().count() <= 20
+        && changes_of_case.count() <= 1
+        && secret.split(is_vowel).all(|consonants| consonants.len() <= 4);
+    secret.len() >= SHORTEST_BARE && (is_word || is_number(secret) && secret.len() <= 10)
+}
+
 /// The half of a Basic login that is secret, if it is long enough to look for.
 pub fn of_login(username: &str, password: &str) -> Option<Secret> {
     // Some APIs take their key as the user name, with an empty or a dummy password.
