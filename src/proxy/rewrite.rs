@@ -20,6 +20,7 @@ use crate::refusal::Refusal;
 use crate::route::forwarded::Peer;
 use crate::route::links::{Format, Links, Site, Told, may_hold_link};
 use crate::route::readings::Readings;
+use crate::route::response_fields::{Field, classify};
 use crate::route::rules::Variables;
 use crate::route::template::Template;
 use crate::route::{Forward, forwarded, pattern};
@@ -53,11 +54,10 @@ pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
 
 /// Whether a field of a response, in its header or its trailers, is kept from the client.
 fn is_dropped(forward: &Forward, name: &HeaderName) -> bool {
-    match name.as_str() {
-        "set-cookie" | "set-cookie2" => !forward.pass_cookies,
-        // `Alt-Svc` speaks of the upstream's origin, and a browser would apply it to Keyward's.
-        "alt-svc" => true,
-        _ => is_hop_by_hop(name),
+    match classify(name) {
+        Field::Dropped => true,
+        Field::Cookie => !forward.pass_cookies,
+        Field::Other => false,
     }
 }
 

@@ -11,6 +11,7 @@ pub mod overrides;
 pub mod pattern;
 pub mod public;
 pub mod readings;
+pub mod response_fields;
 pub mod rules;
 pub mod second_path;
 pub mod sent;

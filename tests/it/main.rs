@@ -32,6 +32,7 @@ mod logs;
 mod matching;
 mod meters;
 mod names;
+mod origin;
 mod page;
 mod protocols;
 mod readings;

@@ -2,25 +2,9 @@
 
 use crate::harness::*;
 
-/// Replies with the status in `x-status`, each `x-reply` as a header, and the request's body.
-/// `UP` in any of them stands for its own address.
-fn puppet() -> Upstream {
-    Upstream::start(|request, wire| {
-        let host = request.header("host").unwrap();
-        let headers: Vec<_> =
-            request.all("x-reply").iter().map(|line| line.replace("UP", host)).collect();
-        let status = request.header("x-status").map_or(200, |status| status.parse().unwrap());
-        wire.reply(
-            status,
-            &headers.iter().map(String::as_str).collect::<Vec<_>>(),
-            request.text().replace("UP", host),
-        );
-    })
-}
-
 #[test]
 fn cookies_are_dropped_or_passed_in_order_and_scoped_to_the_route() {
-    let upstream = puppet();
+    let upstream = Upstream::puppet();
     let cookies = [
         "x-reply: Set-Cookie: c=3; Path=/v1/a; Domain=UP",
         "x-reply: Set-Cookie: a=1; Expires=Wed, 21 Oct 2026 07:28:00 GMT",
@@ -39,7 +23,7 @@ fn cookies_are_dropped_or_passed_in_order_and_scoped_to_the_route() {
 
 #[test]
 fn redirects_are_relayed_and_kept_on_the_proxy() {
-    let upstream = puppet();
+    let upstream = Upstream::puppet();
     let (keyward, auth) = Keyward::with_token(&format!(
         "public_url: https://pub.test\n{}",
         route(&upstream.url(), "cookies: pass")
@@ -79,7 +63,7 @@ fn redirects_are_relayed_and_kept_on_the_proxy() {
 
 #[test]
 fn links_follow_the_host_and_the_captures_that_the_route_matched() {
-    let upstream = puppet();
+    let upstream = Upstream::puppet();
     let route = format!(
         "{{path: '/t/{{id}}', match: {{hosts: '*.test'}}, access: public, upstream: '{}/tenants/{{id}}'}}",
         upstream.url()
@@ -92,7 +76,7 @@ fn links_follow_the_host_and_the_captures_that_the_route_matched() {
 
 #[test]
 fn the_upstreams_401_is_relayed_without_its_challenge() {
-    let upstream = puppet();
+    let upstream = Upstream::puppet();
     let (keyward, auth) = Keyward::before(&upstream, "");
     let reply = send(
         keyward.address,
@@ -109,7 +93,7 @@ fn the_upstreams_401_is_relayed_without_its_challenge() {
 
 #[test]
 fn links_in_json_are_rewritten_only_on_request() {
-    let upstream = puppet();
+    let upstream = Upstream::puppet();
     let page = r#"{"@odata.nextLink": "http://UP/v1/i?$skip=2", "more": "\/v1\/more", "/v1/key": ["see /v1/x", "/v10"]}"#;
     let rewritten = r#"{"@odata.nextLink": "https://pub.test/extapi/i?$skip=2", "more": "/extapi/more", "/v1/key": ["see /v1/x", "/v10"]}"#;
     let untouched = page.replace("UP", &upstream.address.to_string());
@@ -136,7 +120,7 @@ fn links_in_json_are_rewritten_only_on_request() {
 
 #[test]
 fn a_login_of_the_clients_own_is_left_alone() {
-    let upstream = puppet();
+    let upstream = Upstream::puppet();
     let credential = "credential: {header: {name: X-Api-Key, value: {file: password}}}";
     let (keyward, auth) = Keyward::with_token(&format!(
         "routes: {{a: {{path: /, upstream: '{}', {credential}}}}}",
@@ -156,7 +140,7 @@ fn a_login_of_the_clients_own_is_left_alone() {
 
 #[test]
 fn the_upstreams_own_request_id_reaches_the_client_and_the_log() {
-    let upstream = puppet();
+    let upstream = Upstream::puppet();
     let (keyward, auth) = Keyward::before(&upstream, "");
     for (own, theirs, moved, logged) in [
         ("a", "X-Request-Id: req_1", Some("req_1"), Some("req_1")),
@@ -173,7 +157,7 @@ fn the_upstreams_own_request_id_reaches_the_client_and_the_log() {
 
 #[test]
 fn rewrite_links_takes_the_kinds_of_body_that_it_names() {
-    let upstream = puppet();
+    let upstream = Upstream::puppet();
     let json = ("application/json", r#"{"next": "@/a", "path": "/v1/a"}"#);
     let html = ("text/html; charset=utf-8", "<a href=@/a>/v1/a</a>");
     let xml = ("text/xml", "<D:href>@/a</D:href>");

@@ -73,6 +73,22 @@ impl Upstream {
         Self::start(answer_ok)
     }
 
+    /// Replies with the status in `x-status`, each `x-reply` as a header, and the request's body.
+    /// `UP` in any of them stands for its own address.
+    pub fn puppet() -> Self {
+        Self::start(|request, wire| {
+            let host = request.header("host").unwrap();
+            let headers: Vec<_> =
+                request.all("x-reply").iter().map(|line| line.replace("UP", host)).collect();
+            let status = request.header("x-status").map_or(200, |status| status.parse().unwrap());
+            wire.reply(
+                status,
+                &headers.iter().map(String::as_str).collect::<Vec<_>>(),
+                request.text().replace("UP", host),
+            );
+        })
+    }
+
     pub fn start(answer: impl Fn(&Message, &mut Wire) + Send + Sync + 'static) -> Self {
         Self::at(free_address(), answer)
     }

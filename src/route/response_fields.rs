@@ -1,0 +1,36 @@
+//! What each field of an upstream's response means to Keyward.
+//!
+//! All routes and the token path share one origin, and an upstream speaks only for its own route.
+
+use http::HeaderName;
+
+use crate::message::headers::is_hop_by_hop;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Field {
+    /// Never passed on.
+    Dropped,
+    Cookie,
+    Other,
+}
+
+pub fn classify(name: &HeaderName) -> Field {
+    match name.as_str() {
+        "set-cookie" | "set-cookie2" => Field::Cookie,
+        // How to reach the origin, and which certificates to accept there.
+        "alt-svc" | "strict-transport-security" | "public-key-pins" | "public-key-pins-report-only"
+        | "expect-ct" | "expect-staple"
+        // Where to report the origin's requests, with their URLs.
+        | "nel" | "report-to"
+        // What to send with each later request to the origin.
+        | "accept-ch" | "accept-ch-lifetime" | "critical-ch" | "use-as-dictionary"
+        | "sec-session-registration" | "secure-session-registration"
+        // The origin's workers, storage and state in the browser.
+        | "service-worker-allowed" | "clear-site-data" | "origin-agent-cluster" | "origin-trial"
+        | "set-login" | "shared-storage-write"
+        // Orders to a web server in front of Keyward, to serve one of its own paths or files.
+        | "x-accel-redirect" | "x-sendfile" | "x-lighttpd-send-file" | "x-reproxy-url" => Field::Dropped,
+        _ if is_hop_by_hop(name) => Field::Dropped,
+        _ => Field::Other,
+    }
+}
