@@ -63,11 +63,14 @@ class Handler(BaseHTTPRequestHandler):
     """Passes every request to `answer`, which returns a status, a media type and a body."""
 
     def handle_any(self):
+        self.extra_headers = {}
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         status, media, content = self.server.answer(self, body)
         self.send_response(status)
         self.send_header("Content-Type", media)
         self.send_header("Content-Length", str(len(content)))
+        for name, value in self.extra_headers.items():
+            self.send_header(name, value)
         self.end_headers()
         self.wfile.write(content)
 

@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import parse_qs, urlencode, urlsplit
 
 import pytest
@@ -19,6 +20,12 @@ FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-back
 FLAGS.append("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
 if os.geteuid() == 0:
     FLAGS.append("--no-sandbox")
+
+WORKERS_PAGE = b"""<script type="module">
+const tries = [["/pub/sw.js"], ["/pub/sw.js", { scope: "/" }], ["/pub"]];
+const all = await Promise.allSettled(tries.map((own) => navigator.serviceWorker.register(...own)));
+fetch("/pub/result", { method: "POST", body: JSON.stringify(all.map((own) => own.status)) });
+</script>"""
 
 
 class Site:
@@ -112,3 +119,17 @@ def test_a_cmi5_course_reports_to_an_xapi_store(recipe, server, site):
     headers = {"auth-token": requests.post(proxy.grant(*proxy.flags)["url"]).json()["auth-token"]}
     assert requests.put(f"{proxy.url}/xapi/agents/profile", headers=headers).status_code == 403
     assert verbs == ["initialized", "completed", "terminated"]
+
+
+def test_a_service_worker_stays_below_its_own_route(keyward, server, site):
+    def upstream(request, body):
+        if request.path.endswith("/result"):
+            return site.answer(SimpleNamespace(path="/result"), body)
+        if request.headers["Service-Worker"]:
+            request.extra_headers = {"Service-Worker-Allowed": "/"}
+            return 200, "text/javascript", b""
+        return 200, "text/html", WORKERS_PAGE
+
+    proxy = keyward(pub={"upstream": server(upstream), "access": "public"})
+    site.origin = f"{proxy.url}/pub"
+    assert site.visit() == ["fulfilled", "rejected", "rejected"]

@@ -91,6 +91,8 @@ impl Refusal {
             "The grant has a limit on spend, and this request names no model that has a price.";
         AMBIGUOUS = 403 "ambiguous_request" "http_request_denied"
             "The upstream could read this path, method or header as a request to another route.";
+        WORKER_SCOPE = 403 "ambiguous_request" "http_request_denied"
+            "A service worker with this path would see requests to the token path or to another route. Move it to a deeper folder, or give its route a host of its own.";
         FETCH_NOT_COVERED = 403 "fetch_not_covered" "http_request_denied"
             "No route covers that URL.";
         PREFLIGHT_DENIED = 403 "cors_denied" "http_request_denied"

@@ -1,11 +1,12 @@
 //! What a request is for, decided from its header alone, with no I/O.
 
-use http::Method;
+use http::{HeaderName, Method};
 use pingora_http::RequestHeader;
 
 use crate::access::presented;
 use crate::config::Config;
 use crate::downstream::screen::screen;
+use crate::message::headers::Fields;
 use crate::message::request::{content_length, host, is_about_server, sent_target};
 use crate::message::target::{Target, below};
 use crate::message::{path, query, target};
@@ -13,10 +14,13 @@ use crate::refusal::Refusal;
 use crate::route::cors::Cors;
 use crate::route::readings::{Denial, Readings};
 use crate::route::sent::Sent;
-use crate::route::table::Query;
-use crate::route::{Action, Forward, Route, cors};
+use crate::route::table::{Query, host_name};
+use crate::route::{Action, Forward, Route, cors, reach};
 use crate::secret::{self, Digest, LastToken};
 use crate::token::metadata;
+
+/// Browsers send this when they fetch the script of a service worker.
+static SERVICE_WORKER: HeaderName = HeaderName::from_static("service-worker");
 
 pub enum Destination<'a> {
     Local(Local),
@@ -118,9 +122,27 @@ pub fn decide<'a>(
             secret.map(|secret| target::decode(secret).into()),
         )));
     }
-    let plan = plan(config, matched.route.ok_or(Refusal::NO_ROUTE)?, head, sent)?;
+    let entry = matched.route.ok_or(Refusal::NO_ROUTE)?;
+    let plan = plan(config, entry, head, sent)?;
+    if head.headers.has(&SERVICE_WORKER) {
+        check_worker_scope(config, entry, head)?;
+    }
     matched.route = Some(plan.route);
     Ok(Destination::Upstream(plan))
+}
+
+/// A service worker sees every request below the folder of its script.
+fn check_worker_scope(config: &Config, route: &Route, head: &RequestHeader) -> Result<(), Refusal> {
+    let scope = reach::folder(sent_target(head).path);
+    let grants_host = config.public_url.origin.split_once("://").unwrap_or_default().1;
+    let has_own_host = !route.conditions.hosts.is_empty()
+        && !host_name(host(head)).eq_ignore_ascii_case(host_name(grants_host.as_bytes()));
+    let sees_grants = !has_own_host && below(config.token_path.as_bytes(), scope).is_some();
+    match sees_grants || route.forward().is_none() || config.routes.has_stranger_below(scope, route)
+    {
+        true => Err(Refusal::WORKER_SCOPE),
+        false => Ok(()),
+    }
 }
 
 fn parameter(target: Target, name: &Option<String>) -> Option<String> {

@@ -23,7 +23,7 @@ use crate::route::readings::Readings;
 use crate::route::response_fields::{Field, classify};
 use crate::route::rules::Variables;
 use crate::route::template::Template;
-use crate::route::{Forward, forwarded, pattern};
+use crate::route::{Forward, forwarded, pattern, reach};
 use crate::upstream::auth::Auth;
 use crate::upstream::echo::range;
 use crate::upstream::echo::range::{Asked, Widening};
@@ -303,6 +303,22 @@ impl Rewriter<'_> {
                 && !schemes.any(is_login)
     }
 
+    /// Gives `cookie` the route's path, if it lies outside that and would reach another upstream.
+    fn confine_cookie(&self, cookie: &[u8]) -> Option<Vec<u8>> {
+        let base = &self.config.public_url.path;
+        let request_path = [base.as_bytes(), self.request.target.path].concat();
+        let path = reach::cookie_path(cookie, &request_path);
+        let mut own = base.clone();
+        query::push_path(&mut own, self.prefix());
+        let on_proxy = below(path, base.as_bytes());
+        let is_stray = below(path, own.as_bytes()).is_none()
+            && on_proxy
+                .is_none_or(|path| self.config.routes.has_stranger_below(path, self.request.route));
+        // Browsers refuse a cookie with this prefix unless its path is the root.
+        (is_stray && !cookie.starts_with(b"__Host-"))
+            .then(|| [cookie, b"; Path=", own.replace(';', "%3B").as_bytes()].concat())
+    }
+
     /// Edits the header of a response, an interim one too.
     pub fn response(&self, response: &mut ResponseHeader) {
         let nominated = headers::nominated(&response.headers);
@@ -320,6 +336,9 @@ impl Rewriter<'_> {
             response.headers.iter().any(|(name, value)| may_hold_link(name, value.as_bytes()));
         if let Some(links) = has_links.then(|| self.links()).flatten() {
             links.rewrite_head(response);
+        }
+        if has_links && self.forward.pass_cookies {
+            response.rewrite(&header::SET_COOKIE, |cookie| self.confine_cookie(cookie));
         }
         if response.status == StatusCode::UNAUTHORIZED {
             response.add("Proxy-Status", HeaderValue::from_static("keyward; received-status=401"));

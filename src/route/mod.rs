@@ -10,6 +10,7 @@ pub mod meter;
 pub mod overrides;
 pub mod pattern;
 pub mod public;
+pub mod reach;
 pub mod readings;
 pub mod response_fields;
 pub mod rules;
