@@ -31,6 +31,7 @@ use crate::message::request::{content_length, has_fragment, host};
 use crate::message::response::Response;
 use crate::message::target::below;
 use crate::refusal::Refusal;
+use crate::route::caching::{CACHE_CONTROL, PRIVATE};
 use crate::route::cors::Cors;
 use crate::route::public::Public;
 use crate::route::{Route, forwarded};
@@ -97,6 +98,8 @@ pub struct Exchange {
     pub cors: Option<&'static Cors>,
     /// How the grant's limits stand, which every response says too.
     pub standings: Vec<Standing>,
+    /// Whether the final response gets `Cache-Control: private`.
+    pub needs_private: bool,
     pub record: Record,
     /// The ledger's round in which this request last added to it, and what it has added.
     counted: (u64, Counted),
@@ -117,6 +120,7 @@ impl Exchange {
             request_id: HeaderValue::from_static(""),
             cors: None,
             standings: Vec::new(),
+            needs_private: false,
             record: Record::default(),
             counted: (app.gate.ledger.as_ref().map_or(0, Ledger::round), Counted::default()),
             started,
@@ -252,7 +256,8 @@ impl Exchange {
 
     pub fn recipient(&self) -> Recipient<'_> {
         let id = self.app.config.request_id.as_ref().map(|name| (name, &self.request_id));
-        Recipient { watch: &self.watch, id }
+        let private = self.needs_private.then_some((&CACHE_CONTROL, &PRIVATE));
+        Recipient { watch: &self.watch, added: [id, private] }
     }
 
     /// Sends a response of Keyward's own. `preflight` is the method that it allows, if it is one.
@@ -262,6 +267,7 @@ impl Exchange {
         mut response: Response,
         preflight: Option<Method>,
     ) -> pingora_core::Result<()> {
+        self.needs_private = false;
         self.finish_head(session, &mut response.head);
         if let (Some(method), Some(cors)) = (preflight, self.cors) {
             let forward = self.record.route.and_then(Route::forward);

@@ -23,18 +23,22 @@ use crate::message::stream::{at_once, poll_once};
 #[derive(Clone, Copy)]
 pub struct Recipient<'a> {
     pub watch: &'a Arc<Watch>,
-    /// The field that a final head gets for the request's id.
-    pub id: Option<(&'a Name, &'a HeaderValue)>,
+    /// The fields that a final head gets. Appending them is much cheaper than inserting them.
+    pub added: Added<'a>,
 }
+
+type Added<'a> = [Option<(&'a Name, &'a HeaderValue)>; 2];
 
 pub fn write(client: &mut ServerSession, to: Recipient, part: Part, last: bool) -> Result<()> {
     let is_final =
         matches!(&part, Part::Head(head) if head.status == 101 || !head.status.is_informational());
-    let id = to.id.filter(|_| is_final);
+    let added = if is_final { &to.added } else { &[None; 2] };
     let ServerSession::H1(http1) = client else {
         client.send_downstream_proxy_task(match part {
             Part::Head(mut head) => {
-                id.inspect(|(name, id)| head.set(name.written(), (*id).clone()));
+                for (name, value) in added.iter().flatten() {
+                    head.set(name.written(), (*value).clone());
+                }
                 HttpTask::Header(head, last)
             }
             Part::Body(chunk) if chunk.is_empty() => HttpTask::Body(None, last),
@@ -46,15 +50,10 @@ pub fn write(client: &mut ServerSession, to: Recipient, part: Part, last: bool) 
         });
         return Ok(());
     };
-    write_http1(http1, part, id, last).map_err(Error::into_down)
+    write_http1(http1, part, added, last).map_err(Error::into_down)
 }
 
-fn write_http1(
-    http1: &mut HttpSession,
-    part: Part,
-    id: Option<(&Name, &HeaderValue)>,
-    last: bool,
-) -> Result<()> {
+fn write_http1(http1: &mut HttpSession, part: Part, added: &Added, last: bool) -> Result<()> {
     match part {
         Part::Head(head) => {
             // Pingora would take an interim response for an early one, and close after it.
@@ -62,9 +61,9 @@ fn write_http1(
             Socket::of(http1.stream()).hold();
             let written = at_once(http1.write_response_header(head));
             Socket::of(http1.stream()).release(|head| {
-                if let Some((name, id)) = id {
-                    extend_head(head, |head| push_field(head, name, id));
-                }
+                extend_head(head, |head| {
+                    added.iter().flatten().for_each(|(name, value)| push_field(head, name, value));
+                });
             });
             written?;
         }

@@ -9,7 +9,7 @@ use pingora_core::{Error, ErrorSource, ErrorType};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::call::{Call, hook_request};
-use super::rewrite::{Rewriter, upgrades_to_websocket};
+use super::rewrite::{HeadNotes, Rewriter, upgrades_to_websocket};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::message::draft::Draft;
@@ -188,7 +188,7 @@ impl Attempt {
         exchange: &Exchange,
         sent: &RequestHeader,
         response: &mut ResponseHeader,
-    ) -> Result<(), Refusal> {
+    ) -> Result<HeadNotes, Refusal> {
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let fault = match upgrades && !(is_websocket(sent) && upgrades_to_websocket(response)) {
             true => Some("it switched to a protocol that was not asked for"),
@@ -202,9 +202,8 @@ impl Attempt {
         {
             self.report_echo("masked", "its header holds the credential");
         }
-        self.rewriter(exchange, sent).response(response);
         exchange.watch.report(Event::Received);
-        Ok(())
+        Ok(self.rewriter(exchange, sent).response(response))
     }
 
     /// Nothing was sent, so any request may try the next address.

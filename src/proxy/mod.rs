@@ -297,7 +297,8 @@ impl ProxyHttp for Proxy {
             metering.response(response);
             ctx.meter(&mut Bytes::new().into(), false);
         }
-        ctx.raise(attempt.response_head(&ctx.exchange, session.req_header(), response))?;
+        let notes =
+            ctx.raise(attempt.response_head(&ctx.exchange, session.req_header(), response))?;
         if response.status.is_informational() && response.status != StatusCode::SWITCHING_PROTOCOLS
         {
             framing::response(response, session.req_header());
@@ -305,7 +306,7 @@ impl ProxyHttp for Proxy {
             return Ok(());
         }
         ctx.upload.forget();
-        let relay = Relay::begin(attempt, &mut ctx.exchange, session, response);
+        let relay = Relay::begin(attempt, notes, &mut ctx.exchange, session, response);
         ctx.stage = Stage::Relaying(ctx.raise(relay)?);
         Ok(())
     }

@@ -7,7 +7,7 @@ use pingora_http::ResponseHeader;
 
 use super::attempt::Attempt;
 use super::body::BodyFilters;
-use super::rewrite;
+use super::rewrite::{self, HeadNotes};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::message::framing;
@@ -30,6 +30,7 @@ impl Relay {
     /// Chooses what the body passes through, and completes the head.
     pub fn begin(
         attempt: Attempt,
+        notes: HeadNotes,
         exchange: &mut Exchange,
         session: &mut ServerSession,
         response: &mut ResponseHeader,
@@ -56,6 +57,7 @@ impl Relay {
         if response.status == StatusCode::SWITCHING_PROTOCOLS || is_event_stream {
             exchange.watch.report(Event::Streaming);
         }
+        exchange.needs_private = notes.needs_private;
         exchange.keep_upstream_id(response);
         exchange.finish_head(session, response);
         Ok(Box::new(Self { attempt, filters, is_event_stream, has_said_done: false }))

@@ -7,16 +7,18 @@ use std::borrow::Cow;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{StatusCode, Version};
 use pingora_http::{RequestHeader, ResponseHeader};
+use smallvec::SmallVec;
 
 use crate::access::presented;
 use crate::config::Config;
 use crate::hooks::{Headers, Hooks, Message, Request};
 use crate::message::draft::Draft;
-use crate::message::headers::{Head, is_hop_by_hop, items, same_name};
+use crate::message::headers::{Fields, Head, is_hop_by_hop, items, same_name};
 use crate::message::request::{is_download, is_websocket};
 use crate::message::target::{Target, below};
 use crate::message::{headers, path, query, request};
 use crate::refusal::Refusal;
+use crate::route::caching::{CACHE_CONTROL, make_private};
 use crate::route::forwarded::Peer;
 use crate::route::links::{Format, Links, Site, Told, may_hold_link};
 use crate::route::readings::Readings;
@@ -47,24 +49,33 @@ pub struct Rewriter<'a> {
     pub widening: Widening,
 }
 
+/// What the later steps need to know of a response's head.
+#[derive(Clone, Copy, Default)]
+pub struct HeadNotes {
+    /// Whether `Cache-Control: private` is to be added when the head is written.
+    pub needs_private: bool,
+}
+
 pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
     let protocols: Vec<_> = items(&response.headers, &header::UPGRADE).collect();
     matches!(protocols[..], [only] if only.eq_ignore_ascii_case(b"websocket"))
 }
 
 /// Whether a field of a response, in its header or its trailers, is kept from the client.
-fn is_dropped(forward: &Forward, name: &HeaderName) -> bool {
-    match classify(name) {
+fn is_dropped(forward: &Forward, field: Field) -> bool {
+    match field {
         Field::Dropped => true,
         Field::Cookie => !forward.pass_cookies,
-        Field::Other => false,
+        Field::SharedCachePolicy => !forward.public,
+        Field::CacheControl | Field::Other => false,
     }
 }
 
 /// Takes out of a response's trailers what would have been taken out of its header.
 pub fn trailers(forward: &Forward, trailers: &mut HeaderMap) {
-    let unwanted =
-        |name: &&HeaderName| is_dropped(forward, name) || forward.response_headers.removes(name);
+    let unwanted = |name: &&HeaderName| {
+        is_dropped(forward, classify(name)) || forward.response_headers.removes(name)
+    };
     for name in trailers.keys().filter(unwanted).cloned().collect::<Vec<_>>() {
         trailers.remove(name);
     }
@@ -320,20 +331,38 @@ impl Rewriter<'_> {
     }
 
     /// Edits the header of a response, an interim one too.
-    pub fn response(&self, response: &mut ResponseHeader) {
+    pub fn response(&self, response: &mut ResponseHeader) -> HeadNotes {
         let nominated = headers::nominated(&response.headers);
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let refuses_us = self.refuses_credential(response);
-        response.unset_where(|name| match *name {
-            // Pingora sets `Connection` on a final response itself.
-            header::CONNECTION => false,
-            header::UPGRADE => !upgrades,
-            // The challenge would make a browser ask the client for the operator's password.
-            header::WWW_AUTHENTICATE if refuses_us => true,
-            _ => is_dropped(self.forward, name) || nominated.contains(name),
-        });
-        let has_links =
-            response.headers.iter().any(|(name, value)| may_hold_link(name, value.as_bytes()));
+        let mut notes = HeadNotes::default();
+        let (mut has_links, mut has_cache_control) = (false, false);
+        let mut unwanted = SmallVec::<[HeaderName; 2]>::new();
+        for (name, value) in &response.headers {
+            let field = classify(name);
+            let is_unwanted = match *name {
+                // Pingora sets `Connection` on a final response itself.
+                header::CONNECTION => false,
+                header::UPGRADE => !upgrades,
+                // The challenge would make a browser ask the client for the operator's password.
+                header::WWW_AUTHENTICATE if refuses_us => true,
+                _ => is_dropped(self.forward, field) || nominated.contains(name),
+            };
+            if is_unwanted {
+                unwanted.push(name.clone());
+                continue;
+            }
+            has_links |= may_hold_link(name, value.as_bytes());
+            has_cache_control |= field == Field::CacheControl;
+        }
+        unwanted.iter().for_each(|name| response.unset(name));
+        let is_private = !self.forward.public && !response.status.is_informational();
+        if is_private
+            && has_cache_control
+            && let Some(line) = make_private(response.headers.lines(&CACHE_CONTROL.key))
+        {
+            response.set(CACHE_CONTROL.written(), headers::value(line));
+        }
         if let Some(links) = has_links.then(|| self.links()).flatten() {
             links.rewrite_head(response);
         }
@@ -353,5 +382,10 @@ impl Rewriter<'_> {
                 );
             }
         }
+        // The operator's rules have the last word.
+        notes.needs_private = is_private
+            && !response.headers.has(&CACHE_CONTROL.key)
+            && !self.forward.response_headers.removes(&CACHE_CONTROL.key);
+        notes
     }
 }

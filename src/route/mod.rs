@@ -2,6 +2,7 @@
 //!
 //! Everything here is a plain function of its input, and does no I/O.
 
+pub mod caching;
 pub mod cors;
 mod fetch;
 pub mod forwarded;

@@ -11,6 +11,9 @@ pub enum Field {
     /// Never passed on.
     Dropped,
     Cookie,
+    CacheControl,
+    /// Overrides `Cache-Control` in some shared cache.
+    SharedCachePolicy,
     Other,
 }
 
@@ -30,6 +33,10 @@ pub fn classify(name: &HeaderName) -> Field {
         | "set-login" | "shared-storage-write"
         // Orders to a web server in front of Keyward, to serve one of its own paths or files.
         | "x-accel-redirect" | "x-sendfile" | "x-lighttpd-send-file" | "x-reproxy-url" => Field::Dropped,
+        "cache-control" => Field::CacheControl,
+        "surrogate-control" | "edge-control" | "x-accel-expires" => Field::SharedCachePolicy,
+        // RFC 9213.
+        other if other.ends_with("-cache-control") && !other.contains("-meta-") => Field::SharedCachePolicy,
         _ if is_hop_by_hop(name) => Field::Dropped,
         _ => Field::Other,
     }

@@ -32,7 +32,7 @@ fn rules_set_add_and_remove_with_variables() {
     );
     assert_eq!(
         ["x-id", "cache-control", "server"].map(|name| reply.header(name)),
-        [seen.header("x-request-id"), Some("max-age=1"), None]
+        [seen.header("x-request-id"), Some("private, max-age=1"), None]
     );
 }
 

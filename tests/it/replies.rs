@@ -180,3 +180,30 @@ fn rewrite_links_takes_the_kinds_of_body_that_it_names() {
         }
     }
 }
+
+#[test]
+fn a_response_that_needed_a_token_is_private_unless_the_operator_says_otherwise() {
+    let upstream = Upstream::puppet();
+    let shared = "public, max-age=60, s-maxage=600";
+    for (keys, unsaid, rewritten) in [
+        ("", Some("private"), Some("private, max-age=60")),
+        ("access: public", None, Some(shared)),
+        ("response_headers: {set: {Cache-Control: public}}", Some("public"), Some("public")),
+        ("response_headers: {remove: Cache-Control}", None, None),
+    ] {
+        let keyward = Keyward::start(&route(&upstream.url(), keys));
+        let auth = if keys == "access: public" { "a: b".into() } else { keyward.auth(&[]) };
+        let mut http2 = Http2::connect(keyward.address, None).unwrap();
+        for (line, wanted) in [("A: b", unsaid), (&format!("Cache-Control: {shared}"), rewritten)] {
+            let headers =
+                [&*auth, &format!("x-reply: {line}"), "x-reply: CDN-Cache-Control: max-age=9"];
+            for reply in [
+                keyward.send("GET /extapi", &headers),
+                http2.send("GET /extapi", &headers, body("")),
+            ] {
+                assert_eq!(reply.header("cache-control"), wanted, "{keys}");
+                assert_eq!(reply.header("cdn-cache-control").is_some(), keys == "access: public");
+            }
+        }
+    }
+}

@@ -144,7 +144,13 @@ fn only_the_hop_the_token_and_the_credential_change() {
     assert_eq!(reply.line, "HTTP/1.1 299 Fine");
     assert_eq!(
         lines(&reply),
-        ["Connection: keep-alive", "Content-Length: 0", "X-Kept: a", "x-kept: b"]
+        [
+            "Cache-Control: private",
+            "Connection: keep-alive",
+            "Content-Length: 0",
+            "X-Kept: a",
+            "x-kept: b"
+        ]
     );
 }
 
