@@ -3,6 +3,7 @@
 //! Nothing here knows of routes, grants or upstreams, and nothing opens a connection.
 
 pub mod content_range;
+pub mod digests;
 pub mod draft;
 pub mod framing;
 pub mod grpc;

@@ -271,7 +271,7 @@ impl Attempt {
     pub fn withhold(&self, why: Withheld) -> Refusal {
         self.report_echo("withheld", &why.to_string());
         match why {
-            Withheld::Match => Refusal::ECHO,
+            Withheld::Match | Withheld::Digest => Refusal::ECHO,
             Withheld::Unreadable => Refusal::ECHO_UNREADABLE,
             Withheld::TooLarge => Refusal::ECHO_TOO_LARGE,
             Withheld::Piece => Refusal::ECHO_PIECE,

@@ -5,6 +5,7 @@
 
 use pingora_core::Error;
 use pingora_core::protocols::http::ServerSession;
+use pingora_http::ResponseHeader;
 use smallvec::SmallVec;
 
 use crate::downstream::exchange::Exchange;
@@ -42,6 +43,14 @@ impl Batch {
 
     pub fn hold(&mut self, part: Part<'static>, last: bool) {
         self.held.push((part, last));
+    }
+
+    /// The response's final head, if that is still held.
+    pub fn head(&mut self) -> Option<&mut ResponseHeader> {
+        self.held.iter_mut().rev().find_map(|(part, _)| match part {
+            Part::Head(head) => Some(&mut **head),
+            _ => None,
+        })
     }
 
     /// Writes what is held, and then `chunk`.

@@ -5,6 +5,7 @@ use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::rewrite::Rewriter;
+use crate::message::digests;
 use crate::message::headers::{Fields, Head};
 use crate::message::part::Chunk;
 use crate::message::room::Room;
@@ -46,16 +47,9 @@ impl BodyFilters {
                 .is_none_or(|coding| coding == "identity");
         if let Some((links, format)) = rewritable.then(|| rewriter.links()).flatten().zip(format) {
             filters.links = has_body.then(|| Box::new(BodyLinks::new(links, format)));
-            // The ETag stays: APIs match on it to detect conflicting writes.
-            let of_old_bytes = [
-                "content-length",
-                "content-md5",
-                "content-digest",
-                "repr-digest",
-                "digest",
-                "accept-ranges",
-            ];
-            response.unset_where(|name| of_old_bytes.contains(&name.as_str()));
+            digests::remove(response);
+            response.unset(&header::CONTENT_LENGTH);
+            response.unset(&header::ACCEPT_RANGES);
         }
         Ok(filters)
     }
@@ -86,6 +80,11 @@ impl BodyFilters {
         }
         *chunk = body.into();
         Ok(Vec::new())
+    }
+
+    /// Whether the body that is sent may differ from the upstream's.
+    pub fn has_changed_body(&self) -> bool {
+        self.has_masked() || self.trimmer.is_some() || self.links.is_some()
     }
 
     pub fn has_masked(&self) -> bool {

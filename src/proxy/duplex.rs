@@ -285,7 +285,7 @@ impl<'a> Duplex<'a> {
                 Poll::Pending => return Poll::Pending,
             };
             self.batch.count(chunk.len());
-            let held = self.proxy.response_chunk(&mut chunk, last, self.ctx)?;
+            let held = self.proxy.response_chunk(&mut chunk, last, &mut self.batch, self.ctx)?;
             if !held.is_empty() {
                 self.batch.hold(Part::Body(Bytes::from(held).into()), false);
             }

@@ -9,6 +9,7 @@ use crate::access::Gate;
 use crate::access::budget::Reservation;
 use crate::access::mirror::LiveGrant;
 use crate::downstream::exchange::Charge;
+use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
 use crate::refusal::Refusal;
@@ -77,6 +78,7 @@ impl Metering {
         }
         if self.ask.has_added_usage {
             out.unset(&header::CONTENT_LENGTH);
+            digests::remove(out);
         }
     }
 
@@ -88,6 +90,7 @@ impl Metering {
         if self.ask.has_added_usage && reading.is_event_stream && is_plain {
             self.unasked = Some(UnaskedUsage::default());
             head.unset(&header::CONTENT_LENGTH);
+            digests::remove(head);
         }
     }
 

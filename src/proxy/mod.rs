@@ -30,6 +30,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
 use self::attempt::{Attempt, Breakage};
+use self::batch::Batch;
 use self::call::Call;
 use self::context::{Context, Stage};
 use self::decision::{Destination, Local, Matched};
@@ -128,10 +129,19 @@ impl Proxy {
 
     /// Stands for `response_body_filter`, which could not take a borrowed chunk. Replaces `chunk`
     /// with what may be sent on now, and returns what goes before that.
-    fn response_chunk(&self, chunk: &mut Chunk, last: bool, ctx: &mut Context) -> Result<Vec<u8>> {
+    fn response_chunk(
+        &self,
+        chunk: &mut Chunk,
+        last: bool,
+        batch: &mut Batch,
+        ctx: &mut Context,
+    ) -> Result<Vec<u8>> {
         ctx.meter(chunk, last);
         let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
-        let held = relay.chunk(&mut ctx.exchange, chunk, last);
+        let mut held = relay.chunk(&mut ctx.exchange, chunk, last);
+        if held.is_ok() && relay.has_false_digest() {
+            held = relay.retract_digest(batch.head()).and(held);
+        }
         ctx.raise(held)
     }
 }

@@ -10,17 +10,19 @@ use super::body::BodyFilters;
 use super::rewrite::{self, HeadNotes};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
-use crate::message::framing;
 use crate::message::headers::media_type;
 use crate::message::part::Chunk;
+use crate::message::{digests, framing};
 use crate::refusal::Refusal;
-use crate::upstream::echo;
+use crate::upstream::echo::{self, Withheld};
 
 const CREDENTIAL_REFUSED: &str = "credential_refused";
 
 pub struct Relay {
     pub attempt: Attempt,
     filters: BodyFilters,
+    /// Whether the head has a digest of the body.
+    has_digest: bool,
     pub is_event_stream: bool,
     /// Whether the last event was `[DONE]`, with which OpenAI's streams end.
     pub has_said_done: bool,
@@ -60,7 +62,8 @@ impl Relay {
         exchange.needs_private = notes.needs_private;
         exchange.keep_upstream_id(response);
         exchange.finish_head(session, response);
-        Ok(Box::new(Self { attempt, filters, is_event_stream, has_said_done: false }))
+        let has_digest = notes.has_digest && response.headers.keys().any(digests::is_digest);
+        Ok(Box::new(Self { attempt, filters, has_digest, is_event_stream, has_said_done: false }))
     }
 
     /// Replaces `chunk` with what may be sent on now. Returns what goes before that.
@@ -87,6 +90,17 @@ impl Relay {
         Ok(held)
     }
 
+    /// Takes a digest out of the head once the body has been masked. The digest would fail the
+    /// client's check, and let it test guesses of the secret. `unsent` is the head, if it has not gone.
+    pub fn retract_digest(&mut self, unsent: Option<&mut ResponseHeader>) -> Result<(), Refusal> {
+        self.has_digest = false;
+        unsent.map(digests::remove).ok_or_else(|| self.attempt.withhold(Withheld::Digest))
+    }
+
+    pub fn has_false_digest(&self) -> bool {
+        self.has_digest && self.filters.has_masked()
+    }
+
     /// Returns what was being held back of the body, which goes before the trailers.
     pub fn trailers(
         &mut self,
@@ -100,6 +114,11 @@ impl Relay {
         }
         let mut rest = Chunk::EMPTY;
         let held = self.chunk(exchange, &mut rest, true)?;
+        if self.filters.has_changed_body() {
+            let names: Vec<_> =
+                trailers.keys().filter(|name| digests::is_digest(name)).cloned().collect();
+            names.iter().for_each(|name| _ = trailers.remove(name));
+        }
         Ok(Some([&held, &rest[..]].concat().into()).filter(|held: &Bytes| !held.is_empty()))
     }
 }

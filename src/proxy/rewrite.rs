@@ -54,6 +54,7 @@ pub struct Rewriter<'a> {
 pub struct HeadNotes {
     /// Whether `Cache-Control: private` is to be added when the head is written.
     pub needs_private: bool,
+    pub has_digest: bool,
 }
 
 pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
@@ -67,7 +68,7 @@ fn is_dropped(forward: &Forward, field: Field) -> bool {
         Field::Dropped => true,
         Field::Cookie => !forward.pass_cookies,
         Field::SharedCachePolicy => !forward.public,
-        Field::CacheControl | Field::Other => false,
+        Field::CacheControl | Field::Digest | Field::Other => false,
     }
 }
 
@@ -353,6 +354,7 @@ impl Rewriter<'_> {
                 continue;
             }
             has_links |= may_hold_link(name, value.as_bytes());
+            notes.has_digest |= field == Field::Digest;
             has_cache_control |= field == Field::CacheControl;
         }
         unwanted.iter().for_each(|name| response.unset(name));

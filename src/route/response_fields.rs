@@ -4,6 +4,7 @@
 
 use http::HeaderName;
 
+use crate::message::digests::is_digest;
 use crate::message::headers::is_hop_by_hop;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -14,6 +15,7 @@ pub enum Field {
     CacheControl,
     /// Overrides `Cache-Control` in some shared cache.
     SharedCachePolicy,
+    Digest,
     Other,
 }
 
@@ -38,6 +40,7 @@ pub fn classify(name: &HeaderName) -> Field {
         // RFC 9213.
         other if other.ends_with("-cache-control") && !other.contains("-meta-") => Field::SharedCachePolicy,
         _ if is_hop_by_hop(name) => Field::Dropped,
+        _ if is_digest(name) => Field::Digest,
         _ => Field::Other,
     }
 }

@@ -357,3 +357,27 @@ fn check_warns_of_a_secret_that_ordinary_text_holds() {
         }
     }
 }
+
+#[test]
+fn no_digest_of_other_bytes_than_those_sent_is_kept() {
+    const DIGESTS: &[&str] =
+        &["x-amz-checksum-crc32: a", "X-Goog-Hash: b", "Repr-Digest: c", "x-amz-meta-md5: d"];
+    let names = |reply: &Message| {
+        let all = DIGESTS.iter().filter_map(|line| reply.header(line.split(':').next().unwrap()));
+        all.collect::<String>()
+    };
+    let small = ranged(b"0123456789abcdef".into(), DIGESTS);
+    let (keyward, auth) = Keyward::before(&small, "");
+    assert_eq!(names(&keyward.send("GET /extapi", &[&auth, "Range: bytes=0-9"])), "d");
+    assert_eq!(names(&keyward.send("GET /extapi", &[&auth, "Range: bytes=0-"])), "abcd");
+
+    let upstream = Upstream::start(|request, wire| match request.target() {
+        "/v1/clean" => wire.reply(200, DIGESTS, "clean"),
+        "/v1/echo" => wire.reply(200, DIGESTS, PASSWORD),
+        _ => wire.reply(200, DIGESTS, ".".repeat(200_000) + PASSWORD),
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "");
+    let get = |path| keyward.send(&format!("GET /extapi/{path}"), &[&auth]);
+    assert_eq!([names(&get("clean")), names(&get("echo"))], ["abcd", "d"]);
+    assert!(!get("late").whole);
+}

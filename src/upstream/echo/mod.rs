@@ -46,6 +46,8 @@ pub enum Withheld {
     TooLarge,
     #[error("it is a piece of a body, without what stands around that")]
     Piece,
+    #[error("its body holds the credential, and its header has a digest of that body")]
+    Digest,
     #[error("no memory is left to read it; raise limits.checked_bodies")]
     NoRoom,
 }

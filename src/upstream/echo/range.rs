@@ -14,8 +14,8 @@ use pingora_http::ResponseHeader;
 use super::Withheld;
 use super::readable::{Coding, is_text_like};
 use crate::message::content_range::{content_range, holds_all, in_bytes, is_whole, number};
-use crate::message::headers;
 use crate::message::headers::{Head, media_type, same_name};
+use crate::message::{digests, headers};
 
 /// Azure prefers the first to `Range`, and Apache takes the last for it.
 const RANGE_HEADERS: [&str; 3] = ["x-ms-range", "range", "request-range"];
@@ -211,9 +211,8 @@ impl Trimmer {
         if ranges == [held.clone()] && is_whole(response) && is_partial {
             return Ok(None);
         }
-        response.unset_where(|name| {
-            matches!(name.as_str(), "content-md5" | "content-digest" | "transfer-encoding")
-        });
+        digests::remove(response);
+        response.unset(&header::TRANSFER_ENCODING);
         let mut trimmer = Self { at: held.start, parts: VecDeque::new(), ends_open: false };
         if ranges.is_empty() {
             let _ = response.set_status(StatusCode::RANGE_NOT_SATISFIABLE);
