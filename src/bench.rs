@@ -6,6 +6,7 @@ use pingora_http::RequestHeader;
 
 use crate::access::check_terms;
 use crate::access::mirror::Mirror;
+use crate::access::own_secrets::OwnSecrets;
 use crate::clock;
 use crate::config::{Config, Files, Need};
 use crate::proxy::decision;
@@ -27,7 +28,13 @@ impl Decider {
 
     /// The name of the route that would forward the request.
     pub fn route(&self, head: &RequestHeader) -> Option<&str> {
-        match decision::decide(&self.config, head, false, &mut Matched::default()) {
+        match decision::decide(
+            &self.config,
+            head,
+            false,
+            OwnSecrets::suspected_in(head),
+            &mut Matched::default(),
+        ) {
             Ok(Destination::Upstream(plan)) => Some(&plan.route.name),
             _ => None,
         }
@@ -35,9 +42,13 @@ impl Decider {
 
     /// Routes the request, and checks its token and scope.
     pub fn admits(&self, head: &RequestHeader) -> bool {
-        let Ok(Destination::Upstream(plan)) =
-            decision::decide(&self.config, head, false, &mut Matched::default())
-        else {
+        let Ok(Destination::Upstream(plan)) = decision::decide(
+            &self.config,
+            head,
+            false,
+            OwnSecrets::suspected_in(head),
+            &mut Matched::default(),
+        ) else {
             return false;
         };
         let token =

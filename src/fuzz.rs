@@ -86,7 +86,7 @@ fn targets(input: &[u8]) -> Option<()> {
     head.set_text("Host", "h");
     add_headers(&mut head, str::from_utf8(rest).ok()?.lines());
     let Ok(Destination::Upstream(plan)) =
-        decision::decide(&CONFIG, &head, false, &mut Matched::default())
+        decision::decide(&CONFIG, &head, false, <_>::default(), &mut Matched::default())
     else {
         return None;
     };

@@ -92,11 +92,27 @@ fn whole_secrets(text: &[u8]) -> impl Iterator<Item = (Kind, Range<usize>)> {
     })
 }
 
-/// Whether a whole secret stands anywhere in `text`, percent-encoded or not.
-pub fn is_in(text: &[u8]) -> bool {
-    let holds = |text: &[u8]| whole_secrets(text).next().is_some();
-    text.len() > RANDOM_CHARS
-        && (holds(text) || text.contains(&b'%') && holds(&Cow::from(percent_decode(text))))
+/// Each piece of `text` that has the shape of a secret, percent-encoded or not. Random text such as
+/// a paging cursor holds one now and then.
+#[inline]
+pub fn lookalikes(text: &[u8]) -> Vec<Vec<u8>> {
+    fn collect(text: &[u8], decodings: u8) -> Vec<Vec<u8>> {
+        let mut found: Vec<_> = whole_secrets(text).map(|(_, at)| text[at].to_vec()).collect();
+        // A fetch route decodes its URL once before that is read as a target.
+        if decodings < 2 && text.contains(&b'%') {
+            found.extend(collect(&Cow::from(percent_decode(text)), decodings + 1));
+        }
+        found
+    }
+    if text.len() > RANDOM_CHARS { collect(text, 0) } else { Vec::new() }
+}
+
+/// Whether `word` is the start of a secret, and too long to be so by chance.
+pub fn is_cut_short(word: &[u8]) -> bool {
+    let random = word.strip_prefix(b"kw_").or_else(|| word.strip_prefix(b"kwg_"));
+    random.is_some_and(|random| {
+        (16..RANDOM_CHARS).contains(&random.len()) && random.iter().all(u8::is_ascii_alphanumeric)
+    })
 }
 
 /// A public name for a new grant.

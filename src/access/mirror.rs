@@ -162,6 +162,11 @@ impl Mirror {
         self.by_secret.get(digest).map(|grant| grant.load_full())
     }
 
+    /// Whether this is the digest of a token or of a grant's secret.
+    pub fn knows(&self, digest: &Digest) -> bool {
+        self.tokens.contains_key(digest) || self.by_secret.contains_key(digest)
+    }
+
     /// Whether a token that was valid is now known not to be.
     pub fn has_ended(&self, digest: &Digest, now: Millis) -> bool {
         let generation = self.generation.load(SeqCst);

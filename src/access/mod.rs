@@ -11,6 +11,7 @@ pub mod limiter;
 pub mod lists;
 pub mod mirror;
 pub mod operations;
+pub mod own_secrets;
 pub mod presented;
 pub mod rate_limit_fields;
 pub mod report;

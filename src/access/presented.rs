@@ -1,12 +1,12 @@
-//! The ways in which a request carries a token, for finding it and for removing it.
+//! The ways in which a request carries a token.
 //!
-//! A token is accepted only where a client puts a key on purpose. It is removed from everywhere.
+//! A token is accepted only where a client puts a key on purpose.
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
-use crate::message::headers::{self, Fields, Head};
+use crate::message::headers::Fields;
 use crate::refusal::Refusal;
 use crate::secret::{self, Digest, Kind, LastToken};
 
@@ -36,6 +36,20 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 /// The length of a token in base64.
 const SHORTEST_ENCODED: usize = 62;
 
+/// No value of this length holds enough of a secret to matter.
+const SHORTEST_CUT: usize = 18;
+
+/// How the console's cookie starts. Browsers send it to every port of the host, so the proxy must
+/// take it out of what it forwards. Its value is shaped like a token.
+pub const SESSION_COOKIE: &str = "keyward_session=";
+
+/// The value of each such cookie.
+pub fn session_cookies(sent: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let lines = sent.lines(&header::COOKIE);
+    let cookies = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    cookies.filter_map(|cookie| cookie.trim_ascii().strip_prefix(SESSION_COOKIE.as_bytes()))
+}
+
 /// What follows `scheme` in the value of an `Authorization` header.
 pub fn after_scheme<'a>(value: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
     let (own, rest) = value.split_at_checked(scheme.len())?;
@@ -49,7 +63,7 @@ pub fn basic_pair(value: &[u8]) -> Option<Vec<u8>> {
 }
 
 /// The last word of `value` decoded, if that is base64, as in Basic and Elasticsearch's `ApiKey`.
-fn decoded(value: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn decoded(value: &[u8]) -> Option<Vec<u8>> {
     if value.len() < SHORTEST_ENCODED {
         return None;
     }
@@ -88,53 +102,26 @@ pub fn find(
     Err(refusal)
 }
 
-/// Whether `value` holds a secret of Keyward's. Where one is expected, a part of one counts too.
-pub fn holds_secret(name: &HeaderName, value: &[u8]) -> bool {
-    let holds_part = |bytes: &[u8]| {
-        let text = String::from_utf8_lossy(bytes);
-        text.starts_with(Kind::Token.prefix()) || secret::redact(&text) != text
+/// Whether a field is shaped like a token or a grant's secret, in a header where keys are sent or in
+/// its very name. Such a field is never forwarded.
+pub fn is_key_field(name: &HeaderName, value: &[u8]) -> bool {
+    let is_key = |text: &[u8]| {
+        Kind::Token.find(text).or_else(|| Kind::Grant.find(text)).is_some()
+            || text.split(|byte| b" :".contains(byte)).any(secret::is_cut_short)
     };
-    secret::is_in(value)
-        || decoded(value).is_some_and(|pair| secret::is_in(&pair))
-        || (KEY_HEADERS[..2].contains(name) || name == header::REFERER)
-            && (holds_part(value) || basic_pair(value).is_some_and(|pair| holds_part(&pair)))
+    // A name has lost its letter case, so it cannot be looked up.
+    let is_named_so = || !secret::lookalikes(name.as_ref()).is_empty();
+    is_own_field(name, value)
+        || is_named_so()
+        || value.len() > SHORTEST_CUT
+            && KEY_HEADERS.contains(name)
+            && (is_key(value)
+                || basic_pair(value).or_else(|| decoded(value)).is_some_and(|pair| is_key(&pair)))
 }
 
-/// Whether a field is nothing but a token in Keyward's own header. `remove` would drop such a
-/// field, so copying it can be skipped.
-pub fn is_own_field(name: &HeaderName, value: &HeaderValue) -> bool {
-    *name == KEY_HEADERS[0] && value.as_bytes().starts_with(Kind::Token.prefix().as_bytes())
-}
-
-/// The line without the items that hold a secret; `None` if nothing of it is left.
-fn cleaned(name: &HeaderName, line: &HeaderValue) -> Option<HeaderValue> {
-    if !holds_secret(name, line.as_bytes()) {
-        return Some(line.clone());
-    }
-    let joint: &[u8] = match *name {
-        header::COOKIE => b"; ",
-        header::SEC_WEBSOCKET_PROTOCOL => b", ",
-        _ => return None,
-    };
-    let items = line.as_bytes().split(|byte| *byte == joint[0]).map(<[u8]>::trim_ascii);
-    let kept: Vec<_> = items.filter(|item| !holds_secret(name, item)).collect();
-    (!kept.is_empty()).then(|| headers::value(kept.join(joint)))
-}
-
-/// Removes Keyward's secrets from every header. A client's own credentials and cookies stay.
-pub fn remove(head: &mut impl Head) {
-    let is_named_so = |name: &HeaderName| secret::is_in(name.as_str().as_bytes());
-    let dirty = |(name, value): &(&HeaderName, &HeaderValue)| {
-        holds_secret(name, value.as_bytes()) || is_named_so(name)
-    };
-    let mut names: Vec<_> = head.map().iter().filter(dirty).map(|(name, _)| name.clone()).collect();
-    names.dedup();
-    for name in names {
-        let lines = head.map().get_all(&name).iter().filter(|_| !is_named_so(&name));
-        let kept: Vec<_> = lines.filter_map(|line| cleaned(&name, line)).collect();
-        head.unset(&name);
-        kept.into_iter().for_each(|line| head.add(&name, line));
-    }
+/// Whether a field is nothing but a token in Keyward's own header.
+fn is_own_field(name: &HeaderName, value: &[u8]) -> bool {
+    *name == KEY_HEADERS[0] && value.starts_with(Kind::Token.prefix().as_bytes())
 }
 
 #[cfg(test)]
@@ -142,12 +129,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::message::headers::Head;
 
     proptest! {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn every_form_is_found_and_then_gone(
+        fn every_form_is_found_and_is_a_key_field(
             token in "kw_[a-zA-Z0-9]{43}",
             other in "[a-z@.]{0,9}",
             scheme in "(bearer  |BASIC |token |ApiKey |)",
@@ -164,10 +152,9 @@ mod tests {
             let mut head = pingora_http::RequestHeader::build("GET", b"/", None).unwrap();
             head.add("x-other", value.parse().unwrap());
             prop_assert_eq!(find(&head.headers, &[], None, &<_>::default()), Err(Refusal::NO_TOKEN));
-            head.add(name, value.parse().unwrap());
+            head.add(&name, value.parse().unwrap());
             prop_assert_eq!(find(&head.headers, &[], None, &<_>::default()), Ok(Digest::of(token.as_bytes())));
-            remove(&mut head);
-            prop_assert!(head.headers.is_empty());
+            prop_assert!(is_key_field(&name, value.as_bytes()));
         }
     }
 }

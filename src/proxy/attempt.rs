@@ -139,6 +139,7 @@ impl Attempt {
             peer: &exchange.watch.connection.peer,
             request: hook_request(plan, exchange, sent),
             readings: &plan.readings,
+            secrets: &plan.secrets,
             request_id: &exchange.request_id,
             forward: permit.forward(),
             backend: self.backend(),

@@ -3,6 +3,7 @@
 use http::{HeaderName, Method};
 use pingora_http::RequestHeader;
 
+use crate::access::own_secrets::OwnSecrets;
 use crate::access::presented;
 use crate::config::Config;
 use crate::downstream::screen::screen;
@@ -16,7 +17,7 @@ use crate::route::readings::{Denial, Readings};
 use crate::route::sent::Sent;
 use crate::route::table::{Query, host_name};
 use crate::route::{Action, Forward, Route, cors, reach};
-use crate::secret::{self, Digest, LastToken};
+use crate::secret::{Digest, Kind, LastToken};
 use crate::token::metadata;
 
 /// Browsers send this when they fetch the script of a service worker.
@@ -44,6 +45,7 @@ pub struct Plan<'a> {
     pub route: &'a Route,
     pub forward: &'a Forward,
     pub readings: Readings,
+    pub secrets: OwnSecrets,
     query_token: Option<String>,
     /// The target on `route`, where it is not the one sent: that which a fetch route maps its
     /// URL onto, or the one sent less a token in its query.
@@ -72,10 +74,12 @@ fn query(head: &RequestHeader) -> Query<'_> {
     }
 }
 
+/// `secrets` are those that the request holds.
 pub fn decide<'a>(
     config: &'a Config,
     head: &RequestHeader,
     tls: bool,
+    secrets: OwnSecrets,
     matched: &mut Matched<'a>,
 ) -> Result<Destination<'a>, Denial> {
     let sent = sent_target(head);
@@ -123,7 +127,7 @@ pub fn decide<'a>(
         )));
     }
     let entry = matched.route.ok_or(Refusal::NO_ROUTE)?;
-    let plan = plan(config, entry, head, sent)?;
+    let plan = plan(config, entry, head, sent, secrets)?;
     if head.headers.has(&SERVICE_WORKER) {
         check_worker_scope(config, entry, head)?;
     }
@@ -150,9 +154,9 @@ fn parameter(target: Target, name: &Option<String>) -> Option<String> {
 }
 
 /// `target` less the route's `token_query` and any parameter with a secret, if it has either.
-fn without_tokens(route: &Route, target: Target) -> Option<Vec<u8>> {
+fn without_tokens(route: &Route, target: Target, secrets: &OwnSecrets) -> Option<Vec<u8>> {
     let has_token = |query: &[u8]| {
-        secret::is_in(query)
+        secrets.are_in(query)
             || parameter(Target { query: Some(query), ..target }, &route.token_query).is_some()
     };
     Some(match query::without(target.query.filter(|query| has_token(query))?, has_token) {
@@ -166,6 +170,7 @@ fn plan<'a>(
     entry: &'a Route,
     head: &RequestHeader,
     sent: Target,
+    secrets: OwnSecrets,
 ) -> Result<Plan<'a>, Denial> {
     let (route, mut rewritten) = match &entry.action {
         Action::Forward(_) => (entry, None),
@@ -176,14 +181,14 @@ fn plan<'a>(
     };
     let target = rewritten.as_deref().map_or(sent, Target::new);
     let forward = route.forward().ok_or(Refusal::INTERNAL)?;
-    if secret::is_in(target.path) || secret::is_in(head.method.as_str().as_bytes()) {
+    if secrets.are_in(target.path) || secrets.are_in(head.method.as_str().as_bytes()) {
         return Err(Refusal::SECRET_IN_PATH.into());
     }
     let query_token = [&route.token_query, &forward.key_parameter]
         .into_iter()
         .find_map(|name| parameter(target, name))
         .or_else(|| parameter(sent, &entry.token_query));
-    rewritten = without_tokens(route, target).or(rewritten);
+    rewritten = without_tokens(route, target, &secrets).or(rewritten);
     let readings = Readings::of(&Sent {
         routes: &config.routes,
         route,
@@ -195,7 +200,7 @@ fn plan<'a>(
         headers: &head.headers,
         public_url: (&config.public_url.origin, &config.public_url.path),
     })?;
-    Ok(Plan { route, forward, readings, query_token, rewritten })
+    Ok(Plan { route, forward, readings, secrets, query_token, rewritten })
 }
 
 impl Plan<'_> {
@@ -203,9 +208,9 @@ impl Plan<'_> {
     pub fn token(&self, head: &RequestHeader, last: &LastToken) -> Result<Digest, Refusal> {
         let is_presigned = || {
             let query = sent_target(head).query;
-            ["X-Amz-Credential", "AWSAccessKeyId"]
-                .into_iter()
-                .any(|name| query::values(query, name).any(|key| secret::is_in(key.as_bytes())))
+            ["X-Amz-Credential", "AWSAccessKeyId"].into_iter().any(|name| {
+                query::values(query, name).any(|key| Kind::Token.find(key.as_bytes()).is_some())
+            })
         };
         match presented::find(
             &head.headers,

@@ -9,6 +9,7 @@ use super::decision::{Destination, Local, Matched, Plan};
 use super::rewrite::Rewriter;
 use crate::access::check_terms;
 use crate::access::mirror::LiveGrant;
+use crate::access::own_secrets::OwnSecrets;
 use crate::clock;
 use crate::config::Config;
 use crate::failure::{Failure, Result};
@@ -119,13 +120,14 @@ impl Explainer<'_> {
             config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
         );
         let backends = plan.forward.backends().map(|(backend, template)| {
-            let Plan { forward, readings, .. } = plan;
+            let Plan { forward, readings, secrets, .. } = plan;
             let rewriter = Rewriter {
                 config,
                 hooks,
                 peer,
                 request,
                 readings,
+                secrets,
                 request_id,
                 forward,
                 backend,
@@ -177,7 +179,13 @@ impl Question {
         let Self(head, peer) = self;
         let explainer = Explainer { config, hooks, head, peer, grant };
         let mut matched = Matched::default();
-        let outcome = match decision::decide(config, head, peer.tls, &mut matched) {
+        let outcome = match decision::decide(
+            config,
+            head,
+            peer.tls,
+            OwnSecrets::guessed_in(head),
+            &mut matched,
+        ) {
             Ok(Destination::Upstream(plan)) => {
                 let detail = match (plan.forward.public, &grant) {
                     (true, _) => "The route is public.",

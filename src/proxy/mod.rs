@@ -37,12 +37,14 @@ use self::decision::{Destination, Local, Matched};
 use self::held::Held;
 use self::relay::Relay;
 use self::upload::Upload;
+use crate::access::own_secrets::OwnSecrets;
 use crate::app::App;
 use crate::downstream::exchange::{Exchange, send_continue, waits_to_continue};
 use crate::downstream::progress::{Event, Side};
 use crate::message::part::Chunk;
-use crate::message::request::content_length;
+use crate::message::request::{content_length, sent_target};
 use crate::message::response::Response;
+use crate::message::target::below;
 use crate::message::{framing, grpc};
 use crate::refusal::Refusal;
 use crate::secret::Digest;
@@ -166,12 +168,19 @@ impl ProxyHttp for Proxy {
         let exchange = &mut ctx.exchange;
         let head = session.req_header();
         exchange.begin(head, true);
+        let mut secrets = OwnSecrets::suspected_in(head);
+        if !secrets.is_empty()
+            && below(sent_target(head).path, self.0.config.token_path.as_bytes()).is_none()
+        {
+            Box::pin(secrets.confirm(&self.0.gate, &head.headers)).await;
+        }
         let mut matched = Matched::default();
         let destination = exchange.check_connection(session).and_then(|()| {
             Ok(decision::decide(
                 &self.0.config,
                 head,
                 exchange.watch.connection.peer.tls,
+                secrets,
                 &mut matched,
             )?)
         });

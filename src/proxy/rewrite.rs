@@ -9,6 +9,7 @@ use http::{StatusCode, Version};
 use pingora_http::{RequestHeader, ResponseHeader};
 use smallvec::SmallVec;
 
+use crate::access::own_secrets::OwnSecrets;
 use crate::access::presented;
 use crate::config::Config;
 use crate::hooks::{Headers, Hooks, Message, Request};
@@ -41,6 +42,7 @@ pub struct Rewriter<'a> {
     pub peer: &'a Peer,
     pub request: Request<'a>,
     pub readings: &'a Readings,
+    pub secrets: &'a OwnSecrets,
     pub request_id: &'a HeaderValue,
     pub forward: &'a Forward,
     pub backend: &'a Backend,
@@ -132,7 +134,7 @@ impl Rewriter<'_> {
         let conditions = &self.request.route.conditions.headers;
         nominated.retain(|name| !conditions.iter().any(|(own, _)| own == name));
         out.copy_fields(sent, self.backend.endpoint.host_header.clone(), |name, value| {
-            !(presented::is_own_field(name, value)
+            !(presented::is_key_field(name, value.as_bytes())
                 || self.is_ours(name)
                 || nominated.contains(name))
         });
@@ -176,12 +178,9 @@ impl Rewriter<'_> {
             self.describe_hop(out);
         }
         if let Some(name) = &self.config.request_id {
-            match presented::holds_secret(&name.key, self.request_id.as_bytes()) {
-                true => out.unset_where(|sent| same_name(sent, name.key.as_str())),
-                false => out.replace(name, self.request_id),
-            }
+            out.replace(name, self.request_id);
         }
-        presented::remove(out);
+        self.secrets.remove_from(out);
         self.forward.request_headers.apply(out, || self.variables());
         if let Some(hooks) = self.hooks {
             hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
@@ -246,9 +245,8 @@ impl Rewriter<'_> {
         let prefix = if is_usual { Cow::Borrowed(usual) } else { Cow::Owned(make()) };
         let host = request::host_value(self.request.head);
         // The client has chosen both.
-        let [host, prefix] = [&host, &prefix].map(|value| {
-            if presented::holds_secret(&header::HOST, value.as_bytes()) { &EMPTY } else { &**value }
-        });
+        let [host, prefix] = [&host, &prefix]
+            .map(|value| if self.secrets.are_in(value.as_bytes()) { &EMPTY } else { &**value });
         self.peer.describe(out, host, prefix);
     }
 
@@ -311,7 +309,7 @@ impl Rewriter<'_> {
         let is_login =
             |scheme: &[u8]| LOGINS.iter().any(|own| scheme.eq_ignore_ascii_case(own.as_bytes()));
         is_ours
-            || sent.all(|value| presented::holds_secret(name, value.as_bytes()))
+            || sent.all(|value| presented::is_key_field(name, value.as_bytes()))
                 && !schemes.any(is_login)
     }
 

@@ -163,3 +163,29 @@ fn a_refusal_has_its_reason_where_each_client_looks() {
     let signed = "Authorization: AWS4-HMAC-SHA256 Credential=a/b/c/s3/aws4_request";
     assert_has(&refused(&[signed, "amz-sdk-invocation-id: 1"]).text(), "<Code>no_route</Code>");
 }
+
+#[test]
+fn only_what_is_one_of_our_secrets_is_removed() {
+    let upstream = Upstream::ok();
+    let (keyward, token) = before(&upstream, "");
+    let auth = format!("auth-token: {token}");
+    let hex = format!("kw_{}", "0a".repeat(32));
+    for alike in [format!("Zm9v-{UNKNOWN_TOKEN}Qg"), hex.clone(), UNKNOWN_TOKEN.into()] {
+        let lines = [
+            format!("Referer: /?id={alike}"),
+            format!("Cookie: a={alike}"),
+            format!("Authorization: Bearer a.{hex}"),
+        ];
+        let target = format!("/{alike}?id={alike}&b");
+        keyward.send(&format!("DELETE /extapi{target}"), &[&auth, &lines[0], &lines[1], &lines[2]]);
+        let seen = upstream.last();
+        assert_eq!(seen.target(), format!("/v1{target}"));
+        for (name, value) in lines.iter().filter_map(|line| line.split_once(": ")) {
+            assert_eq!(seen.header(name), Some(value));
+        }
+    }
+    // Newer than the worker's last read of the store, and no word of its own.
+    let fresh = keyward.grant(&[]).secret;
+    keyward.send(&format!("GET /extapi?a=x{fresh}x&b"), &[&auth, &format!("Referer: /{fresh}1")]);
+    assert_eq!((upstream.last().target(), upstream.last().header("referer")), ("/v1?b", None));
+}

@@ -12,6 +12,7 @@ use subtle::ConstantTimeEq;
 
 use super::form::Fields;
 use super::layout::{ASSETS, redirect};
+use crate::access::presented::{SESSION_COOKIE, session_cookies};
 use crate::admin::extract::RemoteIp;
 use crate::app::App;
 use crate::clock::{self, HOUR, Millis};
@@ -44,14 +45,10 @@ pub struct Session {
     pub csrf: String,
 }
 
-/// A browser sends a cookie to every port of its host, the proxy's too. So its value is shaped like
-/// a token, which the proxy takes out of what it forwards.
-const COOKIE: &str = "keyward_session=";
-
 fn set_cookie(response: &mut Response, value: &str, seconds: u64, is_secure: bool) {
     let secure = if is_secure { "; Secure" } else { "" };
     let flags = format!("Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}");
-    response.head.set("Set-Cookie", headers::value(format!("{COOKIE}{value}; {flags}")));
+    response.head.set("Set-Cookie", headers::value(format!("{SESSION_COOKIE}{value}; {flags}")));
 }
 
 impl Session {
@@ -64,10 +61,7 @@ impl Session {
     }
 
     pub async fn find(app: &App, sent: &HeaderMap) -> Result<Option<Self>, Refusal> {
-        let lines = sent.get_all(header::COOKIE).iter();
-        let mut cookies = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-        let cookie = cookies
-            .find_map(|own| Kind::Token.digest(own.trim_ascii().strip_prefix(COOKIE.as_bytes())?));
+        let cookie = session_cookies(sent).find_map(|own| Kind::Token.digest(own));
         let Some(session) = cookie.and_then(|cookie| Self::of(app, cookie, 0)) else {
             return Ok(None);
         };
