@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::HeaderMap;
 use serde_json::value::RawValue;
 
+use super::sources::{CheckedFields, MCP_METHOD, MCP_NAME};
 use crate::message::json::{self, Object, fold};
-use crate::message::query;
 use crate::refusal::Refusal;
 use crate::store::Terms;
 use crate::text;
@@ -66,31 +67,54 @@ impl BodyRules {
         !self.fields.is_empty()
     }
 
-    /// Many frameworks merge the query's parameters with the body's fields.
-    pub fn check_query(&self, query: Option<&[u8]>) -> Result<(), Refusal> {
-        let first = |path: &str| fold(path.split(['.', '[']).next().unwrap_or_default());
-        let of_tools = ["method", "params"].into_iter().filter(|_| !self.tools.is_empty());
-        let checked: Vec<_> =
-            self.fields.keys().map(String::as_str).chain(of_tools).map(first).collect();
-        let mut names =
-            query.into_iter().flat_map(query::loose_pairs).flat_map(form_urlencoded::parse);
-        match names.any(|(name, _)| checked.contains(&first(&name))) {
-            true => Err(Refusal::BODY_SPELLING),
-            false => Ok(()),
+    pub fn checked_fields(&self) -> CheckedFields {
+        let mut checked = CheckedFields::default();
+        checked.add(self.fields.keys().map(String::as_str));
+        checked.add(["method", "params"].into_iter().filter(|_| !self.tools.is_empty()));
+        checked.needs_json = true;
+        checked
+    }
+
+    /// Refuses a header in which MCP repeats a field of `call`, unless the two agree.
+    fn check_mcp_headers(&self, call: &Object, headers: &HeaderMap) -> Result<(), Refusal> {
+        for (name, stated) in headers {
+            let paths: Vec<_> = match name.as_str() {
+                MCP_METHOD => vec!["method"],
+                MCP_NAME => vec!["params.name", "params.uri", "params.taskId"],
+                other => {
+                    let repeats = |path: &&str| {
+                        let argument =
+                            path.strip_prefix("params.").and_then(|rest| rest.rsplit('.').next());
+                        argument.is_some_and(|key| fold(other) == fold(&format!("mcp-param-{key}")))
+                    };
+                    self.fields.keys().map(String::as_str).filter(repeats).collect()
+                }
+            };
+            let found = paths.iter().find_map(|path| call.at(path).transpose()).transpose()?;
+            if !paths.is_empty()
+                && value(found).map(String::into_bytes) != Some(mcp_text(stated.as_bytes()))
+            {
+                return Err(Refusal::BODY_SPELLING);
+            }
         }
+        Ok(())
     }
 
     /// Reads what the rules ask about, in each call of a batch, and judges it.
     pub fn check(&self, body: &RawValue, headers: &HeaderMap) -> Result<Said, Refusal> {
         let mut said = Said { tools: (!self.tools.is_empty()).then(Vec::new), ..Said::default() };
+        let covers_mcp = self.checked_fields().covers_mcp();
         for call in json::batch(body)? {
             let call = Object::new(call)?;
+            if covers_mcp {
+                self.check_mcp_headers(&call, headers)?;
+            }
             for path in self.fields.keys() {
                 let value = value(call.at(path)?).ok_or(Refusal::BODY_FIELD)?;
                 said.fields.entry(path.clone()).or_default().push(value);
             }
             if let Some(tools) = &mut said.tools {
-                tools.extend(called_tool(&call, headers)?);
+                tools.extend(called_tool(&call)?);
             }
         }
         self.judge(&said).map(|()| said)
@@ -107,25 +131,17 @@ impl BodyRules {
     }
 }
 
-/// `None` for any other message. MCP repeats the method and the name in headers, for routers.
-fn called_tool(message: &Object, headers: &HeaderMap) -> Result<Option<String>, Refusal> {
-    let method = message
-        .get("method")?
-        .map(|method| value(Some(method)).ok_or(Refusal::BODY_TOOL))
-        .transpose()?;
-    let is_call = |method: &str| fold(method) == "toolscall";
-    let said =
-        |name| headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
-    if !method.as_deref().is_some_and(is_call) {
-        return if said("mcp-method").any(|method| is_call(&method)) {
-            Err(Refusal::BODY_SPELLING)
-        } else {
-            Ok(None)
-        };
+/// MCP writes a header's value as `=?base64?…?=` if it is not plain ASCII.
+fn mcp_text(stated: &[u8]) -> Vec<u8> {
+    let encoded = stated.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
+    encoded.and_then(|text| BASE64_STANDARD.decode(text).ok()).unwrap_or_else(|| stated.into())
+}
+
+/// `None` for any other message than a call of a tool.
+fn called_tool(message: &Object) -> Result<Option<String>, Refusal> {
+    let Some(method) = message.get("method")? else { return Ok(None) };
+    if fold(&value(Some(method)).ok_or(Refusal::BODY_TOOL)?) != "toolscall" {
+        return Ok(None);
     }
-    let name = value(message.at("params.name")?).ok_or(Refusal::BODY_TOOL)?;
-    match said("mcp-name").all(|own| own == name || !name.is_ascii()) {
-        true => Ok(Some(name)),
-        false => Err(Refusal::BODY_SPELLING),
-    }
+    value(message.at("params.name")?).ok_or(Refusal::BODY_TOOL).map(Some)
 }

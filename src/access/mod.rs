@@ -16,6 +16,7 @@ pub mod presented;
 pub mod rate_limit_fields;
 pub mod report;
 pub mod scope;
+pub mod sources;
 pub mod terms;
 mod throttle;
 mod upkeep;

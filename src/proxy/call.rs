@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use http::HeaderMap;
 use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 
@@ -10,6 +11,7 @@ use super::decision::Plan;
 use super::inspect::{self, Inspection};
 use crate::access::body_rules::Said;
 use crate::access::mirror::LiveGrant;
+use crate::access::sources::CheckedFields;
 use crate::access::{Permit, check_terms};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
@@ -32,6 +34,8 @@ pub struct Call {
     pub body_hash: Option<Digest>,
     /// What body rules have read. `None` if the request has nothing that they could judge.
     said: Option<Said>,
+    /// `None` if no check has read a field of the body.
+    checked: Option<Box<CheckedFields>>,
     pub history: History,
 }
 
@@ -124,7 +128,12 @@ impl Call {
         };
         let said = inspection.as_mut().map(|inspection| std::mem::take(&mut inspection.said));
         let said = (!is_bare).then(|| said.unwrap_or_default());
-        Ok((Box::new(Self { permit, plan, auth, body_hash: None, said, history }), inspection))
+        let checked = inspection.as_mut().filter(|own| !own.checked.is_empty());
+        let checked = checked.map(|inspection| std::mem::take(&mut inspection.checked).into());
+        Ok((
+            Box::new(Self { permit, plan, auth, body_hash: None, said, checked, history }),
+            inspection,
+        ))
     }
 
     /// Whether a later revision of its grant would have admitted it too, limits apart.
@@ -135,6 +144,11 @@ impl Call {
             .as_ref()
             .zip(self.said.as_ref())
             .map_or(Ok(()), |(rules, said)| rules.judge(said))
+    }
+
+    /// Refuses headers for the upstream that no longer hold what the checks of the body relied on.
+    pub fn check_outgoing(&self, headers: &HeaderMap, has_body: bool) -> Result<(), Refusal> {
+        self.checked.as_ref().map_or(Ok(()), |checked| checked.check_headers(headers, has_body))
     }
 
     pub fn upstream(&self) -> &'static Upstream {

@@ -11,19 +11,23 @@ use super::held::Held;
 use super::metering::Metering;
 use crate::access::body_rules::{BodyRules, Said};
 use crate::access::mirror::LiveGrant;
+use crate::access::sources::CheckedFields;
 use crate::downstream::exchange::Exchange;
 use crate::message::headers::media_type;
 use crate::message::request::{content_length, is_websocket};
+use crate::message::target::Target;
 use crate::message::{json, path, query};
 use crate::refusal::Refusal;
 use crate::route::meter::Meter;
-use crate::route::meter::ask::{Ask, Endpoint};
+use crate::route::meter::ask::{Ask, BOUNDING_FIELDS, Endpoint};
+use crate::route::template::Template;
 
 #[derive(Default)]
 pub struct Inspection {
     /// All of it, if it has been read ahead.
     pub body: Option<Bytes>,
     pub said: Said,
+    pub checked: CheckedFields,
     pub metering: Option<Box<Metering>>,
 }
 
@@ -38,28 +42,49 @@ fn check_head(
     head: &RequestHeader,
     has_body: bool,
 ) -> Result<(), Refusal> {
-    rules.check_query(plan.target(head).query)?;
     match has_body {
         _ if is_websocket(head) => Err(Refusal::BODY_SOCKET),
-        true => json::check_declared(&head.headers),
         false if rules.needs_body() && plan.readings.may_carry_content() => {
             Err(Refusal::BODY_FIELD)
         }
-        false => Ok(()),
+        _ => Ok(()),
     }
 }
 
-/// What the upstream's whole path says, in every reading, a second path's too.
-fn endpoint(plan: &Plan, head: &RequestHeader) -> Endpoint {
+/// Each target that the upstream may be sent, second paths included, with the template that made it.
+fn upstream_targets<'a>(
+    plan: &'a Plan,
+    head: &'a RequestHeader,
+) -> impl Iterator<Item = (&'a Template, Vec<u8>)> {
     let seconds = plan.readings.second_paths().map(|second| second.target());
-    let mut paths = Vec::new();
-    for target in seconds.chain([plan.target(head)]) {
-        for template in &plan.forward.templates {
-            let sent = template.render(target, &<_>::default(), None);
-            let sent = sent.split(|byte| *byte == b'?').next().unwrap_or_default();
-            paths.extend(path::readings(sent, false).unwrap_or_default());
-        }
+    seconds.chain([plan.target(head)]).flat_map(|target| {
+        let templates = plan.forward.templates.iter();
+        templates.map(move |template| (template, template.render(target, &<_>::default(), None)))
+    })
+}
+
+/// Refuses a request that has a second source for one of the `checked` fields.
+fn check_sources(
+    checked: &CheckedFields,
+    plan: &Plan,
+    head: &RequestHeader,
+    has_body: bool,
+) -> Result<(), Refusal> {
+    if checked.is_empty() {
+        return Ok(());
     }
+    for (template, target) in upstream_targets(plan, head) {
+        let pairs = Target::new(&target).query.into_iter().flat_map(query::loose_pairs);
+        let mut pairs = pairs.filter(|pair| !template.has_fixed_pair(pair));
+        pairs.try_for_each(|pair| checked.check_parameter(pair))?;
+    }
+    checked.check_headers(&head.headers, has_body)
+}
+
+/// What the upstream's whole path says, in every reading.
+fn endpoint(plan: &Plan, head: &RequestHeader) -> Endpoint {
+    let readings = |(_, target): (_, Vec<u8>)| path::readings(Target::new(&target).path, false);
+    let paths: Vec<_> = upstream_targets(plan, head).flat_map(readings).flatten().collect();
     Endpoint::of(paths.iter().map(Vec::as_slice))
 }
 
@@ -87,12 +112,6 @@ pub async fn inspect(
     let is_priced_by_body = budgeted.is_some_and(|grant| grant.terms.spend.is_some())
         && meter.is_some_and(|meter| meter.prices.differ_by_model())
         && !endpoint.names_model();
-    if is_priced_by_body && has_body {
-        json::check_declared(&head.headers)?;
-        if query::values(plan.target(head).query, "model").next().is_some() {
-            return Err(Refusal::BODY_SPELLING);
-        }
-    }
 
     let limit =
         plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
@@ -101,7 +120,19 @@ pub async fn inspect(
     let reader = meter.filter(|meter| {
         (must_ask || !is_upload) && (meter.counts_tokens() || meter.prices.differ_by_model())
     });
-    let mut inspection = Box::<Inspection>::default();
+    let mut checked = rules.map(BodyRules::checked_fields).unwrap_or_default();
+    checked.needs_json |= is_priced_by_body;
+    if budgeted.is_some_and(|grant| grant.terms.spend.is_some())
+        && meter.is_some_and(|meter| meter.counts_tokens() || meter.prices.differ_by_model())
+    {
+        checked.add(["model"]);
+    }
+    if budgeted.is_some() && has_body && reader.is_some_and(Meter::counts_tokens) {
+        checked.add(BOUNDING_FIELDS);
+    }
+    check_sources(&checked, plan, head, has_body)?;
+    let is_declared_json = json::check_declared(&head.headers).is_ok();
+    let mut inspection = Box::new(Inspection { checked, ..Inspection::default() });
     let mut ask = Ask::unknown(&endpoint);
     if has_body && (rules.is_some() || reader.is_some()) {
         let headers = rules.map(|_| head.headers.clone()).unwrap_or_default();
@@ -116,7 +147,9 @@ pub async fn inspect(
         inspection.body = Some(body);
         inspection.said = said.unwrap_or_default();
         match read {
-            Some(Ok(read)) => ask = read,
+            Some(Ok(read)) if is_declared_json || budgeted.is_none() => ask = read,
+            // The upstream may read this body as a form, with other limits in it.
+            Some(Ok(read)) => ask = Ask { bound: ask.bound, ..read },
             Some(Err(unreadable)) if must_ask && budgeted.is_some() => return Err(unreadable),
             _ if must_ask => ask.length = inspection.body.as_ref().map(|body| body.len() as u64),
             _ => {}

@@ -41,6 +41,7 @@ use crate::access::own_secrets::OwnSecrets;
 use crate::app::App;
 use crate::downstream::exchange::{Exchange, send_continue, waits_to_continue};
 use crate::downstream::progress::{Event, Side};
+use crate::message::headers::Head;
 use crate::message::part::Chunk;
 use crate::message::request::{content_length, sent_target};
 use crate::message::response::Response;
@@ -257,6 +258,7 @@ impl ProxyHttp for Proxy {
                 metering.request(&mut draft, !is_empty);
             }
             attempt.complete_head(exchange, sent, &mut draft)?;
+            attempt.call.check_outgoing(draft.map(), !is_empty)?;
             let read = || upload.length().filter(|_| !framing::has_transfer_coding(&sent.headers));
             let length = is_empty.then_some(0).or_else(read).or_else(|| content_length(sent));
             framing::request(&mut draft, length);

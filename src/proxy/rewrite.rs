@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use crate::access::own_secrets::OwnSecrets;
 use crate::access::presented;
+use crate::access::sources::is_relied_on;
 use crate::config::Config;
 use crate::hooks::{Headers, Hooks, Message, Request};
 use crate::message::draft::Draft;
@@ -132,7 +133,8 @@ impl Rewriter<'_> {
         out.version = version;
         let mut nominated = headers::nominated(&sent.headers);
         let conditions = &self.request.route.conditions.headers;
-        nominated.retain(|name| !conditions.iter().any(|(own, _)| own == name));
+        nominated
+            .retain(|name| !is_relied_on(name) && !conditions.iter().any(|(own, _)| own == name));
         out.copy_fields(sent, self.backend.endpoint.host_header.clone(), |name, value| {
             !(presented::is_key_field(name, value.as_bytes())
                 || self.is_ours(name)

@@ -47,6 +47,11 @@ pub fn path_role(name: &HeaderName) -> Option<Role> {
     PATH_HEADERS.iter().find(|(own, _)| same_name(name, own)).map(|(_, role)| *role)
 }
 
+/// Whether this header names another method or a second path.
+pub fn is_override(name: &HeaderName) -> bool {
+    path_role(name).is_some() || METHOD_HEADERS.iter().any(|own| same_name(name, own))
+}
+
 /// Where a WebDAV `If` header names resources: between `<` and `>`, outside its lists of lock tokens
 /// and entity tags (RFC 4918, section 10.4.2).
 pub fn resource_tags(value: &[u8]) -> Vec<Range<usize>> {

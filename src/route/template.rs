@@ -106,6 +106,12 @@ impl Template {
         self.reserved.push(query::loose_name(name.as_bytes()));
     }
 
+    /// Whether the operator has written this pair into the query, with no part of it from a client.
+    pub fn has_fixed_pair(&self, pair: &[u8]) -> bool {
+        let holds = |text: &str| text.split('&').any(|own| own.as_bytes() == pair);
+        self.query.iter().any(|part| matches!(part, Part::Text(text) if holds(text)))
+    }
+
     /// The fields of the credential that the template uses.
     pub fn fields(&self) -> impl Iterator<Item = &str> {
         self.path.iter().chain(&self.query).filter_map(|part| match part {

@@ -128,3 +128,76 @@ fn large_bodies_take_turns_at_their_memory_and_one_past_the_limit_is_refused() {
     });
     upstream.saw(8);
 }
+
+#[test]
+fn the_upstream_gets_each_checked_value_from_one_source_and_the_headers_that_it_needs() {
+    let upstream = Upstream::ok();
+    let url = upstream.url();
+    let metered = "meter: openai, prices: {small: {input: 1}, big: {input: 9}}";
+    let keyward = Keyward::start(&format!(
+        "routes:
+  extapi: {{path: /extapi, upstream: '{url}', {metered}}}
+  captured: {{path: '/captured/{{m}}', upstream: '{url}?model={{m}}', {metered}}}
+  fixed: {{path: /fixed, upstream: '{url}?model=small', {metered}}}
+  untyped: {{path: /untyped, upstream: '{url}', {metered}, request_headers: {{remove: Content-Type}}}}"
+    ));
+    for terms in ["--require=model=small", "--spend=5/day"] {
+        let routes =
+            ["extapi", "captured", "fixed", "untyped"].map(|name| format!("--route={name}"));
+        let auth = keyward.auth(&[terms, &routes[0], &routes[1], &routes[2], &routes[3]]);
+        let post = |target: &str, header: &str| {
+            let line = format!("POST {target}");
+            send(keyward.address, &line, &[&auth, JSON, header], br#"{"model":"small"}"#)
+        };
+        assert_eq!(post("/extapi?models=1", "Connection: Content-Type").status(), 200);
+        assert_eq!(upstream.last().header("content-type"), Some("application/json"));
+        assert_eq!(post("/fixed", "a: b").status(), 200);
+        for (target, header) in [
+            ("/extapi?Model=big", "a: b"),
+            ("/extapi?a;[model]=big", "a: b"),
+            ("/extapi?model[]=big", "a: b"),
+            ("/extapi", "X-Original-URL: /extapi?model=big"),
+            ("/captured/big", "a: b"),
+            ("/untyped", "a: b"),
+        ] {
+            post(target, header).is_refusal(403, "body_not_allowed");
+        }
+    }
+    upstream.saw(4);
+}
+
+#[test]
+fn mcps_headers_pass_only_where_they_repeat_the_body() {
+    let upstream = Upstream::ok();
+    let keyward = Keyward::start(&route(&upstream.url(), ""));
+    let call = json!({"method": "tools/call", "params": {"name": "search_é", "arguments": {"region": "eu"}}});
+    let call = call.to_string();
+    for terms in ["--tool=search_*", "--require=params.arguments.region=eu"] {
+        let auth = keyward.auth(&[terms]);
+        let status = |method: &str, header, body: &str| {
+            send(
+                keyward.address,
+                &format!("{method} /extapi"),
+                &[&auth, JSON, header],
+                body.as_bytes(),
+            )
+            .status()
+        };
+        for header in
+            ["Mcp-Method: tools/call", "Mcp-Name: =?base64?c2VhcmNoX8Op?=", "Mcp-Param-Region: eu"]
+        {
+            assert_eq!(status("POST", header, &call), 200, "{header}");
+        }
+        for header in
+            ["Mcp_Name: delete", "Mcp-Name: delete", "Mcp.Method: tools/call", "Mcp-Method: ping"]
+        {
+            assert_eq!(
+                [status("POST", header, &call), status("GET", header, "")],
+                [403; 2],
+                "{header}"
+            );
+        }
+        assert_eq!(status("POST", "Mcp-Name: delete", r#"{"method":"ping"}"#), 403);
+        assert_eq!(status("POST", "Mcp-Param-Region: us", &call) == 403, terms.contains("region"));
+    }
+}

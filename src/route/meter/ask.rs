@@ -17,6 +17,19 @@ const MOST_OUTPUT: u64 = 128 << 10;
 /// A vendor's own system prompt, and its description of tools.
 const ADDED_INPUT: u64 = 4096;
 
+/// The fields from which the most that a call can cost is worked out.
+pub const BOUNDING_FIELDS: [&str; 9] = [
+    "max_tokens",
+    "max_completion_tokens",
+    "max_output_tokens",
+    "generationConfig",
+    "n",
+    "best_of",
+    "prompt",
+    "stream",
+    "stream_options",
+];
+
 /// Signs of input that the body only points at, or that a vendor's tool fetches. An escaped letter
 /// could hide any of them.
 static HIDDEN_INPUT: LazyLock<AhoCorasick> = LazyLock::new(|| {
