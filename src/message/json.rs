@@ -24,6 +24,23 @@ pub fn fold(key: &str) -> String {
     chars.filter(|char| char.is_alphanumeric()).collect()
 }
 
+/// Some servers choose a parser by searching the whole `Content-Type` for a word.
+fn names_other_format(text: &[u8]) -> bool {
+    let words = [
+        "charset",
+        "urlencoded",
+        "multipart",
+        "form-data",
+        "boundary",
+        "/xml",
+        "+xml",
+        "yaml",
+        "msgpack",
+        "cbor",
+    ];
+    words.iter().any(|word| memchr::memmem::find(text, word.as_bytes()).is_some())
+}
+
 /// Refuses a body that is declared as anything but plain JSON in UTF-8.
 pub fn check_declared(headers: &HeaderMap) -> Result<(), Refusal> {
     let lines = |own| headers.iter().filter(move |(name, _)| same_name(name, own));
@@ -33,13 +50,17 @@ pub fn check_declared(headers: &HeaderMap) -> Result<(), Refusal> {
         return Err(Refusal::BODY_CODED);
     }
     let media = media_type(headers).to_ascii_lowercase();
-    let is_json = media == b"application/json"
-        || media.starts_with(b"application/") && media.ends_with(b"+json");
+    let is_json = media.strip_prefix(b"application/").is_some_and(|subtype| {
+        matches!(subtype, b"json" | b"json-rpc" | b"x-amz-json-1.0" | b"x-amz-json-1.1")
+            || subtype.ends_with(b"+json") && !names_other_format(subtype)
+    });
+    let is_json = is_json || media == b"text/json";
     let value = items(headers, &header::CONTENT_TYPE).next().unwrap_or_default();
     let is_harmless = |parameter: &[u8]| {
         let mut parameter = parameter.to_ascii_lowercase();
-        parameter.retain(|byte| !b" \t\"".contains(byte));
-        matches!(&parameter[..], b"" | b"charset=utf-8" | b"charset=utf8")
+        parameter.retain(|byte| !b" \t\"\\".contains(byte));
+        matches!(&parameter[..], b"charset=utf-8" | b"charset=utf8")
+            || !names_other_format(&parameter)
     };
     let is_one =
         lines("content-type").count() == 1 && items(headers, &header::CONTENT_TYPE).count() == 1;

@@ -40,6 +40,9 @@ fn a_body_passes_unchanged_only_if_no_parser_could_read_another_value() {
         &[][..],
         &["Content-Type: application/x-www-form-urlencoded"],
         &["Content-Type: application/json; charset=utf-7"],
+        &["Content-Type: application/json; a=application/x-www-form-urlencoded"],
+        &["Content-Type: application/json; charset*=utf-8''utf-7"],
+        &["Content-Type: application/x-www-form-urlencoded+json"],
         &[JSON, "Content_Type: text/xml"],
         &[JSON, "Content-Encoding: gzip"],
     ] {
@@ -51,10 +54,15 @@ fn a_body_passes_unchanged_only_if_no_parser_could_read_another_value() {
         .is_refusal(403, "body_not_allowed");
     upstream.saw(0);
 
-    assert_eq!(
-        post("x", &["Content-Type: Application/JSON; charset=\"UTF-8\""], good).status(),
-        200
-    );
+    for media in [
+        "Application/JSON; charset=\"UTF-8\"",
+        "application/x-amz-json-1.0",
+        "application/vnd.elasticsearch+json; compatible-with=8",
+        "application/json;odata.metadata=minimal;IEEE754Compatible=false;charset=utf-8",
+        "application/vnd.api+json; ext=\"https://jsonapi.org/ext/atomic\"",
+    ] {
+        assert_eq!(post("x", &[&format!("Content-Type: {media}")], good).status(), 200, "{media}");
+    }
     assert_eq!(upstream.last().text(), good);
     assert_eq!(keyward.status(&auth), 200);
     assert_has(&keyward.fails(2, &["grant", "create", "a", "--require", "model"]), "--require");
