@@ -179,6 +179,7 @@ routes:
   #~       access_key_id: AKIAEXAMPLE
   #~       secret_access_key: {env: AWS_SECRET_ACCESS_KEY}
   #~       session_token: {env: AWS_SESSION_TOKEN}   # only with temporary keys
+  #~       addressing: virtual   # or path; needed only if the host's name does not show it
   #~       region: eu-west-1
   #~       service: s3
 

@@ -65,6 +65,8 @@ impl Refusal {
             "The token's grant does not include this route.";
         OUT_OF_SCOPE = 403 "out_of_scope" "http_request_denied"
             "The token's grant does not allow this method and path, or a path that a header names.";
+        UNKNOWN_ADDRESSING = 403 "out_of_scope" "http_request_denied"
+            "Keyward cannot tell which bucket this copy reads. The operator must set credential.aws.addressing to path or virtual.";
         PAUSED = 403 "grant_paused" "http_request_denied"
             "The operator has paused this grant. Keep your token: it works again when the grant is resumed.";
         ADDRESS = 403 "address_not_allowed" "http_request_denied"

@@ -12,4 +12,5 @@ routes:
         secret_access_key: {env: AWS_SECRET_ACCESS_KEY}
         region: us-east-1
         service: s3
+        # addressing: path   # for copies, on a store whose host name does not show where the bucket is
     forwarded: false         # tell the API nothing about your clients

@@ -2,10 +2,12 @@
 
 use super::oauth::{self, RouteContext};
 use super::reader::Field;
+use super::values;
 use crate::message::headers::Name;
 use crate::secret::Secret;
 use crate::upstream::auth::Auth;
 use crate::upstream::aws::Signer;
+use crate::upstream::aws::addressing::Addressing;
 use crate::upstream::credential::Credential;
 use crate::upstream::echo::parts;
 
@@ -90,7 +92,8 @@ fn basic(field: &Field) -> Option<Auth> {
 }
 
 fn aws(field: &Field) -> Option<Auth> {
-    let keys = ["access_key_id", "secret_access_key", "session_token", "region", "service"];
+    let keys =
+        ["access_key_id", "secret_access_key", "session_token", "region", "service", "addressing"];
     let section = field.section(&keys);
     let word = |key| {
         section.require(key)?.parse(|text| {
@@ -105,6 +108,8 @@ fn aws(field: &Field) -> Option<Auth> {
     let key_id = section.require("access_key_id").and_then(Field::filled_secret);
     let secret_key = section.require("secret_access_key").and_then(Field::filled_secret);
     let session_token = section.get("session_token").and_then(Field::filled_secret);
+    let styles = [("path", Addressing::Path), ("virtual", Addressing::Virtual)];
+    let addressing = section.parse("addressing", values::one_of(&styles));
     let region = word("region");
     let service = word("service")?;
     Some(Auth::aws(Signer {
@@ -113,6 +118,7 @@ fn aws(field: &Field) -> Option<Auth> {
         session_token,
         region: region?,
         service,
+        addressing,
     }))
 }
 

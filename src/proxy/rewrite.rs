@@ -160,7 +160,7 @@ impl Rewriter<'_> {
         // From last to first, so that each leaves the places of the others in its header as they are.
         for second in self.readings.second_paths().rev() {
             let target = self.upstream_target(second.target(), None)?;
-            let value = second.value(&self.backend.endpoint.named, &target);
+            let value = second.value(self.forward, self.backend, &target);
             out.rewrite(&second.header, |old| match &second.place {
                 Some(place) => {
                     Some([old.get(..place.start)?, &value, old.get(place.end..)?].concat())

@@ -34,6 +34,7 @@ use self::rules::Rules;
 use self::table::{Query, Reading, Table};
 use self::template::Template;
 use crate::store::Limit;
+use crate::upstream::aws::addressing::{self, Bucket};
 use crate::upstream::{Backend, Upstream};
 
 pub struct Route {
@@ -100,6 +101,12 @@ impl Default for Timeouts {
 }
 
 impl Forward {
+    /// Where `backend` has its bucket, if it is an object store.
+    pub fn bucket(&self, backend: &Backend) -> Bucket {
+        let said = self.upstream.credential.signer().and_then(|signer| signer.addressing);
+        addressing::bucket(&backend.endpoint.named.host, said)
+    }
+
     pub fn backends(&self) -> impl Iterator<Item = (&Backend, &Template)> + Clone {
         self.upstream.backends.iter().zip(&self.templates)
     }

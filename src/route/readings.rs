@@ -8,7 +8,7 @@ use http::{HeaderName, Method};
 use smallvec::SmallVec;
 
 use super::overrides::Role;
-use super::second_path::SecondPath;
+use super::second_path::{SecondPath, bucket_of, names_bucket};
 use super::sent::Sent;
 use super::table::Reading;
 use super::{overrides, pattern};
@@ -159,6 +159,9 @@ impl Readings {
             return Err(too_many("paths"));
         }
         let Some(second) = SecondPath::parse(sent, name, role, value.as_bytes()) else {
+            if names_bucket(name) && bucket_of(sent.forward).is_none() {
+                return Err(Refusal::UNKNOWN_ADDRESSING.into());
+            }
             if role != Role::Substitute {
                 return Err(stray(name));
             }

@@ -3,15 +3,19 @@
 //! A second path is judged and rewritten as the request's own target is. The client's spelling of it never
 //! reaches the upstream.
 
+use std::mem::discriminant;
 use std::ops::Range;
 
 use http::HeaderName;
 
+use super::Forward;
 use super::overrides::Role;
 use super::sent::Sent;
 use super::table::Query;
 use crate::message::origin::Origin;
 use crate::message::target::{Target, below};
+use crate::upstream::Backend;
+use crate::upstream::aws::addressing::Bucket;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Form {
@@ -44,24 +48,12 @@ impl SecondPath {
         if header == "destination" && text.contains('?') {
             return None;
         }
-        let first = &sent.forward.upstream.backends[0].endpoint.named;
-        let names_bucket = ["x-amz-", "x-goog-"]
-            .iter()
-            .any(|start| header.as_str().replace('_', "-").starts_with(start));
         let (form, target) = match Origin::parse(&text) {
+            // An object store would take the scheme for a bucket.
+            Ok(_) if names_bucket(header) => return None,
             Ok((origin, rest)) if is_proxy(sent, &origin) => (Form::Url, on_proxy(sent, rest)?),
             Ok((origin, rest)) => (Form::Url, on_upstream(sent, Some(&origin), rest)?),
-            Err(_) if let Some(bucket) = hosted_bucket(first).filter(|_| names_bucket) => {
-                let path = format!("/{}", text.strip_prefix('/').unwrap_or(&text));
-                let key = path[1..].strip_prefix(bucket).filter(|key| key.starts_with('/'));
-                let own = || on_upstream(sent, None, key?);
-                (
-                    Form::Bucket,
-                    on_proxy(sent, &path)
-                        .filter(|_| key.is_none() && !sent.route.pattern.segments.is_empty())
-                        .or_else(own)?,
-                )
-            }
+            Err(_) if names_bucket(header) => object(sent, &text)?,
             Err(_) if text.starts_with('/') => (Form::Rooted, on_either(sent, &text)?),
             Err(_)
                 if header.as_str().ends_with("source")
@@ -78,34 +70,51 @@ impl SecondPath {
         Target::new(&self.target)
     }
 
-    /// The header's value for the upstream at `origin`, where the target has become `target`.
-    pub fn value(&self, origin: &Origin, target: &[u8]) -> Vec<u8> {
+    /// The header's value for `backend`, where the target has become `target`.
+    pub fn value(&self, forward: &Forward, backend: &Backend, target: &[u8]) -> Vec<u8> {
         let target = target.strip_suffix(b"?").unwrap_or(target);
         match self.form {
             // A path that starts with two slashes would be read as another host.
             Form::Rooted if !target.starts_with(b"//") => target.into(),
             Form::Rootless if !target.starts_with(b"//") => target[1..].into(),
-            Form::Bucket => [hosted_bucket(origin).unwrap_or_default().as_bytes(), target].concat(),
-            _ => [origin.to_string().as_bytes(), target].concat(),
+            Form::Bucket if let Bucket::InHost(bucket) = forward.bucket(backend) => {
+                [bucket.as_bytes(), target].concat()
+            }
+            _ => [backend.endpoint.named.to_string().as_bytes(), target].concat(),
         }
     }
 }
 
-/// The bucket of an object store's host such as `photos.s3.eu-west-1.amazonaws.com`.
-fn hosted_bucket(origin: &Origin) -> Option<&str> {
-    let url::Host::Domain(name) = &origin.host else { return None };
-    // Each service's label, and how many labels stand between the bucket and that.
-    let services = [
-        (".s3.", 0),
-        (".s3-", 0),
-        (".s3express-", 0),
-        (".storage.", 0),
-        (".r2.", 1),
-        (".digitaloceanspaces.", 1),
-    ];
-    services.iter().find_map(|(service, between)| {
-        name[..name.rfind(service)?].rsplitn(between + 1, '.').nth(*between)
-    })
+/// Whether the value of this header is an object store's `bucket/key`.
+pub fn names_bucket(header: &HeaderName) -> bool {
+    let name = header.as_str().replace(|char: char| !char.is_ascii_alphanumeric(), "-");
+    name.starts_with("x-amz-") || name.starts_with("x-goog-")
+}
+
+/// Where the route's upstreams have their bucket. `None` unless that is known, and alike for all.
+pub fn bucket_of(forward: &Forward) -> Option<Bucket> {
+    let mut all = forward.upstream.backends.iter().map(|backend| forward.bucket(backend));
+    let first = all.next().filter(|first| *first != Bucket::Unknown)?;
+    all.all(|other| discriminant(&other) == discriminant(&first)).then_some(first)
+}
+
+/// `text` names a bucket and a key as the upstream knows them. If that is no object of the route, it
+/// may come from a client that takes the route's path for a bucket.
+fn object(sent: &Sent, text: &str) -> Option<(Form, Vec<u8>)> {
+    let path = format!("/{}", text.strip_prefix('/').unwrap_or(text));
+    let is_root = sent.route.pattern.segments.is_empty();
+    let Bucket::InHost(bucket) = bucket_of(sent.forward)? else {
+        // Below a route at the root, a client sees the upstream's base as its buckets.
+        let has_base = sent.forward.templates[0].leading_path() != "/";
+        let own = on_upstream(sent, None, &path).filter(|_| !(is_root && has_base));
+        let form = if text.starts_with('/') { Form::Rooted } else { Form::Rootless };
+        return Some((form, own.or_else(|| on_proxy(sent, &path))?));
+    };
+    let target = match path[1..].strip_prefix(&bucket).filter(|key| key.starts_with('/')) {
+        Some(key) => on_upstream(sent, None, key),
+        None => on_proxy(sent, &path).filter(|_| !is_root),
+    };
+    Some((Form::Bucket, target?))
 }
 
 /// The scheme is left aside, because a proxy in front may have ended TLS.

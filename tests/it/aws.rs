@@ -98,3 +98,39 @@ fn bodies_that_are_held_for_a_signature_share_the_bound_on_memory() {
         .message()
         .is_refusal(413, "body_too_large");
 }
+
+/// An S3 route at `/s3`, beside one at the root. `aws` has more keys of the credential.
+fn s3_beside_root(upstream: &Upstream, host: &str, aws: &str) -> Keyward {
+    let url = format!("http://{}", upstream.address);
+    let keys = format!(
+        "access_key_id: AKID, secret_access_key: {{file: password}}, region: r, service: s3, {aws}"
+    );
+    Keyward::start(&format!(
+        "routes:
+  s3: {{path: /s3, upstream: '{url}', host: {host}, credential: {{aws: {{{keys}}}}}}}
+  rest: {{path: /, upstream: '{url}'}}"
+    ))
+}
+
+#[test]
+fn a_copy_is_signed_only_if_its_bucket_is_known_to_be_on_the_route() {
+    let upstream = Upstream::ok();
+    for (host, aws, source, outcome) in [
+        ("photos.minio.test", "", "payroll/2026.csv", Err("credential.aws.addressing")),
+        ("photos.minio.test", "addressing: virtual", "payroll/2026.csv", Err("out_of_scope")),
+        ("photos.minio.test", "addressing: virtual", "/photos/a", Ok("photos/a")),
+        ("photos.s3.minio.test", "addressing: path", "payroll/2026.csv", Ok("payroll/2026.csv")),
+        ("minio", "", "s3/a?versionId=1", Ok("s3/a?versionId=1")),
+        ("s3.amazonaws.com", "", "/s3/a", Ok("/s3/a")),
+        ("s3.amazonaws.com", "", "photos/a", Ok("photos/a")),
+    ] {
+        let keyward = s3_beside_root(&upstream, host, aws);
+        let headers = [keyward.auth(&["--route=s3"]), format!("x-amz-copy-source: {source}")];
+        let reply = keyward.send("PUT /s3/photos/b", &[&headers[0], &headers[1]]);
+        match outcome {
+            Ok(sent) => assert_eq!(upstream.last().header("x-amz-copy-source"), Some(sent)),
+            Err(cause) => assert_has(&reply.is_refusal(403, "out_of_scope").text(), cause),
+        }
+    }
+    upstream.saw(5);
+}

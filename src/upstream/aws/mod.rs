@@ -1,5 +1,7 @@
 //! Signing a request with AWS Signature Version 4.
 
+pub mod addressing;
+
 use std::time::SystemTime;
 
 use aws_credential_types::Credentials;
@@ -11,6 +13,7 @@ use aws_sigv4::sign::v4::SigningParams;
 use http::{HeaderMap, HeaderName, header};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode, percent_encode};
 
+use self::addressing::Addressing;
 use crate::message::draft::Draft;
 use crate::message::headers::{self, Head, same_name};
 use crate::message::target::Target;
@@ -30,6 +33,7 @@ pub struct Signer {
     pub session_token: Option<Secret>,
     pub region: String,
     pub service: String,
+    pub addressing: Option<Addressing>,
 }
 
 impl Signer {
@@ -142,6 +146,7 @@ impl Signer {
             session_token: self.session_token.as_ref().map(|_| stars()),
             region: self.region.clone(),
             service: self.service.clone(),
+            addressing: self.addressing,
         }
     }
 }
@@ -173,7 +178,7 @@ mod tests {
         #[test]
         fn the_canonical_target_means_the_same(sent in "/([a/+:é=&?]|%[23][0-9A-Fa-f]){0,12}") {
             let text = || Secret::new("x");
-            let signer = Signer { key_id: text(), secret_key: text(), session_token: None, region: "r".into(), service: "s3".into() };
+            let signer = Signer { key_id: text(), secret_key: text(), session_token: None, region: "r".into(), service: "s3".into(), addressing: None };
             let sent = Target::new(sent.as_bytes());
             let canonical = signer.canonical(sent);
             let target = Target::new(canonical.as_bytes());
