@@ -104,6 +104,35 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
     Ok(all)
 }
 
+/// The readings of a path that is signed for S3. A store decodes it once and takes the rest literally,
+/// and the signature keeps any server on the way from changing it. Some stores merge slashes, and
+/// take a plus in the source of a copy for a space.
+pub fn object_readings(path: &[u8], is_copy_source: bool) -> Result<Paths, Unsafe> {
+    let key = decode(path);
+    let is_dots = |segment: &[u8]| matches!(segment, b"." | b"..");
+    if key.contains(&0) || key.split(|byte| b"/\\".contains(byte)).any(is_dots) {
+        return Err(Unsafe::Climbs(key.into()));
+    }
+    let steps: [Step; 3] =
+        [|path| replace(path, b"%2f", b"/"), merge_slashes, |path| replace(path, b"+", b"%20")];
+    let mut all = Paths::from_buf([path.to_vec()]);
+    for step in &steps[..if is_copy_source { 3 } else { 2 }] {
+        all.extend(all.iter().filter_map(|path| step(path)).collect::<Vec<_>>());
+    }
+    Ok(all)
+}
+
+/// Replaces `old` in any letter case.
+fn replace(path: &[u8], old: &[u8], new: &[u8]) -> Option<Vec<u8>> {
+    let (mut replaced, mut rest) = (Vec::with_capacity(path.len()), path);
+    while !rest.is_empty() {
+        let is_old = rest.get(..old.len()).is_some_and(|start| start.eq_ignore_ascii_case(old));
+        replaced.extend(if is_old { new } else { &rest[..1] });
+        rest = &rest[if is_old { old.len() } else { 1 }..];
+    }
+    changed(path, replaced)
+}
+
 /// Whether no reading of `path` leaves the base that it is put below.
 pub fn is_safe(path: &[u8]) -> bool {
     is_plain(path) || readings(path, false).is_ok()

@@ -17,6 +17,7 @@ use crate::message::headers::Fields;
 use crate::message::path;
 use crate::message::path::{Paths, Unsafe};
 use crate::refusal::Refusal;
+use crate::upstream::aws::Signer;
 
 /// No client needs more, and the limits bound the work that one request causes.
 const MAX_METHODS: usize = 4;
@@ -232,7 +233,14 @@ fn resource(sent: &Sent, second: Option<SecondPath>) -> Result<Resource, Denial>
     let deny = |path: &[u8], why| denial(refusal, (sent.method, path), second.as_ref(), why);
     let templates = || sent.forward.templates.iter();
     let at_root = templates().any(|template| template.leading_path() == "/");
-    let paths = path::readings(rest, at_root).map_err(|why| match why {
+    // Other second paths are for a server in front of the store, and are not signed.
+    let is_object = sent.forward.upstream.credential.signer().is_some_and(Signer::is_s3)
+        && second.as_ref().is_none_or(|second| names_bucket(&second.header));
+    let paths = match is_object {
+        true => path::object_readings(rest, second.is_some()),
+        false => path::readings(rest, at_root),
+    };
+    let paths = paths.map_err(|why| match why {
         Unsafe::Climbs(reading) => deny(&[prefix, &reading].concat(), "may leave the base"),
         Unsafe::TooManyReadings => deny(whole, "can be read in too many ways"),
     })?;

@@ -134,3 +134,28 @@ fn a_copy_is_signed_only_if_its_bucket_is_known_to_be_on_the_route() {
     }
     upstream.saw(5);
 }
+
+#[test]
+fn a_scope_reads_an_s3_key_literally() {
+    let upstream = Upstream::ok();
+    let keyward = s3_beside_root(&upstream, "minio", "");
+    let auth = keyward.auth(&["--route=s3", "--allow", "GET,PUT /b/*.pdf"]);
+    for (key, sent) in [
+        ("Invoice%20%231042.pdf", "Invoice%20%231042.pdf"),
+        ("a;b.pdf", "a%3Bb.pdf"),
+        ("why%3F.pdf", "why%3F.pdf"),
+        ("100%252F.pdf", "100%252F.pdf"),
+        ("%EF%BC%8F.pdf", "%EF%BC%8F.pdf"),
+    ] {
+        keyward
+            .send(&format!("PUT /s3/b/{key}"), &[&auth, &format!("x-amz-copy-source: b/{sent}")]);
+        assert_eq!(upstream.last().target(), format!("/b/{sent}"));
+    }
+    for key in ["a%2Fb.pdf", "a.pdf;x", "..%2Fa.pdf", "..%5Ca.pdf", "a%00.pdf"] {
+        assert!(
+            matches!(keyward.send(&format!("GET /s3/b/{key}"), &[&auth]).status(), 400 | 403),
+            "{key}"
+        );
+    }
+    upstream.saw(5);
+}

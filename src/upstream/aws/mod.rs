@@ -37,7 +37,7 @@ pub struct Signer {
 }
 
 impl Signer {
-    fn is_s3(&self) -> bool {
+    pub fn is_s3(&self) -> bool {
         matches!(&*self.service, "s3" | "s3express" | "s3-outposts" | "s3-object-lambda")
     }
 
