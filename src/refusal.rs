@@ -67,6 +67,8 @@ impl Refusal {
             "The token's grant does not allow this method and path, or a path that a header names.";
         UNKNOWN_ADDRESSING = 403 "out_of_scope" "http_request_denied"
             "Keyward cannot tell which bucket this copy reads. The operator must set credential.aws.addressing to path or virtual.";
+        HANDS_OUT_RIGHTS = 403 "out_of_scope" "http_request_denied"
+            "This request would hand out or widen rights, as an ACL or a policy does. The operator can allow that with a rule such as 'PUT /bucket/**?acl'.";
         PAUSED = 403 "grant_paused" "http_request_denied"
             "The operator has paused this grant. Keep your token: it works again when the grant is resumed.";
         ADDRESS = 403 "address_not_allowed" "http_request_denied"

@@ -12,6 +12,7 @@ use crate::message::target::{decode, segments};
 use crate::refusal::Refusal;
 use crate::route::readings::{Denial, Readings, denial, stray};
 use crate::text;
+use crate::upstream::aws::rights;
 
 /// A path with stars in it.
 #[derive(Debug)]
@@ -28,6 +29,8 @@ pub struct Rule {
     globs: Vec<Glob>,
     /// Whether the rule ends in `**`.
     open: bool,
+    /// The rights that a request may hand out, from a rule such as `PUT /b/**?acl`.
+    rights: Vec<String>,
 }
 
 impl Rule {
@@ -44,7 +47,16 @@ impl Rule {
         if methods.split(',').any(|name| ["ANY", "ALL"].contains(&&*name.to_ascii_uppercase())) {
             return Err("write * for any method");
         }
-        if path.contains("/:") || path.contains(['?', '#', '{', ';']) || path.contains("//") {
+        let (path, named) =
+            path.split_once('?').map_or((path, None), |(path, named)| (path, Some(named)));
+        let rights: Vec<_> =
+            named.iter().flat_map(|named| named.split('&')).map(str::to_lowercase).collect();
+        if !rights.iter().all(|name| rights::is_name(name)) {
+            return Err(
+                "write a plain path, with no query. After a ? can stand only a right at AWS, such as acl or policy",
+            );
+        }
+        if path.contains("/:") || path.contains(['#', '{', ';']) || path.contains("//") {
             return Err(PLAIN);
         }
         let method = |name: &str| {
@@ -72,7 +84,12 @@ impl Rule {
         let mut readings = path::readings(path.as_bytes(), false).map_err(|_| PLAIN)?;
         // An encoded star is text, and must not become a wildcard.
         readings.retain(|reading| stars(reading) <= stars(path.as_bytes()));
-        Ok(Self { methods, globs: readings.iter().map(|path| Glob::new(path)).collect(), open })
+        Ok(Self {
+            methods,
+            globs: readings.iter().map(|path| Glob::new(path)).collect(),
+            open,
+            rights,
+        })
     }
 
     /// A path as sent must match the rule as written. Its other readings may match the rule's.
@@ -125,6 +142,14 @@ impl Scope {
                 return Err(denial(Refusal::OUT_OF_SCOPE, reading, second, why));
             }
         }
+        for right in &readings.rights {
+            let own = &readings.resources[0];
+            let names_it = |rule: &Rule| rule.rights.contains(right);
+            if let Some(reading) = self.first_refused(readings.methods(own), &own.paths, names_it) {
+                let why = format!("hands out a right, and no rule for it ends in ?{right}");
+                return Err(denial(Refusal::HANDS_OUT_RIGHTS, reading, None, &why));
+            }
+        }
         Ok(())
     }
 
@@ -134,6 +159,16 @@ impl Scope {
         methods: &'a [Method],
         paths: &'a [Vec<u8>],
     ) -> Option<(&'a Method, &'a [u8])> {
+        self.first_refused(methods, paths, |_| true)
+    }
+
+    /// The first reading that none of the rules that count allows.
+    fn first_refused<'a>(
+        &self,
+        methods: &'a [Method],
+        paths: &'a [Vec<u8>],
+        counts: impl Fn(&Rule) -> bool,
+    ) -> Option<(&'a Method, &'a [u8])> {
         let rules = self.0.as_ref()?;
         // The rule that allowed one reading nearly always allows the next, so it is tried first.
         let mut last = 0;
@@ -141,7 +176,9 @@ impl Scope {
             let split: Vec<_> =
                 segments(path.strip_suffix(b"/").unwrap_or(path)).map(decode).collect();
             for method in methods {
-                let allows = |at: &usize| rules[*at].allows(method, &split, index == 0);
+                let allows = |at: &usize| {
+                    counts(&rules[*at]) && rules[*at].allows(method, &split, index == 0)
+                };
                 match (last..rules.len()).chain(0..last).find(allows) {
                     Some(at) => last = at,
                     None => return Some((method, path)),

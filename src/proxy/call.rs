@@ -151,6 +151,19 @@ impl Call {
         self.checked.as_ref().map_or(Ok(()), |checked| checked.check_headers(headers, has_body))
     }
 
+    /// Holds a request to its scope again, now that the body shows which action it asks AWS for.
+    pub fn check_signed_body(
+        &mut self,
+        exchange: &Exchange,
+        head: &RequestHeader,
+        body: &[u8],
+    ) -> Result<(), Refusal> {
+        let scoped = exchange.record.grant.as_ref().filter(|grant| !grant.terms.allow.is_empty());
+        let Some((grant, signer)) = scoped.zip(self.auth.signer.as_ref()) else { return Ok(()) };
+        self.plan.read_rights(signer, head, body);
+        Ok(grant.scope.check(&self.plan.readings)?)
+    }
+
     pub fn upstream(&self) -> &'static Upstream {
         &self.permit.forward().upstream
     }

@@ -19,6 +19,7 @@ use crate::route::table::{Query, host_name};
 use crate::route::{Action, Forward, Route, cors, reach};
 use crate::secret::{Digest, Kind, LastToken};
 use crate::token::metadata;
+use crate::upstream::aws::Signer;
 
 /// Browsers send this when they fetch the script of a service worker.
 static SERVICE_WORKER: HeaderName = HeaderName::from_static("service-worker");
@@ -228,6 +229,12 @@ impl Plan<'_> {
         self.check_body_size(content_length(head).unwrap_or(0))?;
         let signer = self.forward.upstream.credential.signer();
         signer.map_or(Ok(()), |signer| signer.check(&head.headers, self.target(head)))
+    }
+
+    /// Notes the rights that a signed request with this `body` hands out.
+    pub fn read_rights(&mut self, signer: &Signer, head: &RequestHeader, body: &[u8]) {
+        let target = self.rewritten.as_deref().map_or_else(|| sent_target(head), Target::new);
+        self.readings.add_rights(signer, target, &head.headers, body);
     }
 
     pub fn check_body_size(&self, bytes: u64) -> Result<(), Refusal> {

@@ -107,7 +107,9 @@ async fn prepare_to_sign(call: &mut Call, session: &mut Session, ctx: &mut Conte
             let held = Held::read(&ctx.exchange, session, limit).await;
             ctx.upload = Upload::whole(Bytes::from_owner(ctx.raise(held)?));
         }
-        call.body_hash = Some(Digest::of(&ctx.upload.so_far()));
+        let body = ctx.upload.so_far();
+        ctx.raise(call.check_signed_body(&ctx.exchange, session.req_header(), &body))?;
+        call.body_hash = Some(Digest::of(&body));
     }
     Ok(())
 }

@@ -4,7 +4,7 @@
 //! each resource has the readings of its path. `Readings` exist only for a request of which every
 //! one stays in the base and belongs to the route. The access check holds the same against a scope.
 
-use http::{HeaderName, Method};
+use http::{HeaderMap, HeaderName, Method};
 use smallvec::SmallVec;
 
 use super::overrides::Role;
@@ -16,8 +16,9 @@ use crate::message::framing::expects_no_body;
 use crate::message::headers::Fields;
 use crate::message::path;
 use crate::message::path::{Paths, Unsafe};
+use crate::message::target::Target;
 use crate::refusal::Refusal;
-use crate::upstream::aws::Signer;
+use crate::upstream::aws::{Signer, rights};
 
 /// No client needs more, and the limits bound the work that one request causes.
 const MAX_METHODS: usize = 4;
@@ -60,6 +61,8 @@ pub struct Readings {
     /// Headers such as `X-Original-URL` whose path lies outside the route. A proxy in front may have
     /// added them, so they are removed and not refused.
     pub strays: Vec<HeaderName>,
+    /// The names of the rights that a signed request hands out, such as `acl`.
+    pub rights: Vec<String>,
 }
 
 /// Such as `COPY /a (from destination) is out of scope`.
@@ -80,6 +83,7 @@ impl Readings {
             methods: [sent.method.clone()].into(),
             resources: SmallVec::new(),
             strays: Vec::new(),
+            rights: Vec::new(),
         };
         readings.add_methods(overrides::in_head(sent.method, sent.headers))?;
         readings.add_methods(overrides::in_query(sent.target.query))?;
@@ -98,7 +102,21 @@ impl Readings {
             readings.add_resource_tags(sent)?;
         }
         readings.resources.iter().try_for_each(|resource| readings.check_route(sent, resource))?;
+        if let Some(signer) = sent.forward.upstream.credential.signer() {
+            readings.add_rights(signer, sent.target, sent.headers, b"");
+        }
         Ok(readings)
+    }
+
+    /// `body` is empty until it has been read.
+    pub fn add_rights(&mut self, signer: &Signer, own: Target, headers: &HeaderMap, body: &[u8]) {
+        let substitutes = self.second_paths().filter(|second| second.role == Role::Substitute);
+        let of_target = |target| match signer.is_s3() {
+            true => rights::of_s3(&self.methods, target, headers),
+            false => rights::of_service(&self.methods, target, headers, body),
+        };
+        self.rights =
+            substitutes.map(SecondPath::target).chain([own]).flat_map(of_target).collect();
     }
 
     /// The methods that may be applied to `resource`.

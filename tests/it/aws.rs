@@ -159,3 +159,72 @@ fn a_scope_reads_an_s3_key_literally() {
     }
     upstream.saw(5);
 }
+
+#[test]
+fn under_a_scope_a_request_hands_out_no_rights_unless_a_rule_names_them() {
+    let upstream = Upstream::ok();
+    let keyward = s3_beside_root(&upstream, "minio", "");
+    let auth = |rules: &[&str]| keyward.auth(&[&["--route=s3"], rules].concat());
+    let scoped = auth(&["--allow=* /b/up/**", "--allow=* /b/other/**?acl&policy"]);
+    let allowed = auth(&["--allow=* /b/up/**?ACL&policy&session&publicAccessBlock"]);
+    let unscoped = auth(&[]);
+    for (method, query, header, hands_out) in [
+        ("PUT", "", "x-amz-acl: public-read", true),
+        ("PUT", "", "X_Amz_Grant_Read: id=1", true),
+        ("POST", "?uploads", "x-amz-acl: authenticated-read", true),
+        ("POST", "", "Content-Type: multipart/form-data; boundary=a", true),
+        ("PUT", "?versionId=1&%61cl", "a: b", true),
+        ("PUT", "?X-Amz-Acl=public-read", "a: b", true),
+        ("PUT", "?policy=", "a: b", true),
+        ("DELETE", "?publicAccessBlock", "a: b", true),
+        ("GET", "?session", "a: b", true),
+        ("PUT", "", "x-amz-acl: private", false),
+        ("PUT", "?tagging", "x-amz-acl: bucket-owner-full-control", false),
+        ("GET", "?acl", "a: b", false),
+    ] {
+        let line = format!("{method} /s3/b/up/a{query}");
+        let statuses = [&scoped, &allowed, &unscoped]
+            .map(|auth| keyward.send(&line, &[auth, header]).status());
+        assert_eq!(statuses, [if hands_out { 403 } else { 200 }, 200, 200], "{line} {header}");
+    }
+    assert_has(
+        &keyward.fails(2, &["grant", "create", "a", "--route=s3", "--allow=GET /b?page"]),
+        "acl or policy",
+    );
+}
+
+#[test]
+fn a_scope_holds_other_services_actions_in_the_same_way() {
+    let upstream = Upstream::ok();
+    let (keyward, _) = signing(&upstream.url(), "sqs", "");
+    let auth = keyward.auth(&["--allow=POST /**?GetSessionToken"]);
+    for (path, header, body, status) in [
+        ("", "X-Amz-Target: AmazonSQS.AddPermission", "{}", 403),
+        (
+            "",
+            "X-Amz-Target: AmazonSQS.SetQueueAttributes",
+            r#"{"Attributes":{"Polic\u0079":""}}"#,
+            403,
+        ),
+        ("", "a: b", "Version=1&Action=AssumeRole", 403),
+        ("?Action=CreateAccessKey", "a: b", "", 403),
+        ("/2015-03-31/functions/f/policy", "a: b", "{}", 403),
+        (
+            "",
+            "X-Amz-Target: AmazonSQS.SendMessage",
+            r#"{"MessageBody":"&Action=AssumeRole&"}"#,
+            200,
+        ),
+        ("", "a: b", "Action=GetPolicy", 200),
+        ("", "a: b", "Action=GetSessionToken", 200),
+    ] {
+        let reply = send(
+            keyward.address,
+            &format!("POST /extapi{path}"),
+            &[&auth, header],
+            body.as_bytes(),
+        );
+        assert_eq!(reply.status(), status, "{path} {header} {body}");
+    }
+    upstream.saw(3);
+}

@@ -1,6 +1,7 @@
 //! Signing a request with AWS Signature Version 4.
 
 pub mod addressing;
+pub mod rights;
 
 use std::time::SystemTime;
 

@@ -1,0 +1,151 @@
+//! The requests to AWS that hand out or widen rights, which would outlive the grant that made them.
+//!
+//! Each kind has a name in lower case, by which a rule of a scope can allow it.
+
+use http::{HeaderMap, Method};
+use serde_json::Value;
+
+use crate::message::headers::same_name;
+use crate::message::query;
+use crate::message::target::{Target, decode, segments};
+
+/// S3's subresources that say who may use a bucket, or send its data elsewhere.
+const SUBRESOURCES: [&str; 15] = [
+    "abac",
+    "acl",
+    "analytics",
+    "cors",
+    "inventory",
+    "logging",
+    "metadataconfiguration",
+    "metadatatable",
+    "notification",
+    "ownershipcontrols",
+    "policy",
+    "publicaccessblock",
+    "replication",
+    "requestpayment",
+    "website",
+];
+
+/// A GET of this subresource gives credentials for a directory bucket.
+const SESSION: &str = "session";
+
+/// The canned ACLs that give a right only to the bucket's owner.
+const OWNERS_ONLY: [&[u8]; 3] = [b"private", b"bucket-owner-full-control", b"bucket-owner-read"];
+
+/// Whether a scope's rule may name this.
+pub fn is_name(name: &str) -> bool {
+    SUBRESOURCES.contains(&name) || name == SESSION || is_sharing_action(name)
+}
+
+/// Whether an action, such as `addpermission` or `assumerole`, changes rights or makes credentials.
+fn is_sharing_action(action: &str) -> bool {
+    let has = |words: &[&str]| words.iter().any(|word| action.contains(word));
+    let only_reads =
+        ["get", "list", "describe", "simulate"].iter().any(|verb| action.starts_with(verb));
+    let makes_credentials = action.starts_with("assumero")
+        || ["get", "create"].iter().any(|verb| action.starts_with(verb))
+            && (action.ends_with("token") || has(&["credentials", "presigned"]));
+    let changes_rights = (action.ends_with("acl")
+        || has(&["permission", "policy", "grant", "accesskey", "loginprofile", "usertogroup"]))
+        && !has(&["scaling", "lifecycle", "retention"]);
+    action.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        && (makes_credentials || changes_rights && !only_reads)
+}
+
+/// `name` is in lower case. S3 reads its headers from the query too.
+fn of_s3_header(name: &str, value: &[u8]) -> Option<&'static str> {
+    match &*name.replace(|char: char| !char.is_ascii_alphanumeric(), "-") {
+        "x-amz-acl" | "x-goog-acl" => (!OWNERS_ONLY.contains(&value)).then_some("acl"),
+        "x-amz-object-ownership" => {
+            (value != b"BucketOwnerEnforced").then_some("ownershipcontrols")
+        }
+        other => other.starts_with("x-amz-grant-").then_some("acl"),
+    }
+}
+
+fn writes(methods: &[Method]) -> bool {
+    !methods.iter().all(Method::is_safe)
+}
+
+/// The rights that a request to S3 hands out.
+pub fn of_s3(methods: &[Method], target: Target, headers: &HeaderMap) -> Vec<String> {
+    let writes = writes(methods);
+    let in_form =
+        (methods.contains(&Method::POST) && is_form_upload(target, headers)).then_some("acl");
+    let in_query = target.query.into_iter().flat_map(query::loose_pairs).filter_map(|pair| {
+        let name = String::from_utf8(query::loose_name(pair)).ok()?;
+        let value = form_urlencoded::parse(pair).next()?.1;
+        let is_named = name == SESSION || writes && SUBRESOURCES.contains(&&*name);
+        let as_header = of_s3_header(&name, value.as_bytes()).filter(|_| writes);
+        as_header.map(String::from).or(is_named.then_some(name))
+    });
+    let in_headers = headers.iter().filter(|_| writes);
+    let in_headers =
+        in_headers.filter_map(|(name, value)| of_s3_header(name.as_str(), value.as_bytes()));
+    in_query.chain(in_headers.chain(in_form).map(String::from)).collect()
+}
+
+/// Whether a POST to S3 is a form upload, whose fields can hold an ACL.
+fn is_form_upload(target: Target, headers: &HeaderMap) -> bool {
+    let is_form =
+        |value: &[u8]| value.to_ascii_lowercase().trim_ascii().starts_with(b"multipart/form-data");
+    target.query != Some(b"uploads")
+        && headers
+            .iter()
+            .any(|(name, value)| same_name(name, "content-type") && is_form(value.as_bytes()))
+}
+
+/// The actions that a request to another service names, in any of AWS's protocols.
+fn actions(target: Target, headers: &HeaderMap, body: &[u8]) -> Vec<String> {
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_ascii_lowercase();
+    let is_json = body.trim_ascii_start().starts_with(b"{") && headers.contains_key("x-amz-target");
+    let forms = [target.query.unwrap_or_default(), if is_json { b"" } else { body }];
+    let in_forms = forms.into_iter().flat_map(form_urlencoded::parse);
+    let in_forms =
+        in_forms.filter(|(name, _)| name.eq_ignore_ascii_case("action") || name == "Operation");
+    let targets = headers.iter().filter(|(name, _)| same_name(name, "x-amz-target"));
+    let in_headers = targets
+        .filter_map(|(_, value)| value.as_bytes().rsplit(|byte| b".#".contains(byte)).next());
+    let in_path = segments(target.path).skip_while(|segment| *segment != b"operation").nth(1);
+    let in_path = in_path.map(|segment| text(&decode(segment)));
+    in_forms
+        .map(|(_, value)| text(value.as_bytes()))
+        .chain(in_headers.map(text))
+        .chain(in_path)
+        .collect()
+}
+
+/// Queues, topics and keys take their policy as an attribute, when they are made or changed.
+fn sets_policy(body: &[u8]) -> bool {
+    match serde_json::from_slice::<Value>(body) {
+        Ok(json) => ["/Policy", "/ResourcePolicy", "/Attributes/Policy"]
+            .iter()
+            .any(|at| json.pointer(at).is_some()),
+        Err(_) => form_urlencoded::parse(body).any(|(_, value)| value == "Policy"),
+    }
+}
+
+/// The rights that a request to any other service hands out. `body` is empty until it has been read.
+pub fn of_service(
+    methods: &[Method],
+    target: Target,
+    headers: &HeaderMap,
+    body: &[u8],
+) -> Vec<String> {
+    let mut actions = actions(target, headers, body);
+    let has_attributes =
+        actions.iter().any(|own| own.starts_with("create") || own.starts_with("set"));
+    let names_policy = |segment: &[u8]| {
+        matches!(
+            &decode(segment).to_ascii_lowercase()[..],
+            b"policy" | b"permissions" | b"resource-policy"
+        )
+    };
+    let has_policy = writes(methods) && segments(target.path).any(names_policy)
+        || has_attributes && (sets_policy(body) || sets_policy(target.query.unwrap_or_default()));
+    actions.retain(|action| is_sharing_action(action));
+    actions.extend(has_policy.then(|| "policy".into()));
+    actions
+}
