@@ -46,6 +46,7 @@ mod stop;
 mod targets;
 mod tokens;
 mod transfer;
+mod transparency;
 mod upgrade;
 mod upstreams;
 mod usage;
