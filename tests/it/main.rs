@@ -10,6 +10,7 @@ mod budgets;
 mod changes;
 mod clock;
 mod cluster;
+mod combinations;
 mod commands;
 mod config;
 mod connections;
