@@ -21,7 +21,7 @@ target/format-1/debug/keyward: | toolchain
 	cd target/format-1/source && cargo build --locked --bin keyward --target-dir ..
 
 interop: toolchain $(VENV)/pytest interop/node_modules
-	@scripts/need chromium curl h2load nginx openssl tinyproxy git wget litmus ip haproxy pebble pgrep
+	@scripts/need brotli zstd chromium curl h2load nginx openssl tinyproxy git wget litmus ip haproxy pebble pgrep
 	cargo build --locked
 	$(VENV)/pytest interop --ignore interop/recipes
 	scripts/loopback-only $(VENV)/pytest interop/recipes

@@ -2,8 +2,11 @@
 
 import os
 import random
+import subprocess
 
+import pytest
 import requests
+from botocore.exceptions import ClientError
 from conftest import REGION, aws_client
 
 
@@ -53,3 +56,24 @@ def test_boto3_works_through_it_for_s3_and_for_a_service_that_hashes_bodies(keyw
     headers["Content-Type"] = "application/x-amz-json-1.0"
     chunked = requests.post(f"{proxy.url}/sqs", iter([b"{", b"}"]), headers=headers)
     assert chunked.json()["QueueUrls"] == [queue]
+
+
+def test_boto3_reads_ranges_and_stored_codings_and_shares_nothing_under_a_scope(keyward, moto):
+    proxy = keyward(files=route(moto, "s3"))
+    owner = aws_client("s3", f"{proxy.url}/files", proxy.token())
+    owner.create_bucket(Bucket="files")
+    s3 = aws_client("s3", f"{proxy.url}/files", proxy.token("--allow=* /files/*.txt"))
+    key = {"Bucket": "files", "Key": "a-b.txt"}
+    s3.put_object(**key, Body=b"0123456789abcdef", ACL="private")
+    assert s3.get_object(**key, Range="bytes=0-9")["Body"].read() == b"0123456789"
+    s3.copy_object(Bucket="files", Key="copy.txt", CopySource=key)
+    assert s3.get_object(Bucket="files", Key="copy.txt")["Body"].read() == b"0123456789abcdef"
+
+    for coding, program in [("br", "brotli"), ("zstd", "zstd")]:
+        stored = subprocess.check_output([program, "-c"], input=b"some text\n" * 50_000)
+        s3.put_object(**key, Body=stored, ContentType="text/plain", ContentEncoding=coding)
+        assert s3.get_object(**key)["Body"].read() == stored
+
+    for share in [s3.put_object, s3.put_object_acl, s3.create_multipart_upload]:
+        with pytest.raises(ClientError, match="hand out or widen rights"):
+            share(**key, ACL="public-read")
