@@ -8,7 +8,10 @@ use http::header::{self, GetAll, HeaderMap, HeaderName, HeaderValue};
 use pingora_http::{IntoCaseHeaderName, RequestHeader, ResponseHeader};
 use smallvec::SmallVec;
 
-/// Finds fields by comparing names. A head has so few that this is cheaper than the map's hashing.
+/// Among so few fields, comparing the names is cheaper than the map's hashing.
+const FEW_FIELDS: usize = 6;
+
+/// Finds fields in the way that is cheaper for the size of a head.
 pub trait Fields {
     fn has(&self, name: &HeaderName) -> bool;
     fn first(&self, name: &HeaderName) -> Option<&HeaderValue>;
@@ -23,14 +26,18 @@ type Lines<'a> = Flatten<option::IntoIter<GetAll<'a, HeaderValue>>>;
 impl Fields for HeaderMap {
     #[inline(always)]
     fn has(&self, name: &HeaderName) -> bool {
-        self.keys().any(|own| own == name)
+        match self.len() {
+            ..=FEW_FIELDS => self.keys().any(|own| own == name),
+            _ => self.contains_key(name),
+        }
     }
 
     #[inline(always)]
     fn first(&self, name: &HeaderName) -> Option<&HeaderValue> {
-        let at = self.keys().position(|own| own == name)?;
-        // Unless a name is repeated, the values stand in the order of the names.
-        if self.has_repeats() { self.get(name) } else { self.values().nth(at) }
+        match self.len() {
+            ..=FEW_FIELDS => self.iter().find(|(own, _)| *own == name).map(|(_, value)| value),
+            _ => self.get(name),
+        }
     }
 
     #[inline(always)]
@@ -40,7 +47,10 @@ impl Fields for HeaderMap {
 
     #[inline(always)]
     fn lines(&self, name: &HeaderName) -> Lines<'_> {
-        self.has(name).then(|| self.get_all(name)).into_iter().flatten()
+        (self.len() > FEW_FIELDS || self.has(name))
+            .then(|| self.get_all(name))
+            .into_iter()
+            .flatten()
     }
 }
 
