@@ -28,7 +28,7 @@ use crate::upstream::{Backend, Choice, Upstream};
 
 pub struct Call {
     pub permit: Permit<'static>,
-    pub plan: Plan<'static>,
+    pub plan: Box<Plan<'static>>,
     pub auth: AuthRef<'static>,
     /// Set if the body has been read ahead, for a signature.
     pub body_hash: Option<Digest>,
@@ -74,7 +74,7 @@ impl Call {
     pub async fn admit(
         exchange: &mut Exchange,
         session: &mut Session,
-        plan: Plan<'static>,
+        plan: Box<Plan<'static>>,
     ) -> Result<(Box<Self>, Option<Box<Inspection>>), Refusal> {
         let app = exchange.app;
         let is_bare = session.is_body_empty();

@@ -26,7 +26,8 @@ static SERVICE_WORKER: HeaderName = HeaderName::from_static("service-worker");
 
 pub enum Destination<'a> {
     Local(Local),
-    Upstream(Plan<'a>),
+    /// Boxed, because a plan is moved several times.
+    Upstream(Box<Plan<'a>>),
 }
 
 /// A request that Keyward answers itself.
@@ -172,7 +173,7 @@ fn plan<'a>(
     head: &RequestHeader,
     sent: Target,
     secrets: OwnSecrets,
-) -> Result<Plan<'a>, Denial> {
+) -> Result<Box<Plan<'a>>, Denial> {
     let (route, mut rewritten) = match &entry.action {
         Action::Forward(_) => (entry, None),
         Action::Fetch(fetch) => {
@@ -201,7 +202,7 @@ fn plan<'a>(
         headers: &head.headers,
         public_url: (&config.public_url.origin, &config.public_url.path),
     })?;
-    Ok(Plan { route, forward, readings, secrets, query_token, rewritten })
+    Ok(Box::new(Plan { route, forward, readings, secrets, query_token, rewritten }))
 }
 
 impl Plan<'_> {

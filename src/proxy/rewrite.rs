@@ -341,12 +341,12 @@ impl Rewriter<'_> {
         let mut unwanted = SmallVec::<[HeaderName; 2]>::new();
         for (name, value) in &response.headers {
             let field = classify(name);
-            let is_unwanted = match *name {
+            let is_unwanted = match name.as_str() {
                 // Pingora sets `Connection` on a final response itself.
-                header::CONNECTION => false,
-                header::UPGRADE => !upgrades,
+                "connection" => false,
+                "upgrade" => !upgrades,
                 // The challenge would make a browser ask the client for the operator's password.
-                header::WWW_AUTHENTICATE if refuses_us => true,
+                "www-authenticate" if refuses_us => true,
                 _ => is_dropped(self.forward, field) || nominated.contains(name),
             };
             if is_unwanted {
@@ -385,8 +385,11 @@ impl Rewriter<'_> {
             }
         }
         // The operator's rules have the last word.
+        if self.hooks.is_some() || !self.forward.response_headers.is_empty() {
+            has_cache_control = response.headers.has(&CACHE_CONTROL.key);
+        }
         notes.needs_private = is_private
-            && !response.headers.has(&CACHE_CONTROL.key)
+            && !has_cache_control
             && !self.forward.response_headers.removes(&CACHE_CONTROL.key);
         notes
     }

@@ -151,11 +151,13 @@ pub fn request_id(sent: Option<&HeaderValue>) -> HeaderValue {
     match sent.filter(|id| id.to_str().is_ok_and(is_sane)) {
         Some(id) => id.clone(),
         None => {
-            let digits = fastrand::u128(..).to_ne_bytes().map(|byte| [byte >> 4, byte & 15]);
-            let text: [u8; 32] = std::array::from_fn(|at| match digits.as_flattened()[at] {
-                digit @ ..10 => b'0' + digit,
-                digit => b'a' - 10 + digit,
-            });
+            // Four bits of each random byte become one hex digit. This form is vectorised.
+            let mut text = [0; 32];
+            fastrand::fill(&mut text);
+            for byte in &mut text {
+                let digit = *byte & 15;
+                *byte = digit + if digit < 10 { b'0' } else { b'a' - 10 };
+            }
             HeaderValue::from_maybe_shared(Bytes::from_owner(text)).expect("it holds only digits")
         }
     }

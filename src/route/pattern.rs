@@ -128,7 +128,12 @@ impl Pattern {
 
 /// Cuts a path after `count` segments.
 pub fn split(path: &[u8], count: usize) -> (&[u8], &[u8]) {
-    path.split_at(segments(path).take(count).map(|segment| 1 + segment.len()).sum())
+    let mut slashes = 0;
+    let end = path.iter().position(|byte| {
+        slashes += usize::from(*byte == b'/');
+        slashes > count
+    });
+    path.split_at(end.unwrap_or(path.len()))
 }
 
 #[derive(Clone, Debug, Default)]

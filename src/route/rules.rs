@@ -111,9 +111,10 @@ impl Rules {
     }
 
     pub fn apply<'a>(&self, head: &mut impl Head, variables: impl Fn() -> Variables<'a>) {
-        if !self.remove.is_empty() || !self.set.is_empty() {
-            head.unset_where(|sent| self.removes(sent));
+        if self.is_empty() {
+            return;
         }
+        head.unset_where(|sent| self.removes(sent));
         for (name, value) in self.set.iter().chain(&self.add) {
             if !head.map().contains_key(&name.key) {
                 head.set(name.written(), value.render(&variables()));

@@ -15,9 +15,7 @@ pub fn may_hold_link(name: &HeaderName, value: &[u8]) -> bool {
     // These name origins, to which a path would not fit.
     let is_url = value.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"http"))
         && !name.as_str().ends_with("origin");
-    is_url
-        || is_location(name)
-        || matches!(*name, header::LINK | header::SET_COOKIE | header::REFRESH)
+    is_url || is_location(name) || matches!(name.as_str(), "link" | "set-cookie" | "refresh")
 }
 
 impl Links {
