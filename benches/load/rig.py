@@ -16,9 +16,6 @@ ROOT = Path(__file__).parents[2]
 CORES = sorted(os.sched_getaffinity(0))
 PROXY_CORE, LOAD_CORE = CORES[0], CORES[-1]
 
-# OpenSSL's own defaults for nginx and wrk, whatever key exchange the system prefers.
-os.environ["OPENSSL_CONF"] = os.devnull
-
 Command = Sequence[str | Path]
 
 _ports = itertools.count(10_000 + os.getpid() % 100 * 200)
