@@ -71,7 +71,7 @@ fn is_dropped(forward: &Forward, field: Field) -> bool {
         Field::Dropped => true,
         Field::Cookie => !forward.pass_cookies,
         Field::SharedCachePolicy => !forward.public,
-        Field::CacheControl | Field::Digest | Field::Other => false,
+        Field::CacheControl | Field::Digest | Field::Usual | Field::Other => false,
     }
 }
 
@@ -341,6 +341,9 @@ impl Rewriter<'_> {
         let mut unwanted = SmallVec::<[HeaderName; 2]>::new();
         for (name, value) in &response.headers {
             let field = classify(name);
+            if field == Field::Usual && nominated.is_empty() {
+                continue;
+            }
             let is_unwanted = match name.as_str() {
                 // Pingora sets `Connection` on a final response itself.
                 "connection" => false,

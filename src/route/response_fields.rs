@@ -2,7 +2,7 @@
 //!
 //! All routes and the token path share one origin, and an upstream speaks only for its own route.
 
-use http::HeaderName;
+use http::header::{self, HeaderName};
 
 use crate::message::digests::is_digest;
 use crate::message::headers::is_hop_by_hop;
@@ -16,10 +16,27 @@ pub enum Field {
     /// Overrides `Cache-Control` in some shared cache.
     SharedCachePolicy,
     Digest,
+    /// A field that most responses have, and that never holds a link.
+    Usual,
     Other,
 }
 
+#[inline]
 pub fn classify(name: &HeaderName) -> Field {
+    match *name {
+        header::DATE
+        | header::SERVER
+        | header::CONTENT_TYPE
+        | header::CONTENT_LENGTH
+        | header::ETAG
+        | header::LAST_MODIFIED
+        | header::ACCEPT_RANGES
+        | header::VARY => Field::Usual,
+        _ => classify_by_text(name),
+    }
+}
+
+fn classify_by_text(name: &HeaderName) -> Field {
     match name.as_str() {
         "set-cookie" | "set-cookie2" => Field::Cookie,
         // How to reach the origin, and which certificates to accept there.
