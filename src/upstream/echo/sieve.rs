@@ -17,12 +17,14 @@ const MOST_CHARACTERS: usize = 48;
 /// With fewer characters, the samples lie so close that a vectorised search is faster.
 const FEWEST_CHARACTERS: usize = 9;
 
-/// The table has 2,048 words, which is 8 KiB.
+/// A table has 2,048 words, which is 8 KiB.
 const INDEX_BITS: u32 = 11;
 
 pub struct Sieve {
     /// A set of grams, one bit for each. Unknown grams can collide with known ones.
     table: Box<[u32; 1 << INDEX_BITS]>,
+    /// The same set under another hash. It is read only after a hit, and rules out most collisions.
+    second_table: Box<[u32; 1 << INDEX_BITS]>,
     stride: usize,
 }
 
@@ -30,6 +32,12 @@ pub struct Sieve {
 fn place(gram: u32) -> (usize, u32) {
     let folded = gram | u32::from_ne_bytes([FOLD; GRAM]);
     ((folded.wrapping_mul(0x9e37_79b1) >> (u32::BITS - INDEX_BITS)) as usize, folded % u32::BITS)
+}
+
+/// The same for the second table.
+fn second_place(gram: u32) -> (usize, u32) {
+    let hash = (gram | u32::from_ne_bytes([FOLD; GRAM])).wrapping_mul(0x85eb_ca6b) >> 16;
+    ((hash / u32::BITS) as usize, hash % u32::BITS)
 }
 
 fn has_nul(gram: u32) -> bool {
@@ -59,7 +67,11 @@ impl Sieve {
         if characters < FEWEST_CHARACTERS || forms.clone().flat_map(Form::bytes).any(|b| b == 0) {
             return None;
         }
-        let mut sieve = Self { table: Box::new([0; _]), stride: characters - GRAM + 1 };
+        let mut sieve = Self {
+            table: Box::new([0; _]),
+            second_table: Box::new([0; _]),
+            stride: characters - GRAM + 1,
+        };
         forms.for_each(|form| sieve.learn(form, characters));
         Some(sieve)
     }
@@ -77,6 +89,8 @@ impl Sieve {
                         if !has_nul(gram) {
                             let (word, bit) = place(gram);
                             self.table[word] |= 1 << bit;
+                            let (word, bit) = second_place(gram);
+                            self.second_table[word] |= 1 << bit;
                         }
                     }
                     next.push(gram & !0xff);
@@ -90,7 +104,10 @@ impl Sieve {
 
     fn knows(&self, gram: u32) -> bool {
         let (word, bit) = place(gram);
-        self.table[word] >> bit & 1 == 1
+        self.table[word] >> bit & 1 == 1 && {
+            let (word, bit) = second_place(gram);
+            self.second_table[word] >> bit & 1 == 1
+        }
     }
 
     fn knows_at(&self, text: &[u8], at: usize) -> bool {
