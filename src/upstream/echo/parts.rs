@@ -25,12 +25,13 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
     let mut parts = Vec::new();
     // Those that look like the account's id. They are secret only if no other part is.
     let mut ids = Vec::new();
-    let mut is_named_id = false;
+    // The name of the next value, and the values whose name is not that of an id.
+    let (mut next_name, mut named) = (None, Vec::new());
     for word in rest.split(SEPARATORS) {
         let text = match word.split_once('=') {
             // Padding ends a value, and what stands before it is no name.
             Some((name, text)) if is_word(name) && !is_padded(word, rest) => {
-                is_named_id = names_id(name);
+                next_name = Some(name);
                 if text.is_empty() {
                     continue;
                 }
@@ -45,14 +46,16 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
             let header = usize::from(half.starts_with("eyJ"));
             parts.extend(half.split(['.', '/']).skip(header));
         }
-        if std::mem::take(&mut is_named_id) && !text.contains(':') {
-            ids.extend(parts.drain(first..));
+        match next_name.take_if(|_| !text.is_empty()) {
+            Some(name) if names_id(name) && !text.contains(':') => ids.extend(parts.drain(first..)),
+            Some(_) => named.push(text),
+            None => {}
         }
     }
     // A number that the value starts with is an id, as in `1234|secret`, however short the rest is.
     let starts_value = |part: &str| part.as_ptr() == rest.as_ptr();
     parts.retain(|part| !(is_number(part) && starts_value(part)));
-    ids.extend(parts.extract_if(.., |part| is_number(part)));
+    ids.extend(parts.extract_if(.., |part| is_number(part) && !named.contains(part)));
     if !parts.iter().any(|part| part.len() >= SHORTEST_BARE && !is_prose(part)) {
         parts.extend(ids);
     }
@@ -125,7 +128,7 @@ fn is_number(text: &str) -> bool {
 fn names_id(name: &str) -> bool {
     let name = name.to_ascii_lowercase().replace(['_', '-', '.'], "");
     let owners = "account app application client customer merchant org organization project realm team \
-        tenant user username workspace";
+        tenant timestamp user username workspace";
     owners.split_whitespace().any(|owner| name.strip_suffix("id").unwrap_or(&name) == owner)
 }
 
@@ -182,6 +185,7 @@ mod tests {
             ("Secret-123:9876543210", Some("Secret-123")),
             ("client_id=\"Acme-1234\", key=Secret-123", Some("Secret-123")),
             ("app_id=Secret-123; lang=en", Some("Secret-123")),
+            ("user=AcmeCorp42, password=9876543210", Some("9876543210")),
             ("user:9876543210", Some("9876543210")),
             ("1234567890123456", None),
         ] {
@@ -189,6 +193,13 @@ mod tests {
             wanted.sort();
             assert_eq!(parts(whole, false), wanted);
         }
+    }
+
+    #[test]
+    fn a_number_under_any_other_name_is_a_secret() {
+        assert!(
+            parts("login=AcmeCorp42, pin=\"9876543210\"", false).contains(&"9876543210".into())
+        );
     }
 
     proptest! {
