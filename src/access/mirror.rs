@@ -18,12 +18,15 @@ use tokio::sync::Semaphore;
 use super::body_rules::BodyRules;
 use super::limiter::{Kind, Limiter};
 use super::scope::Scope;
-use crate::clock::{self, Millis};
+use crate::clock::{self, Millis, Now};
 use crate::secret::Digest;
 use crate::store;
 use crate::store::{Change, Cursor, Grant, Limit, Record, Store, Terms, Token};
 
 const LARGE_BODIES: usize = 4;
+
+/// A new token reaches every worker within this time.
+const JUST_ISSUED: Millis = 60_000;
 
 /// One revision of a grant, as the request path needs it.
 pub struct LiveGrant {
@@ -106,7 +109,10 @@ struct Expiry {
 
 impl Expiry {
     fn of(token: &Token) -> Self {
-        let left = token.expires_at.saturating_sub(clock::now().max(token.issued_at));
+        // After a jump, workers date new tokens by the steady clock, and commands by the wall clock.
+        let Now { wall, steady } = Now::read();
+        let now = if token.issued_at.abs_diff(steady) < JUST_ISSUED { steady } else { wall };
+        let left = token.expires_at.saturating_sub(now.max(token.issued_at));
         let deadline = NonZero::new(left).map(|left| left.saturating_add(clock::monotonic()));
         Self { date: token.expires_at, deadline }
     }

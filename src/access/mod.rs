@@ -130,7 +130,8 @@ pub fn check_terms(
 /// A new token of a grant, and its record. It ends no later than the grant does.
 fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
     let secret = Kind::Token.mint();
-    let issued_at = clock::now();
+    // A date from a slip of the wall clock would give the token a wrong life in every later worker.
+    let issued_at = clock::Now::read().steady;
     let expires_at = issued_at
         .saturating_add(terms.token_ttl)
         .min(terms.expires_at.unwrap_or(clock::END_OF_9999));

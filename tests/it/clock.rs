@@ -128,3 +128,18 @@ fn turning_usage_off_deletes_none() {
         assert_eq!(keyward.json(&["usage"])[0]["calls"], 7);
     });
 }
+
+#[test]
+fn a_token_that_is_issued_during_a_slip_has_the_right_date() {
+    on_each_store("", |keyward| {
+        for offset in ["+500d", "-1h"] {
+            jump(&keyward, offset);
+            let [brief, usual] = ["2s", "30m"].map(|life| keyward.auth(&["--token-ttl", life]));
+            assert_eq!(keyward.status(&usual), 200);
+            jump(&keyward, "+0");
+            eventually("the token's end", || keyward.status(&brief) == 401);
+            keyward.reload();
+            assert_eq!([keyward.status(&brief), keyward.status(&usual)], [401, 200]);
+        }
+    });
+}
