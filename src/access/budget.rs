@@ -44,17 +44,18 @@ pub struct Reservation {
 
 fn shares(grant: &LiveGrant, units: u64, spend: Money) -> Box<Shares> {
     let [units_key, spend_key] = keys(&grant.id);
+    let now = clock::Now::read();
     let [whole, fraction] = spend.parts();
     Box::new([
         grant.terms.budget.map(|budget| Share {
-            key: units_key,
+            key: budget.period.counter(&units_key, now),
             limit: budget.count,
             period: budget.period,
             whole: units.min(LARGEST_SUM),
             fraction: 0,
         }),
         grant.terms.spend.map(|spend| Share {
-            key: spend_key,
+            key: spend.period.counter(&spend_key, now),
             limit: spend.amount.parts()[0],
             period: spend.period,
             whole,

@@ -187,7 +187,7 @@ impl Limiter {
             lease.batch.max(self.waiting.load(Relaxed))
         };
         let take = Write::Take {
-            key: self.key.clone(),
+            key: self.limit.period.counter(&self.key, Now::read()),
             limit: self.limit,
             want,
             durable: self.kind == Kind::Quota,

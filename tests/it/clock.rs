@@ -64,11 +64,12 @@ fn a_clock_that_is_ahead_ends_only_what_has_a_date() {
 #[test]
 fn a_jump_renews_a_quota_only_if_its_period_is_of_the_calendar() {
     on_each_store("", |keyward| {
-        let quotas = ["1/day", "1/calendar-day"].map(|quota| keyward.auth(&["--quota", quota]));
+        let monthly = keyward.grant(&["--quota", "2/calendar-month"]);
+        let quotas = [keyward.auth(&["--quota", "1/day"]), keyward.claim(&monthly)];
         let statuses = || quotas.each_ref().map(|auth| keyward.status(auth));
-        assert_eq!(statuses(), [200, 200]);
-        jump(&keyward, "+2d");
-        eventually("the new day", || {
+        assert_eq!([statuses(), statuses()], [[200, 200], [429, 200]]);
+        jump(&keyward, "+40d");
+        eventually("the new month", || {
             let [span, calendar] = statuses();
             assert_eq!(span, 429);
             calendar == 200
@@ -78,6 +79,8 @@ fn a_jump_renews_a_quota_only_if_its_period_is_of_the_calendar() {
         let wait =
             keyward.send("GET /extapi", &[&quotas[0]]).header("retry-after").unwrap().parse();
         assert!((86_000..=86_400).contains(&wait.unwrap()));
+        jump(&keyward, "+0");
+        assert_eq!(keyward.json(&["grant", "show", &monthly.id])["left"]["quota"]["remaining"], 0);
     });
 }
 
