@@ -113,6 +113,7 @@ impl Readings {
         let substitutes = self.second_paths().filter(|second| second.role == Role::Substitute);
         let of_target = |target| match signer.is_s3() {
             true => rights::of_s3(&self.methods, target, headers),
+            false if rights::OWN_APIS.contains(&&*signer.service) => Vec::new(),
             false => rights::of_service(&self.methods, target, headers, body),
         };
         self.rights =

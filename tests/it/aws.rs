@@ -211,10 +211,14 @@ fn a_scope_holds_other_services_actions_in_the_same_way() {
         ("/2015-03-31/functions/f/policy", "a: b", "{}", 403),
         (
             "",
-            "X-Amz-Target: AmazonSQS.SendMessage",
+            "Content-Type: application/x-amz-json-1.0",
             r#"{"MessageBody":"&Action=AssumeRole&"}"#,
             200,
         ),
+        ("", "X-Amz-Target: x", "{=&Action=AddPermission", 403),
+        ("", "a: b", "Action=ModifySnapshotAttribute", 403),
+        ("", "a: b", "Action=CreateQueue&Attribute.1.Name=Policy", 403),
+        ("", "a: b", "Action=CreateQueue&QueueName=Policy", 200),
         ("", "a: b", "Action=GetPolicy", 200),
         ("", "a: b", "Action=GetSessionToken", 200),
     ] {
@@ -226,5 +230,8 @@ fn a_scope_holds_other_services_actions_in_the_same_way() {
         );
         assert_eq!(reply.status(), status, "{path} {header} {body}");
     }
-    upstream.saw(3);
+    upstream.saw(4);
+    let (keyward, _) = signing(&upstream.url(), "execute-api", "");
+    let auth = keyward.auth(&["--allow=POST /**"]);
+    assert_eq!(keyward.send("POST /extapi/policy/7?action=editpolicy", &[&auth]).status(), 200);
 }

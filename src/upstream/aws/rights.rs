@@ -3,9 +3,10 @@
 //! Each kind has a name in lower case, by which a rule of a scope can allow it.
 
 use http::{HeaderMap, Method};
+use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use crate::message::headers::same_name;
+use crate::message::headers::{media_type, same_name};
 use crate::message::query;
 use crate::message::target::{Target, decode, segments};
 
@@ -34,6 +35,22 @@ const SESSION: &str = "session";
 /// The canned ACLs that give a right only to the bucket's owner.
 const OWNERS_ONLY: [&[u8]; 3] = [b"private", b"bucket-owner-full-control", b"bucket-owner-read"];
 
+/// Actions that hand out rights, although their names do not show it.
+const OTHER_ACTIONS: [&str; 9] = [
+    "authorizesecuritygroupingress",
+    "authorizesnapshotaccess",
+    "createresourceshare",
+    "createrole",
+    "modifydbclustersnapshotattribute",
+    "modifydbsnapshotattribute",
+    "modifyimageattribute",
+    "modifysnapshotattribute",
+    "subscribe",
+];
+
+/// Services whose paths and bodies are the account's own API or data, and not AWS's actions.
+pub const OWN_APIS: [&str; 3] = ["aoss", "es", "execute-api"];
+
 /// Whether a scope's rule may name this.
 pub fn is_name(name: &str) -> bool {
     SUBRESOURCES.contains(&name) || name == SESSION || is_sharing_action(name)
@@ -48,6 +65,7 @@ fn is_sharing_action(action: &str) -> bool {
         || ["get", "create"].iter().any(|verb| action.starts_with(verb))
             && (action.ends_with("token") || has(&["credentials", "presigned"]));
     let changes_rights = (action.ends_with("acl")
+        || OTHER_ACTIONS.contains(&action)
         || has(&["permission", "policy", "grant", "accesskey", "loginprofile", "usertogroup"]))
         && !has(&["scaling", "lifecycle", "retention"]);
     action.bytes().all(|byte| byte.is_ascii_alphanumeric())
@@ -100,7 +118,9 @@ fn is_form_upload(target: Target, headers: &HeaderMap) -> bool {
 /// The actions that a request to another service names, in any of AWS's protocols.
 fn actions(target: Target, headers: &HeaderMap, body: &[u8]) -> Vec<String> {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_ascii_lowercase();
-    let is_json = body.trim_ascii_start().starts_with(b"{") && headers.contains_key("x-amz-target");
+    let is_json =
+        media_type(headers).to_ascii_lowercase().array_windows().any(|word| word == b"json")
+            && serde_json::from_slice::<IgnoredAny>(body).is_ok();
     let forms = [target.query.unwrap_or_default(), if is_json { b"" } else { body }];
     let in_forms = forms.into_iter().flat_map(form_urlencoded::parse);
     let in_forms =
@@ -123,7 +143,8 @@ fn sets_policy(body: &[u8]) -> bool {
         Ok(json) => ["/Policy", "/ResourcePolicy", "/Attributes/Policy"]
             .iter()
             .any(|at| json.pointer(at).is_some()),
-        Err(_) => form_urlencoded::parse(body).any(|(_, value)| value == "Policy"),
+        Err(_) => form_urlencoded::parse(body)
+            .any(|(name, value)| name.contains("Attribute") && value == "Policy"),
     }
 }
 
