@@ -14,7 +14,11 @@ fn permits(bytes: usize) -> u32 {
 }
 
 #[derive(Clone)]
-pub struct Room(Arc<Semaphore>);
+pub struct Room {
+    free: Arc<Semaphore>,
+    /// `resize` leaves this many permits to `wait_for`.
+    kept_back: usize,
+}
 
 /// One body's part of the room. It is given back when this is dropped.
 #[derive(Default)]
@@ -22,15 +26,17 @@ pub struct Space(Option<OwnedSemaphorePermit>);
 
 impl Room {
     pub fn new(bytes: u64) -> Self {
-        Self(Semaphore::new(bytes.div_ceil(1024) as usize).into())
+        let all = bytes.div_ceil(1024) as usize;
+        Self { free: Semaphore::new(all).into(), kept_back: all / 2 }
     }
 
     /// Waits in turn until a body of this size fits.
     pub async fn wait_for(&self, bytes: usize) -> Space {
-        Space(self.0.clone().acquire_many_owned(permits(bytes)).await.ok())
+        Space(self.free.clone().acquire_many_owned(permits(bytes)).await.ok())
     }
 
-    /// Makes `space` fit a body of this size, if that takes no wait. Returns whether it did.
+    /// Makes `space` fit a body of this size, if that takes no wait. Returns whether it did. Such
+    /// bodies leave half of the room free, because a slow download can hold its space for hours.
     pub fn resize(&self, space: &mut Space, bytes: usize) -> bool {
         let wanted = permits(bytes) as usize;
         let held = space.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
@@ -38,7 +44,10 @@ impl Room {
             drop(space.0.as_mut().and_then(|permit| permit.split(held - wanted)));
             return true;
         }
-        let Ok(more) = self.0.clone().try_acquire_many_owned((wanted - held) as u32) else {
+        if self.free.available_permits() < self.kept_back + wanted - held {
+            return false;
+        }
+        let Ok(more) = self.free.clone().try_acquire_many_owned((wanted - held) as u32) else {
             return false;
         };
         match &mut space.0 {
@@ -55,7 +64,7 @@ mod tests {
 
     #[test]
     fn what_one_body_gives_back_another_can_take() {
-        let room = Room::new(10 << 10);
+        let room = Room::new(20 << 10);
         let [mut first, mut second] = [(); 2].map(|()| Space::default());
         assert!(
             room.resize(&mut first, FREE + (4 << 10)) && room.resize(&mut first, FREE + (10 << 10))
