@@ -36,6 +36,9 @@ use crate::message::room::Room;
 /// A shorter password would be found in innocent text, which masking would then damage.
 pub const SHORTEST_BARE: usize = 8;
 
+/// A file that starts with this is zstd, whether or not the guard can decode it.
+const ZSTD_MAGIC: &[u8] = b"\x28\xb5\x2f\xfd";
+
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Withheld {
     #[error("its compressed body holds the credential")]
@@ -131,7 +134,10 @@ impl BodyGuard {
                 let unused = inspector.unused();
                 let is_plain_echo = !scanner.find(&chunk).is_empty();
                 match inspector.push(chunk.clone(), last) {
-                    Err(why) if why == Withheld::Unreadable || is_plain_echo => {
+                    Err(why)
+                        if (why == Withheld::Unreadable || is_plain_echo)
+                            && !chunk.starts_with(ZSTD_MAGIC) =>
+                    {
                         *self = Self::Plain(Masker::new(scanner.clone()));
                         self.push(chunk, last)
                     }

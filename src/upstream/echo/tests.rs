@@ -207,6 +207,15 @@ fn brotli_and_zstd_pass_only_whole_clean_and_within_the_limits() {
 }
 
 #[test]
+fn a_binary_file_in_zstd_with_too_large_a_window_is_withheld() {
+    let mut encoder = zstd::Encoder::new(Vec::new(), 1).unwrap();
+    encoder.window_log(27).unwrap();
+    encoder.write_all(b"text").unwrap();
+    let guard = message_guard(200, &[("Content-Encoding", "zstd"), ("Content-Type", "font/ttf")]);
+    assert_eq!(feed(guard, [&encoder.finish().unwrap()[..]]), (vec![], Some(Withheld::Unreadable)));
+}
+
+#[test]
 fn no_byte_of_a_zstd_block_is_released_before_the_block_is_searched() {
     let echo = compress("zstd", &[&b"SECRET-42"[..], &b" and more".repeat(99)].concat());
     assert_eq!(
