@@ -8,15 +8,16 @@ use super::headers::Head;
 
 pub fn is_digest(name: &HeaderName) -> bool {
     match name.as_str() {
-        "content-md5"
-        | "content-digest"
-        | "repr-digest"
+        "repr-digest"
         | "unencoded-digest"
         | "digest"
         | "docker-content-digest"
         | "oc-checksum"
         | "upload-checksum" => true,
-        other => other.strip_prefix("x-").is_some_and(is_vendors_digest),
+        other => ["x-", "opc-", "content-"]
+            .iter()
+            .find_map(|start| other.strip_prefix(start))
+            .is_some_and(is_vendors_digest),
     }
 }
 

@@ -54,8 +54,8 @@ fn classify_by_text(name: &HeaderName) -> Field {
         | "x-accel-redirect" | "x-sendfile" | "x-lighttpd-send-file" | "x-reproxy-url" => Field::Dropped,
         "cache-control" => Field::CacheControl,
         "surrogate-control" | "edge-control" | "x-accel-expires" => Field::SharedCachePolicy,
-        // RFC 9213.
-        other if other.ends_with("-cache-control") && !other.contains("-meta-") => Field::SharedCachePolicy,
+        // RFC 9213. An object's own metadata can have such a name too.
+        other if other.ends_with("-cache-control") && !other.contains("-meta-") && !other.contains("-info-") => Field::SharedCachePolicy,
         _ if is_hop_by_hop(name) => Field::Dropped,
         _ if is_digest(name) => Field::Digest,
         _ => Field::Other,

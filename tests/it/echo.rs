@@ -361,7 +361,7 @@ fn check_warns_of_a_secret_that_ordinary_text_holds() {
 #[test]
 fn no_digest_of_other_bytes_than_those_sent_is_kept() {
     const DIGESTS: &[&str] =
-        &["x-amz-checksum-crc32: a", "X-Goog-Hash: b", "Repr-Digest: c", "x-amz-meta-md5: d"];
+        &["x-amz-checksum-crc32: a", "opc-content-md5: b", "Repr-Digest: c", "x-amz-meta-md5: d"];
     let names = |reply: &Message| {
         let all = DIGESTS.iter().filter_map(|line| reply.header(line.split(':').next().unwrap()));
         all.collect::<String>()
