@@ -16,6 +16,9 @@ const TOLERANCE: Millis = 1000;
 /// How long the windows of limits ignore a jump. Nodes may disagree for this long after a correction.
 const WINDOW_PATIENCE: Millis = 10 * 60_000;
 
+/// The same in a process that is younger than that. A jump soon after a boot is usually a correction.
+const YOUNG_PATIENCE: Millis = 60_000;
+
 pub struct SteadyClock {
     patience: Millis,
     /// How far this clock is ahead of the monotonic clock.
@@ -53,11 +56,15 @@ pub struct Now {
 
 impl Now {
     pub fn read() -> Self {
-        static CLOCK: LazyLock<Mutex<SteadyClock>> =
-            LazyLock::new(|| SteadyClock::new(now(), WINDOW_PATIENCE, now(), monotonic()).into());
-        let mut clock = CLOCK.lock();
-        let wall = now();
-        Self { wall, steady: clock.read(wall, monotonic()) }
+        static CLOCK: LazyLock<(Millis, Mutex<SteadyClock>)> = LazyLock::new(|| {
+            (monotonic(), SteadyClock::new(now(), YOUNG_PATIENCE, now(), monotonic()).into())
+        });
+        let (started, mut clock) = (CLOCK.0, CLOCK.1.lock());
+        let (wall, monotonic) = (now(), monotonic());
+        if monotonic - started > WINDOW_PATIENCE {
+            clock.patience = WINDOW_PATIENCE;
+        }
+        Self { wall, steady: clock.read(wall, monotonic) }
     }
 }
 
