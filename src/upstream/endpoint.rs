@@ -215,7 +215,7 @@ impl Endpoint {
             opened = Ok((link, chosen));
         }
         let http1 = |link: Link, declines_http2| Dialled::Http1 {
-            wire: Box::new(Wire { link: link.into() }),
+            wire: Box::new(Wire::new(link)),
             declines_http2,
         };
         let (link, chosen) = opened?;

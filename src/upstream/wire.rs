@@ -18,11 +18,23 @@ use crate::message::stream::pingora_stream;
 pub struct Wire {
     /// Pingora's session lends its stream only by shared reference.
     pub link: Mutex<Link>,
+    response: Response,
+}
+
+enum Response {
+    Awaited,
+    Arriving,
+    /// It has paused once, and what had come by then has been acknowledged.
+    Acknowledged,
 }
 
 pingora_stream!(Wire, id: |wire| wire.link.lock().tcp().as_raw_fd());
 
 impl Wire {
+    pub fn new(link: Link) -> Self {
+        Self { link: link.into(), response: Response::Awaited }
+    }
+
     pub fn of(stream: &Stream) -> &Self {
         (**stream).as_any().downcast_ref().expect("every session is opened on a Wire")
     }
@@ -42,7 +54,17 @@ impl AsyncRead for Wire {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.link.get_mut().poll_read(cx, buf)
+        let read = self.link.get_mut().poll_read(cx, buf);
+        match self.response {
+            Response::Awaited if read.is_ready() => self.response = Response::Arriving,
+            // A server may hold back the rest until it has an ACK, which Linux delays for 40 ms.
+            Response::Arriving if read.is_pending() => {
+                let _ = self.link.get_mut().tcp().set_quickack(true);
+                self.response = Response::Acknowledged;
+            }
+            _ => {}
+        }
+        read
     }
 }
 
@@ -52,6 +74,7 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.response = Response::Awaited;
         self.link.get_mut().write(cx, bytes);
         Poll::Ready(Ok(bytes.len()))
     }
@@ -84,6 +107,6 @@ mod tests {
         while has_budget_remaining() {
             consume_budget().await;
         }
-        assert!(!Wire { link: Link::new(tcp).into() }.is_quiet());
+        assert!(!Wire::new(Link::new(tcp)).is_quiet());
     }
 }
