@@ -11,14 +11,17 @@ test: toolchain
 	@scripts/need curl wrk libfaketime logrotate promtool redis-server redis-sentinel
 	cargo test --locked
 
-# Upgrades from the last release of format 1, which is built from this repository's history.
-upgrade: toolchain target/format-1/debug/keyward
+# Upgrades from a release of each stored format, which is built from this repository's history.
+upgrade: toolchain target/format-1/debug/keyward target/format-2/debug/keyward
 	@scripts/need wrk redis-server
 	cargo test --locked --test it -- --ignored upgrade::
 
-target/format-1/debug/keyward: | toolchain
-	mkdir -p target/format-1/source && git archive 878889c | tar -x -C target/format-1/source
-	cd target/format-1/source && cargo build --locked --bin keyward --target-dir ..
+RELEASE_1 := 878889c
+RELEASE_2 := 137030c
+
+target/format-%/debug/keyward: | toolchain
+	mkdir -p target/format-$*/source && git archive $(RELEASE_$*) | tar -x -C target/format-$*/source
+	cd target/format-$*/source && cargo build --locked --bin keyward --target-dir ..
 
 interop: toolchain $(VENV)/pytest interop/node_modules
 	@scripts/need brotli zstd chromium curl h2load nginx openssl tinyproxy git wget litmus ip haproxy pebble pgrep

@@ -1,26 +1,26 @@
-//! Beside and after the real release of format 1, which `make upgrade` builds.
+//! Beside and after the real releases of formats 1 and 2, which `make upgrade` builds.
 
 use std::os::unix::fs::symlink;
 
 use crate::harness::*;
 
-const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/format-1/debug/keyward");
-
 /// Run through a link, as a package's binary is.
-fn released(store: &Store, upstream: &Upstream) -> Keyward {
+fn released(format: u32, store: &Store, upstream: &Upstream) -> Keyward {
     let config = format!("access_log: off\n{}{}", store.line(), route(&upstream.url(), ""));
     let mut keyward = Keyward::prepare(&config);
     keyward.binary = keyward.path("keyward");
-    symlink(RELEASED, &keyward.binary).unwrap();
+    let binary = format!("{}/target/format-{format}/debug/keyward", env!("CARGO_MANIFEST_DIR"));
+    symlink(binary, &keyward.binary).unwrap();
     keyward.started()
 }
 
 #[test]
 #[ignore = "make upgrade"]
 fn a_reload_under_wrk_loses_nothing_and_the_old_worker_obeys_to_its_end() {
-    for store in [Store::sqlite(), Store::redis()] {
+    let on_both = |format| [(format, Store::sqlite()), (format, Store::redis())];
+    for (format, store) in [1, 2].into_iter().flat_map(on_both) {
         let upstream = Upstream::start(answer_streams);
-        let keyward = released(&store, &upstream);
+        let keyward = released(format, &store, &upstream);
         let limited = keyward.auth(&["--quota", "1000000000/day"]);
         let [revoked, paused, kept] = [(); 3].map(|()| keyward.grant(&[]));
         let [mut first, mut second] =
@@ -49,7 +49,7 @@ fn a_reload_under_wrk_loses_nothing_and_the_old_worker_obeys_to_its_end() {
 fn an_old_node_admits_nothing_that_new_terms_forbid() {
     for store in [Store::sqlite(), Store::redis()] {
         let upstream = Upstream::ok();
-        let old = released(&store, &upstream);
+        let old = released(1, &store, &upstream);
         let new = Keyward::start(&(store.line() + &route(&upstream.url(), "")));
         let plain = new.grant(&[]);
         let auth = old.claim(&plain);
