@@ -58,7 +58,9 @@ def test_direct_and_proxied_answers_agree(httpbin, proxy):
 
         masked = direct.content.replace(BASIC.encode(), b"*" * len(BASIC))
         assert (through.status_code, through.content) == (direct.status_code, masked), target
-        assert headers(through) == headers(direct), target
+        stated = direct.headers.get("Cache-Control", "public")
+        private = {"cache-control": stated.replace("public", "private")}
+        assert headers(through) == headers(direct) | private, target
 
 
 def test_basic_auth_succeeds_only_with_the_operators_password(proxy):
