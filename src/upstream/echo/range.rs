@@ -223,6 +223,11 @@ impl Trimmer {
             return Ok(Some(trimmer));
         }
 
+        // The margins may have made the range the whole body, which a server can answer with 200.
+        if !is_partial && ranges != [held.clone()] && holds_all(response) {
+            let _ = response.set_status(StatusCode::PARTIAL_CONTENT);
+            let _ = response.set_reason_phrase(None);
+        }
         // A server may send less than it was asked for, and the client then gets less too.
         let start = if held.start == 0 { 0 } else { held.start.saturating_add(margin) };
         let mut end = held.end;
@@ -353,6 +358,17 @@ mod tests {
         assert_eq!(endless.headers["content-range"], "bytes 10-24/*");
         endless.set_status(200).unwrap();
         assert_eq!(Trimmer::new(&Asked::Other, MARGIN, &mut endless).err(), Some(Withheld::Piece));
+    }
+
+    #[test]
+    fn a_piece_of_a_whole_body_has_the_status_of_a_piece() {
+        let mut whole = partial("bytes 0-11/12");
+        whole.set_status(200).unwrap();
+        Trimmer::new(&widened("bytes=4-7").0, MARGIN, &mut whole).unwrap();
+        assert_eq!(
+            (whole.status.as_u16(), &whole.headers["content-range"]),
+            (206, &"bytes 4-7/12".parse().unwrap())
+        );
     }
 
     proptest! {
