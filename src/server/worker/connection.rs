@@ -1,6 +1,7 @@
 //! One client connection, from its first byte to a clean close.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -42,8 +43,12 @@ pub async fn serve(
         (served, Arc::into_inner(link.link).map(Mutex::into_inner), Close::Linger(None))
     } else {
         let (stream, returned) = Socket::lend(link, watch.clone(), &thread.app.config.limits);
-        let requests = watched(thread, &watch, http1::serve(thread, stream, &watch));
-        let finished = WATCH.scope(watch.clone(), eviction.unless(requests)).await;
+        let finished = {
+            // Each wrapper would hold two copies of a future that is not pinned first.
+            let requests = pin!(http1::serve(thread, stream, &watch));
+            let requests = pin!(watched(thread, &watch, requests));
+            WATCH.scope(watch.clone(), eviction.unless(requests)).await
+        };
         if finished.flatten().is_none() {
             watch.report(Event::BrokeOff);
         }
