@@ -152,8 +152,7 @@ impl Gate {
             }
         }
         for grant in take_some(&self.backlog.used) {
-            let ago = clock::monotonic().saturating_sub(grant.used_at.load(Relaxed));
-            let at = clock::now().saturating_sub(ago);
+            let at = clock::date_of(grant.used_at.load(Relaxed));
             drop(self.store.write(Write::Touch { id: grant.id.clone(), at }));
         }
     }

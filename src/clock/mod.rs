@@ -37,6 +37,11 @@ pub fn monotonic() -> Millis {
         + since_boot.tv_nsec() as Millis / 1_000_000
 }
 
+/// The date of an earlier reading of `monotonic`, by the wall clock as it stands now.
+pub fn date_of(reading: Millis) -> Millis {
+    now().saturating_sub(monotonic().saturating_sub(reading))
+}
+
 pub fn millis(span: Duration) -> Millis {
     span.as_secs().saturating_mul(1000).saturating_add(span.subsec_millis().into())
 }

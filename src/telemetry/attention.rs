@@ -23,5 +23,5 @@ pub fn recent() -> Vec<(Millis, String)> {
     let notes = NOTES.lock();
     let now = clock::monotonic();
     let recent = notes.values().filter(|(at, _)| now - at < DAY);
-    recent.map(|(at, sentence)| (clock::now().saturating_sub(now - at), sentence.clone())).collect()
+    recent.map(|(at, sentence)| (clock::date_of(*at), sentence.clone())).collect()
 }
