@@ -221,6 +221,19 @@ pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
         .collect()
 }
 
+/// Removes every value of each name that is `unwanted`.
+pub fn remove_where(fields: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let names: Vec<_> = fields.keys().filter(|name| unwanted(name)).cloned().collect();
+    for name in names {
+        fields.remove(name);
+    }
+}
+
+/// `name` with `-` for all punctuation, for the same reason as in `same_name`.
+pub fn with_hyphens(name: &str) -> String {
+    name.replace(|char: char| !char.is_ascii_alphanumeric(), "-")
+}
+
 /// Whether two names are one to a CGI-style server, which reads all punctuation alike.
 pub fn same_name(sent: &HeaderName, own: &str) -> bool {
     let sent = sent.as_str();

@@ -10,7 +10,7 @@ use super::body::BodyFilters;
 use super::rewrite::{self, HeadNotes};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
-use crate::message::headers::media_type;
+use crate::message::headers::{self, media_type};
 use crate::message::part::Chunk;
 use crate::message::{digests, framing};
 use crate::refusal::Refusal;
@@ -115,9 +115,7 @@ impl Relay {
         let mut rest = Chunk::EMPTY;
         let held = self.chunk(exchange, &mut rest, true)?;
         if self.filters.has_changed_body() {
-            let names: Vec<_> =
-                trailers.keys().filter(|name| digests::is_digest(name)).cloned().collect();
-            names.iter().for_each(|name| _ = trailers.remove(name));
+            headers::remove_where(trailers, digests::is_digest);
         }
         Ok(Some([&held, &rest[..]].concat().into()).filter(|held: &Bytes| !held.is_empty()))
     }

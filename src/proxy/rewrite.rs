@@ -77,12 +77,9 @@ fn is_dropped(forward: &Forward, field: Field) -> bool {
 
 /// Takes out of a response's trailers what would have been taken out of its header.
 pub fn trailers(forward: &Forward, trailers: &mut HeaderMap) {
-    let unwanted = |name: &&HeaderName| {
+    headers::remove_where(trailers, |name| {
         is_dropped(forward, classify(name)) || forward.response_headers.removes(name)
-    };
-    for name in trailers.keys().filter(unwanted).cloned().collect::<Vec<_>>() {
-        trailers.remove(name);
-    }
+    });
 }
 
 impl Rewriter<'_> {

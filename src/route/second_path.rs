@@ -12,6 +12,7 @@ use super::Forward;
 use super::overrides::Role;
 use super::sent::Sent;
 use super::table::Query;
+use crate::message::headers::with_hyphens;
 use crate::message::origin::Origin;
 use crate::message::target::{Target, below};
 use crate::upstream::Backend;
@@ -87,7 +88,7 @@ impl SecondPath {
 
 /// Whether the value of this header is an object store's `bucket/key`.
 pub fn names_bucket(header: &HeaderName) -> bool {
-    let name = header.as_str().replace(|char: char| !char.is_ascii_alphanumeric(), "-");
+    let name = with_hyphens(header.as_str());
     name.starts_with("x-amz-") || name.starts_with("x-goog-")
 }
 

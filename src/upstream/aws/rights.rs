@@ -6,7 +6,7 @@ use http::{HeaderMap, Method};
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use crate::message::headers::{media_type, same_name};
+use crate::message::headers::{media_type, same_name, with_hyphens};
 use crate::message::query;
 use crate::message::target::{Target, decode, segments};
 
@@ -74,7 +74,7 @@ fn is_sharing_action(action: &str) -> bool {
 
 /// `name` is in lower case. S3 reads its headers from the query too.
 fn of_s3_header(name: &str, value: &[u8]) -> Option<&'static str> {
-    match &*name.replace(|char: char| !char.is_ascii_alphanumeric(), "-") {
+    match &*with_hyphens(name) {
         "x-amz-acl" | "x-goog-acl" => (!OWNERS_ONLY.contains(&value)).then_some("acl"),
         "x-amz-object-ownership" => {
             (value != b"BucketOwnerEnforced").then_some("ownershipcontrols")

@@ -76,10 +76,7 @@ pub fn mask_head(scanner: &Scanner, response: &mut ResponseHeader) -> bool {
 }
 
 pub fn mask_trailers(scanner: &Scanner, trailers: &mut HeaderMap) {
-    let dirty = trailers.keys().filter(|name| !scanner.find(name.as_str().as_bytes()).is_empty());
-    for name in dirty.cloned().collect::<Vec<_>>() {
-        trailers.remove(name);
-    }
+    headers::remove_where(trailers, |name| !scanner.find(name.as_str().as_bytes()).is_empty());
     for value in trailers.values_mut() {
         if let Some(masked) = scanner.mask(value.as_bytes()) {
             *value = headers::value(masked);
