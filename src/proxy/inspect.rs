@@ -131,7 +131,6 @@ pub async fn inspect(
         checked.add(BOUNDING_FIELDS);
     }
     check_sources(&checked, plan, head, has_body)?;
-    let is_declared_json = json::check_declared(&head.headers).is_ok();
     let mut inspection = Box::new(Inspection { checked, ..Inspection::default() });
     let mut ask = Ask::unknown(&endpoint);
     if has_body && (rules.is_some() || reader.is_some()) {
@@ -146,8 +145,9 @@ pub async fn inspect(
         let (body, (said, read)) = examined.await?;
         inspection.body = Some(body);
         inspection.said = said.unwrap_or_default();
+        let is_declared_json = || json::check_declared(&session.req_header().headers).is_ok();
         match read {
-            Some(Ok(read)) if is_declared_json || budgeted.is_none() => ask = read,
+            Some(Ok(read)) if budgeted.is_none() || is_declared_json() => ask = read,
             // The upstream may read this body as a form, with other limits in it.
             Some(Ok(read)) => ask = Ask { bound: ask.bound, ..read },
             Some(Err(unreadable)) if must_ask && budgeted.is_some() => return Err(unreadable),
