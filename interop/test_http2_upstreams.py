@@ -147,7 +147,9 @@ def test_only_the_call_that_http2_failed_changes_version(proxy_to, stack, fault)
         assert client.body(client.ask(f"GET /api/{path}", GRPC)) == body
 
 
-@pytest.mark.parametrize(("size", "code"), [(1000, 11), (100_000, 0), (20_000_000, 0)])
+@pytest.mark.parametrize(
+    ("size", "code"), [(1000, 11), (1000, 0), (100_000, 0), (1_500_000, 0), (20_000_000, 0)]
+)
 def test_a_post_that_a_goaway_refused_is_sent_again(proxy_to, stack, size, code):
     def answer(peer, stream, _):
         if peer is upstream.peers[0]:

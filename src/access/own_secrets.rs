@@ -110,3 +110,35 @@ impl OwnSecrets {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use base64::prelude::{BASE64_STANDARD as BASE64, Engine};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn every_form_of_a_token_is_removed_from_an_ordinary_header(
+            token in "kw_[a-zA-Z0-9]{43}",
+            other in "[a-z@.]{0,9}",
+            scheme in "(bearer  |BASIC |token |ApiKey |)",
+        ) {
+            for form in [
+                token.clone(),
+                format!("token=\"{token}\", a={other}"),
+                format!("Credential={token}/20260101/{other}"),
+                BASE64.encode(format!("{token}:{other}")),
+                BASE64.encode(format!("{other}:{token}")),
+            ] {
+                let mut head = RequestHeader::build("GET", b"/", None).unwrap();
+                head.add("x-other", format!("{scheme}{form}").parse().unwrap());
+                OwnSecrets::suspected_in(&head).remove_from(&mut head);
+                prop_assert!(head.headers.is_empty(), "{scheme}{form}");
+            }
+        }
+    }
+}
