@@ -9,9 +9,9 @@ use crate::access::mirror::Mirror;
 use crate::access::own_secrets::OwnSecrets;
 use crate::clock;
 use crate::config::{Config, Files, Need};
+use crate::guard::Scanner;
 use crate::proxy::decision;
 use crate::proxy::decision::{Destination, Matched};
-use crate::upstream::echo::Scanner;
 
 pub struct Decider {
     config: Config,

@@ -21,6 +21,7 @@ mod failure;
 #[cfg(any(test, feature = "fuzz"))]
 #[doc(hidden)]
 pub mod fuzz;
+mod guard;
 mod hooks;
 mod message;
 mod page;

@@ -12,6 +12,8 @@ use super::call::{Call, hook_request};
 use super::rewrite::{HeadNotes, Rewriter, upgrades_to_websocket};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
+use crate::guard::range::{self, Asked};
+use crate::guard::{self, Withheld};
 use crate::message::draft::Draft;
 use crate::message::framing::{coding_fault, has_transfer_coding};
 use crate::message::request::{content_length, is_websocket};
@@ -21,8 +23,6 @@ use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::client::{describe, is_tls_error};
 use crate::upstream::credential::AuthRef;
-use crate::upstream::echo::range::{self, Asked};
-use crate::upstream::echo::{self, Withheld};
 use crate::upstream::endpoint::{HttpVersion, Offer};
 use crate::upstream::http2::{FIRST_WINDOW, SHARED_FAILURE};
 use crate::upstream::pool::Wanted;
@@ -199,7 +199,12 @@ impl Attempt {
             self.report(Refusal::UPSTREAM_FAILED.code, why);
             return Err(Refusal::UPSTREAM_FAILED);
         }
-        if self.call.auth.scanner.as_ref().is_some_and(|scanner| echo::mask_head(scanner, response))
+        if self
+            .call
+            .auth
+            .scanner
+            .as_ref()
+            .is_some_and(|scanner| guard::mask_head(scanner, response))
         {
             self.report_echo("masked", "its header holds the credential");
         }

@@ -5,13 +5,13 @@ use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::rewrite::Rewriter;
+use crate::guard::range::{Asked, Trimmer};
+use crate::guard::{BodyGuard, Withheld};
 use crate::message::digests;
 use crate::message::headers::{Fields, Head};
 use crate::message::part::Chunk;
 use crate::message::room::Room;
 use crate::route::links::BodyLinks;
-use crate::upstream::echo::range::{Asked, Trimmer};
-use crate::upstream::echo::{BodyGuard, Withheld};
 
 #[derive(Default)]
 pub struct BodyFilters {

@@ -15,6 +15,7 @@ use crate::access::sources::CheckedFields;
 use crate::access::{Permit, check_terms};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
+use crate::guard::range::Widening;
 use crate::hooks::Request;
 use crate::message::request::is_websocket;
 use crate::refusal::Refusal;
@@ -22,7 +23,6 @@ use crate::secret::Digest;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{OncePerSecond, attention};
 use crate::upstream::credential::AuthRef;
-use crate::upstream::echo::range::Widening;
 use crate::upstream::endpoint::HttpVersion;
 use crate::upstream::{Backend, Choice, Upstream};
 

@@ -9,6 +9,7 @@ use crate::access::Gate;
 use crate::access::budget::Reservation;
 use crate::access::mirror::LiveGrant;
 use crate::downstream::exchange::Charge;
+use crate::guard;
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
@@ -17,7 +18,6 @@ use crate::route::meter::ask::Ask;
 use crate::route::meter::reading::Reading;
 use crate::route::meter::unasked::UnaskedUsage;
 use crate::route::meter::{Cost, Meter, Price, Source};
-use crate::upstream::echo;
 use crate::upstream::session::Session;
 
 /// An estimate takes this many bytes for a token, and this many tokens for what it cannot see.
@@ -73,7 +73,7 @@ impl Metering {
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
         if !matches!(self.meter.source, Source::Header(_)) {
-            echo::narrow_offers(out, !self.ask.has_added_usage);
+            guard::narrow_offers(out, !self.ask.has_added_usage);
             out.unset_where(|name| same_name(name, "range"));
         }
         if self.ask.has_added_usage {

@@ -10,11 +10,11 @@ use super::body::BodyFilters;
 use super::rewrite::{self, HeadNotes};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
+use crate::guard::{self, Withheld};
 use crate::message::headers::{self, media_type};
 use crate::message::part::Chunk;
 use crate::message::{digests, framing};
 use crate::refusal::Refusal;
-use crate::upstream::echo::{self, Withheld};
 
 const CREDENTIAL_REFUSED: &str = "credential_refused";
 
@@ -110,7 +110,7 @@ impl Relay {
         let call = &self.attempt.call;
         rewrite::trailers(call.permit.forward(), trailers);
         if let Some(scanner) = &call.auth.scanner {
-            echo::mask_trailers(scanner, trailers);
+            guard::mask_trailers(scanner, trailers);
         }
         let mut rest = Chunk::EMPTY;
         let held = self.chunk(exchange, &mut rest, true)?;

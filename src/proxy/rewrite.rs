@@ -13,6 +13,9 @@ use crate::access::own_secrets::OwnSecrets;
 use crate::access::presented;
 use crate::access::sources::is_relied_on;
 use crate::config::Config;
+use crate::guard;
+use crate::guard::range;
+use crate::guard::range::{Asked, Widening};
 use crate::hooks::{Headers, Hooks, Message, Request};
 use crate::message::draft::Draft;
 use crate::message::headers::{Fields, Head, is_hop_by_hop, items, same_name};
@@ -28,11 +31,9 @@ use crate::route::response_fields::{Field, classify};
 use crate::route::rules::Variables;
 use crate::route::template::Template;
 use crate::route::{Forward, forwarded, pattern, reach};
+use crate::upstream::Backend;
 use crate::upstream::auth::Auth;
-use crate::upstream::echo::range;
-use crate::upstream::echo::range::{Asked, Widening};
 use crate::upstream::endpoint::Endpoint;
-use crate::upstream::{Backend, echo};
 
 static EMPTY: HeaderValue = HeaderValue::from_static("");
 
@@ -187,7 +188,7 @@ impl Rewriter<'_> {
         let mut asked = Asked::Whole;
         if let Some(scanner) = &self.auth.scanner {
             asked = range::widen(out, is_download(sent), scanner.reach() as u64, self.widening);
-            echo::narrow_offers(out, asked == Asked::Whole);
+            guard::narrow_offers(out, asked == Asked::Whole);
         }
         if self.body_links().next().is_some() {
             out.set_text("Accept-Encoding", "identity");

@@ -8,7 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderName, HeaderValue};
 
 use super::aws::Signer;
-use super::echo::{SHORTEST_BARE, Scanner, parts};
+use crate::guard::{SHORTEST_BARE, Scanner, parts};
 use crate::message::draft::Draft;
 use crate::message::headers::{Head, Name};
 use crate::message::{headers, query};

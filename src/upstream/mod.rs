@@ -5,7 +5,6 @@ pub mod aws;
 pub mod client;
 pub mod credential;
 mod dns;
-pub mod echo;
 pub mod egress;
 pub mod endpoint;
 mod h2_connection;

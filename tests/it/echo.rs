@@ -1,4 +1,4 @@
-//! The echo guard, end to end. Every split and escaping is tried in `src/upstream/echo/tests.rs`.
+//! The echo guard, end to end. Every split and escaping is tried in `src/guard/tests.rs`.
 
 use crate::harness::*;
 
