@@ -7,6 +7,7 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Range;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode;
 use rand::RngExt;
@@ -37,6 +38,11 @@ impl Secret {
     pub fn digest(&self) -> Digest {
         Digest::of(self.expose().as_bytes())
     }
+}
+
+/// The base64 text that follows `Basic ` in an `Authorization` header (RFC 7617).
+pub fn basic_auth(username: &str, password: &str) -> Secret {
+    Secret::new(BASE64_STANDARD.encode(Secret::new(format!("{username}:{password}")).expose()))
 }
 
 /// The two kinds of secret that Keyward makes.

@@ -13,6 +13,7 @@ use crate::route::{Forward, Route};
 use crate::store::{Location, Store};
 use crate::upstream::Backend;
 use crate::upstream::client::CallError;
+use crate::upstream::probe::probe;
 use crate::{clock, store};
 
 /// A slower answer than this is worth a look, whatever the route's own timeouts allow.
@@ -127,23 +128,22 @@ async fn try_one(
     template: &Template,
 ) -> Trial {
     let origin = &backend.endpoint.origin;
-    let upstream = &forward.upstream;
     let mut trial =
         Trial { route: route.name.clone(), upstream: origin.to_string(), ..Trial::default() };
-    let auth = match upstream.credential.auth().await {
+    let auth = match forward.credential.auth().await {
         Ok(auth) => auth,
         Err(why) => return trial.without_token(&why),
     };
-    let path = upstream.health.path.as_deref().unwrap_or(template.leading_path());
+    let path = forward.upstream.health.path.as_deref().unwrap_or(template.leading_path());
     let within = TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read);
-    let mut answer = backend.probe(path, &auth, within).await;
+    let mut answer = probe(backend, path, &auth, within).await;
     // A token that was taken from the store may have been ended early.
-    if upstream.credential.refresh().is_some()
+    if forward.credential.refresh().is_some()
         && answer.as_ref().is_ok_and(|answer| answer.status == 401)
     {
-        upstream.credential.refused(&auth);
-        match upstream.credential.auth().await {
-            Ok(new) => answer = backend.probe(path, &new, within).await,
+        forward.credential.refused(&auth);
+        match forward.credential.auth().await {
+            Ok(new) => answer = probe(backend, path, &new, within).await,
             Err(why) => return trial.without_token(&why),
         }
     }

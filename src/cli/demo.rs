@@ -18,8 +18,8 @@ use crate::failure::Result;
 use crate::message::headers::{self, Head};
 use crate::message::origin::Origin;
 use crate::message::response::Response;
+use crate::secret::basic_auth;
 use crate::server::supervisor;
-use crate::upstream::auth::basic;
 use crate::upstream::client;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
@@ -36,7 +36,7 @@ pub async fn run() -> Result<()> {
     let admin = free_address(9090)?;
     let admin_token = hex::encode(rand::random::<[u8; 12]>());
     let password = hex::encode(rand::random::<[u8; 12]>());
-    let authorization = format!("Basic {}", basic("svc", &password).expose());
+    let authorization = format!("Basic {}", basic_auth("svc", &password).expose());
     tokio::spawn(async move {
         while let Ok((tcp, _)) = api.accept().await {
             tokio::spawn(sample_api(tcp, authorization.clone()));

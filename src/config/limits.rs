@@ -101,9 +101,10 @@ pub fn read(top: &Section) -> Limits {
 /// Unless the operator has set `checked_bodies`, it fits the largest body that a route must hash.
 pub fn make_room_for_signing(top: &Section, limits: &mut Limits, routes: &Routes) {
     if top.get("limits").and_then(|field| field.node.get("checked_bodies")).is_none() {
-        let hashing = routes.forwarding().map(|(_, forward)| forward).filter(|forward| {
-            forward.upstream.credential.signer().is_some_and(Signer::hashes_body)
-        });
+        let hashing = routes
+            .forwarding()
+            .map(|(_, forward)| forward)
+            .filter(|forward| forward.credential.signer().is_some_and(Signer::hashes_body));
         let largest = hashing.filter_map(|forward| forward.max_body).max().unwrap_or(0);
         limits.checked_bodies = limits.checked_bodies.max(largest.min(1 << 40));
     }

@@ -198,7 +198,7 @@ impl Config {
     }
 
     pub fn credentials(&self) -> impl Iterator<Item = &Credential> {
-        self.routes.forwarding().map(|(_, forward)| &forward.upstream.credential)
+        self.routes.forwarding().map(|(_, forward)| &forward.credential)
     }
 
     /// Gives the credentials that keep a refresh token the store, which is opened only for them.

@@ -156,14 +156,14 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let max_body = section.parse("max_body", values::size(0..=u64::MAX));
     let meter = meter::read(section);
     // Last, because a fault here ends the reading of this route.
-    let (upstream, templates) =
+    let (upstream, credential, templates) =
         upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets)?;
-    let hashes_body = upstream.credential.signer().is_some_and(Signer::hashes_body);
+    let hashes_body = credential.signer().is_some_and(Signer::hashes_body);
     let inherited_max = match hashes_body {
         true => Some(inherited.max_body.unwrap_or(u64::MAX).min(LONGEST_HASHED)),
         false => inherited.max_body,
     };
-    let auth = upstream.credential.fixed();
+    let auth = credential.fixed();
     key_headers.extend(auth.and_then(Auth::header_name).cloned());
     Some(Forward {
         public,
@@ -180,6 +180,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         request_headers,
         response_headers,
         upstream,
+        credential,
         templates,
     })
 }

@@ -66,7 +66,7 @@ pub fn read(
     timeout: Duration,
     network: &Network,
     other_secrets: Vec<Secret>,
-) -> Option<(Upstream, Vec<Template>)> {
+) -> Option<(Upstream, Credential, Vec<Template>)> {
     let versions =
         [("auto", None), ("1.1", Some(HttpVersion::Http1)), ("2", Some(HttpVersion::Http2))];
     let connect = ConnectOptions {
@@ -95,7 +95,7 @@ pub fn read(
             "{credential.…} needs an oauth2 or a jwt_bearer credential",
         );
     }
-    (!backends.is_empty()).then(|| (Upstream::new(backends, credential, health), templates))
+    (!backends.is_empty()).then(|| (Upstream::new(backends, health), credential, templates))
 }
 
 fn host(text: &str) -> Result<String, &'static str> {

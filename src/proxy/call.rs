@@ -22,7 +22,7 @@ use crate::refusal::Refusal;
 use crate::secret::Digest;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{OncePerSecond, attention};
-use crate::upstream::credential::AuthRef;
+use crate::upstream::credential::{AuthRef, Credential};
 use crate::upstream::endpoint::HttpVersion;
 use crate::upstream::{Backend, Choice, Upstream};
 
@@ -100,7 +100,7 @@ impl Call {
                 // That may have taken long.
                 identity.as_ref().map_or(Ok(()), |identity| app.gate.recheck(&identity.digest))?;
             }
-            let auth = plan.forward.upstream.credential.auth().await;
+            let auth = plan.forward.credential.auth().await;
             auth.map(|auth| (auth, inspection)).map_err(|_| {
                 let refusal = Refusal::CREDENTIAL_UNAVAILABLE;
                 METRICS.upstream_errors.with_label_values(&[&plan.route.name, refusal.code]).inc();
@@ -168,6 +168,10 @@ impl Call {
         &self.permit.forward().upstream
     }
 
+    pub fn credential(&self) -> &'static Credential {
+        &self.permit.forward().credential
+    }
+
     /// Where to try next. Fails with the last failure once everything has been tried.
     pub async fn choose(&mut self) -> Result<Choice, Refusal> {
         if let Some(choice) = self.history.unreachable.take() {
@@ -187,7 +191,7 @@ impl Call {
         if std::mem::replace(&mut self.history.has_replaced_token, true) {
             return false;
         }
-        let new = self.upstream().credential.replacement(&self.auth).await;
+        let new = self.credential().replacement(&self.auth).await;
         new.map(|new| self.auth = new).is_some()
     }
 

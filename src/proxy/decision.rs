@@ -228,7 +228,7 @@ impl Plan<'_> {
     /// Refuses what the head alone shows that the route cannot take.
     pub fn check_head(&self, head: &RequestHeader) -> Result<(), Refusal> {
         self.check_body_size(content_length(head).unwrap_or(0))?;
-        let signer = self.forward.upstream.credential.signer();
+        let signer = self.forward.credential.signer();
         signer.map_or(Ok(()), |signer| signer.check(&head.headers, self.target(head)))
     }
 

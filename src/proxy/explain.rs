@@ -115,7 +115,7 @@ impl Explainer<'_> {
         if let Some(hooks) = hooks {
             hooks.admit(&request).await?;
         }
-        let auth = &plan.forward.upstream.credential.sample();
+        let auth = &plan.forward.credential.sample();
         let request_id = &forwarded::request_id(
             config.request_id.as_ref().and_then(|name| head.headers.get(&name.key)),
         );

@@ -46,7 +46,7 @@ impl Relay {
         attempt.backend().health.succeeded();
         if is_refused {
             attempt.report(CREDENTIAL_REFUSED, "the upstream refused the route's credential");
-            attempt.call.upstream().credential.refused(&attempt.call.auth);
+            attempt.call.credential().refused(&attempt.call.auth);
             exchange.record.note = Some(CREDENTIAL_REFUSED);
             attempt.call.needs_attention("credential", "the upstream refused its credential");
         }

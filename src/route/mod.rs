@@ -35,6 +35,7 @@ use self::table::{Query, Reading, Table};
 use self::template::Template;
 use crate::store::Limit;
 use crate::upstream::aws::addressing::{self, Bucket};
+use crate::upstream::credential::Credential;
 use crate::upstream::{Backend, Upstream};
 
 pub struct Route {
@@ -56,6 +57,7 @@ pub enum Action {
 
 pub struct Forward {
     pub upstream: Upstream,
+    pub credential: Credential,
     /// One for each of `upstream.backends`.
     pub templates: Vec<Template>,
     pub public: bool,
@@ -103,7 +105,7 @@ impl Default for Timeouts {
 impl Forward {
     /// Where `backend` has its bucket, if it is an object store.
     pub fn bucket(&self, backend: &Backend) -> Bucket {
-        let said = self.upstream.credential.signer().and_then(|signer| signer.addressing);
+        let said = self.credential.signer().and_then(|signer| signer.addressing);
         addressing::bucket(&backend.endpoint.named.host, said)
     }
 

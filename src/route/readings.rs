@@ -102,7 +102,7 @@ impl Readings {
             readings.add_resource_tags(sent)?;
         }
         readings.resources.iter().try_for_each(|resource| readings.check_route(sent, resource))?;
-        if let Some(signer) = sent.forward.upstream.credential.signer() {
+        if let Some(signer) = sent.forward.credential.signer() {
             readings.add_rights(signer, sent.target, sent.headers, b"");
         }
         Ok(readings)
@@ -253,7 +253,7 @@ fn resource(sent: &Sent, second: Option<SecondPath>) -> Result<Resource, Denial>
     let templates = || sent.forward.templates.iter();
     let at_root = templates().any(|template| template.leading_path() == "/");
     // Other second paths are for a server in front of the store, and are not signed.
-    let is_object = sent.forward.upstream.credential.signer().is_some_and(Signer::is_s3)
+    let is_object = sent.forward.credential.signer().is_some_and(Signer::is_s3)
         && second.as_ref().is_none_or(|second| names_bucket(&second.header));
     let paths = match is_object {
         true => path::object_readings(rest, second.is_some()),

@@ -107,7 +107,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::upstream::auth::basic;
+    use crate::secret::basic_auth;
 
     proptest! {
         #![proptest_config(crate::seeded())]
@@ -127,7 +127,7 @@ mod tests {
             prop_assert_eq!(&parse(&head, form.as_bytes()), &wanted);
             head.set(
                 "Authorization",
-                format!("Basic {}", basic(&encode(&id), &encode(&secret)).expose())
+                format!("Basic {}", basic_auth(&encode(&id), &encode(&secret)).expose())
                     .parse()
                     .unwrap(),
             );

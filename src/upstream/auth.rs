@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderName, HeaderValue};
 
 use super::aws::Signer;
@@ -13,7 +12,7 @@ use crate::message::draft::Draft;
 use crate::message::headers::{Head, Name};
 use crate::message::{headers, query};
 use crate::refusal::Refusal;
-use crate::secret::{Digest, Secret};
+use crate::secret::{Digest, Secret, basic_auth};
 
 /// The named fields of an OAuth token response.
 pub type Fields = HashMap<String, String>;
@@ -33,10 +32,6 @@ pub struct Auth {
     pub fields: Fields,
 }
 
-pub fn basic(username: &str, password: &str) -> Secret {
-    Secret::new(BASE64_STANDARD.encode(Secret::new(format!("{username}:{password}")).expose()))
-}
-
 /// The parts of a header's value that are secret.
 pub fn secrets_in(name: &Name, value: &Secret) -> Vec<Secret> {
     parts::of_value(value.expose(), name.key.as_str().ends_with("authorization"))
@@ -44,7 +39,7 @@ pub fn secrets_in(name: &Name, value: &Secret) -> Vec<Secret> {
 
 impl Auth {
     pub fn basic(username: &Secret, password: &Secret) -> Self {
-        let encoded = basic(username.expose(), password.expose());
+        let encoded = basic_auth(username.expose(), password.expose());
         let mut auth = Self::authorization("Basic", &encoded);
         let secret = parts::of_login(username.expose(), password.expose());
         auth.is_weak = secret.is_none();

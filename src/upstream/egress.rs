@@ -6,9 +6,8 @@ use percent_encoding::percent_decode_str;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::auth::basic;
 use crate::message::origin::Origin;
-use crate::secret::Secret;
+use crate::secret::{Secret, basic_auth};
 
 const LONGEST_HEAD: usize = 16 << 10;
 
@@ -38,7 +37,9 @@ impl EgressProxy {
         let decode = |text| percent_decode_str(text).decode_utf8().map_err(|_| FORM);
         let login = match (url.username(), url.password()) {
             ("", None) => None,
-            (user, password) => Some(basic(&decode(user)?, &decode(password.unwrap_or_default())?)),
+            (user, password) => {
+                Some(basic_auth(&decode(user)?, &decode(password.unwrap_or_default())?))
+            }
         };
         Ok(Self { origin: Origin { tls: false, host, port }, login })
     }
@@ -102,7 +103,7 @@ mod tests {
             }
             let encoded = percent_encoding::utf8_percent_encode(&password, percent_encoding::NON_ALPHANUMERIC);
             let login = EgressProxy::parse(&format!("u:{encoded}@proxy:3128")).unwrap().login.unwrap();
-            prop_assert_eq!(login.digest(), basic("u", &password).digest());
+            prop_assert_eq!(login.digest(), basic_auth("u", &password).digest());
         }
     }
 }

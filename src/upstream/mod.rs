@@ -13,6 +13,7 @@ mod http1;
 pub mod http2;
 pub mod oauth;
 pub mod pool;
+pub mod probe;
 pub mod session;
 pub mod tls;
 mod wire;
@@ -21,7 +22,6 @@ use std::net::SocketAddr;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use self::credential::Credential;
 use self::endpoint::Endpoint;
 use self::health::Health;
 use crate::refusal::Refusal;
@@ -34,7 +34,6 @@ pub struct Backend {
 
 pub struct Upstream {
     pub backends: Vec<Backend>,
-    pub credential: Credential,
     pub health: health::Policy,
     /// One round of turns, by backend.
     schedule: Vec<usize>,
@@ -55,9 +54,9 @@ fn schedule(weights: impl Iterator<Item = u16>) -> Vec<usize> {
 }
 
 impl Upstream {
-    pub fn new(backends: Vec<Backend>, credential: Credential, health: health::Policy) -> Self {
+    pub fn new(backends: Vec<Backend>, health: health::Policy) -> Self {
         let schedule = schedule(backends.iter().map(|backend| backend.weight));
-        Self { backends, credential, health, schedule, turn: AtomicUsize::new(0) }
+        Self { backends, health, schedule, turn: AtomicUsize::new(0) }
     }
 
     /// Where to send a request next, leaving out what has `failed` for it. Backends that are out

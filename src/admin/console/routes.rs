@@ -40,7 +40,7 @@ fn row(route: &Route) -> Markup {
                     }
                 }
                 td { @if forward.public { "public" } @else { "token" } }
-                td { (credential(&forward.upstream.credential)) }
+                td { (credential(&forward.credential)) }
                 td { @match &forward.meter {
                     Some(meter) => @if meter.prices.is_empty() { "units" } @else { "units and prices" },
                     None => span.muted { "none" },

@@ -39,7 +39,7 @@ use crate::failure::{Failure, Result};
 use crate::hooks::Hooks;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::credential::Credential;
-use crate::upstream::health::keep_probing;
+use crate::upstream::probe::keep_probing;
 use crate::vital;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -201,13 +201,12 @@ impl Worker {
         tokio::spawn(vital::task(app.gate.keep_settling()));
         tokio::spawn(vital::task(app.gate.keep_writing_usage()));
         tokio::spawn(vital::task(app.gate.keep_sweeping(config.retention)));
-        for upstream in config.routes.forwarding().map(|(_, forward)| &forward.upstream) {
-            for (path, backend) in upstream
-                .backends
-                .iter()
-                .filter_map(|backend| Some((upstream.health.path.as_ref()?, backend)))
-            {
-                tokio::spawn(vital::task(keep_probing(upstream, backend, path)));
+        for (_, forward) in config.routes.forwarding() {
+            let policy = &forward.upstream.health;
+            let Some(path) = &policy.path else { continue };
+            for backend in &forward.upstream.backends {
+                let probing = keep_probing(backend, &forward.credential, path, policy.interval);
+                tokio::spawn(vital::task(probing));
             }
         }
         for (name, ends_at) in &config.certificates {

@@ -9,8 +9,8 @@ use super::refresh::{Refresh, Wanted};
 use super::response::{Issued, JWT_BEARER, TokenResponse};
 use crate::clock;
 use crate::message::headers::Head;
-use crate::secret::Secret;
-use crate::upstream::auth::{self, Auth};
+use crate::secret::{Secret, basic_auth};
+use crate::upstream::auth::Auth;
 use crate::upstream::client::call;
 use crate::upstream::endpoint::Endpoint;
 
@@ -115,7 +115,7 @@ impl Client {
                 let encode = |text: &Secret| {
                     form_urlencoded::byte_serialize(text.expose().as_bytes()).collect::<String>()
                 };
-                let login = auth::basic(&encode(id), &encode(secret));
+                let login = basic_auth(&encode(id), &encode(secret));
                 Auth::authorization("Basic", &login).add_to(&mut head);
             }
             Some(Login { id, secret, .. }) => {
