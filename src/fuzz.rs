@@ -14,6 +14,7 @@ use sha2::Digest;
 use crate::access::scope::Scope;
 use crate::access::validate;
 use crate::config::{Config, Files, Need};
+use crate::credential::auth::Fields;
 use crate::guard::{BodyGuard, Scanner, parts, range};
 use crate::message::headers::{Head, Name};
 use crate::message::room::Room;
@@ -25,7 +26,6 @@ use crate::route::links::{BodyLinks, Format, Links};
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::store::archive;
-use crate::upstream::auth::Fields;
 
 pub type Check = fn(&[u8]) -> Option<()>;
 

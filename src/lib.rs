@@ -16,6 +16,7 @@ mod certificates;
 mod cli;
 mod clock;
 mod config;
+mod credential;
 mod downstream;
 mod failure;
 #[cfg(any(test, feature = "fuzz"))]
@@ -37,7 +38,6 @@ mod text;
 mod token;
 mod trace;
 mod upstream;
-mod vault;
 mod vital;
 
 use std::process::ExitCode;

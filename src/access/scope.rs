@@ -7,12 +7,12 @@ use std::borrow::Cow;
 
 use http::Method;
 
+use crate::credential::aws::rights;
 use crate::message::path;
 use crate::message::target::{decode, segments};
 use crate::refusal::Refusal;
 use crate::route::readings::{Denial, Readings, denial, stray};
 use crate::text;
-use crate::upstream::aws::rights;
 
 /// A path with stars in it.
 #[derive(Debug)]

@@ -7,13 +7,13 @@ use serde::Serialize;
 use super::output;
 use super::output::{print, titled};
 use crate::config::Config;
+use crate::credential::probe::probe;
 use crate::failure::{Failure, Result};
 use crate::route::template::Template;
 use crate::route::{Forward, Route};
 use crate::store::{Location, Store};
 use crate::upstream::Backend;
 use crate::upstream::client::CallError;
-use crate::upstream::probe::probe;
 use crate::{clock, store};
 
 /// A slower answer than this is worth a look, whatever the route's own timeouts allow.

@@ -3,13 +3,13 @@
 use super::oauth::{self, RouteContext};
 use super::reader::Field;
 use super::values;
+use crate::credential::Credential;
+use crate::credential::auth::Auth;
+use crate::credential::aws::Signer;
+use crate::credential::aws::addressing::Addressing;
 use crate::guard::parts;
 use crate::message::headers::Name;
 use crate::secret::Secret;
-use crate::upstream::auth::Auth;
-use crate::upstream::aws::Signer;
-use crate::upstream::aws::addressing::Addressing;
-use crate::upstream::credential::Credential;
 
 pub const TOO_SHORT: &str =
     "this secret is too short for the echo guard to find on its own; use 8 characters or more";

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::reader::Section;
 use super::values::{number, size};
 use crate::clock::parse_span;
+use crate::credential::aws::Signer;
 use crate::route::Routes;
 use crate::store::{Limit, Period};
-use crate::upstream::aws::Signer;
 
 pub struct Limits {
     pub header_size: usize,

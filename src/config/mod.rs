@@ -37,6 +37,8 @@ use self::reader::{Context, Field, Section};
 use crate::access::Retention;
 use crate::certificates::acme::Acme;
 use crate::clock::{Millis, parse_span};
+use crate::credential::Credential;
+use crate::credential::vault::Vault;
 use crate::failure;
 use crate::failure::Failure;
 use crate::message::headers::Name;
@@ -48,8 +50,6 @@ use crate::secret::Digest;
 use crate::store::{LARGEST_COUNT, Location, Store, Writer};
 use crate::telemetry::access_log::Destination;
 use crate::trace::Tracing;
-use crate::upstream::credential::Credential;
-use crate::vault::Vault;
 
 /// How long a new worker may take to serve. A million tokens load in a few seconds.
 pub const START_TIMEOUT: Duration = Duration::from_secs(30);

@@ -5,15 +5,15 @@ use serde_json::Map;
 
 use super::reader::{Field, Section};
 use super::{tls, values};
+use crate::credential::Credential;
+use crate::credential::oauth::assertion::{Assertion, Key};
+use crate::credential::oauth::refresh::Refresh;
+use crate::credential::oauth::{Client, Grant, Login, OAuth};
 use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::secret::Secret;
-use crate::upstream::credential::Credential;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
-use crate::upstream::oauth::assertion::{Assertion, Key};
-use crate::upstream::oauth::refresh::Refresh;
-use crate::upstream::oauth::{Client, Grant, Login, OAuth};
 
 pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
 

@@ -12,7 +12,7 @@ use super::files::Files;
 use super::yaml::{Node, Value};
 use super::{Need, Problem};
 use crate::clock::Millis;
-use crate::vault::Fetcher;
+use crate::credential::vault::Fetcher;
 
 pub struct Context<'a> {
     pub folder: &'a Path,

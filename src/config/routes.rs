@@ -5,6 +5,8 @@ use http::HeaderName;
 use super::reader::{Field, Section};
 use super::{cors, credential, meter, upstream, values};
 use crate::clock::parse_span;
+use crate::credential::auth::{Auth, secrets_in};
+use crate::credential::aws::{LONGEST_HASHED, Signer};
 use crate::guard::SHORTEST_BARE;
 use crate::message::headers::Name;
 use crate::message::target;
@@ -13,8 +15,6 @@ use crate::route::pattern::{Conditions, Pattern};
 use crate::route::rules::{Rules, Value};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
 use crate::secret::Secret;
-use crate::upstream::auth::{Auth, secrets_in};
-use crate::upstream::aws::{LONGEST_HASHED, Signer};
 
 const MATCHING: &[&str] = &["path", "match", "cors", "token_query", "fetch"];
 const FORWARDING: &[&str] = &[

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::reader::{Field, Section};
 use super::{Need, values};
+use crate::credential::vault::{self, Fetcher, Login, Proof, Vault, VaultError};
 use crate::message::origin::Origin;
 use crate::secret::Secret;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
-use crate::vault::{self, Fetcher, Login, Proof, Vault, VaultError};
 
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount/token";
 

@@ -10,6 +10,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::call::{Call, hook_request};
 use super::rewrite::{HeadNotes, Rewriter, upgrades_to_websocket};
+use crate::credential::AuthRef;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::guard::range::{self, Asked};
@@ -22,7 +23,6 @@ use crate::refusal::Refusal;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::client::{describe, is_tls_error};
-use crate::upstream::credential::AuthRef;
 use crate::upstream::endpoint::{HttpVersion, Offer};
 use crate::upstream::http2::{FIRST_WINDOW, SHARED_FAILURE};
 use crate::upstream::pool::Wanted;

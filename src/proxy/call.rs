@@ -13,6 +13,7 @@ use crate::access::body_rules::Said;
 use crate::access::mirror::LiveGrant;
 use crate::access::sources::CheckedFields;
 use crate::access::{Permit, check_terms};
+use crate::credential::{AuthRef, Credential};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::guard::range::Widening;
@@ -22,7 +23,6 @@ use crate::refusal::Refusal;
 use crate::secret::Digest;
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{OncePerSecond, attention};
-use crate::upstream::credential::{AuthRef, Credential};
 use crate::upstream::endpoint::HttpVersion;
 use crate::upstream::{Backend, Choice, Upstream};
 

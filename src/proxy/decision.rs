@@ -6,6 +6,7 @@ use pingora_http::RequestHeader;
 use crate::access::own_secrets::OwnSecrets;
 use crate::access::presented;
 use crate::config::Config;
+use crate::credential::aws::Signer;
 use crate::downstream::screen::screen;
 use crate::message::headers::Fields;
 use crate::message::request::{content_length, host, is_about_server, sent_target};
@@ -19,7 +20,6 @@ use crate::route::table::{Query, host_name};
 use crate::route::{Action, Forward, Route, cors, reach};
 use crate::secret::{Digest, Kind, LastToken};
 use crate::token::metadata;
-use crate::upstream::aws::Signer;
 
 /// Browsers send this when they fetch the script of a service worker.
 static SERVICE_WORKER: HeaderName = HeaderName::from_static("service-worker");

@@ -39,6 +39,7 @@ use self::relay::Relay;
 use self::upload::Upload;
 use crate::access::own_secrets::OwnSecrets;
 use crate::app::App;
+use crate::credential::aws::{LONGEST_HASHED, Signer};
 use crate::downstream::exchange::{Exchange, send_continue, waits_to_continue};
 use crate::downstream::progress::{Event, Side};
 use crate::message::headers::Head;
@@ -50,7 +51,6 @@ use crate::message::{framing, grpc};
 use crate::refusal::Refusal;
 use crate::secret::Digest;
 use crate::token::TokenRequest;
-use crate::upstream::aws::{LONGEST_HASHED, Signer};
 use crate::upstream::client::is_tls_error;
 
 pub struct Proxy(pub &'static App);

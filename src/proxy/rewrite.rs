@@ -13,6 +13,7 @@ use crate::access::own_secrets::OwnSecrets;
 use crate::access::presented;
 use crate::access::sources::is_relied_on;
 use crate::config::Config;
+use crate::credential::auth::Auth;
 use crate::guard;
 use crate::guard::range;
 use crate::guard::range::{Asked, Widening};
@@ -32,7 +33,6 @@ use crate::route::rules::Variables;
 use crate::route::template::Template;
 use crate::route::{Forward, forwarded, pattern, reach};
 use crate::upstream::Backend;
-use crate::upstream::auth::Auth;
 use crate::upstream::endpoint::Endpoint;
 
 static EMPTY: HeaderValue = HeaderValue::from_static("");

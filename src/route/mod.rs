@@ -33,9 +33,9 @@ use self::pattern::{Conditions, Pattern};
 use self::rules::Rules;
 use self::table::{Query, Reading, Table};
 use self::template::Template;
+use crate::credential::Credential;
+use crate::credential::aws::addressing::{self, Bucket};
 use crate::store::Limit;
-use crate::upstream::aws::addressing::{self, Bucket};
-use crate::upstream::credential::Credential;
 use crate::upstream::{Backend, Upstream};
 
 pub struct Route {

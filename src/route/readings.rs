@@ -12,13 +12,13 @@ use super::second_path::{SecondPath, bucket_of, names_bucket};
 use super::sent::Sent;
 use super::table::Reading;
 use super::{overrides, pattern};
+use crate::credential::aws::{Signer, rights};
 use crate::message::framing::expects_no_body;
 use crate::message::headers::Fields;
 use crate::message::path;
 use crate::message::path::{Paths, Unsafe};
 use crate::message::target::Target;
 use crate::refusal::Refusal;
-use crate::upstream::aws::{Signer, rights};
 
 /// No client needs more, and the limits bound the work that one request causes.
 const MAX_METHODS: usize = 4;

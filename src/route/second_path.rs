@@ -12,11 +12,11 @@ use super::Forward;
 use super::overrides::Role;
 use super::sent::Sent;
 use super::table::Query;
+use crate::credential::aws::addressing::Bucket;
 use crate::message::headers::with_hyphens;
 use crate::message::origin::Origin;
 use crate::message::target::{Target, below};
 use crate::upstream::Backend;
-use crate::upstream::aws::addressing::Bucket;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Form {

@@ -6,9 +6,9 @@ use std::ops::Range;
 
 use super::pattern;
 use super::pattern::{Pattern, Segment};
+use crate::credential::auth::Fields;
 use crate::message::target::{Target, decode, segments};
 use crate::message::{path, query};
-use crate::upstream::auth::Fields;
 
 #[derive(Clone, Debug, PartialEq)]
 enum Part {

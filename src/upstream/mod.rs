@@ -1,9 +1,6 @@
 //! What lies behind a route: its servers, the choice among them, and the credential.
 
-pub mod auth;
-pub mod aws;
 pub mod client;
-pub mod credential;
 mod dns;
 pub mod egress;
 pub mod endpoint;
@@ -11,9 +8,7 @@ mod h2_connection;
 pub mod health;
 mod http1;
 pub mod http2;
-pub mod oauth;
 pub mod pool;
-pub mod probe;
 pub mod session;
 pub mod tls;
 mod wire;

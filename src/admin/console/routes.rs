@@ -7,11 +7,11 @@ use maud::{Markup, html};
 use super::layout::{sentence, status, table};
 use super::visit::{Answer, Visit};
 use crate::admin::responses::Problem;
+use crate::credential::Credential;
 use crate::message::response::Response;
 use crate::proxy::explain::{Explain, Explanation, Question};
 use crate::route::Route;
 use crate::secret::redact;
-use crate::upstream::credential::Credential;
 
 fn credential(credential: &Credential) -> String {
     let Some(auth) = credential.fixed() else { return "OAuth 2.0".into() };

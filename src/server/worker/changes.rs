@@ -9,10 +9,10 @@ use nix::sys::signal::{Signal, kill};
 use tokio::time::sleep;
 
 use crate::config::Files;
+use crate::credential::vault::{self, Vault, VaultError};
 use crate::secret::Digest;
 use crate::telemetry::attention;
 use crate::telemetry::metrics::METRICS;
-use crate::vault::{self, Vault, VaultError};
 
 /// Contents are compared, because a mounted secret changes by the swap of a link above it.
 const READ_FILES_EVERY: Duration = Duration::from_secs(1);

@@ -34,12 +34,12 @@ use super::protocol::{Channel, FromWorker, History, Serving, ToWorker};
 use super::{EXIT_GRACE, STOP_WITHIN};
 use crate::app::App;
 use crate::config::{Config, Files, Need};
+use crate::credential::Credential;
+use crate::credential::probe::keep_probing;
 use crate::downstream::watch::TICK;
 use crate::failure::{Failure, Result};
 use crate::hooks::Hooks;
 use crate::telemetry::metrics::METRICS;
-use crate::upstream::credential::Credential;
-use crate::upstream::probe::keep_probing;
 use crate::vital;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]

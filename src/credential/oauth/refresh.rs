@@ -16,9 +16,9 @@ use serde::{Deserialize, Serialize};
 use super::response::{Issued, TokenResponse};
 use super::seal::Seal;
 use crate::clock::{self, Millis};
+use crate::credential::auth::Fields;
 use crate::secret::Secret;
 use crate::store::{Outcome, Sealed, Write, Writer};
-use crate::upstream::auth::Fields;
 
 /// A process that dies in a refresh holds the others up for this long. One that lives extends it.
 const LEASE: Duration = Duration::from_secs(10);

@@ -1,11 +1,17 @@
 //! The kinds of credential, each of which gives a request its `Auth`.
 
+pub mod auth;
+pub mod aws;
+pub mod oauth;
+pub mod probe;
+pub mod vault;
+
 use std::sync::Arc;
 
-use super::auth::Auth;
-use super::aws::Signer;
-use super::oauth::refresh::Refresh;
-use super::oauth::{Grant, OAuth};
+use self::auth::Auth;
+use self::aws::Signer;
+use self::oauth::refresh::Refresh;
+use self::oauth::{Grant, OAuth};
 
 pub enum Credential {
     /// Includes having none, whose `Auth` adds nothing.

@@ -8,9 +8,9 @@ use super::assertion::Assertion;
 use super::refresh::{Refresh, Wanted};
 use super::response::{Issued, JWT_BEARER, TokenResponse};
 use crate::clock;
+use crate::credential::auth::Auth;
 use crate::message::headers::Head;
 use crate::secret::{Secret, basic_auth};
-use crate::upstream::auth::Auth;
 use crate::upstream::client::call;
 use crate::upstream::endpoint::Endpoint;
 

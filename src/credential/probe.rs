@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::Backend;
+use super::Credential;
 use super::auth::Auth;
-use super::client::{Answer, CallError, call};
-use super::credential::Credential;
 use crate::message::draft::Draft;
 use crate::message::headers::Head;
+use crate::upstream::Backend;
+use crate::upstream::client::{Answer, CallError, call};
 
 /// Sends a GET for `path` to `backend`, authenticated with `auth`.
 pub async fn probe(

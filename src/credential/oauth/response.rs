@@ -3,8 +3,8 @@
 use serde_json::Value;
 
 use crate::clock::Millis;
+use crate::credential::auth::Fields;
 use crate::secret::Secret;
-use crate::upstream::auth::Fields;
 
 pub const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 
