@@ -10,26 +10,19 @@
 mod access;
 mod admin;
 mod app;
-#[doc(hidden)]
-pub mod bench;
 mod certificates;
 mod cli;
 mod clock;
 mod config;
 mod credential;
+mod dev;
 mod downstream;
-mod failure;
-#[cfg(any(test, feature = "fuzz"))]
-#[doc(hidden)]
-pub mod fuzz;
 mod guard;
-mod hooks;
 mod message;
 mod page;
+mod process;
 mod proxy;
-mod refusal;
 mod route;
-mod runtime_dir;
 mod secret;
 mod server;
 mod store;
@@ -38,15 +31,19 @@ mod text;
 mod token;
 mod trace;
 mod upstream;
-mod vital;
 
 use std::process::ExitCode;
 
 pub use async_trait::async_trait;
 pub use http;
 
-pub use self::hooks::{Headers, Hooks, Request};
-pub use self::refusal::Refusal;
+pub use self::app::hooks::{Headers, Hooks, Request};
+#[doc(hidden)]
+pub use self::dev::bench;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub use self::dev::fuzz;
+pub use self::message::refusal::Refusal;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {

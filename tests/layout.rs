@@ -87,10 +87,8 @@ fn a_module_imports_only_from_the_layers_below_its_own() {
         layers
             .extend(names.map(|name| (name.trim_end_matches(".rs").trim_end_matches('/'), layer)));
     }
-    // These two open the rest up for the benchmarks and the fuzzer.
-    for (module, named) in
-        imports(Path::new("src")).iter().filter(|(name, _)| !["bench", "fuzz"].contains(&&***name))
-    {
+    // `dev` opens the rest up for the benchmarks and the fuzzer.
+    for (module, named) in imports(Path::new("src")).iter().filter(|(name, _)| *name != "dev") {
         let layer =
             |name: &str| *layers.get(name).unwrap_or_else(|| panic!("{name} is in no layer"));
         let upward: Vec<_> = named.iter().filter(|name| layer(name) <= layer(module)).collect();

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use super::sources::{CheckedFields, MCP_METHOD, MCP_NAME};
 use crate::message::json::{self, Object, fold};
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 use crate::store::Terms;
 use crate::text;
 

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::Gate;
 use super::mirror::LiveGrant;
 use crate::clock;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 use crate::store::{HOLD_LEASE, Hold, LARGEST_SUM, Money, Outcome, Share, Shares, Write, Writer};
 
 /// How long a call waits for open ones to settle, and how often it asks meanwhile.

@@ -13,10 +13,11 @@ use tokio::sync::oneshot;
 
 use super::mirror::Mirror;
 use crate::clock::Millis;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
+use crate::process::vital;
 use crate::store::{Cursor, Feed, Store};
 use crate::telemetry::metrics::METRICS;
-use crate::{clock, store, vital};
+use crate::{clock, store};
 
 /// Leaves most of the 250 ms in which a revocation must take hold for the read itself.
 const POLL: Duration = Duration::from_millis(100);
@@ -47,7 +48,10 @@ struct Reader {
 
 impl Follower {
     /// Returns once the mirror is loaded.
-    pub fn start(store: Box<dyn Store>, mirror: Arc<Mirror>) -> crate::failure::Result<Self> {
+    pub fn start(
+        store: Box<dyn Store>,
+        mirror: Arc<Mirror>,
+    ) -> crate::process::failure::Result<Self> {
         let status = Arc::<Status>::default();
         let mut reader = Reader { store, mirror, status: status.clone(), cursor: None };
         reader.sync()?;

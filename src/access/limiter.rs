@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::clock;
 use crate::clock::{Millis, Now};
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 use crate::store::{Limit, Outcome, Write, Writer};
 
 /// How long the store's "none left", or its failure, is believed before it is asked again.

@@ -36,7 +36,7 @@ use self::upkeep::Backlog;
 pub use self::upkeep::Retention;
 use crate::clock;
 use crate::clock::Millis;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 use crate::route::forwarded::{is_in_any, subscriber};
 use crate::route::readings::{Denial, Readings};
 use crate::route::{Forward, Route, Routes};
@@ -140,7 +140,7 @@ fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
 }
 
 impl Gate {
-    pub fn open(settings: Settings) -> crate::failure::Result<Self> {
+    pub fn open(settings: Settings) -> crate::process::failure::Result<Self> {
         // The steady clock starts at its first reading.
         clock::Now::read();
         let mirror = Arc::<Mirror>::default();

@@ -5,7 +5,7 @@ use super::left::Left;
 use super::terms::{self, GrantChange, NewGrant};
 use super::validate::Invalid;
 use super::views::*;
-use crate::failure::Failure;
+use crate::process::failure::Failure;
 use crate::route::public::Public;
 use crate::secret::{Kind, Secret};
 use crate::store::{Grant, Outcome, Store, StoreError, Write};

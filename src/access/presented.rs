@@ -7,7 +7,7 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use crate::message::headers::Fields;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 use crate::secret::{self, Digest, Kind, LastToken};
 
 /// Where SDKs put an API's key, in the order in which they are searched.

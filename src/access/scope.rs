@@ -9,8 +9,8 @@ use http::Method;
 
 use crate::credential::aws::rights;
 use crate::message::path;
+use crate::message::refusal::Refusal;
 use crate::message::target::{decode, segments};
-use crate::refusal::Refusal;
 use crate::route::readings::{Denial, Readings, denial, stray};
 use crate::text;
 

@@ -8,8 +8,8 @@ use http::{HeaderMap, HeaderName};
 use crate::message::headers::same_name;
 use crate::message::json::{self, fold};
 use crate::message::path;
+use crate::message::refusal::Refusal;
 use crate::message::target::decode;
-use crate::refusal::Refusal;
 use crate::route::overrides;
 
 pub const MCP_METHOD: &str = "mcp-method";

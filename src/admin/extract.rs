@@ -18,7 +18,7 @@ use crate::access::operations::{OperationError, Operator};
 use crate::access::report::UsageFilter;
 use crate::app::App;
 use crate::message::query;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 
 #[derive(Clone, Copy)]
 pub struct RemoteIp(pub IpAddr);

@@ -11,7 +11,7 @@ use super::extract::RemoteIp;
 use crate::access::presented::after_scheme;
 use crate::app::App;
 use crate::message::headers::{self, items};
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 use crate::secret::Digest;
 
 const OFF: Refusal =

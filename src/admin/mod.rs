@@ -16,8 +16,8 @@ use axum::{Router, middleware};
 
 pub use self::server::Admin;
 use crate::app::App;
+use crate::message::refusal::Refusal;
 use crate::message::response::Response;
-use crate::refusal::Refusal;
 
 fn router(app: &'static App) -> Router {
     static DOCUMENT: LazyLock<utoipa::openapi::OpenApi> = LazyLock::new(openapi::document);

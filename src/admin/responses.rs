@@ -9,8 +9,8 @@ use utoipa::{IntoResponses, ToSchema};
 
 use crate::access::operations::OperationError;
 use crate::message::headers::Head;
+use crate::message::refusal::Refusal;
 use crate::message::response::Response;
-use crate::refusal::Refusal;
 use crate::secret::redact;
 
 /// By status.

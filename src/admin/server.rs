@@ -17,8 +17,8 @@ use crate::app::App;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::downstream::screen::screen;
+use crate::message::refusal::Refusal;
 use crate::message::response::Response;
-use crate::refusal::Refusal;
 
 const MAX_BODY: usize = 64 << 10;
 

@@ -4,9 +4,10 @@ use axum::extract::State;
 use serde_json::json;
 
 use crate::app::App;
+use crate::clock;
 use crate::message::response::Response;
+use crate::process::vital;
 use crate::telemetry::metrics::METRICS;
-use crate::{clock, vital};
 
 pub async fn health() -> Response {
     Response::json(200, &json!({"status": "ok"}))

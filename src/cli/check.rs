@@ -8,7 +8,7 @@ use super::output;
 use super::output::{print, titled};
 use crate::config::Config;
 use crate::credential::probe::probe;
-use crate::failure::{Failure, Result};
+use crate::process::failure::{Failure, Result};
 use crate::route::template::Template;
 use crate::route::{Forward, Route};
 use crate::store::{Location, Store};

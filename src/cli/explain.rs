@@ -3,9 +3,9 @@
 use super::output;
 use super::output::print;
 use crate::access::operations::find_grant;
+use crate::app::hooks::Hooks;
 use crate::config::Config;
-use crate::failure::Result;
-use crate::hooks::Hooks;
+use crate::process::failure::Result;
 use crate::proxy::explain::{Explain, Explanation, Question};
 
 pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: bool) -> Result<()> {

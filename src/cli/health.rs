@@ -9,8 +9,8 @@ use tokio::net::TcpStream;
 
 use super::output::print;
 use crate::config::{Config, Listener};
-use crate::failure::{Failure, Result};
 use crate::message::origin::Origin;
+use crate::process::failure::{Failure, Result};
 use crate::upstream::client::call;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 

@@ -6,7 +6,7 @@ use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use super::output;
-use crate::failure::{Failure, Result};
+use crate::process::failure::{Failure, Result};
 
 macro_rules! recipes {
     ($($name:literal)*) => {

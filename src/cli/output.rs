@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 
 use tabwriter::TabWriter;
 
-use crate::failure::Result;
+use crate::process::failure::Result;
 use crate::text::{escape, is_unprintable};
 
 /// Prints a line. A reader that has had enough, such as `head`, is no failure.

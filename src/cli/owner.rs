@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid};
 
 use crate::config::Config;
-use crate::failure::Result;
+use crate::process::failure::Result;
 use crate::store::Location;
 
 /// Root is root again when this is dropped.

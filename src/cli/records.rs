@@ -10,8 +10,8 @@ use crate::access::report::UsageReport;
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{GrantView, PageView};
 use crate::config::Config;
-use crate::failure::{Failure, Result};
 use crate::message::target::below;
+use crate::process::failure::{Failure, Result};
 use crate::secret::{Digest, Kind};
 use crate::store::{self, Seek};
 

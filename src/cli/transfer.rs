@@ -10,7 +10,7 @@ use super::output::remark;
 use crate::access::validate;
 use crate::clock;
 use crate::config::Config;
-use crate::failure::{Failure, Result};
+use crate::process::failure::{Failure, Result};
 use crate::store::{AuditEntry, Location, Record, archive};
 
 #[derive(Default, serde::Serialize)]

@@ -10,8 +10,8 @@ use super::aws::Signer;
 use crate::guard::{SHORTEST_BARE, Scanner, parts};
 use crate::message::draft::Draft;
 use crate::message::headers::{Head, Name};
+use crate::message::refusal::Refusal;
 use crate::message::{headers, query};
-use crate::refusal::Refusal;
 use crate::secret::{Digest, Secret, basic_auth};
 
 /// The named fields of an OAuth token response.

@@ -7,7 +7,7 @@
 use std::time::{Duration, Instant};
 
 use crate::config::Limits;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 use crate::route::Timeouts;
 use crate::secret::Digest;
 

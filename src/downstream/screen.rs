@@ -6,9 +6,9 @@ use pingora_http::RequestHeader;
 use crate::config::Limits;
 use crate::message::headers::Fields;
 use crate::message::origin::is_authority;
+use crate::message::refusal::Refusal;
 use crate::message::request::{host, is_about_server, sent_target};
 use crate::message::{framing, headers};
-use crate::refusal::Refusal;
 use crate::route::overrides;
 
 pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {

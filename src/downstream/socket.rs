@@ -18,8 +18,8 @@ use super::progress::{Event, Phase, Side};
 use super::watch::Watch;
 use crate::config::Limits;
 use crate::message::link::Link;
+use crate::message::refusal::Refusal;
 use crate::message::stream::pingora_stream;
-use crate::refusal::Refusal;
 
 /// Pingora refuses more header fields than this.
 const MAX_FIELDS: usize = 256;

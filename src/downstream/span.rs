@@ -6,8 +6,8 @@ use http::Version;
 use pingora_http::RequestHeader;
 
 use crate::access::mirror::LiveGrant;
+use crate::message::refusal::Refusal;
 use crate::message::request::host;
-use crate::refusal::Refusal;
 use crate::route::Route;
 use crate::route::forwarded::Peer;
 use crate::route::table::host_name;

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::connection::Connection;
 use super::progress::{Event, Phase, Progress, Side};
 use crate::app::App;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 
 /// How often a request in progress is looked at. With the feed's 250 ms, this ends a revoked
 /// stream within a second.

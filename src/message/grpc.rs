@@ -5,7 +5,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::headers::{self, Head, media_type};
-use crate::refusal::Refusal;
+use super::refusal::Refusal;
 
 pub fn is_call(sent: &RequestHeader) -> bool {
     sent.version == Version::HTTP_2

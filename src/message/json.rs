@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 
 use super::framing::has_transfer_coding;
 use super::headers::{items, media_type, same_name};
-use crate::refusal::Refusal;
+use super::refusal::Refusal;
 
 /// Of an object or a batch that is looked into. Those inside a value that is not are unlimited.
 const MOST_MEMBERS: usize = 4096;

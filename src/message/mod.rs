@@ -18,6 +18,7 @@ pub mod origin;
 pub mod part;
 pub mod path;
 pub mod query;
+pub mod refusal;
 pub mod request;
 pub mod request_line;
 pub mod response;

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::headers;
 use super::headers::Head;
-use crate::refusal::Refusal;
+use super::refusal::Refusal;
 
 const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
 

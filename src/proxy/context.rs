@@ -11,8 +11,8 @@ use super::upload::Upload;
 use crate::downstream::exchange::Exchange;
 use crate::message::head_patch::HeadPatch;
 use crate::message::part::Chunk;
+use crate::message::refusal::Refusal;
 use crate::message::request_line::Spelling;
-use crate::refusal::Refusal;
 
 pub struct Context {
     pub exchange: Exchange,

@@ -11,8 +11,8 @@ use super::Proxy;
 use super::context::Context;
 use super::duplex::Duplex;
 use crate::app::App;
+use crate::message::refusal::Refusal;
 use crate::message::request_line::Spelling;
-use crate::refusal::Refusal;
 use crate::upstream::pool::Pool;
 use crate::upstream::session;
 

@@ -13,7 +13,7 @@ use crate::guard;
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 use crate::route::meter::ask::Ask;
 use crate::route::meter::reading::Reading;
 use crate::route::meter::unasked::UnaskedUsage;

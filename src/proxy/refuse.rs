@@ -6,9 +6,9 @@ use serde_json::Value;
 
 use crate::downstream::exchange::Exchange;
 use crate::message::headers::{self, Head};
+use crate::message::refusal::Refusal;
 use crate::message::request::sent_target;
 use crate::message::response::Response;
-use crate::refusal::Refusal;
 use crate::secret::redact;
 use crate::token::metadata;
 

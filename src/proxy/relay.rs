@@ -13,8 +13,8 @@ use crate::downstream::progress::Event;
 use crate::guard::{self, Withheld};
 use crate::message::headers::{self, media_type};
 use crate::message::part::Chunk;
+use crate::message::refusal::Refusal;
 use crate::message::{digests, framing};
-use crate::refusal::Refusal;
 
 const CREDENTIAL_REFUSED: &str = "credential_refused";
 

@@ -7,7 +7,7 @@ use http::{HeaderName, Method};
 
 use crate::message::headers;
 use crate::message::headers::{Head, items};
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 
 #[derive(Clone, Debug)]
 pub struct Cors {

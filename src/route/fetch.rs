@@ -7,8 +7,8 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::{Forward, Route, Routes};
 use crate::message::query;
+use crate::message::refusal::Refusal;
 use crate::message::target::below;
-use crate::refusal::Refusal;
 
 /// What decoding the parameter may have laid bare, and a request line cannot carry.
 const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');

@@ -17,8 +17,8 @@ use crate::message::framing::expects_no_body;
 use crate::message::headers::Fields;
 use crate::message::path;
 use crate::message::path::{Paths, Unsafe};
+use crate::message::refusal::Refusal;
 use crate::message::target::Target;
-use crate::refusal::Refusal;
 
 /// No client needs more, and the limits bound the work that one request causes.
 const MAX_METHODS: usize = 4;

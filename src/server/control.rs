@@ -15,8 +15,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 
 use super::protocol::Channel;
-use crate::failure::Failure;
-use crate::runtime_dir;
+use crate::process::failure::Failure;
+use crate::process::runtime_dir;
 use crate::secret::Digest;
 
 #[derive(Serialize, Deserialize)]

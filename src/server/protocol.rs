@@ -40,7 +40,7 @@ pub enum FromWorker {
         addresses: Vec<SocketAddr>,
     },
     Serving(Serving),
-    Failed(crate::failure::Failure),
+    Failed(crate::process::failure::Failure),
     NoLongerAccepting,
 }
 

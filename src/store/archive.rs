@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use super::{FORMAT, Record, Store, StoreError, to_json};
-use crate::failure::Failure;
+use crate::process::failure::Failure;
 
 /// Low enough that a file of another kind is refused at once.
 const LONGEST_HEADER: u64 = 4096;

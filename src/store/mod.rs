@@ -30,7 +30,7 @@ pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
 pub use self::usage::{Grain, Tally, Usage, UsageRange};
 pub use self::writer::Writer;
 use crate::clock::{Millis, Now};
-use crate::failure::Failure;
+use crate::process::failure::Failure;
 
 /// Rows that one sweep drops of each kind, so that it never holds up other writes for long.
 const SWEEP_BATCH: u64 = 2000;

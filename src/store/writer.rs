@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use super::{Outcome, Result, Store, StoreError, Write};
 use crate::clock::Now;
-use crate::vital;
+use crate::process::vital;
 
 const QUEUE: usize = 10_000;
 const BATCH: usize = 500;

@@ -17,7 +17,8 @@ use serde::Serialize;
 
 use super::OncePerSecond;
 use super::metrics::METRICS;
-use crate::{text, vital};
+use crate::process::vital;
+use crate::text;
 
 const FLUSH_EVERY: Duration = Duration::from_millis(50);
 const MAX_BUFFERED: usize = 8 << 20;

@@ -9,9 +9,9 @@ use serde_json::json;
 
 use crate::access::presented::{after_scheme, basic_pair};
 use crate::message::headers::Head;
+use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::message::target::decode;
-use crate::refusal::Refusal;
 
 const fn invalid(detail: &'static str) -> Refusal {
     Refusal::new(400, "invalid_request", detail)

@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use self::endpoint::Endpoint;
 use self::health::Health;
-use crate::refusal::Refusal;
+use crate::message::refusal::Refusal;
 
 pub struct Backend {
     pub endpoint: Endpoint,

@@ -3,9 +3,9 @@
 use maud::{Markup, html};
 
 use crate::message::headers::{self, Head};
+use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::page;
-use crate::refusal::Refusal;
 
 pub const ASSETS: &str = "/assets";
 

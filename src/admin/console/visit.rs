@@ -13,8 +13,8 @@ use super::session::{CROSS_SITE, Session, is_cross_origin, login_page};
 use crate::access::operations::{OperationError, Operator};
 use crate::admin::extract::{Operations, RemoteIp};
 use crate::app::App;
+use crate::message::refusal::Refusal;
 use crate::message::response::Response;
-use crate::refusal::Refusal;
 use crate::store::Seek;
 
 pub type Answer = Result<Response, OperationError>;

@@ -17,8 +17,8 @@ use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode, per
 use self::addressing::Addressing;
 use crate::message::draft::Draft;
 use crate::message::headers::{self, Head, same_name};
+use crate::message::refusal::Refusal;
 use crate::message::target::Target;
-use crate::refusal::Refusal;
 use crate::secret::{Digest, Secret};
 
 /// The most of a body that is held to be hashed, unless the route has a `max_body`.

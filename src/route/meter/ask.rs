@@ -7,8 +7,8 @@ use serde_json::value::RawValue;
 
 use super::{Cost, Source};
 use crate::message::json::{self, Object};
+use crate::message::refusal::Refusal;
 use crate::message::target::{decode, segments};
-use crate::refusal::Refusal;
 
 /// The largest context and the longest output of today's models.
 const MOST_INPUT: u64 = 2 << 20;

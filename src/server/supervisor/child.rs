@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::sockets::Sockets;
-use crate::failure::Failure;
+use crate::process::failure::Failure;
 use crate::server::protocol::{Channel, FromWorker, Serving, ToWorker};
 use crate::server::{EXIT_GRACE, STOP_WITHIN};
 

@@ -23,7 +23,7 @@ use self::systemd::notify;
 use super::control::{Control, Outcome};
 use super::protocol::{Channel, History, ToWorker};
 use crate::config::{Config, Files, Need, START_TIMEOUT};
-use crate::failure::{Failure, Result};
+use crate::process::failure::{Failure, Result};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);

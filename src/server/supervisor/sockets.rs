@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 
 use socket2::{Domain, Socket, Type};
 
-use crate::failure::Failure;
+use crate::process::failure::Failure;
 
 /// Holds the connections that arrive while a crashed worker is replaced. The kernel caps it.
 const BACKLOG: i32 = 65_535;

@@ -33,14 +33,14 @@ use self::accept::{Acceptor, ListeningSocket};
 use super::protocol::{Channel, FromWorker, History, Serving, ToWorker};
 use super::{EXIT_GRACE, STOP_WITHIN};
 use crate::app::App;
+use crate::app::hooks::Hooks;
 use crate::config::{Config, Files, Need};
 use crate::credential::Credential;
 use crate::credential::probe::keep_probing;
 use crate::downstream::watch::TICK;
-use crate::failure::{Failure, Result};
-use crate::hooks::Hooks;
+use crate::process::failure::{Failure, Result};
+use crate::process::vital;
 use crate::telemetry::metrics::METRICS;
-use crate::vital;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Lifecycle {

@@ -13,10 +13,10 @@ use super::Lifecycle;
 use super::admission::Admission;
 use crate::admin::Admin;
 use crate::app::App;
-use crate::failure::{Failure, Result};
 use crate::message::request_line::Spelling;
+use crate::process::failure::{Failure, Result};
+use crate::process::vital;
 use crate::proxy::driver::Driver;
-use crate::vital;
 
 /// More than the default of 61, so that a burst of requests passes each stage together.
 const TASKS_BETWEEN_POLLS: u32 = 256;

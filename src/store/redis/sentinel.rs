@@ -11,9 +11,9 @@ use parking_lot::{Condvar, Mutex};
 use redis::Connection;
 
 use super::connect::{Address, Settings, TIMEOUT, connect, parse_url};
+use crate::process::{runtime_dir, vital};
 use crate::secret::Digest;
 use crate::store::{Result, StoreError};
-use crate::{runtime_dir, vital};
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
 

@@ -180,7 +180,7 @@ mod tests {
 
     #[test]
     fn the_clients_guide_lists_every_code() {
-        let guide = include_str!("../docs/clients.md");
+        let guide = include_str!("../../docs/clients.md");
         for refusal in Refusal::ALL {
             let code = format!("`{}`", refusal.code);
             let status = format!("| {} |", refusal.status);

@@ -10,8 +10,8 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use crate::access::mirror::LiveGrant;
 use crate::message::draft::Draft;
 use crate::message::headers::{Head, Name};
+use crate::message::refusal::Refusal;
 use crate::message::target::Target;
-use crate::refusal::Refusal;
 use crate::route::{Route, pattern};
 
 /// Changes what Keyward does with the requests that it forwards. Pass it to [`main_with`].

@@ -1,16 +1,18 @@
 //! All that a worker's requests share.
 
+pub mod hooks;
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use self::hooks::Hooks;
 use crate::access;
 use crate::access::Gate;
 use crate::access::ledger::Ledger;
 use crate::config::Config;
-use crate::hooks::Hooks;
+use crate::message::refusal::Refusal;
 use crate::message::room::Room;
-use crate::refusal::Refusal;
 use crate::route::Route;
 use crate::telemetry::access_log::AccessLog;
 use crate::telemetry::metrics::{METRICS, RouteMetrics};
@@ -34,7 +36,7 @@ impl App {
     pub fn open(
         config: Config,
         hooks: Option<&'static dyn Hooks>,
-    ) -> crate::failure::Result<&'static Self> {
+    ) -> crate::process::failure::Result<&'static Self> {
         let gate = Gate::open(access::Settings {
             store: &config.store,
             grace: config.store_grace,
