@@ -7,12 +7,13 @@ use super::layout::{grant_link, heading, sentence, table};
 use super::visit::{Answer, Visit};
 use crate::access::lists::AuditFilter;
 use crate::access::operations::{OperationError, Operator};
-use crate::access::report::{UsageFilter, UsageReport, csv, csv_text};
+use crate::access::report::{UsageFilter, UsageReport};
 use crate::access::views::AuditView;
 use crate::message::headers::{self, Head};
 use crate::message::response::Response;
 use crate::page::{amount, number, time};
 use crate::store::Seek;
+use crate::text::{csv, csv_text};
 
 const ENTRIES: usize = 100;
 const ROWS: usize = 500;

@@ -1,0 +1,111 @@
+//! The secrets that Keyward makes: how they are generated, and how they are recognised in text.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use percent_encoding::percent_decode;
+use rand::RngExt;
+use rand::distr::{Alphanumeric, SampleString};
+
+use super::{Digest, Secret};
+
+/// 43 letters and digits hold just over 256 bits, and survive mail clients and double clicks.
+const RANDOM_CHARS: usize = 43;
+
+pub const TOKEN_LENGTH: usize = "kw_".len() + RANDOM_CHARS;
+
+/// The two kinds of secret that Keyward makes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Grant,
+    Token,
+}
+
+impl Kind {
+    pub fn prefix(self) -> &'static str {
+        match self {
+            Self::Grant => "kwg_",
+            Self::Token => "kw_",
+        }
+    }
+
+    pub fn mint(self) -> Secret {
+        let mut text = String::with_capacity(self.prefix().len() + RANDOM_CHARS);
+        text.push_str(self.prefix());
+        Alphanumeric.append_string(&mut rand::rng(), &mut text, RANDOM_CHARS);
+        Secret::new(text)
+    }
+
+    /// The digest of `text`, if it has the shape of this kind. Nothing else is worth a look-up.
+    pub fn digest(self, text: &[u8]) -> Option<Digest> {
+        let random = text.strip_prefix(self.prefix().as_bytes())?;
+        (random.len() == RANDOM_CHARS).then(|| Digest::of(text))
+    }
+
+    /// The first word in `text` that is a secret of this kind.
+    pub fn find(self, text: &[u8]) -> Option<&[u8]> {
+        let goes_on = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+        let is_word = |at: &Range<usize>| {
+            !text[..at.start].last().into_iter().chain(text.get(at.end)).any(goes_on)
+        };
+        let (_, at) = whole_secrets(text).find(|(kind, at)| *kind == self && is_word(at))?;
+        Some(&text[at])
+    }
+}
+
+/// Each place in `text` where a secret of either kind starts and has all its characters.
+fn whole_secrets(text: &[u8]) -> impl Iterator<Item = (Kind, Range<usize>)> {
+    memchr::memchr_iter(b'_', text).filter_map(|bar| {
+        let kind = [Kind::Token, Kind::Grant]
+            .into_iter()
+            .find(|kind| text[..=bar].ends_with(kind.prefix().as_bytes()))?;
+        let end = bar + 1 + RANDOM_CHARS;
+        let random = text.get(bar + 1..end)?;
+        // With no early exit, this is vectorised.
+        let is_whole = random.iter().fold(true, |all, byte| all & byte.is_ascii_alphanumeric());
+        is_whole.then(|| (kind, bar + 1 - kind.prefix().len()..end))
+    })
+}
+
+/// Each piece of `text` that has the shape of a secret, percent-encoded or not. Random text such as
+/// a paging cursor holds one now and then.
+#[inline]
+pub fn lookalikes(text: &[u8]) -> Vec<Vec<u8>> {
+    fn collect(text: &[u8], decodings: u8) -> Vec<Vec<u8>> {
+        let mut found: Vec<_> = whole_secrets(text).map(|(_, at)| text[at].to_vec()).collect();
+        // A fetch route decodes its URL once before that is read as a target.
+        if decodings < 2 && text.contains(&b'%') {
+            found.extend(collect(&Cow::from(percent_decode(text)), decodings + 1));
+        }
+        found
+    }
+    if text.len() > RANDOM_CHARS { collect(text, 0) } else { Vec::new() }
+}
+
+/// Whether `word` is the start of a secret, and too long to be so by chance.
+pub fn is_cut_short(word: &[u8]) -> bool {
+    let random = word.strip_prefix(b"kw_").or_else(|| word.strip_prefix(b"kwg_"));
+    random.is_some_and(|random| {
+        (16..RANDOM_CHARS).contains(&random.len()) && random.iter().all(u8::is_ascii_alphanumeric)
+    })
+}
+
+/// A public name for a new grant.
+pub fn new_grant_id() -> String {
+    format!("g_{}", hex::encode(rand::rng().random::<[u8; 8]>()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_knows_only_its_own_secrets() {
+        let token = Kind::Token.mint();
+        let grant = Kind::Grant.mint();
+        assert_eq!(Kind::Token.digest(token.expose().as_bytes()), Some(token.digest()));
+        assert_eq!(Kind::Token.digest(grant.expose().as_bytes()), None);
+        assert_eq!(Kind::Grant.digest(token.expose().as_bytes()), None);
+        assert!(!format!("{token:?}").contains(token.expose()));
+    }
+}

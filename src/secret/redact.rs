@@ -1,0 +1,54 @@
+//! Removes Keyward's own secrets from text that is about to be logged or printed.
+
+use std::borrow::Cow;
+
+/// Hides whatever looks like a token or a grant's secret, whole or cut short, wherever a client
+/// or an operator put it.
+pub fn redact(text: &str) -> Cow<'_, str> {
+    const LONG_ENOUGH: usize = 16;
+    let mut clean = String::new();
+    let mut copied = 0;
+    for start in memchr::memchr_iter(b'k', text.as_bytes()) {
+        let rest = &text[start..];
+        let random = rest
+            .strip_prefix("kwg")
+            .or_else(|| rest.strip_prefix("kw"))
+            .and_then(|rest| ["_", "%5F", "%5f"].iter().find_map(|bar| rest.strip_prefix(bar)));
+        let Some(random) = random else { continue };
+        let length = random.bytes().take_while(u8::is_ascii_alphanumeric).count();
+        if length >= LONG_ENOUGH {
+            let from = text.len() - random.len();
+            clean.push_str(&text[copied..from]);
+            clean.push_str("***");
+            copied = from + length;
+        }
+    }
+    if copied == 0 { text.into() } else { (clean + &text[copied..]).into() }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn short_look_alikes_stay_readable() {
+        assert_eq!(redact("/meters/kw_total"), "/meters/kw_total");
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn redacted_text_holds_no_secret(
+            before in "[kwg_é/a]{0,30}",
+            after in "[kwg_é/a]{0,30}",
+            prefix in "kwg?(_|%5F)",
+            random in "[A-Z0-9]{43}",
+        ) {
+            let text = format!("{before}{prefix}{random}{after}{prefix}{random}");
+            prop_assert!(!redact(&text).contains(&random[..8]));
+        }
+    }
+}

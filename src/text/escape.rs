@@ -1,0 +1,20 @@
+//! Makes untrusted text safe to show on a terminal or in a log.
+
+use std::borrow::Cow;
+
+/// Whether `char` could move the cursor, start a line or reverse the text around it.
+pub fn is_unprintable(char: char) -> bool {
+    char.is_control() || matches!(char, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// `text` with all that is unprintable but line ends and tabs as `\uXXXX`, so JSON stays JSON.
+pub fn escape(text: &str) -> Cow<'_, str> {
+    let needs_escape = |char| is_unprintable(char) && char != '\n' && char != '\t';
+    let is_plain = |byte: &u8| matches!(byte, b' '..=b'~' | b'\n');
+    if text.as_bytes().iter().all(is_plain) || !text.contains(needs_escape) {
+        return text.into();
+    }
+    let spell =
+        |char| if needs_escape(char) { format!("\\u{:04x}", char as u32) } else { char.into() };
+    text.chars().map(spell).collect::<String>().into()
+}
