@@ -22,6 +22,7 @@ mod message;
 mod page;
 mod process;
 mod proxy;
+mod quantity;
 mod route;
 mod secret;
 mod server;

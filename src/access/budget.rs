@@ -13,7 +13,8 @@ use super::Gate;
 use super::mirror::LiveGrant;
 use crate::clock;
 use crate::message::refusal::Refusal;
-use crate::store::{HOLD_LEASE, Hold, LARGEST_SUM, Money, Outcome, Share, Shares, Write, Writer};
+use crate::quantity::{LARGEST_SUM, Money};
+use crate::store::{HOLD_LEASE, Hold, Outcome, Share, Shares, Write, Writer};
 
 /// How long a call waits for open ones to settle, and how often it asks meanwhile.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);

@@ -10,7 +10,8 @@ use super::budget;
 use super::limiter::Kind;
 use super::mirror::{LiveGrant, Mirror};
 use crate::clock::{self, Millis, Now};
-use crate::store::{self, Counter, Limit, Money, Period, Store, Terms, fraction_key};
+use crate::quantity::{Limit, Money, Period};
+use crate::store::{self, Counter, Store, Terms, fraction_key};
 
 /// Null for a limit that the grant does not have.
 #[derive(Default, Serialize, ToSchema)]

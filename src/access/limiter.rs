@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use crate::clock;
 use crate::clock::{Millis, Now};
 use crate::message::refusal::Refusal;
-use crate::store::{Limit, Outcome, Write, Writer};
+use crate::quantity::Limit;
+use crate::store::{Outcome, Write, Writer};
 
 /// How long the store's "none left", or its failure, is believed before it is asked again.
 const RECHECK: Millis = 250;

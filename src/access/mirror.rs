@@ -19,9 +19,10 @@ use super::body_rules::BodyRules;
 use super::limiter::{Kind, Limiter};
 use super::scope::Scope;
 use crate::clock::{self, Millis, Now};
+use crate::quantity::Limit;
 use crate::secret::Digest;
 use crate::store;
-use crate::store::{Change, Cursor, Grant, Limit, Record, Store, Terms, Token};
+use crate::store::{Change, Cursor, Grant, Record, Store, Terms, Token};
 
 const LARGE_BODIES: usize = 4;
 

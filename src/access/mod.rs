@@ -37,11 +37,12 @@ pub use self::upkeep::Retention;
 use crate::clock;
 use crate::clock::Millis;
 use crate::message::refusal::Refusal;
+use crate::quantity::{Limit, Period};
 use crate::route::forwarded::{is_in_any, subscriber};
 use crate::route::readings::{Denial, Readings};
 use crate::route::{Forward, Route, Routes};
 use crate::secret::{Digest, Kind, Secret};
-use crate::store::{Claim, Ended, Limit, Location, Outcome, Period, Token, Write, Writer};
+use crate::store::{Claim, Ended, Location, Outcome, Token, Write, Writer};
 use crate::telemetry::metrics::METRICS;
 
 /// How many refusals of one ended URL are audited, so that its holder cannot flood the trail.

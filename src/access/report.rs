@@ -9,7 +9,8 @@ use super::lists;
 use super::operations::{OperationError, Operator};
 use super::upkeep::Retention;
 use crate::clock::{self, DAY, Millis};
-use crate::store::{self, Grain, Money, Store, Tally, UsageRange};
+use crate::quantity::Money;
+use crate::store::{self, Grain, Store, Tally, UsageRange};
 use crate::text::{csv, csv_text};
 
 const DIMENSIONS: [&str; 6] = ["month", "day", "hour", "client", "grant", "route"];

@@ -6,7 +6,7 @@ use dashmap::DashMap;
 
 use crate::clock;
 use crate::clock::Millis;
-use crate::store::Limit;
+use crate::quantity::Limit;
 
 /// Bounds memory against a flood from many addresses. Those beyond it go uncounted.
 const MAX_KEYS: usize = 100_000;

@@ -3,8 +3,9 @@
 use super::body_rules::parse_rule;
 use super::scope::Rule;
 use crate::clock::{END_OF_9999, Millis};
+use crate::quantity::{LARGEST_COUNT, LARGEST_SUM};
 use crate::route::pattern::is_name;
-use crate::store::{AuditEntry, Grant, LARGEST_COUNT, LARGEST_SUM, Record, Terms};
+use crate::store::{AuditEntry, Grant, Record, Terms};
 use crate::text::is_unprintable;
 use crate::{clock, secret};
 

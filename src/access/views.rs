@@ -10,10 +10,11 @@ use utoipa::{PartialSchema, ToSchema};
 use super::left::Left;
 use crate::clock;
 use crate::clock::{Millis, rfc3339};
+use crate::quantity::{Limit, Spend};
 use crate::route::Routes;
 use crate::route::public::BaseUrls;
 use crate::secret::Secret;
-use crate::store::{AuditEntry, Ended, Grant, KEY_TTL, Limit, Spend, Token};
+use crate::store::{AuditEntry, Ended, Grant, KEY_TTL, Token};
 
 pub const STATUSES: &str = "active paused spent expired revoked";
 

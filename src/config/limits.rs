@@ -6,8 +6,8 @@ use super::reader::Section;
 use super::values::{number, size};
 use crate::clock::parse_span;
 use crate::credential::aws::Signer;
+use crate::quantity::{Limit, Period};
 use crate::route::Routes;
-use crate::store::{Limit, Period};
 
 pub struct Limits {
     pub header_size: usize,

@@ -42,12 +42,13 @@ use crate::credential::vault::Vault;
 use crate::message::headers::Name;
 use crate::process::failure;
 use crate::process::failure::Failure;
+use crate::quantity::LARGEST_COUNT;
 use crate::route::Routes;
 use crate::route::cors::Cors;
 use crate::route::forwarded::parse_network;
 use crate::route::public::{Public, PublicUrl};
 use crate::secret::Digest;
-use crate::store::{LARGEST_COUNT, Location, Store, Writer};
+use crate::store::{Location, Store, Writer};
 use crate::telemetry::access_log::Destination;
 use crate::trace::Tracing;
 

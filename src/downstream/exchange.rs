@@ -31,12 +31,13 @@ use crate::message::refusal::Refusal;
 use crate::message::request::{content_length, has_fragment, host};
 use crate::message::response::Response;
 use crate::message::target::below;
+use crate::quantity::Money;
 use crate::route::caching::{CACHE_CONTROL, PRIVATE};
 use crate::route::cors::Cors;
 use crate::route::public::Public;
 use crate::route::{Route, forwarded};
 use crate::secret::redact;
-use crate::store::{Money, Tally};
+use crate::store::Tally;
 use crate::telemetry::access_log::Line;
 use crate::trace::Trace;
 

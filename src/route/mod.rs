@@ -35,7 +35,7 @@ use self::table::{Query, Reading, Table};
 use self::template::Template;
 use crate::credential::Credential;
 use crate::credential::aws::addressing::{self, Bucket};
-use crate::store::Limit;
+use crate::quantity::Limit;
 use crate::upstream::{Backend, Upstream};
 
 pub struct Route {

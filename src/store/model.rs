@@ -5,8 +5,9 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Hold, Limit, Period, Shares, Spend, Usage};
+use super::{Hold, Shares, Usage};
 use crate::clock::Millis;
+use crate::quantity::{Limit, Period, Spend};
 use crate::secret::Digest;
 
 /// The `token_ttl` of a key, which lasts as long as its grant: the longest that there is.

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{LARGEST_SUM, Money};
 use crate::clock::{DAY, HOUR, Millis};
+use crate::quantity::{LARGEST_SUM, Money};
 
 /// Every call is added to both. Hours are dropped sooner.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

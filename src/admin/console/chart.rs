@@ -6,7 +6,8 @@ use super::form::Fields;
 use crate::access::report::Timeline;
 use crate::clock::{self, Millis};
 use crate::page::{amount, number};
-use crate::store::{Grain, Money, Tally};
+use crate::quantity::Money;
+use crate::store::{Grain, Tally};
 
 const RANGES: [(&str, &str, Grain, u64); 3] = [
     ("24h", "24 hours", Grain::Hour, 24),

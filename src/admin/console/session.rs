@@ -20,9 +20,10 @@ use crate::message::headers::{self, Head};
 use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::page;
+use crate::quantity::{Limit, Period};
 use crate::route::forwarded::subscriber;
 use crate::secret::{Digest, Kind};
-use crate::store::{CONSOLE_COUNTERS, Limit, Outcome, Period, Write};
+use crate::store::{CONSOLE_COUNTERS, Outcome, Write};
 
 const LIFETIME: Millis = 12 * HOUR;
 

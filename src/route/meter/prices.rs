@@ -1,7 +1,7 @@
 //! The operator's prices, by model.
 
 use super::Cost;
-use crate::store::Money;
+use crate::quantity::Money;
 use crate::text;
 
 /// Each for a million units.

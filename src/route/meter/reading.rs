@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use super::finder::Finder;
 use super::{Cost, Source};
 use crate::message::headers::{items, media_type};
-use crate::store::LARGEST_COUNT;
+use crate::quantity::LARGEST_COUNT;
 
 /// A plain body is remembered up to this size, in the hope that only its tail needs reading.
 const REMEMBERED: usize = 128 << 10;

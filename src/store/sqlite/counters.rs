@@ -4,6 +4,7 @@ use rusqlite::Connection;
 
 use super::read::{self, rows, run};
 use crate::clock::{Millis, Now};
+use crate::quantity::{LARGEST_SUM, Limit, Period};
 use crate::store::*;
 
 const MILLION: u64 = 1_000_000;

@@ -6,6 +6,7 @@ use rusqlite::{Connection, ToSql, params_from_iter};
 
 use super::read::{rows, run};
 use crate::clock::{DAY, Millis};
+use crate::quantity::LARGEST_SUM;
 use crate::store::*;
 
 const NUMBERS: &str =
