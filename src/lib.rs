@@ -19,6 +19,7 @@ mod dev;
 mod downstream;
 mod guard;
 mod message;
+mod meter;
 mod page;
 mod process;
 mod proxy;

@@ -2,8 +2,8 @@
 
 use super::reader::{Field, Section};
 use super::values;
+use crate::meter::{Meter, Price, Prices, Source};
 use crate::quantity::{LARGEST_COUNT, Money};
-use crate::route::meter::{Meter, Price, Prices, Source};
 
 const FORM: &str = "write openai, anthropic, gemini, {header: NAME} or {json: dotted.path}";
 

@@ -18,8 +18,8 @@ use crate::message::refusal::Refusal;
 use crate::message::request::{content_length, is_websocket};
 use crate::message::target::Target;
 use crate::message::{json, path, query};
-use crate::route::meter::Meter;
-use crate::route::meter::ask::{Ask, BOUNDING_FIELDS, Endpoint};
+use crate::meter::Meter;
+use crate::meter::request::{Ask, BOUNDING_FIELDS, Endpoint};
 use crate::route::template::Template;
 
 #[derive(Default)]

@@ -14,10 +14,10 @@ use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
 use crate::message::refusal::Refusal;
-use crate::route::meter::ask::Ask;
-use crate::route::meter::reading::Reading;
-use crate::route::meter::unasked::UnaskedUsage;
-use crate::route::meter::{Cost, Meter, Price, Source};
+use crate::meter::added_usage::UnaskedUsage;
+use crate::meter::request::Ask;
+use crate::meter::response::Reading;
+use crate::meter::{Cost, Meter, Price, Source};
 use crate::upstream::session::Session;
 
 /// An estimate takes this many bytes for a token, and this many tokens for what it cannot see.

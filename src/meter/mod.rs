@@ -1,10 +1,10 @@
 //! A route's meter: where a response says what its call cost, and the price of that.
 
-pub mod ask;
+pub mod added_usage;
 mod finder;
 mod prices;
-pub mod reading;
-pub mod unasked;
+pub mod request;
+pub mod response;
 
 use http::HeaderName;
 
