@@ -14,7 +14,9 @@ use super::mirror::LiveGrant;
 use crate::clock;
 use crate::message::refusal::Refusal;
 use crate::quantity::{LARGEST_SUM, Money};
-use crate::store::{HOLD_LEASE, Hold, Outcome, Share, Shares, Write, Writer};
+use crate::store::{
+    CounterKind, HOLD_LEASE, Hold, Outcome, Share, Shares, Write, Writer, current_key,
+};
 
 /// How long a call waits for open ones to settle, and how often it asks meanwhile.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
@@ -25,11 +27,6 @@ const RETRY_EVERY: Duration = Duration::from_millis(500);
 
 /// How long the store's "used up" is believed before it is asked again.
 const RECHECK: Duration = Duration::from_millis(250);
-
-/// The counters of a grant's units and of its spend.
-pub fn keys(grant: &str) -> [String; 2] {
-    [format!("budget:{grant}"), format!("spend:{grant}")]
-}
 
 /// Settles when it is dropped: for nothing, unless it has been charged.
 pub struct Reservation {
@@ -44,19 +41,18 @@ pub struct Reservation {
 }
 
 fn shares(grant: &LiveGrant, units: u64, spend: Money) -> Box<Shares> {
-    let [units_key, spend_key] = keys(&grant.id);
     let now = clock::Now::read();
     let [whole, fraction] = spend.parts();
     Box::new([
         grant.terms.budget.map(|budget| Share {
-            key: budget.period.counter(&units_key, now),
+            key: current_key(&CounterKind::Budget.key(&grant.id), budget.period, now),
             limit: budget.count,
             period: budget.period,
             whole: units.min(LARGEST_SUM),
             fraction: 0,
         }),
         grant.terms.spend.map(|spend| Share {
-            key: spend.period.counter(&spend_key, now),
+            key: current_key(&CounterKind::Spend.key(&grant.id), spend.period, now),
             limit: spend.amount.parts()[0],
             period: spend.period,
             whole,

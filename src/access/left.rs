@@ -6,12 +6,10 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::budget;
-use super::limiter::Kind;
 use super::mirror::{LiveGrant, Mirror};
 use crate::clock::{self, Millis, Now};
 use crate::quantity::{Limit, Money, Period};
-use crate::store::{self, Counter, Store, Terms, fraction_key};
+use crate::store::{self, Counter, CounterKind, Store, Terms, fraction_key};
 
 /// Null for a limit that the grant does not have.
 #[derive(Default, Serialize, ToSchema)]
@@ -69,14 +67,14 @@ impl Left {
                 end(open, limit.period),
             )))
         };
-        let [units_key, spend_key] = budget::keys(grant);
         let mut left = Self {
-            rate: count(terms.rate, &Kind::Rate.key(grant), &|_| 0)?,
-            quota: count(terms.quota, &Kind::Quota.key(grant), &unspent)?,
-            budget: count(terms.budget, &units_key, &|_| 0)?,
+            rate: count(terms.rate, &CounterKind::Rate.key(grant), &|_| 0)?,
+            quota: count(terms.quota, &CounterKind::Quota.key(grant), &unspent)?,
+            budget: count(terms.budget, &CounterKind::Budget.key(grant), &|_| 0)?,
             spend: None,
         };
         if let Some(spend) = terms.spend {
+            let spend_key = CounterKind::Spend.key(grant);
             let open = window(&spend_key, spend.period)?;
             let parts = [&open, &window(&fraction_key(&spend_key), spend.period)?];
             let used = Money::from_parts(parts.map(|part| part.as_ref().map_or(0, |own| own.used)));
@@ -99,12 +97,13 @@ pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<Str
     const MUCH: u64 = 80;
     let now = Now::read();
     let strain = |counter: Counter| {
-        let (kind, id) = counter.key.split_once(':').filter(|_| now.steady < counter.ends_at)?;
+        let (kind, id) =
+            CounterKind::of_key(&counter.key).filter(|_| now.steady < counter.ends_at)?;
         let grant = mirror.grant(id).filter(|grant| !grant.is_revoked())?;
         let (limit, most) = match kind {
-            "quota" => ("quota", grant.terms.quota?.count),
-            "budget" => ("budget", grant.terms.budget?.count),
-            "spend" => ("limit on spend", grant.terms.spend?.amount.parts()[0]),
+            CounterKind::Quota => ("quota", grant.terms.quota?.count),
+            CounterKind::Budget => ("budget", grant.terms.budget?.count),
+            CounterKind::Spend => ("limit on spend", grant.terms.spend?.amount.parts()[0]),
             _ => return None,
         };
         let percent = counter.used.min(most) * 100 / most;

@@ -13,7 +13,7 @@ use crate::clock;
 use crate::clock::{Millis, Now};
 use crate::message::refusal::Refusal;
 use crate::quantity::Limit;
-use crate::store::{Outcome, Write, Writer};
+use crate::store::{CounterKind, Outcome, Write, Writer, current_key};
 
 /// How long the store's "none left", or its failure, is believed before it is asked again.
 const RECHECK: Millis = 250;
@@ -45,9 +45,12 @@ impl Kind {
         }
     }
 
-    /// The store's name for the counter of the grant or route `owner`.
-    pub fn key(self, owner: &str) -> String {
-        format!("{}:{owner}", self.name())
+    fn counter(self) -> CounterKind {
+        match self {
+            Self::Rate => CounterKind::Rate,
+            Self::RouteRate => CounterKind::RouteRate,
+            Self::Quota => CounterKind::Quota,
+        }
     }
 }
 
@@ -114,7 +117,7 @@ impl Drop for Waiting<'_> {
 
 impl Limiter {
     pub fn new(kind: Kind, owner: &str, limit: Limit) -> Arc<Self> {
-        let key = kind.key(owner);
+        let key = kind.counter().key(owner);
         Arc::new(Self {
             kind,
             key,
@@ -188,7 +191,7 @@ impl Limiter {
             lease.batch.max(self.waiting.load(Relaxed))
         };
         let take = Write::Take {
-            key: self.limit.period.counter(&self.key, Now::read()),
+            key: current_key(&self.key, self.limit.period, Now::read()),
             limit: self.limit,
             want,
             durable: self.kind == Kind::Quota,

@@ -34,15 +34,6 @@ impl Period {
         if matches!(self, Self::Span(_)) { now.steady } else { now.wall }
     }
 
-    /// The counter to use in place of `key`. While a jump has the wall clock in another calendar
-    /// window, that window counts apart. So the real count is still there if the clock comes back.
-    pub fn counter(self, key: &str, now: Now) -> String {
-        match self.end(self.time(now)) == self.end(now.steady) {
-            true => key.into(),
-            false => format!("{key}:jump"),
-        }
-    }
-
     /// The end of a window as a date on the wall clock.
     pub fn date_of(self, ends_at: Millis, now: Now) -> Millis {
         (ends_at + now.wall).saturating_sub(self.time(now))

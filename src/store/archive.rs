@@ -9,7 +9,7 @@ use std::io::{self, BufRead, Read, Write};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use super::{FORMAT, Record, Store, StoreError, to_json};
+use super::{FORMAT, Record, Store, StoreError, is_console_key, to_json};
 use crate::process::failure::Failure;
 
 /// Low enough that a file of another kind is refused at once.
@@ -68,7 +68,7 @@ pub fn write(
             Record::Grant(grant) => drop(grants.insert(grant.id.clone())),
             // Redis is read while it changes: this token's grant was made after grants were read.
             Record::Token(token) if !grants.contains(&token.grant) => return,
-            Record::Counter(counter) if counter.key.starts_with(super::CONSOLE_COUNTERS) => return,
+            Record::Counter(counter) if is_console_key(&counter.key) => return,
             _ => {}
         }
         if written.is_ok() {

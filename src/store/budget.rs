@@ -30,7 +30,3 @@ pub struct Share {
 
 /// In the budget of units, and in that of money.
 pub type Shares = [Option<Share>; 2];
-
-pub fn fraction_key(key: &str) -> String {
-    format!("{key}:fraction")
-}

@@ -5,6 +5,7 @@
 
 pub mod archive;
 mod budget;
+mod counter_key;
 mod feed;
 mod format;
 mod model;
@@ -16,7 +17,8 @@ mod writer;
 use std::path::{Path, PathBuf};
 
 use self::budget::HOLD_KEPT;
-pub use self::budget::{HOLD_LEASE, Hold, Share, Shares, fraction_key};
+pub use self::budget::{HOLD_LEASE, Hold, Share, Shares};
+pub use self::counter_key::{CounterKind, current_key, fraction_key, is_console_key};
 pub use self::format::FORMAT;
 use self::format::{FIRST_FORMAT, StoredTerms};
 pub use self::model::*;

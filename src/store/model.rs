@@ -177,9 +177,6 @@ pub struct Counter {
     pub ends_at: Millis,
 }
 
-/// Begins the keys of the console's sessions and logins. No archive may bring those back.
-pub const CONSOLE_COUNTERS: &str = "console:";
-
 /// A value that nodes share and that only a holder of their config can read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sealed {

@@ -23,7 +23,7 @@ use crate::page;
 use crate::quantity::{Limit, Period};
 use crate::route::forwarded::subscriber;
 use crate::secret::{Digest, Kind};
-use crate::store::{CONSOLE_COUNTERS, Outcome, Write};
+use crate::store::{CounterKind, Outcome, Write};
 
 const LIFETIME: Millis = 12 * HOUR;
 
@@ -57,7 +57,7 @@ impl Session {
         let admin = app.config.admin_token?;
         let derive =
             |purpose: &str| Digest::of(&[purpose.as_bytes(), &cookie.0, &admin.0].concat());
-        let key = format!("{CONSOLE_COUNTERS}session:{}", derive("key"));
+        let key = CounterKind::ConsoleSession.key(derive("key"));
         Some(Self { key, ends_at, csrf: derive("form").to_string() })
     }
 
@@ -159,7 +159,7 @@ async fn enter(
         }
         _ => Err(Refusal::STORE_DOWN),
     };
-    let key = format!("{CONSOLE_COUNTERS}logins:{}", subscriber(from.0));
+    let key = CounterKind::ConsoleLogins.key(subscriber(from.0));
     let ends_at = take(&key, LOGINS, false).await?;
     let shown = Digest::of(fields.raw("token").as_bytes());
     app.config.admin_token.filter(|token| token.0.ct_eq(&shown.0).into()).ok_or(WRONG)?;
