@@ -5,14 +5,12 @@ use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use http::{Method, header};
-use subtle::ConstantTimeEq;
 
 use super::extract::RemoteIp;
 use crate::access::presented::after_scheme;
 use crate::app::App;
 use crate::message::headers::{self, items};
 use crate::message::refusal::Refusal;
-use crate::secret::Digest;
 
 const OFF: Refusal =
     Refusal::new(404, "admin_api_off", "The admin API is off, because admin.token is not set.");
@@ -31,7 +29,7 @@ pub async fn check(
     let expected = app.config.admin_token.ok_or(OFF)?;
     let shown = request.headers().get(header::AUTHORIZATION);
     let shown = shown.and_then(|value| after_scheme(value.as_bytes(), "Bearer"));
-    if !shown.is_some_and(|token| Digest::of(token).0.ct_eq(&expected.0).into()) {
+    if !shown.is_some_and(|token| expected.matches(token)) {
         return Err(app.gate.failed(NOT_ADMIN, from));
     }
     // Read here even if no handler needs it, so that the connection can be used again.

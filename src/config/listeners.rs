@@ -9,7 +9,7 @@ use crate::certificates::{self, Certificate, Source};
 use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::public::PublicUrl;
-use crate::secret::Digest;
+use crate::secret::AdminToken;
 
 const DEFAULT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 
@@ -68,8 +68,8 @@ fn listener(field: &Field, admin: bool, top: &Section, orders: &mut Orders) -> O
     })
 }
 
-/// Every listener, the proxy's first, and the digest of the admin token.
-pub fn read(top: &Section, orders: &mut Orders) -> (Vec<Listener>, Option<Digest>) {
+/// Every listener, the proxy's first, and the admin token.
+pub fn read(top: &Section, orders: &mut Orders) -> (Vec<Listener>, Option<AdminToken>) {
     let mut listeners = Vec::new();
     if top.get("listen").is_none() {
         listeners.push(Listener::plain(DEFAULT, false));
@@ -96,7 +96,7 @@ pub fn read(top: &Section, orders: &mut Orders) -> (Vec<Listener>, Option<Digest
             !token.expose().is_empty(),
             "give this a value, or remove it to turn the admin API off",
         );
-        Some(token.digest())
+        Some(AdminToken::new(&token))
     });
     (listeners, token)
 }

@@ -47,7 +47,7 @@ use crate::route::Routes;
 use crate::route::cors::Cors;
 use crate::route::forwarded::parse_network;
 use crate::route::public::{Public, PublicUrl};
-use crate::secret::Digest;
+use crate::secret::AdminToken;
 use crate::store::{Location, Store, Writer};
 use crate::telemetry::access_log::Destination;
 use crate::trace::Tracing;
@@ -82,7 +82,7 @@ const KEYS: &[&str] = &[
 pub struct Config {
     pub listeners: Vec<Listener>,
     pub acme: Vec<Arc<Acme>>,
-    pub admin_token: Option<Digest>,
+    pub admin_token: Option<AdminToken>,
     pub public_url: PublicUrl,
     pub store: Location,
     /// How long known tokens keep working while the store cannot be read.

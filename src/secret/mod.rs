@@ -2,6 +2,7 @@
 //!
 //! A secret is printed only through an explicit `expose`, and stored only as a `Digest`.
 
+mod admin_token;
 mod digest;
 mod last_token;
 mod minted;
@@ -10,6 +11,7 @@ mod redact;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
+pub use self::admin_token::AdminToken;
 pub use self::digest::Digest;
 pub use self::last_token::LastToken;
 pub use self::minted::{Kind, is_cut_short, lookalikes, new_grant_id};

@@ -8,7 +8,6 @@ use axum::extract::{Request, State};
 use http::request::Parts;
 use http::{HeaderMap, header};
 use maud::html;
-use subtle::ConstantTimeEq;
 
 use super::form::Fields;
 use super::layout::{ASSETS, redirect};
@@ -55,10 +54,8 @@ fn set_cookie(response: &mut Response, value: &str, seconds: u64, is_secure: boo
 impl Session {
     fn of(app: &App, cookie: Digest, ends_at: Millis) -> Option<Self> {
         let admin = app.config.admin_token?;
-        let derive =
-            |purpose: &str| Digest::of(&[purpose.as_bytes(), &cookie.0, &admin.0].concat());
-        let key = CounterKind::ConsoleSession.key(derive("key"));
-        Some(Self { key, ends_at, csrf: derive("form").to_string() })
+        let key = CounterKind::ConsoleSession.key(admin.derive("key", cookie));
+        Some(Self { key, ends_at, csrf: admin.derive("form", cookie).to_string() })
     }
 
     pub async fn find(app: &App, sent: &HeaderMap) -> Result<Option<Self>, Refusal> {
@@ -161,8 +158,8 @@ async fn enter(
     };
     let key = CounterKind::ConsoleLogins.key(subscriber(from.0));
     let ends_at = take(&key, LOGINS, false).await?;
-    let shown = Digest::of(fields.raw("token").as_bytes());
-    app.config.admin_token.filter(|token| token.0.ct_eq(&shown.0).into()).ok_or(WRONG)?;
+    let shown = fields.raw("token").as_bytes();
+    app.config.admin_token.filter(|token| token.matches(shown)).ok_or(WRONG)?;
     drop(store.write(Write::Return { key, ends_at, count: 1 }));
 
     let cookie = Kind::Token.mint();
