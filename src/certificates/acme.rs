@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::error::Error;
 use std::fs::DirBuilder;
-use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -18,12 +17,12 @@ use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
-use tempfile::NamedTempFile;
 use tokio::time::sleep;
 
 use super::Certificate;
 use super::transport::Transport;
 use crate::clock::{self, Millis};
+use crate::process::atomic_file::AtomicFile;
 use crate::secret::Digest;
 use crate::telemetry::attention;
 use crate::telemetry::metrics::METRICS;
@@ -62,24 +61,13 @@ fn certificate(pem: &[u8]) -> Option<Certificate> {
     Certificate::new(CertifiedKey::from_der(chain, key, &provider()).ok()?)
 }
 
-/// Has mode 0600, and appears whole or not at all.
-struct Draft(NamedTempFile, PathBuf);
-
-impl Draft {
-    fn new(path: PathBuf) -> Result<Self> {
-        let folder = path.parent().unwrap_or(Path::new("."));
-        let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
-        let file = made.and_then(|()| NamedTempFile::new_in(folder)).map_err(|why| {
-            format!("cannot write in {}: {why}; set acme.folder", folder.display())
-        })?;
-        Ok(Self(file, path))
-    }
-
-    fn save(mut self, content: &[u8]) -> Result<()> {
-        self.0.write_all(content)?;
-        self.0.as_file().sync_all()?;
-        Ok(self.0.persist(self.1).map(drop)?)
-    }
+/// Starts a file in the ACME folder, and creates that folder if it is missing.
+fn create_file(path: &Path) -> Result<AtomicFile> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    made.and_then(|()| AtomicFile::create(path)).map_err(|why| {
+        format!("cannot write in {}: {why}; set acme.folder", folder.display()).into()
+    })
 }
 
 impl Acme {
@@ -159,7 +147,7 @@ impl Acme {
         if let Some(credentials) = kept {
             return Ok(builder.from_credentials(credentials).await?);
         }
-        let draft = Draft::new(path)?;
+        let file = create_file(&path)?;
         let contact = self.settings.email.as_ref().map(|email| format!("mailto:{email}"));
         let contact = Vec::from_iter(contact.as_deref());
         let new = NewAccount {
@@ -169,7 +157,7 @@ impl Acme {
         };
         let (account, credentials) =
             builder.create(&new, self.settings.directory.clone(), None).await?;
-        draft.save(&serde_json::to_vec(&credentials)?)?;
+        file.save(&serde_json::to_vec(&credentials)?)?;
         Ok(account)
     }
 
@@ -191,7 +179,7 @@ impl Acme {
 
     async fn obtain(&self) -> Result<()> {
         // A CA gives only a few certificates a week, so none is asked for that could not be kept.
-        drop(Draft::new(self.certificate_path())?);
+        drop(create_file(&self.certificate_path())?);
         let mut order = self.new_order().await?;
         let mut authorizations = order.authorizations();
         while let Some(mut authorization) = authorizations.next().await.transpose()? {
@@ -216,7 +204,7 @@ impl Acme {
             certificate(pem.as_bytes()).ok_or("the CA sent a certificate that cannot be used")?;
         self.current.store(Some(new.into()));
         if let Err(why) =
-            Draft::new(self.certificate_path()).and_then(|own| own.save(pem.as_bytes()))
+            create_file(&self.certificate_path()).and_then(|file| Ok(file.save(pem.as_bytes())?))
         {
             log::error!("the new certificate serves, but will be lost at a restart: {why}");
         }

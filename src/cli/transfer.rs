@@ -10,6 +10,7 @@ use super::output::remark;
 use crate::access::validate;
 use crate::clock;
 use crate::config::Config;
+use crate::process::atomic_file::AtomicFile;
 use crate::process::failure::{Failure, Result};
 use crate::store::{AuditEntry, Location, Record, archive};
 
@@ -77,17 +78,15 @@ pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
             "that exists and is not an archive; name another file, or - for standard output",
         ));
     }
-    // Written beside its place and then renamed, so that a failure leaves an older archive whole.
     let folder = std::path::absolute(file)?.with_file_name("");
     folder.metadata().map_err(about(&folder))?;
-    let mut draft = tempfile::NamedTempFile::new_in(&folder).map_err(about(&folder))?;
+    let mut archive_file = AtomicFile::create(file).map_err(about(&folder))?;
     let owner = super::AsStoreOwner::switch(config)?;
-    archive::write(&mut *config.store.open()?, &mut BufWriter::new(&mut draft), |record| {
+    archive::write(&mut *config.store.open()?, &mut BufWriter::new(&mut archive_file), |record| {
         tally.add(record)
     })?;
     drop(owner);
-    draft.as_file().sync_all()?;
-    draft.persist(file).map_err(|failed| about(file)(failed.error))?;
+    archive_file.commit().map_err(about(file))?;
     tally.report("Exported", json)
 }
 

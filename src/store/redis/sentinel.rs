@@ -11,6 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use redis::Connection;
 
 use super::connect::{Address, Settings, TIMEOUT, connect, parse_url};
+use crate::process::atomic_file::AtomicFile;
 use crate::process::{runtime_dir, vital};
 use crate::secret::Digest;
 use crate::store::{Result, StoreError};
@@ -51,10 +52,7 @@ fn read_note(name: &str) -> Option<Address> {
 }
 
 fn write_note(name: &str, address: &Address) -> std::io::Result<()> {
-    let folder = runtime_dir::own()?;
-    let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
-    serde_json::to_writer(&mut draft, address)?;
-    draft.persist(folder.join(name)).map(drop).map_err(|failed| failed.error)
+    AtomicFile::create(&runtime_dir::own()?.join(name))?.save(&serde_json::to_vec(address)?)
 }
 
 impl Sentinels {
