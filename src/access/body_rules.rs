@@ -23,7 +23,7 @@ pub struct BodyRules {
 
 /// What a body said, so that a later revision of the rules can judge a call that is under way.
 #[derive(Default)]
-pub struct Said {
+pub struct CheckedValues {
     fields: BTreeMap<String, Vec<String>>,
     /// `None` if no rule asked.
     tools: Option<Vec<String>>,
@@ -101,8 +101,11 @@ impl BodyRules {
     }
 
     /// Reads what the rules ask about, in each call of a batch, and judges it.
-    pub fn check(&self, body: &RawValue, headers: &HeaderMap) -> Result<Said, Refusal> {
-        let mut said = Said { tools: (!self.tools.is_empty()).then(Vec::new), ..Said::default() };
+    pub fn check(&self, body: &RawValue, headers: &HeaderMap) -> Result<CheckedValues, Refusal> {
+        let mut said = CheckedValues {
+            tools: (!self.tools.is_empty()).then(Vec::new),
+            ..CheckedValues::default()
+        };
         let covers_mcp = self.checked_fields().covers_mcp();
         for call in json::batch(body)? {
             let call = Object::new(call)?;
@@ -120,7 +123,7 @@ impl BodyRules {
         self.judge(&said).map(|()| said)
     }
 
-    pub fn judge(&self, said: &Said) -> Result<(), Refusal> {
+    pub fn judge(&self, said: &CheckedValues) -> Result<(), Refusal> {
         if !self.fields.iter().all(|(path, patterns)| all_match(patterns, said.fields.get(path))) {
             return Err(Refusal::BODY_FIELD);
         }

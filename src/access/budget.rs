@@ -15,7 +15,7 @@ use crate::clock;
 use crate::message::refusal::Refusal;
 use crate::quantity::{LARGEST_SUM, Money};
 use crate::store::{
-    CounterKind, HOLD_LEASE, Hold, Outcome, Share, Shares, Write, Writer, current_key,
+    BudgetShare, BudgetShares, CounterKind, HOLD_LEASE, Hold, Outcome, Write, Writer, current_key,
 };
 
 /// How long a call waits for open ones to settle, and how often it asks meanwhile.
@@ -40,18 +40,18 @@ pub struct Reservation {
     renewing: Option<AbortHandle>,
 }
 
-fn shares(grant: &LiveGrant, units: u64, spend: Money) -> Box<Shares> {
+fn shares(grant: &LiveGrant, units: u64, spend: Money) -> Box<BudgetShares> {
     let now = clock::Now::read();
     let [whole, fraction] = spend.parts();
     Box::new([
-        grant.terms.budget.map(|budget| Share {
+        grant.terms.budget.map(|budget| BudgetShare {
             key: current_key(&CounterKind::Budget.key(&grant.id), budget.period, now),
             limit: budget.count,
             period: budget.period,
             whole: units.min(LARGEST_SUM),
             fraction: 0,
         }),
-        grant.terms.spend.map(|spend| Share {
+        grant.terms.spend.map(|spend| BudgetShare {
             key: current_key(&CounterKind::Spend.key(&grant.id), spend.period, now),
             limit: spend.amount.parts()[0],
             period: spend.period,
@@ -100,7 +100,7 @@ impl Gate {
     async fn try_to_reserve(
         &self,
         grant: &Arc<LiveGrant>,
-        most: &Shares,
+        most: &BudgetShares,
     ) -> Result<Option<Reservation>, Refusal> {
         let refusal =
             |until| Refusal::BUDGET.retry_after(clock::seconds_until(until, clock::now()));

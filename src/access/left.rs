@@ -86,14 +86,14 @@ impl Left {
 }
 
 /// A quota or a budget of which a grant has used much.
-pub struct Strain {
+pub struct NearLimit {
     pub grant: Arc<LiveGrant>,
     pub limit: &'static str,
     pub percent: u64,
 }
 
 /// The most strained first.
-pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<Strain>> {
+pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<NearLimit>> {
     const MUCH: u64 = 80;
     let now = Now::read();
     let strain = |counter: Counter| {
@@ -108,7 +108,7 @@ pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<Str
         };
         let percent = counter.used.min(most) * 100 / most;
         let is_live = grant.terms.expires_at.is_none_or(|at| now.wall < at);
-        (percent >= MUCH && is_live).then_some(Strain { grant, limit, percent })
+        (percent >= MUCH && is_live).then_some(NearLimit { grant, limit, percent })
     };
     let mut all: Vec<_> = store.counters()?.into_iter().filter_map(strain).collect();
     all.sort_by_key(|strain| std::cmp::Reverse(strain.percent));

@@ -30,13 +30,13 @@ const LARGE_BATCH: u64 = 128;
 const HEAVY: Millis = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum LimitKind {
     Rate,
     RouteRate,
     Quota,
 }
 
-impl Kind {
+impl LimitKind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Rate => "rate",
@@ -56,8 +56,8 @@ impl Kind {
 
 /// How a limit stands.
 #[derive(Clone, Copy)]
-pub struct Standing {
-    pub kind: Kind,
+pub struct LimitStatus {
+    pub kind: LimitKind,
     pub limit: Limit,
     pub left: u64,
     /// The end of the window as the store has it.
@@ -67,16 +67,16 @@ pub struct Standing {
 }
 
 pub enum Denied {
-    Exhausted(Standing),
+    Exhausted(LimitStatus),
     StoreDown,
 }
 
-impl Standing {
+impl LimitStatus {
     pub fn refusal(&self) -> Refusal {
         let refusal = match self.kind {
-            Kind::Rate => Refusal::RATE,
-            Kind::RouteRate => Refusal::ROUTE_RATE,
-            Kind::Quota => Refusal::QUOTA,
+            LimitKind::Rate => Refusal::RATE,
+            LimitKind::RouteRate => Refusal::ROUTE_RATE,
+            LimitKind::Quota => Refusal::QUOTA,
         };
         refusal.retry_after(clock::seconds_until(self.lasts_until, clock::monotonic()))
     }
@@ -99,7 +99,7 @@ struct Lease {
 }
 
 pub struct Limiter {
-    kind: Kind,
+    kind: LimitKind,
     key: String,
     pub limit: Limit,
     lease: Mutex<Lease>,
@@ -116,7 +116,7 @@ impl Drop for Waiting<'_> {
 }
 
 impl Limiter {
-    pub fn new(kind: Kind, owner: &str, limit: Limit) -> Arc<Self> {
+    pub fn new(kind: LimitKind, owner: &str, limit: Limit) -> Arc<Self> {
         let key = kind.counter().key(owner);
         Arc::new(Self {
             kind,
@@ -128,8 +128,8 @@ impl Limiter {
         })
     }
 
-    fn standing(&self, lease: &Lease) -> Standing {
-        Standing {
+    fn standing(&self, lease: &Lease) -> LimitStatus {
+        LimitStatus {
             kind: self.kind,
             limit: self.limit,
             left: lease.calls + lease.elsewhere,
@@ -139,7 +139,7 @@ impl Limiter {
     }
 
     /// The answer, if it can be given without the store.
-    fn known(&self, lease: &mut Lease, now: Millis) -> Option<Result<Standing, Denied>> {
+    fn known(&self, lease: &mut Lease, now: Millis) -> Option<Result<LimitStatus, Denied>> {
         if lease.calls > 0 && now < lease.lasts_until {
             lease.calls -= 1;
             lease.used_at = now;
@@ -152,7 +152,7 @@ impl Limiter {
     }
 
     /// How the limit stands, if it is known to be used up.
-    pub fn exhausted(&self, now: Millis) -> Option<Standing> {
+    pub fn exhausted(&self, now: Millis) -> Option<LimitStatus> {
         let lease = self.lease.lock();
         (lease.calls == 0 && now < lease.exhausted_until).then(|| self.standing(&lease))
     }
@@ -163,7 +163,7 @@ impl Limiter {
         if lease.ends_at == ends_at { lease.calls } else { 0 }
     }
 
-    pub async fn take(&self, store: &Writer) -> Result<Standing, Denied> {
+    pub async fn take(&self, store: &Writer) -> Result<LimitStatus, Denied> {
         let known = self.known(&mut self.lease.lock(), clock::monotonic());
         match known {
             Some(answer) => answer,
@@ -171,7 +171,7 @@ impl Limiter {
         }
     }
 
-    async fn refill(&self, store: &Writer) -> Result<Standing, Denied> {
+    async fn refill(&self, store: &Writer) -> Result<LimitStatus, Denied> {
         self.waiting.fetch_add(1, Relaxed);
         let _waiting = Waiting(&self.waiting);
         let _turn = self.refilling.lock().await;
@@ -194,7 +194,7 @@ impl Limiter {
             key: current_key(&self.key, self.limit.period, Now::read()),
             limit: self.limit,
             want,
-            durable: self.kind == Kind::Quota,
+            durable: self.kind == LimitKind::Quota,
         };
         let outcome = store.write(take).await;
         let mut lease = self.lease.lock();
@@ -223,7 +223,7 @@ impl Limiter {
     }
 
     /// Uncounts a call that another limit then refused.
-    pub fn refund(&self, taken: &Standing, store: &Writer) {
+    pub fn refund(&self, taken: &LimitStatus, store: &Writer) {
         self.lease.lock().exhausted_until = 0;
         drop(store.write(Write::Return {
             key: self.key.clone(),

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::body_rules::BodyRules;
-use super::limiter::{Kind, Limiter};
+use super::limiter::{LimitKind, Limiter};
 use super::scope::Scope;
 use crate::clock::{self, Millis, Now};
 use crate::quantity::Limit;
@@ -77,9 +77,13 @@ impl LiveGrant {
             scope: Scope::new(&grant.terms.allow),
             body_rules: BodyRules::of(&grant.terms),
             large_bodies: Semaphore::new(LARGE_BODIES).into(),
-            rate: limiter(Kind::Rate, grant.terms.rate, earlier.and_then(|old| old.rate.as_ref())),
+            rate: limiter(
+                LimitKind::Rate,
+                grant.terms.rate,
+                earlier.and_then(|old| old.rate.as_ref()),
+            ),
             quota: limiter(
-                Kind::Quota,
+                LimitKind::Quota,
                 grant.terms.quota,
                 earlier.and_then(|old| old.quota.as_ref()),
             ),

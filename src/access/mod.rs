@@ -29,7 +29,7 @@ use std::time::Duration;
 
 use self::follower::Follower;
 use self::ledger::Ledger;
-use self::limiter::{Denied, Limiter, Standing};
+use self::limiter::{Denied, LimitStatus, Limiter};
 use self::mirror::{LiveGrant, LiveToken, Mirror};
 use self::throttle::Throttle;
 use self::upkeep::Backlog;
@@ -41,8 +41,8 @@ use crate::quantity::{Limit, Period};
 use crate::route::forwarded::{is_in_any, subscriber};
 use crate::route::readings::{Denial, Readings};
 use crate::route::{Forward, Route, Routes};
-use crate::secret::{Digest, Kind, Secret};
-use crate::store::{Claim, Ended, Location, Outcome, Token, Write, Writer};
+use crate::secret::{Digest, Secret, SecretKind};
+use crate::store::{Claim, Ended, Outcome, StoreLocation, Token, Write, Writer};
 use crate::telemetry::metrics::METRICS;
 
 /// How many refusals of one ended URL are audited, so that its holder cannot flood the trail.
@@ -71,8 +71,8 @@ impl<'a> Permit<'a> {
     }
 }
 
-pub struct Settings<'a> {
-    pub store: &'a Location,
+pub struct GateSettings<'a> {
+    pub store: &'a StoreLocation,
     pub grace: Duration,
     pub issue_rate: Limit,
     pub failure_rate: Limit,
@@ -130,7 +130,7 @@ pub fn check_terms(
 
 /// A new token of a grant, and its record. It ends no later than the grant does.
 fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
-    let secret = Kind::Token.mint();
+    let secret = SecretKind::Token.mint();
     // A date from a slip of the wall clock would give the token a wrong life in every later worker.
     let issued_at = clock::Now::read().steady;
     let expires_at = issued_at
@@ -141,12 +141,12 @@ fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
 }
 
 impl Gate {
-    pub fn open(settings: Settings) -> crate::process::failure::Result<Self> {
+    pub fn open(settings: GateSettings) -> crate::process::failure::Result<Self> {
         // The steady clock starts at its first reading.
         clock::Now::read();
         let mirror = Arc::<Mirror>::default();
         let route_rate = |route: &Route| {
-            Some(Limiter::new(limiter::Kind::RouteRate, &route.name, route.forward()?.rate?))
+            Some(Limiter::new(limiter::LimitKind::RouteRate, &route.name, route.forward()?.rate?))
         };
         Ok(Self {
             store: Writer::start(settings.store.open()?)?,
@@ -225,7 +225,7 @@ impl Gate {
         route: &'a Route,
         readings: &Readings,
         admit: impl Future<Output = Result<T, Refusal>>,
-        standings: &mut Vec<Standing>,
+        standings: &mut Vec<LimitStatus>,
     ) -> Result<(Permit<'a>, T), Refusal> {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
         let grant = identity.map(|identity| &*identity.token.grant);
@@ -249,7 +249,7 @@ impl Gate {
     async fn count(
         &self,
         limiters: [Option<&Limiter>; 3],
-        standings: &mut Vec<Standing>,
+        standings: &mut Vec<LimitStatus>,
     ) -> Result<(), Refusal> {
         let now = clock::monotonic();
         standings.extend(limiters.iter().flatten().filter_map(|limiter| limiter.exhausted(now)));
@@ -281,7 +281,7 @@ impl Gate {
         from: IpAddr,
     ) -> Result<(Arc<LiveGrant>, Digest), Refusal> {
         let unknown = || self.failed(Refusal::UNKNOWN_GRANT, from);
-        let digest = Kind::Grant.digest(secret).ok_or_else(unknown)?;
+        let digest = SecretKind::Grant.digest(secret).ok_or_else(unknown)?;
         let grant = self.look_up(|mirror| mirror.grant_by_secret(&digest)).await?;
         Ok((grant.ok_or_else(unknown)?, digest))
     }

@@ -7,7 +7,7 @@ use super::validate::Invalid;
 use super::views::*;
 use crate::process::failure::Failure;
 use crate::route::public::Public;
-use crate::secret::{Kind, Secret};
+use crate::secret::{Secret, SecretKind};
 use crate::store::{Grant, Outcome, Store, StoreError, Write};
 use crate::{clock, secret, store};
 
@@ -102,7 +102,7 @@ impl Operator<'_> {
 
     pub fn create_grant(&mut self, new: NewGrant) -> Result<GrantView> {
         let is_key = new.key;
-        let secret = Kind::Grant.mint();
+        let secret = SecretKind::Grant.mint();
         let grant = Grant {
             id: secret::new_grant_id(),
             terms: new.into_terms(self.public.routes)?,
@@ -179,7 +179,7 @@ impl Operator<'_> {
         };
         // Read first: once the write is made, nothing may fail before the new URL is shown.
         let old = self.load_grant(id)?;
-        let secret = Kind::Grant.mint();
+        let secret = SecretKind::Grant.mint();
         self.write(
             "grant",
             Write::Rotate {

@@ -9,7 +9,7 @@ use pingora_http::RequestHeader;
 use super::Gate;
 use super::presented::{decoded, is_key_field, session_cookies};
 use crate::message::headers::{self, Head};
-use crate::secret::{Digest, Kind, lookalikes};
+use crate::secret::{Digest, SecretKind, lookalikes};
 
 /// Those of one request, sorted.
 #[derive(Default)]
@@ -49,7 +49,8 @@ impl OwnSecrets {
     /// A guess for `explain`, which has no mirror: those that stand as whole words.
     pub fn guessed_in(head: &RequestHeader) -> Self {
         let texts = || head.headers.values().map(HeaderValue::as_bytes).chain([head.raw_path()]);
-        let words = texts().flat_map(|text| [Kind::Token.find(text), Kind::Grant.find(text)]);
+        let words =
+            texts().flat_map(|text| [SecretKind::Token.find(text), SecretKind::Grant.find(text)]);
         let words: Vec<_> = words.flatten().collect();
         let mut all = Self::suspected_in(head);
         all.0.retain(|own| words.contains(&&own[..]));

@@ -6,9 +6,9 @@ use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
-use crate::message::headers::Fields;
+use crate::message::headers::HeaderLookup;
 use crate::message::refusal::Refusal;
-use crate::secret::{self, Digest, Kind, LastToken};
+use crate::secret::{self, Digest, LastToken, SecretKind};
 
 /// Where SDKs put an API's key, in the order in which they are searched.
 pub static KEY_HEADERS: [HeaderName; 14] = [
@@ -71,7 +71,7 @@ pub(super) fn decoded(value: &[u8]) -> Option<Vec<u8>> {
     BASE64.decode(Some(word).filter(|word| word.len() >= SHORTEST_ENCODED)?).ok()
 }
 
-fn in_value(kind: Kind, value: &[u8], last: &LastToken) -> Option<Digest> {
+fn in_value(kind: SecretKind, value: &[u8], last: &LastToken) -> Option<Digest> {
     let find = |text: &[u8]| Some(last.digest_of(kind.find(text)?));
     find(value).or_else(|| find(&decoded(value)?))
 }
@@ -84,15 +84,17 @@ pub fn find(
     last: &LastToken,
 ) -> Result<Digest, Refusal> {
     let usual = headers.first(&KEY_HEADERS[0]);
-    if let Some(digest) = usual.and_then(|value| in_value(Kind::Token, value.as_bytes(), last)) {
+    if let Some(digest) =
+        usual.and_then(|value| in_value(SecretKind::Token, value.as_bytes(), last))
+    {
         return Ok(digest);
     }
     let in_headers = KEY_HEADERS.iter().chain(own).flat_map(|name| headers.lines(name));
     let mut refusal = Refusal::NO_TOKEN;
     for value in in_headers.map(HeaderValue::as_bytes).chain(from_query.map(str::as_bytes)) {
-        match in_value(Kind::Token, value, last) {
+        match in_value(SecretKind::Token, value, last) {
             Some(digest) => return Ok(digest),
-            None if in_value(Kind::Grant, value, last).is_some() => {
+            None if in_value(SecretKind::Grant, value, last).is_some() => {
                 refusal = Refusal::SECRET_AS_TOKEN
             }
             None if refusal == Refusal::NO_TOKEN => refusal = Refusal::BAD_TOKEN,
@@ -106,7 +108,7 @@ pub fn find(
 /// its very name. Such a field is never forwarded.
 pub fn is_key_field(name: &HeaderName, value: &[u8]) -> bool {
     let is_key = |text: &[u8]| {
-        Kind::Token.find(text).or_else(|| Kind::Grant.find(text)).is_some()
+        SecretKind::Token.find(text).or_else(|| SecretKind::Grant.find(text)).is_some()
             || text.split(|byte| b" :".contains(byte)).any(secret::is_cut_short)
     };
     // A name has lost its letter case, so it cannot be looked up.
@@ -121,7 +123,7 @@ pub fn is_key_field(name: &HeaderName, value: &[u8]) -> bool {
 
 /// Whether a field is nothing but a token in Keyward's own header.
 fn is_own_field(name: &HeaderName, value: &[u8]) -> bool {
-    *name == KEY_HEADERS[0] && value.starts_with(Kind::Token.prefix().as_bytes())
+    *name == KEY_HEADERS[0] && value.starts_with(SecretKind::Token.prefix().as_bytes())
 }
 
 #[cfg(test)]

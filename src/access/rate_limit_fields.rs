@@ -2,30 +2,32 @@
 
 use http::HeaderValue;
 
-use super::limiter::Standing;
+use super::limiter::LimitStatus;
 use crate::clock;
 use crate::message::headers;
 use crate::message::headers::Head;
 
 /// Says what is left, in the fields of the IETF draft "RateLimit header fields for HTTP". Both are
 /// lists, so an upstream's own limits stay beside them.
-pub fn add(standings: &[Standing], head: &mut impl Head) {
+pub fn add(standings: &[LimitStatus], head: &mut impl Head) {
     if standings.is_empty() {
         return;
     }
     let (now, date) = (clock::monotonic(), clock::now());
-    let left =
-        |one: &Standing| [(";r=", one.left), (";t=", clock::seconds_until(one.lasts_until, now))];
-    let policy =
-        |one: &Standing| [(";q=", one.limit.count), (";w=", one.limit.period.length(date) / 1000)];
+    let left = |one: &LimitStatus| {
+        [(";r=", one.left), (";t=", clock::seconds_until(one.lasts_until, now))]
+    };
+    let policy = |one: &LimitStatus| {
+        [(";q=", one.limit.count), (";w=", one.limit.period.length(date) / 1000)]
+    };
     head.add("RateLimit", list(standings, left));
     head.add("RateLimit-Policy", list(standings, policy));
 }
 
 /// Such as `"rate";r=9;t=1, "quota";r=99;t=3600`.
 fn list(
-    standings: &[Standing],
-    parameters: impl Fn(&Standing) -> [(&'static str, u64); 2],
+    standings: &[LimitStatus],
+    parameters: impl Fn(&LimitStatus) -> [(&'static str, u64); 2],
 ) -> HeaderValue {
     let mut list = String::with_capacity(40 * standings.len());
     for one in standings {

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::extract::{Operations, Page, Path, Query};
+use super::extract::{Operations, PageQuery, Path, Query};
 use super::responses::{Created, Json, NoContent, Problem};
 use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
@@ -19,7 +19,7 @@ use crate::app::App;
 use crate::store::Seek;
 use crate::telemetry::metrics::METRICS;
 
-type Answer<T> = Result<T, Problem>;
+type ApiResult<T> = Result<T, Problem>;
 
 pub fn endpoints() -> OpenApiRouter<&'static App> {
     OpenApiRouter::new()
@@ -34,12 +34,17 @@ pub fn endpoints() -> OpenApiRouter<&'static App> {
 }
 
 /// List grants, oldest first
-#[utoipa::path(get, path = "/v1/grants", operation_id = "listGrants", params(GrantFilter, Page))]
+#[utoipa::path(
+    get,
+    path = "/v1/grants",
+    operation_id = "listGrants",
+    params(GrantFilter, PageQuery)
+)]
 async fn list_grants(
     operations: Operations,
     Query(filter): Query<GrantFilter>,
-    Query(page): Query<Page>,
-) -> Answer<Json<PageView<GrantView>>> {
+    Query(page): Query<PageQuery>,
+) -> ApiResult<Json<PageView<GrantView>>> {
     operations
         .run(move |operator| operator.grants(&filter, Seek::After(page.after), page.limit))
         .await
@@ -53,13 +58,13 @@ async fn list_grants(
 async fn create_grant(
     operations: Operations,
     Json(new): Json<NewGrant>,
-) -> Answer<Created<GrantView>> {
+) -> ApiResult<Created<GrantView>> {
     operations.run(|operator| operator.create_grant(new)).await.map(Json)
 }
 
 /// Read a grant
 #[utoipa::path(get, path = "/v1/grants/{id}", operation_id = "getGrant")]
-async fn get_grant(operations: Operations, Path(id): Path<String>) -> Answer<Json<GrantView>> {
+async fn get_grant(operations: Operations, Path(id): Path<String>) -> ApiResult<Json<GrantView>> {
     operations.run(move |operator| operator.grant(&id)).await.map(Json)
 }
 
@@ -69,13 +74,16 @@ async fn update_grant(
     operations: Operations,
     Path(id): Path<String>,
     Json(change): Json<GrantChange>,
-) -> Answer<Json<GrantView>> {
+) -> ApiResult<Json<GrantView>> {
     operations.run(move |operator| operator.update_grant(&id, &change)).await.map(Json)
 }
 
 /// Revoke a grant and all its tokens
 #[utoipa::path(delete, path = "/v1/grants/{id}", operation_id = "revokeGrant")]
-async fn revoke_grant(operations: Operations, Path(id): Path<String>) -> Answer<Json<GrantView>> {
+async fn revoke_grant(
+    operations: Operations,
+    Path(id): Path<String>,
+) -> ApiResult<Json<GrantView>> {
     operations.run(move |operator| operator.revoke_grant(&id)).await.map(Json)
 }
 
@@ -95,7 +103,7 @@ async fn rotate_grant(
     operations: Operations,
     Path(id): Path<String>,
     Json(rotation): Json<Rotation>,
-) -> Answer<Json<GrantView>> {
+) -> ApiResult<Json<GrantView>> {
     let overlap = rotation.overlap.unwrap_or_else(|| DEFAULT_OVERLAP.into());
     operations.run(move |operator| operator.rotate_grant(&id, &overlap)).await.map(Json)
 }
@@ -104,19 +112,27 @@ async fn rotate_grant(
 ///
 /// The response has the access_token, which is not shown again.
 #[utoipa::path(post, path = "/v1/grants/{id}/tokens", operation_id = "issueToken")]
-async fn issue_token(operations: Operations, Path(id): Path<String>) -> Answer<Created<TokenView>> {
+async fn issue_token(
+    operations: Operations,
+    Path(id): Path<String>,
+) -> ApiResult<Created<TokenView>> {
     let issued = operations.run(move |operator| operator.issue_token(&id)).await?;
     METRICS.tokens_issued.inc();
     Ok(Json(issued))
 }
 
 /// List live tokens, oldest first
-#[utoipa::path(get, path = "/v1/tokens", operation_id = "listTokens", params(TokenFilter, Page))]
+#[utoipa::path(
+    get,
+    path = "/v1/tokens",
+    operation_id = "listTokens",
+    params(TokenFilter, PageQuery)
+)]
 async fn list_tokens(
     operations: Operations,
     Query(filter): Query<TokenFilter>,
-    Query(page): Query<Page>,
-) -> Answer<Json<PageView<TokenView>>> {
+    Query(page): Query<PageQuery>,
+) -> ApiResult<Json<PageView<TokenView>>> {
     operations
         .run(move |operator| operator.tokens(&filter, Seek::After(page.after), page.limit))
         .await
@@ -125,17 +141,17 @@ async fn list_tokens(
 
 /// Revoke a token
 #[utoipa::path(delete, path = "/v1/tokens/{id}", operation_id = "revokeToken")]
-async fn revoke_token(operations: Operations, Path(id): Path<String>) -> Answer<NoContent> {
+async fn revoke_token(operations: Operations, Path(id): Path<String>) -> ApiResult<NoContent> {
     operations.run(move |operator| operator.revoke_token(&id)).await.map(|()| NoContent)
 }
 
 /// Read the audit trail, oldest first
-#[utoipa::path(get, path = "/v1/audit", operation_id = "listAudit", params(AuditFilter, Page))]
+#[utoipa::path(get, path = "/v1/audit", operation_id = "listAudit", params(AuditFilter, PageQuery))]
 async fn list_audit(
     operations: Operations,
     Query(filter): Query<AuditFilter>,
-    Query(page): Query<Page>,
-) -> Answer<Json<PageView<AuditView>>> {
+    Query(page): Query<PageQuery>,
+) -> ApiResult<Json<PageView<AuditView>>> {
     operations
         .run(move |operator| operator.audit(&filter, Seek::After(page.after), page.limit))
         .await
@@ -148,6 +164,6 @@ async fn get_usage(
     State(app): State<&'static App>,
     operations: Operations,
     Query(filter): Query<UsageFilter>,
-) -> Answer<Json<UsageReport>> {
+) -> ApiResult<Json<UsageReport>> {
     operations.run(move |operator| operator.usage(&filter, &app.config.retention)).await.map(Json)
 }

@@ -105,7 +105,7 @@ fn parameter(parts: &Parts, name: &str) -> Option<String> {
 
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Page {
+pub struct PageQuery {
     /// The previous page's next.
     #[param(required = false)]
     pub after: u64,
@@ -113,7 +113,7 @@ pub struct Page {
     pub limit: usize,
 }
 
-impl<S: Sync> FromRequestParts<S> for Query<Page> {
+impl<S: Sync> FromRequestParts<S> for Query<PageQuery> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
@@ -124,7 +124,7 @@ impl<S: Sync> FromRequestParts<S> for Query<Page> {
                 .filter(|number| range.contains(number))
                 .ok_or_else(|| OperationError::Invalid(name, remedy()))
         };
-        Ok(Self(Page {
+        Ok(Self(PageQuery {
             after: number("after", 0, 0..=1 << 53)?,
             limit: number("limit", 100, 1..=1000)? as usize,
         }))

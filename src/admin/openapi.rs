@@ -20,13 +20,13 @@ use crate::message::response::ProblemDetails;
     ),
     security(("adminToken" = []))
 )]
-struct Frame;
+struct ApiDoc;
 
 const PROBLEMS: &str = "400 invalid_input, 401 invalid_admin_token, 404 not_found or admin_api_off, \
                         409 grant_ended or ambiguous_name, 429 too_many_failures, 503 store_unavailable.";
 
 pub fn document() -> OpenApi {
-    let mut document = Frame::openapi().merge_from(api::endpoints().into_openapi());
+    let mut document = ApiDoc::openapi().merge_from(api::endpoints().into_openapi());
     document.info.license = None;
     let components = document.components.get_or_insert_default();
     components.schemas.extend(PageView::<GrantView>::with_item());

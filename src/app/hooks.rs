@@ -9,7 +9,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 
 use crate::access::mirror::LiveGrant;
 use crate::message::draft::Draft;
-use crate::message::headers::{Head, Name};
+use crate::message::headers::{CasedName, Head};
 use crate::message::refusal::Refusal;
 use crate::message::target::Target;
 use crate::route::{Route, pattern};
@@ -118,7 +118,7 @@ impl Headers<'_> {
     /// Replaces every value of `name`.
     pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
         match &mut self.0 {
-            _ if Name::editable(name.as_str()).is_err() => {}
+            _ if CasedName::editable(name.as_str()).is_err() => {}
             Message::Request(head) => head.set(name, value),
             Message::Response(head) => head.set(name, value),
         }
@@ -127,7 +127,7 @@ impl Headers<'_> {
     /// Removes every value of `name`.
     pub fn remove(&mut self, name: HeaderName) {
         match &mut self.0 {
-            _ if Name::editable(name.as_str()).is_err() => {}
+            _ if CasedName::editable(name.as_str()).is_err() => {}
             Message::Request(head) => head.unset(&name),
             Message::Response(head) => head.unset(&name),
         }

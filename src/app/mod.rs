@@ -12,7 +12,7 @@ use crate::access::Gate;
 use crate::access::ledger::Ledger;
 use crate::config::Config;
 use crate::message::refusal::Refusal;
-use crate::message::room::Room;
+use crate::message::room::BodyMemory;
 use crate::route::Route;
 use crate::telemetry::access_log::AccessLog;
 use crate::telemetry::metrics::{METRICS, RouteMetrics};
@@ -22,7 +22,7 @@ pub struct App {
     pub gate: Gate,
     pub hooks: Option<&'static dyn Hooks>,
     pub access_log: Option<Arc<AccessLog>>,
-    pub body_room: Room,
+    pub body_memory: BodyMemory,
     /// By route id, and last those of requests that matched none.
     metrics: Vec<RouteMetrics>,
     /// Set once another worker has taken over, or the service is stopping.
@@ -37,7 +37,7 @@ impl App {
         config: Config,
         hooks: Option<&'static dyn Hooks>,
     ) -> crate::process::failure::Result<&'static Self> {
-        let gate = Gate::open(access::Settings {
+        let gate = Gate::open(access::GateSettings {
             store: &config.store,
             grace: config.store_grace,
             issue_rate: config.limits.issue_rate,
@@ -54,7 +54,7 @@ impl App {
         let access_log = AccessLog::start(&config.access_log, config.threads)?;
         let metrics = (0..=config.routes.all.len()).map(|_| RouteMetrics::default()).collect();
         Ok(Box::leak(Box::new(Self {
-            body_room: Room::new(config.limits.checked_bodies),
+            body_memory: BodyMemory::new(config.limits.checked_bodies),
             config,
             gate,
             hooks,

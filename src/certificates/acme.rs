@@ -20,7 +20,7 @@ use rustls::sign::CertifiedKey;
 use tokio::time::sleep;
 
 use super::Certificate;
-use super::transport::Transport;
+use super::transport::AcmeHttpClient;
 use crate::clock::{self, Millis};
 use crate::process::atomic_file::AtomicFile;
 use crate::secret::Digest;
@@ -39,7 +39,7 @@ const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120)
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 #[derive(PartialEq)]
-pub struct Settings {
+pub struct AcmeSettings {
     /// The first names the certificate in logs, metrics and files.
     pub hosts: Vec<String>,
     pub directory: String,
@@ -48,7 +48,7 @@ pub struct Settings {
 }
 
 pub struct Acme {
-    pub settings: Settings,
+    pub settings: AcmeSettings,
     connect: ConnectOptions,
     current: ArcSwapOption<Certificate>,
     /// By host, while an order is open.
@@ -71,7 +71,7 @@ fn create_file(path: &Path) -> Result<AtomicFile> {
 }
 
 impl Acme {
-    pub fn new(settings: Settings, connect: ConnectOptions) -> Self {
+    pub fn new(settings: AcmeSettings, connect: ConnectOptions) -> Self {
         Self { settings, connect, current: <_>::default(), challenges: <_>::default() }
     }
 
@@ -141,7 +141,7 @@ impl Acme {
     }
 
     async fn account(&self) -> Result<Account> {
-        let builder = Account::builder_with_http(Box::new(Transport(self.connect.clone())));
+        let builder = Account::builder_with_http(Box::new(AcmeHttpClient(self.connect.clone())));
         let path = self.path("account.json");
         let kept = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
         if let Some(credentials) = kept {

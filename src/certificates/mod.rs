@@ -57,12 +57,12 @@ fn fit(names: &[String], asked: &str) -> u8 {
     names.iter().map(fit).max().unwrap_or(0)
 }
 
-pub enum Source {
+pub enum CertificateSource {
     File(Arc<Certificate>),
     Acme(Arc<Acme>),
 }
 
-struct Resolver(Vec<Source>);
+struct Resolver(Vec<CertificateSource>);
 
 impl std::fmt::Debug for Resolver {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -75,13 +75,13 @@ impl ResolvesServerCert for Resolver {
         let asked = hello.server_name().unwrap_or_default().trim_end_matches('.');
         if hello.alpn().is_some_and(|offered| offered.eq([ACME_ALPN])) {
             return self.0.iter().find_map(|source| match source {
-                Source::Acme(acme) => acme.challenge(asked),
-                Source::File(_) => None,
+                CertificateSource::Acme(acme) => acme.challenge(asked),
+                CertificateSource::File(_) => None,
             });
         }
         let at_hand = self.0.iter().filter_map(|source| match source {
-            Source::File(certificate) => Some(certificate.clone()),
-            Source::Acme(acme) => acme.current(),
+            CertificateSource::File(certificate) => Some(certificate.clone()),
+            CertificateSource::Acme(acme) => acme.current(),
         });
         let usable =
             at_hand.filter(|own| own.key.key.choose_scheme(hello.signature_schemes()).is_some());
@@ -90,8 +90,8 @@ impl ResolvesServerCert for Resolver {
     }
 }
 
-pub fn handshaker(sources: Vec<Source>) -> Result<Handshaker, rustls::Error> {
-    let has_acme = sources.iter().any(|source| matches!(source, Source::Acme(_)));
+pub fn handshaker(sources: Vec<CertificateSource>) -> Result<Handshaker, rustls::Error> {
+    let has_acme = sources.iter().any(|source| matches!(source, CertificateSource::Acme(_)));
     let mut protocols = vec![b"h2".into(), b"http/1.1".into()];
     protocols.extend(has_acme.then(|| ACME_ALPN.into()));
     Handshaker::new(Arc::new(Resolver(sources)), protocols)

@@ -15,9 +15,9 @@ use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-pub struct Transport(pub ConnectOptions);
+pub struct AcmeHttpClient(pub ConnectOptions);
 
-impl HttpClient for Transport {
+impl HttpClient for AcmeHttpClient {
     fn request(
         &self,
         request: http::Request<BodyWrapper<Bytes>>,

@@ -11,7 +11,7 @@ use crate::credential::probe::probe;
 use crate::process::failure::{Failure, Result};
 use crate::route::template::Template;
 use crate::route::{Forward, Route};
-use crate::store::{Location, Store};
+use crate::store::{Store, StoreLocation};
 use crate::upstream::Backend;
 use crate::upstream::client::CallError;
 use crate::{clock, store};
@@ -39,7 +39,7 @@ impl Trial {
 
 pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
     // A store that does not exist yet is for `run` to create.
-    if !matches!(&config.store, Location::Sqlite(path) if !path.exists()) {
+    if !matches!(&config.store, StoreLocation::Sqlite(path) if !path.exists()) {
         let mut store = super::open_store(&config)?;
         let warnings = [store.warnings(), lost_routes(&mut *store, &config)?];
         config.warnings.extend(warnings.concat());

@@ -8,14 +8,14 @@ use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid};
 
 use crate::config::Config;
 use crate::process::failure::Result;
-use crate::store::Location;
+use crate::store::StoreLocation;
 
 /// Root is root again when this is dropped.
 pub struct AsStoreOwner(Option<Gid>);
 
 impl AsStoreOwner {
     pub fn switch(config: &Config) -> Result<Self> {
-        let Location::Sqlite(path) = &config.store else { return Ok(Self(None)) };
+        let StoreLocation::Sqlite(path) = &config.store else { return Ok(Self(None)) };
         let owner = path.ancestors().take(2).find_map(|path| path.metadata().ok());
         let Some(owner) = owner.filter(|owner| geteuid().is_root() && owner.uid() != 0) else {
             return Ok(Self(None));

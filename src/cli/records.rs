@@ -12,7 +12,7 @@ use crate::access::views::{GrantView, PageView};
 use crate::config::Config;
 use crate::message::target::below;
 use crate::process::failure::{Failure, Result};
-use crate::secret::{Digest, Kind};
+use crate::secret::{Digest, SecretKind};
 use crate::store::{self, Seek};
 
 fn all<T>(
@@ -57,7 +57,7 @@ pub fn warnings_about(new: &NewGrant, config: &Config) -> Vec<String> {
 }
 
 /// The digest of a leaked URL or token. Standard input keeps it out of `ps` and shell history.
-fn read_secret(kind: Kind) -> Result<Digest> {
+fn read_secret(kind: SecretKind) -> Result<Digest> {
     let mut line = String::new();
     std::io::stdin().read_line(&mut line)?;
     let secret = line.trim().trim_end_matches('/').rsplit('/').next().unwrap_or_default();
@@ -128,7 +128,8 @@ pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Resu
             )
         }
         GrantCommand::Revoke { id } => {
-            let id = if id == "-" { grant_with(operator, read_secret(Kind::Grant)?)? } else { id };
+            let id =
+                if id == "-" { grant_with(operator, read_secret(SecretKind::Grant)?)? } else { id };
             (operator.revoke_grant(&id)?, format!("Revoked grant {id} and its tokens."))
         }
     };
@@ -226,7 +227,7 @@ pub fn token(operator: &mut Operator, command: TokenCommand, json: bool) -> Resu
             titled(["ID", "GRANT", "ISSUED", "EXPIRES"], rows)
         }
         TokenCommand::Revoke { id } => {
-            let id = if id == "-" { read_secret(Kind::Token)?.token_id() } else { id };
+            let id = if id == "-" { read_secret(SecretKind::Token)?.token_id() } else { id };
             operator.revoke_token(&id)?;
             if json {
                 output::json(&serde_json::json!({"id": id, "status": "revoked"}))

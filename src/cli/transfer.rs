@@ -12,10 +12,10 @@ use crate::clock;
 use crate::config::Config;
 use crate::process::atomic_file::AtomicFile;
 use crate::process::failure::{Failure, Result};
-use crate::store::{AuditEntry, Location, Record, archive};
+use crate::store::{AuditEntry, Record, StoreLocation, archive};
 
 #[derive(Default, serde::Serialize)]
-struct Tally {
+struct RecordCounts {
     grants: u64,
     tokens: u64,
     counters: u64,
@@ -25,7 +25,7 @@ struct Tally {
     shown: Option<Instant>,
 }
 
-impl Tally {
+impl RecordCounts {
     fn add(&mut self, record: &Record) {
         *match record {
             Record::Grant(_) => &mut self.grants,
@@ -59,8 +59,8 @@ fn about(file: &Path) -> impl Fn(std::io::Error) -> Failure {
 }
 
 pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
-    let mut tally = Tally::default();
-    if let Location::Sqlite(path) = &config.store {
+    let mut tally = RecordCounts::default();
+    if let StoreLocation::Sqlite(path) = &config.store {
         // An empty archive of a mistyped path would pass for a backup.
         path.metadata().map_err(about(path))?;
     }
@@ -91,7 +91,7 @@ pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
 }
 
 pub fn import(config: &Config, file: &Path, replace: bool, json: bool) -> Result<()> {
-    let mut tally = Tally::default();
+    let mut tally = RecordCounts::default();
     let accept = |record: &Record| {
         tally.add(record);
         validate::record(record).map_err(|(field, why)| format!("{field}: {why}"))

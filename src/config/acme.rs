@@ -8,16 +8,16 @@ use rustls::pki_types::ServerName;
 use super::reader::Field;
 use super::upstream::Network;
 use super::{tls, values};
-use crate::certificates::acme::{Acme, Settings};
+use crate::certificates::acme::{Acme, AcmeSettings};
 use crate::message::origin::Origin;
-use crate::store::Location;
+use crate::store::StoreLocation;
 
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
 /// The certificates of all listeners, two of which may name the same one.
 pub struct Orders<'a> {
     pub network: &'a Network,
-    pub store: &'a Location,
+    pub store: &'a StoreLocation,
     pub all: Vec<Arc<Acme>>,
 }
 
@@ -46,14 +46,14 @@ impl Orders<'_> {
         }
         section.require("hosts");
         let beside = match self.store {
-            Location::Sqlite(path) => path.with_file_name(""),
-            Location::Redis(_) => {
+            StoreLocation::Sqlite(path) => path.with_file_name(""),
+            StoreLocation::Redis(_) => {
                 field.warn("only the node that the CA's connection reaches can get this certificate; see docs/https.md");
                 std::env::var_os("STATE_DIRECTORY")
                     .map_or(field.context.folder.into(), PathBuf::from)
             }
         };
-        let settings = Settings {
+        let settings = AcmeSettings {
             hosts: Some(section.list("hosts", host)).filter(|hosts| !hosts.is_empty())?,
             directory: section.parse("directory", directory).unwrap_or(LETS_ENCRYPT.into()),
             email: section.get("email").and_then(Field::text).map(String::from),

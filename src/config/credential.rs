@@ -8,7 +8,7 @@ use crate::credential::auth::Auth;
 use crate::credential::aws::Signer;
 use crate::credential::aws::addressing::Addressing;
 use crate::guard::parts;
-use crate::message::headers::Name;
+use crate::message::headers::CasedName;
 use crate::secret::Secret;
 
 pub const TOO_SHORT: &str =
@@ -42,7 +42,7 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
                 Auth::authorization("Bearer", &token)
             }
             "header" => {
-                let (name, value) = named(&field, Name::editable)?;
+                let (name, value) = named(&field, CasedName::editable)?;
                 Auth::header(name, &value)
             }
             "query" => {

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use super::acme::Orders;
 use super::reader::{Field, Section};
 use super::{tls, values};
-use crate::certificates::{self, Certificate, Source};
+use crate::certificates::{self, Certificate, CertificateSource};
 use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::public::PublicUrl;
@@ -36,8 +36,8 @@ impl Listener {
 /// One certificate or a list. `None` too if secrets are not being read.
 fn handshaker(field: &Field, orders: &mut Orders) -> Option<certificates::Handshaker> {
     let source = |field: &Field| match field.node.get("acme") {
-        Some(_) => orders.read(field.section(&["acme"]).get("acme")?).map(Source::Acme),
-        None => Some(Source::File(Certificate::new(tls::identity(field)?)?.into())),
+        Some(_) => orders.read(field.section(&["acme"]).get("acme")?).map(CertificateSource::Acme),
+        None => Some(CertificateSource::File(Certificate::new(tls::identity(field)?)?.into())),
     };
     let sources: Vec<_> = field.list().iter().map(source).collect();
     let config = certificates::handshaker(sources.into_iter().collect::<Option<_>>()?);

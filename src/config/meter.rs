@@ -2,7 +2,7 @@
 
 use super::reader::{Field, Section};
 use super::values;
-use crate::meter::{Meter, Price, Prices, Source};
+use crate::meter::{Meter, Price, Prices, UsageSource};
 use crate::quantity::{LARGEST_COUNT, Money};
 
 const FORM: &str = "write openai, anthropic, gemini, {header: NAME} or {json: dotted.path}";
@@ -16,9 +16,9 @@ pub fn read(route: &Section) -> Option<Box<Meter>> {
     let prices = Prices::new(prices.collect());
     if !field.is_map() {
         let source = field.parse(|name| match name {
-            "openai" => Ok(Source::OpenAi),
-            "anthropic" => Ok(Source::Anthropic),
-            "gemini" => Ok(Source::Gemini),
+            "openai" => Ok(UsageSource::OpenAi),
+            "anthropic" => Ok(UsageSource::Anthropic),
+            "gemini" => Ok(UsageSource::Gemini),
             _ => Err(FORM),
         });
         return Some(Meter { source: source?, max_cost: None, prices }.into());
@@ -26,8 +26,8 @@ pub fn read(route: &Section) -> Option<Box<Meter>> {
     let section = field.section(&["header", "json", "max_cost"]);
     let max_cost = section.parse("max_cost", values::number(1..=LARGEST_COUNT));
     let source = match (section.get("header"), section.get("json")) {
-        (Some(name), None) => Source::Header(name.parse(values::header_name)?),
-        (None, Some(path)) => Source::Json(path.parse(keys)?),
+        (Some(name), None) => UsageSource::Header(name.parse(values::header_name)?),
+        (None, Some(path)) => UsageSource::Json(path.parse(keys)?),
         _ => return field.fail(FORM),
     };
     Some(Meter { source, max_cost, prices }.into())

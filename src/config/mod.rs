@@ -33,13 +33,13 @@ use ipnet::IpNet;
 pub use self::files::Files;
 pub use self::limits::Limits;
 pub use self::listeners::Listener;
-use self::reader::{Context, Field, Section};
+use self::reader::{Field, ReadContext, Section};
 use crate::access::Retention;
 use crate::certificates::acme::Acme;
 use crate::clock::{Millis, parse_span};
 use crate::credential::Credential;
 use crate::credential::vault::Vault;
-use crate::message::headers::Name;
+use crate::message::headers::CasedName;
 use crate::process::failure;
 use crate::process::failure::Failure;
 use crate::quantity::LARGEST_COUNT;
@@ -48,8 +48,8 @@ use crate::route::cors::Cors;
 use crate::route::forwarded::parse_network;
 use crate::route::public::{Public, PublicUrl};
 use crate::secret::AdminToken;
-use crate::store::{Location, Store, Writer};
-use crate::telemetry::access_log::Destination;
+use crate::store::{Store, StoreLocation, Writer};
+use crate::telemetry::access_log::LogDestination;
 use crate::trace::Tracing;
 
 /// How long a new worker may take to serve. A million tokens load in a few seconds.
@@ -84,7 +84,7 @@ pub struct Config {
     pub acme: Vec<Arc<Acme>>,
     pub admin_token: Option<AdminToken>,
     pub public_url: PublicUrl,
-    pub store: Location,
+    pub store: StoreLocation,
     /// How long known tokens keep working while the store cannot be read.
     pub store_grace: Duration,
     pub retention: Retention,
@@ -92,7 +92,7 @@ pub struct Config {
     pub token_path: String,
     pub token_cors: Option<Cors>,
     pub threads: usize,
-    pub access_log: Destination,
+    pub access_log: LogDestination,
     pub tracing: Option<Tracing>,
     pub limits: Limits,
     pub drain: Duration,
@@ -101,7 +101,7 @@ pub struct Config {
     pub vault: Option<Arc<Vault>>,
     pub trusted_proxies: Vec<IpNet>,
     /// The header that carries the correlation id.
-    pub request_id: Option<Name>,
+    pub request_id: Option<CasedName>,
     pub routes: Routes,
     /// Keyward's own that come from files: the key of each, and when it ends.
     pub certificates: Vec<(String, Millis)>,
@@ -119,7 +119,7 @@ pub enum Need {
 }
 
 #[derive(Debug, PartialEq)]
-struct Problem {
+struct ConfigProblem {
     /// Zero for the file as a whole.
     line: usize,
     key: String,
@@ -142,10 +142,10 @@ impl From<ConfigError> for Failure {
     }
 }
 
-fn report(file: &Path, mut problems: Vec<Problem>) -> Vec<String> {
+fn report(file: &Path, mut problems: Vec<ConfigProblem>) -> Vec<String> {
     problems.sort_by_key(|problem| problem.line);
     problems.dedup();
-    let line = |Problem { line, key, message }| match (line, key.as_str()) {
+    let line = |ConfigProblem { line, key, message }| match (line, key.as_str()) {
         (0, _) => format!("{}: {message}", file.display()),
         (_, "") => format!("{}:{line}: {message}", file.display()),
         _ => format!("{}:{line}: {key}: {message}", file.display()),
@@ -156,7 +156,7 @@ fn report(file: &Path, mut problems: Vec<Problem>) -> Vec<String> {
 impl Config {
     pub fn load(file: &Path, files: &Files, need: Need) -> Result<Self, ConfigError> {
         let fail = |(line, message)| {
-            ConfigError(report(file, vec![Problem { line, key: String::new(), message }]))
+            ConfigError(report(file, vec![ConfigProblem { line, key: String::new(), message }]))
         };
         let bytes = files.read(file).map_err(|why| {
             fail((0, format!("cannot be read: {why}; --config says where the file is")))
@@ -170,7 +170,7 @@ impl Config {
             .ok()
             .and_then(|file| file.parent().map(PathBuf::from))
             .unwrap_or_default();
-        let context = Context {
+        let context = ReadContext {
             folder: &folder,
             files,
             need,
@@ -284,7 +284,7 @@ fn compile(top: &Section) -> Config {
         threads: top
             .parse("threads", values::number(1..=1024))
             .map_or(cores, |count| count as usize),
-        access_log: top.get("access_log").and_then(access_log).unwrap_or(Destination::Stdout),
+        access_log: top.get("access_log").and_then(access_log).unwrap_or(LogDestination::Stdout),
         tracing: top
             .enabled("tracing")
             .and_then(|field| tracing::read(field, &upstream::direct(top))),
@@ -296,7 +296,7 @@ fn compile(top: &Section) -> Config {
         trusted_proxies: top.list("trusted_proxies", parse_network),
         request_id: match top.get("request_id") {
             Some(field) => (!field.is_off()).then(|| field.parse(request_id)).flatten(),
-            None => Name::parse("X-Request-Id").ok(),
+            None => CasedName::parse("X-Request-Id").ok(),
         },
         routes,
         certificates: Vec::new(),
@@ -314,8 +314,8 @@ fn grace(text: &str) -> Result<Duration, &'static str> {
 }
 
 /// The id is logged and sent back, so it cannot share a header with a secret.
-fn request_id(text: &str) -> Result<Name, &'static str> {
-    match Name::editable(text)? {
+fn request_id(text: &str) -> Result<CasedName, &'static str> {
+    match CasedName::editable(text)? {
         name if ["authorization", "auth-token", "cookie"].contains(&name.key.as_str()) => {
             Err("choose a header that carries no secret")
         }
@@ -323,12 +323,12 @@ fn request_id(text: &str) -> Result<Name, &'static str> {
     }
 }
 
-fn access_log(field: &Field) -> Option<Destination> {
+fn access_log(field: &Field) -> Option<LogDestination> {
     Some(match field.text()? {
-        _ if field.is_off() => Destination::Off,
-        "stdout" => Destination::Stdout,
+        _ if field.is_off() => LogDestination::Off,
+        "stdout" => LogDestination::Stdout,
         "stderr" | "on" | "true" => return field.fail("write stdout, off, or a file's path"),
-        _ => Destination::File(field.path().inspect(|path| check_folder(field, path))?),
+        _ => LogDestination::File(field.path().inspect(|path| check_folder(field, path))?),
     })
 }
 

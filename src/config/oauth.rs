@@ -6,9 +6,9 @@ use serde_json::Map;
 use super::reader::{Field, Section};
 use super::{tls, values};
 use crate::credential::Credential;
-use crate::credential::oauth::assertion::{Assertion, Key};
+use crate::credential::oauth::assertion::{Assertion, SigningKey};
 use crate::credential::oauth::refresh::Refresh;
-use crate::credential::oauth::{Client, Grant, Login, OAuth};
+use crate::credential::oauth::{ClientLogin, GrantType, OAuth, TokenClient};
 use crate::message::origin::Origin;
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
@@ -30,7 +30,7 @@ pub struct RouteContext<'a> {
 
 /// What a kind of credential makes of its own keys.
 struct Particulars<'a> {
-    grant: Option<Grant>,
+    grant: Option<GrantType>,
     /// With the field to blame for it.
     url: Option<(&'a str, &'a Field<'a>)>,
     /// Whether `scope` goes in the form.
@@ -42,9 +42,9 @@ pub fn oauth2(field: &Field, route: RouteContext) -> Option<Credential> {
     section.require("client_id");
     let grant = match section.get("refresh_token") {
         Some(token) => {
-            token.filled_secret().map(|token| Grant::RefreshToken(Refresh::new(token).into()))
+            token.filled_secret().map(|token| GrantType::RefreshToken(Refresh::new(token).into()))
         }
-        None => section.require("client_secret").map(|_| Grant::ClientCredentials),
+        None => section.require("client_secret").map(|_| GrantType::ClientCredentials),
     };
     let url = section.require("token_url").and_then(|url| Some((url.text()?, url)));
     credential(&section, Particulars { grant, url, sends_scope: true }, route)
@@ -89,7 +89,7 @@ pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
         Some(account) => Secret::new(&account.private_key),
         None => source.secret_document()?,
     };
-    let key = Key::parse(pem.expose()).map_or_else(|why| source.fail(why), Some);
+    let key = SigningKey::parse(pem.expose()).map_or_else(|why| source.fail(why), Some);
     let url = match section.get("token_url") {
         Some(url) => (url.text()?, url),
         None => (&*account.as_ref()?.token_uri, source),
@@ -109,17 +109,17 @@ pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
     claims.extend(pairs(&section, "claims").into_iter().map(|(name, value)| (name, value.into())));
     let key_id =
         text("key_id").map(String::from).or_else(|| account.as_ref()?.private_key_id.clone());
-    let grant = key.map(|key| Grant::JwtBearer(Assertion { key, key_id, claims }.into()));
+    let grant = key.map(|key| GrantType::JwtBearer(Assertion { key, key_id, claims }.into()));
     credential(&section, Particulars { grant, url: Some(url), sends_scope: !is_google }, route)
 }
 
 /// Stands in for a credential whose key the command does not need. It is only ever shown.
 fn unread(route: RouteContext) -> Option<Credential> {
     let (origin, target) = token_url("https://unread.invalid").ok()?;
-    Some(Credential::OAuth(OAuth::new(Client {
+    Some(Credential::OAuth(OAuth::new(TokenClient {
         endpoint: Endpoint::new(origin, ConnectOptions::default()),
         target,
-        grant: Grant::ClientCredentials,
+        grant: GrantType::ClientCredentials,
         login: None,
         params: Vec::new(),
         fields: fields(&route),
@@ -145,11 +145,11 @@ fn token_url(text: &str) -> Result<(Origin, String), &'static str> {
     Ok((origin, format!("/{}", rest.strip_prefix('/').unwrap_or(rest))))
 }
 
-fn login(section: &Section) -> Option<Login> {
+fn login(section: &Section) -> Option<ClientLogin> {
     let secret = section.get("client_secret").and_then(Field::filled_secret);
     let in_form =
         section.parse("auth", values::one_of(&[("basic", false), ("form", true)])).unwrap_or(false);
-    Some(Login { id: section.get("client_id")?.filled_secret()?, secret, in_form })
+    Some(ClientLogin { id: section.get("client_id")?.filled_secret()?, secret, in_form })
 }
 
 fn credential(section: &Section, own: Particulars, route: RouteContext) -> Option<Credential> {
@@ -170,7 +170,7 @@ fn credential(section: &Section, own: Particulars, route: RouteContext) -> Optio
         server_name: None,
         ..route.connect.clone()
     };
-    Some(Credential::OAuth(OAuth::new(Client {
+    Some(Credential::OAuth(OAuth::new(TokenClient {
         endpoint: Endpoint::new(origin, connect),
         target,
         grant: own.grant?,

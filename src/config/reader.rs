@@ -9,26 +9,26 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use super::files::Files;
-use super::yaml::{Node, Value};
-use super::{Need, Problem};
+use super::yaml::{YamlNode, YamlValue};
+use super::{ConfigProblem, Need};
 use crate::clock::Millis;
 use crate::credential::vault::Fetcher;
 
-pub struct Context<'a> {
+pub struct ReadContext<'a> {
     pub folder: &'a Path,
     pub files: &'a Files,
     pub need: Need,
     pub vault: OnceCell<Fetcher>,
-    pub problems: RefCell<Vec<Problem>>,
-    pub warnings: RefCell<Vec<Problem>>,
+    pub problems: RefCell<Vec<ConfigProblem>>,
+    pub warnings: RefCell<Vec<ConfigProblem>>,
     pub certificates: RefCell<Vec<(String, Millis)>>,
 }
 
 /// One value, and the keys that lead to it.
 #[derive(Clone)]
 pub struct Field<'a> {
-    pub context: &'a Context<'a>,
-    pub node: &'a Node,
+    pub context: &'a ReadContext<'a>,
+    pub node: &'a YamlNode,
     pub key: String,
     line: usize,
 }
@@ -52,17 +52,17 @@ pub fn read_variable(name: &str) -> Result<String, &'static str> {
 }
 
 impl<'a> Field<'a> {
-    pub fn root(context: &'a Context<'a>, node: &'a Node) -> Self {
+    pub fn root(context: &'a ReadContext<'a>, node: &'a YamlNode) -> Self {
         Self { context, node, key: String::new(), line: node.line }
     }
 
-    fn problem(&self, message: impl Display) -> Problem {
+    fn problem(&self, message: impl Display) -> ConfigProblem {
         let is_read = self.node.from_env.get().is_some_and(Result::is_ok);
         let message = match self.node.variable().filter(|_| is_read) {
             Some(name) => format!("{message} (in the environment variable {name})"),
             None => message.to_string(),
         };
-        Problem { line: self.line, key: self.key.clone(), message }
+        ConfigProblem { line: self.line, key: self.key.clone(), message }
     }
 
     pub fn fail<T>(&self, message: impl Display) -> Option<T> {
@@ -88,7 +88,7 @@ impl<'a> Field<'a> {
 
     /// Whether a secret is named here, and not written out.
     pub fn is_reference(&self) -> bool {
-        matches!(self.node.value, Value::Map(_))
+        matches!(self.node.value, YamlValue::Map(_))
     }
 
     fn variable(&self) -> Option<Result<&'a str, &'static str>> {
@@ -99,7 +99,7 @@ impl<'a> Field<'a> {
 
     pub fn is_off(&self) -> bool {
         let text = match &self.node.value {
-            Value::Text { text, .. } => Some(text.as_str()),
+            YamlValue::Text { text, .. } => Some(text.as_str()),
             _ => self.variable().and_then(Result::ok),
         };
         matches!(text, Some("off" | "false"))
@@ -107,10 +107,10 @@ impl<'a> Field<'a> {
 
     pub fn text(&self) -> Option<&'a str> {
         match &self.node.value {
-            Value::Text { text, .. } if text.is_empty() => {
+            YamlValue::Text { text, .. } if text.is_empty() => {
                 self.fail("give this a value, or remove it")
             }
-            Value::Text { text, .. } => Some(text),
+            YamlValue::Text { text, .. } => Some(text),
             _ if let Some((name, value)) = self.node.variable().zip(self.variable()) => {
                 // An operator's shell seldom has all of the service's variables.
                 let is_needed = self.context.need != Need::Store
@@ -127,9 +127,9 @@ impl<'a> Field<'a> {
 
     /// The items of a list. A lone value is a list of one.
     pub fn list(&self) -> Vec<Self> {
-        let Value::List(items) = &self.node.value else { return vec![self.clone()] };
+        let YamlValue::List(items) = &self.node.value else { return vec![self.clone()] };
         self.check(!items.is_empty(), "list at least one item, or remove this");
-        let item = |(index, node): (usize, &'a std::rc::Rc<Node>)| Self {
+        let item = |(index, node): (usize, &'a std::rc::Rc<YamlNode>)| Self {
             context: self.context,
             node,
             key: format!("{}[{index}]", self.key),
@@ -140,7 +140,7 @@ impl<'a> Field<'a> {
 
     /// The entries of a mapping whose keys the operator chooses.
     pub fn entries(&self) -> Vec<(&'a str, Self)> {
-        let Value::Map(entries) = &self.node.value else {
+        let YamlValue::Map(entries) = &self.node.value else {
             self.check(
                 self.node.is_empty(),
                 "write indented `key: value` lines here, with a space after each colon",

@@ -8,11 +8,11 @@ use crate::clock::parse_span;
 use crate::credential::auth::{Auth, secrets_in};
 use crate::credential::aws::{LONGEST_HASHED, Signer};
 use crate::guard::SHORTEST_BARE;
-use crate::message::headers::Name;
+use crate::message::headers::CasedName;
 use crate::message::target;
 use crate::route::links::Format;
 use crate::route::pattern::{Conditions, Pattern};
-use crate::route::rules::{Rules, Value};
+use crate::route::rules::{HeaderTemplate, Rules};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
 use crate::secret::Secret;
 
@@ -220,16 +220,16 @@ fn rules(
 ) -> Rules {
     let section = route.section(key, &["set", "add", "remove"]);
     let mut rule = |(name, field): (&str, Field)| {
-        let name = Name::editable(name).map_or_else(|why| field.fail(why), Some)?;
+        let name = CasedName::editable(name).map_or_else(|why| field.fail(why), Some)?;
         if !field.is_reference() {
-            return Some((name, field.parse(|text| Value::parse(text, pattern))?));
+            return Some((name, field.parse(|text| HeaderTemplate::parse(text, pattern))?));
         }
         let secret = field.secret()?;
         let parts = secrets_in(&name, &secret);
         // A short value is kept too, because its route has a secret all the same.
         let parts = if parts.is_empty() { vec![secret.clone()] } else { parts };
         secrets.push((name.key.clone(), parts));
-        Some((name, Value::verbatim(secret)))
+        Some((name, HeaderTemplate::verbatim(secret)))
     };
     let mut read = |key| {
         section
@@ -240,7 +240,7 @@ fn rules(
             .filter_map(&mut rule)
             .collect()
     };
-    let remove = section.list("remove", |name| Name::editable(name).map(|name| name.key));
+    let remove = section.list("remove", |name| CasedName::editable(name).map(|name| name.key));
     Rules { set: read("set"), add: read("add"), remove }
 }
 

@@ -1,7 +1,7 @@
 //! A secret's value: the text itself, `{env: NAME}`, `{file: PATH}` or `{vault: …}`.
 
 use super::reader::{Field, read_variable};
-use super::yaml::Value;
+use super::yaml::YamlValue;
 use super::{Need, text};
 use crate::secret::Secret;
 
@@ -44,16 +44,16 @@ impl Field<'_> {
     /// A variable or a file is read only if `needed`.
     pub fn secret_if(&self, needed: bool) -> Option<Secret> {
         let text = match &self.node.value {
-            Value::Text { clipped: true, .. } => {
+            YamlValue::Text { clipped: true, .. } => {
                 return self.fail(
                     "YAML takes part of this for an anchor or a comment; put it in 'single quotes'",
                 );
             }
-            Value::Text { text, .. } => Secret::new(text.trim_end_matches('\n')),
-            Value::List(_) => {
+            YamlValue::Text { text, .. } => Secret::new(text.trim_end_matches('\n')),
+            YamlValue::List(_) => {
                 return self.fail("put a value that starts with [ in 'single quotes'");
             }
-            Value::Map(_) => {
+            YamlValue::Map(_) => {
                 let (source, field) = self
                     .section(&["env", "file", "vault"])
                     .only("write {env: NAME}, {file: PATH}, or the text in 'single quotes'")?;

@@ -3,11 +3,11 @@
 use super::reader::{Field, Section};
 use super::{check_folder, tls, values};
 use crate::secret::Secret;
-use crate::store::{Location, RedisSettings, parse_redis_url};
+use crate::store::{RedisSettings, StoreLocation, parse_redis_url};
 
 const FORM: &str = "write the path of a SQLite file, with no colon, or a redis:// or rediss:// URL";
 
-pub fn read(top: &Section) -> Location {
+pub fn read(top: &Section) -> StoreLocation {
     let settings = top.section("redis", &["prefix", "ca", "replicas", "sentinels"]);
     let store = top.get("store");
     let text =
@@ -27,10 +27,10 @@ pub fn read(top: &Section) -> Location {
         if let Some(redis) = top.get("redis") {
             redis.warn("this has no effect, because store is not a redis:// URL");
         }
-        return Location::Sqlite(path);
+        return StoreLocation::Sqlite(path);
     };
     let sentinels = settings.get("sentinels").map(Field::list).unwrap_or_default();
-    Location::Redis(Box::new(RedisSettings {
+    StoreLocation::Redis(Box::new(RedisSettings {
         url: checked(field, text),
         sentinels: sentinels
             .iter()

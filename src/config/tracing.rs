@@ -3,7 +3,7 @@
 use super::reader::Field;
 use super::tls;
 use super::upstream::Network;
-use crate::message::headers::{self, Name};
+use crate::message::headers::{self, CasedName};
 use crate::message::origin::Origin;
 use crate::trace::{Exporter, Tracing};
 use crate::upstream::endpoint::Endpoint;
@@ -20,7 +20,7 @@ pub fn read(field: &Field, network: &Network) -> Option<Tracing> {
         .then(|| field.section(&["endpoint", "sample", "service_name", "headers", "ca"]));
     let get = |key| section.as_ref()?.get(key);
     let header = |(name, value): (&str, Field)| {
-        let name = Name::editable(name).map_or_else(|why| value.fail(why), Some)?;
+        let name = CasedName::editable(name).map_or_else(|why| value.fail(why), Some)?;
         Some((name, headers::value(value.filled_secret()?.expose().to_owned())))
     };
     let headers = get("headers")

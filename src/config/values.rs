@@ -7,7 +7,7 @@ use std::time::Duration;
 use http::{HeaderName, Method};
 
 use crate::clock::parse_span;
-use crate::message::headers::Name;
+use crate::message::headers::CasedName;
 
 pub fn flag(text: &str) -> Result<bool, &'static str> {
     match text.to_ascii_lowercase().as_str() {
@@ -79,7 +79,7 @@ pub fn method(text: &str) -> Result<Method, &'static str> {
 }
 
 pub fn header_name(text: &str) -> Result<HeaderName, &'static str> {
-    Name::parse(text).map(|name| name.key)
+    CasedName::parse(text).map(|name| name.key)
 }
 
 #[cfg(test)]

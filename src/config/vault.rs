@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::reader::{Field, Section};
 use super::{Need, values};
-use crate::credential::vault::{self, Fetcher, Login, Proof, Vault, VaultError};
+use crate::credential::vault::{self, Fetcher, Proof, Vault, VaultError, VaultLogin};
 use crate::message::origin::Origin;
 use crate::secret::Secret;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
@@ -42,13 +42,13 @@ fn proof(field: &Field) -> Option<Proof> {
     }
 }
 
-fn login(section: &Section) -> Option<Login> {
+fn login(section: &Section) -> Option<VaultLogin> {
     let mount = |own: &Section, usual: &str| own.parse("mount", path).unwrap_or(usual.into());
     match ["token", "approle", "kubernetes"].map(|key| section.get(key)) {
-        [Some(token), None, None] => proof(token).map(Login::Token),
+        [Some(token), None, None] => proof(token).map(VaultLogin::Token),
         [None, Some(approle), None] => {
             let own = approle.section(&["role_id", "secret_id", "mount"]);
-            Some(Login::AppRole {
+            Some(VaultLogin::AppRole {
                 mount: mount(&own, "approle"),
                 role_id: own.require("role_id")?.secret_if(true)?,
                 secret_id: proof(own.require("secret_id")?)?,
@@ -57,7 +57,7 @@ fn login(section: &Section) -> Option<Login> {
         [None, None, Some(kubernetes)] => {
             let own = kubernetes.section(&["role", "token", "mount"]);
             let usual = || Some(Proof::File(SERVICE_ACCOUNT.into()));
-            Some(Login::Kubernetes {
+            Some(VaultLogin::Kubernetes {
                 mount: mount(&own, "kubernetes"),
                 role: own.require("role")?.text()?.into(),
                 token: own.get("token").map_or_else(usual, |token| proof(token))?,

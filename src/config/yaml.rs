@@ -14,9 +14,9 @@ const DEEPEST: usize = 32;
 /// More than the largest file can hold. Without it, aliases could multiply the work of reading.
 const MAX_VALUES: usize = 4 << 20;
 
-pub struct Node {
+pub struct YamlNode {
     pub line: usize,
-    pub value: Value,
+    pub value: YamlValue,
     pub quoted: bool,
     /// If it is `{env: NAME}`: the value, once that has been looked up.
     pub from_env: OnceCell<Result<String, &'static str>>,
@@ -25,21 +25,21 @@ pub struct Node {
     size: usize,
 }
 
-pub enum Value {
+pub enum YamlValue {
     /// `clipped` says that YAML took part of what was typed for an anchor or a comment.
     Text {
         text: String,
         clipped: bool,
     },
-    List(Vec<Rc<Node>>),
-    Map(Vec<Entry>),
+    List(Vec<Rc<YamlNode>>),
+    Map(Vec<YamlEntry>),
 }
 
 #[derive(Clone)]
-pub struct Entry {
+pub struct YamlEntry {
     pub key: String,
     pub line: usize,
-    pub node: Rc<Node>,
+    pub node: Rc<YamlNode>,
 }
 
 /// A line, and words that quote nothing from it.
@@ -56,10 +56,10 @@ struct Builder<I> {
     lines: Vec<Vec<char>>,
     /// How many entries `<<` has gone through.
     merged: usize,
-    anchors: HashMap<usize, Rc<Node>>,
+    anchors: HashMap<usize, Rc<YamlNode>>,
 }
 
-pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
+pub fn parse(text: &str) -> Result<Rc<YamlNode>, SyntaxError> {
     let events = Parser::new_from_str(text).map(|event| {
         event.map_err(|error| {
             let what = error
@@ -88,7 +88,7 @@ pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
     });
     let lines = text.lines().map(|line| line.chars().collect()).collect();
     let mut builder = Builder { events, lines, merged: 0, anchors: HashMap::new() };
-    let mut root: Option<Rc<Node>> = None;
+    let mut root: Option<Rc<YamlNode>> = None;
     loop {
         match builder.next()? {
             (Event::StreamEnd, _) => {
@@ -109,30 +109,30 @@ pub fn parse(text: &str) -> Result<Rc<Node>, SyntaxError> {
     }
 }
 
-impl Node {
+impl YamlNode {
     pub fn get(&self, key: &str) -> Option<&Self> {
-        let Value::Map(entries) = &self.value else { return None };
+        let YamlValue::Map(entries) = &self.value else { return None };
         entries.iter().find(|entry| entry.key == key).map(|entry| &*entry.node)
     }
 
     /// Whether it, or an item of it, has this key.
     pub fn mentions(&self, key: &str) -> bool {
         match &self.value {
-            Value::List(items) => items.iter().any(|item| item.mentions(key)),
+            YamlValue::List(items) => items.iter().any(|item| item.mentions(key)),
             _ => self.get(key).is_some(),
         }
     }
 
     /// The name in `{env: NAME}`.
     pub fn variable(&self) -> Option<&str> {
-        let Value::Map(entries) = &self.value else { return None };
-        let [Entry { key, node, .. }] = &entries[..] else { return None };
-        let Value::Text { text, .. } = &node.value else { return None };
+        let YamlValue::Map(entries) = &self.value else { return None };
+        let [YamlEntry { key, node, .. }] = &entries[..] else { return None };
+        let YamlValue::Text { text, .. } = &node.value else { return None };
         (key == "env").then_some(text)
     }
 
     pub fn is_empty(&self) -> bool {
-        matches!(&self.value, Value::Text { text, .. } if text.is_empty())
+        matches!(&self.value, YamlValue::Text { text, .. } if text.is_empty())
     }
 }
 
@@ -144,7 +144,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
     }
 
     /// The next node, or `None` at the end of the enclosing one.
-    fn child(&mut self, level: usize) -> Result<Option<Rc<Node>>, SyntaxError> {
+    fn child(&mut self, level: usize) -> Result<Option<Rc<YamlNode>>, SyntaxError> {
         let (event, span) = self.next()?;
         let line = span.start.line();
         let fail = |why: &str| Err((line, why.to_owned()));
@@ -166,7 +166,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
                 let omitted =
                     plain && text == "~" && !self.rest_of_line(span.start).starts_with(&['~']);
                 (
-                    Value::Text {
+                    YamlValue::Text {
                         text: if omitted { String::new() } else { text.into() },
                         clipped,
                     },
@@ -175,9 +175,9 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
             }
             Event::SequenceStart(anchor, _) => {
                 let items = std::iter::from_fn(|| self.child(level + 1).transpose());
-                (Value::List(items.collect::<Result<_, _>>()?), anchor)
+                (YamlValue::List(items.collect::<Result<_, _>>()?), anchor)
             }
-            Event::MappingStart(anchor, _) => (Value::Map(self.entries(level + 1)?), anchor),
+            Event::MappingStart(anchor, _) => (YamlValue::Map(self.entries(level + 1)?), anchor),
             Event::Alias(anchor) => {
                 return self
                     .anchors
@@ -187,10 +187,10 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
             }
             _ => return Ok(None),
         };
-        let children: Vec<&Rc<Node>> = match &value {
-            Value::Text { .. } => Vec::new(),
-            Value::List(items) => items.iter().collect(),
-            Value::Map(entries) => entries.iter().map(|entry| &entry.node).collect(),
+        let children: Vec<&Rc<YamlNode>> = match &value {
+            YamlValue::Text { .. } => Vec::new(),
+            YamlValue::List(items) => items.iter().collect(),
+            YamlValue::Map(entries) => entries.iter().map(|entry| &entry.node).collect(),
         };
         let depth = 1 + children.iter().map(|child| child.depth).max().unwrap_or(0);
         let size = 1 + children.iter().map(|child| child.size).sum::<usize>();
@@ -200,7 +200,8 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
         if depth > DEEPEST {
             return fail("this is nested too deeply");
         }
-        let node = Rc::new(Node { line, value, quoted, from_env: OnceCell::new(), depth, size });
+        let node =
+            Rc::new(YamlNode { line, value, quoted, from_env: OnceCell::new(), depth, size });
         if anchor != 0 {
             self.anchors.insert(anchor, node.clone());
         }
@@ -217,21 +218,22 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
         matches!(self.rest_of_line(span.end), [' ', '#', next, ..] if !next.is_whitespace())
     }
 
-    fn entries(&mut self, level: usize) -> Result<Vec<Entry>, SyntaxError> {
+    fn entries(&mut self, level: usize) -> Result<Vec<YamlEntry>, SyntaxError> {
         let mut entries = Vec::new();
         let mut merged = Vec::new();
         while let Some(key) = self.child(level)? {
-            let (Value::Text { text, .. }, Some(node)) = (&key.value, self.child(level)?) else {
+            let (YamlValue::Text { text, .. }, Some(node)) = (&key.value, self.child(level)?)
+            else {
                 return Err((key.line, format!("a key must be plain text; {QUOTE}")));
             };
             if text != "<<" {
-                entries.push(Entry { key: text.clone(), line: key.line, node });
+                entries.push(YamlEntry { key: text.clone(), line: key.line, node });
                 continue;
             }
             let sources =
-                if let Value::List(items) = &node.value { items.clone() } else { vec![node] };
+                if let YamlValue::List(items) = &node.value { items.clone() } else { vec![node] };
             for source in sources {
-                let Value::Map(inherited) = &source.value else {
+                let YamlValue::Map(inherited) = &source.value else {
                     return Err((key.line, "<< needs an alias of a mapping".into()));
                 };
                 self.merged += inherited.len();
@@ -257,8 +259,8 @@ mod tests {
 
     fn value(yaml: &str) -> Option<(String, bool)> {
         let root = parse(yaml).ok()?;
-        let Value::Map(entries) = &root.value else { return None };
-        let Value::Text { text, clipped } = &entries.last()?.node.value else { return None };
+        let YamlValue::Map(entries) = &root.value else { return None };
+        let YamlValue::Text { text, clipped } = &entries.last()?.node.value else { return None };
         Some((text.clone(), *clipped))
     }
 
@@ -274,8 +276,8 @@ mod tests {
     #[test]
     fn own_keys_beat_merged_ones() {
         let root = parse("a: &a {x: 1, y: 2}\nb: {<<: *a, x: 3}").unwrap();
-        let Value::Map(top) = &root.value else { panic!() };
-        let Value::Map(merged) = &top[1].node.value else { panic!() };
+        let YamlValue::Map(top) = &root.value else { panic!() };
+        let YamlValue::Map(merged) = &top[1].node.value else { panic!() };
         let lines: Vec<_> = merged.iter().map(|entry| (entry.key.as_str(), entry.line)).collect();
         assert_eq!(lines, [("x", 2), ("y", 1)]);
     }

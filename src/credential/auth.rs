@@ -9,18 +9,18 @@ use http::{HeaderName, HeaderValue};
 use super::aws::Signer;
 use crate::guard::{SHORTEST_BARE, Scanner, parts};
 use crate::message::draft::Draft;
-use crate::message::headers::{Head, Name};
+use crate::message::headers::{CasedName, Head};
 use crate::message::refusal::Refusal;
 use crate::message::{headers, query};
 use crate::secret::{Digest, Secret, basic_auth};
 
 /// The named fields of an OAuth token response.
-pub type Fields = HashMap<String, String>;
+pub type TokenFields = HashMap<String, String>;
 
 /// What one request is signed with, and what its response must therefore not contain.
 #[derive(Default)]
 pub struct Auth {
-    header: Option<(Name, HeaderValue)>,
+    header: Option<(CasedName, HeaderValue)>,
     pair: Option<Vec<u8>>,
     pub signer: Option<Arc<Signer>>,
     /// The texts that give the credential away.
@@ -29,11 +29,11 @@ pub struct Auth {
     pub is_weak: bool,
     /// `None` with the echo guard off.
     pub scanner: Option<Arc<Scanner>>,
-    pub fields: Fields,
+    pub fields: TokenFields,
 }
 
 /// The parts of a header's value that are secret.
-pub fn secrets_in(name: &Name, value: &Secret) -> Vec<Secret> {
+pub fn secrets_in(name: &CasedName, value: &Secret) -> Vec<Secret> {
     parts::of_value(value.expose(), name.key.as_str().ends_with("authorization"))
 }
 
@@ -52,11 +52,11 @@ impl Auth {
     }
 
     pub fn authorization(scheme: &str, token: &Secret) -> Self {
-        let name = Name::from_static("authorization", "Authorization");
+        let name = CasedName::from_static("authorization", "Authorization");
         Self::header(name, &Secret::new(format!("{scheme} {}", token.expose())))
     }
 
-    pub fn header(name: Name, value: &Secret) -> Self {
+    pub fn header(name: CasedName, value: &Secret) -> Self {
         let mut sent = headers::value(value.expose().to_owned());
         sent.set_sensitive(true);
         let secrets = secrets_in(&name, value);
@@ -140,7 +140,7 @@ impl Auth {
 
     /// The same with stars for its secret, to show what a request would become.
     pub fn masked(&self) -> Self {
-        let stars = |(name, value): &(Name, HeaderValue)| {
+        let stars = |(name, value): &(CasedName, HeaderValue)| {
             let scheme = ["Basic ", "Bearer "]
                 .into_iter()
                 .find(|scheme| value.as_bytes().starts_with(scheme.as_bytes()));

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use self::auth::Auth;
 use self::aws::Signer;
 use self::oauth::refresh::Refresh;
-use self::oauth::{Grant, OAuth};
+use self::oauth::{GrantType, OAuth};
 
 pub enum Credential {
     /// Includes having none, whose `Auth` adds nothing.
@@ -54,7 +54,7 @@ impl Credential {
 
     pub fn refresh(&self) -> Option<&Refresh> {
         match self {
-            Self::OAuth(oauth) if let Grant::RefreshToken(refresh) = &oauth.client.grant => {
+            Self::OAuth(oauth) if let GrantType::RefreshToken(refresh) = &oauth.client.grant => {
                 Some(refresh)
             }
             _ => None,

@@ -10,7 +10,7 @@ use super::auth::Auth;
 use crate::message::draft::Draft;
 use crate::message::headers::Head;
 use crate::upstream::Backend;
-use crate::upstream::client::{Answer, CallError, call};
+use crate::upstream::client::{CallError, ServiceResponse, call};
 
 /// Sends a GET for `path` to `backend`, authenticated with `auth`.
 pub async fn probe(
@@ -18,7 +18,7 @@ pub async fn probe(
     path: &str,
     auth: &Auth,
     timeout: Duration,
-) -> Result<Answer, CallError> {
+) -> Result<ServiceResponse, CallError> {
     let mut target = path.as_bytes().to_vec();
     if let Some(pair) = auth.query_pair() {
         target.push(if path.contains('?') { b'&' } else { b'?' });
@@ -43,7 +43,7 @@ pub async fn keep_probing(
         if let Ok(auth) = credential.auth().await {
             let failure =
                 match probe(backend, path, &auth, interval.max(Duration::from_secs(1))).await {
-                    Ok(Answer { status: 200..=399, .. }) => None,
+                    Ok(ServiceResponse { status: 200..=399, .. }) => None,
                     Ok(answer) => Some(format!("it answered {}", answer.status)),
                     Err(error) => Some(error.to_string()),
                 };

@@ -34,7 +34,7 @@ pub enum Proof {
     File(PathBuf),
 }
 
-pub enum Login {
+pub enum VaultLogin {
     Token(Proof),
     AppRole { mount: String, role_id: Secret, secret_id: Proof },
     Kubernetes { mount: String, role: String, token: Proof },
@@ -45,7 +45,7 @@ pub struct Vault {
     /// The URL's path, with no slash at its end.
     pub base: String,
     pub namespace: Option<String>,
-    pub login: Login,
+    pub login: VaultLogin,
     /// How often its secrets are read again.
     pub refresh: Duration,
     /// The token of the last login.
@@ -97,12 +97,12 @@ impl Vault {
 
     async fn log_in(&self) -> Result<Secret> {
         let (mount, form) = match &self.login {
-            Login::Token(token) => return token.read(),
-            Login::AppRole { mount, role_id, secret_id } => (
+            VaultLogin::Token(token) => return token.read(),
+            VaultLogin::AppRole { mount, role_id, secret_id } => (
                 mount,
                 json!({"role_id": role_id.expose(), "secret_id": secret_id.read()?.expose()}),
             ),
-            Login::Kubernetes { mount, role, token } => {
+            VaultLogin::Kubernetes { mount, role, token } => {
                 (mount, json!({"role": role, "jwt": token.read()?.expose()}))
             }
         };

@@ -14,10 +14,10 @@ use sha2::Digest;
 use crate::access::scope::Scope;
 use crate::access::validate;
 use crate::config::{Config, Files, Need};
-use crate::credential::auth::Fields;
+use crate::credential::auth::TokenFields;
 use crate::guard::{BodyGuard, Scanner, parts, range};
-use crate::message::headers::{Head, Name};
-use crate::message::room::Room;
+use crate::message::headers::{CasedName, Head};
+use crate::message::room::BodyMemory;
 use crate::message::target::{Target, below, decode};
 use crate::message::{headers, path, request};
 use crate::proxy::decision;
@@ -49,7 +49,7 @@ fn split<const N: usize>(input: &[u8]) -> Option<([&str; N], &[u8])> {
 
 fn add_headers<'a>(head: &mut impl Head, lines: impl Iterator<Item = &'a str>) {
     for (name, value) in lines.filter_map(|line| line.split_once(": ")) {
-        if let Ok(name) = Name::parse(name) {
+        if let Ok(name) = CasedName::parse(name) {
             head.add(name.written(), headers::value(value.to_owned()));
         }
     }
@@ -94,7 +94,9 @@ fn targets(input: &[u8]) -> Option<()> {
     for target in
         plan.readings.second_paths().map(|second| second.target()).chain([plan.target(&head)])
     {
-        for landed in landings(Target::new(&template.render(target, &Fields::new(), None)).path) {
+        for landed in
+            landings(Target::new(&template.render(target, &TokenFields::new(), None)).path)
+        {
             assert_eq!(landed[0], b"v");
             assert!(
                 !plan.forward.public
@@ -133,7 +135,7 @@ fn templates(input: &[u8]) -> Option<()> {
         && path::is_safe(sent.path)
         && template.confines(sent.path)
     {
-        let target = template.render(sent, &Fields::new(), Some(b"key=1"));
+        let target = template.render(sent, &TokenFields::new(), Some(b"key=1"));
         landings(Target::new(&target).path).for_each(|landed| assert_eq!(landed[0], b"base"));
     }
     Some(())
@@ -178,7 +180,7 @@ fn guard(input: &[u8]) -> Option<()> {
         encoder.write_all(&body).ok()?;
         body = encoder.finish().ok()?;
     }
-    let mut guard = BodyGuard::new(&scanner, &response, &Room::new(1 << 30)).ok()?;
+    let mut guard = BodyGuard::new(&scanner, &response, &BodyMemory::new(1 << 30)).ok()?;
     let mut out = Vec::new();
     for chunk in body.chunks(1 + head.len() % 17) {
         out.extend(guard.push(Bytes::copy_from_slice(chunk), false).ok()?);

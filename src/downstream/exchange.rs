@@ -19,13 +19,13 @@ use super::respond::{self, Recipient};
 use super::span;
 use super::watch::{WATCH, Watch};
 use crate::access::ledger::Ledger;
-use crate::access::limiter::Standing;
+use crate::access::limiter::LimitStatus;
 use crate::access::mirror::LiveGrant;
 use crate::access::presented::KEY_HEADERS;
 use crate::access::rate_limit_fields;
 use crate::app::App;
 use crate::message::grpc;
-use crate::message::headers::{Fields, Head};
+use crate::message::headers::{Head, HeaderLookup};
 use crate::message::part::Part;
 use crate::message::refusal::Refusal;
 use crate::message::request::{content_length, has_fragment, host};
@@ -55,7 +55,7 @@ static UPSTREAM_IDS: [HeaderName; 6] = [
 
 /// What the log and the metrics will say of a request, filled in as it becomes known.
 #[derive(Default)]
-pub struct Record {
+pub struct RequestRecord {
     pub route: Option<&'static Route>,
     pub grant: Option<Arc<LiveGrant>>,
     pub refusal: Option<Refusal>,
@@ -98,10 +98,10 @@ pub struct Exchange {
     /// The policy for every response to this request, a refusal too.
     pub cors: Option<&'static Cors>,
     /// How the grant's limits stand, which every response says too.
-    pub standings: Vec<Standing>,
+    pub standings: Vec<LimitStatus>,
     /// Whether the final response gets `Cache-Control: private`.
     pub needs_private: bool,
-    pub record: Record,
+    pub record: RequestRecord,
     /// The ledger's round in which this request last added to it, and what it has added.
     counted: (u64, Counted),
     started: Instant,
@@ -122,7 +122,7 @@ impl Exchange {
             cors: None,
             standings: Vec::new(),
             needs_private: false,
-            record: Record::default(),
+            record: RequestRecord::default(),
             counted: (app.gate.ledger.as_ref().map_or(0, Ledger::round), Counted::default()),
             started,
             is_handed_over: false,
@@ -333,7 +333,7 @@ impl Exchange {
 
     /// Adds `tally` to the ledger, with the call and the bytes that are not yet there.
     fn count(&mut self, tally: Tally) {
-        let Record { route, grant, is_admitted, bytes_in, bytes_out, .. } = &self.record;
+        let RequestRecord { route, grant, is_admitted, bytes_in, bytes_out, .. } = &self.record;
         let (Some(ledger), Some(route), Some(grant)) = (&self.app.gate.ledger, route, grant) else {
             return;
         };
@@ -417,7 +417,7 @@ impl Drop for Exchange {
         if let Some((trace, tracing)) =
             self.record.trace.take().zip(self.app.config.tracing.as_ref())
         {
-            let Record { route, grant, note, .. } = &self.record;
+            let RequestRecord { route, grant, note, .. } = &self.record;
             span::Ending { route: *route, grant: grant.as_deref(), status, refusal, note: *note }
                 .export(*trace, tracing);
         }

@@ -108,7 +108,7 @@ impl Drop for H2Stream {
     }
 }
 
-type Messages = Box<dyn futures_util::Stream<Item = Result<Bytes>> + Unpin + Send + Sync>;
+type CustomMessages = Box<dyn futures_util::Stream<Item = Result<Bytes>> + Unpin + Send + Sync>;
 
 #[async_trait]
 impl Session for H2Stream {
@@ -260,10 +260,10 @@ impl Session for H2Stream {
     async fn finish_custom(&mut self) -> Result<()> {
         Ok(())
     }
-    fn take_custom_message_reader(&mut self) -> Option<Messages> {
+    fn take_custom_message_reader(&mut self) -> Option<CustomMessages> {
         None
     }
-    fn restore_custom_message_reader(&mut self, _: Messages) -> Result<()> {
+    fn restore_custom_message_reader(&mut self, _: CustomMessages) -> Result<()> {
         Ok(())
     }
     fn take_custom_message_writer(&mut self) -> Option<Box<dyn CustomMessageWrite>> {

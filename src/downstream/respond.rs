@@ -15,7 +15,7 @@ use super::progress::Side;
 use super::socket::Socket;
 use super::watch::Watch;
 use crate::message::head_patch::{extend_head, push_field};
-use crate::message::headers::{Head, Name};
+use crate::message::headers::{CasedName, Head};
 use crate::message::part::Part;
 use crate::message::stream::{at_once, poll_once};
 
@@ -27,7 +27,7 @@ pub struct Recipient<'a> {
     pub added: Added<'a>,
 }
 
-type Added<'a> = [Option<(&'a Name, &'a HeaderValue)>; 2];
+type Added<'a> = [Option<(&'a CasedName, &'a HeaderValue)>; 2];
 
 pub fn write(client: &mut ServerSession, to: Recipient, part: Part, last: bool) -> Result<()> {
     let is_final =

@@ -4,7 +4,7 @@ use http::{Version, header};
 use pingora_http::RequestHeader;
 
 use crate::config::Limits;
-use crate::message::headers::Fields;
+use crate::message::headers::HeaderLookup;
 use crate::message::origin::is_authority;
 use crate::message::refusal::Refusal;
 use crate::message::request::{host, is_about_server, sent_target};

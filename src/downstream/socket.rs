@@ -17,7 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::progress::{Event, Phase, Side};
 use super::watch::Watch;
 use crate::config::Limits;
-use crate::message::link::Link;
+use crate::message::link::BufferedStream;
 use crate::message::refusal::Refusal;
 use crate::message::stream::pingora_stream;
 
@@ -25,11 +25,11 @@ use crate::message::stream::pingora_stream;
 const MAX_FIELDS: usize = 256;
 
 /// Where the link is left when Pingora drops the socket.
-pub type Returned = Arc<Mutex<Option<Link>>>;
+pub type Returned = Arc<Mutex<Option<BufferedStream>>>;
 
 pub struct Socket {
     /// Pingora's session lends its stream only by shared reference.
-    sender: Mutex<Sender>,
+    sender: Mutex<SocketWriter>,
     returned: Returned,
     half_closed: bool,
     watch: Arc<Watch>,
@@ -38,14 +38,14 @@ pub struct Socket {
     header_lines: usize,
 }
 
-struct Sender {
-    link: Option<Link>,
+struct SocketWriter {
+    link: Option<BufferedStream>,
     /// While a write waits for the client: how much had been written when the wait began.
     blocked_at: Option<u64>,
 }
 
-impl Sender {
-    fn link(&mut self) -> &mut Link {
+impl SocketWriter {
+    fn link(&mut self) -> &mut BufferedStream {
         self.link.as_mut().expect("it is taken only on drop")
     }
 
@@ -63,10 +63,14 @@ impl Sender {
 }
 
 impl Socket {
-    pub fn lend(link: Link, watch: Arc<Watch>, limits: &'static Limits) -> (Stream, Returned) {
+    pub fn lend(
+        link: BufferedStream,
+        watch: Arc<Watch>,
+        limits: &'static Limits,
+    ) -> (Stream, Returned) {
         let returned = Returned::default();
         let socket = Self {
-            sender: Sender { link: Some(link), blocked_at: None }.into(),
+            sender: SocketWriter { link: Some(link), blocked_at: None }.into(),
             returned: returned.clone(),
             half_closed: false,
             watch,

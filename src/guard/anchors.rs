@@ -8,7 +8,7 @@ use std::ops::Range;
 use aho_corasick::Span;
 use aho_corasick::packed::{Config, Searcher};
 
-use super::form::{FOLD, Form, MAX_NULS, Match};
+use super::form::{EchoForm, FOLD, MAX_NULS, Match};
 
 /// With more anchors in one pass, chance hits would cost more than a second pass.
 const ANCHORS_A_PASS: usize = 32;
@@ -19,7 +19,7 @@ const WIDTHS: [usize; 3] = [1, 2, MAX_NULS + 1];
 pub struct AnchorSearch(Vec<Pass>);
 
 impl AnchorSearch {
-    pub fn new(forms: &[Form]) -> Self {
+    pub fn new(forms: &[EchoForm]) -> Self {
         let passes = (0..forms.len()).step_by(ANCHORS_A_PASS).flat_map(|start| {
             let range = start..forms.len().min(start + ANCHORS_A_PASS);
             WIDTHS.map(|width| Pass::new(forms, range.clone(), width))
@@ -28,7 +28,7 @@ impl AnchorSearch {
     }
 
     /// Every whole match in `text`. `forms` are those that the search was made for.
-    pub fn find(&self, forms: &[Form], text: &[u8]) -> Vec<Range<usize>> {
+    pub fn find(&self, forms: &[EchoForm], text: &[u8]) -> Vec<Range<usize>> {
         let folded: Vec<u8> = text.iter().map(|byte| byte | FOLD).collect();
         let has_nul = memchr::memchr(0, text).is_some();
         let mut found = Vec::new();
@@ -49,8 +49,8 @@ struct Pass {
 }
 
 impl Pass {
-    fn new(all: &[Form], forms: Range<usize>, width: usize) -> Self {
-        let anchor = |form: &Form| {
+    fn new(all: &[EchoForm], forms: Range<usize>, width: usize) -> Self {
+        let anchor = |form: &EchoForm| {
             let folded = form.anchor.iter().map(|byte| vec![byte | FOLD]);
             folded.collect::<Vec<_>>().join(&vec![FOLD; width - 1][..])
         };
@@ -60,7 +60,7 @@ impl Pass {
         Self { forms, width, anchors, searcher }
     }
 
-    fn find(&self, all: &[Form], text: &[u8], folded: &[u8], found: &mut Vec<Range<usize>>) {
+    fn find(&self, all: &[EchoForm], text: &[u8], folded: &[u8], found: &mut Vec<Range<usize>>) {
         let next_hit = |start| match &self.searcher {
             Some(searcher) => {
                 Some(searcher.find_in(folded, Span { start, end: folded.len() })?.start())

@@ -18,7 +18,7 @@ pub const FOLD: u8 = 0x20;
 const ANCHOR_LENGTH: usize = 8;
 
 #[derive(Clone)]
-enum Piece {
+enum FormPiece {
     /// Letters and digits.
     Run(Vec<u8>),
     /// Any other character, as each of its spellings.
@@ -82,7 +82,7 @@ fn spellings(char: char) -> Vec<Vec<u8>> {
     all.into_iter().map(String::into_bytes).chain(wide).collect()
 }
 
-impl Piece {
+impl FormPiece {
     fn spellings(&self) -> &[Vec<u8>] {
         match self {
             Self::Run(run) => std::slice::from_ref(run),
@@ -124,8 +124,8 @@ fn compare(own: &[u8], text: &[u8], mut at: usize) -> Match {
     Match::Whole(at)
 }
 
-pub struct Form {
-    pieces: Vec<Piece>,
+pub struct EchoForm {
+    pieces: Vec<FormPiece>,
     /// The start of its longest run of letters and digits, which no escaping changes.
     pub anchor: Vec<u8>,
     /// The most bytes, NULs apart, that can come before the anchor and that a match can have.
@@ -133,7 +133,7 @@ pub struct Form {
     pub longest: usize,
 }
 
-impl Form {
+impl EchoForm {
     /// `text` must not be empty.
     pub fn new(text: &str) -> Self {
         Self::spelt(text, |_, char| spellings(char))
@@ -156,9 +156,9 @@ impl Form {
         let mut pieces = Vec::new();
         for (index, char) in text.chars().enumerate() {
             match (char.is_ascii_alphanumeric(), pieces.last_mut()) {
-                (true, Some(Piece::Run(run))) => run.push(char as u8),
-                (true, _) => pieces.push(Piece::Run(vec![char as u8])),
-                (false, _) => pieces.push(Piece::Odd(spell(index, char))),
+                (true, Some(FormPiece::Run(run))) => run.push(char as u8),
+                (true, _) => pieces.push(FormPiece::Run(vec![char as u8])),
+                (false, _) => pieces.push(FormPiece::Odd(spell(index, char))),
             }
         }
         Self::of(pieces)
@@ -168,22 +168,22 @@ impl Form {
     pub fn listed(bytes: &[u8], radix: Radix) -> Self {
         let number = |byte: &u8| match radix {
             Radix::Hex => {
-                [Piece::Separator(&*SEPARATORS), Piece::Run(format!("{byte:02x}").into())]
+                [FormPiece::Separator(&*SEPARATORS), FormPiece::Run(format!("{byte:02x}").into())]
             }
             Radix::Decimal => {
-                [Piece::Separator(&SEPARATORS[..3]), Piece::Run(byte.to_string().into())]
+                [FormPiece::Separator(&SEPARATORS[..3]), FormPiece::Run(byte.to_string().into())]
             }
         };
         Self::of(bytes.iter().flat_map(number).skip(1).collect())
     }
 
-    fn of(pieces: Vec<Piece>) -> Self {
+    fn of(pieces: Vec<FormPiece>) -> Self {
         let usable = |at: &usize| pieces[*at].run().len().min(ANCHOR_LENGTH);
         let at = (0..pieces.len()).rev().max_by_key(usable).unwrap_or(0);
         Self {
             anchor: pieces[at].run()[..usable(&at)].to_vec(),
-            lead: pieces[..at].iter().map(Piece::longest).sum(),
-            longest: pieces.iter().map(Piece::longest).sum(),
+            lead: pieces[..at].iter().map(FormPiece::longest).sum(),
+            longest: pieces.iter().map(FormPiece::longest).sum(),
             pieces,
         }
     }
@@ -205,7 +205,7 @@ impl Form {
 
     /// Every byte that a match can hold, letter case apart.
     pub fn bytes(&self) -> impl Iterator<Item = u8> {
-        self.pieces.iter().flat_map(Piece::spellings).flatten().copied()
+        self.pieces.iter().flat_map(FormPiece::spellings).flatten().copied()
     }
 
     /// The bytes that a match can start with, in the letter case that it was given in.

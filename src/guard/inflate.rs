@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::decoder::Decoder;
 use super::readable::Coding;
 use super::{Scanner, Withheld};
-use crate::message::room::{Room, Space};
+use crate::message::room::{BodyMemory, MemoryShare};
 
 /// A body may inflate to this much, plus `RATIO` times its size. Real text stays far below;
 /// a bomb, at a thousand to one, is stopped within some tens of milliseconds.
@@ -22,7 +22,7 @@ const RATIO: u64 = 256;
 const MAX_HELD: usize = 1 << 20;
 
 /// Searches inflated text as it is written, and keeps only a partial match at its end.
-struct Search {
+struct SearchSink {
     scanner: Arc<Scanner>,
     tail: Vec<u8>,
     seen: u64,
@@ -31,12 +31,12 @@ struct Search {
     allowed: u64,
     /// How much of the text the decoder keeps, and the memory that is counted for that.
     window: u64,
-    room: Room,
-    space: Space,
+    room: BodyMemory,
+    space: MemoryShare,
     verdict: Option<Withheld>,
 }
 
-impl Write for Search {
+impl Write for SearchSink {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
         self.seen += text.len() as u64;
         self.tail.extend(text);
@@ -61,7 +61,7 @@ impl Write for Search {
 pub struct Inspector {
     scanner: Arc<Scanner>,
     coding: Coding,
-    decoder: Option<Decoder<Search>>,
+    decoder: Option<Decoder<SearchSink>>,
     /// Whether the decoder takes no more.
     has_ended: bool,
     /// Whether the compressed data so far stops in the middle.
@@ -69,12 +69,12 @@ pub struct Inspector {
     /// Chunks not yet released, each with how much text must be clean before it is. That is `None`
     /// while some of the chunk's text has not been decoded.
     held: VecDeque<(Bytes, Option<u64>)>,
-    room: Room,
-    space: Space,
+    room: BodyMemory,
+    space: MemoryShare,
 }
 
 impl Inspector {
-    pub fn new(scanner: Arc<Scanner>, coding: Coding, room: Room) -> Self {
+    pub fn new(scanner: Arc<Scanner>, coding: Coding, room: BodyMemory) -> Self {
         let (held, space) = Default::default();
         Self { scanner, coding, decoder: None, has_ended: false, is_cut: false, held, room, space }
     }
@@ -84,8 +84,8 @@ impl Inspector {
         Self::new(self.scanner.clone(), self.coding, self.room.clone())
     }
 
-    fn start(&self, first_byte: u8) -> Result<Decoder<Search>, Withheld> {
-        let search = Search {
+    fn start(&self, first_byte: u8) -> Result<Decoder<SearchSink>, Withheld> {
+        let search = SearchSink {
             scanner: self.scanner.clone(),
             tail: vec![],
             seen: 0,
@@ -93,7 +93,7 @@ impl Inspector {
             allowed: FREE_BYTES,
             window: u64::MAX,
             room: self.room.clone(),
-            space: Space::default(),
+            space: MemoryShare::default(),
             verdict: None,
         };
         Decoder::new(self.coding, first_byte, search).map_err(|_| Withheld::Unreadable)

@@ -17,7 +17,7 @@ use super::readable::Coding;
 use super::{Scanner, Withheld};
 use crate::message::content_range::is_whole;
 use crate::message::headers::media_type;
-use crate::message::room::Room;
+use crate::message::room::BodyMemory;
 
 /// The most pieces that may wait behind a partial match, as in a flood of empty fragments.
 const MAX_WAITING: usize = 4096;
@@ -39,7 +39,7 @@ struct Frame {
     is_compressed: bool,
 }
 
-enum Header {
+enum FrameHeader {
     Partial,
     Whole(Frame),
     Invalid,
@@ -71,50 +71,50 @@ impl Framing {
         }))
     }
 
-    fn parse(self, header: &[u8]) -> Header {
+    fn parse(self, header: &[u8]) -> FrameHeader {
         match (self, header) {
-            (Self::Grpc(_), [flags, ..]) if flags & !0x83 != 0 => Header::Invalid,
+            (Self::Grpc(_), [flags, ..]) if flags & !0x83 != 0 => FrameHeader::Invalid,
             (Self::Grpc(_), [flags, length @ ..]) if length.len() == 4 => {
                 let is_compressed = flags & 1 != 0;
-                Header::Whole(Frame {
+                FrameHeader::Whole(Frame {
                     left: big_endian(length),
                     ends_message: true,
                     is_control: false,
                     is_compressed,
                 })
             }
-            (Self::WebSocket, [first, ..]) if first & 0x70 != 0 => Header::Invalid,
-            (Self::WebSocket, [_, 0x80..=0xff]) => Header::Invalid,
+            (Self::WebSocket, [first, ..]) if first & 0x70 != 0 => FrameHeader::Invalid,
+            (Self::WebSocket, [_, 0x80..=0xff]) => FrameHeader::Invalid,
             (Self::WebSocket, [first, short, long @ ..]) => {
                 let left = match (short, long.len()) {
                     (..126, _) => u64::from(*short),
                     (126, 2) | (127, 8) => big_endian(long),
-                    _ => return Header::Partial,
+                    _ => return FrameHeader::Partial,
                 };
                 let is_control = first & 0x08 != 0;
-                Header::Whole(Frame {
+                FrameHeader::Whole(Frame {
                     left,
                     ends_message: first & 0x80 != 0 || is_control,
                     is_control,
                     is_compressed: false,
                 })
             }
-            _ => Header::Partial,
+            _ => FrameHeader::Partial,
         }
     }
 }
 
 /// A piece of the output, in its order.
-enum Piece {
+enum OutputPiece {
     Ready(Bytes),
     /// This many bytes of a message, once its guard has released them.
     Payload(usize),
 }
 
-pub struct Messages {
+pub struct MessageGuard {
     scanner: Arc<Scanner>,
     framing: Framing,
-    room: Room,
+    room: BodyMemory,
     header: Vec<u8>,
     /// `None` while a header is being read.
     frame: Option<Frame>,
@@ -122,12 +122,12 @@ pub struct Messages {
     control: Masker,
     /// For the present message, if it is compressed.
     inspector: Option<Inspector>,
-    waiting: VecDeque<Piece>,
+    waiting: VecDeque<OutputPiece>,
     released: VecDeque<Bytes>,
 }
 
-impl Messages {
-    pub fn new(scanner: Arc<Scanner>, framing: Framing, room: Room) -> Self {
+impl MessageGuard {
+    pub fn new(scanner: Arc<Scanner>, framing: Framing, room: BodyMemory) -> Self {
         Self {
             data: Masker::new(scanner.clone()),
             control: Masker::new(scanner.clone()),
@@ -173,10 +173,10 @@ impl Messages {
         while self.frame.is_none() && length < chunk.len() {
             self.header.push(chunk[length]);
             self.frame = match self.framing.parse(&self.header) {
-                Header::Partial => None,
-                Header::Whole(frame) => Some(frame),
+                FrameHeader::Partial => None,
+                FrameHeader::Whole(frame) => Some(frame),
                 // What is not in frames after all is searched as one endless message.
-                Header::Invalid => {
+                FrameHeader::Invalid => {
                     self.frame = Some(Frame { left: u64::MAX, ..Frame::default() });
                     break;
                 }
@@ -184,7 +184,7 @@ impl Messages {
             length += 1;
         }
         if length > 0 {
-            self.waiting.push_back(Piece::Ready(chunk.split_to(length)));
+            self.waiting.push_back(OutputPiece::Ready(chunk.split_to(length)));
         }
         if let Some(frame) = self.frame {
             self.header.clear();
@@ -201,10 +201,10 @@ impl Messages {
 
     fn guard(&mut self, frame: Frame, payload: Bytes, ends: bool) -> Result<(), Withheld> {
         if frame.is_control {
-            self.waiting.push_back(Piece::Ready(self.control.push(payload, ends)));
+            self.waiting.push_back(OutputPiece::Ready(self.control.push(payload, ends)));
             return Ok(());
         }
-        self.waiting.push_back(Piece::Payload(payload.len()));
+        self.waiting.push_back(OutputPiece::Payload(payload.len()));
         let released = match &mut self.inspector {
             Some(inspector) => inspector.push(payload, ends)?,
             None => self.data.push(payload, ends),
@@ -217,9 +217,9 @@ impl Messages {
         let mut out = Vec::new();
         while let Some(piece) = self.waiting.front_mut() {
             match piece {
-                Piece::Ready(bytes) => out.push(std::mem::take(bytes)),
-                Piece::Payload(0) => {}
-                Piece::Payload(left) => {
+                OutputPiece::Ready(bytes) => out.push(std::mem::take(bytes)),
+                OutputPiece::Payload(0) => {}
+                OutputPiece::Payload(left) => {
                     let Some(released) = self.released.front_mut() else { break };
                     let bytes = released.split_to(released.len().min(*left));
                     *left -= bytes.len();

@@ -26,12 +26,12 @@ use pingora_http::ResponseHeader;
 
 use self::inflate::Inspector;
 use self::mask::Masker;
-use self::messages::{Framing, Messages};
+use self::messages::{Framing, MessageGuard};
 pub use self::readable::narrow_offers;
 pub use self::scanner::Scanner;
 use crate::message::headers;
 use crate::message::headers::Head;
-use crate::message::room::Room;
+use crate::message::room::BodyMemory;
 
 /// A shorter password would be found in innocent text, which masking would then damage.
 pub const SHORTEST_BARE: usize = 8;
@@ -96,14 +96,14 @@ pub enum BodyGuard {
     /// A binary file that is labelled as brotli or zstd, before its first bytes. Such labels are often
     /// wrong, and a file that does not decode is searched as it stands.
     Labelled(Box<Inspector>, Arc<Scanner>),
-    Messages(Box<Messages>),
+    Messages(Box<MessageGuard>),
 }
 
 impl BodyGuard {
     pub fn new(
         scanner: &Arc<Scanner>,
         response: &ResponseHeader,
-        room: &Room,
+        room: &BodyMemory,
     ) -> Result<Self, Withheld> {
         let scanner = scanner.clone();
         Ok(match (readable::coding(response)?, Framing::of(response)?) {
@@ -115,7 +115,7 @@ impl BodyGuard {
                 }
             }
             (None, Some(framing)) => {
-                Self::Messages(Messages::new(scanner, framing, room.clone()).into())
+                Self::Messages(MessageGuard::new(scanner, framing, room.clone()).into())
             }
             (None, None) => Self::Plain(Masker::new(scanner)),
         })

@@ -32,7 +32,7 @@ pub enum Spec {
 
 /// What the client asked for.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub enum Asked {
+pub enum RequestedRange {
     #[default]
     Whole,
     Bytes(Vec<Spec>),
@@ -98,14 +98,19 @@ fn spanning(specs: &[Spec], margin: u64, widening: Widening) -> String {
 }
 
 /// Adds the margins to a request's range, if it `is_download`. Elsewhere a range may say where to write.
-pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, widening: Widening) -> Asked {
+pub fn widen(
+    request: &mut impl Head,
+    is_download: bool,
+    margin: u64,
+    widening: Widening,
+) -> RequestedRange {
     let names_range = |name: &HeaderName| {
         name.as_str().as_bytes().array_windows().any(|word| word == b"range")
             && name != header::IF_RANGE
             && name != header::CONTENT_RANGE
     };
     if !request.map().keys().any(names_range) {
-        return Asked::Whole;
+        return RequestedRange::Whole;
     }
     let sent = RANGE_HEADERS.iter().find_map(|own| {
         let mut fields = request.map().iter().filter(|(name, _)| same_name(name, own));
@@ -113,25 +118,25 @@ pub fn widen(request: &mut impl Head, is_download: bool, margin: u64, widening: 
     });
     let Some((name, specs)) = sent.filter(|_| is_download).map(|(name, list)| (name, parse(list)))
     else {
-        return Asked::Other;
+        return RequestedRange::Other;
     };
     // A checksum would be of the wider range.
     request.unset_where(|other| {
         (*other != name || specs.is_none()) && RANGE_HEADERS.iter().any(|own| same_name(other, own))
             || other.as_str().starts_with("x-ms-range-get-content-")
     });
-    let Some(specs) = specs else { return Asked::Other };
+    let Some(specs) = specs else { return RequestedRange::Other };
     let wider = headers::value(spanning(&specs, margin, widening));
     match name == header::RANGE {
         true => request.set("Range", wider),
         false => request.set(name, wider),
     }
-    Asked::Bytes(specs)
+    RequestedRange::Bytes(specs)
 }
 
 /// The widening under which a `response` that cannot be relayed might become one that can.
-pub fn needs(asked: &Asked, response: &ResponseHeader) -> Widening {
-    let Asked::Bytes(specs) = asked else { return Widening::Margins };
+pub fn needs(asked: &RequestedRange, response: &ResponseHeader) -> Widening {
+    let RequestedRange::Bytes(specs) = asked else { return Widening::Margins };
     let is_open = |spec: &Spec| matches!(spec, Spec::From(_, None));
     let coding = response
         .headers
@@ -180,21 +185,23 @@ pub struct Trimmer {
 impl Trimmer {
     /// Makes the header of `response` say what the client asked for. `None` if the body needs no cut.
     pub fn new(
-        asked: &Asked,
+        asked: &RequestedRange,
         margin: u64,
         response: &mut ResponseHeader,
     ) -> Result<Option<Self>, Withheld> {
-        if *asked == Asked::Whole {
+        if *asked == RequestedRange::Whole {
             return Ok(None);
         }
         let is_partial = response.status == StatusCode::PARTIAL_CONTENT;
         let held = content_range(&response.headers);
         let specs = match asked {
             // Some servers send a part with the status of a whole.
-            Asked::Bytes(specs) if is_partial || response.status.is_success() && held.is_some() => {
+            RequestedRange::Bytes(specs)
+                if is_partial || response.status.is_success() && held.is_some() =>
+            {
                 specs
             }
-            Asked::Other
+            RequestedRange::Other
                 if response.status.is_success()
                     && counts_bytes(&response.headers)
                     && !holds_all(response) =>
@@ -315,7 +322,7 @@ mod tests {
 
     const MARGIN: u64 = 5;
 
-    fn widened(range: &str) -> (Asked, Option<String>) {
+    fn widened(range: &str) -> (RequestedRange, Option<String>) {
         let mut request = RequestHeader::build("GET", b"/", None).unwrap();
         request.set("Range", range.parse().unwrap());
         let asked = widen(&mut request, true, MARGIN, Widening::Margins);
@@ -330,20 +337,20 @@ mod tests {
 
     #[test]
     fn other_units_pass_and_a_malformed_range_is_dropped() {
-        assert_eq!(widened("items=0-9"), (Asked::Other, Some("items=0-9".into())));
-        assert_eq!(widened("bytes=9-1"), (Asked::Other, None));
+        assert_eq!(widened("items=0-9"), (RequestedRange::Other, Some("items=0-9".into())));
+        assert_eq!(widened("bytes=9-1"), (RequestedRange::Other, None));
         assert_eq!(
             widened("Bytes = 9-99999999999999999999").1.unwrap(),
             "bytes=4-9223372036854775807"
         );
-        assert!(Trimmer::new(&Asked::Other, MARGIN, &mut partial("0-9/50")).is_ok());
+        assert!(Trimmer::new(&RequestedRange::Other, MARGIN, &mut partial("0-9/50")).is_ok());
     }
 
     #[test]
     fn a_piece_without_its_margins_is_withheld_or_cut_shorter() {
         let asked = widened("bytes=10-29").0;
         for (asked, held) in
-            [(&Asked::Other, "bytes 0-9/50"), (&asked, "bytes 10-34/50"), (&asked, "x")]
+            [(&RequestedRange::Other, "bytes 0-9/50"), (&asked, "bytes 10-34/50"), (&asked, "x")]
         {
             assert_eq!(
                 Trimmer::new(asked, MARGIN, &mut partial(held)).err(),
@@ -357,7 +364,10 @@ mod tests {
         assert!(Trimmer::new(&asked, MARGIN, &mut endless).unwrap().unwrap().ends_open);
         assert_eq!(endless.headers["content-range"], "bytes 10-24/*");
         endless.set_status(200).unwrap();
-        assert_eq!(Trimmer::new(&Asked::Other, MARGIN, &mut endless).err(), Some(Withheld::Piece));
+        assert_eq!(
+            Trimmer::new(&RequestedRange::Other, MARGIN, &mut endless).err(),
+            Some(Withheld::Piece)
+        );
     }
 
     #[test]

@@ -6,7 +6,7 @@ use pingora_http::ResponseHeader;
 use super::{Withheld, charset};
 use crate::message::content_range::is_whole;
 use crate::message::headers;
-use crate::message::headers::{Fields, Head, items, media_type, same_name};
+use crate::message::headers::{Head, HeaderLookup, items, media_type, same_name};
 
 static GRPC_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 static CONNECT_ACCEPT_ENCODING: HeaderName = HeaderName::from_static("connect-accept-encoding");

@@ -7,13 +7,13 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::anchors::AnchorSearch;
-use super::form::{FOLD, Form, IN_BYTE_LISTS, MAX_NULS, Match, Radix};
+use super::form::{EchoForm, FOLD, IN_BYTE_LISTS, MAX_NULS, Match, Radix};
 use super::sieve::Sieve;
 use super::{SHORTEST_BARE, charset, form};
 
 /// The first few characters of a form, which is all that holding text back can reveal of it.
 struct Opening {
-    form: Form,
+    form: EchoForm,
     /// The bytes that can start it, case-folded.
     starts: [bool; 256],
     /// Whether it opens the secret as sent, and not an encoding of the secret.
@@ -23,10 +23,10 @@ struct Opening {
 /// The forms of some secrets, ready to be searched for.
 #[derive(Default)]
 struct Patterns {
-    forms: Vec<Form>,
+    forms: Vec<EchoForm>,
     openings: Vec<Opening>,
     /// The last of `forms` are lists of bytes, and these are their first two numbers.
-    list_openings: Vec<Form>,
+    list_openings: Vec<EchoForm>,
     sieve: Option<Sieve>,
     /// Built at first use, because the sieve rules out all the text of most routes.
     anchors: OnceLock<AnchorSearch>,
@@ -41,10 +41,10 @@ impl Patterns {
             let has_prefix =
                 matches!(secret.as_bytes(), [b'a'..=b'z', b'a'..=b'z', b'-' | b'_', ..]);
             let opening: String = secret.chars().take(2 + usize::from(has_prefix)).collect();
-            patterns.add(Form::new(secret), Form::new(&opening), true);
+            patterns.add(EchoForm::new(secret), EchoForm::new(&opening), true);
             for encoded in charset::encodings_of(secret) {
                 let [whole, opening] =
-                    [*secret, &opening].map(|text| Form::in_charset(text, &encoded));
+                    [*secret, &opening].map(|text| EchoForm::in_charset(text, &encoded));
                 patterns.add(whole, opening, true);
             }
             if secret.len() >= SHORTEST_BARE {
@@ -54,8 +54,8 @@ impl Patterns {
         }
         for secret in secrets.iter().filter(|secret| has_lists && secret.len() >= SHORTEST_BARE) {
             for radix in [Radix::Hex, Radix::Decimal] {
-                patterns.forms.push(Form::listed(secret.as_bytes(), radix));
-                patterns.list_openings.push(Form::listed(&secret.as_bytes()[..2], radix));
+                patterns.forms.push(EchoForm::listed(secret.as_bytes(), radix));
+                patterns.list_openings.push(EchoForm::listed(&secret.as_bytes()[..2], radix));
             }
         }
         patterns.sieve = Sieve::new(patterns.forms.iter());
@@ -64,10 +64,10 @@ impl Patterns {
 
     /// `text` is an encoding of a secret, in ASCII.
     fn add_encoded(&mut self, text: &str, opening_length: usize) {
-        self.add(Form::new(text), Form::new(&text[..opening_length]), false);
+        self.add(EchoForm::new(text), EchoForm::new(&text[..opening_length]), false);
     }
 
-    fn add(&mut self, whole: Form, opening: Form, is_plain: bool) {
+    fn add(&mut self, whole: EchoForm, opening: EchoForm, is_plain: bool) {
         let mut starts = [false; 256];
         opening.first_bytes().for_each(|byte| starts[usize::from(byte | FOLD)] = true);
         self.openings.push(Opening { form: opening, starts, is_plain });
@@ -262,7 +262,7 @@ mod tests {
     use super::*;
 
     /// One of `forms`, in random spellings and letter case, with NULs and perhaps cut short.
-    fn echo(forms: &[Form], random: &mut fastrand::Rng) -> Vec<u8> {
+    fn echo(forms: &[EchoForm], random: &mut fastrand::Rng) -> Vec<u8> {
         let form = &forms[random.usize(..forms.len())];
         let nuls = [0, 0, 1, 3][random.usize(..4)];
         let mut out = Vec::new();

@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use super::form::{FOLD, Form, MAX_NULS};
+use super::form::{EchoForm, FOLD, MAX_NULS};
 
 const GRAM: usize = 4;
 
@@ -62,9 +62,10 @@ fn gram_at(text: &[u8], mut at: usize) -> Option<u32> {
 
 impl Sieve {
     /// `None` if a form is too short for sampling, or holds a NUL of its own.
-    pub fn new<'a>(forms: impl Iterator<Item = &'a Form> + Clone) -> Option<Self> {
-        let characters = forms.clone().map(Form::characters).min()?.min(MOST_CHARACTERS);
-        if characters < FEWEST_CHARACTERS || forms.clone().flat_map(Form::bytes).any(|b| b == 0) {
+    pub fn new<'a>(forms: impl Iterator<Item = &'a EchoForm> + Clone) -> Option<Self> {
+        let characters = forms.clone().map(EchoForm::characters).min()?.min(MOST_CHARACTERS);
+        if characters < FEWEST_CHARACTERS || forms.clone().flat_map(EchoForm::bytes).any(|b| b == 0)
+        {
             return None;
         }
         let mut sieve = Self {
@@ -77,7 +78,7 @@ impl Sieve {
     }
 
     /// Adds the grams of every spelling of the first `characters` characters of `form`.
-    fn learn(&mut self, form: &Form, characters: usize) {
+    fn learn(&mut self, form: &EchoForm, characters: usize) {
         // The last three bytes of each spelling so far. NULs stand before the start.
         let mut endings = vec![0];
         for spellings in form.spellings_by_character().take(characters) {

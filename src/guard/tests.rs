@@ -10,7 +10,7 @@ fn guard(secrets: &[&str], coding: &'static str) -> BodyGuard {
     let mut response = ResponseHeader::build(200, None).unwrap();
     response.set_text("Content-Encoding", coding);
     let scanner = Arc::new(Scanner::new(secrets.iter().copied()).unwrap());
-    BodyGuard::new(&scanner, &response, &Room::new(1 << 30)).unwrap()
+    BodyGuard::new(&scanner, &response, &BodyMemory::new(1 << 30)).unwrap()
 }
 
 /// What the client receives, and why the rest was withheld.
@@ -228,7 +228,7 @@ fn message_guard(status: u16, headers: &[(&'static str, &'static str)]) -> BodyG
     let mut response = ResponseHeader::build(status, None).unwrap();
     headers.iter().for_each(|(name, value)| response.set_text(*name, value));
     let scanner = Arc::new(Scanner::new(["SECRET-42"]).unwrap());
-    BodyGuard::new(&scanner, &response, &Room::new(1 << 20)).unwrap()
+    BodyGuard::new(&scanner, &response, &BodyMemory::new(1 << 20)).unwrap()
 }
 
 fn grpc_message(flags: u8, payload: &[u8]) -> Vec<u8> {

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header};
 use pingora_http::{IntoCaseHeaderName, RequestHeader};
 
 use super::head_patch::{HeadPatch, push_field};
-use super::headers::{Head, Name, same_name};
+use super::headers::{CasedName, Head, same_name};
 
 /// Keyward adds at most this many fields of its own.
 const OWN_FIELDS: usize = 7;
@@ -60,7 +60,7 @@ impl Draft {
     }
 
     /// Adds one of Keyward's own fields. The draft must not have a field of that name.
-    pub fn add_own(&mut self, name: &Name, value: &HeaderValue) {
+    pub fn add_own(&mut self, name: &CasedName, value: &HeaderValue) {
         match self.patch.own_lines.capacity() {
             0 => self.insert(name.key.clone(), name.spelling(), value.clone()),
             _ => push_field(&mut self.patch.own_lines, name, value),
@@ -115,7 +115,7 @@ impl Head for Draft {
         }
     }
 
-    fn replace(&mut self, name: &Name, value: &HeaderValue) {
+    fn replace(&mut self, name: &CasedName, value: &HeaderValue) {
         let own = name.key.as_str();
         self.unset_where(|other| same_name(other, own));
         self.add_own(name, value);
@@ -176,7 +176,7 @@ mod tests {
                 edit(&mut oracle, one.clone());
                 edit(&mut draft, one);
             }
-            let own = Name::from_static("ab", "AB");
+            let own = CasedName::from_static("ab", "AB");
             oracle.replace(&own, &9.into());
             draft.write_own_as_lines();
             draft.replace(&own, &9.into());

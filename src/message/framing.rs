@@ -5,7 +5,7 @@ use http::{HeaderMap, Method, StatusCode, Version};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::draft::Draft;
-use super::headers::{Fields, Head, items};
+use super::headers::{Head, HeaderLookup, items};
 
 /// The length that a message states. Pingora has refused any whose values disagree.
 pub fn stated_length(headers: &HeaderMap) -> Option<u64> {

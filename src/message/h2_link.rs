@@ -1,4 +1,4 @@
-//! A `Link` as the `h2` crate sees it.
+//! A `BufferedStream` as the `h2` crate sees it.
 //!
 //! The crate flushes after every DATA frame. Here a flush does nothing, and the connection's task
 //! sends at the end of its `turn`. So the frames of many streams share one write.
@@ -13,7 +13,7 @@ use std::task::{Context, Poll, ready};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::link::Link;
+use super::link::BufferedStream;
 use super::stream::poll_once;
 
 /// After reading this much, a connection lets its streams run. They take their frames out of the
@@ -25,16 +25,16 @@ const READ_AT_ONCE: usize = 128 << 10;
 pub const SHORT_FRAME_BUDGET: usize = 64 << 20;
 
 #[derive(Clone)]
-pub struct H2Link {
-    pub link: Arc<Mutex<Link>>,
+pub struct H2BufferedStream {
+    pub link: Arc<Mutex<BufferedStream>>,
     /// What has been read since the connection last paused.
     read: usize,
     /// How many reads have brought bytes, which shows that the peer is alive.
     pub reads: Arc<AtomicU64>,
 }
 
-impl H2Link {
-    pub fn new(link: Link) -> Self {
+impl H2BufferedStream {
+    pub fn new(link: BufferedStream) -> Self {
         Self { link: Arc::new(link.into()), read: 0, reads: Arc::default() }
     }
 
@@ -48,7 +48,7 @@ impl H2Link {
     }
 }
 
-impl AsyncRead for H2Link {
+impl AsyncRead for H2BufferedStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -66,7 +66,7 @@ impl AsyncRead for H2Link {
     }
 }
 
-impl AsyncWrite for H2Link {
+impl AsyncWrite for H2BufferedStream {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,

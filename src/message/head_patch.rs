@@ -7,11 +7,11 @@ use std::ops::Range;
 
 use http::HeaderValue;
 
-use super::headers::Name;
+use super::headers::CasedName;
 
 /// Appends a field to `lines`.
 #[inline]
-pub fn push_field(lines: &mut Vec<u8>, name: &Name, value: &HeaderValue) {
+pub fn push_field(lines: &mut Vec<u8>, name: &CasedName, value: &HeaderValue) {
     lines.extend_from_slice(name.spelling());
     lines.extend_from_slice(b": ");
     lines.extend_from_slice(value.as_bytes());

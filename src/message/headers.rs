@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 const FEW_FIELDS: usize = 6;
 
 /// Finds fields in the way that is cheaper for the size of a head.
-pub trait Fields {
+pub trait HeaderLookup {
     fn has(&self, name: &HeaderName) -> bool;
     fn first(&self, name: &HeaderName) -> Option<&HeaderValue>;
     /// Whether any name stands on several lines.
@@ -23,7 +23,7 @@ pub trait Fields {
 
 type Lines<'a> = Flatten<option::IntoIter<GetAll<'a, HeaderValue>>>;
 
-impl Fields for HeaderMap {
+impl HeaderLookup for HeaderMap {
     #[inline(always)]
     fn has(&self, name: &HeaderName) -> bool {
         match self.len() {
@@ -67,7 +67,7 @@ pub trait Head {
     }
 
     /// Sets `name`, and removes the spellings that a server may take for it.
-    fn replace(&mut self, name: &Name, value: &HeaderValue) {
+    fn replace(&mut self, name: &CasedName, value: &HeaderValue) {
         let own = name.key.as_str();
         self.unset_where(|sent| same_name(sent, own) && *sent != name.key);
         self.set(name.written(), value.clone());
@@ -131,12 +131,12 @@ pub fn value(bytes: impl Into<Bytes>) -> HeaderValue {
 
 /// A header's name, with the letter case that it was configured in.
 #[derive(Clone, Debug)]
-pub struct Name {
+pub struct CasedName {
     pub key: HeaderName,
     written: Bytes,
 }
 
-impl Name {
+impl CasedName {
     /// `key` is `written` in lower case.
     pub const fn from_static(key: &'static str, written: &'static str) -> Self {
         assert!(key.eq_ignore_ascii_case(written));

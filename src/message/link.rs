@@ -56,7 +56,7 @@ impl Transport for tokio_rustls::client::TlsStream<TcpStream> {
     }
 }
 
-pub struct Link {
+pub struct BufferedStream {
     transport: Box<dyn Transport>,
     outbox: Vec<u8>,
     /// Whether the transport has taken bytes that it may not have sent yet.
@@ -67,7 +67,7 @@ pub struct Link {
     pub written: u64,
 }
 
-impl Link {
+impl BufferedStream {
     pub fn new(transport: impl Transport + 'static) -> Self {
         Self {
             transport: Box::new(transport),

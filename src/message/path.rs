@@ -52,9 +52,9 @@ pub enum Unsafe {
 pub type Paths = SmallVec<[Vec<u8>; 1]>;
 
 /// What one server does to a path; `None` if that changes nothing.
-type Step = fn(&[u8]) -> Option<Vec<u8>>;
+type Normalization = fn(&[u8]) -> Option<Vec<u8>>;
 
-const STEPS: [Step; 8] = [
+const STEPS: [Normalization; 8] = [
     percent_decode,
     fold_look_alikes,
     normalize,
@@ -85,7 +85,7 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
         if climbs(&all[next]) {
             return Err(Unsafe::Climbs(all.swap_remove(next)));
         }
-        let steps = STEPS.into_iter().chain(at_root.then_some(drop_authority as Step));
+        let steps = STEPS.into_iter().chain(at_root.then_some(drop_authority as Normalization));
         for (index, step) in steps.enumerate() {
             let Some(reading) = step(&all[next]).filter(|new| !seen.contains(new)) else {
                 continue;
@@ -113,7 +113,7 @@ pub fn object_readings(path: &[u8], is_copy_source: bool) -> Result<Paths, Unsaf
     if key.contains(&0) || key.split(|byte| b"/\\".contains(byte)).any(is_dots) {
         return Err(Unsafe::Climbs(key.into()));
     }
-    let steps: [Step; 3] =
+    let steps: [Normalization; 3] =
         [|path| replace(path, b"%2f", b"/"), merge_slashes, |path| replace(path, b"+", b"%20")];
     let mut all = Paths::from_buf([path.to_vec()]);
     for step in &steps[..if is_copy_source { 3 } else { 2 }] {

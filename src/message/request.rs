@@ -7,7 +7,7 @@ use pingora_core::protocols::http::authority::{RawTargetAuthority, raw_target_au
 use pingora_http::RequestHeader;
 
 use super::headers;
-use super::headers::{Fields, items};
+use super::headers::{HeaderLookup, items};
 use super::target::Target;
 
 pub fn sent_target(head: &RequestHeader) -> Target<'_> {

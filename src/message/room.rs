@@ -14,7 +14,7 @@ fn permits(bytes: usize) -> u32 {
 }
 
 #[derive(Clone)]
-pub struct Room {
+pub struct BodyMemory {
     free: Arc<Semaphore>,
     /// `resize` leaves this many permits to `wait_for`.
     kept_back: usize,
@@ -22,22 +22,22 @@ pub struct Room {
 
 /// One body's part of the room. It is given back when this is dropped.
 #[derive(Default)]
-pub struct Space(Option<OwnedSemaphorePermit>);
+pub struct MemoryShare(Option<OwnedSemaphorePermit>);
 
-impl Room {
+impl BodyMemory {
     pub fn new(bytes: u64) -> Self {
         let all = bytes.div_ceil(1024) as usize;
         Self { free: Semaphore::new(all).into(), kept_back: all / 2 }
     }
 
     /// Waits in turn until a body of this size fits.
-    pub async fn wait_for(&self, bytes: usize) -> Space {
-        Space(self.free.clone().acquire_many_owned(permits(bytes)).await.ok())
+    pub async fn wait_for(&self, bytes: usize) -> MemoryShare {
+        MemoryShare(self.free.clone().acquire_many_owned(permits(bytes)).await.ok())
     }
 
     /// Makes `space` fit a body of this size, if that takes no wait. Returns whether it did. Such
     /// bodies leave half of the room free, because a slow download can hold its space for hours.
-    pub fn resize(&self, space: &mut Space, bytes: usize) -> bool {
+    pub fn resize(&self, space: &mut MemoryShare, bytes: usize) -> bool {
         let wanted = permits(bytes) as usize;
         let held = space.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
         if wanted <= held {
@@ -64,8 +64,8 @@ mod tests {
 
     #[test]
     fn what_one_body_gives_back_another_can_take() {
-        let room = Room::new(20 << 10);
-        let [mut first, mut second] = [(); 2].map(|()| Space::default());
+        let room = BodyMemory::new(20 << 10);
+        let [mut first, mut second] = [(); 2].map(|()| MemoryShare::default());
         assert!(
             room.resize(&mut first, FREE + (4 << 10)) && room.resize(&mut first, FREE + (10 << 10))
         );

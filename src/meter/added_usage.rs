@@ -9,7 +9,7 @@ use serde_json::Value;
 const LONGEST: usize = 16 << 10;
 
 #[derive(Default)]
-pub struct UnaskedUsage {
+pub struct AddedUsageFilter {
     /// The start of an event, which no client can act on before its end.
     open: Vec<u8>,
 }
@@ -24,7 +24,7 @@ fn is_only_usage(event: &[u8]) -> bool {
     })
 }
 
-impl UnaskedUsage {
+impl AddedUsageFilter {
     pub fn push(&mut self, chunk: &[u8], last: bool) -> Bytes {
         let searched = self.open.len();
         self.open.extend_from_slice(chunk);
@@ -61,7 +61,7 @@ mod tests {
             let usage = r#""usage":{"total_tokens":3}"#;
             let events = [format!(r#"data: {{"choices":[1],{usage}}}"#), format!(r#"data: {{"choices":[],{usage}}}"#), "data: [DONE]".into()];
             let [first, only_usage, done] = events.map(|event| event + &end);
-            let mut filter = UnaskedUsage::default();
+            let mut filter = AddedUsageFilter::default();
             let passed: Vec<_> = format!("{first}{only_usage}{done}").as_bytes().chunks(size).map(|chunk| filter.push(chunk, false)).collect();
             prop_assert_eq!(passed.concat(), (first + &done).into_bytes());
         }

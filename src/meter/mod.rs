@@ -10,7 +10,7 @@ use http::HeaderName;
 
 pub use self::prices::{Price, Prices};
 
-pub enum Source {
+pub enum UsageSource {
     OpenAi,
     Anthropic,
     Gemini,
@@ -20,7 +20,7 @@ pub enum Source {
 }
 
 pub struct Meter {
-    pub source: Source,
+    pub source: UsageSource,
     /// The most that a call costs, for a source whose requests do not show it.
     pub max_cost: Option<u64>,
     pub prices: Prices,
@@ -28,7 +28,7 @@ pub struct Meter {
 
 impl Meter {
     pub fn counts_tokens(&self) -> bool {
-        !matches!(self.source, Source::Header(_) | Source::Json(_))
+        !matches!(self.source, UsageSource::Header(_) | UsageSource::Json(_))
     }
 }
 

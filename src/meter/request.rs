@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use aho_corasick::AhoCorasick;
 use serde_json::value::RawValue;
 
-use super::{Cost, Source};
+use super::{Cost, UsageSource};
 use crate::message::json::{self, Object};
 use crate::message::refusal::Refusal;
 use crate::message::target::{decode, segments};
@@ -44,20 +44,20 @@ static HIDDEN_INPUT: LazyLock<AhoCorasick> = LazyLock::new(|| {
 
 /// What the path says, in every reading.
 #[derive(Default)]
-pub struct Endpoint {
+pub struct ApiPath {
     /// Azure and Gemini name the model there, and ignore one in the body.
     model: Option<Option<String>>,
     /// OpenAI's two kinds of completion, whose streams have usage only on request.
     is_completion: bool,
 }
 
-impl Endpoint {
+impl ApiPath {
     pub fn names_model(&self) -> bool {
         self.model.is_some()
     }
 
-    pub fn has_optional_usage(&self, source: &Source) -> bool {
-        self.is_completion && matches!(source, Source::OpenAi)
+    pub fn has_optional_usage(&self, source: &UsageSource) -> bool {
+        self.is_completion && matches!(source, UsageSource::OpenAi)
     }
 
     pub fn of<'a>(paths: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
@@ -88,7 +88,7 @@ impl Endpoint {
     }
 }
 
-pub struct Ask {
+pub struct MeteredRequest {
     pub model: Option<String>,
     pub bound: Cost,
     /// Of the body, if it is JSON.
@@ -97,9 +97,9 @@ pub struct Ask {
     pub has_added_usage: bool,
 }
 
-impl Ask {
+impl MeteredRequest {
     /// For a body that has not been read, or could not be.
-    pub fn unknown(endpoint: &Endpoint) -> Self {
+    pub fn unknown(endpoint: &ApiPath) -> Self {
         let bound = Cost { input: MOST_INPUT, cached: 0, output: MOST_OUTPUT };
         Self {
             model: endpoint.model.clone().flatten(),
@@ -110,7 +110,11 @@ impl Ask {
     }
 
     /// Makes `body` ask for its usage, where that is the client's choice.
-    pub fn read(source: &Source, endpoint: &Endpoint, body: &mut Vec<u8>) -> Result<Self, Refusal> {
+    pub fn read(
+        source: &UsageSource,
+        endpoint: &ApiPath,
+        body: &mut Vec<u8>,
+    ) -> Result<Self, Refusal> {
         let root = json::parse(body)?;
         let call = Object::new(root)?;
         let named =
@@ -124,7 +128,7 @@ impl Ask {
         };
         let bound = Cost { input, cached: 0, output: most_output(source, endpoint, &call)? };
         let edit = match source {
-            Source::OpenAi if endpoint.is_completion => usage_option(root, &call)?,
+            UsageSource::OpenAi if endpoint.is_completion => usage_option(root, &call)?,
             _ => None,
         };
         let start = body.as_ptr().addr();
@@ -137,7 +141,7 @@ impl Ask {
     }
 }
 
-fn most_output(source: &Source, endpoint: &Endpoint, call: &Object) -> Result<u64, Refusal> {
+fn most_output(source: &UsageSource, endpoint: &ApiPath, call: &Object) -> Result<u64, Refusal> {
     // Gemini takes each key in two spellings.
     fn either<'a>(
         object: &Object<'a>,
@@ -152,12 +156,12 @@ fn most_output(source: &Source, endpoint: &Endpoint, call: &Object) -> Result<u6
             .max()
     };
     let (lengths, counts) = match source {
-        Source::OpenAi if endpoint.is_completion => {
+        UsageSource::OpenAi if endpoint.is_completion => {
             let lengths = vec![call.get("max_tokens")?, call.get("max_completion_tokens")?];
             (lengths, vec![call.get("n")?, call.get("best_of")?])
         }
-        Source::OpenAi => (vec![call.get("max_output_tokens")?], vec![]),
-        Source::Gemini => match either(call, ("generationConfig", "generation_config"))?
+        UsageSource::OpenAi => (vec![call.get("max_output_tokens")?], vec![]),
+        UsageSource::Gemini => match either(call, ("generationConfig", "generation_config"))?
             .filter(|own| own.get() != "null")
         {
             Some(config) => {

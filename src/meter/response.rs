@@ -10,7 +10,7 @@ use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 
 use super::finder::Finder;
-use super::{Cost, Source};
+use super::{Cost, UsageSource};
 use crate::message::headers::{items, media_type};
 use crate::quantity::LARGEST_COUNT;
 
@@ -24,7 +24,7 @@ const RATIO: u64 = 256;
 
 /// Takes the body's plain text.
 #[derive(Default)]
-struct Search {
+struct UsageSearch {
     paths: Vec<Vec<&'static str>>,
     finder: Finder,
     /// In an event stream, how long the open line is.
@@ -35,7 +35,7 @@ struct Search {
     allowed: u64,
 }
 
-impl Search {
+impl UsageSearch {
     fn find(&mut self, text: &[u8]) {
         self.finder.push(text, &self.paths, &mut |value| match serde_json::from_slice(value) {
             Ok(Value::Object(fields)) if self.fields.len() < 256 => {
@@ -82,7 +82,7 @@ impl Search {
     }
 }
 
-impl Write for Search {
+impl Write for UsageSearch {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
         self.length += text.len() as u64;
         if self.length > self.allowed {
@@ -104,16 +104,16 @@ enum Body {
     Plain(Option<Vec<Bytes>>),
     /// "deflate" means zlib's format, but some servers leave its header out.
     ZlibOrDeflate,
-    Gzip(Box<MultiGzDecoder<Search>>),
-    Zlib(Box<ZlibDecoder<Search>>),
-    Deflate(Box<DeflateDecoder<Search>>),
+    Gzip(Box<MultiGzDecoder<UsageSearch>>),
+    Zlib(Box<ZlibDecoder<UsageSearch>>),
+    Deflate(Box<DeflateDecoder<UsageSearch>>),
 }
 
-pub struct Reading {
-    source: &'static Source,
+pub struct UsageReader {
+    source: &'static UsageSource,
     body: Body,
     /// A decoder has one of its own, which is swapped with this for each chunk.
-    search: Search,
+    search: UsageSearch,
     pub is_event_stream: bool,
     /// Whether nothing more can be learnt.
     pub is_final: bool,
@@ -124,18 +124,21 @@ fn count(value: &Value) -> Option<u64> {
     (number >= 0.0).then(|| (number.ceil() as u64).min(LARGEST_COUNT))
 }
 
-impl Reading {
-    pub fn begin(source: &'static Source, headers: &HeaderMap) -> Self {
+impl UsageReader {
+    pub fn begin(source: &'static UsageSource, headers: &HeaderMap) -> Self {
         let media = media_type(headers).to_ascii_lowercase();
         let is_event_stream = media == b"text/event-stream";
-        let mut search =
-            Search { line: is_event_stream.then_some(0), allowed: FREE_BYTES, ..<_>::default() };
+        let mut search = UsageSearch {
+            line: is_event_stream.then_some(0),
+            allowed: FREE_BYTES,
+            ..<_>::default()
+        };
         search.paths = match source {
-            Source::OpenAi => vec![vec!["usage"], vec!["response", "usage"]],
-            Source::Anthropic => vec![vec!["usage"], vec!["message", "usage"]],
-            Source::Gemini => vec![vec!["usageMetadata"]],
-            Source::Json(keys) => vec![keys.iter().map(String::as_str).collect()],
-            Source::Header(name) => {
+            UsageSource::OpenAi => vec![vec!["usage"], vec!["response", "usage"]],
+            UsageSource::Anthropic => vec![vec!["usage"], vec!["message", "usage"]],
+            UsageSource::Gemini => vec![vec!["usageMetadata"]],
+            UsageSource::Json(keys) => vec![keys.iter().map(String::as_str).collect()],
+            UsageSource::Header(name) => {
                 let value = headers.get(name).and_then(|value| value.to_str().ok());
                 search.fields.extend(value.map(|value| (String::new(), value.into())));
                 return Self {
@@ -158,7 +161,7 @@ impl Reading {
                 Body::Unreadable
             }
             b"" | b"identity" => Body::Plain((!is_event_stream).then(Vec::new)),
-            b"gzip" | b"x-gzip" => Body::Gzip(MultiGzDecoder::new(Search::default()).into()),
+            b"gzip" | b"x-gzip" => Body::Gzip(MultiGzDecoder::new(UsageSearch::default()).into()),
             b"deflate" => Body::ZlibOrDeflate,
             _ => Body::Unreadable,
         };
@@ -196,9 +199,9 @@ impl Reading {
                 self.body = match chunk.first() {
                     None => return,
                     Some(first) if first & 0x0f == 8 => {
-                        Body::Zlib(ZlibDecoder::new(Search::default()).into())
+                        Body::Zlib(ZlibDecoder::new(UsageSearch::default()).into())
                     }
-                    Some(_) => Body::Deflate(DeflateDecoder::new(Search::default()).into()),
+                    Some(_) => Body::Deflate(DeflateDecoder::new(UsageSearch::default()).into()),
                 };
                 self.push(chunk, last);
             }
@@ -224,7 +227,7 @@ impl Reading {
             Cost { input: prompt - cached, cached, output: total.saturating_sub(prompt) }
         };
         Some(match self.source {
-            Source::OpenAi => {
+            UsageSource::OpenAi => {
                 let prompt = field("prompt_tokens").or(field("input_tokens"));
                 let output = field("completion_tokens").or(field("output_tokens"));
                 prompt.or(output).or(field("total_tokens"))?;
@@ -238,16 +241,18 @@ impl Reading {
                     or_zero("total_tokens").max(prompt + output.unwrap_or(0)),
                 )
             }
-            Source::Anthropic => Cost {
+            UsageSource::Anthropic => Cost {
                 input: or_zero("input_tokens") + or_zero("cache_creation_input_tokens"),
                 cached: or_zero("cache_read_input_tokens"),
                 output: field("output_tokens")?,
             },
-            Source::Gemini => {
+            UsageSource::Gemini => {
                 let prompt = or_zero("promptTokenCount") + or_zero("toolUsePromptTokenCount");
                 split(prompt, or_zero("cachedContentTokenCount"), field("totalTokenCount")?)
             }
-            Source::Header(_) | Source::Json(_) => Cost { input: field("")?, ..Cost::default() },
+            UsageSource::Header(_) | UsageSource::Json(_) => {
+                Cost { input: field("")?, ..Cost::default() }
+            }
         })
     }
 }
@@ -266,7 +271,7 @@ mod tests {
             format!("{{{real},\"text\":{quoted}}}"),
             format!("{{\"a\":[{{{fake}}}],{real}}}"),
         ] {
-            let mut reading = Reading::begin(&Source::Anthropic, &HeaderMap::new());
+            let mut reading = UsageReader::begin(&UsageSource::Anthropic, &HeaderMap::new());
             reading.push(&body.into(), true);
             assert_eq!(reading.cost().map(Cost::units), Some(12));
         }

@@ -13,7 +13,7 @@ use super::rewrite::{HeadNotes, Rewriter, upgrades_to_websocket};
 use crate::credential::AuthRef;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
-use crate::guard::range::{self, Asked};
+use crate::guard::range::{self, RequestedRange};
 use crate::guard::{self, Withheld};
 use crate::message::draft::Draft;
 use crate::message::framing::{coding_fault, has_transfer_coding};
@@ -25,7 +25,7 @@ use crate::telemetry::metrics::METRICS;
 use crate::upstream::client::{describe, is_tls_error};
 use crate::upstream::endpoint::{HttpVersion, Offer};
 use crate::upstream::http2::{FIRST_WINDOW, SHARED_FAILURE};
-use crate::upstream::pool::Wanted;
+use crate::upstream::pool::ConnectionRequest;
 use crate::upstream::{Backend, Choice};
 
 /// Enough to get past a few pooled connections that went stale together.
@@ -38,7 +38,7 @@ pub struct Attempt {
     pub call: Box<Call>,
     choice: Choice,
     /// The range that the client asked for, once the request's head has been made.
-    pub asked: Asked,
+    pub asked: RequestedRange,
     /// Whether the response was passed over, so that the request is sent again in another form.
     asks_again: bool,
 }
@@ -102,7 +102,7 @@ impl Attempt {
         if let Some(trace) = &mut exchange.record.trace {
             trace.attempt_begins(&call.upstream().backends[choice.0].endpoint.origin, choice.1);
         }
-        Ok(Self { call, choice, asked: Asked::Whole, asks_again: false })
+        Ok(Self { call, choice, asked: RequestedRange::Whole, asks_again: false })
     }
 
     pub fn backend(&self) -> &'static Backend {
@@ -115,7 +115,7 @@ impl Attempt {
 
     /// The connection on which to send what the client has `sent`. `is_respelt` says that its target
     /// was encoded before it was parsed.
-    pub fn wanted(&self, sent: &RequestHeader, is_respelt: bool) -> Wanted<'static> {
+    pub fn wanted(&self, sent: &RequestHeader, is_respelt: bool) -> ConnectionRequest<'static> {
         let endpoint = &self.backend().endpoint;
         let version = match self.call.history.downgrade {
             Some(version) => version,
@@ -128,7 +128,7 @@ impl Attempt {
             None => needed_version(sent, is_respelt || !sent.raw_path_is_utf8()),
         };
         let is_alone = endpoint.offer(version) != Offer::Http1 && must_travel_alone(sent);
-        Wanted { endpoint, address: self.address(), version, is_alone }
+        ConnectionRequest { endpoint, address: self.address(), version, is_alone }
     }
 
     pub fn rewriter<'a>(&'a self, exchange: &'a Exchange, sent: &'a RequestHeader) -> Rewriter<'a> {
@@ -172,7 +172,7 @@ impl Attempt {
 
     /// Prepares to send the request again in another form, if `response` calls for that. Returns
     /// whether it does.
-    pub async fn pass_over(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
+    pub async fn prepares_retry(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
         let needed = range::needs(&self.asked, response);
         if repeatable && needed > self.call.history.widening {
             self.call.history.widening = needed;

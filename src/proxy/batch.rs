@@ -16,7 +16,7 @@ use crate::message::part::{Chunk, Part};
 pub const BATCH: usize = 64 << 10;
 
 #[derive(Default)]
-pub struct Batch {
+pub struct ResponseBatch {
     /// Each part, and whether it is the last of the response.
     held: SmallVec<[(Part<'static>, bool); 2]>,
     size: usize,
@@ -26,7 +26,7 @@ pub struct Batch {
     pub failure: Option<Box<Error>>,
 }
 
-impl Batch {
+impl ResponseBatch {
     pub fn is_open(&self) -> bool {
         self.size > 0
     }

@@ -5,12 +5,12 @@ use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::rewrite::Rewriter;
-use crate::guard::range::{Asked, Trimmer};
+use crate::guard::range::{RequestedRange, Trimmer};
 use crate::guard::{BodyGuard, Withheld};
 use crate::message::digests;
-use crate::message::headers::{Fields, Head};
+use crate::message::headers::{Head, HeaderLookup};
 use crate::message::part::Chunk;
-use crate::message::room::Room;
+use crate::message::room::BodyMemory;
 use crate::route::links::BodyLinks;
 
 #[derive(Default)]
@@ -24,9 +24,9 @@ impl BodyFilters {
     /// Chooses the filters for a final response, and makes its header agree with them.
     pub fn new(
         rewriter: &Rewriter,
-        asked: &Asked,
+        asked: &RequestedRange,
         response: &mut ResponseHeader,
-        room: &Room,
+        room: &BodyMemory,
     ) -> Result<Self, Withheld> {
         let has_body = rewriter.request.head.method != Method::HEAD
             && !matches!(response.status.as_u16(), 101 | 204 | 304)

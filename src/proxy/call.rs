@@ -9,7 +9,7 @@ use pingora_proxy::Session;
 
 use super::decision::Plan;
 use super::inspect::{self, Inspection};
-use crate::access::body_rules::Said;
+use crate::access::body_rules::CheckedValues;
 use crate::access::mirror::LiveGrant;
 use crate::access::sources::CheckedFields;
 use crate::access::{Permit, check_terms};
@@ -33,13 +33,13 @@ pub struct Call {
     /// Set if the body has been read ahead, for a signature.
     pub body_hash: Option<Digest>,
     /// What body rules have read. `None` if the request has nothing that they could judge.
-    said: Option<Said>,
+    said: Option<CheckedValues>,
     /// `None` if no check has read a field of the body.
     checked: Option<Box<CheckedFields>>,
-    pub history: History,
+    pub history: RetryState,
 }
 
-pub struct History {
+pub struct RetryState {
     /// What is not to be tried again.
     pub failed: Vec<Choice>,
     /// Why the last attempt failed.
@@ -117,7 +117,7 @@ impl Call {
         exchange.record.is_admitted = true;
         let token = identity.map(|identity| identity.digest);
         exchange.watch.report(Event::Admitted { token, timeouts: plan.forward.timeouts });
-        let history = History {
+        let history = RetryState {
             failed: Vec::new(),
             failure: Refusal::UPSTREAM_FAILED,
             unreachable: None,

@@ -7,17 +7,17 @@ use super::call::Call;
 use super::follow_up;
 use super::metering::Metering;
 use super::relay::Relay;
-use super::upload::Upload;
+use super::upload::ReplayBuffer;
 use crate::downstream::exchange::Exchange;
 use crate::message::head_patch::HeadPatch;
 use crate::message::part::Chunk;
 use crate::message::refusal::Refusal;
 use crate::message::request_line::Spelling;
 
-pub struct Context {
+pub struct RequestContext {
     pub exchange: Exchange,
     pub stage: Stage,
-    pub upload: Upload,
+    pub upload: ReplayBuffer,
     pub spelling: Option<Spelling>,
     /// What belongs to the present attempt's head, and is not in Pingora's type for it.
     pub head_patch: HeadPatch,
@@ -53,7 +53,7 @@ impl Stage {
     }
 }
 
-impl Context {
+impl RequestContext {
     /// Carries a refusal through the hooks' errors to `fail_to_proxy`.
     pub fn raise<T>(&mut self, result: Result<T, Refusal>) -> Result<T> {
         result.map_err(|refusal| {
@@ -90,7 +90,7 @@ impl Context {
 }
 
 /// A request that times out is often just dropped, with no hook to say so.
-impl Drop for Context {
+impl Drop for RequestContext {
     fn drop(&mut self) {
         if let Some(attempt) = self.stage.attempt()
             && let Some(refusal @ Refusal::UPSTREAM_TIMEOUT) = self.exchange.refusal()

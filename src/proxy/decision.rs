@@ -8,17 +8,17 @@ use crate::access::presented;
 use crate::config::Config;
 use crate::credential::aws::Signer;
 use crate::downstream::screen::screen;
-use crate::message::headers::Fields;
+use crate::message::headers::HeaderLookup;
 use crate::message::refusal::Refusal;
 use crate::message::request::{content_length, host, is_about_server, sent_target};
 use crate::message::target::{Target, below};
 use crate::message::{path, query, target};
 use crate::route::cors::Cors;
 use crate::route::readings::{Denial, Readings};
-use crate::route::sent::Sent;
-use crate::route::table::{Query, host_name};
+use crate::route::sent::SentRequest;
+use crate::route::table::{RouteQuery, host_name};
 use crate::route::{Action, Forward, Route, cors, reach};
-use crate::secret::{Digest, Kind, LastToken};
+use crate::secret::{Digest, LastToken, SecretKind};
 use crate::token::metadata;
 
 /// Browsers send this when they fetch the script of a service worker.
@@ -67,8 +67,8 @@ impl Plan<'_> {
     }
 }
 
-fn query(head: &RequestHeader) -> Query<'_> {
-    Query {
+fn query(head: &RequestHeader) -> RouteQuery<'_> {
+    RouteQuery {
         path: sent_target(head).path,
         host: host(head),
         method: &head.method,
@@ -93,7 +93,7 @@ pub fn decide<'a>(
         let query = query(head);
         let asked_about = preflight
             .as_ref()
-            .and_then(|method| config.routes.find(&Query { method, headers: None, ..query }));
+            .and_then(|method| config.routes.find(&RouteQuery { method, headers: None, ..query }));
         matched.route =
             asked_about.filter(|route| route.cors.is_some()).or_else(|| config.routes.find(&query));
         matched.cors = matched.route.and_then(|route| route.cors.as_ref());
@@ -191,7 +191,7 @@ fn plan<'a>(
         .find_map(|name| parameter(target, name))
         .or_else(|| parameter(sent, &entry.token_query));
     rewritten = without_tokens(route, target, &secrets).or(rewritten);
-    let readings = Readings::of(&Sent {
+    let readings = Readings::of(&SentRequest {
         routes: &config.routes,
         route,
         forward,
@@ -211,7 +211,8 @@ impl Plan<'_> {
         let is_presigned = || {
             let query = sent_target(head).query;
             ["X-Amz-Credential", "AWSAccessKeyId"].into_iter().any(|name| {
-                query::values(query, name).any(|key| Kind::Token.find(key.as_bytes()).is_some())
+                query::values(query, name)
+                    .any(|key| SecretKind::Token.find(key.as_bytes()).is_some())
             })
         };
         match presented::find(

@@ -8,7 +8,7 @@ use pingora_http::RequestHeader;
 use pingora_proxy::{ProxyHttp, Session};
 
 use super::Proxy;
-use super::context::Context;
+use super::context::RequestContext;
 use super::duplex::Duplex;
 use crate::app::App;
 use crate::message::refusal::Refusal;
@@ -34,7 +34,7 @@ impl Driver {
         self.proxy.fail_to_proxy(session, &error, &mut ctx).await.can_reuse_downstream
     }
 
-    async fn answer(&self, session: &mut Session, ctx: &mut Context) -> Result<()> {
+    async fn answer(&self, session: &mut Session, ctx: &mut RequestContext) -> Result<()> {
         if self.proxy.request_filter(session, ctx).await? {
             return Ok(());
         }
@@ -46,7 +46,7 @@ impl Driver {
         }
     }
 
-    async fn attempt(&self, session: &mut Session, ctx: &mut Context) -> Result<()> {
+    async fn attempt(&self, session: &mut Session, ctx: &mut RequestContext) -> Result<()> {
         let proxy = &self.proxy;
         let peer = proxy.upstream_peer(session, ctx).await?;
         let Some(attempt) = ctx.stage.attempt() else { return ctx.out_of_order() };
@@ -87,8 +87,8 @@ impl Driver {
 
 /// Leaves an attempt's connection to the meter if that still needs it, however the attempt ends.
 struct Open<'a> {
-    upstream: Option<session::Session>,
-    ctx: &'a mut Context,
+    upstream: Option<session::UpstreamSession>,
+    ctx: &'a mut RequestContext,
 }
 
 impl Drop for Open<'_> {

@@ -12,8 +12,8 @@ use pingora_proxy::{ProxyHttp, Session};
 use tokio::time::timeout;
 
 use super::Proxy;
-use super::batch::{BATCH, Batch};
-use super::context::{Context, Stage};
+use super::batch::{BATCH, ResponseBatch};
+use super::context::{RequestContext, Stage};
 use crate::downstream::respond;
 use crate::message::framing::expects_no_body;
 use crate::message::part::{Chunk, Part};
@@ -55,15 +55,15 @@ enum Step {
 pub struct Duplex<'a> {
     proxy: &'a Proxy,
     client: &'a mut Session,
-    upstream: &'a mut session::Session,
-    ctx: &'a mut Context,
+    upstream: &'a mut session::UpstreamSession,
+    ctx: &'a mut RequestContext,
     /// Whether an HTTP/1 client has had as much as it was promised.
     is_complete: bool,
     upload: Upload,
     /// What is still to be sent of the body that was read before this attempt.
     read_earlier: Bytes,
     download: Download,
-    batch: Batch,
+    batch: ResponseBatch,
     /// That of the final response.
     status: Option<StatusCode>,
     /// False if the upstream may leave the body unread, or its response is not read to the end.
@@ -77,8 +77,8 @@ impl<'a> Duplex<'a> {
     pub fn new(
         proxy: &'a Proxy,
         client: &'a mut Session,
-        upstream: &'a mut session::Session,
-        ctx: &'a mut Context,
+        upstream: &'a mut session::UpstreamSession,
+        ctx: &'a mut RequestContext,
     ) -> Self {
         Self {
             proxy,
@@ -89,7 +89,7 @@ impl<'a> Duplex<'a> {
             upload: Upload::Ending,
             read_earlier: Bytes::new(),
             download: Download::Reading,
-            batch: Batch::default(),
+            batch: ResponseBatch::default(),
             status: None,
             is_clean: true,
             is_early: false,
@@ -173,7 +173,7 @@ impl<'a> Duplex<'a> {
         if progress.aborted().is_some() {
             return Poll::Ready(Err(Error::new_in(ErrorType::ReadTimedout)));
         }
-        if let session::Session::Http2(upstream) = self.upstream {
+        if let session::UpstreamSession::Http2(upstream) = self.upstream {
             upstream.set_upload_stalled(progress.is_upload_stalled(Instant::now));
         }
         drop(progress);
@@ -240,7 +240,7 @@ impl<'a> Duplex<'a> {
     }
 
     async fn take(&mut self, chunk: Option<Bytes>) -> Result<()> {
-        self.ctx.upload.add(chunk.as_ref(), self.client.is_body_done(), &self.proxy.0.body_room);
+        self.ctx.upload.add(chunk.as_ref(), self.client.is_body_done(), &self.proxy.0.body_memory);
         self.send(chunk).await
     }
 

@@ -13,7 +13,7 @@ use crate::access::own_secrets::OwnSecrets;
 use crate::app::hooks::{Hooks, Request};
 use crate::clock;
 use crate::config::Config;
-use crate::message::headers::{Head, Name};
+use crate::message::headers::{CasedName, Head};
 use crate::message::origin::Origin;
 use crate::message::refusal::Refusal;
 use crate::message::{headers, request_line};
@@ -77,8 +77,9 @@ fn parse_request(config: &Config, args: &Explain) -> Result<(RequestHeader, Peer
         .map_err(|_| Failure::usage("the method or the URL could not be sent in a request"))?;
     head.set_version(Version::HTTP_11);
     for header in &args.headers {
-        let parsed =
-            header.split_once(':').and_then(|(name, value)| Some((Name::parse(name).ok()?, value)));
+        let parsed = header
+            .split_once(':')
+            .and_then(|(name, value)| Some((CasedName::parse(name).ok()?, value)));
         let (name, value) =
             parsed.ok_or_else(|| Failure::usage("--header: write 'Name: value'"))?;
         head.add(name.written(), headers::value(value.trim().to_owned()));

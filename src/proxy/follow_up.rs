@@ -10,12 +10,12 @@ use super::metering::Metering;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::watch::TICK;
 use crate::message::part::{Chunk, Part};
-use crate::upstream::session::Session;
+use crate::upstream::session::UpstreamSession;
 
 /// A stream that goes on for longer is charged by estimate.
 const LONGEST: Duration = Duration::from_secs(600);
 
-pub fn start(mut upstream: Session, mut metering: Box<Metering>, mut exchange: Exchange) {
+pub fn start(mut upstream: UpstreamSession, mut metering: Box<Metering>, mut exchange: Exchange) {
     let app = exchange.app;
     let unsettled = app.gate.unsettled.clone();
     let forward = exchange.record.route.and_then(|route| route.forward());

@@ -10,24 +10,24 @@ use tokio::time::timeout;
 use crate::downstream::exchange::Exchange;
 use crate::message::refusal::Refusal;
 use crate::message::request::content_length;
-use crate::message::room::{FREE, Space};
+use crate::message::room::{FREE, MemoryShare};
 
 /// A client that trickles a body cannot keep its room for longer.
 const READ_WITHIN: Duration = Duration::from_secs(300);
 
 /// Its room is given back when the last piece has been sent.
-pub struct Held {
+pub struct BufferedBody {
     pub bytes: Vec<u8>,
-    _room: Option<(Option<OwnedSemaphorePermit>, Space)>,
+    _room: Option<(Option<OwnedSemaphorePermit>, MemoryShare)>,
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for BufferedBody {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
 }
 
-impl Held {
+impl BufferedBody {
     pub async fn read(
         exchange: &Exchange,
         session: &mut Session,
@@ -46,7 +46,7 @@ impl Held {
                 Some(grant) => Some(grant.large_bodies.clone().acquire_owned().await.ok()?),
                 None => None,
             };
-            Some((turn, exchange.app.body_room.wait_for(most).await))
+            Some((turn, exchange.app.body_memory.wait_for(most).await))
         };
         let room = timeout(exchange.app.config.limits.stall, room).await.ok().flatten();
         held._room = Some(room.ok_or(Refusal::NO_ROOM)?);

@@ -7,9 +7,9 @@ use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 
 use super::decision::Plan;
-use super::held::Held;
+use super::held::BufferedBody;
 use super::metering::Metering;
-use crate::access::body_rules::{BodyRules, Said};
+use crate::access::body_rules::{BodyRules, CheckedValues};
 use crate::access::mirror::LiveGrant;
 use crate::access::sources::CheckedFields;
 use crate::downstream::exchange::Exchange;
@@ -19,14 +19,14 @@ use crate::message::request::{content_length, is_websocket};
 use crate::message::target::Target;
 use crate::message::{json, path, query};
 use crate::meter::Meter;
-use crate::meter::request::{Ask, BOUNDING_FIELDS, Endpoint};
+use crate::meter::request::{ApiPath, BOUNDING_FIELDS, MeteredRequest};
 use crate::route::template::Template;
 
 #[derive(Default)]
 pub struct Inspection {
     /// All of it, if it has been read ahead.
     pub body: Option<Bytes>,
-    pub said: Said,
+    pub said: CheckedValues,
     pub checked: CheckedFields,
     pub metering: Option<Box<Metering>>,
 }
@@ -82,10 +82,10 @@ fn check_sources(
 }
 
 /// What the upstream's whole path says, in every reading.
-fn endpoint(plan: &Plan, head: &RequestHeader) -> Endpoint {
+fn endpoint(plan: &Plan, head: &RequestHeader) -> ApiPath {
     let readings = |(_, target): (_, Vec<u8>)| path::readings(Target::new(&target).path, false);
     let paths: Vec<_> = upstream_targets(plan, head).flat_map(readings).flatten().collect();
-    Endpoint::of(paths.iter().map(Vec::as_slice))
+    ApiPath::of(paths.iter().map(Vec::as_slice))
 }
 
 pub async fn inspect(
@@ -132,15 +132,15 @@ pub async fn inspect(
     }
     check_sources(&checked, plan, head, has_body)?;
     let mut inspection = Box::new(Inspection { checked, ..Inspection::default() });
-    let mut ask = Ask::unknown(&endpoint);
+    let mut ask = MeteredRequest::unknown(&endpoint);
     if has_body && (rules.is_some() || reader.is_some()) {
         let headers = rules.map(|_| head.headers.clone()).unwrap_or_default();
         let own = grant.cloned();
-        let held = Held::read(exchange, session, limit as usize).await?;
+        let held = BufferedBody::read(exchange, session, limit as usize).await?;
         let examined = held.examine(move |body| {
             let rules = own.as_ref().and_then(|grant| grant.body_rules.as_ref());
             let said = rules.map(|rules| rules.check(json::parse(body)?, &headers)).transpose()?;
-            Ok((said, reader.map(|meter| Ask::read(&meter.source, &endpoint, body))))
+            Ok((said, reader.map(|meter| MeteredRequest::read(&meter.source, &endpoint, body))))
         });
         let (body, (said, read)) = examined.await?;
         inspection.body = Some(body);
@@ -149,7 +149,7 @@ pub async fn inspect(
         match read {
             Some(Ok(read)) if budgeted.is_none() || is_declared_json() => ask = read,
             // The upstream may read this body as a form, with other limits in it.
-            Some(Ok(read)) => ask = Ask { bound: ask.bound, ..read },
+            Some(Ok(read)) => ask = MeteredRequest { bound: ask.bound, ..read },
             Some(Err(unreadable)) if must_ask && budgeted.is_some() => return Err(unreadable),
             _ if must_ask => ask.length = inspection.body.as_ref().map(|body| body.len() as u64),
             _ => {}

@@ -14,11 +14,11 @@ use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
 use crate::message::refusal::Refusal;
-use crate::meter::added_usage::UnaskedUsage;
-use crate::meter::request::Ask;
-use crate::meter::response::Reading;
-use crate::meter::{Cost, Meter, Price, Source};
-use crate::upstream::session::Session;
+use crate::meter::added_usage::AddedUsageFilter;
+use crate::meter::request::MeteredRequest;
+use crate::meter::response::UsageReader;
+use crate::meter::{Cost, Meter, Price, UsageSource};
+use crate::upstream::session::UpstreamSession;
 
 /// An estimate takes this many bytes for a token, and this many tokens for what it cannot see.
 const TOKEN_BYTES: u64 = 4;
@@ -26,21 +26,21 @@ const UNSEEN_TOKENS: u64 = 4096;
 
 pub struct Metering {
     meter: &'static Meter,
-    ask: Ask,
+    ask: MeteredRequest,
     price: Option<Price>,
     /// Whether the upstream has the whole request, and so may act on it.
     pub is_sent: bool,
-    reading: Option<Reading>,
+    reading: Option<UsageReader>,
     is_success: bool,
-    unasked: Option<UnaskedUsage>,
+    unasked: Option<AddedUsageFilter>,
     is_charged: bool,
     reservation: Option<Reservation>,
     /// The attempt's connection, if the client has left before the response's end.
-    pub abandoned: Option<Session>,
+    pub abandoned: Option<UpstreamSession>,
 }
 
 impl Metering {
-    pub fn new(meter: &'static Meter, ask: Ask) -> Box<Self> {
+    pub fn new(meter: &'static Meter, ask: MeteredRequest) -> Box<Self> {
         Box::new(Self {
             meter,
             price: meter.prices.find(ask.model.as_deref()),
@@ -72,7 +72,7 @@ impl Metering {
     /// Takes out of a request whatever could make its response unreadable.
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
-        if !matches!(self.meter.source, Source::Header(_)) {
+        if !matches!(self.meter.source, UsageSource::Header(_)) {
             guard::narrow_offers(out, !self.ask.has_added_usage);
             out.unset_where(|name| same_name(name, "range"));
         }
@@ -83,12 +83,12 @@ impl Metering {
     }
 
     pub fn response(&mut self, head: &mut ResponseHeader) {
-        let reading = self.reading.insert(Reading::begin(&self.meter.source, &head.headers));
+        let reading = self.reading.insert(UsageReader::begin(&self.meter.source, &head.headers));
         self.is_success = head.status.is_success();
         let is_plain =
             head.headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding == "identity");
         if self.ask.has_added_usage && reading.is_event_stream && is_plain {
-            self.unasked = Some(UnaskedUsage::default());
+            self.unasked = Some(AddedUsageFilter::default());
             head.unset(&header::CONTENT_LENGTH);
             digests::remove(head);
         }
@@ -121,7 +121,7 @@ impl Metering {
 
     /// The cost, and whether it is an estimate.
     fn cost(&self) -> (Cost, bool) {
-        let said = self.reading.as_ref().and_then(Reading::cost);
+        let said = self.reading.as_ref().and_then(UsageReader::cost);
         let is_free = if self.reading.is_some() { !self.is_success } else { !self.is_sent };
         match said {
             Some(cost) if self.has_read_all() => (cost, false),
@@ -134,7 +134,8 @@ impl Metering {
                 let input =
                     self.ask.length.map_or(UNSEEN_TOKENS, |length| length.div_ceil(TOKEN_BYTES));
                 let cost = said.unwrap_or(Cost { input, ..Cost::default() });
-                let seen = self.reading.as_ref().map_or(0, Reading::length).div_ceil(TOKEN_BYTES);
+                let seen =
+                    self.reading.as_ref().map_or(0, UsageReader::length).div_ceil(TOKEN_BYTES);
                 let output = if self.has_read_all() { seen } else { seen.max(UNSEEN_TOKENS) };
                 (Cost { output: output.min(self.ask.bound.output).max(cost.output), ..cost }, true)
             }

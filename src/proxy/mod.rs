@@ -30,13 +30,13 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
 use self::attempt::{Attempt, Breakage};
-use self::batch::Batch;
+use self::batch::ResponseBatch;
 use self::call::Call;
-use self::context::{Context, Stage};
+use self::context::{RequestContext, Stage};
 use self::decision::{Destination, Local, Matched};
-use self::held::Held;
+use self::held::BufferedBody;
 use self::relay::Relay;
-use self::upload::Upload;
+use self::upload::ReplayBuffer;
 use crate::access::own_secrets::OwnSecrets;
 use crate::app::App;
 use crate::credential::aws::{LONGEST_HASHED, Signer};
@@ -98,14 +98,18 @@ async fn token_path(
 }
 
 /// A signature covers the target as it is sent and, for most services, the body's hash.
-async fn prepare_to_sign(call: &mut Call, session: &mut Session, ctx: &mut Context) -> Result<()> {
+async fn prepare_to_sign(
+    call: &mut Call,
+    session: &mut Session,
+    ctx: &mut RequestContext,
+) -> Result<()> {
     ctx.spelling = None;
     if call.auth.signer.as_deref().is_some_and(Signer::hashes_body) {
         let limit = call.plan.forward.max_body.unwrap_or(LONGEST_HASHED);
         let limit = limit.min(ctx.exchange.app.config.limits.checked_bodies) as usize;
         if !ctx.upload.has_ended {
-            let held = Held::read(&ctx.exchange, session, limit).await;
-            ctx.upload = Upload::whole(Bytes::from_owner(ctx.raise(held)?));
+            let held = BufferedBody::read(&ctx.exchange, session, limit).await;
+            ctx.upload = ReplayBuffer::whole(Bytes::from_owner(ctx.raise(held)?));
         }
         let body = ctx.upload.so_far();
         ctx.raise(call.check_signed_body(&ctx.exchange, session.req_header(), &body))?;
@@ -138,8 +142,8 @@ impl Proxy {
         &self,
         chunk: &mut Chunk,
         last: bool,
-        batch: &mut Batch,
-        ctx: &mut Context,
+        batch: &mut ResponseBatch,
+        ctx: &mut RequestContext,
     ) -> Result<Vec<u8>> {
         ctx.meter(chunk, last);
         let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
@@ -153,13 +157,13 @@ impl Proxy {
 
 #[async_trait]
 impl ProxyHttp for Proxy {
-    type CTX = Context;
+    type CTX = RequestContext;
 
-    fn new_ctx(&self) -> Context {
-        Context {
+    fn new_ctx(&self) -> RequestContext {
+        RequestContext {
             exchange: Exchange::new(self.0),
             stage: Stage::Local,
-            upload: Upload::default(),
+            upload: ReplayBuffer::default(),
             spelling: None,
             head_patch: <_>::default(),
             metering: None,
@@ -167,7 +171,11 @@ impl ProxyHttp for Proxy {
     }
 
     /// Routes the request and checks its token. Returns true if it has been answered here.
-    async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
+    async fn request_filter(
+        &self,
+        session: &mut Session,
+        ctx: &mut RequestContext,
+    ) -> Result<bool> {
         let exchange = &mut ctx.exchange;
         let head = session.req_header();
         exchange.begin(head, true);
@@ -193,7 +201,7 @@ impl ProxyHttp for Proxy {
             Ok(Destination::Upstream(plan)) => match Call::admit(exchange, session, plan).await {
                 Ok((mut call, inspection)) => {
                     if let Some(inspection) = inspection {
-                        ctx.upload = inspection.body.map(Upload::whole).unwrap_or_default();
+                        ctx.upload = inspection.body.map(ReplayBuffer::whole).unwrap_or_default();
                         ctx.metering = inspection.metering;
                     }
                     if call.auth.signer.is_some() {
@@ -213,7 +221,11 @@ impl ProxyHttp for Proxy {
 
     /// Runs before each attempt, and ends the request once every address has been tried. The peer
     /// holds only the address, because the attempt's endpoint dials it.
-    async fn upstream_peer(&self, _: &mut Session, ctx: &mut Context) -> Result<Box<HttpPeer>> {
+    async fn upstream_peer(
+        &self,
+        _: &mut Session,
+        ctx: &mut RequestContext,
+    ) -> Result<Box<HttpPeer>> {
         let Stage::Admitted(call) = ctx.stage.take() else { return ctx.out_of_order() };
         let attempt = Attempt::begin(call, &mut ctx.exchange).await;
         let attempt = ctx.raise(attempt)?;
@@ -226,7 +238,7 @@ impl ProxyHttp for Proxy {
         &self,
         _: &mut Session,
         _: &HttpPeer,
-        ctx: &mut Context,
+        ctx: &mut RequestContext,
         mut error: Box<Error>,
     ) -> Box<Error> {
         if let Stage::Attempting(attempt) = ctx.stage.take() {
@@ -246,12 +258,14 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         out: &mut RequestHeader,
-        ctx: &mut Context,
+        ctx: &mut RequestContext,
     ) -> Result<()> {
         ctx.follow_terms()?;
         let is_empty = session.is_body_empty();
         let sent = session.req_header();
-        let Context { stage: Stage::Attempting(attempt), exchange, metering, upload, .. } = ctx
+        let RequestContext {
+            stage: Stage::Attempting(attempt), exchange, metering, upload, ..
+        } = ctx
         else {
             return ctx.out_of_order();
         };
@@ -275,7 +289,7 @@ impl ProxyHttp for Proxy {
         session: &mut Session,
         body: &mut Option<Bytes>,
         last: bool,
-        ctx: &mut Context,
+        ctx: &mut RequestContext,
     ) -> Result<()> {
         let Some(attempt) = ctx.stage.attempt() else { return ctx.out_of_order() };
         if let Some(chunk) = body.take_if(|chunk| !chunk.is_empty()) {
@@ -301,7 +315,7 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         response: &mut ResponseHeader,
-        ctx: &mut Context,
+        ctx: &mut RequestContext,
     ) -> Result<()> {
         let Stage::Attempting(mut attempt) = ctx.stage.take() else { return ctx.out_of_order() };
         if let Some(trace) = &mut ctx.exchange.record.trace
@@ -310,7 +324,7 @@ impl ProxyHttp for Proxy {
         {
             trace.attempt_answered(response.status.as_u16());
         }
-        if attempt.pass_over(response, ctx.upload.is_repeatable()).await {
+        if attempt.prepares_retry(response, ctx.upload.is_repeatable()).await {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }
@@ -338,7 +352,7 @@ impl ProxyHttp for Proxy {
         &self,
         _: &mut Session,
         trailers: &mut http::HeaderMap,
-        ctx: &mut Context,
+        ctx: &mut RequestContext,
     ) -> Result<Option<Bytes>> {
         let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
         let held = relay.trailers(&mut ctx.exchange, trailers);
@@ -351,7 +365,7 @@ impl ProxyHttp for Proxy {
         _: &HttpPeer,
         _: &mut Session,
         mut error: Box<Error>,
-        ctx: &mut Context,
+        ctx: &mut RequestContext,
         reused: bool,
     ) -> Box<Error> {
         ctx.exchange.watch.report(Event::AttemptFailed);
@@ -382,7 +396,7 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         error: &Error,
-        ctx: &mut Context,
+        ctx: &mut RequestContext,
     ) -> FailToProxy {
         let exchange = &mut ctx.exchange;
         let refusal = exchange.refusal().or_else(|| refusal_for(error));

@@ -39,7 +39,7 @@ impl Relay {
     ) -> Result<Box<Self>, Refusal> {
         let rewriter = attempt.rewriter(exchange, session.req_header());
         let filters =
-            BodyFilters::new(&rewriter, &attempt.asked, response, &exchange.app.body_room)
+            BodyFilters::new(&rewriter, &attempt.asked, response, &exchange.app.body_memory)
                 .map_err(|why| attempt.withhold(why))?;
         let is_refused = rewriter.refuses_credential(response);
         exchange.note_answer();

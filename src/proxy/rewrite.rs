@@ -17,18 +17,18 @@ use crate::config::Config;
 use crate::credential::auth::Auth;
 use crate::guard;
 use crate::guard::range;
-use crate::guard::range::{Asked, Widening};
+use crate::guard::range::{RequestedRange, Widening};
 use crate::message::draft::Draft;
-use crate::message::headers::{Fields, Head, is_hop_by_hop, items, same_name};
+use crate::message::headers::{Head, HeaderLookup, is_hop_by_hop, items, same_name};
 use crate::message::refusal::Refusal;
 use crate::message::request::{is_download, is_websocket};
 use crate::message::target::{Target, below};
 use crate::message::{headers, path, query, request};
 use crate::route::caching::{CACHE_CONTROL, make_private};
 use crate::route::forwarded::Peer;
-use crate::route::links::{Format, Links, Site, Told, may_hold_link};
+use crate::route::links::{Format, ForwardedOrigin, Links, Site, may_hold_link};
 use crate::route::readings::Readings;
-use crate::route::response_fields::{Field, classify};
+use crate::route::response_fields::{ResponseField, classify};
 use crate::route::rules::Variables;
 use crate::route::template::Template;
 use crate::route::{Forward, forwarded, pattern, reach};
@@ -67,12 +67,15 @@ pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
 }
 
 /// Whether a field of a response, in its header or its trailers, is kept from the client.
-fn is_dropped(forward: &Forward, field: Field) -> bool {
+fn is_dropped(forward: &Forward, field: ResponseField) -> bool {
     match field {
-        Field::Dropped => true,
-        Field::Cookie => !forward.pass_cookies,
-        Field::SharedCachePolicy => !forward.public,
-        Field::CacheControl | Field::Digest | Field::Usual | Field::Other => false,
+        ResponseField::Dropped => true,
+        ResponseField::Cookie => !forward.pass_cookies,
+        ResponseField::SharedCachePolicy => !forward.public,
+        ResponseField::CacheControl
+        | ResponseField::Digest
+        | ResponseField::Usual
+        | ResponseField::Other => false,
     }
 }
 
@@ -152,7 +155,7 @@ impl Rewriter<'_> {
     /// Completes `out`, which `draft` has started. The credential goes on last, so that neither
     /// a client's `Connection` header nor a rule nor a hook can see it or take it off.
     /// Returns the range that the client asked for, which the echo guard has widened.
-    pub fn request(&self, out: &mut Draft) -> Result<Asked, Refusal> {
+    pub fn request(&self, out: &mut Draft) -> Result<RequestedRange, Refusal> {
         let sent = self.request.head;
         self.readings.strays.iter().for_each(|name| out.unset(name));
         // From last to first, so that each leaves the places of the others in its header as they are.
@@ -185,10 +188,10 @@ impl Rewriter<'_> {
         if let Some(hooks) = self.hooks {
             hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
         }
-        let mut asked = Asked::Whole;
+        let mut asked = RequestedRange::Whole;
         if let Some(scanner) = &self.auth.scanner {
             asked = range::widen(out, is_download(sent), scanner.reach() as u64, self.widening);
-            guard::narrow_offers(out, asked == Asked::Whole);
+            guard::narrow_offers(out, asked == RequestedRange::Whole);
         }
         if self.body_links().next().is_some() {
             out.set_text("Accept-Encoding", "identity");
@@ -262,7 +265,7 @@ impl Rewriter<'_> {
     }
 
     /// Reads back what `describe_hop` told an upstream with this `base`.
-    fn told(&self, base: &[u8]) -> Option<Told> {
+    fn told(&self, base: &[u8]) -> Option<ForwardedOrigin> {
         let mut out = Draft::new(http::Method::GET, Vec::new());
         out.copy_fields(self.request.head, EMPTY.clone(), |name, _| {
             self.peer.trusted && forwarded::is_forwarding_header(name)
@@ -276,7 +279,7 @@ impl Rewriter<'_> {
             said("x-forwarded-port").and_then(|port| str::from_utf8(port).ok()?.parse().ok());
         let prefix = out.map().get("x-forwarded-prefix").map_or(&b""[..], HeaderValue::as_bytes);
         let own_path = [base, &self.request.target.path[self.prefix().len()..]].concat();
-        Some(Told {
+        Some(ForwardedOrigin {
             port: port.unwrap_or(site.port()),
             site,
             has_such_paths: !prefix.is_empty() && below(&own_path, prefix).is_some(),
@@ -339,7 +342,7 @@ impl Rewriter<'_> {
         let mut unwanted = SmallVec::<[HeaderName; 2]>::new();
         for (name, value) in &response.headers {
             let field = classify(name);
-            if field == Field::Usual && nominated.is_empty() {
+            if field == ResponseField::Usual && nominated.is_empty() {
                 continue;
             }
             let is_unwanted = match name.as_str() {
@@ -355,8 +358,8 @@ impl Rewriter<'_> {
                 continue;
             }
             has_links |= may_hold_link(name, value.as_bytes());
-            notes.has_digest |= field == Field::Digest;
-            has_cache_control |= field == Field::CacheControl;
+            notes.has_digest |= field == ResponseField::Digest;
+            has_cache_control |= field == ResponseField::CacheControl;
         }
         unwanted.iter().for_each(|name| response.unset(name));
         let is_private = !self.forward.public && !response.status.is_informational();

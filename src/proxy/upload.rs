@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::message::room::{FREE, Room, Space};
+use crate::message::room::{BodyMemory, FREE, MemoryShare};
 
 const MOST_KEPT: usize = FREE;
 
@@ -19,12 +19,12 @@ const REFUSAL_WAIT: Duration = Duration::from_secs(2);
 const MOST_CHUNKS: usize = 8;
 
 #[derive(Default)]
-pub struct Upload {
+pub struct ReplayBuffer {
     kept: Vec<Bytes>,
     /// How many of `kept`, from the start, are long enough not to be joined again.
     settled: usize,
     length: usize,
-    space: Space,
+    space: MemoryShare,
     is_lost: bool,
     pub has_ended: bool,
     /// Whether the present attempt is over HTTP/2.
@@ -33,7 +33,7 @@ pub struct Upload {
     kept_until: Option<Instant>,
 }
 
-impl Upload {
+impl ReplayBuffer {
     /// A body of any length that has been read ahead.
     pub fn whole(body: Bytes) -> Self {
         Self { length: body.len(), kept: vec![body], has_ended: true, ..Self::default() }
@@ -45,7 +45,7 @@ impl Upload {
     }
 
     /// `None` marks the end too. A body for which `room` has no space is not kept.
-    pub fn add(&mut self, chunk: Option<&Bytes>, last: bool, room: &Room) {
+    pub fn add(&mut self, chunk: Option<&Bytes>, last: bool, room: &BodyMemory) {
         self.has_ended = last || chunk.is_none();
         let Some(chunk) = chunk else { return };
         self.length += chunk.len();
@@ -72,7 +72,7 @@ impl Upload {
         self.kept = Vec::new();
         self.settled = 0;
         self.length = 0;
-        self.space = Space::default();
+        self.space = MemoryShare::default();
         self.is_lost = true;
     }
 

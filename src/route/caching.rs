@@ -4,9 +4,9 @@
 
 use http::HeaderValue;
 
-use crate::message::headers::Name;
+use crate::message::headers::CasedName;
 
-pub static CACHE_CONTROL: Name = Name::from_static("cache-control", "Cache-Control");
+pub static CACHE_CONTROL: CasedName = CasedName::from_static("cache-control", "Cache-Control");
 pub static PRIVATE: HeaderValue = HeaderValue::from_static("private");
 
 /// The directives of `value`. A quoted argument may hold commas.

@@ -10,14 +10,14 @@ use ipnet::IpNet;
 
 use crate::message::draft::Draft;
 use crate::message::headers;
-use crate::message::headers::{Head, Name, items};
+use crate::message::headers::{CasedName, Head, items};
 use crate::secret;
 
-static FOR: Name = Name::from_static("x-forwarded-for", "X-Forwarded-For");
-static HOST: Name = Name::from_static("x-forwarded-host", "X-Forwarded-Host");
-static PORT: Name = Name::from_static("x-forwarded-port", "X-Forwarded-Port");
-static PROTO: Name = Name::from_static("x-forwarded-proto", "X-Forwarded-Proto");
-static PREFIX: Name = Name::from_static("x-forwarded-prefix", "X-Forwarded-Prefix");
+static FOR: CasedName = CasedName::from_static("x-forwarded-for", "X-Forwarded-For");
+static HOST: CasedName = CasedName::from_static("x-forwarded-host", "X-Forwarded-Host");
+static PORT: CasedName = CasedName::from_static("x-forwarded-port", "X-Forwarded-Port");
+static PROTO: CasedName = CasedName::from_static("x-forwarded-proto", "X-Forwarded-Proto");
+static PREFIX: CasedName = CasedName::from_static("x-forwarded-prefix", "X-Forwarded-Prefix");
 
 static HTTP: HeaderValue = HeaderValue::from_static("http");
 static HTTPS: HeaderValue = HeaderValue::from_static("https");
@@ -73,7 +73,8 @@ impl Peer {
     /// Describes this hop. The caller has removed what an untrusted peer claimed. An empty `host`
     /// or `prefix` is left out.
     pub fn describe(&self, head: &mut Draft, host: &HeaderValue, prefix: &HeaderValue) {
-        let said = |head: &Draft, name: &Name| self.trusted && head.map().contains_key(&name.key);
+        let said =
+            |head: &Draft, name: &CasedName| self.trusted && head.map().contains_key(&name.key);
         if said(head, &FOR) {
             let hops: Vec<_> =
                 items(head.map(), &FOR.key).chain([self.ip_text.as_bytes()]).collect();

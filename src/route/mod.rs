@@ -29,7 +29,7 @@ pub use self::fetch::Fetch;
 use self::links::Format;
 use self::pattern::{Conditions, Pattern};
 use self::rules::Rules;
-use self::table::{Query, Reading, Table};
+use self::table::{Reading, RouteQuery, Table};
 use self::template::Template;
 use crate::credential::Credential;
 use crate::credential::aws::addressing::{self, Bucket};
@@ -151,7 +151,7 @@ pub struct Routes {
 }
 
 impl Routes {
-    pub fn find(&self, query: &Query) -> Option<&Route> {
+    pub fn find(&self, query: &RouteQuery) -> Option<&Route> {
         self.table.find(query).map(|id| &self.all[id])
     }
 

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use http::{HeaderMap, HeaderName, Method};
 
-use crate::message::headers::{Head, Name, same_name};
+use crate::message::headers::{CasedName, Head, same_name};
 use crate::message::target::{decode, segments};
 use crate::message::{headers, path};
 
@@ -179,7 +179,7 @@ impl Conditions {
             request.unset_where(|sent| sent != name && same_name(sent, name.as_str()));
             if let Some(wanted) = wanted
                 && !request.map().get_all(name).iter().eq([wanted])
-                && Name::editable(name.as_str()).is_ok()
+                && CasedName::editable(name.as_str()).is_ok()
             {
                 request.set(name, headers::value(wanted.clone()));
             }

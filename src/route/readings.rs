@@ -9,12 +9,12 @@ use smallvec::SmallVec;
 
 use super::overrides::Role;
 use super::second_path::{SecondPath, bucket_of, names_bucket};
-use super::sent::Sent;
+use super::sent::SentRequest;
 use super::table::Reading;
 use super::{overrides, pattern};
 use crate::credential::aws::{Signer, rights};
 use crate::message::framing::expects_no_body;
-use crate::message::headers::Fields;
+use crate::message::headers::HeaderLookup;
 use crate::message::path;
 use crate::message::path::{Paths, Unsafe};
 use crate::message::refusal::Refusal;
@@ -78,7 +78,7 @@ pub fn denial(
 }
 
 impl Readings {
-    pub fn of(sent: &Sent) -> Result<Self, Denial> {
+    pub fn of(sent: &SentRequest) -> Result<Self, Denial> {
         let mut readings = Self {
             methods: [sent.method.clone()].into(),
             resources: SmallVec::new(),
@@ -161,7 +161,7 @@ impl Readings {
 
     fn add_second_path(
         &mut self,
-        sent: &Sent,
+        sent: &SentRequest,
         name: &HeaderName,
         role: Role,
     ) -> Result<(), Denial> {
@@ -195,7 +195,7 @@ impl Readings {
         Ok(())
     }
 
-    fn add_resource_tags(&mut self, sent: &Sent) -> Result<(), Denial> {
+    fn add_resource_tags(&mut self, sent: &SentRequest) -> Result<(), Denial> {
         let name = IF.clone();
         let mut values = sent.headers.get_all(&name).iter();
         let (Some(value), None) = (values.next(), values.next()) else {
@@ -215,7 +215,7 @@ impl Readings {
         Ok(())
     }
 
-    fn check_route(&self, sent: &Sent, resource: &Resource) -> Result<(), Denial> {
+    fn check_route(&self, sent: &SentRequest, resource: &Resource) -> Result<(), Denial> {
         let route = sent.route;
         let prefix = route.pattern.fixed_prefix();
         let refusal = if sent.fetched { Refusal::FETCH_NOT_COVERED } else { Refusal::AMBIGUOUS };
@@ -245,7 +245,7 @@ fn too_many(what: &str) -> Denial {
     Denial { refusal: Refusal::AMBIGUOUS, reading: Some(format!("it names too many {what}")) }
 }
 
-fn resource(sent: &Sent, second: Option<SecondPath>) -> Result<Resource, Denial> {
+fn resource(sent: &SentRequest, second: Option<SecondPath>) -> Result<Resource, Denial> {
     let whole = second.as_ref().map_or(sent.target, SecondPath::target).path;
     let (prefix, rest) = pattern::split(whole, sent.route.pattern.fixed_segments());
     let refusal = if second.is_some() { Refusal::OUT_OF_SCOPE } else { Refusal::UNSAFE_TARGET };

@@ -8,7 +8,7 @@ use crate::message::digests::is_digest;
 use crate::message::headers::is_hop_by_hop;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Field {
+pub enum ResponseField {
     /// Never passed on.
     Dropped,
     Cookie,
@@ -22,7 +22,7 @@ pub enum Field {
 }
 
 #[inline]
-pub fn classify(name: &HeaderName) -> Field {
+pub fn classify(name: &HeaderName) -> ResponseField {
     match *name {
         header::DATE
         | header::SERVER
@@ -31,14 +31,14 @@ pub fn classify(name: &HeaderName) -> Field {
         | header::ETAG
         | header::LAST_MODIFIED
         | header::ACCEPT_RANGES
-        | header::VARY => Field::Usual,
+        | header::VARY => ResponseField::Usual,
         _ => classify_by_text(name),
     }
 }
 
-fn classify_by_text(name: &HeaderName) -> Field {
+fn classify_by_text(name: &HeaderName) -> ResponseField {
     match name.as_str() {
-        "set-cookie" | "set-cookie2" => Field::Cookie,
+        "set-cookie" | "set-cookie2" => ResponseField::Cookie,
         // How to reach the origin, and which certificates to accept there.
         "alt-svc" | "strict-transport-security" | "public-key-pins" | "public-key-pins-report-only"
         | "expect-ct" | "expect-staple"
@@ -51,13 +51,13 @@ fn classify_by_text(name: &HeaderName) -> Field {
         | "service-worker-allowed" | "clear-site-data" | "origin-agent-cluster" | "origin-trial"
         | "set-login" | "shared-storage-write"
         // Orders to a web server in front of Keyward, to serve one of its own paths or files.
-        | "x-accel-redirect" | "x-sendfile" | "x-lighttpd-send-file" | "x-reproxy-url" => Field::Dropped,
-        "cache-control" => Field::CacheControl,
-        "surrogate-control" | "edge-control" | "x-accel-expires" => Field::SharedCachePolicy,
+        | "x-accel-redirect" | "x-sendfile" | "x-lighttpd-send-file" | "x-reproxy-url" => ResponseField::Dropped,
+        "cache-control" => ResponseField::CacheControl,
+        "surrogate-control" | "edge-control" | "x-accel-expires" => ResponseField::SharedCachePolicy,
         // RFC 9213. An object's own metadata can have such a name too.
-        other if other.ends_with("-cache-control") && !other.contains("-meta-") && !other.contains("-info-") => Field::SharedCachePolicy,
-        _ if is_hop_by_hop(name) => Field::Dropped,
-        _ if is_digest(name) => Field::Digest,
-        _ => Field::Other,
+        other if other.ends_with("-cache-control") && !other.contains("-meta-") && !other.contains("-info-") => ResponseField::SharedCachePolicy,
+        _ if is_hop_by_hop(name) => ResponseField::Dropped,
+        _ if is_digest(name) => ResponseField::Digest,
+        _ => ResponseField::Other,
     }
 }

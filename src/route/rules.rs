@@ -7,7 +7,7 @@ use http::HeaderName;
 use super::pattern::Pattern;
 use super::template::pieces;
 use crate::message::headers;
-use crate::message::headers::{Head, Name};
+use crate::message::headers::{CasedName, Head};
 use crate::message::target::segments;
 use crate::secret::Secret;
 
@@ -24,7 +24,7 @@ pub struct Variables<'a> {
 }
 
 #[derive(Debug)]
-enum Part {
+enum HeaderPart {
     Text(Secret),
     Secret(Secret),
     Capture(usize),
@@ -37,11 +37,11 @@ enum Part {
 }
 
 #[derive(Debug)]
-pub struct Value(Vec<Part>);
+pub struct HeaderTemplate(Vec<HeaderPart>);
 
-impl Value {
+impl HeaderTemplate {
     pub fn verbatim(text: Secret) -> Self {
-        Self(vec![Part::Secret(text)])
+        Self(vec![HeaderPart::Secret(text)])
     }
 
     pub fn parse(text: &str, pattern: &Pattern) -> Result<Self, &'static str> {
@@ -50,14 +50,14 @@ impl Value {
         }
         let part = |piece: Result<&str, &str>| {
             Ok(match piece {
-                Ok(text) => Part::Text(Secret::new(text)),
-                Err("client") => Part::Client,
-                Err("grant") => Part::Grant,
-                Err("route") => Part::Route,
-                Err("request_id") => Part::RequestId,
-                Err("remote_ip") => Part::RemoteIp,
-                Err("host") => Part::Host,
-                Err(name) => Part::Capture(pattern.position(name).ok_or(
+                Ok(text) => HeaderPart::Text(Secret::new(text)),
+                Err("client") => HeaderPart::Client,
+                Err("grant") => HeaderPart::Grant,
+                Err("route") => HeaderPart::Route,
+                Err("request_id") => HeaderPart::RequestId,
+                Err("remote_ip") => HeaderPart::RemoteIp,
+                Err("host") => HeaderPart::Host,
+                Err(name) => HeaderPart::Capture(pattern.position(name).ok_or(
                     "use {client}, {grant}, {route}, {request_id}, {remote_ip}, {host} or a {name} \
                      of the route's path; write {{ for a plain brace",
                 )?),
@@ -70,17 +70,19 @@ impl Value {
         let mut out: Vec<u8> = Vec::new();
         for part in &self.0 {
             match part {
-                Part::Text(text) | Part::Secret(text) => out.extend(text.expose().as_bytes()),
+                HeaderPart::Text(text) | HeaderPart::Secret(text) => {
+                    out.extend(text.expose().as_bytes())
+                }
                 // Left percent-encoded, so that it holds no control character.
-                Part::Capture(index) => {
+                HeaderPart::Capture(index) => {
                     out.extend(segments(variables.path).nth(*index).unwrap_or_default())
                 }
-                Part::Client => out.extend(variables.client.as_bytes()),
-                Part::Grant => out.extend(variables.grant.as_bytes()),
-                Part::Route => out.extend(variables.route.as_bytes()),
-                Part::RequestId => out.extend(variables.request_id),
-                Part::RemoteIp => out.extend(variables.remote_ip.to_string().as_bytes()),
-                Part::Host => out.extend(variables.host),
+                HeaderPart::Client => out.extend(variables.client.as_bytes()),
+                HeaderPart::Grant => out.extend(variables.grant.as_bytes()),
+                HeaderPart::Route => out.extend(variables.route.as_bytes()),
+                HeaderPart::RequestId => out.extend(variables.request_id),
+                HeaderPart::RemoteIp => out.extend(variables.remote_ip.to_string().as_bytes()),
+                HeaderPart::Host => out.extend(variables.host),
             }
         }
         headers::value(out)
@@ -90,8 +92,8 @@ impl Value {
 #[derive(Debug, Default)]
 pub struct Rules {
     pub remove: Vec<HeaderName>,
-    pub set: Vec<(Name, Value)>,
-    pub add: Vec<(Name, Value)>,
+    pub set: Vec<(CasedName, HeaderTemplate)>,
+    pub add: Vec<(CasedName, HeaderTemplate)>,
 }
 
 impl Rules {
@@ -107,7 +109,8 @@ impl Rules {
 
     pub fn secret_names(&self) -> impl Iterator<Item = &HeaderName> {
         let all = self.set.iter().chain(&self.add);
-        all.filter(|(_, value)| matches!(value.0[..], [Part::Secret(_)])).map(|(name, _)| &name.key)
+        all.filter(|(_, value)| matches!(value.0[..], [HeaderPart::Secret(_)]))
+            .map(|(name, _)| &name.key)
     }
 
     pub fn apply<'a>(&self, head: &mut impl Head, variables: impl Fn() -> Variables<'a>) {
@@ -138,7 +141,7 @@ mod tests {
             client in "[a\r\n\0]{0,6}",
         ) {
             let written = format!("{}{{client}}", text.replace('{', "{{").replace('}', "}}"));
-            let value = Value::parse(&written, &Pattern::default()).unwrap();
+            let value = HeaderTemplate::parse(&written, &Pattern::default()).unwrap();
             let remote_ip = [127, 0, 0, 1].into();
             let plain = Variables {
                 client: "",

@@ -10,8 +10,8 @@ use http::HeaderName;
 
 use super::Forward;
 use super::overrides::Role;
-use super::sent::Sent;
-use super::table::Query;
+use super::sent::SentRequest;
+use super::table::RouteQuery;
 use crate::credential::aws::addressing::Bucket;
 use crate::message::headers::with_hyphens;
 use crate::message::origin::Origin;
@@ -19,7 +19,7 @@ use crate::message::target::{Target, below};
 use crate::upstream::Backend;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Form {
+enum PathForm {
     Url,
     Rooted,
     /// Object stores take `bucket/key`.
@@ -33,14 +33,19 @@ pub struct SecondPath {
     pub role: Role,
     /// Where in the header's value it stands, if it is not all of that.
     pub place: Option<Range<usize>>,
-    form: Form,
+    form: PathForm,
     target: Vec<u8>,
 }
 
 impl SecondPath {
     /// Takes a URL or a path on the proxy, or one on the upstream. `None` if `value` is neither,
     /// or lies outside the route.
-    pub fn parse(sent: &Sent, header: &HeaderName, role: Role, value: &[u8]) -> Option<Self> {
+    pub fn parse(
+        sent: &SentRequest,
+        header: &HeaderName,
+        role: Role,
+        value: &[u8],
+    ) -> Option<Self> {
         // Servers differ on where a value with one of these ends.
         if value.iter().any(|byte| matches!(byte, b'#' | b'\t')) || value.starts_with(b"//") {
             return None;
@@ -52,15 +57,15 @@ impl SecondPath {
         let (form, target) = match Origin::parse(&text) {
             // An object store would take the scheme for a bucket.
             Ok(_) if names_bucket(header) => return None,
-            Ok((origin, rest)) if is_proxy(sent, &origin) => (Form::Url, on_proxy(sent, rest)?),
-            Ok((origin, rest)) => (Form::Url, on_upstream(sent, Some(&origin), rest)?),
+            Ok((origin, rest)) if is_proxy(sent, &origin) => (PathForm::Url, on_proxy(sent, rest)?),
+            Ok((origin, rest)) => (PathForm::Url, on_upstream(sent, Some(&origin), rest)?),
             Err(_) if names_bucket(header) => object(sent, &text)?,
-            Err(_) if text.starts_with('/') => (Form::Rooted, on_either(sent, &text)?),
+            Err(_) if text.starts_with('/') => (PathForm::Rooted, on_either(sent, &text)?),
             Err(_)
                 if header.as_str().ends_with("source")
                     && !text.split('/').next()?.contains(':') =>
             {
-                (Form::Rootless, on_either(sent, &format!("/{text}"))?)
+                (PathForm::Rootless, on_either(sent, &format!("/{text}"))?)
             }
             Err(_) => return None,
         };
@@ -76,9 +81,9 @@ impl SecondPath {
         let target = target.strip_suffix(b"?").unwrap_or(target);
         match self.form {
             // A path that starts with two slashes would be read as another host.
-            Form::Rooted if !target.starts_with(b"//") => target.into(),
-            Form::Rootless if !target.starts_with(b"//") => target[1..].into(),
-            Form::Bucket if let Bucket::InHost(bucket) = forward.bucket(backend) => {
+            PathForm::Rooted if !target.starts_with(b"//") => target.into(),
+            PathForm::Rootless if !target.starts_with(b"//") => target[1..].into(),
+            PathForm::Bucket if let Bucket::InHost(bucket) = forward.bucket(backend) => {
                 [bucket.as_bytes(), target].concat()
             }
             _ => [backend.endpoint.named.to_string().as_bytes(), target].concat(),
@@ -101,25 +106,25 @@ pub fn bucket_of(forward: &Forward) -> Option<Bucket> {
 
 /// `text` names a bucket and a key as the upstream knows them. If that is no object of the route, it
 /// may come from a client that takes the route's path for a bucket.
-fn object(sent: &Sent, text: &str) -> Option<(Form, Vec<u8>)> {
+fn object(sent: &SentRequest, text: &str) -> Option<(PathForm, Vec<u8>)> {
     let path = format!("/{}", text.strip_prefix('/').unwrap_or(text));
     let is_root = sent.route.pattern.segments.is_empty();
     let Bucket::InHost(bucket) = bucket_of(sent.forward)? else {
         // Below a route at the root, a client sees the upstream's base as its buckets.
         let has_base = sent.forward.templates[0].leading_path() != "/";
         let own = on_upstream(sent, None, &path).filter(|_| !(is_root && has_base));
-        let form = if text.starts_with('/') { Form::Rooted } else { Form::Rootless };
+        let form = if text.starts_with('/') { PathForm::Rooted } else { PathForm::Rootless };
         return Some((form, own.or_else(|| on_proxy(sent, &path))?));
     };
     let target = match path[1..].strip_prefix(&bucket).filter(|key| key.starts_with('/')) {
         Some(key) => on_upstream(sent, None, key),
         None => on_proxy(sent, &path).filter(|_| !is_root),
     };
-    Some((Form::Bucket, target?))
+    Some((PathForm::Bucket, target?))
 }
 
 /// The scheme is left aside, because a proxy in front may have ended TLS.
-fn is_proxy(sent: &Sent, origin: &Origin) -> bool {
+fn is_proxy(sent: &SentRequest, origin: &Origin) -> bool {
     let scheme = if origin.tls { "https" } else { "http" };
     let asked = format!("{scheme}://{}", String::from_utf8_lossy(sent.host));
     [&*asked, sent.public_url.0]
@@ -127,14 +132,14 @@ fn is_proxy(sent: &Sent, origin: &Origin) -> bool {
         .any(|url| Origin::parse(url).is_ok_and(|(own, _)| own == *origin))
 }
 
-fn on_proxy(sent: &Sent, target: &str) -> Option<Vec<u8>> {
+fn on_proxy(sent: &SentRequest, target: &str) -> Option<Vec<u8>> {
     let target = target.as_bytes();
     let target = below(target, sent.public_url.1.as_bytes()).unwrap_or(target);
     let path = Target::new(target).path;
     (path.starts_with(b"/") && sent.route.pattern.matches(path)).then(|| target.into())
 }
 
-fn on_upstream(sent: &Sent, origin: Option<&Origin>, target: &str) -> Option<Vec<u8>> {
+fn on_upstream(sent: &SentRequest, origin: Option<&Origin>, target: &str) -> Option<Vec<u8>> {
     let own = sent.target.path;
     let prefix = super::pattern::split(own, sent.route.pattern.segments.len()).0;
     let backends = sent.forward.backends();
@@ -147,10 +152,10 @@ fn on_upstream(sent: &Sent, origin: Option<&Origin>, target: &str) -> Option<Vec
 }
 
 /// A path that another route serves was meant for that route, and is not taken for the upstream's.
-fn on_either(sent: &Sent, target: &str) -> Option<Vec<u8>> {
+fn on_either(sent: &SentRequest, target: &str) -> Option<Vec<u8>> {
     on_proxy(sent, target).or_else(|| {
         let path = Target::new(target.as_bytes()).path;
-        let query = Query { path, host: sent.host, method: sent.method, headers: None };
+        let query = RouteQuery { path, host: sent.host, method: sent.method, headers: None };
         on_upstream(sent, None, target).filter(|_| sent.routes.find(&query).is_none())
     })
 }

@@ -7,7 +7,7 @@ use crate::message::target::Target;
 
 /// A request as it reached the route that is to forward it.
 #[derive(Clone, Copy)]
-pub struct Sent<'a> {
+pub struct SentRequest<'a> {
     pub routes: &'a Routes,
     pub route: &'a Route,
     pub forward: &'a Forward,

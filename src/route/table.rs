@@ -11,7 +11,7 @@ use super::pattern::{Conditions, Pattern, Segment};
 use crate::message::path::fold;
 use crate::message::target::{decode, segments};
 
-pub struct Query<'a> {
+pub struct RouteQuery<'a> {
     pub path: &'a [u8],
     /// As in the `Host` header.
     pub host: &'a [u8],
@@ -36,23 +36,23 @@ impl Reading<'_> {
     }
 }
 
-struct Entry {
+struct TableEntry {
     id: usize,
     pattern: Pattern,
     conditions: Conditions,
 }
 
 #[derive(Default)]
-struct Node {
+struct TrieNode {
     /// By folded segment. An entry's own pattern checks the case.
-    literals: HashMap<Vec<u8>, Node>,
-    capture: Option<Box<Node>>,
-    by_host: HashMap<Vec<u8>, Vec<Entry>>,
-    any_host: Vec<Entry>,
+    literals: HashMap<Vec<u8>, TrieNode>,
+    capture: Option<Box<TrieNode>>,
+    by_host: HashMap<Vec<u8>, Vec<TableEntry>>,
+    any_host: Vec<TableEntry>,
 }
 
 #[derive(Default)]
-pub struct Table(Node);
+pub struct Table(TrieNode);
 
 impl Table {
     /// Fails with the id of a route that some request would match equally well.
@@ -71,8 +71,8 @@ impl Table {
                 Segment::Capture(_) => node.capture.get_or_insert_default(),
             };
         }
-        let add = |entries: &mut Vec<Entry>| {
-            let ties = |old: &&Entry| {
+        let add = |entries: &mut Vec<TableEntry>| {
+            let ties = |old: &&TableEntry| {
                 old.id != id
                     && old.pattern.ties_with(pattern)
                     && old.conditions.ties_with(conditions)
@@ -81,8 +81,10 @@ impl Table {
                 return Err(old.id);
             }
             let at = entries.partition_point(|old| old.conditions.rank() >= conditions.rank());
-            entries
-                .insert(at, Entry { id, pattern: pattern.clone(), conditions: conditions.clone() });
+            entries.insert(
+                at,
+                TableEntry { id, pattern: pattern.clone(), conditions: conditions.clone() },
+            );
             Ok(())
         };
         if conditions.hosts.is_empty() {
@@ -94,7 +96,7 @@ impl Table {
             .try_for_each(|host| add(node.by_host.entry(host.as_bytes().into()).or_default()))
     }
 
-    pub fn find(&self, query: &Query) -> Option<usize> {
+    pub fn find(&self, query: &RouteQuery) -> Option<usize> {
         self.0.find(segments(query.path), Some(query.host), &|entry| {
             entry.conditions.allows_method(query.method)
                 && query.headers.is_none_or(|sent| entry.conditions.allows_headers(sent, false))
@@ -129,12 +131,12 @@ pub fn host_name(host: &[u8]) -> &[u8] {
     name.strip_suffix(b".").unwrap_or(name)
 }
 
-impl Node {
+impl TrieNode {
     fn find<'a>(
         &self,
         mut path: impl Iterator<Item = &'a [u8]> + Clone,
         host: Option<&[u8]>,
-        accepts: &impl Fn(&Entry) -> bool,
+        accepts: &impl Fn(&TableEntry) -> bool,
     ) -> Option<usize> {
         let is_leaf = self.literals.is_empty() && self.capture.is_none();
         let deeper = path.next().filter(|_| !is_leaf).and_then(|segment| {
@@ -145,14 +147,14 @@ impl Node {
                 .find_map(|node| node.find(path.clone(), host, accepts))
         });
         let first =
-            |entries: &Vec<Entry>| entries.iter().find(|e| accepts(e)).map(|entry| entry.id);
+            |entries: &Vec<TableEntry>| entries.iter().find(|e| accepts(e)).map(|entry| entry.id);
         deeper.or_else(|| self.find_by_host(host, first)).or_else(|| first(&self.any_host))
     }
 
     fn find_by_host(
         &self,
         host: Option<&[u8]>,
-        first: impl Fn(&Vec<Entry>) -> Option<usize>,
+        first: impl Fn(&Vec<TableEntry>) -> Option<usize>,
     ) -> Option<usize> {
         let Some(host) = host else { return self.by_host.values().find_map(first) };
         // The host goes into rewritten links, so only a real name may match a wildcard.
@@ -195,7 +197,7 @@ mod tests {
             let path = path.as_bytes();
             let matching = (0..patterns.len()).filter(|id| patterns[*id].matches(path));
             let best = matching.max_by_key(|id| specificity(&patterns[*id]));
-            let query = Query { path, host: b"", method: &Method::GET, headers: None };
+            let query = RouteQuery { path, host: b"", method: &Method::GET, headers: None };
             prop_assert_eq!(table.find(&query), best);
         }
 

@@ -6,12 +6,12 @@ use std::ops::Range;
 
 use super::pattern;
 use super::pattern::{Pattern, Segment};
-use crate::credential::auth::Fields;
+use crate::credential::auth::TokenFields;
 use crate::message::target::{Target, decode, segments};
 use crate::message::{path, query};
 
 #[derive(Clone, Debug, PartialEq)]
-enum Part {
+enum TemplatePart {
     Text(String),
     Capture(usize),
     Rest,
@@ -20,8 +20,8 @@ enum Part {
 
 #[derive(Clone, Debug)]
 pub struct Template {
-    path: Vec<Part>,
-    query: Vec<Part>,
+    path: Vec<TemplatePart>,
+    query: Vec<TemplatePart>,
     /// The loose names of the parameters that a client may not set.
     reserved: Vec<Vec<u8>>,
     /// How many segments the route's pattern takes. What follows them is the rest.
@@ -56,16 +56,16 @@ pub fn pieces(mut text: &str) -> Result<Vec<Result<&str, &str>>, &'static str> {
     Ok(pieces)
 }
 
-fn parts(text: &str, pattern: &Pattern) -> Result<Vec<Part>, &'static str> {
+fn parts(text: &str, pattern: &Pattern) -> Result<Vec<TemplatePart>, &'static str> {
     let part = |piece: Result<&str, &str>| match piece.map_err(|name| name.trim_start_matches('*'))
     {
-        Ok(text) => Ok(Part::Text(text.into())),
-        Err(name) if pattern.rest.as_deref() == Some(name) => Ok(Part::Rest),
+        Ok(text) => Ok(TemplatePart::Text(text.into())),
+        Err(name) if pattern.rest.as_deref() == Some(name) => Ok(TemplatePart::Rest),
         Err(name) => match name.strip_prefix("credential.") {
-            Some(field) => Ok(Part::Field(field.into())),
+            Some(field) => Ok(TemplatePart::Field(field.into())),
             None => pattern
                 .position(name)
-                .map(Part::Capture)
+                .map(TemplatePart::Capture)
                 .ok_or("use only the {names} that the route's path has"),
         },
     };
@@ -90,10 +90,12 @@ impl Template {
         }
         let mut path = parts(path, pattern)?;
         let query = parts(query, pattern)?;
-        if matches!(&path[..], [.., Part::Text(text), Part::Rest] if text.ends_with('/')) {
+        if matches!(&path[..], [.., TemplatePart::Text(text), TemplatePart::Rest] if text.ends_with('/'))
+        {
             path.pop();
         }
-        let appends_rest = !path.contains(&Part::Rest) && !query.contains(&Part::Rest);
+        let appends_rest =
+            !path.contains(&TemplatePart::Rest) && !query.contains(&TemplatePart::Rest);
         let text_follows_capture = pattern.segments[pattern.fixed_segments()..]
             .iter()
             .any(|segment| matches!(segment, Segment::Literal(_)));
@@ -109,13 +111,13 @@ impl Template {
     /// Whether the operator has written this pair into the query, with no part of it from a client.
     pub fn has_fixed_pair(&self, pair: &[u8]) -> bool {
         let holds = |text: &str| text.split('&').any(|own| own.as_bytes() == pair);
-        self.query.iter().any(|part| matches!(part, Part::Text(text) if holds(text)))
+        self.query.iter().any(|part| matches!(part, TemplatePart::Text(text) if holds(text)))
     }
 
     /// The fields of the credential that the template uses.
     pub fn fields(&self) -> impl Iterator<Item = &str> {
         self.path.iter().chain(&self.query).filter_map(|part| match part {
-            Part::Field(name) => Some(name.as_str()),
+            TemplatePart::Field(name) => Some(name.as_str()),
             _ => None,
         })
     }
@@ -124,7 +126,9 @@ impl Template {
     pub fn fixed_base(&self) -> Option<&str> {
         match &self.path[..] {
             [] if self.appends_rest => Some(""),
-            [Part::Text(text)] if self.appends_rest => Some(text.strip_suffix('/').unwrap_or(text)),
+            [TemplatePart::Text(text)] if self.appends_rest => {
+                Some(text.strip_suffix('/').unwrap_or(text))
+            }
             _ => None,
         }
     }
@@ -132,13 +136,13 @@ impl Template {
     /// The path before any captured value: all that can be asked for without a request.
     pub fn leading_path(&self) -> &str {
         match self.path.first() {
-            Some(Part::Text(text)) => text,
+            Some(TemplatePart::Text(text)) => text,
             _ => "/",
         }
     }
 
     /// The upstream path that the matched part of `path` stands for, if links can be mapped back.
-    pub fn base(&self, path: &[u8], fields: &Fields) -> Option<Vec<u8>> {
+    pub fn base(&self, path: &[u8], fields: &TokenFields) -> Option<Vec<u8>> {
         let mut base = Vec::new();
         self.push(&mut base, &self.path, path, fields, push_in_path);
         base.pop_if(|last| *last == b'/');
@@ -156,12 +160,18 @@ impl Template {
         let mut values: Vec<(Range<usize>, bool)> = Vec::new();
         for part in &self.path {
             let start = out.len();
-            self.push(&mut out, std::slice::from_ref(part), path, &Fields::new(), push_in_path);
-            let is_rest = *part == Part::Rest;
+            self.push(
+                &mut out,
+                std::slice::from_ref(part),
+                path,
+                &TokenFields::new(),
+                push_in_path,
+            );
+            let is_rest = *part == TemplatePart::Rest;
             match (part, values.last_mut()) {
-                (Part::Text(_), _) => {}
+                (TemplatePart::Text(_), _) => {}
                 // A field is not known yet, and is encoded so that it could be any plain word.
-                (Part::Field(_), _) => out.push(b'x'),
+                (TemplatePart::Field(_), _) => out.push(b'x'),
                 (_, Some(last)) if last.0.end == start => {
                     *last = (last.0.start..out.len(), last.1 || is_rest)
                 }
@@ -188,7 +198,12 @@ impl Template {
     }
 
     /// The upstream's target, with `secret_pair` as its last parameter.
-    pub fn render(&self, sent: Target, fields: &Fields, secret_pair: Option<&[u8]>) -> Vec<u8> {
+    pub fn render(
+        &self,
+        sent: Target,
+        fields: &TokenFields,
+        secret_pair: Option<&[u8]>,
+    ) -> Vec<u8> {
         let mut out = Vec::with_capacity(64 + sent.path.len() + sent.query.map_or(0, <[u8]>::len));
         self.push(&mut out, &self.path, sent.path, fields, push_in_path);
         let rest = pattern::split(sent.path, self.matched).1;
@@ -219,19 +234,21 @@ impl Template {
     fn push(
         &self,
         out: &mut Vec<u8>,
-        parts: &[Part],
+        parts: &[TemplatePart],
         path: &[u8],
-        fields: &Fields,
+        fields: &TokenFields,
         value: fn(&mut Vec<u8>, &[u8]),
     ) {
         for part in parts {
             match part {
-                Part::Text(text) => out.extend(text.as_bytes()),
-                Part::Capture(index) => value(out, segments(path).nth(*index).unwrap_or_default()),
-                Part::Rest => {
+                TemplatePart::Text(text) => out.extend(text.as_bytes()),
+                TemplatePart::Capture(index) => {
+                    value(out, segments(path).nth(*index).unwrap_or_default())
+                }
+                TemplatePart::Rest => {
                     value(out, pattern::split(path, self.matched).1.get(1..).unwrap_or_default())
                 }
-                Part::Field(name) => {
+                TemplatePart::Field(name) => {
                     query::push_component(out, fields.get(name).map_or(&[], |text| text.as_bytes()))
                 }
             }
@@ -264,7 +281,7 @@ mod tests {
             return None;
         }
         let template = Template::parse(upstream, &pattern).unwrap();
-        let target = String::from_utf8(template.render(sent, &Fields::new(), None)).unwrap();
+        let target = String::from_utf8(template.render(sent, &TokenFields::new(), None)).unwrap();
         template.confines(sent.path).then_some(target)
     }
 

@@ -30,12 +30,12 @@ impl LastToken {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::secret::Kind;
+    use crate::secret::SecretKind;
 
     #[test]
     fn a_connections_last_token_never_stands_for_another() {
         let (last, mut token) =
-            (LastToken::default(), Kind::Token.mint().expose().as_bytes().to_vec());
+            (LastToken::default(), SecretKind::Token.mint().expose().as_bytes().to_vec());
         for at in 0..token.len() {
             token[at] ^= 1;
             assert_eq!([(); 2].map(|()| last.digest_of(&token)), [Digest::of(&token); 2]);

@@ -16,12 +16,12 @@ pub const TOKEN_LENGTH: usize = "kw_".len() + RANDOM_CHARS;
 
 /// The two kinds of secret that Keyward makes.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum SecretKind {
     Grant,
     Token,
 }
 
-impl Kind {
+impl SecretKind {
     pub fn prefix(self) -> &'static str {
         match self {
             Self::Grant => "kwg_",
@@ -54,9 +54,9 @@ impl Kind {
 }
 
 /// Each place in `text` where a secret of either kind starts and has all its characters.
-fn whole_secrets(text: &[u8]) -> impl Iterator<Item = (Kind, Range<usize>)> {
+fn whole_secrets(text: &[u8]) -> impl Iterator<Item = (SecretKind, Range<usize>)> {
     memchr::memchr_iter(b'_', text).filter_map(|bar| {
-        let kind = [Kind::Token, Kind::Grant]
+        let kind = [SecretKind::Token, SecretKind::Grant]
             .into_iter()
             .find(|kind| text[..=bar].ends_with(kind.prefix().as_bytes()))?;
         let end = bar + 1 + RANDOM_CHARS;
@@ -101,11 +101,11 @@ mod tests {
 
     #[test]
     fn each_kind_knows_only_its_own_secrets() {
-        let token = Kind::Token.mint();
-        let grant = Kind::Grant.mint();
-        assert_eq!(Kind::Token.digest(token.expose().as_bytes()), Some(token.digest()));
-        assert_eq!(Kind::Token.digest(grant.expose().as_bytes()), None);
-        assert_eq!(Kind::Grant.digest(token.expose().as_bytes()), None);
+        let token = SecretKind::Token.mint();
+        let grant = SecretKind::Grant.mint();
+        assert_eq!(SecretKind::Token.digest(token.expose().as_bytes()), Some(token.digest()));
+        assert_eq!(SecretKind::Token.digest(grant.expose().as_bytes()), None);
+        assert_eq!(SecretKind::Grant.digest(token.expose().as_bytes()), None);
         assert!(!format!("{token:?}").contains(token.expose()));
     }
 }

@@ -20,12 +20,12 @@ use crate::process::runtime_dir;
 use crate::secret::Digest;
 
 #[derive(Serialize, Deserialize)]
-enum Request {
+enum ControlRequest {
     Reload,
 }
 
 /// The new config's warnings, or why the old one still serves.
-pub type Outcome = Result<Vec<String>, Failure>;
+pub type ReloadResult = Result<Vec<String>, Failure>;
 
 fn file_name(config: &Path) -> io::Result<String> {
     // The file itself may be a link that is repointed to deploy a new version.
@@ -65,7 +65,7 @@ impl Control {
 }
 
 async fn pass_on(mut caller: Channel, requests: mpsc::Sender<Channel>) {
-    if let Some(Request::Reload) = caller.receive().await {
+    if let Some(ControlRequest::Reload) = caller.receive().await {
         let _ = requests.send(caller).await;
     }
 }
@@ -76,7 +76,7 @@ impl Drop for Control {
     }
 }
 
-pub async fn reload(config: &Path) -> Outcome {
+pub async fn reload(config: &Path) -> ReloadResult {
     let name =
         file_name(config).map_err(|why| Failure::new(format!("{}: {why}", config.display())))?;
     let mut remedy = "start it with `keyward run`, or name its config with --config";
@@ -85,7 +85,7 @@ pub async fn reload(config: &Path) -> Outcome {
         match UnixStream::connect(folder.join(&name)).await {
             Ok(stream) => {
                 let mut service = Channel::new(stream);
-                service.send(&Request::Reload).await?;
+                service.send(&ControlRequest::Reload).await?;
                 return service.receive().await.unwrap_or_else(|| {
                     Err(Failure::new("the service stopped before it had reloaded"))
                 });

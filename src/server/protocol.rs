@@ -24,9 +24,9 @@ pub enum ToWorker {
     Start {
         config: PathBuf,
         files: Files,
-        history: History,
+        history: SupervisorCounts,
     },
-    History(History),
+    History(SupervisorCounts),
     /// Stop accepting, finish what is open, and exit.
     Drain {
         stopping: bool,
@@ -57,7 +57,7 @@ pub struct Serving {
 
 /// What only the supervisor lives long enough to count.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct History {
+pub struct SupervisorCounts {
     pub reloads: u64,
     pub failed_reloads: u64,
     pub last_reload_failed: bool,

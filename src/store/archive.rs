@@ -41,12 +41,12 @@ impl From<ArchiveError> for Failure {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Header {
+struct ArchiveHeader {
     keyward_archive: u32,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Trailer {
+struct ArchiveTrailer {
     sha256: String,
 }
 
@@ -61,7 +61,7 @@ pub fn write(
         hash.update(&text);
         writeln!(out, "{text}")
     };
-    let mut written = line(to_json(&Header { keyward_archive: FORMAT }));
+    let mut written = line(to_json(&ArchiveHeader { keyward_archive: FORMAT }));
     let mut grants = HashSet::new();
     store.snapshot(true, &mut |record| {
         match &record {
@@ -77,13 +77,15 @@ pub fn write(
         }
     })?;
     written?;
-    writeln!(out, "{}", to_json(&Trailer { sha256: hex::encode(hash.finalize()) }))?;
+    writeln!(out, "{}", to_json(&ArchiveTrailer { sha256: hex::encode(hash.finalize()) }))?;
     Ok(out.flush()?)
 }
 
 pub fn begins_as_one(input: impl Read) -> bool {
-    Header::deserialize(&mut serde_json::Deserializer::from_reader(input.take(LONGEST_HEADER)))
-        .is_ok()
+    ArchiveHeader::deserialize(&mut serde_json::Deserializer::from_reader(
+        input.take(LONGEST_HEADER),
+    ))
+    .is_ok()
 }
 
 /// `accept` sees each record, and says what is wrong with one that it refuses.
@@ -105,7 +107,8 @@ pub fn read(
         let length = input.by_ref().take(longest).read_until(b'\n', &mut buffer)?;
         let line = buffer.trim_ascii_end();
         if number == 1 {
-            let header: Header = serde_json::from_slice(line).map_err(|_| ArchiveError::Foreign)?;
+            let header: ArchiveHeader =
+                serde_json::from_slice(line).map_err(|_| ArchiveError::Foreign)?;
             if header.keyward_archive > FORMAT {
                 return Err(ArchiveError::Newer(header.keyward_archive));
             }
@@ -128,7 +131,7 @@ pub fn read(
             }
             records.push(record);
         } else {
-            return match serde_json::from_slice::<Trailer>(line) {
+            return match serde_json::from_slice::<ArchiveTrailer>(line) {
                 Err(_) => damaged("this is not a record"),
                 Ok(end) if end.sha256 != hex::encode(hash.finalize()) => {
                     damaged("the checksum differs")

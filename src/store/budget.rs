@@ -18,7 +18,7 @@ pub struct Hold {
 
 /// A call's part in one budget: the most that it can cost, or what it did cost.
 #[derive(Clone, Debug)]
-pub struct Share {
+pub struct BudgetShare {
     /// The counter of whole units, or of whole millionths of money.
     pub key: String,
     pub limit: u64,
@@ -29,4 +29,4 @@ pub struct Share {
 }
 
 /// In the budget of units, and in that of money.
-pub type Shares = [Option<Share>; 2];
+pub type BudgetShares = [Option<BudgetShare>; 2];

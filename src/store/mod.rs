@@ -17,12 +17,12 @@ mod writer;
 use std::path::{Path, PathBuf};
 
 use self::budget::HOLD_KEPT;
-pub use self::budget::{HOLD_LEASE, Hold, Share, Shares};
+pub use self::budget::{BudgetShare, BudgetShares, HOLD_LEASE, Hold};
 pub use self::counter_key::{CounterKind, current_key, fraction_key, is_console_key};
 pub use self::format::FORMAT;
 use self::format::{FIRST_FORMAT, StoredTerms};
 pub use self::model::*;
-pub use self::redis::{Settings as RedisSettings, parse_url as parse_redis_url};
+pub use self::redis::{RedisSettings, parse_url as parse_redis_url};
 pub use self::usage::{Grain, Tally, Usage, UsageRange};
 pub use self::writer::Writer;
 use crate::clock::{Millis, Now};
@@ -108,12 +108,12 @@ pub trait Store: Send {
 }
 
 #[derive(Clone, Debug)]
-pub enum Location {
+pub enum StoreLocation {
     Sqlite(PathBuf),
-    Redis(Box<redis::Settings>),
+    Redis(Box<redis::RedisSettings>),
 }
 
-impl Location {
+impl StoreLocation {
     /// Opens the store, and sets it up if it is new.
     pub fn open(&self) -> Result<Box<dyn Store>> {
         Ok(match self {

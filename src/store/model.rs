@@ -5,7 +5,7 @@
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Hold, Shares, Usage};
+use super::{BudgetShares, Hold, Usage};
 use crate::clock::Millis;
 use crate::quantity::{Limit, Period, Spend};
 use crate::secret::Digest;
@@ -256,10 +256,10 @@ pub enum Write {
         count: u64,
     },
     /// Holds the shares, if each budget has anything left beside what is held already.
-    Reserve(Hold, Box<Shares>),
+    Reserve(Hold, Box<BudgetShares>),
     Renew(Hold),
     /// Ends the hold and counts the shares. Without the hold it does nothing, so it can be repeated.
-    Settle(Hold, Box<Shares>),
+    Settle(Hold, Box<BudgetShares>),
     /// Notes a grant's last use.
     Touch {
         id: String,

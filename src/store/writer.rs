@@ -23,12 +23,12 @@ const RECOVER_EVERY: Duration = Duration::from_millis(50);
 /// The stores time out sooner by themselves. This timeout is for a disk that hangs.
 const HARD_TIMEOUT: Duration = Duration::from_secs(10);
 
-type Call = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;
+type StoreCall = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;
 
 enum Job {
     Write(Write, oneshot::Sender<Result<Outcome>>),
     /// With whether it revokes something.
-    Call(Call, bool),
+    Call(StoreCall, bool),
 }
 
 #[derive(Clone)]
@@ -78,14 +78,14 @@ fn busy() -> StoreError {
 
 /// Writes that are committed together.
 #[derive(Default)]
-struct Batch {
+struct WriteBatch {
     writes: Vec<Write>,
     replies: Vec<oneshot::Sender<Result<Outcome>>>,
     /// Whether the last commit failed.
     failing: bool,
 }
 
-impl Batch {
+impl WriteBatch {
     fn commit(&mut self, store: &mut dyn Store) {
         if self.writes.is_empty() {
             return;
@@ -105,8 +105,8 @@ impl Batch {
 }
 
 fn run(mut store: Box<dyn Store>, queue: &Receiver<(Instant, Job)>) {
-    let mut essential = Batch::default();
-    let mut adding = Batch::default();
+    let mut essential = WriteBatch::default();
+    let mut adding = WriteBatch::default();
     let mut is_settled = true;
     loop {
         let first = match queue.recv_timeout(if is_settled { Duration::MAX } else { RECOVER_EVERY })

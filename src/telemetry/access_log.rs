@@ -27,7 +27,7 @@ const MAX_BUFFERED: usize = 8 << 20;
 const PIPE_BUF: usize = 4096;
 
 #[derive(Clone, PartialEq)]
-pub enum Destination {
+pub enum LogDestination {
     Off,
     Stdout,
     File(PathBuf),
@@ -78,11 +78,11 @@ fn open(path: &Path) -> io::Result<File> {
 }
 
 impl AccessLog {
-    pub fn start(destination: &Destination, threads: usize) -> io::Result<Option<Arc<Self>>> {
+    pub fn start(destination: &LogDestination, threads: usize) -> io::Result<Option<Arc<Self>>> {
         let (file, path) = match destination {
-            Destination::Off => return Ok(None),
-            Destination::Stdout => (io::stdout().as_fd().try_clone_to_owned()?.into(), None),
-            Destination::File(path) => (open(path)?, Some(path.clone())),
+            LogDestination::Off => return Ok(None),
+            LogDestination::Stdout => (io::stdout().as_fd().try_clone_to_owned()?.into(), None),
+            LogDestination::File(path) => (open(path)?, Some(path.clone())),
         };
         let buffers = (0..threads).map(|_| Mutex::default()).collect();
         let log =

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::message::query::push_path;
 use crate::message::target::{below, segments};
 use crate::route::public::Public;
-use crate::route::table::Query;
+use crate::route::table::RouteQuery;
 use crate::route::{Route, pattern};
 
 const SERVER: &str = "/.well-known/oauth-authorization-server";
@@ -18,7 +18,7 @@ const OPENID: &str = "/.well-known/openid-configuration";
 const RESOURCE: &str = "/.well-known/oauth-protected-resource";
 
 fn is_free(public: Public, path: &[u8]) -> bool {
-    let query = Query { path, host: public.host, method: &Method::GET, headers: None };
+    let query = RouteQuery { path, host: public.host, method: &Method::GET, headers: None };
     public.routes.find(&query).is_none()
 }
 

@@ -12,8 +12,8 @@ use http::Method;
 use pingora_http::RequestHeader;
 use serde_json::{Value, json};
 
-use self::oauth::Form;
-use self::page::{ClientPage, Standing};
+use self::oauth::OAuthForm;
+use self::page::{ClientPage, TokenStatus};
 use crate::access::left::Left;
 use crate::access::mirror::LiveGrant;
 use crate::access::views::AccessToken;
@@ -116,7 +116,7 @@ impl TokenRequest<'_> {
         let (grant, claim) = self.gate.find_grant(secret, self.remote_ip).await?;
         *self.grant = Some(grant.clone());
         let (secret, token) = self.gate.claim(&grant, claim, self.remote_ip).await?;
-        Ok(ClientPage(self.public).standing(Standing {
+        Ok(ClientPage(self.public).standing(TokenStatus {
             terms: &grant.terms,
             expires_at: token.expires_at,
             token: Some(&secret),
@@ -126,8 +126,8 @@ impl TokenRequest<'_> {
     }
 
     async fn show_usage(&mut self) -> Result<Response, Refusal> {
-        let form = Form::parse(self.body)?;
-        let shown = form.get("token").and_then(|text| secret::Kind::Token.find(text));
+        let form = OAuthForm::parse(self.body)?;
+        let shown = form.get("token").and_then(|text| secret::SecretKind::Token.find(text));
         let identity = self
             .gate
             .identify(shown.map(Digest::of).ok_or(Refusal::BAD_TOKEN), self.remote_ip)
@@ -135,7 +135,7 @@ impl TokenRequest<'_> {
         let grant = &identity.token.grant;
         *self.grant = Some(grant.clone());
         check_address(grant, self.remote_ip)?;
-        Ok(ClientPage(self.public).standing(Standing {
+        Ok(ClientPage(self.public).standing(TokenStatus {
             terms: &grant.terms,
             expires_at: identity.token.expires_at,
             token: None,
@@ -160,7 +160,7 @@ impl TokenRequest<'_> {
     /// The grant of the client that signs in with `form`, and the digest of its secret.
     async fn sign_in(
         &mut self,
-        form: &Form<'_>,
+        form: &OAuthForm<'_>,
     ) -> Result<Option<(Arc<LiveGrant>, Digest)>, Refusal> {
         let Some(client) = form.client(self.head)? else { return Ok(None) };
         let (grant, claim) = self.gate.find_grant(&client.secret, self.remote_ip).await?;
@@ -172,7 +172,7 @@ impl TokenRequest<'_> {
     }
 
     async fn client_credentials(&mut self) -> Result<Response, Refusal> {
-        let form = Form::parse(self.body)?;
+        let form = OAuthForm::parse(self.body)?;
         form.check_grant_type()?;
         let (grant, claim) = self.sign_in(&form).await?.ok_or(oauth::BAD_CLIENT)?;
         let (secret, token) = self.gate.claim(&grant, claim, self.remote_ip).await?;
@@ -185,8 +185,8 @@ impl TokenRequest<'_> {
     }
 
     /// The token that `form` is about; `None` if it is not live.
-    async fn subject(&self, form: &Form<'_>) -> Result<Option<Identity>, Refusal> {
-        let digest = secret::Kind::Token.digest(form.get("token").ok_or(oauth::NO_TOKEN)?);
+    async fn subject(&self, form: &OAuthForm<'_>) -> Result<Option<Identity>, Refusal> {
+        let digest = secret::SecretKind::Token.digest(form.get("token").ok_or(oauth::NO_TOKEN)?);
         match self.gate.identify(digest.ok_or(Refusal::BAD_TOKEN), self.remote_ip).await {
             Err(Refusal::BAD_TOKEN) => Ok(None),
             identity => identity.map(Some),
@@ -195,7 +195,7 @@ impl TokenRequest<'_> {
 
     /// RFC 7009. Holding a token is enough to end it, as with DELETE.
     async fn revoke(&mut self) -> Result<Response, Refusal> {
-        let form = Form::parse(self.body)?;
+        let form = OAuthForm::parse(self.body)?;
         let client = self.sign_in(&form).await?;
         if let Some(subject) = self.subject(&form).await? {
             if client.is_some_and(|(grant, _)| grant.id != subject.token.grant.id) {
@@ -208,7 +208,7 @@ impl TokenRequest<'_> {
 
     /// RFC 7662. A token is active if it is of the caller's grant, and the caller could use it now.
     async fn introspect(&mut self) -> Result<Response, Refusal> {
-        let form = Form::parse(self.body)?;
+        let form = OAuthForm::parse(self.body)?;
         let grant = match self.sign_in(&form).await? {
             Some((grant, _)) => grant,
             None => self.identify().await?.token.grant,

@@ -30,14 +30,14 @@ pub const OTHERS_TOKEN: Refusal =
     Refusal::new(400, "invalid_grant", "The token was not issued to this client.");
 
 #[derive(Debug, PartialEq)]
-pub struct Client {
+pub struct ClientCredentials {
     pub id: Vec<u8>,
     pub secret: Vec<u8>,
 }
 
-pub struct Form<'a>(HashMap<Cow<'a, str>, Cow<'a, str>>);
+pub struct OAuthForm<'a>(HashMap<Cow<'a, str>, Cow<'a, str>>);
 
-impl<'a> Form<'a> {
+impl<'a> OAuthForm<'a> {
     pub fn parse(body: &'a [u8]) -> Result<Self, Refusal> {
         let mut form = HashMap::new();
         // Section 3.2: a parameter without a value counts as absent, and none may be repeated.
@@ -63,7 +63,7 @@ impl<'a> Form<'a> {
     }
 
     /// The client's id and secret; `None` if it sent no secret.
-    pub fn client(&self, head: &RequestHeader) -> Result<Option<Client>, Refusal> {
+    pub fn client(&self, head: &RequestHeader) -> Result<Option<ClientCredentials>, Refusal> {
         let authorization = head.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes);
         let login = authorization.filter(|value| after_scheme(value, "Bearer").is_none());
         let (id, secret) = match (login, self.get("client_secret")) {
@@ -82,7 +82,7 @@ impl<'a> Form<'a> {
                 (decode(&pair[..colon]).into(), decode(&pair[colon + 1..]).into())
             }
         };
-        Ok(Some(Client { id, secret }))
+        Ok(Some(ClientCredentials { id, secret }))
     }
 }
 
@@ -116,8 +116,8 @@ mod tests {
         fn both_ways_to_authenticate_read_alike(id in "[!-~]{1,8}", secret in "[!-~]{1,8}") {
             let encode =
                 |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-            let parse = |head: &RequestHeader, body: &[u8]| Form::parse(body)?.client(head);
-            let wanted = Ok(Some(Client { id: id.clone().into(), secret: secret.clone().into() }));
+            let parse = |head: &RequestHeader, body: &[u8]| OAuthForm::parse(body)?.client(head);
+            let wanted = Ok(Some(ClientCredentials { id: id.clone().into(), secret: secret.clone().into() }));
             let mut head = RequestHeader::build("POST", b"/token", None).unwrap();
             let form = format!(
                 "grant_type=client_credentials&client_id={}&client_secret={}",

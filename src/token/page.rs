@@ -31,7 +31,7 @@ pub fn has_sent(body: &[u8]) -> bool {
     body.starts_with(b"view=page")
 }
 
-pub struct Standing<'a> {
+pub struct TokenStatus<'a> {
     pub terms: &'a Terms,
     pub expires_at: Millis,
     /// Only when it has just been claimed.
@@ -137,8 +137,8 @@ impl ClientPage<'_> {
         self.show(status, title, content).refusing(refusal)
     }
 
-    pub fn standing(&self, standing: Standing) -> Response {
-        let Standing { terms, expires_at, token, left, usage } = standing;
+    pub fn standing(&self, standing: TokenStatus) -> Response {
+        let TokenStatus { terms, expires_at, token, left, usage } = standing;
         let base_urls = self.0.base_urls(&terms.routes);
         let lasts = expires_at.saturating_sub(clock::now()) > 50 * 365 * clock::DAY;
         let expiry = html! {

@@ -8,7 +8,7 @@ pub static PARENT: HeaderName = HeaderName::from_static("traceparent");
 pub static STATE: HeaderName = HeaderName::from_static("tracestate");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Context {
+pub struct TraceContext {
     pub trace: [u8; 16],
     pub span: [u8; 8],
     pub is_sampled: bool,
@@ -20,7 +20,7 @@ fn bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
     (!text.contains(char::is_uppercase)).then_some(bytes)
 }
 
-impl Context {
+impl TraceContext {
     pub fn new(is_sampled: bool) -> Self {
         Self { trace: fastrand::u128(1..).to_be_bytes(), span: [0; 8], is_sampled }
     }
@@ -61,8 +61,11 @@ mod tests {
 
     use super::*;
 
-    fn read(value: &[u8]) -> Option<Context> {
-        Context::of(&HeaderMap::from_iter([(PARENT.clone(), HeaderValue::from_bytes(value).ok()?)]))
+    fn read(value: &[u8]) -> Option<TraceContext> {
+        TraceContext::of(&HeaderMap::from_iter([(
+            PARENT.clone(),
+            HeaderValue::from_bytes(value).ok()?,
+        )]))
     }
 
     proptest! {
@@ -72,7 +75,7 @@ mod tests {
         fn a_header_reads_back_and_a_damaged_one_does_not(
             trace in 1u128.., span in 1u64.., is_sampled: bool, at in 0usize..55, damage in "[G-Z_ ]",
         ) {
-            let context = Context { trace: trace.to_be_bytes(), span: span.to_be_bytes(), is_sampled };
+            let context = TraceContext { trace: trace.to_be_bytes(), span: span.to_be_bytes(), is_sampled };
             let mut header = context.header().as_bytes().to_vec();
             prop_assert_eq!(read(&header), Some(context));
             prop_assert_eq!(read(&[&header[..], b"-x"].concat()), None);

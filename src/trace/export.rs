@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::text;
-use crate::message::headers::{Head, Name};
+use crate::message::headers::{CasedName, Head};
 use crate::telemetry::metrics::METRICS;
 use crate::upstream::client::call;
 use crate::upstream::endpoint::Endpoint;
@@ -33,7 +33,7 @@ const RETRIES: [u64; 3] = [1, 2, 4];
 pub struct Exporter {
     endpoint: Endpoint,
     path: String,
-    headers: Vec<(Name, HeaderValue)>,
+    headers: Vec<(CasedName, HeaderValue)>,
     service_name: String,
     queue: Mutex<VecDeque<Span>>,
     has_batch: Notify,
@@ -45,7 +45,7 @@ impl Exporter {
     pub fn new(
         endpoint: Endpoint,
         path: String,
-        headers: Vec<(Name, HeaderValue)>,
+        headers: Vec<(CasedName, HeaderValue)>,
         service_name: String,
     ) -> Self {
         Self {

@@ -14,7 +14,7 @@ use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
 use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
 use opentelemetry_proto::tonic::trace::v1::{Span, Status};
 
-use self::context::Context;
+use self::context::TraceContext;
 pub use self::export::Exporter;
 use crate::message::headers::Head;
 use crate::message::origin::Origin;
@@ -30,7 +30,7 @@ pub struct Tracing {
 
 /// One request's part in a trace.
 pub struct Trace {
-    context: Context,
+    context: TraceContext,
     /// Whether it continues the client's trace.
     has_parent: bool,
     method: &'static str,
@@ -68,9 +68,9 @@ fn fail(span: &mut Span, kind: &str) {
 impl Tracing {
     pub fn begin(&self, method: &Method, sent: &HeaderMap) -> Box<Trace> {
         const KNOWN: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
-        let parent = Context::of(sent);
+        let parent = TraceContext::of(sent);
         let mut trace = Box::new(Trace {
-            context: parent.unwrap_or_else(|| Context::new(fastrand::f64() < self.sample)),
+            context: parent.unwrap_or_else(|| TraceContext::new(fastrand::f64() < self.sample)),
             has_parent: parent.is_some(),
             method: KNOWN.into_iter().find(|known| method == known).unwrap_or("_OTHER"),
             spans: Vec::new(),

@@ -11,7 +11,7 @@ use pingora_core::{Error, ErrorType, OkOrErr};
 use pingora_http::RequestHeader;
 
 use super::endpoint::{Endpoint, HttpVersion};
-use super::session::Session;
+use super::session::UpstreamSession;
 use super::tls;
 use crate::message::draft::Draft;
 use crate::message::framing;
@@ -21,7 +21,7 @@ use crate::message::part::Part;
 /// Ample for a token response. The rest of a longer body is not read.
 const LONGEST_BODY: usize = 256 << 10;
 
-pub struct Answer {
+pub struct ServiceResponse {
     pub address: SocketAddr,
     pub status: u16,
     pub headers: HeaderMap,
@@ -77,7 +77,7 @@ pub async fn call(
     mut head: RequestHeader,
     body: Bytes,
     timeout: Duration,
-) -> Result<Answer, CallError> {
+) -> Result<ServiceResponse, CallError> {
     head.set_text("User-Agent", concat!("keyward/", env!("CARGO_PKG_VERSION")));
     tokio::time::timeout(timeout, try_addresses(endpoint, head, body))
         .await
@@ -88,7 +88,7 @@ async fn try_addresses(
     endpoint: &Endpoint,
     head: RequestHeader,
     body: Bytes,
-) -> Result<Answer, CallError> {
+) -> Result<ServiceResponse, CallError> {
     let mut failed = Vec::new();
     let mut last = CallError::Timeout;
     while let Some(address) =
@@ -96,9 +96,15 @@ async fn try_addresses(
     {
         match endpoint.dial(address, HttpVersion::Http1IfOffered).await {
             Ok(connection) => {
-                let answer = exchange(Session::new(connection, true), endpoint, head, body).await;
+                let answer =
+                    exchange(UpstreamSession::new(connection, true), endpoint, head, body).await;
                 return answer
-                    .map(|(status, headers, body)| Answer { address, status, headers, body })
+                    .map(|(status, headers, body)| ServiceResponse {
+                        address,
+                        status,
+                        headers,
+                        body,
+                    })
                     .map_err(|error| {
                         let kind =
                             if is_tls_error(&error) { CallError::Tls } else { CallError::Response };
@@ -119,7 +125,7 @@ async fn try_addresses(
 }
 
 async fn exchange(
-    mut session: Session,
+    mut session: UpstreamSession,
     endpoint: &Endpoint,
     head: RequestHeader,
     body: Bytes,

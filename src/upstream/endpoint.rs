@@ -21,7 +21,7 @@ use super::h2_connection::H2Connection;
 use super::wire::Wire;
 use super::{dns, tls};
 use crate::message::headers;
-use crate::message::link::{Link, keep_alive};
+use crate::message::link::{BufferedStream, keep_alive};
 use crate::message::origin::Origin;
 
 /// The version that a request needs or prefers, or that a route is held to.
@@ -69,9 +69,9 @@ pub struct ConnectOptions {
     pub server_name: Option<String>,
 }
 
-enum Location {
+enum HostLocation {
     Address(IpAddr),
-    Name(Arc<dns::Name>),
+    Name(Arc<dns::CachedName>),
 }
 
 pub struct Endpoint {
@@ -83,7 +83,7 @@ pub struct Endpoint {
     /// The same as HTTP/2 has it. `None` if the `http` crate cannot hold that host.
     pub pseudo_origin: Option<(Scheme, Authority)>,
     /// Of the server or, if there is one, of the egress proxy.
-    location: Location,
+    location: HostLocation,
     port: u16,
     server_name: String,
     connect: ConnectOptions,
@@ -110,9 +110,11 @@ impl Endpoint {
             connect.egress.as_ref().map_or(&origin, |proxy| &proxy.origin);
         let port = *port;
         let location = match host {
-            Host::Domain(name) => Location::Name(dns::Name::new(name, &connect.resolvers)),
-            Host::Ipv4(ip) => Location::Address((*ip).into()),
-            Host::Ipv6(ip) => Location::Address((*ip).into()),
+            Host::Domain(name) => {
+                HostLocation::Name(dns::CachedName::new(name, &connect.resolvers))
+            }
+            Host::Ipv4(ip) => HostLocation::Address((*ip).into()),
+            Host::Ipv6(ip) => HostLocation::Address((*ip).into()),
         };
         let scheme = if origin.tls { "https" } else { "http" };
         let named = connect
@@ -148,8 +150,8 @@ impl Endpoint {
     ) -> Result<Option<SocketAddr>, String> {
         let untried = |ip: &IpAddr| Some(SocketAddr::new(*ip, self.port)).filter(|at| !failed(*at));
         let answer = match &self.location {
-            Location::Address(ip) => return Ok(untried(ip)),
-            Location::Name(name) => name.resolve(self.connect.timeout).await,
+            HostLocation::Address(ip) => return Ok(untried(ip)),
+            HostLocation::Name(name) => name.resolve(self.connect.timeout).await,
         };
         if answer.addresses.is_empty() {
             return Err(answer.error.clone().unwrap_or_else(|| "no answer in time".into()));
@@ -214,7 +216,7 @@ impl Endpoint {
             let _ = self.speaks_http1.set(chosen != Some(Version::HTTP_2));
             opened = Ok((link, chosen));
         }
-        let http1 = |link: Link, declines_http2| Dialled::Http1 {
+        let http1 = |link: BufferedStream, declines_http2| Dialled::Http1 {
             wire: Box::new(Wire::new(link)),
             declines_http2,
         };
@@ -233,7 +235,11 @@ impl Endpoint {
     }
 
     /// Returns the link, and the version that TLS has agreed on or that was the only one offered.
-    async fn open(&self, address: SocketAddr, offer: Offer) -> Result<(Link, Option<Version>)> {
+    async fn open(
+        &self,
+        address: SocketAddr,
+        offer: Offer,
+    ) -> Result<(BufferedStream, Option<Version>)> {
         let unreachable = match self.connect.egress {
             Some(_) => ErrorType::ConnectProxyFailure,
             None => ErrorType::ConnectError,
@@ -246,7 +252,7 @@ impl Endpoint {
         }
         let version = |is_http2| if is_http2 { Version::HTTP_2 } else { Version::HTTP_11 };
         if !self.origin.tls {
-            return Ok((Link::new(tcp), Some(version(offer == Offer::Http2))));
+            return Ok((BufferedStream::new(tcp), Some(version(offer == Offer::Http2))));
         }
         let ConnectOptions { ca, client_cert, .. } = &self.connect;
         let connector =
@@ -262,6 +268,6 @@ impl Endpoint {
         let stream = connector.with_alpn(offered).connect(name, tcp).await;
         let stream = stream.or_err(ErrorType::TLSHandshakeFailure, "")?;
         let chosen = stream.get_ref().1.alpn_protocol().map(|protocol| version(protocol == b"h2"));
-        Ok((Link::new(stream), chosen))
+        Ok((BufferedStream::new(stream), chosen))
     }
 }

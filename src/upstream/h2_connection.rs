@@ -15,8 +15,8 @@ use bytes::Bytes;
 use h2::Reason;
 use h2::client::{Builder, SendRequest};
 
-use crate::message::h2_link::{H2Link, SHORT_FRAME_BUDGET};
-use crate::message::link::Link;
+use crate::message::h2_link::{H2BufferedStream, SHORT_FRAME_BUDGET};
+use crate::message::link::BufferedStream;
 
 /// The most calls on one connection, unless the server allows fewer.
 pub const MAX_STREAMS: usize = 100;
@@ -47,8 +47,8 @@ pub struct H2Connection {
 impl H2Connection {
     /// Returns once the server has said how many streams it allows. The connection closes when this
     /// and all of its streams have been dropped.
-    pub async fn open(link: Link) -> Result<Arc<Self>, h2::Error> {
-        let link = H2Link::new(link);
+    pub async fn open(link: BufferedStream) -> Result<Arc<Self>, h2::Error> {
+        let link = H2BufferedStream::new(link);
         let reads = link.reads.clone();
         let mut options = Builder::new();
         options
@@ -107,7 +107,7 @@ impl H2Connection {
 }
 
 /// One call's place on a connection.
-pub struct Lease {
+pub struct StreamSlot {
     connection: Arc<H2Connection>,
     is_reserving: bool,
     /// When the call began, and how many reads the connection had made by then.
@@ -116,7 +116,7 @@ pub struct Lease {
     pub is_open: bool,
 }
 
-impl Lease {
+impl StreamSlot {
     pub fn new(connection: Arc<H2Connection>, alone: bool) -> Self {
         connection.streams.fetch_add(1, Relaxed);
         let start = (Instant::now(), connection.reads.load(Relaxed));
@@ -149,7 +149,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for StreamSlot {
     fn drop(&mut self) {
         self.reserve(false);
         self.connection.streams.fetch_sub(1, Relaxed);

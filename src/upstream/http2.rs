@@ -12,7 +12,7 @@ use http::{HeaderMap, Uri, header};
 use pingora_core::{Error, ErrorType, OkOrErr, OrErr, Result};
 use pingora_http::RequestHeader;
 
-use super::h2_connection::{H2Connection, Lease};
+use super::h2_connection::{H2Connection, StreamSlot};
 use crate::message::h2_body::H2Body;
 use crate::message::h2_inbox::H2Inbox;
 use crate::message::headers::items;
@@ -25,7 +25,7 @@ pub const FIRST_WINDOW: usize = 65_535;
 pub const SHARED_FAILURE: ErrorType = ErrorType::new("SharedConnectionFailed");
 
 pub struct Http2Session {
-    pub lease: Lease,
+    pub lease: StreamSlot,
     /// Whether the call keeps others off the connection until its response begins.
     is_alone: bool,
     /// Whether the upload waits for the window here, or inside the `h2` crate.
@@ -62,7 +62,7 @@ fn target(head: &RequestHeader) -> Option<PathAndQuery> {
 
 impl Http2Session {
     pub fn new(connection: Arc<H2Connection>, is_alone: bool) -> Box<Self> {
-        let lease = Lease::new(connection, is_alone);
+        let lease = StreamSlot::new(connection, is_alone);
         Box::new(Self {
             lease,
             is_alone,

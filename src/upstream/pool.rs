@@ -16,7 +16,7 @@ use super::endpoint::{Dialled, Endpoint, HttpVersion, Offer};
 use super::h2_connection::{H2Connection, MAX_STREAMS};
 use super::http1::Http1Session;
 use super::http2::Http2Session;
-use super::session::Session;
+use super::session::UpstreamSession;
 
 /// Idle HTTP/1 connections that a thread keeps, so that a burst is not followed by redialling.
 const POOL_SIZE: usize = 4096;
@@ -28,7 +28,7 @@ const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 /// The connection that a call wants.
 #[derive(Clone, Copy)]
-pub struct Wanted<'a> {
+pub struct ConnectionRequest<'a> {
     pub endpoint: &'a Endpoint,
     pub address: SocketAddr,
     pub version: HttpVersion,
@@ -37,10 +37,10 @@ pub struct Wanted<'a> {
 }
 
 /// No two endpoints share a connection, because each has its own roots and keys.
-type Key = (u64, SocketAddr);
+type PoolKey = (u64, SocketAddr);
 
-impl Wanted<'_> {
-    fn key(&self) -> Key {
+impl ConnectionRequest<'_> {
+    fn key(&self) -> PoolKey {
         (self.endpoint.id, self.address)
     }
 }
@@ -57,7 +57,7 @@ impl Idle {
 }
 
 /// The connections to one address of one endpoint.
-struct Group {
+struct AddressPool {
     idle: PoolNode<Idle>,
     idle_count: usize,
     /// Each with the time at which the sweep last saw it busy, or a call took it.
@@ -71,7 +71,7 @@ struct Group {
     waiting: usize,
 }
 
-impl Default for Group {
+impl Default for AddressPool {
     fn default() -> Self {
         Self {
             idle: PoolNode::new(),
@@ -87,7 +87,7 @@ impl Default for Group {
 
 #[derive(Default)]
 struct Groups {
-    by_key: HashMap<Key, Group, foldhash::fast::RandomState>,
+    by_key: HashMap<PoolKey, AddressPool, foldhash::fast::RandomState>,
     /// Over all groups.
     idle_count: usize,
     /// Numbers the idle connections, as Pingora's pool asks.
@@ -116,13 +116,13 @@ pub struct Pool {
 /// Counts a call as dialling, or as waiting for one that is.
 struct Turn<'a> {
     pool: &'a Pool,
-    key: Key,
+    key: PoolKey,
     is_dialling: bool,
 }
 
 impl<'a> Turn<'a> {
     /// A call waits if the connections that are being opened should have room for it.
-    fn new(pool: &'a Pool, key: Key) -> Self {
+    fn new(pool: &'a Pool, key: PoolKey) -> Self {
         let is_dialling = pool.with_group(key, |group| {
             let is_dialling = group.waiting >= group.dialling * group.capacity.saturating_sub(1);
             *(if is_dialling { &mut group.dialling } else { &mut group.waiting }) += 1;
@@ -144,12 +144,12 @@ impl Drop for Turn<'_> {
 }
 
 impl Pool {
-    fn with_group<T>(&self, key: Key, work: impl FnOnce(&mut Group) -> T) -> T {
+    fn with_group<T>(&self, key: PoolKey, work: impl FnOnce(&mut AddressPool) -> T) -> T {
         work(self.groups.lock().by_key.entry(key).or_default())
     }
 
     /// A session on a connection that is open already.
-    pub fn take(&self, wanted: Wanted) -> Option<Session> {
+    pub fn take(&self, wanted: ConnectionRequest) -> Option<UpstreamSession> {
         let now = Instant::now();
         let Groups { by_key, idle_count, .. } = &mut *self.groups.lock();
         let group = by_key.get_mut(&wanted.key())?;
@@ -158,7 +158,7 @@ impl Pool {
             let usable = |own: &H2Connection| own.has_room(wanted.is_alone) && !own.has_ended();
             if let Some((connection, used)) = shared.find(|(own, _)| usable(own)) {
                 *used = now;
-                return Some(Session::Http2(Http2Session::new(
+                return Some(UpstreamSession::Http2(Http2Session::new(
                     connection.clone(),
                     wanted.is_alone,
                 )));
@@ -173,14 +173,14 @@ impl Pool {
             group.idle_count -= 1;
             *idle_count -= 1;
             if idle.is_usable(now) {
-                return Some(Session::Http1(idle.session));
+                return Some(UpstreamSession::Http1(idle.session));
             }
         }
     }
 
     /// A session on a new connection, or on one that another call has opened meanwhile. Returns
     /// whether it is the latter.
-    pub async fn open(&self, wanted: Wanted<'_>) -> Result<(Session, bool)> {
+    pub async fn open(&self, wanted: ConnectionRequest<'_>) -> Result<(UpstreamSession, bool)> {
         let may_share = !wanted.is_alone && wanted.endpoint.offer(wanted.version) != Offer::Http1;
         if !may_share {
             return Ok((self.dial(wanted).await?, false));
@@ -202,7 +202,7 @@ impl Pool {
         opened.unwrap_or_else(|_| Err(Error::new_up(ErrorType::ConnectTimedout)))
     }
 
-    async fn dial(&self, wanted: Wanted<'_>) -> Result<Session> {
+    async fn dial(&self, wanted: ConnectionRequest<'_>) -> Result<UpstreamSession> {
         let dialled = wanted.endpoint.dial(wanted.address, wanted.version).await;
         self.with_group(wanted.key(), |group| match &dialled {
             Ok(Dialled::Http2(connection)) => {
@@ -216,12 +216,12 @@ impl Pool {
             Err(_) => group.capacity = 1,
             Ok(Dialled::Http1 { .. }) => {}
         });
-        Ok(Session::new(dialled?, wanted.is_alone))
+        Ok(UpstreamSession::new(dialled?, wanted.is_alone))
     }
 
     /// Keeps the connection of a session that has ended cleanly. One of HTTP/2 is kept anyway.
-    pub fn put(&self, session: Session, wanted: Wanted) {
-        let Session::Http1(session) = session else { return };
+    pub fn put(&self, session: UpstreamSession, wanted: ConnectionRequest) {
+        let UpstreamSession::Http1(session) = session else { return };
         let Some((session, limit)) = session.renew() else { return };
         let until = Instant::now() + limit.unwrap_or(POOL_IDLE).min(POOL_IDLE);
         let groups = &mut *self.groups.lock();

@@ -16,12 +16,12 @@ use crate::message::head_patch::HeadPatch;
 use crate::message::part::Part;
 use crate::message::request_line::Spelling;
 
-pub enum Session {
+pub enum UpstreamSession {
     Http1(Box<Http1Session>),
     Http2(Box<Http2Session>),
 }
 
-impl Session {
+impl UpstreamSession {
     /// The first request on a new connection. `is_alone` matters only to HTTP/2.
     pub fn new(connection: Dialled, is_alone: bool) -> Self {
         match connection {

@@ -12,12 +12,12 @@ use pingora_core::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::unconstrained;
 
-use crate::message::link::Link;
+use crate::message::link::BufferedStream;
 use crate::message::stream::pingora_stream;
 
 pub struct Wire {
     /// Pingora's session lends its stream only by shared reference.
-    pub link: Mutex<Link>,
+    pub link: Mutex<BufferedStream>,
     response: Response,
 }
 
@@ -31,7 +31,7 @@ enum Response {
 pingora_stream!(Wire, id: |wire| wire.link.lock().tcp().as_raw_fd());
 
 impl Wire {
-    pub fn new(link: Link) -> Self {
+    pub fn new(link: BufferedStream) -> Self {
         Self { link: link.into(), response: Response::Awaited }
     }
 
@@ -107,6 +107,6 @@ mod tests {
         while has_budget_remaining() {
             consume_budget().await;
         }
-        assert!(!Wire::new(Link::new(tcp)).is_quiet());
+        assert!(!Wire::new(BufferedStream::new(tcp)).is_quiet());
     }
 }

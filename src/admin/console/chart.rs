@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::form::Fields;
+use super::form::FormFields;
 use crate::access::report::Timeline;
 use crate::clock::{self, Millis};
 use crate::page::{amount, number};
@@ -16,7 +16,7 @@ const RANGES: [(&str, &str, Grain, u64); 3] = [
 ];
 
 /// The range that a page was asked for, and the links to the others.
-pub fn range(fields: &Fields) -> (Grain, u64, Markup) {
+pub fn range(fields: &FormFields) -> (Grain, u64, Markup) {
     let asked = RANGES.into_iter().find(|range| range.0 == fields.get("range"));
     let (chosen, _, grain, count) = asked.unwrap_or(RANGES[0]);
     let links = html! {

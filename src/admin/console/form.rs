@@ -6,9 +6,9 @@ use maud::{Markup, html};
 use crate::secret::redact;
 
 #[derive(Default)]
-pub struct Fields(pub Vec<(String, String)>);
+pub struct FormFields(pub Vec<(String, String)>);
 
-impl Fields {
+impl FormFields {
     pub fn of_query(uri: &http::Uri) -> Self {
         let pairs = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
         // A secret that was typed into a filter goes into no link.

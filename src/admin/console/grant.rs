@@ -5,7 +5,7 @@ use maud::{Markup, html};
 use super::chart;
 use super::layout::{heading, redirect, status, table};
 use super::records::audit_table;
-use super::visit::{Answer, Visit};
+use super::visit::{PageResult, Visit};
 use crate::access::lists::{AuditFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
 use crate::access::report;
@@ -124,7 +124,7 @@ pub async fn show(Path(id): Path<String>, visit: Visit) -> Response {
 }
 
 /// The only page that has a grant's URL or a token.
-pub fn shown_once(visit: &Visit, title: &str, grant: &GrantView) -> Answer {
+pub fn shown_once(visit: &Visit, title: &str, grant: &GrantView) -> PageResult {
     let own = format!("/grants/{}", grant.id);
     let content = html! {
         h1 { (title) }
@@ -149,7 +149,7 @@ pub fn shown_once(visit: &Visit, title: &str, grant: &GrantView) -> Answer {
     visit.page(200, title, content)
 }
 
-fn ask(visit: &Visit, grant: &GrantView, action: &str, consequence: Markup) -> Answer {
+fn ask(visit: &Visit, grant: &GrantView, action: &str, consequence: Markup) -> PageResult {
     let content = html! {
         h1 { (action) " of " bdi { (grant.client) } "?" }
         form.card.narrow method="post" {

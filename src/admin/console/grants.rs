@@ -2,11 +2,11 @@
 
 use maud::html;
 
-use super::form::Fields;
+use super::form::FormFields;
 use super::grant::shown_once;
 use super::layout::{grant_link, heading, redirect, status, table};
-use super::terms::{self, Form};
-use super::visit::{Answer, Visit};
+use super::terms::{self, TermsForm};
+use super::visit::{PageResult, Visit};
 use crate::access::lists::{self, GrantFilter};
 use crate::access::operations::OperationError;
 use crate::access::views::{GrantView, STATUSES};
@@ -73,17 +73,18 @@ pub async fn list(visit: Visit) -> Response {
 /// Shows the form, with `failure` beside its field if it is about one.
 fn form(
     visit: &Visit,
-    fields: &Fields,
+    fields: &FormFields,
     grant: Option<&str>,
     failure: Option<OperationError>,
-) -> Answer {
+) -> PageResult {
     let error = match failure {
         Some(OperationError::Invalid(input, why)) => Some((input, why)),
         Some(other) => return Err(other),
         None => None,
     };
     let title = if grant.is_some() { "Edit grant" } else { "New grant" };
-    let form = Form { visit, fields, error: error.as_ref().map(|(input, why)| (*input, &**why)) };
+    let form =
+        TermsForm { visit, fields, error: error.as_ref().map(|(input, why)| (*input, &**why)) };
     let content = html! {
         h1 { (title) }
         p.muted {
@@ -96,7 +97,7 @@ fn form(
 }
 
 pub async fn blank(visit: Visit) -> Response {
-    visit.run(|_, visit| form(visit, &Fields::default(), None, None)).await
+    visit.run(|_, visit| form(visit, &FormFields::default(), None, None)).await
 }
 
 pub async fn create(visit: Visit) -> Response {

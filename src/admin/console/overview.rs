@@ -42,7 +42,7 @@ fn attention(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup>> {
         });
     }
     let strained = left::strained(store, &app.gate.mirror)?;
-    for left::Strain { grant, limit, percent } in strained.iter().take(STRAINED) {
+    for left::NearLimit { grant, limit, percent } in strained.iter().take(STRAINED) {
         items.push(html! {
             (grant_link(&grant.id, &grant.terms.client)) " has used "
             @if *percent == 100 { "all" } @else { (percent) "%" } " of its " (limit) "."

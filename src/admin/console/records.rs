@@ -2,9 +2,9 @@
 
 use maud::{Markup, html};
 
-use super::form::Fields;
+use super::form::FormFields;
 use super::layout::{grant_link, heading, sentence, table};
-use super::visit::{Answer, Visit};
+use super::visit::{PageResult, Visit};
 use crate::access::lists::AuditFilter;
 use crate::access::operations::{OperationError, Operator};
 use crate::access::report::{UsageFilter, UsageReport};
@@ -29,7 +29,7 @@ const GROUPS: [(&str, &str); 7] = [
     ("day,client", "Day and client"),
 ];
 
-fn download(name: &str, text: String) -> Answer {
+fn download(name: &str, text: String) -> PageResult {
     let mut response = Response::new(200, "text/csv; charset=utf-8", text);
     response
         .head
@@ -44,7 +44,7 @@ fn filtered(
     title: &str,
     controls: Markup,
     found: Result<Markup, OperationError>,
-) -> Answer {
+) -> PageResult {
     let (status, found) = match found {
         Ok(found) => (200, found),
         Err(OperationError::NotFound(_)) => (
@@ -119,7 +119,7 @@ pub async fn usage_csv(visit: Visit) -> Response {
         .await
 }
 
-fn audit_filter(fields: &Fields) -> AuditFilter {
+fn audit_filter(fields: &FormFields) -> AuditFilter {
     AuditFilter { grant: fields.given("grant"), since: fields.given("since") }
 }
 

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use maud::{Markup, html};
 
 use super::layout::{sentence, status, table};
-use super::visit::{Answer, Visit};
+use super::visit::{PageResult, Visit};
 use crate::admin::responses::Problem;
 use crate::credential::Credential;
 use crate::message::response::Response;
@@ -74,7 +74,7 @@ fn outcome(explanation: &Explanation) -> Markup {
     }
 }
 
-fn page(visit: &Visit, answer: Option<Result<Explanation, String>>) -> Answer {
+fn page(visit: &Visit, answer: Option<Result<Explanation, String>>) -> PageResult {
     let fields = &visit.fields;
     let routes = &visit.app.config.routes.all;
     let titles = ["Route", "Matches", "Upstreams", "Access", "Credential", "Meter"];

@@ -9,7 +9,7 @@ use http::request::Parts;
 use http::{HeaderMap, header};
 use maud::html;
 
-use super::form::Fields;
+use super::form::FormFields;
 use super::layout::{ASSETS, redirect};
 use crate::access::presented::{SESSION_COOKIE, session_cookies};
 use crate::admin::extract::RemoteIp;
@@ -21,7 +21,7 @@ use crate::message::response::Response;
 use crate::page;
 use crate::quantity::{Limit, Period};
 use crate::route::forwarded::subscriber;
-use crate::secret::{Digest, Kind};
+use crate::secret::{Digest, SecretKind};
 use crate::store::{CounterKind, Outcome, Write};
 
 const LIFETIME: Millis = 12 * HOUR;
@@ -38,7 +38,7 @@ const WRONG: Refusal = Refusal::new(403, "invalid_admin_token", "That is not the
 const TOO_MANY: Refusal =
     Refusal::new(429, "too_many_failures", "Too many tries from this address. Wait for a minute.");
 
-pub struct Session {
+pub struct ConsoleSession {
     key: String,
     ends_at: Millis,
     /// What each of its forms carries, and no other site can know.
@@ -51,7 +51,7 @@ fn set_cookie(response: &mut Response, value: &str, seconds: u64, is_secure: boo
     response.head.set("Set-Cookie", headers::value(format!("{SESSION_COOKIE}{value}; {flags}")));
 }
 
-impl Session {
+impl ConsoleSession {
     fn of(app: &App, cookie: Digest, ends_at: Millis) -> Option<Self> {
         let admin = app.config.admin_token?;
         let key = CounterKind::ConsoleSession.key(admin.derive("key", cookie));
@@ -59,7 +59,7 @@ impl Session {
     }
 
     pub async fn find(app: &App, sent: &HeaderMap) -> Result<Option<Self>, Refusal> {
-        let cookie = session_cookies(sent).find_map(|own| Kind::Token.digest(own));
+        let cookie = session_cookies(sent).find_map(|own| SecretKind::Token.digest(own));
         let Some(session) = cookie.and_then(|cookie| Self::of(app, cookie, 0)) else {
             return Ok(None);
         };
@@ -122,7 +122,7 @@ pub fn login_page(next: &str, refusal: Option<Refusal>) -> Response {
 }
 
 pub async fn login_form(request: Request) -> Response {
-    login_page(Fields::of_query(request.uri()).get("next"), None)
+    login_page(FormFields::of_query(request.uri()).get("next"), None)
 }
 
 pub async fn log_in(
@@ -131,7 +131,7 @@ pub async fn log_in(
     request: Request,
 ) -> Response {
     let (head, body) = request.into_parts();
-    let fields = Fields::of_body(body).await;
+    let fields = FormFields::of_body(body).await;
     let entered = enter(app, from, &head, &fields).await;
     entered.unwrap_or_else(|refusal| login_page(fields.get("next"), Some(refusal)))
 }
@@ -140,7 +140,7 @@ async fn enter(
     app: &App,
     from: RemoteIp,
     head: &Parts,
-    fields: &Fields,
+    fields: &FormFields,
 ) -> Result<Response, Refusal> {
     if is_cross_origin(head) {
         return Err(CROSS_SITE);
@@ -162,8 +162,8 @@ async fn enter(
     app.config.admin_token.filter(|token| token.matches(shown)).ok_or(WRONG)?;
     drop(store.write(Write::Return { key, ends_at, count: 1 }));
 
-    let cookie = Kind::Token.mint();
-    let session = Session::of(app, cookie.digest(), 0).ok_or(WRONG)?;
+    let cookie = SecretKind::Token.mint();
+    let session = ConsoleSession::of(app, cookie.digest(), 0).ok_or(WRONG)?;
     take(&session.key, Limit { count: 1, period: Period::Span(LIFETIME) }, true).await?;
     let origin = head.headers.get(header::ORIGIN);
     let is_secure = origin.is_some_and(|origin| origin.as_bytes().starts_with(b"https:"))

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::form::Fields;
+use super::form::FormFields;
 use super::layout::sentence;
 use super::visit::Visit;
 use crate::access::operations::OperationError;
@@ -69,18 +69,18 @@ const KINDS: [(&str, &str); 3] = [
     ("cmi5", "A cmi5 fetch URL, which works once"),
 ];
 
-fn fingerprint(fields: &Fields, name: &str) -> String {
+fn fingerprint(fields: &FormFields, name: &str) -> String {
     hex::encode(&Digest::of(fields.lines(name).join("\n").as_bytes()).0[..8])
 }
 
 /// The form of an existing grant. It remembers each value, so that saving it changes only what
 /// was edited, whatever someone else has changed meanwhile.
-pub fn filled(grant: &GrantView) -> Fields {
+pub fn filled(grant: &GrantView) -> FormFields {
     fn one(value: &Option<impl ToString>) -> Vec<String> {
         value.iter().map(ToString::to_string).collect()
     }
     let token_ttl = Some(&grant.token_ttl).filter(|_| !grant.is_key());
-    let mut fields = Fields::default();
+    let mut fields = FormFields::default();
     for (name, values) in [
         ("client", vec![grant.client.clone()]),
         ("route", grant.routes.clone()),
@@ -103,7 +103,7 @@ pub fn filled(grant: &GrantView) -> Fields {
     fields
 }
 
-pub fn new_grant(fields: &Fields) -> Result<NewGrant, OperationError> {
+pub fn new_grant(fields: &FormFields) -> Result<NewGrant, OperationError> {
     let count = |name| {
         let count = fields.given(name).map(|text| text.parse()).transpose();
         count.map_err(|_| OperationError::Invalid(name, "write a whole number".into()))
@@ -128,7 +128,7 @@ pub fn new_grant(fields: &Fields) -> Result<NewGrant, OperationError> {
     })
 }
 
-pub fn change(fields: &Fields) -> GrantChange {
+pub fn change(fields: &FormFields) -> GrantChange {
     let is_edited = |name: &str| {
         fields.given(&format!("was_{name}")).is_some_and(|was| was != fingerprint(fields, name))
     };
@@ -157,14 +157,14 @@ pub fn change(fields: &Fields) -> GrantChange {
     }
 }
 
-pub struct Form<'a> {
+pub struct TermsForm<'a> {
     pub visit: &'a Visit,
-    pub fields: &'a Fields,
+    pub fields: &'a FormFields,
     /// The input that is wrong, and a remedy.
     pub error: Option<(&'a str, &'a str)>,
 }
 
-impl Form<'_> {
+impl TermsForm<'_> {
     fn help(&self, name: &str, help: &str) -> Markup {
         html! {
             @match self.error.filter(|(input, _)| *input == name) {

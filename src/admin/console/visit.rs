@@ -7,9 +7,9 @@ use http::Method;
 use maud::{Markup, html};
 use subtle::ConstantTimeEq;
 
-use super::form::Fields;
+use super::form::FormFields;
 use super::layout::{self, redirect};
-use super::session::{CROSS_SITE, Session, is_cross_origin, login_page};
+use super::session::{CROSS_SITE, ConsoleSession, is_cross_origin, login_page};
 use crate::access::operations::{OperationError, Operator};
 use crate::admin::extract::{Operations, RemoteIp};
 use crate::app::App;
@@ -17,16 +17,16 @@ use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::store::Seek;
 
-pub type Answer = Result<Response, OperationError>;
+pub type PageResult = Result<Response, OperationError>;
 
 pub struct Visit {
     pub app: &'static App,
     /// Those of a POST's form, or else of the query.
-    pub fields: Fields,
+    pub fields: FormFields,
     pub from: IpAddr,
     method: Method,
     path: String,
-    session: Session,
+    session: ConsoleSession,
 }
 
 impl FromRequest<&'static App> for Visit {
@@ -41,7 +41,7 @@ impl FromRequest<&'static App> for Visit {
         if is_post && is_cross_origin(&head) {
             return Err(refused(CROSS_SITE));
         }
-        let Some(session) = Session::find(app, &head.headers).await.map_err(refused)? else {
+        let Some(session) = ConsoleSession::find(app, &head.headers).await.map_err(refused)? else {
             return Err(match &*path {
                 "/" => login_page("/", None),
                 _ if is_post => redirect("/login"),
@@ -49,7 +49,7 @@ impl FromRequest<&'static App> for Visit {
             });
         };
         let fields =
-            if is_post { Fields::of_body(body).await } else { Fields::of_query(&head.uri) };
+            if is_post { FormFields::of_body(body).await } else { FormFields::of_query(&head.uri) };
         if is_post && !bool::from(fields.get("csrf").as_bytes().ct_eq(session.csrf.as_bytes())) {
             return Err(refused(CROSS_SITE));
         }
@@ -70,7 +70,7 @@ impl Visit {
     /// Makes the page on the store's thread, where it holds up no proxied call.
     pub async fn run(
         self,
-        page: impl FnOnce(&mut Operator, &Self) -> Answer + Send + 'static,
+        page: impl FnOnce(&mut Operator, &Self) -> PageResult + Send + 'static,
     ) -> Response {
         let made = match self.operations() {
             Ok(operations) => operations.run(move |operator| page(operator, &self)).await,
@@ -87,7 +87,7 @@ impl Visit {
         })
     }
 
-    pub fn page(&self, status: u16, title: &str, content: Markup) -> Answer {
+    pub fn page(&self, status: u16, title: &str, content: Markup) -> PageResult {
         Ok(layout::frame(status, title, &self.path, self.csrf(), content))
     }
 

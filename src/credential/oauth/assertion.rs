@@ -27,13 +27,13 @@ const ALGORITHMS: [(SignatureScheme, &str, Option<usize>); 4] = [
     (SignatureScheme::ED25519, "EdDSA", None),
 ];
 
-pub struct Key {
+pub struct SigningKey {
     signer: Box<dyn Signer>,
     algorithm: &'static str,
     number_length: Option<usize>,
 }
 
-impl Key {
+impl SigningKey {
     pub fn parse(pem: &str) -> Result<Self, &'static str> {
         const KINDS: &str = "use RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519";
         let der = PrivateKeyDer::from_pem_slice(pem.as_bytes())
@@ -56,7 +56,7 @@ impl Key {
 }
 
 pub struct Assertion {
-    pub key: Key,
+    pub key: SigningKey,
     pub key_id: Option<String>,
     /// All but the times and the id, which are new each time.
     pub claims: Map<String, Value>,

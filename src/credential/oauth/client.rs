@@ -5,7 +5,7 @@ use std::time::Duration;
 use pingora_http::RequestHeader;
 
 use super::assertion::Assertion;
-use super::refresh::{Refresh, Wanted};
+use super::refresh::{Refresh, RefreshRequest};
 use super::response::{Issued, JWT_BEARER, TokenResponse};
 use crate::clock;
 use crate::credential::auth::Auth;
@@ -19,7 +19,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// To give up on a refresh is to lose the token that its answer brings.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(120);
 
-pub enum Grant {
+pub enum GrantType {
     /// RFC 6749, section 4.4.
     ClientCredentials,
     RefreshToken(Box<Refresh>),
@@ -27,18 +27,18 @@ pub enum Grant {
 }
 
 /// How Keyward tells the token endpoint who it is.
-pub struct Login {
+pub struct ClientLogin {
     pub id: Secret,
     pub secret: Option<Secret>,
     /// Whether the secret goes in the body instead of Basic auth.
     pub in_form: bool,
 }
 
-pub struct Client {
+pub struct TokenClient {
     pub endpoint: Endpoint,
     pub target: String,
-    pub grant: Grant,
-    pub login: Option<Login>,
+    pub grant: GrantType,
+    pub login: Option<ClientLogin>,
     /// `scope`, `audience` and the like.
     pub params: Vec<(String, String)>,
     /// The fields of the response that the upstream's URL uses.
@@ -47,11 +47,11 @@ pub struct Client {
     pub guarded: Option<Vec<Secret>>,
 }
 
-impl Client {
+impl TokenClient {
     /// Those of the config.
     pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
         let first = match &self.grant {
-            Grant::RefreshToken(refresh) => Some(&refresh.first),
+            GrantType::RefreshToken(refresh) => Some(&refresh.first),
             _ => None,
         };
         self.login.iter().flat_map(|login| &login.secret).chain(first)
@@ -60,17 +60,17 @@ impl Client {
     /// Gets a token to follow `previous`.
     pub async fn fetch(&self, previous: Option<&Secret>) -> Result<Issued, String> {
         match &self.grant {
-            Grant::ClientCredentials => {
+            GrantType::ClientCredentials => {
                 self.ask("client_credentials", None).await?.issued(&self.fields)
             }
-            Grant::RefreshToken(refresh) => {
+            GrantType::RefreshToken(refresh) => {
                 let purpose = serde_json::json!([self.params, self.fields]).to_string();
                 let ask = |token: Secret| async move {
                     self.ask("refresh_token", Some(("refresh_token", &token))).await
                 };
-                refresh.renew(Wanted { purpose, fields: &self.fields, previous }, ask).await
+                refresh.renew(RefreshRequest { purpose, fields: &self.fields, previous }, ask).await
             }
-            Grant::JwtBearer(assertion) => {
+            GrantType::JwtBearer(assertion) => {
                 let (jwt, signature) = assertion.sign().ok_or("the key cannot sign")?;
                 let response = self.ask(JWT_BEARER, Some(("assertion", &jwt))).await?;
                 let mut issued = response.issued(&self.fields)?;
@@ -89,7 +89,7 @@ impl Client {
         let (head, body) = self.request(grant_type, proof)?;
         let asked_at = clock::Now::read().steady;
         let timeout =
-            if let Grant::RefreshToken(_) = self.grant { REFRESH_TIMEOUT } else { TIMEOUT };
+            if let GrantType::RefreshToken(_) = self.grant { REFRESH_TIMEOUT } else { TIMEOUT };
         let answer = call(&self.endpoint, head, body.into(), timeout).await;
         let answer = answer.map_err(|error| error.to_string())?;
         let sent: Vec<_> = self.secrets().chain(proof.map(|(_, secret)| secret)).collect();
@@ -110,7 +110,7 @@ impl Client {
         form.append_pair("grant_type", grant_type).extend_pairs(&self.params);
         form.extend_pairs(proof.map(|(name, secret)| (name, secret.expose())));
         match &self.login {
-            Some(Login { id, secret: Some(secret), in_form: false }) => {
+            Some(ClientLogin { id, secret: Some(secret), in_form: false }) => {
                 // RFC 6749, section 2.3.1.
                 let encode = |text: &Secret| {
                     form_urlencoded::byte_serialize(text.expose().as_bytes()).collect::<String>()
@@ -118,7 +118,7 @@ impl Client {
                 let login = basic_auth(&encode(id), &encode(secret));
                 Auth::authorization("Basic", &login).add_to(&mut head);
             }
-            Some(Login { id, secret, .. }) => {
+            Some(ClientLogin { id, secret, .. }) => {
                 form.append_pair("client_id", id.expose());
                 form.extend_pairs(secret.iter().map(|secret| ("client_secret", secret.expose())));
             }

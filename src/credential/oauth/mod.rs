@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use tokio::sync::Mutex;
 
-pub use self::client::{Client, Grant, Login};
+pub use self::client::{ClientLogin, GrantType, TokenClient};
 use self::response::Issued;
 use super::auth::Auth;
 use crate::clock;
@@ -27,30 +27,30 @@ const PAUSE: Duration = Duration::from_secs(1);
 const WAIT: Duration = Duration::from_secs(12);
 
 #[derive(Clone)]
-struct State {
+struct TokenState {
     /// The last token, even if it is no longer good.
     last: Option<Secret>,
-    token: Result<Token, String>,
+    token: Result<CachedToken, String>,
     /// When a token was last dropped because the upstream refused it.
     discarded_at: Option<Instant>,
     renew_at: Instant,
 }
 
 #[derive(Clone)]
-struct Token {
+struct CachedToken {
     auth: Arc<Auth>,
     ends_at: Instant,
 }
 
 pub struct OAuth {
-    pub client: Client,
-    state: ArcSwap<State>,
+    pub client: TokenClient,
+    state: ArcSwap<TokenState>,
     renewing: Arc<Mutex<()>>,
 }
 
 impl OAuth {
-    pub fn new(client: Client) -> Arc<Self> {
-        let state = State {
+    pub fn new(client: TokenClient) -> Arc<Self> {
+        let state = TokenState {
             token: Err("no token yet".into()),
             last: None,
             discarded_at: None,
@@ -82,14 +82,14 @@ impl OAuth {
     }
 
     async fn save(&self) {
-        if let Grant::RefreshToken(refresh) = &self.client.grant {
+        if let GrantType::RefreshToken(refresh) = &self.client.grant {
             refresh.save().await;
         }
     }
 
     /// Returns once the process can exit without losing a refresh token. No renewal starts after.
     pub async fn close(&self) {
-        if let Grant::RefreshToken(_) = self.client.grant {
+        if let GrantType::RefreshToken(_) = self.client.grant {
             std::mem::forget(self.renewing.lock().await);
             self.save().await;
         }
@@ -117,7 +117,7 @@ impl OAuth {
     /// Ends `auth`, unless the upstream has just refused the token before it too.
     pub fn discard(&self, auth: &Auth) {
         self.state.rcu(|state| {
-            let mut state = State::clone(state);
+            let mut state = TokenState::clone(state);
             if let Ok(token) = &mut state.token
                 && std::ptr::eq(&*token.auth, auth)
                 && state.discarded_at.is_none_or(|at| at.elapsed() >= PAUSE)
@@ -150,12 +150,12 @@ impl OAuth {
                     (still_good.ok_or(why), Instant::now() + PAUSE)
                 }
             };
-            State { last: last.clone(), token, renew_at, discarded_at: state.discarded_at }
+            TokenState { last: last.clone(), token, renew_at, discarded_at: state.discarded_at }
         });
     }
 
     /// The token, and when to renew it.
-    fn token(&self, issued: Issued, previous: Option<&Secret>) -> (Token, Instant) {
+    fn token(&self, issued: Issued, previous: Option<&Secret>) -> (CachedToken, Instant) {
         let instant = |at: u64| {
             Instant::now() + Duration::from_millis(at.saturating_sub(clock::Now::read().steady))
         };
@@ -167,6 +167,6 @@ impl OAuth {
             others.iter().chain(own).for_each(|secret| auth.hide(secret));
             auth.turn_on_echo_guard();
         }
-        (Token { auth: Arc::new(auth), ends_at: instant(issued.ends_at) }, renew_at)
+        (CachedToken { auth: Arc::new(auth), ends_at: instant(issued.ends_at) }, renew_at)
     }
 }

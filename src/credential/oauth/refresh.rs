@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::response::{Issued, TokenResponse};
 use super::seal::Seal;
 use crate::clock::{self, Millis};
-use crate::credential::auth::Fields;
+use crate::credential::auth::TokenFields;
 use crate::secret::Secret;
 use crate::store::{Outcome, Sealed, Write, Writer};
 
@@ -41,13 +41,13 @@ struct Saved {
 #[derive(Clone, Serialize, Deserialize)]
 struct Access {
     token: String,
-    fields: Fields,
+    fields: TokenFields,
     asked_at: Millis,
     ends_at: Millis,
 }
 
 /// What one route wants of a refresh.
-pub struct Wanted<'a> {
+pub struct RefreshRequest<'a> {
     pub purpose: String,
     pub fields: &'a [String],
     /// The access token that is to be replaced.
@@ -71,7 +71,7 @@ impl Saved {
         Some(Issued { text: Secret::new(token), fields, asked_at, ends_at, related })
     }
 
-    fn usable(&self, wanted: &Wanted) -> Option<Issued> {
+    fn usable(&self, wanted: &RefreshRequest) -> Option<Issued> {
         self.issued(&wanted.purpose).filter(|issued| {
             clock::Now::read().steady < issued.renew_at()
                 && wanted.previous.is_none_or(|old| old.expose() != issued.text.expose())
@@ -98,7 +98,7 @@ impl Refresh {
     /// refresh token.
     pub async fn renew<F>(
         &self,
-        wanted: Wanted<'_>,
+        wanted: RefreshRequest<'_>,
         ask: impl FnOnce(Secret) -> F,
     ) -> Result<Issued, String>
     where
@@ -187,7 +187,7 @@ impl Refresh {
         store: &Writer,
         version: u64,
         mut saved: Saved,
-        wanted: &Wanted<'_>,
+        wanted: &RefreshRequest<'_>,
         response: TokenResponse,
     ) -> Result<Issued, String> {
         saved.refresh_token = response.field("refresh_token").unwrap_or(saved.refresh_token);

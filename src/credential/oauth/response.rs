@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::clock::Millis;
-use crate::credential::auth::Fields;
+use crate::credential::auth::TokenFields;
 use crate::secret::Secret;
 
 pub const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
@@ -17,7 +17,7 @@ const BOUND_TYPES: [&str; 4] = ["mac", "dpop", "pop", "n_a"];
 #[derive(Clone)]
 pub struct Issued {
     pub text: Secret,
-    pub fields: Fields,
+    pub fields: TokenFields,
     pub asked_at: Millis,
     pub ends_at: Millis,
     /// What else went to or came from the endpoint that is secret.

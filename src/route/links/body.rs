@@ -3,8 +3,8 @@
 use http::{HeaderMap, Method, header};
 
 use super::Links;
-use super::json::Json;
-use super::markup::{Dialect, Markup};
+use super::json::JsonLinks;
+use super::markup::{Dialect, MarkupLinks};
 use crate::message::headers::media_type;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -43,23 +43,25 @@ impl Format {
     }
 }
 
-enum Scanner {
-    Json(Json),
-    Markup(Markup),
+enum LinkFinder {
+    Json(JsonLinks),
+    Markup(MarkupLinks),
 }
 
 pub struct BodyLinks {
     links: Links,
-    scanner: Scanner,
+    scanner: LinkFinder,
 }
 
 impl BodyLinks {
     pub fn new(links: Links, format: Format) -> Self {
         let scanner = match format {
-            Format::AnyJson | Format::Json => Scanner::Json(Json::new(format == Format::AnyJson)),
-            Format::Html => Scanner::Markup(Markup::new(Dialect::Html)),
-            Format::Xml => Scanner::Markup(Markup::new(Dialect::Xml)),
-            Format::WebDav => Scanner::Markup(Markup::new(Dialect::WebDav)),
+            Format::AnyJson | Format::Json => {
+                LinkFinder::Json(JsonLinks::new(format == Format::AnyJson))
+            }
+            Format::Html => LinkFinder::Markup(MarkupLinks::new(Dialect::Html)),
+            Format::Xml => LinkFinder::Markup(MarkupLinks::new(Dialect::Xml)),
+            Format::WebDav => LinkFinder::Markup(MarkupLinks::new(Dialect::WebDav)),
         };
         Self { links, scanner }
     }
@@ -67,12 +69,12 @@ impl BodyLinks {
     pub fn push(&mut self, chunk: &[u8], last: bool) -> Vec<u8> {
         let mut out = Vec::with_capacity(chunk.len() + 64);
         match &mut self.scanner {
-            Scanner::Json(json) => json.push(&self.links, chunk, &mut out),
-            Scanner::Markup(markup) => markup.push(&self.links, chunk, &mut out),
+            LinkFinder::Json(json) => json.push(&self.links, chunk, &mut out),
+            LinkFinder::Markup(markup) => markup.push(&self.links, chunk, &mut out),
         }
         match &mut self.scanner {
-            Scanner::Json(json) if last => json.finish(&mut out),
-            Scanner::Markup(markup) if last => markup.finish(&mut out),
+            LinkFinder::Json(json) if last => json.finish(&mut out),
+            LinkFinder::Markup(markup) if last => markup.finish(&mut out),
             _ => {}
         }
         out

@@ -4,13 +4,13 @@
 const LONGEST: usize = 16 << 10;
 
 #[derive(Default)]
-pub struct Held {
+pub struct LinkBuffer {
     text: Vec<u8>,
     /// What the value must start with, to be held at all; `None` while nothing is.
     starts: Option<&'static [u8]>,
 }
 
-impl Held {
+impl LinkBuffer {
     /// Begins a value. With no `starts`, any is held.
     pub fn open(&mut self, starts: &'static [u8]) {
         self.starts = Some(starts);

@@ -1,7 +1,7 @@
 //! Finding the links in JSON while it streams. Only a string value that starts like one is held.
 
 use super::Links;
-use super::held::Held;
+use super::held::LinkBuffer;
 
 /// Nesting is tracked in a word. Nothing deeper is rewritten.
 const DEEPEST: u64 = u128::BITS as u64;
@@ -9,7 +9,7 @@ const DEEPEST: u64 = u128::BITS as u64;
 const SLASHES: &[&[u8]] = &[b"\\/", b"\\u002f"];
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum State {
+enum JsonState {
     #[default]
     Outside,
     InString,
@@ -17,11 +17,11 @@ enum State {
 }
 
 #[derive(Default)]
-pub struct Json {
+pub struct JsonLinks {
     /// Whether every value that starts like a link is one, as `rewrite_json` has it.
     takes_any: bool,
-    state: State,
-    held: Held,
+    state: JsonState,
+    held: LinkBuffer,
     depth: u64,
     /// A bit for each open container: set for an object.
     objects: u128,
@@ -30,14 +30,14 @@ pub struct Json {
     key: Vec<u8>,
 }
 
-impl Json {
+impl JsonLinks {
     pub fn new(takes_any: bool) -> Self {
         Self { takes_any, ..Self::default() }
     }
 
     pub fn push(&mut self, links: &Links, mut chunk: &[u8], out: &mut Vec<u8>) {
         while let [byte, rest @ ..] = chunk {
-            if self.state == State::InString && !self.expects_key && !self.held.is_open() {
+            if self.state == JsonState::InString && !self.expects_key && !self.held.is_open() {
                 let plain = memchr::memchr2(b'"', b'\\', chunk).unwrap_or(chunk.len());
                 if plain > 0 {
                     out.extend(&chunk[..plain]);
@@ -56,22 +56,22 @@ impl Json {
 
     fn step(&mut self, links: &Links, byte: u8, out: &mut Vec<u8>) {
         match (self.state, byte) {
-            (State::Outside, b'"') => {
-                self.state = State::InString;
+            (JsonState::Outside, b'"') => {
+                self.state = JsonState::InString;
                 if self.expects_key {
                     self.key.clear();
                 } else if self.depth <= DEEPEST {
                     self.held.open(b"/\\hH");
                 }
             }
-            (State::Outside, _) => self.track_structure(byte),
-            (State::InString, b'"') => {
-                self.state = State::Outside;
+            (JsonState::Outside, _) => self.track_structure(byte),
+            (JsonState::InString, b'"') => {
+                self.state = JsonState::Outside;
                 self.release(links, out);
             }
             (state, _) => {
-                let escapes = state == State::InString && byte == b'\\';
-                self.state = if escapes { State::Escaped } else { State::InString };
+                let escapes = state == JsonState::InString && byte == b'\\';
+                self.state = if escapes { JsonState::Escaped } else { JsonState::InString };
                 if self.expects_key {
                     self.key.drain(..self.key.len().saturating_sub(16));
                     self.key.push(byte.to_ascii_lowercase());
@@ -143,7 +143,7 @@ mod tests {
     use super::*;
 
     fn rewritten(links: &Links, takes_any: bool, text: &str, size: usize) -> String {
-        let mut json = Json::new(takes_any);
+        let mut json = JsonLinks::new(takes_any);
         let mut out = Vec::new();
         text.as_bytes().chunks(size).for_each(|chunk| json.push(links, chunk, &mut out));
         json.finish(&mut out);

@@ -3,7 +3,7 @@
 //! A library's rewriter would write each changed tag anew. Here no byte outside a link changes.
 
 use super::Links;
-use super::held::Held;
+use super::held::LinkBuffer;
 
 const SLASHES: &[&[u8]] = &[b"&#x2f;", b"&#47;", b"&sol;"];
 
@@ -23,7 +23,7 @@ pub enum Dialect {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum State {
+enum MarkupState {
     Text,
     /// After a `<`.
     Open,
@@ -39,10 +39,10 @@ enum State {
     Until(&'static [u8]),
 }
 
-pub struct Markup {
+pub struct MarkupLinks {
     dialect: Dialect,
-    state: State,
-    held: Held,
+    state: MarkupState,
+    held: LinkBuffer,
     /// Both in lower case.
     tag: Vec<u8>,
     attribute: Vec<u8>,
@@ -64,12 +64,12 @@ fn add(name: &mut Vec<u8>, byte: u8) {
     }
 }
 
-impl Markup {
+impl MarkupLinks {
     pub fn new(dialect: Dialect) -> Self {
         Self {
             dialect,
-            state: State::Text,
-            held: Held::default(),
+            state: MarkupState::Text,
+            held: LinkBuffer::default(),
             tag: Vec::new(),
             attribute: Vec::new(),
             recent: 0,
@@ -80,9 +80,9 @@ impl Markup {
         for byte in chunk {
             self.recent = self.recent << 8 | u128::from(byte.to_ascii_lowercase());
             let ends_value = match self.state {
-                State::Text => *byte == b'<',
-                State::Value(Some(quote)) => *byte == quote,
-                State::Value(None) => *byte == b'>' || byte.is_ascii_whitespace(),
+                MarkupState::Text => *byte == b'<',
+                MarkupState::Value(Some(quote)) => *byte == quote,
+                MarkupState::Value(None) => *byte == b'>' || byte.is_ascii_whitespace(),
                 _ => false,
             };
             if ends_value && self.held.is_open() {
@@ -91,15 +91,15 @@ impl Markup {
             let before = self.state;
             self.state = self.next(*byte);
             match self.state {
-                State::Value(None) if before == State::BeforeValue => {
+                MarkupState::Value(None) if before == MarkupState::BeforeValue => {
                     self.held.open(b"");
                     self.held.push(*byte, out);
                 }
-                State::Value(_) if before == State::BeforeValue => {
+                MarkupState::Value(_) if before == MarkupState::BeforeValue => {
                     out.push(*byte);
                     self.held.open(b"");
                 }
-                State::Text if before != State::Text && self.holds_text(before) => {
+                MarkupState::Text if before != MarkupState::Text && self.holds_text(before) => {
                     out.push(*byte);
                     self.held.open(b"/hH& \t\r\n");
                 }
@@ -117,67 +117,70 @@ impl Markup {
     }
 
     /// Whether the text that begins now is an XML element's first.
-    fn holds_text(&self, before: State) -> bool {
-        let after_start_tag = !matches!(before, State::Open | State::Bang | State::Until(_));
+    fn holds_text(&self, before: MarkupState) -> bool {
+        let after_start_tag =
+            !matches!(before, MarkupState::Open | MarkupState::Bang | MarkupState::Until(_));
         self.dialect != Dialect::Html && after_start_tag && !self.saw(b"/>")
     }
 
-    fn next(&mut self, byte: u8) -> State {
+    fn next(&mut self, byte: u8) -> MarkupState {
         let is_html = self.dialect == Dialect::Html;
         let is_space = byte.is_ascii_whitespace();
         match (self.state, byte) {
-            (State::Text | State::Open, b'<') => State::Open,
-            (State::Open, b'!') => {
+            (MarkupState::Text | MarkupState::Open, b'<') => MarkupState::Open,
+            (MarkupState::Open, b'!') => {
                 self.tag.clear();
-                State::Bang
+                MarkupState::Bang
             }
-            (State::Open, b'?') if !is_html => State::Until(b"?>"),
-            (State::Open, b'/' | b'?') => State::Until(b">"),
-            (State::Open, _) if byte.is_ascii_alphabetic() || !is_html && !is_space => {
+            (MarkupState::Open, b'?') if !is_html => MarkupState::Until(b"?>"),
+            (MarkupState::Open, b'/' | b'?') => MarkupState::Until(b">"),
+            (MarkupState::Open, _) if byte.is_ascii_alphabetic() || !is_html && !is_space => {
                 self.tag = vec![byte.to_ascii_lowercase()];
-                State::TagName
+                MarkupState::TagName
             }
-            (State::Text | State::Open, _) | (State::Bang, b'>') => State::Text,
-            (State::Bang, _) => {
+            (MarkupState::Text | MarkupState::Open, _) | (MarkupState::Bang, b'>') => {
+                MarkupState::Text
+            }
+            (MarkupState::Bang, _) => {
                 add(&mut self.tag, byte);
                 match &self.tag[..] {
-                    b"--" => State::Until(b"-->"),
-                    b"[cdata[" => State::Until(b"]]>"),
-                    start if start == b"-" || b"[cdata[".starts_with(start) => State::Bang,
-                    _ => State::Until(b">"),
+                    b"--" => MarkupState::Until(b"-->"),
+                    b"[cdata[" => MarkupState::Until(b"]]>"),
+                    start if start == b"-" || b"[cdata[".starts_with(start) => MarkupState::Bang,
+                    _ => MarkupState::Until(b">"),
                 }
             }
-            (State::Until(end), _) if self.saw(end) => State::Text,
-            (State::Value(Some(quote)), _) if byte == quote => State::InTag,
-            (State::Until(_) | State::Value(Some(_)), _) => self.state,
+            (MarkupState::Until(end), _) if self.saw(end) => MarkupState::Text,
+            (MarkupState::Value(Some(quote)), _) if byte == quote => MarkupState::InTag,
+            (MarkupState::Until(_) | MarkupState::Value(Some(_)), _) => self.state,
             (_, b'>') => {
                 let raw = RAW_TEXT.iter().find(|end| end[2..] == self.tag[..]);
                 raw.filter(|_| is_html && !self.saw(b"/>"))
-                    .map_or(State::Text, |end| State::Until(end))
+                    .map_or(MarkupState::Text, |end| MarkupState::Until(end))
             }
-            (State::BeforeValue, b'"' | b'\'') => State::Value(Some(byte)),
-            (State::BeforeValue, _) if is_space => State::BeforeValue,
-            (_, _) if is_space => State::InTag,
-            (State::BeforeValue | State::Value(None), _) => State::Value(None),
-            (_, b'/') => State::InTag,
-            (State::TagName, _) => {
+            (MarkupState::BeforeValue, b'"' | b'\'') => MarkupState::Value(Some(byte)),
+            (MarkupState::BeforeValue, _) if is_space => MarkupState::BeforeValue,
+            (_, _) if is_space => MarkupState::InTag,
+            (MarkupState::BeforeValue | MarkupState::Value(None), _) => MarkupState::Value(None),
+            (_, b'/') => MarkupState::InTag,
+            (MarkupState::TagName, _) => {
                 add(&mut self.tag, byte);
-                State::TagName
+                MarkupState::TagName
             }
-            (_, b'=') => State::BeforeValue,
-            (State::InTag | State::AttributeName, _) => {
-                if self.state == State::InTag {
+            (_, b'=') => MarkupState::BeforeValue,
+            (MarkupState::InTag | MarkupState::AttributeName, _) => {
+                if self.state == MarkupState::InTag {
                     self.attribute.clear();
                 }
                 add(&mut self.attribute, byte);
-                State::AttributeName
+                MarkupState::AttributeName
             }
         }
     }
 
     fn release(&mut self, links: &Links, out: &mut Vec<u8>) {
         let tag = &self.tag[..];
-        let attribute = Some(&self.attribute[..]).filter(|_| self.state != State::Text);
+        let attribute = Some(&self.attribute[..]).filter(|_| self.state != MarkupState::Text);
         self.held.release(SLASHES, out, |text| match (self.dialect, attribute) {
             (Dialect::Html, Some(name)) => match local(name) {
                 b"srcset" | b"imagesrcset" => Some(srcset(links, text)),
@@ -246,7 +249,7 @@ mod tests {
 
     fn rewritten(dialect: Dialect, text: &str, size: usize) -> String {
         let links = Links::sample("/v1", "/x");
-        let mut markup = Markup::new(dialect);
+        let mut markup = MarkupLinks::new(dialect);
         let mut out = Vec::new();
         text.as_bytes().chunks(size).for_each(|chunk| markup.push(&links, chunk, &mut out));
         markup.finish(&mut out);

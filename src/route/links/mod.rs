@@ -24,11 +24,11 @@ pub struct Links {
     pub public_origin: String,
     /// Such as `/extapi`, with no slash at its end.
     pub public_path: String,
-    pub told: Option<Told>,
+    pub told: Option<ForwardedOrigin>,
 }
 
 /// What `X-Forwarded-*` told the upstream, from any part of which it may build its links.
-pub struct Told {
+pub struct ForwardedOrigin {
     pub site: Site,
     pub port: u16,
     pub prefix: Vec<u8>,
@@ -123,7 +123,7 @@ impl Links {
     #[cfg(any(test, feature = "fuzz"))]
     pub fn sample(base: &str, prefix: &str) -> Self {
         let site = |host: &str| Site { tls: false, host: host.into(), port: None };
-        let told = Told {
+        let told = ForwardedOrigin {
             site: site("proxy"),
             port: 8080,
             prefix: prefix.into(),

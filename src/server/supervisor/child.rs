@@ -45,13 +45,13 @@ impl LaunchSpec {
     }
 }
 
-pub struct Worker {
+pub struct WorkerProcess {
     process: Child,
     channel: Channel,
     pub started: Instant,
 }
 
-impl Worker {
+impl WorkerProcess {
     /// Returns once the worker serves. On any failure it is dead, and `held` is all that is open.
     pub async fn start(
         binary: &Path,

@@ -17,11 +17,11 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use self::child::{LaunchSpec, Worker};
+use self::child::{LaunchSpec, WorkerProcess};
 use self::sockets::Sockets;
 use self::systemd::notify;
-use super::control::{Control, Outcome};
-use super::protocol::{Channel, History, ToWorker};
+use super::control::{Control, ReloadResult};
+use super::protocol::{Channel, SupervisorCounts, ToWorker};
 use crate::config::{Config, Files, Need, START_TIMEOUT};
 use crate::process::failure::{Failure, Result};
 
@@ -33,9 +33,9 @@ struct Supervisor {
     binary: PathBuf,
     sockets: Sockets,
     /// `None` between a crash and the replacement.
-    worker: Option<Worker>,
+    worker: Option<WorkerProcess>,
     spec: LaunchSpec,
-    history: History,
+    history: SupervisorCounts,
     draining: JoinSet<()>,
     stopping: watch::Sender<bool>,
     backoff: Duration,
@@ -95,10 +95,10 @@ impl Supervisor {
     async fn start(config: &Path) -> Result<Self> {
         let config = config.to_owned();
         let binary = child::installed_binary()?;
-        let history = History::default();
+        let history = SupervisorCounts::default();
         let start = ToWorker::Start { config: config.clone(), files: Files::default(), history };
         let (worker, sockets, spec) =
-            Worker::start(&binary, start, &Sockets::default(), START_TIMEOUT).await?;
+            WorkerProcess::start(&binary, start, &Sockets::default(), START_TIMEOUT).await?;
         Ok(Self {
             config,
             binary,
@@ -143,10 +143,16 @@ impl Supervisor {
         }
     }
 
-    async fn launch(&mut self, binary: &Path, files: Files, history: History) -> Result<()> {
+    async fn launch(
+        &mut self,
+        binary: &Path,
+        files: Files,
+        history: SupervisorCounts,
+    ) -> Result<()> {
         let start = ToWorker::Start { config: self.config.clone(), files, history };
         let (worker, sockets, spec) =
-            Worker::start(binary, start, &self.sockets, self.spec.serving.start_timeout).await?;
+            WorkerProcess::start(binary, start, &self.sockets, self.spec.serving.start_timeout)
+                .await?;
         let old_drain = std::mem::replace(&mut self.spec, spec).serving.drain;
         self.sockets = sockets;
         self.history = history;
@@ -157,7 +163,7 @@ impl Supervisor {
     }
 
     /// Returns once `worker` accepts no more. Its exit is awaited even if this call is cancelled.
-    async fn retire(&mut self, mut worker: Worker, drain: Duration) {
+    async fn retire(&mut self, mut worker: WorkerProcess, drain: Duration) {
         let stopping = self.stopping.subscribe();
         let (done, stopped_accepting) = tokio::sync::oneshot::channel();
         self.draining.spawn(async move {
@@ -169,7 +175,7 @@ impl Supervisor {
         let _ = stopped_accepting.await;
     }
 
-    async fn reload(&mut self) -> Outcome {
+    async fn reload(&mut self) -> ReloadResult {
         log::info!("reloading");
         notify(
             &[NotifyState::Reloading]
@@ -177,7 +183,7 @@ impl Supervisor {
                 .chain(NotifyState::monotonic_usec_now().ok())
                 .collect::<Vec<_>>(),
         );
-        let history = History {
+        let history = SupervisorCounts {
             reloads: self.history.reloads + 1,
             last_reload_failed: false,
             ..self.history

@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 
-use super::connection_limit::{Address, ConnectionLimit, Place};
+use super::connection_limit::{ClientAddress, ConnectionLimit, Place};
 use super::threads::Thread;
 use super::time_slice::sliced;
 use super::{Lifecycle, connection, proxy_protocol};
@@ -48,15 +48,15 @@ impl ListeningSocket {
 }
 
 /// The connections of the proxy's listeners, or of the admin listener.
-struct Group {
+struct ListenerGroup {
     limit: Mutex<ConnectionLimit>,
     over_limit: AtomicUsize,
 }
 
 pub struct Acceptor {
     threads: &'static [Thread],
-    proxy: Group,
-    admin: Group,
+    proxy: ListenerGroup,
+    admin: ListenerGroup,
     open: AtomicUsize,
     closed: Notify,
     /// For connections whose PROXY header has yet to come.
@@ -87,7 +87,8 @@ impl Drop for OpenConnection {
 
 impl Acceptor {
     pub fn new(threads: &'static [Thread], limit: usize) -> &'static Self {
-        let group = |limit: ConnectionLimit| Group { limit: limit.into(), over_limit: 0.into() };
+        let group =
+            |limit: ConnectionLimit| ListenerGroup { limit: limit.into(), over_limit: 0.into() };
         Box::leak(Box::new(Self {
             threads,
             proxy: group(ConnectionLimit::new(limit)),
@@ -98,7 +99,7 @@ impl Acceptor {
         }))
     }
 
-    fn group(&self, admin: bool) -> &Group {
+    fn group(&self, admin: bool) -> &ListenerGroup {
         if admin { &self.admin } else { &self.proxy }
     }
 
@@ -210,7 +211,7 @@ impl Acceptor {
 
         let group = self.group(admin);
         let mut limit = group.limit.lock();
-        let over_limit = !limit.has_room_for(Address::from(&peer));
+        let over_limit = !limit.has_room_for(ClientAddress::from(&peer));
         let connection = Connection {
             peer,
             admin,

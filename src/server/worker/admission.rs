@@ -20,10 +20,10 @@ const PACE: Duration = Duration::from_micros(250);
 
 pub struct Admission {
     places: Semaphore,
-    batch: Mutex<Batch>,
+    batch: Mutex<AdmissionRound>,
 }
 
-struct Batch {
+struct AdmissionRound {
     to_come: usize,
     opened: Instant,
 }
@@ -39,14 +39,14 @@ impl Drop for Reopen<'_> {
     fn drop(&mut self) {
         let mut batch = self.0.batch.lock();
         let now = Instant::now();
-        *batch = Batch { to_come: batch_size(now - batch.opened), opened: now };
+        *batch = AdmissionRound { to_come: batch_size(now - batch.opened), opened: now };
         self.0.places.add_permits(batch.to_come);
     }
 }
 
 impl Admission {
     pub fn new() -> Self {
-        let batch = Batch { to_come: FEWEST, opened: Instant::now() };
+        let batch = AdmissionRound { to_come: FEWEST, opened: Instant::now() };
         Self { places: Semaphore::new(FEWEST), batch: batch.into() }
     }
 

@@ -24,9 +24,9 @@ const ASK_AGAIN: Duration = Duration::from_secs(60);
 type Changes = Vec<(String, Digest)>;
 
 #[derive(Default)]
-struct Asked(Option<(Changes, Instant)>);
+struct LastReloadRequest(Option<(Changes, Instant)>);
 
-impl Asked {
+impl LastReloadRequest {
     fn reload_for(&mut self, changes: &Changes) {
         let Some((name, _)) = changes.first() else { return };
         if !self.0.as_ref().is_some_and(|(old, at)| old == changes && at.elapsed() < ASK_AGAIN) {
@@ -38,7 +38,7 @@ impl Asked {
 }
 
 pub async fn watch_files(files: Files) {
-    let mut asked = Asked::default();
+    let mut asked = LastReloadRequest::default();
     let mut last = Changes::new();
     loop {
         sleep(READ_FILES_EVERY).await;
@@ -55,7 +55,7 @@ pub async fn watch_files(files: Files) {
 
 pub async fn watch_vault(vault: &Vault, files: Files) {
     let used = files.vault_values();
-    let mut asked = Asked::default();
+    let mut asked = LastReloadRequest::default();
     loop {
         let mut changes = Changes::new();
         let mut failure = None;

@@ -18,8 +18,8 @@ use crate::downstream::exchange::record_unreadable;
 use crate::downstream::progress::{Close, Event, Phase};
 use crate::downstream::socket::Socket;
 use crate::downstream::watch::{WATCH, Watch};
-use crate::message::h2_link::H2Link;
-use crate::message::link::Link;
+use crate::message::h2_link::H2BufferedStream;
+use crate::message::link::BufferedStream;
 use crate::message::response::Response;
 
 /// Closing with input unread resets a connection, which can destroy the response. So input is
@@ -37,7 +37,7 @@ pub async fn serve(
     let opened = Box::pin(eviction.unless(watched(thread, &watch, open(tcp, tls)))).await;
     let Some(Some(Some((link, is_http2)))) = opened else { return };
     let (served, link, how) = if is_http2 {
-        let link = H2Link::new(link);
+        let link = H2BufferedStream::new(link);
         let served = http2::serve(thread, link.clone(), &watch);
         let served = Box::pin(eviction.unless(served)).await;
         (served, Arc::into_inner(link.link).map(Mutex::into_inner), Close::Linger(None))
@@ -65,21 +65,27 @@ pub async fn serve(
 }
 
 /// The link, and whether it speaks HTTP/2.
-async fn open(tcp: TcpStream, tls: Option<&Handshaker>) -> Option<(Link, bool)> {
+async fn open(tcp: TcpStream, tls: Option<&Handshaker>) -> Option<(BufferedStream, bool)> {
     let mut start = [0; 4];
     tcp.peek(&mut start).await.ok()?;
-    let Some(tls) = tls else { return Some((Link::new(tcp), &start == b"PRI ")) };
+    let Some(tls) = tls else { return Some((BufferedStream::new(tcp), &start == b"PRI ")) };
     let stream = tls
         .accept(tcp)
         .await
         .inspect_err(|error| log::debug!("a TLS handshake failed: {error}"))
         .ok()?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    Some((Link::new(stream), is_http2))
+    Some((BufferedStream::new(stream), is_http2))
 }
 
 /// The client may be reading its last response until `read_by`, which prolongs the lingering.
-async fn close(thread: &Thread, watch: &Watch, mut link: Link, how: Close, read_by: Instant) {
+async fn close(
+    thread: &Thread,
+    watch: &Watch,
+    mut link: BufferedStream,
+    how: Close,
+    read_by: Instant,
+) {
     let reading = || read_by.saturating_duration_since(Instant::now());
     match how {
         Close::Reset => return drop(link.tcp().set_zero_linger()),

@@ -17,28 +17,28 @@ use crate::route::forwarded::{Peer, subscriber};
 const GRACE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Address {
+pub struct ClientAddress {
     untrusted: bool,
     ip: IpAddr,
 }
 
-impl From<&Peer> for Address {
+impl From<&Peer> for ClientAddress {
     fn from(peer: &Peer) -> Self {
         Self { untrusted: !peer.trusted, ip: subscriber(peer.ip) }
     }
 }
 
 /// An admitted connection: its address, and its number in the order of arrival.
-pub type Place = (Address, u64);
+pub type Place = (ClientAddress, u64);
 
 pub struct ConnectionLimit {
     limit: usize,
     grace: Duration,
     count: usize,
     arrivals: u64,
-    connections: HashMap<Address, BTreeMap<u64, Arc<Watch>>>,
+    connections: HashMap<ClientAddress, BTreeMap<u64, Arc<Watch>>>,
     /// Last comes the address that gives way first.
-    ranking: BTreeSet<(bool, usize, Address)>,
+    ranking: BTreeSet<(bool, usize, ClientAddress)>,
 }
 
 impl ConnectionLimit {
@@ -59,13 +59,13 @@ impl ConnectionLimit {
     }
 
     /// Whether one more connection fits, after closing another if need be.
-    pub fn has_room_for(&mut self, newcomer: Address) -> bool {
+    pub fn has_room_for(&mut self, newcomer: ClientAddress) -> bool {
         self.count < self.limit || self.evict(Some(newcomer))
     }
 
     pub fn insert(&mut self, watch: Arc<Watch>) -> Place {
         self.arrivals += 1;
-        let place = (Address::from(&watch.connection.peer), self.arrivals);
+        let place = (ClientAddress::from(&watch.connection.peer), self.arrivals);
         self.change(place.0, |held| drop(held.insert(place.1, watch)));
         place
     }
@@ -75,7 +75,7 @@ impl ConnectionLimit {
     }
 
     /// Closes the connection that is first to give way. Returns whether there was one.
-    pub fn evict(&mut self, newcomer: Option<Address>) -> bool {
+    pub fn evict(&mut self, newcomer: Option<ClientAddress>) -> bool {
         let now = Instant::now();
         let own = newcomer.and_then(|own| self.connections.get(&own)).map_or(0, BTreeMap::len);
         let is_trusted = newcomer.is_some_and(|own| !own.untrusted);
@@ -92,7 +92,11 @@ impl ConnectionLimit {
         evicted.inspect(|place| self.remove(*place)).is_some()
     }
 
-    fn change(&mut self, address: Address, change: impl FnOnce(&mut BTreeMap<u64, Arc<Watch>>)) {
+    fn change(
+        &mut self,
+        address: ClientAddress,
+        change: impl FnOnce(&mut BTreeMap<u64, Arc<Watch>>),
+    ) {
         let held = self.connections.entry(address).or_default();
         self.ranking.remove(&(address.untrusted, held.len(), address));
         self.count -= held.len();

@@ -14,13 +14,13 @@ use h2::server::{Builder, Connection};
 use tokio::time::{sleep_until, timeout};
 
 use super::Lifecycle;
-use super::http2_request::Request;
+use super::http2_request::Http2Request;
 use super::threads::Thread;
 use super::watchdog::DRAIN_IDLE;
 use crate::config::Limits;
 use crate::downstream::h2_stream::H2Stream;
 use crate::downstream::watch::{TICK, Watch};
-use crate::message::h2_link::{H2Link, SHORT_FRAME_BUDGET};
+use crate::message::h2_link::{H2BufferedStream, SHORT_FRAME_BUDGET};
 
 /// Streams that a client may have open at once.
 const MAX_STREAMS: usize = 100;
@@ -71,7 +71,7 @@ fn time_to_read(written: u64) -> Duration {
 }
 
 /// Returns when the client can be expected to have read all that it was sent.
-pub async fn serve(thread: &'static Thread, link: H2Link, watch: &Watch) -> Instant {
+pub async fn serve(thread: &'static Thread, link: H2BufferedStream, watch: &Watch) -> Instant {
     let limits = &thread.app.config.limits;
     let mut handshake = pin!(options(limits).handshake(link.clone()));
     let handshake = poll_fn(|cx| link.turn(cx, |cx| handshake.as_mut().poll(cx)));
@@ -116,9 +116,9 @@ pub async fn serve(thread: &'static Thread, link: H2Link, watch: &Watch) -> Inst
 struct Server<'a> {
     thread: &'static Thread,
     watch: &'a Watch,
-    link: &'a H2Link,
-    connection: Connection<H2Link, Bytes>,
-    requests: FuturesUnordered<Request>,
+    link: &'a H2BufferedStream,
+    connection: Connection<H2BufferedStream, Bytes>,
+    requests: FuturesUnordered<Http2Request>,
     has_full_window: bool,
     rejected: usize,
     /// `None` while a request is under way, or part of a response is unsent.
@@ -163,7 +163,7 @@ impl Server<'_> {
         if stream.is_cancelled(cx) || self.requests.len() >= MAX_STREAMS + MAX_CANCELLED {
             return stream.reset(Reason::REFUSED_STREAM);
         }
-        self.requests.push(Request::new(self.thread, stream, self.watch.new_stream()));
+        self.requests.push(Http2Request::new(self.thread, stream, self.watch.new_stream()));
         self.idle_since = None;
         self.idle_timeout = self.thread.app.config.limits.keepalive;
         if self.watch.connection.over_limit {

@@ -18,7 +18,7 @@ use crate::downstream::h2_stream::H2Stream;
 use crate::downstream::watch::{WATCH, Watch};
 use crate::message::h2_inbox::H2Inbox;
 
-pub struct Request {
+pub struct Http2Request {
     /// `None` once the watch has ended it.
     work: Option<BoxFuture<'static, ()>>,
     watch: Arc<Watch>,
@@ -26,7 +26,7 @@ pub struct Request {
     waker: Option<Waker>,
 }
 
-impl Request {
+impl Http2Request {
     /// Streams skip admission: a client that resets them could queue any number there.
     pub fn new(thread: &'static Thread, stream: H2Stream, watch: Arc<Watch>) -> Self {
         let upload = stream.upload();
@@ -56,7 +56,7 @@ impl Request {
     }
 }
 
-impl Future for Request {
+impl Future for Http2Request {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {

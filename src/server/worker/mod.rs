@@ -30,7 +30,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use self::accept::{Acceptor, ListeningSocket};
-use super::protocol::{Channel, FromWorker, History, Serving, ToWorker};
+use super::protocol::{Channel, FromWorker, Serving, SupervisorCounts, ToWorker};
 use super::{EXIT_GRACE, STOP_WITHIN};
 use crate::app::App;
 use crate::app::hooks::Hooks;
@@ -144,7 +144,7 @@ fn until_drain<F: Future<Output = ()>>(
     })
 }
 
-fn show(history: History) {
+fn show(history: SupervisorCounts) {
     let ok = METRICS.reloads.with_label_values(&["ok"]);
     let failed = METRICS.reloads.with_label_values(&["failed"]);
     for (counter, total) in [

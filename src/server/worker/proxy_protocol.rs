@@ -14,10 +14,10 @@ const LONGEST_BINARY: usize = 4096;
 const BINARY_START: usize = 16;
 
 /// The client, and the port that it connected to.
-pub type Origin = (SocketAddr, u16);
+pub type ProxiedClient = (SocketAddr, u16);
 
 /// Takes the header off `tcp`, and no byte more. `None` if the balancer does not name a client.
-pub async fn read(tcp: &mut TcpStream) -> Result<Option<Origin>, &'static str> {
+pub async fn read(tcp: &mut TcpStream) -> Result<Option<ProxiedClient>, &'static str> {
     const CLOSED: &str = "it closed before its PROXY header was whole";
     let mut header = vec![0; 5];
     tcp.read_exact(&mut header).await.map_err(|_| CLOSED)?;
@@ -50,7 +50,7 @@ pub async fn read(tcp: &mut TcpStream) -> Result<Option<Origin>, &'static str> {
     parse(&header).ok_or("it did not begin with a sound PROXY header")
 }
 
-fn parse(header: &[u8]) -> Option<Option<Origin>> {
+fn parse(header: &[u8]) -> Option<Option<ProxiedClient>> {
     macro_rules! origin {
         ($own:expr) => {
             Some((SocketAddr::from(($own.source_address, $own.source_port)), $own.destination_port))

@@ -69,9 +69,9 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
 }
 
 /// Numbers are sent as text, which Lua's JSON keeps exact.
-fn budgets(shares: &Shares, now: Now) -> String {
+fn budgets(shares: &BudgetShares, now: Now) -> String {
     let described = shares.iter().zip(["units", "millionths"]).filter_map(|(share, sum)| {
-        let Share { key, limit, period, whole, fraction } = share.as_ref()?;
+        let BudgetShare { key, limit, period, whole, fraction } = share.as_ref()?;
         let time = period.time(now);
         Some(serde_json::json!({
             "sum": sum,

@@ -13,10 +13,10 @@ use crate::store::{Result, StoreError};
 pub const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A host and a port.
-pub type Address = (String, u16);
+pub type HostPort = (String, u16);
 
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct RedisSettings {
     /// With sentinels, the host of this URL is the name under which they know the primary.
     pub url: Secret,
     pub sentinels: Vec<Secret>,
@@ -48,9 +48,9 @@ pub fn parse_url(url: &str) -> std::result::Result<ConnectionInfo, &'static str>
 }
 
 pub fn connect(
-    settings: &Settings,
+    settings: &RedisSettings,
     url: &Secret,
-    at: Option<Address>,
+    at: Option<HostPort>,
     timeout: Duration,
 ) -> Result<Connection> {
     let mut info = parse_url(url.expose()).map_err(|why| StoreError::Unavailable(why.into()))?;

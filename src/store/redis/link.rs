@@ -7,28 +7,28 @@ use std::time::{Duration, Instant};
 
 use redis::Connection;
 
-use super::connect::{Address, Settings, TIMEOUT, connect, set_timeout};
+use super::connect::{HostPort, RedisSettings, TIMEOUT, connect, set_timeout};
 use super::sentinel::Sentinels;
 use crate::store::{Result, StoreError};
 
 /// The timeout doubles up to this while Redis is silent, so that one which is only slow is heard.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(4);
 
-pub struct Link {
-    settings: Settings,
+pub struct PrimaryLink {
+    settings: RedisSettings,
     sentinels: Option<Sentinels>,
-    primary: Option<(Option<Address>, Connection)>,
+    primary: Option<(Option<HostPort>, Connection)>,
     timeout: Duration,
 }
 
-impl Link {
-    pub fn new(settings: Settings) -> Result<Self> {
+impl PrimaryLink {
+    pub fn new(settings: RedisSettings) -> Result<Self> {
         let sentinels =
             (!settings.sentinels.is_empty()).then(|| Sentinels::watch(&settings)).transpose()?;
         Ok(Self { settings, sentinels, primary: None, timeout: TIMEOUT })
     }
 
-    pub fn settings(&self) -> &Settings {
+    pub fn settings(&self) -> &RedisSettings {
         &self.settings
     }
 
@@ -66,7 +66,7 @@ impl Link {
         })
     }
 
-    fn reach(&mut self, address: Option<Address>) -> Result<bool> {
+    fn reach(&mut self, address: Option<HostPort>) -> Result<bool> {
         if let Some((known, mut connection)) = self.primary.take()
             && known == address
         {

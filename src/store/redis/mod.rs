@@ -33,8 +33,8 @@ use std::time::{Duration, Instant};
 
 use ::redis::{self, FromRedisValue};
 
-pub use self::connect::{Settings, parse_url};
-use self::link::Link;
+pub use self::connect::{RedisSettings, parse_url};
+use self::link::PrimaryLink;
 use super::*;
 
 const SET_UP: &str = "if redis.call('SETNX', KEYS[1], ARGV[1]) == 1 then
@@ -51,13 +51,14 @@ const RETRY_PAUSE: Duration = Duration::from_millis(20);
 type StreamEntry = (String, (String, String));
 
 pub struct Redis {
-    link: Link,
-    sender: write::Sender,
+    link: PrimaryLink,
+    sender: write::BatchSender,
 }
 
 impl Redis {
-    pub fn open(settings: Settings) -> Result<Self> {
-        let mut store = Self { link: Link::new(settings)?, sender: write::Sender::new() };
+    pub fn open(settings: RedisSettings) -> Result<Self> {
+        let mut store =
+            Self { link: PrimaryLink::new(settings)?, sender: write::BatchSender::new() };
         store.retry(LONG_RETRY, Self::ready)?;
         Ok(store)
     }

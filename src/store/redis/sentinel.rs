@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use redis::Connection;
 
-use super::connect::{Address, Settings, TIMEOUT, connect, parse_url};
+use super::connect::{HostPort, RedisSettings, TIMEOUT, connect, parse_url};
 use crate::process::atomic_file::AtomicFile;
 use crate::process::{runtime_dir, vital};
 use crate::secret::Digest;
@@ -24,39 +24,39 @@ const FIRST_WAIT: Duration = Duration::from_millis(300);
 #[derive(Default)]
 struct Shared {
     /// `None` until one has answered or all have been asked, and never `Err` after an answer.
-    primary: Mutex<Option<Result<Address>>>,
+    primary: Mutex<Option<Result<HostPort>>>,
     known: Condvar,
 }
 
 pub struct Sentinels {
     shared: Arc<Shared>,
-    noted: Option<Address>,
+    noted: Option<HostPort>,
 }
 
-fn primary_name(settings: &Settings) -> String {
+fn primary_name(settings: &RedisSettings) -> String {
     let url = url::Url::parse(settings.url.expose()).ok();
     url.as_ref().and_then(|url| url.host_str()).unwrap_or_default().into()
 }
 
-fn file_name(settings: &Settings) -> String {
+fn file_name(settings: &RedisSettings) -> String {
     let addresses = settings.sentinels.iter().filter_map(|url| parse_url(url.expose()).ok());
     let identity =
         addresses.fold(primary_name(settings), |all, one| format!("{all} {}", one.addr()));
     format!("{}.primary", hex::encode(&Digest::of(identity.as_bytes()).0[..8]))
 }
 
-fn read_note(name: &str) -> Option<Address> {
+fn read_note(name: &str) -> Option<HostPort> {
     let files = runtime_dir::all(None).map(|folder| folder.join(name));
     let newest = files.max_by_key(|file| file.metadata().and_then(|file| file.modified()).ok())?;
     serde_json::from_slice(&std::fs::read(newest).ok()?).ok()
 }
 
-fn write_note(name: &str, address: &Address) -> std::io::Result<()> {
+fn write_note(name: &str, address: &HostPort) -> std::io::Result<()> {
     AtomicFile::create(&runtime_dir::own()?.join(name))?.save(&serde_json::to_vec(address)?)
 }
 
 impl Sentinels {
-    pub fn watch(settings: &Settings) -> Result<Self> {
+    pub fn watch(settings: &RedisSettings) -> Result<Self> {
         let shared = Arc::<Shared>::default();
         let noted = read_note(&file_name(settings));
         let watcher = Watcher { settings: settings.clone(), index: 0, connection: None };
@@ -70,13 +70,13 @@ impl Sentinels {
     }
 
     /// The primary as it was last named. This waits only if it never has been.
-    pub fn primary(&self) -> Result<Address> {
+    pub fn primary(&self) -> Result<HostPort> {
         let named = self.shared.primary.lock().clone().and_then(Result::ok);
         named.or_else(|| self.noted.clone()).map_or_else(|| self.answer(), Ok)
     }
 
     /// The primary as it was last named to this process, once each Sentinel has had its turn.
-    pub fn answer(&self) -> Result<Address> {
+    pub fn answer(&self) -> Result<HostPort> {
         let mut primary = self.shared.primary.lock();
         loop {
             match &*primary {
@@ -88,7 +88,7 @@ impl Sentinels {
 }
 
 struct Watcher {
-    settings: Settings,
+    settings: RedisSettings,
     /// The Sentinel that answered last, by its place in the list.
     index: usize,
     connection: Option<Connection>,
@@ -117,7 +117,7 @@ impl Watcher {
         }
     }
 
-    fn ask_in_turn(&mut self) -> Result<Address> {
+    fn ask_in_turn(&mut self) -> Result<HostPort> {
         let count = self.settings.sentinels.len();
         let mut asked = 0;
         loop {
@@ -133,7 +133,7 @@ impl Watcher {
         }
     }
 
-    fn ask(&mut self) -> Result<Address> {
+    fn ask(&mut self) -> Result<HostPort> {
         let connection = match &mut self.connection {
             Some(connection) => connection,
             none => none.insert(connect(
@@ -144,7 +144,7 @@ impl Watcher {
             )?),
         };
         let name = primary_name(&self.settings);
-        let address: Option<Address> =
+        let address: Option<HostPort> =
             redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(&name).query(connection)?;
         address.ok_or_else(|| {
             StoreError::Unavailable(format!("Sentinel knows no primary named {name}"))

@@ -18,26 +18,26 @@ static SCRIPT: LazyLock<redis::Script> =
 const REPLICA_WAIT_MS: u64 = 700;
 
 #[derive(Clone, Default)]
-struct Batch {
+struct ScriptCall {
     /// Zero if repeating the batch does no harm.
     number: u64,
     writes: Vec<Vec<String>>,
     when_full: bool,
 }
 
-enum Doubt {
+enum Unconfirmed {
     /// These writes, of the batch with this number, were reported as failed.
     Writes(u64, Vec<Write>),
-    Undo(Batch),
+    Undo(ScriptCall),
 }
 
-pub struct Sender {
+pub struct BatchSender {
     name: String,
     batches: u64,
-    doubt: Option<Doubt>,
+    doubt: Option<Unconfirmed>,
 }
 
-impl Sender {
+impl BatchSender {
     pub fn new() -> Self {
         Self { name: hex::encode(rand::random::<[u8; 8]>()), batches: 0, doubt: None }
     }
@@ -56,7 +56,7 @@ impl Redis {
         let is_harmless = |write: &Write| {
             matches!(write, Write::Sweep { .. } | Write::Touch { .. } | Write::AddUsage { .. })
         };
-        let batch = Batch {
+        let batch = ScriptCall {
             number: if writes.iter().all(is_harmless) { 0 } else { self.sender.next_number() },
             writes: writes.iter().map(|write| codec::write(write, now)).collect(),
             when_full: writes.iter().all(Write::is_essential),
@@ -71,7 +71,7 @@ impl Redis {
             }
             let outcomes = store.run(&batch, now.wall);
             if batch.number > 0 && matches!(outcomes, Ok(_) | Err(StoreError::Silent(_))) {
-                store.sender.doubt = Some(Doubt::Writes(batch.number, writes.to_vec()));
+                store.sender.doubt = Some(Unconfirmed::Writes(batch.number, writes.to_vec()));
             }
             let outcomes = outcomes?;
             if is_durable {
@@ -91,28 +91,28 @@ impl Redis {
         if self.sender.doubt.is_some() {
             self.ready()?;
         }
-        if let Some(Doubt::Writes(number, writes)) = &self.sender.doubt {
+        if let Some(Unconfirmed::Writes(number, writes)) = &self.sender.doubt {
             let writes = writes.clone();
             // An empty batch under the same number gets the outcomes, or else shuts that batch out.
             let outcomes =
-                self.run(&Batch { number: *number, writes: vec![], when_full: true }, 0)?;
+                self.run(&ScriptCall { number: *number, writes: vec![], when_full: true }, 0)?;
             let undo =
                 writes.iter().zip(outcomes).filter_map(|(write, done)| codec::undo(write, done));
-            let undo = Batch {
+            let undo = ScriptCall {
                 number: self.sender.next_number(),
                 writes: undo.collect(),
                 when_full: true,
             };
-            self.sender.doubt = (!undo.writes.is_empty()).then_some(Doubt::Undo(undo));
+            self.sender.doubt = (!undo.writes.is_empty()).then_some(Unconfirmed::Undo(undo));
         }
-        if let Some(Doubt::Undo(batch)) = &self.sender.doubt {
+        if let Some(Unconfirmed::Undo(batch)) = &self.sender.doubt {
             self.run(&batch.clone(), clock::now())?;
         }
         self.sender.doubt = None;
         Ok(())
     }
 
-    fn run(&mut self, batch: &Batch, now: Millis) -> Result<Vec<Outcome>> {
+    fn run(&mut self, batch: &ScriptCall, now: Millis) -> Result<Vec<Outcome>> {
         let mut script = SCRIPT.key(self.key("format"));
         script.arg(FORMAT).arg(now).arg(SWEEP_BATCH).arg(feed::KEPT);
         script
@@ -130,7 +130,10 @@ impl Redis {
         if needed == 0 {
             return Ok(());
         }
-        self.run(&Batch { number: 0, writes: vec![vec!["barrier".into()]], when_full: true }, 0)?;
+        self.run(
+            &ScriptCall { number: 0, writes: vec![vec!["barrier".into()]], when_full: true },
+            0,
+        )?;
         let confirmed: u64 = self.query(redis::cmd("WAIT").arg(needed).arg(REPLICA_WAIT_MS))?;
         if confirmed < needed {
             return Err(StoreError::Unavailable(format!(

@@ -42,7 +42,7 @@ impl Counters<'_> {
         Ok(Outcome::Taken { count, left: free - count, ends_at })
     }
 
-    pub fn reserve(&self, hold: &Hold, shares: &Shares) -> Result<Outcome> {
+    pub fn reserve(&self, hold: &Hold, shares: &BudgetShares) -> Result<Outcome> {
         let sql = "SELECT ifnull(sum(units), 0), ifnull(sum(millionths), 0) FROM holds
                    WHERE grant_id = ? AND until > ?";
         let held: Vec<[u64; 2]> = rows(self.db, sql, (&hold.grant, self.now.steady), |row| {
@@ -78,7 +78,7 @@ impl Counters<'_> {
             .map(|_| Outcome::Done)
     }
 
-    pub fn settle(&self, hold: &Hold, shares: &Shares) -> Result<Outcome> {
+    pub fn settle(&self, hold: &Hold, shares: &BudgetShares) -> Result<Outcome> {
         let sql = "DELETE FROM holds WHERE grant_id = ? AND id = ?";
         if run(self.db, sql, (&hold.grant, &hold.id))? == 0 {
             return Ok(Outcome::NotFound);

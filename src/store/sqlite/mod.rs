@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
-use self::reserve::{Reserve, SPARE};
+use self::reserve::{DiskReserve, SPARE};
 use super::*;
 
 const CHECKPOINT_WITHIN: Duration = Duration::from_secs(5);
@@ -45,7 +45,7 @@ impl Sqlite {
     pub fn open(path: &Path) -> Result<Self> {
         // SQLite makes its two side files when the first process opens the store.
         let db = match open::open(path) {
-            Err(StoreError::NoSpace(_)) => Reserve::beside(path).spend(|| open::open(path)),
+            Err(StoreError::NoSpace(_)) => DiskReserve::beside(path).spend(|| open::open(path)),
             opened => opened,
         }?;
         Ok(Self { db, path: path.into(), inode: inode(path), durable: true })
@@ -55,7 +55,9 @@ impl Sqlite {
     /// connections, which is when SQLite would do so by itself.
     pub fn checkpoint(&self) -> Result<()> {
         match self.empty_log() {
-            Err(StoreError::NoSpace(_)) => Reserve::beside(&self.path).spend(|| self.empty_log()),
+            Err(StoreError::NoSpace(_)) => {
+                DiskReserve::beside(&self.path).spend(|| self.empty_log())
+            }
             result => result,
         }
     }
@@ -92,7 +94,7 @@ impl Sqlite {
     fn apply(&mut self, writes: &[Write], now: Now, is_full: bool) -> Result<Vec<Outcome>> {
         self.commit(writes.iter().any(Write::is_durable), |db| {
             let counters = counters::Counters { db, now };
-            let batch = write::Batch { db, now: now.wall, counters, is_full };
+            let batch = write::WriteContext { db, now: now.wall, counters, is_full };
             writes.iter().map(|write| batch.apply(write)).collect()
         })
     }
@@ -117,7 +119,7 @@ impl Sqlite {
 impl Store for Sqlite {
     fn write(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>> {
         self.check_same_file()?;
-        let reserve = Reserve::beside(&self.path);
+        let reserve = DiskReserve::beside(&self.path);
         let kept = reserve.keep(SPARE + self.pending_growth()?);
         if !writes.iter().all(Write::is_essential) {
             return kept.and_then(|()| self.apply(writes, now, false));

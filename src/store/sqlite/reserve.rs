@@ -18,7 +18,7 @@ pub const SPARE: u64 = 1 << 20;
 /// The file's size changes in such steps.
 const STEP: u64 = 64 << 10;
 
-pub struct Reserve(PathBuf);
+pub struct DiskReserve(PathBuf);
 
 /// Grows `file` towards `size`, as far as the disk allows.
 fn grow(file: &File, size: u64) -> io::Result<()> {
@@ -26,7 +26,7 @@ fn grow(file: &File, size: u64) -> io::Result<()> {
     Ok(steps.try_for_each(|start| posix_fallocate(file, start as _, STEP as _))?)
 }
 
-impl Reserve {
+impl DiskReserve {
     pub fn beside(store: &Path) -> Self {
         let mut path = store.as_os_str().to_owned();
         path.push("-reserve");

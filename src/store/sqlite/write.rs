@@ -50,7 +50,7 @@ pub fn seal(db: &Connection, sealed: &Sealed) -> Result<Outcome> {
     Ok(if written > 0 { Outcome::Done } else { Outcome::Outdated })
 }
 
-pub struct Batch<'a> {
+pub struct WriteContext<'a> {
     pub db: &'a Connection,
     pub now: Millis,
     pub counters: Counters<'a>,
@@ -58,7 +58,7 @@ pub struct Batch<'a> {
     pub is_full: bool,
 }
 
-impl Batch<'_> {
+impl WriteContext<'_> {
     pub fn apply(&self, write: &Write) -> Result<Outcome> {
         let Self { db, counters, .. } = self;
         match write {

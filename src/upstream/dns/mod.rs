@@ -21,24 +21,24 @@ const SYSTEM_TTL: Duration = Duration::from_secs(5);
 /// How long a request waits for a fresh answer when it has an old one to fall back on.
 const MAX_WAIT: Duration = Duration::from_millis(500);
 
-pub struct Answer {
+pub struct Lookup {
     pub addresses: Vec<IpAddr>,
     /// Why the last look-up failed.
     pub error: Option<String>,
     valid_until: Instant,
 }
 
-pub struct Name {
+pub struct CachedName {
     name: String,
     /// None means the system's.
     servers: Vec<SocketAddr>,
-    answer: ArcSwap<Answer>,
+    answer: ArcSwap<Lookup>,
     looking_up: Arc<Mutex<()>>,
 }
 
-impl Name {
+impl CachedName {
     pub fn new(name: &str, servers: &[SocketAddr]) -> Arc<Self> {
-        let none = Answer { addresses: Vec::new(), error: None, valid_until: Instant::now() };
+        let none = Lookup { addresses: Vec::new(), error: None, valid_until: Instant::now() };
         Arc::new(Self {
             name: name.into(),
             servers: servers.into(),
@@ -47,7 +47,7 @@ impl Name {
         })
     }
 
-    pub async fn resolve(self: &Arc<Self>, timeout: Duration) -> Arc<Answer> {
+    pub async fn resolve(self: &Arc<Self>, timeout: Duration) -> Arc<Lookup> {
         let known = self.answer.load_full();
         if Instant::now() < known.valid_until {
             return known;
@@ -85,7 +85,7 @@ impl Name {
                 (old.addresses.clone(), SHORTEST_TTL, Some(error))
             }
         };
-        self.answer.store(Arc::new(Answer { addresses, error, valid_until: Instant::now() + ttl }));
+        self.answer.store(Arc::new(Lookup { addresses, error, valid_until: Instant::now() + ttl }));
     }
 
     async fn look_up(&self, old: &[IpAddr]) -> Result<(Vec<IpAddr>, Duration), String> {
