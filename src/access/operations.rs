@@ -1,7 +1,7 @@
 //! What an operator can do to grants and tokens. The command line and the admin API both come
 //! here, so they take the same input and give the same answers.
 
-use super::left::Left;
+use super::remaining::Left;
 use super::terms::{self, GrantChange, NewGrant};
 use super::validate::Invalid;
 use super::views::*;

@@ -7,7 +7,7 @@ use utoipa::openapi::schema::{Object, ObjectBuilder, Schema, Type};
 use utoipa::openapi::{Ref, RefOr};
 use utoipa::{PartialSchema, ToSchema};
 
-use super::left::Left;
+use super::remaining::Left;
 use crate::clock;
 use crate::clock::{Millis, rfc3339};
 use crate::quantity::{Limit, Spend};

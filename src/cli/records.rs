@@ -3,9 +3,9 @@
 use super::args::{GrantCommand, TokenCommand};
 use super::output;
 use super::output::{print, remark, titled};
-use crate::access::left::Remaining;
 use crate::access::lists::AuditFilter;
 use crate::access::operations::{OperationError, Operator};
+use crate::access::remaining::Remaining;
 use crate::access::report::UsageReport;
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{GrantView, PageView};

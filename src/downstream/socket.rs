@@ -17,7 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::progress::{Event, Phase, Side};
 use super::watch::Watch;
 use crate::config::Limits;
-use crate::message::link::BufferedStream;
+use crate::message::buffered_stream::BufferedStream;
 use crate::message::refusal::Refusal;
 use crate::message::stream::pingora_stream;
 

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::decoder::Decoder;
 use super::readable::Coding;
 use super::{Scanner, Withheld};
-use crate::message::room::{BodyMemory, MemoryShare};
+use crate::message::body_memory::{BodyMemory, MemoryShare};
 
 /// A body may inflate to this much, plus `RATIO` times its size. Real text stays far below;
 /// a bomb, at a thousand to one, is stopped within some tens of milliseconds.

@@ -15,9 +15,9 @@ use super::inflate::Inspector;
 use super::mask::Masker;
 use super::readable::Coding;
 use super::{Scanner, Withheld};
+use crate::message::body_memory::BodyMemory;
 use crate::message::content_range::is_whole;
 use crate::message::headers::media_type;
-use crate::message::room::BodyMemory;
 
 /// The most pieces that may wait behind a partial match, as in a flood of empty fragments.
 const MAX_WAITING: usize = 4096;

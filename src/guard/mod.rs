@@ -29,9 +29,9 @@ use self::mask::Masker;
 use self::messages::{Framing, MessageGuard};
 pub use self::readable::narrow_offers;
 pub use self::scanner::Scanner;
+use crate::message::body_memory::BodyMemory;
 use crate::message::headers;
 use crate::message::headers::Head;
-use crate::message::room::BodyMemory;
 
 /// A shorter password would be found in innocent text, which masking would then damage.
 pub const SHORTEST_BARE: usize = 8;

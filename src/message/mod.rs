@@ -2,18 +2,19 @@
 //!
 //! Nothing here knows of routes, grants or upstreams, and nothing opens a connection.
 
+pub mod body_memory;
+pub mod buffered_stream;
 pub mod content_range;
 pub mod digests;
 pub mod draft;
 pub mod framing;
 pub mod grpc;
 pub mod h2_body;
+pub mod h2_buffered_stream;
 pub mod h2_inbox;
-pub mod h2_link;
 pub mod head_patch;
 pub mod headers;
 pub mod json;
-pub mod link;
 pub mod origin;
 pub mod part;
 pub mod path;
@@ -22,6 +23,5 @@ pub mod refusal;
 pub mod request;
 pub mod request_line;
 pub mod response;
-pub mod room;
 pub mod stream;
 pub mod target;

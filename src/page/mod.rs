@@ -4,7 +4,7 @@
 
 use maud::{DOCTYPE, Markup, html};
 
-use crate::access::left::{Left, Remaining};
+use crate::access::remaining::{Left, Remaining};
 use crate::message::headers::Head;
 use crate::message::response::Response;
 

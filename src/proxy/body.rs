@@ -7,10 +7,10 @@ use pingora_http::ResponseHeader;
 use super::rewrite::Rewriter;
 use crate::guard::range::{RequestedRange, Trimmer};
 use crate::guard::{BodyGuard, Withheld};
+use crate::message::body_memory::BodyMemory;
 use crate::message::digests;
 use crate::message::headers::{Head, HeaderLookup};
 use crate::message::part::Chunk;
-use crate::message::room::BodyMemory;
 use crate::route::links::BodyLinks;
 
 #[derive(Default)]

@@ -7,7 +7,7 @@ use super::call::Call;
 use super::follow_up;
 use super::metering::Metering;
 use super::relay::Relay;
-use super::upload::ReplayBuffer;
+use super::replay_buffer::ReplayBuffer;
 use crate::downstream::exchange::Exchange;
 use crate::message::head_patch::HeadPatch;
 use crate::message::part::Chunk;

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 
+use super::buffered_body::BufferedBody;
 use super::decision::Plan;
-use super::held::BufferedBody;
 use super::metering::Metering;
 use crate::access::body_rules::{BodyRules, CheckedValues};
 use crate::access::mirror::LiveGrant;

@@ -6,6 +6,7 @@
 mod attempt;
 mod batch;
 mod body;
+mod buffered_body;
 mod call;
 mod context;
 pub mod decision;
@@ -13,13 +14,12 @@ pub mod driver;
 mod duplex;
 pub mod explain;
 mod follow_up;
-mod held;
 mod inspect;
 mod metering;
 mod refuse;
 mod relay;
+mod replay_buffer;
 pub mod rewrite;
-mod upload;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -31,12 +31,12 @@ use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
 use self::attempt::{Attempt, Breakage};
 use self::batch::ResponseBatch;
+use self::buffered_body::BufferedBody;
 use self::call::Call;
 use self::context::{RequestContext, Stage};
 use self::decision::{Destination, Local, Matched};
-use self::held::BufferedBody;
 use self::relay::Relay;
-use self::upload::ReplayBuffer;
+use self::replay_buffer::ReplayBuffer;
 use crate::access::own_secrets::OwnSecrets;
 use crate::app::App;
 use crate::credential::aws::{LONGEST_HASHED, Signer};

@@ -14,8 +14,8 @@ use serde_json::{Value, json};
 
 use self::oauth::OAuthForm;
 use self::page::{ClientPage, TokenStatus};
-use crate::access::left::Left;
 use crate::access::mirror::LiveGrant;
+use crate::access::remaining::Left;
 use crate::access::views::AccessToken;
 use crate::access::{Gate, Identity, check_address, check_caller, presented, report};
 use crate::clock;

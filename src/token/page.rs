@@ -5,7 +5,7 @@ use maud::{Markup, html};
 use pingora_http::RequestHeader;
 
 use super::snippets::Sample;
-use crate::access::left::Left;
+use crate::access::remaining::Left;
 use crate::access::report::Totals;
 use crate::clock::{self, Millis};
 use crate::message::headers::{Head, items};

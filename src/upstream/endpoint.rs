@@ -20,8 +20,8 @@ use super::egress::EgressProxy;
 use super::h2_connection::H2Connection;
 use super::wire::Wire;
 use super::{dns, tls};
+use crate::message::buffered_stream::{BufferedStream, keep_alive};
 use crate::message::headers;
-use crate::message::link::{BufferedStream, keep_alive};
 use crate::message::origin::Origin;
 
 /// The version that a request needs or prefers, or that a route is held to.

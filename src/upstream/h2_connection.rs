@@ -15,8 +15,8 @@ use bytes::Bytes;
 use h2::Reason;
 use h2::client::{Builder, SendRequest};
 
-use crate::message::h2_link::{H2BufferedStream, SHORT_FRAME_BUDGET};
-use crate::message::link::BufferedStream;
+use crate::message::buffered_stream::BufferedStream;
+use crate::message::h2_buffered_stream::{H2BufferedStream, SHORT_FRAME_BUDGET};
 
 /// The most calls on one connection, unless the server allows fewer.
 pub const MAX_STREAMS: usize = 100;

@@ -12,7 +12,7 @@ use pingora_core::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::unconstrained;
 
-use crate::message::link::BufferedStream;
+use crate::message::buffered_stream::BufferedStream;
 use crate::message::stream::pingora_stream;
 
 pub struct Wire {

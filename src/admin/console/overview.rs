@@ -5,7 +5,7 @@ use maud::{Markup, html};
 use super::chart;
 use super::layout::{grant_link, heading, table};
 use super::visit::Visit;
-use crate::access::{left, report};
+use crate::access::{remaining, report};
 use crate::app::App;
 use crate::clock::{self, DAY};
 use crate::message::response::Response;
@@ -41,8 +41,8 @@ fn attention(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup>> {
             (time(&clock::rfc3339(*ends_at))) ". Replace it and reload."
         });
     }
-    let strained = left::strained(store, &app.gate.mirror)?;
-    for left::NearLimit { grant, limit, percent } in strained.iter().take(STRAINED) {
+    let strained = remaining::strained(store, &app.gate.mirror)?;
+    for remaining::NearLimit { grant, limit, percent } in strained.iter().take(STRAINED) {
         items.push(html! {
             (grant_link(&grant.id, &grant.terms.client)) " has used "
             @if *percent == 100 { "all" } @else { (percent) "%" } " of its " (limit) "."

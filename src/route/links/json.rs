@@ -1,7 +1,7 @@
 //! Finding the links in JSON while it streams. Only a string value that starts like one is held.
 
 use super::Links;
-use super::held::LinkBuffer;
+use super::buffer::LinkBuffer;
 
 /// Nesting is tracked in a word. Nothing deeper is rewritten.
 const DEEPEST: u64 = u128::BITS as u64;

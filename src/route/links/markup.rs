@@ -3,7 +3,7 @@
 //! A library's rewriter would write each changed tag anew. Here no byte outside a link changes.
 
 use super::Links;
-use super::held::LinkBuffer;
+use super::buffer::LinkBuffer;
 
 const SLASHES: &[&[u8]] = &[b"&#x2f;", b"&#47;", b"&sol;"];
 

@@ -3,8 +3,8 @@
 //! A link that is changed leads to this route on Keyward, and nowhere else.
 
 mod body;
+mod buffer;
 mod headers;
-mod held;
 mod json;
 mod markup;
 mod site;

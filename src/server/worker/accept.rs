@@ -19,7 +19,7 @@ use crate::config::Listener;
 use crate::downstream::connection::Connection;
 use crate::downstream::progress::Phase;
 use crate::downstream::watch::Watch;
-use crate::message::link::keep_alive;
+use crate::message::buffered_stream::keep_alive;
 use crate::route::forwarded::Peer;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;

@@ -18,8 +18,8 @@ use crate::downstream::exchange::record_unreadable;
 use crate::downstream::progress::{Close, Event, Phase};
 use crate::downstream::socket::Socket;
 use crate::downstream::watch::{WATCH, Watch};
-use crate::message::h2_link::H2BufferedStream;
-use crate::message::link::BufferedStream;
+use crate::message::buffered_stream::BufferedStream;
+use crate::message::h2_buffered_stream::H2BufferedStream;
 use crate::message::response::Response;
 
 /// Closing with input unread resets a connection, which can destroy the response. So input is

@@ -20,7 +20,7 @@ use super::watchdog::DRAIN_IDLE;
 use crate::config::Limits;
 use crate::downstream::h2_stream::H2Stream;
 use crate::downstream::watch::{TICK, Watch};
-use crate::message::h2_link::{H2BufferedStream, SHORT_FRAME_BUDGET};
+use crate::message::h2_buffered_stream::{H2BufferedStream, SHORT_FRAME_BUDGET};
 
 /// Streams that a client may have open at once.
 const MAX_STREAMS: usize = 100;

@@ -1,9 +1,9 @@
 //! The store in one SQLite file, shared by every process on the machine.
 
 mod counters;
+mod disk_reserve;
 mod open;
 mod read;
-mod reserve;
 mod usage;
 mod write;
 
@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 
-use self::reserve::{DiskReserve, SPARE};
+use self::disk_reserve::{DiskReserve, SPARE};
 use super::*;
 
 const CHECKPOINT_WITHIN: Duration = Duration::from_secs(5);

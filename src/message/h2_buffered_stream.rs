@@ -13,7 +13,7 @@ use std::task::{Context, Poll, ready};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::link::BufferedStream;
+use super::buffered_stream::BufferedStream;
 use super::stream::poll_once;
 
 /// After reading this much, a connection lets its streams run. They take their frames out of the

@@ -8,9 +8,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use crate::downstream::exchange::Exchange;
+use crate::message::body_memory::{FREE, MemoryShare};
 use crate::message::refusal::Refusal;
 use crate::message::request::content_length;
-use crate::message::room::{FREE, MemoryShare};
 
 /// A client that trickles a body cannot keep its room for longer.
 const READ_WITHIN: Duration = Duration::from_secs(300);

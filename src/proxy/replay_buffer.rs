@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::message::room::{BodyMemory, FREE, MemoryShare};
+use crate::message::body_memory::{BodyMemory, FREE, MemoryShare};
 
 const MOST_KEPT: usize = FREE;
 
