@@ -218,14 +218,14 @@ impl Gate {
 
     /// The access check. `admit` has a say after the grant's terms and before anything is counted,
     /// and what it yields comes back with the permit.
-    /// `standings` receives how each limit stands, on a refusal too.
+    /// `limit_statuses` receives how each limit stands, on a refusal too.
     pub async fn permit<'a, T>(
         &self,
         identity: Option<&Identity>,
         route: &'a Route,
         readings: &Readings,
         admit: impl Future<Output = Result<T, Refusal>>,
-        standings: &mut Vec<LimitStatus>,
+        limit_statuses: &mut Vec<LimitStatus>,
     ) -> Result<(Permit<'a>, T), Refusal> {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
         let grant = identity.map(|identity| &*identity.token.grant);
@@ -238,7 +238,7 @@ impl Gate {
         let quota = grant.and_then(|grant| grant.quota.as_deref());
         let limiters = [rate, self.route_rates[route.id].as_deref(), quota];
         if limiters.iter().any(Option::is_some) {
-            let counted = self.count(limiters, standings).await;
+            let counted = self.count(limiters, limit_statuses).await;
             identity.inspect(|identity| self.backlog.watch_limiters(&identity.token.grant));
             counted?;
         }
@@ -249,27 +249,28 @@ impl Gate {
     async fn count(
         &self,
         limiters: [Option<&Limiter>; 3],
-        standings: &mut Vec<LimitStatus>,
+        limit_statuses: &mut Vec<LimitStatus>,
     ) -> Result<(), Refusal> {
         let now = clock::monotonic();
-        standings.extend(limiters.iter().flatten().filter_map(|limiter| limiter.exhausted(now)));
-        if let Some(longest) = standings.iter().max_by_key(|standing| standing.lasts_until) {
+        limit_statuses
+            .extend(limiters.iter().flatten().filter_map(|limiter| limiter.exhausted(now)));
+        if let Some(longest) = limit_statuses.iter().max_by_key(|status| status.lasts_until()) {
             return Err(longest.refusal());
         }
         for limiter in limiters.into_iter().flatten() {
             let denied = match limiter.take(&self.store).await {
                 Ok(taken) => {
-                    standings.push(taken);
+                    limit_statuses.push(taken);
                     continue;
                 }
                 Err(denied) => denied,
             };
-            for (limiter, taken) in limiters.iter().flatten().zip(standings.iter_mut()) {
+            for (limiter, taken) in limiters.iter().flatten().zip(limit_statuses.iter_mut()) {
                 limiter.refund(taken, &self.store);
                 taken.left += 1;
             }
             let Denied::Exhausted(exhausted) = denied else { return Err(Refusal::STORE_DOWN) };
-            standings.push(exhausted);
+            limit_statuses.push(exhausted);
             return Err(exhausted.refusal());
         }
         Ok(())

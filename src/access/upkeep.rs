@@ -143,11 +143,13 @@ impl Gate {
 
     fn settle(&self, now: Millis) {
         for limiter in self.route_rates.iter().flatten() {
-            limiter.settle(&self.store, now);
+            limiter.release_if_idle(&self.store, now);
         }
         for grant in take_some(&self.backlog.counting) {
             grant.counting.store(false, Relaxed);
-            if grant.limiters().filter(|limiter| limiter.settle(&self.store, now)).count() > 0 {
+            if grant.limiters().filter(|limiter| limiter.release_if_idle(&self.store, now)).count()
+                > 0
+            {
                 self.backlog.watch_limiters(&grant);
             }
         }

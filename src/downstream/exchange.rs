@@ -98,7 +98,7 @@ pub struct Exchange {
     /// The policy for every response to this request, a refusal too.
     pub cors: Option<&'static Cors>,
     /// How the grant's limits stand, which every response says too.
-    pub standings: Vec<LimitStatus>,
+    pub limit_statuses: Vec<LimitStatus>,
     /// Whether the final response gets `Cache-Control: private`.
     pub needs_private: bool,
     pub record: RequestRecord,
@@ -120,7 +120,7 @@ impl Exchange {
             watch,
             request_id: HeaderValue::from_static(""),
             cors: None,
-            standings: Vec::new(),
+            limit_statuses: Vec::new(),
             needs_private: false,
             record: RequestRecord::default(),
             counted: (app.gate.ledger.as_ref().map_or(0, Ledger::round), Counted::default()),
@@ -243,7 +243,7 @@ impl Exchange {
 
     /// Adds what every final response gets, whoever made it.
     pub fn finish_head(&mut self, session: &mut ServerSession, head: &mut ResponseHeader) {
-        rate_limit_fields::add(&self.standings, head);
+        rate_limit_fields::add(&self.limit_statuses, head);
         if let Some(cors) = self.cors {
             let id = self.app.config.request_id.as_ref().map(|name| &name.key);
             cors.decorate(&session.req_header().headers, head, id);
@@ -315,7 +315,7 @@ impl Exchange {
         Self {
             watch: Watch::new(self.watch.connection.clone(), Phase::Local),
             request_id: self.request_id.clone(),
-            standings: Vec::new(),
+            limit_statuses: Vec::new(),
             record: std::mem::take(&mut self.record),
             is_handed_over: false,
             ..*self

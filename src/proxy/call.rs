@@ -88,7 +88,7 @@ impl Call {
         }
         exchange.watch.connection.has_shown_right.store(true, Relaxed);
         plan.check_head(head)?;
-        let mut standings = Vec::new();
+        let mut limit_statuses = Vec::new();
         // Whatever can still refuse the call comes before it is counted.
         let last_checks = async {
             if let Some(hooks) = app.hooks {
@@ -110,9 +110,9 @@ impl Call {
         };
         let permitted = app
             .gate
-            .permit(identity.as_ref(), plan.route, &plan.readings, last_checks, &mut standings)
+            .permit(identity.as_ref(), plan.route, &plan.readings, last_checks, &mut limit_statuses)
             .await;
-        exchange.standings = standings;
+        exchange.limit_statuses = limit_statuses;
         let (permit, (auth, mut inspection)) = permitted?;
         exchange.record.is_admitted = true;
         let token = identity.map(|identity| identity.digest);

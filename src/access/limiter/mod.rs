@@ -1,0 +1,196 @@
+//! Counts calls against a rate or a quota that all workers share.
+//!
+//! The store counts a call before it is admitted, so a limit is never exceeded. `Lease` makes the
+//! decisions. `Limiter` gives it the time, and makes the store writes that it asks for.
+
+mod lease;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+use self::lease::{Lease, Refill, Verdict, Window};
+use crate::clock::{self, Millis, Now};
+use crate::message::refusal::Refusal;
+use crate::quantity::Limit;
+use crate::store::{CounterKind, Outcome, Write, Writer, current_key};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum LimitKind {
+    Rate,
+    RouteRate,
+    Quota,
+}
+
+impl LimitKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rate => "rate",
+            Self::RouteRate => "route",
+            Self::Quota => "quota",
+        }
+    }
+
+    fn counter(self) -> CounterKind {
+        match self {
+            Self::Rate => CounterKind::Rate,
+            Self::RouteRate => CounterKind::RouteRate,
+            Self::Quota => CounterKind::Quota,
+        }
+    }
+}
+
+/// How much of a limit is left, and when its window ends.
+#[derive(Clone, Copy)]
+pub struct LimitStatus {
+    pub kind: LimitKind,
+    pub limit: Limit,
+    pub left: u64,
+    window: Window,
+}
+
+pub enum Denied {
+    Exhausted(LimitStatus),
+    StoreDown,
+}
+
+impl LimitStatus {
+    /// When the window ends, on the monotonic clock.
+    pub fn lasts_until(&self) -> Millis {
+        self.window.lasts_until
+    }
+
+    pub fn refusal(&self) -> Refusal {
+        let refusal = match self.kind {
+            LimitKind::Rate => Refusal::RATE,
+            LimitKind::RouteRate => Refusal::ROUTE_RATE,
+            LimitKind::Quota => Refusal::QUOTA,
+        };
+        refusal.retry_after(clock::seconds_until(self.lasts_until(), clock::monotonic()))
+    }
+}
+
+pub struct Limiter {
+    kind: LimitKind,
+    key: String,
+    pub limit: Limit,
+    lease: Mutex<Lease>,
+    /// Held while the store is asked, so that one request serves all the calls that wait.
+    refilling: tokio::sync::Mutex<()>,
+    /// How many calls are waiting for a refill.
+    waiting: AtomicU64,
+}
+
+/// Counts a call in `Limiter::waiting` until it is dropped, which covers a cancelled call too.
+struct Waiting<'a>(&'a AtomicU64);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Limiter {
+    pub fn new(kind: LimitKind, owner: &str, limit: Limit) -> Arc<Self> {
+        let key = kind.counter().key(owner);
+        Arc::new(Self {
+            kind,
+            key,
+            limit,
+            lease: <_>::default(),
+            refilling: <_>::default(),
+            waiting: 0.into(),
+        })
+    }
+
+    fn status(&self, lease: &Lease) -> LimitStatus {
+        LimitStatus {
+            kind: self.kind,
+            limit: self.limit,
+            left: lease.left(),
+            window: lease.window(),
+        }
+    }
+
+    fn result(&self, verdict: Verdict, lease: &Lease) -> Result<LimitStatus, Denied> {
+        match verdict {
+            Verdict::Admit => Ok(self.status(lease)),
+            Verdict::Exhausted => Err(Denied::Exhausted(self.status(lease))),
+            Verdict::StoreDown => Err(Denied::StoreDown),
+        }
+    }
+
+    /// The limit's status, if the limit is known to have no calls left.
+    pub fn exhausted(&self, now: Millis) -> Option<LimitStatus> {
+        let lease = self.lease.lock();
+        lease.is_exhausted(now).then(|| self.status(&lease))
+    }
+
+    /// The calls that this worker has leased and not admitted, in the window that ends at `ends_at`.
+    pub fn unspent(&self, ends_at: Millis) -> u64 {
+        self.lease.lock().unspent(ends_at)
+    }
+
+    /// Counts one call. This waits for the store only if the lease is empty.
+    pub async fn take(&self, store: &Writer) -> Result<LimitStatus, Denied> {
+        match self.take_from_lease(clock::monotonic()) {
+            Some(result) => result,
+            None => Box::pin(self.refill(store)).await,
+        }
+    }
+
+    fn take_from_lease(&self, now: Millis) -> Option<Result<LimitStatus, Denied>> {
+        let mut lease = self.lease.lock();
+        lease.on_call(now).map(|verdict| self.result(verdict, &lease))
+    }
+
+    async fn refill(&self, store: &Writer) -> Result<LimitStatus, Denied> {
+        self.waiting.fetch_add(1, Relaxed);
+        let _waiting = Waiting(&self.waiting);
+        let _turn = self.refilling.lock().await;
+        let asked_at = clock::monotonic();
+        // The call before this one in the queue may have refilled the lease.
+        if let Some(result) = self.take_from_lease(asked_at) {
+            return result;
+        }
+        let Limit { count, period } = self.limit;
+        let want = self.lease.lock().on_ask(count, self.waiting.load(Relaxed), asked_at);
+        let key = current_key(&self.key, period, Now::read());
+        let durable = self.kind == LimitKind::Quota;
+        let outcome = store.write(Write::Take { key, limit: self.limit, want, durable }).await;
+
+        let mut lease = self.lease.lock();
+        let now = clock::monotonic();
+        let verdict = match outcome {
+            Ok(Outcome::Taken { count: granted, left: left_in_store, ends_at }) => {
+                let lasts_until = now + ends_at.saturating_sub(period.time(Now::read()));
+                let window = Window { ends_at, lasts_until };
+                lease.on_refill(Refill { granted, left_in_store, window }, asked_at, now)
+            }
+            _ => lease.on_failure(now),
+        };
+        self.result(verdict, &lease)
+    }
+
+    /// Gives back a call that this limiter admitted and another limiter then refused.
+    pub fn refund(&self, taken: &LimitStatus, store: &Writer) {
+        self.lease.lock().on_refund();
+        self.give_back(1, taken.window, store);
+    }
+
+    /// Gives an idle lease back to the store. Returns whether any calls are still leased.
+    pub fn release_if_idle(&self, store: &Writer, now: Millis) -> bool {
+        let mut lease = self.lease.lock();
+        let (count, window) = (lease.on_tick(now), lease.window());
+        if count > 0 {
+            self.give_back(count, window, store);
+        }
+        lease.unspent(window.ends_at) > 0
+    }
+
+    fn give_back(&self, count: u64, window: Window, store: &Writer) {
+        drop(store.write(Write::Return { key: self.key.clone(), ends_at: window.ends_at, count }));
+    }
+}
