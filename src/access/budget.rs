@@ -1,141 +1,135 @@
-//! Budgets: a call reserves the most that it can cost, and settles for what it did cost.
+//! Budgets: a call reserves the most that it can cost, and later settles for what it did cost.
 //!
-//! A call is admitted while what is used and what is held together lie below the budget. So only
-//! the last call that was admitted can pass it, on however many nodes they run.
+//! The store admits a call only while the used and the reserved amounts together are below the budget.
+//! So only the last admitted call can exceed the budget, however many nodes share it. `BudgetState`
+//! makes this worker's decisions. `Budget` gives it the time, and makes the store writes.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::task::AbortHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Gate;
-use super::mirror::LiveGrant;
-use crate::clock;
+pub use super::budget_state::Amount;
+use super::budget_state::{BudgetAction, BudgetEvent, BudgetLimits, BudgetState};
+use crate::clock::{self, Now};
 use crate::message::refusal::Refusal;
-use crate::quantity::{LARGEST_SUM, Money};
-use crate::store::{
-    BudgetShare, BudgetShares, CounterKind, HOLD_LEASE, Hold, Outcome, Write, Writer, current_key,
-};
+use crate::store::{BudgetShares, HOLD_LEASE, Hold, Terms, Write, Writer};
 
-/// How long a call waits for open ones to settle, and how often it asks meanwhile.
-const LONGEST_WAIT: Duration = Duration::from_secs(30);
-const ASK_EVERY: Duration = Duration::from_millis(20);
+/// How long a call waits for open calls to settle before it is refused.
+pub const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 const RENEW_EVERY: Duration = Duration::from_millis(HOLD_LEASE / 4);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 
-/// How long the store's "used up" is believed before it is asked again.
-const RECHECK: Duration = Duration::from_millis(250);
+/// The budgets of one revision of a grant.
+pub struct Budget {
+    limits: BudgetLimits,
+    state: Mutex<BudgetState>,
+    /// Waiting calls queue on this lock, so that only the first of them polls the store.
+    queue: tokio::sync::Mutex<()>,
+}
 
-/// Settles when it is dropped: for nothing, unless it has been charged.
+/// A call that wants a reservation.
+pub struct ReserveRequest<'a> {
+    pub worst_case: Amount,
+    /// When the call stops waiting for open calls to settle.
+    pub deadline: Instant,
+    pub store: &'a Writer,
+    /// The reservation holds a clone until it is settled, which keeps the worker from exiting.
+    pub unsettled: &'a Arc<()>,
+}
+
+/// Part of a budget, held for one open call. Dropping it settles the call: for the amount given to
+/// `charge`, or else for nothing.
 pub struct Reservation {
+    budget: Arc<Budget>,
     store: Writer,
     hold: Hold,
-    grant: Arc<LiveGrant>,
-    units: u64,
-    spend: Money,
-    /// `None` once the store is known not to have the hold.
+    charged: Amount,
+    /// `None` if the store did not make the hold, so that there is nothing to settle.
     unsettled: Option<Arc<()>>,
     renewing: Option<AbortHandle>,
 }
 
-fn shares(grant: &LiveGrant, units: u64, spend: Money) -> Box<BudgetShares> {
-    let now = clock::Now::read();
-    let [whole, fraction] = spend.parts();
-    Box::new([
-        grant.terms.budget.map(|budget| BudgetShare {
-            key: current_key(&CounterKind::Budget.key(&grant.id), budget.period, now),
-            limit: budget.count,
-            period: budget.period,
-            whole: units.min(LARGEST_SUM),
-            fraction: 0,
-        }),
-        grant.terms.spend.map(|spend| BudgetShare {
-            key: current_key(&CounterKind::Spend.key(&grant.id), spend.period, now),
-            limit: spend.amount.parts()[0],
-            period: spend.period,
-            whole,
-            fraction,
-        }),
-    ])
-}
-
-impl Gate {
-    /// For a call that costs at most `units` and `spend`.
-    pub async fn reserve(
-        &self,
-        grant: &Arc<LiveGrant>,
-        units: u64,
-        spend: Money,
-    ) -> Result<Reservation, Refusal> {
-        let mut most = shares(grant, units, spend);
-        for share in most.iter_mut().flatten() {
-            share.whole = (share.whole + share.fraction.min(1)).min(share.limit);
-        }
-        let queue = &grant.budgets.queue;
-        if queue.try_lock().is_ok()
-            && let Some(reservation) = self.try_to_reserve(grant, &most).await?
-        {
-            return Ok(reservation);
-        }
-        let waiting = async {
-            let _turn = queue.lock().await;
-            loop {
-                // The terms may change meanwhile.
-                let latest = self.mirror.grant(&grant.id).filter(|_| grant.is_superseded());
-                if let Some(latest) = latest {
-                    return Box::pin(self.reserve(&latest, units, spend)).await;
-                }
-                match self.try_to_reserve(grant, &most).await? {
-                    Some(reservation) => return Ok(reservation),
-                    None => sleep(ASK_EVERY).await,
-                }
-            }
-        };
-        timeout(LONGEST_WAIT, waiting).await.unwrap_or(Err(Refusal::BUDGET_HELD.retry_after(1)))
+impl Budget {
+    /// `None` if the grant has neither `--budget` nor `--spend`.
+    pub fn of(grant: &Arc<str>, terms: &Terms) -> Option<Arc<Self>> {
+        terms.has_budget().then(|| {
+            let limits =
+                BudgetLimits { grant: grant.clone(), units: terms.budget, spend: terms.spend };
+            Arc::new(Self { limits, state: <_>::default(), queue: <_>::default() })
+        })
     }
 
-    /// `None` if open calls hold all that is left.
-    async fn try_to_reserve(
-        &self,
-        grant: &Arc<LiveGrant>,
-        most: &BudgetShares,
+    /// Reserves the call's worst case, and waits if open calls have reserved all that is left.
+    /// Returns `None` if `is_outdated` reports during the wait that the grant's terms have changed.
+    pub async fn reserve(
+        self: &Arc<Self>,
+        request: &ReserveRequest<'_>,
+        is_outdated: impl Fn() -> bool,
     ) -> Result<Option<Reservation>, Refusal> {
-        let refusal =
-            |until| Refusal::BUDGET.retry_after(clock::seconds_until(until, clock::now()));
-        if let Some((heard, until)) = *grant.budgets.used_up.lock()
-            && heard.elapsed() < RECHECK
-            && clock::now() < until
-        {
-            return Err(refusal(until));
-        }
-        let hold = Hold { grant: grant.id.clone(), id: hex::encode(rand::random::<[u8; 12]>()) };
-        // Made first, so that a write which is given up on is undone too.
-        let mut reservation = Reservation {
-            store: self.store.clone(),
-            hold: hold.clone(),
-            grant: grant.clone(),
-            units: 0,
-            spend: Money::default(),
-            unsettled: Some(self.unsettled.clone()),
-            renewing: None,
-        };
-        let outcome = self.store.write(Write::Reserve(hold.clone(), most.clone().into())).await;
-        if let Ok(Outcome::Done) = outcome {
-            let renewing = tokio::spawn(keep_renewing(self.store.clone(), hold));
-            reservation.renewing = Some(renewing.abort_handle());
+        let shares = self.limits.shares_to_reserve(request.worst_case, Now::read());
+        let nobody_waits = self.queue.try_lock().is_ok();
+        if nobody_waits && let Ok(reservation) = self.try_to_reserve(request, &shares).await? {
             return Ok(Some(reservation));
         }
-        // If a failed write has happened after all, its hold lapses.
-        reservation.unsettled = None;
-        match outcome {
-            Ok(Outcome::AllHeld) => Ok(None),
-            Ok(Outcome::UsedUp(until)) => {
-                *grant.budgets.used_up.lock() = Some((Instant::now(), until));
-                Err(refusal(until))
+        let waiting = async {
+            let _turn = self.queue.lock().await;
+            while !is_outdated() {
+                match self.try_to_reserve(request, &shares).await? {
+                    Ok(reservation) => return Ok(Some(reservation)),
+                    Err(pause) => sleep(pause).await,
+                }
             }
-            _ => Err(Refusal::STORE_DOWN),
+            Ok(None)
+        };
+        timeout_at(request.deadline, waiting)
+            .await
+            .unwrap_or(Err(Refusal::BUDGET_HELD.retry_after(1)))
+    }
+
+    fn handle(&self, event: BudgetEvent) -> BudgetAction {
+        self.state.lock().handle(event, clock::now(), clock::monotonic())
+    }
+
+    /// Asks the store once. The inner error is how long to wait before asking again.
+    async fn try_to_reserve(
+        self: &Arc<Self>,
+        request: &ReserveRequest<'_>,
+        shares: &BudgetShares,
+    ) -> Result<Result<Reservation, Duration>, Refusal> {
+        if let BudgetAction::Refuse(refusal) = self.handle(BudgetEvent::CallReady) {
+            return Err(refusal);
+        }
+        let id = hex::encode(rand::random::<[u8; 12]>());
+        let hold = Hold { grant: self.limits.grant.to_string(), id };
+        // The reservation exists before the write, so the hold is released if this future is dropped.
+        let mut reservation = Reservation {
+            budget: self.clone(),
+            store: request.store.clone(),
+            hold: hold.clone(),
+            charged: Amount::default(),
+            unsettled: Some(request.unsettled.clone()),
+            renewing: None,
+        };
+        let outcome =
+            request.store.write(Write::Reserve(hold.clone(), shares.clone().into())).await;
+        let action =
+            self.handle(outcome.map_or(BudgetEvent::StoreFailed, BudgetEvent::StoreAnswered));
+        if action == BudgetAction::Admit {
+            let renewing = tokio::spawn(keep_renewing(request.store.clone(), hold));
+            reservation.renewing = Some(renewing.abort_handle());
+            return Ok(Ok(reservation));
+        }
+        // A write that was reported as failed may still have made the hold. That hold is never
+        // renewed, so it expires by itself.
+        reservation.unsettled = None;
+        match action {
+            BudgetAction::Wait(pause) => Ok(Err(pause)),
+            BudgetAction::Refuse(refusal) => Err(refusal),
+            BudgetAction::AskStore | BudgetAction::Admit => Err(Refusal::INTERNAL),
         }
     }
 }
@@ -148,9 +142,9 @@ async fn keep_renewing(store: Writer, hold: Hold) {
 }
 
 impl Reservation {
-    pub fn charge(mut self, units: u64, spend: Money) {
-        self.units = units;
-        self.spend = spend;
+    /// Settles the call for `amount`.
+    pub fn charge(mut self, amount: Amount) {
+        self.charged = amount;
     }
 }
 
@@ -158,9 +152,11 @@ impl Drop for Reservation {
     fn drop(&mut self) {
         self.renewing.as_ref().inspect(|renewing| renewing.abort());
         let Some(unsettled) = self.unsettled.take() else { return };
-        let settle = Write::Settle(self.hold.clone(), shares(&self.grant, self.units, self.spend));
+        let settle =
+            Write::Settle(self.hold.clone(), self.budget.limits.shares(self.charged, Now::read()));
         let store = self.store.clone();
-        // Queued now, and so before this client's next call.
+        // The write is queued before the task is spawned, so the store sees it before this client's
+        // next call.
         let mut written = store.write(settle.clone());
         tokio::spawn(async move {
             while written.await.is_err() {

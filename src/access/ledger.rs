@@ -84,7 +84,7 @@ impl Ledger {
         for shard in &self.shards {
             let counts = std::mem::take(&mut *shard.0.lock());
             for ((_, route), (grant, tally)) in counts {
-                let key = (Grain::Hour.start(time), grant.id.clone(), route);
+                let key = (Grain::Hour.start(time), grant.id.to_string(), route);
                 outbox.waiting.entry(key).or_default().add(&tally);
             }
         }

@@ -7,15 +7,14 @@ use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::*;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
-use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::body_rules::BodyRules;
+use super::budget::Budget;
 use super::limiter::{LimitKind, Limiter};
 use super::scope::Scope;
 use crate::clock::{self, Millis, Now};
@@ -31,7 +30,7 @@ const JUST_ISSUED: Millis = 60_000;
 
 /// One revision of a grant, as the request path needs it.
 pub struct LiveGrant {
-    pub id: String,
+    pub id: Arc<str>,
     pub terms: Terms,
     pub scope: Scope,
     pub body_rules: Option<BodyRules>,
@@ -39,22 +38,13 @@ pub struct LiveGrant {
     pub large_bodies: Arc<Semaphore>,
     pub rate: Option<Arc<Limiter>>,
     pub quota: Option<Arc<Limiter>>,
-    pub budgets: Budgets,
+    pub budget: Option<Arc<Budget>>,
     /// The last use that was noted for the store, on the monotonic clock.
     pub used_at: AtomicU64,
     /// Whether the upkeep is watching its limiters.
     pub counting: AtomicBool,
     revoked: AtomicBool,
     superseded: AtomicBool,
-}
-
-/// What a worker knows of one grant's budgets.
-#[derive(Default)]
-pub struct Budgets {
-    /// Calls that wait take turns, so that only the first asks the store.
-    pub queue: tokio::sync::Mutex<()>,
-    /// When the store said so, and until when.
-    pub used_up: Mutex<Option<(Instant, Millis)>>,
 }
 
 /// The latest revision of a grant, which its tokens and its secrets share.
@@ -71,8 +61,10 @@ impl LiveGrant {
             let kept = old.filter(|old| Some(old.limit) == limit).cloned();
             kept.or_else(|| Some(Limiter::new(kind, &grant.id, limit?)))
         };
+        let id: Arc<str> = grant.id.as_str().into();
         Self {
-            id: grant.id.clone(),
+            budget: Budget::of(&id, &grant.terms),
+            id,
             terms: grant.terms.clone(),
             scope: Scope::new(&grant.terms.allow),
             body_rules: BodyRules::of(&grant.terms),
@@ -87,7 +79,6 @@ impl LiveGrant {
                 grant.terms.quota,
                 earlier.and_then(|old| old.quota.as_ref()),
             ),
-            budgets: Budgets::default(),
             used_at: 0.into(),
             counting: false.into(),
             revoked: grant.revoked_at.is_some().into(),

@@ -4,6 +4,7 @@
 
 pub mod body_rules;
 pub mod budget;
+mod budget_state;
 mod follower;
 pub mod ledger;
 pub mod limiter;
@@ -27,6 +28,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use self::budget::{Amount, Reservation, ReserveRequest};
 use self::follower::Follower;
 use self::ledger::Ledger;
 use self::limiter::{Denied, LimitStatus, Limiter};
@@ -274,6 +276,27 @@ impl Gate {
             return Err(exhausted.refusal());
         }
         Ok(())
+    }
+
+    /// Reserves `worst_case` from the grant's budgets. If the terms change while the call waits, the
+    /// new terms apply. Returns `None` if the grant has no budget.
+    pub async fn reserve(
+        &self,
+        grant: &Arc<LiveGrant>,
+        worst_case: Amount,
+    ) -> Result<Option<Reservation>, Refusal> {
+        let deadline = tokio::time::Instant::now() + budget::LONGEST_WAIT;
+        let request =
+            ReserveRequest { worst_case, deadline, store: &self.store, unsettled: &self.unsettled };
+        let mut grant = grant.clone();
+        while let Some(budget) = &grant.budget {
+            let newer = || self.mirror.grant(&grant.id).filter(|_| grant.is_superseded());
+            match budget.reserve(&request, || newer().is_some()).await? {
+                Some(reservation) => return Ok(Some(reservation)),
+                None => grant = newer().unwrap_or_else(|| grant.clone()),
+            }
+        }
+        Ok(None)
     }
 
     pub async fn find_grant(

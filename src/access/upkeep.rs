@@ -155,7 +155,7 @@ impl Gate {
         }
         for grant in take_some(&self.backlog.used) {
             let at = clock::date_of(grant.used_at.load(Relaxed));
-            drop(self.store.write(Write::Touch { id: grant.id.clone(), at }));
+            drop(self.store.write(Write::Touch { id: grant.id.to_string(), at }));
         }
     }
 }

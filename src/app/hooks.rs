@@ -88,7 +88,7 @@ impl<'a> Request<'a> {
 
     /// The id of the token's grant; `None` on a public route.
     pub fn grant(&self) -> Option<&'a str> {
-        self.grant.map(|grant| grant.id.as_str())
+        self.grant.map(|grant| &*grant.id)
     }
 
     /// The client's address, looking through `trusted_proxies`.

@@ -439,7 +439,7 @@ impl Drop for Exchange {
             status,
             route: record.route.map(|route| route.name.as_str()),
             client: record.grant.as_ref().map(|grant| grant.terms.client.as_str()),
-            grant: record.grant.as_ref().map(|grant| grant.id.as_str()),
+            grant: record.grant.as_ref().map(|grant| &*grant.id),
             bytes_in: record.bytes_in,
             bytes_out: record.bytes_out,
             duration_ms: millis(took),

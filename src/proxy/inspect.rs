@@ -157,7 +157,10 @@ pub async fn inspect(
     }
     inspection.metering = meter.map(|meter| Metering::new(meter, ask));
     if let Some((metering, grant)) = inspection.metering.as_mut().zip(budgeted) {
-        metering.reserve(&exchange.app.gate, grant).await?;
+        if grant.terms.spend.is_some() && !metering.has_price() {
+            return Err(Refusal::NO_PRICE);
+        }
+        metering.reservation = exchange.app.gate.reserve(grant, metering.worst_case()).await?;
     }
     Ok(inspection)
 }

@@ -1,19 +1,14 @@
 //! One call under its route's meter, from its request to its charge.
 
-use std::sync::Arc;
-
 use http::header;
 use pingora_http::ResponseHeader;
 
-use crate::access::Gate;
-use crate::access::budget::Reservation;
-use crate::access::mirror::LiveGrant;
+use crate::access::budget::{Amount, Reservation};
 use crate::downstream::exchange::Charge;
 use crate::guard;
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
-use crate::message::refusal::Refusal;
 use crate::meter::added_usage::AddedUsageFilter;
 use crate::meter::request::MeteredRequest;
 use crate::meter::response::UsageReader;
@@ -34,7 +29,7 @@ pub struct Metering {
     is_success: bool,
     unasked: Option<AddedUsageFilter>,
     is_charged: bool,
-    reservation: Option<Reservation>,
+    pub reservation: Option<Reservation>,
     /// The attempt's connection, if the client has left before the response's end.
     pub abandoned: Option<UpstreamSession>,
 }
@@ -55,18 +50,21 @@ impl Metering {
         })
     }
 
-    /// Holds the most that the call can cost. One that has no known bound holds all that is left.
-    pub async fn reserve(&mut self, gate: &Gate, grant: &Arc<LiveGrant>) -> Result<(), Refusal> {
-        if grant.terms.spend.is_some() && self.price.is_none() {
-            return Err(Refusal::NO_PRICE);
-        }
+    /// The most that the call can cost. A call with no known bound gets the largest possible amount,
+    /// so it reserves all that a budget has left.
+    pub fn worst_case(&self) -> Amount {
         let bound = match self.meter.counts_tokens() {
             true => self.ask.bound,
             false => Cost { input: self.meter.max_cost.unwrap_or(u64::MAX), ..Cost::default() },
         };
-        let spend = self.price.map(|price| price.most(bound)).unwrap_or_default();
-        self.reservation = Some(gate.reserve(grant, bound.units(), spend).await?);
-        Ok(())
+        Amount {
+            units: bound.units(),
+            spend: self.price.map(|price| price.most(bound)).unwrap_or_default(),
+        }
+    }
+
+    pub fn has_price(&self) -> bool {
+        self.price.is_some()
     }
 
     /// Takes out of a request whatever could make its response unreadable.
@@ -154,7 +152,8 @@ impl Metering {
             is_estimate,
         };
         if let Some(reservation) = self.reservation.take() {
-            reservation.charge(charge.units, charge.spend.unwrap_or_default());
+            reservation
+                .charge(Amount { units: charge.units, spend: charge.spend.unwrap_or_default() });
         }
         Some(charge)
     }

@@ -220,7 +220,7 @@ impl TokenRequest<'_> {
             json!({
                 "active": true,
                 "token_type": "Bearer",
-                "client_id": grant.id,
+                "client_id": &*grant.id,
                 "sub": grant.terms.client,
                 "scope": grant.terms.routes.join(" "),
                 "exp": own.token.expires_at / 1000,
@@ -262,7 +262,7 @@ impl TokenRequest<'_> {
         let left = if is_counted { self.left(grant).await? } else { Left::default() };
         let description = json!({
             "id": identity.digest.token_id(),
-            "grant": grant.id,
+            "grant": &*grant.id,
             "client": grant.terms.client,
             "paused": grant.terms.paused,
             "routes": grant.terms.routes,
