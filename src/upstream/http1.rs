@@ -25,10 +25,10 @@ pub struct Http1Session {
     session: HttpSession,
     /// The last chunk of the upload, which counts as being written until it is dropped.
     unsent: Option<Bytes>,
-    response: Response,
+    response: Http1Response,
 }
 
-enum Response {
+enum Http1Response {
     /// Nothing has arrived yet on a connection that was idle.
     Awaited,
     /// No final head has been read yet.
@@ -51,7 +51,11 @@ fn idle_limit(response: &HeaderMap) -> Option<Duration> {
 
 impl Http1Session {
     pub fn new(wire: Stream) -> Box<Self> {
-        Box::new(Self { session: HttpSession::new(wire), unsent: None, response: Response::Head })
+        Box::new(Self {
+            session: HttpSession::new(wire),
+            unsent: None,
+            response: Http1Response::Head,
+        })
     }
 
     /// See `Wire::is_quiet`.
@@ -99,17 +103,17 @@ impl Http1Session {
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'_>, bool)>> {
         // Pingora would hold a buffer for the whole wait, which has left the caches by its end.
-        if let Response::Awaited = self.response {
+        if let Http1Response::Awaited = self.response {
             let _ = ready!(self.wire().link.lock().tcp().poll_read_ready(cx));
-            self.response = Response::Head;
+            self.response = Http1Response::Head;
         }
-        let Response::Body(left) = &mut self.response else {
+        let Http1Response::Body(left) = &mut self.response else {
             let head = ready!(poll_once(self.session.read_resp_header_parts(), cx))?;
             if head.status == StatusCode::SWITCHING_PROTOCOLS {
-                self.response = Response::Body(None);
+                self.response = Http1Response::Body(None);
             } else if !head.status.is_informational() {
                 // Pingora has removed a length that came with a transfer coding.
-                self.response = Response::Body(stated_length(&head.headers));
+                self.response = Http1Response::Body(stated_length(&head.headers));
             }
             return Poll::Ready(Ok((Part::Head(head), self.session.is_body_done())));
         };
@@ -132,7 +136,7 @@ impl Http1Session {
         self.session.respect_keepalive();
         let limit = self.session.resp_header().and_then(|head| idle_limit(&head.headers));
         self.session = HttpSession::new(self.session.reuse().now_or_never()??);
-        (self.unsent, self.response) = (None, Response::Awaited);
+        (self.unsent, self.response) = (None, Http1Response::Awaited);
         Some((self, limit))
     }
 }

@@ -32,10 +32,10 @@ pub struct Http2Session {
     is_upload_blocked: bool,
     is_upload_stalled: bool,
     upload: Option<H2Body>,
-    response: Response,
+    response: Http2Response,
 }
 
-enum Response {
+enum Http2Response {
     Unasked,
     Head(ResponseFuture),
     Body(H2Inbox),
@@ -69,7 +69,7 @@ impl Http2Session {
             is_upload_blocked: false,
             is_upload_stalled: false,
             upload: None,
-            response: Response::Unasked,
+            response: Http2Response::Unasked,
         })
     }
 
@@ -89,7 +89,7 @@ impl Http2Session {
         let (response, upload) =
             self.lease.sender().send_request(request, !has_body).or_err(ErrorType::H2Error, "")?;
         self.lease.is_open = true;
-        self.response = Response::Head(response);
+        self.response = Http2Response::Head(response);
         // A new stream has no window until the connection's task has sent its head. Without the
         // credit, the body could not go out in the same write.
         self.upload = has_body.then(|| H2Body::new(upload, false).with_credit(FIRST_WINDOW));
@@ -127,7 +127,7 @@ impl Http2Session {
     }
 
     pub fn gather(&mut self, cx: &mut Context<'_>) {
-        if let Response::Body(body) = &mut self.response {
+        if let Http2Response::Body(body) = &mut self.response {
             body.gather(cx);
         }
     }
@@ -146,15 +146,15 @@ impl Http2Session {
         cx: &mut Context<'_>,
     ) -> Poll<Result<(Part<'static>, bool), h2::Error>> {
         Poll::Ready(Ok(match &mut self.response {
-            Response::Unasked => return Poll::Ready(Err(Reason::INTERNAL_ERROR.into())),
-            Response::Head(head) => {
+            Http2Response::Unasked => return Poll::Ready(Err(Reason::INTERNAL_ERROR.into())),
+            Http2Response::Head(head) => {
                 if let Some(interim) = ready!(head.poll_informational(cx)) {
                     let head = interim?.into_parts().0;
                     return Poll::Ready(Ok((Part::Head(Box::new(head.into())), false)));
                 }
                 let (head, body) = ready!(Pin::new(head).poll(cx))?.into_parts();
                 let last = body.is_end_stream();
-                self.response = Response::Body(H2Inbox::new(body));
+                self.response = Http2Response::Body(H2Inbox::new(body));
                 self.is_alone = false;
                 self.update_reservation();
                 if !has_valid_length(&head.headers) {
@@ -162,18 +162,18 @@ impl Http2Session {
                 }
                 (Part::Head(Box::new(head.into())), last)
             }
-            Response::Body(body) => match ready!(body.poll_data(cx))? {
+            Http2Response::Body(body) => match ready!(body.poll_data(cx))? {
                 Some(chunk) => (Part::Body(chunk.into()), body.is_finished()),
                 None => {
-                    if let Response::Body(body) =
-                        std::mem::replace(&mut self.response, Response::Unasked)
+                    if let Http2Response::Body(body) =
+                        std::mem::replace(&mut self.response, Http2Response::Unasked)
                     {
-                        self.response = Response::Trailers(body);
+                        self.response = Http2Response::Trailers(body);
                     }
                     return self.poll_frames(cx);
                 }
             },
-            Response::Trailers(body) => match ready!(body.poll_trailers(cx)) {
+            Http2Response::Trailers(body) => match ready!(body.poll_trailers(cx)) {
                 Ok(Some(trailers)) => (Part::Trailers(trailers.into()), true),
                 Ok(None) => (Part::Body(Chunk::EMPTY), true),
                 // RFC 9113, section 8.1: after a whole response, this only stops the upload.

@@ -18,10 +18,10 @@ use crate::message::stream::pingora_stream;
 pub struct Wire {
     /// Pingora's session lends its stream only by shared reference.
     pub link: Mutex<BufferedStream>,
-    response: Response,
+    response: ResponseProgress,
 }
 
-enum Response {
+enum ResponseProgress {
     Awaited,
     Arriving,
     /// It has paused once, and what had come by then has been acknowledged.
@@ -32,7 +32,7 @@ pingora_stream!(Wire, id: |wire| wire.link.lock().tcp().as_raw_fd());
 
 impl Wire {
     pub fn new(link: BufferedStream) -> Self {
-        Self { link: link.into(), response: Response::Awaited }
+        Self { link: link.into(), response: ResponseProgress::Awaited }
     }
 
     pub fn of(stream: &Stream) -> &Self {
@@ -56,11 +56,13 @@ impl AsyncRead for Wire {
     ) -> Poll<io::Result<()>> {
         let read = self.link.get_mut().poll_read(cx, buf);
         match self.response {
-            Response::Awaited if read.is_ready() => self.response = Response::Arriving,
+            ResponseProgress::Awaited if read.is_ready() => {
+                self.response = ResponseProgress::Arriving
+            }
             // A server may hold back the rest until it has an ACK, which Linux delays for 40 ms.
-            Response::Arriving if read.is_pending() => {
+            ResponseProgress::Arriving if read.is_pending() => {
                 let _ = self.link.get_mut().tcp().set_quickack(true);
-                self.response = Response::Acknowledged;
+                self.response = ResponseProgress::Acknowledged;
             }
             _ => {}
         }
@@ -74,7 +76,7 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.response = Response::Awaited;
+        self.response = ResponseProgress::Awaited;
         self.link.get_mut().write(cx, bytes);
         Poll::Ready(Ok(bytes.len()))
     }
