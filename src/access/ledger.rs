@@ -11,7 +11,6 @@ use std::time::Duration;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
-use super::mirror::LiveGrant;
 use crate::clock::{self, Millis};
 use crate::store::{Grain, Tally, Usage, Write, Writer};
 
@@ -20,8 +19,9 @@ const WRITE_EVERY: Duration = Duration::from_secs(2);
 /// Rows in one write, which bounds the work of a Redis script.
 const BATCH: usize = 500;
 
-/// By the grant's address in memory, which the entry keeps from being reused, and the route's id.
-type Counts = HashMap<(usize, usize), (Arc<LiveGrant>, Tally), RandomState>;
+/// The key is the address of the grant's id in memory, which is cheaper to hash than the id, and the
+/// route's id. The entry holds the grant's id, so that its address cannot be reused.
+type Counts = HashMap<(usize, usize), (Arc<str>, Tally), RandomState>;
 
 /// On a cache line of its own.
 #[derive(Default)]
@@ -45,6 +45,49 @@ pub struct Ledger {
     outbox: tokio::sync::Mutex<Outbox>,
 }
 
+/// A request's totals so far.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub calls: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+}
+
+/// What one request has already added to the ledger. A long request adds to it in every round.
+#[derive(Clone, Copy)]
+pub struct Counted {
+    round: u64,
+    traffic: Traffic,
+}
+
+impl Counted {
+    pub fn new(ledger: Option<&Ledger>) -> Self {
+        Self { round: ledger.map_or(0, Ledger::round), traffic: Traffic::default() }
+    }
+
+    /// Whether the ledger has been written to the store since the last call of this method.
+    pub fn is_due(&mut self, ledger: &Ledger) -> bool {
+        let round = ledger.round();
+        std::mem::replace(&mut self.round, round) != round
+    }
+
+    /// Returns `tally` with the part of `total` that has not been counted yet.
+    pub fn catch_up(&mut self, total: Traffic, tally: Tally) -> Tally {
+        // A total can go down, because a request that is retried counts its body from the start.
+        let more = |counted: &mut u64, total: u64| {
+            let more = total.saturating_sub(*counted);
+            *counted += more;
+            more
+        };
+        Tally {
+            calls: more(&mut self.traffic.calls, total.calls),
+            bytes_in: more(&mut self.traffic.bytes_in, total.bytes_in),
+            bytes_out: more(&mut self.traffic.bytes_out, total.bytes_out),
+            ..tally
+        }
+    }
+}
+
 impl Ledger {
     /// `routes` are names, by id.
     pub fn new(threads: usize, routes: Vec<String>) -> Self {
@@ -57,14 +100,14 @@ impl Ledger {
         }
     }
 
-    pub fn add(&self, thread: usize, grant: &Arc<LiveGrant>, route: usize, tally: &Tally) {
+    pub fn add(&self, thread: usize, grant: &Arc<str>, route: usize, tally: &Tally) {
         let mut counts = self.shards[thread].0.lock();
         let entry = counts.entry((Arc::as_ptr(grant).addr(), route));
         entry.or_insert_with(|| (grant.clone(), Tally::default())).1.add(tally);
     }
 
     /// Changes with each write. A long request then adds what it has used so far.
-    pub fn round(&self) -> u64 {
+    fn round(&self) -> u64 {
         self.round.load(Relaxed)
     }
 
@@ -84,7 +127,7 @@ impl Ledger {
         for shard in &self.shards {
             let counts = std::mem::take(&mut *shard.0.lock());
             for ((_, route), (grant, tally)) in counts {
-                let key = (Grain::Hour.start(time), grant.id.to_string(), route);
+                let key = (Grain::Hour.start(time), grant.to_string(), route);
                 outbox.waiting.entry(key).or_default().add(&tally);
             }
         }

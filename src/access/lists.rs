@@ -1,8 +1,10 @@
-//! Lists of grants, tokens and audit entries: filtered, and a page at a time.
+//! Lists of grants, tokens, usage and audit entries, with the filters that an operator can give.
 
 use serde::Deserialize;
 
+use super::Retention;
 use super::operations::{OperationError, Operator};
+use super::report::{self, Grouping, UsageFilter, UsageQuery, UsageReport};
 use super::views::{AuditView, GrantView, PageView, STATUSES, TokenView};
 use crate::clock::{self, Millis};
 use crate::store::{self, Page, Seek};
@@ -62,7 +64,7 @@ impl GrantFilter {
     }
 }
 
-pub fn since(text: Option<&str>) -> Result<Millis> {
+fn since(text: Option<&str>) -> Result<Millis> {
     text.map_or(Ok(0), clock::parse_since).map_err(|why| ("since", why.into()).into())
 }
 
@@ -114,6 +116,17 @@ impl Operator<'_> {
         let now = clock::now();
         let read = |from, limit| self.store.tokens(grant.as_deref(), from, limit);
         page(read, from, limit, |token| (now < token.expires_at).then(|| (&token).into()))
+    }
+
+    pub fn usage(&mut self, filter: &UsageFilter, retention: &Retention) -> Result<UsageReport> {
+        let by = Grouping::parse(filter.by.as_deref()).map_err(|remedy| ("by", remedy))?;
+        let since = since(filter.since.as_deref())?;
+        let grant = self.id_of(filter.grant.as_deref())?;
+        let [hours_kept_from, _] = retention.usage_before(clock::now());
+        Ok(report::sum(
+            self.store,
+            UsageQuery { by, since, grant: grant.as_deref(), hours_kept_from },
+        )?)
     }
 
     pub fn audit(

@@ -5,9 +5,6 @@ use std::collections::{BTreeMap, HashMap};
 use foldhash::fast::RandomState;
 use serde::{Deserialize, Serialize};
 
-use super::lists;
-use super::operations::{OperationError, Operator};
-use super::upkeep::Retention;
 use crate::clock::{self, DAY, Millis};
 use crate::quantity::Money;
 use crate::store::{self, Grain, Store, Tally, UsageRange};
@@ -140,18 +137,14 @@ impl Names {
 }
 
 /// Whole days where they fit, and hours for the part of the first day, while those are kept.
-fn ranges<'a>(
-    grant: Option<&'a str>,
-    since: Millis,
-    by_hour: bool,
-    retention: &Retention,
-) -> Vec<UsageRange<'a>> {
+fn ranges<'a>(query: &UsageQuery<'a>, by_hour: bool) -> Vec<UsageRange<'a>> {
+    let UsageQuery { grant, since, hours_kept_from, .. } = *query;
     let hours =
         UsageRange { from: Grain::Hour.start(since), grant, ..UsageRange::all(Grain::Hour) };
     let days = UsageRange { from: Grain::Day.start(since), grant, ..UsageRange::all(Grain::Day) };
     if by_hour {
         vec![hours]
-    } else if hours.from == days.from || hours.from < retention.usage_before(clock::now())[0] {
+    } else if hours.from == days.from || hours.from < hours_kept_from {
         vec![days]
     } else {
         let midnight = days.from + DAY;
@@ -200,78 +193,88 @@ pub fn timeline(
     Ok(Timeline { grain, slots, by_grant: grants.1.into_iter().zip(sums).collect() })
 }
 
-impl Operator<'_> {
-    pub fn usage(
-        &mut self,
-        filter: &UsageFilter,
-        retention: &Retention,
-    ) -> Result<UsageReport, OperationError> {
-        let asked: Vec<_> =
-            filter.by.as_deref().unwrap_or("client,route").split(',').map(str::trim).collect();
+/// What makes a row of a report: a selection from `DIMENSIONS`.
+pub struct Grouping(Vec<&'static str>);
+
+impl Grouping {
+    /// Reads the value of `--by`. The error is a remedy.
+    pub fn parse(text: Option<&str>) -> Result<Self, String> {
+        let asked: Vec<_> = text.unwrap_or("client,route").split(',').map(str::trim).collect();
         if !asked.iter().all(|name| DIMENSIONS.contains(name)) {
-            return Err(("by", format!("write some of {}", DIMENSIONS.join(","))).into());
+            return Err(format!("write some of {}", DIMENSIONS.join(",")));
         }
-        let [month, day, hour, client, grant, route] = DIMENSIONS.map(|name| asked.contains(&name));
-        let since = lists::since(filter.since.as_deref())?;
-        let only = self.id_of(filter.grant.as_deref())?;
+        Ok(Self(DIMENSIONS.into_iter().filter(|name| asked.contains(name)).collect()))
+    }
+}
 
-        let mut grants = Names::default();
-        let mut routes = Names::default();
-        let mut sums: HashMap<_, Tally, RandomState> = HashMap::default();
-        for range in ranges(only.as_deref(), since, hour, retention) {
-            self.store.usage(&range, &mut |row| {
-                let time = match () {
-                    () if hour => row.start,
-                    () if day => Grain::Day.start(row.start),
-                    () if month => clock::month_start(row.start),
-                    () => 0,
-                };
-                let who = (client || grant).then(|| grants.number(row.grant));
-                sums.entry((time, who, route.then(|| routes.number(row.route))))
-                    .or_default()
-                    .add(&row.tally);
-            })?;
-        }
+pub struct UsageQuery<'a> {
+    pub by: Grouping,
+    pub since: Millis,
+    pub grant: Option<&'a str>,
+    /// The start of the oldest hourly row that the store still keeps.
+    pub hours_kept_from: Millis,
+}
 
-        let clients = if client { self.clients(&grants)? } else { Vec::new() };
-        let mut rows: BTreeMap<Subject, Tally> = BTreeMap::new();
-        for ((time, who, route), tally) in sums {
-            let time = clock::rfc3339(time);
-            let subject = Subject {
-                month: month.then(|| time[..7].into()),
-                day: day.then(|| time[..10].into()),
-                hour: hour.then_some(time),
-                client: who.and_then(|who| clients.get(who)).cloned(),
-                grant: who.filter(|_| grant).map(|who| grants.1[who].clone()),
-                route: route.map(|route| routes.1[route].clone()),
+/// Sums the usage that `query` selects.
+pub fn sum(store: &mut dyn Store, query: UsageQuery) -> store::Result<UsageReport> {
+    let [month, day, hour, client, grant, route] =
+        DIMENSIONS.map(|name| query.by.0.contains(&name));
+    let mut grants = Names::default();
+    let mut routes = Names::default();
+    let mut sums: HashMap<_, Tally, RandomState> = HashMap::default();
+    for range in ranges(&query, hour) {
+        store.usage(&range, &mut |row| {
+            let time = match () {
+                () if hour => row.start,
+                () if day => Grain::Day.start(row.start),
+                () if month => clock::month_start(row.start),
+                () => 0,
             };
-            rows.entry(subject).or_default().add(&tally);
-        }
-        Ok(UsageReport {
-            by: DIMENSIONS.into_iter().filter(|name| asked.contains(name)).collect(),
-            items: rows
-                .into_iter()
-                .map(|(subject, tally)| UsageRow { subject, totals: tally.into() })
-                .collect(),
-        })
+            let who = (client || grant).then(|| grants.number(row.grant));
+            sums.entry((time, who, route.then(|| routes.number(row.route))))
+                .or_default()
+                .add(&row.tally);
+        })?;
     }
 
-    /// The client of each grant, or its id if the store no longer has it.
-    fn clients(&mut self, grants: &Names) -> store::Result<Vec<String>> {
-        const FEW: usize = 200;
-        let mut clients = grants.1.clone();
-        let mut note = |grant: store::Grant| {
-            if let Some(number) = grants.0.get(&grant.id) {
-                clients[*number] = grant.terms.client;
-            }
+    let clients = if client { clients(store, &grants)? } else { Vec::new() };
+    let mut rows: BTreeMap<Subject, Tally> = BTreeMap::new();
+    for ((time, who, route), tally) in sums {
+        let time = clock::rfc3339(time);
+        let subject = Subject {
+            month: month.then(|| time[..7].into()),
+            day: day.then(|| time[..10].into()),
+            hour: hour.then_some(time),
+            client: who.and_then(|who| clients.get(who)).cloned(),
+            grant: who.filter(|_| grant).map(|who| grants.1[who].clone()),
+            route: route.map(|route| routes.1[route].clone()),
         };
-        if grants.1.len() > FEW {
-            store::each(|after, limit| self.store.grants(after, limit), note)?;
-        } else {
-            for id in &grants.1 {
-                self.store.grant(id)?.map(&mut note);
-            }
-        }
-        Ok(clients)
+        rows.entry(subject).or_default().add(&tally);
     }
+    Ok(UsageReport {
+        by: query.by.0,
+        items: rows
+            .into_iter()
+            .map(|(subject, tally)| UsageRow { subject, totals: tally.into() })
+            .collect(),
+    })
+}
+
+/// The client of each grant, or its id if the store no longer has it.
+fn clients(store: &mut dyn Store, grants: &Names) -> store::Result<Vec<String>> {
+    const FEW: usize = 200;
+    let mut clients = grants.1.clone();
+    let mut note = |grant: store::Grant| {
+        if let Some(number) = grants.0.get(&grant.id) {
+            clients[*number] = grant.terms.client;
+        }
+    };
+    if grants.1.len() > FEW {
+        store::each(|after, limit| store.grants(after, limit), note)?;
+    } else {
+        for id in &grants.1 {
+            store.grant(id)?.map(&mut note);
+        }
+    }
+    Ok(clients)
 }

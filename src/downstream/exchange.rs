@@ -18,7 +18,7 @@ use super::progress::{Event, Phase};
 use super::respond::{self, Recipient};
 use super::span;
 use super::watch::{WATCH, Watch};
-use crate::access::ledger::Ledger;
+use crate::access::ledger::{Counted, Traffic};
 use crate::access::limiter::LimitStatus;
 use crate::access::mirror::LiveGrant;
 use crate::access::presented::KEY_HEADERS;
@@ -31,7 +31,7 @@ use crate::message::refusal::Refusal;
 use crate::message::request::{content_length, has_fragment, host};
 use crate::message::response::Response;
 use crate::message::target::below;
-use crate::quantity::Money;
+use crate::meter::Charge;
 use crate::route::caching::{CACHE_CONTROL, PRIVATE};
 use crate::route::cors::Cors;
 use crate::route::public::Public;
@@ -74,22 +74,6 @@ pub struct RequestRecord {
     request_line: Option<Box<(Method, Uri)>>,
 }
 
-/// What a route's meter has made of a call.
-#[derive(Clone, Copy)]
-pub struct Charge {
-    pub units: u64,
-    /// `None` if the model has no price.
-    pub spend: Option<Money>,
-    pub is_estimate: bool,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Counted {
-    calls: u64,
-    bytes_in: u64,
-    bytes_out: u64,
-}
-
 pub struct Exchange {
     pub app: &'static App,
     pub watch: Arc<Watch>,
@@ -102,8 +86,7 @@ pub struct Exchange {
     /// Whether the final response gets `Cache-Control: private`.
     pub needs_private: bool,
     pub record: RequestRecord,
-    /// The ledger's round in which this request last added to it, and what it has added.
-    counted: (u64, Counted),
+    counted: Counted,
     started: Instant,
     is_handed_over: bool,
 }
@@ -123,7 +106,7 @@ impl Exchange {
             limit_statuses: Vec::new(),
             needs_private: false,
             record: RequestRecord::default(),
-            counted: (app.gate.ledger.as_ref().map_or(0, Ledger::round), Counted::default()),
+            counted: Counted::new(app.gate.ledger.as_ref()),
             started,
             is_handed_over: false,
         }
@@ -324,9 +307,7 @@ impl Exchange {
 
     /// Keeps the usage of a long request from waiting for its end.
     pub fn count_if_due(&mut self) {
-        if let Some(round) = self.app.gate.ledger.as_ref().map(Ledger::round)
-            && std::mem::replace(&mut self.counted.0, round) != round
-        {
+        if self.app.gate.ledger.as_ref().is_some_and(|ledger| self.counted.is_due(ledger)) {
             self.count(Tally::default());
         }
     }
@@ -337,20 +318,12 @@ impl Exchange {
         let (Some(ledger), Some(route), Some(grant)) = (&self.app.gate.ledger, route, grant) else {
             return;
         };
-        // A request that is sent again counts its body from the start.
-        let more = |counted: &mut u64, now: u64| {
-            let more = now.saturating_sub(*counted) * u64::from(*is_admitted);
-            *counted += more;
-            more
+        let total = match is_admitted {
+            true => Traffic { calls: 1, bytes_in: *bytes_in, bytes_out: *bytes_out },
+            false => Traffic::default(),
         };
-        let counted = &mut self.counted.1;
-        let tally = Tally {
-            calls: more(&mut counted.calls, 1),
-            bytes_in: more(&mut counted.bytes_in, *bytes_in),
-            bytes_out: more(&mut counted.bytes_out, *bytes_out),
-            ..tally
-        };
-        ledger.add(self.watch.connection.thread, grant, route.id, &tally);
+        let tally = self.counted.catch_up(total, tally);
+        ledger.add(self.watch.connection.thread, &grant.id, route.id, &tally);
     }
 
     fn logged_path<'a>(&self, uri: &'a Uri) -> Cow<'a, str> {

@@ -9,6 +9,7 @@ pub mod response;
 use http::HeaderName;
 
 pub use self::prices::{Price, Prices};
+use crate::quantity::Money;
 
 pub enum UsageSource {
     OpenAi,
@@ -44,4 +45,13 @@ impl Cost {
     pub fn units(self) -> u64 {
         self.input.saturating_add(self.cached).saturating_add(self.output)
     }
+}
+
+/// What a route's meter has made of a call.
+#[derive(Clone, Copy)]
+pub struct Charge {
+    pub units: u64,
+    /// `None` if the model has no price.
+    pub spend: Option<Money>,
+    pub is_estimate: bool,
 }
