@@ -4,9 +4,9 @@ use serde::Deserialize;
 
 use super::Retention;
 use super::operations::{OperationError, Operator};
-use super::report::{self, Grouping, UsageFilter, UsageQuery, UsageReport};
 use super::views::{AuditView, GrantView, PageView, STATUSES, TokenView};
 use crate::clock::{self, Millis};
+use crate::meter::report::{self, Grouping, UsageFilter, UsageQuery, UsageReport};
 use crate::store::{self, Page, Seek};
 use crate::text;
 

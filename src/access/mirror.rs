@@ -14,10 +14,10 @@ use foldhash::fast::RandomState;
 use tokio::sync::Semaphore;
 
 use super::body_rules::BodyRules;
-use super::budget::Budget;
 use super::limiter::{LimitKind, Limiter};
 use super::scope::Scope;
 use crate::clock::{self, Millis, Now};
+use crate::meter::budget::Budget;
 use crate::quantity::Limit;
 use crate::secret::Digest;
 use crate::store;

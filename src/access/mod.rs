@@ -3,10 +3,7 @@
 //! A request reaches an upstream only with a `Permit`, and only `Gate::permit` makes one.
 
 pub mod body_rules;
-pub mod budget;
-mod budget_state;
 mod follower;
-pub mod ledger;
 pub mod limiter;
 pub mod lists;
 pub mod mirror;
@@ -15,7 +12,6 @@ pub mod own_secrets;
 pub mod presented;
 pub mod rate_limit_fields;
 pub mod remaining;
-pub mod report;
 pub mod scope;
 pub mod sources;
 pub mod terms;
@@ -28,9 +24,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::budget::{Amount, Reservation, ReserveRequest};
 use self::follower::Follower;
-use self::ledger::Ledger;
 use self::limiter::{Denied, LimitStatus, Limiter};
 use self::mirror::{LiveGrant, LiveToken, Mirror};
 use self::throttle::Throttle;
@@ -39,6 +33,8 @@ pub use self::upkeep::Retention;
 use crate::clock;
 use crate::clock::Millis;
 use crate::message::refusal::Refusal;
+use crate::meter::budget::{Amount, LONGEST_WAIT, Reservation, ReserveRequest};
+use crate::meter::ledger::Ledger;
 use crate::quantity::{Limit, Period};
 use crate::route::forwarded::{is_in_any, subscriber};
 use crate::route::readings::{Denial, Readings};
@@ -285,7 +281,7 @@ impl Gate {
         grant: &Arc<LiveGrant>,
         worst_case: Amount,
     ) -> Result<Option<Reservation>, Refusal> {
-        let deadline = tokio::time::Instant::now() + budget::LONGEST_WAIT;
+        let deadline = tokio::time::Instant::now() + LONGEST_WAIT;
         let request =
             ReserveRequest { worst_case, deadline, store: &self.store, unsettled: &self.unsettled };
         let mut grant = grant.clone();

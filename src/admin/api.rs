@@ -12,10 +12,10 @@ use super::extract::{Operations, PageQuery, Path, Query};
 use super::responses::{Created, Json, NoContent, Problem};
 use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
-use crate::access::report::{UsageFilter, UsageReport};
 use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{AuditView, GrantView, PageView, TokenView};
 use crate::app::App;
+use crate::meter::report::{UsageFilter, UsageReport};
 use crate::store::Seek;
 use crate::telemetry::metrics::METRICS;
 

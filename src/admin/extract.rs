@@ -15,10 +15,10 @@ use utoipa::IntoParams;
 use super::responses::{Json, Problem};
 use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::{OperationError, Operator};
-use crate::access::report::UsageFilter;
 use crate::app::App;
 use crate::message::query;
 use crate::message::refusal::Refusal;
+use crate::meter::report::UsageFilter;
 
 #[derive(Clone, Copy)]
 pub struct RemoteIp(pub IpAddr);

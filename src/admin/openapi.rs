@@ -7,9 +7,9 @@ use utoipa::openapi::{Content, OpenApi, ResponseBuilder};
 use utoipa::{OpenApi as _, PartialSchema};
 
 use super::api;
-use crate::access::report::UsageReport;
 use crate::access::views::{AuditView, GrantView, PageView, TokenView};
 use crate::message::response::ProblemDetails;
+use crate::meter::report::UsageReport;
 
 #[derive(utoipa::OpenApi)]
 #[openapi(

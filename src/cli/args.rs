@@ -6,8 +6,8 @@ use clap::{Parser, Subcommand};
 
 use crate::access::lists::{AuditFilter, GrantFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;
-use crate::access::report::UsageFilter;
 use crate::access::terms::{GrantChange, NewGrant};
+use crate::meter::report::UsageFilter;
 use crate::proxy::explain::Explain;
 
 /// Let others use a web API through your account, without ever holding its password

@@ -1,8 +1,12 @@
 //! A route's meter: where a response says what its call cost, and the price of that.
 
-pub mod added_usage;
+mod added_usage;
+pub mod budget;
+pub mod call;
 mod finder;
+pub mod ledger;
 mod prices;
+pub mod report;
 pub mod request;
 pub mod response;
 

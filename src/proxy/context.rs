@@ -5,7 +5,6 @@ use pingora_core::{Error, ErrorType, Result};
 use super::attempt::Attempt;
 use super::call::Call;
 use super::follow_up;
-use super::metering::Metering;
 use super::relay::Relay;
 use super::replay_buffer::ReplayBuffer;
 use crate::downstream::exchange::Exchange;
@@ -13,6 +12,7 @@ use crate::message::head_patch::HeadPatch;
 use crate::message::part::Chunk;
 use crate::message::refusal::Refusal;
 use crate::message::request_line::Spelling;
+use crate::meter::call::Metering;
 
 pub struct RequestContext {
     pub exchange: Exchange,

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
 
-use super::metering::Metering;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::watch::TICK;
 use crate::message::part::{Chunk, Part};
+use crate::meter::call::Metering;
 use crate::upstream::session::UpstreamSession;
 
 /// A stream that goes on for longer is charged by estimate.

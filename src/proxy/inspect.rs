@@ -8,7 +8,6 @@ use pingora_proxy::Session;
 
 use super::buffered_body::BufferedBody;
 use super::decision::Plan;
-use super::metering::Metering;
 use crate::access::body_rules::{BodyRules, CheckedValues};
 use crate::access::mirror::LiveGrant;
 use crate::access::sources::CheckedFields;
@@ -19,6 +18,7 @@ use crate::message::request::{content_length, is_websocket};
 use crate::message::target::Target;
 use crate::message::{json, path, query};
 use crate::meter::Meter;
+use crate::meter::call::Metering;
 use crate::meter::request::{ApiPath, BOUNDING_FIELDS, MeteredRequest};
 use crate::route::template::Template;
 

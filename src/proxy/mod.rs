@@ -15,7 +15,6 @@ mod duplex;
 pub mod explain;
 mod follow_up;
 mod inspect;
-mod metering;
 mod refuse;
 mod relay;
 mod replay_buffer;

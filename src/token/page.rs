@@ -6,11 +6,11 @@ use pingora_http::RequestHeader;
 
 use super::snippets::Sample;
 use crate::access::remaining::Left;
-use crate::access::report::Totals;
 use crate::clock::{self, Millis};
 use crate::message::headers::{Head, items};
 use crate::message::refusal::Refusal;
 use crate::message::response::Response;
+use crate::meter::report::Totals;
 use crate::page::{self, amount, copyable, number, rules, time};
 use crate::route::public::Public;
 use crate::secret::Secret;

@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 
 use super::form::FormFields;
-use crate::access::report::Timeline;
 use crate::clock::{self, Millis};
+use crate::meter::report::Timeline;
 use crate::page::{amount, number};
 use crate::quantity::Money;
 use crate::store::{Grain, Tally};

@@ -4,6 +4,8 @@
 //! So only the last admitted call can exceed the budget, however many nodes share it. `BudgetState`
 //! makes this worker's decisions. `Budget` gives it the time, and makes the store writes.
 
+mod state;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, timeout_at};
 
-pub use super::budget_state::Amount;
-use super::budget_state::{BudgetAction, BudgetEvent, BudgetLimits, BudgetState};
+pub use self::state::Amount;
+use self::state::{BudgetAction, BudgetEvent, BudgetLimits, BudgetState};
 use crate::clock::{self, Now};
 use crate::message::refusal::Refusal;
 use crate::store::{BudgetShares, HOLD_LEASE, Hold, Terms, Write, Writer};

@@ -3,15 +3,15 @@
 use http::header;
 use pingora_http::ResponseHeader;
 
-use crate::access::budget::{Amount, Reservation};
+use super::added_usage::AddedUsageFilter;
+use super::budget::{Amount, Reservation};
+use super::request::MeteredRequest;
+use super::response::UsageReader;
+use super::{Charge, Cost, Meter, Price, UsageSource};
 use crate::guard;
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
-use crate::meter::added_usage::AddedUsageFilter;
-use crate::meter::request::MeteredRequest;
-use crate::meter::response::UsageReader;
-use crate::meter::{Charge, Cost, Meter, Price, UsageSource};
 use crate::upstream::session::UpstreamSession;
 
 /// An estimate takes this many bytes for a token, and this many tokens for what it cannot see.
