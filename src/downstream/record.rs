@@ -1,0 +1,116 @@
+//! What the access log and the metrics say about a request.
+
+use std::borrow::Cow;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::{HeaderValue, Method, Uri};
+
+use super::connection::Connection;
+use super::watch::Watch;
+use crate::access::mirror::LiveGrant;
+use crate::app::App;
+use crate::config::Config;
+use crate::message::refusal::Refusal;
+use crate::message::target::below;
+use crate::meter::Charge;
+use crate::route::Route;
+use crate::secret::redact;
+use crate::telemetry::access_log::Line;
+use crate::trace::Trace;
+
+/// What the log and the metrics will say of a request, filled in as it becomes known.
+#[derive(Default)]
+pub struct RequestRecord {
+    pub route: Option<&'static Route>,
+    pub grant: Option<Arc<LiveGrant>>,
+    pub refusal: Option<Refusal>,
+    /// What went wrong that is no refusal of Keyward's.
+    pub note: Option<&'static str>,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub upstream: Option<SocketAddr>,
+    pub(super) upstream_answered: Option<Instant>,
+    pub(super) upstream_request_id: Option<Box<str>>,
+    pub is_admitted: bool,
+    pub trace: Option<Box<Trace>>,
+    pub(super) charge: Option<Charge>,
+    pub(super) status: Option<u16>,
+    /// `None` if the request is not to be logged.
+    pub(super) request_line: Option<Box<(Method, Uri)>>,
+}
+
+/// The rest of what the log says about a request that has ended.
+pub struct RequestEnd<'a> {
+    pub request_id: &'a HeaderValue,
+    pub remote_ip: IpAddr,
+    pub started: Instant,
+    pub status: u16,
+    pub refusal: Option<Refusal>,
+}
+
+impl RequestRecord {
+    /// Adds the request to the metrics, and writes its line in the access log.
+    #[inline]
+    pub fn publish(&self, app: &App, connection: &Connection, end: &RequestEnd) {
+        let RequestEnd { request_id, remote_ip, started, status, refusal } = *end;
+        let took = started.elapsed();
+        if !connection.admin {
+            app.count(self.route, status, refusal, took);
+        }
+        let (Some(log), Some((method, uri))) = (&app.access_log, self.request_line.as_deref())
+        else {
+            return;
+        };
+        let line = Line {
+            request_id: request_id.to_str().ok(),
+            remote_ip: Some(remote_ip),
+            method: Some(&redact(method.as_str())),
+            path: Some(&logged_path(&app.config, uri)),
+            status,
+            route: self.route.map(|route| route.name.as_str()),
+            client: self.grant.as_ref().map(|grant| grant.terms.client.as_str()),
+            grant: self.grant.as_ref().map(|grant| &*grant.id),
+            bytes_in: self.bytes_in,
+            bytes_out: self.bytes_out,
+            duration_ms: millis(took),
+            upstream_ms: self.upstream_answered.map(|at| millis(at - started)),
+            upstream: self.upstream,
+            upstream_request_id: self.upstream_request_id.as_deref(),
+            units: self.charge.map(|charge| charge.units),
+            estimated: self.charge.is_some_and(|charge| charge.is_estimate),
+            code: refusal.map(|refusal| refusal.code).or(self.note),
+        };
+        log.record(connection.thread, &line);
+    }
+}
+
+/// The path of `uri` without any secret, such as the one in a grant's URL.
+pub fn logged_path<'a>(config: &Config, uri: &'a Uri) -> Cow<'a, str> {
+    let token_path = &config.token_path;
+    match below(uri.path().as_bytes(), token_path.as_bytes()) {
+        Some([_, _, ..]) => format!("{token_path}/***").into(),
+        _ => redact(uri.path()),
+    }
+}
+
+/// Counts and logs a request that was refused before its head could be read.
+pub fn record_unreadable(app: &App, watch: &Watch, refusal: Refusal) {
+    let took = watch.progress().since().elapsed();
+    app.count(None, refusal.status, Some(refusal), took);
+    if let Some(log) = &app.access_log {
+        let line = Line {
+            remote_ip: Some(watch.connection.peer.ip),
+            status: refusal.status,
+            duration_ms: took.as_millis() as f64,
+            code: Some(refusal.code),
+            ..Line::default()
+        };
+        log.record(watch.connection.thread, &line);
+    }
+}
+
+fn millis(span: Duration) -> f64 {
+    span.as_micros() as f64 / 1000.0
+}
