@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::task::{self, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, Version};
@@ -14,33 +14,12 @@ use tokio::time::timeout;
 use super::Proxy;
 use super::batch::{BATCH, ResponseBatch};
 use super::context::{RequestContext, Stage};
+use super::flow::{DownloadAction, ErrorAction, Flow, FlowEvent, StreamHangUp, UploadAction};
 use crate::downstream::respond;
 use crate::message::framing::expects_no_body;
 use crate::message::part::{Chunk, Part};
 use crate::message::stream::poll_once;
 use crate::upstream::session;
-
-/// How long an event stream may take to end after its client has left.
-const END_OF_STREAM: Duration = Duration::from_millis(250);
-
-#[derive(Clone, Copy, PartialEq)]
-enum Upload {
-    Reading,
-    /// The last of it has been read, and is being sent.
-    Ending,
-    Sent,
-    /// The upstream takes no more of it.
-    Abandoned,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Download {
-    Reading,
-    /// A 101 is being sent, and the bytes after it wait for that.
-    Switching,
-    Ending,
-    Sent,
-}
 
 enum Step {
     Request(Option<Bytes>),
@@ -57,19 +36,11 @@ pub struct Duplex<'a> {
     client: &'a mut Session,
     upstream: &'a mut session::UpstreamSession,
     ctx: &'a mut RequestContext,
-    /// Whether an HTTP/1 client has had as much as it was promised.
-    is_complete: bool,
-    upload: Upload,
+    flow: Flow,
     /// What is still to be sent of the body that was read before this attempt.
     read_earlier: Bytes,
-    download: Download,
     batch: ResponseBatch,
-    /// That of the final response.
-    status: Option<StatusCode>,
-    /// False if the upstream may leave the body unread, or its response is not read to the end.
-    is_clean: bool,
-    /// Whether the final response began before the upload had been sent.
-    is_early: bool,
+    /// Alternates, so that neither direction can starve the other.
     upload_goes_first: bool,
 }
 
@@ -85,14 +56,9 @@ impl<'a> Duplex<'a> {
             client,
             upstream,
             ctx,
-            is_complete: false,
-            upload: Upload::Ending,
+            flow: Flow::new(),
             read_earlier: Bytes::new(),
-            download: Download::Reading,
             batch: ResponseBatch::default(),
-            status: None,
-            is_clean: true,
-            is_early: false,
             upload_goes_first: false,
         }
     }
@@ -100,12 +66,11 @@ impl<'a> Duplex<'a> {
     /// Runs once the request's head is queued. Returns whether its connection can be pooled.
     pub async fn run(mut self, has_body: bool) -> Result<bool> {
         if has_body {
-            self.is_clean = !expects_no_body(&self.client.req_header().method);
+            let may_go_unread = expects_no_body(&self.client.req_header().method);
+            self.flow.record(FlowEvent::BodyFollows { may_go_unread });
             self.read_earlier = self.ctx.upload.restart(self.upstream.version() == Version::HTTP_2);
             if self.ctx.upload.has_ended || !self.read_earlier.is_empty() {
                 self.send_read_earlier().await?;
-            } else {
-                self.upload = Upload::Reading;
             }
             // What has come of the body by now goes out with the head, in one write.
             while !self.ctx.upload.has_ended
@@ -120,29 +85,35 @@ impl<'a> Duplex<'a> {
         } else {
             self.ctx.upload.has_ended = true;
         }
-        while !self.is_finished() {
+        while !self.flow.is_finished() {
             match poll_fn(|cx| self.poll_step(cx)).await {
                 Ok(Step::Request(chunk)) => self.take(chunk).await?,
                 Ok(Step::Head(head, last)) => self.filter_head(head, last).await?,
                 Ok(Step::Trailers(trailers)) => self.filter_trailers(trailers).await?,
                 Ok(Step::ReadEarlier) => self.send_read_earlier().await?,
                 Ok(Step::Advanced) => {}
-                // With its whole response in hand, a client is free to stop uploading.
-                Err(_) if self.download == Download::Sent => return Ok(false),
                 Err(error) => return Box::pin(self.broke_off(error)).await,
             }
         }
-        Ok(self.is_clean && !self.is_early)
+        Ok(self.flow.is_reusable())
     }
 
-    /// SDKs hang up on an event stream's last event, just before the stream itself ends. Such a
-    /// client has missed nothing.
+    /// Ends the attempt after an I/O error. The connection is never pooled.
     async fn broke_off(&mut self, error: Box<Error>) -> Result<bool> {
-        let Stage::Relaying(relay) = &self.ctx.stage else { return Err(error) };
-        if !relay.is_event_stream || *error.esource() != ErrorSource::Downstream {
-            return Err(error);
-        }
-        let has_said_done = relay.has_said_done;
+        let hang_up = match &self.ctx.stage {
+            Stage::Relaying(relay)
+                if relay.is_event_stream && *error.esource() == ErrorSource::Downstream =>
+            {
+                let has_failed = self.batch.failure.is_some();
+                Some(StreamHangUp { has_said_done: relay.has_said_done, has_failed })
+            }
+            _ => None,
+        };
+        let wait = match self.flow.after_error(hang_up) {
+            ErrorAction::Succeed => return Ok(false),
+            ErrorAction::Fail => return Err(error),
+            ErrorAction::AwaitEnd(wait) => wait,
+        };
         let ends = poll_fn(|cx| {
             while let Ok((part, last)) = ready!(self.upstream.poll_part(cx)) {
                 let mut more = if let Part::Body(more) = part { more } else { Chunk::EMPTY };
@@ -154,18 +125,7 @@ impl<'a> Duplex<'a> {
             }
             Poll::Ready(false)
         });
-        let is_whole = has_said_done
-            || self.download == Download::Ending
-            || self.batch.failure.is_none() && timeout(END_OF_STREAM, ends).await == Ok(true);
-        if is_whole { Ok(false) } else { Err(error) }
-    }
-
-    /// An upstream may accept a request before it has read all of it. After any other early
-    /// response, it has no use for the rest (RFC 9112, section 9.5).
-    fn is_finished(&self) -> bool {
-        self.download == Download::Sent
-            && (matches!(self.upload, Upload::Sent | Upload::Abandoned)
-                || !self.status.is_some_and(|status| status.is_success()))
+        if timeout(wait, ends).await == Ok(true) { Ok(false) } else { Err(error) }
     }
 
     fn poll_step(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
@@ -180,10 +140,10 @@ impl<'a> Duplex<'a> {
         // The watchdog wakes this task at each of its ticks, so a silent stream comes here too.
         self.ctx.follow_terms()?;
         self.ctx.exchange.count_if_due();
-        self.ctx.upload.forget_if_due();
+        self.ctx.upload.forget_if_due(Instant::now);
         self.upload_goes_first = !self.upload_goes_first;
         if self.upload_goes_first
-            && self.upload != Upload::Sent
+            && !self.flow.is_upload_sent()
             && !self.batch.is_open()
             && let Poll::Ready(step) = self.poll_upload(cx)
         {
@@ -196,7 +156,7 @@ impl<'a> Duplex<'a> {
     }
 
     fn poll_upload(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
-        if matches!(self.upload, Upload::Reading | Upload::Ending) {
+        if self.flow.is_uploading() {
             let Poll::Ready(is_sent) = self.upstream.poll_sent(cx) else {
                 // Only HTTP/2 can cancel a request whose body is not being read.
                 return match self.client.as_http1() {
@@ -204,30 +164,22 @@ impl<'a> Duplex<'a> {
                     None => self.poll_client(true, cx),
                 };
             };
-            let next = match is_sent {
-                false => Upload::Abandoned,
-                true if self.upload == Upload::Ending => {
-                    self.ctx.upload.sent();
-                    Upload::Sent
-                }
-                true => Upload::Reading,
-            };
-            if std::mem::replace(&mut self.upload, next) != next {
+            if !is_sent {
+                self.flow.record(FlowEvent::UpstreamStoppedReading);
+                return Poll::Ready(Ok(Step::Advanced));
+            }
+            self.flow.record(FlowEvent::UpstreamTookAll);
+            if self.flow.is_upload_sent() {
+                self.ctx.upload.sent(Instant::now);
                 return Poll::Ready(Ok(Step::Advanced));
             }
         }
-        if self.upload == Upload::Reading && !self.read_earlier.is_empty() {
-            return Poll::Ready(Ok(Step::ReadEarlier));
+        match self.flow.next_for_upload(!self.read_earlier.is_empty(), self.ctx.upload.has_ended) {
+            UploadAction::SendBuffered => Poll::Ready(Ok(Step::ReadEarlier)),
+            UploadAction::ReadBody => self.poll_client(false, cx),
+            UploadAction::WatchClient => self.poll_client(true, cx),
+            UploadAction::Nothing => Poll::Pending,
         }
-        let ended = self.ctx.upload.has_ended;
-        let is_tunnel = self.status == Some(StatusCode::SWITCHING_PROTOCOLS);
-        // What is abandoned is read too, for a client that reads only once it has written all. But
-        // not before the response, while another attempt may still need it.
-        let may_be_repeated = self.upload == Upload::Abandoned && self.status.is_none();
-        if ended && (is_tunnel || self.is_complete) || !ended && may_be_repeated {
-            return Poll::Pending;
-        }
-        self.poll_client(ended, cx)
     }
 
     /// Once the body has `ended`, this only notices that the client has gone.
@@ -253,22 +205,22 @@ impl<'a> Duplex<'a> {
     async fn send(&mut self, mut chunk: Option<Bytes>) -> Result<()> {
         let last = self.ctx.upload.has_ended && self.read_earlier.is_empty();
         self.proxy.request_body_filter(self.client, &mut chunk, last, self.ctx).await?;
-        if self.upload == Upload::Abandoned {
+        if self.flow.is_upload_abandoned() {
             return Ok(());
         }
-        self.upload = if last { Upload::Ending } else { Upload::Reading };
+        self.flow.record(FlowEvent::ChunkQueued { last });
         self.upstream.write_body(chunk, last)
     }
 
     /// Reads one batch of the response, once the batch before it has been sent.
     fn poll_download(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
-        if self.download == Download::Sent {
+        if self.flow.is_response_sent() {
             return Poll::Pending;
         }
         if !self.batch.is_open() && ready!(self.poll_batch_sent(cx))? {
             return Poll::Ready(Ok(Step::Advanced));
         }
-        while self.download == Download::Reading && !self.batch.is_full() {
+        while self.flow.is_reading_response() && !self.batch.is_full() {
             let (mut chunk, last) = match self.upstream.poll_part(cx) {
                 Poll::Ready(Ok((Part::Body(chunk), last))) => (chunk, last),
                 Poll::Ready(Ok((Part::Head(head), last))) => {
@@ -295,7 +247,7 @@ impl<'a> Duplex<'a> {
                 borrowed => self.batch.write(self.client, &self.ctx.exchange, borrowed, last),
             }
             if last {
-                self.download = Download::Ending;
+                self.flow.record(FlowEvent::ResponseEnded);
             }
         }
         self.batch.close(self.client, &self.ctx.exchange);
@@ -311,32 +263,25 @@ impl<'a> Duplex<'a> {
                 return Poll::Pending;
             }
             self.batch.is_unsent = false;
-            self.is_complete = respond::is_complete(self.client);
+            let is_complete = respond::is_complete(self.client);
+            self.flow.record(FlowEvent::ClientTookAll { is_complete });
         }
         if let Some(error) = self.batch.failure.take() {
             return Poll::Ready(Err(error));
         }
-        match self.download {
-            Download::Switching if self.client.was_upgraded() && self.upstream.upgrade() => {
+        match self.flow.next_for_download() {
+            DownloadAction::ReadMore => return Poll::Ready(Ok(false)),
+            DownloadAction::Upgrade if self.client.was_upgraded() && self.upstream.upgrade() => {
                 self.ctx.upload.has_ended = false;
-                self.upload = Upload::Reading;
-                self.download = Download::Reading;
             }
-            Download::Switching => {
+            DownloadAction::Upgrade => {
                 return Poll::Ready(Err(Error::new_up(ErrorType::InvalidHTTPHeader)));
             }
-            // Cancelling an early response would take the last of the upload with it.
-            Download::Reading if !self.is_complete || self.is_early => {
-                return Poll::Ready(Ok(false));
-            }
-            // The client has all that it was promised. Any more is the echo guard's margin.
-            Download::Reading => {
-                self.is_clean = false;
-                self.download = Download::Ending;
+            DownloadAction::EndEarly => {
                 self.batch.hold(Part::Body(Chunk::EMPTY), true);
                 self.batch.close(self.client, &self.ctx.exchange);
             }
-            Download::Ending | Download::Sent => self.download = Download::Sent,
+            DownloadAction::Done => {}
         }
         Poll::Ready(Ok(true))
     }
@@ -352,13 +297,10 @@ impl<'a> Duplex<'a> {
             }
             return Ok(());
         }
-        self.status = Some(head.status);
-        self.is_early = self.upload != Upload::Sent;
+        self.flow.record(FlowEvent::FinalHead(head.status));
         self.batch.count(0);
         self.batch.hold(Part::Head(head), last && !is_switch);
-        if is_switch {
-            self.download = Download::Switching;
-        } else if last {
+        if last && !is_switch {
             self.end_download();
         }
         Ok(())
@@ -376,6 +318,6 @@ impl<'a> Duplex<'a> {
     /// For a response whose last part is not a chunk.
     fn end_download(&mut self) {
         self.ctx.meter(&mut Bytes::new().into(), true);
-        self.download = Download::Ending;
+        self.flow.record(FlowEvent::ResponseEnded);
     }
 }

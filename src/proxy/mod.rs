@@ -13,6 +13,7 @@ pub mod decision;
 pub mod driver;
 mod duplex;
 pub mod explain;
+mod flow;
 mod follow_up;
 mod inspect;
 mod refuse;

@@ -77,17 +77,17 @@ impl ReplayBuffer {
     }
 
     /// Lets go of a long body that has been sent, whose memory others may be waiting for.
-    pub fn sent(&mut self) {
+    pub fn sent(&mut self, now: impl FnOnce() -> Instant) {
         if self.length > self.most_kept() {
             self.forget();
         } else if self.length > MOST_KEPT {
-            self.kept_until = Some(Instant::now() + REFUSAL_WAIT);
+            self.kept_until = Some(now() + REFUSAL_WAIT);
         }
     }
 
     /// Lets go of a long body whose refusal is no longer expected.
-    pub fn forget_if_due(&mut self) {
-        if self.kept_until.take_if(|until| *until <= Instant::now()).is_some() {
+    pub fn forget_if_due(&mut self, now: impl FnOnce() -> Instant) {
+        if self.kept_until.take_if(|until| *until <= now()).is_some() {
             self.forget();
         }
     }
@@ -108,6 +108,44 @@ impl ReplayBuffer {
             [] => Bytes::new(),
             [only] => only.clone(),
             all => all.concat().into(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The buffer after the first attempt has read `length` bytes in pieces of 1,000.
+    fn after_reading(length: usize, is_http2: bool) -> (ReplayBuffer, Vec<u8>) {
+        let body: Vec<u8> = (0..length).map(|at| (at % 251) as u8).collect();
+        let (mut buffer, memory) = (ReplayBuffer::default(), BodyMemory::new(16 << 20));
+        buffer.restart(is_http2);
+        for piece in body.chunks(1000) {
+            buffer.add(Some(&Bytes::copy_from_slice(piece)), false, &memory);
+        }
+        (buffer, body)
+    }
+
+    #[test]
+    fn a_body_can_be_sent_again_up_to_the_limit_of_its_http_version() {
+        for (limit, is_http2) in [(MOST_KEPT, false), (MOST_KEPT_FOR_HTTP2, true)] {
+            let (buffer, body) = after_reading(limit, is_http2);
+            assert!(buffer.is_repeatable() && buffer.so_far() == body);
+            assert!(!after_reading(limit + 1, is_http2).0.is_repeatable());
+        }
+    }
+
+    #[test]
+    fn only_a_long_body_is_dropped_some_time_after_it_was_sent() {
+        let start = Instant::now();
+        for (length, is_kept) in [(MOST_KEPT, true), (MOST_KEPT + 1, false)] {
+            let (mut buffer, _) = after_reading(length, true);
+            buffer.sent(|| start);
+            buffer.forget_if_due(|| start + REFUSAL_WAIT / 2);
+            assert!(buffer.is_repeatable());
+            buffer.forget_if_due(|| start + REFUSAL_WAIT);
+            assert_eq!(buffer.is_repeatable(), is_kept);
         }
     }
 }
