@@ -16,6 +16,7 @@ pub mod explain;
 mod flow;
 mod follow_up;
 mod inspect;
+mod local;
 mod refuse;
 mod relay;
 mod replay_buffer;
@@ -23,7 +24,7 @@ pub mod rewrite;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::{Method, StatusCode};
+use http::StatusCode;
 use pingora_core::upstreams::peer::HttpPeer;
 use pingora_core::{Error, ErrorSource, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
@@ -34,7 +35,7 @@ use self::batch::ResponseBatch;
 use self::buffered_body::BufferedBody;
 use self::call::Call;
 use self::context::{RequestContext, Stage};
-use self::decision::{Destination, Local, Matched};
+use self::decision::{Destination, Matched};
 use self::relay::Relay;
 use self::replay_buffer::ReplayBuffer;
 use crate::access::own_secrets::OwnSecrets;
@@ -47,56 +48,12 @@ use crate::message::headers::Head;
 use crate::message::part::Chunk;
 use crate::message::refusal::Refusal;
 use crate::message::request::{content_length, sent_target};
-use crate::message::response::Response;
 use crate::message::target::below;
 use crate::message::{framing, grpc};
 use crate::secret::Digest;
-use crate::token::TokenRequest;
 use crate::upstream::client::is_tls_error;
 
 pub struct Proxy(pub &'static App);
-
-/// Answers a request that is not forwarded. Callers box this, to keep a forwarded request's future small.
-async fn answer(
-    exchange: &mut Exchange,
-    session: &mut Session,
-    local: Result<Local, Refusal>,
-) -> Result<()> {
-    let response = match local {
-        Ok(Local::Preflight(method)) => {
-            return exchange.send(session, Response::empty(), Some(method)).await;
-        }
-        Ok(Local::Metadata(document)) => Ok(Response::json(200, &document)),
-        Ok(Local::Server) => Ok(Response::server_options()),
-        Ok(Local::Token(secret)) => token_path(exchange, session, secret.as_deref()).await,
-        Err(refusal) => Err(refusal),
-    };
-    let response = response
-        .unwrap_or_else(|refusal| refuse::response(refusal, exchange, session.req_header()));
-    exchange.send(session, response, None).await
-}
-
-async fn token_path(
-    exchange: &mut Exchange,
-    session: &mut Session,
-    secret: Option<&[u8]>,
-) -> Result<Response, Refusal> {
-    let mut body = Vec::new();
-    if session.req_header().method == Method::POST {
-        let limits = &exchange.app.config.limits;
-        body = exchange.read_body(session, limits.token_body, limits.header_timeout).await?;
-        exchange.record.bytes_in = body.len() as u64;
-    }
-    let request = TokenRequest {
-        gate: &exchange.app.gate,
-        public: exchange.public(session.req_header()),
-        head: session.req_header(),
-        body: &body,
-        remote_ip: exchange.remote_ip,
-        grant: &mut exchange.record.grant,
-    };
-    request.answer(secret).await
-}
 
 /// A signature covers the target as it is sent and, for most services, the body's hash.
 async fn prepare_to_sign(
@@ -216,7 +173,7 @@ impl ProxyHttp for Proxy {
             Ok(Destination::Local(local)) => Ok(local),
             Err(refusal) => Err(refusal),
         };
-        Box::pin(answer(exchange, session, local)).await.map_err(Error::into_down)?;
+        Box::pin(local::answer(exchange, session, local)).await.map_err(Error::into_down)?;
         Ok(true)
     }
 

@@ -1,0 +1,66 @@
+//! Turning a client's request into the upstream's, and the upstream's response into the client's.
+//!
+//! `keyward explain` prints what `Rewriter::request` makes, so this does no I/O.
+
+mod request;
+mod response;
+
+use http::HeaderValue;
+
+pub use self::response::{HeadNotes, trailers, upgrades_to_websocket};
+use crate::access::own_secrets::OwnSecrets;
+use crate::app::hooks::{Hooks, Request};
+use crate::config::Config;
+use crate::credential::auth::Auth;
+use crate::guard::range::Widening;
+use crate::message::request::host;
+use crate::route::forwarded::Peer;
+use crate::route::links::Format;
+use crate::route::readings::Readings;
+use crate::route::rules::Variables;
+use crate::route::template::Template;
+use crate::route::{Forward, pattern};
+use crate::upstream::Backend;
+
+static EMPTY: HeaderValue = HeaderValue::from_static("");
+
+/// All that the rewriting of one attempt depends on.
+pub struct Rewriter<'a> {
+    pub config: &'a Config,
+    pub hooks: Option<&'a dyn Hooks>,
+    pub peer: &'a Peer,
+    pub request: Request<'a>,
+    pub readings: &'a Readings,
+    pub secrets: &'a OwnSecrets,
+    pub request_id: &'a HeaderValue,
+    pub forward: &'a Forward,
+    pub backend: &'a Backend,
+    pub template: &'a Template,
+    pub auth: &'a Auth,
+    pub widening: Widening,
+}
+
+impl Rewriter<'_> {
+    fn variables(&self) -> Variables<'_> {
+        Variables {
+            client: self.request.client().unwrap_or_default(),
+            grant: self.request.grant().unwrap_or_default(),
+            route: self.request.route(),
+            request_id: self.request_id.as_bytes(),
+            remote_ip: self.request.remote_ip,
+            host: host(self.request.head),
+            path: self.request.target.path,
+        }
+    }
+
+    /// The part of the request's path that the route matched.
+    fn prefix(&self) -> &[u8] {
+        pattern::split(self.request.target.path, self.request.route.pattern.segments.len()).0
+    }
+
+    /// The kinds of body in which this request's response has its links rewritten.
+    pub fn body_links(&self) -> impl Iterator<Item = Format> {
+        let formats = self.forward.body_links.iter().copied();
+        formats.filter(|format| format.may_answer(&self.request.head.method))
+    }
+}
