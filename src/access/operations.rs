@@ -1,6 +1,7 @@
 //! What an operator can do to grants and tokens. The command line and the admin API both come
 //! here, so they take the same input and give the same answers.
 
+use super::issue::mint;
 use super::remaining::Left;
 use super::terms::{self, GrantChange, NewGrant};
 use super::validate::Invalid;
@@ -197,7 +198,7 @@ impl Operator<'_> {
 
     pub fn issue_token(&mut self, grant: &str) -> Result<TokenView> {
         let grant = self.load_grant(grant)?;
-        let (secret, token) = super::mint(&grant.id, &grant.terms);
+        let (secret, token) = mint(&grant.id, &grant.terms);
         let view = TokenView::issued(&secret, &token);
         self.write("grant", Write::Issue { token, claim: None, from: self.from.clone() })?;
         Ok(view)

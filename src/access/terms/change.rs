@@ -1,4 +1,4 @@
-//! A grant's terms as an operator writes them, for a new grant or as a change to one.
+//! A change to a grant's terms: the operator's input, its effect, and its text in the audit trail.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -8,81 +8,15 @@ use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 use utoipa::openapi::schema::{Object, SchemaType, Type};
 
-use super::validate::{self, Invalid};
+use super::{DEFAULT_MAX_TOKENS, Result, granted_routes, span};
+use crate::access::validate;
 use crate::clock::{self, HOUR, Millis};
 use crate::route::Routes;
 use crate::route::forwarded::parse_network;
-use crate::store::{KEY_TTL, Terms};
-
-/// Enough for a fleet that shares one grant, and a bound on what one URL can fill the store with.
-const DEFAULT_MAX_TOKENS: u64 = 100;
+use crate::store::Terms;
 
 /// Clears a term.
 const OFF: &str = "off";
-
-type Result<T> = std::result::Result<T, Invalid>;
-
-#[derive(clap::Args, Default, Deserialize, utoipa::ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct NewGrant {
-    /// Who it is for, as logs and lists will show it
-    #[schema(min_length = 1, max_length = 200)]
-    pub client: String,
-    /// A route that it may use; repeatable [default: the only route that needs a token]
-    #[arg(long = "route", value_name = "NAME")]
-    #[serde(default)]
-    pub routes: Vec<String>,
-    /// How many tokens its URL gives [default: no limit]
-    #[arg(long, value_name = "N")]
-    #[schema(minimum = 1)]
-    pub uses: Option<u64>,
-    /// When it ends, such as 30d or 2027-01-31 [default: never]
-    #[arg(long, value_name = "TIME")]
-    pub expires: Option<String>,
-    /// How long each token lasts [default: 1h]
-    #[arg(long, value_name = "TIME")]
-    pub token_ttl: Option<String>,
-    /// How many tokens live at once; a further one ends the oldest [default: 100]
-    #[arg(long, value_name = "N")]
-    #[schema(minimum = 1)]
-    pub max_tokens: Option<u64>,
-    /// Allow only this below the route, such as 'GET /orders/**'; repeatable
-    #[arg(long, value_name = "RULE")]
-    #[serde(default)]
-    pub allow: Vec<String>,
-    /// The most calls in a short period, such as 10/s
-    #[arg(long, value_name = "N/PERIOD")]
-    pub rate: Option<String>,
-    /// The most calls in a long period, such as 1000/day
-    #[arg(long, value_name = "N/PERIOD")]
-    pub quota: Option<String>,
-    /// The most units of a route's meter in a period, such as 500000/day
-    #[arg(long, value_name = "N/PERIOD")]
-    pub budget: Option<String>,
-    /// The most money in a period, at a route's prices, such as 20/month
-    #[arg(long, value_name = "AMOUNT/PERIOD")]
-    pub spend: Option<String>,
-    /// Allow calls only from this address or network, such as 192.0.2.0/24; repeatable
-    #[arg(long, value_name = "CIDR")]
-    #[serde(default)]
-    pub from: Vec<String>,
-    /// Allow only JSON bodies whose field has one of these values, such as model=small,medium-*; repeatable
-    #[arg(long, value_name = "FIELD=VALUES")]
-    #[serde(default)]
-    pub require: Vec<String>,
-    /// Allow calls of only these MCP tools, such as 'search_*'; repeatable
-    #[arg(long = "tool", value_name = "NAME")]
-    #[serde(default, alias = "tool")]
-    pub tools: Vec<String>,
-    /// Make its URL a cmi5 fetch URL, which works once
-    #[arg(long)]
-    #[serde(default)]
-    pub cmi5: bool,
-    /// Give a token that lasts as long as the grant, in place of a URL
-    #[arg(long)]
-    #[serde(default)]
-    pub key: bool,
-}
 
 /// What is not named stays as it is. `off`, or in JSON null, clears a term.
 #[derive(clap::Args, Default, Deserialize, PartialEq, utoipa::ToSchema)]
@@ -177,13 +111,6 @@ fn list<'de, D: Deserializer<'de>>(json: D) -> std::result::Result<Vec<String>, 
     Ok(if items.is_empty() { vec![OFF.into()] } else { items })
 }
 
-pub fn span(text: &str) -> std::result::Result<Millis, &'static str> {
-    match clock::millis(clock::parse_span(text)?) {
-        ..1000 => Err("write a second or more"),
-        span => Ok(span),
-    }
-}
-
 fn count(text: &str) -> std::result::Result<u64, &'static str> {
     text.parse().map_err(|_| "write a whole number, or off")
 }
@@ -216,39 +143,6 @@ fn set_list<T, E: Display>(
         *term = parsed.collect::<Result<_>>()?;
     }
     Ok(())
-}
-
-impl NewGrant {
-    pub fn into_terms(self, routes: &Routes) -> Result<Terms> {
-        if self.key && (self.cmi5 || self.uses.is_some() || self.token_ttl.is_some()) {
-            let why = "a key has no URL and lasts as long as its grant; leave out uses, the token's ttl and cmi5";
-            return Err(("key", why.into()));
-        }
-        let defaults = Terms {
-            client: self.client.trim().into(),
-            routes: granted_routes(self.routes, routes)?,
-            uses: self.uses.or(self.cmi5.then_some(1)),
-            token_ttl: if self.key { KEY_TTL } else { HOUR },
-            max_tokens: self.max_tokens.unwrap_or(DEFAULT_MAX_TOKENS),
-            cmi5: self.cmi5,
-            created_at: clock::now(),
-            ..Terms::default()
-        };
-        let change = GrantChange {
-            expires: self.expires,
-            token_ttl: self.token_ttl,
-            allow: self.allow,
-            rate: self.rate,
-            quota: self.quota,
-            budget: self.budget,
-            spend: self.spend,
-            from: self.from,
-            require: self.require,
-            tools: self.tools,
-            ..<_>::default()
-        };
-        change.apply(&defaults, routes, defaults.created_at)
-    }
 }
 
 impl GrantChange {
@@ -289,28 +183,8 @@ impl GrantChange {
     }
 }
 
-fn granted_routes(mut named: Vec<String>, routes: &Routes) -> Result<Vec<String>> {
-    let known: Vec<String> = routes
-        .all
-        .iter()
-        .filter(|route| route.needs_token())
-        .map(|route| route.name.clone())
-        .collect();
-    named.sort();
-    named.dedup();
-    match (named.is_empty(), known.len()) {
-        (_, 0) => Err(("route", "no route in the config needs a token".into())),
-        (true, 1) => Ok(known),
-        (false, _) if named.iter().all(|name| known.contains(name)) => Ok(named),
-        _ => Err((
-            "route",
-            format!("name one or more of the routes that need a token: {}", known.join(", ")),
-        )),
-    }
-}
-
 /// Each term that can change, by its flag and as an operator would write it; empty if it is unset.
-pub fn written(terms: &Terms) -> Vec<(&'static str, String)> {
+fn written(terms: &Terms) -> Vec<(&'static str, String)> {
     fn all<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
         items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" | ")
     }

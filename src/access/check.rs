@@ -1,0 +1,179 @@
+//! The access check: identifies a request's token, and applies its grant's terms and limits.
+//!
+//! A request reaches an upstream only with a `Permit`, and only `Gate::permit` makes a `Permit`.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::Gate;
+use super::limiter::{Denied, LimitStatus, Limiter};
+use super::mirror::{LiveGrant, LiveToken};
+use crate::clock;
+use crate::message::refusal::Refusal;
+use crate::meter::budget::{Amount, LONGEST_WAIT, Reservation, ReserveRequest};
+use crate::route::forwarded::is_in_any;
+use crate::route::readings::{Denial, Readings};
+use crate::route::{Forward, Route};
+use crate::secret::Digest;
+
+/// A token that was valid when it was shown.
+pub struct Identity {
+    pub digest: Digest,
+    pub token: LiveToken,
+    pub from: IpAddr,
+}
+
+/// The proof that one request may use one route.
+pub struct Permit<'a> {
+    route: &'a Route,
+    forward: &'a Forward,
+}
+
+impl<'a> Permit<'a> {
+    pub fn route(&self) -> &'a Route {
+        self.route
+    }
+
+    pub fn forward(&self) -> &'a Forward {
+        self.forward
+    }
+}
+
+pub fn check_address(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
+    let networks = &grant.terms.from;
+    match networks.is_empty() || is_in_any(from, networks) {
+        true => Ok(()),
+        false => Err(Refusal::ADDRESS),
+    }
+}
+
+/// Whether any call with `grant` could be admitted from this address.
+pub fn check_caller(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
+    check_address(grant, from)?;
+    if grant.terms.paused { Err(Refusal::PAUSED) } else { Ok(()) }
+}
+
+/// Whether `grant` covers every reading of a request to `route`, limits apart.
+pub fn check_terms(
+    grant: &LiveGrant,
+    route: &Route,
+    readings: &Readings,
+    from: IpAddr,
+) -> Result<(), Denial> {
+    check_caller(grant, from)?;
+    if !grant.terms.routes.contains(&route.name) {
+        return Err(Refusal::ROUTE_NOT_GRANTED.into());
+    }
+    grant.scope.check(readings)
+}
+
+impl Gate {
+    pub async fn identify(
+        &self,
+        shown: Result<Digest, Refusal>,
+        from: IpAddr,
+    ) -> Result<Identity, Refusal> {
+        let digest = shown
+            .map_err(|why| if why == Refusal::NO_TOKEN { why } else { self.failed(why, from) })?;
+        let found = self.look_up(|mirror| mirror.token(&digest)).await?;
+        let now = clock::monotonic();
+        let token = found
+            .filter(|token| token.is_valid(now))
+            .ok_or_else(|| self.failed(Refusal::BAD_TOKEN, from))?;
+        if !self.is_fresh(now) {
+            return Err(Refusal::STORE_DOWN);
+        }
+        self.backlog.note_use(&token.grant, now);
+        Ok(Identity { digest, token, from })
+    }
+
+    /// Whether a request that was admitted with this token may go on.
+    pub fn recheck(&self, digest: &Digest) -> Result<(), Refusal> {
+        let now = clock::monotonic();
+        if self.mirror.has_ended(digest, now) {
+            return Err(Refusal::BAD_TOKEN);
+        }
+        if self.is_fresh(now) { Ok(()) } else { Err(Refusal::STORE_DOWN) }
+    }
+
+    /// The access check. `admit` has a say after the grant's terms and before anything is counted,
+    /// and what it yields comes back with the permit.
+    /// `limit_statuses` receives how each limit stands, on a refusal too.
+    pub async fn permit<'a, T>(
+        &self,
+        identity: Option<&Identity>,
+        route: &'a Route,
+        readings: &Readings,
+        admit: impl Future<Output = Result<T, Refusal>>,
+        limit_statuses: &mut Vec<LimitStatus>,
+    ) -> Result<(Permit<'a>, T), Refusal> {
+        let forward = route.forward().ok_or(Refusal::INTERNAL)?;
+        let grant = identity.map(|identity| &*identity.token.grant);
+        if !forward.public {
+            let identity = identity.ok_or(Refusal::NO_TOKEN)?;
+            check_terms(&identity.token.grant, route, readings, identity.from)?;
+        }
+        let admitted = admit.await?;
+        let rate = grant.and_then(|grant| grant.rate.as_deref());
+        let quota = grant.and_then(|grant| grant.quota.as_deref());
+        let limiters = [rate, self.route_rates[route.id].as_deref(), quota];
+        if limiters.iter().any(Option::is_some) {
+            let counted = self.count(limiters, limit_statuses).await;
+            identity.inspect(|identity| self.backlog.watch_limiters(&identity.token.grant));
+            counted?;
+        }
+        Ok((Permit { route, forward }, admitted))
+    }
+
+    /// Counts a call against every limiter, or against none.
+    async fn count(
+        &self,
+        limiters: [Option<&Limiter>; 3],
+        limit_statuses: &mut Vec<LimitStatus>,
+    ) -> Result<(), Refusal> {
+        let now = clock::monotonic();
+        limit_statuses
+            .extend(limiters.iter().flatten().filter_map(|limiter| limiter.exhausted(now)));
+        if let Some(longest) = limit_statuses.iter().max_by_key(|status| status.lasts_until()) {
+            return Err(longest.refusal());
+        }
+        for limiter in limiters.into_iter().flatten() {
+            let denied = match limiter.take(&self.store).await {
+                Ok(taken) => {
+                    limit_statuses.push(taken);
+                    continue;
+                }
+                Err(denied) => denied,
+            };
+            for (limiter, taken) in limiters.iter().flatten().zip(limit_statuses.iter_mut()) {
+                limiter.refund(taken, &self.store);
+                taken.left += 1;
+            }
+            let Denied::Exhausted(exhausted) = denied else { return Err(Refusal::STORE_DOWN) };
+            limit_statuses.push(exhausted);
+            return Err(exhausted.refusal());
+        }
+        Ok(())
+    }
+
+    /// Reserves `worst_case` from the grant's budgets. If the terms change while the call waits, the
+    /// new terms apply. Returns `None` if the grant has no budget.
+    pub async fn reserve(
+        &self,
+        grant: &Arc<LiveGrant>,
+        worst_case: Amount,
+    ) -> Result<Option<Reservation>, Refusal> {
+        let deadline = tokio::time::Instant::now() + LONGEST_WAIT;
+        let request =
+            ReserveRequest { worst_case, deadline, store: &self.store, unsettled: &self.unsettled };
+        let mut grant = grant.clone();
+        while let Some(budget) = &grant.budget {
+            let newer = || self.mirror.grant(&grant.id).filter(|_| grant.is_superseded());
+            match budget.reserve(&request, || newer().is_some()).await? {
+                Some(reservation) => return Ok(Some(reservation)),
+                None => grant = newer().unwrap_or_else(|| grant.clone()),
+            }
+        }
+        Ok(None)
+    }
+}

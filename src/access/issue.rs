@@ -1,0 +1,81 @@
+//! Issues tokens to a client that presents the secret in its grant's URL.
+//!
+//! The store decides whether the URL still works, in the same write that records the token.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::Gate;
+use super::check::check_caller;
+use super::mirror::LiveGrant;
+use crate::clock;
+use crate::message::refusal::Refusal;
+use crate::quantity::{Limit, Period};
+use crate::secret::{Digest, Secret, SecretKind};
+use crate::store::{Claim, Ended, Outcome, Token, Write};
+use crate::telemetry::metrics::METRICS;
+
+/// How many refusals of one ended URL are audited, so that its holder cannot flood the trail.
+pub const AUDITED_REFUSALS: Limit = Limit { count: 20, period: Period::Span(clock::HOUR) };
+
+/// A new token of a grant, and its record. It ends no later than the grant does.
+pub fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
+    let secret = SecretKind::Token.mint();
+    // A date from a slip of the wall clock would give the token a wrong life in every later worker.
+    let issued_at = clock::Now::read().steady;
+    let expires_at = issued_at
+        .saturating_add(terms.token_ttl)
+        .min(terms.expires_at.unwrap_or(clock::END_OF_9999));
+    let token = Token { digest: secret.digest(), grant: grant.into(), issued_at, expires_at };
+    (secret, token)
+}
+
+impl Gate {
+    pub async fn find_grant(
+        &self,
+        secret: &[u8],
+        from: IpAddr,
+    ) -> Result<(Arc<LiveGrant>, Digest), Refusal> {
+        let unknown = || self.failed(Refusal::UNKNOWN_GRANT, from);
+        let digest = SecretKind::Grant.digest(secret).ok_or_else(unknown)?;
+        let grant = self.look_up(|mirror| mirror.grant_by_secret(&digest)).await?;
+        Ok((grant.ok_or_else(unknown)?, digest))
+    }
+
+    /// Spends one use of a grant's URL, whose secret has the digest `claim`.
+    pub async fn claim(
+        &self,
+        grant: &LiveGrant,
+        claim: Digest,
+        from: IpAddr,
+    ) -> Result<(Secret, Token), Refusal> {
+        let throttled = |seconds| Refusal::ISSUE_RATE.retry_after(seconds);
+        let now = clock::monotonic();
+        // An ended grant says so instead.
+        if !grant.is_revoked() {
+            check_caller(grant, from)?;
+        }
+        self.issuing.count(claim, now).map_err(throttled)?;
+        let (secret, token) = mint(&grant.id, &grant.terms);
+        let claim_record =
+            Claim { secret: claim, audit_refusal: !self.refusals.is_used_up(&claim, now) };
+        let issue = Write::Issue {
+            token: token.clone(),
+            claim: Some(claim_record),
+            from: from.to_string(),
+        };
+        let refusal = match self.write(issue).await? {
+            Outcome::Done => {
+                METRICS.tokens_issued.inc();
+                return Ok((secret, token));
+            }
+            Outcome::Ended(Ended::Spent) => Refusal::GRANT_SPENT,
+            Outcome::Ended(Ended::Expired) => Refusal::GRANT_EXPIRED,
+            Outcome::Ended(Ended::Revoked) => Refusal::GRANT_REVOKED,
+            Outcome::Ended(Ended::Rotated) => Refusal::GRANT_ROTATED,
+            _ => Refusal::UNKNOWN_GRANT,
+        };
+        let _ = self.refusals.count(claim, now);
+        Err(refusal)
+    }
+}
