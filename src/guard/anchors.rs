@@ -1,7 +1,8 @@
-//! The full search of a text for some forms.
+//! The exact search of a text for a set of forms.
 //!
-//! One vectorised pass looks for every form's anchor. The slow, exact comparison runs only around
-//! its hits. This search needs a case-folded copy of the text, so the sieve runs before it.
+//! One vectorised pass looks for every form's anchor, a short substring that escaping cannot
+//! change. The slow, exact comparison runs only around the hits. This search needs a case-folded
+//! copy of the text, so the cheaper sieve runs first.
 
 use std::ops::Range;
 
@@ -10,24 +11,25 @@ use aho_corasick::packed::{Config, Searcher};
 
 use super::form::{EchoForm, FOLD, MAX_NULS, Match};
 
-/// With more anchors in one pass, chance hits would cost more than a second pass.
-const ANCHORS_A_PASS: usize = 32;
+/// The maximum number of anchors in one pass. With more, the chance hits would cost more than a
+/// second pass does.
+const ANCHORS_PER_PASS: usize = 32;
 
-/// Bytes to a character in ASCII, UTF-16 and UTF-32.
+/// The number of bytes per character in ASCII, UTF-16 and UTF-32.
 const WIDTHS: [usize; 3] = [1, 2, MAX_NULS + 1];
 
-pub struct AnchorSearch(Vec<Pass>);
+pub struct AnchorSearch(Vec<AnchorPass>);
 
 impl AnchorSearch {
     pub fn new(forms: &[EchoForm]) -> Self {
-        let passes = (0..forms.len()).step_by(ANCHORS_A_PASS).flat_map(|start| {
-            let range = start..forms.len().min(start + ANCHORS_A_PASS);
-            WIDTHS.map(|width| Pass::new(forms, range.clone(), width))
+        let passes = (0..forms.len()).step_by(ANCHORS_PER_PASS).flat_map(|start| {
+            let range = start..forms.len().min(start + ANCHORS_PER_PASS);
+            WIDTHS.map(|width| AnchorPass::new(forms, range.clone(), width))
         });
         Self(passes.collect())
     }
 
-    /// Every whole match in `text`. `forms` are those that the search was made for.
+    /// Returns every complete match in `text`. `forms` must be the forms that were passed to `new`.
     pub fn find(&self, forms: &[EchoForm], text: &[u8]) -> Vec<Range<usize>> {
         let folded: Vec<u8> = text.iter().map(|byte| byte | FOLD).collect();
         let has_nul = memchr::memchr(0, text).is_some();
@@ -39,16 +41,17 @@ impl AnchorSearch {
     }
 }
 
-/// The anchors of some forms, at one width of character.
-struct Pass {
+/// A search for the anchors of some of the forms, at one character width.
+struct AnchorPass {
     forms: Range<usize>,
     width: usize,
     anchors: Vec<Vec<u8>>,
-    /// `None` if an anchor is empty, or the processor has no vector instructions for it.
+    /// The vectorised searcher. It is `None` if an anchor is empty or the processor lacks the
+    /// vector instructions, and every offset is then tried.
     searcher: Option<Searcher>,
 }
 
-impl Pass {
+impl AnchorPass {
     fn new(all: &[EchoForm], forms: Range<usize>, width: usize) -> Self {
         let anchor = |form: &EchoForm| {
             let folded = form.anchor.iter().map(|byte| vec![byte | FOLD]);
@@ -67,15 +70,17 @@ impl Pass {
             }
             None => (start < folded.len()).then_some(start),
         };
-        // For each form, the first start that has not been tried yet.
-        let mut untried = [0; ANCHORS_A_PASS];
+        // For each form, this holds the first start offset that has not been tried yet.
+        let mut untried = [0; ANCHORS_PER_PASS];
         for hit in std::iter::successors(next_hit(0), |hit| next_hit(hit + 1)) {
             let forms = all[self.forms.clone()].iter().zip(&self.anchors).zip(&mut untried);
             for ((form, anchor), untried) in forms {
                 if !folded[hit..].starts_with(anchor) {
                     continue;
                 }
-                for start in hit.saturating_sub(form.lead * self.width).max(*untried)..=hit {
+                for start in
+                    hit.saturating_sub(form.max_before_anchor * self.width).max(*untried)..=hit
+                {
                     if let Match::Whole(end) = form.match_at(text, start) {
                         found.push(start..end);
                     }

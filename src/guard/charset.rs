@@ -1,12 +1,13 @@
-//! The charsets in which the guard can find a secret: those that write letters and digits as ASCII does.
+//! The charsets in which the guard can find a secret. They are the charsets that encode letters and
+//! digits as ASCII does.
 
 use encoding_rs::Encoding;
 use yore::CodePage;
 use yore::code_pages::{CP437, CP850, CP852, CP855, CP857, CP860, CP863, CP865};
 
-/// How further names start: those that the WHATWG's Encoding Standard lacks, and labels in use that
-/// name no charset.
-const OTHER_NAMES: &str = "utf8 utf16 utf32 ucs unicode ascii usascii ansi iso8859 iso2022 iso646 iso10646 \
+/// Prefixes of the readable charset names that the WHATWG Encoding Standard does not list. The last
+/// few, such as `binary`, are labels that servers send although they name no charset.
+const OTHER_NAME_PREFIXES: &str = "utf8 utf16 utf32 ucs unicode ascii usascii ansi iso8859 iso2022 iso646 iso10646 \
     latin windows shiftjis sjis euc gb big5 ksc koi8 tis620 mac uhc johab viscii hproman roman8 armscii \
     binary none null undefined unknown 8bit";
 
@@ -18,7 +19,8 @@ fn is_ascii_code_page(number: u32) -> bool {
     )
 }
 
-/// Any other may be EBCDIC, which has hundreds of names.
+/// Returns whether `label` names a charset that is known to be based on ASCII. An unknown name is
+/// unreadable because it may be EBCDIC, which has hundreds of names.
 pub fn is_readable(label: &[u8]) -> bool {
     let label = String::from_utf8_lossy(label).to_ascii_lowercase();
     let label = label.trim_matches(|char: char| !char.is_ascii_alphanumeric());
@@ -29,13 +31,16 @@ pub fn is_readable(label: &[u8]) -> bool {
     let name = name.strip_prefix('x').unwrap_or(&name);
     let number = ["cp", "ibm", "ms", "dos", "oem"]
         .iter()
-        .find_map(|own| name.strip_prefix(own)?.parse().ok());
+        .find_map(|prefix| name.strip_prefix(prefix)?.parse().ok());
     name.is_empty()
         || number.is_some_and(is_ascii_code_page)
-        || OTHER_NAMES.split(' ').any(|own| name.starts_with(own)) && !name.contains("utf7")
+        || OTHER_NAME_PREFIXES.split(' ').any(|prefix| name.starts_with(prefix))
+            && !name.contains("utf7")
 }
 
-/// The bytes of each character of `text`, in every common charset that writes it otherwise than UTF-8.
+/// Encodes `text` in every common charset that can represent it, and returns the distinct results.
+/// Each result lists the bytes of each character. ASCII text gives no results, because these
+/// charsets encode it as UTF-8 does.
 pub fn encodings_of(text: &str) -> Vec<Vec<Vec<u8>>> {
     const LABELS: &str = "windows-1250 windows-1251 windows-1252 windows-1253 windows-1254 windows-1255 \
         windows-1256 windows-1257 windows-1258 windows-874 iso-8859-2 iso-8859-5 iso-8859-7 iso-8859-15 \
@@ -44,17 +49,17 @@ pub fn encodings_of(text: &str) -> Vec<Vec<Vec<u8>>> {
         return Vec::new();
     }
     let characters = || text.split_inclusive(|_| true);
-    let of_the_web = LABELS.split(' ').filter_map(|label| Encoding::for_label(label.as_bytes()));
-    let of_the_web = of_the_web.filter_map(|encoding| {
+    let web_encodings = LABELS.split(' ').filter_map(|label| Encoding::for_label(label.as_bytes()));
+    let web_encodings = web_encodings.filter_map(|encoding| {
         let encode = |char| Some(encoding.encode(char)).filter(|(_, _, is_lossy)| !is_lossy);
         characters().map(|char| Some(encode(char)?.0.into_owned())).collect()
     });
-    let of_dos: [&dyn CodePage; 8] =
+    let dos_encodings: [&dyn CodePage; 8] =
         [&CP437, &CP850, &CP852, &CP855, &CP857, &CP860, &CP863, &CP865];
-    let of_dos = of_dos.iter().filter_map(|page| {
+    let dos_encodings = dos_encodings.iter().filter_map(|page| {
         characters().map(|char| Some(page.encode(char).ok()?.into_owned())).collect()
     });
-    let mut all: Vec<Vec<Vec<u8>>> = of_the_web.chain(of_dos).collect();
+    let mut all: Vec<Vec<Vec<u8>>> = web_encodings.chain(dos_encodings).collect();
     all.sort_unstable();
     all.dedup();
     all

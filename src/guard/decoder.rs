@@ -1,4 +1,4 @@
-//! The decompressors of the codings that the guard reads, behind one interface.
+//! One interface to the decompressors for all the codings that the guard can read.
 
 use std::io::{self, Write};
 
@@ -8,11 +8,12 @@ use zstd::stream::raw::{self, DParameter, Operation};
 
 use super::readable::Coding;
 
-/// Brotli's largest window, as a power of two. A zstd frame that needs a larger one is unreadable.
+/// The base-2 logarithm of brotli's largest window (16 MiB). A zstd frame that needs a larger
+/// window is treated as unreadable.
 const WINDOW_BITS: u32 = 24;
 
-/// How much is decoded at a time.
-const PIECE: usize = 16 << 10;
+/// The number of bytes that brotli and zstd decode in one step.
+const BUFFER_SIZE: usize = 16 << 10;
 
 pub enum Decoder<W: Write> {
     Gzip(MultiGzDecoder<W>),
@@ -22,36 +23,38 @@ pub enum Decoder<W: Write> {
     Zstd(raw::Decoder<'static>, W),
 }
 
-/// What a decoder has made of a chunk.
+/// The result of decoding one chunk.
 pub struct Decoded {
-    /// How many of its bytes belong to the compressed data.
-    pub taken: usize,
-    /// Whether the data so far is known to stop in the middle. gzip and deflate never say so.
-    pub is_cut: bool,
+    /// The number of the chunk's bytes that belong to the compressed stream.
+    pub consumed: usize,
+    /// Whether the compressed stream is known to be unfinished. This is always false for gzip and
+    /// deflate, whose decoders do not report it.
+    pub is_incomplete: bool,
 }
 
 fn inflate(decoder: &mut impl Write, chunk: &[u8]) -> io::Result<Decoded> {
-    let mut taken = 0;
-    while taken < chunk.len()
-        && let Ok(length @ 1..) = decoder.write(&chunk[taken..])
+    let mut consumed = 0;
+    while consumed < chunk.len()
+        && let Ok(length @ 1..) = decoder.write(&chunk[consumed..])
     {
-        taken += length;
+        consumed += length;
     }
     match decoder.flush() {
-        Err(error) if taken == chunk.len() => Err(error),
-        _ => Ok(Decoded { taken, is_cut: false }),
+        Err(error) if consumed == chunk.len() => Err(error),
+        _ => Ok(Decoded { consumed, is_incomplete: false }),
     }
 }
 
 impl<W: Write> Decoder<W> {
-    /// Decodes into `sink`.
+    /// Creates a decoder that writes its output to `sink`. `first_byte` is the first byte of the
+    /// compressed stream, which tells zlib from raw deflate.
     pub fn new(coding: Coding, first_byte: u8, sink: W) -> io::Result<Self> {
         Ok(match coding {
             Coding::Gzip => Self::Gzip(MultiGzDecoder::new(sink)),
-            // "deflate" means zlib's format, but some servers leave its header out.
+            // The "deflate" coding means zlib's format, but some servers omit the zlib header.
             Coding::Deflate if first_byte & 0x0f == 8 => Self::Zlib(ZlibDecoder::new(sink)),
             Coding::Deflate => Self::Deflate(DeflateDecoder::new(sink)),
-            // The strict decoder refuses the extension whose window can be 1 GiB.
+            // The strict decoder rejects brotli's large-window extension, which can need 1 GiB.
             Coding::Brotli => {
                 let alloc = StandardAlloc::default;
                 Self::Brotli(BrotliState::new_strict(alloc(), alloc(), alloc()).into(), sink)
@@ -73,7 +76,7 @@ impl<W: Write> Decoder<W> {
         }
     }
 
-    /// The most bytes of its own output that the decoder keeps.
+    /// Returns the maximum number of output bytes that the decoder keeps in memory.
     pub fn window(&self) -> u64 {
         match self {
             Self::Gzip(_) | Self::Zlib(_) | Self::Deflate(_) => 32 << 10,
@@ -82,49 +85,53 @@ impl<W: Write> Decoder<W> {
         }
     }
 
-    /// Writes to the sink all that can be decoded with `chunk`.
+    /// Decodes `chunk`, and writes all the output that is available to the sink.
     pub fn push(&mut self, chunk: &[u8]) -> io::Result<Decoded> {
-        let mut taken = 0;
+        let mut consumed = 0;
         match self {
             Self::Gzip(decoder) => inflate(decoder, chunk),
             Self::Zlib(decoder) => inflate(decoder, chunk),
             Self::Deflate(decoder) => inflate(decoder, chunk),
             Self::Brotli(state, sink) => {
-                let piece = &mut [0; PIECE];
+                let buffer = &mut [0; BUFFER_SIZE];
                 loop {
-                    let (mut left, mut free, mut filled) = (chunk.len() - taken, PIECE, 0);
+                    let (mut left, mut free, mut filled) = (chunk.len() - consumed, BUFFER_SIZE, 0);
                     let result = BrotliDecompressStream(
                         &mut left,
-                        &mut taken,
+                        &mut consumed,
                         chunk,
                         &mut free,
                         &mut filled,
-                        piece,
+                        buffer,
                         &mut 0,
                         state,
                     );
-                    sink.write_all(&piece[..filled])?;
+                    sink.write_all(&buffer[..filled])?;
                     match result {
                         BrotliResult::ResultFailure => {
                             return Err(io::ErrorKind::InvalidData.into());
                         }
-                        BrotliResult::ResultSuccess => return Ok(Decoded { taken, is_cut: false }),
-                        BrotliResult::NeedsMoreInput if filled < PIECE => {
-                            return Ok(Decoded { taken, is_cut: true });
+                        BrotliResult::ResultSuccess => {
+                            return Ok(Decoded { consumed, is_incomplete: false });
+                        }
+                        BrotliResult::NeedsMoreInput if filled < BUFFER_SIZE => {
+                            return Ok(Decoded { consumed, is_incomplete: true });
                         }
                         _ => {}
                     }
                 }
             }
             Self::Zstd(decoder, sink) => {
-                let piece = &mut [0; PIECE];
+                let buffer = &mut [0; BUFFER_SIZE];
                 loop {
-                    let status = decoder.run_on_buffers(&chunk[taken..], piece)?;
-                    taken += status.bytes_read;
-                    sink.write_all(&piece[..status.bytes_written])?;
-                    let is_cut = status.remaining > 0;
-                    if taken == chunk.len() && (status.bytes_written < PIECE || !is_cut) {
-                        return Ok(Decoded { taken, is_cut });
+                    let status = decoder.run_on_buffers(&chunk[consumed..], buffer)?;
+                    consumed += status.bytes_read;
+                    sink.write_all(&buffer[..status.bytes_written])?;
+                    let is_incomplete = status.remaining > 0;
+                    if consumed == chunk.len()
+                        && (status.bytes_written < BUFFER_SIZE || !is_incomplete)
+                    {
+                        return Ok(Decoded { consumed, is_incomplete });
                     }
                 }
             }

@@ -1,33 +1,35 @@
-//! One form in which a secret may be echoed, and the exact comparison of it with text.
+//! One form in which a secret may be echoed, and the exact comparison of that form with text.
 //!
-//! A form matches in any letter case, with its punctuation escaped in any usual way, and with the
-//! NULs between its bytes that UTF-16 and UTF-32 put there.
+//! A form is the secret itself or an encoding of it, such as base64. It matches in any letter case,
+//! and with its punctuation escaped in any common way. Each way to write a character is called a
+//! spelling. A match may also have NULs between its bytes, as UTF-16 and UTF-32 text does.
 
 use std::sync::LazyLock;
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use smallvec::SmallVec;
 
-/// The most NULs between two bytes of a match.
+/// The maximum number of NULs between two bytes of a match. UTF-32 puts three there.
 pub const MAX_NULS: usize = 3;
 
-/// Setting this bit in a byte makes a letter lower case, and leaves a digit as it is.
+/// The bit that folds case. Setting it makes an ASCII letter lower case, and does not change a
+/// digit.
 pub const FOLD: u8 = 0x20;
 
-/// Enough of a run to make a chance hit rare.
+/// The maximum length of an anchor, in bytes. This is long enough to make chance hits rare.
 const ANCHOR_LENGTH: usize = 8;
 
 #[derive(Clone)]
 enum FormPiece {
-    /// Letters and digits.
+    /// A run of ASCII letters and digits.
     Run(Vec<u8>),
-    /// Any other character, as each of its spellings.
-    Odd(Vec<Vec<u8>>),
-    /// What stands between two numbers in a list of bytes.
+    /// One character that is not an ASCII letter or digit, given as all of its spellings.
+    Special(Vec<Vec<u8>>),
+    /// The separator between two numbers in a byte list, given as all of its spellings.
     Separator(&'static [Vec<u8>]),
 }
 
-/// How a list of bytes is written.
+/// The number base of a byte list, which is a secret written as one number for each byte.
 #[derive(Clone, Copy)]
 pub enum Radix {
     /// As in S3's `46 77 6f`, C's `0x46, 0x77` and Python's `\x46\x77`.
@@ -36,13 +38,16 @@ pub enum Radix {
     Decimal,
 }
 
-/// Every byte that a list of bytes can hold, letter case apart.
+/// Every byte that can occur in a byte list.
 pub const IN_BYTE_LISTS: &[u8] = b"0123456789abcdefABCDEF ,:-%\\xX\0";
 
+/// The separators of a byte list. A decimal list uses only the first three.
 static SEPARATORS: LazyLock<[Vec<u8>; 11]> = LazyLock::new(|| {
     [" ", ",", ", ", ":", "-", "%", "\\x", "\\\\x", " 0x", ",0x", ", 0x"].map(Vec::from)
 });
 
+/// Returns every way in which a response may write `char`: as itself, percent-encoded, or with a
+/// backslash, JSON, CSV or HTML escape.
 fn spellings(char: char) -> Vec<Vec<u8>> {
     let code = u32::from(char);
     let utf16 = char.encode_utf16(&mut [0; 2]).to_vec();
@@ -64,16 +69,16 @@ fn spellings(char: char) -> Vec<Vec<u8>> {
         ('/', "&sol;"),
         ('+', "&plus;"),
         ('=', "&equals;"),
-        // Base64 for URLs.
+        // URL-safe base64 uses these two replacements.
         ('/', "_"),
         ('+', "-"),
     ];
-    all.extend(named.iter().filter(|(own, _)| *own == char).map(|(_, name)| name.to_string()));
+    all.extend(named.iter().filter(|(plain, _)| *plain == char).map(|(_, name)| name.to_string()));
     if char.is_ascii() {
         return all.into_iter().map(String::into_bytes).collect();
     }
-    // Servers that read header bytes as Latin-1 write each byte back as a character. A charset
-    // that lacks the character writes a question mark.
+    // A server that reads header bytes as Latin-1 writes each byte back as a separate character. A
+    // server whose charset lacks the character writes a question mark.
     all.extend([bytes("\\u00"), char.to_string().bytes().map(char::from).collect(), "?".into()]);
     let wide = |order: fn(u16) -> [u8; 2]| {
         utf16.iter().copied().flat_map(order).filter(|byte| *byte != 0).collect()
@@ -86,19 +91,19 @@ impl FormPiece {
     fn spellings(&self) -> &[Vec<u8>] {
         match self {
             Self::Run(run) => std::slice::from_ref(run),
-            Self::Odd(all) => all,
+            Self::Special(all) => all,
             Self::Separator(all) => all,
         }
     }
 
-    fn longest(&self) -> usize {
+    fn max_length(&self) -> usize {
         self.spellings().iter().map(Vec::len).max().unwrap_or(0)
     }
 
     fn run(&self) -> &[u8] {
         match self {
             Self::Run(run) => run,
-            Self::Odd(_) | Self::Separator(_) => b"",
+            Self::Special(_) | Self::Separator(_) => b"",
         }
     }
 }
@@ -106,19 +111,20 @@ impl FormPiece {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Match {
     No,
-    /// The text ran out while it still agreed.
-    Cut,
-    /// With the end of the longest match.
+    /// The text matched so far, but ended before the form did.
+    Partial,
+    /// The whole form matched. The value is the offset at which the longest match ends.
     Whole(usize),
 }
 
-fn compare(own: &[u8], text: &[u8], mut at: usize) -> Match {
-    for byte in own {
+/// Compares `expected` with `text` from the offset `at`, ignoring letter case and padding NULs.
+fn compare(expected: &[u8], text: &[u8], mut at: usize) -> Match {
+    for byte in expected {
         at += text[at..].iter().take(MAX_NULS).take_while(|byte| **byte == 0).count();
         match text.get(at) {
-            Some(sent) if sent.eq_ignore_ascii_case(byte) => at += 1,
+            Some(actual) if actual.eq_ignore_ascii_case(byte) => at += 1,
             Some(_) => return Match::No,
-            None => return Match::Cut,
+            None => return Match::Partial,
         }
     }
     Match::Whole(at)
@@ -126,22 +132,25 @@ fn compare(own: &[u8], text: &[u8], mut at: usize) -> Match {
 
 pub struct EchoForm {
     pieces: Vec<FormPiece>,
-    /// The start of its longest run of letters and digits, which no escaping changes.
+    /// The start of the form's longest run of letters and digits. Escaping never changes such a
+    /// run, so a fast substring search can look for it.
     pub anchor: Vec<u8>,
-    /// The most bytes, NULs apart, that can come before the anchor and that a match can have.
-    pub lead: usize,
-    pub longest: usize,
+    /// The maximum number of bytes before the anchor in a match, not counting NULs.
+    pub max_before_anchor: usize,
+    /// The maximum length of a match in bytes, not counting NULs.
+    pub max_length: usize,
 }
 
 impl EchoForm {
-    /// `text` must not be empty.
+    /// Builds the form that matches `text`, which must not be empty.
     pub fn new(text: &str) -> Self {
-        Self::spelt(text, |_, char| spellings(char))
+        Self::with_spellings(text, |_, char| spellings(char))
     }
 
-    /// `text` in a charset that has `encoded` for its characters.
+    /// Builds the form that matches `text` in another charset. `encoded` holds the bytes of each
+    /// character of `text` in that charset.
     pub fn in_charset(text: &str, encoded: &[Vec<u8>]) -> Self {
-        Self::spelt(text, |index, char| match char.is_ascii() {
+        Self::with_spellings(text, |index, char| match char.is_ascii() {
             true => spellings(char),
             false => {
                 let escaped =
@@ -151,21 +160,23 @@ impl EchoForm {
         })
     }
 
-    /// `spell` gives the spellings of a character that is no ASCII letter or digit.
-    fn spelt(text: &str, spell: impl Fn(usize, char) -> Vec<Vec<u8>>) -> Self {
+    /// Splits `text` into the pieces of a form. `spell` is called with the index and value of each
+    /// character that is not an ASCII letter or digit, and returns its spellings.
+    fn with_spellings(text: &str, spell: impl Fn(usize, char) -> Vec<Vec<u8>>) -> Self {
         let mut pieces = Vec::new();
         for (index, char) in text.chars().enumerate() {
             match (char.is_ascii_alphanumeric(), pieces.last_mut()) {
                 (true, Some(FormPiece::Run(run))) => run.push(char as u8),
                 (true, _) => pieces.push(FormPiece::Run(vec![char as u8])),
-                (false, _) => pieces.push(FormPiece::Odd(spell(index, char))),
+                (false, _) => pieces.push(FormPiece::Special(spell(index, char))),
             }
         }
-        Self::of(pieces)
+        Self::from_pieces(pieces)
     }
 
-    /// `bytes` as a list of numbers. They must not be empty.
-    pub fn listed(bytes: &[u8], radix: Radix) -> Self {
+    /// Builds the form that matches `bytes` written as a list of numbers. `bytes` must not be
+    /// empty.
+    pub fn byte_list(bytes: &[u8], radix: Radix) -> Self {
         let number = |byte: &u8| match radix {
             Radix::Hex => {
                 [FormPiece::Separator(&*SEPARATORS), FormPiece::Run(format!("{byte:02x}").into())]
@@ -174,74 +185,81 @@ impl EchoForm {
                 [FormPiece::Separator(&SEPARATORS[..3]), FormPiece::Run(byte.to_string().into())]
             }
         };
-        Self::of(bytes.iter().flat_map(number).skip(1).collect())
+        Self::from_pieces(bytes.iter().flat_map(number).skip(1).collect())
     }
 
-    fn of(pieces: Vec<FormPiece>) -> Self {
+    fn from_pieces(pieces: Vec<FormPiece>) -> Self {
         let usable = |at: &usize| pieces[*at].run().len().min(ANCHOR_LENGTH);
         let at = (0..pieces.len()).rev().max_by_key(usable).unwrap_or(0);
         Self {
             anchor: pieces[at].run()[..usable(&at)].to_vec(),
-            lead: pieces[..at].iter().map(FormPiece::longest).sum(),
-            longest: pieces.iter().map(FormPiece::longest).sum(),
+            max_before_anchor: pieces[..at].iter().map(FormPiece::max_length).sum(),
+            max_length: pieces.iter().map(FormPiece::max_length).sum(),
             pieces,
         }
     }
 
-    /// No match has fewer bytes than this.
-    pub fn characters(&self) -> usize {
+    /// Returns the number of characters in the form, which is also the minimum length of a match in
+    /// bytes.
+    pub fn character_count(&self) -> usize {
         self.pieces.iter().map(|piece| piece.run().len().max(1)).sum()
     }
 
-    /// For each character, the ways in which it can be written.
+    /// Returns the spellings of each character of the form, in order.
     pub fn spellings_by_character(&self) -> impl Iterator<Item = impl Iterator<Item = &[u8]>> {
         self.pieces.iter().flat_map(|piece| {
             (0..piece.run().len().max(1)).map(move |at| {
                 let spellings = piece.spellings().iter();
-                spellings.map(move |own| if piece.run().is_empty() { own } else { &own[at..=at] })
+                spellings.map(
+                    move |spelling| {
+                        if piece.run().is_empty() { spelling } else { &spelling[at..=at] }
+                    },
+                )
             })
         })
     }
 
-    /// Every byte that a match can hold, letter case apart.
+    /// Returns every byte that can occur in a match, without adding the other letter case.
     pub fn bytes(&self) -> impl Iterator<Item = u8> {
         self.pieces.iter().flat_map(FormPiece::spellings).flatten().copied()
     }
 
-    /// The bytes that a match can start with, in the letter case that it was given in.
+    /// Returns the bytes that can start a match, without adding the other letter case.
     pub fn first_bytes(&self) -> impl Iterator<Item = u8> {
         self.pieces[0].spellings().iter().map(|spelling| spelling[0])
     }
 
+    /// Compares the form with `text` from the offset `start`.
     pub fn match_at(&self, text: &[u8], start: usize) -> Match {
-        let begins = |own: &Vec<u8>| compare(own, text, start) != Match::No;
+        let begins = |spelling: &Vec<u8>| compare(spelling, text, start) != Match::No;
         if text[start] == 0 || !self.pieces[0].spellings().iter().any(begins) {
             return Match::No;
         }
+        // Several spellings of a piece may match, so every offset at which it can end is tracked.
         let mut ends = SmallVec::<[usize; 4]>::from_elem(start, 1);
-        let mut verdict = Match::No;
+        let mut outcome = Match::No;
         for piece in &self.pieces {
             let mut next = SmallVec::new();
-            for (at, own) in
-                ends.iter().flat_map(|at| piece.spellings().iter().map(|own| (*at, own)))
+            for (at, spelling) in
+                ends.iter().flat_map(|at| piece.spellings().iter().map(|spelling| (*at, spelling)))
             {
-                match compare(own, text, at) {
+                match compare(spelling, text, at) {
                     Match::Whole(end) if !next.contains(&end) => next.push(end),
-                    Match::Cut => verdict = Match::Cut,
+                    Match::Partial => outcome = Match::Partial,
                     _ => {}
                 }
             }
             if next.is_empty() {
-                return verdict;
+                return outcome;
             }
             ends = next;
         }
-        ends.into_iter().max().map_or(verdict, Match::Whole)
+        ends.into_iter().max().map_or(outcome, Match::Whole)
     }
 }
 
-/// The base64 characters that `secret` alone decides, for each of the three places that it can have
-/// in a longer text.
+/// Returns the three ways in which `secret` can appear inside a longer base64 text, one for each
+/// alignment. Characters that also depend on the neighbouring bytes are left out.
 pub fn in_base64(secret: &str) -> impl Iterator<Item = String> {
     (0..3).map(move |offset: usize| {
         let encoded =

@@ -1,6 +1,7 @@
-//! Inspecting a compressed body, which can be passed on or refused, but not masked.
+//! Inspects a compressed body, which can be relayed or withheld but cannot be masked.
 //!
-//! A compressed chunk is released only once all that it inflates to is known to be clean.
+//! A compressed chunk is released only after everything it decodes to is known to be free of
+//! secrets.
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
@@ -13,44 +14,52 @@ use super::readable::Coding;
 use super::{Scanner, Withheld};
 use crate::message::body_memory::{BodyMemory, MemoryShare};
 
-/// A body may inflate to this much, plus `RATIO` times its size. Real text stays far below;
-/// a bomb, at a thousand to one, is stopped within some tens of milliseconds.
-const FREE_BYTES: u64 = 16 << 20;
-const RATIO: u64 = 256;
+/// A body may decode to this many bytes, plus `MAX_RATIO` times its compressed size. Real text
+/// stays far below the limit. A decompression bomb, at a ratio of a thousand to one, is stopped
+/// within some tens of milliseconds.
+const BASE_LIMIT: u64 = 16 << 20;
+const MAX_RATIO: u64 = 256;
 
-/// The most compressed bytes that may wait on a partial match.
-const MAX_HELD: usize = 1 << 20;
+/// The maximum number of compressed bytes that may be held back because of a partial match.
+const MAX_PENDING: usize = 1 << 20;
 
-/// Searches inflated text as it is written, and keeps only a partial match at its end.
+/// Searches decoded text as the decoder writes it. It keeps only a partial match at the end of the
+/// text.
 struct SearchSink {
     scanner: Arc<Scanner>,
     tail: Vec<u8>,
-    seen: u64,
-    /// How much of what was seen may be released.
+    /// The number of bytes decoded so far.
+    decoded_length: u64,
+    /// The number of decoded bytes that are known to be safe to release.
     clean: u64,
-    allowed: u64,
-    /// How much of the text the decoder keeps, and the memory that is counted for that.
+    /// The maximum for `decoded_length`. It grows with each compressed chunk.
+    limit: u64,
+    /// The maximum number of decoded bytes that the decoder keeps in memory.
     window: u64,
-    room: BodyMemory,
-    space: MemoryShare,
-    verdict: Option<Withheld>,
+    memory: BodyMemory,
+    /// The part of `memory` that is reserved for the decoder's window.
+    share: MemoryShare,
+    failure: Option<Withheld>,
 }
 
 impl Write for SearchSink {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
-        self.seen += text.len() as u64;
+        self.decoded_length += text.len() as u64;
         self.tail.extend(text);
-        if self.seen > self.allowed {
-            self.verdict = Some(Withheld::TooLarge);
+        if self.decoded_length > self.limit {
+            self.failure = Some(Withheld::TooLarge);
         } else if !self.scanner.find(&self.tail).is_empty() {
-            self.verdict = Some(Withheld::Match);
-        } else if !self.room.resize(&mut self.space, self.seen.min(self.window) as usize) {
-            self.verdict = Some(Withheld::NoRoom);
+            self.failure = Some(Withheld::Match);
+        } else if !self
+            .memory
+            .resize(&mut self.share, self.decoded_length.min(self.window) as usize)
+        {
+            self.failure = Some(Withheld::NoRoom);
         }
-        let settled = self.scanner.settled(&self.tail);
-        self.clean = self.seen - (self.tail.len() - settled.send) as u64;
-        self.tail.drain(..settled.forget);
-        if self.verdict.is_some() { Err(io::ErrorKind::InvalidData.into()) } else { Ok(text.len()) }
+        let safe_lengths = self.scanner.settled(&self.tail);
+        self.clean = self.decoded_length - (self.tail.len() - safe_lengths.send) as u64;
+        self.tail.drain(..safe_lengths.discard);
+        if self.failure.is_some() { Err(io::ErrorKind::InvalidData.into()) } else { Ok(text.len()) }
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -58,97 +67,115 @@ impl Write for SearchSink {
     }
 }
 
+/// Decodes and searches one compressed body or message, and relays its original bytes.
 pub struct Inspector {
     scanner: Arc<Scanner>,
     coding: Coding,
     decoder: Option<Decoder<SearchSink>>,
-    /// Whether the decoder takes no more.
+    /// Whether the compressed stream has ended, so that the decoder accepts no more input.
     has_ended: bool,
-    /// Whether the compressed data so far stops in the middle.
-    is_cut: bool,
-    /// Chunks not yet released, each with how much text must be clean before it is. That is `None`
-    /// while some of the chunk's text has not been decoded.
-    held: VecDeque<(Bytes, Option<u64>)>,
-    room: BodyMemory,
-    space: MemoryShare,
+    /// Whether the compressed stream is known to be unfinished.
+    is_incomplete: bool,
+    /// The chunks that have not been released yet. Each has the value that `SearchSink::clean` must
+    /// reach before the chunk is released. The value is `None` while part of the chunk has not been
+    /// decoded.
+    pending: VecDeque<(Bytes, Option<u64>)>,
+    memory: BodyMemory,
+    /// The part of `memory` that is reserved for `pending`.
+    share: MemoryShare,
 }
 
 impl Inspector {
-    pub fn new(scanner: Arc<Scanner>, coding: Coding, room: BodyMemory) -> Self {
-        let (held, space) = Default::default();
-        Self { scanner, coding, decoder: None, has_ended: false, is_cut: false, held, room, space }
+    pub fn new(scanner: Arc<Scanner>, coding: Coding, memory: BodyMemory) -> Self {
+        let (pending, share) = Default::default();
+        Self {
+            scanner,
+            coding,
+            decoder: None,
+            has_ended: false,
+            is_incomplete: false,
+            pending,
+            memory,
+            share,
+        }
     }
 
-    /// Another for the same coding, which has read nothing yet.
-    pub fn unused(&self) -> Self {
-        Self::new(self.scanner.clone(), self.coding, self.room.clone())
+    /// Returns a new inspector with the same settings, which has read nothing yet.
+    pub fn fresh(&self) -> Self {
+        Self::new(self.scanner.clone(), self.coding, self.memory.clone())
     }
 
-    fn start(&self, first_byte: u8) -> Result<Decoder<SearchSink>, Withheld> {
+    fn new_decoder(&self, first_byte: u8) -> Result<Decoder<SearchSink>, Withheld> {
         let search = SearchSink {
             scanner: self.scanner.clone(),
             tail: vec![],
-            seen: 0,
+            decoded_length: 0,
             clean: 0,
-            allowed: FREE_BYTES,
+            limit: BASE_LIMIT,
             window: u64::MAX,
-            room: self.room.clone(),
-            space: MemoryShare::default(),
-            verdict: None,
+            memory: self.memory.clone(),
+            share: MemoryShare::default(),
+            failure: None,
         };
         Decoder::new(self.coding, first_byte, search).map_err(|_| Withheld::Unreadable)
     }
 
-    /// Searches the text of `chunk`. Returns how much text there was before it, and after.
+    /// Decodes and searches `chunk`. Returns the total decoded length before and after the chunk.
     fn decode(&mut self, chunk: &[u8]) -> Result<(u64, u64), Withheld> {
         let decoder = match self.decoder.take() {
             Some(decoder) => decoder,
-            None => self.start(chunk.first().copied().unwrap_or_default())?,
+            None => self.new_decoder(chunk.first().copied().unwrap_or_default())?,
         };
         let decoder = self.decoder.insert(decoder);
-        let before = decoder.sink().seen;
-        decoder.sink().allowed += RATIO * chunk.len() as u64;
+        let before = decoder.sink().decoded_length;
+        decoder.sink().limit += MAX_RATIO * chunk.len() as u64;
         decoder.sink().window = decoder.window();
-        let mut taken = 0;
+        let mut consumed = 0;
         if !self.has_ended {
             let decoded = decoder.push(chunk);
-            decoder.sink().verdict.map_or(Ok(()), Err)?;
+            decoder.sink().failure.map_or(Ok(()), Err)?;
             let decoded = decoded.map_err(|_| Withheld::Unreadable)?;
-            (taken, self.is_cut) = (decoded.taken, decoded.is_cut);
-            self.has_ended = taken < chunk.len();
+            (consumed, self.is_incomplete) = (decoded.consumed, decoded.is_incomplete);
+            self.has_ended = consumed < chunk.len();
         }
-        // Archives are often padded with zeros, which hide nothing.
-        match chunk[taken..].iter().all(|byte| *byte == 0) {
-            true => Ok((before, decoder.sink().seen)),
+        // Zeros after the end of the stream are allowed. Archives are often padded with them, and
+        // they cannot hide a secret.
+        match chunk[consumed..].iter().all(|byte| *byte == 0) {
+            true => Ok((before, decoder.sink().decoded_length)),
             false => Err(Withheld::Unreadable),
         }
     }
 
+    /// Searches the next chunk, and returns the compressed bytes that can be sent to the client
+    /// now.
     pub fn push(&mut self, chunk: Bytes, last: bool) -> Result<Bytes, Withheld> {
-        // A body can be labelled compressed and not be, and gzip has a header of plain text.
+        // The raw bytes are searched too. A body may be wrongly labelled as compressed, and a gzip
+        // header can contain plain text.
         if !self.scanner.find(&chunk).is_empty() {
             return Err(Withheld::Match);
         }
         if !chunk.is_empty() {
-            let (before, seen) = self.decode(&chunk)?;
-            // zstd decodes only whole blocks, but a client could read part of one.
-            let is_decoded = self.coding != Coding::Zstd || !self.is_cut;
-            if is_decoded || seen > before {
-                let undecoded = self.held.iter_mut().rev().take_while(|(_, needs)| needs.is_none());
-                undecoded.for_each(|(_, needs)| *needs = Some(seen));
+            let (before, decoded_length) = self.decode(&chunk)?;
+            // The zstd decoder outputs only whole blocks, but a client could decode part of a
+            // block. So a chunk that ends inside a block must wait for the rest of the block.
+            let is_decoded = self.coding != Coding::Zstd || !self.is_incomplete;
+            if is_decoded || decoded_length > before {
+                let undecoded =
+                    self.pending.iter_mut().rev().take_while(|(_, needs)| needs.is_none());
+                undecoded.for_each(|(_, needs)| *needs = Some(decoded_length));
             }
-            self.held.push_back((chunk, is_decoded.then_some(seen)));
+            self.pending.push_back((chunk, is_decoded.then_some(decoded_length)));
         }
-        if last && self.is_cut {
+        if last && self.is_incomplete {
             return Err(Withheld::Unreadable);
         }
         let clean = self.decoder.as_mut().map_or(0, |decoder| decoder.sink().clean);
         let is_ready = |(_, needs): &&(_, Option<u64>)| last || needs.is_some_and(|at| at <= clean);
-        let ready = self.held.iter().take_while(is_ready).count();
-        let released: Vec<Bytes> = self.held.drain(..ready).map(|(chunk, _)| chunk).collect();
-        match self.held.iter().map(|(chunk, _)| chunk.len()).sum() {
-            held if held > MAX_HELD => Err(Withheld::TooLarge),
-            held if !self.room.resize(&mut self.space, held) => Err(Withheld::NoRoom),
+        let ready = self.pending.iter().take_while(is_ready).count();
+        let released: Vec<Bytes> = self.pending.drain(..ready).map(|(chunk, _)| chunk).collect();
+        match self.pending.iter().map(|(chunk, _)| chunk.len()).sum() {
+            pending if pending > MAX_PENDING => Err(Withheld::TooLarge),
+            pending if !self.memory.resize(&mut self.share, pending) => Err(Withheld::NoRoom),
             _ => Ok(super::join(released)),
         }
     }

@@ -1,69 +1,72 @@
-//! Masking an uncompressed body while it streams. What comes out is as long as what went in.
+//! Masks an uncompressed body while it streams. The output is exactly as long as the input.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::scanner;
-use super::scanner::{Scanner, Settled};
+use super::scanner::{SafeLengths, Scanner};
 
 pub struct Masker {
     scanner: Arc<Scanner>,
-    /// A possible partial match at the end of the text so far, unmasked.
+    /// The unmasked end of the text so far, which may be the start of a match.
     tail: Vec<u8>,
-    /// How much of `tail` has been sent on.
+    /// The number of bytes at the start of `tail` that have already been sent to the client.
     sent: usize,
-    /// How much of `tail` belongs to a match that began before it.
-    owed: usize,
+    /// The number of bytes at the start of `tail` that belong to a match which began earlier.
+    still_to_mask: usize,
     pub has_masked: bool,
 }
 
 impl Masker {
     pub fn new(scanner: Arc<Scanner>) -> Self {
-        Self { scanner, tail: Vec::new(), sent: 0, owed: 0, has_masked: false }
+        Self { scanner, tail: Vec::new(), sent: 0, still_to_mask: 0, has_masked: false }
     }
 
-    /// Like `push`, but copies none of `chunk`. `None`, with nothing changed, if there is or may
-    /// be something to mask. Otherwise returns what was held back of earlier chunks, and how much
-    /// of `chunk` may follow that.
+    /// A fast path for `push`, which avoids copying a chunk that needs no masking.
+    ///
+    /// Returns the bytes that were held back from earlier chunks, and the number of bytes of
+    /// `chunk` that can be sent after them. Returns `None`, and changes no state, if something may
+    /// need masking. The caller must then use `push`.
     pub fn pass_if_clean(&mut self, chunk: &[u8], last: bool) -> Option<(Vec<u8>, usize)> {
         if !self.tail.is_empty() {
             let seam = [&self.tail, chunk.get(..self.scanner.reach())?].concat();
-            if self.owed > 0 || !self.scanner.find(&seam).is_empty() {
+            if self.still_to_mask > 0 || !self.scanner.find(&seam).is_empty() {
                 return None;
             }
         }
         if !self.scanner.find(chunk).is_empty() {
             return None;
         }
-        let Settled { send, forget } = self.settled(chunk, last);
-        let mut held = std::mem::replace(&mut self.tail, chunk[forget..].to_vec());
-        held.drain(..std::mem::replace(&mut self.sent, send - forget));
-        Some((held, send))
+        let SafeLengths { send, discard } = self.safe_lengths(chunk, last);
+        let mut held_back = std::mem::replace(&mut self.tail, chunk[discard..].to_vec());
+        held_back.drain(..std::mem::replace(&mut self.sent, send - discard));
+        Some((held_back, send))
     }
 
-    fn settled(&self, text: &[u8], last: bool) -> Settled {
+    fn safe_lengths(&self, text: &[u8], last: bool) -> SafeLengths {
         match last {
-            true => Settled { send: text.len(), forget: text.len() },
+            true => SafeLengths { send: text.len(), discard: text.len() },
             false => self.scanner.settled(text),
         }
     }
 
-    /// Takes the next chunk, and returns what may be sent on now.
+    /// Masks the next chunk, and returns the bytes that can be sent to the client now.
     pub fn push(&mut self, chunk: Bytes, last: bool) -> Bytes {
         let text: Bytes =
             if self.tail.is_empty() { chunk } else { [&self.tail[..], &chunk].concat().into() };
         let mut found = self.scanner.find(&text);
-        found.extend((self.owed > 0).then_some(0..self.owed));
-        let Settled { send, forget } = self.settled(&text, last);
+        found.extend((self.still_to_mask > 0).then_some(0..self.still_to_mask));
+        let SafeLengths { send, discard } = self.safe_lengths(&text, last);
         let unsent = self.sent..send.max(self.sent);
-        self.tail = text[forget..].to_vec();
-        self.sent = unsent.end - forget;
+        self.tail = text[discard..].to_vec();
+        self.sent = unsent.end - discard;
         if found.is_empty() {
             return text.slice(unsent);
         }
-        let straddling = found.iter().filter(|range| range.start < forget || range.start == 0);
-        self.owed = straddling.map(|range| range.end.saturating_sub(forget)).max().unwrap_or(0);
+        let straddling = found.iter().filter(|range| range.start < discard || range.start == 0);
+        self.still_to_mask =
+            straddling.map(|range| range.end.saturating_sub(discard)).max().unwrap_or(0);
         self.has_masked = true;
         Bytes::from(scanner::masked(&text[..unsent.end], &found)).slice(unsent)
     }

@@ -1,8 +1,8 @@
-//! Guarding a stream of messages: a WebSocket's (RFC 6455, section 5.2), or gRPC's.
+//! Guards a stream of WebSocket messages (RFC 6455, section 5.2) or gRPC messages.
 //!
-//! Each message is searched as a body of its own, across its fragments, so that nothing of it
-//! waits for the next: the peer may not send that before it has an answer. Frame headers pass as
-//! they are, since masking changes no length.
+//! Each message is searched as a separate body, across all its fragments. No part of a message is
+//! held back until the next message, because the upstream may wait for a reply before it sends
+//! another. Frame headers pass unchanged, since masking does not change any length.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,22 +19,24 @@ use crate::message::body_memory::BodyMemory;
 use crate::message::content_range::is_whole;
 use crate::message::headers::media_type;
 
-/// The most pieces that may wait behind a partial match, as in a flood of empty fragments.
+/// The maximum number of output pieces that may queue behind a partial match. This bounds the
+/// memory that a flood of empty fragments can take.
 const MAX_WAITING: usize = 4096;
 
 #[derive(Clone, Copy)]
 pub enum Framing {
     WebSocket,
-    /// With the coding of those messages that are marked as compressed.
+    /// The value is the coding of the messages whose compressed flag is set.
     Grpc(Option<Coding>),
 }
 
 #[derive(Clone, Copy, Default)]
 struct Frame {
-    /// The bytes of its payload that are still to come.
+    /// The number of payload bytes that have not arrived yet.
     left: u64,
     ends_message: bool,
-    /// A ping, pong or close, which may stand between two fragments of a message.
+    /// Whether this is a ping, pong or close frame, which may come between two fragments of a
+    /// message.
     is_control: bool,
     is_compressed: bool,
 }
@@ -50,6 +52,8 @@ fn big_endian(bytes: &[u8]) -> u64 {
 }
 
 impl Framing {
+    /// Returns the framing of the response's body, or `None` if the body is not a stream of
+    /// messages.
     pub fn of(response: &ResponseHeader) -> Result<Option<Self>, Withheld> {
         if response.status == StatusCode::SWITCHING_PROTOCOLS {
             let is_extended = response.headers.contains_key(http::header::SEC_WEBSOCKET_EXTENSIONS);
@@ -61,7 +65,7 @@ impl Framing {
             matches!(media.get(kind.len()), None | Some(b'+'))
                 && media
                     .get(..kind.len())
-                    .is_some_and(|own| own.eq_ignore_ascii_case(kind.as_bytes()))
+                    .is_some_and(|start| start.eq_ignore_ascii_case(kind.as_bytes()))
         });
         Ok((is_grpc && is_whole(response)).then(|| {
             let name = ["grpc-encoding", "connect-content-encoding"]
@@ -73,6 +77,8 @@ impl Framing {
 
     fn parse(self, header: &[u8]) -> FrameHeader {
         match (self, header) {
+            // The known flags are 0x01 (compressed), 0x02 (Connect's end of stream) and 0x80
+            // (gRPC-Web's trailers).
             (Self::Grpc(_), [flags, ..]) if flags & !0x83 != 0 => FrameHeader::Invalid,
             (Self::Grpc(_), [flags, length @ ..]) if length.len() == 4 => {
                 let is_compressed = flags & 1 != 0;
@@ -83,6 +89,7 @@ impl Framing {
                     is_compressed,
                 })
             }
+            // Only extensions set the reserved bits, and a server must not set the mask bit.
             (Self::WebSocket, [first, ..]) if first & 0x70 != 0 => FrameHeader::Invalid,
             (Self::WebSocket, [_, 0x80..=0xff]) => FrameHeader::Invalid,
             (Self::WebSocket, [first, short, long @ ..]) => {
@@ -104,36 +111,38 @@ impl Framing {
     }
 }
 
-/// A piece of the output, in its order.
+/// One entry in the queue of output, which keeps frame headers and payloads in their order.
 enum OutputPiece {
     Ready(Bytes),
-    /// This many bytes of a message, once its guard has released them.
+    /// A placeholder for this many payload bytes, which are taken from `MessageGuard::released`.
     Payload(usize),
 }
 
 pub struct MessageGuard {
     scanner: Arc<Scanner>,
     framing: Framing,
-    room: BodyMemory,
+    memory: BodyMemory,
+    /// The bytes of the next frame header that have arrived so far.
     header: Vec<u8>,
-    /// `None` while a header is being read.
+    /// The frame whose payload is being read, or `None` while a frame header is being read.
     frame: Option<Frame>,
     data: Masker,
     control: Masker,
-    /// For the present message, if it is compressed.
+    /// The inspector for the current message, if that message is compressed.
     inspector: Option<Inspector>,
     waiting: VecDeque<OutputPiece>,
+    /// Payload bytes that have been searched and are ready to send.
     released: VecDeque<Bytes>,
 }
 
 impl MessageGuard {
-    pub fn new(scanner: Arc<Scanner>, framing: Framing, room: BodyMemory) -> Self {
+    pub fn new(scanner: Arc<Scanner>, framing: Framing, memory: BodyMemory) -> Self {
         Self {
             data: Masker::new(scanner.clone()),
             control: Masker::new(scanner.clone()),
             scanner,
             framing,
-            room,
+            memory,
             header: Vec::new(),
             frame: None,
             inspector: None,
@@ -146,6 +155,7 @@ impl MessageGuard {
         self.data.has_masked || self.control.has_masked
     }
 
+    /// Searches the next chunk, and returns the bytes that can be sent to the client now.
     pub fn push(&mut self, mut chunk: Bytes, last: bool) -> Result<Bytes, Withheld> {
         loop {
             if self.frame.is_none() {
@@ -155,14 +165,14 @@ impl MessageGuard {
             let payload = chunk.split_to(frame.left.min(chunk.len() as u64) as usize);
             frame.left -= payload.len() as u64;
             let ends = frame.left == 0 && frame.ends_message || last && chunk.is_empty();
-            self.guard(frame, payload, ends)?;
+            self.guard_payload(frame, payload, ends)?;
             self.frame = (frame.left > 0).then_some(frame);
             if chunk.is_empty() {
                 break;
             }
         }
         if last {
-            self.guard(Frame::default(), Bytes::new(), true)?;
+            self.guard_payload(Frame::default(), Bytes::new(), true)?;
         }
         let out = self.take_ready();
         if self.waiting.len() > MAX_WAITING { Err(Withheld::TooLarge) } else { Ok(out) }
@@ -175,7 +185,8 @@ impl MessageGuard {
             self.frame = match self.framing.parse(&self.header) {
                 FrameHeader::Partial => None,
                 FrameHeader::Whole(frame) => Some(frame),
-                // What is not in frames after all is searched as one endless message.
+                // If the framing is invalid, the rest of the body is searched as one endless
+                // message.
                 FrameHeader::Invalid => {
                     self.frame = Some(Frame { left: u64::MAX, ..Frame::default() });
                     break;
@@ -191,7 +202,7 @@ impl MessageGuard {
             self.inspector = match self.framing {
                 Framing::Grpc(coding) if frame.is_compressed => {
                     let coding = coding.ok_or(Withheld::Unreadable)?;
-                    Some(Inspector::new(self.scanner.clone(), coding, self.room.clone()))
+                    Some(Inspector::new(self.scanner.clone(), coding, self.memory.clone()))
                 }
                 _ => None,
             };
@@ -199,7 +210,7 @@ impl MessageGuard {
         Ok(())
     }
 
-    fn guard(&mut self, frame: Frame, payload: Bytes, ends: bool) -> Result<(), Withheld> {
+    fn guard_payload(&mut self, frame: Frame, payload: Bytes, ends: bool) -> Result<(), Withheld> {
         if frame.is_control {
             self.waiting.push_back(OutputPiece::Ready(self.control.push(payload, ends)));
             return Ok(());

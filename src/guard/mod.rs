@@ -1,7 +1,8 @@
-//! The echo guard: keeps an upstream that reflects requests from handing out the credential.
+//! The echo guard stops an upstream that reflects requests from revealing the credential.
 //!
-//! A clean response passes byte for byte. A match is masked with as many stars, or, where it cannot
-//! be masked or the body cannot be read, the response is withheld.
+//! A response without the credential passes unchanged, byte for byte. A match is overwritten with
+//! the same number of `*`. If a match cannot be masked, or the body cannot be searched, the
+//! response is withheld.
 
 mod anchors;
 mod charset;
@@ -33,12 +34,15 @@ use crate::message::body_memory::BodyMemory;
 use crate::message::headers;
 use crate::message::headers::Head;
 
-/// A shorter password would be found in innocent text, which masking would then damage.
+/// The minimum length, in bytes, of a secret that the guard searches for on its own. A shorter
+/// secret would occur by chance in ordinary text, and masking would damage that text.
 pub const SHORTEST_BARE: usize = 8;
 
-/// A file that starts with this is zstd, whether or not the guard can decode it.
+/// The first bytes of a zstd frame. A body that starts with them is treated as zstd, even if the
+/// guard cannot decode it.
 const ZSTD_MAGIC: &[u8] = b"\x28\xb5\x2f\xfd";
 
+/// The reason why the guard does not relay a response.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Withheld {
     #[error("its compressed body holds the credential")]
@@ -55,16 +59,19 @@ pub enum Withheld {
     NoRoom,
 }
 
-/// Returns whether anything was masked.
+/// Removes secrets from a response's head, and returns whether it found any.
+///
+/// A match in a header's value is masked. A header with a match in its name is removed, and a
+/// reason phrase with a match is reset.
 pub fn mask_head(scanner: &Scanner, response: &mut ResponseHeader) -> bool {
     let has_match = |text: &[u8]| !scanner.find(text).is_empty();
-    let is_dirty = |(name, value): (&HeaderName, &HeaderValue)| {
+    let reveals_secret = |(name, value): (&HeaderName, &HeaderValue)| {
         has_match(value.as_bytes()) || has_match(name.as_ref())
     };
-    let in_fields = response.headers.iter().any(is_dirty);
+    let in_fields = response.headers.iter().any(reveals_secret);
     if in_fields {
-        let dirty = response.headers.iter().filter(|(_, value)| has_match(value.as_bytes()));
-        let names: Vec<_> = dirty.map(|(name, _)| name.clone()).collect();
+        let matching = response.headers.iter().filter(|(_, value)| has_match(value.as_bytes()));
+        let names: Vec<_> = matching.map(|(name, _)| name.clone()).collect();
         names.iter().for_each(|name| response.rewrite(name, |value| scanner.mask(value)));
         response.unset_where(|name| has_match(name.as_ref()));
     }
@@ -75,6 +82,7 @@ pub fn mask_head(scanner: &Scanner, response: &mut ResponseHeader) -> bool {
     in_reason || in_fields
 }
 
+/// Masks secrets in the values of trailers, and removes any trailer with a secret in its name.
 pub fn mask_trailers(scanner: &Scanner, trailers: &mut HeaderMap) {
     headers::remove_where(trailers, |name| !scanner.find(name.as_str().as_bytes()).is_empty());
     for value in trailers.values_mut() {
@@ -84,18 +92,19 @@ pub fn mask_trailers(scanner: &Scanner, trailers: &mut HeaderMap) {
     }
 }
 
-/// `pieces` as one chunk, without a copy if only one of them has bytes.
+/// Joins `pieces` into one chunk. Nothing is copied if only one piece has any bytes.
 fn join(mut pieces: Vec<Bytes>) -> Bytes {
     pieces.retain(|piece| !piece.is_empty());
     if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() }
 }
 
+/// Guards one response body, in the way that suits its coding and framing.
 pub enum BodyGuard {
     Plain(Masker),
     Compressed(Box<Inspector>),
-    /// A binary file that is labelled as brotli or zstd, before its first bytes. Such labels are often
-    /// wrong, and a file that does not decode is searched as it stands.
-    Labelled(Box<Inspector>, Arc<Scanner>),
+    /// A binary file that is labelled as brotli or zstd, and whose first bytes have not arrived
+    /// yet. Such labels are often wrong, so a file that fails to decode is searched as plain bytes.
+    MaybeCompressed(Box<Inspector>, Arc<Scanner>),
     Messages(Box<MessageGuard>),
 }
 
@@ -103,32 +112,32 @@ impl BodyGuard {
     pub fn new(
         scanner: &Arc<Scanner>,
         response: &ResponseHeader,
-        room: &BodyMemory,
+        memory: &BodyMemory,
     ) -> Result<Self, Withheld> {
         let scanner = scanner.clone();
         Ok(match (readable::coding(response)?, Framing::of(response)?) {
             (Some(coding), _) => {
-                let inspector = Inspector::new(scanner.clone(), coding, room.clone());
+                let inspector = Inspector::new(scanner.clone(), coding, memory.clone());
                 match coding.is_offered() || readable::is_text_like(response) {
                     true => Self::Compressed(inspector.into()),
-                    false => Self::Labelled(inspector.into(), scanner),
+                    false => Self::MaybeCompressed(inspector.into(), scanner),
                 }
             }
             (None, Some(framing)) => {
-                Self::Messages(MessageGuard::new(scanner, framing, room.clone()).into())
+                Self::Messages(MessageGuard::new(scanner, framing, memory.clone()).into())
             }
             (None, None) => Self::Plain(Masker::new(scanner)),
         })
     }
 
-    /// Takes the next chunk, and returns what may be sent on now.
+    /// Searches the next chunk, and returns the bytes that can be sent to the client now.
     pub fn push(&mut self, chunk: Bytes, last: bool) -> Result<Bytes, Withheld> {
         match self {
             Self::Plain(masker) => Ok(masker.push(chunk, last)),
             Self::Compressed(inspector) => inspector.push(chunk, last),
-            Self::Labelled(..) if chunk.is_empty() => Ok(chunk),
-            Self::Labelled(inspector, scanner) => {
-                let unused = inspector.unused();
+            Self::MaybeCompressed(..) if chunk.is_empty() => Ok(chunk),
+            Self::MaybeCompressed(inspector, scanner) => {
+                let fresh = inspector.fresh();
                 let is_plain_echo = !scanner.find(&chunk).is_empty();
                 match inspector.push(chunk.clone(), last) {
                     Err(why)
@@ -139,7 +148,7 @@ impl BodyGuard {
                         self.push(chunk, last)
                     }
                     released => {
-                        *self = Self::Compressed(std::mem::replace(inspector, unused.into()));
+                        *self = Self::Compressed(std::mem::replace(inspector, fresh.into()));
                         released
                     }
                 }
@@ -151,7 +160,7 @@ impl BodyGuard {
     pub fn has_masked(&self) -> bool {
         match self {
             Self::Plain(masker) => masker.has_masked,
-            Self::Compressed(_) | Self::Labelled(..) => false,
+            Self::Compressed(_) | Self::MaybeCompressed(..) => false,
             Self::Messages(messages) => messages.has_masked(),
         }
     }

@@ -1,36 +1,45 @@
-//! The parts of a credential that an upstream may echo one by one, after taking it apart.
+//! Splits a credential into its secret parts, because an upstream that parses the credential may
+//! echo a part on its own.
+//!
+//! Ordinary responses often contain the account's e-mail address or id, and words such as
+//! `production`. Masking those would damage the responses, so such parts are left out.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::SHORTEST_BARE;
 use crate::secret::Secret;
 
-/// What stands between the parts of a header's value.
+/// The characters that separate the parts of a header's value.
 const SEPARATORS: &[char] = &[' ', '\t', ',', ';', '&', '|', '"', '\''];
 
-/// A part of letters alone that is no longer may be a word of some language.
+/// The maximum length of a part that may be a word in some language, if it contains only letters.
 const LONGEST_WORD: usize = 15;
 
-/// The texts that give away a header's or a parameter's `value`, each long enough to look for.
-/// With `has_scheme`, as in `Authorization`, a first word that others follow is no secret.
+/// Returns the strings that would reveal `value`, the value of a header or a query parameter.
+/// Strings that are too short to search for are left out.
+///
+/// `has_scheme` says that the value may start with a scheme, as `Authorization` does. The scheme is
+/// not treated as secret.
 pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
     let (scheme, rest) = value
         .split_once(' ')
         .filter(|(first, rest)| {
-            is_word(first)
+            is_identifier(first)
                 && (has_scheme || first.len() < SHORTEST_BARE)
                 && rest.trim().len() >= SHORTEST_BARE
         })
         .map_or(("", value), |(scheme, rest)| (scheme, rest.trim()));
     let mut parts = Vec::new();
-    // Those that look like the account's id. They are secret only if no other part is.
+    // `ids` collects the parts that look like the account's id. They are treated as secret only if
+    // no other part is.
     let mut ids = Vec::new();
-    // The name of the next value, and the values whose name is not that of an id.
+    // `next_name` is the parameter name that applies to the next value. `named` collects the values
+    // whose name does not suggest an id.
     let (mut next_name, mut named) = (None, Vec::new());
     for word in rest.split(SEPARATORS) {
         let text = match word.split_once('=') {
-            // Padding ends a value, and what stands before it is no name.
-            Some((name, text)) if is_word(name) && !is_padded(word, rest) => {
+            // An `=` may be base64 padding, in which case the text before it is not a name.
+            Some((name, text)) if is_identifier(name) && !is_padded(word, rest) => {
                 next_name = Some(name);
                 if text.is_empty() {
                     continue;
@@ -40,27 +49,31 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
             _ => word,
         };
         let first = parts.len();
-        for half in text.split([':', '=']).filter(|half| !is_address(half)) {
+        for half in text.split([':', '=']).filter(|half| !is_email_address(half)) {
             parts.push(half);
-            // The header of a JWT also stands in tokens that are no secret.
+            // A JWT's header is skipped, because the same header occurs in tokens that are not
+            // secret.
             let header = usize::from(half.starts_with("eyJ"));
             parts.extend(half.split(['.', '/']).skip(header));
         }
         match next_name.take_if(|_| !text.is_empty()) {
-            Some(name) if names_id(name) && !text.contains(':') => ids.extend(parts.drain(first..)),
+            Some(name) if is_id_name(name) && !text.contains(':') => {
+                ids.extend(parts.drain(first..))
+            }
             Some(_) => named.push(text),
             None => {}
         }
     }
-    // A number that the value starts with is an id, as in `1234|secret`, however short the rest is.
+    // A number at the start of the value, as in `1234|secret`, is always an id, however short the
+    // rest is.
     let starts_value = |part: &str| part.as_ptr() == rest.as_ptr();
     parts.retain(|part| !(is_number(part) && starts_value(part)));
     ids.extend(parts.extract_if(.., |part| is_number(part) && !named.contains(part)));
-    if !parts.iter().any(|part| part.len() >= SHORTEST_BARE && !is_prose(part)) {
+    if !parts.iter().any(|part| part.len() >= SHORTEST_BARE && !is_plain_word(part)) {
         parts.extend(ids);
     }
     let longest = parts.iter().map(|part| part.len()).max().unwrap_or(0);
-    parts.retain(|part| part.len() == longest || !is_prose(part));
+    parts.retain(|part| part.len() == longest || !is_plain_word(part));
     parts.push(rest);
     parts.retain(|part| part.len() >= SHORTEST_BARE);
     let mut secrets: Vec<_> = parts.into_iter().map(Secret::new).collect();
@@ -74,12 +87,13 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
     secrets
 }
 
-/// Whether `value` has no part that could be found on its own.
+/// Returns whether every part of `value` is too short to search for on its own.
 pub fn is_short(value: &str) -> bool {
     value.split(SEPARATORS).flat_map(|word| word.split('=')).all(|word| word.len() < SHORTEST_BARE)
 }
 
-/// Whether `secret` could be a word or an ordinary number, which honest responses hold too.
+/// Returns whether `secret` looks like a word or an ordinary number, and so may occur by chance in
+/// responses that do not echo it.
 pub fn occurs_in_text(secret: &str) -> bool {
     let is_vowel = |char: char| "aeiouyAEIOUY".contains(char) || !char.is_ascii();
     let changes_of_case = secret
@@ -93,7 +107,8 @@ pub fn occurs_in_text(secret: &str) -> bool {
     secret.len() >= SHORTEST_BARE && (is_word || is_number(secret) && secret.len() <= 10)
 }
 
-/// The half of a Basic login that is secret, if it is long enough to look for.
+/// Returns whichever of a Basic login's user name and password is the secret, if it is long enough
+/// to search for.
 pub fn of_login(username: &str, password: &str) -> Option<Secret> {
     // Some APIs take their key as the user name, with an empty or a dummy password.
     let is_dummy = matches!(password, "api_token" | "x-oauth-basic") || password.len() <= 1;
@@ -101,8 +116,8 @@ pub fn of_login(username: &str, password: &str) -> Option<Secret> {
     (secret.len() >= SHORTEST_BARE).then(|| Secret::new(secret))
 }
 
-/// Whether `text` could be the name of a scheme or a parameter.
-fn is_word(text: &str) -> bool {
+/// Returns whether `text` could be the name of a scheme or a parameter.
+fn is_identifier(text: &str) -> bool {
     let digits = text.bytes().filter(u8::is_ascii_digit).count();
     text.len() <= 24
         && digits <= 4
@@ -110,38 +125,38 @@ fn is_word(text: &str) -> bool {
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
 }
 
-/// Whether `word` ends in base64's padding, and not in the `=` before a quoted value.
+/// Returns whether `word` ends in base64 padding, as opposed to the `=` before a quoted value.
+/// `whole` is the text that contains `word`.
 fn is_padded(word: &str, whole: &str) -> bool {
     let opens_quote = ['"', '\''].iter().any(|quote| whole.contains(&format!("{word}{quote}")));
     word.ends_with("==") && !word.trim_end_matches('=').contains('=')
         || word.find('=') == Some(word.len() - 1) && !opens_quote
 }
 
-// Honest responses are full of the account's address and of words such as `production`. Masking
-// them would damage those responses.
-
 fn is_number(text: &str) -> bool {
     text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// Whether a parameter of this name holds the id of an account. That of a session is a secret.
-fn names_id(name: &str) -> bool {
+/// Returns whether a parameter called `name` holds the id of an account. Session ids are not
+/// included, because they are secret.
+fn is_id_name(name: &str) -> bool {
     let name = name.to_ascii_lowercase().replace(['_', '-', '.'], "");
     let owners = "account app application client customer merchant org organization project realm team \
         tenant timestamp user username workspace";
     owners.split_whitespace().any(|owner| name.strip_suffix("id").unwrap_or(&name) == owner)
 }
 
-fn is_address(text: &str) -> bool {
+fn is_email_address(text: &str) -> bool {
     let domain = text.split_once('@').and_then(|(_, domain)| domain.rsplit_once('.'));
     domain
         .is_some_and(|(_, top)| top.len() > 1 && top.bytes().all(|byte| byte.is_ascii_lowercase()))
 }
 
-fn is_prose(text: &str) -> bool {
-    let is_small = |byte: u8| byte.is_ascii_lowercase() || b"-_".contains(&byte);
+/// Returns whether `text` is short and looks like a word: lower case, capitalised or upper case.
+fn is_plain_word(text: &str) -> bool {
+    let is_lower_or_dash = |byte: u8| byte.is_ascii_lowercase() || b"-_".contains(&byte);
     text.len() <= LONGEST_WORD
-        && (text.bytes().skip(1).all(is_small)
+        && (text.bytes().skip(1).all(is_lower_or_dash)
             || text.bytes().all(|byte| byte.is_ascii_uppercase()))
 }
 
@@ -189,9 +204,9 @@ mod tests {
             ("user:9876543210", Some("9876543210")),
             ("1234567890123456", None),
         ] {
-            let mut wanted: Vec<_> = part.into_iter().chain([whole]).collect();
-            wanted.sort();
-            assert_eq!(parts(whole, false), wanted);
+            let mut expected: Vec<_> = part.into_iter().chain([whole]).collect();
+            expected.sort();
+            assert_eq!(parts(whole, false), expected);
         }
     }
 
@@ -206,7 +221,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_long_part_is_guarded_wherever_it_stands(
+        fn a_long_part_is_guarded_in_any_position(
             secret in "[a-zA-Z0-9/+_-]{7,30}[0-9]",
             before in "|Key id=\"|sid=|a=1; b=|user:|Token |x\\||user=\"a@b\\.test\",key='",
             after in "|\", user=\"a@b\\.test\"|; lang=en|:x|==|=; a=b| other-long-word",

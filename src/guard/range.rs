@@ -1,8 +1,9 @@
-//! Range requests (RFC 9110, section 14), by which a client could fetch an echo a piece at a time.
+//! Guards range requests (RFC 9110, section 14), with which a client could otherwise fetch an
+//! echoed secret a few bytes at a time.
 //!
-//! The upstream is asked for a margin more on both sides than any match is long. The guard
-//! searches all of it, and then the margins are cut off. So a piece is masked just where the whole
-//! would be, and a clean download resumes as usual.
+//! The range that goes to the upstream is widened on both sides by a margin that is longer than any
+//! match. The guard searches the wider body, and the margins are then cut off. A range is therefore
+//! masked exactly where the whole body would be, and a download without secrets resumes as usual.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -17,48 +18,56 @@ use crate::message::content_range::{content_range, holds_all, in_bytes, is_whole
 use crate::message::headers::{Head, media_type, same_name};
 use crate::message::{digests, headers};
 
-/// Azure prefers the first to `Range`, and Apache takes the last for it.
+/// The headers that can request a range, in order of precedence. Azure prefers `x-ms-range` to
+/// `Range`, and Apache accepts `Request-Range` in place of `Range`.
 const RANGE_HEADERS: [&str; 3] = ["x-ms-range", "range", "request-range"];
 
-/// A request for more gets the whole body, as section 14.2 allows.
+/// The maximum number of ranges in one request. A request with more gets the whole body, as section
+/// 14.2 allows.
 const MAX_RANGES: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Spec {
-    /// The first byte, and the last.
+pub enum ByteRangeSpec {
+    /// The offset of the first byte and, unless the range is open-ended, of the last byte.
     From(u64, Option<u64>),
+    /// The last bytes of the resource, given as their number.
     Last(u64),
 }
 
-/// What the client asked for.
+/// The range that the client requested.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum RequestedRange {
     #[default]
     Whole,
-    Bytes(Vec<Spec>),
-    /// A range that went on as it was: one of other units, or of a request that is no download.
+    Bytes(Vec<ByteRangeSpec>),
+    /// A range that Keyward did not widen. It has a unit other than bytes, is malformed, or is on a
+    /// request that is not a download.
     Other,
 }
 
-/// How much more than the client's range the upstream is asked for.
+/// How far the client's range is widened in the request to the upstream.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub enum Widening {
+    /// Add a margin on each side.
     #[default]
     Margins,
-    /// For a server that refuses a range which ends past its body, where it should cut it short.
+    /// Request everything up to the end of the resource. Some servers reject a range that ends past
+    /// the resource, although they should truncate it.
     ToTheEnd,
-    /// For text that is stored compressed, which can be read only from its start.
+    /// Request the whole resource. Text that is stored compressed can be decoded only from its
+    /// start.
     All,
 }
 
-fn parse(list: &str) -> Option<Vec<Spec>> {
+/// Parses the list after `bytes=`. Returns `None` if it is malformed or has too many ranges.
+fn parse(list: &str) -> Option<Vec<ByteRangeSpec>> {
     let spec = |text: &str| match text.trim().split_once('-')? {
-        ("", count) => number(count).map(Spec::Last),
-        (first, "") => Some(Spec::From(number(first)?, None)),
+        ("", count) => number(count).map(ByteRangeSpec::Last),
+        (first, "") => Some(ByteRangeSpec::From(number(first)?, None)),
         (first, last) => {
             let first = number(first)?;
             let last = number(last)?;
-            (first <= last).then_some(Spec::From(first, Some(last)))
+            (first <= last).then_some(ByteRangeSpec::From(first, Some(last)))
         }
     };
     let specs: Vec<_> =
@@ -66,21 +75,21 @@ fn parse(list: &str) -> Option<Vec<Spec>> {
     (1..=MAX_RANGES).contains(&specs.len()).then_some(specs)
 }
 
-/// One range that holds all of `specs` and their margins.
-fn spanning(specs: &[Spec], margin: u64, widening: Widening) -> String {
+/// Returns a `Range` value with a single range that covers all of `specs` and their margins.
+fn covering_range(specs: &[ByteRangeSpec], margin: u64, widening: Widening) -> String {
     let to_the_end = widening != Widening::Margins;
-    // Many servers read these as signed numbers.
+    // Many servers parse offsets as signed 64-bit numbers.
     let wider = |number: u64| number.saturating_add(margin).min(i64::MAX as u64);
     let mut first = None::<u64>;
     let mut last = Some(0);
     let mut suffix = None::<u64>;
     for spec in specs {
         match *spec {
-            Spec::From(from, to) => {
+            ByteRangeSpec::From(from, to) => {
                 first = Some(first.map_or(from, |first| first.min(from)));
                 last = last.zip(to).map(|(last, to)| to.max(last));
             }
-            Spec::Last(count) => suffix = suffix.max(Some(count)),
+            ByteRangeSpec::Last(count) => suffix = suffix.max(Some(count)),
         }
     }
     match (
@@ -97,36 +106,41 @@ fn spanning(specs: &[Spec], margin: u64, widening: Widening) -> String {
     }
 }
 
-/// Adds the margins to a request's range, if it `is_download`. Elsewhere a range may say where to write.
+/// Widens the range in `request`, and returns the range that the client requested.
+///
+/// The range is widened only if `is_download` is true. In other requests, a range may say where to
+/// write.
 pub fn widen(
     request: &mut impl Head,
     is_download: bool,
     margin: u64,
     widening: Widening,
 ) -> RequestedRange {
-    let names_range = |name: &HeaderName| {
+    let is_range_header = |name: &HeaderName| {
         name.as_str().as_bytes().array_windows().any(|word| word == b"range")
             && name != header::IF_RANGE
             && name != header::CONTENT_RANGE
     };
-    if !request.map().keys().any(names_range) {
+    if !request.map().keys().any(is_range_header) {
         return RequestedRange::Whole;
     }
-    let sent = RANGE_HEADERS.iter().find_map(|own| {
-        let mut fields = request.map().iter().filter(|(name, _)| same_name(name, own));
+    let sent = RANGE_HEADERS.iter().find_map(|known| {
+        let mut fields = request.map().iter().filter(|(name, _)| same_name(name, known));
         fields.find_map(|(name, value)| Some((name.clone(), in_bytes(value.as_bytes())?)))
     });
     let Some((name, specs)) = sent.filter(|_| is_download).map(|(name, list)| (name, parse(list)))
     else {
         return RequestedRange::Other;
     };
-    // A checksum would be of the wider range.
+    // Only one range header is kept, or none if the range is malformed. Azure's requests for a
+    // checksum are removed too, because the checksum would cover the wider range.
     request.unset_where(|other| {
-        (*other != name || specs.is_none()) && RANGE_HEADERS.iter().any(|own| same_name(other, own))
+        (*other != name || specs.is_none())
+            && RANGE_HEADERS.iter().any(|known| same_name(other, known))
             || other.as_str().starts_with("x-ms-range-get-content-")
     });
     let Some(specs) = specs else { return RequestedRange::Other };
-    let wider = headers::value(spanning(&specs, margin, widening));
+    let wider = headers::value(covering_range(&specs, margin, widening));
     match name == header::RANGE {
         true => request.set("Range", wider),
         false => request.set(name, wider),
@@ -134,10 +148,11 @@ pub fn widen(
     RequestedRange::Bytes(specs)
 }
 
-/// The widening under which a `response` that cannot be relayed might become one that can.
-pub fn needs(asked: &RequestedRange, response: &ResponseHeader) -> Widening {
-    let RequestedRange::Bytes(specs) = asked else { return Widening::Margins };
-    let is_open = |spec: &Spec| matches!(spec, Spec::From(_, None));
+/// Returns the widening with which a retry might succeed, if `response` cannot be relayed. Returns
+/// `Margins` if no further widening would help.
+pub fn needs(requested: &RequestedRange, response: &ResponseHeader) -> Widening {
+    let RequestedRange::Bytes(specs) = requested else { return Widening::Margins };
+    let is_open = |spec: &ByteRangeSpec| matches!(spec, ByteRangeSpec::From(_, None));
     let coding = response
         .headers
         .get(header::CONTENT_ENCODING)
@@ -149,14 +164,15 @@ pub fn needs(asked: &RequestedRange, response: &ResponseHeader) -> Widening {
     }
 }
 
-/// The bytes that `specs` ask for, in order and with overlaps joined.
-fn resolve(specs: &[Spec], total: Option<u64>) -> Option<Vec<Range<u64>>> {
+/// Converts `specs` to sorted byte ranges, and merges ranges that overlap or touch. `total` is the
+/// length of the resource. Returns `None` if a suffix range needs that length and it is unknown.
+fn resolve(specs: &[ByteRangeSpec], total: Option<u64>) -> Option<Vec<Range<u64>>> {
     let end = total.unwrap_or(u64::MAX);
-    let range = |spec: &Spec| match *spec {
-        Spec::From(first, last) => {
+    let range = |spec: &ByteRangeSpec| match *spec {
+        ByteRangeSpec::From(first, last) => {
             Some(first..last.map_or(end, |last| last.saturating_add(1).min(end)))
         }
-        Spec::Last(count) => Some(total?.saturating_sub(count)..end),
+        ByteRangeSpec::Last(count) => Some(total?.saturating_sub(count)..end),
     };
     let mut ranges: Vec<_> = specs.iter().map(range).collect::<Option<_>>()?;
     ranges.retain(|range| !range.is_empty());
@@ -171,56 +187,58 @@ fn resolve(specs: &[Spec], total: Option<u64>) -> Option<Vec<Range<u64>>> {
     Some(ranges)
 }
 
-/// Cuts what was asked for out of the wider body.
+/// Cuts the ranges that the client requested out of the widened body.
 pub struct Trimmer {
-    /// The offset in the resource of the next byte to come.
+    /// The offset in the resource of the next byte that will arrive.
     at: u64,
-    /// Each range, and what goes before it.
+    /// The ranges that are still to be sent, each with the multipart header that precedes it.
     parts: VecDeque<(Bytes, Range<u64>)>,
-    /// Whether the last range has no margin after it, though the resource may go on. The guard
-    /// must then keep what it holds at the end, which breaks the response off.
+    /// Whether the last range has no margin after it, although the resource may continue. The guard
+    /// must then not release a partial match at the end of the body. If there is such a match, the
+    /// response is aborted.
     pub ends_open: bool,
 }
 
 impl Trimmer {
-    /// Makes the header of `response` say what the client asked for. `None` if the body needs no cut.
+    /// Rewrites the head of `response` to describe the ranges that the client requested, and
+    /// returns the trimmer for its body. Returns `None` if the body needs no trimming.
     pub fn new(
-        asked: &RequestedRange,
+        requested: &RequestedRange,
         margin: u64,
         response: &mut ResponseHeader,
     ) -> Result<Option<Self>, Withheld> {
-        if *asked == RequestedRange::Whole {
+        if *requested == RequestedRange::Whole {
             return Ok(None);
         }
         let is_partial = response.status == StatusCode::PARTIAL_CONTENT;
-        let held = content_range(&response.headers);
-        let specs = match asked {
-            // Some servers send a part with the status of a whole.
+        let received = content_range(&response.headers);
+        let specs = match requested {
+            // Some servers send a partial body with status 200.
             RequestedRange::Bytes(specs)
-                if is_partial || response.status.is_success() && held.is_some() =>
+                if is_partial || response.status.is_success() && received.is_some() =>
             {
                 specs
             }
             RequestedRange::Other
                 if response.status.is_success()
-                    && counts_bytes(&response.headers)
+                    && is_byte_range(&response.headers)
                     && !holds_all(response) =>
             {
                 return Err(Withheld::Piece);
             }
             _ => return Ok(None),
         };
-        let (held, total) = held.ok_or(Withheld::Piece)?;
+        let (received, total) = received.ok_or(Withheld::Piece)?;
         let mut ranges = resolve(specs, total).ok_or(Withheld::Piece)?;
         let total_text = total.map_or("*".into(), |total| total.to_string());
         let describe =
             |range: &Range<u64>| format!("bytes {}-{}/{total_text}", range.start, range.end - 1);
-        if ranges == [held.clone()] && is_whole(response) && is_partial {
+        if ranges == [received.clone()] && is_whole(response) && is_partial {
             return Ok(None);
         }
         digests::remove(response);
         response.unset(&header::TRANSFER_ENCODING);
-        let mut trimmer = Self { at: held.start, parts: VecDeque::new(), ends_open: false };
+        let mut trimmer = Self { at: received.start, parts: VecDeque::new(), ends_open: false };
         if ranges.is_empty() {
             let _ = response.set_status(StatusCode::RANGE_NOT_SATISFIABLE);
             let _ = response.set_reason_phrase(None);
@@ -230,17 +248,17 @@ impl Trimmer {
             return Ok(Some(trimmer));
         }
 
-        // The margins may have made the range the whole body, which a server can answer with 200.
-        if !is_partial && ranges != [held.clone()] && holds_all(response) {
+        // The widened range may cover the whole body, and a server may then answer with 200.
+        if !is_partial && ranges != [received.clone()] && holds_all(response) {
             let _ = response.set_status(StatusCode::PARTIAL_CONTENT);
             let _ = response.set_reason_phrase(None);
         }
-        // A server may send less than it was asked for, and the client then gets less too.
-        let start = if held.start == 0 { 0 } else { held.start.saturating_add(margin) };
-        let mut end = held.end;
+        // A server may send less than was requested. The client's range is then shortened too.
+        let start = if received.start == 0 { 0 } else { received.start.saturating_add(margin) };
+        let mut end = received.end;
         match total {
-            Some(total) if total == held.end => {}
-            Some(_) if ranges[0].start < held.end.saturating_sub(margin) => end -= margin,
+            Some(total) if total == received.end => {}
+            Some(_) if ranges[0].start < received.end.saturating_sub(margin) => end -= margin,
             _ => trimmer.ends_open = true,
         }
         ranges.iter_mut().for_each(|range| range.end = range.end.min(end));
@@ -285,16 +303,19 @@ impl Trimmer {
         Ok(Some(trimmer))
     }
 
+    /// Returns the parts of the next chunk that the client requested, with any multipart headers.
     pub fn push(&mut self, chunk: Bytes, last: bool) -> Result<Bytes, Withheld> {
-        let here = self.at..self.at.saturating_add(chunk.len() as u64);
-        self.at = here.end;
+        let chunk_range = self.at..self.at.saturating_add(chunk.len() as u64);
+        self.at = chunk_range.end;
         let mut out = Vec::new();
         while let Some((head, range)) =
-            self.parts.front_mut().filter(|(_, range)| range.start <= here.end)
+            self.parts.front_mut().filter(|(_, range)| range.start <= chunk_range.end)
         {
-            let offset = |at: u64| (at.clamp(here.start, here.end) - here.start) as usize;
+            let offset = |at: u64| {
+                (at.clamp(chunk_range.start, chunk_range.end) - chunk_range.start) as usize
+            };
             out.extend([std::mem::take(head), chunk.slice(offset(range.start)..offset(range.end))]);
-            if range.end > here.end {
+            if range.end > chunk_range.end {
                 break;
             }
             self.parts.pop_front();
@@ -306,7 +327,8 @@ impl Trimmer {
     }
 }
 
-fn counts_bytes(response: &HeaderMap) -> bool {
+/// Returns whether the headers describe one or more byte ranges.
+fn is_byte_range(response: &HeaderMap) -> bool {
     media_type(response).eq_ignore_ascii_case(b"multipart/byteranges")
         || response
             .get(header::CONTENT_RANGE)
@@ -325,8 +347,8 @@ mod tests {
     fn widened(range: &str) -> (RequestedRange, Option<String>) {
         let mut request = RequestHeader::build("GET", b"/", None).unwrap();
         request.set("Range", range.parse().unwrap());
-        let asked = widen(&mut request, true, MARGIN, Widening::Margins);
-        (asked, request.headers.get("range").map(|value| value.to_str().unwrap().into()))
+        let requested = widen(&mut request, true, MARGIN, Widening::Margins);
+        (requested, request.headers.get("range").map(|value| value.to_str().unwrap().into()))
     }
 
     fn partial(range: &str) -> ResponseHeader {
@@ -348,20 +370,22 @@ mod tests {
 
     #[test]
     fn a_piece_without_its_margins_is_withheld_or_cut_shorter() {
-        let asked = widened("bytes=10-29").0;
-        for (asked, held) in
-            [(&RequestedRange::Other, "bytes 0-9/50"), (&asked, "bytes 10-34/50"), (&asked, "x")]
-        {
+        let requested = widened("bytes=10-29").0;
+        for (requested, content_range) in [
+            (&RequestedRange::Other, "bytes 0-9/50"),
+            (&requested, "bytes 10-34/50"),
+            (&requested, "x"),
+        ] {
             assert_eq!(
-                Trimmer::new(asked, MARGIN, &mut partial(held)).err(),
+                Trimmer::new(requested, MARGIN, &mut partial(content_range)).err(),
                 Some(Withheld::Piece)
             );
         }
         let mut capped = partial("bytes 5-24/50");
-        Trimmer::new(&asked, MARGIN, &mut capped).unwrap();
+        Trimmer::new(&requested, MARGIN, &mut capped).unwrap();
         assert_eq!(capped.headers["content-range"], "bytes 10-19/50");
         let mut endless = partial("bytes 5-24/*");
-        assert!(Trimmer::new(&asked, MARGIN, &mut endless).unwrap().unwrap().ends_open);
+        assert!(Trimmer::new(&requested, MARGIN, &mut endless).unwrap().unwrap().ends_open);
         assert_eq!(endless.headers["content-range"], "bytes 10-24/*");
         endless.set_status(200).unwrap();
         assert_eq!(
@@ -371,7 +395,7 @@ mod tests {
     }
 
     #[test]
-    fn a_piece_of_a_whole_body_has_the_status_of_a_piece() {
+    fn a_range_cut_from_a_200_response_gets_status_206() {
         let mut whole = partial("bytes 0-11/12");
         whole.set_status(200).unwrap();
         Trimmer::new(&widened("bytes=4-7").0, MARGIN, &mut whole).unwrap();
@@ -390,12 +414,12 @@ mod tests {
             total in 1u64..60,
             size in 1usize..30,
         ) {
-            let (asked, Some(wider)) = widened(&format!("bytes={list}")) else { return Ok(()) };
+            let (requested, Some(wider)) = widened(&format!("bytes={list}")) else { return Ok(()) };
             let served = resolve(&parse(in_bytes(wider.as_bytes()).unwrap()).unwrap(), Some(total));
-            let Some(held) = served.unwrap().pop() else { return Ok(()) };
-            let mut response = partial(&format!("bytes {}-{}/{total}", held.start, held.end - 1));
-            let body: Vec<u8> = held.map(|at| 128 + at as u8).collect();
-            let out: Vec<u8> = match Trimmer::new(&asked, MARGIN, &mut response).unwrap() {
+            let Some(received) = served.unwrap().pop() else { return Ok(()) };
+            let mut response = partial(&format!("bytes {}-{}/{total}", received.start, received.end - 1));
+            let body: Vec<u8> = received.map(|at| 128 + at as u8).collect();
+            let out: Vec<u8> = match Trimmer::new(&requested, MARGIN, &mut response).unwrap() {
                 Some(mut trimmer) => {
                     let out: Vec<u8> = body.chunks(size).flat_map(|chunk| trimmer.push(chunk.to_vec().into(), false).unwrap()).collect();
                     prop_assert_eq!(trimmer.push(Bytes::new(), true), Ok(Bytes::new()));
@@ -404,15 +428,15 @@ mod tests {
                 }
                 None => body,
             };
-            let is_asked = |at: &u64| {
+            let is_requested = |at: &u64| {
                 list.split(", ").any(|spec| match spec.split_once('-').unwrap() {
                     ("", count) => at + count.parse::<u64>().unwrap() >= total,
                     (first, last) => (first.parse().unwrap()..=last.parse().unwrap_or(total)).contains(at),
                 })
             };
-            let wanted: Vec<u8> = (0..total).filter(is_asked).map(|at| 128 + at as u8).collect();
-            prop_assert_eq!(response.status == 416, wanted.is_empty());
-            prop_assert_eq!(out.into_iter().filter(|byte| *byte >= 128).collect::<Vec<_>>(), wanted);
+            let expected: Vec<u8> = (0..total).filter(is_requested).map(|at| 128 + at as u8).collect();
+            prop_assert_eq!(response.status == 416, expected.is_empty());
+            prop_assert_eq!(out.into_iter().filter(|byte| *byte >= 128).collect::<Vec<_>>(), expected);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Which codings and charsets the guard can read. Upstreams are offered no others.
+//! Decides which codings and charsets the guard can read, and offers upstreams no others.
 
 use http::{HeaderName, header};
 use pingora_http::ResponseHeader;
@@ -30,8 +30,9 @@ impl Coding {
         }
     }
 
-    /// Whether an upstream is offered this coding. The others take megabytes of memory to read, so
-    /// they are read only where a file is stored that way.
+    /// Returns whether requests may offer this coding to an upstream. Brotli and zstd take
+    /// megabytes of memory to decode, so they are decoded only when an upstream sends a file that
+    /// is stored that way.
     pub fn is_offered(self) -> bool {
         matches!(self, Self::Gzip | Self::Deflate)
     }
@@ -41,7 +42,8 @@ fn is_identity(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b"identity")
 }
 
-/// Leaves in the list `name` only the items that `is_readable`, or else `fallback`.
+/// Removes the items that fail `is_readable` from the list in the header `name`. If no item is
+/// left, the header is set to `fallback`.
 fn narrow(
     request: &mut impl Head,
     name: &HeaderName,
@@ -64,14 +66,18 @@ fn narrow(
     }
 }
 
-/// Narrows what a request accepts to what the guard can read. Part of a compressed body it cannot,
-/// so only a request for a `whole` body may have it compressed.
+/// Restricts the codings and charsets that a request accepts to those that the guard can read.
+///
+/// `whole` says that the request is for the whole body. Any other request is not allowed
+/// compression, because the guard cannot decode a part of a compressed body.
 pub fn narrow_offers(request: &mut impl Head, whole: bool) {
-    let is_twin = |name: &HeaderName, own| name != own && same_name(name, own);
-    // An extension of WebSocket, such as compression, may change every message.
+    let is_alias = |name: &HeaderName, canonical| name != canonical && same_name(name, canonical);
+    // Aliases such as `Accept_Encoding` are removed, because some servers read them as the real
+    // header. WebSocket extensions are removed because one, such as compression, may transform
+    // every message.
     request.unset_where(|name| {
-        is_twin(name, "accept-encoding")
-            || is_twin(name, "accept-charset")
+        is_alias(name, "accept-encoding")
+            || is_alias(name, "accept-charset")
             || same_name(name, "sec-websocket-extensions")
     });
     let is_readable = |name: &[u8]| {
@@ -83,7 +89,8 @@ pub fn narrow_offers(request: &mut impl Head, whole: bool) {
     narrow(request, &header::ACCEPT_CHARSET, "utf-8", charset::is_readable);
 }
 
-/// Whether a body could be text. An error page could, whatever it claims to be.
+/// Returns whether the body could be text. An error response counts as text, whatever its
+/// `Content-Type` says.
 pub fn is_text_like(response: &ResponseHeader) -> bool {
     let media = String::from_utf8_lossy(media_type(&response.headers)).to_ascii_lowercase();
     let words =
@@ -103,18 +110,20 @@ fn charsets(response: &ResponseHeader) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// Servers put a charset or a MIME label where a coding belongs, and S3 leaves `aws-chunked` there.
+/// Returns whether `coding` is a label that does not transform the body. Some servers put a charset
+/// or a MIME label where a coding belongs, and S3 leaves `aws-chunked` there.
 fn leaves_text_plain(coding: &[u8]) -> bool {
     let labels = ["identity", "chunked", "aws-chunked", "7bit", "text", "plain", "raw"];
     labels.iter().any(|label| coding.eq_ignore_ascii_case(label.as_bytes()))
         || charset::is_readable(coding)
 }
 
-/// How the body of `response` is compressed; `None` if it is to be searched as it stands.
+/// Returns the coding with which the body is compressed, or `None` if the body should be searched
+/// without decoding. Fails if the guard cannot read the body.
 pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
     let (headers, media) = (&response.headers, response.headers.first(&header::CONTENT_TYPE));
     let has_parameters =
-        media.is_some_and(|own| own.as_bytes().contains(&b';') || headers.has_repeats());
+        media.is_some_and(|value| value.as_bytes().contains(&b';') || headers.has_repeats());
     if has_parameters && !charsets(response).all(charset::is_readable) {
         return Err(Withheld::Unreadable);
     }
@@ -127,7 +136,8 @@ pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
     match (names.next().map(Coding::parse), names.next()) {
         (None, _) => Ok(None),
         (Some(Some(coding)), None) if is_whole(response) => Ok(Some(coding)),
-        // The upstream was not offered this, so it is a file that is stored that way.
+        // The request did not offer this coding, so the body is a binary file that is stored that
+        // way.
         _ if !is_text_like(response) => Ok(None),
         _ => Err(Withheld::Unreadable),
     }

@@ -1,7 +1,7 @@
-//! Searching text for all the forms of a route's secrets at once.
+//! Searches text for all the forms of a route's secrets at once.
 //!
-//! The sieve reads samples of the text in place. The anchor search then runs on the few parts that
-//! the sieve could not rule out.
+//! The search has two stages. The sieve reads samples of the text, without copying it. The anchor
+//! search then runs on the few regions that the sieve could not rule out.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -11,41 +11,47 @@ use super::form::{EchoForm, FOLD, IN_BYTE_LISTS, MAX_NULS, Match, Radix};
 use super::sieve::Sieve;
 use super::{SHORTEST_BARE, charset, form};
 
-/// The first few characters of a form, which is all that holding text back can reveal of it.
-struct Opening {
+/// The first few characters of a form. The scanner decides what to hold back from the prefix alone,
+/// so a client that watches for delays can learn nothing more about the secret.
+struct FormPrefix {
     form: EchoForm,
-    /// The bytes that can start it, case-folded.
-    starts: [bool; 256],
-    /// Whether it opens the secret as sent, and not an encoding of the secret.
+    /// For each case-folded byte, whether it can start the prefix.
+    start_bytes: [bool; 256],
+    /// Whether this is a prefix of the secret itself, rather than of its base64 or hex encoding.
     is_plain: bool,
 }
 
-/// The forms of some secrets, ready to be searched for.
+/// The forms of a set of secrets, prepared for searching.
 #[derive(Default)]
 struct Patterns {
+    /// All the forms. The byte lists come last.
     forms: Vec<EchoForm>,
-    openings: Vec<Opening>,
-    /// The last of `forms` are lists of bytes, and these are their first two numbers.
-    list_openings: Vec<EchoForm>,
+    /// The prefix of each form that is not a byte list.
+    prefixes: Vec<FormPrefix>,
+    /// The first two numbers of each form that is a byte list.
+    list_prefixes: Vec<EchoForm>,
     sieve: Option<Sieve>,
-    /// Built at first use, because the sieve rules out all the text of most routes.
+    /// The anchor search is built on first use, because on most routes the sieve rules out all the
+    /// text.
     anchors: OnceLock<AnchorSearch>,
 }
 
 impl Patterns {
     fn new(secrets: &[&str], has_lists: bool) -> Self {
         let mut patterns = Self::default();
-        // Each opening stands for two bytes of the secret. With less, words would often be held.
+        // Each prefix covers two bytes of the secret. A shorter prefix would often match ordinary
+        // words, which would then be held back.
         for secret in secrets {
-            // The start of `sk-…` is no secret, and without its dash it stands in many words.
-            let has_prefix =
+            // A type tag such as `sk-` is not secret. Its two letters occur in many words, so the
+            // prefix includes the dash too.
+            let has_type_tag =
                 matches!(secret.as_bytes(), [b'a'..=b'z', b'a'..=b'z', b'-' | b'_', ..]);
-            let opening: String = secret.chars().take(2 + usize::from(has_prefix)).collect();
-            patterns.add(EchoForm::new(secret), EchoForm::new(&opening), true);
+            let prefix: String = secret.chars().take(2 + usize::from(has_type_tag)).collect();
+            patterns.add(EchoForm::new(secret), EchoForm::new(&prefix), true);
             for encoded in charset::encodings_of(secret) {
-                let [whole, opening] =
-                    [*secret, &opening].map(|text| EchoForm::in_charset(text, &encoded));
-                patterns.add(whole, opening, true);
+                let [whole, prefix] =
+                    [*secret, &prefix].map(|text| EchoForm::in_charset(text, &encoded));
+                patterns.add(whole, prefix, true);
             }
             if secret.len() >= SHORTEST_BARE {
                 form::in_base64(secret).for_each(|text| patterns.add_encoded(&text, 3));
@@ -54,23 +60,23 @@ impl Patterns {
         }
         for secret in secrets.iter().filter(|secret| has_lists && secret.len() >= SHORTEST_BARE) {
             for radix in [Radix::Hex, Radix::Decimal] {
-                patterns.forms.push(EchoForm::listed(secret.as_bytes(), radix));
-                patterns.list_openings.push(EchoForm::listed(&secret.as_bytes()[..2], radix));
+                patterns.forms.push(EchoForm::byte_list(secret.as_bytes(), radix));
+                patterns.list_prefixes.push(EchoForm::byte_list(&secret.as_bytes()[..2], radix));
             }
         }
         patterns.sieve = Sieve::new(patterns.forms.iter());
         patterns
     }
 
-    /// `text` is an encoding of a secret, in ASCII.
-    fn add_encoded(&mut self, text: &str, opening_length: usize) {
-        self.add(EchoForm::new(text), EchoForm::new(&text[..opening_length]), false);
+    /// Adds the form for `text`, which is an ASCII encoding of a secret, such as base64.
+    fn add_encoded(&mut self, text: &str, prefix_length: usize) {
+        self.add(EchoForm::new(text), EchoForm::new(&text[..prefix_length]), false);
     }
 
-    fn add(&mut self, whole: EchoForm, opening: EchoForm, is_plain: bool) {
-        let mut starts = [false; 256];
-        opening.first_bytes().for_each(|byte| starts[usize::from(byte | FOLD)] = true);
-        self.openings.push(Opening { form: opening, starts, is_plain });
+    fn add(&mut self, whole: EchoForm, prefix: EchoForm, is_plain: bool) {
+        let mut start_bytes = [false; 256];
+        prefix.first_bytes().for_each(|byte| start_bytes[usize::from(byte | FOLD)] = true);
+        self.prefixes.push(FormPrefix { form: prefix, start_bytes, is_plain });
         self.forms.push(whole);
     }
 
@@ -78,64 +84,70 @@ impl Patterns {
         self.anchors.get_or_init(|| AnchorSearch::new(&self.forms)).find(&self.forms, text)
     }
 
-    /// Adds every whole match in `text` to `found`. No match is longer than `reach`.
+    /// Adds every complete match in `text` to `found`. `reach` is the maximum length of a match.
     fn find(&self, text: &[u8], reach: usize, found: &mut Vec<Range<usize>>) {
         let Some(sieve) = &self.sieve else { return found.extend(self.find_by_anchors(text)) };
-        // A header's value has too few samples to be worth a search for NULs.
+        // A short text, such as a header's value, is assumed to have NULs. It has so few samples
+        // that testing each sample is cheaper than searching for a NUL first.
         let has_nuls = text.len() < 256 || memchr::memchr(0, text).is_some();
         let mut from = 0;
-        while let Some(suspect) = sieve.next_suspect(text, from, has_nuls) {
-            // Each search covers the starts of a whole `reach`, so no byte is searched more than
-            // about twice, however many suspects the text has.
-            let start = suspect.start;
-            from = suspect.end + reach;
+        while let Some(candidate) = sieve.next_candidate(text, from, has_nuls) {
+            // Each anchor search covers the matches that start in the next `reach` bytes. No byte
+            // is therefore searched more than about twice, however many candidates there are.
+            let start = candidate.start;
+            from = candidate.end + reach;
             let matches = self.find_by_anchors(&text[start..text.len().min(from + reach)]);
-            let matches = matches.into_iter().map(|own| start + own.start..start + own.end);
-            found.extend(matches.filter(|own| own.start < from));
+            let matches = matches.into_iter().map(|range| start + range.start..start + range.end);
+            found.extend(matches.filter(|range| range.start < from));
         }
     }
 }
 
-/// What may be done with the end of a text that more will follow.
+/// How much of a text is safe to send or to drop, when more text may follow it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Settled {
-    /// This much can be sent on.
+pub struct SafeLengths {
+    /// The number of leading bytes that can be sent to the client.
     pub send: usize,
-    /// This much, which is no more than `send`, cannot be the start of a match.
-    pub forget: usize,
+    /// The number of leading bytes in which no unfinished match can start. They need not be kept
+    /// for the next search. This is never more than `send`.
+    pub discard: usize,
 }
 
-/// The secrets that one route's responses must not reveal.
+/// Finds the secrets that one route's responses must not reveal.
 #[derive(Clone)]
 pub struct Scanner {
     patterns: Vec<Arc<Patterns>>,
+    /// The length of the shortest secret, in characters.
     shortest: usize,
-    /// No match is longer, NULs apart. It is rounded up, so as not to tell a secret's length.
+    /// An upper bound on the length of a match in bytes, not counting NULs. It is rounded up to a
+    /// power of two, so that it does not reveal a secret's length. Byte lists are not included.
     window: usize,
-    /// The same for a list of bytes. `inside` and `starts` leave those out too.
+    /// An upper bound like `window`, for byte lists only.
     list_window: usize,
-    /// The bytes that can be part of a match.
-    inside: [bool; 256],
-    /// The bytes that can start a match, case-folded.
-    starts: [bool; 256],
+    /// For each byte, whether it can be part of a match. Byte lists are not included.
+    match_bytes: [bool; 256],
+    /// For each case-folded byte, whether it can start a match. Byte lists are not included.
+    start_bytes: [bool; 256],
 }
 
 impl Scanner {
-    /// `None` if there is nothing to look for.
+    /// Builds a scanner for `secrets`. Returns `None` if there is nothing to search for.
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
         let empty = Self {
             patterns: Vec::new(),
             shortest: usize::MAX,
             window: 0,
             list_window: 0,
-            inside: std::array::from_fn(|byte| byte == 0 || byte > 0x20),
-            starts: [false; 256],
+            match_bytes: std::array::from_fn(|byte| byte == 0 || byte > 0x20),
+            start_bytes: [false; 256],
         };
         empty.extended(secrets, true)
     }
 
-    /// A scanner that also looks for `secrets`, and shares what this one has prepared. `None` if
-    /// they are all empty. This runs for each request, so it leaves out the costly lists of bytes.
+    /// Returns a scanner that also searches for `secrets`, and shares this scanner's prepared
+    /// patterns. Returns `None` if all of `secrets` are empty.
+    ///
+    /// This runs for each request, so it does not build the costly byte lists for the new secrets.
     pub fn with<'a>(&self, secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
         self.extended(secrets, false)
     }
@@ -151,104 +163,114 @@ impl Scanner {
         secrets.dedup();
         let shortest = secrets.iter().map(|secret| secret.chars().count()).min()?;
         let patterns = Patterns::new(&secrets, has_lists);
-        let mut wider = self.clone();
-        wider.shortest = shortest.min(self.shortest);
-        let (words, lists) = patterns.forms.split_at(patterns.openings.len());
+        let mut scanner = self.clone();
+        scanner.shortest = shortest.min(self.shortest);
+        let (words, lists) = patterns.forms.split_at(patterns.prefixes.len());
         for form in lists {
-            wider.list_window = wider.list_window.max(form.longest.next_power_of_two());
+            scanner.list_window = scanner.list_window.max(form.max_length.next_power_of_two());
         }
         for form in words {
-            form.bytes().for_each(|byte| wider.inside[usize::from(byte)] = true);
-            form.first_bytes().for_each(|byte| wider.starts[usize::from(byte | FOLD)] = true);
-            wider.window = wider.window.max(form.longest.next_power_of_two());
+            form.bytes().for_each(|byte| scanner.match_bytes[usize::from(byte)] = true);
+            form.first_bytes()
+                .for_each(|byte| scanner.start_bytes[usize::from(byte | FOLD)] = true);
+            scanner.window = scanner.window.max(form.max_length.next_power_of_two());
         }
-        wider.patterns.push(patterns.into());
-        Some(wider)
+        scanner.patterns.push(patterns.into());
+        Some(scanner)
     }
 
-    /// No match is longer than this.
+    /// Returns an upper bound on the length of a match in bytes, including NULs.
     pub fn reach(&self) -> usize {
         self.window.max(self.list_window) * (MAX_NULS + 1)
     }
 
-    /// Every whole match. They may overlap.
+    /// Returns the range of every complete match in `text`. The ranges may overlap.
     #[inline]
     pub fn find(&self, text: &[u8]) -> Vec<Range<usize>> {
         let mut found = Vec::new();
         if text.len() >= self.shortest {
-            self.patterns.iter().for_each(|own| own.find(text, self.reach(), &mut found));
+            self.patterns.iter().for_each(|patterns| patterns.find(text, self.reach(), &mut found));
         }
         found
     }
 
-    /// How much of `text` is safe whatever follows it.
+    /// Returns how much of `text` is safe, whatever text follows it.
     ///
-    /// A client can see what is held back, and can often choose how a chunk ends. Holding exactly
-    /// the prefixes of a secret would let it find the secret a character at a time. So a last word
-    /// is held from wherever a pattern's opening stands in it, whatever follows that. Part of an
-    /// opening is held only for a secret as sent, or one chunk in three would wait for the next.
-    pub fn settled(&self, text: &[u8]) -> Settled {
-        let (word, list) = (self.settled_word(text), self.settled_list(text));
-        Settled { send: word.send.min(list.send), forget: word.forget.min(list.forget) }
+    /// A client can see what is held back, and can often choose how a chunk ends. If the guard held
+    /// back only text that agrees with the secret so far, the client could guess the secret one
+    /// character at a time. Instead, the last word is held back from wherever a `FormPrefix` occurs
+    /// in it, regardless of the characters after that prefix.
+    ///
+    /// An incomplete `FormPrefix` is held back only for the secret itself, not for its encodings.
+    /// Otherwise one chunk in three would wait for the next.
+    pub fn settled(&self, text: &[u8]) -> SafeLengths {
+        let (word, list) = (self.safe_lengths_for_word(text), self.safe_lengths_for_list(text));
+        SafeLengths { send: word.send.min(list.send), discard: word.discard.min(list.discard) }
     }
 
-    /// A list of bytes has spaces in it, so it is not one word. It ends at any other character.
-    fn settled_list(&self, text: &[u8]) -> Settled {
+    /// Checks the end of `text` for the start of a byte list. A byte list may contain spaces, so it
+    /// cannot be treated as one word. It ends at any byte that is not in `IN_BYTE_LISTS`.
+    fn safe_lengths_for_list(&self, text: &[u8]) -> SafeLengths {
         let tail = text.iter().rev().take(self.reach());
         let length = tail.take_while(|byte| IN_BYTE_LISTS.contains(byte)).count();
-        let mut forget = text.len();
+        let mut discard = text.len();
         for start in text.len() - length..text.len() {
-            for opening in self.patterns.iter().flat_map(|own| &own.list_openings) {
-                match opening.match_at(text, start) {
+            for prefix in self.patterns.iter().flat_map(|patterns| &patterns.list_prefixes) {
+                match prefix.match_at(text, start) {
                     Match::No => {}
-                    Match::Cut => forget = forget.min(start),
-                    Match::Whole(_) => return Settled { send: start, forget: forget.min(start) },
+                    Match::Partial => discard = discard.min(start),
+                    Match::Whole(_) => {
+                        return SafeLengths { send: start, discard: discard.min(start) };
+                    }
                 }
             }
         }
-        Settled { send: text.len(), forget }
+        SafeLengths { send: text.len(), discard }
     }
 
-    fn settled_word(&self, text: &[u8]) -> Settled {
+    /// Checks the last word of `text` for the start of any form other than a byte list.
+    fn safe_lengths_for_word(&self, text: &[u8]) -> SafeLengths {
         let is_wide = text[text.len().saturating_sub(self.window)..].contains(&0);
         let window = text.len().saturating_sub(if is_wide { self.reach() } else { self.window });
-        let outside = text[window..].iter().rposition(|byte| !self.inside[usize::from(*byte)]);
+        let outside = text[window..].iter().rposition(|byte| !self.match_bytes[usize::from(*byte)]);
         let word = outside.map_or(window, |at| window + at + 1);
-        let mut forget = text.len();
-        for start in (word..text.len()).filter(|at| self.starts[usize::from(text[*at] | FOLD)]) {
-            let openings = self.patterns.iter().flat_map(|own| &own.openings);
-            let openings = openings.filter(|own| own.starts[usize::from(text[start] | FOLD)]);
-            for Opening { form: opening, is_plain, .. } in openings {
-                let holds = match opening.match_at(text, start) {
+        let mut discard = text.len();
+        for start in (word..text.len()).filter(|at| self.start_bytes[usize::from(text[*at] | FOLD)])
+        {
+            let prefixes = self.patterns.iter().flat_map(|patterns| &patterns.prefixes);
+            let prefixes =
+                prefixes.filter(|prefix| prefix.start_bytes[usize::from(text[start] | FOLD)]);
+            for FormPrefix { form: prefix, is_plain, .. } in prefixes {
+                let must_hold_back = match prefix.match_at(text, start) {
                     Match::No => continue,
-                    Match::Cut => {
-                        *is_plain && opening.first_bytes().any(|byte| byte == text[start])
+                    Match::Partial => {
+                        *is_plain && prefix.first_bytes().any(|byte| byte == text[start])
                     }
                     Match::Whole(_) => true,
                 };
-                forget = forget.min(start);
-                if holds {
-                    return Settled { send: start, forget };
+                discard = discard.min(start);
+                if must_hold_back {
+                    return SafeLengths { send: start, discard };
                 }
             }
         }
-        Settled { send: text.len(), forget }
+        SafeLengths { send: text.len(), discard }
     }
 
-    /// `text` with its matches masked, if it has any.
+    /// Returns a copy of `text` with its matches masked, or `None` if it has no match.
     pub fn mask(&self, text: &[u8]) -> Option<Vec<u8>> {
         let found = self.find(text);
         (!found.is_empty()).then(|| masked(text, &found))
     }
 }
 
-/// `text` with stars over those parts of `ranges` that lie inside it. NULs stay, so that UTF-16
-/// has stars too.
+/// Returns a copy of `text` with `*` written over `ranges`, which may extend past its end. NULs are
+/// kept, so that masked UTF-16 text still decodes to asterisks.
 pub fn masked(text: &[u8], ranges: &[Range<usize>]) -> Vec<u8> {
     let mut out = text.to_vec();
     for range in ranges {
-        let inside = &mut out[range.start.min(text.len())..range.end.min(text.len())];
-        inside.iter_mut().filter(|byte| **byte != 0).for_each(|byte| *byte = b'*');
+        let covered = &mut out[range.start.min(text.len())..range.end.min(text.len())];
+        covered.iter_mut().filter(|byte| **byte != 0).for_each(|byte| *byte = b'*');
     }
     out
 }
@@ -261,7 +283,8 @@ mod tests {
 
     use super::*;
 
-    /// One of `forms`, in random spellings and letter case, with NULs and perhaps cut short.
+    /// Writes one of `forms` with random spellings, letter case and NULs, and sometimes truncates
+    /// it.
     fn echo(forms: &[EchoForm], random: &mut fastrand::Rng) -> Vec<u8> {
         let form = &forms[random.usize(..forms.len())];
         let nuls = [0, 0, 1, 3][random.usize(..4)];
@@ -282,7 +305,7 @@ mod tests {
         let patterns = Patterns::new(&["tR7q-Xw2mK9z-Pd4vHs8"], true);
         let mut random = fastrand::Rng::with_seed(1);
         let text: Vec<u8> = (0..1 << 20).map(|_| random.alphanumeric() as u8).collect();
-        assert_eq!(patterns.sieve.unwrap().next_suspect(&text, 0, false), None);
+        assert_eq!(patterns.sieve.unwrap().next_candidate(&text, 0, false), None);
     }
 
     proptest! {
@@ -306,7 +329,7 @@ mod tests {
             }
             text.retain(|byte| has_nuls || *byte != 0);
             let set = |found: Vec<Range<usize>>| {
-                found.into_iter().map(|own| (own.start, own.end)).collect::<BTreeSet<_>>()
+                found.into_iter().map(|range| (range.start, range.end)).collect::<BTreeSet<_>>()
             };
             prop_assert_eq!(set(scanner.find(&text)), set(patterns.find_by_anchors(&text)));
         }

@@ -1,9 +1,9 @@
-//! Rules out most of a text by reading only samples of it.
+//! A fast filter that rules out most of a text by reading only samples of it.
 //!
 //! A gram is four consecutive bytes of a text, with NULs skipped and letter case folded. The sieve
-//! knows every gram that can stand in the first characters of a match, in any spelling. A match
-//! therefore starts with `stride` known grams in a row, and a sample at every `stride`-th byte must
-//! meet one of them. The sieve may pass innocent text, but it never drops a match.
+//! stores every gram that can occur in the first characters of a match, in any spelling. A match
+//! therefore starts with `stride` stored grams in a row, and sampling at every `stride`-th byte
+//! must hit one of them. The sieve may report false positives, but it never misses a match.
 
 use std::ops::Range;
 
@@ -11,31 +11,36 @@ use super::form::{EchoForm, FOLD, MAX_NULS};
 
 const GRAM: usize = 4;
 
-/// Only this many characters of a form are used. More would fill the table for little gain.
-const MOST_CHARACTERS: usize = 48;
+/// The maximum number of a form's characters that the sieve uses. More would fill the table for
+/// little gain.
+const MAX_CHARACTERS: usize = 48;
 
-/// With fewer characters, the samples lie so close that a vectorised search is faster.
-const FEWEST_CHARACTERS: usize = 9;
+/// The minimum number of characters in a form for the sieve to be used. With fewer, the samples lie
+/// so close together that a vectorised search is faster.
+const MIN_CHARACTERS: usize = 9;
 
-/// A table has 2,048 words, which is 8 KiB.
+/// The number of bits in a table index. A table has 2,048 words, which is 8 KiB.
 const INDEX_BITS: u32 = 11;
 
 pub struct Sieve {
-    /// A set of grams, one bit for each. Unknown grams can collide with known ones.
+    /// The set of grams, with one bit for each hash value. A gram that is not in the set can
+    /// collide with a gram that is.
     table: Box<[u32; 1 << INDEX_BITS]>,
-    /// The same set under another hash. It is read only after a hit, and rules out most collisions.
+    /// The same set under a second hash function. It is read only after a hit in `table`, and rules
+    /// out most collisions.
     second_table: Box<[u32; 1 << INDEX_BITS]>,
+    /// The distance between two samples, in bytes.
     stride: usize,
 }
 
-/// The word and the bit of the table that stand for `gram`.
-fn place(gram: u32) -> (usize, u32) {
+/// Returns the word index and the bit index of `gram` in `table`.
+fn slot(gram: u32) -> (usize, u32) {
     let folded = gram | u32::from_ne_bytes([FOLD; GRAM]);
     ((folded.wrapping_mul(0x9e37_79b1) >> (u32::BITS - INDEX_BITS)) as usize, folded % u32::BITS)
 }
 
-/// The same for the second table.
-fn second_place(gram: u32) -> (usize, u32) {
+/// Returns the word index and the bit index of `gram` in `second_table`.
+fn second_slot(gram: u32) -> (usize, u32) {
     let hash = (gram | u32::from_ne_bytes([FOLD; GRAM])).wrapping_mul(0x85eb_ca6b) >> 16;
     ((hash / u32::BITS) as usize, hash % u32::BITS)
 }
@@ -49,7 +54,8 @@ fn shift(gram: u32, byte: u8) -> u32 {
     gram >> 8 | u32::from(byte) << 24
 }
 
-/// The gram that starts at `at`. `None` where no match could hold one.
+/// Returns the gram that starts at `at`, skipping NULs. Returns `None` if the text ends first, or
+/// has more NULs in a row than a match can have.
 fn gram_at(text: &[u8], mut at: usize) -> Option<u32> {
     let mut gram = 0;
     for _ in 0..GRAM {
@@ -61,25 +67,29 @@ fn gram_at(text: &[u8], mut at: usize) -> Option<u32> {
 }
 
 impl Sieve {
-    /// `None` if a form is too short for sampling, or holds a NUL of its own.
+    /// Builds a sieve for `forms`. Returns `None` if a form is too short for sampling, or itself
+    /// contains a NUL.
     pub fn new<'a>(forms: impl Iterator<Item = &'a EchoForm> + Clone) -> Option<Self> {
-        let characters = forms.clone().map(EchoForm::characters).min()?.min(MOST_CHARACTERS);
-        if characters < FEWEST_CHARACTERS || forms.clone().flat_map(EchoForm::bytes).any(|b| b == 0)
+        let character_count =
+            forms.clone().map(EchoForm::character_count).min()?.min(MAX_CHARACTERS);
+        if character_count < MIN_CHARACTERS
+            || forms.clone().flat_map(EchoForm::bytes).any(|b| b == 0)
         {
             return None;
         }
         let mut sieve = Self {
             table: Box::new([0; _]),
             second_table: Box::new([0; _]),
-            stride: characters - GRAM + 1,
+            stride: character_count - GRAM + 1,
         };
-        forms.for_each(|form| sieve.learn(form, characters));
+        forms.for_each(|form| sieve.insert_form(form, character_count));
         Some(sieve)
     }
 
     /// Adds the grams of every spelling of the first `characters` characters of `form`.
-    fn learn(&mut self, form: &EchoForm, characters: usize) {
-        // The last three bytes of each spelling so far. NULs stand before the start.
+    fn insert_form(&mut self, form: &EchoForm, characters: usize) {
+        // `endings` holds the last three bytes of each way to write the characters so far. It
+        // starts as NULs, which mark a gram as incomplete.
         let mut endings = vec![0];
         for spellings in form.spellings_by_character().take(characters) {
             let mut next = Vec::new();
@@ -88,9 +98,9 @@ impl Sieve {
                     for byte in spelling {
                         gram = shift(gram, *byte);
                         if !has_nul(gram) {
-                            let (word, bit) = place(gram);
+                            let (word, bit) = slot(gram);
                             self.table[word] |= 1 << bit;
-                            let (word, bit) = second_place(gram);
+                            let (word, bit) = second_slot(gram);
                             self.second_table[word] |= 1 << bit;
                         }
                     }
@@ -103,30 +113,32 @@ impl Sieve {
         }
     }
 
-    fn knows(&self, gram: u32) -> bool {
-        let (word, bit) = place(gram);
+    fn contains(&self, gram: u32) -> bool {
+        let (word, bit) = slot(gram);
         self.table[word] >> bit & 1 == 1 && {
-            let (word, bit) = second_place(gram);
+            let (word, bit) = second_slot(gram);
             self.second_table[word] >> bit & 1 == 1
         }
     }
 
-    fn knows_at(&self, text: &[u8], at: usize) -> bool {
-        gram_at(text, at).is_some_and(|gram| self.knows(gram))
+    fn contains_at(&self, text: &[u8], at: usize) -> bool {
+        gram_at(text, at).is_some_and(|gram| self.contains(gram))
     }
 
-    /// The first sample from `at` on that `is_hit`.
+    /// Samples `text` at every `stride`-th byte from `at`, and returns the offset of the first
+    /// sample for which `is_hit` is true.
     fn next_sample(
         &self,
         text: &[u8],
         mut at: usize,
         is_hit: impl Fn(u32) -> bool,
     ) -> Option<usize> {
-        // The bound changes nothing, but lets the compiler drop the checks inside a block.
-        let stride = self.stride.min(MOST_CHARACTERS);
+        // `stride` never exceeds this bound. Stating the bound lets the compiler remove the bounds
+        // checks inside a block.
+        let stride = self.stride.min(MAX_CHARACTERS);
         let gram =
             |bytes: &[u8], at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));
-        while let Some(block) = text.get(at..)?.first_chunk::<{ 4 * MOST_CHARACTERS }>() {
+        while let Some(block) = text.get(at..)?.first_chunk::<{ 4 * MAX_CHARACTERS }>() {
             let mut samples = (0..4).map(|number| number * stride);
             if let Some(hit) = samples.find(|at| gram(block, *at).is_some_and(&is_hit)) {
                 return Some(at + hit);
@@ -139,18 +151,22 @@ impl Sieve {
         Some(at)
     }
 
-    /// The first range of `text` from `from` on in which a match may start. `has_nuls` may be
-    /// false only if the text has none, which spares a test of each sample.
-    pub fn next_suspect(&self, text: &[u8], from: usize, has_nuls: bool) -> Option<Range<usize>> {
+    /// Returns the first range of `text`, at or after `from`, in which a match may start.
+    ///
+    /// `has_nuls` may be false only if the text contains no NUL. Passing false saves a test on each
+    /// sample.
+    pub fn next_candidate(&self, text: &[u8], from: usize, has_nuls: bool) -> Option<Range<usize>> {
         let mut sample = from + self.stride - 1;
         loop {
             let at = match has_nuls {
-                true => self.next_sample(text, sample, |gram| has_nul(gram) || self.knows(gram))?,
-                false => self.next_sample(text, sample, |gram| self.knows(gram))?,
+                true => {
+                    self.next_sample(text, sample, |gram| has_nul(gram) || self.contains(gram))?
+                }
+                false => self.next_sample(text, sample, |gram| self.contains(gram))?,
             };
-            let known = |at: &usize| self.knows_at(text, *at);
+            let known = |at: &usize| self.contains_at(text, *at);
             let end = at + (at..at + self.stride).take_while(known).count();
-            // A match that this sample lies in starts in `earliest..=latest`.
+            // A match that contains this sample must start in `earliest..=latest`.
             let earliest = at + 1 - self.stride;
             if let Some(latest) = end.checked_sub(self.stride).filter(|latest| *latest >= earliest)
                 && (latest..at).rev().all(|at| known(&at))

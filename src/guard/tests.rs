@@ -13,7 +13,8 @@ fn guard(secrets: &[&str], coding: &'static str) -> BodyGuard {
     BodyGuard::new(&scanner, &response, &BodyMemory::new(1 << 30)).unwrap()
 }
 
-/// What the client receives, and why the rest was withheld.
+/// Pushes `chunks` through `guard`. Returns the bytes that the client receives and, if the rest was
+/// withheld, the reason.
 fn feed<'a>(
     mut guard: BodyGuard,
     chunks: impl IntoIterator<Item = &'a [u8]>,
@@ -65,7 +66,7 @@ fn a_finished_event_is_not_held_back() {
 }
 
 #[test]
-fn a_second_encoding_is_masked_wherever_the_secret_stands_in_it() {
+fn base64_and_hex_are_masked_at_every_alignment() {
     use base64::prelude::*;
     const SECRET: &str = "pa55?>w~rd-of-mine";
     let masked = |text: &str, size| {
@@ -77,7 +78,8 @@ fn a_second_encoding_is_masked_wherever_the_secret_stands_in_it() {
         let standard = BASE64_STANDARD.encode(&text);
         let spellings = [standard.replace('/', "\\/"), standard, BASE64_URL_SAFE.encode(&text)];
         for echo in spellings.into_iter().chain([hex::encode_upper(&text)]) {
-            // Byte by byte, less than an opening goes out before the match is known.
+            // When the text arrives byte by byte, part of the form's prefix is sent unmasked before
+            // the match is recognised.
             for (size, least) in [(100, 22), (1, 20)] {
                 assert_has_stars(&masked(&echo, size), least);
             }
@@ -127,14 +129,15 @@ fn a_secret_is_masked_in_the_charsets_of_its_script() {
 #[test]
 fn a_list_of_the_secrets_bytes_is_masked_at_every_split() {
     const SECRET: &str = "FwoGZXIv/session+token";
-    let hex =
-        |joint| SECRET.bytes().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(joint);
+    let hex = |separator| {
+        SECRET.bytes().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(separator)
+    };
     let decimal = SECRET.bytes().map(|byte| byte.to_string()).collect::<Vec<_>>().join(", ");
     for echo in [hex(" ").to_lowercase(), hex(":"), hex(", 0x"), hex("\\x"), hex("%"), decimal] {
         let text = format!("<3a {echo} 0a>");
         for (a, b) in (0..text.len()).map(|at| text.as_bytes().split_at(at)) {
             let out = String::from_utf8(feed(guard(&[SECRET], "identity"), [a, b]).0).unwrap();
-            // Less than the first two numbers may go out before the match is known.
+            // Part of the first two numbers may be sent unmasked before the match is recognised.
             assert!(out.ends_with(&format!("{} 0a>", "*".repeat(echo.len() - 7))), "{out}");
         }
     }
@@ -167,7 +170,7 @@ fn reads_both_kinds_of_deflate_and_every_gzip_member() {
 }
 
 #[test]
-fn stops_at_a_bomb_and_at_noise() {
+fn a_decompression_bomb_and_invalid_gzip_are_withheld() {
     let bomb = gzip(&vec![0; 1 << 20], 9).repeat(64);
     assert_eq!(feed(guard(&["password"], "gzip"), [&bomb[..]]).1, Some(Withheld::TooLarge));
     assert_eq!(
@@ -199,8 +202,8 @@ fn brotli_and_zstd_pass_only_whole_clean_and_within_the_limits() {
         }
         let zeros = |size| compress(coding, &vec![0; size]);
         assert_eq!(read(&zeros(20 << 20), 100).1, Some(Withheld::TooLarge));
-        let cramped = message_guard(200, &[("Content-Encoding", coding)]);
-        assert_eq!(feed(cramped, [&zeros(2 << 20)[..]]).1, Some(Withheld::NoRoom));
+        let low_memory = message_guard(200, &[("Content-Encoding", coding)]);
+        assert_eq!(feed(low_memory, [&zeros(2 << 20)[..]]).1, Some(Withheld::NoRoom));
         let binary = [("Content-Encoding", coding), ("Content-Type", "application/wasm")];
         assert_eq!(feed(message_guard(200, &binary), echo.chunks(999)).1, Some(Withheld::Match));
     }
@@ -252,7 +255,7 @@ fn a_grpc_message_never_waits_for_the_next() {
 }
 
 #[test]
-fn what_only_claims_to_be_in_frames_is_masked_all_the_same() {
+fn a_body_with_invalid_framing_is_still_masked() {
     for guard in
         [message_guard(101, &[]), message_guard(200, &[("Content-Type", "application/grpc")])]
     {
@@ -267,10 +270,10 @@ proptest! {
     fn every_escaping_is_masked_at_every_split(secret in "[ab/+&<\"\\\\% é]{4,8}[XY/]") {
         for echo in escapings(&secret) {
             let text = format!("--{echo}--");
-            let wanted = format!("--{}--", "*".repeat(echo.len())).into_bytes();
+            let expected = format!("--{}--", "*".repeat(echo.len())).into_bytes();
             for at in 0..text.len() {
                 let (a, b) = text.as_bytes().split_at(at);
-                prop_assert_eq!(&feed(guard(&[&secret], "identity"), [a, b]).0, &wanted);
+                prop_assert_eq!(&feed(guard(&[&secret], "identity"), [a, b]).0, &expected);
             }
         }
     }
@@ -307,18 +310,18 @@ proptest! {
         text in "[abc]{0,60}",
         size in 1usize..9,
     ) {
-        let mut wanted = text.clone().into_bytes();
+        let mut expected = text.clone().into_bytes();
         for secret in &secrets {
             for at in (0..text.len()).filter(|at| text[*at..].starts_with(secret)) {
-                wanted[at..at + secret.len()].fill(b'*');
+                expected[at..at + secret.len()].fill(b'*');
             }
         }
         let secrets: Vec<&str> = secrets.iter().map(String::as_str).collect();
-        prop_assert_eq!(feed(guard(&secrets, "identity"), text.as_bytes().chunks(size)).0, wanted);
+        prop_assert_eq!(feed(guard(&secrets, "identity"), text.as_bytes().chunks(size)).0, expected);
     }
 
     #[test]
-    fn a_chunk_that_passes_in_place_comes_out_as_a_copied_one_would(
+    fn pass_if_clean_gives_the_same_output_as_push(
         chunks in prop::collection::vec(
             ("(ret-of-mine|-of-mine|mine)?", 0usize..700, "(sec|secret|secret-of-|s| )?"),
             1..6,
@@ -330,7 +333,7 @@ proptest! {
             let chunk = Bytes::from(format!("{start}{}{end}", ".".repeat(*padding)));
             let last = index + 1 == chunks.len();
             let out = match in_place.pass_if_clean(&chunk, last) {
-                Some((held, length)) => [&held, &chunk[..length]].concat().into(),
+                Some((held_back, length)) => [&held_back, &chunk[..length]].concat().into(),
                 None => in_place.push(chunk.clone(), last),
             };
             prop_assert_eq!(out, copying.push(chunk, last));
