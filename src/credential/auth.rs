@@ -1,4 +1,4 @@
-//! The operator's credential, in the form in which it goes onto one request.
+//! The operator's credential, in the form in which it is added to a request.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,25 +14,27 @@ use crate::message::refusal::Refusal;
 use crate::message::{headers, query};
 use crate::secret::{Digest, Secret, basic_auth};
 
-/// The named fields of an OAuth token response.
+/// Fields of an OAuth token response, by name.
 pub type TokenFields = HashMap<String, String>;
 
-/// What one request is signed with, and what its response must therefore not contain.
+/// The authentication that is added to a request, and the secrets that the response must therefore
+/// not contain.
 #[derive(Default)]
 pub struct Auth {
     header: Option<(CasedName, HeaderValue)>,
+    /// The encoded `name=value` pair, for a credential that goes in the query.
     pair: Option<Vec<u8>>,
     pub signer: Option<Arc<Signer>>,
-    /// The texts that give the credential away.
+    /// The strings that would reveal the credential.
     secrets: Vec<Secret>,
-    /// Whether the secret on its own is too short to look for.
+    /// Whether the secret is too short for the echo guard to search for on its own.
     pub is_weak: bool,
-    /// `None` with the echo guard off.
+    /// The echo guard's scanner for `secrets`, or `None` if the echo guard is off.
     pub scanner: Option<Arc<Scanner>>,
     pub fields: TokenFields,
 }
 
-/// The parts of a header's value that are secret.
+/// Returns the secret parts of a header's value.
 pub fn secrets_in(name: &CasedName, value: &Secret) -> Vec<Secret> {
     parts::of_value(value.expose(), name.key.as_str().ends_with("authorization"))
 }
@@ -78,7 +80,8 @@ impl Auth {
     }
 
     pub fn aws(signer: Signer) -> Self {
-        // A stand-in, so that the guard's reach is known before the request is signed.
+        // This random stand-in has the length of a real signature. It makes `Scanner::reach`
+        // correct before the request is signed.
         let signature = Secret::new(hex::encode(rand::random::<[u8; 32]>()));
         let mut auth = Self { secrets: vec![signature], ..Self::default() };
         std::iter::once(&signer.secret_key)
@@ -87,20 +90,21 @@ impl Auth {
         Self { signer: Some(signer.into()), ..auth }
     }
 
-    /// Signs `out`, if that is how this credential works, and returns the signature. `body` is the
-    /// hash of its body, if that has been read.
+    /// Signs `out` and returns the signature, or returns `None` if this credential does not use
+    /// signatures. `body` is the hash of the body, if it has been read.
     pub fn sign(&self, out: &mut Draft, body: Option<Digest>) -> Result<Option<Secret>, Refusal> {
         self.signer.as_ref().map(|signer| signer.sign(out, body, SystemTime::now())).transpose()
     }
 
-    /// The same for the request with `signature`, which the echo guard then looks for too.
-    /// Whoever has a signature can repeat its request for a quarter of an hour.
+    /// Returns the `Auth` for one signed request, whose echo guard also searches for `signature`.
+    /// Anyone who learns a signature can replay its request for 15 minutes.
     pub fn with_signature(&self, signature: Secret) -> Self {
-        let scanner = self.scanner.as_ref().and_then(|own| own.with([signature.expose()]));
+        let scanner = self.scanner.as_ref().and_then(|scanner| scanner.with([signature.expose()]));
         Self { signer: self.signer.clone(), scanner: scanner.map(Arc::new), ..Self::default() }
     }
 
-    /// Adds `secret` to what the echo guard looks for, if it is too long to occur by chance.
+    /// Adds `secret` to the strings that the echo guard searches for, unless it is short enough to
+    /// occur by chance.
     pub fn hide(&mut self, secret: &Secret) {
         if secret.expose().len() >= SHORTEST_BARE {
             self.secrets.push(secret.clone());
@@ -111,11 +115,12 @@ impl Auth {
         &self.secrets
     }
 
+    /// Builds the scanner. Secrets that are added afterwards are not searched for.
     pub fn turn_on_echo_guard(&mut self) {
         self.scanner = Scanner::new(self.secrets.iter().map(Secret::expose)).map(Arc::new);
     }
 
-    /// Whether this signs a request at all.
+    /// Returns whether this adds any authentication to a request.
     pub fn is_some(&self) -> bool {
         self.header.is_some() || self.pair.is_some() || self.signer.is_some()
     }
@@ -132,13 +137,14 @@ impl Auth {
         self.pair.as_deref()
     }
 
+    /// Sets the credential's header on `head`, if the credential goes in a header.
     pub fn add_to(&self, head: &mut impl Head) {
         if let Some((name, value)) = &self.header {
             head.replace(name, value);
         }
     }
 
-    /// The same with stars for its secret, to show what a request would become.
+    /// Returns a copy whose secret is replaced with `***`, for showing what a request would become.
     pub fn masked(&self) -> Self {
         let stars = |(name, value): &(CasedName, HeaderValue)| {
             let scheme = ["Basic ", "Bearer "]

@@ -1,4 +1,4 @@
-//! The kinds of credential, each of which gives a request its `Auth`.
+//! The kinds of credential. Each kind provides the `Auth` that is added to a request.
 
 pub mod auth;
 pub mod aws;
@@ -14,12 +14,12 @@ use self::oauth::refresh::Refresh;
 use self::oauth::{GrantType, OAuth};
 
 pub enum Credential {
-    /// Includes having none, whose `Auth` adds nothing.
+    /// A credential that never changes. A route without a credential has an empty `Auth` here.
     Fixed(Box<Auth>),
     OAuth(Arc<OAuth>),
 }
 
-/// An `Auth` for the length of one request.
+/// A borrowed or shared `Auth`, which is kept for the duration of one request.
 pub enum AuthRef<'a> {
     Fixed(&'a Auth),
     Shared(Arc<Auth>),
@@ -37,6 +37,7 @@ impl std::ops::Deref for AuthRef<'_> {
 }
 
 impl Credential {
+    /// Returns the `Auth` for a request. For OAuth, this may wait for a token.
     pub async fn auth(&self) -> Result<AuthRef<'_>, String> {
         match self {
             Self::Fixed(auth) => Ok(AuthRef::Fixed(auth)),
@@ -44,7 +45,8 @@ impl Credential {
         }
     }
 
-    /// An `Auth` with stars for its secrets, to show what a request would become. Nothing is fetched.
+    /// Returns an `Auth` whose secrets are replaced with `***`, for showing what a request would
+    /// become. No token is fetched.
     pub fn sample(&self) -> Auth {
         match self {
             Self::Fixed(auth) => auth.masked(),
@@ -61,7 +63,7 @@ impl Credential {
         }
     }
 
-    /// Returns once the process can exit without losing anything of this credential.
+    /// Waits until the process can exit without losing a refresh token.
     pub async fn close(&self) {
         if let Self::OAuth(oauth) = self {
             oauth.close().await;
@@ -79,14 +81,15 @@ impl Credential {
         self.fixed()?.signer.as_deref()
     }
 
-    /// Another `Auth` than one that the upstream has `refused`, if there can be one.
+    /// Discards the `Auth` that the upstream has `refused`, and returns a different `Auth` for a
+    /// retry. Returns `None` if the credential is fixed or no new token is available.
     pub async fn replacement(&self, refused: &Auth) -> Option<AuthRef<'_>> {
         let Self::OAuth(oauth) = self else { return None };
         oauth.discard(refused);
         oauth.auth().await.ok().filter(|new| !std::ptr::eq(&**new, refused)).map(AuthRef::Shared)
     }
 
-    /// The upstream answered 401 to `auth`.
+    /// Records that the upstream answered 401 to `auth`, so that an OAuth token is renewed.
     pub fn refused(&self, auth: &Auth) {
         if let Self::OAuth(oauth) = self {
             oauth.discard(auth);

@@ -44,7 +44,7 @@ pub async fn keep_probing(
             let failure =
                 match probe(backend, path, &auth, interval.max(Duration::from_secs(1))).await {
                     Ok(ServiceResponse { status: 200..=399, .. }) => None,
-                    Ok(answer) => Some(format!("it answered {}", answer.status)),
+                    Ok(response) => Some(format!("it answered {}", response.status)),
                     Err(error) => Some(error.to_string()),
                 };
             let origin = &backend.endpoint.origin;

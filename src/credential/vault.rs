@@ -1,4 +1,4 @@
-//! Secrets from the KV engine, version 2, of OpenBao or Vault.
+//! Reads secrets from version 2 of the KV engine in OpenBao or Vault.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -16,10 +16,11 @@ use crate::upstream::endpoint::Endpoint;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Nothing here quotes the server, whose errors can repeat what it was sent.
+/// A failure to read from the vault. No message quotes the server's response, because its errors
+/// can repeat the secrets that it was sent.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum VaultError {
-    /// It cannot be reached, is sealed, or is overloaded.
+    /// The vault is unreachable, sealed or overloaded.
     #[error("the vault is unavailable: {0}")]
     Away(String),
     #[error("{0}")]
@@ -28,7 +29,8 @@ pub enum VaultError {
 
 type Result<T> = std::result::Result<T, VaultError>;
 
-/// A file is read anew for each use, because an agent or Kubernetes replaces it.
+/// A secret with which Keyward logs in to the vault. A file is read again for each login, because
+/// an agent or Kubernetes may replace it.
 pub enum Proof {
     Text(Secret),
     File(PathBuf),
@@ -42,13 +44,13 @@ pub enum VaultLogin {
 
 pub struct Vault {
     pub endpoint: Endpoint,
-    /// The URL's path, with no slash at its end.
+    /// The path of the vault's URL, without a trailing slash.
     pub base: String,
     pub namespace: Option<String>,
     pub login: VaultLogin,
-    /// How often its secrets are read again.
+    /// How often the secrets are read again.
     pub refresh: Duration,
-    /// The token of the last login.
+    /// The token from the last login.
     pub session: parking_lot::Mutex<Option<Secret>>,
 }
 
@@ -67,6 +69,8 @@ impl Proof {
 }
 
 impl Vault {
+    /// Sends a request to the vault's API, and returns the status and the JSON body. The request is
+    /// a POST if it has a `body`, and otherwise a GET.
     async fn send(
         &self,
         path: &str,
@@ -86,12 +90,14 @@ impl Vault {
             value.inspect(|value| head.set(name, headers::value(value.to_string())));
         }
         let body = body.map(|body| body.to_string()).unwrap_or_default();
-        let answer = call(&self.endpoint, head, body.into(), TIMEOUT).await;
-        match answer.map_err(|why| VaultError::Away(why.to_string()))? {
-            answer if matches!(answer.status, 300..400 | 412 | 429 | 500..) => {
-                Err(VaultError::Away(format!("it answered {}", answer.status)))
+        let response = call(&self.endpoint, head, body.into(), TIMEOUT).await;
+        match response.map_err(|why| VaultError::Away(why.to_string()))? {
+            response if matches!(response.status, 300..400 | 412 | 429 | 500..) => {
+                Err(VaultError::Away(format!("it answered {}", response.status)))
             }
-            answer => Ok((answer.status, serde_json::from_slice(&answer.body).unwrap_or_default())),
+            response => {
+                Ok((response.status, serde_json::from_slice(&response.body).unwrap_or_default()))
+            }
         }
     }
 
@@ -106,15 +112,17 @@ impl Vault {
                 (mount, json!({"role": role, "jwt": token.read()?.expose()}))
             }
         };
-        let (status, answer) = self.send(&format!("auth/{mount}/login"), None, Some(form)).await?;
-        answer["auth"]["client_token"].as_str().map(Secret::new).ok_or_else(|| {
+        let (status, response) =
+            self.send(&format!("auth/{mount}/login"), None, Some(form)).await?;
+        response["auth"]["client_token"].as_str().map(Secret::new).ok_or_else(|| {
             VaultError::Refused(format!(
                 "the vault refused the login at auth/{mount} with {status}"
             ))
         })
     }
 
-    /// Keeps a token alive that can be renewed. Any other shows its end at the next read.
+    /// Renews the login token. Errors are ignored: if the token expires, the next `read` gets a 403
+    /// and logs in again.
     pub async fn renew(&self) {
         let token = self.session.lock().clone();
         if let Some(token) = token {
@@ -122,19 +130,20 @@ impl Vault {
         }
     }
 
-    /// All fields of the latest version of the secret whose path in the API is `path`.
+    /// Returns all the fields of the latest version of a secret. `path` is the secret's API path,
+    /// after `/v1/`.
     pub async fn read(&self, path: &str) -> Result<Value> {
-        let mut kept = self.session.lock().clone();
+        let mut cached_token = self.session.lock().clone();
         loop {
-            let is_fresh = kept.is_none();
-            let token = match kept.take() {
+            let is_fresh = cached_token.is_none();
+            let token = match cached_token.take() {
                 Some(token) => token,
                 None => self.log_in().await?,
             };
             *self.session.lock() = Some(token.clone());
             let why = match self.send(path, Some(&token), None).await? {
-                (200, mut answer) if answer["data"]["data"].is_object() => {
-                    return Ok(answer["data"]["data"].take());
+                (200, mut response) if response["data"]["data"].is_object() => {
+                    return Ok(response["data"]["data"].take());
                 }
                 (403, _) if !is_fresh => continue,
                 (403, _) => {
@@ -150,7 +159,7 @@ impl Vault {
     }
 }
 
-/// The field `name` of a secret, if it is a single value.
+/// Returns the field `name` of a secret as text, if it is a string or a number.
 pub fn field(fields: &Value, name: &str) -> Option<String> {
     match fields.get(name)? {
         Value::String(text) => Some(text.clone()),
@@ -159,26 +168,29 @@ pub fn field(fields: &Value, name: &str) -> Option<String> {
     }
 }
 
-/// The vault while a config is being read.
+/// Gives blocking, cached access to the vault while a config is being read.
 pub struct Fetcher {
     pub vault: Arc<Vault>,
-    /// By path. Each secret is read once, so that its fields are of one version.
-    read: RefCell<HashMap<String, Result<Value>>>,
+    /// The result for each path. Each secret is read only once, so that all its fields come from
+    /// the same version.
+    cache: RefCell<HashMap<String, Result<Value>>>,
 }
 
 impl Fetcher {
     pub fn new(vault: Vault) -> Self {
-        Self { vault: vault.into(), read: <_>::default() }
+        Self { vault: vault.into(), cache: <_>::default() }
     }
 
     pub fn fetch(&self, path: &str) -> Result<Value> {
-        let mut read = self.read.borrow_mut();
-        // A vault that is away is waited for only once.
-        let is_away = |own: &&Result<_>| matches!(own, Err(VaultError::Away(_)));
-        if let Some(known) = read.get(path).or(read.values().find(is_away)) {
+        let mut cache = self.cache.borrow_mut();
+        // Once the vault has been unavailable, other paths fail at once instead of each waiting for
+        // a timeout.
+        let is_unavailable = |result: &&Result<_>| matches!(result, Err(VaultError::Away(_)));
+        if let Some(known) = cache.get(path).or(cache.values().find(is_unavailable)) {
             return known.clone();
         }
-        // The caller may be inside a runtime, which cannot wait for another.
+        // The read runs on its own thread, because the caller may be inside a Tokio runtime, which
+        // cannot block on another runtime.
         let vault = &*self.vault;
         let fetch = || {
             let runtime =
@@ -189,6 +201,6 @@ impl Fetcher {
         };
         let fetched = std::thread::scope(|scope| scope.spawn(fetch).join().ok().flatten());
         let fetched = fetched.unwrap_or(Err(VaultError::Away("no thread could ask it".into())));
-        read.entry(path.into()).or_insert(fetched).clone()
+        cache.entry(path.into()).or_insert(fetched).clone()
     }
 }

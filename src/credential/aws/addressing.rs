@@ -1,10 +1,11 @@
-//! Whether an object store has its bucket in the host name or in the path.
+//! Works out whether an object store has the bucket in its host name or in the path.
 //!
-//! A copy names its source as `bucket/key` in both cases, so this decides which path that is.
+//! A copy request names its source as `bucket/key` in both cases. Keyward needs the addressing
+//! style to convert that source to a path on the upstream.
 
 use url::Host;
 
-/// What the operator has said in `credential.aws.addressing`.
+/// The addressing style that the operator set in `credential.aws.addressing`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Addressing {
     Path,
@@ -18,7 +19,8 @@ pub enum Bucket {
     Unknown,
 }
 
-/// The domains whose hosts have the bucket before a label `s3` or `s3-…`, or else in the path.
+/// Domains that follow S3's naming. The bucket is the part of the host name before the label `s3`
+/// or `s3-…`. If nothing precedes that label, the bucket is in the path.
 const S3_DOMAINS: [&str; 7] = [
     ".amazonaws.com",
     ".amazonaws.com.cn",
@@ -29,7 +31,8 @@ const S3_DOMAINS: [&str; 7] = [
     ".cloud-object-storage.appdomain.cloud",
 ];
 
-/// Other domains, each with the number of labels between it and the bucket.
+/// Domains with other naming schemes, each with the number of labels between the bucket and the
+/// domain.
 const OTHER_DOMAINS: [(&str, usize); 8] = [
     (".eu.r2.cloudflarestorage.com", 1),
     (".fedramp.r2.cloudflarestorage.com", 1),
@@ -41,8 +44,8 @@ const OTHER_DOMAINS: [(&str, usize); 8] = [
     (".storage.yandexcloud.net", 0),
 ];
 
-/// `name` starts with a dot.
-fn by_name(name: &str) -> Bucket {
+/// Infers the bucket's location from a host name. `name` must have a dot prepended.
+fn bucket_from_host_name(name: &str) -> Bucket {
     let other = OTHER_DOMAINS.iter().find_map(|(domain, between)| {
         name.strip_suffix(domain)?.rsplitn(between + 1, '.').nth(*between)
     });
@@ -53,17 +56,18 @@ fn by_name(name: &str) -> Bucket {
         (Some(""), _) => Bucket::InPath,
         (Some(bucket), _) => Bucket::InHost(bucket[1..].into()),
         (None, Some(0)) if is_s3 => Bucket::InPath,
-        // Self-hosted stores follow AWS's way of naming too.
+        // Self-hosted stores follow AWS's naming too, so the domain is not checked.
         (None, Some(at @ 1..)) => Bucket::InHost(name[1..at].into()),
         _ => Bucket::Unknown,
     }
 }
 
-/// Where the store at `host` has its bucket.
-pub fn bucket(host: &Host, said: Option<Addressing>) -> Bucket {
+/// Returns where the object store at `host` expects the bucket. `configured` is the operator's
+/// setting, if there is one.
+pub fn bucket(host: &Host, configured: Option<Addressing>) -> Bucket {
     let Host::Domain(name) = host else { return Bucket::InPath };
     let name = name.trim_end_matches('.');
-    match (said, by_name(&format!(".{name}"))) {
+    match (configured, bucket_from_host_name(&format!(".{name}"))) {
         (Some(Addressing::Path), _) => Bucket::InPath,
         (_, Bucket::InHost(bucket)) => Bucket::InHost(bucket),
         (Some(Addressing::Virtual), _) => {

@@ -1,4 +1,4 @@
-//! Signing a request with AWS Signature Version 4.
+//! Signs requests with AWS Signature Version 4.
 
 pub mod addressing;
 pub mod rights;
@@ -21,7 +21,8 @@ use crate::message::refusal::Refusal;
 use crate::message::target::Target;
 use crate::secret::{Digest, Secret};
 
-/// The most of a body that is held to be hashed, unless the route has a `max_body`.
+/// The maximum size, in bytes, of a body that is buffered to be hashed. A route's `max_body`
+/// replaces this default.
 pub const LONGEST_HASHED: u64 = 16 << 20;
 
 const CONTENT_HASH: &str = "x-amz-content-sha256";
@@ -42,14 +43,16 @@ impl Signer {
         matches!(&*self.service, "s3" | "s3express" | "s3-outposts" | "s3-object-lambda")
     }
 
-    /// Whether a body must be read whole before it can be signed. S3 takes one without its hash.
+    /// Returns whether the whole body must be read and hashed before the request can be signed.
+    /// Only S3 accepts a request without the hash of its body.
     pub fn hashes_body(&self) -> bool {
         !self.is_s3()
     }
 
-    /// Refuses what must not be signed, or cannot be.
+    /// Refuses a request that must not or cannot be signed.
     pub fn check(&self, headers: &HeaderMap, target: Target) -> Result<(), Refusal> {
-        // S3 reads its headers from the query too, where no second path is judged.
+        // S3 also accepts headers such as `x-amz-copy-source` as query parameters. Keyward checks
+        // the source against the scope only when it is in a header, so the parameter is refused.
         let names_object = |name: &str| {
             let name = name.to_ascii_lowercase();
             name.starts_with("x-amz-") && name.ends_with("-source")
@@ -59,10 +62,12 @@ impl Signer {
         {
             return Err(Refusal::OUT_OF_SCOPE);
         }
-        self.payload(headers, None).and(signed_headers(headers)).map(drop)
+        self.payload_hash(headers, None).and(signed_headers(headers)).map(drop)
     }
 
-    fn payload(&self, headers: &HeaderMap, body: Option<Digest>) -> Result<String, Refusal> {
+    /// Returns the value for `x-amz-content-sha256`. `body` is the hash of the body, if it has been
+    /// read.
+    fn payload_hash(&self, headers: &HeaderMap, body: Option<Digest>) -> Result<String, Refusal> {
         if self.hashes_body() {
             return Ok(body.unwrap_or_else(|| Digest::of(b"")).to_string());
         }
@@ -71,13 +76,14 @@ impl Signer {
             Some(stated @ ("UNSIGNED-PAYLOAD" | "STREAMING-UNSIGNED-PAYLOAD-TRAILER")) => {
                 Ok(stated.into())
             }
-            // S3 checks it against the body.
+            // The client's hash can be signed as it is, because S3 checks it against the body.
             Some(hash) if Digest::parse(hash).is_some() => Ok(hash.into()),
             Some(_) => Err(Refusal::UNSIGNABLE),
         }
     }
 
-    /// The target as AWS spells it when it checks a signature, which changes no meaning.
+    /// Re-encodes `target` as AWS does when it verifies a signature. The meaning of the target does
+    /// not change.
     fn canonical(&self, target: Target) -> String {
         let recode = |text: &[u8], set| {
             percent_encode(&percent_decode(text).collect::<Vec<_>>(), set).to_string()
@@ -97,17 +103,17 @@ impl Signer {
         format!("{path}?{}", pairs.map(pair).collect::<Vec<_>>().join("&"))
     }
 
-    /// Signs `out`, which has its `Host`, in place of any signature of the client's. `body` is the
-    /// hash of its body, if that has been read. Returns the signature.
+    /// Signs `out`, replacing any signature from the client, and returns the signature. `out` must
+    /// already have its `Host` header. `body` is the hash of the body, if it has been read.
     pub fn sign(
         &self,
         out: &mut Draft,
         body: Option<Digest>,
         now: SystemTime,
     ) -> Result<Secret, Refusal> {
-        let payload = SignableBody::Precomputed(self.payload(out.map(), body)?);
-        let own = ["authorization", "x-amz-date", "x-amz-security-token", CONTENT_HASH];
-        out.unset_where(|name| own.iter().any(|own| same_name(name, own)));
+        let payload = SignableBody::Precomputed(self.payload_hash(out.map(), body)?);
+        let replaced = ["authorization", "x-amz-date", "x-amz-security-token", CONTENT_HASH];
+        out.unset_where(|name| replaced.iter().any(|header| same_name(name, header)));
         let target = self.canonical(Target::new(&out.target));
         out.target = target.clone().into();
 
@@ -125,7 +131,7 @@ impl Signer {
         let params = params.region(&self.region).name(&self.service).build();
         let params = params.map_err(|_| Refusal::INTERNAL)?.into();
         let fields = signed_headers(out.map())?;
-        // The library wants a URL, and takes the host from the header all the same.
+        // The library requires a full URL, but it takes the host from the `Host` header.
         let url = format!("https://host{target}");
         let signed = SignableRequest::new(out.method.as_str(), url, fields.into_iter(), payload)
             .and_then(|request| sign(request, &params));
@@ -138,7 +144,7 @@ impl Signer {
         Ok(Secret::new(signature))
     }
 
-    /// The same with stars for its keys.
+    /// Returns a copy of the signer whose keys are replaced with `***`.
     pub fn masked(&self) -> Self {
         let stars = || Secret::new("***");
         Self {
@@ -152,7 +158,8 @@ impl Signer {
     }
 }
 
-/// Those that AWS insists on. Any other may be changed on the way.
+/// Returns the headers that AWS requires to be signed. The other headers are left unsigned, because
+/// they may be changed on the way to AWS.
 fn signed_headers(headers: &HeaderMap) -> Result<Vec<(&str, &str)>, Refusal> {
     let is_signed = |name: &HeaderName| {
         matches!(*name, header::HOST | header::CONTENT_TYPE)

@@ -1,6 +1,8 @@
-//! The requests to AWS that hand out or widen rights, which would outlive the grant that made them.
+//! Detects AWS requests that grant or widen access rights. Such rights would outlive the Keyward
+//! grant under which the request was made.
 //!
-//! Each kind has a name in lower case, by which a rule of a scope can allow it.
+//! Each kind of request has a lower-case name. A rule in a scope can allow the request by that
+//! name.
 
 use http::{HeaderMap, Method};
 use serde::de::IgnoredAny;
@@ -10,7 +12,7 @@ use crate::message::headers::{media_type, same_name, with_hyphens};
 use crate::message::query;
 use crate::message::target::{Target, decode, segments};
 
-/// S3's subresources that say who may use a bucket, or send its data elsewhere.
+/// The S3 subresources that control who may use a bucket, or that send its data elsewhere.
 const SUBRESOURCES: [&str; 15] = [
     "abac",
     "acl",
@@ -29,13 +31,15 @@ const SUBRESOURCES: [&str; 15] = [
     "website",
 ];
 
-/// A GET of this subresource gives credentials for a directory bucket.
+/// The S3 subresource for which a GET returns credentials for a directory bucket.
 const SESSION: &str = "session";
 
-/// The canned ACLs that give a right only to the bucket's owner.
-const OWNERS_ONLY: [&[u8]; 3] = [b"private", b"bucket-owner-full-control", b"bucket-owner-read"];
+/// The canned ACLs that give rights to no one but the owner.
+const OWNER_ONLY_ACLS: [&[u8]; 3] =
+    [b"private", b"bucket-owner-full-control", b"bucket-owner-read"];
 
-/// Actions that hand out rights, although their names do not show it.
+/// Actions that grant rights, although their names do not match the patterns in
+/// `is_sharing_action`.
 const OTHER_ACTIONS: [&str; 9] = [
     "authorizesecuritygroupingress",
     "authorizesnapshotaccess",
@@ -48,15 +52,17 @@ const OTHER_ACTIONS: [&str; 9] = [
     "subscribe",
 ];
 
-/// Services whose paths and bodies are the account's own API or data, and not AWS's actions.
+/// Services whose paths and bodies belong to the account's own API or data, and so do not name AWS
+/// actions.
 pub const OWN_APIS: [&str; 3] = ["aoss", "es", "execute-api"];
 
-/// Whether a scope's rule may name this.
+/// Returns whether `name` is a kind of right that a rule in a scope can allow.
 pub fn is_name(name: &str) -> bool {
     SUBRESOURCES.contains(&name) || name == SESSION || is_sharing_action(name)
 }
 
-/// Whether an action, such as `addpermission` or `assumerole`, changes rights or makes credentials.
+/// Returns whether an action changes rights or creates credentials, as `addpermission` and
+/// `assumerole` do. `action` must be in lower case.
 fn is_sharing_action(action: &str) -> bool {
     let has = |words: &[&str]| words.iter().any(|word| action.contains(word));
     let only_reads =
@@ -72,10 +78,11 @@ fn is_sharing_action(action: &str) -> bool {
         && (makes_credentials || changes_rights && !only_reads)
 }
 
-/// `name` is in lower case. S3 reads its headers from the query too.
+/// Returns the kind of right that an S3 header grants, if any. `name` must be in lower case. This
+/// is also called for query parameters, because S3 accepts its headers in the query.
 fn of_s3_header(name: &str, value: &[u8]) -> Option<&'static str> {
     match &*with_hyphens(name) {
-        "x-amz-acl" | "x-goog-acl" => (!OWNERS_ONLY.contains(&value)).then_some("acl"),
+        "x-amz-acl" | "x-goog-acl" => (!OWNER_ONLY_ACLS.contains(&value)).then_some("acl"),
         "x-amz-object-ownership" => {
             (value != b"BucketOwnerEnforced").then_some("ownershipcontrols")
         }
@@ -87,7 +94,8 @@ fn writes(methods: &[Method]) -> bool {
     !methods.iter().all(Method::is_safe)
 }
 
-/// The rights that a request to S3 hands out.
+/// Returns the kinds of right that a request to S3 grants. `methods` has every method that the
+/// upstream may take the request to have.
 pub fn of_s3(methods: &[Method], target: Target, headers: &HeaderMap) -> Vec<String> {
     let writes = writes(methods);
     let in_form =
@@ -105,7 +113,7 @@ pub fn of_s3(methods: &[Method], target: Target, headers: &HeaderMap) -> Vec<Str
     in_query.chain(in_headers.chain(in_form).map(String::from)).collect()
 }
 
-/// Whether a POST to S3 is a form upload, whose fields can hold an ACL.
+/// Returns whether a POST to S3 is a form upload, whose fields can contain an ACL.
 fn is_form_upload(target: Target, headers: &HeaderMap) -> bool {
     let is_form =
         |value: &[u8]| value.to_ascii_lowercase().trim_ascii().starts_with(b"multipart/form-data");
@@ -115,7 +123,9 @@ fn is_form_upload(target: Target, headers: &HeaderMap) -> bool {
             .any(|(name, value)| same_name(name, "content-type") && is_form(value.as_bytes()))
 }
 
-/// The actions that a request to another service names, in any of AWS's protocols.
+/// Returns the lower-case names of the actions in a request to a service other than S3. It looks
+/// wherever an AWS protocol can name an action: the query, a form body, `X-Amz-Target` and the
+/// path.
 fn actions(target: Target, headers: &HeaderMap, body: &[u8]) -> Vec<String> {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_ascii_lowercase();
     let is_json =
@@ -137,7 +147,8 @@ fn actions(target: Target, headers: &HeaderMap, body: &[u8]) -> Vec<String> {
         .collect()
 }
 
-/// Queues, topics and keys take their policy as an attribute, when they are made or changed.
+/// Returns whether a JSON or form body sets a policy. Queues, topics and keys take their policy as
+/// an attribute when they are created or changed.
 fn sets_policy(body: &[u8]) -> bool {
     match serde_json::from_slice::<Value>(body) {
         Ok(json) => ["/Policy", "/ResourcePolicy", "/Attributes/Policy"]
@@ -148,7 +159,8 @@ fn sets_policy(body: &[u8]) -> bool {
     }
 }
 
-/// The rights that a request to any other service hands out. `body` is empty until it has been read.
+/// Returns the kinds of right that a request to a service other than S3 grants. `body` is empty if
+/// the body has not been read yet.
 pub fn of_service(
     methods: &[Method],
     target: Target,
@@ -157,7 +169,7 @@ pub fn of_service(
 ) -> Vec<String> {
     let mut actions = actions(target, headers, body);
     let has_attributes =
-        actions.iter().any(|own| own.starts_with("create") || own.starts_with("set"));
+        actions.iter().any(|action| action.starts_with("create") || action.starts_with("set"));
     let names_policy = |segment: &[u8]| {
         matches!(
             &decode(segment).to_ascii_lowercase()[..],

@@ -1,4 +1,4 @@
-//! The signed JWT that asks for a token (RFC 7523).
+//! Builds the signed JWT that is exchanged for an access token (RFC 7523).
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use rustls::SignatureScheme;
@@ -13,13 +13,16 @@ use crate::clock;
 use crate::secret::Secret;
 use crate::upstream::tls;
 
-/// The strictest providers allow three minutes.
-const LIFE_SECONDS: u64 = 170;
+/// How long an assertion is valid after it is signed. The strictest providers allow three minutes,
+/// including the backdating.
+const LIFETIME_SECONDS: u64 = 170;
 
-/// An assertion from the future is refused, and clocks differ.
+/// How far `iat` is set into the past. Providers reject an assertion that was issued in the future,
+/// and their clocks may differ from ours.
 const BACKDATED_SECONDS: u64 = 10;
 
-/// Each scheme, its name in a JWT, and the length of a number in its signature if it is ECDSA.
+/// The supported algorithms. Each entry has the rustls scheme, the JWT `alg` name and, for ECDSA,
+/// the length in bytes of each of the two numbers in a signature.
 const ALGORITHMS: [(SignatureScheme, &str, Option<usize>); 4] = [
     (SignatureScheme::RSA_PKCS1_SHA256, "RS256", None),
     (SignatureScheme::ECDSA_NISTP256_SHA256, "ES256", Some(32)),
@@ -48,7 +51,8 @@ impl SigningKey {
     fn sign(&self, text: &str) -> Option<Vec<u8>> {
         let signature = self.signer.sign(text.as_bytes()).ok()?;
         let Some(length) = self.number_length else { return Some(signature) };
-        // TLS has the two numbers in DER, and a JWT side by side (RFC 7518, section 3.4).
+        // rustls returns the two ECDSA numbers in DER. A JWT needs them concatenated, each at a
+        // fixed length (RFC 7518, section 3.4).
         let (_, EcdsaSigValue { r, s }) = EcdsaSigValue::from_der(&signature).ok()?;
         let fixed = |number: &[u8]| [&vec![0; length], number].concat().split_off(number.len());
         Some([fixed(r.as_ref()), fixed(s.as_ref())].concat())
@@ -58,12 +62,12 @@ impl SigningKey {
 pub struct Assertion {
     pub key: SigningKey,
     pub key_id: Option<String>,
-    /// All but the times and the id, which are new each time.
+    /// The claims that never change. `iat`, `exp` and `jti` are added each time the JWT is signed.
     pub claims: Map<String, Value>,
 }
 
 impl Assertion {
-    /// A new JWT, and its signature.
+    /// Signs a new JWT. Returns the JWT and, separately, its signature for the echo guard.
     pub fn sign(&self) -> Option<(Secret, Secret)> {
         let mut header = json!({"alg": self.key.algorithm, "typ": "JWT"});
         if let Some(id) = &self.key_id {
@@ -72,7 +76,7 @@ impl Assertion {
         let mut claims = Value::from(self.claims.clone());
         let now = clock::now() / 1000;
         claims["iat"] = (now - BACKDATED_SECONDS).into();
-        claims["exp"] = (now + LIFE_SECONDS).into();
+        claims["exp"] = (now + LIFETIME_SECONDS).into();
         claims["jti"] = hex::encode(rand::random::<[u8; 16]>()).into();
         let signed =
             [header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");

@@ -1,4 +1,4 @@
-//! A request to a token endpoint.
+//! Requests access tokens from an OAuth token endpoint.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use pingora_http::RequestHeader;
 
 use super::assertion::Assertion;
 use super::refresh::{Refresh, RefreshRequest};
-use super::response::{Issued, JWT_BEARER, TokenResponse};
+use super::response::{IssuedToken, JWT_BEARER, TokenResponse};
 use crate::clock;
 use crate::credential::auth::Auth;
 use crate::message::headers::Head;
@@ -16,21 +16,22 @@ use crate::upstream::endpoint::Endpoint;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// To give up on a refresh is to lose the token that its answer brings.
+/// The timeout for a refresh. It is long because giving up would lose the new refresh token in the
+/// response.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub enum GrantType {
-    /// RFC 6749, section 4.4.
+    /// The client credentials grant (RFC 6749, section 4.4).
     ClientCredentials,
     RefreshToken(Box<Refresh>),
     JwtBearer(Box<Assertion>),
 }
 
-/// How Keyward tells the token endpoint who it is.
+/// The credentials with which Keyward authenticates to the token endpoint.
 pub struct ClientLogin {
     pub id: Secret,
     pub secret: Option<Secret>,
-    /// Whether the secret goes in the body instead of Basic auth.
+    /// Whether the secret is sent in the form body instead of with Basic authentication.
     pub in_form: bool,
 }
 
@@ -39,40 +40,46 @@ pub struct TokenClient {
     pub target: String,
     pub grant: GrantType,
     pub login: Option<ClientLogin>,
-    /// `scope`, `audience` and the like.
+    /// Extra form parameters, such as `scope` and `audience`.
     pub params: Vec<(String, String)>,
-    /// The fields of the response that the upstream's URL uses.
+    /// The names of the token response's fields that are substituted into the upstream's URL.
     pub fields: Vec<String>,
-    /// The route's other secrets; `None` with the echo guard off.
+    /// The route's other secrets, which the echo guard must also search for. This is `None` if the
+    /// echo guard is off.
     pub guarded: Option<Vec<Secret>>,
 }
 
 impl TokenClient {
-    /// Those of the config.
+    /// Returns this client's secrets from the config: the client secret and the refresh token.
     pub fn secrets(&self) -> impl Iterator<Item = &Secret> {
-        let first = match &self.grant {
-            GrantType::RefreshToken(refresh) => Some(&refresh.first),
+        let refresh_token = match &self.grant {
+            GrantType::RefreshToken(refresh) => Some(&refresh.configured),
             _ => None,
         };
-        self.login.iter().flat_map(|login| &login.secret).chain(first)
+        self.login.iter().flat_map(|login| &login.secret).chain(refresh_token)
     }
 
-    /// Gets a token to follow `previous`.
-    pub async fn fetch(&self, previous: Option<&Secret>) -> Result<Issued, String> {
+    /// Gets a new access token. `previous` is the access token that it will replace.
+    pub async fn fetch(&self, previous: Option<&Secret>) -> Result<IssuedToken, String> {
         match &self.grant {
             GrantType::ClientCredentials => {
-                self.ask("client_credentials", None).await?.issued(&self.fields)
+                self.send_request("client_credentials", None).await?.issued(&self.fields)
             }
             GrantType::RefreshToken(refresh) => {
                 let purpose = serde_json::json!([self.params, self.fields]).to_string();
-                let ask = |token: Secret| async move {
-                    self.ask("refresh_token", Some(("refresh_token", &token))).await
+                let request_token = |token: Secret| async move {
+                    self.send_request("refresh_token", Some(("refresh_token", &token))).await
                 };
-                refresh.renew(RefreshRequest { purpose, fields: &self.fields, previous }, ask).await
+                refresh
+                    .renew(
+                        RefreshRequest { purpose, fields: &self.fields, previous },
+                        request_token,
+                    )
+                    .await
             }
             GrantType::JwtBearer(assertion) => {
                 let (jwt, signature) = assertion.sign().ok_or("the key cannot sign")?;
-                let response = self.ask(JWT_BEARER, Some(("assertion", &jwt))).await?;
+                let response = self.send_request(JWT_BEARER, Some(("assertion", &jwt))).await?;
                 let mut issued = response.issued(&self.fields)?;
                 issued.related.push(signature);
                 Ok(issued)
@@ -80,24 +87,25 @@ impl TokenClient {
         }
     }
 
-    /// `proof` is the field of the form that the grant rests on.
-    async fn ask(
+    /// Sends one token request. `proof` is the name and value of the form field that carries the
+    /// refresh token or the assertion.
+    async fn send_request(
         &self,
         grant_type: &str,
         proof: Option<(&str, &Secret)>,
     ) -> Result<TokenResponse, String> {
-        let (head, body) = self.request(grant_type, proof)?;
-        let asked_at = clock::Now::read().steady;
+        let (head, body) = self.build_request(grant_type, proof)?;
+        let requested_at = clock::Now::read().steady;
         let timeout =
             if let GrantType::RefreshToken(_) = self.grant { REFRESH_TIMEOUT } else { TIMEOUT };
-        let answer = call(&self.endpoint, head, body.into(), timeout).await;
-        let answer = answer.map_err(|error| error.to_string())?;
+        let response = call(&self.endpoint, head, body.into(), timeout).await;
+        let response = response.map_err(|error| error.to_string())?;
         let sent: Vec<_> = self.secrets().chain(proof.map(|(_, secret)| secret)).collect();
-        TokenResponse::read(answer.status, &answer.body, asked_at)
+        TokenResponse::read(response.status, &response.body, requested_at)
             .map_err(|refused| refused.explain(grant_type, &sent))
     }
 
-    fn request(
+    fn build_request(
         &self,
         grant_type: &str,
         proof: Option<(&str, &Secret)>,
@@ -111,7 +119,8 @@ impl TokenClient {
         form.extend_pairs(proof.map(|(name, secret)| (name, secret.expose())));
         match &self.login {
             Some(ClientLogin { id, secret: Some(secret), in_form: false }) => {
-                // RFC 6749, section 2.3.1.
+                // The id and the secret are form-encoded before Basic encoding (RFC 6749, section
+                // 2.3.1).
                 let encode = |text: &Secret| {
                     form_urlencoded::byte_serialize(text.expose().as_bytes()).collect::<String>()
                 };

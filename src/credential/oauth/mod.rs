@@ -1,6 +1,6 @@
-//! Signing in to an upstream with an OAuth 2.0 access token (RFC 6749).
+//! Authenticates to an upstream with an OAuth 2.0 access token (RFC 6749).
 //!
-//! The token is cached and renewed ahead of its end, and at most one renewal is in flight.
+//! The token is cached, and is renewed before it expires. At most one renewal runs at a time.
 
 pub mod assertion;
 mod client;
@@ -15,23 +15,25 @@ use arc_swap::ArcSwap;
 use tokio::sync::Mutex;
 
 pub use self::client::{ClientLogin, GrantType, TokenClient};
-use self::response::Issued;
+use self::response::IssuedToken;
 use super::auth::Auth;
 use crate::clock;
 use crate::secret::Secret;
 
-/// The least time between two token requests, so that no failure can flood the token endpoint.
-const PAUSE: Duration = Duration::from_secs(1);
+/// The minimum time before a failed token request is repeated, and between two discarded tokens. It
+/// prevents failures from flooding the token endpoint.
+const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long a call waits for a token. The request for it may go on.
-const WAIT: Duration = Duration::from_secs(12);
+/// How long a client's request waits for a token. The token request itself continues after this
+/// timeout.
+const MAX_WAIT: Duration = Duration::from_secs(12);
 
 #[derive(Clone)]
 struct TokenState {
-    /// The last token, even if it is no longer good.
+    /// The most recent access token, even if it has expired or was rejected.
     last: Option<Secret>,
     token: Result<CachedToken, String>,
-    /// When a token was last dropped because the upstream refused it.
+    /// When a token was last discarded because the upstream rejected it.
     discarded_at: Option<Instant>,
     renew_at: Instant,
 }
@@ -59,14 +61,16 @@ impl OAuth {
         Arc::new(Self { client, state: ArcSwap::from_pointee(state), renewing: Arc::default() })
     }
 
+    /// Returns the `Auth` for the cached token, and starts a renewal in the background if one is
+    /// due. It waits for the renewal only if there is no valid token.
     pub async fn auth(self: &Arc<Self>) -> Result<Arc<Auth>, String> {
         if Instant::now() >= self.state.load().renew_at
-            && let Ok(turn) = self.renewing.clone().try_lock_owned()
+            && let Ok(renewal_lock) = self.renewing.clone().try_lock_owned()
         {
             let oauth = self.clone();
             tokio::spawn(async move {
                 oauth.renew().await;
-                drop(turn);
+                drop(renewal_lock);
                 oauth.save().await;
             });
         }
@@ -74,7 +78,7 @@ impl OAuth {
             return Ok(auth);
         }
         drop(
-            tokio::time::timeout(WAIT, self.renewing.lock())
+            tokio::time::timeout(MAX_WAIT, self.renewing.lock())
                 .await
                 .map_err(|_| "no reply in time")?,
         );
@@ -87,7 +91,8 @@ impl OAuth {
         }
     }
 
-    /// Returns once the process can exit without losing a refresh token. No renewal starts after.
+    /// Waits until the process can exit without losing a refresh token. With a refresh token, no
+    /// renewal can start afterwards.
     pub async fn close(&self) {
         if let GrantType::RefreshToken(_) = self.client.grant {
             std::mem::forget(self.renewing.lock().await);
@@ -95,6 +100,7 @@ impl OAuth {
         }
     }
 
+    /// Returns a masked `Auth` with placeholder fields, without fetching a token.
     pub fn sample(&self) -> Auth {
         let mut auth = Auth::authorization("Bearer", &Secret::new("unfetched-token"));
         if self.client.guarded.is_some() {
@@ -114,13 +120,14 @@ impl OAuth {
         }
     }
 
-    /// Ends `auth`, unless the upstream has just refused the token before it too.
+    /// Expires the cached token if `auth` uses it. Does nothing if another token was discarded
+    /// within the last `MIN_RENEWAL_INTERVAL`.
     pub fn discard(&self, auth: &Auth) {
         self.state.rcu(|state| {
             let mut state = TokenState::clone(state);
             if let Ok(token) = &mut state.token
                 && std::ptr::eq(&*token.auth, auth)
-                && state.discarded_at.is_none_or(|at| at.elapsed() >= PAUSE)
+                && state.discarded_at.is_none_or(|at| at.elapsed() >= MIN_RENEWAL_INTERVAL)
             {
                 token.ends_at = Instant::now();
                 state.renew_at = Instant::now();
@@ -138,7 +145,7 @@ impl OAuth {
         let previous = old.last.as_ref();
         let issued = self.client.fetch(previous).await;
         let last = issued.as_ref().map(|issued| issued.text.clone()).ok().or(old.last.clone());
-        let renewed = issued.map(|issued| self.token(issued, previous)).inspect_err(|why| {
+        let renewed = issued.map(|issued| self.cache_entry(issued, previous)).inspect_err(|why| {
             log::warn!("cannot get a token from {}: {why}", self.client.endpoint.origin);
         });
         self.state.rcu(|state| {
@@ -147,15 +154,19 @@ impl OAuth {
                 Err(why) => {
                     let still_good =
                         state.token.clone().ok().filter(|token| Instant::now() < token.ends_at);
-                    (still_good.ok_or(why), Instant::now() + PAUSE)
+                    (still_good.ok_or(why), Instant::now() + MIN_RENEWAL_INTERVAL)
                 }
             };
             TokenState { last: last.clone(), token, renew_at, discarded_at: state.discarded_at }
         });
     }
 
-    /// The token, and when to renew it.
-    fn token(&self, issued: Issued, previous: Option<&Secret>) -> (CachedToken, Instant) {
+    /// Builds the cache entry for `issued`, and returns it with the time at which to renew it.
+    fn cache_entry(
+        &self,
+        issued: IssuedToken,
+        previous: Option<&Secret>,
+    ) -> (CachedToken, Instant) {
         let instant = |at: u64| {
             Instant::now() + Duration::from_millis(at.saturating_sub(clock::Now::read().steady))
         };
@@ -163,8 +174,8 @@ impl OAuth {
         let mut auth = Auth::authorization("Bearer", &issued.text);
         auth.fields = issued.fields;
         if let Some(others) = &self.client.guarded {
-            let own = self.client.secrets().chain(&issued.related).chain(previous);
-            others.iter().chain(own).for_each(|secret| auth.hide(secret));
+            let oauth_secrets = self.client.secrets().chain(&issued.related).chain(previous);
+            others.iter().chain(oauth_secrets).for_each(|secret| auth.hide(secret));
             auth.turn_on_echo_guard();
         }
         (CachedToken { auth: Arc::new(auth), ends_at: instant(issued.ends_at) }, renew_at)

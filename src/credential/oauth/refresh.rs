@@ -1,8 +1,10 @@
-//! A refresh token that the provider may replace at each use (RFC 6749, section 6).
+//! Manages a refresh token that the provider may replace at each use (RFC 6749, section 6).
 //!
-//! To use an old one can revoke them all. So the newest is in the store, sealed, along with the
-//! access token that came with it, and only the holder of a lease on it may use it. Of two
-//! processes that write the same version, the store takes one, which is what makes a lease.
+//! Using an outdated refresh token can make the provider revoke all of its tokens. The newest
+//! refresh token is therefore kept in the store, encrypted, together with the access token that
+//! came with it. Only the process that holds a lease may use it. A process takes the lease by
+//! writing the next version of the record. If two processes write the same version, the store
+//! accepts only one.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -13,41 +15,47 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::response::{Issued, TokenResponse};
+use super::response::{IssuedToken, TokenResponse};
 use super::seal::Seal;
 use crate::clock::{self, Millis};
 use crate::credential::auth::TokenFields;
 use crate::secret::Secret;
 use crate::store::{Outcome, Sealed, Write, Writer};
 
-/// A process that dies in a refresh holds the others up for this long. One that lives extends it.
-const LEASE: Duration = Duration::from_secs(10);
+/// How long a lease lasts. The holder extends it while it waits for the provider. If the holder
+/// dies, other processes are blocked for up to this long.
+const LEASE_DURATION: Duration = Duration::from_secs(10);
 
-/// A new refresh token skips this many versions, to come after any lease that was taken meanwhile.
-const LEAP: u64 = 1000;
+/// How many versions are skipped when a new refresh token is stored. The gap puts the new record
+/// after any lease that another process has taken in the meantime.
+const VERSION_GAP: u64 = 1000;
 
-const ASK_EVERY: Duration = Duration::from_millis(100);
+/// How long to wait before the store is read again or a failed write is retried.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// What is sealed. It is part of the stored format.
+/// The record that is encrypted and stored. Its fields are part of the stored format.
 #[derive(Clone, Serialize, Deserialize)]
-struct Saved {
+struct RefreshState {
     refresh_token: String,
-    /// By purpose: routes that share a refresh token may ask for different scopes.
-    access: BTreeMap<String, Access>,
+    /// The access tokens, keyed by `RefreshRequest::purpose`. Routes that share a refresh token may
+    /// request different scopes.
+    access: BTreeMap<String, SavedAccessToken>,
     #[serde(default)]
     leased_until: Millis,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Access {
+struct SavedAccessToken {
     token: String,
     fields: TokenFields,
     asked_at: Millis,
     ends_at: Millis,
 }
 
-/// What one route wants of a refresh.
+/// One route's request for a new access token.
 pub struct RefreshRequest<'a> {
+    /// Identifies the route's parameters and fields. Routes with the same purpose share an access
+    /// token.
     pub purpose: String,
     pub fields: &'a [String],
     /// The access token that is to be replaced.
@@ -55,37 +63,43 @@ pub struct RefreshRequest<'a> {
 }
 
 pub struct Refresh {
-    /// The one in the config. It stays the key to its successors.
-    pub first: Secret,
+    /// The refresh token from the config. The refresh tokens that replace it are encrypted with a
+    /// key that is derived from it.
+    pub configured: Secret,
     seal: Seal,
     store: OnceLock<Writer>,
-    /// The newest that this process has seen, in case the store loses it or has not taken it yet.
-    known: Mutex<Option<Sealed>>,
+    /// The newest record that this process has seen. It is used if the store has lost the record or
+    /// has not accepted it yet.
+    newest_seen: Mutex<Option<Sealed>>,
+    /// Whether `newest_seen` holds a refresh token that could not be written to the store yet.
     unsaved: AtomicBool,
 }
 
-impl Saved {
-    fn issued(&self, purpose: &str) -> Option<Issued> {
-        let Access { token, fields, asked_at, ends_at } = self.access.get(purpose)?.clone();
+impl RefreshState {
+    fn issued(&self, purpose: &str) -> Option<IssuedToken> {
+        let SavedAccessToken { token, fields, asked_at, ends_at } =
+            self.access.get(purpose)?.clone();
         let related = vec![Secret::new(&self.refresh_token)];
-        Some(Issued { text: Secret::new(token), fields, asked_at, ends_at, related })
+        Some(IssuedToken { text: Secret::new(token), fields, asked_at, ends_at, related })
     }
 
-    fn usable(&self, wanted: &RefreshRequest) -> Option<Issued> {
-        self.issued(&wanted.purpose).filter(|issued| {
+    /// Returns the stored access token for `request`, unless it is due for renewal or is the token
+    /// that the request wants to replace.
+    fn usable(&self, request: &RefreshRequest) -> Option<IssuedToken> {
+        self.issued(&request.purpose).filter(|issued| {
             clock::Now::read().steady < issued.renew_at()
-                && wanted.previous.is_none_or(|old| old.expose() != issued.text.expose())
+                && request.previous.is_none_or(|old| old.expose() != issued.text.expose())
         })
     }
 }
 
 impl Refresh {
-    pub fn new(first: Secret) -> Self {
+    pub fn new(configured: Secret) -> Self {
         Self {
-            seal: Seal::new(&first),
-            first,
+            seal: Seal::new(&configured),
+            configured,
             store: OnceLock::new(),
-            known: Mutex::default(),
+            newest_seen: Mutex::default(),
             unsaved: false.into(),
         }
     }
@@ -94,13 +108,14 @@ impl Refresh {
         let _ = self.store.set(store);
     }
 
-    /// Returns an access token that another node has got, or else calls `ask` with the newest
+    /// Returns a new access token. If another process has already stored a usable token, that token
+    /// is returned. Otherwise this takes the lease and calls `request_token` with the newest
     /// refresh token.
     pub async fn renew<F>(
         &self,
-        wanted: RefreshRequest<'_>,
-        ask: impl FnOnce(Secret) -> F,
-    ) -> Result<Issued, String>
+        request: RefreshRequest<'_>,
+        request_token: impl FnOnce(Secret) -> F,
+    ) -> Result<IssuedToken, String>
     where
         F: Future<Output = Result<TokenResponse, String>>,
     {
@@ -108,112 +123,121 @@ impl Refresh {
         let started = Instant::now();
         let (mut version, saved) = loop {
             let (version, saved) = self.load(store).await?;
-            if let Some(issued) = saved.usable(&wanted) {
+            if let Some(issued) = saved.usable(&request) {
                 return Ok(issued);
             }
             if saved.leased_until <= clock::Now::read().steady
-                && self.lease(store, version + 1, &saved, LEASE).await?
+                && self.lease(store, version + 1, &saved, LEASE_DURATION).await?
             {
                 break (version + 1, saved);
             }
-            if started.elapsed() > LEASE + 5 * ASK_EVERY {
+            if started.elapsed() > LEASE_DURATION + 5 * POLL_INTERVAL {
                 return Err("another process is still waiting for its answer".into());
             }
-            tokio::time::sleep(ASK_EVERY).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         };
         let extend = async {
             loop {
-                tokio::time::sleep(LEASE / 4).await;
+                tokio::time::sleep(LEASE_DURATION / 4).await;
                 version += 1;
-                let _ = self.lease(store, version, &saved, LEASE).await;
+                let _ = self.lease(store, version, &saved, LEASE_DURATION).await;
             }
         };
-        let answer = tokio::select! {
-            answer = ask(Secret::new(&saved.refresh_token)) => answer,
+        let response = tokio::select! {
+            response = request_token(Secret::new(&saved.refresh_token)) => response,
             never = extend => never,
         };
-        if answer.is_err() {
+        if response.is_err() {
             let _ = self.lease(store, version + 1, &saved, Duration::ZERO).await;
         }
-        self.keep(store, version + LEAP, saved, &wanted, answer?).await
+        self.store_response(store, version + VERSION_GAP, saved, &request, response?).await
     }
 
-    /// Writes `version`, as leased for `span`. Returns false if another process was first.
+    /// Stores `saved` as `version`, with a lease that lasts for `duration`. Returns false if
+    /// another process wrote that version first.
     async fn lease(
         &self,
         store: &Writer,
         version: u64,
-        saved: &Saved,
-        span: Duration,
+        saved: &RefreshState,
+        duration: Duration,
     ) -> Result<bool, String> {
-        let leased = Saved {
-            leased_until: clock::Now::read().steady + clock::millis(span),
+        let leased = RefreshState {
+            leased_until: clock::Now::read().steady + clock::millis(duration),
             ..saved.clone()
         };
         let outcome = store.write(Write::Seal(self.sealed(version, &leased))).await;
         Ok(outcome.map_err(|error| error.to_string())? == Outcome::Done)
     }
 
-    fn sealed(&self, version: u64, saved: &Saved) -> Sealed {
-        self.seal.close(version, serde_json::to_vec(saved).expect("it holds only text and numbers"))
+    fn sealed(&self, version: u64, saved: &RefreshState) -> Sealed {
+        self.seal
+            .encrypt(version, serde_json::to_vec(saved).expect("it holds only text and numbers"))
     }
 
-    /// The newest version, and what it holds.
-    async fn load(&self, store: &Writer) -> Result<(u64, Saved), String> {
+    /// Returns the version number and the contents of the newest record, from the store or from
+    /// memory. If there is no record yet, it returns version 0 with the configured refresh token.
+    async fn load(&self, store: &Writer) -> Result<(u64, RefreshState), String> {
         let all = store.call(false, |store| store.sealed()).await.flatten();
         let all = all.map_err(|error| error.to_string())?;
         let stored = all.into_iter().find(|sealed| sealed.key == self.seal.name);
-        let known = self.known.lock().clone();
-        let Some(newest) = known.into_iter().chain(stored).max_by_key(|sealed| sealed.version)
+        let newest_seen = self.newest_seen.lock().clone();
+        let Some(newest) =
+            newest_seen.into_iter().chain(stored).max_by_key(|sealed| sealed.version)
         else {
             return Ok((
                 0,
-                Saved {
-                    refresh_token: self.first.expose().into(),
+                RefreshState {
+                    refresh_token: self.configured.expose().into(),
                     access: BTreeMap::new(),
                     leased_until: 0,
                 },
             ));
         };
-        let saved = self.seal.open(&newest).and_then(|plain| serde_json::from_slice(&plain).ok());
+        let saved =
+            self.seal.decrypt(&newest).and_then(|plain| serde_json::from_slice(&plain).ok());
         let saved =
             saved.ok_or("the stored refresh token is damaged; put a new one in the config")?;
-        Ok((self.known.lock().insert(newest).version, saved))
+        Ok((self.newest_seen.lock().insert(newest).version, saved))
     }
 
-    /// Keeps the new refresh token, even if the rest of `response` is of no use.
-    async fn keep(
+    /// Stores the tokens from `response`, releases the lease and returns the access token. The new
+    /// refresh token is stored even if the rest of the response is unusable.
+    async fn store_response(
         &self,
         store: &Writer,
         version: u64,
-        mut saved: Saved,
-        wanted: &RefreshRequest<'_>,
+        mut saved: RefreshState,
+        request: &RefreshRequest<'_>,
         response: TokenResponse,
-    ) -> Result<Issued, String> {
+    ) -> Result<IssuedToken, String> {
         saved.refresh_token = response.field("refresh_token").unwrap_or(saved.refresh_token);
         saved.leased_until = 0;
         saved.access.retain(|_, access| clock::Now::read().steady < access.ends_at);
-        let issued = response.issued(wanted.fields);
-        if let Ok(Issued { text, fields, asked_at, ends_at, .. }) = issued.clone() {
-            let access = Access { token: text.expose().into(), fields, asked_at, ends_at };
-            saved.access.insert(wanted.purpose.clone(), access);
+        let issued = response.issued(request.fields);
+        if let Ok(IssuedToken { text, fields, asked_at, ends_at, .. }) = issued.clone() {
+            let access =
+                SavedAccessToken { token: text.expose().into(), fields, asked_at, ends_at };
+            saved.access.insert(request.purpose.clone(), access);
         }
-        let sealed = self.known.lock().insert(self.sealed(version, &saved)).clone();
+        let sealed = self.newest_seen.lock().insert(self.sealed(version, &saved)).clone();
         if let Err(error) = store.write(Write::Seal(sealed)).await {
             log::error!("a new refresh token is only in this process's memory for now: {error}");
             self.unsaved.store(true, Relaxed);
         }
-        issued.map(|issued| saved.issued(&wanted.purpose).unwrap_or(issued))
+        issued.map(|issued| saved.issued(&request.purpose).unwrap_or(issued))
     }
 
-    /// Returns once the store has the newest refresh token.
+    /// Retries a failed write of the newest refresh token, and returns once the store has it.
     pub async fn save(&self) {
         while self.unsaved.load(Relaxed) {
-            let known = self.known.lock().clone();
-            let (Some(store), Some(sealed)) = (self.store.get(), known) else { return };
+            let newest_seen = self.newest_seen.lock().clone();
+            let (Some(store), Some(sealed)) = (self.store.get(), newest_seen) else { return };
             match store.write(Write::Seal(sealed.clone())).await {
-                Ok(_) => self.unsaved.store(self.known.lock().as_ref() != Some(&sealed), Relaxed),
-                Err(_) => tokio::time::sleep(ASK_EVERY).await,
+                Ok(_) => {
+                    self.unsaved.store(self.newest_seen.lock().as_ref() != Some(&sealed), Relaxed)
+                }
+                Err(_) => tokio::time::sleep(POLL_INTERVAL).await,
             }
         }
     }

@@ -1,4 +1,5 @@
-//! A token endpoint's response, as RFC 6749 has it in section 5 and as real ones send it.
+//! Parses a token endpoint's response. It follows RFC 6749, section 5, and tolerates the deviations
+//! of real providers.
 
 use serde_json::Value;
 
@@ -8,23 +9,27 @@ use crate::secret::Secret;
 
 pub const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 
-/// For a response without `expires_in`. A token that ends sooner is replaced at its first 401.
-const ASSUMED_LIFE: u64 = 300;
+/// The lifetime that is assumed if a response has no `expires_in`. A token that expires sooner is
+/// replaced after its first 401.
+const DEFAULT_LIFETIME_SECONDS: u64 = 300;
 
-/// These need a proof with each request. Any other type, and providers make up many, is a bearer.
+/// The token types that need a proof of possession with each request, which Keyward cannot give.
+/// Providers invent many other type names, and all of those are treated as bearer tokens.
 const BOUND_TYPES: [&str; 4] = ["mac", "dpop", "pop", "n_a"];
 
+/// An access token from the provider. Its times are on the steady clock.
 #[derive(Clone)]
-pub struct Issued {
+pub struct IssuedToken {
     pub text: Secret,
     pub fields: TokenFields,
     pub asked_at: Millis,
     pub ends_at: Millis,
-    /// What else went to or came from the endpoint that is secret.
+    /// Other secrets that were sent to or received from the token endpoint, for the echo guard.
     pub related: Vec<Secret>,
 }
 
-impl Issued {
+impl IssuedToken {
+    /// Returns the time at which four fifths of the token's lifetime have passed.
     pub fn renew_at(&self) -> Millis {
         self.ends_at - self.ends_at.saturating_sub(self.asked_at) / 5
     }
@@ -35,29 +40,31 @@ pub struct TokenResponse {
     asked_at: Millis,
 }
 
-pub struct Refused {
+pub struct TokenError {
     status: u16,
     code: Option<String>,
 }
 
+/// Parses a body as JSON or, failing that, as a URL-encoded form.
 fn parse(body: &[u8]) -> Value {
     let body = body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body).trim_ascii();
     serde_json::from_slice(body).unwrap_or_else(|_| form_urlencoded::parse(body).collect())
 }
 
 impl TokenResponse {
-    pub fn read(status: u16, body: &[u8], asked_at: Millis) -> Result<Self, Refused> {
+    pub fn read(status: u16, body: &[u8], asked_at: Millis) -> Result<Self, TokenError> {
         let response = Self { body: parse(body), asked_at };
         let code = response.field("error");
-        // Some give an error the status 200.
+        // Some providers send an error with status 200.
         let is_error = code.is_some() && response.field("access_token").is_none();
         match status {
             200..=299 if !is_error => Ok(response),
-            _ => Err(Refused { status, code }),
+            _ => Err(TokenError { status, code }),
         }
     }
 
-    /// `name` reaches into objects with dots.
+    /// Returns a string or number field of the response as text. Dots in `name` select fields of
+    /// nested objects.
     pub fn field(&self, name: &str) -> Option<String> {
         match self.body.pointer(&format!("/{}", name.replace('.', "/")))? {
             Value::String(text) if !text.is_empty() && !text.contains(char::is_control) => {
@@ -68,7 +75,8 @@ impl TokenResponse {
         }
     }
 
-    pub fn issued(&self, fields: &[String]) -> Result<Issued, String> {
+    /// Extracts the access token, along with the extra `fields` that the route needs.
+    pub fn issued(&self, fields: &[String]) -> Result<IssuedToken, String> {
         let require =
             |name: &str| self.field(name).ok_or(format!("its reply has no usable {name}"));
         let text = Secret::new(require("access_token")?);
@@ -76,21 +84,24 @@ impl TokenResponse {
         if BOUND_TYPES.contains(&&*kind) {
             return Err(format!("its token is of the type {kind}; have it issue bearer tokens"));
         }
-        let life = self.field("expires_in").and_then(|text| text.parse::<f64>().ok());
-        let life = life.map_or(ASSUMED_LIFE, |seconds| seconds as u64).clamp(2, 365 * 86_400);
+        let lifetime = self.field("expires_in").and_then(|text| text.parse::<f64>().ok());
+        let lifetime = lifetime
+            .map_or(DEFAULT_LIFETIME_SECONDS, |seconds| seconds as u64)
+            .clamp(2, 365 * 86_400);
         let named = fields.iter().map(|name| Ok((name.clone(), require(name)?)));
-        Ok(Issued {
+        Ok(IssuedToken {
             text,
             fields: named.collect::<Result<_, String>>()?,
             asked_at: self.asked_at,
-            ends_at: self.asked_at + 1000 * life,
+            ends_at: self.asked_at + 1000 * lifetime,
             related: self.field("refresh_token").map(Secret::new).into_iter().collect(),
         })
     }
 }
 
-impl Refused {
-    /// Of the response only its code is quoted, and only if that cannot be one of the secrets `sent`.
+impl TokenError {
+    /// Describes the error for the operator. Only the response's error code is quoted, and only if
+    /// it cannot be an echo of one of the secrets in `sent`.
     pub fn explain(&self, grant_type: &str, sent: &[&Secret]) -> String {
         let is_code = |code: &&str| {
             code.len() <= 40
@@ -136,13 +147,13 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn every_form_gives_the_same_token(token in "[!-~]{1,20}", life in 2..100_000u64) {
-            let json = serde_json::json!({"access_token": token, "expires_in": life}).to_string();
+        fn every_form_gives_the_same_token(token in "[!-~]{1,20}", lifetime in 2..100_000u64) {
+            let json = serde_json::json!({"access_token": token, "expires_in": lifetime}).to_string();
             let encoded: String = form_urlencoded::byte_serialize(token.as_bytes()).collect();
-            let form = format!("access_token={encoded}&expires_in={life}&token_type=bearer\n");
+            let form = format!("access_token={encoded}&expires_in={lifetime}&token_type=bearer\n");
             for body in [format!("\u{feff}{json}"), json, form] {
                 let issued = TokenResponse::read(200, body.as_bytes(), 0).ok().unwrap().issued(&[]).unwrap();
-                prop_assert_eq!((issued.text.expose(), issued.ends_at), (&*token, 1000 * life));
+                prop_assert_eq!((issued.text.expose(), issued.ends_at), (&*token, 1000 * lifetime));
             }
         }
 

@@ -1,7 +1,8 @@
-//! Encrypting what is stored of a refresh token, with a key that only the config has.
+//! Encrypts the stored record of a refresh token, with a key that only the config can provide.
 //!
-//! The key comes from the refresh token in the config, by HKDF-SHA256. The data is a random nonce
-//! and then ChaCha20-Poly1305's output, which also covers the version. Stored values depend on all this.
+//! The key is derived from the refresh token in the config, with HKDF-SHA256. The stored data is a
+//! random nonce followed by the output of ChaCha20-Poly1305, which also authenticates the record's
+//! version. Changing any of this would make existing records unreadable.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce};
@@ -11,7 +12,8 @@ use crate::secret::{Digest, Secret};
 use crate::store::Sealed;
 
 pub struct Seal {
-    /// What the value is stored under. Another token in the config starts another value.
+    /// The name of the record in the store. It is derived from the configured refresh token, so a
+    /// different token in the config starts a new record.
     pub name: Digest,
     key: LessSafeKey,
 }
@@ -29,11 +31,15 @@ impl Seal {
         Self { name: Digest(name), key: LessSafeKey::new(key.into()) }
     }
 
-    pub fn close(&self, version: u64, mut plain: Vec<u8>) -> Sealed {
+    pub fn encrypt(&self, version: u64, mut plain: Vec<u8>) -> Sealed {
         let nonce: [u8; NONCE_LEN] = rand::random();
-        let covered = Aad::from(version.to_be_bytes());
+        let associated_data = Aad::from(version.to_be_bytes());
         self.key
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), covered, &mut plain)
+            .seal_in_place_append_tag(
+                Nonce::assume_unique_for_key(nonce),
+                associated_data,
+                &mut plain,
+            )
             .expect("a token response is far below the cipher's limit");
         Sealed {
             key: self.name,
@@ -42,11 +48,12 @@ impl Seal {
         }
     }
 
-    pub fn open(&self, sealed: &Sealed) -> Option<Vec<u8>> {
+    pub fn decrypt(&self, sealed: &Sealed) -> Option<Vec<u8>> {
         let mut data = BASE64_STANDARD.decode(&sealed.data).ok()?;
         let (nonce, rest) = data.split_first_chunk_mut()?;
-        let covered = Aad::from(sealed.version.to_be_bytes());
-        let plain = self.key.open_in_place(Nonce::assume_unique_for_key(*nonce), covered, rest);
+        let associated_data = Aad::from(sealed.version.to_be_bytes());
+        let plain =
+            self.key.open_in_place(Nonce::assume_unique_for_key(*nonce), associated_data, rest);
         Some(plain.ok()?.into())
     }
 }
@@ -58,9 +65,9 @@ mod tests {
     #[test]
     fn only_the_same_secret_and_version_open_a_value() {
         let seal = Seal::new(&Secret::new("first"));
-        let sealed = seal.close(7, b"plain".into());
-        assert_eq!(seal.open(&sealed).unwrap(), b"plain");
-        assert_eq!(Seal::new(&Secret::new("other")).open(&sealed), None);
-        assert_eq!(seal.open(&Sealed { version: 8, ..sealed }), None);
+        let sealed = seal.encrypt(7, b"plain".into());
+        assert_eq!(seal.decrypt(&sealed).unwrap(), b"plain");
+        assert_eq!(Seal::new(&Secret::new("other")).decrypt(&sealed), None);
+        assert_eq!(seal.decrypt(&Sealed { version: 8, ..sealed }), None);
     }
 }
