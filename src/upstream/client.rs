@@ -1,4 +1,5 @@
-//! Keyward's own small requests, such as for an OAuth token, a health check or a certificate.
+//! A small HTTP client for Keyward's own requests, such as for an OAuth token, a health check or a
+//! certificate.
 
 use std::future::poll_fn;
 use std::io;
@@ -18,8 +19,8 @@ use crate::message::framing;
 use crate::message::headers::Head;
 use crate::message::part::Part;
 
-/// Ample for a token response. The rest of a longer body is not read.
-const LONGEST_BODY: usize = 256 << 10;
+/// Reading a response body stops after this many bytes. The limit is ample for a token response.
+const MAX_BODY_SIZE: usize = 256 << 10;
 
 pub struct ServiceResponse {
     pub address: SocketAddr,
@@ -49,13 +50,15 @@ fn io_cause(error: &Error) -> Option<&io::Error> {
     cause.downcast_ref().or_else(|| cause.downcast_ref::<h2::Error>()?.get_io())
 }
 
-/// TLS 1.3 refuses a client's certificate only after the handshake, at the first read.
+/// Returns whether `error` was caused by TLS. It need not be a handshake error: in TLS 1.3, the
+/// rejection of a client certificate shows only at the first read after the handshake.
 pub fn is_tls_error(error: &Error) -> bool {
     *error.etype() == ErrorType::TLSHandshakeFailure
         || io_cause(error).and_then(tls::explain).is_some()
 }
 
-/// An error in words that quote nothing from the wire, as Pingora's own context may.
+/// Describes `error` for the operator. Pingora's error context is left out, because it may quote
+/// bytes from the connection.
 pub fn describe(error: &Error) -> String {
     let cause = error.root_cause();
     match (io_cause(error).and_then(tls::explain), error.etype()) {
@@ -72,6 +75,8 @@ pub fn describe(error: &Error) -> String {
     }
 }
 
+/// Sends one request on a new connection, and buffers the response. The endpoint's addresses are
+/// tried in order until one accepts the connection. `timeout` covers the whole call.
 pub async fn call(
     endpoint: &Endpoint,
     mut head: RequestHeader,
@@ -96,9 +101,9 @@ async fn try_addresses(
     {
         match endpoint.dial(address, HttpVersion::Http1IfOffered).await {
             Ok(connection) => {
-                let answer =
+                let response =
                     exchange(UpstreamSession::new(connection, true), endpoint, head, body).await;
-                return answer
+                return response
                     .map(|(status, headers, body)| ServiceResponse {
                         address,
                         status,
@@ -155,7 +160,7 @@ async fn exchange(
             last
         };
         let last = poll_fn(|cx| session.poll_part(cx).map_ok(&mut keep)).await?;
-        if last || received.len() >= LONGEST_BODY {
+        if last || received.len() >= MAX_BODY_SIZE {
             return Ok((status, headers, received));
         }
     }

@@ -1,4 +1,4 @@
-//! Reaching an upstream through an HTTP proxy's tunnel (RFC 9110, section 9.3.6).
+//! Connects to an upstream through an HTTP proxy's CONNECT tunnel (RFC 9110, section 9.3.6).
 
 use std::io;
 
@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 use crate::message::origin::Origin;
 use crate::secret::{Secret, basic_auth};
 
-const LONGEST_HEAD: usize = 16 << 10;
+const MAX_HEAD_SIZE: usize = 16 << 10;
 
 pub struct EgressProxy {
     pub origin: Origin,
@@ -17,7 +17,7 @@ pub struct EgressProxy {
 }
 
 impl EgressProxy {
-    /// The scheme may be left out, as it often is in `HTTPS_PROXY`.
+    /// Parses a proxy's URL. The scheme may be omitted, as it often is in `HTTPS_PROXY`.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         const FORM: &str = "write http://[user:password@]host:port, with any punctuation in the \
                             password percent-encoded, or off";
@@ -28,10 +28,12 @@ impl EgressProxy {
                 "only an http:// proxy will do; TLS to the upstream runs inside its tunnel",
             );
         }
-        // Otherwise part of a password could be taken for the host, and be logged.
+        // A path, query or fragment suggests unescaped punctuation in the password. Part of the
+        // password could then be parsed as the host, and be logged.
         let is_bare = url.path() == "/" && url.query().is_none() && url.fragment().is_none();
         let host = url.host().filter(|_| is_bare).ok_or(FORM)?.to_owned();
-        // Without a port, curl takes 1080 and other programs 80.
+        // The port is required, because there is no agreed default: curl uses 1080 and other
+        // programs use 80. `Url` drops an explicit `:80`, so the text is checked for it.
         let port = url.port().or(text.trim_end_matches('/').ends_with(":80").then_some(80));
         let port = port.filter(|port| *port > 0).ok_or(FORM)?;
         let decode = |text| percent_decode_str(text).decode_utf8().map_err(|_| FORM);
@@ -44,7 +46,8 @@ impl EgressProxy {
         Ok(Self { origin: Origin { tls: false, host, port }, login })
     }
 
-    /// Makes `tcp`, a connection to the proxy, one to `target`. No error quotes the proxy's answer.
+    /// Turns `tcp`, a connection to the proxy, into a tunnel to `target`. Errors quote nothing from
+    /// the proxy's response but its status.
     pub async fn tunnel(&self, tcp: &mut TcpStream, target: &Origin) -> io::Result<()> {
         let authority = format!("{}:{}", target.host, target.port);
         let login = self.login.as_ref().map_or(String::new(), |login| {
@@ -52,9 +55,9 @@ impl EgressProxy {
         });
         let request = format!("CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n{login}\r\n");
         tcp.write_all(request.as_bytes()).await?;
-        let mut room = LONGEST_HEAD;
+        let mut bytes_left = MAX_HEAD_SIZE;
         let why = loop {
-            break match read_status(tcp, &mut room).await? {
+            break match read_status(tcp, &mut bytes_left).await? {
                 100..=199 => continue,
                 200..=299 => return Ok(()),
                 401 | 407 if self.login.is_none() => "it wants a login; put one in its URL".into(),
@@ -67,16 +70,17 @@ impl EgressProxy {
     }
 }
 
-/// Reads one head, by the byte, because what follows it belongs to the upstream.
-async fn read_status(tcp: &mut TcpStream, room: &mut usize) -> io::Result<u16> {
+/// Reads one response head and returns its status. It reads one byte at a time, because the bytes
+/// after the head belong to the upstream. `bytes_left` limits the total size of the heads.
+async fn read_status(tcp: &mut TcpStream, bytes_left: &mut usize) -> io::Result<u16> {
     let unusable = || io::Error::other("its answer is not HTTP; check its address");
     let mut head = Vec::new();
     while !(head.ends_with(b"\n\r\n") || head.ends_with(b"\n\n")) {
-        *room = room.checked_sub(1).ok_or_else(unusable)?;
+        *bytes_left = bytes_left.checked_sub(1).ok_or_else(unusable)?;
         head.push(tcp.read_u8().await?);
     }
     let mut response = httparse::Response::new(&mut []);
-    // Only the status line matters, and the parser fills that in before it reads any field.
+    // Parsing fails for lack of header slots, but the parser has set the status by then.
     let _ = response.parse(&head);
     response.code.ok_or_else(unusable)
 }

@@ -1,4 +1,5 @@
-//! One server that Keyward connects to: its addresses, and how the connection is secured.
+//! One server that Keyward connects to: its addresses, its TLS settings and the choice of HTTP
+//! version.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;
@@ -24,18 +25,18 @@ use crate::message::buffered_stream::{BufferedStream, keep_alive};
 use crate::message::headers;
 use crate::message::origin::Origin;
 
-/// The version that a request needs or prefers, or that a route is held to.
+/// The HTTP version that a request needs or prefers, or that a route is configured to use.
 #[derive(Clone, Copy, PartialEq)]
 pub enum HttpVersion {
-    /// HTTP/1.1, unless the server has only HTTP/2.
+    /// Use HTTP/1.1, unless the server supports only HTTP/2.
     Http1IfOffered,
-    /// HTTP/2 where TLS negotiates it.
+    /// Use HTTP/2 if TLS negotiates it, and otherwise HTTP/1.1.
     Http2IfOffered,
     Http1,
     Http2,
 }
 
-/// The versions that a new connection offers.
+/// The HTTP versions that Keyward offers on a new connection.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Offer {
     Http1,
@@ -43,29 +44,29 @@ pub enum Offer {
     Both,
 }
 
-/// A new connection.
+/// A newly opened connection.
 pub enum Dialled {
     Http1 {
         wire: Stream,
-        /// Whether the server was offered HTTP/2, and did not choose it or did not speak it.
+        /// Whether the server was offered HTTP/2, but did not choose it or failed to speak it.
         declines_http2: bool,
     },
     Http2(Arc<H2Connection>),
 }
 
-/// How a route's connections are made.
+/// The settings for a route's connections.
 #[derive(Clone, Default)]
 pub struct ConnectOptions {
     pub ca: Option<tls::Trusted>,
     pub client_cert: Option<Arc<CertifiedKey>>,
-    /// `None` leaves the choice to each request.
+    /// The version that the route must use. If this is `None`, each request chooses.
     pub version: Option<HttpVersion>,
     pub timeout: Duration,
     pub resolvers: Vec<SocketAddr>,
     pub egress: Option<Arc<EgressProxy>>,
-    /// The `Host` to send, if it is not the one that is dialled.
+    /// The `Host` header to send, if it differs from the host that is dialled.
     pub host: Option<String>,
-    /// The name that TLS asks for and verifies, if it is not that of the `Host`.
+    /// The name that TLS sends in SNI and verifies, if it differs from the `Host` header.
     pub server_name: Option<String>,
 }
 
@@ -75,23 +76,29 @@ enum HostLocation {
 }
 
 pub struct Endpoint {
-    /// What is dialled.
+    /// The origin that Keyward connects to.
     pub origin: Origin,
-    /// What the server knows itself as, in `Host` and in its links.
+    /// The origin that the server knows itself by. It is sent in `Host`, and appears in the
+    /// server's links.
     pub named: Origin,
     pub host_header: HeaderValue,
-    /// The same as HTTP/2 has it. `None` if the `http` crate cannot hold that host.
+    /// `named` as HTTP/2's `:scheme` and `:authority`. This is `None` if the `http` crate cannot
+    /// represent the host.
     pub pseudo_origin: Option<(Scheme, Authority)>,
-    /// Of the server or, if there is one, of the egress proxy.
+    /// The host to open a TCP connection to: the egress proxy if there is one, and otherwise the
+    /// server.
     location: HostLocation,
     port: u16,
     server_name: String,
     connect: ConnectOptions,
-    /// Keeps this endpoint's pooled connections apart from those made with other roots or keys.
+    /// A unique id. It keeps this endpoint's pooled connections apart from connections that were
+    /// made with other trusted roots or client certificates.
     pub id: u64,
-    /// Counts failed connections, which moves later ones on to the next address.
+    /// The number of failed connections. It rotates the list of addresses, so that later
+    /// connections start at the next address.
     failures: AtomicUsize,
-    /// Whether the server speaks HTTP/1.1 over TLS, once a connection has had to find out.
+    /// Whether the server speaks HTTP/1.1 over TLS. This is set only after `negotiate` has had to
+    /// test it.
     speaks_http1: OnceLock<bool>,
     tls: OnceLock<TlsConnector>,
 }
@@ -105,7 +112,7 @@ fn has_no_common_protocol(error: &Error) -> bool {
 
 impl Endpoint {
     pub fn new(origin: Origin, connect: ConnectOptions) -> Self {
-        static POOLS: AtomicU64 = AtomicU64::new(1);
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let Origin { host, port, .. } =
             connect.egress.as_ref().map_or(&origin, |proxy| &proxy.origin);
         let port = *port;
@@ -136,14 +143,15 @@ impl Endpoint {
             location,
             port,
             connect,
-            id: POOLS.fetch_add(1, Relaxed),
+            id: NEXT_ID.fetch_add(1, Relaxed),
             failures: AtomicUsize::new(0),
             speaks_http1: OnceLock::new(),
             tls: OnceLock::new(),
         }
     }
 
-    /// The address to try next, leaving out those that have `failed`. `Err` if DNS gave none.
+    /// Returns the address to try next, skipping those for which `failed` is true. Returns `None`
+    /// if all have failed, and an error if DNS gave no address.
     pub async fn address(
         &self,
         failed: impl Fn(SocketAddr) -> bool,
@@ -161,14 +169,16 @@ impl Endpoint {
         Ok(first.iter().chain(later).find_map(untried))
     }
 
+    /// Records that a connection to `address` failed, so that later requests start at the next
+    /// address.
     pub async fn address_failed(&self, address: SocketAddr) {
-        // Of many requests that fail on one address together, only the first moves on to the next.
+        // When many requests fail on the same address at once, only the first rotates the list.
         if self.address(|_| false).await == Ok(Some(address)) {
             self.failures.fetch_add(1, Relaxed);
         }
     }
 
-    /// The versions to offer for a request that has `needed`.
+    /// Returns the versions to offer on a connection for a request that needs or prefers `needed`.
     pub fn offer(&self, needed: HttpVersion) -> Offer {
         match (needed, self.connect.version) {
             (HttpVersion::Http1, _) | (_, Some(HttpVersion::Http1)) => Offer::Http1,
@@ -190,7 +200,7 @@ impl Endpoint {
         self.connect.timeout
     }
 
-    /// Opens a new connection. `describe` puts its errors in words.
+    /// Opens a new connection. Use `client::describe` to turn an error into a message.
     pub async fn dial(&self, address: SocketAddr, needed: HttpVersion) -> Result<Dialled> {
         let opened =
             tokio::time::timeout(self.connect.timeout, self.negotiate(address, needed)).await;
@@ -200,33 +210,35 @@ impl Endpoint {
     async fn negotiate(&self, address: SocketAddr, needed: HttpVersion) -> Result<Dialled> {
         let mut offer = self.offer(needed);
         let mut opened = self.open(address, offer).await;
-        // A server that has only HTTP/2 refuses an offer of HTTP/1.1 alone, or passes over it as one
-        // without ALPN does. So the first time, it is asked again with both.
+        // A server that supports only HTTP/2 either rejects an offer of HTTP/1.1 alone or ignores
+        // it. Ignoring the offer looks the same as a server without ALPN. To find out, Keyward
+        // connects again and offers both versions, and remembers the result.
         let is_unsure = self.origin.tls
             && offer == Offer::Http1
             && (needed, self.connect.version) == (HttpVersion::Http1IfOffered, None)
             && self.speaks_http1.get() != Some(&true)
             && opened
                 .as_ref()
-                .map_or_else(|error| has_no_common_protocol(error), |own| own.1.is_none());
+                .map_or_else(|error| has_no_common_protocol(error), |opened| opened.1.is_none());
         if is_unsure {
             drop(opened);
             offer = Offer::Both;
-            let (link, chosen) = self.open(address, offer).await?;
+            let (stream, chosen) = self.open(address, offer).await?;
             let _ = self.speaks_http1.set(chosen != Some(Version::HTTP_2));
-            opened = Ok((link, chosen));
+            opened = Ok((stream, chosen));
         }
-        let http1 = |link: BufferedStream, declines_http2| Dialled::Http1 {
-            wire: Box::new(Wire::new(link)),
+        let http1 = |stream: BufferedStream, declines_http2| Dialled::Http1 {
+            wire: Box::new(Wire::new(stream)),
             declines_http2,
         };
-        let (link, chosen) = opened?;
+        let (stream, chosen) = opened?;
         if chosen != Some(Version::HTTP_2) {
-            return Ok(http1(link, offer != Offer::Http1));
+            return Ok(http1(stream, offer != Offer::Http1));
         }
-        match H2Connection::open(link).await {
+        match H2Connection::open(stream).await {
             Ok(connection) => Ok(Dialled::Http2(connection)),
-            // The server chose HTTP/2 and does not speak it. Nothing of a request has been sent.
+            // The server chose HTTP/2 but does not speak it. No request has been sent yet, so it is
+            // safe to reconnect with HTTP/1.1.
             Err(error) if offer == Offer::Both && !error.is_io() => {
                 Ok(http1(self.open(address, Offer::Http1).await?.0, true))
             }
@@ -234,7 +246,9 @@ impl Endpoint {
         }
     }
 
-    /// Returns the link, and the version that TLS has agreed on or that was the only one offered.
+    /// Opens the TCP connection, the tunnel and TLS. Returns the stream and its HTTP version. With
+    /// TLS, the version is the result of ALPN, or `None` if the server chose nothing. Without TLS,
+    /// it is the version that was offered.
     async fn open(
         &self,
         address: SocketAddr,

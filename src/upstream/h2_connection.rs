@@ -1,7 +1,7 @@
 //! An HTTP/2 connection to an upstream, which many calls share.
 //!
-//! The calls may be those of different clients. So a connection takes no new call while one of its
-//! calls could stall the others, or make the server close it.
+//! The calls may come from different clients. The connection therefore accepts no new call while
+//! one of its calls could stall the others or make the server close the connection.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -18,38 +18,42 @@ use h2::client::{Builder, SendRequest};
 use crate::message::buffered_stream::BufferedStream;
 use crate::message::h2_buffered_stream::{H2BufferedStream, SHORT_FRAME_BUDGET};
 
-/// The most calls on one connection, unless the server allows fewer.
+/// The maximum number of concurrent calls on one connection, unless the server allows fewer.
 pub const MAX_STREAMS: usize = 100;
 
-/// What an upstream may send ahead of a slow client. The connection's window is the sum of its
-/// streams', so stalled clients hold up no other.
+/// The receive window of each stream: how many bytes an upstream may send ahead of a slow client.
+/// The connection's window is the sum of its streams' windows, so a stalled client cannot block
+/// another.
 const STREAM_WINDOW: u32 = 1 << 20;
 
-/// A connection takes no new call after this many were cancelled. Servers close a connection on
-/// which they count too many resets, and would end its other calls with it.
+/// The number of cancelled calls after which a connection accepts no new call. Servers close a
+/// connection that has had too many resets, which would also end its other calls.
 const MAX_CANCELLED: usize = 150;
 
-/// A connection may be dead if a call is given up after this long, with nothing at all received.
-/// A PING would tell, but gRPC servers close a connection over PINGs.
+/// If a call is abandoned after this long and the connection has received nothing since the call
+/// began, the connection is retired as possibly dead. A PING would show for certain, but gRPC
+/// servers close connections that send PINGs.
 const SUSPICIOUS_SILENCE: Duration = Duration::from_secs(2);
 
 pub struct H2Connection {
     sender: SendRequest<Bytes>,
     streams: AtomicUsize,
-    /// How many of its streams keep new calls off it.
+    /// The number of streams that currently keep new calls off the connection.
     reservations: AtomicUsize,
     cancelled: AtomicUsize,
     is_retired: AtomicBool,
     has_failed: AtomicBool,
+    /// The number of completed reads, which shows whether the server has sent anything.
     reads: Arc<AtomicU64>,
 }
 
 impl H2Connection {
-    /// Returns once the server has said how many streams it allows. The connection closes when this
-    /// and all of its streams have been dropped.
-    pub async fn open(link: BufferedStream) -> Result<Arc<Self>, h2::Error> {
-        let link = H2BufferedStream::new(link);
-        let reads = link.reads.clone();
+    /// Performs the HTTP/2 handshake, and waits until the server has said how many streams it
+    /// allows. The connection closes when the returned value and all of its streams have been
+    /// dropped.
+    pub async fn open(stream: BufferedStream) -> Result<Arc<Self>, h2::Error> {
+        let stream = H2BufferedStream::new(stream);
+        let reads = stream.reads.clone();
         let mut options = Builder::new();
         options
             .enable_push(false)
@@ -58,11 +62,11 @@ impl H2Connection {
             .initial_window_size(STREAM_WINDOW)
             .initial_connection_window_size(MAX_STREAMS as u32 * STREAM_WINDOW)
             .data_frame_budget(SHORT_FRAME_BUDGET);
-        let mut handshake = pin!(options.handshake(link.clone()));
+        let mut handshake = pin!(options.handshake(stream.clone()));
         let (sender, mut frames) =
-            poll_fn(|cx| link.turn(cx, |cx| handshake.as_mut().poll(cx))).await?;
+            poll_fn(|cx| stream.turn(cx, |cx| handshake.as_mut().poll(cx))).await?;
         let mut move_frames =
-            move |cx: &mut Context<'_>| link.turn(cx, |cx| Pin::new(&mut frames).poll(cx));
+            move |cx: &mut Context<'_>| stream.turn(cx, |cx| Pin::new(&mut frames).poll(cx));
         poll_fn(|cx| match move_frames(cx) {
             Poll::Ready(ended) => Poll::Ready(ended.and(Err(Reason::REFUSED_STREAM.into()))),
             Poll::Pending if sender.current_max_send_streams() > 0 => Poll::Ready(Ok(())),
@@ -82,7 +86,7 @@ impl H2Connection {
         }))
     }
 
-    /// How many calls it can carry at once.
+    /// Returns how many calls the connection can carry at once.
     pub fn capacity(&self) -> usize {
         self.sender.current_max_send_streams().min(MAX_STREAMS)
     }
@@ -91,7 +95,7 @@ impl H2Connection {
         self.streams.load(Relaxed) == 0
     }
 
-    /// Whether it will never take another call, as after a GOAWAY.
+    /// Returns whether the connection will never accept another call, for example after a GOAWAY.
     pub fn has_ended(&self) -> bool {
         let mut cx = Context::from_waker(Waker::noop());
         self.is_retired.load(Relaxed)
@@ -99,20 +103,21 @@ impl H2Connection {
             || matches!(self.sender.clone().poll_ready(&mut cx), Poll::Ready(Err(_)))
     }
 
-    /// Whether it can take a call now, apart from `has_ended`. One that is `alone` needs it idle.
-    pub fn has_room(&self, alone: bool) -> bool {
+    /// Returns whether the connection has capacity for another call now. A call that must be
+    /// `alone` needs an idle connection. The caller must also check `has_ended`.
+    pub fn has_capacity(&self, alone: bool) -> bool {
         let streams = self.streams.load(Relaxed);
         self.reservations.load(Relaxed) == 0 && !(alone && streams > 0) && streams < self.capacity()
     }
 }
 
-/// One call's place on a connection.
+/// Counts one call against a connection's capacity, until it is dropped.
 pub struct StreamSlot {
     connection: Arc<H2Connection>,
     is_reserving: bool,
-    /// When the call began, and how many reads the connection had made by then.
+    /// The time at which the call began, and the connection's number of reads at that time.
     start: (Instant, u64),
-    /// Whether the stream is open, so that dropping it resets it.
+    /// Whether the stream is still open, in which case dropping the call resets the stream.
     pub is_open: bool,
 }
 
@@ -120,9 +125,9 @@ impl StreamSlot {
     pub fn new(connection: Arc<H2Connection>, alone: bool) -> Self {
         connection.streams.fetch_add(1, Relaxed);
         let start = (Instant::now(), connection.reads.load(Relaxed));
-        let mut lease = Self { connection, start, is_reserving: false, is_open: false };
-        lease.reserve(alone);
-        lease
+        let mut slot = Self { connection, start, is_reserving: false, is_open: false };
+        slot.reserve(alone);
+        slot
     }
 
     pub fn sender(&self) -> SendRequest<Bytes> {
@@ -138,12 +143,12 @@ impl StreamSlot {
         }
     }
 
-    /// Notes that the whole connection has failed. Returns whether no other call has noted that.
+    /// Records that the whole connection has failed. Returns true for the first call to record it.
     pub fn is_first_to_fail(&self) -> bool {
         !self.connection.has_failed.swap(true, Relaxed)
     }
 
-    /// Keeps new calls off the connection for good. Its open calls go on.
+    /// Permanently keeps new calls off the connection. Its open calls continue.
     pub fn retire(&self) {
         self.connection.is_retired.store(true, Relaxed);
     }

@@ -1,4 +1,4 @@
-//! Whether one of a route's upstreams should get requests, judged from traffic and from probes.
+//! Tracks whether a backend should get requests, based on real traffic and on health probes.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -7,10 +7,12 @@ use std::time::Duration;
 use crate::clock;
 
 pub struct Policy {
-    /// Failures in a row that take an upstream out. Failing to connect does so at once.
+    /// The number of consecutive failures that mark a backend as down. A failure to connect marks
+    /// it as down at once.
     pub failures: u32,
+    /// How long a backend stays down after it has failed.
     pub cooldown: Duration,
-    /// What active probes ask for; `None` for no probes.
+    /// The path that health probes request, or `None` if the route has no probes.
     pub path: Option<String>,
     pub interval: Duration,
 }
@@ -29,30 +31,32 @@ impl Default for Policy {
 #[derive(Default)]
 pub struct Health {
     failures: AtomicU32,
-    out_until: AtomicU64,
+    /// The `clock::monotonic` time until which the backend is down, or 0.
+    down_until: AtomicU64,
     fails_probes: AtomicBool,
 }
 
 impl Health {
     pub fn is_up(&self) -> bool {
-        let out_until = self.out_until.load(Relaxed);
-        !self.fails_probes.load(Relaxed) && (out_until == 0 || out_until <= clock::monotonic())
+        let down_until = self.down_until.load(Relaxed);
+        !self.fails_probes.load(Relaxed) && (down_until == 0 || down_until <= clock::monotonic())
     }
 
     pub fn succeeded(&self) {
         if self.failures.load(Relaxed) != 0 {
             self.failures.store(0, Relaxed);
-            self.out_until.store(0, Relaxed);
+            self.down_until.store(0, Relaxed);
         }
     }
 
+    /// Records a failed request. `to_connect` says that no connection could be made.
     pub fn failed(&self, policy: &Policy, to_connect: bool) {
         if self.failures.fetch_add(1, Relaxed).saturating_add(1) >= policy.failures || to_connect {
-            self.out_until.store(clock::monotonic() + clock::millis(policy.cooldown), Relaxed);
+            self.down_until.store(clock::monotonic() + clock::millis(policy.cooldown), Relaxed);
         }
     }
 
-    /// Records the result of a probe. Returns whether the probe before it had failed.
+    /// Records the result of a probe. Returns whether the previous probe had failed.
     pub fn record_probe(&self, has_failed: bool) -> bool {
         self.fails_probes.swap(has_failed, Relaxed)
     }

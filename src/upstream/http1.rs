@@ -1,4 +1,4 @@
-//! One request to an upstream over HTTP/1.1, on Pingora's session.
+//! One request to an upstream over HTTP/1.1, built on Pingora's client session.
 
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -23,22 +23,24 @@ static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
 pub struct Http1Session {
     session: HttpSession,
-    /// The last chunk of the upload, which counts as being written until it is dropped.
+    /// The most recently queued chunk of the request body. It is kept until it has been sent,
+    /// because the request's `Progress` treats a write as unfinished until its chunk is dropped.
     unsent: Option<Bytes>,
     response: Http1Response,
 }
 
 enum Http1Response {
-    /// Nothing has arrived yet on a connection that was idle.
+    /// The connection is being reused, and nothing has arrived on it yet.
     Awaited,
-    /// No final head has been read yet.
+    /// The final response's head has not been read yet.
     Head,
-    /// With the number of bytes still to come, if the head has stated that.
+    /// The body is being read. The value is the number of bytes left, if the head stated a length.
     Body(Option<u64>),
 }
 
-/// How long a connection can safely stay idle, if the server has said when it closes one. The
-/// margin covers the time that the response and the next request are on their way.
+/// Returns how long a connection can safely stay idle, if the server announced a timeout in
+/// `Keep-Alive`. A margin is subtracted for the time that the response and the next request spend
+/// in transit.
 fn idle_limit(response: &HeaderMap) -> Option<Duration> {
     let seconds = items(response, &KEEP_ALIVE).find_map(|item| {
         let (name, value) = str::from_utf8(item).ok()?.split_once('=')?;
@@ -58,7 +60,7 @@ impl Http1Session {
         })
     }
 
-    /// See `Wire::is_quiet`.
+    /// Returns whether the idle connection is still open and has received nothing.
     pub fn is_quiet(&self) -> bool {
         self.wire().is_quiet()
     }
@@ -73,9 +75,9 @@ impl Http1Session {
         patch: HeadPatch,
         target: Option<&Spelling>,
     ) -> Result<()> {
-        self.wire().link.lock().hold();
+        self.wire().stream.lock().hold();
         let written = at_once(self.session.write_request_header(head.into()));
-        self.wire().link.lock().release(|head| {
+        self.wire().stream.lock().release(|head| {
             patch.apply(head);
             if let Some(target) = target {
                 *head = target.restore(head).into();
@@ -85,7 +87,7 @@ impl Http1Session {
     }
 
     pub fn write_body(&mut self, chunk: Option<Bytes>, last: bool) -> Result<()> {
-        // An empty chunk would be written as the end of a chunked body.
+        // Pingora would write an empty chunk as the terminator of a chunked body.
         if let Some(chunk) = chunk.filter(|chunk| !chunk.is_empty()) {
             at_once(self.session.write_body(self.unsent.insert(chunk)))?;
         }
@@ -96,15 +98,17 @@ impl Http1Session {
     }
 
     pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        let sent = ready!(self.wire().link.lock().poll_sent(cx));
+        let sent = ready!(self.wire().stream.lock().poll_sent(cx));
         self.unsent = None;
         Poll::Ready(sent.is_ok())
     }
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'_>, bool)>> {
-        // Pingora would hold a buffer for the whole wait, which has left the caches by its end.
+        // Wait for the socket to be readable before calling Pingora. Pingora would hold a buffer
+        // for the whole wait, and the buffer would have left the CPU caches by the time data
+        // arrived.
         if let Http1Response::Awaited = self.response {
-            let _ = ready!(self.wire().link.lock().tcp().poll_read_ready(cx));
+            let _ = ready!(self.wire().stream.lock().tcp().poll_read_ready(cx));
             self.response = Http1Response::Head;
         }
         let Http1Response::Body(left) = &mut self.response else {
@@ -112,7 +116,8 @@ impl Http1Session {
             if head.status == StatusCode::SWITCHING_PROTOCOLS {
                 self.response = Http1Response::Body(None);
             } else if !head.status.is_informational() {
-                // Pingora has removed a length that came with a transfer coding.
+                // If the response has a transfer coding, Pingora has already removed
+                // `Content-Length`.
                 self.response = Http1Response::Body(stated_length(&head.headers));
             }
             return Poll::Ready(Ok((Part::Head(head), self.session.is_body_done())));
@@ -120,7 +125,8 @@ impl Http1Session {
         let Some(chunk) = ready!(poll_once(self.session.read_body_ref(), cx))? else {
             return Poll::Ready(Ok((Part::Body(Chunk::EMPTY), true)));
         };
-        // The session cannot be asked whether the body has ended while the chunk borrows from it.
+        // `is_body_done` cannot be called while the chunk borrows from the session, so the
+        // remaining length is counted here.
         *left = left.map(|left| left.saturating_sub(chunk.len() as u64));
         Poll::Ready(Ok((Part::Body(Chunk::Borrowed(chunk)), *left == Some(0))))
     }
@@ -130,9 +136,9 @@ impl Http1Session {
         self.session.was_upgraded()
     }
 
-    /// A new session on the same connection if that can carry another request, and how long it may
-    /// wait for one.
-    pub fn renew(mut self: Box<Self>) -> Option<(Box<Self>, Option<Duration>)> {
+    /// Prepares the connection for another request. Returns the new session and the server's idle
+    /// limit, if it gave one. Returns `None` if the connection cannot be reused.
+    pub fn reuse(mut self: Box<Self>) -> Option<(Box<Self>, Option<Duration>)> {
         self.session.respect_keepalive();
         let limit = self.session.resp_header().and_then(|head| idle_limit(&head.headers));
         self.session = HttpSession::new(self.session.reuse().now_or_never()??);

@@ -1,4 +1,4 @@
-//! One request to an upstream over HTTP/2, as a stream of a shared connection.
+//! One request to an upstream over HTTP/2, as a stream on a shared connection.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -18,31 +18,35 @@ use crate::message::h2_inbox::H2Inbox;
 use crate::message::headers::items;
 use crate::message::part::{Chunk, Part};
 
-/// The window that every stream starts with, unless the server changes it.
+/// HTTP/2's default flow-control window, in bytes. Every stream starts with it, unless the server
+/// changes the setting.
 pub const FIRST_WINDOW: usize = 65_535;
 
-/// The failure of a connection that another of its calls has met already.
+/// The error type for a connection failure that another call on the same connection has already
+/// reported.
 pub const SHARED_FAILURE: ErrorType = ErrorType::new("SharedConnectionFailed");
 
 pub struct Http2Session {
-    pub lease: StreamSlot,
-    /// Whether the call keeps others off the connection until its response begins.
+    pub slot: StreamSlot,
+    /// Whether the call keeps other calls off the connection until its response begins.
     is_alone: bool,
-    /// Whether the upload waits for the window here, or inside the `h2` crate.
+    /// Whether the upload is waiting in `upload` for the flow-control window to open.
     is_upload_blocked: bool,
+    /// Whether the upload has stalled inside the `h2` crate. See `set_upload_stalled`.
     is_upload_stalled: bool,
     upload: Option<H2Body>,
     response: Http2Response,
 }
 
 enum Http2Response {
-    Unasked,
+    NotRequested,
     Head(ResponseFuture),
     Body(H2Inbox),
     Trailers(H2Inbox),
 }
 
-/// Whether all the lengths that a message states are one number. The `h2` crate checks only the first.
+/// Returns whether `Content-Length` is absent, or all its values are the same number. The `h2`
+/// crate checks only the first value.
 fn has_valid_length(headers: &HeaderMap) -> bool {
     let mut lengths = items(headers, &header::CONTENT_LENGTH);
     match lengths.next() {
@@ -51,7 +55,8 @@ fn has_valid_length(headers: &HeaderMap) -> bool {
     }
 }
 
-/// The `:path` of `head`. HTTP/2 cannot carry a target that is not UTF-8, except with escapes.
+/// Returns the `:path` for `head`. A target that is not UTF-8 is percent-encoded, because HTTP/2
+/// cannot carry it otherwise.
 fn target(head: &RequestHeader) -> Option<PathAndQuery> {
     if head.raw_path_is_utf8() {
         return head.uri.path_and_query().cloned();
@@ -62,18 +67,19 @@ fn target(head: &RequestHeader) -> Option<PathAndQuery> {
 
 impl Http2Session {
     pub fn new(connection: Arc<H2Connection>, is_alone: bool) -> Box<Self> {
-        let lease = StreamSlot::new(connection, is_alone);
+        let slot = StreamSlot::new(connection, is_alone);
         Box::new(Self {
-            lease,
+            slot,
             is_alone,
             is_upload_blocked: false,
             is_upload_stalled: false,
             upload: None,
-            response: Http2Response::Unasked,
+            response: Http2Response::NotRequested,
         })
     }
 
-    /// `origin` takes the place of the head's `Host`.
+    /// Queues the request's head. `origin` is sent as `:scheme` and `:authority`, and the `Host`
+    /// header is removed.
     pub fn write_head(
         &mut self,
         head: RequestHeader,
@@ -87,11 +93,11 @@ impl Http2Session {
         *request.uri_mut() = uri.or_err(ErrorType::InvalidHTTPHeader, "its target")?;
         request.headers_mut().remove(header::HOST);
         let (response, upload) =
-            self.lease.sender().send_request(request, !has_body).or_err(ErrorType::H2Error, "")?;
-        self.lease.is_open = true;
+            self.slot.sender().send_request(request, !has_body).or_err(ErrorType::H2Error, "")?;
+        self.slot.is_open = true;
         self.response = Http2Response::Head(response);
-        // A new stream has no window until the connection's task has sent its head. Without the
-        // credit, the body could not go out in the same write.
+        // A new stream has no window until the connection's task has sent its head. The credit lets
+        // the start of the body be queued now, so that it goes out in the same write as the head.
         self.upload = has_body.then(|| H2Body::new(upload, false).with_credit(FIRST_WINDOW));
         Ok(())
     }
@@ -115,12 +121,15 @@ impl Http2Session {
         sent
     }
 
-    /// An upload that the server does not read may have used up the connection's window.
+    /// Keeps new calls off the connection while this call needs it alone or its upload is stuck. An
+    /// upload that the server does not read may have used up the whole connection's window.
     fn update_reservation(&mut self) {
-        self.lease.reserve(self.is_alone || self.is_upload_blocked || self.is_upload_stalled);
+        self.slot.reserve(self.is_alone || self.is_upload_blocked || self.is_upload_stalled);
     }
 
-    /// What was sent on credit waits inside the `h2` crate, where only the request's watch sees it.
+    /// Records whether the upload has stalled. Bytes that were sent on credit wait inside the `h2`
+    /// crate, where this session cannot see them. Only the request's `Progress` notices that they
+    /// are stuck.
     pub fn set_upload_stalled(&mut self, is_stalled: bool) {
         self.is_upload_stalled = is_stalled;
         self.update_reservation();
@@ -134,9 +143,9 @@ impl Http2Session {
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'static>, bool)>> {
         let part = ready!(self.poll_frames(cx));
-        self.lease.is_open = matches!(part, Ok((_, false)));
+        self.slot.is_open = matches!(part, Ok((_, false)));
         Poll::Ready(part.map_err(|error| {
-            let is_repeat = !error.is_reset() && !self.lease.is_first_to_fail();
+            let is_repeat = !error.is_reset() && !self.slot.is_first_to_fail();
             Error::because(if is_repeat { SHARED_FAILURE } else { ErrorType::H2Error }, "", error)
         }))
     }
@@ -146,7 +155,7 @@ impl Http2Session {
         cx: &mut Context<'_>,
     ) -> Poll<Result<(Part<'static>, bool), h2::Error>> {
         Poll::Ready(Ok(match &mut self.response {
-            Http2Response::Unasked => return Poll::Ready(Err(Reason::INTERNAL_ERROR.into())),
+            Http2Response::NotRequested => return Poll::Ready(Err(Reason::INTERNAL_ERROR.into())),
             Http2Response::Head(head) => {
                 if let Some(interim) = ready!(head.poll_informational(cx)) {
                     let head = interim?.into_parts().0;
@@ -166,7 +175,7 @@ impl Http2Session {
                 Some(chunk) => (Part::Body(chunk.into()), body.is_finished()),
                 None => {
                     if let Http2Response::Body(body) =
-                        std::mem::replace(&mut self.response, Http2Response::Unasked)
+                        std::mem::replace(&mut self.response, Http2Response::NotRequested)
                     {
                         self.response = Http2Response::Trailers(body);
                     }
@@ -176,7 +185,8 @@ impl Http2Session {
             Http2Response::Trailers(body) => match ready!(body.poll_trailers(cx)) {
                 Ok(Some(trailers)) => (Part::Trailers(trailers.into()), true),
                 Ok(None) => (Part::Body(Chunk::EMPTY), true),
-                // RFC 9113, section 8.1: after a whole response, this only stops the upload.
+                // After a complete response, a reset with NO_ERROR only stops the upload (RFC 9113,
+                // section 8.1).
                 Err(error) if error.is_remote() && error.reason() == Some(Reason::NO_ERROR) => {
                     (Part::Body(Chunk::EMPTY), true)
                 }

@@ -1,4 +1,4 @@
-//! What lies behind a route: its servers, the choice among them, and the credential.
+//! The servers behind a route, the load balancing among them, and the connections to them.
 
 pub mod client;
 mod dns;
@@ -21,6 +21,7 @@ use self::endpoint::Endpoint;
 use self::health::Health;
 use crate::message::refusal::Refusal;
 
+/// One of the servers of a route's upstream.
 pub struct Backend {
     pub endpoint: Endpoint,
     pub weight: u16,
@@ -30,15 +31,17 @@ pub struct Backend {
 pub struct Upstream {
     pub backends: Vec<Backend>,
     pub health: health::Policy,
-    /// One round of turns, by backend.
+    /// One round of the weighted round robin, as indexes into `backends`.
     schedule: Vec<usize>,
-    turn: AtomicUsize,
+    /// Counts the picks from `schedule`. The next pick is at this index, modulo the length.
+    position: AtomicUsize,
 }
 
-/// A backend, by its place in the list, and one of its addresses.
+/// A backend's index in `Upstream::backends`, and one of that backend's addresses.
 pub type Choice = (usize, SocketAddr);
 
-/// Spreads each backend's turns evenly over a round, so that a heavy one gets no long run.
+/// Builds one round of the weighted round robin. Each backend's turns are spread evenly over the
+/// round, so that a backend with a high weight does not get many requests in a row.
 fn schedule(weights: impl Iterator<Item = u16>) -> Vec<usize> {
     let spread = |(backend, weight): (usize, u16)| {
         (0..weight).map(move |turn| ((f64::from(turn) + 0.5) / f64::from(weight), backend))
@@ -51,18 +54,20 @@ fn schedule(weights: impl Iterator<Item = u16>) -> Vec<usize> {
 impl Upstream {
     pub fn new(backends: Vec<Backend>, health: health::Policy) -> Self {
         let schedule = schedule(backends.iter().map(|backend| backend.weight));
-        Self { backends, health, schedule, turn: AtomicUsize::new(0) }
+        Self { backends, health, schedule, position: AtomicUsize::new(0) }
     }
 
-    /// Where to send a request next, leaving out what has `failed` for it. Backends that are out
-    /// come last, because trying one beats failing outright. `None` when all have been tried.
+    /// Chooses the backend and address for a request's next attempt, skipping the choices that have
+    /// `failed` for this request. Returns `None` when all have been tried.
+    ///
+    /// Backends that are down are tried last, because trying them is better than failing outright.
     pub async fn choose(&self, failed: &[Choice]) -> Result<Option<Choice>, Refusal> {
         let count = self.backends.len();
-        let first = if count == 1 { 0 } else { self.next_turn() };
-        let in_turn = (first..count).chain(0..first);
-        let up = in_turn.clone().filter(|index| self.backends[*index].health.is_up());
+        let first = if count == 1 { 0 } else { self.next_scheduled() };
+        let in_order = (first..count).chain(0..first);
+        let up = in_order.clone().filter(|index| self.backends[*index].health.is_up());
         let mut unresolved = Vec::new();
-        for index in up.chain(in_turn) {
+        for index in up.chain(in_order) {
             let backend = &self.backends[index];
             if unresolved.contains(&index) {
                 continue;
@@ -79,8 +84,8 @@ impl Upstream {
         if failed.is_empty() { Err(Refusal::UPSTREAM_DNS) } else { Ok(None) }
     }
 
-    /// Moves later requests on from an address that took no connection. A backend with none left
-    /// that has not `failed` is taken out.
+    /// Records that an address accepted no connection, so that later requests start at another
+    /// address. If all of the backend's addresses are in `failed`, the backend is marked as down.
     pub async fn could_not_connect(&self, (index, address): Choice, failed: &[Choice]) {
         let backend = &self.backends[index];
         backend.endpoint.address_failed(address).await;
@@ -90,11 +95,12 @@ impl Upstream {
         }
     }
 
-    fn next_turn(&self) -> usize {
+    /// Returns the index of the next backend in the schedule that is up, or 0 if it finds none.
+    fn next_scheduled(&self) -> usize {
         let mut turns = self
             .schedule
             .iter()
-            .map(|_| self.schedule[self.turn.fetch_add(1, Relaxed) % self.schedule.len()]);
+            .map(|_| self.schedule[self.position.fetch_add(1, Relaxed) % self.schedule.len()]);
         turns.find(|index| self.backends[*index].health.is_up()).unwrap_or(0)
     }
 }

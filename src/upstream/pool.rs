@@ -1,6 +1,8 @@
-//! One thread's connections to upstreams: idle ones for HTTP/1, and shared ones for HTTP/2.
+//! One thread's pool of upstream connections: idle HTTP/1 connections and shared HTTP/2
+//! connections.
 //!
-//! Nothing watches an idle connection. It is checked when it is taken, and by a sweep every second.
+//! No task watches an idle connection. The connection is checked when it is taken from the pool,
+//! and by a sweep every second.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -18,25 +20,28 @@ use super::http1::Http1Session;
 use super::http2::Http2Session;
 use super::session::UpstreamSession;
 
-/// Idle HTTP/1 connections that a thread keeps, so that a burst is not followed by redialling.
-const POOL_SIZE: usize = 4096;
+/// The maximum number of idle HTTP/1 connections per thread. It is high so that the connections
+/// from one burst can be reused for the next.
+const MAX_IDLE_CONNECTIONS: usize = 4096;
 
-/// Shorter than the minute after which most load balancers drop an idle connection.
-const POOL_IDLE: Duration = Duration::from_secs(30);
+/// How long a connection may stay idle. Most load balancers drop an idle connection after a minute,
+/// so this is shorter.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
-/// The connection that a call wants.
+/// Describes the connection that a call needs.
 #[derive(Clone, Copy)]
 pub struct ConnectionRequest<'a> {
     pub endpoint: &'a Endpoint,
     pub address: SocketAddr,
     pub version: HttpVersion,
-    /// Whether the call must not share an HTTP/2 connection until its response begins.
+    /// Whether the call needs an HTTP/2 connection to itself until its response begins.
     pub is_alone: bool,
 }
 
-/// No two endpoints share a connection, because each has its own roots and keys.
+/// An endpoint's id and one of its addresses. Endpoints never share a connection, because each has
+/// its own trusted roots and client certificate.
 type PoolKey = (u64, SocketAddr);
 
 impl ConnectionRequest<'_> {
@@ -45,12 +50,12 @@ impl ConnectionRequest<'_> {
     }
 }
 
-struct Idle {
+struct IdleConnection {
     session: Box<Http1Session>,
     until: Instant,
 }
 
-impl Idle {
+impl IdleConnection {
     fn is_usable(&self, now: Instant) -> bool {
         now < self.until && self.session.is_quiet()
     }
@@ -58,16 +63,18 @@ impl Idle {
 
 /// The connections to one address of one endpoint.
 struct AddressPool {
-    idle: PoolNode<Idle>,
+    idle: PoolNode<IdleConnection>,
     idle_count: usize,
-    /// Each with the time at which the sweep last saw it busy, or a call took it.
+    /// The HTTP/2 connections. Each has the last time at which a call took it or the sweep found it
+    /// busy.
     shared: Vec<(Arc<H2Connection>, Instant)>,
     /// Whether the server chose HTTP/1.1 when it was last offered HTTP/2.
     declines_http2: bool,
-    /// How many calls the next connection that offers HTTP/2 is expected to carry.
+    /// The number of calls that the next new connection is expected to carry, if it offers HTTP/2.
     capacity: usize,
-    /// Calls that are opening a connection to share, and calls that wait for those.
+    /// The number of calls that are opening a connection which may be shared.
     dialling: usize,
+    /// The number of calls that are waiting for those connections to open.
     waiting: usize,
 }
 
@@ -86,21 +93,23 @@ impl Default for AddressPool {
 }
 
 #[derive(Default)]
-struct Groups {
+struct PoolState {
     by_key: HashMap<PoolKey, AddressPool, foldhash::fast::RandomState>,
-    /// Over all groups.
+    /// The number of idle HTTP/1 connections to all addresses.
     idle_count: usize,
-    /// Numbers the idle connections, as Pingora's pool asks.
+    /// The last id given to an idle connection. Pingora's pool requires an id for each.
     last_id: i32,
 }
 
-impl Groups {
-    /// Closes an idle connection of the group with the most, so that no route crowds out another.
+impl PoolState {
+    /// Closes one idle connection. It is taken from the address that has the most, so that one
+    /// route cannot crowd out another.
     fn close_one(&mut self) {
-        if let Some(group) = self.by_key.values_mut().max_by_key(|group| group.idle_count)
-            && group.idle.get_any().is_some()
+        if let Some(address_pool) =
+            self.by_key.values_mut().max_by_key(|address_pool| address_pool.idle_count)
+            && address_pool.idle.get_any().is_some()
         {
-            group.idle_count -= 1;
+            address_pool.idle_count -= 1;
             self.idle_count -= 1;
         }
     }
@@ -108,34 +117,42 @@ impl Groups {
 
 #[derive(Default)]
 pub struct Pool {
-    groups: Mutex<Groups>,
-    /// Told whenever the opening of a connection to share has ended.
+    state: Mutex<PoolState>,
+    /// Notified whenever an attempt to open a shareable connection ends, successfully or not.
     dialled: Notify,
 }
 
-/// Counts a call as dialling, or as waiting for one that is.
-struct Turn<'a> {
+/// While this guard exists, a call is counted in either `dialling` or `waiting` of its
+/// `AddressPool`.
+struct DialGuard<'a> {
     pool: &'a Pool,
     key: PoolKey,
     is_dialling: bool,
 }
 
-impl<'a> Turn<'a> {
-    /// A call waits if the connections that are being opened should have room for it.
+impl<'a> DialGuard<'a> {
+    /// Decides whether a call dials or waits. It waits if the connections that are already being
+    /// opened are expected to have capacity for it.
     fn new(pool: &'a Pool, key: PoolKey) -> Self {
-        let is_dialling = pool.with_group(key, |group| {
-            let is_dialling = group.waiting >= group.dialling * group.capacity.saturating_sub(1);
-            *(if is_dialling { &mut group.dialling } else { &mut group.waiting }) += 1;
+        let is_dialling = pool.with_address_pool(key, |address_pool| {
+            let is_dialling = address_pool.waiting
+                >= address_pool.dialling * address_pool.capacity.saturating_sub(1);
+            *(if is_dialling { &mut address_pool.dialling } else { &mut address_pool.waiting }) +=
+                1;
             is_dialling
         });
         Self { pool, key, is_dialling }
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for DialGuard<'_> {
     fn drop(&mut self) {
-        self.pool.with_group(self.key, |group| {
-            *(if self.is_dialling { &mut group.dialling } else { &mut group.waiting }) -= 1;
+        self.pool.with_address_pool(self.key, |address_pool| {
+            *(if self.is_dialling {
+                &mut address_pool.dialling
+            } else {
+                &mut address_pool.waiting
+            }) -= 1;
         });
         if self.is_dialling {
             self.pool.dialled.notify_waiters();
@@ -144,33 +161,37 @@ impl Drop for Turn<'_> {
 }
 
 impl Pool {
-    fn with_group<T>(&self, key: PoolKey, work: impl FnOnce(&mut AddressPool) -> T) -> T {
-        work(self.groups.lock().by_key.entry(key).or_default())
+    fn with_address_pool<T>(&self, key: PoolKey, work: impl FnOnce(&mut AddressPool) -> T) -> T {
+        work(self.state.lock().by_key.entry(key).or_default())
     }
 
-    /// A session on a connection that is open already.
-    pub fn take(&self, wanted: ConnectionRequest) -> Option<UpstreamSession> {
+    /// Returns a session on a connection that is already open, if the pool has a suitable
+    /// connection.
+    pub fn take(&self, request: ConnectionRequest) -> Option<UpstreamSession> {
         let now = Instant::now();
-        let Groups { by_key, idle_count, .. } = &mut *self.groups.lock();
-        let group = by_key.get_mut(&wanted.key())?;
-        if wanted.endpoint.offer(wanted.version) != Offer::Http1 {
-            let mut shared = group.shared.iter_mut();
-            let usable = |own: &H2Connection| own.has_room(wanted.is_alone) && !own.has_ended();
-            if let Some((connection, used)) = shared.find(|(own, _)| usable(own)) {
+        let PoolState { by_key, idle_count, .. } = &mut *self.state.lock();
+        let address_pool = by_key.get_mut(&request.key())?;
+        if request.endpoint.offer(request.version) != Offer::Http1 {
+            let mut shared = address_pool.shared.iter_mut();
+            let usable = |connection: &H2Connection| {
+                connection.has_capacity(request.is_alone) && !connection.has_ended()
+            };
+            if let Some((connection, used)) = shared.find(|(connection, _)| usable(connection)) {
                 *used = now;
                 return Some(UpstreamSession::Http2(Http2Session::new(
                     connection.clone(),
-                    wanted.is_alone,
+                    request.is_alone,
                 )));
             }
-            // A gRPC call always tries again.
-            if !group.declines_http2 || wanted.version == HttpVersion::Http2 {
+            // A call that needs HTTP/2, such as gRPC, dials again even if the server declined
+            // HTTP/2 before.
+            if !address_pool.declines_http2 || request.version == HttpVersion::Http2 {
                 return None;
             }
         }
         loop {
-            let (_, idle) = group.idle.get_any()?;
-            group.idle_count -= 1;
+            let (_, idle) = address_pool.idle.get_any()?;
+            address_pool.idle_count -= 1;
             *idle_count -= 1;
             if idle.is_usable(now) {
                 return Some(UpstreamSession::Http1(idle.session));
@@ -178,80 +199,86 @@ impl Pool {
         }
     }
 
-    /// A session on a new connection, or on one that another call has opened meanwhile. Returns
-    /// whether it is the latter.
-    pub async fn open(&self, wanted: ConnectionRequest<'_>) -> Result<(UpstreamSession, bool)> {
-        let may_share = !wanted.is_alone && wanted.endpoint.offer(wanted.version) != Offer::Http1;
+    /// Returns a session on a new connection, or on a connection that another call has opened in
+    /// the meantime. The flag is true if another call opened the connection.
+    pub async fn open(&self, request: ConnectionRequest<'_>) -> Result<(UpstreamSession, bool)> {
+        let may_share =
+            !request.is_alone && request.endpoint.offer(request.version) != Offer::Http1;
         if !may_share {
-            return Ok((self.dial(wanted).await?, false));
+            return Ok((self.dial(request).await?, false));
         }
         let opening = async {
             loop {
                 let dialled = self.dialled.notified();
-                let turn = Turn::new(self, wanted.key());
-                if turn.is_dialling {
-                    return Ok((self.dial(wanted).await?, false));
+                let guard = DialGuard::new(self, request.key());
+                if guard.is_dialling {
+                    return Ok((self.dial(request).await?, false));
                 }
                 dialled.await;
-                if let Some(session) = self.take(wanted) {
+                if let Some(session) = self.take(request) {
                     return Ok((session, true));
                 }
             }
         };
-        let opened = tokio::time::timeout(wanted.endpoint.connect_timeout(), opening).await;
+        let opened = tokio::time::timeout(request.endpoint.connect_timeout(), opening).await;
         opened.unwrap_or_else(|_| Err(Error::new_up(ErrorType::ConnectTimedout)))
     }
 
-    async fn dial(&self, wanted: ConnectionRequest<'_>) -> Result<UpstreamSession> {
-        let dialled = wanted.endpoint.dial(wanted.address, wanted.version).await;
-        self.with_group(wanted.key(), |group| match &dialled {
+    async fn dial(&self, request: ConnectionRequest<'_>) -> Result<UpstreamSession> {
+        let dialled = request.endpoint.dial(request.address, request.version).await;
+        self.with_address_pool(request.key(), |address_pool| match &dialled {
             Ok(Dialled::Http2(connection)) => {
-                group.shared.push((connection.clone(), Instant::now()));
-                (group.declines_http2, group.capacity) = (false, connection.capacity());
+                address_pool.shared.push((connection.clone(), Instant::now()));
+                (address_pool.declines_http2, address_pool.capacity) =
+                    (false, connection.capacity());
             }
             Ok(Dialled::Http1 { declines_http2: true, .. }) => {
-                (group.declines_http2, group.capacity) = (true, 1);
+                (address_pool.declines_http2, address_pool.capacity) = (true, 1);
             }
-            // The calls that wait now each try for themselves, and not one after another.
-            Err(_) => group.capacity = 1,
+            // With a capacity of 1, the waiting calls all dial at once instead of failing one after
+            // another.
+            Err(_) => address_pool.capacity = 1,
             Ok(Dialled::Http1 { .. }) => {}
         });
-        Ok(UpstreamSession::new(dialled?, wanted.is_alone))
+        Ok(UpstreamSession::new(dialled?, request.is_alone))
     }
 
-    /// Keeps the connection of a session that has ended cleanly. One of HTTP/2 is kept anyway.
-    pub fn put(&self, session: UpstreamSession, wanted: ConnectionRequest) {
+    /// Returns the HTTP/1 connection of a cleanly finished session to the pool. An HTTP/2
+    /// connection never leaves the pool, so nothing is done for it.
+    pub fn put(&self, session: UpstreamSession, request: ConnectionRequest) {
         let UpstreamSession::Http1(session) = session else { return };
-        let Some((session, limit)) = session.renew() else { return };
-        let until = Instant::now() + limit.unwrap_or(POOL_IDLE).min(POOL_IDLE);
-        let groups = &mut *self.groups.lock();
-        if groups.idle_count >= POOL_SIZE {
-            groups.close_one();
+        let Some((session, limit)) = session.reuse() else { return };
+        let until = Instant::now() + limit.unwrap_or(IDLE_TIMEOUT).min(IDLE_TIMEOUT);
+        let state = &mut *self.state.lock();
+        if state.idle_count >= MAX_IDLE_CONNECTIONS {
+            state.close_one();
         }
-        groups.idle_count += 1;
-        groups.last_id = groups.last_id.wrapping_add(1);
-        let group = groups.by_key.entry(wanted.key()).or_default();
-        group.idle_count += 1;
-        group.idle.insert(groups.last_id, Idle { session, until });
+        state.idle_count += 1;
+        state.last_id = state.last_id.wrapping_add(1);
+        let address_pool = state.by_key.entry(request.key()).or_default();
+        address_pool.idle_count += 1;
+        address_pool.idle.insert(state.last_id, IdleConnection { session, until });
     }
 
-    /// Closes the connections that have ended, or have been idle for too long.
+    /// Closes the connections that have ended or have been idle for too long.
     fn sweep(&self, now: Instant) {
-        let Groups { by_key, idle_count, .. } = &mut *self.groups.lock();
+        let PoolState { by_key, idle_count, .. } = &mut *self.state.lock();
         *idle_count = 0;
-        by_key.retain(|_, group| {
-            let all = std::iter::from_fn(|| group.idle.get_any());
+        by_key.retain(|_, address_pool| {
+            let all = std::iter::from_fn(|| address_pool.idle.get_any());
             let kept: Vec<_> = all.filter(|(_, idle)| idle.is_usable(now)).collect();
-            group.idle_count = kept.len();
+            address_pool.idle_count = kept.len();
             *idle_count += kept.len();
-            kept.into_iter().for_each(|(id, idle)| group.idle.insert(id, idle));
-            group.shared.retain_mut(|(connection, used)| {
+            kept.into_iter().for_each(|(id, idle)| address_pool.idle.insert(id, idle));
+            address_pool.shared.retain_mut(|(connection, used)| {
                 if !connection.is_idle() {
                     *used = now;
                 }
-                now < *used + POOL_IDLE && !connection.has_ended()
+                now < *used + IDLE_TIMEOUT && !connection.has_ended()
             });
-            group.idle_count > 0 || !group.shared.is_empty() || group.dialling + group.waiting > 0
+            address_pool.idle_count > 0
+                || !address_pool.shared.is_empty()
+                || address_pool.dialling + address_pool.waiting > 0
         });
     }
 

@@ -1,6 +1,7 @@
 //! One request to an upstream and its response, in either HTTP version.
 //!
-//! Nothing here waits for a write, so a response is heard however the upload stands.
+//! Writes only queue their data and never wait. The response can therefore be read even while the
+//! upload is blocked.
 
 use std::task::{Context, Poll};
 
@@ -22,7 +23,8 @@ pub enum UpstreamSession {
 }
 
 impl UpstreamSession {
-    /// The first request on a new connection. `is_alone` matters only to HTTP/2.
+    /// Starts the first request on a new connection. `is_alone` keeps other calls off an HTTP/2
+    /// connection until the response begins.
     pub fn new(connection: Dialled, is_alone: bool) -> Self {
         match connection {
             Dialled::Http1 { wire, .. } => Self::Http1(Http1Session::new(wire)),
@@ -37,8 +39,10 @@ impl UpstreamSession {
         }
     }
 
-    /// Queues `head`, which has its `Host` and its framing. HTTP/1 also applies `patch`, and gets
-    /// back what was encoded in its target.
+    /// Queues `head`, which must already have its `Host` and framing headers.
+    ///
+    /// `patch` and `target` apply only to HTTP/1. `patch` edits the serialised head. `target`
+    /// restores the bytes of the client's target that Keyward percent-encoded in order to parse it.
     pub fn write_head(
         &mut self,
         head: RequestHeader,
@@ -53,7 +57,7 @@ impl UpstreamSession {
         written.map_err(Error::into_up)
     }
 
-    /// Queues `chunk`. The caller waits for `poll_sent` before it queues much more.
+    /// Queues `chunk`. The caller should wait for `poll_sent` before it queues much more.
     pub fn write_body(&mut self, chunk: Option<Bytes>, last: bool) -> Result<()> {
         let written = match self {
             Self::Http1(session) => session.write_body(chunk, last),
@@ -62,7 +66,8 @@ impl UpstreamSession {
         written.map_err(Error::into_up)
     }
 
-    /// Sends what is queued. `false` if the upstream takes no more: its response may say why.
+    /// Sends the queued data. Returns false if the upstream has stopped accepting data, in which
+    /// case its response may say why.
     pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         match self {
             Self::Http1(session) => session.poll_sent(cx),
@@ -70,7 +75,7 @@ impl UpstreamSession {
         }
     }
 
-    /// The next piece of the response, and whether it is the last.
+    /// Returns the next part of the response, and whether it is the last part.
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(Part<'_>, bool)>> {
         let part = match self {
             Self::Http1(session) => session.poll_part(cx),
@@ -79,14 +84,16 @@ impl UpstreamSession {
         part.map_err(Error::into_up)
     }
 
-    /// Takes the place of `poll_part` while the client is not reading. See `H2Inbox::gather`.
+    /// Buffers the HTTP/2 frames that have arrived. Call this instead of `poll_part` while the
+    /// client is not reading. See `H2Inbox::gather`.
     pub fn gather(&mut self, cx: &mut Context<'_>) {
         if let Self::Http2(session) = self {
             session.gather(cx);
         }
     }
 
-    /// After a 101, lets bytes pass unframed. Returns whether the protocol has been switched.
+    /// Switches to relaying unframed bytes after a 101 response. Returns whether the protocol was
+    /// switched.
     pub fn upgrade(&mut self) -> bool {
         match self {
             Self::Http1(session) => session.upgrade(),
@@ -94,10 +101,10 @@ impl UpstreamSession {
         }
     }
 
-    /// Keeps later calls off this session's connection, which may be dead.
+    /// Keeps later calls off this session's HTTP/2 connection, which may be dead.
     pub fn retire(&self) {
         if let Self::Http2(session) = self {
-            session.lease.retire();
+            session.slot.retire();
         }
     }
 }

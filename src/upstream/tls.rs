@@ -1,6 +1,6 @@
-//! TLS to an upstream: whom to trust, and what to tell the operator when it fails.
+//! TLS to an upstream: which certificates to trust, and how to explain a failure to the operator.
 //!
-//! There is no way here to skip the verification of a certificate.
+//! Certificate verification cannot be turned off.
 
 use std::io;
 use std::sync::{Arc, LazyLock};
@@ -22,37 +22,41 @@ use x509_parser::prelude::{X509Certificate, X509Version};
 
 use crate::clock::Millis;
 
-/// The certificates of a `ca` file.
+/// The certificates in a `ca` file.
 pub type Trusted = Arc<[CertificateDer<'static>]>;
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> =
-    LazyLock::new(|| store_of(&rustls_native_certs::load_native_certs().certs));
+    LazyLock::new(|| root_store(&rustls_native_certs::load_native_certs().certs));
 
-/// The cryptography of every TLS connection.
+/// Returns the cryptography provider that every TLS connection uses.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but Pingora builds on it")]
 pub fn provider() -> CryptoProvider {
     use rustls::crypto::ring::{default_provider, kx_group};
-    // A key for the first is made ahead. With P-384 there, a handshake costs several times as much.
+    // A client generates a key in advance for the first group in the list. With P-384 first, a
+    // handshake would cost several times as much.
     let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
     CryptoProvider { kx_groups, ..default_provider() }
 }
 
+/// Returns the producer of session tickets for Keyward's own TLS listeners.
 #[allow(deprecated, reason = "it goes with the provider")]
 pub fn ticketer() -> Result<Arc<dyn rustls::server::ProducesTickets>, Error> {
     rustls::crypto::ring::Ticketer::new()
 }
 
-fn store_of(certificates: &[CertificateDer]) -> Arc<RootCertStore> {
+fn root_store(certificates: &[CertificateDer]) -> Arc<RootCertStore> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates.iter().cloned());
     roots.into()
 }
 
+/// Builds the TLS settings for an upstream. `ca` replaces the system's roots, and `key` is the
+/// client certificate.
 pub fn client_config(ca: Option<&Trusted>, key: Option<&Arc<CertifiedKey>>) -> Arc<ClientConfig> {
     let provider = provider();
     let verifier = Verifier {
-        roots: ca.map_or_else(|| SYSTEM_ROOTS.clone(), |ca| store_of(ca)),
-        given: ca.cloned().unwrap_or_default(),
+        roots: ca.map_or_else(|| SYSTEM_ROOTS.clone(), |ca| root_store(ca)),
+        ca_certificates: ca.cloned().unwrap_or_default(),
         algorithms: provider.signature_verification_algorithms,
     };
     let builder = ClientConfig::builder_with_provider(provider.into())
@@ -68,12 +72,13 @@ pub fn client_config(ca: Option<&Trusted>, key: Option<&Arc<CertifiedKey>>) -> A
     })
 }
 
-/// rustls's own checks, and two things that curl accepts of a certificate under `ca`: that it is
-/// itself in the file, and that it has its name only as its common name.
+/// Verifies a server's certificate with rustls's own checks. If `ca` is set, it also accepts two
+/// things that curl accepts. The certificate may itself be in the `ca` file, which is called
+/// pinned. It may also give its host name as a CN, with no SAN.
 #[derive(Debug)]
 struct Verifier {
     roots: Arc<RootCertStore>,
-    given: Trusted,
+    ca_certificates: Trusted,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -81,8 +86,10 @@ fn parse<'a>(der: &'a CertificateDer) -> Result<X509Certificate<'a>, Error> {
     Ok(x509_parser::parse_x509_certificate(der).map_err(|_| CertificateError::BadEncoding)?.1)
 }
 
+/// Returns the time at which a certificate expires, or 0 if it cannot be parsed.
 pub fn ends_at(der: &CertificateDer) -> Millis {
-    parse(der).map_or(0, |own| own.validity.not_after.timestamp().max(0) as Millis * 1000)
+    parse(der)
+        .map_or(0, |certificate| certificate.validity.not_after.timestamp().max(0) as Millis * 1000)
 }
 
 fn check_dates(der: &CertificateDer, now: UnixTime) -> Result<(), Error> {
@@ -100,31 +107,34 @@ fn check_dates(der: &CertificateDer, now: UnixTime) -> Result<(), Error> {
 
 impl Verifier {
     fn is_pinned(&self, der: &CertificateDer) -> bool {
-        self.given.iter().any(|given| given.as_ref() == der.as_ref())
+        self.ca_certificates.iter().any(|trusted| trusted.as_ref() == der.as_ref())
     }
 
-    /// The key of a pinned certificate of X.509 version 1, which rustls cannot read.
-    fn key_of_version_1<'a>(&self, der: &'a CertificateDer) -> Option<SubjectPublicKeyInfoDer<'a>> {
+    /// Returns the public key of `der` if it is a pinned X.509 version 1 certificate. rustls cannot
+    /// parse that version.
+    fn pinned_v1_key<'a>(&self, der: &'a CertificateDer) -> Option<SubjectPublicKeyInfoDer<'a>> {
         let certificate = parse(Some(der).filter(|der| self.is_pinned(der))?).ok()?;
         (certificate.version == X509Version::V1).then(|| certificate.subject_pki.raw.into())
     }
 
-    /// Name constraints are checked only on alternative names, so any of them rules this out.
+    /// Returns whether the certificate can be accepted for `name` by its common name (CN). That
+    /// requires a `ca` file and a certificate without a SAN. Name constraints are checked only
+    /// against SANs, so the CN is not accepted if any issuer has a name constraint.
     fn has_common_name(
         &self,
         der: &CertificateDer,
         intermediates: &[CertificateDer],
         name: &ServerName,
     ) -> bool {
-        let is_free = |der: &CertificateDer| {
+        let has_no_name_constraints = |der: &CertificateDer| {
             parse(der).is_ok_and(|issuer| matches!(issuer.name_constraints(), Ok(None)))
         };
         let Ok(certificate) = parse(der) else { return false };
         let common = certificate.subject().iter_common_name().last();
-        !self.given.is_empty()
+        !self.ca_certificates.is_empty()
             && matches!(certificate.subject_alternative_name(), Ok(None))
-            && self.given.iter().all(is_free)
-            && intermediates.iter().all(is_free)
+            && self.ca_certificates.iter().all(has_no_name_constraints)
+            && intermediates.iter().all(has_no_name_constraints)
             && common
                 .and_then(|common| common.as_str().ok())
                 .is_some_and(|common| common.eq_ignore_ascii_case(&name.to_str()))
@@ -140,7 +150,7 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if self.key_of_version_1(der).is_some() {
+        if self.pinned_v1_key(der).is_some() {
             check_dates(der, now)?;
             return match self.has_common_name(der, &[], name) {
                 true => Ok(ServerCertVerified::assertion()),
@@ -172,8 +182,9 @@ impl ServerCertVerifier for Verifier {
         der: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        match self.key_of_version_1(der) {
-            // The schemes of TLS 1.3 are those that a server of TLS 1.2 is asked for first.
+        match self.pinned_v1_key(der) {
+            // rustls can verify with a raw key only for TLS 1.3. That works here too, because the
+            // TLS 1.3 signature schemes are the first that a TLS 1.2 server is offered.
             Some(_) => self.verify_tls13_signature(message, der, signature),
             None => verify_tls12_signature(message, der, signature, &self.algorithms),
         }
@@ -185,7 +196,7 @@ impl ServerCertVerifier for Verifier {
         der: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        match self.key_of_version_1(der) {
+        match self.pinned_v1_key(der) {
             Some(key) => {
                 verify_tls13_signature_with_raw_key(message, &key, signature, &self.algorithms)
             }
@@ -198,7 +209,8 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// The cause of a TLS failure and its remedy; `None` if `error` is not one of TLS.
+/// Describes the cause of a TLS failure and how to fix it. Returns `None` if `error` is not a TLS
+/// error.
 pub fn explain(error: &io::Error) -> Option<String> {
     let error = error.get_ref()?.downcast_ref::<Error>()?;
     let advice = match error {
@@ -251,7 +263,7 @@ fn advise_on_certificate(fault: &CertificateError) -> &'static str {
         NotValidForName | NotValidForNameContext { .. } => {
             "its certificate is for another name; use that in the URL, or as server_name"
         }
-        // rustls gives this reason no type that could be matched.
+        // rustls has no variant for this error, so its text is matched.
         Other(why) if why.to_string().contains("CaUsedAsEndEntity") => {
             "its certificate is self-signed; give that certificate as ca"
         }

@@ -1,4 +1,4 @@
-//! An HTTP/1 connection to an upstream, as Pingora sees it.
+//! Adapts an HTTP/1 connection to an upstream to the stream interface that Pingora needs.
 
 use std::future::poll_fn;
 use std::io;
@@ -16,34 +16,36 @@ use crate::message::buffered_stream::BufferedStream;
 use crate::message::stream::pingora_stream;
 
 pub struct Wire {
-    /// Pingora's session lends its stream only by shared reference.
-    pub link: Mutex<BufferedStream>,
+    /// The connection. It is in a mutex because Pingora's session lends out its stream only by
+    /// shared reference.
+    pub stream: Mutex<BufferedStream>,
     response: ResponseProgress,
 }
 
 enum ResponseProgress {
     Awaited,
     Arriving,
-    /// It has paused once, and what had come by then has been acknowledged.
+    /// The response has paused once, and the bytes received until then were acknowledged at once.
     Acknowledged,
 }
 
-pingora_stream!(Wire, id: |wire| wire.link.lock().tcp().as_raw_fd());
+pingora_stream!(Wire, id: |wire| wire.stream.lock().tcp().as_raw_fd());
 
 impl Wire {
-    pub fn new(link: BufferedStream) -> Self {
-        Self { link: link.into(), response: ResponseProgress::Awaited }
+    pub fn new(stream: BufferedStream) -> Self {
+        Self { stream: stream.into(), response: ResponseProgress::Awaited }
     }
 
     pub fn of(stream: &Stream) -> &Self {
         (**stream).as_any().downcast_ref().expect("every session is opened on a Wire")
     }
 
-    /// Whether an idle connection has neither been closed nor sent anything. This makes no system
-    /// call unless the runtime has seen the socket become readable.
+    /// Returns whether an idle connection is still open and has received nothing. This makes no
+    /// system call unless the runtime has seen the socket become readable.
     pub fn is_quiet(&self) -> bool {
-        let read = poll_fn(|cx| self.link.lock().poll_read(cx, &mut ReadBuf::new(&mut [0])));
-        // Once a task has used its budget of reads, the runtime would call every socket quiet.
+        let read = poll_fn(|cx| self.stream.lock().poll_read(cx, &mut ReadBuf::new(&mut [0])));
+        // Once a task has used up its Tokio budget, every read returns `Pending`. Without
+        // `unconstrained`, a closed socket would then look quiet.
         unconstrained(read).now_or_never().is_none()
     }
 }
@@ -54,14 +56,15 @@ impl AsyncRead for Wire {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = self.link.get_mut().poll_read(cx, buf);
+        let read = self.stream.get_mut().poll_read(cx, buf);
         match self.response {
             ResponseProgress::Awaited if read.is_ready() => {
                 self.response = ResponseProgress::Arriving
             }
-            // A server may hold back the rest until it has an ACK, which Linux delays for 40 ms.
+            // The server may hold back the rest of the response until it gets an ACK, which Linux
+            // delays for 40 ms.
             ResponseProgress::Arriving if read.is_pending() => {
-                let _ = self.link.get_mut().tcp().set_quickack(true);
+                let _ = self.stream.get_mut().tcp().set_quickack(true);
                 self.response = ResponseProgress::Acknowledged;
             }
             _ => {}
@@ -77,18 +80,19 @@ impl AsyncWrite for Wire {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         self.response = ResponseProgress::Awaited;
-        self.link.get_mut().write(cx, bytes);
+        self.stream.get_mut().write(cx, bytes);
         Poll::Ready(Ok(bytes.len()))
     }
 
-    /// Only the link's `poll_sent` sends.
+    /// Does nothing, because queued bytes are sent by `BufferedStream::poll_sent`.
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
 
-    /// TLS says goodbye only if that takes no wait.
+    /// Shuts the stream down without waiting. TLS's `close_notify` is sent only if the socket
+    /// accepts it at once.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let _ = self.link.get_mut().poll_shutdown(cx);
+        let _ = self.stream.get_mut().poll_shutdown(cx);
         Poll::Ready(Ok(()))
     }
 }

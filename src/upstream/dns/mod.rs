@@ -1,4 +1,5 @@
-//! The addresses of an upstream's name: kept for their TTL, and past it when look-ups fail.
+//! Caches the addresses of an upstream's host name. Addresses are kept for their TTL, and for
+//! longer while look-ups fail.
 
 mod servers;
 
@@ -9,28 +10,30 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use tokio::sync::Mutex;
 
-/// A TTL of zero would cost a look-up for every request.
-const SHORTEST_TTL: Duration = Duration::from_secs(1);
+/// The minimum time for which a result is cached. A TTL of zero would cost a look-up for every
+/// request.
+const MIN_TTL: Duration = Duration::from_secs(1);
 
-/// Also how soon an edit of the hosts file is seen, whose entries have no TTL.
-const LONGEST_TTL: Duration = Duration::from_secs(30);
+/// The maximum time for which a result is cached. Entries in the hosts file have no TTL, so an edit
+/// to that file is seen within this time.
+const MAX_TTL: Duration = Duration::from_secs(30);
 
-/// The system's resolver does not tell the TTL.
+/// The TTL that is assumed for the system's resolver, which does not report one.
 const SYSTEM_TTL: Duration = Duration::from_secs(5);
 
-/// How long a request waits for a fresh answer when it has an old one to fall back on.
+/// How long a request waits for a new look-up when it has expired addresses to fall back on.
 const MAX_WAIT: Duration = Duration::from_millis(500);
 
 pub struct Lookup {
     pub addresses: Vec<IpAddr>,
-    /// Why the last look-up failed.
+    /// The error of the last look-up, if it failed.
     pub error: Option<String>,
     valid_until: Instant,
 }
 
 pub struct CachedName {
     name: String,
-    /// None means the system's.
+    /// The DNS servers to query. If the list is empty, the system's resolver is used.
     servers: Vec<SocketAddr>,
     answer: ArcSwap<Lookup>,
     looking_up: Arc<Mutex<()>>,
@@ -47,17 +50,19 @@ impl CachedName {
         })
     }
 
+    /// Returns the name's addresses, and starts a new look-up if they have expired. `timeout`
+    /// limits the wait when there are no older addresses to fall back on.
     pub async fn resolve(self: &Arc<Self>, timeout: Duration) -> Arc<Lookup> {
         let known = self.answer.load_full();
         if Instant::now() < known.valid_until {
             return known;
         }
-        // The look-up is a task of its own, so that it outlives a request that gives up on it.
-        if let Ok(turn) = self.looking_up.clone().try_lock_owned() {
+        // The look-up runs in its own task, so that it continues if the request stops waiting.
+        if let Ok(lookup_lock) = self.looking_up.clone().try_lock_owned() {
             let name = self.clone();
             tokio::spawn(async move {
                 name.refresh().await;
-                drop(turn);
+                drop(lookup_lock);
             });
         }
         let wait = match (known.addresses.is_empty(), &known.error) {
@@ -73,30 +78,32 @@ impl CachedName {
         let old = self.answer.load_full();
         let (addresses, ttl, error) = match self.look_up(&old.addresses).await {
             Ok((mut addresses, ttl)) => {
-                // More networks have a broken IPv6 route than a broken IPv4 one.
+                // IPv4 addresses go first, because more networks have a broken IPv6 route than a
+                // broken IPv4 route.
                 addresses.sort_by_key(|ip| (ip.is_ipv6(), *ip));
                 addresses.dedup();
-                (addresses, ttl.clamp(SHORTEST_TTL, LONGEST_TTL), None)
+                (addresses, ttl.clamp(MIN_TTL, MAX_TTL), None)
             }
             Err(error) => {
                 if old.error.is_none() {
                     log::warn!("cannot resolve {}: {error}", self.name);
                 }
-                (old.addresses.clone(), SHORTEST_TTL, Some(error))
+                (old.addresses.clone(), MIN_TTL, Some(error))
             }
         };
         self.answer.store(Arc::new(Lookup { addresses, error, valid_until: Instant::now() + ttl }));
     }
 
     async fn look_up(&self, old: &[IpAddr]) -> Result<(Vec<IpAddr>, Duration), String> {
-        // RFC 6761, section 6.3. curl knows it, and glibc does not.
+        // Names under `.localhost` are loopback (RFC 6761, section 6.3). curl implements this rule,
+        // but glibc does not.
         if self.name.ends_with(".localhost") {
-            return Ok((vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()], LONGEST_TTL));
+            return Ok((vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()], MAX_TTL));
         }
         if !self.servers.is_empty() {
             return servers::look_up(&self.name, &self.servers, old).await;
         }
-        // This is `getaddrinfo`, on a thread of its own.
+        // This calls `getaddrinfo` on a blocking thread.
         let found = tokio::net::lookup_host((&*self.name, 0)).await;
         let found = found.map_err(|error| error.to_string())?;
         Ok((found.map(|address| address.ip()).collect(), SYSTEM_TTL))

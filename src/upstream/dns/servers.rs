@@ -1,4 +1,6 @@
-//! A look-up at the servers of `resolvers`, by the rules of glibc, which cannot be pointed at them.
+//! Resolves a name with the DNS servers in the `resolvers` setting.
+//!
+//! glibc cannot be told to use those servers, so this module follows glibc's rules itself.
 
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
@@ -13,17 +15,23 @@ use hickory_resolver::{Resolver, system_conf};
 
 const SERVER_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// How often the list is gone through, as a datagram may be lost.
+/// How many times the list of servers is tried, since a datagram may be lost.
 const ROUNDS: usize = 2;
 
-/// How long one family's addresses wait for the other's.
+/// How long to wait for the second address family (IPv4 or IPv6) after the first has returned
+/// addresses.
 const FAMILY_WAIT: Duration = Duration::from_millis(300);
 
-/// Addresses, and how long they hold.
-type Found = (Vec<IpAddr>, Duration);
+/// A name's addresses, and their TTL.
+type ResolvedAddresses = (Vec<IpAddr>, Duration);
 
-/// A family whose look-up fails keeps its addresses of `old`.
-pub async fn look_up(name: &str, servers: &[SocketAddr], old: &[IpAddr]) -> Result<Found, String> {
+/// Resolves `name` from `/etc/hosts`, or else with `servers`. `old` is the previous result. If the
+/// look-up fails for only one address family, that family keeps its addresses from `old`.
+pub async fn look_up(
+    name: &str,
+    servers: &[SocketAddr],
+    old: &[IpAddr],
+) -> Result<ResolvedAddresses, String> {
     let hosts = tokio::fs::read("/etc/hosts").await.unwrap_or_default();
     let listed = in_hosts(&String::from_utf8_lossy(&hosts), name);
     if !listed.is_empty() {
@@ -46,7 +54,8 @@ pub async fn look_up(name: &str, servers: &[SocketAddr], old: &[IpAddr]) -> Resu
             }
         }
         match failure {
-            // To go on would send the credential to a host of the same name in another domain.
+            // Trying the next search domain after a failure could send the credential to a host
+            // with the same name in another domain.
             Some((_, why)) if addresses.is_empty() => return Err(why),
             Some((kind, _)) => {
                 addresses.extend(old.iter().filter(|ip| ip.is_ipv4() == (kind == RecordType::A)));
@@ -69,30 +78,31 @@ fn in_hosts(hosts: &str, name: &str) -> Vec<IpAddr> {
     hosts.lines().filter_map(address).collect()
 }
 
-/// The search domains and `ndots` of `/etc/resolv.conf`.
+/// Returns the search domains and the `ndots` option from `/etc/resolv.conf`.
 fn search_list() -> Option<(Vec<String>, usize)> {
     let (config, options) = system_conf::read_system_conf().ok()?;
-    let own = config.domain().filter(|_| config.search().is_empty());
-    Some((config.search().iter().chain(own).map(Name::to_ascii).collect(), options.ndots))
+    let local_domain = config.domain().filter(|_| config.search().is_empty());
+    Some((config.search().iter().chain(local_domain).map(Name::to_ascii).collect(), options.ndots))
 }
 
-/// The full names to try, in order (resolv.conf(5)).
+/// Returns the fully qualified names to try, in the order that resolv.conf(5) gives.
 fn candidates(name: &str, search: &[String], ndots: usize) -> Vec<String> {
     if name.ends_with('.') {
         return vec![name.into()];
     }
     let within = |domain: &String| format!("{name}.{}.", domain.trim_end_matches('.'));
     let mut all: Vec<_> = search.iter().map(within).collect();
-    let place = if name.matches('.').count() >= ndots { 0 } else { all.len() };
-    all.insert(place, format!("{name}."));
+    let position = if name.matches('.').count() >= ndots { 0 } else { all.len() };
+    all.insert(position, format!("{name}."));
     all
 }
 
+/// Queries the A and AAAA records of `name` concurrently.
 async fn both_families(
     name: &Name,
     servers: &[SocketAddr],
-) -> [(RecordType, Result<Found, String>); 2] {
-    let family = async |kind| (kind, ask_in_turn(name, kind, servers).await);
+) -> [(RecordType, Result<ResolvedAddresses, String>); 2] {
+    let family = async |kind| (kind, query_servers(name, kind, servers).await);
     let ipv4 = pin!(family(RecordType::A));
     let ipv6 = pin!(family(RecordType::AAAA));
     let (first, other, other_kind) = match select(ipv4, ipv6).await {
@@ -106,15 +116,16 @@ async fn both_families(
     [first, other.unwrap_or((other_kind, Err("no answer in time".into())))]
 }
 
-/// The first server that answers decides, also if it says that there is no such name.
-async fn ask_in_turn(
+/// Queries the servers in order. The first answer is final, even if it says that the name does not
+/// exist.
+async fn query_servers(
     name: &Name,
     kind: RecordType,
     servers: &[SocketAddr],
-) -> Result<Found, String> {
+) -> Result<ResolvedAddresses, String> {
     let mut failure = String::new();
     for server in servers.iter().cycle().take(ROUNDS * servers.len()) {
-        match ask(name, kind, server).await {
+        match query_server(name, kind, server).await {
             Ok(found) => return Ok(found),
             Err(error) if error.is_no_records_found() => return Ok((Vec::new(), Duration::MAX)),
             Err(error) => failure = format!("{server}: {error}"),
@@ -123,7 +134,11 @@ async fn ask_in_turn(
     Err(failure)
 }
 
-async fn ask(name: &Name, kind: RecordType, address: &SocketAddr) -> Result<Found, NetError> {
+async fn query_server(
+    name: &Name,
+    kind: RecordType,
+    address: &SocketAddr,
+) -> Result<ResolvedAddresses, NetError> {
     let mut server = NameServerConfig::udp_and_tcp(address.ip());
     server.connections.iter_mut().for_each(|connection| connection.port = address.port());
     let mut options = ResolverOpts::default();
