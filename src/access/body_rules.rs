@@ -1,4 +1,4 @@
-//! A grant's `--require` and `--tool` rules.
+//! Checks a JSON request body against a grant's `--require` and `--tool` rules.
 
 use std::collections::BTreeMap;
 
@@ -12,50 +12,58 @@ use crate::message::refusal::Refusal;
 use crate::store::Terms;
 use crate::text;
 
-/// No allowed value is longer, so none that is gets remembered.
+/// The maximum length of a checked value, in bytes. A longer value is refused, which also bounds
+/// the size of each value in `CheckedValues`.
 const LONGEST_VALUE: usize = 4096;
 
 pub struct BodyRules {
-    /// The patterns for each dotted field.
+    /// The allowed value patterns for each required field, by the field's dotted path.
     fields: BTreeMap<String, Vec<String>>,
+    /// The patterns of the allowed MCP tool names. An empty list allows every tool.
     tools: Vec<String>,
 }
 
-/// What a body said, so that a later revision of the rules can judge a call that is under way.
+/// The values that the rules read from one body. They are kept so that a call in progress can be
+/// checked again if the grant's rules change.
 #[derive(Default)]
 pub struct CheckedValues {
+    /// The values of each required field, one for each call in a batch.
     fields: BTreeMap<String, Vec<String>>,
-    /// `None` if no rule asked.
+    /// The tools that the body calls. `None` if there was no tool rule, so they were not read.
     tools: Option<Vec<String>>,
 }
 
-/// Such as `model=small,medium-*`.
+/// Parses a `--require` rule such as `model=small,medium-*` into its field and its value patterns.
 pub fn parse_rule(rule: &str) -> Result<(&str, Vec<&str>), &'static str> {
     const FORM: &str =
         "write a field and its values, such as model=small,medium-* or options.size=1";
     let (field, values) = rule.split_once('=').ok_or(FORM)?;
     let values: Vec<_> = values.split(',').map(str::trim).collect();
-    let is_sound = field.split('.').all(|key| !fold(key).is_empty())
+    let is_valid = field.split('.').all(|key| !fold(key).is_empty())
         && field.split('.').count() <= 16
         && !values.contains(&"")
         && !rule.contains(text::is_unprintable);
-    if is_sound { Ok((field.trim(), values)) } else { Err(FORM) }
+    if is_valid { Ok((field.trim(), values)) } else { Err(FORM) }
 }
 
+/// Whether every value matches at least one pattern. Values that were not read (`None`) never
+/// match.
 fn all_match(patterns: &[String], values: Option<&Vec<String>>) -> bool {
     let matches = |value: &String| patterns.iter().any(|pattern| text::matches(pattern, value));
     values.is_some_and(|values| values.iter().all(matches))
 }
 
-fn value(found: Option<&RawValue>) -> Option<String> {
+/// Returns the text of a JSON scalar, or `None` if the value is missing, too long or not a scalar.
+fn scalar_text(found: Option<&RawValue>) -> Option<String> {
     json::scalar(found.filter(|found| found.get().len() <= LONGEST_VALUE)?)
 }
 
 impl BodyRules {
+    /// Parses a grant's rules. Returns `None` if it has no `--require` or `--tool` rules.
     pub fn of(terms: &Terms) -> Option<Self> {
         let mut fields: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for rule in &terms.require {
-            // A stored rule that cannot be read allows nothing.
+            // A stored rule that cannot be parsed gets no patterns, so it refuses every body.
             let (field, values) = parse_rule(rule).unwrap_or_default();
             fields.entry(field.into()).or_default().extend(values.into_iter().map(String::from));
         }
@@ -63,6 +71,7 @@ impl BodyRules {
             .then(|| Self { fields, tools: terms.tools.clone() })
     }
 
+    /// Whether the rules require any field. Tool rules alone accept a request that has no body.
     pub fn needs_body(&self) -> bool {
         !self.fields.is_empty()
     }
@@ -75,9 +84,9 @@ impl BodyRules {
         checked
     }
 
-    /// Refuses a header in which MCP repeats a field of `call`, unless the two agree.
+    /// Refuses a request if an MCP header that repeats a field of `call` disagrees with that field.
     fn check_mcp_headers(&self, call: &Object, headers: &HeaderMap) -> Result<(), Refusal> {
-        for (name, stated) in headers {
+        for (name, header_value) in headers {
             let paths: Vec<_> = match name.as_str() {
                 MCP_METHOD => vec!["method"],
                 MCP_NAME => vec!["params.name", "params.uri", "params.taskId"],
@@ -92,7 +101,8 @@ impl BodyRules {
             };
             let found = paths.iter().find_map(|path| call.at(path).transpose()).transpose()?;
             if !paths.is_empty()
-                && value(found).map(String::into_bytes) != Some(mcp_text(stated.as_bytes()))
+                && scalar_text(found).map(String::into_bytes)
+                    != Some(decode_mcp_header(header_value.as_bytes()))
             {
                 return Err(Refusal::BODY_SPELLING);
             }
@@ -100,9 +110,10 @@ impl BodyRules {
         Ok(())
     }
 
-    /// Reads what the rules ask about, in each call of a batch, and judges it.
+    /// Reads the values that the rules refer to, from every call if the body is a batch, and checks
+    /// them. Returns the values if they are allowed.
     pub fn check(&self, body: &RawValue, headers: &HeaderMap) -> Result<CheckedValues, Refusal> {
-        let mut said = CheckedValues {
+        let mut values = CheckedValues {
             tools: (!self.tools.is_empty()).then(Vec::new),
             ..CheckedValues::default()
         };
@@ -113,38 +124,43 @@ impl BodyRules {
                 self.check_mcp_headers(&call, headers)?;
             }
             for path in self.fields.keys() {
-                let value = value(call.at(path)?).ok_or(Refusal::BODY_FIELD)?;
-                said.fields.entry(path.clone()).or_default().push(value);
+                let value = scalar_text(call.at(path)?).ok_or(Refusal::BODY_FIELD)?;
+                values.fields.entry(path.clone()).or_default().push(value);
             }
-            if let Some(tools) = &mut said.tools {
+            if let Some(tools) = &mut values.tools {
                 tools.extend(called_tool(&call)?);
             }
         }
-        self.judge(&said).map(|()| said)
+        self.judge(&values).map(|()| values)
     }
 
-    pub fn judge(&self, said: &CheckedValues) -> Result<(), Refusal> {
-        if !self.fields.iter().all(|(path, patterns)| all_match(patterns, said.fields.get(path))) {
+    /// Checks values that were read from a body against these rules.
+    pub fn judge(&self, values: &CheckedValues) -> Result<(), Refusal> {
+        if !self.fields.iter().all(|(path, patterns)| all_match(patterns, values.fields.get(path)))
+        {
             return Err(Refusal::BODY_FIELD);
         }
-        match self.tools.is_empty() || all_match(&self.tools, said.tools.as_ref()) {
+        match self.tools.is_empty() || all_match(&self.tools, values.tools.as_ref()) {
             true => Ok(()),
             false => Err(Refusal::BODY_TOOL),
         }
     }
 }
 
-/// MCP writes a header's value as `=?base64?…?=` if it is not plain ASCII.
-fn mcp_text(stated: &[u8]) -> Vec<u8> {
-    let encoded = stated.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
-    encoded.and_then(|text| BASE64_STANDARD.decode(text).ok()).unwrap_or_else(|| stated.into())
+/// Decodes the value of an MCP header. MCP writes a value that is not plain ASCII as
+/// `=?base64?…?=`.
+fn decode_mcp_header(header_value: &[u8]) -> Vec<u8> {
+    let encoded = header_value.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
+    encoded
+        .and_then(|text| BASE64_STANDARD.decode(text).ok())
+        .unwrap_or_else(|| header_value.into())
 }
 
-/// `None` for any other message than a call of a tool.
+/// Returns the name of the tool that an MCP message calls, or `None` if it is not a `tools/call`.
 fn called_tool(message: &Object) -> Result<Option<String>, Refusal> {
     let Some(method) = message.get("method")? else { return Ok(None) };
-    if fold(&value(Some(method)).ok_or(Refusal::BODY_TOOL)?) != "toolscall" {
+    if fold(&scalar_text(Some(method)).ok_or(Refusal::BODY_TOOL)?) != "toolscall" {
         return Ok(None);
     }
-    value(message.at("params.name")?).ok_or(Refusal::BODY_TOOL).map(Some)
+    scalar_text(message.at("params.name")?).ok_or(Refusal::BODY_TOOL).map(Some)
 }

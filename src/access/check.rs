@@ -16,7 +16,7 @@ use crate::route::readings::{Denial, Readings};
 use crate::route::{Forward, Route};
 use crate::secret::Digest;
 
-/// A token that was valid when it was shown.
+/// A token that was valid when the client presented it, and the client's address.
 pub struct Identity {
     pub digest: Digest,
     pub token: LiveToken,
@@ -39,6 +39,7 @@ impl<'a> Permit<'a> {
     }
 }
 
+/// Refuses a client address that is outside the grant's `--from` networks, if it has any.
 pub fn check_address(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
     let networks = &grant.terms.from;
     match networks.is_empty() || is_in_any(from, networks) {
@@ -47,13 +48,15 @@ pub fn check_address(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
     }
 }
 
-/// Whether any call with `grant` could be admitted from this address.
+/// Refuses a caller whose address is not allowed, or whose grant is paused.
 pub fn check_caller(grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
     check_address(grant, from)?;
     if grant.terms.paused { Err(Refusal::PAUSED) } else { Ok(()) }
 }
 
-/// Whether `grant` covers every reading of a request to `route`, limits apart.
+/// Checks a request against the grant's terms: the caller, the route and the scope. Every reading
+/// (interpretation) of the request must be in scope. Rates, quotas and budgets are not checked
+/// here.
 pub fn check_terms(
     grant: &LiveGrant,
     route: &Route,
@@ -68,12 +71,16 @@ pub fn check_terms(
 }
 
 impl Gate {
+    /// Looks up the token that a request presented, and checks that it is valid.
+    ///
+    /// `presented` is the token's digest, or the reason why no token was found. A request with no
+    /// token at all does not count as a failed attempt.
     pub async fn identify(
         &self,
-        shown: Result<Digest, Refusal>,
+        presented: Result<Digest, Refusal>,
         from: IpAddr,
     ) -> Result<Identity, Refusal> {
-        let digest = shown
+        let digest = presented
             .map_err(|why| if why == Refusal::NO_TOKEN { why } else { self.failed(why, from) })?;
         let found = self.look_up(|mirror| mirror.token(&digest)).await?;
         let now = clock::monotonic();
@@ -87,7 +94,8 @@ impl Gate {
         Ok(Identity { digest, token, from })
     }
 
-    /// Whether a request that was admitted with this token may go on.
+    /// Checks that a request in progress may continue: its token must not have ended, and the
+    /// mirror must still be fresh.
     pub fn recheck(&self, digest: &Digest) -> Result<(), Refusal> {
         let now = clock::monotonic();
         if self.mirror.has_ended(digest, now) {
@@ -96,15 +104,17 @@ impl Gate {
         if self.is_fresh(now) { Ok(()) } else { Err(Refusal::STORE_DOWN) }
     }
 
-    /// The access check. `admit` has a say after the grant's terms and before anything is counted,
-    /// and what it yields comes back with the permit.
-    /// `limit_statuses` receives how each limit stands, on a refusal too.
+    /// Runs the access check: first the grant's terms, then `extra_check`, then the rates and the
+    /// quota. A request that `extra_check` refuses is therefore not counted against any limit.
+    ///
+    /// Returns the permit and the output of `extra_check`. `limit_statuses` receives the status of
+    /// the limits, even if a limit refuses the request.
     pub async fn permit<'a, T>(
         &self,
         identity: Option<&Identity>,
         route: &'a Route,
         readings: &Readings,
-        admit: impl Future<Output = Result<T, Refusal>>,
+        extra_check: impl Future<Output = Result<T, Refusal>>,
         limit_statuses: &mut Vec<LimitStatus>,
     ) -> Result<(Permit<'a>, T), Refusal> {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
@@ -113,7 +123,7 @@ impl Gate {
             let identity = identity.ok_or(Refusal::NO_TOKEN)?;
             check_terms(&identity.token.grant, route, readings, identity.from)?;
         }
-        let admitted = admit.await?;
+        let output = extra_check.await?;
         let rate = grant.and_then(|grant| grant.rate.as_deref());
         let quota = grant.and_then(|grant| grant.quota.as_deref());
         let limiters = [rate, self.route_rates[route.id].as_deref(), quota];
@@ -122,10 +132,11 @@ impl Gate {
             identity.inspect(|identity| self.backlog.watch_limiters(&identity.token.grant));
             counted?;
         }
-        Ok((Permit { route, forward }, admitted))
+        Ok((Permit { route, forward }, output))
     }
 
-    /// Counts a call against every limiter, or against none.
+    /// Counts a call against all the limiters. If any limiter refuses the call, the limiters that
+    /// have already counted it are refunded.
     async fn count(
         &self,
         limiters: [Option<&Limiter>; 3],
@@ -156,8 +167,8 @@ impl Gate {
         Ok(())
     }
 
-    /// Reserves `worst_case` from the grant's budgets. If the terms change while the call waits, the
-    /// new terms apply. Returns `None` if the grant has no budget.
+    /// Reserves `worst_case` from the grant's budgets. Returns `None` if the grant has no budget.
+    /// If the grant's terms change while the call waits, the new terms apply.
     pub async fn reserve(
         &self,
         grant: &Arc<LiveGrant>,

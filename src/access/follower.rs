@@ -1,7 +1,8 @@
-//! The thread that keeps the mirror up with the store's feed.
+//! The follower: a thread that applies the store's feed of changes to the mirror.
 //!
-//! The follower reads at a steady pace, and at once when asked. However many requests ask together, there is
-//! one read at a time, and each is answered by a read that began after it asked.
+//! The follower polls the feed at a fixed interval, and also reads it immediately on request. Only
+//! one read runs at a time, however many callers are waiting. Each caller is answered by a read
+//! that began after its request.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,56 +20,65 @@ use crate::store::{Cursor, Feed, Store};
 use crate::telemetry::metrics::METRICS;
 use crate::{clock, store};
 
-/// Leaves most of the 250 ms in which a revocation must take hold for the read itself.
-const POLL: Duration = Duration::from_millis(100);
+/// The interval between reads. A revocation must take effect within 250 ms, and this interval
+/// leaves most of that time for the read itself.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// The pause after a requested read that found nothing. It caps what bad tokens cost the store.
-const PAUSE: Duration = Duration::from_micros(500);
+/// The pause after a requested read that found no changes. Each unknown token requests a read, so
+/// this pause limits the load that invalid tokens put on the store.
+const EMPTY_READ_PAUSE: Duration = Duration::from_micros(500);
 
+/// How long a caller waits for a requested read.
 const MAX_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-struct Status {
-    /// When the last read that reached the end of the feed began.
+struct FollowerStatus {
+    /// The start of the last read that reached the end of the feed, on the monotonic clock.
     synced_at: AtomicU64,
+    /// Whether the last read failed.
     failing: AtomicBool,
 }
 
+/// The handle to the follower's thread.
 pub struct Follower {
-    asks: Sender<oneshot::Sender<()>>,
-    status: Arc<Status>,
+    /// Requests a read. The thread replies on the enclosed channel when the read has succeeded.
+    read_requests: Sender<oneshot::Sender<()>>,
+    status: Arc<FollowerStatus>,
 }
 
-struct Reader {
+struct FeedReader {
     store: Box<dyn Store>,
     mirror: Arc<Mirror>,
-    status: Arc<Status>,
+    status: Arc<FollowerStatus>,
+    /// The position in the feed. `None` if the mirror must be loaded from a snapshot.
     cursor: Option<Cursor>,
 }
 
 impl Follower {
-    /// Returns once the mirror is loaded.
+    /// Loads the mirror, and then starts the thread.
     pub fn start(
         store: Box<dyn Store>,
         mirror: Arc<Mirror>,
     ) -> crate::process::failure::Result<Self> {
-        let status = Arc::<Status>::default();
-        let mut reader = Reader { store, mirror, status: status.clone(), cursor: None };
+        let status = Arc::<FollowerStatus>::default();
+        let mut reader = FeedReader { store, mirror, status: status.clone(), cursor: None };
         reader.sync()?;
-        let (asks, asked) = mpsc::channel();
-        vital::thread("store-follow", move || reader.run(&asked))?;
-        Ok(Self { asks, status })
+        let (read_requests, requests) = mpsc::channel();
+        vital::thread("store-follow", move || reader.run(&requests))?;
+        Ok(Self { read_requests, status })
     }
 
-    /// Waits until the mirror holds everything that the store had acknowledged by now.
+    /// Waits until the mirror has every write that the store acknowledged before this call. Fails
+    /// immediately if the last read failed.
     pub async fn catch_up(&self) -> Result<(), Refusal> {
         if self.is_failing() { Err(Refusal::STORE_DOWN) } else { self.read_now().await }
     }
 
-    /// Like `catch_up`, for a caller that has just heard from the store.
+    /// Like `catch_up`, but tries even if the last read failed. This is for a caller whose own
+    /// store request has just succeeded.
     pub async fn read_now(&self) -> Result<(), Refusal> {
-        let (ask, done) = oneshot::channel();
-        self.asks.send(ask).map_err(|_| Refusal::STORE_DOWN)?;
+        let (reply, done) = oneshot::channel();
+        self.read_requests.send(reply).map_err(|_| Refusal::STORE_DOWN)?;
         tokio::time::timeout(MAX_WAIT, done)
             .await
             .ok()
@@ -80,46 +90,48 @@ impl Follower {
         self.status.failing.load(Relaxed)
     }
 
-    /// How old the mirror may be. `now` is on the monotonic clock.
+    /// Returns how far the mirror may be behind the store. `now` is on the monotonic clock.
     pub fn lag(&self, now: Millis) -> Millis {
         now.saturating_sub(self.status.synced_at.load(Relaxed))
     }
 }
 
-/// With no reader the mirror would miss revocations, so it has no grace then.
-impl Drop for Reader {
+/// Marks the mirror as stale if the thread ends. The mirror would miss all later revocations, so
+/// `store_grace` does not apply.
+impl Drop for FeedReader {
     fn drop(&mut self) {
         self.status.failing.store(true, Relaxed);
         self.status.synced_at.store(0, Relaxed);
     }
 }
 
-impl Reader {
-    fn run(mut self, asked: &Receiver<oneshot::Sender<()>>) {
+impl FeedReader {
+    fn run(mut self, requests: &Receiver<oneshot::Sender<()>>) {
         loop {
-            let first = match asked.recv_timeout(POLL) {
+            let first = match requests.recv_timeout(POLL_INTERVAL) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 first => first.ok(),
             };
-            let waiting: Vec<_> = first.into_iter().chain(asked.try_iter()).collect();
+            let waiting: Vec<_> = first.into_iter().chain(requests.try_iter()).collect();
             let result = self.sync();
             match (self.status.failing.swap(result.is_err(), Relaxed), &result) {
                 (false, Err(error)) => log::error!("cannot read changes: {error}"),
                 (true, Ok(_)) => log::info!("the store is back, and this process has caught up"),
                 _ => {}
             }
-            // On a failure the senders are dropped, which is the answer.
+            // After a failure the reply channels are dropped, which the callers treat as an error.
             if let Ok(changes) = result {
-                let in_vain = changes == 0 && !waiting.is_empty();
-                waiting.into_iter().for_each(|ask| _ = ask.send(()));
-                if in_vain {
-                    std::thread::sleep(PAUSE);
+                let found_nothing = changes == 0 && !waiting.is_empty();
+                waiting.into_iter().for_each(|reply| _ = reply.send(()));
+                if found_nothing {
+                    std::thread::sleep(EMPTY_READ_PAUSE);
                 }
             }
         }
     }
 
-    /// Reads to the end of the feed. Returns the number of changes.
+    /// Applies the feed to the mirror until the feed's end, and returns the number of changes.
+    /// Reloads the mirror if the cursor is no longer in the feed.
     fn sync(&mut self) -> store::Result<usize> {
         let mut count = 0;
         loop {
@@ -141,7 +153,7 @@ impl Reader {
             changes.into_iter().for_each(|change| self.mirror.apply(change));
             self.cursor = Some(cursor);
             if !more {
-                self.mirror.mark_whole();
+                self.mirror.mark_complete();
                 self.status.synced_at.store(started, Relaxed);
                 return Ok(count);
             }

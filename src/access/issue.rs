@@ -15,13 +15,16 @@ use crate::secret::{Digest, Secret, SecretKind};
 use crate::store::{Claim, Ended, Outcome, Token, Write};
 use crate::telemetry::metrics::METRICS;
 
-/// How many refusals of one ended URL are audited, so that its holder cannot flood the trail.
+/// Limits how many refused requests to one ended URL are written to the audit trail, so that the
+/// URL's holder cannot flood the trail.
 pub const AUDITED_REFUSALS: Limit = Limit { count: 20, period: Period::Span(clock::HOUR) };
 
-/// A new token of a grant, and its record. It ends no later than the grant does.
+/// Creates a token for a grant. Returns the token's secret and the record for the store. The token
+/// expires no later than the grant.
 pub fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
     let secret = SecretKind::Token.mint();
-    // A date from a slip of the wall clock would give the token a wrong life in every later worker.
+    // The steady clock is used because this date is stored. A date taken during a brief jump of the
+    // wall clock would give the token a wrong lifetime in every worker that loads it later.
     let issued_at = clock::Now::read().steady;
     let expires_at = issued_at
         .saturating_add(terms.token_ttl)
@@ -31,6 +34,8 @@ pub fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
 }
 
 impl Gate {
+    /// Finds the grant for the secret in a URL, and returns it with the secret's digest. An unknown
+    /// secret counts as a failed attempt.
     pub async fn find_grant(
         &self,
         secret: &[u8],
@@ -42,7 +47,8 @@ impl Gate {
         Ok((grant.ok_or_else(unknown)?, digest))
     }
 
-    /// Spends one use of a grant's URL, whose secret has the digest `claim`.
+    /// Issues a token, and counts one use of the grant's URL. `claim` is the digest of the URL's
+    /// secret.
     pub async fn claim(
         &self,
         grant: &LiveGrant,
@@ -51,7 +57,8 @@ impl Gate {
     ) -> Result<(Secret, Token), Refusal> {
         let throttled = |seconds| Refusal::ISSUE_RATE.retry_after(seconds);
         let now = clock::monotonic();
-        // An ended grant says so instead.
+        // A revoked grant skips this check, so that the client learns of the revocation and not of
+        // a pause or a wrong address.
         if !grant.is_revoked() {
             check_caller(grant, from)?;
         }

@@ -1,4 +1,4 @@
-//! Lists of grants, tokens, usage and audit entries, with the filters that an operator can give.
+//! Lists grants, tokens, usage and audit entries, with the filters that an operator can give.
 
 use serde::Deserialize;
 
@@ -15,13 +15,13 @@ type Result<T> = std::result::Result<T, OperationError>;
 #[derive(clap::Args, Default, Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct GrantFilter {
-    /// Only those of this client; * stands for any text
+    /// Only grants of this client; * matches any text
     #[arg(long, value_name = "NAME")]
     pub client: Option<String>,
-    /// Only those that are active, paused, spent, expired or revoked
+    /// Only grants that are active, paused, spent, expired or revoked
     #[arg(long)]
     pub status: Option<String>,
-    /// Only those that may use this route
+    /// Only grants that may use this route
     #[arg(long, value_name = "NAME")]
     pub route: Option<String>,
 }
@@ -29,7 +29,7 @@ pub struct GrantFilter {
 #[derive(clap::Args, Default, Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct TokenFilter {
-    /// Only those of this grant
+    /// Only tokens of this grant
     #[arg(long, value_name = "ID")]
     pub grant: Option<String>,
 }
@@ -37,26 +37,28 @@ pub struct TokenFilter {
 #[derive(clap::Args, Default, Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct AuditFilter {
-    /// Only those of this grant
+    /// Only entries for this grant
     #[arg(long, value_name = "ID")]
     pub grant: Option<String>,
-    /// Only from then on, such as 7d or 2026-12-01
+    /// Only entries since this time, such as 7d or 2026-12-01
     #[arg(long, value_name = "TIME")]
     pub since: Option<String>,
 }
 
 impl GrantFilter {
+    /// Refuses a `status` that no grant can have.
     pub fn check(&self) -> Result<()> {
         match self
             .status
             .as_deref()
-            .is_none_or(|status| STATUSES.split(' ').any(|own| own == status))
+            .is_none_or(|status| STATUSES.split(' ').any(|known| known == status))
         {
             true => Ok(()),
             false => Err(("status", format!("write one of: {STATUSES}")).into()),
         }
     }
 
+    /// Whether `grant` matches the filter.
     pub fn admits(&self, grant: &GrantView) -> bool {
         self.client.as_ref().is_none_or(|pattern| text::matches(pattern, &grant.client))
             && self.status.as_ref().is_none_or(|status| status == grant.status)
@@ -64,11 +66,13 @@ impl GrantFilter {
     }
 }
 
+/// Parses `--since` into a date. Without the option, returns 0, which selects everything.
 fn since(text: Option<&str>) -> Result<Millis> {
     text.map_or(Ok(0), clock::parse_since).map_err(|why| ("since", why.into()).into())
 }
 
-/// Fills a page, reading on past the records that `view` leaves out.
+/// Builds a page of up to `limit` items, starting at `from`. `view` converts a record, or returns
+/// `None` to filter it out. Batches are read until the page is full or the records run out.
 pub fn page<T, V>(
     mut read: impl FnMut(Seek, usize) -> store::Result<Page<T>>,
     mut from: Seek,
@@ -76,10 +80,10 @@ pub fn page<T, V>(
     view: impl Fn(T) -> Option<V>,
 ) -> Result<PageView<V>> {
     let mut items = Vec::new();
-    let mut run = limit;
+    let mut batch_size = limit;
     loop {
-        let records = read(from, run)?;
-        let is_last = records.len() < run;
+        let records = read(from, batch_size)?;
+        let is_last = records.len() < batch_size;
         for (position, record) in records {
             from = from.on_from(position);
             items.extend(view(record));
@@ -90,7 +94,7 @@ pub fn page<T, V>(
         if is_last {
             return Ok(PageView { items, next: None });
         }
-        run = 2000;
+        batch_size = 2000;
     }
 }
 

@@ -1,6 +1,7 @@
-//! The grants and token digests that a process holds in memory.
+//! The mirror: a worker's in-memory copy of the store's grants and token digests.
 //!
-//! Only the follower writes here, in the feed's order. A look-up locks one shard of one map.
+//! Only the follower applies changes, in the order of the feed. A lookup locks one shard of one
+//! map.
 
 use std::collections::HashSet;
 use std::num::NonZero;
@@ -23,39 +24,44 @@ use crate::secret::Digest;
 use crate::store;
 use crate::store::{Change, Cursor, Grant, Record, Store, Terms, Token};
 
+/// How many large request bodies of one grant can be buffered at once.
 const LARGE_BODIES: usize = 4;
 
-/// A new token reaches every worker within this time.
+/// A new token reaches every worker within this time, so a token younger than this counts as new.
 const JUST_ISSUED: Millis = 60_000;
 
-/// One revision of a grant, as the request path needs it.
+/// One revision of a grant, with its rules parsed and its limiters ready for requests.
 pub struct LiveGrant {
     pub id: Arc<str>,
     pub terms: Terms,
     pub scope: Scope,
     pub body_rules: Option<BodyRules>,
-    /// Turns at the memory for bodies that are read ahead, so that one client cannot take it all.
+    /// Limits how many of this grant's large request bodies are buffered at once, so that one
+    /// client cannot take all the buffer memory.
     pub large_bodies: Arc<Semaphore>,
     pub rate: Option<Arc<Limiter>>,
     pub quota: Option<Arc<Limiter>>,
     pub budget: Option<Arc<Budget>>,
-    /// The last use that was noted for the store, on the monotonic clock.
+    /// The last use that was queued to be written to the store, on the monotonic clock.
     pub used_at: AtomicU64,
-    /// Whether the upkeep is watching its limiters.
-    pub counting: AtomicBool,
+    /// Whether the grant is in the `Backlog` queue of grants whose limiters may have leased calls.
+    pub is_watched: AtomicBool,
     revoked: AtomicBool,
+    /// Whether the mirror has replaced this revision with a newer revision.
     superseded: AtomicBool,
 }
 
-/// The latest revision of a grant, which its tokens and its secrets share.
-type Latest = Arc<ArcSwap<LiveGrant>>;
+/// The latest revision of a grant. The entries for the grant's tokens and secrets share this
+/// pointer, so they all see an update at once.
+type LatestGrant = Arc<ArcSwap<LiveGrant>>;
 
 impl LiveGrant {
     pub fn limiters(&self) -> impl Iterator<Item = &Limiter> {
         [&self.rate, &self.quota].into_iter().flatten().map(Arc::as_ref)
     }
 
-    /// A limit that `earlier` has too keeps its limiter, which holds calls that the store has counted.
+    /// Builds a revision from a stored grant. If a rate or quota is unchanged from the `earlier`
+    /// revision, its limiter is reused, because the limiter may hold leased calls.
     pub fn new(grant: &Grant, earlier: Option<&Self>) -> Self {
         let limiter = |kind, limit: Option<Limit>, old: Option<&Arc<Limiter>>| {
             let kept = old.filter(|old| Some(old.limit) == limit).cloned();
@@ -80,7 +86,7 @@ impl LiveGrant {
                 earlier.and_then(|old| old.quota.as_ref()),
             ),
             used_at: 0.into(),
-            counting: false.into(),
+            is_watched: false.into(),
             revoked: grant.revoked_at.is_some().into(),
             superseded: false.into(),
         }
@@ -95,17 +101,21 @@ impl LiveGrant {
     }
 }
 
-/// When a token ends. Its lifetime is an interval, so a jump of the wall clock does not change it.
+/// When a token expires. The lifetime is measured on the monotonic clock, so that a jump of the
+/// wall clock does not change it.
 struct Expiry {
+    /// The expiry date in the store.
     date: Millis,
-    /// On the monotonic clock. `None` if the date had passed when the token was loaded. The date
-    /// then decides, because the wall clock may have been ahead.
+    /// The expiry on the monotonic clock. It is `None` if `date` had already passed when the token
+    /// was loaded. `date` is then compared with the wall clock at each use, because the wall clock
+    /// may have been ahead and may be corrected.
     deadline: Option<NonZero<Millis>>,
 }
 
 impl Expiry {
     fn of(token: &Token) -> Self {
-        // After a jump, workers date new tokens by the steady clock, and commands by the wall clock.
+        // After a clock jump, workers date new tokens by the steady clock, but commands date them
+        // by the wall clock. If the issue date is close to the steady clock, assume that clock.
         let Now { wall, steady } = Now::read();
         let now = if token.issued_at.abs_diff(steady) < JUST_ISSUED { steady } else { wall };
         let left = token.expires_at.saturating_sub(now.max(token.issued_at));
@@ -114,6 +124,7 @@ impl Expiry {
     }
 }
 
+/// A token in the mirror, with the revision of its grant that was current at the lookup.
 #[derive(Clone)]
 pub struct LiveToken {
     pub grant: Arc<LiveGrant>,
@@ -122,18 +133,18 @@ pub struct LiveToken {
 }
 
 impl LiveToken {
-    fn new((grant, expiry): &(Latest, Expiry)) -> Self {
+    fn new((grant, expiry): &(LatestGrant, Expiry)) -> Self {
         let grant = grant.load_full();
         let expires_at = grant.terms.expires_at.unwrap_or(Millis::MAX).min(expiry.date);
         Self { expires_at, deadline: expiry.deadline, grant }
     }
 
-    /// `now` is on the monotonic clock.
+    /// Returns the time until the token or its grant expires. `now` is on the monotonic clock.
     pub fn time_left(&self, now: Millis) -> Millis {
         let until = |date: Millis| date.saturating_sub(clock::now());
-        let own = self.deadline.map(|deadline| deadline.get().saturating_sub(now));
-        let own = own.unwrap_or_else(|| until(self.expires_at));
-        self.grant.terms.expires_at.map_or(own, |date| own.min(until(date)))
+        let token_left = self.deadline.map(|deadline| deadline.get().saturating_sub(now));
+        let token_left = token_left.unwrap_or_else(|| until(self.expires_at));
+        self.grant.terms.expires_at.map_or(token_left, |date| token_left.min(until(date)))
     }
 
     pub fn is_valid(&self, now: Millis) -> bool {
@@ -143,11 +154,13 @@ impl LiveToken {
 
 #[derive(Default)]
 pub struct Mirror {
-    tokens: DashMap<Digest, (Latest, Expiry), RandomState>,
-    grants: DashMap<String, Latest, RandomState>,
-    /// May hold secrets that have been rotated away. The store has the last word on a claim.
-    by_secret: DashMap<Digest, Latest, RandomState>,
-    /// Odd while a snapshot is being loaded, when a missing token proves nothing.
+    tokens: DashMap<Digest, (LatestGrant, Expiry), RandomState>,
+    grants: DashMap<String, LatestGrant, RandomState>,
+    /// Grants by the digest of their URL's secret. This may include secrets that have been rotated
+    /// out, because the store makes the final decision on a token request.
+    by_secret: DashMap<Digest, LatestGrant, RandomState>,
+    /// Incremented when a reload starts and when it ends, so it is odd during a reload. A token
+    /// that is missing during a reload may still be valid.
     generation: AtomicU64,
 }
 
@@ -164,12 +177,13 @@ impl Mirror {
         self.by_secret.get(digest).map(|grant| grant.load_full())
     }
 
-    /// Whether this is the digest of a token or of a grant's secret.
+    /// Whether `digest` belongs to a token or a grant's secret in the mirror.
     pub fn knows(&self, digest: &Digest) -> bool {
         self.tokens.contains_key(digest) || self.by_secret.contains_key(digest)
     }
 
-    /// Whether a token that was valid is now known not to be.
+    /// Whether a token that was valid earlier is known to have ended. A missing token counts as
+    /// ended only if no reload overlapped the lookup.
     pub fn has_ended(&self, digest: &Digest, now: Millis) -> bool {
         let generation = self.generation.load(SeqCst);
         match self.token(digest) {
@@ -178,6 +192,7 @@ impl Mirror {
         }
     }
 
+    /// Whether the mirror is complete, which means that no reload is in progress.
     pub fn is_whole(&self) -> bool {
         self.generation.load(SeqCst).is_multiple_of(2)
     }
@@ -218,7 +233,8 @@ impl Mirror {
         }
     }
 
-    /// Replaces all that is held. The mirror is whole again after `mark_whole`.
+    /// Replaces the mirror's contents with a snapshot of the store, and returns the snapshot's
+    /// position in the feed. The mirror counts as incomplete until `mark_complete` is called.
     pub fn load(&self, store: &mut dyn Store) -> store::Result<Cursor> {
         self.generation.fetch_or(1, SeqCst);
         self.tokens.clear();
@@ -236,14 +252,15 @@ impl Mirror {
         Ok(cursor)
     }
 
-    pub fn mark_whole(&self) {
+    /// Ends a reload. The follower calls this when it has reached the end of the feed.
+    pub fn mark_complete(&self) {
         if !self.is_whole() {
             self.generation.fetch_add(1, SeqCst);
         }
     }
 
-    /// Drops the tokens that have ended for good. The store drops those that expire by `date`, and
-    /// a token that the store has dropped could no longer be revoked.
+    /// Removes the tokens that can never be valid again, and the tokens that expire by `date`. The
+    /// store deletes the latter too, and a token that the store has deleted could not be revoked.
     pub fn sweep(&self, date: Millis) {
         let now = clock::monotonic();
         self.tokens.retain(|_, token| {

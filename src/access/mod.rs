@@ -1,6 +1,7 @@
-//! Who may do what: grants, tokens, scopes and limits.
+//! Access control: grants, tokens, scopes and limits.
 //!
-//! A request reaches an upstream only with a `Permit`, and only `Gate::permit` makes one.
+//! `Gate` holds a worker's access control state. Its methods are grouped by job: `check` admits
+//! requests, `issue` issues tokens, and `upkeep` runs the background tasks.
 
 pub mod body_rules;
 mod check;
@@ -46,36 +47,46 @@ use crate::store::{Outcome, StoreLocation, Write, Writer};
 
 pub struct GateSettings<'a> {
     pub store: &'a StoreLocation,
+    /// How long known tokens keep working while the store cannot be read (`store_grace`).
     pub grace: Duration,
+    /// The limit on token requests at each grant URL.
     pub issue_rate: Limit,
+    /// The limit on failed authentication attempts from each client address.
     pub failure_rate: Limit,
     pub routes: &'a Routes,
     pub ledger: Option<Ledger>,
 }
 
+/// One worker's access control state, shared by all of its requests.
 pub struct Gate {
+    /// The store thread for the writes that requests wait for.
     pub store: Writer,
-    /// For reports and the usage behind them, which must not hold up a request's write.
+    /// A second store thread, for usage writes and reports, so that they do not delay `store`.
     pub reports: Writer,
     pub mirror: Arc<Mirror>,
     pub follower: Follower,
-    /// `None` with `usage: off`.
+    /// `None` if the config has `usage: off`.
     pub ledger: Option<Ledger>,
-    /// Cloned by work that the worker must not exit before, and that has no connection.
+    /// Counts the background tasks that must finish before the worker exits, such as settling a
+    /// budget reservation. Each task holds a clone of this `Arc`.
     pub unsettled: Arc<()>,
     grace: Millis,
-    /// By route id.
+    /// The limiter for each route's own rate limit, indexed by route id.
     route_rates: Vec<Option<Arc<Limiter>>>,
-    /// By URL, so that one which was rotated away cannot use up its successor's share.
+    /// Limits token requests. The key is the digest of the URL's secret and not the grant's id, so
+    /// requests to a URL that was rotated out cannot use up the new URL's allowance.
     issuing: Throttle<Digest>,
+    /// Limits how many refused token requests are written to the audit trail, for each URL.
     refusals: Throttle<Digest>,
+    /// Limits failed authentication attempts, for each client address.
     failures: Throttle<IpAddr>,
     backlog: Backlog,
 }
 
 impl Gate {
+    /// Connects to the store, and returns once the mirror is loaded.
     pub fn open(settings: GateSettings) -> crate::process::failure::Result<Self> {
-        // The steady clock starts at its first reading.
+        // The steady clock starts when it is first read, so start it now.
         clock::Now::read();
         let mirror = Arc::<Mirror>::default();
         let route_rate = |route: &Route| {
@@ -97,14 +108,15 @@ impl Gate {
         })
     }
 
-    /// Whether the mirror is recent enough to admit anyone. `now` is on the monotonic clock.
+    /// Whether the mirror is recent enough to admit requests. `now` is on the monotonic clock.
     pub fn is_fresh(&self, now: Millis) -> bool {
         self.follower.lag(now) <= self.grace
     }
 
-    /// Looks in the mirror, and on a miss looks again after catching up with the store.
+    /// Runs `find` on the mirror. On a miss, catches up with the store and runs `find` again.
     async fn look_up<T>(&self, find: impl Fn(&Mirror) -> Option<T>) -> Result<Option<T>, Refusal> {
-        // A snapshot being loaded may hold what the feed after it will end.
+        // A hit is not trusted while the mirror is reloading. The snapshot may contain a token that
+        // the feed entries after the snapshot revoke.
         if let Some(found) = find(&self.mirror).filter(|_| self.mirror.is_whole()) {
             return Ok(Some(found));
         }
@@ -113,7 +125,8 @@ impl Gate {
         if self.mirror.is_whole() { Ok(found) } else { Err(Refusal::STORE_DOWN) }
     }
 
-    /// Counts a failed attempt. Past the limit the answer changes, but only ever for failures.
+    /// Counts a failed authentication attempt, and returns the refusal to send: `refusal`, or
+    /// `FAILURE_RATE` if the address is over its limit. Valid requests from the address still pass.
     pub fn failed(&self, refusal: Refusal, from: IpAddr) -> Refusal {
         match self.failures.count(subscriber(from), clock::monotonic()) {
             Ok(()) => refusal,
@@ -121,7 +134,8 @@ impl Gate {
         }
     }
 
-    /// Writes to the store, and has this process obey the result before anyone hears of it.
+    /// Writes to the store, then updates the mirror, so that this worker enforces the change before
+    /// the caller reports it. While the feed cannot be read, only revocations are attempted.
     pub async fn write(&self, write: Write) -> Result<Outcome, Refusal> {
         if self.follower.is_failing() && !write.is_revocation() {
             return Err(Refusal::STORE_DOWN);

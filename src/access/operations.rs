@@ -1,5 +1,5 @@
-//! What an operator can do to grants and tokens. The command line and the admin API both come
-//! here, so they take the same input and give the same answers.
+//! The operations that an operator can perform on grants and tokens. The command line and the admin
+//! API both call them, so both accept the same input and return the same results.
 
 use super::issue::mint;
 use super::remaining::Left;
@@ -12,11 +12,12 @@ use crate::secret::{Secret, SecretKind};
 use crate::store::{Grant, Outcome, Store, StoreError, Write};
 use crate::{clock, secret, store};
 
+/// How long a grant's old URL keeps working after a rotation, by default.
 pub const DEFAULT_OVERLAP: &str = "1h";
 
 #[derive(Debug, thiserror::Error)]
 pub enum OperationError {
-    /// The input that is wrong, and a remedy.
+    /// The name of the invalid input, and a message that says how to correct it.
     #[error("{0}: {1}")]
     Invalid(&'static str, String),
     #[error("there is no such {0}: give its id, as `keyward {0} list` shows it, and not a secret")]
@@ -29,7 +30,7 @@ pub enum OperationError {
     Store(#[from] StoreError),
 }
 
-/// Names a wrong input as the command line does.
+/// Converts an error for the command line, where an invalid input is named by its flag.
 impl From<OperationError> for Failure {
     fn from(error: OperationError) -> Self {
         match error {
@@ -50,7 +51,8 @@ impl From<Invalid> for OperationError {
     }
 }
 
-/// The grant with this id, or the one live grant of the client with this name.
+/// Finds a grant by its id. If no grant has this id, `id` is taken as a client's name, and that
+/// client must have exactly one live grant.
 pub fn find_grant(store: &mut dyn Store, id: &str) -> Result<Grant> {
     if let Some(grant) = store.grant(id)? {
         return Ok(grant);
@@ -72,14 +74,17 @@ pub fn find_grant(store: &mut dyn Store, id: &str) -> Result<Grant> {
     named.pop().ok_or(OperationError::NotFound("grant"))
 }
 
+/// Performs operations on a store on behalf of an operator.
 pub struct Operator<'a> {
     pub store: &'a mut dyn Store,
     pub public: Public<'a>,
-    /// Who is acting, for the audit trail.
+    /// Who performs the operations, as the audit trail will show it.
     pub from: String,
 }
 
 impl Operator<'_> {
+    /// Makes a write, and turns a `NotFound` or `Ended` outcome into an error. `subject` names the
+    /// kind of record in the error's message.
     fn write(&mut self, subject: &'static str, write: Write) -> Result<Outcome> {
         match self.store.write_one(write)? {
             Outcome::NotFound => Err(OperationError::NotFound(subject)),
@@ -92,6 +97,7 @@ impl Operator<'_> {
         find_grant(self.store, id)
     }
 
+    /// Resolves an optional grant id or client name to a grant id.
     pub fn id_of(&mut self, grant: Option<&str>) -> Result<Option<String>> {
         grant.map(|id| Ok(self.load_grant(id)?.id)).transpose()
     }
@@ -121,11 +127,12 @@ impl Operator<'_> {
         if !is_key {
             return Ok(GrantView { base_urls, ..self.with_url(grant, &secret) });
         }
-        // Nobody learns the grant's secret, so the key is the only way in.
+        // The grant's secret is never shown, so this key is the client's only way to use the grant.
         let access_token = self.issue_token(&grant.id)?.access_token;
         Ok(GrantView { base_urls, access_token, ..grant.into() })
     }
 
+    /// Returns a grant, with what is left of its limits.
     pub fn grant(&mut self, id: &str) -> Result<GrantView> {
         let grant = self.load_grant(id)?;
         let left = Left::read(self.store, &grant.id, &grant.terms, |_| 0)?;
@@ -133,7 +140,8 @@ impl Operator<'_> {
     }
 
     pub fn revoke_grant(&mut self, id: &str) -> Result<GrantView> {
-        // The write goes first, because a store that is slow or full is waited for only then.
+        // Try the write before any read. A revocation is retried for longer when the store is slow,
+        // and is accepted when the store is full. An earlier read could fail and prevent it.
         let revoke = |id: &str| Write::RevokeGrant { id: id.into(), from: self.from.clone() };
         let mut id = id.to_owned();
         if self.store.write_one(revoke(&id))? == Outcome::NotFound {
@@ -143,6 +151,7 @@ impl Operator<'_> {
         self.load_grant(&id).map(GrantView::from)
     }
 
+    /// Applies `change` to a grant. Retries if another update was written after the grant was read.
     pub fn update_grant(&mut self, id: &str, change: &GrantChange) -> Result<GrantView> {
         loop {
             let old = self.load_grant(id)?;
@@ -172,13 +181,15 @@ impl Operator<'_> {
         }
     }
 
+    /// Gives a grant a new secret, and so a new URL. The old URL keeps working for `overlap`.
     pub fn rotate_grant(&mut self, id: &str, overlap: &str) -> Result<GrantView> {
         let overlap = if matches!(overlap, "0" | "0s") {
             0
         } else {
-            terms::span(overlap).map_err(|why| ("overlap", why.into()))?
+            terms::parse_duration(overlap).map_err(|why| ("overlap", why.into()))?
         };
-        // Read first: once the write is made, nothing may fail before the new URL is shown.
+        // Read the grant before the write. A failure after the write would lose the new URL, which
+        // can be shown only once.
         let old = self.load_grant(id)?;
         let secret = SecretKind::Grant.mint();
         self.write(
@@ -196,6 +207,7 @@ impl Operator<'_> {
         ))
     }
 
+    /// Issues a token without counting a use of the grant's URL.
     pub fn issue_token(&mut self, grant: &str) -> Result<TokenView> {
         let grant = self.load_grant(grant)?;
         let (secret, token) = mint(&grant.id, &grant.terms);

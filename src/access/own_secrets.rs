@@ -1,31 +1,33 @@
-//! Keyward's own secrets that a client has put anywhere else than where a key belongs.
+//! Finds Keyward's own tokens and grant secrets in the parts of a request where no key belongs.
 //!
-//! No upstream may receive one. The shape of a secret is not enough to tell, because ids and cursors
-//! can have it by chance. So each piece of that shape is looked up.
+//! An upstream must never receive such a secret. Format alone does not identify a secret, because
+//! an id or a paging cursor can match the format by chance. Each match is therefore looked up in
+//! the mirror.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use pingora_http::RequestHeader;
 
 use super::Gate;
-use super::presented::{decoded, is_key_field, session_cookies};
+use super::presented::{decode_last_word, is_key_field, session_cookies};
 use crate::message::headers::{self, Head};
 use crate::secret::{Digest, SecretKind, lookalikes};
 
-/// Those of one request, sorted.
+/// The secrets in one request, sorted. They are only candidates until `confirm` has run.
 #[derive(Default)]
 pub struct OwnSecrets(Vec<Vec<u8>>);
 
-fn in_value(value: &[u8]) -> Vec<Vec<u8>> {
+/// Returns every substring of `value` that has the format of a secret, plain or in base64.
+fn candidates_in(value: &[u8]) -> Vec<Vec<u8>> {
     let mut found = lookalikes(value);
-    if let Some(text) = decoded(value) {
+    if let Some(text) = decode_last_word(value) {
         found.extend(lookalikes(&text));
     }
     found
 }
 
 impl OwnSecrets {
-    /// Everything in `head` that has the shape of a secret. Key fields are left out, because those are
-    /// never forwarded.
+    /// Collects everything in `head` that has the format of a secret. Headers that carry a key are
+    /// skipped, because they are never forwarded.
     pub fn suspected_in(head: &RequestHeader) -> Self {
         let mut found = lookalikes(head.raw_path());
         let mut add = |more: Vec<_>| {
@@ -36,7 +38,7 @@ impl OwnSecrets {
         add(lookalikes(head.method.as_str().as_bytes()));
         for (name, value) in &head.headers {
             if !is_key_field(name, value.as_bytes()) {
-                add(in_value(value.as_bytes()));
+                add(candidates_in(value.as_bytes()));
             }
         }
         if found.len() > 1 {
@@ -46,14 +48,15 @@ impl OwnSecrets {
         Self(found)
     }
 
-    /// A guess for `explain`, which has no mirror: those that stand as whole words.
+    /// Guesses the secrets in `head` for `keyward explain`, which has no mirror to confirm them.
+    /// Only candidates that appear as whole words are kept.
     pub fn guessed_in(head: &RequestHeader) -> Self {
         let texts = || head.headers.values().map(HeaderValue::as_bytes).chain([head.raw_path()]);
         let words =
             texts().flat_map(|text| [SecretKind::Token.find(text), SecretKind::Grant.find(text)]);
         let words: Vec<_> = words.flatten().collect();
         let mut all = Self::suspected_in(head);
-        all.0.retain(|own| words.contains(&&own[..]));
+        all.0.retain(|candidate| words.contains(&&candidate[..]));
         all
     }
 
@@ -61,12 +64,14 @@ impl OwnSecrets {
         self.0.is_empty()
     }
 
-    /// Keeps the suspects that are a live token, a grant's secret, or the console's session in `sent`.
-    pub async fn confirm(&mut self, gate: &Gate, sent: &HeaderMap) {
-        let sessions: Vec<_> = session_cookies(sent).collect();
+    /// Keeps only the candidates that are real: a live token, a grant's secret, or a console
+    /// session cookie in `request_headers`. If the mirror is reloading, all candidates are kept.
+    pub async fn confirm(&mut self, gate: &Gate, request_headers: &HeaderMap) {
+        let sessions: Vec<_> = session_cookies(request_headers).collect();
         let is_known =
             |text: &Vec<u8>| sessions.contains(&&text[..]) || gate.mirror.knows(&Digest::of(text));
-        // A secret may be newer than the mirror. While the store is away, none is being made.
+        // An unknown candidate may be a secret that is newer than the mirror. A failure to catch up
+        // is ignored, because no secrets are created while the store is down.
         if !self.0.iter().all(is_known) {
             let _ = gate.follower.catch_up().await;
         }
@@ -75,27 +80,30 @@ impl OwnSecrets {
         }
     }
 
+    /// Whether `text` contains any of these secrets.
     #[inline]
     pub fn are_in(&self, text: &[u8]) -> bool {
-        !self.is_empty() && in_value(text).iter().any(|own| self.0.binary_search(own).is_ok())
+        !self.is_empty()
+            && candidates_in(text).iter().any(|candidate| self.0.binary_search(candidate).is_ok())
     }
 
-    /// The line without the items that hold a secret; `None` if nothing of it is left.
-    fn cleaned(&self, name: &HeaderName, line: &HeaderValue) -> Option<HeaderValue> {
+    /// Returns a header's value without the secrets, or `None` if the whole value must be dropped.
+    /// Only `Cookie` and `Sec-WebSocket-Protocol` are filtered item by item.
+    fn without_secrets(&self, name: &HeaderName, line: &HeaderValue) -> Option<HeaderValue> {
         if !self.are_in(line.as_bytes()) {
             return Some(line.clone());
         }
-        let joint: &[u8] = match *name {
+        let separator: &[u8] = match *name {
             header::COOKIE => b"; ",
             header::SEC_WEBSOCKET_PROTOCOL => b", ",
             _ => return None,
         };
-        let items = line.as_bytes().split(|byte| *byte == joint[0]).map(<[u8]>::trim_ascii);
+        let items = line.as_bytes().split(|byte| *byte == separator[0]).map(<[u8]>::trim_ascii);
         let kept: Vec<_> = items.filter(|item| !self.are_in(item)).collect();
-        (!kept.is_empty()).then(|| headers::value(kept.join(joint)))
+        (!kept.is_empty()).then(|| headers::value(kept.join(separator)))
     }
 
-    /// Removes the secrets from every header. A client's own credentials and cookies stay.
+    /// Removes the secrets from every header. The client's other credentials and cookies are kept.
     pub fn remove_from(&self, head: &mut impl Head) {
         if self.is_empty() {
             return;
@@ -105,7 +113,7 @@ impl OwnSecrets {
         names.dedup();
         for name in names {
             let lines = head.map().get_all(&name).iter();
-            let kept: Vec<_> = lines.filter_map(|line| self.cleaned(&name, line)).collect();
+            let kept: Vec<_> = lines.filter_map(|line| self.without_secrets(&name, line)).collect();
             head.unset(&name);
             kept.into_iter().for_each(|line| head.add(&name, line));
         }

@@ -1,6 +1,6 @@
-//! The ways in which a request carries a token.
+//! Finds the token that a request presents.
 //!
-//! A token is accepted only where a client puts a key on purpose.
+//! A token is accepted only in the places where a client deliberately puts an API key.
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
@@ -10,7 +10,7 @@ use crate::message::headers::HeaderLookup;
 use crate::message::refusal::Refusal;
 use crate::secret::{self, Digest, LastToken, SecretKind};
 
-/// Where SDKs put an API's key, in the order in which they are searched.
+/// The headers in which SDKs send an API key, in search order. The first is Keyward's own header.
 pub static KEY_HEADERS: [HeaderName; 14] = [
     HeaderName::from_static("auth-token"),
     header::AUTHORIZATION,
@@ -33,68 +33,75 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// The length of a token in base64.
-const SHORTEST_ENCODED: usize = 62;
+/// The length of a token in base64 without padding. Shorter text is not worth decoding.
+const MIN_ENCODED_LENGTH: usize = 62;
 
-/// No value of this length holds enough of a secret to matter.
-const SHORTEST_CUT: usize = 18;
+/// A header value of at most this many bytes cannot contain enough of a secret to matter.
+const MAX_HARMLESS_LENGTH: usize = 18;
 
-/// How the console's cookie starts. Browsers send it to every port of the host, so the proxy must
-/// take it out of what it forwards. Its value is shaped like a token.
+/// The prefix of the console's session cookie, whose value has the format of a token. Browsers send
+/// a cookie to every port of a host, so the proxy must remove this cookie from forwarded requests.
 pub const SESSION_COOKIE: &str = "keyward_session=";
 
-/// The value of each such cookie.
-pub fn session_cookies(sent: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let lines = sent.lines(&header::COOKIE);
+/// Returns the value of each console session cookie in the request's headers.
+pub fn session_cookies(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let lines = headers.lines(&header::COOKIE);
     let cookies = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
     cookies.filter_map(|cookie| cookie.trim_ascii().strip_prefix(SESSION_COOKIE.as_bytes()))
 }
 
-/// What follows `scheme` in the value of an `Authorization` header.
+/// Returns the credentials in an `Authorization` value, if the value uses `scheme`.
 pub fn after_scheme<'a>(value: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
-    let (own, rest) = value.split_at_checked(scheme.len())?;
-    (own.eq_ignore_ascii_case(scheme.as_bytes()) && rest.starts_with(b" "))
+    let (prefix, rest) = value.split_at_checked(scheme.len())?;
+    (prefix.eq_ignore_ascii_case(scheme.as_bytes()) && rest.starts_with(b" "))
         .then(|| rest.trim_ascii())
 }
 
-/// The decoded `user:password` of Basic auth.
+/// Returns the decoded `user:password` of a Basic `Authorization` value.
 pub fn basic_pair(value: &[u8]) -> Option<Vec<u8>> {
     BASE64.decode(after_scheme(value, "Basic")?).ok()
 }
 
-/// The last word of `value` decoded, if that is base64, as in Basic and Elasticsearch's `ApiKey`.
-pub(super) fn decoded(value: &[u8]) -> Option<Vec<u8>> {
-    if value.len() < SHORTEST_ENCODED {
+/// Decodes the last word of `value`, if it is base64 and long enough to contain a token. Basic auth
+/// and Elasticsearch's `ApiKey` scheme send a key in this form.
+pub(super) fn decode_last_word(value: &[u8]) -> Option<Vec<u8>> {
+    if value.len() < MIN_ENCODED_LENGTH {
         return None;
     }
     let word = &value[memchr::memrchr(b' ', value).map_or(0, |space| space + 1)..];
-    BASE64.decode(Some(word).filter(|word| word.len() >= SHORTEST_ENCODED)?).ok()
+    BASE64.decode(Some(word).filter(|word| word.len() >= MIN_ENCODED_LENGTH)?).ok()
 }
 
-fn in_value(kind: SecretKind, value: &[u8], last: &LastToken) -> Option<Digest> {
+/// Returns the digest of a secret of this `kind` in `value`, where it may be plain or in base64.
+fn digest_in(kind: SecretKind, value: &[u8], last: &LastToken) -> Option<Digest> {
     let find = |text: &[u8]| Some(last.digest_of(kind.find(text)?));
-    find(value).or_else(|| find(&decoded(value)?))
+    find(value).or_else(|| find(&decode_last_word(value)?))
 }
 
-/// The first token in the usual key headers, in the route's `own`, or from the query.
+/// Returns the digest of the first token in a request. The search order is `KEY_HEADERS`, the
+/// route's additional `route_headers`, and then the value from the query.
+///
+/// The refusal distinguishes a missing token, a malformed token, and a grant's secret that was sent
+/// instead of a token.
 pub fn find(
     headers: &HeaderMap,
-    own: &[HeaderName],
+    route_headers: &[HeaderName],
     from_query: Option<&str>,
     last: &LastToken,
 ) -> Result<Digest, Refusal> {
-    let usual = headers.first(&KEY_HEADERS[0]);
+    // A fast path for Keyward's own header.
+    let auth_token = headers.first(&KEY_HEADERS[0]);
     if let Some(digest) =
-        usual.and_then(|value| in_value(SecretKind::Token, value.as_bytes(), last))
+        auth_token.and_then(|value| digest_in(SecretKind::Token, value.as_bytes(), last))
     {
         return Ok(digest);
     }
-    let in_headers = KEY_HEADERS.iter().chain(own).flat_map(|name| headers.lines(name));
+    let in_headers = KEY_HEADERS.iter().chain(route_headers).flat_map(|name| headers.lines(name));
     let mut refusal = Refusal::NO_TOKEN;
     for value in in_headers.map(HeaderValue::as_bytes).chain(from_query.map(str::as_bytes)) {
-        match in_value(SecretKind::Token, value, last) {
+        match digest_in(SecretKind::Token, value, last) {
             Some(digest) => return Ok(digest),
-            None if in_value(SecretKind::Grant, value, last).is_some() => {
+            None if digest_in(SecretKind::Grant, value, last).is_some() => {
                 refusal = Refusal::SECRET_AS_TOKEN
             }
             None if refusal == Refusal::NO_TOKEN => refusal = Refusal::BAD_TOKEN,
@@ -104,25 +111,29 @@ pub fn find(
     Err(refusal)
 }
 
-/// Whether a field is shaped like a token or a grant's secret, in a header where keys are sent or in
-/// its very name. Such a field is never forwarded.
+/// Whether a header carries a key, and so must never be forwarded. This is true if it is one of
+/// `KEY_HEADERS` and its value looks like a token or a grant's secret, even a truncated one. It is
+/// also true if the header's name looks like a secret.
 pub fn is_key_field(name: &HeaderName, value: &[u8]) -> bool {
     let is_key = |text: &[u8]| {
         SecretKind::Token.find(text).or_else(|| SecretKind::Grant.find(text)).is_some()
             || text.split(|byte| b" :".contains(byte)).any(secret::is_cut_short)
     };
-    // A name has lost its letter case, so it cannot be looked up.
-    let is_named_so = || !secret::lookalikes(name.as_ref()).is_empty();
-    is_own_field(name, value)
-        || is_named_so()
-        || value.len() > SHORTEST_CUT
+    // Header names are converted to lower case, so a secret in a name cannot be confirmed by its
+    // digest. Looking like a secret has to be enough.
+    let name_looks_secret = || !secret::lookalikes(name.as_ref()).is_empty();
+    is_auth_token_header(name, value)
+        || name_looks_secret()
+        || value.len() > MAX_HARMLESS_LENGTH
             && KEY_HEADERS.contains(name)
             && (is_key(value)
-                || basic_pair(value).or_else(|| decoded(value)).is_some_and(|pair| is_key(&pair)))
+                || basic_pair(value)
+                    .or_else(|| decode_last_word(value))
+                    .is_some_and(|pair| is_key(&pair)))
 }
 
-/// Whether a field is nothing but a token in Keyward's own header.
-fn is_own_field(name: &HeaderName, value: &[u8]) -> bool {
+/// Whether this is Keyward's own `Auth-Token` header with a value that starts like a token.
+fn is_auth_token_header(name: &HeaderName, value: &[u8]) -> bool {
     *name == KEY_HEADERS[0] && value.starts_with(SecretKind::Token.prefix().as_bytes())
 }
 

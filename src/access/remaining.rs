@@ -1,4 +1,4 @@
-//! What is left of each of a grant's limits.
+//! Reads from the store how much of each of a grant's limits is left.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::clock::{self, Millis, Now};
 use crate::quantity::{Limit, Money, Period};
 use crate::store::{self, Counter, CounterKind, Store, Terms, fraction_key};
 
-/// Null for a limit that the grant does not have.
+/// What is left of each limit. A field is null if the grant does not have that limit.
 #[derive(Default, Serialize, ToSchema)]
 pub struct Left {
     #[schema(required, inline)]
@@ -29,7 +29,7 @@ pub struct Remaining {
     pub limit: String,
     #[schema(value_type = f64)]
     pub remaining: Box<RawValue>,
-    /// Null while no window is open.
+    /// When the limit's window ends. Null if no window is open.
     #[schema(required, format = DateTime)]
     pub resets_at: Option<String>,
 }
@@ -45,7 +45,11 @@ impl Remaining {
 }
 
 impl Left {
-    /// `unspent` tells how many calls of a quota's window are counted ahead, and not yet made.
+    /// Reads the grant's counters from the store.
+    ///
+    /// The quota's counter includes calls that a worker has leased and not yet admitted. `unspent`
+    /// returns the number of such calls, given the end of the window, and they are reported as
+    /// left.
     pub fn read(
         store: &mut dyn Store,
         grant: &str,
@@ -60,7 +64,9 @@ impl Left {
         let mut count = |limit: Option<Limit>, key: &str, unspent: &dyn Fn(Millis) -> u64| {
             let Some(limit) = limit else { return store::Result::Ok(None) };
             let open = window(key, limit.period)?;
-            let used = open.as_ref().map_or(0, |own| own.used.saturating_sub(unspent(own.ends_at)));
+            let used = open
+                .as_ref()
+                .map_or(0, |counter| counter.used.saturating_sub(unspent(counter.ends_at)));
             Ok(Some(Remaining::new(
                 limit,
                 limit.count.saturating_sub(used),
@@ -77,7 +83,9 @@ impl Left {
             let spend_key = CounterKind::Spend.key(grant);
             let open = window(&spend_key, spend.period)?;
             let parts = [&open, &window(&fraction_key(&spend_key), spend.period)?];
-            let used = Money::from_parts(parts.map(|part| part.as_ref().map_or(0, |own| own.used)));
+            let used = Money::from_parts(
+                parts.map(|part| part.as_ref().map_or(0, |counter| counter.used)),
+            );
             left.spend =
                 Some(Remaining::new(spend, spend.amount.minus(used), end(open, spend.period)));
         }
@@ -85,32 +93,32 @@ impl Left {
     }
 }
 
-/// A quota or a budget of which a grant has used much.
+/// A quota, budget or spend limit that a grant has nearly used up.
 pub struct NearLimit {
     pub grant: Arc<LiveGrant>,
     pub limit: &'static str,
     pub percent: u64,
 }
 
-/// The most strained first.
+/// Returns the limits of live grants that are at least 80% used, with the highest percentage first.
 pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<NearLimit>> {
-    const MUCH: u64 = 80;
+    const THRESHOLD_PERCENT: u64 = 80;
     let now = Now::read();
-    let strain = |counter: Counter| {
+    let near_limit = |counter: Counter| {
         let (kind, id) =
             CounterKind::of_key(&counter.key).filter(|_| now.steady < counter.ends_at)?;
         let grant = mirror.grant(id).filter(|grant| !grant.is_revoked())?;
-        let (limit, most) = match kind {
+        let (limit, maximum) = match kind {
             CounterKind::Quota => ("quota", grant.terms.quota?.count),
             CounterKind::Budget => ("budget", grant.terms.budget?.count),
             CounterKind::Spend => ("limit on spend", grant.terms.spend?.amount.parts()[0]),
             _ => return None,
         };
-        let percent = counter.used.min(most) * 100 / most;
+        let percent = counter.used.min(maximum) * 100 / maximum;
         let is_live = grant.terms.expires_at.is_none_or(|at| now.wall < at);
-        (percent >= MUCH && is_live).then_some(NearLimit { grant, limit, percent })
+        (percent >= THRESHOLD_PERCENT && is_live).then_some(NearLimit { grant, limit, percent })
     };
-    let mut all: Vec<_> = store.counters()?.into_iter().filter_map(strain).collect();
-    all.sort_by_key(|strain| std::cmp::Reverse(strain.percent));
+    let mut all: Vec<_> = store.counters()?.into_iter().filter_map(near_limit).collect();
+    all.sort_by_key(|near| std::cmp::Reverse(near.percent));
     Ok(all)
 }

@@ -1,7 +1,7 @@
-//! A grant's `--allow` rules.
+//! A grant's scope: the `--allow` rules that limit its methods and paths.
 //!
-//! Keyward cannot know how an upstream reads a request, so it allows one only if every reading
-//! is in scope: of its path, and of its method.
+//! Keyward cannot know how an upstream will interpret a request. It therefore allows a request only
+//! if every reading (interpretation) of its path and of its method is in scope.
 
 use std::borrow::Cow;
 
@@ -14,22 +14,23 @@ use crate::message::target::{decode, segments};
 use crate::route::readings::{Denial, Readings, denial, stray};
 use crate::text;
 
-/// A path with stars in it.
+/// A path pattern in which `*` matches any text within one segment.
 #[derive(Debug)]
 struct Glob {
-    /// For each segment, the pieces between its stars.
+    /// For each segment, the percent-decoded literal pieces between its `*` wildcards.
     segments: Vec<Vec<Vec<u8>>>,
 }
 
+/// One `--allow` rule, such as `GET,POST /orders/**`.
 #[derive(Debug)]
 pub struct Rule {
-    /// Empty means any.
+    /// The allowed methods. An empty list allows every method.
     methods: Vec<Method>,
-    /// The rule's path as written, and then as servers may read it.
+    /// The rule's path as written, followed by the other readings of that path.
     globs: Vec<Glob>,
-    /// Whether the rule ends in `**`.
-    open: bool,
-    /// The rights that a request may hand out, from a rule such as `PUT /b/**?acl`.
+    /// Whether the rule ends in `/**`, and so also matches every path below its own.
+    matches_subpaths: bool,
+    /// The AWS access rights that a request may give to others, such as `acl` in `PUT /b/**?acl`.
     rights: Vec<String>,
 }
 
@@ -74,7 +75,7 @@ impl Rule {
         if methods.contains(&Method::GET) {
             methods.push(Method::HEAD);
         }
-        let (path, open) = path
+        let (path, matches_subpaths) = path
             .strip_suffix("/**")
             .map_or((path.trim_end_matches('/'), false), |path| (path, true));
         if path.contains("**") {
@@ -82,21 +83,24 @@ impl Rule {
         }
         let stars = |path: &[u8]| memchr::memchr_iter(b'*', path).count();
         let mut readings = path::readings(path.as_bytes(), false).map_err(|_| PLAIN)?;
-        // An encoded star is text, and must not become a wildcard.
+        // Drop the readings in which `%2A` was decoded to `*`. An encoded star is literal text, and
+        // must not become a wildcard.
         readings.retain(|reading| stars(reading) <= stars(path.as_bytes()));
         Ok(Self {
             methods,
             globs: readings.iter().map(|path| Glob::new(path)).collect(),
-            open,
+            matches_subpaths,
             rights,
         })
     }
 
-    /// A path as sent must match the rule as written. Its other readings may match the rule's.
+    /// Whether the rule allows this method and one reading of a path. The path as it was sent
+    /// (`as_sent`) must match the rule as written. Any other reading of the path may match any
+    /// reading of the rule.
     fn allows(&self, method: &Method, path: &[Cow<[u8]>], as_sent: bool) -> bool {
         let globs = if as_sent { &self.globs[..1] } else { &self.globs };
         (self.methods.is_empty() || self.methods.contains(method))
-            && globs.iter().any(|glob| glob.matches(path, self.open))
+            && globs.iter().any(|glob| glob.matches(path, self.matches_subpaths))
     }
 }
 
@@ -108,21 +112,26 @@ impl Glob {
         Self { segments: segments(path.strip_suffix(b"/").unwrap_or(path)).map(pieces).collect() }
     }
 
-    fn matches(&self, path: &[Cow<[u8]>], open: bool) -> bool {
-        (path.len() == self.segments.len() || open && path.len() > self.segments.len())
-            && self.segments.iter().zip(path).all(|(pieces, segment)| glob(pieces, segment))
+    fn matches(&self, path: &[Cow<[u8]>], matches_subpaths: bool) -> bool {
+        (path.len() == self.segments.len() || matches_subpaths && path.len() > self.segments.len())
+            && self
+                .segments
+                .iter()
+                .zip(path)
+                .all(|(pieces, segment)| segment_matches(pieces, segment))
     }
 }
 
-fn glob(pieces: &[Vec<u8>], segment: &[u8]) -> bool {
+/// Whether a path segment matches a segment of a `Glob`. A wildcard never matches an empty segment.
+fn segment_matches(pieces: &[Vec<u8>], segment: &[u8]) -> bool {
     (pieces.len() == 1 || !segment.is_empty()) && text::has_pieces(pieces, segment)
 }
 
-/// `None` allows everything.
+/// A grant's rules. `None` means that the grant has no rules, which allows every request.
 pub struct Scope(Option<Vec<Rule>>);
 
 impl Scope {
-    /// A stored rule that cannot be read allows nothing.
+    /// Parses a grant's stored rules. A rule that cannot be parsed allows nothing.
     pub fn new(rules: &[String]) -> Self {
         Self(
             (!rules.is_empty())
@@ -130,7 +139,8 @@ impl Scope {
         )
     }
 
-    /// Refuses a request unless every reading of it is in scope.
+    /// Refuses a request unless every reading of it is in scope. A request that gives AWS rights to
+    /// others also needs a matching rule that names each right.
     pub fn check(&self, readings: &Readings) -> Result<(), Denial> {
         if let (Some(_), Some(header)) = (&self.0, readings.strays.first()) {
             return Err(stray(header));
@@ -143,9 +153,11 @@ impl Scope {
             }
         }
         for right in &readings.rights {
-            let own = &readings.resources[0];
-            let names_it = |rule: &Rule| rule.rights.contains(right);
-            if let Some(reading) = self.first_refused(readings.methods(own), &own.paths, names_it) {
+            let target = &readings.resources[0];
+            let names_right = |rule: &Rule| rule.rights.contains(right);
+            if let Some(reading) =
+                self.first_refused(readings.methods(target), &target.paths, names_right)
+            {
                 let why = format!("hands out a right, and no rule for it ends in ?{right}");
                 return Err(denial(Refusal::HANDS_OUT_RIGHTS, reading, None, &why));
             }
@@ -153,7 +165,8 @@ impl Scope {
         Ok(())
     }
 
-    /// `paths` are the readings of one path, first as sent.
+    /// Returns the first combination of a method and a path that no rule allows. `paths` are the
+    /// readings of one path, starting with the path as it was sent.
     pub fn first_outside<'a>(
         &self,
         methods: &'a [Method],
@@ -162,22 +175,23 @@ impl Scope {
         self.first_refused(methods, paths, |_| true)
     }
 
-    /// The first reading that none of the rules that count allows.
+    /// Like `first_outside`, but considers only the rules for which `applies` returns true.
     fn first_refused<'a>(
         &self,
         methods: &'a [Method],
         paths: &'a [Vec<u8>],
-        counts: impl Fn(&Rule) -> bool,
+        applies: impl Fn(&Rule) -> bool,
     ) -> Option<(&'a Method, &'a [u8])> {
         let rules = self.0.as_ref()?;
-        // The rule that allowed one reading nearly always allows the next, so it is tried first.
+        // The rule that allowed the previous reading nearly always allows the next reading too, so
+        // the search starts at that rule.
         let mut last = 0;
         for (index, path) in paths.iter().enumerate() {
             let split: Vec<_> =
                 segments(path.strip_suffix(b"/").unwrap_or(path)).map(decode).collect();
             for method in methods {
                 let allows = |at: &usize| {
-                    counts(&rules[*at]) && rules[*at].allows(method, &split, index == 0)
+                    applies(&rules[*at]) && rules[*at].allows(method, &split, index == 0)
                 };
                 match (last..rules.len()).chain(0..last).find(allows) {
                     Some(at) => last = at,
@@ -208,7 +222,7 @@ mod tests {
     }
 
     #[test]
-    fn rules_mean_what_they_say() {
+    fn rules_allow_matching_requests_and_refuse_others() {
         for (rule, allowed, refused) in [
             (
                 "GET /orders/**",
@@ -264,7 +278,7 @@ mod tests {
         }
 
         #[test]
-        fn a_star_stands_for_any_text(
+        fn a_star_matches_any_text(
             pieces in prop::collection::vec("[ab]{1,2}", 1..4),
             fill in "[abc]{0,3}",
         ) {

@@ -1,7 +1,9 @@
-//! What was checked is what is sent: a checked field of a body has no second source in the request.
+//! Ensures that a checked body field has no second source in the request, so that the upstream acts
+//! on the value that Keyward checked.
 //!
-//! Body rules, tool rules and limits on spend all name here the fields that they read. Many frameworks
-//! merge the query with the body, and MCP repeats part of its body in headers.
+//! A second source is possible because many frameworks merge query parameters with the body, and
+//! because MCP repeats part of its body in headers. Body rules, tool rules and budgets all list the
+//! fields that they read in a `CheckedFields`.
 
 use http::{HeaderMap, HeaderName};
 
@@ -15,14 +17,15 @@ use crate::route::overrides;
 pub const MCP_METHOD: &str = "mcp-method";
 pub const MCP_NAME: &str = "mcp-name";
 
-/// Whether some check may rely on this header. `Connection` cannot take such a header away.
+/// Whether a check may rely on this header. A client cannot have such a header removed by naming it
+/// in `Connection`.
 pub fn is_relied_on(name: &HeaderName) -> bool {
     matches!(name.as_str(), "content-type" | "content-encoding" | "if" | "x-forwarded-for")
         || ["mcp-", "x-amz-"].iter().any(|start| name.as_str().starts_with(start))
         || overrides::is_override(name)
 }
 
-/// The key at the top of a body that a field or a parameter such as `a.b` or `a[b]` lies under.
+/// Returns the normalized top-level key of a field or parameter name: `a` for `a.b` or `a[b]`.
 fn top_key(name: &str) -> String {
     name.split(['.', '[', ']']).map(fold).find(|key| !key.is_empty()).unwrap_or_default()
 }
@@ -30,13 +33,14 @@ fn top_key(name: &str) -> String {
 /// The fields that the checks of one request read from its body.
 #[derive(Default)]
 pub struct CheckedFields {
+    /// The `top_key` of each field.
     keys: Vec<String>,
-    /// Whether the checks hold only if the upstream reads the body as JSON too.
+    /// Whether the checks are valid only if the upstream also parses the body as JSON.
     pub needs_json: bool,
 }
 
 impl CheckedFields {
-    /// `fields` are dotted paths.
+    /// Records that these fields are checked. Each is a dotted path, such as `options.size`.
     pub fn add<'a>(&mut self, fields: impl IntoIterator<Item = &'a str>) {
         self.keys.extend(fields.into_iter().map(top_key));
     }
@@ -45,21 +49,23 @@ impl CheckedFields {
         self.keys.is_empty()
     }
 
-    /// Whether MCP's headers repeat one of the fields.
+    /// Whether a checked field is among those that MCP repeats in headers.
     pub fn covers_mcp(&self) -> bool {
         self.keys.iter().any(|key| key == "method" || key == "params")
     }
 
-    /// Refuses a parameter that some server could take for a checked field. `pair` is as it is sent.
+    /// Refuses a query parameter whose name a server could interpret as a checked field. `pair` is
+    /// the `name=value` text, still percent-encoded.
     pub fn check_parameter(&self, pair: &[u8]) -> Result<(), Refusal> {
         let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default();
-        // A name passes through the same decoders as a path.
+        // Servers decode a parameter's name in the same ways as a path.
         let decodings = match path::readings(name, false) {
             Ok(all) => all.into_vec(),
-            // A NUL or a backslash has cut the search short.
+            // `readings` stops early at a NUL, a backslash or a dot segment. Those are legal in a
+            // name, so fall back to repeated percent-decoding.
             Err(path::Unsafe::Climbs(_)) => {
-                let again = |name: &Vec<u8>| Some(decode(name).into_owned());
-                std::iter::successors(Some(name.to_vec()), again).take(4).collect()
+                let decode_again = |name: &Vec<u8>| Some(decode(name).into_owned());
+                std::iter::successors(Some(name.to_vec()), decode_again).take(4).collect()
             }
             Err(path::Unsafe::TooManyReadings) => return Err(Refusal::BODY_SPELLING),
         };
@@ -72,13 +78,16 @@ impl CheckedFields {
         }
     }
 
-    /// Runs on the client's headers, and again on those that go to the upstream.
+    /// Refuses MCP headers that cannot be compared with the body, and a body that is not declared
+    /// as JSON when `needs_json` is set. This runs on the client's headers, and again on the
+    /// headers that go to the upstream.
     pub fn check_headers(&self, headers: &HeaderMap, has_body: bool) -> Result<(), Refusal> {
-        // With a body, the exact spelling is compared with it when that has been read.
+        // `BodyRules::check` compares an MCP header with the body, but only if there is a body and
+        // the header has its exact name. A variant such as `mcp_name` would go unchecked.
         let is_unchecked = |name: &HeaderName| {
             [MCP_METHOD, MCP_NAME]
                 .iter()
-                .any(|own| same_name(name, own) && (name != own || !has_body))
+                .any(|mcp_header| same_name(name, mcp_header) && (name != mcp_header || !has_body))
         };
         if self.covers_mcp() && headers.keys().any(is_unchecked) {
             return Err(Refusal::BODY_SPELLING);

@@ -1,4 +1,5 @@
-//! Limits that protect Keyward itself, and so need not be shared: issuing, and failed attempts.
+//! In-memory rate limits on token requests and failed attempts. They only protect Keyward itself,
+//! so each worker counts separately.
 
 use std::hash::Hash;
 
@@ -8,12 +9,13 @@ use crate::clock;
 use crate::clock::Millis;
 use crate::quantity::Limit;
 
-/// Bounds memory against a flood from many addresses. Those beyond it go uncounted.
+/// The most keys in one throttle, which bounds its memory during a flood from many addresses. While
+/// a throttle is full, events for new keys are not counted.
 const MAX_KEYS: usize = 100_000;
 
 pub struct Throttle<K> {
     limit: Limit,
-    /// The count in the open window, and its end on the monotonic clock.
+    /// For each key, the count in its current window, and the window's end on the monotonic clock.
     windows: DashMap<K, (u64, Millis)>,
 }
 
@@ -22,7 +24,7 @@ impl<K: Hash + Eq> Throttle<K> {
         Self { limit, windows: DashMap::new() }
     }
 
-    /// Counts one event. Past the limit, fails with the seconds to wait.
+    /// Counts one event for `key`. If that exceeds the limit, the error is the seconds to wait.
     pub fn count(&self, key: K, now: Millis) -> Result<(), u64> {
         if !self.windows.contains_key(&key) && self.windows.len() >= MAX_KEYS {
             return Ok(());
@@ -40,6 +42,7 @@ impl<K: Hash + Eq> Throttle<K> {
         self.windows.get(key).is_some_and(|window| window.0 >= self.limit.count && now < window.1)
     }
 
+    /// Removes the windows that have ended.
     pub fn sweep(&self, now: Millis) {
         self.windows.retain(|_, (_, ends_at)| now < *ends_at);
     }

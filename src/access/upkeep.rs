@@ -1,4 +1,5 @@
-//! A worker's housekeeping: noting last use, giving back unused calls, and sweeping what expired.
+//! A worker's background tasks: recording when grants were last used, returning unused leased calls
+//! to the store, and deleting expired records.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -16,29 +17,37 @@ use crate::store::{Grain, Outcome, Write};
 const SETTLE_EVERY: Duration = Duration::from_secs(1);
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
 
-/// How long the wall clock must hold after a jump, before anything is deleted by it.
+/// How long the wall clock must be stable after a jump before the sweep trusts it to delete
+/// records.
 const SWEEP_PATIENCE: Millis = DAY;
 
-/// A starting worker takes a longer time since the last sweep for a jump.
-const LONGEST_GAP: Millis = HOUR;
+/// If the last sweep is older than this when a worker starts, the worker assumes that the wall
+/// clock has jumped ahead.
+const MAX_SWEEP_GAP: Millis = HOUR;
 
-/// A busy grant costs the store one write in this time.
+/// Each worker writes a grant's last use to the store at most once in this time.
 const LAST_USE_PRECISION: Millis = 60_000;
 
-/// Leaves most of the writer's queue to the requests that are waiting on it.
-const GRANTS_AT_ONCE: usize = 2000;
+/// The most grants that one pass takes from each backlog queue. The limit leaves most of the store
+/// writer's queue free for the writes that requests wait for.
+const MAX_GRANTS_PER_PASS: usize = 2000;
 
+/// How long the store keeps audit entries and usage rows.
 #[derive(Clone, Copy)]
 pub struct Retention {
-    /// The audit trail is cut at this or at `entries`, whichever comes first.
+    /// The maximum age of an audit entry.
     pub age: Duration,
+    /// The maximum number of audit entries. An entry is deleted when either limit is exceeded.
     pub entries: u64,
+    /// How long hourly usage rows are kept.
     pub usage_hours: Duration,
+    /// How long daily usage rows are kept.
     pub usage_days: Duration,
 }
 
 impl Retention {
-    /// By `Grain`: rows that start earlier are dropped.
+    /// Returns the cutoff dates for hourly and daily usage rows, indexed by `Grain`. Rows that
+    /// start before their cutoff are deleted.
     pub fn usage_before(&self, now: Millis) -> [Millis; 2] {
         let start = |grain: Grain, kept| grain.start(now.saturating_sub(clock::millis(kept)));
         [
@@ -48,15 +57,19 @@ impl Retention {
     }
 }
 
-/// The grants that the store has something to be told about.
+/// The grants for which a background store write may be due.
 #[derive(Default)]
 pub struct Backlog {
+    /// The grants whose last use must be written.
     used: Mutex<VecDeque<Arc<LiveGrant>>>,
-    counting: Mutex<VecDeque<Arc<LiveGrant>>>,
+    /// The grants whose limiters may have leased calls to return.
+    watched: Mutex<VecDeque<Arc<LiveGrant>>>,
 }
 
-// Nearly every call of these only reads, so threads share no lock and fight over no cache line.
+// These methods run for every request. Nearly every call only loads an atomic, so threads do not
+// contend for a lock or a cache line.
 impl Backlog {
+    /// Queues a write of the grant's last use, unless a write was queued recently.
     pub fn note_use(&self, grant: &Arc<LiveGrant>, now: Millis) {
         let is_due = |noted: Millis| noted + LAST_USE_PRECISION < now;
         if is_due(grant.used_at.load(Relaxed)) && is_due(grant.used_at.swap(now, Relaxed)) {
@@ -64,14 +77,16 @@ impl Backlog {
         }
     }
 
+    /// Queues the grant, so that its leased calls are returned to the store once they are idle.
     pub fn watch_limiters(&self, grant: &Arc<LiveGrant>) {
-        if !grant.counting.load(Relaxed) && !grant.counting.swap(true, Relaxed) {
-            self.counting.lock().push_back(grant.clone());
+        if !grant.is_watched.load(Relaxed) && !grant.is_watched.swap(true, Relaxed) {
+            self.watched.lock().push_back(grant.clone());
         }
     }
 }
 
 impl Gate {
+    /// Runs `settle` periodically. Never returns.
     pub async fn keep_settling(&self) {
         loop {
             tokio::time::sleep(SETTLE_EVERY).await;
@@ -85,20 +100,23 @@ impl Gate {
         }
     }
 
-    /// The clock by which things are deleted. It goes on from the store's last sweep, so a worker
-    /// that starts while the wall clock is ahead deletes nothing early.
+    /// Creates the clock that decides which records are old enough to delete. After a long gap it
+    /// continues from the date of the store's last sweep, so a worker that starts while the wall
+    /// clock is ahead deletes nothing early.
     async fn sweep_clock(&self) -> SteadyClock {
         loop {
             let read = self.store.call(false, |store| store.swept_until());
             let (wall, monotonic) = (clock::now(), clock::monotonic());
             if let Ok(last) = read.await.flatten() {
-                let start = last.filter(|last| last + LONGEST_GAP < wall).unwrap_or(wall);
+                let start = last.filter(|last| last + MAX_SWEEP_GAP < wall).unwrap_or(wall);
                 return SteadyClock::new(start, SWEEP_PATIENCE, wall, monotonic);
             }
             tokio::time::sleep(SETTLE_EVERY).await;
         }
     }
 
+    /// Periodically deletes expired entries from the throttles, the mirror and the store. Never
+    /// returns.
     pub async fn keep_sweeping(&self, retention: Retention) {
         let mut sweep_clock = self.sweep_clock().await;
         loop {
@@ -113,7 +131,7 @@ impl Gate {
                 until,
                 audit_before: until.saturating_sub(clock::millis(retention.age)),
                 audit_entries: retention.entries,
-                // With `usage: off`, nothing says how long the old rows are to be kept.
+                // With `usage: off` no retention is configured, so existing usage rows are kept.
                 usage_before: self
                     .ledger
                     .as_ref()
@@ -124,13 +142,14 @@ impl Gate {
         }
     }
 
+    /// Waits until no background task holds a clone of `unsettled`.
     pub async fn all_settled(&self) {
         while Arc::strong_count(&self.unsettled) > 1 {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     }
 
-    /// Tells the store all that it is owed, before the worker exits.
+    /// Writes the backlog and the remaining usage to the store, before the worker exits.
     pub async fn close(&self) {
         self.settle(Millis::MAX);
         if let Some(ledger) = &self.ledger
@@ -138,30 +157,33 @@ impl Gate {
         {
             log::error!("exiting with usage that the store has not taken");
         }
+        // The writer works in order, so this empty call waits for the writes queued before it.
         let _ = self.store.call(false, |_| ()).await;
     }
 
+    /// Returns idle leased calls to the store, and writes the last use of the grants in the
+    /// backlog.
     fn settle(&self, now: Millis) {
         for limiter in self.route_rates.iter().flatten() {
             limiter.release_if_idle(&self.store, now);
         }
-        for grant in take_some(&self.backlog.counting) {
-            grant.counting.store(false, Relaxed);
+        for grant in take_batch(&self.backlog.watched) {
+            grant.is_watched.store(false, Relaxed);
             if grant.limiters().filter(|limiter| limiter.release_if_idle(&self.store, now)).count()
                 > 0
             {
                 self.backlog.watch_limiters(&grant);
             }
         }
-        for grant in take_some(&self.backlog.used) {
+        for grant in take_batch(&self.backlog.used) {
             let at = clock::date_of(grant.used_at.load(Relaxed));
             drop(self.store.write(Write::Touch { id: grant.id.to_string(), at }));
         }
     }
 }
 
-fn take_some(grants: &Mutex<VecDeque<Arc<LiveGrant>>>) -> Vec<Arc<LiveGrant>> {
+fn take_batch(grants: &Mutex<VecDeque<Arc<LiveGrant>>>) -> Vec<Arc<LiveGrant>> {
     let mut grants = grants.lock();
-    let count = grants.len().min(GRANTS_AT_ONCE);
+    let count = grants.len().min(MAX_GRANTS_PER_PASS);
     grants.drain(..count).collect()
 }

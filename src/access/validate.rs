@@ -1,4 +1,4 @@
-//! What a grant's terms, and the other records of an archive, must be like to enter a store.
+//! Validates a grant's terms, and the records of an imported archive, before they enter a store.
 
 use super::body_rules::parse_rule;
 use super::scope::Rule;
@@ -9,21 +9,24 @@ use crate::store::{AuditEntry, Grant, Record, Terms};
 use crate::text::is_unprintable;
 use crate::{clock, secret};
 
-/// Far more than a grant needs. Every node holds them, and tries them on each of its requests.
+/// The most `--allow` rules in a grant, which is far more than a grant needs. There is a limit
+/// because every node keeps the rules in memory, and tries them on each of the grant's requests.
 const MAX_RULES: usize = 10_000;
 const MAX_RULE_BYTES: usize = 256 << 10;
 
+/// The maximum length of a name, in bytes.
 const LONGEST_NAME: usize = 200;
 
-/// The input that is wrong, and a remedy.
+/// The name of an invalid input, and a message that says how to correct it.
 pub type Invalid = (&'static str, String);
 
-fn ensure(holds: bool, input: &'static str, remedy: impl ToString) -> Result<(), Invalid> {
-    if holds { Ok(()) } else { Err((input, remedy.to_string())) }
+fn ensure(condition: bool, input: &'static str, remedy: impl ToString) -> Result<(), Invalid> {
+    if condition { Ok(()) } else { Err((input, remedy.to_string())) }
 }
 
-/// Terminals and logs show a name, so it may not move the cursor or reverse the text.
-fn is_line(text: &str) -> bool {
+/// Whether `text` is safe to show in terminals and logs. It must be short, contain no secret, and
+/// have no characters that move the cursor or reverse the direction of text.
+fn is_safe_to_print(text: &str) -> bool {
     text.len() <= LONGEST_NAME && !text.contains(is_unprintable) && secret::redact(text) == text
 }
 
@@ -40,7 +43,8 @@ fn times(input: &'static str, times: &[Option<Millis>]) -> Result<(), Invalid> {
     )
 }
 
-/// The limit on the rules of a new grant. An archive may hold older ones that are past it.
+/// Checks the number and total size of `--allow` rules that an operator enters. This is separate
+/// from `terms` because an archive may contain older grants that exceed these limits.
 pub fn rule_limits(rules: &[String]) -> Result<(), Invalid> {
     let bytes: usize = rules.iter().map(String::len).sum();
     let remedy =
@@ -50,7 +54,7 @@ pub fn rule_limits(rules: &[String]) -> Result<(), Invalid> {
 
 pub fn terms(terms: &Terms) -> Result<(), Invalid> {
     ensure(
-        !terms.client.is_empty() && is_line(&terms.client),
+        !terms.client.is_empty() && is_safe_to_print(&terms.client),
         "client",
         "write a name of 1 to 200 bytes, on one line, with no secret in it",
     )?;
@@ -76,7 +80,7 @@ pub fn terms(terms: &Terms) -> Result<(), Invalid> {
         .iter()
         .try_for_each(|rule| parse_rule(rule).map(drop))
         .map_err(|why| ("require", why.into()))?;
-    let is_tool = |name: &String| !name.is_empty() && is_line(name) && !name.contains(',');
+    let is_tool = |name: &String| !name.is_empty() && is_safe_to_print(name) && !name.contains(',');
     ensure(
         terms.tools.iter().all(is_tool),
         "tool",
@@ -101,7 +105,7 @@ pub fn terms(terms: &Terms) -> Result<(), Invalid> {
 }
 
 fn grant(grant: &Grant) -> Result<(), Invalid> {
-    ensure(is_name(&grant.id) && is_line(&grant.id), "id", "it is not a grant's id")?;
+    ensure(is_name(&grant.id) && is_safe_to_print(&grant.id), "id", "it is not a grant's id")?;
     ensure(grant.used <= LARGEST_COUNT, "used", "the count is too large")?;
     times(
         "grant",
@@ -110,9 +114,10 @@ fn grant(grant: &Grant) -> Result<(), Invalid> {
     terms(&grant.terms)
 }
 
+/// Validates one record of an archive.
 pub fn record(record: &Record) -> Result<(), Invalid> {
     match record {
-        Record::Grant(own) => grant(own),
+        Record::Grant(record) => grant(record),
         Record::Token(token) => times("token", &[Some(token.issued_at), Some(token.expires_at)]),
         Record::Counter(counter) => {
             ensure(!counter.key.contains(is_unprintable), "key", "it is not a counter's key")?;
@@ -147,7 +152,11 @@ pub fn record(record: &Record) -> Result<(), Invalid> {
                 "a change is not one line",
             )?;
             let mut texts = [event, grant, client, from].into_iter().chain(token);
-            ensure(texts.all(|text| is_line(text)), "audit", "a field is not one short line")?;
+            ensure(
+                texts.all(|text| is_safe_to_print(text)),
+                "audit",
+                "a field is not one short line",
+            )?;
             times("audit", &[Some(*at)])
         }
     }

@@ -1,4 +1,4 @@
-//! Grants, tokens and audit entries as `--json` and the admin API show them.
+//! The JSON forms of grants, tokens and audit entries, for `--json` and the admin API.
 
 use std::borrow::Cow;
 
@@ -16,8 +16,10 @@ use crate::route::public::BaseUrls;
 use crate::secret::Secret;
 use crate::store::{AuditEntry, Ended, Grant, KEY_TTL, Token};
 
+/// Every status that a grant can have, separated by spaces.
 pub const STATUSES: &str = "active paused spent expired revoked";
 
+/// Builds the OpenAPI schema of a string that must be one of these whitespace-separated words.
 fn one_of(words: &str) -> Object {
     ObjectBuilder::new()
         .schema_type(Type::String)
@@ -40,15 +42,15 @@ fn events() -> Object {
 #[schema(as = Grant)]
 pub struct GrantView {
     pub id: String,
-    /// Only when the secret has just been made, as is `secret`.
+    /// The grant's URL. `url` and `secret` are present only just after creation or rotation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<String>,
-    /// In place of those two, when a grant has just been made with `key`.
+    /// The key. It replaces `url` and `secret` when a grant has just been created with `key`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_token: Option<String>,
-    /// Where the client reaches each route. Only when the grant has just been made.
+    /// The URL at which the client reaches each route. Present only just after creation.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<std::collections::BTreeMap<String, String>>)]
     pub base_urls: Option<BaseUrls>,
@@ -70,7 +72,7 @@ pub struct GrantView {
     pub budget: Option<Limit>,
     #[schema(required, value_type = Option<String>)]
     pub spend: Option<Spend>,
-    /// Only when one grant is read.
+    /// What is left of the grant's limits. Present only when a single grant is read.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(inline)]
     pub left: Option<Left>,
@@ -130,25 +132,28 @@ impl From<Grant> for GrantView {
 }
 
 impl GrantView {
-    /// Whether its token lasts as long as the grant.
+    /// Whether the grant is a key, which means that its token lasts as long as the grant.
     pub(crate) fn is_key(&self) -> bool {
         self.token_ttl == clock::format_span(KEY_TTL)
     }
 
-    /// The routes on which its budgets do not work as its operator may think.
+    /// Returns a warning for each granted route on which the grant's budget or spend limit will not
+    /// work as the operator may expect.
     pub fn warnings(&self, routes: &Routes) -> Vec<String> {
-        let own = routes.forwarding().filter(|(route, _)| self.routes.contains(&route.name));
-        own.filter_map(|(route, forward)| match &forward.meter {
-            None if self.budget.is_some() || self.spend.is_some() => {
-                Some(format!("routes.{} has no meter, so no budget counts its calls", route.name))
-            }
-            Some(meter) if self.spend.is_some() && meter.prices.is_empty() => Some(format!(
-                "routes.{} has no prices, so the limit on spend refuses its calls",
-                route.name
-            )),
-            _ => None,
-        })
-        .collect()
+        let granted = routes.forwarding().filter(|(route, _)| self.routes.contains(&route.name));
+        granted
+            .filter_map(|(route, forward)| match &forward.meter {
+                None if self.budget.is_some() || self.spend.is_some() => Some(format!(
+                    "routes.{} has no meter, so no budget counts its calls",
+                    route.name
+                )),
+                Some(meter) if self.spend.is_some() && meter.prices.is_empty() => Some(format!(
+                    "routes.{} has no prices, so the limit on spend refuses its calls",
+                    route.name
+                )),
+                _ => None,
+            })
+            .collect()
     }
 }
 
@@ -161,7 +166,8 @@ pub struct TokenView {
     pub issued_at: String,
     #[schema(format = DateTime)]
     pub expires_at: String,
-    /// Only when the token has just been made, as are `token_type` and `expires_in`.
+    /// The token. This, `token_type` and `expires_in` are present only when it has just been
+    /// issued.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub access_token: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -171,6 +177,7 @@ pub struct TokenView {
 }
 
 impl TokenView {
+    /// Builds the view of a token that has just been issued, which includes the token itself.
     pub fn issued(secret: &Secret, token: &Token) -> Self {
         let AccessToken { access_token, token_type, expires_in } = AccessToken::new(secret, token);
         Self {
@@ -196,11 +203,12 @@ impl From<&Token> for TokenView {
     }
 }
 
-/// RFC 6749, section 5.1.
+/// An OAuth access token response (RFC 6749, section 5.1).
 #[derive(Serialize)]
 pub struct AccessToken {
     pub access_token: String,
     token_type: &'static str,
+    /// The token's lifetime in seconds, despite the name of the type.
     expires_in: Millis,
 }
 
@@ -223,7 +231,7 @@ pub struct AuditView {
     #[schema(required)]
     pub token: Option<String>,
     pub from: String,
-    /// What an update changed.
+    /// The terms that an update changed, with their old and new values.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub changes: Option<String>,
 }
@@ -234,7 +242,7 @@ impl From<AuditEntry> for AuditView {
     }
 }
 
-/// Part of a list. `next` asks for the part after it.
+/// One page of a list. `next` is the cursor for the following page, or `None` on the last page.
 #[derive(Serialize)]
 pub struct PageView<T> {
     pub items: Vec<T>,
@@ -266,7 +274,7 @@ impl<T: ToSchema> ToSchema for PageView<T> {
 }
 
 impl<T: ToSchema> PageView<T> {
-    /// The named schemas of such a page and of its items.
+    /// Returns the names and OpenAPI schemas of this page type and of its item type.
     pub fn with_item() -> [(String, RefOr<Schema>); 2] {
         [(Self::name().into(), Self::schema()), (T::name().into(), T::schema())]
     }

@@ -1,19 +1,20 @@
 //! The decisions of one limiter, as a state machine that does no I/O and never reads a clock.
 //!
-//! A worker admits only calls that the store has already counted. It asks the store to count several
-//! calls ahead, and those calls are its lease. Every `now` is on the monotonic clock.
+//! A worker admits only calls that the store has already counted. It asks the store to count
+//! several calls ahead, and those calls are its lease. Every `now` is on the monotonic clock.
 
 use crate::clock::Millis;
 
-/// How long "no calls are left" or a failure of the store is cached before the store is asked again.
+/// How long "no calls are left" or a failure of the store is cached before the store is asked
+/// again.
 const RECHECK: Millis = 250;
 
 /// A batch that is used up within this time doubles the size of the next batch. A lease that is
 /// not used for this long goes back to the store.
 const BUSY: Millis = 100;
 
-/// The most calls in a batch. A crash loses the leased calls, so a batch is also at most a hundredth
-/// of the limit.
+/// The most calls in a batch. A crash loses the leased calls, so a batch is also at most a
+/// hundredth of the limit.
 const LARGEST_BATCH: u64 = 10_000;
 
 /// A batch of at least this size keeps doubling until it lasts for `HEAVY`. Every call waits while
@@ -79,7 +80,7 @@ impl Lease {
 
     /// The store is about to be asked, for `waiting` calls. Returns how many calls to ask for.
     pub fn on_ask(&mut self, limit: u64, waiting: u64, now: Millis) -> u64 {
-        // Batches shrink towards the end of a limit, so that other workers are not left with nothing.
+        // Batches shrink as the limit runs out, so that other workers are not left with nothing.
         let largest = (limit / 100).min(self.left_in_store / 8).clamp(1, LARGEST_BATCH);
         let busy = if self.batch >= LARGE_BATCH { HEAVY } else { BUSY };
         self.batch =
@@ -102,7 +103,8 @@ impl Lease {
         if left_in_store == 0 {
             self.exhausted_until = window.lasts_until.min(now + RECHECK);
         }
-        // The store has counted this call in the window, so it passes even if the window has closed.
+        // The store has counted this call in the window, so the call is admitted even if the window
+        // has closed since.
         self.on_call(asked_at.min(window.lasts_until - 1)).unwrap_or(Verdict::Exhausted)
     }
 

@@ -17,6 +17,7 @@ use crate::message::refusal::Refusal;
 use crate::quantity::Limit;
 use crate::store::{CounterKind, Outcome, Write, Writer, current_key};
 
+/// `Rate` and `Quota` are limits of a grant. `RouteRate` is shared by all the callers of a route.
 #[derive(Clone, Copy, PartialEq)]
 pub enum LimitKind {
     Rate,
@@ -25,6 +26,7 @@ pub enum LimitKind {
 }
 
 impl LimitKind {
+    /// The limit's name in the `RateLimit` headers.
     pub fn name(self) -> &'static str {
         match self {
             Self::Rate => "rate",
@@ -77,13 +79,13 @@ pub struct Limiter {
     key: String,
     pub limit: Limit,
     lease: Mutex<Lease>,
-    /// Held while the store is asked, so that one request serves all the calls that wait.
+    /// Locked during a store request, so that a single request serves all the calls that wait.
     refilling: tokio::sync::Mutex<()>,
     /// How many calls are waiting for a refill.
     waiting: AtomicU64,
 }
 
-/// Counts a call in `Limiter::waiting` until it is dropped, which covers a cancelled call too.
+/// A guard that decrements `Limiter::waiting` when it is dropped, even if the call is cancelled.
 struct Waiting<'a>(&'a AtomicU64);
 
 impl Drop for Waiting<'_> {
@@ -93,6 +95,7 @@ impl Drop for Waiting<'_> {
 }
 
 impl Limiter {
+    /// Creates a limiter. `owner` is the grant's id, or the route's name for a `RouteRate`.
     pub fn new(kind: LimitKind, owner: &str, limit: Limit) -> Arc<Self> {
         let key = kind.counter().key(owner);
         Arc::new(Self {
@@ -122,13 +125,14 @@ impl Limiter {
         }
     }
 
-    /// The limit's status, if the limit is known to have no calls left.
+    /// Returns the limit's status if the limit is known to have no calls left.
     pub fn exhausted(&self, now: Millis) -> Option<LimitStatus> {
         let lease = self.lease.lock();
         lease.is_exhausted(now).then(|| self.status(&lease))
     }
 
-    /// The calls that this worker has leased and not admitted, in the window that ends at `ends_at`.
+    /// Returns how many calls this worker has leased and not admitted, in the window that ends at
+    /// `ends_at`.
     pub fn unspent(&self, ends_at: Millis) -> u64 {
         self.lease.lock().unspent(ends_at)
     }
@@ -149,7 +153,7 @@ impl Limiter {
     async fn refill(&self, store: &Writer) -> Result<LimitStatus, Denied> {
         self.waiting.fetch_add(1, Relaxed);
         let _waiting = Waiting(&self.waiting);
-        let _turn = self.refilling.lock().await;
+        let _guard = self.refilling.lock().await;
         let asked_at = clock::monotonic();
         // The call before this one in the queue may have refilled the lease.
         if let Some(result) = self.take_from_lease(asked_at) {

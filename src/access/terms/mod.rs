@@ -1,4 +1,7 @@
-//! A grant's terms as an operator writes them, for a new grant or as a change to one.
+//! Turns an operator's input into a grant's `Terms`, for a new grant or for a change to a grant.
+//!
+//! The doc comments on the fields of `NewGrant` and `GrantChange` are also the command line's help
+//! text and the descriptions in the OpenAPI document.
 
 mod change;
 mod new_grant;
@@ -9,18 +12,22 @@ use super::validate::Invalid;
 use crate::clock::{self, Millis};
 use crate::route::Routes;
 
-/// Enough for a fleet that shares one grant, and a bound on what one URL can fill the store with.
+/// The default for `--max-tokens`. It is enough for a fleet of machines that share a grant, and it
+/// limits how many tokens one URL can put in the store.
 const DEFAULT_MAX_TOKENS: u64 = 100;
 
 type Result<T> = std::result::Result<T, Invalid>;
 
-pub fn span(text: &str) -> std::result::Result<Millis, &'static str> {
+/// Parses a duration such as `15m`. It must be at least one second.
+pub fn parse_duration(text: &str) -> std::result::Result<Millis, &'static str> {
     match clock::millis(clock::parse_span(text)?) {
         ..1000 => Err("write a second or more"),
         span => Ok(span),
     }
 }
 
+/// Checks the route names for a grant, and returns them sorted. If none are named and exactly one
+/// route needs a token, returns that route.
 fn granted_routes(mut named: Vec<String>, routes: &Routes) -> Result<Vec<String>> {
     let known: Vec<String> = routes
         .all

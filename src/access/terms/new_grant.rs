@@ -11,28 +11,28 @@ use crate::store::{KEY_TTL, Terms};
 #[derive(clap::Args, Default, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewGrant {
-    /// Who it is for, as logs and lists will show it
+    /// The client's name, as logs and lists will show it
     #[schema(min_length = 1, max_length = 200)]
     pub client: String,
-    /// A route that it may use; repeatable [default: the only route that needs a token]
+    /// A route that the grant may use; repeatable [default: the only route that needs a token]
     #[arg(long = "route", value_name = "NAME")]
     #[serde(default)]
     pub routes: Vec<String>,
-    /// How many tokens its URL gives [default: no limit]
+    /// How many tokens the grant's URL can issue [default: no limit]
     #[arg(long, value_name = "N")]
     #[schema(minimum = 1)]
     pub uses: Option<u64>,
-    /// When it ends, such as 30d or 2027-01-31 [default: never]
+    /// When the grant expires, such as 30d or 2027-01-31 [default: never]
     #[arg(long, value_name = "TIME")]
     pub expires: Option<String>,
     /// How long each token lasts [default: 1h]
     #[arg(long, value_name = "TIME")]
     pub token_ttl: Option<String>,
-    /// How many tokens live at once; a further one ends the oldest [default: 100]
+    /// How many tokens are valid at once; one more ends the oldest [default: 100]
     #[arg(long, value_name = "N")]
     #[schema(minimum = 1)]
     pub max_tokens: Option<u64>,
-    /// Allow only this below the route, such as 'GET /orders/**'; repeatable
+    /// Allow only matching requests below the route, such as 'GET /orders/**'; repeatable
     #[arg(long, value_name = "RULE")]
     #[serde(default)]
     pub allow: Vec<String>,
@@ -52,7 +52,7 @@ pub struct NewGrant {
     #[arg(long, value_name = "CIDR")]
     #[serde(default)]
     pub from: Vec<String>,
-    /// Allow only JSON bodies whose field has one of these values, such as model=small,medium-*; repeatable
+    /// Require one of these values in a JSON body field, as in model=small,medium-*; repeatable
     #[arg(long, value_name = "FIELD=VALUES")]
     #[serde(default)]
     pub require: Vec<String>,
@@ -60,17 +60,18 @@ pub struct NewGrant {
     #[arg(long = "tool", value_name = "NAME")]
     #[serde(default, alias = "tool")]
     pub tools: Vec<String>,
-    /// Make its URL a cmi5 fetch URL, which works once
+    /// Make the grant's URL a cmi5 fetch URL, which works once
     #[arg(long)]
     #[serde(default)]
     pub cmi5: bool,
-    /// Give a token that lasts as long as the grant, in place of a URL
+    /// Issue a token that lasts as long as the grant, instead of a URL
     #[arg(long)]
     #[serde(default)]
     pub key: bool,
 }
 
 impl NewGrant {
+    /// Parses and validates the input, and fills in the defaults.
     pub fn into_terms(self, routes: &Routes) -> Result<Terms> {
         if self.key && (self.cmi5 || self.uses.is_some() || self.token_ttl.is_some()) {
             let why = "a key has no URL and lasts as long as its grant; leave out uses, the token's ttl and cmi5";
@@ -86,6 +87,7 @@ impl NewGrant {
             created_at: clock::now(),
             ..Terms::default()
         };
+        // The remaining terms are parsed and validated as a change to the defaults.
         let change = GrantChange {
             expires: self.expires,
             token_ttl: self.token_ttl,
