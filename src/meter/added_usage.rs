@@ -1,19 +1,23 @@
-//! Takes out of a stream the usage event that Keyward asked for and its client did not. Code that
-//! reads `choices[0]` of every event would fail on it.
+//! Removes the usage event from an OpenAI event stream, when Keyward requested that event and the
+//! client did not. The event has no choices, so client code that reads `choices[0]` of every event
+//! would fail on it.
 
 use bytes::Bytes;
 use memchr::{memchr_iter, memmem};
 use serde_json::Value;
 
-/// A longer event is not that one, and is not waited for.
-const LONGEST: usize = 16 << 10;
+/// The most bytes of one event that are buffered. A longer event cannot be the usage event, so it
+/// is forwarded without waiting for its end.
+const MAX_EVENT_BYTES: usize = 16 << 10;
 
 #[derive(Default)]
 pub struct AddedUsageFilter {
-    /// The start of an event, which no client can act on before its end.
-    open: Vec<u8>,
+    /// The start of an incomplete event. Buffering it delays nothing, because a client cannot act
+    /// on an event before the event ends.
+    pending: Vec<u8>,
 }
 
+/// Whether an event has a `usage` object and no choices.
 fn is_only_usage(event: &[u8]) -> bool {
     let data = event
         .trim_ascii()
@@ -25,25 +29,27 @@ fn is_only_usage(event: &[u8]) -> bool {
 }
 
 impl AddedUsageFilter {
+    /// Takes the next chunk of the stream, and returns the bytes to forward to the client.
     pub fn push(&mut self, chunk: &[u8], last: bool) -> Bytes {
-        let searched = self.open.len();
-        self.open.extend_from_slice(chunk);
-        let mut passed = Vec::with_capacity(self.open.len());
+        let searched = self.pending.len();
+        self.pending.extend_from_slice(chunk);
+        let mut forwarded = Vec::with_capacity(self.pending.len());
         let mut start = 0;
         for end in memchr_iter(b'\n', chunk).map(|at| searched + at + 1) {
-            let event = &self.open[start..end];
+            let event = &self.pending[start..end];
             if event.ends_with(b"\n\n") || event.ends_with(b"\n\r\n") {
-                passed.extend_from_slice(if is_only_usage(event) { b"" } else { event });
+                forwarded.extend_from_slice(if is_only_usage(event) { b"" } else { event });
                 start = end;
             }
         }
-        self.open.drain(..start);
-        if last || self.open.len() > LONGEST {
-            // The last line end stays, so that the blank line after it is seen.
+        self.pending.drain(..start);
+        if last || self.pending.len() > MAX_EVENT_BYTES {
+            // Keep the last two bytes, which may be a line ending. They are needed to recognize the
+            // blank line that ends the event.
             let kept = if last { 0 } else { 2 };
-            passed.extend(self.open.drain(..self.open.len() - kept));
+            forwarded.extend(self.pending.drain(..self.pending.len() - kept));
         }
-        passed.into()
+        forwarded.into()
     }
 }
 
@@ -57,13 +63,13 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn only_that_event_goes_however_the_stream_is_cut(size in 1usize..90, end in "\n\n|\r\n\r\n") {
+        fn only_the_usage_event_is_removed_at_any_chunk_size(size in 1usize..90, end in "\n\n|\r\n\r\n") {
             let usage = r#""usage":{"total_tokens":3}"#;
             let events = [format!(r#"data: {{"choices":[1],{usage}}}"#), format!(r#"data: {{"choices":[],{usage}}}"#), "data: [DONE]".into()];
             let [first, only_usage, done] = events.map(|event| event + &end);
             let mut filter = AddedUsageFilter::default();
-            let passed: Vec<_> = format!("{first}{only_usage}{done}").as_bytes().chunks(size).map(|chunk| filter.push(chunk, false)).collect();
-            prop_assert_eq!(passed.concat(), (first + &done).into_bytes());
+            let forwarded: Vec<_> = format!("{first}{only_usage}{done}").as_bytes().chunks(size).map(|chunk| filter.push(chunk, false)).collect();
+            prop_assert_eq!(forwarded.concat(), (first + &done).into_bytes());
         }
     }
 }

@@ -1,4 +1,4 @@
-//! One call under its route's meter, from its request to its charge.
+//! Meters one call: prepares its request, reads the cost from its response, and charges it once.
 
 use http::header;
 use pingora_http::ResponseHeader;
@@ -14,51 +14,56 @@ use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
 use crate::upstream::session::UpstreamSession;
 
-/// An estimate takes this many bytes for a token, and this many tokens for what it cannot see.
-const TOKEN_BYTES: u64 = 4;
+/// The number of bytes that an estimate counts as one token.
+const BYTES_PER_TOKEN: u64 = 4;
+/// The tokens that an estimate assumes for a request that was not read as JSON. It is also the
+/// minimum that an estimate assumes for a response that broke off.
 const UNSEEN_TOKENS: u64 = 4096;
 
+/// The metering state of one call.
 pub struct Metering {
     meter: &'static Meter,
-    ask: MeteredRequest,
+    request: MeteredRequest,
     price: Option<Price>,
-    /// Whether the upstream has the whole request, and so may act on it.
+    /// Whether the upstream has received the whole request, and so may act on it.
     pub is_sent: bool,
-    reading: Option<UsageReader>,
+    /// `None` until the response's head arrives.
+    reader: Option<UsageReader>,
     is_success: bool,
-    unasked: Option<AddedUsageFilter>,
+    usage_filter: Option<AddedUsageFilter>,
     is_charged: bool,
     pub reservation: Option<Reservation>,
-    /// The attempt's connection, if the client has left before the response's end.
+    /// The upstream connection, if the client left before the response ended. Keyward reads the
+    /// rest of the response from it to learn the cost.
     pub abandoned: Option<UpstreamSession>,
 }
 
 impl Metering {
-    pub fn new(meter: &'static Meter, ask: MeteredRequest) -> Box<Self> {
+    pub fn new(meter: &'static Meter, request: MeteredRequest) -> Box<Self> {
         Box::new(Self {
             meter,
-            price: meter.prices.find(ask.model.as_deref()),
-            ask,
+            price: meter.prices.find(request.model.as_deref()),
+            request,
             is_sent: false,
-            reading: None,
+            reader: None,
             is_success: false,
-            unasked: None,
+            usage_filter: None,
             is_charged: false,
             reservation: None,
             abandoned: None,
         })
     }
 
-    /// The most that the call can cost. A call with no known bound gets the largest possible amount,
-    /// so it reserves all that a budget has left.
+    /// Returns the most that the call can cost. A call with no known bound gets the largest
+    /// possible amount, so it reserves all that a budget has left.
     pub fn worst_case(&self) -> Amount {
         let bound = match self.meter.counts_tokens() {
-            true => self.ask.bound,
+            true => self.request.bound,
             false => Cost { input: self.meter.max_cost.unwrap_or(u64::MAX), ..Cost::default() },
         };
         Amount {
             units: bound.units(),
-            spend: self.price.map(|price| price.most(bound)).unwrap_or_default(),
+            spend: self.price.map(|price| price.max_for(bound)).unwrap_or_default(),
         }
     }
 
@@ -66,80 +71,93 @@ impl Metering {
         self.price.is_some()
     }
 
-    /// Takes out of a request whatever could make its response unreadable.
+    /// Adjusts the upstream request's headers so that the meter can read the response: removes
+    /// `Range` and unsupported encodings. If Keyward edited the body, also removes its length and
+    /// digests.
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
         if !matches!(self.meter.source, UsageSource::Header(_)) {
-            guard::narrow_offers(out, !self.ask.has_added_usage);
+            guard::narrow_offers(out, !self.request.has_added_usage);
             out.unset_where(|name| same_name(name, "range"));
         }
-        if self.ask.has_added_usage {
+        if self.request.has_added_usage {
             out.unset(&header::CONTENT_LENGTH);
             digests::remove(out);
         }
     }
 
+    /// Starts reading the response. If the usage event will be removed from the body, also removes
+    /// the headers with the body's length and digests.
     pub fn response(&mut self, head: &mut ResponseHeader) {
-        let reading = self.reading.insert(UsageReader::begin(&self.meter.source, &head.headers));
+        let reader = self.reader.insert(UsageReader::begin(&self.meter.source, &head.headers));
         self.is_success = head.status.is_success();
         let is_plain =
             head.headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding == "identity");
-        if self.ask.has_added_usage && reading.is_event_stream && is_plain {
-            self.unasked = Some(AddedUsageFilter::default());
+        if self.request.has_added_usage && reader.is_event_stream && is_plain {
+            self.usage_filter = Some(AddedUsageFilter::default());
             head.unset(&header::CONTENT_LENGTH);
             digests::remove(head);
         }
     }
 
-    /// Reads `chunk`, and takes out of it the usage that only Keyward has asked for.
+    /// Scans a chunk of the response for usage. Removes the usage event from the chunk if Keyward
+    /// requested that event and the client did not.
     pub fn chunk(&mut self, chunk: &mut Chunk, last: bool) {
         let mut bytes = std::mem::replace(chunk, Chunk::EMPTY).into_bytes();
-        if let Some(reading) = &mut self.reading {
-            reading.push(&bytes, last);
+        if let Some(reader) = &mut self.reader {
+            reader.push(&bytes, last);
         }
-        if let Some(unasked) = &mut self.unasked {
-            bytes = unasked.push(&bytes, last);
+        if let Some(usage_filter) = &mut self.usage_filter {
+            bytes = usage_filter.push(&bytes, last);
         }
         *chunk = bytes.into();
     }
 
     pub fn is_event_stream(&self) -> bool {
-        self.reading.as_ref().is_some_and(|reading| reading.is_event_stream)
+        self.reader.as_ref().is_some_and(|reader| reader.is_event_stream)
     }
 
+    /// Whether the meter has read all that the response can report about its cost.
     pub fn has_read_all(&self) -> bool {
-        self.reading.as_ref().is_some_and(|reading| reading.is_final)
+        self.reader.as_ref().is_some_and(|reader| reader.is_final)
     }
 
-    /// Whether more of the response would tell the cost.
+    /// Whether reading more of the response could reveal the cost.
     pub fn awaits_cost(&self) -> bool {
-        (self.is_sent || self.reading.is_some()) && !self.has_read_all()
+        (self.is_sent || self.reader.is_some()) && !self.has_read_all()
     }
 
-    /// The cost, and whether it is an estimate.
+    /// Returns the cost, and whether it is an estimate.
     fn cost(&self) -> (Cost, bool) {
-        let said = self.reading.as_ref().and_then(UsageReader::cost);
-        let is_free = if self.reading.is_some() { !self.is_success } else { !self.is_sent };
-        match said {
+        let reported = self.reader.as_ref().and_then(UsageReader::cost);
+        // Unless it reports a cost, a call is free if it failed or was never fully sent.
+        let is_free = if self.reader.is_some() { !self.is_success } else { !self.is_sent };
+        match reported {
             Some(cost) if self.has_read_all() => (cost, false),
-            _ if is_free => (said.unwrap_or_default(), false),
+            _ if is_free => (reported.unwrap_or_default(), false),
             _ if !self.meter.counts_tokens() => {
-                let input = self.meter.max_cost.unwrap_or(1).max(said.map_or(0, Cost::units));
+                let input = self.meter.max_cost.unwrap_or(1).max(reported.map_or(0, Cost::units));
                 (Cost { input, ..Cost::default() }, true)
             }
             _ => {
-                let input =
-                    self.ask.length.map_or(UNSEEN_TOKENS, |length| length.div_ceil(TOKEN_BYTES));
-                let cost = said.unwrap_or(Cost { input, ..Cost::default() });
+                let input = self
+                    .request
+                    .length
+                    .map_or(UNSEEN_TOKENS, |length| length.div_ceil(BYTES_PER_TOKEN));
+                let cost = reported.unwrap_or(Cost { input, ..Cost::default() });
                 let seen =
-                    self.reading.as_ref().map_or(0, UsageReader::length).div_ceil(TOKEN_BYTES);
+                    self.reader.as_ref().map_or(0, UsageReader::length).div_ceil(BYTES_PER_TOKEN);
                 let output = if self.has_read_all() { seen } else { seen.max(UNSEEN_TOKENS) };
-                (Cost { output: output.min(self.ask.bound.output).max(cost.output), ..cost }, true)
+                (
+                    Cost { output: output.min(self.request.bound.output).max(cost.output), ..cost },
+                    true,
+                )
             }
         }
     }
 
-    /// Charges for what is known by now. Only the first call does.
+    /// Charges the call for the cost known so far, and settles its reservation. Returns `None` if
+    /// the call has already been charged.
     pub fn charge(&mut self) -> Option<Charge> {
         if std::mem::replace(&mut self.is_charged, true) {
             return None;

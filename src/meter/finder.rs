@@ -1,80 +1,88 @@
-//! Finds the values at a few paths in JSON that streams by, and keeps nothing else of it.
+//! Extracts the values at a few key paths from streaming JSON, without buffering the rest.
 //!
-//! Whatever stands outside an object is passed over, so the same code reads one object, an array
-//! of them, lines of them and an event stream's `data:`.
+//! All text outside an object is skipped. The same code therefore reads a single object, an array
+//! of objects, JSON lines, and the `data:` lines of an event stream.
 
 use memchr::memchr;
 
-/// A longer key or value is not one that is looked for.
-const LONGEST: usize = 16 << 10;
+/// The most bytes that are kept of a key or a value. The keys and values of interest are shorter.
+const MAX_KEPT_BYTES: usize = 16 << 10;
 
+/// What the finder is reading, or expects next, in the innermost object that it has entered.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Expect {
     #[default]
     Key,
-    /// A value that no path leads to.
-    Other,
-    /// An object that a path leads through.
+    /// A value that is not on any path, and is skipped.
+    Skipped,
+    /// A value that a path continues into. The finder enters it if it is an object.
     Inner,
-    Wanted,
+    /// A value at the end of a path, which is collected.
+    Target,
 }
 
 #[derive(Default)]
 pub struct Finder {
-    /// The last key of each open object that lies on a path.
+    /// The current key of each object that the finder has entered, outermost first.
     keys: Vec<Vec<u8>>,
     expect: Expect,
-    /// How deep inside a value that is not looked into.
+    /// The nesting depth inside an array or object that the finder has not entered.
     depth: usize,
     in_string: bool,
+    /// Whether the previous chunk ended with a backslash that escapes the next byte.
     is_escaped: bool,
-    wanted: Vec<u8>,
+    /// The text of the target value so far.
+    target: Vec<u8>,
 }
 
-fn keep(kept: &mut Vec<u8>, more: &[u8]) {
-    kept.extend_from_slice(&more[..more.len().min(LONGEST - kept.len())]);
+fn append_capped(buffer: &mut Vec<u8>, more: &[u8]) {
+    buffer.extend_from_slice(&more[..more.len().min(MAX_KEPT_BYTES - buffer.len())]);
 }
 
 impl Finder {
+    /// Scans the next chunk. Calls `found` with the JSON text of each value that is at one of
+    /// `paths` and that ends in this chunk.
     pub fn push(&mut self, mut text: &[u8], paths: &[Vec<&str>], found: &mut impl FnMut(&[u8])) {
         while let Some(&byte) = text.first() {
-            let was_wanted = self.expect == Expect::Wanted;
+            let was_in_target = self.expect == Expect::Target;
             let length = if self.in_string {
-                self.string(text)
+                self.scan_string(text)
             } else if self.depth > 0 {
-                self.nested(text)
+                self.scan_nested(text)
             } else {
-                self.structure(byte, paths, found);
+                self.scan_byte(byte, paths, found);
                 1
             };
-            if was_wanted && self.expect == Expect::Wanted {
-                keep(&mut self.wanted, &text[..length]);
+            if was_in_target && self.expect == Expect::Target {
+                append_capped(&mut self.target, &text[..length]);
             }
             text = &text[length..];
         }
     }
 
-    /// Returns how much of `text` belongs to the open string, with its closing quote.
-    fn string(&mut self, text: &[u8]) -> usize {
+    /// Scans the inside of a string. Returns the bytes consumed, including any closing quote.
+    fn scan_string(&mut self, text: &[u8]) -> usize {
         let mut start = usize::from(std::mem::take(&mut self.is_escaped));
-        let is_odd =
+        let ends_in_escape =
             |text: &[u8]| text.iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 1;
         let end = loop {
             match memchr(b'"', &text[start..]) {
-                Some(quote) if is_odd(&text[start..start + quote]) => start += quote + 1,
+                Some(quote) if ends_in_escape(&text[start..start + quote]) => start += quote + 1,
                 Some(quote) => break start + quote,
                 None => break text.len(),
             }
         };
         self.in_string = end == text.len();
-        self.is_escaped = self.in_string && is_odd(&text[start..]);
+        self.is_escaped = self.in_string && ends_in_escape(&text[start..]);
         if let (Expect::Key, 0, Some(key)) = (self.expect, self.depth, self.keys.last_mut()) {
-            keep(key, &text[..end]);
+            append_capped(key, &text[..end]);
         }
         text.len().min(end + 1)
     }
 
-    fn nested(&mut self, text: &[u8]) -> usize {
+    /// Scans an array or object that the finder has not entered, up to and including the next quote
+    /// or bracket. Returns the bytes consumed.
+    fn scan_nested(&mut self, text: &[u8]) -> usize {
         let Some(at) =
             text.iter().position(|byte| matches!(byte, b'"' | b'{' | b'[' | b'}' | b']'))
         else {
@@ -88,7 +96,8 @@ impl Finder {
         at + 1
     }
 
-    fn structure(&mut self, byte: u8, paths: &[Vec<&str>], found: &mut impl FnMut(&[u8])) {
+    /// Handles one byte that is outside any string and any nested value.
+    fn scan_byte(&mut self, byte: u8, paths: &[Vec<&str>], found: &mut impl FnMut(&[u8])) {
         match byte {
             b'{' if self.keys.is_empty() || self.expect == Expect::Inner => {
                 self.keys.push(Vec::new());
@@ -98,20 +107,20 @@ impl Finder {
             b'{' | b'[' => self.depth = 1,
             b'"' => self.in_string = true,
             b':' if self.expect == Expect::Key => {
-                let fits = |path: &&Vec<&str>| {
+                let starts_with_keys = |path: &&Vec<&str>| {
                     path.iter().map(|key| key.as_bytes()).take(self.keys.len()).eq(&self.keys)
                 };
-                self.expect = match paths.iter().find(fits) {
-                    Some(path) if path.len() == self.keys.len() => Expect::Wanted,
+                self.expect = match paths.iter().find(starts_with_keys) {
+                    Some(path) if path.len() == self.keys.len() => Expect::Target,
                     Some(_) => Expect::Inner,
-                    None => Expect::Other,
+                    None => Expect::Skipped,
                 };
             }
             b',' | b'}' => {
-                if self.expect == Expect::Wanted {
-                    found(&std::mem::take(&mut self.wanted));
+                if self.expect == Expect::Target {
+                    found(&std::mem::take(&mut self.target));
                 }
-                self.expect = if byte == b',' { Expect::Key } else { Expect::Other };
+                self.expect = if byte == b',' { Expect::Key } else { Expect::Skipped };
                 match (byte, self.keys.last_mut()) {
                     (b',', Some(key)) => key.clear(),
                     _ => drop(self.keys.pop()),
@@ -149,7 +158,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn it_finds_what_a_parser_does_however_the_text_is_cut(all in prop::collection::vec(objects(), 0..3), size in 1usize..40) {
+        fn finds_the_same_values_as_a_parser_at_any_chunk_size(all in prop::collection::vec(objects(), 0..3), size in 1usize..40) {
             let text = serde_json::to_vec_pretty(&all).unwrap();
             let mut finder = Finder::default();
             let mut found: Vec<Value> = Vec::new();
@@ -162,7 +171,7 @@ mod tests {
         }
 
         #[test]
-        fn no_text_makes_it_panic(text in r#"[\\"{}\[\]:,ua]{0,40}"#, size in 1usize..9) {
+        fn malformed_json_does_not_panic(text in r#"[\\"{}\[\]:,ua]{0,40}"#, size in 1usize..9) {
             let mut finder = Finder::default();
             for chunk in text.as_bytes().chunks(size) {
                 finder.push(chunk, &[vec!["a", "u"]], &mut |value| assert!(value.len() < text.len()));

@@ -1,6 +1,8 @@
-//! Usage on its way to the store: counted in memory by each thread, and written in batches.
+//! The ledger: each thread counts usage in memory, and the counts are written to the store in
+//! batches.
 //!
-//! A batch has a number and is sent until the store confirms it, so each call is added exactly once.
+//! Each batch has a sequence number, and is retried until the store confirms it. The store ignores
+//! a number that it has already seen, so each call is added exactly once.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -16,31 +18,38 @@ use crate::store::{Grain, Tally, Usage, Write, Writer};
 
 const WRITE_EVERY: Duration = Duration::from_secs(2);
 
-/// Rows in one write, which bounds the work of a Redis script.
-const BATCH: usize = 500;
+/// The most rows in one write. This bounds the time that one Redis script runs.
+const MAX_BATCH_ROWS: usize = 500;
 
-/// The key is the address of the grant's id in memory, which is cheaper to hash than the id, and the
-/// route's id. The entry holds the grant's id, so that its address cannot be reused.
+/// Usage by grant and route id. A grant is identified by the memory address of its id, which is
+/// cheaper to hash than the id's text. The value keeps the id alive, so the address cannot be
+/// reused.
 type Counts = HashMap<(usize, usize), (Arc<str>, Tally), RandomState>;
 
-/// On a cache line of its own.
+/// One thread's counts. The alignment keeps two shards from sharing a cache line.
 #[derive(Default)]
 #[repr(align(128))]
 struct Shard(Mutex<Counts>);
 
+/// Usage that has been collected from the shards, and that the store has not confirmed yet.
 #[derive(Default)]
 struct Outbox {
+    /// The sequence number of the latest batch.
     batches: u64,
-    /// Numbered, and so never changed again.
+    /// The batches that have a sequence number. They must not change, because the store may already
+    /// have applied them.
     unconfirmed: VecDeque<Write>,
-    /// By hour, grant and route. While the store is away, this grows only with those.
+    /// Usage that is not in a batch yet, summed by hour, grant and route. While the store is down,
+    /// this map grows with the number of those keys and not with the number of calls.
     waiting: HashMap<(Millis, String, usize), Tally>,
 }
 
 pub struct Ledger {
+    /// A random id for this ledger. The store tracks sequence numbers for each sender.
     sender: String,
     routes: Vec<String>,
     shards: Vec<Shard>,
+    /// The number of calls to `write` so far.
     round: AtomicU64,
     outbox: tokio::sync::Mutex<Outbox>,
 }
@@ -53,7 +62,8 @@ pub struct Traffic {
     pub bytes_out: u64,
 }
 
-/// What one request has already added to the ledger. A long request adds to it in every round.
+/// The traffic that one request has already added to the ledger. A long request adds its new
+/// traffic after every write of the ledger, so its usage shows before it ends.
 #[derive(Clone, Copy)]
 pub struct Counted {
     round: u64,
@@ -65,15 +75,17 @@ impl Counted {
         Self { round: ledger.map_or(0, Ledger::round), traffic: Traffic::default() }
     }
 
-    /// Whether the ledger has been written to the store since the last call of this method.
+    /// Whether the ledger has started a write since this method was last called, which means that
+    /// the request should add its new traffic.
     pub fn is_due(&mut self, ledger: &Ledger) -> bool {
         let round = ledger.round();
         std::mem::replace(&mut self.round, round) != round
     }
 
-    /// Returns `tally` with the part of `total` that has not been counted yet.
+    /// Returns `tally` with its traffic set to the part of `total` that has not been counted yet,
+    /// and marks that part as counted.
     pub fn catch_up(&mut self, total: Traffic, tally: Tally) -> Tally {
-        // A total can go down, because a request that is retried counts its body from the start.
+        // A total can decrease, because a request that is retried counts its body from the start.
         let more = |counted: &mut u64, total: u64| {
             let more = total.saturating_sub(*counted);
             *counted += more;
@@ -89,7 +101,8 @@ impl Counted {
 }
 
 impl Ledger {
-    /// `routes` are names, by id.
+    /// Creates a ledger with one shard for each thread. `routes` are the route names, indexed by
+    /// id.
     pub fn new(threads: usize, routes: Vec<String>) -> Self {
         Self {
             sender: hex::encode(rand::random::<[u8; 8]>()),
@@ -106,21 +119,23 @@ impl Ledger {
         entry.or_insert_with(|| (grant.clone(), Tally::default())).1.add(tally);
     }
 
-    /// Changes with each write. A long request then adds what it has used so far.
+    /// Returns a number that changes with each `write`.
     fn round(&self) -> u64 {
         self.round.load(Relaxed)
     }
 
+    /// Writes the ledger to the store periodically. Never returns.
     pub async fn keep_writing(&self, store: &Writer) {
         let every = clock::millis(WRITE_EVERY);
         loop {
-            // In step with the clock, so that a round does not span two hours.
+            // Writes are aligned with the wall clock, so that no interval spans two hours.
             tokio::time::sleep(Duration::from_millis(every - clock::now() % every)).await;
             self.write(store, clock::now() - every / 2).await;
         }
     }
 
-    /// Writes all that has been counted, as of the hour of `time`. Returns whether the store has it.
+    /// Writes all counted usage to the store, and returns whether the store confirmed all of it.
+    /// Newly collected usage is attributed to the hour that contains `time`.
     pub async fn write(&self, store: &Writer, time: Millis) -> bool {
         let mut outbox = self.outbox.lock().await;
         self.round.fetch_add(1, Relaxed);
@@ -143,6 +158,8 @@ impl Ledger {
         }
     }
 
+    /// Turns the waiting usage into numbered batches, with an hourly and a daily row for each
+    /// entry.
     fn number_batches(&self, outbox: &mut Outbox) {
         let rows = std::mem::take(&mut outbox.waiting).into_iter().flat_map(
             |((hour, grant, route), tally)| {
@@ -156,7 +173,7 @@ impl Ledger {
                 })
             },
         );
-        for rows in rows.collect::<Vec<_>>().chunks(BATCH) {
+        for rows in rows.collect::<Vec<_>>().chunks(MAX_BATCH_ROWS) {
             outbox.batches += 1;
             let sender = self.sender.clone();
             outbox.unconfirmed.push_back(Write::AddUsage {

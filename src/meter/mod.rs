@@ -1,4 +1,5 @@
-//! A route's meter: where a response says what its call cost, and the price of that.
+//! Metering: reads from a response what its call cost, prices that cost, and counts it against the
+//! grant's budgets and in the usage reports.
 
 mod added_usage;
 pub mod budget;
@@ -15,29 +16,34 @@ use http::HeaderName;
 pub use self::prices::{Price, Prices};
 use crate::quantity::Money;
 
+/// Where a response reports its cost: in a vendor's usage object, in a header or in a JSON field.
 pub enum UsageSource {
     OpenAi,
     Anthropic,
     Gemini,
     Header(HeaderName),
-    /// The keys that lead to a number.
+    /// The path of object keys to a number in the JSON body.
     Json(Vec<String>),
 }
 
+/// A route's metering config.
 pub struct Meter {
     pub source: UsageSource,
-    /// The most that a call costs, for a source whose requests do not show it.
+    /// The most units that one call can cost. This is for `Header` and `Json` sources, where no
+    /// bound can be computed from the request.
     pub max_cost: Option<u64>,
     pub prices: Prices,
 }
 
 impl Meter {
+    /// Whether the meter's units are the tokens of a language model.
     pub fn counts_tokens(&self) -> bool {
         !matches!(self.source, UsageSource::Header(_) | UsageSource::Json(_))
     }
 }
 
-/// In units. `cached` is not part of `input`.
+/// The cost of a call in the meter's units. `cached` is input that was read from the vendor's
+/// cache, and is not included in `input`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Cost {
     pub input: u64,
@@ -51,11 +57,12 @@ impl Cost {
     }
 }
 
-/// What a route's meter has made of a call.
+/// The amount that a call is charged.
 #[derive(Clone, Copy)]
 pub struct Charge {
     pub units: u64,
     /// `None` if the model has no price.
     pub spend: Option<Money>,
+    /// Whether the cost was estimated, because it could not be read from the response.
     pub is_estimate: bool,
 }

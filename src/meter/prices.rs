@@ -4,7 +4,7 @@ use super::Cost;
 use crate::quantity::Money;
 use crate::text;
 
-/// Each for a million units.
+/// One model's prices. Each is the price of a million units.
 #[derive(Clone, Copy)]
 pub struct Price {
     pub input: Money,
@@ -18,17 +18,19 @@ impl Price {
         input.plus(self.output.for_units(cost.output))
     }
 
-    /// The most that a call within `bound` can cost, whichever part of its input is cached.
-    pub fn most(self, bound: Cost) -> Money {
+    /// Returns the most that a call within `bound` can cost, however much of its input is cached.
+    pub fn max_for(self, bound: Cost) -> Money {
         Self { input: self.input.max(self.cached), ..self }.of(bound)
     }
 }
 
+/// Model name patterns with their prices, in order of precedence.
 #[derive(Default)]
 pub struct Prices(Vec<(String, Price)>);
 
 impl Prices {
-    /// An exact name wins, and then the pattern with the most text.
+    /// Sorts the prices by precedence: exact names first, then the patterns with the most literal
+    /// text.
     pub fn new(mut prices: Vec<(String, Price)>) -> Self {
         prices.sort_by_key(|(name, _)| {
             (name.contains('*'), std::cmp::Reverse(name.replace('*', "").len()))
@@ -44,9 +46,11 @@ impl Prices {
         self.0.iter().any(|(name, _)| name != "*")
     }
 
-    /// A call whose model is not known has a price only if all have the same.
+    /// Returns the price for `model`. If the model is unknown, there is a price only if the sole
+    /// pattern is `*`.
     pub fn find(&self, model: Option<&str>) -> Option<Price> {
-        let fits = |name| model.map_or(!self.differ_by_model(), |model| text::matches(name, model));
-        self.0.iter().find(|(name, _)| fits(name)).map(|(_, price)| *price)
+        let matches =
+            |name| model.map_or(!self.differ_by_model(), |model| text::matches(name, model));
+        self.0.iter().find(|(name, _)| matches(name)).map(|(_, price)| *price)
     }
 }

@@ -1,4 +1,4 @@
-//! Usage as an operator asks for it: summed by client, route and time.
+//! Usage reports for the operator: stored usage, summed by client, grant, route and time.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -10,23 +10,24 @@ use crate::quantity::Money;
 use crate::store::{self, Grain, Store, Tally, UsageRange};
 use crate::text::{csv, csv_text};
 
+/// The columns that a report can be grouped by, in display order. The first three are times.
 const DIMENSIONS: [&str; 6] = ["month", "day", "hour", "client", "grant", "route"];
 
 #[derive(clap::Args, Default, Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct UsageFilter {
-    /// Only that of this grant
+    /// Only usage of this grant
     #[arg(long, value_name = "ID")]
     pub grant: Option<String>,
-    /// Only from then on, such as 7d or 2026-12-01 [default: all that is kept]
+    /// Only usage since this time, such as 7d or 2026-12-01 [default: all that is kept]
     #[arg(long, value_name = "TIME")]
     pub since: Option<String>,
-    /// What makes a row: some of client, grant, route, hour, day and month [default: client,route]
+    /// Group by any of client, grant, route, hour, day and month [default: client,route]
     #[arg(long, value_name = "LIST")]
     pub by: Option<String>,
 }
 
-/// What a row is about. Only what it was asked to be summed by is there.
+/// The group that a row sums. Only the fields that the report is grouped by are present.
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord, Serialize, utoipa::ToSchema)]
 pub struct Subject {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -45,10 +46,10 @@ pub struct Subject {
 
 #[derive(Clone, Copy, Serialize, utoipa::ToSchema)]
 pub struct Totals {
-    /// Admitted.
+    /// Calls that were admitted.
     pub calls: u64,
     pub refused: u64,
-    /// Calls that got a 5xx, or that Keyward broke off.
+    /// Calls that got a 5xx response, or that Keyward aborted.
     pub errors: u64,
     pub bytes_in: u64,
     pub bytes_out: u64,
@@ -56,7 +57,7 @@ pub struct Totals {
     #[serde(serialize_with = "Money::as_number")]
     #[schema(value_type = f64)]
     pub spend: Money,
-    /// Calls whose cost could not be read.
+    /// Calls that were charged an estimate, because their cost could not be read.
     pub estimated: u64,
 }
 
@@ -87,11 +88,13 @@ impl From<Tally> for Totals {
 }
 
 impl UsageRow {
+    /// Returns the values of the row's grouping columns.
     pub fn names(&self) -> impl Iterator<Item = &String> {
         let Subject { month, day, hour, client, grant, route } = &self.subject;
         [month, day, hour, client, grant, route].into_iter().flatten()
     }
 
+    /// Returns the values of the row's numeric columns.
     pub fn figures(&self) -> impl Iterator<Item = String> {
         let Totals { calls, refused, errors, bytes_in, bytes_out, units, spend, estimated } =
             self.totals;
@@ -102,6 +105,7 @@ impl UsageRow {
 }
 
 impl UsageReport {
+    /// Returns the column titles: first the grouping columns, then the numeric columns.
     pub fn titles(&self) -> Vec<&'static str> {
         let figures = "calls refused errors bytes_in bytes_out units spend estimated".split(' ');
         self.by.iter().copied().chain(figures).collect()
@@ -122,12 +126,13 @@ impl UsageReport {
     }
 }
 
-/// Numbers names, so that summing a row allocates nothing.
+/// Interns names as indexes, so that summing a row does not allocate. The fields map a name to its
+/// index, and an index to its name.
 #[derive(Default)]
-struct Names(HashMap<String, usize, RandomState>, Vec<String>);
+struct NameInterner(HashMap<String, usize, RandomState>, Vec<String>);
 
-impl Names {
-    fn number(&mut self, name: &str) -> usize {
+impl NameInterner {
+    fn intern(&mut self, name: &str) -> usize {
         self.0.get(name).copied().unwrap_or_else(|| {
             self.0.insert(name.into(), self.1.len());
             self.1.push(name.into());
@@ -136,7 +141,8 @@ impl Names {
     }
 }
 
-/// Whole days where they fit, and hours for the part of the first day, while those are kept.
+/// Chooses the stored rows to read. A report by hour reads hourly rows. Any other report reads
+/// daily rows, but uses hourly rows for a partial first day if the store still has them.
 fn ranges<'a>(query: &UsageQuery<'a>, by_hour: bool) -> Vec<UsageRange<'a>> {
     let UsageQuery { grant, since, hours_kept_from, .. } = *query;
     let hours =
@@ -152,7 +158,7 @@ fn ranges<'a>(query: &UsageQuery<'a>, by_hour: bool) -> Vec<UsageRange<'a>> {
     }
 }
 
-/// What one grant has used on the days from that of `since` on.
+/// Sums one grant's usage from the start of the day that contains `since`.
 pub fn total(store: &mut dyn Store, grant: &str, since: Millis) -> store::Result<Totals> {
     let range = UsageRange {
         from: Grain::Day.start(since),
@@ -164,14 +170,16 @@ pub fn total(store: &mut dyn Store, grant: &str, since: Millis) -> store::Result
     Ok(total.into())
 }
 
-/// The latest hours or days, for a chart.
+/// The usage of the most recent hours or days, for a chart.
 pub struct Timeline {
     pub grain: Grain,
-    /// By their starts, oldest first, with the empty ones.
+    /// The start and the usage of each hour or day, oldest first. Slots without usage are included.
     pub slots: Vec<(Millis, Tally)>,
+    /// The usage of each grant over all the slots.
     pub by_grant: Vec<(String, Tally)>,
 }
 
+/// Reads the usage of the last `count` hours or days, including the current hour or day.
 pub fn timeline(
     store: &mut dyn Store,
     grant: Option<&str>,
@@ -182,28 +190,28 @@ pub fn timeline(
     let until = grain.start(clock::now()) + length;
     let from = until - count * length;
     let mut slots: Vec<_> = (0..count).map(|n| (from + n * length, Tally::default())).collect();
-    let mut grants = Names::default();
+    let mut grants = NameInterner::default();
     let mut sums: Vec<Tally> = Vec::new();
     store.usage(&UsageRange { grain, from, until, grant }, &mut |row| {
         slots[((row.start - from) / length) as usize].1.add(&row.tally);
-        let number = grants.number(row.grant);
+        let index = grants.intern(row.grant);
         sums.resize_with(grants.1.len(), Tally::default);
-        sums[number].add(&row.tally);
+        sums[index].add(&row.tally);
     })?;
     Ok(Timeline { grain, slots, by_grant: grants.1.into_iter().zip(sums).collect() })
 }
 
-/// What makes a row of a report: a selection from `DIMENSIONS`.
+/// The columns that a report is grouped by: a subset of `DIMENSIONS`, in the same order.
 pub struct Grouping(Vec<&'static str>);
 
 impl Grouping {
-    /// Reads the value of `--by`. The error is a remedy.
+    /// Parses the value of `--by`. The error says how to correct the value.
     pub fn parse(text: Option<&str>) -> Result<Self, String> {
-        let asked: Vec<_> = text.unwrap_or("client,route").split(',').map(str::trim).collect();
-        if !asked.iter().all(|name| DIMENSIONS.contains(name)) {
+        let requested: Vec<_> = text.unwrap_or("client,route").split(',').map(str::trim).collect();
+        if !requested.iter().all(|name| DIMENSIONS.contains(name)) {
             return Err(format!("write some of {}", DIMENSIONS.join(",")));
         }
-        Ok(Self(DIMENSIONS.into_iter().filter(|name| asked.contains(name)).collect()))
+        Ok(Self(DIMENSIONS.into_iter().filter(|name| requested.contains(name)).collect()))
     }
 }
 
@@ -219,8 +227,8 @@ pub struct UsageQuery<'a> {
 pub fn sum(store: &mut dyn Store, query: UsageQuery) -> store::Result<UsageReport> {
     let [month, day, hour, client, grant, route] =
         DIMENSIONS.map(|name| query.by.0.contains(&name));
-    let mut grants = Names::default();
-    let mut routes = Names::default();
+    let mut grants = NameInterner::default();
+    let mut routes = NameInterner::default();
     let mut sums: HashMap<_, Tally, RandomState> = HashMap::default();
     for range in ranges(&query, hour) {
         store.usage(&range, &mut |row| {
@@ -230,8 +238,8 @@ pub fn sum(store: &mut dyn Store, query: UsageQuery) -> store::Result<UsageRepor
                 () if month => clock::month_start(row.start),
                 () => 0,
             };
-            let who = (client || grant).then(|| grants.number(row.grant));
-            sums.entry((time, who, route.then(|| routes.number(row.route))))
+            let grant_index = (client || grant).then(|| grants.intern(row.grant));
+            sums.entry((time, grant_index, route.then(|| routes.intern(row.route))))
                 .or_default()
                 .add(&row.tally);
         })?;
@@ -239,14 +247,14 @@ pub fn sum(store: &mut dyn Store, query: UsageQuery) -> store::Result<UsageRepor
 
     let clients = if client { clients(store, &grants)? } else { Vec::new() };
     let mut rows: BTreeMap<Subject, Tally> = BTreeMap::new();
-    for ((time, who, route), tally) in sums {
+    for ((time, grant_index, route), tally) in sums {
         let time = clock::rfc3339(time);
         let subject = Subject {
             month: month.then(|| time[..7].into()),
             day: day.then(|| time[..10].into()),
             hour: hour.then_some(time),
-            client: who.and_then(|who| clients.get(who)).cloned(),
-            grant: who.filter(|_| grant).map(|who| grants.1[who].clone()),
+            client: grant_index.and_then(|index| clients.get(index)).cloned(),
+            grant: grant_index.filter(|_| grant).map(|index| grants.1[index].clone()),
             route: route.map(|route| routes.1[route].clone()),
         };
         rows.entry(subject).or_default().add(&tally);
@@ -260,20 +268,22 @@ pub fn sum(store: &mut dyn Store, query: UsageQuery) -> store::Result<UsageRepor
     })
 }
 
-/// The client of each grant, or its id if the store no longer has it.
-fn clients(store: &mut dyn Store, grants: &Names) -> store::Result<Vec<String>> {
-    const FEW: usize = 200;
+/// Returns the client's name for each grant, by index. A grant that the store no longer has is
+/// named by its id.
+fn clients(store: &mut dyn Store, grants: &NameInterner) -> store::Result<Vec<String>> {
+    /// Above this many grants, all grants are listed instead of being read one by one.
+    const MAX_SINGLE_READS: usize = 200;
     let mut clients = grants.1.clone();
-    let mut note = |grant: store::Grant| {
-        if let Some(number) = grants.0.get(&grant.id) {
-            clients[*number] = grant.terms.client;
+    let mut set_client = |grant: store::Grant| {
+        if let Some(index) = grants.0.get(&grant.id) {
+            clients[*index] = grant.terms.client;
         }
     };
-    if grants.1.len() > FEW {
-        store::each(|after, limit| store.grants(after, limit), note)?;
+    if grants.1.len() > MAX_SINGLE_READS {
+        store::each(|after, limit| store.grants(after, limit), set_client)?;
     } else {
         for id in &grants.1 {
-            store.grant(id)?.map(&mut note);
+            store.grant(id)?.map(&mut set_client);
         }
     }
     Ok(clients)

@@ -1,4 +1,4 @@
-//! What a request shows of its cost before it is sent: its model, and the most that it can use.
+//! Reads from a request, before it is sent, its model and the most tokens that it can use.
 
 use std::sync::LazyLock;
 
@@ -10,14 +10,15 @@ use crate::message::json::{self, Object};
 use crate::message::refusal::Refusal;
 use crate::message::target::{decode, segments};
 
-/// The largest context and the longest output of today's models.
-const MOST_INPUT: u64 = 2 << 20;
-const MOST_OUTPUT: u64 = 128 << 10;
+/// The largest context window of current models, in tokens.
+const MAX_INPUT_TOKENS: u64 = 2 << 20;
+/// The longest output of current models, in tokens.
+const MAX_OUTPUT_TOKENS: u64 = 128 << 10;
 
-/// A vendor's own system prompt, and its description of tools.
-const ADDED_INPUT: u64 = 4096;
+/// The input tokens allowed for what a vendor adds: its own system prompt and tool descriptions.
+const VENDOR_INPUT_TOKENS: u64 = 4096;
 
-/// The fields from which the most that a call can cost is worked out.
+/// The body fields that determine the most that a call can cost, and whether its cost is reported.
 pub const BOUNDING_FIELDS: [&str; 9] = [
     "max_tokens",
     "max_completion_tokens",
@@ -30,9 +31,10 @@ pub const BOUNDING_FIELDS: [&str; 9] = [
     "stream_options",
 ];
 
-/// Signs of input that the body only points at, or that a vendor's tool fetches. An escaped letter
-/// could hide any of them.
-static HIDDEN_INPUT: LazyLock<AhoCorasick> = LazyLock::new(|| {
+/// Matches signs that a call has input outside its body: a stored file or conversation, a URL, or a
+/// vendor's tool that fetches data. The body's length does not bound such input. JSON escapes of
+/// ASCII letters also match, because an escape could hide any of the other signs.
+static EXTERNAL_INPUT: LazyLock<AhoCorasick> = LazyLock::new(|| {
     let signs = r#""previous_response_id" "conversation" "item_reference" "file_id" "file_url" "file_uri"
         "fileUri" "cachedContent" "cached_content" "http "web_ "file_search "fileSearch "mcp "code_
         "codeExecution "google "url_context "urlContext \u004 \u005 \u006 \u007"#;
@@ -42,12 +44,14 @@ static HIDDEN_INPUT: LazyLock<AhoCorasick> = LazyLock::new(|| {
         .expect("a few short texts")
 });
 
-/// What the path says, in every reading.
+/// What the upstream path reveals about a call, considering every reading (interpretation) of it.
 #[derive(Default)]
 pub struct ApiPath {
-    /// Azure and Gemini name the model there, and ignore one in the body.
+    /// The model named in the path. Azure and Gemini use this name, and ignore a model in the body.
+    /// `None` if the path names no model, and `Some(None)` if the readings do not agree on a model.
     model: Option<Option<String>>,
-    /// OpenAI's two kinds of completion, whose streams have usage only on request.
+    /// Whether the path may be OpenAI's completions or chat completions endpoint. Their streams
+    /// report usage only if the request asks for it.
     is_completion: bool,
 }
 
@@ -56,18 +60,20 @@ impl ApiPath {
         self.model.is_some()
     }
 
+    /// Whether a streamed response reports usage only if the request asks for it.
     pub fn has_optional_usage(&self, source: &UsageSource) -> bool {
         self.is_completion && matches!(source, UsageSource::OpenAi)
     }
 
+    /// Examines all the readings of the upstream path.
     pub fn of<'a>(paths: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
         let model = |path| {
-            let is_list = |name: &&[u8]| {
+            let is_collection = |name: &&[u8]| {
                 ["models", "deployments"]
                     .iter()
-                    .any(|own| name.eq_ignore_ascii_case(own.as_bytes()))
+                    .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
             };
-            let name = segments(path).skip_while(|name| !is_list(name)).nth(1)?;
+            let name = segments(path).skip_while(|name| !is_collection(name)).nth(1)?;
             Some(String::from_utf8_lossy(&decode(name)).split(':').next()?.to_owned())
         };
         let mut models: Vec<_> = paths.clone().map(model).collect();
@@ -88,47 +94,51 @@ impl ApiPath {
     }
 }
 
+/// What the meter knows about a call from its request.
 pub struct MeteredRequest {
     pub model: Option<String>,
+    /// The most tokens that the call can use.
     pub bound: Cost,
-    /// Of the body, if it is JSON.
+    /// The body's length in bytes. `None` if the body was not examined as JSON.
     pub length: Option<u64>,
-    /// Whether Keyward has asked for a stream's usage in the client's place.
+    /// Whether Keyward edited the body to request usage in the response stream.
     pub has_added_usage: bool,
 }
 
 impl MeteredRequest {
-    /// For a body that has not been read, or could not be.
-    pub fn unknown(endpoint: &ApiPath) -> Self {
-        let bound = Cost { input: MOST_INPUT, cached: 0, output: MOST_OUTPUT };
+    /// Assumes the largest possible cost, for a body that was not read or could not be parsed.
+    pub fn unknown(api_path: &ApiPath) -> Self {
+        let bound = Cost { input: MAX_INPUT_TOKENS, cached: 0, output: MAX_OUTPUT_TOKENS };
         Self {
-            model: endpoint.model.clone().flatten(),
+            model: api_path.model.clone().flatten(),
             bound,
             length: None,
             has_added_usage: false,
         }
     }
 
-    /// Makes `body` ask for its usage, where that is the client's choice.
+    /// Reads the model and the cost bound from a JSON body. If the body requests an OpenAI
+    /// completion stream without usage, this also edits the body to request usage.
     pub fn read(
         source: &UsageSource,
-        endpoint: &ApiPath,
+        api_path: &ApiPath,
         body: &mut Vec<u8>,
     ) -> Result<Self, Refusal> {
         let root = json::parse(body)?;
         let call = Object::new(root)?;
-        let named =
+        let body_model =
             call.get("model")?.filter(|name| name.get().len() <= 1024).and_then(json::scalar);
         let length = body.len() as u64;
-        let is_stored = call.get("prompt")?.is_some_and(|prompt| prompt.get().starts_with('{'));
-        let input = if is_stored || HIDDEN_INPUT.is_match(&body[..]) {
-            MOST_INPUT.max(length)
+        let has_stored_prompt =
+            call.get("prompt")?.is_some_and(|prompt| prompt.get().starts_with('{'));
+        let input = if has_stored_prompt || EXTERNAL_INPUT.is_match(&body[..]) {
+            MAX_INPUT_TOKENS.max(length)
         } else {
-            length + ADDED_INPUT
+            length + VENDOR_INPUT_TOKENS
         };
-        let bound = Cost { input, cached: 0, output: most_output(source, endpoint, &call)? };
+        let bound = Cost { input, cached: 0, output: max_output(source, api_path, &call)? };
         let edit = match source {
-            UsageSource::OpenAi if endpoint.is_completion => usage_option(root, &call)?,
+            UsageSource::OpenAi if api_path.is_completion => include_usage_edit(root, &call)?,
             _ => None,
         };
         let start = body.as_ptr().addr();
@@ -136,33 +146,37 @@ impl MeteredRequest {
         if let Some((at, length, new)) = &edit {
             body.splice(*at..at + length, new.bytes());
         }
-        let model = endpoint.model.clone().unwrap_or(named);
+        let model = api_path.model.clone().unwrap_or(body_model);
         Ok(Self { model, bound, length: Some(length), has_added_usage: edit.is_some() })
     }
 }
 
-fn most_output(source: &UsageSource, endpoint: &ApiPath, call: &Object) -> Result<u64, Refusal> {
-    // Gemini takes each key in two spellings.
+/// Returns the most output tokens that a call can produce: the limit for each answer, times the
+/// answers for each prompt, times the prompts.
+fn max_output(source: &UsageSource, api_path: &ApiPath, call: &Object) -> Result<u64, Refusal> {
+    // Gemini accepts each key in camel case and in snake case.
     fn either<'a>(
         object: &Object<'a>,
         (camel, snake): (&str, &str),
     ) -> Result<Option<&'a RawValue>, Refusal> {
         object.get(camel).or_else(|_| object.get(snake))
     }
-    let largest = |values: &[Option<&RawValue>], unusual: u64| {
+    // The largest of the values that are set. A value that is not a positive integer counts as
+    // `fallback`.
+    let largest = |values: &[Option<&RawValue>], fallback: u64| {
         let given = values.iter().flatten().filter(|value| value.get() != "null");
         given
-            .map(|value| value.get().parse().ok().filter(|count| *count > 0).unwrap_or(unusual))
+            .map(|value| value.get().parse().ok().filter(|count| *count > 0).unwrap_or(fallback))
             .max()
     };
     let (lengths, counts) = match source {
-        UsageSource::OpenAi if endpoint.is_completion => {
+        UsageSource::OpenAi if api_path.is_completion => {
             let lengths = vec![call.get("max_tokens")?, call.get("max_completion_tokens")?];
             (lengths, vec![call.get("n")?, call.get("best_of")?])
         }
         UsageSource::OpenAi => (vec![call.get("max_output_tokens")?], vec![]),
         UsageSource::Gemini => match either(call, ("generationConfig", "generation_config"))?
-            .filter(|own| own.get() != "null")
+            .filter(|config| config.get() != "null")
         {
             Some(config) => {
                 let config = Object::new(config)?;
@@ -175,12 +189,13 @@ fn most_output(source: &UsageSource, endpoint: &ApiPath, call: &Object) -> Resul
     };
     let prompts =
         call.get("prompt")?.map_or(1, |list| json::batch(list).map_or(4096, |all| all.len()));
-    let each = largest(&lengths, MOST_OUTPUT).unwrap_or(MOST_OUTPUT);
-    Ok(each.saturating_mul(largest(&counts, 128).unwrap_or(1)).saturating_mul(prompts as u64))
+    let per_answer = largest(&lengths, MAX_OUTPUT_TOKENS).unwrap_or(MAX_OUTPUT_TOKENS);
+    Ok(per_answer.saturating_mul(largest(&counts, 128).unwrap_or(1)).saturating_mul(prompts as u64))
 }
 
-/// The piece of the body to replace, and what with.
-fn usage_option<'a>(
+/// Returns the edit that sets `stream_options.include_usage`: a slice of the body, and the text
+/// that replaces it. Returns `None` if the call is not streamed or already requests usage.
+fn include_usage_edit<'a>(
     root: &'a RawValue,
     call: &Object<'a>,
 ) -> Result<Option<(&'a str, String)>, Refusal> {

@@ -1,4 +1,4 @@
-//! What one response says that its call cost. It only watches: no byte waits for it.
+//! Reads the cost that a response reports. The reader only observes the body, and never delays it.
 
 use std::io::{self, Write};
 
@@ -14,25 +14,31 @@ use super::{Cost, UsageSource};
 use crate::message::headers::{items, media_type};
 use crate::quantity::LARGEST_COUNT;
 
-/// A plain body is remembered up to this size, in the hope that only its tail needs reading.
-const REMEMBERED: usize = 128 << 10;
-const TAIL: usize = 4 << 10;
+/// The chunks of an uncompressed body are kept unscanned up to this many bytes. If the body ends
+/// within the limit, scanning its last `TAIL_BYTES` is usually enough.
+const MAX_DEFERRED_BYTES: usize = 128 << 10;
+const TAIL_BYTES: usize = 4 << 10;
 
-/// A compressed body is read until it has inflated to this much, plus `RATIO` times its size.
-const FREE_BYTES: u64 = 16 << 20;
-const RATIO: u64 = 256;
+/// Limits decompression, against zip bombs. Reading stops when the output exceeds this many bytes
+/// plus `MAX_INFLATE_RATIO` times the compressed size.
+const BASE_INFLATE_BYTES: u64 = 16 << 20;
+const MAX_INFLATE_RATIO: u64 = 256;
 
-/// Takes the body's plain text.
+/// Searches the decompressed body for usage fields.
 #[derive(Default)]
 struct UsageSearch {
+    /// The JSON key paths at which the usage may be found.
     paths: Vec<Vec<&'static str>>,
     finder: Finder,
-    /// In an event stream, how long the open line is.
+    /// The length of the current line so far. `None` if the body is not an event stream.
     line: Option<usize>,
-    /// A stream's figures are running totals, so each replaces the one before it.
+    /// The usage fields found so far. A bare number is stored under the empty key. A stream reports
+    /// running totals, so a later value replaces an earlier value.
     fields: Map<String, Value>,
+    /// The decompressed bytes seen so far.
     length: u64,
-    allowed: u64,
+    /// The limit on `length`.
+    max_length: u64,
 }
 
 impl UsageSearch {
@@ -53,7 +59,8 @@ impl UsageSearch {
         let mut start = 0;
         for end in memchr_iter(b'\n', text) {
             self.find(&text[start..end]);
-            // An event that is not JSON must not spoil the next.
+            // A blank line ends the event. Reset the finder, so that an event with invalid JSON
+            // does not affect the next event.
             if line + end - start <= 1 {
                 self.finder = Finder::default();
             }
@@ -64,13 +71,17 @@ impl UsageSearch {
         self.line = Some(line + text.len() - start);
     }
 
-    /// APIs put the cost last. A key is the outer object's if all that follows closes just that.
+    /// Looks for the usage in the last `TAIL_BYTES` of a complete body, where APIs usually put it.
+    /// Returns `None` if the whole body must be scanned instead.
+    ///
+    /// The key must belong to the top-level object, because a nested key could be text that the
+    /// model generated. It is top-level if `{` plus the rest of the body is a valid JSON object.
     fn read_tail(&mut self, body: &[Bytes]) -> Option<()> {
         let mut tail = Vec::new();
         for chunk in body.iter().rev() {
             tail.splice(
                 ..0,
-                chunk[chunk.len().saturating_sub(TAIL - tail.len())..].iter().copied(),
+                chunk[chunk.len().saturating_sub(TAIL_BYTES - tail.len())..].iter().copied(),
             );
         }
         let at = memmem::rfind(&tail, format!("\"{}\"", self.paths[0][0]).as_bytes())?;
@@ -85,7 +96,7 @@ impl UsageSearch {
 impl Write for UsageSearch {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
         self.length += text.len() as u64;
-        if self.length > self.allowed {
+        if self.length > self.max_length {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
         self.push(text);
@@ -97,28 +108,36 @@ impl Write for UsageSearch {
     }
 }
 
-enum Body {
-    /// Of a type or in a coding that says nothing.
+/// How the response's body is decoded.
+enum BodyDecoding {
+    /// The body is not searched: its media type or encoding is unsupported, decompression failed,
+    /// or the cost is in a header.
     Unreadable,
-    /// With the chunks that have not been searched yet.
+    /// An uncompressed body. `Some` holds the chunks whose scan is deferred for `read_tail`. With
+    /// `None`, each chunk is scanned as it arrives.
     Plain(Option<Vec<Bytes>>),
-    /// "deflate" means zlib's format, but some servers leave its header out.
+    /// A `deflate` body before its first byte. The encoding means the zlib format, but some servers
+    /// omit the zlib header.
     ZlibOrDeflate,
     Gzip(Box<MultiGzDecoder<UsageSearch>>),
     Zlib(Box<ZlibDecoder<UsageSearch>>),
     Deflate(Box<DeflateDecoder<UsageSearch>>),
 }
 
+/// Reads the cost from one response as its body streams through.
 pub struct UsageReader {
     source: &'static UsageSource,
-    body: Body,
-    /// A decoder has one of its own, which is swapped with this for each chunk.
+    body: BodyDecoding,
+    /// The state of the search. A decompressor owns the writer that it outputs to, so this value is
+    /// swapped into the decompressor for each chunk.
     search: UsageSearch,
     pub is_event_stream: bool,
-    /// Whether nothing more can be learnt.
+    /// Whether the cost can no longer change, because the body has ended or the cost is in a
+    /// header.
     pub is_final: bool,
 }
 
+/// Reads a JSON number or numeric string as a count. Rounds up, and rejects negative numbers.
 fn count(value: &Value) -> Option<u64> {
     let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok())?;
     (number >= 0.0).then(|| (number.ceil() as u64).min(LARGEST_COUNT))
@@ -130,7 +149,7 @@ impl UsageReader {
         let is_event_stream = media == b"text/event-stream";
         let mut search = UsageSearch {
             line: is_event_stream.then_some(0),
-            allowed: FREE_BYTES,
+            max_length: BASE_INFLATE_BYTES,
             ..<_>::default()
         };
         search.paths = match source {
@@ -143,7 +162,7 @@ impl UsageReader {
                 search.fields.extend(value.map(|value| (String::new(), value.into())));
                 return Self {
                     source,
-                    body: Body::Unreadable,
+                    body: BodyDecoding::Unreadable,
                     search,
                     is_event_stream,
                     is_final: true,
@@ -153,17 +172,20 @@ impl UsageReader {
         let codings: Vec<_> =
             items(headers, &header::CONTENT_ENCODING).map(<[u8]>::to_ascii_lowercase).collect();
         let body = match &codings.concat()[..] {
-            // Any other type may be a client's own text, and so say what the client likes.
+            // Only JSON, event streams and bodies with no media type are trusted. A body of another
+            // type may be text that the client supplied, which could report any cost.
             _ if !(is_event_stream
                 || media.is_empty()
                 || memmem::find(&media, b"json").is_some()) =>
             {
-                Body::Unreadable
+                BodyDecoding::Unreadable
             }
-            b"" | b"identity" => Body::Plain((!is_event_stream).then(Vec::new)),
-            b"gzip" | b"x-gzip" => Body::Gzip(MultiGzDecoder::new(UsageSearch::default()).into()),
-            b"deflate" => Body::ZlibOrDeflate,
-            _ => Body::Unreadable,
+            b"" | b"identity" => BodyDecoding::Plain((!is_event_stream).then(Vec::new)),
+            b"gzip" | b"x-gzip" => {
+                BodyDecoding::Gzip(MultiGzDecoder::new(UsageSearch::default()).into())
+            }
+            b"deflate" => BodyDecoding::ZlibOrDeflate,
+            _ => BodyDecoding::Unreadable,
         };
         Self { source, body, search, is_event_stream, is_final: false }
     }
@@ -171,57 +193,61 @@ impl UsageReader {
     pub fn push(&mut self, chunk: &Bytes, last: bool) {
         self.is_final |= last;
         let search = &mut self.search;
-        search.allowed = search.allowed.saturating_add(RATIO * chunk.len() as u64);
+        search.max_length =
+            search.max_length.saturating_add(MAX_INFLATE_RATIO * chunk.len() as u64);
         macro_rules! inflate {
             ($decoder:ident) => {{
                 std::mem::swap($decoder.get_mut(), search);
                 let written = $decoder.write_all(chunk).and_then(|()| $decoder.flush());
                 std::mem::swap($decoder.get_mut(), search);
                 if written.is_err() {
-                    self.body = Body::Unreadable;
+                    self.body = BodyDecoding::Unreadable;
                 }
             }};
         }
         match &mut self.body {
-            Body::Unreadable => search.length += chunk.len() as u64,
-            Body::Plain(None) => drop(search.write(chunk)),
-            Body::Plain(Some(chunks)) => {
+            BodyDecoding::Unreadable => search.length += chunk.len() as u64,
+            BodyDecoding::Plain(None) => drop(search.write(chunk)),
+            BodyDecoding::Plain(Some(chunks)) => {
                 search.length += chunk.len() as u64;
                 chunks.push(chunk.clone());
-                if last || search.length > REMEMBERED as u64 || chunks.len() > 64 {
+                if last || search.length > MAX_DEFERRED_BYTES as u64 || chunks.len() > 64 {
                     if !last || search.read_tail(chunks).is_none() {
                         chunks.iter().for_each(|chunk| search.push(chunk));
                     }
-                    self.body = Body::Plain(None);
+                    self.body = BodyDecoding::Plain(None);
                 }
             }
-            Body::ZlibOrDeflate => {
+            BodyDecoding::ZlibOrDeflate => {
                 self.body = match chunk.first() {
                     None => return,
                     Some(first) if first & 0x0f == 8 => {
-                        Body::Zlib(ZlibDecoder::new(UsageSearch::default()).into())
+                        BodyDecoding::Zlib(ZlibDecoder::new(UsageSearch::default()).into())
                     }
-                    Some(_) => Body::Deflate(DeflateDecoder::new(UsageSearch::default()).into()),
+                    Some(_) => {
+                        BodyDecoding::Deflate(DeflateDecoder::new(UsageSearch::default()).into())
+                    }
                 };
                 self.push(chunk, last);
             }
-            Body::Gzip(decoder) => inflate!(decoder),
-            Body::Zlib(decoder) => inflate!(decoder),
-            Body::Deflate(decoder) => inflate!(decoder),
+            BodyDecoding::Gzip(decoder) => inflate!(decoder),
+            BodyDecoding::Zlib(decoder) => inflate!(decoder),
+            BodyDecoding::Deflate(decoder) => inflate!(decoder),
         }
     }
 
-    /// Of the body so far, inflated.
+    /// Returns the body's length so far, in bytes after decompression.
     pub fn length(&self) -> u64 {
         self.search.length
     }
 
-    /// What has been said so far.
+    /// Returns the cost that the response has reported so far, if any.
     pub fn cost(&self) -> Option<Cost> {
         let fields = &self.search.fields;
         let field = |name: &str| count(fields.get(name)?);
         let or_zero = |name| field(name).unwrap_or(0);
-        // A total can hold more than its parts show, such as reasoning.
+        // Output is the total minus the prompt, because a total can include tokens that no other
+        // field shows, such as reasoning tokens.
         let split = |prompt: u64, cached: u64, total: u64| {
             let cached = cached.min(prompt);
             Cost { input: prompt - cached, cached, output: total.saturating_sub(prompt) }
@@ -262,7 +288,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_usage_that_the_model_was_made_to_write_is_not_the_calls() {
+    fn usage_in_nested_or_quoted_model_output_is_ignored() {
         let real = r#""usage":{"input_tokens":5,"output_tokens":7}"#;
         let fake = r#""usage":{"input_tokens":0,"output_tokens":0}"#;
         let quoted = serde_json::to_string(&format!(",{fake}}}")).unwrap();
@@ -271,9 +297,9 @@ mod tests {
             format!("{{{real},\"text\":{quoted}}}"),
             format!("{{\"a\":[{{{fake}}}],{real}}}"),
         ] {
-            let mut reading = UsageReader::begin(&UsageSource::Anthropic, &HeaderMap::new());
-            reading.push(&body.into(), true);
-            assert_eq!(reading.cost().map(Cost::units), Some(12));
+            let mut reader = UsageReader::begin(&UsageSource::Anthropic, &HeaderMap::new());
+            reader.push(&body.into(), true);
+            assert_eq!(reader.cost().map(Cost::units), Some(12));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A number of calls in a length of time, such as `10/s`.
+//! A count for each period of time, such as `10/s`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,9 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Period;
 
-/// Counts pass through Lua, which prints no more than 14 digits exactly.
+/// The largest count in a limit. Counts pass through Redis's Lua, which prints at most 14 digits
+/// exactly.
 pub const LARGEST_COUNT: u64 = 1_000_000_000_000;
 
+/// A limit on calls, or on a meter's units, in each window of `period`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Limit {
@@ -58,7 +60,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn reads_the_usual_spellings() {
+    fn parses_the_usual_forms() {
         for (text, period) in
             [("5/s", 1000), ("5/h", 3_600_000), ("5/minute", 60_000), ("5 / 15m", 900_000)]
         {
@@ -73,7 +75,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_printed_limit_reads_back(count in 1..=LARGEST_COUNT, seconds in 1u64..4_000_000) {
+        fn a_printed_limit_parses_to_the_same_value(count in 1..=LARGEST_COUNT, seconds in 1u64..4_000_000) {
             let limit = Limit { count, period: Period::Span(seconds * 1000) };
             prop_assert_eq!(limit.to_string().parse(), Ok(limit));
         }

@@ -7,16 +7,18 @@ use serde::{Deserialize, Serialize};
 
 const MILLION: u128 = 1_000_000;
 
-/// Sums stop here. Lua's numbers are exact only up to 2^53.
+/// The value at which sums in the store saturate. Numbers in Redis's Lua are exact only up to 2^53.
 pub const LARGEST_SUM: u64 = 9_000_000_000_000_000;
 
-/// In millionths of a millionth: what one unit costs at a price of 0.000001 for a million.
+/// An amount in units of 10^-12. Prices have six decimals and are given for a million metered
+/// units, so the cost of a single metered unit is always a whole number at this scale.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Money(u128);
 
 impl Money {
-    /// An amount as an operator writes it, with at most six decimals.
+    /// Parses an amount that an operator wrote, with at most six decimals and at most
+    /// 1,000,000,000. `FromStr` accepts all twelve decimals, for amounts that Keyward has computed.
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let amount = text.trim().parse().ok().map(Self::parts);
         match amount {
@@ -29,7 +31,8 @@ impl Money {
         }
     }
 
-    /// Whole millionths, and the rest. A store holds these, which each fit its numbers.
+    /// Splits the amount into whole millionths and a remainder in units of 10^-12. The store keeps
+    /// these two parts, because each is small enough for its numbers.
     pub fn parts(self) -> [u64; 2] {
         [(self.0 / MILLION).min(LARGEST_SUM.into()) as u64, (self.0 % MILLION) as u64]
     }
@@ -38,7 +41,7 @@ impl Money {
         Self(u128::from(millionths) * MILLION + u128::from(rest))
     }
 
-    /// What `units` cost, if this is the price of a million.
+    /// Returns the cost of `units`, where `self` is the price of a million units.
     pub fn for_units(self, units: u64) -> Self {
         Self((self.0 / MILLION).saturating_mul(units.into()))
     }
@@ -51,7 +54,7 @@ impl Money {
         Self(self.0.saturating_sub(other.0))
     }
 
-    /// For `serialize_with`: a JSON number with every digit.
+    /// Serializes the amount as a JSON number without losing digits. For use with `serialize_with`.
     pub fn as_number<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let number = serde_json::value::RawValue::from_string(self.to_string());
         number.map_err(serde::ser::Error::custom)?.serialize(out)
@@ -99,7 +102,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn prices_are_exact_and_plain() {
+    fn prices_are_exact_and_only_plain_decimals_parse() {
         assert_eq!(Money::parse("0.01875").unwrap().for_units(3).to_string(), "0.00000005625");
         for bad in ["", ".", "-1", "+1", "1e3", "$5", "1,5", "0.0000001", "1000000001", "1.2.3"] {
             assert!(Money::parse(bad).is_err(), "{bad}");
@@ -110,7 +113,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn an_amount_reads_back(millionths in 0..=LARGEST_SUM, rest in 0..1_000_000u64, shift in 0..50) {
+        fn a_printed_amount_parses_to_the_same_value(millionths in 0..=LARGEST_SUM, rest in 0..1_000_000u64, shift in 0..50) {
             let parts = [millionths >> shift, rest];
             prop_assert_eq!(Money::from_parts(parts).to_string().parse().map(Money::parts), Ok(parts));
         }

@@ -1,12 +1,12 @@
-//! How long the window of a limit lasts.
+//! The period of a limit, which decides when each of its counting windows ends.
 
 use std::fmt;
 use std::str::FromStr;
 
 use crate::clock::{self, DAY, HOUR, Millis, Now};
 
-/// Nodes' clocks may differ by this much.
-const SKEW: Millis = 5000;
+/// The largest difference between the clocks of two nodes that is tolerated.
+const MAX_CLOCK_SKEW: Millis = 5000;
 
 const NAMED: [(&str, Period); 8] = [
     ("s", Period::Span(1000)),
@@ -21,25 +21,27 @@ const NAMED: [(&str, Period); 8] = [
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Period {
-    /// From the window's first call.
+    /// A window of fixed length, which starts at its first call.
     Span(Millis),
-    /// In UTC, as is the month.
+    /// A window that ends at midnight UTC.
     CalendarDay,
+    /// A window that ends at the start of the next month in UTC.
     CalendarMonth,
 }
 
 impl Period {
-    /// The time on the clock that this period's windows follow. The other methods take this time.
+    /// Returns the current time on the clock that this period uses: the steady clock for a span,
+    /// and the wall clock for a calendar period. The other methods expect times on that clock.
     pub fn time(self, now: Now) -> Millis {
         if matches!(self, Self::Span(_)) { now.steady } else { now.wall }
     }
 
-    /// The end of a window as a date on the wall clock.
+    /// Converts the end of a window to a date on the wall clock.
     pub fn date_of(self, ends_at: Millis, now: Now) -> Millis {
         (ends_at + now.wall).saturating_sub(self.time(now))
     }
 
-    /// When a window that opens `now` ends.
+    /// Returns the end of a window that opens at `now`.
     pub fn end(self, now: Millis) -> Millis {
         match self {
             Self::Span(span) => now + span,
@@ -48,17 +50,20 @@ impl Period {
         }
     }
 
-    /// When a window that was to end at `ends_at` does: sooner, if it was opened under a longer
-    /// period. `write.lua` makes the same decision inside Redis.
+    /// Returns the effective end of an open window whose stored end is `ends_at`. A window that was
+    /// opened under a longer period is shortened, as if it had opened at `now`. `write.lua` makes
+    /// the same decision inside Redis.
     pub fn cut(self, ends_at: Millis, now: Millis) -> Millis {
         if ends_at > self.latest_end(now) { self.end(now) } else { ends_at }
     }
 
-    /// The latest that a window of this period can end, whichever node has opened it.
+    /// Returns the latest possible end of a window that is open at `now`, allowing for a node whose
+    /// clock is ahead.
     pub fn latest_end(self, now: Millis) -> Millis {
-        self.end(now + SKEW)
+        self.end(now + MAX_CLOCK_SKEW)
     }
 
+    /// Returns the length of a window. `now` selects the month for `CalendarMonth`.
     pub fn length(self, now: Millis) -> Millis {
         match self {
             Self::Span(span) => span,
@@ -77,6 +82,7 @@ impl FromStr for Period {
         if let Some((_, period)) = NAMED.iter().find(|(name, _)| *name == text) {
             return Ok(*period);
         }
+        // A unit without a number, such as `h`, means one of that unit.
         let one = if text.starts_with(char::is_alphabetic) { "1" } else { "" };
         match clock::millis(clock::parse_span(&format!("{one}{text}")).map_err(|_| FORM)?) {
             ..1000 => Err("write a period of a second or more"),
@@ -104,7 +110,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_calendar_window_ends_at_the_next_turn_of_the_date(now in 0..5_000_000_000_000u64) {
+        fn a_calendar_window_ends_when_the_day_or_month_changes(now in 0..5_000_000_000_000u64) {
             for (period, digits) in [(Period::CalendarDay, 10), (Period::CalendarMonth, 7)] {
                 let date = |time| clock::rfc3339(time)[..digits].to_owned();
                 prop_assert_eq!(date(period.end(now) - 1), date(now));

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Money, Period};
 
-/// An amount of money in a length of time, such as `20/month`.
+/// The most money that a grant may spend in each window of `period`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Spend {

@@ -1,8 +1,9 @@
-//! Budgets: a call reserves the most that it can cost, and later settles for what it did cost.
+//! Budgets: a call reserves the most that it can cost, and later settles for its actual cost.
 //!
-//! The store admits a call only while the used and the reserved amounts together are below the budget.
-//! So only the last admitted call can exceed the budget, however many nodes share it. `BudgetState`
-//! makes this worker's decisions. `Budget` gives it the time, and makes the store writes.
+//! The store admits a call only while the used and the reserved amounts together are below the
+//! budget. So only the last admitted call can exceed the budget, however many nodes share it.
+//! `BudgetState` makes this worker's decisions. `Budget` gives it the time, and makes the store
+//! writes.
 
 mod state;
 
@@ -19,7 +20,7 @@ use crate::clock::{self, Now};
 use crate::message::refusal::Refusal;
 use crate::store::{BudgetShares, HOLD_LEASE, Hold, Terms, Write, Writer};
 
-/// How long a call waits for open calls to settle before it is refused.
+/// How long a call waits for the calls in progress to settle before it is refused.
 pub const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 const RENEW_EVERY: Duration = Duration::from_millis(HOLD_LEASE / 4);
@@ -36,27 +37,30 @@ pub struct Budget {
 /// A call that wants a reservation.
 pub struct ReserveRequest<'a> {
     pub worst_case: Amount,
-    /// When the call stops waiting for open calls to settle.
+    /// When the call stops waiting for the calls in progress to settle.
     pub deadline: Instant,
     pub store: &'a Writer,
     /// The reservation holds a clone until it is settled, which keeps the worker from exiting.
     pub unsettled: &'a Arc<()>,
 }
 
-/// Part of a budget, held for one open call. Dropping it settles the call: for the amount given to
-/// `charge`, or else for nothing.
+/// Part of a budget, reserved for one call in progress. Dropping the reservation settles it, for
+/// the amount given to `charge` or else for zero.
 pub struct Reservation {
     budget: Arc<Budget>,
     store: Writer,
+    /// Identifies the reservation in the store, where it is called a hold.
     hold: Hold,
     charged: Amount,
-    /// `None` if the store did not make the hold, so that there is nothing to settle.
+    /// Keeps the worker from exiting before the reservation is settled. `None` if the store did not
+    /// confirm the hold, in which case there is nothing to settle.
     unsettled: Option<Arc<()>>,
+    /// The task that renews the hold, so that it does not expire during a long call.
     renewing: Option<AbortHandle>,
 }
 
 impl Budget {
-    /// `None` if the grant has neither `--budget` nor `--spend`.
+    /// Creates the grant's budgets. Returns `None` if it has neither `--budget` nor `--spend`.
     pub fn of(grant: &Arc<str>, terms: &Terms) -> Option<Arc<Self>> {
         terms.has_budget().then(|| {
             let limits =
@@ -65,8 +69,8 @@ impl Budget {
         })
     }
 
-    /// Reserves the call's worst case, and waits if open calls have reserved all that is left.
-    /// Returns `None` if `is_outdated` reports during the wait that the grant's terms have changed.
+    /// Reserves the call's worst case, and waits if calls in progress have reserved all that is
+    /// left. Returns `None` if `is_outdated` reports during the wait that the terms have changed.
     pub async fn reserve(
         self: &Arc<Self>,
         request: &ReserveRequest<'_>,
@@ -78,7 +82,7 @@ impl Budget {
             return Ok(Some(reservation));
         }
         let waiting = async {
-            let _turn = self.queue.lock().await;
+            let _guard = self.queue.lock().await;
             while !is_outdated() {
                 match self.try_to_reserve(request, &shares).await? {
                     Ok(reservation) => return Ok(Some(reservation)),
@@ -96,7 +100,8 @@ impl Budget {
         self.state.lock().handle(event, clock::now(), clock::monotonic())
     }
 
-    /// Asks the store once. The inner error is how long to wait before asking again.
+    /// Makes one attempt to reserve `shares` in the store. `Ok(Err(pause))` means that calls in
+    /// progress have reserved all that is left, and that the caller should retry after `pause`.
     async fn try_to_reserve(
         self: &Arc<Self>,
         request: &ReserveRequest<'_>,
@@ -107,7 +112,8 @@ impl Budget {
         }
         let id = hex::encode(rand::random::<[u8; 12]>());
         let hold = Hold { grant: self.limits.grant.to_string(), id };
-        // The reservation exists before the write, so the hold is released if this future is dropped.
+        // The reservation is created before the write, so that the hold is released if this future
+        // is dropped.
         let mut reservation = Reservation {
             budget: self.clone(),
             store: request.store.clone(),

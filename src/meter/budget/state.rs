@@ -1,4 +1,5 @@
-//! The decisions about one grant's budgets, as a state machine that does no I/O and never reads a clock.
+//! The decisions about one grant's budgets, as a state machine that does no I/O and never reads a
+//! clock.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,8 +9,8 @@ use crate::message::refusal::Refusal;
 use crate::quantity::{LARGEST_SUM, Limit, Money, Spend};
 use crate::store::{BudgetShare, BudgetShares, CounterKind, Outcome, current_key};
 
-/// How often a waiting call asks the store whether open calls have settled.
-const ASK_EVERY: Duration = Duration::from_millis(20);
+/// How often a waiting call asks the store whether the calls in progress have settled.
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// How long "the budget is used up" is cached before the store is asked again.
 const RECHECK: Millis = 250;
@@ -29,7 +30,8 @@ pub struct BudgetLimits {
 }
 
 impl BudgetLimits {
-    /// Splits `amount` into one share for each of the two limits that the grant has.
+    /// Splits `amount` into a share for `--budget` and a share for `--spend`. A share is `None` if
+    /// the grant does not have that limit.
     pub fn shares(&self, amount: Amount, now: Now) -> Box<BudgetShares> {
         let key = |kind: CounterKind, period| current_key(&kind.key(&self.grant), period, now);
         let [whole, fraction] = amount.spend.parts();
@@ -51,8 +53,9 @@ impl BudgetLimits {
         ])
     }
 
-    /// The shares to reserve for a call that costs at most `worst_case`. Each is rounded up to a whole
-    /// number, and capped at its limit so that the store's sums cannot overflow.
+    /// Returns the shares to reserve for a call that costs at most `worst_case`. Each share is
+    /// rounded up to a whole number, and capped at its limit so that the store's sums cannot
+    /// overflow.
     pub fn shares_to_reserve(&self, worst_case: Amount, now: Now) -> Box<BudgetShares> {
         let mut shares = self.shares(worst_case, now);
         for share in shares.iter_mut().flatten() {
@@ -76,16 +79,17 @@ pub enum BudgetEvent {
 pub enum BudgetAction {
     AskStore,
     Admit,
-    /// Open calls have reserved all that is left. Most of them will settle for less.
+    /// Retry after this pause. Calls in progress have reserved all that is left, but most of them
+    /// will settle for less.
     Wait(Duration),
     Refuse(Refusal),
 }
 
-/// A cached "the budget is used up".
+/// A cached answer from the store that the budget is used up.
 #[derive(Clone, Copy)]
 struct UsedUp {
-    /// When the store said so, on the monotonic clock.
-    heard_at: Millis,
+    /// When the answer arrived, on the monotonic clock.
+    cached_at: Millis,
     /// When the budget's window ends, on the wall clock.
     resets_at: Millis,
 }
@@ -96,24 +100,24 @@ pub struct BudgetState {
 }
 
 impl BudgetState {
-    /// `wall` and `monotonic` are the present time on those two clocks.
+    /// Returns the action for an event. `wall` and `monotonic` are the current time on each clock.
     pub fn handle(&mut self, event: BudgetEvent, wall: Millis, monotonic: Millis) -> BudgetAction {
         let refuse = |resets_at| {
             BudgetAction::Refuse(Refusal::BUDGET.retry_after(clock::seconds_until(resets_at, wall)))
         };
         match event {
             BudgetEvent::CallReady => match self.used_up {
-                Some(UsedUp { heard_at, resets_at })
-                    if monotonic < heard_at + RECHECK && wall < resets_at =>
+                Some(UsedUp { cached_at, resets_at })
+                    if monotonic < cached_at + RECHECK && wall < resets_at =>
                 {
                     refuse(resets_at)
                 }
                 _ => BudgetAction::AskStore,
             },
             BudgetEvent::StoreAnswered(Outcome::Done) => BudgetAction::Admit,
-            BudgetEvent::StoreAnswered(Outcome::AllHeld) => BudgetAction::Wait(ASK_EVERY),
+            BudgetEvent::StoreAnswered(Outcome::AllHeld) => BudgetAction::Wait(POLL_INTERVAL),
             BudgetEvent::StoreAnswered(Outcome::UsedUp(resets_at)) => {
-                self.used_up = Some(UsedUp { heard_at: monotonic, resets_at });
+                self.used_up = Some(UsedUp { cached_at: monotonic, resets_at });
                 refuse(resets_at)
             }
             BudgetEvent::StoreAnswered(_) | BudgetEvent::StoreFailed => {
@@ -133,15 +137,15 @@ mod tests {
 
     #[test]
     fn each_answer_of_the_store_has_its_action() {
-        for (event, wanted) in [
+        for (event, expected) in [
             (CallReady, AskStore),
             (StoreAnswered(Outcome::Done), Admit),
-            (StoreAnswered(Outcome::AllHeld), Wait(ASK_EVERY)),
+            (StoreAnswered(Outcome::AllHeld), Wait(POLL_INTERVAL)),
             (StoreAnswered(Outcome::NotFound), Refuse(Refusal::STORE_DOWN)),
             (StoreFailed, Refuse(Refusal::STORE_DOWN)),
         ] {
             let mut state = BudgetState::default();
-            assert_eq!(state.handle(event, WALL, 0), wanted);
+            assert_eq!(state.handle(event, WALL, 0), expected);
             assert_eq!(state.handle(CallReady, WALL, 0), AskStore);
         }
     }
@@ -168,8 +172,9 @@ mod tests {
         };
         let amount = Amount { units: u64::MAX, spend: "0.0000015".parse().unwrap() };
         let now = Now { wall: WALL, steady: WALL };
-        let amounts =
-            |shares: Box<BudgetShares>| shares.map(|share| share.map(|own| (own.key, own.whole)));
+        let amounts = |shares: Box<BudgetShares>| {
+            shares.map(|share| share.map(|share| (share.key, share.whole)))
+        };
         assert_eq!(
             amounts(limits.shares_to_reserve(amount, now)),
             [Some(("budget:g_1".into(), 100)), Some(("spend:g_1".into(), 2))]
