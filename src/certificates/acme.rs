@@ -30,7 +30,7 @@ use crate::upstream::endpoint::ConnectOptions;
 use crate::upstream::tls::provider;
 
 /// After a failure the wait grows fourfold, which keeps near Let's Encrypt's five failures an hour.
-const FIRST_WAIT: Duration = Duration::from_secs(10);
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(10);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
 /// For the CA to validate, and again to sign.
@@ -55,7 +55,7 @@ pub struct Acme {
     challenges: Mutex<HashMap<String, Arc<CertifiedKey>>>,
 }
 
-fn certificate(pem: &[u8]) -> Option<Certificate> {
+fn parse_certificate(pem: &[u8]) -> Option<Certificate> {
     let chain = CertificateDer::pem_slice_iter(pem).collect::<std::result::Result<_, _>>().ok()?;
     let key = PrivateKeyDer::from_pem_slice(pem).ok()?;
     Certificate::new(CertifiedKey::from_der(chain, key, &provider()).ok()?)
@@ -64,8 +64,8 @@ fn certificate(pem: &[u8]) -> Option<Certificate> {
 /// Starts a file in the ACME folder, and creates that folder if it is missing.
 fn create_file(path: &Path) -> Result<AtomicFile> {
     let folder = path.parent().unwrap_or(Path::new("."));
-    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
-    made.and_then(|()| AtomicFile::create(path)).map_err(|why| {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    created.and_then(|()| AtomicFile::create(path)).map_err(|why| {
         format!("cannot write in {}: {why}; set acme.folder", folder.display()).into()
     })
 }
@@ -78,7 +78,7 @@ impl Acme {
     /// Takes up the certificate of an earlier run, if there is one.
     pub fn load(&self) {
         let pem = std::fs::read(self.certificate_path()).unwrap_or_default();
-        self.current.store(certificate(&pem).map(Arc::new));
+        self.current.store(parse_certificate(&pem).map(Arc::new));
     }
 
     pub(super) fn current(&self) -> Option<Arc<Certificate>> {
@@ -96,28 +96,32 @@ impl Acme {
     }
 
     fn certificate_path(&self) -> PathBuf {
-        let all = hex::encode(&Digest::of(self.settings.hosts.join(" ").as_bytes()).0[..4]);
-        self.path(&format!("{}-{all}.pem", self.settings.hosts[0]))
+        let hosts_digest =
+            hex::encode(&Digest::of(self.settings.hosts.join(" ").as_bytes()).0[..4]);
+        self.path(&format!("{}-{hosts_digest}.pem", self.settings.hosts[0]))
     }
 
     /// After two thirds of the certificate's life.
     fn renews_at(&self) -> Millis {
-        self.current().map_or(0, |own| own.ends_at - own.ends_at.saturating_sub(own.starts_at) / 3)
+        self.current().map_or(0, |current| {
+            current.ends_at - current.ends_at.saturating_sub(current.starts_at) / 3
+        })
     }
 
     pub async fn keep_renewing(&self) {
         let host = &self.settings.hosts[0];
         let topic = format!("acme {host}");
         let failing = METRICS.acme_failing.with_label_values(&[host]);
-        let mut wait = FIRST_WAIT;
+        let mut retry_delay = FIRST_RETRY_DELAY;
         loop {
-            let ends_at = self.current().map(|own| own.ends_at);
+            let ends_at = self.current().map(|current| current.ends_at);
             if let Some(ends_at) = ends_at {
                 METRICS.certificate_expiry.with_label_values(&[host]).set(ends_at as i64 / 1000);
             }
-            let early = Duration::from_millis(self.renews_at().saturating_sub(clock::now()));
-            if !early.is_zero() {
-                sleep(early.min(LONGEST_WAIT)).await;
+            let until_renewal =
+                Duration::from_millis(self.renews_at().saturating_sub(clock::now()));
+            if !until_renewal.is_zero() {
+                sleep(until_renewal.min(LONGEST_WAIT)).await;
                 continue;
             }
             let obtained = self.obtain().await;
@@ -126,25 +130,28 @@ impl Acme {
             let Err(why) = obtained else {
                 log::info!("obtained a certificate for {host}");
                 attention::clear(&topic);
-                wait = FIRST_WAIT;
+                retry_delay = FIRST_RETRY_DELAY;
                 continue;
             };
             let meanwhile = ends_at.map_or("There is none yet".into(), |at| {
                 format!("The old one serves, and ends at {}", clock::rfc3339(at))
             });
             let sentence = format!("Cannot get a certificate for {host}: {why}. {meanwhile}.");
-            log::error!("{sentence} The next try is in {}.", humantime::format_duration(wait));
+            log::error!(
+                "{sentence} The next try is in {}.",
+                humantime::format_duration(retry_delay)
+            );
             attention::note(topic.clone(), sentence);
-            sleep(wait).await;
-            wait = (wait * 4).min(LONGEST_WAIT);
+            sleep(retry_delay).await;
+            retry_delay = (retry_delay * 4).min(LONGEST_WAIT);
         }
     }
 
     async fn account(&self) -> Result<Account> {
         let builder = Account::builder_with_http(Box::new(AcmeHttpClient(self.connect.clone())));
         let path = self.path("account.json");
-        let kept = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
-        if let Some(credentials) = kept {
+        let saved = std::fs::read(&path).ok().and_then(|json| serde_json::from_slice(&json).ok());
+        if let Some(credentials) = saved {
             return Ok(builder.from_credentials(credentials).await?);
         }
         let file = create_file(&path)?;
@@ -190,18 +197,20 @@ impl Acme {
                 .challenge(ChallengeType::TlsAlpn01)
                 .ok_or("the CA does not offer the TLS-ALPN-01 challenge")?;
             let host = challenge.identifier().to_string();
-            let answer = answer(&host, challenge.key_authorization().digest().as_ref())?;
-            self.challenges.lock().insert(host, answer.into());
+            let proof =
+                challenge_certificate(&host, challenge.key_authorization().digest().as_ref())?;
+            self.challenges.lock().insert(host, proof.into());
             challenge.set_ready().await?;
         }
         if !matches!(order.poll_ready(&POLLING).await, Ok(OrderStatus::Ready)) {
-            let cause =
-                cause(&mut order).await.unwrap_or("the CA did not validate the name".into());
+            let cause = validation_error(&mut order)
+                .await
+                .unwrap_or("the CA did not validate the name".into());
             return Err(format!("{cause}; port 443 of each host must lead to this listener").into());
         }
         let pem = order.finalize().await? + &order.poll_certificate(&POLLING).await?;
-        let new =
-            certificate(pem.as_bytes()).ok_or("the CA sent a certificate that cannot be used")?;
+        let new = parse_certificate(pem.as_bytes())
+            .ok_or("the CA sent a certificate that cannot be used")?;
         self.current.store(Some(new.into()));
         if let Err(why) =
             create_file(&self.certificate_path()).and_then(|file| Ok(file.save(pem.as_bytes())?))
@@ -216,7 +225,7 @@ impl Acme {
 }
 
 /// The certificate that proves control of `host`.
-fn answer(host: &str, digest: &[u8]) -> Result<CertifiedKey> {
+fn challenge_certificate(host: &str, digest: &[u8]) -> Result<CertifiedKey> {
     let key = rcgen::KeyPair::generate()?;
     let mut params = rcgen::CertificateParams::new([host.to_owned()])?;
     params.custom_extensions.push(rcgen::CustomExtension::new_acme_identifier(digest));
@@ -226,12 +235,14 @@ fn answer(host: &str, digest: &[u8]) -> Result<CertifiedKey> {
 }
 
 /// Why the CA has not validated a name, in its own words.
-async fn cause(order: &mut Order) -> Option<String> {
+async fn validation_error(order: &mut Order) -> Option<String> {
     let mut authorizations = order.authorizations();
     loop {
         let mut authorization = authorizations.next().await?.ok()?;
         let challenges = &authorization.refresh().await.ok()?.challenges;
-        if let Some(detail) = challenges.iter().find_map(|own| own.error.as_ref()?.detail.clone()) {
+        if let Some(detail) =
+            challenges.iter().find_map(|challenge| challenge.error.as_ref()?.detail.clone())
+        {
             return Some(detail);
         }
     }

@@ -16,7 +16,7 @@ use tokio_rustls::server::TlsStream;
 use crate::upstream::tls::{provider, ticketer};
 
 pub struct Handshaker {
-    usual: Arc<ServerConfig>,
+    without_p384: Arc<ServerConfig>,
     with_p384: Arc<ServerConfig>,
 }
 
@@ -40,19 +40,19 @@ impl Handshaker {
             config.alpn_protocols = protocols.clone();
             Ok::<_, rustls::Error>(Arc::new(config))
         };
-        Ok(Self { usual: config(false)?, with_p384: config(true)? })
+        Ok(Self { without_p384: config(false)?, with_p384: config(true)? })
     }
 
     pub async fn accept(&self, tcp: TcpStream) -> io::Result<TlsStream<TcpStream>> {
         let started = LazyConfigAcceptor::new(Acceptor::default(), tcp).await?;
         let is_known = |listed: &&NamedGroup| {
-            self.with_p384.crypto_provider().kx_groups.iter().any(|own| own.name() == **listed)
+            self.with_p384.crypto_provider().kx_groups.iter().any(|group| group.name() == **listed)
         };
         let preferred =
             started.client_hello().named_groups().unwrap_or_default().iter().find(is_known);
         let config = match preferred {
             Some(NamedGroup::secp384r1) => &self.with_p384,
-            _ => &self.usual,
+            _ => &self.without_p384,
         };
         started.into_stream(config.clone()).await
     }

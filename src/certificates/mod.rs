@@ -29,9 +29,11 @@ impl Certificate {
     pub fn new(key: CertifiedKey) -> Option<Self> {
         let der = key.cert.first()?;
         let (_, parsed) = x509_parser::parse_x509_certificate(der).ok()?;
-        let listed = parsed.subject_alternative_name().ok().flatten();
-        let names =
-            listed.iter().flat_map(|listed| &listed.value.general_names).filter_map(|name| {
+        let alt_names = parsed.subject_alternative_name().ok().flatten();
+        let names = alt_names
+            .iter()
+            .flat_map(|alt_names| &alt_names.value.general_names)
+            .filter_map(|name| {
                 if let GeneralName::DNSName(name) = name {
                     Some(name.to_ascii_lowercase())
                 } else {
@@ -48,13 +50,13 @@ impl Certificate {
 }
 
 /// 2 for the name itself, 1 for a wildcard over it, and else 0.
-fn fit(names: &[String], asked: &str) -> u8 {
-    let parent = asked.split_once('.').map(|(_, parent)| parent);
-    let fit = |name: &String| match name.strip_prefix("*.") {
-        Some(own) => u8::from(Some(own) == parent),
-        None => 2 * u8::from(name == asked),
+fn match_score(names: &[String], server_name: &str) -> u8 {
+    let parent = server_name.split_once('.').map(|(_, parent)| parent);
+    let score = |name: &String| match name.strip_prefix("*.") {
+        Some(domain) => u8::from(Some(domain) == parent),
+        None => 2 * u8::from(name == server_name),
     };
-    names.iter().map(fit).max().unwrap_or(0)
+    names.iter().map(score).max().unwrap_or(0)
 }
 
 pub enum CertificateSource {
@@ -72,21 +74,25 @@ impl std::fmt::Debug for Resolver {
 
 impl ResolvesServerCert for Resolver {
     fn resolve(&self, hello: ClientHello) -> Option<Arc<CertifiedKey>> {
-        let asked = hello.server_name().unwrap_or_default().trim_end_matches('.');
+        let server_name = hello.server_name().unwrap_or_default().trim_end_matches('.');
         if hello.alpn().is_some_and(|offered| offered.eq([ACME_ALPN])) {
             return self.0.iter().find_map(|source| match source {
-                CertificateSource::Acme(acme) => acme.challenge(asked),
+                CertificateSource::Acme(acme) => acme.challenge(server_name),
                 CertificateSource::File(_) => None,
             });
         }
-        let at_hand = self.0.iter().filter_map(|source| match source {
+        let available = self.0.iter().filter_map(|source| match source {
             CertificateSource::File(certificate) => Some(certificate.clone()),
             CertificateSource::Acme(acme) => acme.current(),
         });
-        let usable =
-            at_hand.filter(|own| own.key.key.choose_scheme(hello.signature_schemes()).is_some());
+        let usable = available.filter(|certificate| {
+            certificate.key.key.choose_scheme(hello.signature_schemes()).is_some()
+        });
         // Of equals, this takes the last, and so the first that is listed.
-        usable.rev().max_by_key(|own| fit(&own.names, asked)).map(|own| own.key.clone())
+        usable
+            .rev()
+            .max_by_key(|certificate| match_score(&certificate.names, server_name))
+            .map(|certificate| certificate.key.clone())
     }
 }
 
@@ -107,9 +113,9 @@ mod tests {
         #[test]
         fn a_wildcard_covers_one_label(label in "[a-c]{1,2}", parent in "[a-c]\\.[a-c]") {
             let names = [format!("*.{parent}"), format!("www.{parent}")];
-            let fits = ["www.", &format!("{label}."), &format!("{label}.{label}."), &label, ""]
-                .map(|start| super::fit(&names, &format!("{start}{parent}")));
-            prop_assert_eq!(fits, [2, 1, 0, 0, 0]);
+            let scores = ["www.", &format!("{label}."), &format!("{label}.{label}."), &label, ""]
+                .map(|start| super::match_score(&names, &format!("{start}{parent}")));
+            prop_assert_eq!(scores, [2, 1, 0, 0, 0]);
         }
     }
 }

@@ -24,20 +24,20 @@ impl HttpClient for AcmeHttpClient {
     ) -> Pin<Box<dyn Future<Output = Result<BytesResponse, Error>> + Send>> {
         let connect = self.0.clone();
         Box::pin(async move {
-            let (asked, body) = request.into_parts();
-            let url = asked.uri.to_string();
+            let (parts, body) = request.into_parts();
+            let url = parts.uri.to_string();
             let (origin, target) = Origin::parse(&url)?;
-            let mut head = RequestHeader::build(asked.method, target.as_bytes(), None)
+            let mut head = RequestHeader::build(parts.method, target.as_bytes(), None)
                 .map_err(|_| "a URL that can be sent")?;
-            asked.headers.iter().for_each(|(name, value)| head.add(name, value.clone()));
+            parts.headers.iter().for_each(|(name, value)| head.add(name, value.clone()));
             let Ok(body) = body.collect().await;
-            let answer =
+            let received =
                 call(&Endpoint::new(origin, connect), head, body.to_bytes(), TIMEOUT).await;
-            let answer = answer.map_err(|why| Error::Other(why.into()))?;
+            let received = received.map_err(|why| Error::Other(why.into()))?;
             let mut response = http::Response::builder()
-                .status(answer.status)
-                .body(Full::new(Bytes::from(answer.body)))?;
-            *response.headers_mut() = answer.headers;
+                .status(received.status)
+                .body(Full::new(Bytes::from(received.body)))?;
+            *response.headers_mut() = received.headers;
             Ok(response.into())
         })
     }

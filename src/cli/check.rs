@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::Serialize;
 
 use super::output;
-use super::output::{print, titled};
+use super::output::{print, table_with_titles};
 use crate::config::Config;
 use crate::credential::probe::probe;
 use crate::process::failure::{Failure, Result};
@@ -20,7 +20,7 @@ use crate::{clock, store};
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 #[derive(Default, Serialize)]
-struct Trial {
+struct UpstreamCheck {
     route: String,
     upstream: String,
     address: Option<String>,
@@ -31,8 +31,8 @@ struct Trial {
     error: Option<String>,
 }
 
-impl Trial {
-    fn without_token(self, why: &str) -> Self {
+impl UpstreamCheck {
+    fn token_fetch_failed(self, why: &str) -> Self {
         Self { credential: Some("failed"), error: Some(format!("token endpoint: {why}")), ..self }
     }
 }
@@ -41,15 +41,15 @@ pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
     // A store that does not exist yet is for `run` to create.
     if !matches!(&config.store, StoreLocation::Sqlite(path) if !path.exists()) {
         let mut store = super::open_store(&config)?;
-        let warnings = [store.warnings(), lost_routes(&mut *store, &config)?];
+        let warnings = [store.warnings(), missing_route_warnings(&mut *store, &config)?];
         config.warnings.extend(warnings.concat());
     }
     let config: &'static Config = Box::leak(config.into());
-    let trials = if upstreams { super::block_on(try_all(config))? } else { Vec::new() };
-    let failed = trials.iter().filter(|trial| trial.error.is_some()).count();
+    let checks = if upstreams { super::block_on(check_upstreams(config))? } else { Vec::new() };
+    let failed = checks.iter().filter(|check| check.error.is_some()).count();
     if json {
         output::json(
-            &serde_json::json!({"ok": failed == 0, "warnings": config.warnings, "upstreams": trials}),
+            &serde_json::json!({"ok": failed == 0, "warnings": config.warnings, "upstreams": checks}),
         )?;
     } else {
         output::warn(&config.warnings);
@@ -59,21 +59,21 @@ pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
             if routes == 1 { "" } else { "s" }
         ))?;
         if upstreams {
-            titled(
+            table_with_titles(
                 ["ROUTE", "UPSTREAM", "DNS", "TLS", "STATUS", "CREDENTIAL", "RESULT"],
-                trials.iter().map(row),
+                checks.iter().map(row),
             )?;
         }
     }
     if failed == 0 {
         Ok(())
     } else {
-        Err(Failure::new(format!("{failed} of {} upstreams failed", trials.len())))
+        Err(Failure::new(format!("{failed} of {} upstreams failed", checks.len())))
     }
 }
 
 /// Grants name their routes, so renaming one cuts them off.
-fn lost_routes(store: &mut dyn Store, config: &Config) -> Result<Vec<String>> {
+fn missing_route_warnings(store: &mut dyn Store, config: &Config) -> Result<Vec<String>> {
     let mut named = BTreeSet::new();
     let now = clock::now();
     store::each(
@@ -84,91 +84,94 @@ fn lost_routes(store: &mut dyn Store, config: &Config) -> Result<Vec<String>> {
             }
         },
     )?;
-    let lost =
+    let missing =
         named.iter().filter(|name| !config.routes.all.iter().any(|route| route.name == **name));
-    Ok(lost
+    Ok(missing
         .map(|name| format!("live grants name the route {name}, which the config does not have"))
         .collect())
 }
 
-fn row(trial: &Trial) -> [String; 7] {
+fn row(check: &UpstreamCheck) -> [String; 7] {
     let cell = |value: Option<&str>| value.unwrap_or("-").to_owned();
     [
-        trial.route.clone(),
-        trial.upstream.clone(),
-        cell(trial.address.as_deref().or(trial.dns)),
-        cell(trial.tls),
-        cell(trial.status.map(|status| status.to_string()).as_deref()),
-        cell(trial.credential),
-        trial.error.clone().unwrap_or_else(|| "ok".into()),
+        check.route.clone(),
+        check.upstream.clone(),
+        cell(check.address.as_deref().or(check.dns)),
+        cell(check.tls),
+        cell(check.status.map(|status| status.to_string()).as_deref()),
+        cell(check.credential),
+        check.error.clone().unwrap_or_else(|| "ok".into()),
     ]
 }
 
-async fn try_all(config: &'static Config) -> Result<Vec<Trial>> {
+async fn check_upstreams(config: &'static Config) -> Result<Vec<UpstreamCheck>> {
     config.lend_store(|| super::open_store(config))?;
     let spawn = |(route, forward): (&'static Route, &'static Forward)| {
         forward.backends().map(move |(backend, template)| {
-            tokio::spawn(try_one(route, forward, backend, template))
+            tokio::spawn(check_backend(route, forward, backend, template))
         })
     };
-    let mut trials = Vec::new();
-    for trial in config.routes.forwarding().flat_map(spawn).collect::<Vec<_>>() {
-        trials.push(trial.await?);
+    let mut checks = Vec::new();
+    for check in config.routes.forwarding().flat_map(spawn).collect::<Vec<_>>() {
+        checks.push(check.await?);
     }
     for credential in config.credentials() {
         credential.close().await;
     }
-    Ok(trials)
+    Ok(checks)
 }
 
-async fn try_one(
+async fn check_backend(
     route: &Route,
     forward: &Forward,
     backend: &Backend,
     template: &Template,
-) -> Trial {
+) -> UpstreamCheck {
     let origin = &backend.endpoint.origin;
-    let mut trial =
-        Trial { route: route.name.clone(), upstream: origin.to_string(), ..Trial::default() };
+    let mut check = UpstreamCheck {
+        route: route.name.clone(),
+        upstream: origin.to_string(),
+        ..UpstreamCheck::default()
+    };
     let auth = match forward.credential.auth().await {
         Ok(auth) => auth,
-        Err(why) => return trial.without_token(&why),
+        Err(why) => return check.token_fetch_failed(&why),
     };
     let path = forward.upstream.health.path.as_deref().unwrap_or(template.leading_path());
-    let within = TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read);
-    let mut answer = probe(backend, path, &auth, within).await;
+    let timeout = TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read);
+    let mut response = probe(backend, path, &auth, timeout).await;
     // A token that was taken from the store may have been ended early.
     if forward.credential.refresh().is_some()
-        && answer.as_ref().is_ok_and(|answer| answer.status == 401)
+        && response.as_ref().is_ok_and(|response| response.status == 401)
     {
         forward.credential.refused(&auth);
         match forward.credential.auth().await {
-            Ok(new) => answer = probe(backend, path, &new, within).await,
-            Err(why) => return trial.without_token(&why),
+            Ok(new) => response = probe(backend, path, &new, timeout).await,
+            Err(why) => return check.token_fetch_failed(&why),
         }
     }
-    let (address, tls) = match &answer {
-        Ok(answer) => (Some(answer.address), Some("ok")),
+    let (address, tls) = match &response {
+        Ok(response) => (Some(response.address), Some("ok")),
         Err(CallError::Response(address, _)) => (Some(*address), Some("ok")),
         Err(CallError::Tls(address, _)) => (Some(*address), Some("failed")),
         Err(CallError::Connect(address, _)) => (Some(*address), None),
         Err(_) => (None, None),
     };
-    trial.dns =
-        address.map(|_| "ok").or(matches!(answer, Err(CallError::Dns(_))).then_some("failed"));
-    trial.address = address.map(|address| address.ip().to_string());
-    trial.tls = tls.filter(|_| origin.tls);
-    match answer {
-        Err(error) => trial.error = Some(error.to_string()),
-        Ok(answer) => {
-            let refused = auth.is_some() && matches!(answer.status, 401 | 403);
-            trial.status = Some(answer.status);
-            trial.credential =
+    check.dns =
+        address.map(|_| "ok").or(matches!(response, Err(CallError::Dns(_))).then_some("failed"));
+    check.address = address.map(|address| address.ip().to_string());
+    check.tls = tls.filter(|_| origin.tls);
+    match response {
+        Err(error) => check.error = Some(error.to_string()),
+        Ok(response) => {
+            let refused = auth.is_some() && matches!(response.status, 401 | 403);
+            check.status = Some(response.status);
+            check.credential =
                 auth.is_some().then_some(if refused { "refused" } else { "not refused" });
-            let broken = (answer.status >= 500).then(|| "the upstream reports an error".into());
-            trial.error =
+            let broken = (response.status >= 500).then(|| "the upstream reports an error".into());
+            check.error =
                 refused.then(|| format!("the credential was refused at {path}")).or(broken);
         }
     }
-    trial
+    check
 }

@@ -24,8 +24,8 @@ use crate::upstream::client;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
 /// The usual port if it is free, or else any.
-fn free_address(usual: u16) -> Result<SocketAddr> {
-    let choices = [usual, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+fn free_address(preferred_port: u16) -> Result<SocketAddr> {
+    let choices = [preferred_port, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
     Ok(std::net::TcpListener::bind(&choices[..])?.local_addr()?)
 }
 

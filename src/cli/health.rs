@@ -16,11 +16,11 @@ use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-fn local(listener: &Listener) -> SocketAddr {
+fn local_address(listener: &Listener) -> SocketAddr {
     match listener.address {
-        own if !own.ip().is_unspecified() => own,
-        SocketAddr::V4(own) => (Ipv4Addr::LOCALHOST, own.port()).into(),
-        SocketAddr::V6(own) => (Ipv6Addr::LOCALHOST, own.port()).into(),
+        address if !address.ip().is_unspecified() => address,
+        SocketAddr::V4(address) => (Ipv4Addr::LOCALHOST, address.port()).into(),
+        SocketAddr::V6(address) => (Ipv6Addr::LOCALHOST, address.port()).into(),
     }
 }
 
@@ -29,8 +29,8 @@ async fn readiness(address: SocketAddr) -> std::result::Result<(), String> {
     let endpoint = Endpoint::new(origin, ConnectOptions { timeout: TIMEOUT, ..<_>::default() });
     let head = RequestHeader::build("GET", b"/readyz", None).map_err(|why| why.to_string())?;
     match call(&endpoint, head, <_>::default(), TIMEOUT).await.map_err(|why| why.to_string())? {
-        answer if answer.status == 200 => Ok(()),
-        answer => Err(format!("/readyz says {}", String::from_utf8_lossy(&answer.body).trim())),
+        response if response.status == 200 => Ok(()),
+        response => Err(format!("/readyz says {}", String::from_utf8_lossy(&response.body).trim())),
     }
 }
 
@@ -48,11 +48,13 @@ async fn liveness(address: SocketAddr) -> std::result::Result<(), String> {
 }
 
 pub async fn run(config: &Config) -> Result<()> {
-    let plain_admin =
-        config.listeners.iter().find(|own| own.admin && !own.is_tls && !own.proxy_protocol);
+    let plain_admin = config
+        .listeners
+        .iter()
+        .find(|listener| listener.admin && !listener.is_tls && !listener.proxy_protocol);
     let health = match (plain_admin, config.listeners.first()) {
-        (Some(admin), _) => readiness(local(admin)).await,
-        (None, Some(first)) => liveness(local(first)).await,
+        (Some(admin), _) => readiness(local_address(admin)).await,
+        (None, Some(first)) => liveness(local_address(first)).await,
         (None, None) => Err("the config's listeners cannot be read".into()),
     };
     health.map_err(|why| Failure::new(format!("Keyward is not serving: {why}")))?;

@@ -29,7 +29,7 @@ impl Recipe {
         self.text.lines().nth(index).and_then(|line| line.strip_prefix(start)).unwrap_or_default()
     }
 
-    fn about(&self) -> &'static str {
+    fn description(&self) -> &'static str {
         self.line(0, "# ")
     }
 
@@ -50,37 +50,39 @@ pub fn run(name: Option<&str>, path: &Path, json: bool) -> Result<()> {
         let names = RECIPES.map(|recipe| recipe.name).join(", ");
         Failure::usage(format!("there is no such recipe; choose one of {names}"))
     })?;
-    let shown = path.display();
+    let display_path = path.display();
     let written =
         std::fs::File::create_new(path).and_then(|mut file| file.write_all(recipe.text.as_bytes()));
     written.map_err(|error| match error.kind() {
         ErrorKind::AlreadyExists => {
-            Failure::new(format!("{shown} exists already; name another file with --config"))
+            Failure::new(format!("{display_path} exists already; name another file with --config"))
         }
-        _ => Failure::new(format!("cannot write {shown}: {error}")),
+        _ => Failure::new(format!("cannot write {display_path}: {error}")),
     })?;
     let next = recipe.next_commands(path);
     if json {
-        return output::json(&serde_json::json!({"config": shown.to_string(), "next": next}));
+        return output::json(
+            &serde_json::json!({"config": display_path.to_string(), "next": next}),
+        );
     }
     let [run, grant] = next;
     let is_sample = |line: &str| line.contains("upstream:") && line.contains("example.");
     let edit =
         if recipe.text.lines().any(is_sample) { " Put your server's URL in it." } else { "" };
     output::print(format_args!(
-        "Wrote {shown}.{edit} Start the proxy, and make a grant for each client:\n\n  {run}\n  {grant}"
+        "Wrote {display_path}.{edit} Start the proxy, and make a grant for each client:\n\n  {run}\n  {grant}"
     ))
 }
 
 fn list(json: bool) -> Result<()> {
     if json {
         let entry =
-            |recipe: Recipe| serde_json::json!({"name": recipe.name, "for": recipe.about()});
+            |recipe: Recipe| serde_json::json!({"name": recipe.name, "for": recipe.description()});
         return output::json(&RECIPES.map(entry));
     }
-    output::titled(
+    output::table_with_titles(
         ["RECIPE", "FOR"],
-        RECIPES.map(|recipe| [recipe.name.into(), recipe.about().into()]),
+        RECIPES.map(|recipe| [recipe.name.into(), recipe.description().into()]),
     )?;
     output::remark("\n`keyward init RECIPE` writes one as keyward.yaml.");
     Ok(())

@@ -73,17 +73,17 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
             if let GrantCommand::Create(new) = &command {
                 output::warn(&records::warnings_about(new, &config));
             }
-            operate(&config, |operator| records::grant(operator, command, json))
+            with_operator(&config, |operator| records::grant(operator, command, json))
         }
         Command::Token(command) => {
-            operate(&load(Need::Store)?, |operator| records::token(operator, command, json))
+            with_operator(&load(Need::Store)?, |operator| records::token(operator, command, json))
         }
         Command::Audit(filter) => {
-            operate(&load(Need::Store)?, |operator| records::audit(operator, filter, json))
+            with_operator(&load(Need::Store)?, |operator| records::audit(operator, filter, json))
         }
         Command::Usage { filter, csv } => {
             let config = load(Need::Store)?;
-            operate(&config, |operator| {
+            with_operator(&config, |operator| {
                 records::usage(&operator.usage(&filter, &config.retention)?, json, csv)
             })
         }
@@ -103,10 +103,10 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
     }
 }
 
-fn operate(config: &Config, act: impl FnOnce(&mut Operator) -> Result<()>) -> Result<()> {
+fn with_operator(config: &Config, action: impl FnOnce(&mut Operator) -> Result<()>) -> Result<()> {
     let store = &mut *open_store(config)?;
     let from = operator_name();
-    act(&mut Operator { store, public: config.public(b"", false), from })
+    action(&mut Operator { store, public: config.public(b"", false), from })
 }
 
 fn default_config() -> PathBuf {

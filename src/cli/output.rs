@@ -40,7 +40,7 @@ pub fn table(rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>) -
     print(String::from_utf8_lossy(&text).lines().map(str::trim_end).collect::<Vec<_>>().join("\n"))
 }
 
-pub fn titled<const N: usize>(
+pub fn table_with_titles<const N: usize>(
     titles: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use super::args::{GrantCommand, TokenCommand};
 use super::output;
-use super::output::{print, remark, titled};
+use super::output::{print, remark, table_with_titles};
 use crate::access::lists::AuditFilter;
 use crate::access::operations::{OperationError, Operator};
 use crate::access::remaining::Remaining;
@@ -15,7 +15,7 @@ use crate::process::failure::{Failure, Result};
 use crate::secret::{Digest, SecretKind};
 use crate::store::{self, Seek};
 
-fn all<T>(
+fn all_pages<T>(
     mut page: impl FnMut(Seek, usize) -> std::result::Result<PageView<T>, OperationError>,
 ) -> Result<Vec<T>> {
     let mut items = Vec::new();
@@ -28,7 +28,7 @@ fn all<T>(
     Ok(items)
 }
 
-fn or(value: Option<impl ToString>, otherwise: &str) -> String {
+fn text_or(value: Option<impl ToString>, otherwise: &str) -> String {
     value.map_or_else(|| otherwise.into(), |value| value.to_string())
 }
 
@@ -66,7 +66,7 @@ fn read_secret(kind: SecretKind) -> Result<Digest> {
     })
 }
 
-fn grant_with(operator: &mut Operator, secret: Digest) -> Result<String> {
+fn grant_id_by_secret(operator: &mut Operator, secret: Digest) -> Result<String> {
     let mut found = None;
     store::each(
         |after, limit| operator.store.grants(after, limit),
@@ -82,7 +82,10 @@ fn grant_with(operator: &mut Operator, secret: Digest) -> Result<String> {
 pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Result<()> {
     let (grant, text) = match command {
         GrantCommand::List(filter) => {
-            return list_grants(all(|after, limit| operator.grants(&filter, after, limit))?, json);
+            return list_grants(
+                all_pages(|after, limit| operator.grants(&filter, after, limit))?,
+                json,
+            );
         }
         GrantCommand::Show { id } if !json => return show_grant(operator.grant(&id)?),
         GrantCommand::Show { id } => (operator.grant(&id)?, String::new()),
@@ -119,7 +122,7 @@ pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Resu
         }
         GrantCommand::Rotate { id, overlap } => {
             let grant = operator.rotate_grant(&id, &overlap)?;
-            let until = or(grant.previous_url_until.as_ref(), "now");
+            let until = text_or(grant.previous_url_until.as_ref(), "now");
             (
                 grant,
                 format!(
@@ -128,8 +131,11 @@ pub fn grant(operator: &mut Operator, command: GrantCommand, json: bool) -> Resu
             )
         }
         GrantCommand::Revoke { id } => {
-            let id =
-                if id == "-" { grant_with(operator, read_secret(SecretKind::Grant)?)? } else { id };
+            let id = if id == "-" {
+                grant_id_by_secret(operator, read_secret(SecretKind::Grant)?)?
+            } else {
+                id
+            };
             (operator.revoke_grant(&id)?, format!("Revoked grant {id} and its tokens."))
         }
     };
@@ -150,8 +156,8 @@ fn list_grants(grants: Vec<GrantView>, json: bool) -> Result<()> {
     }
     let row = |grant: GrantView| {
         let uses = uses(&grant);
-        let expires = or(grant.expires_at, "never");
-        let last_used = or(grant.last_used_at, "never");
+        let expires = text_or(grant.expires_at, "never");
+        let last_used = text_or(grant.last_used_at, "never");
         [
             grant.id,
             grant.client,
@@ -162,7 +168,7 @@ fn list_grants(grants: Vec<GrantView>, json: bool) -> Result<()> {
             last_used,
         ]
     };
-    titled(
+    table_with_titles(
         ["ID", "CLIENT", "STATUS", "ROUTES", "USES", "EXPIRES", "LAST USED"],
         grants.into_iter().map(row),
     )
@@ -170,7 +176,10 @@ fn list_grants(grants: Vec<GrantView>, json: bool) -> Result<()> {
 
 fn limit(left: Option<Remaining>) -> String {
     left.map_or("no limit".into(), |Remaining { limit, remaining, resets_at }| {
-        format!("{limit}, {remaining} left{}", or(resets_at.map(|at| format!(" until {at}")), ""))
+        format!(
+            "{limit}, {remaining} left{}",
+            text_or(resets_at.map(|at| format!(" until {at}")), "")
+        )
     })
 }
 
@@ -181,23 +190,29 @@ fn show_grant(mut grant: GrantView) -> Result<()> {
         ("client", grant.client.clone()),
         (
             "status",
-            or(grant.revoked_at.as_ref().map(|at| format!("revoked at {at}")), grant.status),
+            text_or(grant.revoked_at.as_ref().map(|at| format!("revoked at {at}")), grant.status),
         ),
         ("routes", grant.routes.join(", ")),
-        ("allow", or((!grant.allow.is_empty()).then(|| grant.allow.join("; ")), "everything")),
-        ("require", or((!grant.require.is_empty()).then(|| grant.require.join("; ")), "nothing")),
-        ("tools", or((!grant.tools.is_empty()).then(|| grant.tools.join(", ")), "all")),
+        ("allow", text_or((!grant.allow.is_empty()).then(|| grant.allow.join("; ")), "everything")),
+        (
+            "require",
+            text_or((!grant.require.is_empty()).then(|| grant.require.join("; ")), "nothing"),
+        ),
+        ("tools", text_or((!grant.tools.is_empty()).then(|| grant.tools.join(", ")), "all")),
         ("uses", uses(&grant) + if grant.cmi5 { " (cmi5)" } else { "" }),
-        ("token ttl", or((!grant.is_key()).then_some(&grant.token_ttl), "as long as the grant")),
+        (
+            "token ttl",
+            text_or((!grant.is_key()).then_some(&grant.token_ttl), "as long as the grant"),
+        ),
         ("max tokens", grant.max_tokens.to_string()),
         ("rate", limit(left.rate)),
         ("quota", limit(left.quota)),
         ("budget", limit(left.budget)),
         ("spend", limit(left.spend)),
-        ("from", or((!grant.from.is_empty()).then(|| grant.from.join(", ")), "anywhere")),
+        ("from", text_or((!grant.from.is_empty()).then(|| grant.from.join(", ")), "anywhere")),
         ("created", grant.created_at),
-        ("expires", or(grant.expires_at, "never")),
-        ("last used", or(grant.last_used_at, "never")),
+        ("expires", text_or(grant.expires_at, "never")),
+        ("last used", text_or(grant.last_used_at, "never")),
     ];
     let rotated = grant.previous_url_until.map(|until| ("old URL until", until));
     output::table(rows.into_iter().chain(rotated).map(|(name, value)| [name.into(), value]))
@@ -217,14 +232,14 @@ pub fn token(operator: &mut Operator, command: TokenCommand, json: bool) -> Resu
             print(issued.access_token.unwrap_or_default())
         }
         TokenCommand::List(filter) => {
-            let tokens = all(|after, limit| operator.tokens(&filter, after, limit))?;
+            let tokens = all_pages(|after, limit| operator.tokens(&filter, after, limit))?;
             if json {
                 return output::json(&tokens);
             }
             let rows = tokens
                 .into_iter()
                 .map(|token| [token.id, token.grant, token.issued_at, token.expires_at]);
-            titled(["ID", "GRANT", "ISSUED", "EXPIRES"], rows)
+            table_with_titles(["ID", "GRANT", "ISSUED", "EXPIRES"], rows)
         }
         TokenCommand::Revoke { id } => {
             let id = if id == "-" { read_secret(SecretKind::Token)?.token_id() } else { id };
@@ -239,7 +254,7 @@ pub fn token(operator: &mut Operator, command: TokenCommand, json: bool) -> Resu
 }
 
 pub fn audit(operator: &mut Operator, filter: AuditFilter, json: bool) -> Result<()> {
-    let entries = all(|after, limit| operator.audit(&filter, after, limit))?;
+    let entries = all_pages(|after, limit| operator.audit(&filter, after, limit))?;
     if json {
         return output::json(&entries);
     }
@@ -249,12 +264,12 @@ pub fn audit(operator: &mut Operator, filter: AuditFilter, json: bool) -> Result
             entry.event,
             entry.grant,
             entry.client,
-            or(entry.token, "-"),
+            text_or(entry.token, "-"),
             entry.from,
-            or(entry.changes, ""),
+            text_or(entry.changes, ""),
         ]
     });
-    titled(["TIME", "EVENT", "GRANT", "CLIENT", "TOKEN", "FROM", "CHANGES"], rows)
+    table_with_titles(["TIME", "EVENT", "GRANT", "CLIENT", "TOKEN", "FROM", "CHANGES"], rows)
 }
 
 pub fn usage(report: &UsageReport, json: bool, csv: bool) -> Result<()> {

@@ -22,7 +22,7 @@ struct RecordCounts {
     audit_entries: u64,
     usage_rows: u64,
     #[serde(skip)]
-    shown: Option<Instant>,
+    progress_timer: Option<Instant>,
 }
 
 impl RecordCounts {
@@ -35,13 +35,14 @@ impl RecordCounts {
             Record::Usage(_) => &mut self.usage_rows,
             Record::Sealed(_) => return,
         } += 1;
-        if self.shown.get_or_insert_with(Instant::now).elapsed() >= Duration::from_secs(1) {
-            remark(format!("… {}", self.words()));
-            self.shown = None;
+        if self.progress_timer.get_or_insert_with(Instant::now).elapsed() >= Duration::from_secs(1)
+        {
+            remark(format!("… {}", self.summary()));
+            self.progress_timer = None;
         }
     }
 
-    fn words(&self) -> String {
+    fn summary(&self) -> String {
         let Self { grants, tokens, counters, audit_entries, usage_rows, .. } = self;
         format!(
             "grants: {grants}, tokens: {tokens}, counters: {counters}, audit entries: {audit_entries}, usage rows: {usage_rows}"
@@ -49,28 +50,28 @@ impl RecordCounts {
     }
 
     fn report(&self, verb: &str, json: bool) -> Result<()> {
-        remark(format!("{verb} {}.", self.words()));
+        remark(format!("{verb} {}.", self.summary()));
         if json { output::json(self) } else { Ok(()) }
     }
 }
 
-fn about(file: &Path) -> impl Fn(std::io::Error) -> Failure {
+fn with_path(file: &Path) -> impl Fn(std::io::Error) -> Failure {
     move |why| Failure::new(format!("{}: {why}", file.display()))
 }
 
 pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
-    let mut tally = RecordCounts::default();
+    let mut counts = RecordCounts::default();
     if let StoreLocation::Sqlite(path) = &config.store {
         // An empty archive of a mistyped path would pass for a backup.
-        path.metadata().map_err(about(path))?;
+        path.metadata().map_err(with_path(path))?;
     }
     if file == Path::new("-") {
         archive::write(
             &mut *super::open_store(config)?,
             &mut BufWriter::new(stdout().lock()),
-            |record| tally.add(record),
+            |record| counts.add(record),
         )?;
-        return tally.report("Exported", false);
+        return counts.report("Exported", false);
     }
     let is_archive = || File::open(file).is_ok_and(archive::begins_as_one);
     if file.metadata().is_ok_and(|old| !old.is_file() || old.len() > 0 && !is_archive()) {
@@ -79,26 +80,26 @@ pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
         ));
     }
     let folder = std::path::absolute(file)?.with_file_name("");
-    folder.metadata().map_err(about(&folder))?;
-    let mut archive_file = AtomicFile::create(file).map_err(about(&folder))?;
+    folder.metadata().map_err(with_path(&folder))?;
+    let mut archive_file = AtomicFile::create(file).map_err(with_path(&folder))?;
     let owner = super::AsStoreOwner::switch(config)?;
     archive::write(&mut *config.store.open()?, &mut BufWriter::new(&mut archive_file), |record| {
-        tally.add(record)
+        counts.add(record)
     })?;
     drop(owner);
-    archive_file.commit().map_err(about(file))?;
-    tally.report("Exported", json)
+    archive_file.commit().map_err(with_path(file))?;
+    counts.report("Exported", json)
 }
 
 pub fn import(config: &Config, file: &Path, replace: bool, json: bool) -> Result<()> {
-    let mut tally = RecordCounts::default();
+    let mut counts = RecordCounts::default();
     let accept = |record: &Record| {
-        tally.add(record);
+        counts.add(record);
         validate::record(record).map_err(|(field, why)| format!("{field}: {why}"))
     };
     let mut records = match file == Path::new("-") {
         true => archive::read(stdin().lock(), accept)?,
-        false => archive::read(BufReader::new(File::open(file).map_err(about(file))?), accept)?,
+        false => archive::read(BufReader::new(File::open(file).map_err(with_path(file))?), accept)?,
     };
     records.push(Record::Audit(AuditEntry {
         at: clock::now(),
@@ -109,7 +110,7 @@ pub fn import(config: &Config, file: &Path, replace: bool, json: bool) -> Result
         from: super::operator_name(),
         changes: None,
     }));
-    remark(format!("Read a sound archive of {}.", tally.words()));
+    remark(format!("Read a sound archive of {}.", counts.summary()));
     super::open_store(config)?.import(&records, replace)?;
-    tally.report("Imported", json)
+    counts.report("Imported", json)
 }

@@ -15,7 +15,7 @@ use crate::store::StoreLocation;
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
 /// The certificates of all listeners, two of which may name the same one.
-pub struct Orders<'a> {
+pub struct AcmeRegistry<'a> {
     pub network: &'a Network,
     pub store: &'a StoreLocation,
     pub all: Vec<Arc<Acme>>,
@@ -35,7 +35,7 @@ fn directory(text: &str) -> Result<String, &'static str> {
     }
 }
 
-impl Orders<'_> {
+impl AcmeRegistry<'_> {
     pub fn read(&mut self, field: &Field) -> Option<Arc<Acme>> {
         let section =
             field.section(&["hosts", "accept_terms", "email", "directory", "ca", "folder"]);
@@ -45,7 +45,7 @@ impl Orders<'_> {
             field.check(false, "read the CA's terms of service, and add accept_terms: true");
         }
         section.require("hosts");
-        let beside = match self.store {
+        let state_folder = match self.store {
             StoreLocation::Sqlite(path) => path.with_file_name(""),
             StoreLocation::Redis(_) => {
                 field.warn("only the node that the CA's connection reaches can get this certificate; see docs/https.md");
@@ -57,12 +57,15 @@ impl Orders<'_> {
             hosts: Some(section.list("hosts", host)).filter(|hosts| !hosts.is_empty())?,
             directory: section.parse("directory", directory).unwrap_or(LETS_ENCRYPT.into()),
             email: section.get("email").and_then(Field::text).map(String::from),
-            folder: section.get("folder").and_then(Field::path).unwrap_or(beside.join("acme")),
+            folder: section
+                .get("folder")
+                .and_then(Field::path)
+                .unwrap_or(state_folder.join("acme")),
         };
-        if let Some(same) = self.all.iter().find(|other| other.settings == settings) {
-            return Some(same.clone());
+        if let Some(existing) = self.all.iter().find(|other| other.settings == settings) {
+            return Some(existing.clone());
         }
-        let connect = self.network.to_service(section.get("ca").and_then(tls::roots));
+        let connect = self.network.service_options(section.get("ca").and_then(tls::roots));
         let acme = Arc::new(Acme::new(settings, connect));
         if field.reads_secrets() {
             acme.load();

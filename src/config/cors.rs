@@ -34,7 +34,7 @@ fn allows_all(origins: &[String]) -> bool {
 }
 
 /// A page that may call a route may also claim the token for it.
-pub fn of_token_path(routes: &Routes) -> Option<Cors> {
+pub fn default_for_token_path(routes: &Routes) -> Option<Cors> {
     let policies = || routes.all.iter().filter_map(|route| route.cors.as_ref());
     let mut origins: Vec<String> = policies().flat_map(|cors| cors.origins.clone()).collect();
     origins.sort();

@@ -15,7 +15,7 @@ pub const TOO_SHORT: &str =
     "this secret is too short for the echo guard to find on its own; use 8 characters or more";
 
 /// Warns if the echo guard would mask one of `secrets` in honest responses.
-pub fn warn_of_common<'a>(field: &Field, secrets: impl IntoIterator<Item = &'a Secret>) {
+pub fn warn_of_common_text<'a>(field: &Field, secrets: impl IntoIterator<Item = &'a Secret>) {
     if secrets.into_iter().any(|secret| parts::occurs_in_text(secret.expose())) {
         field.warn(
             "this secret is a word or a number that ordinary text holds, and the echo guard masks it \
@@ -28,13 +28,13 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
     let mut auth = Auth::default();
     if let Some(field) = field {
         let kinds = ["basic", "bearer", "header", "query", "aws", "oauth2", "jwt_bearer"];
-        let (kind, field) = field
-            .section(&kinds)
-            .only("give exactly one of basic, bearer, header, query, aws, oauth2 and jwt_bearer")?;
+        let (kind, field) = field.section(&kinds).single_entry(
+            "give exactly one of basic, bearer, header, query, aws, oauth2 and jwt_bearer",
+        )?;
         auth = match kind {
             "basic" => basic(&field)?,
             "bearer" => {
-                let token = field.filled_secret()?;
+                let token = field.non_empty_secret()?;
                 field.check(
                     !token.expose().starts_with("Bearer "),
                     "leave out the word Bearer, which Keyward adds",
@@ -42,27 +42,29 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
                 Auth::authorization("Bearer", &token)
             }
             "header" => {
-                let (name, value) = named(&field, CasedName::editable)?;
+                let (name, value) = name_and_value(&field, CasedName::editable)?;
                 Auth::header(name, &value)
             }
             "query" => {
-                let (name, value) = named(&field, Ok)?;
+                let (name, value) = name_and_value(&field, Ok)?;
                 route.templates.iter_mut().for_each(|template| template.reserve(name));
                 Auth::query(name, &value)
             }
             "aws" => aws(&field)?,
             "oauth2" => {
-                return oauth::oauth2(&field, route).inspect(|own| warn_of_login(&field, own));
+                return oauth::oauth2(&field, route)
+                    .inspect(|credential| warn_of_login(&field, credential));
             }
             "jwt_bearer" => {
-                return oauth::jwt_bearer(&field, route).inspect(|own| warn_of_login(&field, own));
+                return oauth::jwt_bearer(&field, route)
+                    .inspect(|credential| warn_of_login(&field, credential));
             }
             _ => return field.fail("this kind of credential is not supported"),
         };
         if route.guarded.is_some() && auth.is_weak {
             field.warn(TOO_SHORT);
         } else if route.guarded.is_some() {
-            warn_of_common(&field, auth.secrets());
+            warn_of_common_text(&field, auth.secrets());
         }
     }
     if let Some(others) = &route.guarded {
@@ -76,7 +78,7 @@ fn warn_of_login(field: &Field, credential: &Credential) {
     if let Credential::OAuth(oauth) = credential
         && oauth.client.guarded.is_some()
     {
-        warn_of_common(field, oauth.client.secrets());
+        warn_of_common_text(field, oauth.client.secrets());
     }
 }
 
@@ -105,9 +107,9 @@ fn aws(field: &Field) -> Option<Auth> {
             }
         })
     };
-    let key_id = section.require("access_key_id").and_then(Field::filled_secret);
-    let secret_key = section.require("secret_access_key").and_then(Field::filled_secret);
-    let session_token = section.get("session_token").and_then(Field::filled_secret);
+    let key_id = section.require("access_key_id").and_then(Field::non_empty_secret);
+    let secret_key = section.require("secret_access_key").and_then(Field::non_empty_secret);
+    let session_token = section.get("session_token").and_then(Field::non_empty_secret);
     let styles = [("path", Addressing::Path), ("virtual", Addressing::Virtual)];
     let addressing = section.parse("addressing", values::one_of(&styles));
     let region = word("region");
@@ -122,11 +124,11 @@ fn aws(field: &Field) -> Option<Auth> {
     }))
 }
 
-fn named<'a, T>(
+fn name_and_value<'a, T>(
     field: &Field<'a>,
     name: impl FnOnce(&'a str) -> Result<T, &'static str>,
 ) -> Option<(T, Secret)> {
     let section = field.section(&["name", "value"]);
     let name = section.require("name").and_then(|field| field.parse(name));
-    name.zip(section.require("value").and_then(Field::filled_secret))
+    name.zip(section.require("value").and_then(Field::non_empty_secret))
 }

@@ -13,12 +13,12 @@ use serde::{Deserialize, Serialize};
 use crate::secret::Digest;
 
 /// Room for many thousands of routes, or a bundle of every public root certificate.
-const LARGEST: u64 = 4 << 20;
+const MAX_FILE_SIZE: u64 = 4 << 20;
 
 /// Begin the names of a vault's values: those of this configuration, and of the one before it.
 /// No file's name has a NUL.
-const VAULT: &str = "\0vault ";
-const LAST: &str = "\0last ";
+const VAULT_PREFIX: &str = "\0vault ";
+const PREVIOUS_VAULT_PREFIX: &str = "\0last ";
 
 /// Deliberately not `Debug`: it holds secrets.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -26,63 +26,63 @@ pub struct Files(Arc<Mutex<BTreeMap<String, Vec<u8>>>>);
 
 fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(LARGEST + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LARGEST {
+    std::fs::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_SIZE {
         return Err(io::Error::other("it is larger than 4 MiB"));
     }
     Ok(bytes)
 }
 
 impl Files {
-    fn known(&self) -> MutexGuard<'_, BTreeMap<String, Vec<u8>>> {
+    fn contents(&self) -> MutexGuard<'_, BTreeMap<String, Vec<u8>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
         let name = path.to_string_lossy().into_owned();
-        let mut known = self.known();
-        if let Some(bytes) = known.get(&name) {
+        let mut contents = self.contents();
+        if let Some(bytes) = contents.get(&name) {
             return Ok(bytes.clone());
         }
         let bytes = read_file(path)?;
-        known.insert(name, bytes.clone());
+        contents.insert(name, bytes.clone());
         Ok(bytes)
     }
 
     /// Each file that now holds something else, with a digest of that. One that is missing, as in
     /// the middle of a deployment, has not changed yet.
     pub fn changed(&self) -> Vec<(String, Digest)> {
-        let known = self.known().clone();
+        let contents = self.contents().clone();
         let change = |(name, old): (String, Vec<u8>)| {
             let path = Some(Path::new(&name)).filter(|path| path.is_file())?;
             let new = read_file(path).ok().filter(|new| *new != old)?;
             Some((name, Digest::of(&new)))
         };
-        known.into_iter().filter_map(change).collect()
+        contents.into_iter().filter_map(change).collect()
     }
 
     fn text(&self, name: String) -> Option<String> {
-        String::from_utf8(self.known().get(&name)?.clone()).ok()
+        String::from_utf8(self.contents().get(&name)?.clone()).ok()
     }
 
     pub(super) fn vault_value(&self, path: &str, field: &str) -> Option<String> {
-        self.text(format!("{VAULT}{path}#{field}"))
+        self.text(format!("{VAULT_PREFIX}{path}#{field}"))
     }
 
-    pub(super) fn last_vault_value(&self, path: &str, field: &str) -> Option<String> {
-        self.text(format!("{LAST}{path}#{field}"))
+    pub(super) fn previous_vault_value(&self, path: &str, field: &str) -> Option<String> {
+        self.text(format!("{PREVIOUS_VAULT_PREFIX}{path}#{field}"))
     }
 
-    pub(super) fn note_vault_value(&self, path: &str, field: &str, text: &str) {
-        self.known().insert(format!("{VAULT}{path}#{field}"), text.into());
+    pub(super) fn record_vault_value(&self, path: &str, field: &str, text: &str) {
+        self.contents().insert(format!("{VAULT_PREFIX}{path}#{field}"), text.into());
     }
 
     /// By path: each field that is used, and the digest of its value.
     pub fn vault_values(&self) -> BTreeMap<String, Vec<(String, Digest)>> {
         let mut all = BTreeMap::<String, Vec<_>>::new();
-        for (name, value) in self.known().iter() {
+        for (name, value) in self.contents().iter() {
             if let Some((path, field)) =
-                name.strip_prefix(VAULT).and_then(|own| own.split_once('#'))
+                name.strip_prefix(VAULT_PREFIX).and_then(|reference| reference.split_once('#'))
             {
                 all.entry(path.into()).or_default().push((field.into(), Digest::of(value)));
             }
@@ -92,9 +92,12 @@ impl Files {
 
     /// What a reload starts with: nothing, but the values that serve if the vault is away.
     pub fn for_reload(&self) -> Self {
-        let last = |(name, value): (&String, &Vec<u8>)| {
-            Some((format!("{LAST}{}", name.strip_prefix(VAULT)?), value.clone()))
+        let as_previous = |(name, value): (&String, &Vec<u8>)| {
+            Some((
+                format!("{PREVIOUS_VAULT_PREFIX}{}", name.strip_prefix(VAULT_PREFIX)?),
+                value.clone(),
+            ))
         };
-        Self(Arc::new(Mutex::new(self.known().iter().filter_map(last).collect())))
+        Self(Arc::new(Mutex::new(self.contents().iter().filter_map(as_previous).collect())))
     }
 }

@@ -99,7 +99,7 @@ pub fn read(top: &Section) -> Limits {
 }
 
 /// Unless the operator has set `checked_bodies`, it fits the largest body that a route must hash.
-pub fn make_room_for_signing(top: &Section, limits: &mut Limits, routes: &Routes) {
+pub fn raise_memory_for_signing(top: &Section, limits: &mut Limits, routes: &Routes) {
     if top.get("limits").and_then(|field| field.node.get("checked_bodies")).is_none() {
         let hashing = routes
             .forwarding()

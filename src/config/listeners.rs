@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use super::acme::Orders;
+use super::acme::AcmeRegistry;
 use super::reader::{Field, Section};
 use super::{tls, values};
 use crate::certificates::{self, Certificate, CertificateSource};
@@ -11,7 +11,8 @@ use crate::route::pattern::Pattern;
 use crate::route::public::PublicUrl;
 use crate::secret::AdminToken;
 
-const DEFAULT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+const DEFAULT_ADDRESS: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 
 /// Anything shorter could be guessed.
 const SHORTEST_ADMIN_TOKEN: usize = 16;
@@ -34,9 +35,11 @@ impl Listener {
 }
 
 /// One certificate or a list. `None` too if secrets are not being read.
-fn handshaker(field: &Field, orders: &mut Orders) -> Option<certificates::Handshaker> {
+fn handshaker(field: &Field, registry: &mut AcmeRegistry) -> Option<certificates::Handshaker> {
     let source = |field: &Field| match field.node.get("acme") {
-        Some(_) => orders.read(field.section(&["acme"]).get("acme")?).map(CertificateSource::Acme),
+        Some(_) => {
+            registry.read(field.section(&["acme"]).get("acme")?).map(CertificateSource::Acme)
+        }
         None => Some(CertificateSource::File(Certificate::new(tls::identity(field)?)?.into())),
     };
     let sources: Vec<_> = field.list().iter().map(source).collect();
@@ -44,14 +47,19 @@ fn handshaker(field: &Field, orders: &mut Orders) -> Option<certificates::Handsh
     config.map_or_else(|error| field.fail(error), Some)
 }
 
-fn listener(field: &Field, admin: bool, top: &Section, orders: &mut Orders) -> Option<Listener> {
+fn listener(
+    field: &Field,
+    admin: bool,
+    top: &Section,
+    registry: &mut AcmeRegistry,
+) -> Option<Listener> {
     if !field.is_map() {
         return Some(Listener::plain(field.parse(values::address)?, admin));
     }
     let section = field.section(&["address", "tls", "proxy_protocol"]);
-    let earlier = orders.all.len();
-    let tls = section.get("tls").and_then(|tls| handshaker(tls, orders));
-    let host = orders.all.get(earlier).map(|acme| acme.settings.hosts[0].clone());
+    let known_certificates = registry.all.len();
+    let tls = section.get("tls").and_then(|tls| handshaker(tls, registry));
+    let host = registry.all.get(known_certificates).map(|acme| acme.settings.hosts[0].clone());
     let proxy_protocol = section.parse("proxy_protocol", values::flag).unwrap_or(false);
     field.check(
         !proxy_protocol || top.get("trusted_proxies").is_some(),
@@ -69,16 +77,16 @@ fn listener(field: &Field, admin: bool, top: &Section, orders: &mut Orders) -> O
 }
 
 /// Every listener, the proxy's first, and the admin token.
-pub fn read(top: &Section, orders: &mut Orders) -> (Vec<Listener>, Option<AdminToken>) {
+pub fn read(top: &Section, registry: &mut AcmeRegistry) -> (Vec<Listener>, Option<AdminToken>) {
     let mut listeners = Vec::new();
     if top.get("listen").is_none() {
-        listeners.push(Listener::plain(DEFAULT, false));
+        listeners.push(Listener::plain(DEFAULT_ADDRESS, false));
     }
     let admin = top.enabled("admin").map(|field| field.section(&["listen", "token"]));
     let admin_listen = admin.as_ref().and_then(|admin| admin.require("listen"));
     for (fields, is_admin) in [(top.get("listen"), false), (admin_listen, true)] {
         for field in fields.map(Field::list).unwrap_or_default() {
-            let Some(new) = listener(&field, is_admin, top, orders) else { continue };
+            let Some(new) = listener(&field, is_admin, top, registry) else { continue };
             let is_free = !listeners.iter().any(|old: &Listener| old.address == new.address);
             field.check(is_free, "another listener has this address; choose another port");
             listeners.push(new);
@@ -89,7 +97,9 @@ pub fn read(top: &Section, orders: &mut Orders) -> (Vec<Listener>, Option<AdminT
         if field.reads_secrets() && token.expose().len() < SHORTEST_ADMIN_TOKEN {
             field.warn("this token could be guessed; use 16 random characters or more");
         }
-        if listeners.iter().any(|own| own.admin && !own.is_tls && !own.address.ip().is_loopback()) {
+        if listeners.iter().any(|listener| {
+            listener.admin && !listener.is_tls && !listener.address.ip().is_loopback()
+        }) {
             field.warn("the admin token travels unencrypted; listen on loopback, or add tls");
         }
         field.check(
@@ -117,18 +127,22 @@ pub fn public_url(top: &Section, listeners: &[Listener]) -> PublicUrl {
         Ok::<_, &str>(PublicUrl { origin: origin.to_string(), path, is_guess: false })
     });
     // The CA has reached that name at port 443, wherever the listener itself is.
-    let named = listeners.iter().filter(|own| !own.admin).find_map(|own| own.host.as_ref());
-    let named = named.map(|host| PublicUrl {
+    let from_acme = listeners
+        .iter()
+        .filter(|listener| !listener.admin)
+        .find_map(|listener| listener.host.as_ref());
+    let from_acme = from_acme.map(|host| PublicUrl {
         origin: format!("https://{host}"),
         path: String::new(),
         is_guess: false,
     });
-    configured.or(named).unwrap_or_else(|| {
-        let (mut address, tls) =
-            listeners.first().map_or((DEFAULT, false), |first| (first.address, first.is_tls));
+    configured.or(from_acme).unwrap_or_else(|| {
+        let (mut address, tls) = listeners
+            .first()
+            .map_or((DEFAULT_ADDRESS, false), |first| (first.address, first.is_tls));
         let is_guess = address.ip().is_unspecified();
         if is_guess {
-            address.set_ip(DEFAULT.ip());
+            address.set_ip(DEFAULT_ADDRESS.ip());
         }
         if let Some(listen) =
             top.get("listen").filter(|_| is_guess && top.get("public_url").is_none())

@@ -142,7 +142,7 @@ impl From<ConfigError> for Failure {
     }
 }
 
-fn report(file: &Path, mut problems: Vec<ConfigProblem>) -> Vec<String> {
+fn format_problems(file: &Path, mut problems: Vec<ConfigProblem>) -> Vec<String> {
     problems.sort_by_key(|problem| problem.line);
     problems.dedup();
     let line = |ConfigProblem { line, key, message }| match (line, key.as_str()) {
@@ -156,7 +156,10 @@ fn report(file: &Path, mut problems: Vec<ConfigProblem>) -> Vec<String> {
 impl Config {
     pub fn load(file: &Path, files: &Files, need: Need) -> Result<Self, ConfigError> {
         let fail = |(line, message)| {
-            ConfigError(report(file, vec![ConfigProblem { line, key: String::new(), message }]))
+            ConfigError(format_problems(
+                file,
+                vec![ConfigProblem { line, key: String::new(), message }],
+            ))
         };
         let bytes = files.read(file).map_err(|why| {
             fail((0, format!("cannot be read: {why}; --config says where the file is")))
@@ -182,9 +185,9 @@ impl Config {
         let top = Field::root(&context, &root).section(KEYS);
         let config = compile(&top);
         if let Some(routes) = top.get("routes").filter(|_| context.problems.borrow().is_empty()) {
-            warnings::warn(routes, &config);
+            warnings::warn_of_routes(routes, &config);
             if top.get("egress_proxy").is_none() {
-                warnings::of_unused_proxy(routes);
+                warnings::warn_of_unused_proxy(routes);
             }
         }
         let mut problems = context.problems.take();
@@ -192,9 +195,13 @@ impl Config {
         match problems {
             problems if problems.is_empty() => {
                 let certificates = context.certificates.take();
-                Ok(Self { warnings: report(file, context.warnings.take()), certificates, ..config })
+                Ok(Self {
+                    warnings: format_problems(file, context.warnings.take()),
+                    certificates,
+                    ..config
+                })
             }
-            problems => Err(ConfigError(report(file, problems))),
+            problems => Err(ConfigError(format_problems(file, problems))),
         }
     }
 
@@ -231,14 +238,15 @@ impl Config {
 fn compile(top: &Section) -> Config {
     if let Some(field) = top.get("vault").filter(|_| vault::is_needed(top)) {
         let section = field.section(vault::KEYS);
-        let connect = upstream::direct(top).to_service(section.get("ca").and_then(tls::any_roots));
-        vault::read(&section, connect).map(|source| field.context.vault.set(source));
+        let connect = upstream::direct_network(top)
+            .service_options(section.get("ca").and_then(tls::roots_for_any_command));
+        vault::read(&section, connect).map(|fetcher| field.context.vault.set(fetcher));
     }
     let network = upstream::network(top);
     let store = store::read(top);
-    let mut orders = acme::Orders { network: &network, store: &store, all: Vec::new() };
-    let (listeners, admin_token) = listeners::read(top, &mut orders);
-    let acme = orders.all;
+    let mut registry = acme::AcmeRegistry { network: &network, store: &store, all: Vec::new() };
+    let (listeners, admin_token) = listeners::read(top, &mut registry);
+    let acme = registry.all;
     let mut limits = limits::read(top);
     let token_path = top.parse("token_path", |text| match listeners::plain_path(text)? {
         root if root.is_empty() => Err("write a path below the root, such as /token"),
@@ -249,11 +257,11 @@ fn compile(top: &Section) -> Config {
         routes::Inherited { token_path: &token_path, network, max_body: limits.max_body };
     let routes =
         top.require("routes").map(|field| routes::read(field, &inherited)).unwrap_or_default();
-    limits::make_room_for_signing(top, &mut limits, &routes);
+    limits::raise_memory_for_signing(top, &mut limits, &routes);
     let reload = top.section("reload", &["drain", "timeout", "watch"]);
     let audit = top.section("audit", &["keep", "max_entries"]);
     let usage = top.enabled("usage").map(|field| field.section(&["keep", "hourly"]));
-    let kept = |key, days: u64| {
+    let usage_retention = |key, days: u64| {
         usage
             .as_ref()
             .and_then(|usage| usage.parse(key, parse_span))
@@ -266,19 +274,19 @@ fn compile(top: &Section) -> Config {
         admin_token,
         acme,
         store,
-        store_grace: top.parse("store_grace", grace).unwrap_or(Duration::from_secs(60)),
+        store_grace: top.parse("store_grace", store_grace).unwrap_or(Duration::from_secs(60)),
         retention: Retention {
             age: audit.parse("keep", parse_span).unwrap_or(Duration::from_secs(90 * 86_400)),
             entries: audit
                 .parse("max_entries", values::number(1..=LARGEST_COUNT))
                 .unwrap_or(1_000_000),
-            usage_hours: kept("hourly", 8),
-            usage_days: kept("keep", 400),
+            usage_hours: usage_retention("hourly", 8),
+            usage_days: usage_retention("keep", 400),
         },
         counts_usage: !top.get("usage").is_some_and(Field::is_off),
         token_cors: match top.get("token_cors") {
             Some(field) => (!field.is_off()).then(|| cors::read(field)),
-            None => cors::of_token_path(&routes),
+            None => cors::default_for_token_path(&routes),
         },
         token_path,
         threads: top
@@ -287,11 +295,11 @@ fn compile(top: &Section) -> Config {
         access_log: top.get("access_log").and_then(access_log).unwrap_or(LogDestination::Stdout),
         tracing: top
             .enabled("tracing")
-            .and_then(|field| tracing::read(field, &upstream::direct(top))),
+            .and_then(|field| tracing::read(field, &upstream::direct_network(top))),
         limits,
         drain: reload.parse("drain", parse_span).unwrap_or(Duration::from_secs(3600)),
         watches_files: reload.parse("watch", values::flag).unwrap_or(false),
-        vault: top.field.context.vault.get().map(|source| source.vault.clone()),
+        vault: top.field.context.vault.get().map(|fetcher| fetcher.vault.clone()),
         start_timeout: reload.parse("timeout", parse_span).unwrap_or(START_TIMEOUT),
         trusted_proxies: top.list("trusted_proxies", parse_network),
         request_id: match top.get("request_id") {
@@ -304,7 +312,7 @@ fn compile(top: &Section) -> Config {
     }
 }
 
-fn grace(text: &str) -> Result<Duration, &'static str> {
+fn store_grace(text: &str) -> Result<Duration, &'static str> {
     match parse_span(text)? {
         span if span < Duration::from_millis(500) => {
             Err("write 500ms or more: the store is read every 100ms")

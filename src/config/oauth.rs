@@ -17,7 +17,7 @@ use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
 pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another machine; use https://";
 
-const COMMON: &[&str] =
+const COMMON_KEYS: &[&str] =
     &["token_url", "client_id", "client_secret", "scope", "params", "auth", "ca"];
 
 /// What the rest of the route gives to, and takes from, its credential.
@@ -29,7 +29,7 @@ pub struct RouteContext<'a> {
 }
 
 /// What a kind of credential makes of its own keys.
-struct Particulars<'a> {
+struct OAuthGrantSettings<'a> {
     grant: Option<GrantType>,
     /// With the field to blame for it.
     url: Option<(&'a str, &'a Field<'a>)>,
@@ -38,16 +38,16 @@ struct Particulars<'a> {
 }
 
 pub fn oauth2(field: &Field, route: RouteContext) -> Option<Credential> {
-    let section = field.section(&[COMMON, &["refresh_token"]].concat());
+    let section = field.section(&[COMMON_KEYS, &["refresh_token"]].concat());
     section.require("client_id");
     let grant = match section.get("refresh_token") {
-        Some(token) => {
-            token.filled_secret().map(|token| GrantType::RefreshToken(Refresh::new(token).into()))
-        }
+        Some(token) => token
+            .non_empty_secret()
+            .map(|token| GrantType::RefreshToken(Refresh::new(token).into())),
         None => section.require("client_secret").map(|_| GrantType::ClientCredentials),
     };
     let url = section.require("token_url").and_then(|url| Some((url.text()?, url)));
-    credential(&section, Particulars { grant, url, sends_scope: true }, route)
+    credential(&section, OAuthGrantSettings { grant, url, sends_scope: true }, route)
 }
 
 /// The part of a Google service account's key file that is needed.
@@ -67,8 +67,8 @@ fn service_account(field: &Field) -> Option<ServiceAccount> {
 }
 
 pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
-    let own = ["service_account", "key", "key_id", "issuer", "subject", "audience", "claims"];
-    let section = field.section(&[COMMON, &own].concat());
+    let jwt_keys = ["service_account", "key", "key_id", "issuer", "subject", "audience", "claims"];
+    let section = field.section(&[COMMON_KEYS, &jwt_keys].concat());
     let text = |key| section.get(key).and_then(Field::text);
     let (source, is_google) = match (section.get("key"), section.get("service_account")) {
         (Some(key), None) => (key, false),
@@ -82,7 +82,7 @@ pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
         section.require("client_id");
     }
     if !field.reads_secrets() {
-        return unread(route);
+        return placeholder(route);
     }
     let account = if is_google { Some(service_account(source)?) } else { None };
     let pem = match &account {
@@ -110,11 +110,15 @@ pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
     let key_id =
         text("key_id").map(String::from).or_else(|| account.as_ref()?.private_key_id.clone());
     let grant = key.map(|key| GrantType::JwtBearer(Assertion { key, key_id, claims }.into()));
-    credential(&section, Particulars { grant, url: Some(url), sends_scope: !is_google }, route)
+    credential(
+        &section,
+        OAuthGrantSettings { grant, url: Some(url), sends_scope: !is_google },
+        route,
+    )
 }
 
 /// Stands in for a credential whose key the command does not need. It is only ever shown.
-fn unread(route: RouteContext) -> Option<Credential> {
+fn placeholder(route: RouteContext) -> Option<Credential> {
     let (origin, target) = token_url("https://unread.invalid").ok()?;
     Some(Credential::OAuth(OAuth::new(TokenClient {
         endpoint: Endpoint::new(origin, ConnectOptions::default()),
@@ -146,19 +150,23 @@ fn token_url(text: &str) -> Result<(Origin, String), &'static str> {
 }
 
 fn login(section: &Section) -> Option<ClientLogin> {
-    let secret = section.get("client_secret").and_then(Field::filled_secret);
+    let secret = section.get("client_secret").and_then(Field::non_empty_secret);
     let in_form =
         section.parse("auth", values::one_of(&[("basic", false), ("form", true)])).unwrap_or(false);
-    Some(ClientLogin { id: section.get("client_id")?.filled_secret()?, secret, in_form })
+    Some(ClientLogin { id: section.get("client_id")?.non_empty_secret()?, secret, in_form })
 }
 
-fn credential(section: &Section, own: Particulars, route: RouteContext) -> Option<Credential> {
+fn credential(
+    section: &Section,
+    settings: OAuthGrantSettings,
+    route: RouteContext,
+) -> Option<Credential> {
     let login = login(section);
     let mut params = pairs(section, "params");
-    let scope = section.get("scope").and_then(Field::text).filter(|_| own.sends_scope);
+    let scope = section.get("scope").and_then(Field::text).filter(|_| settings.sends_scope);
     params.extend(scope.map(|scope| ("scope".into(), scope.into())));
     let ca = section.get("ca").and_then(tls::roots).or(route.connect.ca.clone());
-    let (url, field) = own.url?;
+    let (url, field) = settings.url?;
     let (origin, target) = token_url(url).map_or_else(|why| field.fail(why), Some)?;
     if !origin.tls && !origin.is_loopback() {
         field.warn(PLAIN_HTTP);
@@ -173,7 +181,7 @@ fn credential(section: &Section, own: Particulars, route: RouteContext) -> Optio
     Some(Credential::OAuth(OAuth::new(TokenClient {
         endpoint: Endpoint::new(origin, connect),
         target,
-        grant: own.grant?,
+        grant: settings.grant?,
         login,
         params,
         fields: fields(&route),

@@ -71,8 +71,8 @@ impl<'a> Field<'a> {
     }
 
     /// Reports `message` unless `holds`.
-    pub fn check(&self, holds: bool, message: impl Display) {
-        if !holds {
+    pub fn check(&self, is_valid: bool, message: impl Display) {
+        if !is_valid {
             self.fail::<()>(message);
         }
     }
@@ -167,19 +167,19 @@ impl<'a> Field<'a> {
         let (entries, unknown): (Vec<_>, Vec<_>) =
             self.entries().into_iter().partition(|(key, _)| known.contains(key));
         for (key, mut field) in unknown {
-            let near = known
-                .iter()
-                .find(|own| strsim::damerau_levenshtein(own, &key.to_lowercase()) <= own.len() / 3);
+            let suggestion = known.iter().find(|name| {
+                strsim::damerau_levenshtein(name, &key.to_lowercase()) <= name.len() / 3
+            });
             // A word with no value, as in `{hunter2}`, may be a password that YAML took for a key.
-            if near.is_none() && (field.node.is_empty() || known.contains(&"env")) {
+            if suggestion.is_none() && (field.node.is_empty() || known.contains(&"env")) {
                 field.key.clone_from(&self.key);
             }
-            field.fail::<()>(match near {
+            field.fail::<()>(match suggestion {
                 _ if key.starts_with(char::is_whitespace) => {
                     "this line is indented with non-breaking spaces; use plain ones".into()
                 }
                 None if key.contains(':') => "put a space after the colon".into(),
-                Some(near) => format!("unknown key; did you mean {near}?"),
+                Some(suggestion) => format!("unknown key; did you mean {suggestion}?"),
                 None => format!("unknown key; the keys here are {}", known.join(", ")),
             });
         }
@@ -204,7 +204,7 @@ impl<'a> Field<'a> {
 
 impl<'a> Section<'a> {
     pub fn get(&self, key: &str) -> Option<&Field<'a>> {
-        self.entries.iter().find(|(own, _)| *own == key).map(|(_, field)| field)
+        self.entries.iter().find(|(name, _)| *name == key).map(|(_, field)| field)
     }
 
     /// The value of `key`, unless it is absent or `off`.
@@ -214,8 +214,8 @@ impl<'a> Section<'a> {
 
     pub fn require(&self, key: &str) -> Option<&Field<'a>> {
         // What is no mapping at all has been reported as that.
-        let could_hold_it = self.field.is_reference() || self.field.node.is_empty();
-        let missing = self.get(key).is_none() && could_hold_it;
+        let is_map_or_empty = self.field.is_reference() || self.field.node.is_empty();
+        let missing = self.get(key).is_none() && is_map_or_empty;
         self.field.check(!missing, format_args!("{key} is missing; add it"));
         self.get(key)
     }
@@ -244,7 +244,7 @@ impl<'a> Section<'a> {
     }
 
     /// The entry of a section that must have exactly one.
-    pub fn only(mut self, remedy: &str) -> Option<(&'a str, Field<'a>)> {
+    pub fn single_entry(mut self, remedy: &str) -> Option<(&'a str, Field<'a>)> {
         if self.entries.len() == 1 { self.entries.pop() } else { self.field.fail(remedy) }
     }
 }

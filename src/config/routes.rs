@@ -138,7 +138,9 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     if is_guarded && secrets.iter().any(|secret| secret.expose().len() < SHORTEST_BARE) {
         section.get("request_headers").inspect(|field| field.warn(credential::TOO_SHORT));
     } else if is_guarded {
-        section.get("request_headers").inspect(|field| credential::warn_of_common(field, &secrets));
+        section
+            .get("request_headers")
+            .inspect(|field| credential::warn_of_common_text(field, &secrets));
     }
     let response_headers = rules(section, "response_headers", pattern, &mut Vec::new());
     let has_secret = !secrets.is_empty()

@@ -18,7 +18,7 @@ impl Field<'_> {
         self.secret_if(self.reads_secrets())
     }
 
-    pub fn filled_secret(&self) -> Option<Secret> {
+    pub fn non_empty_secret(&self) -> Option<Secret> {
         let secret = self.secret()?;
         if secret.expose().is_empty() { self.fail("give this a value") } else { Some(secret) }
     }
@@ -27,7 +27,7 @@ impl Field<'_> {
     pub fn secret_document(&self) -> Option<Secret> {
         const FORM: &str = "write a file's path, or {env: NAME}";
         if self.is_reference() {
-            return match self.section(&["env", "file", "vault"]).only(FORM)? {
+            return match self.section(&["env", "file", "vault"]).single_entry(FORM)? {
                 ("vault", field) => field.secret_from_vault(),
                 ("env", field) => field.secret_from_env(),
                 (_, field) => field.secret_from_file(),
@@ -54,9 +54,9 @@ impl Field<'_> {
                 return self.fail("put a value that starts with [ in 'single quotes'");
             }
             YamlValue::Map(_) => {
-                let (source, field) = self
-                    .section(&["env", "file", "vault"])
-                    .only("write {env: NAME}, {file: PATH}, or the text in 'single quotes'")?;
+                let (source, field) = self.section(&["env", "file", "vault"]).single_entry(
+                    "write {env: NAME}, {file: PATH}, or the text in 'single quotes'",
+                )?;
                 match source {
                     "vault" if !needed => {
                         field.check_vault_reference().map(|()| Secret::new(UNREAD))?
@@ -75,8 +75,8 @@ impl Field<'_> {
             text if text.contains(char::is_control) => self
                 .fail("this secret has a second line, perhaps of spaces, or a control character; remove it"),
             typed => {
-                if let Some(doubt) = likely_mistake(typed) {
-                    self.warn(format!("this secret {doubt}, and is used just as it stands"));
+                if let Some(mistake) = likely_mistake(typed) {
+                    self.warn(format!("this secret {mistake}, and is used just as it stands"));
                 }
                 Some(text)
             }

@@ -31,10 +31,10 @@ pub fn read(top: &Section) -> StoreLocation {
     };
     let sentinels = settings.get("sentinels").map(Field::list).unwrap_or_default();
     StoreLocation::Redis(Box::new(RedisSettings {
-        url: checked(field, text),
+        url: validated_url(field, text),
         sentinels: sentinels
             .iter()
-            .filter_map(|field| Some(checked(field, field.secret_if(true)?)))
+            .filter_map(|field| Some(validated_url(field, field.secret_if(true)?)))
             .collect(),
         ca: settings.get("ca").and_then(tls::pem),
         prefix: settings.get("prefix").and_then(Field::text).unwrap_or("keyward:").into(),
@@ -42,7 +42,7 @@ pub fn read(top: &Section) -> StoreLocation {
     }))
 }
 
-fn checked(field: &Field, url: Secret) -> Secret {
+fn validated_url(field: &Field, url: Secret) -> Secret {
     if let Err(why) = parse_redis_url(url.expose()) {
         field.fail::<()>(why);
     }

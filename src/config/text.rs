@@ -42,7 +42,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn every_way_of_saving_reads_the_same(
+        fn every_encoding_and_line_ending_decodes_to_the_same_text(
             text in "a[a: é€😀\n]{0,20}",
             mark in "\u{feff}?",
             end in "\n|\r\n|\r",

@@ -18,13 +18,13 @@ pub fn pem(field: &Field) -> Option<Vec<u8>> {
 
 fn certificates(field: &Field) -> Option<Chain> {
     let chain: Result<Chain, _> = CertificateDer::pem_slice_iter(&pem(field)?).collect();
-    let is_sound = |chain: &Chain| {
+    let is_valid = |chain: &Chain| {
         !chain.is_empty()
             && chain.iter().all(|der| x509_parser::parse_x509_certificate(der).is_ok())
     };
     chain
         .ok()
-        .filter(is_sound)
+        .filter(is_valid)
         .or_else(|| field.fail("the file must hold certificates in PEM form (BEGIN CERTIFICATE)"))
 }
 
@@ -53,11 +53,11 @@ pub fn identity(field: &Field) -> Option<CertifiedKey> {
 }
 
 pub fn roots(field: &Field) -> Option<Trusted> {
-    any_roots(Some(field).filter(|field| field.reads_secrets())?)
+    roots_for_any_command(Some(field).filter(|field| field.reads_secrets())?)
 }
 
 /// The same, whatever the command.
-pub fn any_roots(field: &Field) -> Option<Trusted> {
+pub fn roots_for_any_command(field: &Field) -> Option<Trusted> {
     let chain = certificates(field)?;
     if RootCertStore::empty().add_parsable_certificates(chain.iter().cloned()).1 > 0 {
         return field.fail("the file holds a certificate that cannot serve as a root");

@@ -8,9 +8,9 @@ use crate::message::origin::Origin;
 use crate::trace::{Exporter, Tracing};
 use crate::upstream::endpoint::Endpoint;
 
-fn share(text: &str) -> Result<f64, &'static str> {
-    let share = text.parse().ok().filter(|share| (0.0..=1.0).contains(share));
-    share.ok_or("write a number from 0 to 1, such as 0.1")
+fn fraction(text: &str) -> Result<f64, &'static str> {
+    let fraction = text.parse().ok().filter(|fraction| (0.0..=1.0).contains(fraction));
+    fraction.ok_or("write a number from 0 to 1, such as 0.1")
 }
 
 /// A URL alone, or a section.
@@ -21,7 +21,7 @@ pub fn read(field: &Field, network: &Network) -> Option<Tracing> {
     let get = |key| section.as_ref()?.get(key);
     let header = |(name, value): (&str, Field)| {
         let name = CasedName::editable(name).map_or_else(|why| value.fail(why), Some)?;
-        Some((name, headers::value(value.filled_secret()?.expose().to_owned())))
+        Some((name, headers::value(value.non_empty_secret()?.expose().to_owned())))
     };
     let headers = get("headers")
         .map(Field::entries)
@@ -29,12 +29,12 @@ pub fn read(field: &Field, network: &Network) -> Option<Tracing> {
         .into_iter()
         .filter_map(header)
         .collect();
-    let sample = get("sample").and_then(|field| field.parse(share)).unwrap_or(1.0);
+    let sample = get("sample").and_then(|field| field.parse(fraction)).unwrap_or(1.0);
     let service_name = get("service_name").and_then(Field::text).unwrap_or("keyward");
     let url = section.as_ref().map_or(Some(field), |section| section.require("endpoint"))?;
     let (origin, path) = url.parse(Origin::parse)?;
     let path = if matches!(path, "" | "/") { "/v1/traces" } else { path };
-    let endpoint = Endpoint::new(origin, network.to_service(get("ca").and_then(tls::roots)));
+    let endpoint = Endpoint::new(origin, network.service_options(get("ca").and_then(tls::roots)));
     Some(Tracing {
         sample,
         exporter: Exporter::new(endpoint, path.into(), headers, service_name.into()),

@@ -29,7 +29,7 @@ pub struct Network {
 
 impl Network {
     /// For a server that Keyward itself uses.
-    pub fn to_service(&self, ca: Option<Trusted>) -> ConnectOptions {
+    pub fn service_options(&self, ca: Option<Trusted>) -> ConnectOptions {
         ConnectOptions {
             ca,
             timeout: Timeouts::default().connect,
@@ -41,12 +41,12 @@ impl Network {
 }
 
 /// For the operator's own servers, which are not behind the egress proxy.
-pub fn direct(top: &Section) -> Network {
+pub fn direct_network(top: &Section) -> Network {
     Network { resolvers: top.list("resolvers", values::resolver), egress: None }
 }
 
 pub fn network(top: &Section) -> Network {
-    Network { egress: top.get("egress_proxy").and_then(egress_proxy), ..direct(top) }
+    Network { egress: top.get("egress_proxy").and_then(egress_proxy), ..direct_network(top) }
 }
 
 fn egress_proxy(field: &Field) -> Option<Arc<EgressProxy>> {

@@ -30,8 +30,9 @@ fn path(text: &str) -> Result<String, &'static str> {
 fn reference(text: &str) -> Result<(String, &str), &'static str> {
     const FORM: &str =
         "write the mount, the secret's name and its field, as in secret/extapi#password";
-    let (place, field) = text.split_once('#').filter(|(_, field)| !field.is_empty()).ok_or(FORM)?;
-    let (mount, name) = place.split_once("//").or(place.split_once('/')).ok_or(FORM)?;
+    let (location, field) =
+        text.split_once('#').filter(|(_, field)| !field.is_empty()).ok_or(FORM)?;
+    let (mount, name) = location.split_once("//").or(location.split_once('/')).ok_or(FORM)?;
     Ok((format!("{}/data/{}", path(mount)?, path(name)?), field))
 }
 
@@ -43,24 +44,25 @@ fn proof(field: &Field) -> Option<Proof> {
 }
 
 fn login(section: &Section) -> Option<VaultLogin> {
-    let mount = |own: &Section, usual: &str| own.parse("mount", path).unwrap_or(usual.into());
+    let mount =
+        |method: &Section, default: &str| method.parse("mount", path).unwrap_or(default.into());
     match ["token", "approle", "kubernetes"].map(|key| section.get(key)) {
         [Some(token), None, None] => proof(token).map(VaultLogin::Token),
         [None, Some(approle), None] => {
-            let own = approle.section(&["role_id", "secret_id", "mount"]);
+            let method = approle.section(&["role_id", "secret_id", "mount"]);
             Some(VaultLogin::AppRole {
-                mount: mount(&own, "approle"),
-                role_id: own.require("role_id")?.secret_if(true)?,
-                secret_id: proof(own.require("secret_id")?)?,
+                mount: mount(&method, "approle"),
+                role_id: method.require("role_id")?.secret_if(true)?,
+                secret_id: proof(method.require("secret_id")?)?,
             })
         }
         [None, None, Some(kubernetes)] => {
-            let own = kubernetes.section(&["role", "token", "mount"]);
-            let usual = || Some(Proof::File(SERVICE_ACCOUNT.into()));
+            let method = kubernetes.section(&["role", "token", "mount"]);
+            let default = || Some(Proof::File(SERVICE_ACCOUNT.into()));
             Some(VaultLogin::Kubernetes {
-                mount: mount(&own, "kubernetes"),
-                role: own.require("role")?.text()?.into(),
-                token: own.get("token").map_or_else(usual, |token| proof(token))?,
+                mount: mount(&method, "kubernetes"),
+                role: method.require("role")?.text()?.into(),
+                token: method.get("token").map_or_else(default, |token| proof(token))?,
             })
         }
         _ => section.field.fail("give one of token, approle and kubernetes"),
@@ -70,8 +72,8 @@ fn login(section: &Section) -> Option<VaultLogin> {
 /// A command that reads no credential still needs the vault if the store's URL is there.
 pub fn is_needed(top: &Section) -> bool {
     let sentinels = top.get("redis").and_then(|redis| redis.node.get("sentinels"));
-    let of_store = top.get("store").map(|store| store.node).into_iter().chain(sentinels);
-    top.field.context.need == Need::All || { of_store }.any(|node| node.mentions("vault"))
+    let store_nodes = top.get("store").map(|store| store.node).into_iter().chain(sentinels);
+    top.field.context.need == Need::All || { store_nodes }.any(|node| node.mentions("vault"))
 }
 
 pub fn read(section: &Section, connect: ConnectOptions) -> Option<Fetcher> {
@@ -100,26 +102,26 @@ impl Field<'_> {
 
     pub(super) fn secret_from_vault(&self) -> Option<Secret> {
         let (path, name) = self.parse(reference)?;
-        let Some(source) = self.context.vault.get() else {
+        let Some(fetcher) = self.context.vault.get() else {
             return self
                 .fail("this needs a sound vault section, which cannot hold such a secret itself");
         };
         let files = self.context.files;
-        let fetch = || source.fetch(&path).map(|all| vault::field(&all, name).unwrap_or_default());
+        let fetch = || fetcher.fetch(&path).map(|all| vault::field(&all, name).unwrap_or_default());
         let text = match files.vault_value(&path, name).map_or_else(fetch, Ok) {
             Ok(text) if text.is_empty() => {
                 return self.fail(format!("the secret at {path} has no text in this field"));
             }
             Ok(text) => text,
             Err(why @ VaultError::Away(_))
-                if let Some(last) = files.last_vault_value(&path, name) =>
+                if let Some(previous) = files.previous_vault_value(&path, name) =>
             {
                 self.warn(format!("{why}; the last value serves"));
-                last
+                previous
             }
             Err(why) => return self.fail(why),
         };
-        files.note_vault_value(&path, name, &text);
+        files.record_vault_value(&path, name, &text);
         Some(Secret::new(text.trim_end_matches(['\r', '\n'])))
     }
 }
@@ -142,7 +144,7 @@ mod tests {
         #[test]
         fn a_reference_stays_a_plain_path(text in "[ab./?% ]{0,9}#?a") {
             if let Ok((path, _)) = reference(&text) {
-                prop_assert!(!path.contains(['?', '%', ' ']) && path.split('/').all(|own| !matches!(own, "" | "..")));
+                prop_assert!(!path.contains(['?', '%', ' ']) && path.split('/').all(|segment| !matches!(segment, "" | "..")));
             }
         }
     }

@@ -12,10 +12,10 @@ use crate::message::target::segments;
 use crate::route::{Forward, Route};
 
 /// `field` is the `routes` section.
-pub fn warn(field: &Field, config: &Config) {
+pub fn warn_of_routes(field: &Field, config: &Config) {
     let fields: HashMap<_, _> = field.entries().into_iter().collect();
     let warn = |route: &Route, message: String| fields[&*route.name].warn(message);
-    for (public, private) in public_around_private(config) {
+    for (public, private) in public_enclosing_private(config) {
         let remedy =
             "whatever that does not match, or the upstream also serves elsewhere, needs no token";
         warn(public, format!("this public route lies around routes.{}; {remedy}", private.name));
@@ -33,13 +33,13 @@ pub fn warn(field: &Field, config: &Config) {
 }
 
 /// Keyward takes no proxy from the environment: a service's is not that of the shell that checks it.
-pub fn of_unused_proxy(routes: &Field) {
+pub fn warn_of_unused_proxy(routes: &Field) {
     let is_set = |name: &&str| std::env::var_os(name).is_some_and(|value| !value.is_empty());
     let Some(name) = ["HTTPS_PROXY", "https_proxy"].into_iter().find(is_set) else { return };
-    let is_undecided = |(_, route): &(&str, Field)| {
+    let lacks_proxy_setting = |(_, route): &(&str, Field)| {
         !route.entries().iter().any(|(key, _)| matches!(*key, "egress_proxy" | "fetch"))
     };
-    if routes.entries().iter().any(is_undecided) {
+    if routes.entries().iter().any(lacks_proxy_setting) {
         routes.warn(format!(
             "{name} is set, but Keyward connects directly; write egress_proxy: {{env: {name}}}, \
              or egress_proxy: off"
@@ -48,32 +48,32 @@ pub fn of_unused_proxy(routes: &Field) {
 }
 
 /// Pairs of routes to one server, of which the public one has a path or a base above the other's.
-fn public_around_private(config: &Config) -> Vec<(&Route, &Route)> {
-    let places = |route: &Route| {
+fn public_enclosing_private(config: &Config) -> Vec<(&Route, &Route)> {
+    let prefixes = |route: &Route| {
         let backends = route.forward().into_iter().flat_map(Forward::backends);
-        let of_backend = backends.flat_map(|(backend, template)| {
+        let per_backend = backends.flat_map(|(backend, template)| {
             let origin = backend.endpoint.origin.to_string();
-            let own = (format!("path {origin}"), route.pattern.fixed_prefix().to_vec());
+            let route_path = (format!("path {origin}"), route.pattern.fixed_prefix().to_vec());
             let base = template.fixed_base().unwrap_or(template.leading_path());
-            [own, (format!("base {origin}"), base.trim_end_matches('/').into())]
+            [route_path, (format!("base {origin}"), base.trim_end_matches('/').into())]
         });
-        of_backend.collect::<Vec<(String, Vec<u8>)>>()
+        per_backend.collect::<Vec<(String, Vec<u8>)>>()
     };
     let (private, public): (Vec<_>, Vec<_>) =
         config.routes.all.iter().partition(|route| route.needs_token());
     let public: HashMap<_, _> = public
         .into_iter()
-        .flat_map(|route| places(route).into_iter().map(move |place| (place, route)))
+        .flat_map(|route| prefixes(route).into_iter().map(move |prefix| (prefix, route)))
         .collect();
-    let around = |route: &Route| {
-        places(route).into_iter().find_map(|(server, path)| {
+    let enclosing_route = |route: &Route| {
+        prefixes(route).into_iter().find_map(|(server, path)| {
             (0..=segments(&path).count()).find_map(|depth| {
-                let above = crate::route::pattern::split(&path, depth).0;
-                public.get(&(server.clone(), above.to_vec())).copied()
+                let ancestor = crate::route::pattern::split(&path, depth).0;
+                public.get(&(server.clone(), ancestor.to_vec())).copied()
             })
         })
     };
-    private.into_iter().filter_map(|route| Some((around(route)?, route))).collect()
+    private.into_iter().filter_map(|route| Some((enclosing_route(route)?, route))).collect()
 }
 
 fn is_keyward(origin: &Origin, config: &Config) -> bool {
@@ -88,8 +88,10 @@ fn is_keyward(origin: &Origin, config: &Config) -> bool {
     let is_public_url =
         config.public_url.path.is_empty() && origin.to_string() == config.public_url.origin;
     is_public_url
-        || config.listeners.iter().filter(|own| own.address.port() == origin.port).any(|own| {
-            let own = own.address.ip();
-            addresses.iter().any(|ip| *ip == own || own.is_unspecified() && is_local(*ip))
-        })
+        || config.listeners.iter().filter(|listener| listener.address.port() == origin.port).any(
+            |listener| {
+                let bound = listener.address.ip();
+                addresses.iter().any(|ip| *ip == bound || bound.is_unspecified() && is_local(*ip))
+            },
+        )
 }

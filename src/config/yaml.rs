@@ -9,7 +9,7 @@ use std::rc::Rc;
 use saphyr_parser::{Event, Parser, ScalarStyle, Span};
 
 /// Several times the nesting that the config needs. The limit bounds recursion, through aliases too.
-const DEEPEST: usize = 32;
+const MAX_DEPTH: usize = 32;
 
 /// More than the largest file can hold. Without it, aliases could multiply the work of reading.
 const MAX_VALUES: usize = 4 << 20;
@@ -45,9 +45,9 @@ pub struct YamlEntry {
 /// A line, and words that quote nothing from it.
 pub type SyntaxError = (usize, String);
 
-const TOO_MANY: &str = "the aliases here stand for too many values";
+const TOO_MANY_VALUES: &str = "the aliases here stand for too many values";
 
-const QUOTE: &str =
+const SYNTAX_HINT: &str =
     "check the indentation (spaces, not tabs), and put a value with punctuation in 'single quotes'";
 
 struct Builder<I> {
@@ -55,26 +55,26 @@ struct Builder<I> {
     /// By character, as the parser counts columns.
     lines: Vec<Vec<char>>,
     /// How many entries `<<` has gone through.
-    merged: usize,
+    merged_entries: usize,
     anchors: HashMap<usize, Rc<YamlNode>>,
 }
 
 pub fn parse(text: &str) -> Result<Rc<YamlNode>, SyntaxError> {
     let events = Parser::new_from_str(text).map(|event| {
         event.map_err(|error| {
-            let what = error
+            let reason = error
                 .info()
                 .split(['`', '\'', '"'])
                 .next()
                 .unwrap_or_default()
                 .trim_end_matches([':', ' ']);
             // An editor hides these, and the parser may blame the line before or after.
-            let hidden = |line: &str| {
+            let has_hidden_whitespace = |line: &str| {
                 line.trim_start_matches(' ').starts_with('\t') || line.contains(":\u{a0}")
             };
             match text
                 .lines()
-                .position(hidden)
+                .position(has_hidden_whitespace)
                 .filter(|index| (index + 1).abs_diff(error.marker().line()) <= 1)
             {
                 Some(index) => (
@@ -82,12 +82,14 @@ pub fn parse(text: &str) -> Result<Rc<YamlNode>, SyntaxError> {
                     "this line has a tab or a non-breaking space where YAML needs a plain space"
                         .into(),
                 ),
-                None => (error.marker().line(), format!("not valid YAML ({what}); {QUOTE}")),
+                None => {
+                    (error.marker().line(), format!("not valid YAML ({reason}); {SYNTAX_HINT}"))
+                }
             }
         })
     });
     let lines = text.lines().map(|line| line.chars().collect()).collect();
-    let mut builder = Builder { events, lines, merged: 0, anchors: HashMap::new() };
+    let mut builder = Builder { events, lines, merged_entries: 0, anchors: HashMap::new() };
     let mut root: Option<Rc<YamlNode>> = None;
     loop {
         match builder.next()? {
@@ -148,7 +150,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
         let (event, span) = self.next()?;
         let line = span.start.line();
         let fail = |why: &str| Err((line, why.to_owned()));
-        if level > DEEPEST {
+        if level > MAX_DEPTH {
             return fail("this is nested too deeply");
         }
         let quoted = matches!(
@@ -161,7 +163,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
             }
             Event::Scalar(text, style, anchor, _) => {
                 let plain = style == ScalarStyle::Plain;
-                let clipped = plain && (anchor != 0 || self.has_tight_comment(span));
+                let clipped = plain && (anchor != 0 || self.has_comment_without_space(span));
                 // The parser stands a tilde in for a value that was left out.
                 let omitted =
                     plain && text == "~" && !self.rest_of_line(span.start).starts_with(&['~']);
@@ -195,9 +197,9 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
         let depth = 1 + children.iter().map(|child| child.depth).max().unwrap_or(0);
         let size = 1 + children.iter().map(|child| child.size).sum::<usize>();
         if size > MAX_VALUES {
-            return fail(TOO_MANY);
+            return fail(TOO_MANY_VALUES);
         }
-        if depth > DEEPEST {
+        if depth > MAX_DEPTH {
             return fail("this is nested too deeply");
         }
         let node =
@@ -214,7 +216,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
     }
 
     /// ` #x`, unlike ` # x`, is more likely the rest of a password than a comment.
-    fn has_tight_comment(&self, span: Span) -> bool {
+    fn has_comment_without_space(&self, span: Span) -> bool {
         matches!(self.rest_of_line(span.end), [' ', '#', next, ..] if !next.is_whitespace())
     }
 
@@ -224,7 +226,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
         while let Some(key) = self.child(level)? {
             let (YamlValue::Text { text, .. }, Some(node)) = (&key.value, self.child(level)?)
             else {
-                return Err((key.line, format!("a key must be plain text; {QUOTE}")));
+                return Err((key.line, format!("a key must be plain text; {SYNTAX_HINT}")));
             };
             if text != "<<" {
                 entries.push(YamlEntry { key: text.clone(), line: key.line, node });
@@ -236,15 +238,15 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
                 let YamlValue::Map(inherited) = &source.value else {
                     return Err((key.line, "<< needs an alias of a mapping".into()));
                 };
-                self.merged += inherited.len();
-                if self.merged > MAX_VALUES {
-                    return Err((key.line, TOO_MANY.into()));
+                self.merged_entries += inherited.len();
+                if self.merged_entries > MAX_VALUES {
+                    return Err((key.line, TOO_MANY_VALUES.into()));
                 }
                 merged.extend(inherited.iter().cloned());
             }
         }
         if !merged.is_empty() {
-            let mut keys: HashSet<_> = entries.iter().map(|own| own.key.clone()).collect();
+            let mut keys: HashSet<_> = entries.iter().map(|entry| entry.key.clone()).collect();
             entries.extend(merged.into_iter().filter(|entry| keys.insert(entry.key.clone())));
         }
         Ok(entries)
@@ -274,7 +276,7 @@ mod tests {
     }
 
     #[test]
-    fn own_keys_beat_merged_ones() {
+    fn explicit_keys_override_merged_keys() {
         let root = parse("a: &a {x: 1, y: 2}\nb: {<<: *a, x: 3}").unwrap();
         let YamlValue::Map(top) = &root.value else { panic!() };
         let YamlValue::Map(merged) = &top[1].node.value else { panic!() };
@@ -291,15 +293,15 @@ mod tests {
     #[test]
     fn aliases_cannot_multiply_without_bound() {
         let level = |n: usize| format!("l{n}: &l{n} [{}]\n", format!("*l{}, ", n - 1).repeat(10));
-        let laughs = format!("l0: &l0 a\n{}", (1..9).map(level).collect::<String>());
-        assert_eq!(parse(&laughs).err(), Some((8, TOO_MANY.into())));
+        let billion_laughs = format!("l0: &l0 a\n{}", (1..9).map(level).collect::<String>());
+        assert_eq!(parse(&billion_laughs).err(), Some((8, TOO_MANY_VALUES.into())));
     }
 
     proptest! {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_word_is_read_as_typed_or_noticed(
+        fn unquoted_text_is_read_as_typed_or_flagged(
             typed in "[a-z!&*#%@`\\[\\]{},:?~é][a-z!&*#%@`\\[\\]{},:?~é|>'\"]{0,6}",
         ) {
             if let Some((text, false)) = value(&format!("key: {typed}\n")) {

@@ -107,12 +107,12 @@ impl AccessLog {
             "{{\"time\":\"{}\"",
             humantime::format_rfc3339_millis(std::time::SystemTime::now())
         );
-        let fields = buffer.len();
+        let fields_start = buffer.len();
         let _ = serde_json::to_writer(&mut *buffer, line);
-        buffer[fields] = b',';
+        buffer[fields_start] = b',';
         // JSON escapes only ASCII's control characters, and a terminal obeys others too.
-        if buffer[fields..].iter().fold(false, |found, byte| found | (*byte >= 0x7f)) {
-            let line = buffer.split_off(fields);
+        if buffer[fields_start..].iter().fold(false, |found, byte| found | (*byte >= 0x7f)) {
+            let line = buffer.split_off(fields_start);
             buffer.extend(text::escape(&String::from_utf8_lossy(&line)).bytes());
         }
         buffer.push(b'\n');
@@ -143,7 +143,7 @@ impl Sink {
         let file = self.file.metadata()?;
         // Rotation needs no signal: a file that has been renamed or removed is opened anew.
         if let Some(path) = &self.path
-            && !path.metadata().is_ok_and(|named| named.ino() == file.ino())
+            && !path.metadata().is_ok_and(|at_path| at_path.ino() == file.ino())
             && let Ok(new) = open(path)
         {
             self.file = new;

@@ -14,9 +14,9 @@ use crate::text::escape;
 
 /// Lets only Keyward's own records through. Pingora, h2 and rustls quote requests and responses,
 /// secrets included, and Pingora does so even at the error level.
-struct OwnRecords(env_logger::Logger);
+struct KeywardOnlyLogger(env_logger::Logger);
 
-impl log::Log for OwnRecords {
+impl log::Log for KeywardOnlyLogger {
     fn enabled(&self, metadata: &log::Metadata) -> bool {
         metadata.target().starts_with("keyward") && self.0.enabled(metadata)
     }
@@ -46,7 +46,7 @@ pub fn start_log() {
         .build();
     let level = logger.filter();
     // A program that embeds Keyward may have set a logger of its own.
-    if log::set_boxed_logger(Box::new(OwnRecords(logger))).is_ok() {
+    if log::set_boxed_logger(Box::new(KeywardOnlyLogger(logger))).is_ok() {
         log::set_max_level(level);
     }
 }

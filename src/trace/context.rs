@@ -4,8 +4,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::message::headers;
 
-pub static PARENT: HeaderName = HeaderName::from_static("traceparent");
-pub static STATE: HeaderName = HeaderName::from_static("tracestate");
+pub static TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
+pub static TRACESTATE: HeaderName = HeaderName::from_static("tracestate");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TraceContext {
@@ -14,7 +14,7 @@ pub struct TraceContext {
     pub is_sampled: bool,
 }
 
-fn bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
+fn decode_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
     let mut bytes = [0; N];
     hex::decode_to_slice(text, &mut bytes).ok()?;
     (!text.contains(char::is_uppercase)).then_some(bytes)
@@ -30,15 +30,15 @@ impl TraceContext {
     }
 
     /// `None` unless there is exactly one sound header. A later version may have more fields.
-    pub fn of(sent: &HeaderMap) -> Option<Self> {
-        let mut lines = sent.get_all(&PARENT).iter();
+    pub fn from_headers(request_headers: &HeaderMap) -> Option<Self> {
+        let mut lines = request_headers.get_all(&TRACEPARENT).iter();
         let mut fields = lines.next().filter(|_| lines.next().is_none())?.to_str().ok()?.split('-');
-        let [version] = bytes(fields.next()?)?;
-        let trace = bytes(fields.next()?)?;
-        let span = bytes(fields.next()?)?;
-        let [flags] = bytes(fields.next()?)?;
-        let is_sound = version != 0xff && (version > 0 || fields.next().is_none());
-        (is_sound && trace != [0; 16] && span != [0; 8]).then_some(Self {
+        let [version] = decode_hex(fields.next()?)?;
+        let trace = decode_hex(fields.next()?)?;
+        let span = decode_hex(fields.next()?)?;
+        let [flags] = decode_hex(fields.next()?)?;
+        let is_valid = version != 0xff && (version > 0 || fields.next().is_none());
+        (is_valid && trace != [0; 16] && span != [0; 8]).then_some(Self {
             trace,
             span,
             is_sampled: flags & 1 == 1,
@@ -62,8 +62,8 @@ mod tests {
     use super::*;
 
     fn read(value: &[u8]) -> Option<TraceContext> {
-        TraceContext::of(&HeaderMap::from_iter([(
-            PARENT.clone(),
+        TraceContext::from_headers(&HeaderMap::from_iter([(
+            TRACEPARENT.clone(),
             HeaderValue::from_bytes(value).ok()?,
         )]))
     }

@@ -22,13 +22,13 @@ use crate::telemetry::metrics::METRICS;
 use crate::upstream::client::call;
 use crate::upstream::endpoint::Endpoint;
 
-const QUEUE: usize = 8192;
-const BATCH: usize = 1024;
+const MAX_QUEUED: usize = 8192;
+const MAX_BATCH: usize = 1024;
 const SEND_EVERY: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The pauses before a batch is sent again, in seconds.
-const RETRIES: [u64; 3] = [1, 2, 4];
+const RETRY_DELAYS: [u64; 3] = [1, 2, 4];
 
 pub struct Exporter {
     endpoint: Endpoint,
@@ -61,11 +61,11 @@ impl Exporter {
 
     pub fn add(&self, spans: Vec<Span>) {
         let mut queue = self.queue.lock();
-        if queue.len() + spans.len() > QUEUE {
+        if queue.len() + spans.len() > MAX_QUEUED {
             return METRICS.spans_dropped.inc_by(spans.len() as u64);
         }
         queue.extend(spans);
-        if queue.len() >= BATCH {
+        if queue.len() >= MAX_BATCH {
             self.has_batch.notify_one();
         }
     }
@@ -82,7 +82,7 @@ impl Exporter {
         loop {
             let spans: Vec<_> = {
                 let mut queue = self.queue.lock();
-                let count = queue.len().min(BATCH);
+                let count = queue.len().min(MAX_BATCH);
                 queue.drain(..count).collect()
             };
             let count = spans.len();
@@ -97,7 +97,7 @@ impl Exporter {
                 }
             }
             *is_failing = sent.is_err();
-            if count < BATCH {
+            if count < MAX_BATCH {
                 return;
             }
         }
@@ -126,11 +126,11 @@ impl Exporter {
             .map_err(|_| "the path cannot be sent")?;
         head.set_text("Content-Type", "application/x-protobuf");
         self.headers.iter().for_each(|(name, value)| head.replace(name, value));
-        let mut pauses = RETRIES.into_iter();
+        let mut delays = RETRY_DELAYS.into_iter();
         loop {
             let why = match call(&self.endpoint, head.clone(), body.clone(), TIMEOUT)
                 .await
-                .map(|own| own.status)
+                .map(|response| response.status)
             {
                 Ok(200..300) => return Ok(()),
                 Ok(status @ (429 | 502..=504)) => format!("it answered {status}"),
@@ -139,7 +139,7 @@ impl Exporter {
                     format!("{why}; the URL must be that of OTLP over HTTP, usually at port 4318")
                 }
             };
-            sleep(Duration::from_secs(pauses.next().ok_or(why)?)).await;
+            sleep(Duration::from_secs(delays.next().ok_or(why)?)).await;
         }
     }
 }

@@ -58,7 +58,7 @@ fn number(key: &str, number: u16) -> KeyValue {
     attribute(key, any_value::Value::IntValue(number.into()))
 }
 
-fn fail(span: &mut Span, kind: &str) {
+fn mark_failed(span: &mut Span, kind: &str) {
     if span.status.is_none() {
         span.attributes.push(text("error.type", kind));
         span.status = Some(Status { code: StatusCode::Error.into(), message: String::new() });
@@ -66,22 +66,25 @@ fn fail(span: &mut Span, kind: &str) {
 }
 
 impl Tracing {
-    pub fn begin(&self, method: &Method, sent: &HeaderMap) -> Box<Trace> {
+    pub fn begin(&self, method: &Method, request_headers: &HeaderMap) -> Box<Trace> {
         const KNOWN: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
-        let parent = TraceContext::of(sent);
+        let parent = TraceContext::from_headers(request_headers);
         let mut trace = Box::new(Trace {
             context: parent.unwrap_or_else(|| TraceContext::new(fastrand::f64() < self.sample)),
             has_parent: parent.is_some(),
             method: KNOWN.into_iter().find(|known| method == known).unwrap_or("_OTHER"),
             spans: Vec::new(),
         });
-        trace.open(SpanKind::Server, parent.map(|parent| parent.span.into()).unwrap_or_default());
+        trace.start_span(
+            SpanKind::Server,
+            parent.map(|parent| parent.span.into()).unwrap_or_default(),
+        );
         trace
     }
 }
 
 impl Trace {
-    fn open(&mut self, kind: SpanKind, parent_span_id: Vec<u8>) {
+    fn start_span(&mut self, kind: SpanKind, parent_span_id: Vec<u8>) {
         self.context = self.context.child();
         if self.context.is_sampled {
             self.spans.push(Span {
@@ -97,17 +100,17 @@ impl Trace {
         }
     }
 
-    fn attempt(&mut self) -> Option<&mut Span> {
+    fn open_attempt(&mut self) -> Option<&mut Span> {
         self.spans.iter_mut().skip(1).last().filter(|span| span.end_time_unix_nano == 0)
     }
 
     pub fn attempt_begins(&mut self, origin: &Origin, address: SocketAddr) {
-        let earlier = self.spans.len().saturating_sub(1) as u16;
-        self.open(
+        let earlier_attempts = self.spans.len().saturating_sub(1) as u16;
+        self.start_span(
             SpanKind::Client,
-            self.spans.first().map(|own| own.span_id.clone()).unwrap_or_default(),
+            self.spans.first().map(|server_span| server_span.span_id.clone()).unwrap_or_default(),
         );
-        let Some(span) = self.attempt() else { return };
+        let Some(span) = self.open_attempt() else { return };
         span.attributes.extend([
             text("server.address", origin.host.to_string().trim_matches(['[', ']'])),
             number("server.port", origin.port),
@@ -115,14 +118,16 @@ impl Trace {
             text("network.peer.address", &address.ip().to_string()),
             number("network.peer.port", address.port()),
         ]);
-        span.attributes.extend((earlier > 0).then(|| number("http.request.resend_count", earlier)));
+        span.attributes.extend(
+            (earlier_attempts > 0).then(|| number("http.request.resend_count", earlier_attempts)),
+        );
     }
 
     /// Puts the attempt's context in the place of the client's, or with `forwarded: false` none.
     pub fn propagate(&self, out: &mut impl Head, forwarded: bool) {
-        out.unset(&context::PARENT);
+        out.unset(&context::TRACEPARENT);
         if !forwarded || !self.has_parent {
-            out.unset(&context::STATE);
+            out.unset(&context::TRACESTATE);
         }
         if forwarded {
             out.set("traceparent", self.context.header());
@@ -130,17 +135,17 @@ impl Trace {
     }
 
     pub fn attempt_answered(&mut self, status: u16) {
-        let Some(span) = self.attempt() else { return };
+        let Some(span) = self.open_attempt() else { return };
         span.attributes.push(number("http.response.status_code", status));
         if status >= 400 {
-            fail(span, &status.to_string());
+            mark_failed(span, &status.to_string());
         }
     }
 
     /// `kind` is `None` if the fault is not the upstream's.
     pub fn attempt_ends(&mut self, kind: Option<&str>) {
-        let Some(span) = self.attempt() else { return };
-        kind.inspect(|kind| fail(span, kind));
+        let Some(span) = self.open_attempt() else { return };
+        kind.inspect(|kind| mark_failed(span, kind));
         span.end_time_unix_nano = now();
     }
 
@@ -163,7 +168,7 @@ impl Trace {
             span.name.extend(route.into_iter().flat_map(|route| [" ", route]));
             span.attributes.push(number("http.response.status_code", status));
             if status >= 500 || failure.is_some() {
-                fail(span, failure.unwrap_or(&status.to_string()));
+                mark_failed(span, failure.unwrap_or(&status.to_string()));
             }
             span.end_time_unix_nano = now();
         }
