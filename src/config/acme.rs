@@ -1,4 +1,4 @@
-//! `tls: {acme: …}`: a certificate that Keyward obtains by itself.
+//! Reads `tls: {acme: …}`, which makes Keyward obtain a certificate automatically.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use crate::store::StoreLocation;
 
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
-/// The certificates of all listeners, two of which may name the same one.
+/// Collects the ACME certificates of all listeners. Listeners with identical settings share one
+/// certificate.
 pub struct AcmeRegistry<'a> {
     pub network: &'a Network,
     pub store: &'a StoreLocation,
@@ -36,6 +37,7 @@ fn directory(text: &str) -> Result<String, &'static str> {
 }
 
 impl AcmeRegistry<'_> {
+    /// Reads an `acme` section and returns its certificate, which is registered if it is new.
     pub fn read(&mut self, field: &Field) -> Option<Arc<Acme>> {
         let section =
             field.section(&["hosts", "accept_terms", "email", "directory", "ca", "folder"]);

@@ -1,4 +1,4 @@
-//! A `cors` section, and the token path's policy when it has none of its own.
+//! Reads a `cors` section, and derives the default CORS policy of the token path.
 
 use super::reader::Field;
 use super::values;
@@ -33,7 +33,8 @@ fn allows_all(origins: &[String]) -> bool {
     origins.iter().any(|origin| origin == "*")
 }
 
-/// A page that may call a route may also claim the token for it.
+/// Returns the token path's CORS policy for when `token_cors` is not set. It allows every origin
+/// that any route allows, because a page that may call a route also needs to get a token.
 pub fn default_for_token_path(routes: &Routes) -> Option<Cors> {
     let policies = || routes.all.iter().filter_map(|route| route.cors.as_ref());
     let mut origins: Vec<String> = policies().flat_map(|cors| cors.origins.clone()).collect();

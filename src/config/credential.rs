@@ -1,4 +1,4 @@
-//! A route's `credential`.
+//! Reads a route's `credential` section.
 
 use super::oauth::{self, RouteContext};
 use super::reader::Field;
@@ -14,7 +14,8 @@ use crate::secret::Secret;
 pub const TOO_SHORT: &str =
     "this secret is too short for the echo guard to find on its own; use 8 characters or more";
 
-/// Warns if the echo guard would mask one of `secrets` in honest responses.
+/// Warns if one of `secrets` is an ordinary word or number. The echo guard would mask such a secret
+/// even in responses that contain it by coincidence.
 pub fn warn_of_common_text<'a>(field: &Field, secrets: impl IntoIterator<Item = &'a Secret>) {
     if secrets.into_iter().any(|secret| parts::occurs_in_text(secret.expose())) {
         field.warn(
@@ -24,6 +25,8 @@ pub fn warn_of_common_text<'a>(field: &Field, secrets: impl IntoIterator<Item = 
     }
 }
 
+/// Reads a route's credential. `field` is `None` if the route has no `credential` key. The result
+/// then adds nothing to requests, but still guards the route's other secrets.
 pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
     let mut auth = Auth::default();
     if let Some(field) = field {
@@ -74,6 +77,7 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
     Some(Credential::Fixed(auth.into()))
 }
 
+/// Applies `warn_of_common_text` to the secrets of an OAuth client, if the echo guard is on.
 fn warn_of_login(field: &Field, credential: &Credential) {
     if let Credential::OAuth(oauth) = credential
         && oauth.client.guarded.is_some()

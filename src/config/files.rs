@@ -1,7 +1,7 @@
-//! The files, and the values from a vault, that a configuration was made from.
+//! A snapshot of the files and vault values that a config was built from.
 //!
-//! Each is remembered as it is read. A worker that replaces a crashed one is given them in
-//! place of the disk, so it starts with the configuration that was serving.
+//! Each file or value is cached when it is first read. A worker that replaces a crashed worker
+//! reads the snapshot instead of the disk, so it starts with the same config that was serving.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read};
@@ -12,15 +12,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::secret::Digest;
 
-/// Room for many thousands of routes, or a bundle of every public root certificate.
+/// The maximum size of a file, in bytes. It is enough for many thousands of routes, or for a bundle
+/// of all public root certificates.
 const MAX_FILE_SIZE: u64 = 4 << 20;
 
-/// Begin the names of a vault's values: those of this configuration, and of the one before it.
-/// No file's name has a NUL.
+/// The prefix of the entries that hold this config's vault values. It starts with a NUL, so it
+/// cannot collide with a file's path.
 const VAULT_PREFIX: &str = "\0vault ";
+/// The prefix of the entries that hold the previous config's vault values.
 const PREVIOUS_VAULT_PREFIX: &str = "\0last ";
 
-/// Deliberately not `Debug`: it holds secrets.
+/// The contents of each file by path, and each vault value by prefixed name. Clones share the same
+/// map. The type does not implement `Debug`, because it holds secrets.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Files(Arc<Mutex<BTreeMap<String, Vec<u8>>>>);
 
@@ -38,6 +41,7 @@ impl Files {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Returns the cached contents of `path`, and reads the file from disk if it is not cached yet.
     pub fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
         let name = path.to_string_lossy().into_owned();
         let mut contents = self.contents();
@@ -49,8 +53,8 @@ impl Files {
         Ok(bytes)
     }
 
-    /// Each file that now holds something else, with a digest of that. One that is missing, as in
-    /// the middle of a deployment, has not changed yet.
+    /// Returns the path and the new digest of each file that differs on disk from its cached copy.
+    /// A missing file counts as unchanged, because it may be in the middle of a deployment.
     pub fn changed(&self) -> Vec<(String, Digest)> {
         let contents = self.contents().clone();
         let change = |(name, old): (String, Vec<u8>)| {
@@ -77,7 +81,8 @@ impl Files {
         self.contents().insert(format!("{VAULT_PREFIX}{path}#{field}"), text.into());
     }
 
-    /// By path: each field that is used, and the digest of its value.
+    /// Returns, for each vault path, the fields that the config uses and the digests of their
+    /// values.
     pub fn vault_values(&self) -> BTreeMap<String, Vec<(String, Digest)>> {
         let mut all = BTreeMap::<String, Vec<_>>::new();
         for (name, value) in self.contents().iter() {
@@ -90,7 +95,8 @@ impl Files {
         all
     }
 
-    /// What a reload starts with: nothing, but the values that serve if the vault is away.
+    /// Returns the snapshot that a reload starts with. It has no files, so all are read again. It
+    /// keeps the current vault values only as a fallback in case the vault is unavailable.
     pub fn for_reload(&self) -> Self {
         let as_previous = |(name, value): (&String, &Vec<u8>)| {
             Some((

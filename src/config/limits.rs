@@ -1,4 +1,4 @@
-//! The `limits` section: what one client may cost.
+//! Reads the `limits` section, which bounds the resources that clients can use.
 
 use std::time::Duration;
 
@@ -10,40 +10,51 @@ use crate::quantity::{Limit, Period};
 use crate::route::Routes;
 
 pub struct Limits {
+    /// The maximum total size of a request's headers, in bytes.
     pub header_size: usize,
+    /// How long a client may take to send a request's head.
     pub header_timeout: Duration,
+    /// The maximum length of a request's path and query, in bytes.
     pub target_length: usize,
+    /// How long an idle client connection stays open.
     pub keepalive: Duration,
-    /// How long a client may send or accept nothing in the middle of a body.
+    /// How long a client may go without sending or reading any data in the middle of a body.
     pub stall: Duration,
+    /// The maximum number of client connections for each worker.
     pub connections: usize,
+    /// The maximum size of a request body on the token path, in bytes.
     pub token_body: usize,
+    /// The maximum size of a request body, in bytes, for routes that do not set their own.
     pub max_body: Option<u64>,
-    /// The longest body that is read ahead for a rule or a meter.
+    /// The maximum size, in bytes, of a request body that is buffered for a rule or a meter to
+    /// inspect.
     pub checked_body: u64,
-    /// The memory for all the bodies that a worker holds.
+    /// The memory limit, in bytes, for all the bodies that one worker buffers.
     pub checked_bodies: u64,
+    /// The rate at which one grant's URL may issue tokens.
     pub issue_rate: Limit,
+    /// The rate at which one address may present invalid secrets before it gets 429 for them.
     pub failure_rate: Limit,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        // Ten a second: more than any honest client needs, and little work for the store.
+        // Ten a second is more than a legitimate client needs, and is little work for the store.
         let rate = Limit { count: 600, period: Period::Span(60_000) };
         Self {
-            // Room for large cookies and JWTs.
+            // This is enough for large cookies and JWTs.
             header_size: 32 << 10,
             header_timeout: Duration::from_secs(10),
-            // RFC 9110 asks for at least 8000.
+            // RFC 9110 recommends support for at least 8000 bytes.
             target_length: 8 << 10,
-            // Longer than the minute that load balancers keep, so that they close first.
+            // Load balancers usually keep an idle connection for 60 seconds. A longer timeout lets
+            // the load balancer close the connection first.
             keepalive: Duration::from_secs(75),
             stall: Duration::from_secs(60),
             connections: 16_384,
             token_body: 8 << 10,
             max_body: None,
-            // What the largest APIs take in a request with images.
+            // This matches the request size that the largest APIs accept for requests with images.
             checked_body: 32 << 20,
             checked_bodies: 256 << 20,
             issue_rate: rate,
@@ -84,7 +95,7 @@ pub fn read(top: &Section) -> Limits {
         checked_bodies: checked_bodies.unwrap_or(default.checked_bodies.max(checked_body)),
         header_size: bytes("header_size", 256..=256 << 10, default.header_size),
         header_timeout: span("header_timeout", default.header_timeout),
-        // The `http` crate holds no more than 65,534.
+        // The `http` crate cannot represent a URI of more than 65,534 bytes.
         target_length: bytes("target_length", 64..=60 << 10, default.target_length),
         keepalive: span("keepalive", default.keepalive),
         stall: span("stall", default.stall),
@@ -98,7 +109,8 @@ pub fn read(top: &Section) -> Limits {
     }
 }
 
-/// Unless the operator has set `checked_bodies`, it fits the largest body that a route must hash.
+/// Raises `checked_bodies` to fit the largest body that a route must buffer and hash for an AWS
+/// signature. Does nothing if the operator has set `checked_bodies`.
 pub fn raise_memory_for_signing(top: &Section, limits: &mut Limits, routes: &Routes) {
     if top.get("limits").and_then(|field| field.node.get("checked_bodies")).is_none() {
         let hashing = routes

@@ -1,4 +1,5 @@
-//! Where Keyward listens, and what it is called from outside: `listen`, `admin` and `public_url`.
+//! Reads `listen`, `admin` and `public_url`: the addresses that Keyward listens on, and the URL at
+//! which clients reach it.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -14,7 +15,7 @@ use crate::secret::AdminToken;
 const DEFAULT_ADDRESS: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 
-/// Anything shorter could be guessed.
+/// An admin token with fewer bytes than this causes a warning, because it could be guessed.
 const SHORTEST_ADMIN_TOKEN: usize = 16;
 
 pub struct Listener {
@@ -22,9 +23,11 @@ pub struct Listener {
     pub admin: bool,
     pub proxy_protocol: bool,
     pub is_tls: bool,
-    /// The first name that it gets a certificate for by ACME.
+    /// The first host name of the listener's ACME certificate. It is `None` if there is no such
+    /// certificate, or if an earlier listener already uses that certificate.
     host: Option<String>,
-    /// Present if `is_tls` and secrets were read.
+    /// The TLS configuration. It is `None` for a plain listener, and may be `None` if the command
+    /// does not read secrets.
     pub tls: Option<certificates::Handshaker>,
 }
 
@@ -34,7 +37,8 @@ impl Listener {
     }
 }
 
-/// One certificate or a list. `None` too if secrets are not being read.
+/// Reads a listener's `tls` value, which is one certificate or a list of certificates. Returns
+/// `None` on an error, and also if a key file is skipped because the command does not read secrets.
 fn handshaker(field: &Field, registry: &mut AcmeRegistry) -> Option<certificates::Handshaker> {
     let source = |field: &Field| match field.node.get("acme") {
         Some(_) => {
@@ -76,7 +80,7 @@ fn listener(
     })
 }
 
-/// Every listener, the proxy's first, and the admin token.
+/// Returns all listeners and the admin token. The proxy listeners come before the admin listeners.
 pub fn read(top: &Section, registry: &mut AcmeRegistry) -> (Vec<Listener>, Option<AdminToken>) {
     let mut listeners = Vec::new();
     if top.get("listen").is_none() {
@@ -111,7 +115,7 @@ pub fn read(top: &Section, registry: &mut AcmeRegistry) -> (Vec<Listener>, Optio
     (listeners, token)
 }
 
-/// A path such as `/token`, without its last slash.
+/// Parses a literal path such as `/token`, and removes any trailing slash.
 pub fn plain_path(text: &str) -> Result<String, &'static str> {
     let pattern = Pattern::parse(text)?;
     match pattern.has_captures() || pattern.rest.is_some() || !text.is_ascii() {
@@ -120,13 +124,16 @@ pub fn plain_path(text: &str) -> Result<String, &'static str> {
     }
 }
 
+/// Returns the URL at which clients reach Keyward. It is `public_url` if that is set, or else the
+/// first ACME host name of a proxy listener, or else the first listener's address.
 pub fn public_url(top: &Section, listeners: &[Listener]) -> PublicUrl {
     let configured = top.parse("public_url", |text| {
         let (origin, path) = Origin::parse(text)?;
         let path = if path.is_empty() { String::new() } else { plain_path(path)? };
         Ok::<_, &str>(PublicUrl { origin: origin.to_string(), path, is_guess: false })
     });
-    // The CA has reached that name at port 443, wherever the listener itself is.
+    // The CA validates an ACME host name on port 443, so the URL needs no port, whichever port the
+    // listener is bound to.
     let from_acme = listeners
         .iter()
         .filter(|listener| !listener.admin)

@@ -1,4 +1,4 @@
-//! A route's `meter` and `prices`.
+//! Reads a route's `meter` and `prices`.
 
 use super::reader::{Field, Section};
 use super::values;
@@ -33,6 +33,7 @@ pub fn read(route: &Section) -> Option<Box<Meter>> {
     Some(Meter { source, max_cost, prices }.into())
 }
 
+/// Splits a dotted JSON path, such as `meta.credits`, into its keys.
 fn keys(path: &str) -> Result<Vec<String>, &'static str> {
     match path.split('.').any(|key| key.is_empty() || key == "$" || key.contains(['[', '"', '\\']))
     {
@@ -41,7 +42,8 @@ fn keys(path: &str) -> Result<Vec<String>, &'static str> {
     }
 }
 
-/// What is left out costs as much as the input.
+/// Reads one model's prices. `cached` and `output` default to the `input` price. If `input` is
+/// omitted, it defaults to the `output` price.
 fn price(field: &Field) -> Option<Price> {
     let section = field.section(&["input", "cached", "output"]);
     let [input, cached, output] =

@@ -1,6 +1,7 @@
-//! YAML in, runtime types out. No other module knows the file's format.
+//! Reads the YAML config file into the types that the rest of Keyward uses. No other module knows
+//! the file's format.
 //!
-//! `check`, `run` and `reload` all go through `Config::load`, so what one accepts, all do.
+//! `check`, `run` and `reload` all call `Config::load`, so they accept exactly the same configs.
 
 mod acme;
 mod cors;
@@ -52,9 +53,11 @@ use crate::store::{Store, StoreLocation, Writer};
 use crate::telemetry::access_log::LogDestination;
 use crate::trace::Tracing;
 
-/// How long a new worker may take to serve. A million tokens load in a few seconds.
+/// The default time that a new worker may take to start serving. It is generous: a worker loads a
+/// million tokens in a few seconds.
 pub const START_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The top-level keys of the config file.
 const KEYS: &[&str] = &[
     "listen",
     "public_url",
@@ -79,8 +82,10 @@ const KEYS: &[&str] = &[
     "routes",
 ];
 
+/// A validated config. `docs/configuration.md` describes the keys that the fields come from.
 pub struct Config {
     pub listeners: Vec<Listener>,
+    /// The certificates that Keyward obtains and renews by ACME.
     pub acme: Vec<Arc<Acme>>,
     pub admin_token: Option<AdminToken>,
     pub public_url: PublicUrl,
@@ -88,6 +93,7 @@ pub struct Config {
     /// How long known tokens keep working while the store cannot be read.
     pub store_grace: Duration,
     pub retention: Retention,
+    /// Whether each client's usage is recorded. `usage: off` makes this false.
     pub counts_usage: bool,
     pub token_path: String,
     pub token_cors: Option<Cors>,
@@ -95,38 +101,46 @@ pub struct Config {
     pub access_log: LogDestination,
     pub tracing: Option<Tracing>,
     pub limits: Limits,
+    /// How long an old worker may take to finish its requests after a reload.
     pub drain: Duration,
+    /// How long a new worker may take to start serving.
     pub start_timeout: Duration,
+    /// Whether Keyward reloads when a file that the config was read from changes.
     pub watches_files: bool,
     pub vault: Option<Arc<Vault>>,
     pub trusted_proxies: Vec<IpNet>,
     /// The header that carries the correlation id.
     pub request_id: Option<CasedName>,
     pub routes: Routes,
-    /// Keyward's own that come from files: the key of each, and when it ends.
+    /// The config key and the expiry time of each certificate that Keyward presents and that was
+    /// read from a file. ACME certificates are not listed.
     pub certificates: Vec<(String, Millis)>,
     pub warnings: Vec<String>,
 }
 
-/// How much of the config a command depends on.
+/// The part of the config that a command depends on.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
+    /// The whole config, including every secret and private key.
     All,
-    /// Credentials and keys are not read: the command's user may not have them.
+    /// The routes, but not their credentials or any private key. The user who runs the command may
+    /// not have access to those secrets.
     Routes,
-    /// Nor do errors in routes count, so that a typo there never stands in a revocation's way.
+    /// Only the store. Secrets are skipped as for `Routes`, and errors in the `routes` section are
+    /// ignored, so that a typo in a route never prevents a revocation.
     Store,
 }
 
+/// An error or a warning about one place in the config file.
 #[derive(Debug, PartialEq)]
 struct ConfigProblem {
-    /// Zero for the file as a whole.
+    /// The line number, counted from 1. It is 0 if the problem concerns the whole file.
     line: usize,
     key: String,
     message: String,
 }
 
-/// Everything that is wrong with a config file, a line each.
+/// All the errors in a config file, as one line of text for each error.
 #[derive(Debug, thiserror::Error)]
 pub struct ConfigError(Vec<String>);
 
@@ -142,6 +156,7 @@ impl From<ConfigError> for Failure {
     }
 }
 
+/// Formats each problem as `file:line: key: message`, sorted by line.
 fn format_problems(file: &Path, mut problems: Vec<ConfigProblem>) -> Vec<String> {
     problems.sort_by_key(|problem| problem.line);
     problems.dedup();
@@ -154,6 +169,7 @@ fn format_problems(file: &Path, mut problems: Vec<ConfigProblem>) -> Vec<String>
 }
 
 impl Config {
+    /// Reads and validates the config in `file`. Every file is read through `files`.
     pub fn load(file: &Path, files: &Files, need: Need) -> Result<Self, ConfigError> {
         let fail = |(line, message)| {
             ConfigError(format_problems(
@@ -209,7 +225,8 @@ impl Config {
         self.routes.forwarding().map(|(_, forward)| &forward.credential)
     }
 
-    /// Gives the credentials that keep a refresh token the store, which is opened only for them.
+    /// Gives store access to the credentials that save a refresh token in the store. Calls `open`
+    /// only if there is such a credential.
     pub fn lend_store(
         &self,
         open: impl FnOnce() -> failure::Result<Box<dyn Store>>,
@@ -222,7 +239,8 @@ impl Config {
         Ok(())
     }
 
-    /// Keyward's addresses as a client knows them that asked for `host`, which may be empty.
+    /// Returns Keyward's public addresses, as seen by a client that sent its request to `host`.
+    /// `host` is empty if there is no request, as in a CLI command.
     pub fn public<'a>(&'a self, host: &'a [u8], tls: bool) -> Public<'a> {
         Public {
             url: &self.public_url,
@@ -234,8 +252,10 @@ impl Config {
     }
 }
 
-/// Where a value is bad, this goes on with the default, to find the remaining problems.
+/// Builds a `Config` from the top-level section. An invalid value is reported and replaced by its
+/// default, so that one pass finds all the errors.
 fn compile(top: &Section) -> Config {
+    // The vault comes first, because secrets in the other sections may be fetched from it.
     if let Some(field) = top.get("vault").filter(|_| vault::is_needed(top)) {
         let section = field.section(vault::KEYS);
         let connect = upstream::direct_network(top)
@@ -321,7 +341,8 @@ fn store_grace(text: &str) -> Result<Duration, &'static str> {
     }
 }
 
-/// The id is logged and sent back, so it cannot share a header with a secret.
+/// Parses the name of the request id header. The id is logged and returned to the client, so a
+/// header that carries a secret is rejected.
 fn request_id(text: &str) -> Result<CasedName, &'static str> {
     match CasedName::editable(text)? {
         name if ["authorization", "auth-token", "cookie"].contains(&name.key.as_str()) => {
@@ -340,6 +361,8 @@ fn access_log(field: &Field) -> Option<LogDestination> {
     })
 }
 
+/// Reports an error if the folder of `file` is missing or if `file` is itself a folder. The check
+/// runs only for `Need::All`.
 fn check_folder(field: &Field, file: &Path) {
     if let Some(folder) = file.parent().filter(|_| field.reads_secrets()) {
         field.check(

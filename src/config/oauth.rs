@@ -1,4 +1,4 @@
-//! The credentials that fetch a token: `oauth2` and `jwt_bearer`.
+//! Reads the credentials that fetch an access token: `oauth2` and `jwt_bearer`.
 
 use serde::Deserialize;
 use serde_json::Map;
@@ -20,20 +20,22 @@ pub const PLAIN_HTTP: &str = "the credential travels unencrypted to another mach
 const COMMON_KEYS: &[&str] =
     &["token_url", "client_id", "client_secret", "scope", "params", "auth", "ca"];
 
-/// What the rest of the route gives to, and takes from, its credential.
+/// The parts of a route that are needed to read its credential.
 pub struct RouteContext<'a> {
+    /// The route's upstream URL templates. A `query` credential reserves its parameter in them.
     pub templates: &'a mut [Template],
     pub connect: &'a ConnectOptions,
-    /// The route's other secrets; `None` with the echo guard off.
+    /// The route's other secrets, which the echo guard must also mask. It is `None` if the echo
+    /// guard is off.
     pub guarded: Option<Vec<Secret>>,
 }
 
-/// What a kind of credential makes of its own keys.
+/// The settings that `oauth2` and `jwt_bearer` each derive in their own way.
 struct OAuthGrantSettings<'a> {
     grant: Option<GrantType>,
-    /// With the field to blame for it.
+    /// The token URL, and the field on which an error in that URL is reported.
     url: Option<(&'a str, &'a Field<'a>)>,
-    /// Whether `scope` goes in the form.
+    /// Whether `scope` is sent as a form parameter of the token request.
     sends_scope: bool,
 }
 
@@ -50,7 +52,7 @@ pub fn oauth2(field: &Field, route: RouteContext) -> Option<Credential> {
     credential(&section, OAuthGrantSettings { grant, url, sends_scope: true }, route)
 }
 
-/// The part of a Google service account's key file that is needed.
+/// The fields that Keyward uses from a Google service account's key file.
 #[derive(Deserialize)]
 struct ServiceAccount {
     client_email: String,
@@ -60,7 +62,7 @@ struct ServiceAccount {
 }
 
 fn service_account(field: &Field) -> Option<ServiceAccount> {
-    // The parser's own words could quote the key.
+    // The JSON parser's error is discarded, because it could quote the private key.
     serde_json::from_str(field.secret_document()?.expose()).ok().or_else(|| {
         field.fail("this must be a service account's JSON key, with client_email, private_key and token_uri")
     })
@@ -97,7 +99,7 @@ pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
     let issuer = text("issuer").or(account.as_ref().map(|account| &*account.client_email))?;
     let standard = [
         ("iss", Some(issuer)),
-        // Google takes a subject as a user to act for.
+        // Google interprets `sub` as a user to impersonate, so it has no default for Google.
         ("sub", text("subject").or(Some(issuer).filter(|_| !is_google))),
         ("aud", text("audience").or(Some(url.0))),
         ("scope", text("scope").filter(|_| is_google)),
@@ -117,7 +119,8 @@ pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
     )
 }
 
-/// Stands in for a credential whose key the command does not need. It is only ever shown.
+/// Returns a placeholder credential, for a command that does not read the signing key. The
+/// placeholder is only displayed, and never fetches a token.
 fn placeholder(route: RouteContext) -> Option<Credential> {
     let (origin, target) = token_url("https://unread.invalid").ok()?;
     Some(Credential::OAuth(OAuth::new(TokenClient {
@@ -131,6 +134,7 @@ fn placeholder(route: RouteContext) -> Option<Credential> {
     })))
 }
 
+/// Returns the token response fields that the upstream URLs use as `{credential.…}`.
 fn fields(route: &RouteContext) -> Vec<String> {
     route.templates.iter().flat_map(Template::fields).map(String::from).collect()
 }
@@ -156,6 +160,7 @@ fn login(section: &Section) -> Option<ClientLogin> {
     Some(ClientLogin { id: section.get("client_id")?.non_empty_secret()?, secret, in_form })
 }
 
+/// Reads the keys that `oauth2` and `jwt_bearer` share, and builds the credential.
 fn credential(
     section: &Section,
     settings: OAuthGrantSettings,

@@ -1,7 +1,10 @@
-//! Walking the YAML tree and collecting every problem on the way.
+//! Walks the YAML tree and collects every error and warning.
 //!
 //! A problem names a line and a key. It never quotes a value, because any value may be a secret
-//! in the wrong place.
+//! that was written in the wrong place.
+//!
+//! A method that finds an invalid value records the error and returns `None`, so the caller can go
+//! on to find further errors.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashSet;
@@ -14,32 +17,38 @@ use super::{ConfigProblem, Need};
 use crate::clock::Millis;
 use crate::credential::vault::Fetcher;
 
+/// The state that all fields share while one config is read.
 pub struct ReadContext<'a> {
+    /// The folder of the config file. Relative paths are resolved against it.
     pub folder: &'a Path,
     pub files: &'a Files,
     pub need: Need,
+    /// Fetches `{vault: …}` secrets. It is set once the `vault` section has been read.
     pub vault: OnceCell<Fetcher>,
     pub problems: RefCell<Vec<ConfigProblem>>,
     pub warnings: RefCell<Vec<ConfigProblem>>,
+    /// Collects the entries of `Config::certificates`.
     pub certificates: RefCell<Vec<(String, Millis)>>,
 }
 
-/// One value, and the keys that lead to it.
+/// A value in the config, with its location for error messages.
 #[derive(Clone)]
 pub struct Field<'a> {
     pub context: &'a ReadContext<'a>,
     pub node: &'a YamlNode,
+    /// The path of keys that leads to the value, such as `routes.api.upstream[0]`.
     pub key: String,
     line: usize,
 }
 
-/// A mapping whose keys have been checked.
+/// A mapping that has been checked for unknown and repeated keys.
 pub struct Section<'a> {
     pub field: Field<'a>,
     entries: Vec<(&'a str, Field<'a>)>,
 }
 
-/// In an error, `NAME` stands for the variable's name.
+/// Reads the environment variable `name`, without trailing line breaks. An empty variable counts as
+/// unset. The caller must replace `NAME` in an error message with the variable's name.
 pub fn read_variable(name: &str) -> Result<String, &'static str> {
     if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
         return Err("write the name of an environment variable, with no $");
@@ -65,12 +74,13 @@ impl<'a> Field<'a> {
         ConfigProblem { line: self.line, key: self.key.clone(), message }
     }
 
+    /// Records an error about this field and returns `None`.
     pub fn fail<T>(&self, message: impl Display) -> Option<T> {
         self.context.problems.borrow_mut().push(self.problem(message));
         None
     }
 
-    /// Reports `message` unless `holds`.
+    /// Records `message` as an error unless `is_valid` is true.
     pub fn check(&self, is_valid: bool, message: impl Display) {
         if !is_valid {
             self.fail::<()>(message);
@@ -81,12 +91,13 @@ impl<'a> Field<'a> {
         self.context.warnings.borrow_mut().push(self.problem(message));
     }
 
-    /// A mapping that stands for more than a single value.
+    /// Whether this is a mapping other than `{env: NAME}`, which stands for a single value.
     pub fn is_map(&self) -> bool {
         self.is_reference() && self.node.variable().is_none()
     }
 
-    /// Whether a secret is named here, and not written out.
+    /// Whether this is a mapping of any kind. For a secret, a mapping is a reference such as
+    /// `{file: PATH}` rather than the literal text.
     pub fn is_reference(&self) -> bool {
         matches!(self.node.value, YamlValue::Map(_))
     }
@@ -105,6 +116,7 @@ impl<'a> Field<'a> {
         matches!(text, Some("off" | "false"))
     }
 
+    /// Returns the text of a non-empty scalar, or the value of the variable in `{env: NAME}`.
     pub fn text(&self) -> Option<&'a str> {
         match &self.node.value {
             YamlValue::Text { text, .. } if text.is_empty() => {
@@ -112,7 +124,8 @@ impl<'a> Field<'a> {
             }
             YamlValue::Text { text, .. } => Some(text),
             _ if let Some((name, value)) = self.node.variable().zip(self.variable()) => {
-                // An operator's shell seldom has all of the service's variables.
+                // An operator's shell seldom has all of the service's variables. A command that
+                // needs only the store therefore ignores missing variables in other sections.
                 let is_needed = self.context.need != Need::Store
                     || ["store", "redis", "vault"].iter().any(|key| self.key.starts_with(key));
                 value.map_err(|why| self.check(!is_needed, why.replace("NAME", name))).ok()
@@ -125,7 +138,7 @@ impl<'a> Field<'a> {
         parse(self.text()?).map_or_else(|why| self.fail(why), Some)
     }
 
-    /// The items of a list. A lone value is a list of one.
+    /// Returns the items of a list. A single value is treated as a list with one item.
     pub fn list(&self) -> Vec<Self> {
         let YamlValue::List(items) = &self.node.value else { return vec![self.clone()] };
         self.check(!items.is_empty(), "list at least one item, or remove this");
@@ -138,7 +151,7 @@ impl<'a> Field<'a> {
         items.iter().enumerate().map(item).collect()
     }
 
-    /// The entries of a mapping whose keys the operator chooses.
+    /// Returns the entries of a mapping that may have any keys, and reports repeated keys.
     pub fn entries(&self) -> Vec<(&'a str, Self)> {
         let YamlValue::Map(entries) = &self.node.value else {
             self.check(
@@ -150,7 +163,8 @@ impl<'a> Field<'a> {
         let mut seen = HashSet::new();
         let mut fields = Vec::new();
         for entry in entries {
-            // Anything but a plain word may be a value that lost the space after its colon.
+            // A key that is not a plain name is hidden in messages. It may contain a secret, as in
+            // `password:hunter2` with no space after the colon.
             let name = if crate::route::pattern::is_name(&entry.key) { &entry.key } else { "…" };
             let key =
                 if self.key.is_empty() { name.into() } else { format!("{}.{name}", self.key) };
@@ -163,6 +177,7 @@ impl<'a> Field<'a> {
         fields
     }
 
+    /// Reads a mapping, and reports every key that is not in `known`.
     pub fn section(&self, known: &[&str]) -> Section<'a> {
         let (entries, unknown): (Vec<_>, Vec<_>) =
             self.entries().into_iter().partition(|(key, _)| known.contains(key));
@@ -170,7 +185,9 @@ impl<'a> Field<'a> {
             let suggestion = known.iter().find(|name| {
                 strsim::damerau_levenshtein(name, &key.to_lowercase()) <= name.len() / 3
             });
-            // A word with no value, as in `{hunter2}`, may be a password that YAML took for a key.
+            // An unknown key may be a password that YAML parsed as a key, as in `{hunter2}`. If the
+            // key has no value, or stands where a secret is expected, the error names the parent
+            // key instead.
             if suggestion.is_none() && (field.node.is_empty() || known.contains(&"env")) {
                 field.key.clone_from(&self.key);
             }
@@ -186,10 +203,12 @@ impl<'a> Field<'a> {
         Section { field: self.clone(), entries }
     }
 
+    /// Returns the value as a path, resolved against the config file's folder.
     pub fn path(&self) -> Option<PathBuf> {
         self.text().map(|text| self.context.folder.join(text))
     }
 
+    /// Returns the contents of the file that the value names.
     pub fn file(&self) -> Option<Vec<u8>> {
         if self.text()?.contains("-----BEGIN") {
             return self.fail("write the path of a file, not its content");
@@ -207,13 +226,14 @@ impl<'a> Section<'a> {
         self.entries.iter().find(|(name, _)| *name == key).map(|(_, field)| field)
     }
 
-    /// The value of `key`, unless it is absent or `off`.
+    /// Returns the value of `key`, unless it is absent, `off` or `false`.
     pub fn enabled(&self, key: &str) -> Option<&Field<'a>> {
         self.get(key).filter(|field| !field.is_off())
     }
 
+    /// Returns the value of `key`, and records an error if it is missing.
     pub fn require(&self, key: &str) -> Option<&Field<'a>> {
-        // What is no mapping at all has been reported as that.
+        // If the section is not a mapping, that error has been reported already.
         let is_map_or_empty = self.field.is_reference() || self.field.node.is_empty();
         let missing = self.get(key).is_none() && is_map_or_empty;
         self.field.check(!missing, format_args!("{key} is missing; add it"));
@@ -237,13 +257,13 @@ impl<'a> Section<'a> {
         items.iter().filter_map(|item| item.parse(&parse)).collect()
     }
 
-    /// The section under `key`, which is empty if the key is absent.
+    /// Returns the section under `key`, or an empty section if the key is absent.
     pub fn section(&self, key: &str, known: &[&str]) -> Self {
         let empty = || Self { field: self.field.clone(), entries: Vec::new() };
         self.get(key).map_or_else(empty, |field| field.section(known))
     }
 
-    /// The entry of a section that must have exactly one.
+    /// Returns the section's only entry. Records `remedy` as an error unless there is exactly one.
     pub fn single_entry(mut self, remedy: &str) -> Option<(&'a str, Field<'a>)> {
         if self.entries.len() == 1 { self.entries.pop() } else { self.field.fail(remedy) }
     }

@@ -1,4 +1,4 @@
-//! The `routes` section.
+//! Reads the `routes` section.
 
 use http::HeaderName;
 
@@ -16,7 +16,9 @@ use crate::route::rules::{HeaderTemplate, Rules};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
 use crate::secret::Secret;
 
+/// The keys that are allowed in any route, including a `fetch` route.
 const MATCHING: &[&str] = &["path", "match", "cors", "token_query", "fetch"];
+/// The keys that are allowed only in a route that forwards to an upstream.
 const FORWARDING: &[&str] = &[
     "upstream",
     "credential",
@@ -69,7 +71,8 @@ pub fn read(field: &Field, inherited: &Inherited) -> Routes {
     }
     let paths = routes.all.iter().map(|route| route.pattern.fixed_prefix());
     routes.paths = paths.filter(|path| !path.is_empty()).map(Vec::from).collect();
-    // A route that failed to load would only be reported a second time, as missing.
+    // Resolve `fetch` routes only if every route loaded. Otherwise a route that failed to load
+    // would be reported a second time, as missing from `via`.
     if routes.all.len() == entries.len() {
         for (id, section) in
             sections.iter().enumerate().filter(|(_, section)| section.get("fetch").is_some())
@@ -102,7 +105,8 @@ fn route(id: usize, name: &str, section: &Section, inherited: &Inherited) -> Opt
     let cors = section.enabled("cors").map(cors::read);
     let token_query = section.enabled("token_query").and_then(Field::text).map(String::from);
     let action = match section.get("fetch") {
-        // Filled in once every route that it may name is known.
+        // This is a placeholder. `read` replaces it once all the routes that `via` may name are
+        // known.
         Some(_) => Action::Fetch(Fetch { param: String::new(), via: Vec::new() }),
         None => Action::Forward(
             forward(section, pattern.as_ref().unwrap_or(&Pattern::default()), inherited)?.into(),
@@ -157,7 +161,8 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let rate = section.parse("rate", str::parse);
     let max_body = section.parse("max_body", values::size(0..=u64::MAX));
     let meter = meter::read(section);
-    // Last, because a fault here ends the reading of this route.
+    // The upstream is read last, because an error in it returns early and would hide errors in the
+    // other keys.
     let (upstream, credential, templates) =
         upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets)?;
     let hashes_body = credential.signer().is_some_and(Signer::hashes_body);
@@ -187,6 +192,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     })
 }
 
+/// Returns the body formats in which links are rewritten, from `rewrite_links` and `rewrite_json`.
 fn body_links(route: &Section) -> Vec<Format> {
     let lists = route.list("rewrite_links", |text| match (text, values::flag(text)) {
         (_, Ok(true)) => Ok(&[Format::Json, Format::Html, Format::Xml][..]),
@@ -213,7 +219,8 @@ fn timeouts(route: &Section) -> Timeouts {
     }
 }
 
-/// Values given as `{env: …}` or `{file: …}` are added to `secrets`, with their header.
+/// Reads the header rules under `key`. A value that is written as a reference, such as `{env: …}`
+/// or `{file: …}`, is a secret. It is added to `secrets` with the name of its header.
 fn rules(
     route: &Section,
     key: &str,
@@ -228,7 +235,8 @@ fn rules(
         }
         let secret = field.secret()?;
         let parts = secrets_in(&name, &secret);
-        // A short value is kept too, because its route has a secret all the same.
+        // If no part of the value is recognised as secret, as with a short value, the whole value
+        // is recorded. The route must still count as having a secret.
         let parts = if parts.is_empty() { vec![secret.clone()] } else { parts };
         secrets.push((name.key.clone(), parts));
         Some((name, HeaderTemplate::verbatim(secret)))
@@ -246,6 +254,7 @@ fn rules(
     Rules { set: read("set"), add: read("add"), remove }
 }
 
+/// Reads a route's `fetch` section, and resolves the route names in `via`.
 fn fetch(route: &Section, routes: &Routes) -> Fetch {
     for field in FORWARDING.iter().filter_map(|key| route.get(key)) {
         field

@@ -1,19 +1,21 @@
-//! A secret's value: the text itself, `{env: NAME}`, `{file: PATH}` or `{vault: …}`.
+//! Reads a secret, which is written as literal text, `{env: NAME}`, `{file: PATH}` or `{vault: …}`.
 
 use super::reader::{Field, read_variable};
 use super::yaml::YamlValue;
 use super::{Need, text};
 use crate::secret::Secret;
 
-/// Stands in for a secret that the command does not need.
+/// The placeholder for a secret that the command does not need.
 const UNREAD: &str = "unread-secret";
 
 impl Field<'_> {
-    /// Whether files and variables that only a server needs are to be read.
+    /// Whether the command reads the secrets and key files that only a running server needs.
     pub fn reads_secrets(&self) -> bool {
         self.context.need == Need::All
     }
 
+    /// Reads a single-line secret. If the command does not need secrets, a reference yields a
+    /// placeholder.
     pub fn secret(&self) -> Option<Secret> {
         self.secret_if(self.reads_secrets())
     }
@@ -23,7 +25,8 @@ impl Field<'_> {
         if secret.expose().is_empty() { self.fail("give this a value") } else { Some(secret) }
     }
 
-    /// A secret of several lines, such as a key: a file's path, `{file: PATH}` or `{env: NAME}`.
+    /// Reads a secret that may have several lines, such as a private key. It is written as a file's
+    /// path, `{file: PATH}`, `{env: NAME}` or `{vault: …}`.
     pub fn secret_document(&self) -> Option<Secret> {
         const FORM: &str = "write a file's path, or {env: NAME}";
         if self.is_reference() {
@@ -33,7 +36,8 @@ impl Field<'_> {
                 (_, field) => field.secret_from_file(),
             };
         }
-        // The error for a missing file would quote it.
+        // Reject text that looks like the secret itself rather than a path. Otherwise the error for
+        // a missing file would quote the secret.
         let text = self.text()?;
         if text.contains(['\n', '{']) || text.contains("-----") || text.len() > 255 {
             return self.fail(FORM);
@@ -41,7 +45,8 @@ impl Field<'_> {
         self.secret_from_file()
     }
 
-    /// A variable or a file is read only if `needed`.
+    /// Reads a single-line secret. A reference to a variable, a file or the vault is resolved only
+    /// if `needed` is true, and otherwise yields a placeholder.
     pub fn secret_if(&self, needed: bool) -> Option<Secret> {
         let text = match &self.node.value {
             YamlValue::Text { clipped: true, .. } => {
@@ -103,7 +108,8 @@ impl Field<'_> {
     }
 }
 
-/// The ways in which a secret is often written by mistake. Each could also be meant.
+/// Describes a common mistake that `secret` appears to contain. The text could also be intended, so
+/// the caller only warns.
 fn likely_mistake(secret: &str) -> Option<&'static str> {
     let is_variable = secret.strip_prefix('$').is_some_and(|name| {
         name.starts_with('{') || name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')

@@ -1,4 +1,4 @@
-//! `store` and `redis`: where grants and tokens are kept.
+//! Reads `store` and `redis`, which say where grants and tokens are kept.
 
 use super::reader::{Field, Section};
 use super::{check_folder, tls, values};
@@ -17,7 +17,8 @@ pub fn read(top: &Section) -> StoreLocation {
     else {
         let path = top.field.context.folder.join(text.expose());
         if let Some(field) = store {
-            // A URL that lost its scheme would give each node a store of its own.
+            // A path with a colon is probably a Redis URL with a missing or mistyped scheme.
+            // Treating it as a file would give each node a separate SQLite store.
             let is_url = text.expose().contains(':');
             match !is_url && !text.expose().is_empty() {
                 true => check_folder(field, &path),

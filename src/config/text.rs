@@ -1,9 +1,11 @@
-//! Turning a file into text, however an editor saved it.
+//! Decodes a text file, whichever Unicode encoding and line endings the editor saved it with.
 
-/// Reads UTF-8, or UTF-16 of either byte order, with or without a byte-order mark, and makes
-/// every line end `\n`. Fails with the line of the first byte that is none of these.
+/// Decodes UTF-8, or UTF-16 in either byte order, with or without a byte-order mark. Converts all
+/// line endings to `\n`. The error is the number of the first line that cannot be decoded or that
+/// contains a NUL.
 pub fn decode(bytes: &[u8]) -> Result<String, usize> {
     let text = match bytes {
+        // UTF-32 is not supported.
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => Err(1),
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes),

@@ -1,4 +1,5 @@
-//! Certificates and keys, checked in full so that no connection fails on a bad one later.
+//! Reads certificates and private keys. They are fully validated here, so that a bad file is a
+//! config error and not a failed connection later.
 
 use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
@@ -11,6 +12,7 @@ use crate::upstream::tls::{Trusted, ends_at, provider};
 
 type Chain = Vec<CertificateDer<'static>>;
 
+/// Reads the PEM file that `field` names, and converts it to UTF-8 if it is text.
 pub fn pem(field: &Field) -> Option<Vec<u8>> {
     let bytes = field.file()?;
     Some(text::decode(&bytes).map_or(bytes, String::into_bytes))
@@ -28,7 +30,8 @@ fn certificates(field: &Field) -> Option<Chain> {
         .or_else(|| field.fail("the file must hold certificates in PEM form (BEGIN CERTIFICATE)"))
 }
 
-/// A `{cert, key}` section. `None` too if secrets are not being read.
+/// Reads a `{cert, key}` section. Returns `None` on an error, and also if the command does not read
+/// secrets.
 pub fn identity(field: &Field) -> Option<CertifiedKey> {
     let section = field.section(&["cert", "key"]);
     let cert = section.require("cert");
@@ -52,11 +55,12 @@ pub fn identity(field: &Field) -> Option<CertifiedKey> {
     }
 }
 
+/// Reads the root certificates in a `ca` file. Returns `None` if the command does not read secrets.
 pub fn roots(field: &Field) -> Option<Trusted> {
     roots_for_any_command(Some(field).filter(|field| field.reads_secrets())?)
 }
 
-/// The same, whatever the command.
+/// Reads the root certificates in a `ca` file, even if the command does not read secrets.
 pub fn roots_for_any_command(field: &Field) -> Option<Trusted> {
     let chain = certificates(field)?;
     if RootCertStore::empty().add_parsable_certificates(chain.iter().cloned()).1 > 0 {

@@ -1,4 +1,4 @@
-//! `tracing`: where spans are sent.
+//! Reads the `tracing` setting, which says where spans are sent.
 
 use super::reader::Field;
 use super::tls;
@@ -13,7 +13,7 @@ fn fraction(text: &str) -> Result<f64, &'static str> {
     fraction.ok_or("write a number from 0 to 1, such as 0.1")
 }
 
-/// A URL alone, or a section.
+/// Reads `tracing`, which is either the collector's URL or a section with an `endpoint`.
 pub fn read(field: &Field, network: &Network) -> Option<Tracing> {
     let section = field
         .is_map()

@@ -1,4 +1,4 @@
-//! The keys of a route that say where its requests go.
+//! Reads the keys of a route that say where its requests go and how Keyward connects there.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -21,14 +21,15 @@ use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
 use crate::upstream::tls::Trusted;
 use crate::upstream::{Backend, Upstream, health};
 
-/// How upstreams are reached, unless a route says otherwise.
+/// The top-level settings for outgoing connections. A route can override the egress proxy.
 pub struct Network {
     resolvers: Vec<SocketAddr>,
     egress: Option<Arc<EgressProxy>>,
 }
 
 impl Network {
-    /// For a server that Keyward itself uses.
+    /// Returns the connection options for a service that Keyward itself calls, such as the vault,
+    /// an ACME CA or a trace collector.
     pub fn service_options(&self, ca: Option<Trusted>) -> ConnectOptions {
         ConnectOptions {
             ca,
@@ -40,18 +41,21 @@ impl Network {
     }
 }
 
-/// For the operator's own servers, which are not behind the egress proxy.
+/// Returns the network settings without the egress proxy. They are for the operator's own servers:
+/// the vault and the trace collector.
 pub fn direct_network(top: &Section) -> Network {
     Network { resolvers: top.list("resolvers", values::resolver), egress: None }
 }
 
+/// Returns the network settings, including the top-level egress proxy.
 pub fn network(top: &Section) -> Network {
     Network { egress: top.get("egress_proxy").and_then(egress_proxy), ..direct_network(top) }
 }
 
 fn egress_proxy(field: &Field) -> Option<Arc<EgressProxy>> {
     let url = Some(field).filter(|field| !field.is_off())?.secret()?;
-    // A command that does not read the secret needs to know only that there is a proxy.
+    // If the command does not read secrets, a placeholder address is used. Such a command needs to
+    // know only that there is a proxy.
     match if field.is_reference() && !field.reads_secrets() { "unread:1" } else { url.expose() } {
         "off" => None,
         url => {
@@ -60,6 +64,9 @@ fn egress_proxy(field: &Field) -> Option<Arc<EgressProxy>> {
     }
 }
 
+/// Reads a route's upstream and credential, and returns them with one URL template for each
+/// backend. `timeout` is the connect timeout. `other_secrets` are the secrets in the route's
+/// `request_headers`.
 pub fn read(
     route: &Section,
     pattern: &Pattern,

@@ -1,4 +1,5 @@
-//! The small value syntaxes of the config file. Each error is a remedy.
+//! Parsers for the simple values in the config file. Each error message tells the operator what to
+//! write instead.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -34,6 +35,7 @@ pub fn one_of<T: Copy>(choices: &[(&str, T)]) -> impl Fn(&str) -> Result<T, Stri
     }
 }
 
+/// Returns a parser for a size in bytes, such as `4096` or `32KiB`, that must lie in `range`.
 pub fn size(range: RangeInclusive<u64>) -> impl Fn(&str) -> Result<u64, String> {
     move |text| {
         let digits = text.find(|char: char| !char.is_ascii_digit()).unwrap_or(text.len());
@@ -67,6 +69,7 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
         .ok_or("write an IP address and a port, such as 127.0.0.1:8080, 0.0.0.0:443 or '[::]:443'")
 }
 
+/// Parses the address of a DNS server. The port defaults to 53.
 pub fn resolver(text: &str) -> Result<SocketAddr, &'static str> {
     text.parse().map(|ip: IpAddr| SocketAddr::new(ip, 53)).or_else(|_| address(text))
 }

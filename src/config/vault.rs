@@ -1,4 +1,4 @@
-//! `vault`, and the secrets that are written as `{vault: mount/name#field}`.
+//! Reads the `vault` section, and the secrets that are written as `{vault: mount/name#field}`.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use crate::message::origin::Origin;
 use crate::secret::Secret;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
+/// The file in which Kubernetes puts a pod's service account token.
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount/token";
 
 pub const KEYS: &[&str] = &["url", "ca", "namespace", "token", "approle", "kubernetes", "refresh"];
@@ -26,7 +27,8 @@ fn path(text: &str) -> Result<String, &'static str> {
     }
 }
 
-/// The path in the API, and the field. Two slashes end a mount that has several segments.
+/// Parses `mount/name#field` into the secret's path in the vault's API and the field's name. A
+/// mount with several segments is ended by two slashes, as in `team/kv//name#field`.
 fn reference(text: &str) -> Result<(String, &str), &'static str> {
     const FORM: &str =
         "write the mount, the secret's name and its field, as in secret/extapi#password";
@@ -36,6 +38,8 @@ fn reference(text: &str) -> Result<(String, &str), &'static str> {
     Ok((format!("{}/data/{}", path(mount)?, path(name)?), field))
 }
 
+/// Reads a secret that Keyward logs in to the vault with. For `{file: PATH}`, only the path is
+/// kept, and the file is not read now.
 fn proof(field: &Field) -> Option<Proof> {
     match field.node.get("file") {
         Some(_) => field.section(&["file"]).get("file")?.path().map(Proof::File),
@@ -69,7 +73,8 @@ fn login(section: &Section) -> Option<VaultLogin> {
     }
 }
 
-/// A command that reads no credential still needs the vault if the store's URL is there.
+/// Whether the command needs the vault. A command that reads no credentials still needs it if the
+/// URL of the store or of a Redis sentinel is kept in the vault.
 pub fn is_needed(top: &Section) -> bool {
     let sentinels = top.get("redis").and_then(|redis| redis.node.get("sentinels"));
     let store_nodes = top.get("store").map(|store| store.node).into_iter().chain(sentinels);
@@ -96,10 +101,13 @@ pub fn read(section: &Section, connect: ConnectOptions) -> Option<Fetcher> {
 }
 
 impl Field<'_> {
+    /// Checks the syntax of a vault reference without fetching the secret.
     pub(super) fn check_vault_reference(&self) -> Option<()> {
         self.parse(reference).map(drop)
     }
 
+    /// Returns the secret from the snapshot in `Files`, or else fetches it. If the vault is
+    /// unavailable during a reload, the previous config's value is used, with a warning.
     pub(super) fn secret_from_vault(&self) -> Option<Secret> {
         let (path, name) = self.parse(reference)?;
         let Some(fetcher) = self.context.vault.get() else {

@@ -1,4 +1,5 @@
-//! Warnings about routes that are each valid, but together are unlikely to be meant.
+//! Warnings about routes that are valid individually, but are probably a mistake in combination
+//! with the rest of the config.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
@@ -11,7 +12,8 @@ use crate::message::origin::Origin;
 use crate::message::target::segments;
 use crate::route::{Forward, Route};
 
-/// `field` is the `routes` section.
+/// Warns of a public route that encloses a private route, and of an upstream that is Keyward
+/// itself. `field` is the `routes` section.
 pub fn warn_of_routes(field: &Field, config: &Config) {
     let fields: HashMap<_, _> = field.entries().into_iter().collect();
     let warn = |route: &Route, message: String| fields[&*route.name].warn(message);
@@ -32,7 +34,10 @@ pub fn warn_of_routes(field: &Field, config: &Config) {
     }
 }
 
-/// Keyward takes no proxy from the environment: a service's is not that of the shell that checks it.
+/// Warns if `HTTPS_PROXY` is set but a forwarding route has no `egress_proxy` setting.
+///
+/// Keyward ignores the variable, because the service's environment differs from that of the shell
+/// in which the operator runs `check`.
 pub fn warn_of_unused_proxy(routes: &Field) {
     let is_set = |name: &&str| std::env::var_os(name).is_some_and(|value| !value.is_empty());
     let Some(name) = ["HTTPS_PROXY", "https_proxy"].into_iter().find(is_set) else { return };
@@ -47,7 +52,9 @@ pub fn warn_of_unused_proxy(routes: &Field) {
     }
 }
 
-/// Pairs of routes to one server, of which the public one has a path or a base above the other's.
+/// Returns the (public, private) pairs of routes in which the public route encloses the private
+/// route. This means that both go to the same upstream origin, and that the public route's path or
+/// upstream base path is a prefix of the private route's.
 fn public_enclosing_private(config: &Config) -> Vec<(&Route, &Route)> {
     let prefixes = |route: &Route| {
         let backends = route.forward().into_iter().flat_map(Forward::backends);
@@ -76,6 +83,7 @@ fn public_enclosing_private(config: &Config) -> Vec<(&Route, &Route)> {
     private.into_iter().filter_map(|route| Some((enclosing_route(route)?, route))).collect()
 }
 
+/// Whether `origin` is Keyward's public URL or one of its listeners.
 fn is_keyward(origin: &Origin, config: &Config) -> bool {
     let addresses: Vec<IpAddr> = match &origin.host {
         Host::Ipv4(ip) => vec![(*ip).into()],
@@ -83,7 +91,7 @@ fn is_keyward(origin: &Origin, config: &Config) -> bool {
         _ if origin.is_loopback() => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
         Host::Domain(_) => vec![],
     };
-    // An address can be bound only if it is one of this machine's.
+    // Binding succeeds only for an address of this machine.
     let is_local = |ip: IpAddr| UdpSocket::bind((ip, 0)).is_ok();
     let is_public_url =
         config.public_url.path.is_empty() && origin.to_string() == config.public_url.origin;

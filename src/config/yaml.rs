@@ -1,6 +1,7 @@
-//! YAML as a tree that remembers lines and interprets no scalar.
+//! Parses YAML into a tree that records line numbers and keeps every scalar as text.
 //!
-//! `0123`, `1e3`, `no` and `null` stay the text that was typed, which a password needs.
+//! Values such as `0123`, `1e3`, `no` and `null` stay exactly as they were typed, because any of
+//! them could be a password.
 
 use std::cell::OnceCell;
 use std::collections::{HashMap, HashSet};
@@ -8,25 +9,31 @@ use std::rc::Rc;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, Span};
 
-/// Several times the nesting that the config needs. The limit bounds recursion, through aliases too.
+/// The maximum nesting depth, including nesting through aliases. The limit bounds recursion, and is
+/// several times what a real config needs.
 const MAX_DEPTH: usize = 32;
 
-/// More than the largest file can hold. Without it, aliases could multiply the work of reading.
+/// The maximum number of values after aliases are expanded. Even the largest allowed file cannot
+/// reach this limit without aliases. The limit keeps nested aliases from making a small file very
+/// slow to read.
 const MAX_VALUES: usize = 4 << 20;
 
 pub struct YamlNode {
     pub line: usize,
     pub value: YamlValue,
     pub quoted: bool,
-    /// If it is `{env: NAME}`: the value, once that has been looked up.
+    /// The cached result of looking up the environment variable, if this node is `{env: NAME}`.
     pub from_env: OnceCell<Result<String, &'static str>>,
+    /// The number of levels in this node, which is 1 for a scalar.
     depth: usize,
-    /// How many values it holds, with those of each alias counted again.
+    /// The number of values in this node, including itself. An aliased value counts once for each
+    /// use.
     size: usize,
 }
 
 pub enum YamlValue {
-    /// `clipped` says that YAML took part of what was typed for an anchor or a comment.
+    /// A scalar. `clipped` is true if YAML treated part of the typed text as an anchor or a
+    /// comment, so that `text` may be incomplete.
     Text {
         text: String,
         clipped: bool,
@@ -42,7 +49,8 @@ pub struct YamlEntry {
     pub node: Rc<YamlNode>,
 }
 
-/// A line, and words that quote nothing from it.
+/// A line number and an error message. The message never quotes the file, which may contain
+/// secrets.
 pub type SyntaxError = (usize, String);
 
 const TOO_MANY_VALUES: &str = "the aliases here stand for too many values";
@@ -50,25 +58,30 @@ const TOO_MANY_VALUES: &str = "the aliases here stand for too many values";
 const SYNTAX_HINT: &str =
     "check the indentation (spaces, not tabs), and put a value with punctuation in 'single quotes'";
 
+/// Builds the tree from the parser's events.
 struct Builder<I> {
     events: I,
-    /// By character, as the parser counts columns.
+    /// The lines of the file. They are split into characters because the parser counts columns in
+    /// characters.
     lines: Vec<Vec<char>>,
-    /// How many entries `<<` has gone through.
+    /// The total number of entries that merge keys (`<<`) have copied so far.
     merged_entries: usize,
     anchors: HashMap<usize, Rc<YamlNode>>,
 }
 
+/// Parses `text`, which must contain exactly one non-empty document, and returns its root node.
 pub fn parse(text: &str) -> Result<Rc<YamlNode>, SyntaxError> {
     let events = Parser::new_from_str(text).map(|event| {
         event.map_err(|error| {
+            // The parser's message may quote the file, so it is cut at the first quotation mark.
             let reason = error
                 .info()
                 .split(['`', '\'', '"'])
                 .next()
                 .unwrap_or_default()
                 .trim_end_matches([':', ' ']);
-            // An editor hides these, and the parser may blame the line before or after.
+            // Tabs and non-breaking spaces are invisible in an editor, so they get their own
+            // message. The parser may report the line before or after the faulty line.
             let has_hidden_whitespace = |line: &str| {
                 line.trim_start_matches(' ').starts_with('\t') || line.contains(":\u{a0}")
             };
@@ -117,7 +130,7 @@ impl YamlNode {
         entries.iter().find(|entry| entry.key == key).map(|entry| &*entry.node)
     }
 
-    /// Whether it, or an item of it, has this key.
+    /// Whether this node is a mapping with `key`, or a list that contains such a mapping.
     pub fn mentions(&self, key: &str) -> bool {
         match &self.value {
             YamlValue::List(items) => items.iter().any(|item| item.mentions(key)),
@@ -125,7 +138,7 @@ impl YamlNode {
         }
     }
 
-    /// The name in `{env: NAME}`.
+    /// Returns `NAME` if this node is `{env: NAME}`.
     pub fn variable(&self) -> Option<&str> {
         let YamlValue::Map(entries) = &self.value else { return None };
         let [YamlEntry { key, node, .. }] = &entries[..] else { return None };
@@ -145,7 +158,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
             .unwrap_or_else(|| Err((self.lines.len(), "the file ends too soon".into())))
     }
 
-    /// The next node, or `None` at the end of the enclosing one.
+    /// Reads the next node. Returns `None` at the end of the enclosing list, mapping or document.
     fn child(&mut self, level: usize) -> Result<Option<Rc<YamlNode>>, SyntaxError> {
         let (event, span) = self.next()?;
         let line = span.start.line();
@@ -164,7 +177,7 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
             Event::Scalar(text, style, anchor, _) => {
                 let plain = style == ScalarStyle::Plain;
                 let clipped = plain && (anchor != 0 || self.has_comment_without_space(span));
-                // The parser stands a tilde in for a value that was left out.
+                // The parser reports an omitted value as `~`, even if the file has no `~` there.
                 let omitted =
                     plain && text == "~" && !self.rest_of_line(span.start).starts_with(&['~']);
                 (
@@ -215,11 +228,14 @@ impl<'a, I: Iterator<Item = Result<(Event<'a>, Span), SyntaxError>>> Builder<I> 
         line.and_then(|line| line.get(at.col()..)).unwrap_or_default()
     }
 
-    /// ` #x`, unlike ` # x`, is more likely the rest of a password than a comment.
+    /// Whether the scalar at `span` is followed by a comment with no space after the `#`. In
+    /// `abc #x`, the `#x` is more likely the rest of a password than a comment.
     fn has_comment_without_space(&self, span: Span) -> bool {
         matches!(self.rest_of_line(span.end), [' ', '#', next, ..] if !next.is_whitespace())
     }
 
+    /// Reads the entries of a mapping and expands merge keys (`<<`). An explicit key overrides a
+    /// merged key.
     fn entries(&mut self, level: usize) -> Result<Vec<YamlEntry>, SyntaxError> {
         let mut entries = Vec::new();
         let mut merged = Vec::new();
