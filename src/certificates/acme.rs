@@ -1,4 +1,4 @@
-//! A certificate that is obtained and renewed by ACME (RFC 8555), with the TLS-ALPN-01 challenge.
+//! Obtains and renews a certificate by ACME (RFC 8555), with the TLS-ALPN-01 challenge.
 
 use std::collections::HashMap;
 use std::error::Error;
@@ -29,39 +29,46 @@ use crate::telemetry::metrics::METRICS;
 use crate::upstream::endpoint::ConnectOptions;
 use crate::upstream::tls::provider;
 
-/// After a failure the wait grows fourfold, which keeps near Let's Encrypt's five failures an hour.
+/// The delay before the first retry of a failed order. Each further delay is four times as long,
+/// which stays close to Let's Encrypt's limit of five failures an hour.
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(10);
+/// The longest delay between retries, and between checks of whether renewal is due.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
-/// For the CA to validate, and again to sign.
+/// How long to poll while the CA validates the hosts, and again while it signs the certificate.
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 #[derive(PartialEq)]
 pub struct AcmeSettings {
-    /// The first names the certificate in logs, metrics and files.
+    /// The host names that the certificate covers. The first host identifies the certificate in
+    /// logs, metrics and file names.
     pub hosts: Vec<String>,
+    /// The URL of the CA's ACME directory.
     pub directory: String,
     pub email: Option<String>,
+    /// The folder in which account keys and certificates are saved.
     pub folder: PathBuf,
 }
 
+/// One ACME certificate, and the state that is needed to renew it.
 pub struct Acme {
     pub settings: AcmeSettings,
     connect: ConnectOptions,
     current: ArcSwapOption<Certificate>,
-    /// By host, while an order is open.
+    /// The challenge certificate for each host. The map is empty unless an order is in progress.
     challenges: Mutex<HashMap<String, Arc<CertifiedKey>>>,
 }
 
+/// Parses PEM text that contains both a private key and its certificate chain.
 fn parse_certificate(pem: &[u8]) -> Option<Certificate> {
     let chain = CertificateDer::pem_slice_iter(pem).collect::<std::result::Result<_, _>>().ok()?;
     let key = PrivateKeyDer::from_pem_slice(pem).ok()?;
     Certificate::new(CertifiedKey::from_der(chain, key, &provider()).ok()?)
 }
 
-/// Starts a file in the ACME folder, and creates that folder if it is missing.
+/// Opens `path` for an atomic write, and creates its folder if that is missing.
 fn create_file(path: &Path) -> Result<AtomicFile> {
     let folder = path.parent().unwrap_or(Path::new("."));
     let created = DirBuilder::new().recursive(true).mode(0o700).create(folder);
@@ -75,7 +82,7 @@ impl Acme {
         Self { settings, connect, current: <_>::default(), challenges: <_>::default() }
     }
 
-    /// Takes up the certificate of an earlier run, if there is one.
+    /// Loads the certificate that an earlier run saved, if there is one.
     pub fn load(&self) {
         let pem = std::fs::read(self.certificate_path()).unwrap_or_default();
         self.current.store(parse_certificate(&pem).map(Arc::new));
@@ -89,7 +96,8 @@ impl Acme {
         self.challenges.lock().get(host).cloned()
     }
 
-    /// Each CA has its own folder, so that a certificate from a trial is never taken for a real one.
+    /// Returns the path of the file `name` in this CA's subfolder. Each CA has its own subfolder,
+    /// so that a certificate from a staging CA is never mistaken for a production certificate.
     fn path(&self, name: &str) -> PathBuf {
         let ca = hex::encode(&Digest::of(self.settings.directory.as_bytes()).0[..4]);
         self.settings.folder.join(ca).join(name)
@@ -101,13 +109,15 @@ impl Acme {
         self.path(&format!("{}-{hosts_digest}.pem", self.settings.hosts[0]))
     }
 
-    /// After two thirds of the certificate's life.
+    /// Returns the time at which renewal is due, which is two thirds of the way through the
+    /// certificate's lifetime. Returns 0 if there is no certificate yet.
     fn renews_at(&self) -> Millis {
         self.current().map_or(0, |current| {
             current.ends_at - current.ends_at.saturating_sub(current.starts_at) / 3
         })
     }
 
+    /// Obtains a certificate whenever one is due, and retries failures with backoff. Never returns.
     pub async fn keep_renewing(&self) {
         let host = &self.settings.hosts[0];
         let topic = format!("acme {host}");
@@ -147,6 +157,7 @@ impl Acme {
         }
     }
 
+    /// Returns the saved ACME account, or else registers and saves a new account.
     async fn account(&self) -> Result<Account> {
         let builder = Account::builder_with_http(Box::new(AcmeHttpClient(self.connect.clone())));
         let path = self.path("account.json");
@@ -168,6 +179,7 @@ impl Acme {
         Ok(account)
     }
 
+    /// Starts an order. If the CA no longer knows the saved account, registers a new account first.
     async fn new_order(&self) -> Result<Order> {
         let hosts: Vec<_> = self.settings.hosts.iter().cloned().map(Identifier::Dns).collect();
         match self.account().await?.new_order(&NewOrder::new(&hosts)).await {
@@ -185,7 +197,8 @@ impl Acme {
     }
 
     async fn obtain(&self) -> Result<()> {
-        // A CA gives only a few certificates a week, so none is asked for that could not be kept.
+        // A CA issues only a few certificates a week for a name, so check that the certificate can
+        // be saved before ordering it.
         drop(create_file(&self.certificate_path())?);
         let mut order = self.new_order().await?;
         let mut authorizations = order.authorizations();
@@ -224,7 +237,7 @@ impl Acme {
     }
 }
 
-/// The certificate that proves control of `host`.
+/// Builds the self-signed TLS-ALPN-01 certificate that proves control of `host`.
 fn challenge_certificate(host: &str, digest: &[u8]) -> Result<CertifiedKey> {
     let key = rcgen::KeyPair::generate()?;
     let mut params = rcgen::CertificateParams::new([host.to_owned()])?;
@@ -234,7 +247,7 @@ fn challenge_certificate(host: &str, digest: &[u8]) -> Result<CertifiedKey> {
     Ok(CertifiedKey::new(chain, provider().key_provider.load_private_key(key)?))
 }
 
-/// Why the CA has not validated a name, in its own words.
+/// Returns the CA's own explanation of why it did not validate a host.
 async fn validation_error(order: &mut Order) -> Option<String> {
     let mut authorizations = order.authorizations();
     loop {

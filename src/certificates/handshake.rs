@@ -1,8 +1,8 @@
-//! A listener's side of a TLS handshake.
+//! Performs the server side of a listener's TLS handshakes.
 //!
-//! rustls chooses P-384 whenever a client lists it at all, as nearly every client does. The client
-//! has sent a key for another group, so that costs a further round trip, and several times the CPU.
-//! So P-384 is on offer only to a client that prefers it.
+//! If P-384 is enabled, rustls chooses it whenever a client lists it, as nearly every client does.
+//! The client has usually sent a key share for another group, so that choice costs an extra round
+//! trip and several times the CPU. P-384 is therefore enabled only for a client that prefers it.
 
 use std::io;
 use std::sync::Arc;
@@ -21,13 +21,14 @@ pub struct Handshaker {
 }
 
 impl Handshaker {
-    /// `protocols` are those for ALPN, the preferred one first.
+    /// Builds the TLS configurations. `protocols` are the ALPN protocols, in order of preference.
     pub fn new(
         certificates: Arc<dyn ResolvesServerCert>,
         protocols: Vec<Vec<u8>>,
     ) -> Result<Self, rustls::Error> {
-        // The default is a cache of 256 sessions, which a few clients fill. A ticket's key is replaced
-        // every six hours, and dies with the worker.
+        // Sessions are resumed by ticket, because rustls's default cache holds only 256 sessions
+        // and a few clients can fill it. The ticket key is rotated every six hours, and is lost
+        // when the worker exits.
         let ticketer = ticketer()?;
         let config = |has_p384: bool| {
             let mut provider = provider();

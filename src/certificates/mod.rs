@@ -1,4 +1,4 @@
-//! A listener's certificates, and the choice among them by server name.
+//! Holds a listener's certificates, and selects one for each connection by server name (SNI).
 
 pub mod acme;
 mod handshake;
@@ -15,11 +15,12 @@ pub use self::handshake::Handshaker;
 use crate::clock::Millis;
 use crate::upstream::tls::ends_at;
 
-/// The protocol in which a CA asks for its challenge (RFC 8737).
+/// The ALPN protocol that a CA offers when it validates a TLS-ALPN-01 challenge (RFC 8737).
 const ACME_ALPN: &[u8] = b"acme-tls/1";
 
 pub struct Certificate {
     key: Arc<CertifiedKey>,
+    /// The DNS names among the subject alternative names, in lower case.
     names: Vec<String>,
     starts_at: Millis,
     ends_at: Millis,
@@ -49,7 +50,8 @@ impl Certificate {
     }
 }
 
-/// 2 for the name itself, 1 for a wildcard over it, and else 0.
+/// Returns how well a certificate's `names` match `server_name`: 2 for an exact match, 1 for a
+/// wildcard match, and 0 for no match.
 fn match_score(names: &[String], server_name: &str) -> u8 {
     let parent = server_name.split_once('.').map(|(_, parent)| parent);
     let score = |name: &String| match name.strip_prefix("*.") {
@@ -88,7 +90,8 @@ impl ResolvesServerCert for Resolver {
         let usable = available.filter(|certificate| {
             certificate.key.key.choose_scheme(hello.signature_schemes()).is_some()
         });
-        // Of equals, this takes the last, and so the first that is listed.
+        // `max_by_key` returns the last of equal matches. The list is reversed so that the first
+        // certificate in the config wins a tie.
         usable
             .rev()
             .max_by_key(|certificate| match_score(&certificate.names, server_name))

@@ -1,4 +1,5 @@
-//! Carries the ACME client's requests as Keyward's own go: by its resolvers, roots and egress proxy.
+//! Sends the ACME client's requests through Keyward's own HTTP client, so that they use the
+//! configured resolvers, root certificates and egress proxy.
 
 use std::pin::Pin;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! The command line's grammar. Its comments are the help and the man page.
+//! The commands and their arguments. clap turns the doc comments into the help and the man pages.
 
 use std::path::PathBuf;
 
@@ -40,7 +40,7 @@ pub struct Cli {
 pub enum Command {
     /// Run a sample API and the proxy on loopback, and print commands to paste
     Demo,
-    /// Write a config to start from; with no recipe, list them
+    /// Write a starter config from a recipe; with no recipe, list the recipes
     Init { recipe: Option<String> },
     /// Serve in the foreground; SIGHUP reloads, SIGTERM drains and stops
     Run,
@@ -66,11 +66,11 @@ pub enum Command {
     Usage {
         #[command(flatten)]
         filter: UsageFilter,
-        /// Print it for a spreadsheet
+        /// Print CSV, for a spreadsheet
         #[arg(long, conflicts_with = "json")]
         csv: bool,
     },
-    /// Show what a request would become; sends nothing
+    /// Show how a request would be routed and rewritten; sends nothing
     Explain(Explain),
     /// Back up the store, or move it between SQLite and Redis
     #[command(subcommand)]
@@ -80,7 +80,7 @@ pub enum Command {
     /// Write the man pages into a folder
     #[command(hide = true)]
     Man { folder: PathBuf },
-    /// Serve for `run`, which starts this itself
+    /// Run a worker process; `run` starts this itself
     #[command(hide = true)]
     Worker,
 }
@@ -93,7 +93,7 @@ pub enum GrantCommand {
     List(GrantFilter),
     /// Show one grant
     Show { id: String },
-    /// Change a grant's terms, for its live tokens too; `off` clears one
+    /// Change a grant's terms, for its live tokens too; `off` clears a term
     Update {
         id: String,
         #[command(flatten)]
@@ -105,7 +105,7 @@ pub enum GrantCommand {
     Resume { id: String },
     /// End a grant and all its tokens
     Revoke {
-        /// Its id, or - to read its URL from standard input
+        /// The grant's id, or - to read its URL from standard input
         id: String,
     },
     /// Give a grant a new URL; its tokens stay valid
@@ -119,13 +119,13 @@ pub enum GrantCommand {
 
 #[derive(Subcommand)]
 pub enum TokenCommand {
-    /// Issue a token and print it, once; spends no use of the grant's URL
+    /// Issue a token and print it, once; does not count as a use of the grant's URL
     Issue { grant_id: String },
     /// List live tokens, oldest first
     List(TokenFilter),
     /// End one token
     Revoke {
-        /// Its id, or - to read the token itself from standard input
+        /// The token's id, or - to read the token itself from standard input
         id: String,
     },
 }

@@ -1,4 +1,4 @@
-//! `check`, and its trial of the upstreams.
+//! The `check` command, which validates the config and can send a test request to each upstream.
 
 use std::collections::BTreeSet;
 
@@ -16,9 +16,11 @@ use crate::upstream::Backend;
 use crate::upstream::client::CallError;
 use crate::{clock, store};
 
-/// A slower answer than this is worth a look, whatever the route's own timeouts allow.
+/// The longest wait for an upstream's response. A slower upstream is reported as failed, even if
+/// the route's own timeouts would allow it.
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
+/// The result of a test request to one backend of one route.
 #[derive(Default, Serialize)]
 struct UpstreamCheck {
     route: String,
@@ -38,7 +40,7 @@ impl UpstreamCheck {
 }
 
 pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
-    // A store that does not exist yet is for `run` to create.
+    // Opening a missing SQLite store would create it, and only `run` should do that.
     if !matches!(&config.store, StoreLocation::Sqlite(path) if !path.exists()) {
         let mut store = super::open_store(&config)?;
         let warnings = [store.warnings(), missing_route_warnings(&mut *store, &config)?];
@@ -72,7 +74,8 @@ pub fn run(mut config: Config, upstreams: bool, json: bool) -> Result<()> {
     }
 }
 
-/// Grants name their routes, so renaming one cuts them off.
+/// Returns a warning for each route that a live grant names but the config lacks. Grants refer to
+/// routes by name, so renaming a route takes away their access to it.
 fn missing_route_warnings(store: &mut dyn Store, config: &Config) -> Result<Vec<String>> {
     let mut named = BTreeSet::new();
     let now = clock::now();
@@ -104,6 +107,7 @@ fn row(check: &UpstreamCheck) -> [String; 7] {
     ]
 }
 
+/// Checks all backends of all routes concurrently.
 async fn check_upstreams(config: &'static Config) -> Result<Vec<UpstreamCheck>> {
     config.lend_store(|| super::open_store(config))?;
     let spawn = |(route, forward): (&'static Route, &'static Forward)| {
@@ -140,7 +144,8 @@ async fn check_backend(
     let path = forward.upstream.health.path.as_deref().unwrap_or(template.leading_path());
     let timeout = TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read);
     let mut response = probe(backend, path, &auth, timeout).await;
-    // A token that was taken from the store may have been ended early.
+    // An access token that was cached in the store may have been revoked before its expiry. After a
+    // 401, retry once with a new token.
     if forward.credential.refresh().is_some()
         && response.as_ref().is_ok_and(|response| response.status == 401)
     {

@@ -1,4 +1,5 @@
-//! `demo`: the real proxy in front of a sample API that demands Basic auth, all on loopback.
+//! The `demo` command, which runs the real proxy in front of a sample API that requires Basic auth.
+//! Everything listens on loopback.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -23,7 +24,8 @@ use crate::server::supervisor;
 use crate::upstream::client;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
-/// The usual port if it is free, or else any.
+/// Returns a loopback address with `preferred_port` if that port is free, or else with any free
+/// port.
 fn free_address(preferred_port: u16) -> Result<SocketAddr> {
     let choices = [preferred_port, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
     Ok(std::net::TcpListener::bind(&choices[..])?.local_addr()?)
@@ -100,7 +102,8 @@ The access log is beside that file. Ctrl-C stops the demo and removes its files.
     supervisor::run(&path, on_serving).await
 }
 
-/// The key of each, and how many calls it makes.
+/// Creates the grants of the sample clients. Returns each client's key and the number of calls that
+/// it should make.
 fn sample_clients(operator: &mut Operator) -> Result<Vec<(String, usize)>> {
     let samples = [
         ("web shop", 40, NewGrant { spend: Some("5/month".into()), ..<_>::default() }),

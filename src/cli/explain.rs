@@ -1,4 +1,4 @@
-//! `explain`, as the command line shows it.
+//! The `explain` command, which prints what the proxy would do with a request.
 
 use super::output;
 use super::output::print;

@@ -1,4 +1,5 @@
-//! `health`: whether the service on this machine serves, for a container that has no curl.
+//! The `health` command, which checks whether Keyward is serving on this machine. It is meant for
+//! containers that have no curl.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
@@ -16,6 +17,8 @@ use crate::upstream::endpoint::{ConnectOptions, Endpoint};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
+/// Returns the address at which this machine reaches `listener`. A wildcard address becomes
+/// loopback.
 fn local_address(listener: &Listener) -> SocketAddr {
     match listener.address {
         address if !address.ip().is_unspecified() => address,
@@ -24,6 +27,7 @@ fn local_address(listener: &Listener) -> SocketAddr {
     }
 }
 
+/// Requests `/readyz` from the admin listener at `address`.
 async fn readiness(address: SocketAddr) -> std::result::Result<(), String> {
     let origin = Origin::parse(&format!("http://{address}"))?.0;
     let endpoint = Endpoint::new(origin, ConnectOptions { timeout: TIMEOUT, ..<_>::default() });
@@ -34,7 +38,9 @@ async fn readiness(address: SocketAddr) -> std::result::Result<(), String> {
     }
 }
 
-/// The kernel takes a connection for a worker that is stuck, but only a live one closes it.
+/// Checks that a worker is handling connections, by half-closing a new connection and waiting for
+/// the worker to close it. Connecting alone proves nothing, because the kernel completes the
+/// connection even if the worker is stuck.
 async fn liveness(address: SocketAddr) -> std::result::Result<(), String> {
     let closed = async {
         let mut tcp = TcpStream::connect(address).await?;

@@ -1,6 +1,7 @@
-//! `init`: a config to start from.
+//! The `init` command, which writes a starter config from one of the recipes in `conf/recipes`.
 //!
-//! A recipe's first line says what it is for, and its second gives the grant to make.
+//! A recipe's first line is a comment that describes it. Its second line is a comment with the
+//! command that creates a suitable grant.
 
 use std::io::{ErrorKind, Write};
 use std::path::Path;
@@ -25,6 +26,7 @@ struct Recipe {
 }
 
 impl Recipe {
+    /// Returns line `index` (from 0) without the prefix `start`, or "" if it lacks that prefix.
     fn line(&self, index: usize, start: &str) -> &'static str {
         self.text.lines().nth(index).and_then(|line| line.strip_prefix(start)).unwrap_or_default()
     }
@@ -33,6 +35,7 @@ impl Recipe {
         self.line(0, "# ")
     }
 
+    /// Returns the commands to run next: one starts the proxy, and the other creates a grant.
     fn next_commands(&self, path: &Path) -> [String; 2] {
         let variables = self.text.split("{env: ").skip(1).filter_map(|rest| rest.split('}').next());
         let secrets: String = variables.map(|name| format!("{name}=… ")).collect();

@@ -1,4 +1,4 @@
-//! The commands, and what they print.
+//! The command line: parses the arguments, runs the command and prints its result.
 
 mod args;
 mod check;
@@ -30,7 +30,8 @@ use crate::{telemetry, text};
 pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
     let cli = Cli::parse();
     telemetry::start_log();
-    // Only the first choice counts, so one that an embedding program has made stands.
+    // This fails if an embedding program has already installed a crypto provider. That provider
+    // then stays the default.
     let _ = crate::upstream::tls::provider().install_default();
     match run(cli, hooks) {
         Ok(()) => ExitCode::SUCCESS,
@@ -103,19 +104,23 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
     }
 }
 
+/// Opens the store and runs `action` as the operator who invoked the command.
 fn with_operator(config: &Config, action: impl FnOnce(&mut Operator) -> Result<()>) -> Result<()> {
     let store = &mut *open_store(config)?;
     let from = operator_name();
     action(&mut Operator { store, public: config.public(b"", false), from })
 }
 
+/// Returns `keyward.yaml` in the current folder, unless that file is missing and `/etc/keyward`
+/// exists.
 fn default_config() -> PathBuf {
     let here = Path::new("keyward.yaml");
     let packaged = Path::new("/etc/keyward/keyward.yaml");
     if here.exists() || !packaged.with_file_name("").exists() { here } else { packaged }.into()
 }
 
-/// Who is acting, for the audit trail.
+/// Returns the name of the invoking user for the audit trail. Under sudo, this is the user who ran
+/// sudo.
 fn operator_name() -> String {
     let by_sudo = std::env::var("SUDO_USER").ok().filter(|_| getuid().is_root());
     let name = by_sudo.or_else(|| Some(User::from_uid(getuid()).ok()??.name));
@@ -123,7 +128,8 @@ fn operator_name() -> String {
     format!("cli {}", name.unwrap_or_else(|| getuid().to_string()))
 }
 
-/// Opens the store, and stays its owner for the rest of the command.
+/// Opens the store. If root opens another user's SQLite store, the process runs as that user for
+/// the rest of the command.
 fn open_store(config: &Config) -> Result<Box<dyn Store>> {
     std::mem::forget(AsStoreOwner::switch(config)?);
     Ok(config.store.open()?)
@@ -132,7 +138,8 @@ fn open_store(config: &Config) -> Result<Box<dyn Store>> {
 fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(work);
-    // A write to a stuck log must not keep the process from exiting.
+    // Do not wait for blocking tasks. A blocked write to the log must not keep the process from
+    // exiting.
     runtime.shutdown_background();
     result
 }

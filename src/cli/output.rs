@@ -1,4 +1,4 @@
-//! Printing: tables for people, JSON for scripts.
+//! Prints a command's output, as tables for people or as JSON for scripts.
 
 use std::io::{ErrorKind, Write};
 
@@ -7,7 +7,8 @@ use tabwriter::TabWriter;
 use crate::process::failure::Result;
 use crate::text::{escape, is_unprintable};
 
-/// Prints a line. A reader that has had enough, such as `head`, is no failure.
+/// Prints a line to standard output. A closed pipe, as when the output goes to `head`, is not an
+/// error.
 pub fn print(text: impl std::fmt::Display) -> Result<()> {
     match writeln!(std::io::stdout().lock(), "{}", escape(&text.to_string())) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
@@ -15,7 +16,7 @@ pub fn print(text: impl std::fmt::Display) -> Result<()> {
     }
 }
 
-/// Says something to the person, outside what a script reads.
+/// Prints a line to standard error, so that it stays out of the output that a script reads.
 pub fn remark(text: impl std::fmt::Display) {
     let _ = writeln!(std::io::stderr().lock(), "{}", escape(&text.to_string()));
 }
@@ -28,7 +29,8 @@ pub fn json(value: &impl serde::Serialize) -> Result<()> {
     print(serde_json::to_string_pretty(value)?)
 }
 
-/// Aligned columns. No cell can move the cursor or start a line.
+/// Prints `rows` in aligned columns. Unprintable characters become spaces, so that a cell cannot
+/// move the cursor or start a new line.
 pub fn table(rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>) -> Result<()> {
     let mut columns = TabWriter::new(Vec::new()).minwidth(0);
     for row in rows {

@@ -1,6 +1,6 @@
-//! Under sudo, touching a SQLite store as the user who owns it.
+//! Lets a command that runs as root access a SQLite store as the user who owns the store.
 //!
-//! A database or journal that root had created would lock the service out of its own store.
+//! If root created the database or its journal, the service could no longer open its own store.
 
 use std::os::unix::fs::MetadataExt;
 
@@ -10,10 +10,13 @@ use crate::config::Config;
 use crate::process::failure::Result;
 use crate::store::StoreLocation;
 
-/// Root is root again when this is dropped.
+/// A guard that restores root's effective user and group when it is dropped. It holds the original
+/// group, or `None` if no switch was needed.
 pub struct AsStoreOwner(Option<Gid>);
 
 impl AsStoreOwner {
+    /// Switches the effective user and group to the owner of the SQLite file, or of its folder if
+    /// the file does not exist. Does nothing unless the process is root and the owner is not.
     pub fn switch(config: &Config) -> Result<Self> {
         let StoreLocation::Sqlite(path) = &config.store else { return Ok(Self(None)) };
         let owner = path.ancestors().take(2).find_map(|path| path.metadata().ok());

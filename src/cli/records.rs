@@ -1,4 +1,4 @@
-//! `grant`, `token`, `audit` and `usage`.
+//! The `grant`, `token`, `audit` and `usage` commands.
 
 use super::args::{GrantCommand, TokenCommand};
 use super::output;
@@ -15,6 +15,7 @@ use crate::process::failure::{Failure, Result};
 use crate::secret::{Digest, SecretKind};
 use crate::store::{self, Seek};
 
+/// Fetches every page of a listing and returns all the items.
 fn all_pages<T>(
     mut page: impl FnMut(Seek, usize) -> std::result::Result<PageView<T>, OperationError>,
 ) -> Result<Vec<T>> {
@@ -36,7 +37,7 @@ fn uses(grant: &GrantView) -> String {
     grant.uses.map_or(grant.used.to_string(), |uses| format!("{} of {uses}", grant.used))
 }
 
-/// What is allowed in a new grant, but is unlikely to be meant.
+/// Returns warnings about a new grant that is valid but probably will not work as intended.
 pub fn warnings_about(new: &NewGrant, config: &Config) -> Vec<String> {
     let mut warnings = Vec::new();
     for rule in &new.allow {
@@ -56,7 +57,8 @@ pub fn warnings_about(new: &NewGrant, config: &Config) -> Vec<String> {
     warnings
 }
 
-/// The digest of a leaked URL or token. Standard input keeps it out of `ps` and shell history.
+/// Reads a grant URL or a token from standard input, and returns the digest of its secret. Using
+/// standard input keeps the secret out of `ps` and the shell's history.
 fn read_secret(kind: SecretKind) -> Result<Digest> {
     let mut line = String::new();
     std::io::stdin().read_line(&mut line)?;
@@ -66,6 +68,7 @@ fn read_secret(kind: SecretKind) -> Result<Digest> {
     })
 }
 
+/// Returns the id of the grant whose current or previous URL has this secret.
 fn grant_id_by_secret(operator: &mut Operator, secret: Digest) -> Result<String> {
     let mut found = None;
     store::each(

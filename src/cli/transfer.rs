@@ -1,4 +1,4 @@
-//! `store export` and `store import`.
+//! The `store export` and `store import` commands.
 
 use std::fs::File;
 use std::io::{BufReader, BufWriter, stdin, stdout};
@@ -21,11 +21,13 @@ struct RecordCounts {
     counters: u64,
     audit_entries: u64,
     usage_rows: u64,
+    /// The start of the one-second wait before the next progress line.
     #[serde(skip)]
     progress_timer: Option<Instant>,
 }
 
 impl RecordCounts {
+    /// Counts `record`, and prints a progress line at most once a second.
     fn add(&mut self, record: &Record) {
         *match record {
             Record::Grant(_) => &mut self.grants,
@@ -55,6 +57,7 @@ impl RecordCounts {
     }
 }
 
+/// Returns a function that prefixes an I/O error with the path of `file`.
 fn with_path(file: &Path) -> impl Fn(std::io::Error) -> Failure {
     move |why| Failure::new(format!("{}: {why}", file.display()))
 }
@@ -62,7 +65,8 @@ fn with_path(file: &Path) -> impl Fn(std::io::Error) -> Failure {
 pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
     let mut counts = RecordCounts::default();
     if let StoreLocation::Sqlite(path) = &config.store {
-        // An empty archive of a mistyped path would pass for a backup.
+        // Fail if the store does not exist. Otherwise a mistyped path would produce an empty
+        // archive that looks like a valid backup.
         path.metadata().map_err(with_path(path))?;
     }
     if file == Path::new("-") {

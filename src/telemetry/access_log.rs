@@ -1,7 +1,8 @@
-//! One JSON line for each request.
+//! Writes the access log, which has one line of JSON for each request.
 //!
-//! A request only appends to a buffer. A thread writes it out, and if that falls far behind,
-//! lines are dropped and counted, so that a stuck log never stops traffic.
+//! A request only appends its line to a buffer, and a background thread writes the buffers out. If
+//! that thread falls far behind, lines are dropped and counted, so a blocked log never stops
+//! traffic.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
@@ -21,9 +22,11 @@ use crate::process::vital;
 use crate::text;
 
 const FLUSH_EVERY: Duration = Duration::from_millis(50);
+/// The size, in bytes, at which a thread's buffer is full and new lines are dropped.
 const MAX_BUFFERED: usize = 8 << 20;
 
-/// Up to this size, a write to a pipe is not mixed with that of another worker.
+/// The largest write to a pipe, in bytes, that is atomic. A larger write could be interleaved with
+/// another worker's output.
 const PIPE_BUF: usize = 4096;
 
 #[derive(Clone, PartialEq)]
@@ -33,6 +36,7 @@ pub enum LogDestination {
     File(PathBuf),
 }
 
+/// One line of the access log. `docs/monitoring.md` describes the fields.
 #[derive(Default, Serialize)]
 pub struct Line<'a> {
     pub request_id: Option<&'a str>,
@@ -58,7 +62,7 @@ pub struct Line<'a> {
 }
 
 pub struct AccessLog {
-    /// One for each proxy thread.
+    /// One buffer of unwritten lines for each proxy thread.
     buffers: Vec<Mutex<Vec<u8>>>,
     sink: Mutex<Sink>,
 }
@@ -66,7 +70,8 @@ pub struct AccessLog {
 struct Sink {
     file: File,
     path: Option<PathBuf>,
-    /// Swapped with each buffer in turn, so that none has to grow again.
+    /// The lines that are being written. `flush` swaps this vector with each thread's buffer in
+    /// turn, so that the allocations are reused.
     spare: Vec<u8>,
 }
 
@@ -78,6 +83,7 @@ fn open(path: &Path) -> io::Result<File> {
 }
 
 impl AccessLog {
+    /// Opens the log and starts the thread that writes it. Returns `None` if the log is off.
     pub fn start(destination: &LogDestination, threads: usize) -> io::Result<Option<Arc<Self>>> {
         let (file, path) = match destination {
             LogDestination::Off => return Ok(None),
@@ -97,6 +103,7 @@ impl AccessLog {
         Ok(Some(log))
     }
 
+    /// Appends `line`, with the current time, to the buffer of the proxy thread `thread`.
     pub fn record(&self, thread: usize, line: &Line) {
         let mut buffer = self.buffers[thread].lock();
         if buffer.len() >= MAX_BUFFERED {
@@ -109,8 +116,10 @@ impl AccessLog {
         );
         let fields_start = buffer.len();
         let _ = serde_json::to_writer(&mut *buffer, line);
+        // Overwrite the opening brace of `line`, so that its fields follow `time` in one object.
         buffer[fields_start] = b',';
-        // JSON escapes only ASCII's control characters, and a terminal obeys others too.
+        // JSON escapes only the control characters below 0x20. A terminal also acts on other
+        // control characters, so those are escaped here.
         if buffer[fields_start..].iter().fold(false, |found, byte| found | (*byte >= 0x7f)) {
             let line = buffer.split_off(fields_start);
             buffer.extend(text::escape(&String::from_utf8_lossy(&line)).bytes());
@@ -141,13 +150,16 @@ impl AccessLog {
 impl Sink {
     fn write_spare(&mut self) -> io::Result<()> {
         let file = self.file.metadata()?;
-        // Rotation needs no signal: a file that has been renamed or removed is opened anew.
+        // Reopen the path if the file has been renamed or removed, so that log rotation needs no
+        // signal.
         if let Some(path) = &self.path
             && !path.metadata().is_ok_and(|at_path| at_path.ino() == file.ino())
             && let Ok(new) = open(path)
         {
             self.file = new;
         }
+        // Unless the output is a regular file, write whole lines in pieces of up to `PIPE_BUF`
+        // bytes. A longer line is written alone.
         let mut rest = &self.spare[..];
         while !file.is_file() && rest.len() > PIPE_BUF {
             let end =

@@ -1,4 +1,4 @@
-//! What has lately gone wrong in this worker that an operator should hear of.
+//! Records this worker's recent problems, which the console's overview shows to the operator.
 
 use std::collections::BTreeMap;
 
@@ -6,10 +6,11 @@ use parking_lot::Mutex;
 
 use crate::clock::{self, DAY, Millis};
 
-/// By topic, each of which comes from the config: when it last happened on the monotonic clock,
-/// and what.
+/// The latest problem for each topic: its time on the monotonic clock, and its description. Topics
+/// come from the config and never from a client, so the map stays small.
 static NOTES: Mutex<BTreeMap<String, (Millis, String)>> = Mutex::new(BTreeMap::new());
 
+/// Records a problem, replacing any earlier problem with the same topic.
 pub fn note(topic: String, sentence: String) {
     NOTES.lock().insert(topic, (clock::monotonic(), sentence));
 }
@@ -18,7 +19,7 @@ pub fn clear(topic: &str) {
     NOTES.lock().remove(topic);
 }
 
-/// Those of the last day, each with its date.
+/// Returns the problems of the last 24 hours, each with its time on the wall clock.
 pub fn recent() -> Vec<(Millis, String)> {
     let notes = NOTES.lock();
     let now = clock::monotonic();

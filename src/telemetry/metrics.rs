@@ -1,6 +1,7 @@
 //! The worker's Prometheus metrics.
 //!
-//! Every label's values come from the config or from a fixed set, never from a client.
+//! Every label value comes from the config or from a fixed set, never from a client, so a client
+//! cannot create unlimited series.
 
 use std::sync::{LazyLock, OnceLock};
 use std::time::Duration;
@@ -11,6 +12,7 @@ use prometheus::*;
 pub static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::new().expect("the names are valid and distinct"));
 
+/// The upper bounds of the latency histogram's buckets, in seconds.
 const BUCKETS: &[f64] =
     &[0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
 
@@ -132,12 +134,14 @@ impl Metrics {
         })
     }
 
+    /// Returns all metrics in the Prometheus text format.
     pub fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 }
 
-/// One route's request metrics, with the common series looked up only once.
+/// One route's request metrics. It caches the counter for status 200 and the latency histogram, so
+/// that most requests need no lookup by label.
 #[derive(Default)]
 pub struct RouteMetrics(OnceLock<(IntCounter, Histogram)>);
 

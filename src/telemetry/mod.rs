@@ -1,4 +1,4 @@
-//! What Keyward says about itself: its log, the access log and metrics.
+//! Keyward's diagnostic log, access log and metrics.
 
 pub mod access_log;
 pub mod attention;
@@ -12,8 +12,8 @@ use crate::clock;
 use crate::secret::redact;
 use crate::text::escape;
 
-/// Lets only Keyward's own records through. Pingora, h2 and rustls quote requests and responses,
-/// secrets included, and Pingora does so even at the error level.
+/// A logger that discards the records of all other crates. Pingora, h2 and rustls quote requests
+/// and responses in their logs, secrets included. Pingora does so even at the error level.
 struct KeywardOnlyLogger(env_logger::Logger);
 
 impl log::Log for KeywardOnlyLogger {
@@ -30,6 +30,8 @@ impl log::Log for KeywardOnlyLogger {
     fn flush(&self) {}
 }
 
+/// Installs the logger. Its filter comes from `KEYWARD_LOG`, or else `RUST_LOG`, and defaults to
+/// `info`.
 pub fn start_log() {
     let filter = std::env::var("KEYWARD_LOG")
         .or_else(|_| std::env::var("RUST_LOG"))
@@ -51,7 +53,8 @@ pub fn start_log() {
     }
 }
 
-/// Keeps a fault that every request meets from filling the log.
+/// Limits a log message to once a second, so that an error that affects every request does not
+/// flood the log.
 #[derive(Default)]
 pub struct OncePerSecond(AtomicU64);
 
@@ -60,6 +63,7 @@ impl OncePerSecond {
         Self(AtomicU64::new(0))
     }
 
+    /// Returns true for the first call in each second of the monotonic clock.
     pub fn is_due(&self) -> bool {
         let second = clock::monotonic() / 1000;
         self.0.swap(second, Relaxed) != second

@@ -1,4 +1,4 @@
-//! W3C Trace Context: the `traceparent` header.
+//! Parses and writes the `traceparent` header of W3C Trace Context.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -14,6 +14,7 @@ pub struct TraceContext {
     pub is_sampled: bool,
 }
 
+/// Decodes exactly `N` bytes of hex. The standard allows only lower case.
 fn decode_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
     let mut bytes = [0; N];
     hex::decode_to_slice(text, &mut bytes).ok()?;
@@ -21,15 +22,18 @@ fn decode_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
 }
 
 impl TraceContext {
+    /// Starts a trace with a random id. It has no span id until `child` is called.
     pub fn new(is_sampled: bool) -> Self {
         Self { trace: fastrand::u128(1..).to_be_bytes(), span: [0; 8], is_sampled }
     }
 
+    /// Returns the context of a new span in the same trace.
     pub fn child(self) -> Self {
         Self { span: fastrand::u64(1..).to_be_bytes(), ..self }
     }
 
-    /// `None` unless there is exactly one sound header. A later version may have more fields.
+    /// Parses a request's `traceparent`. Returns `None` unless there is exactly one such header and
+    /// it is valid. Extra fields are allowed in versions after 00.
     pub fn from_headers(request_headers: &HeaderMap) -> Option<Self> {
         let mut lines = request_headers.get_all(&TRACEPARENT).iter();
         let mut fields = lines.next().filter(|_| lines.next().is_none())?.to_str().ok()?.split('-');

@@ -1,6 +1,7 @@
-//! Sending spans to a collector, as OTLP over HTTP in protobuf.
+//! Sends spans to a collector, as OTLP over HTTP in protobuf encoding.
 //!
-//! A request only adds to a bounded queue. What does not fit, or is not taken, is dropped and counted.
+//! A request only adds its spans to a bounded queue, and never waits for the collector. Spans are
+//! dropped and counted if the queue is full or if the collector does not accept them.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -27,7 +28,7 @@ const MAX_BATCH: usize = 1024;
 const SEND_EVERY: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The pauses before a batch is sent again, in seconds.
+/// The delay before each retry of a batch, in seconds.
 const RETRY_DELAYS: [u64; 3] = [1, 2, 4];
 
 pub struct Exporter {
@@ -36,8 +37,10 @@ pub struct Exporter {
     headers: Vec<(CasedName, HeaderValue)>,
     service_name: String,
     queue: Mutex<VecDeque<Span>>,
+    /// Wakes `keep_sending` early when a full batch is queued.
     has_batch: Notify,
-    /// Held while a batch is under way. Whether the last one was lost.
+    /// Whether the last batch was dropped, so that a series of failures is logged only once. The
+    /// lock is held while sending, so only one batch is in flight at a time.
     is_failing: tokio::sync::Mutex<bool>,
 }
 
@@ -77,6 +80,7 @@ impl Exporter {
         }
     }
 
+    /// Sends all queued spans, in batches.
     pub async fn flush(&self) {
         let mut is_failing = self.is_failing.lock().await;
         loop {
@@ -103,7 +107,8 @@ impl Exporter {
         }
     }
 
-    /// `TracesData` has the same form on the wire as the export's request.
+    /// Encodes the body of an export request. `TracesData` has the same wire format as OTLP's
+    /// `ExportTraceServiceRequest`.
     fn encode(&self, spans: Vec<Span>) -> Bytes {
         let version = env!("CARGO_PKG_VERSION");
         let attributes =

@@ -1,6 +1,8 @@
-//! OpenTelemetry traces: a span for each request, and one for each of its attempts at an upstream.
+//! Records OpenTelemetry traces: one span for each request, and one for each attempt to send it
+//! upstream.
 //!
-//! No span has a query, a header's value or the upstream's path, any of which may hold a secret.
+//! A span never contains a query, a header's value or the upstream's path, because any of these may
+//! hold a secret.
 
 mod context;
 mod export;
@@ -20,24 +22,29 @@ use crate::message::headers::Head;
 use crate::message::origin::Origin;
 use crate::secret::redact;
 
+/// The maximum length of a text attribute, in bytes. Longer text is truncated.
 const LONGEST_TEXT: usize = 1024;
 
 pub struct Tracing {
-    /// The share of new traces that is kept. One that a client has begun keeps its decision.
+    /// The fraction of new traces that are sampled, from 0 to 1. A trace that a client started
+    /// keeps the client's sampling decision.
     pub sample: f64,
     pub exporter: Exporter,
 }
 
-/// One request's part in a trace.
+/// The spans that one request adds to a trace.
 pub struct Trace {
+    /// The context of the span that was started last.
     context: TraceContext,
-    /// Whether it continues the client's trace.
+    /// Whether the request continues a trace that the client started.
     has_parent: bool,
     method: &'static str,
-    /// The request's, and then those of its attempts.
+    /// The request's span, followed by one span for each attempt. It is empty if the trace is not
+    /// sampled.
     spans: Vec<Span>,
 }
 
+/// Returns the current time in nanoseconds since the Unix epoch.
 fn now() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64
 }
@@ -46,6 +53,7 @@ fn attribute(key: &str, value: any_value::Value) -> KeyValue {
     KeyValue { key: key.into(), value: Some(AnyValue { value: Some(value) }), ..<_>::default() }
 }
 
+/// Builds a text attribute, with Keyward's secrets redacted and the length limited.
 fn text(key: &str, text: &str) -> KeyValue {
     let text = redact(text);
     attribute(
@@ -58,6 +66,7 @@ fn number(key: &str, number: u16) -> KeyValue {
     attribute(key, any_value::Value::IntValue(number.into()))
 }
 
+/// Gives `span` an error status, unless it already has a status.
 fn mark_failed(span: &mut Span, kind: &str) {
     if span.status.is_none() {
         span.attributes.push(text("error.type", kind));
@@ -66,6 +75,7 @@ fn mark_failed(span: &mut Span, kind: &str) {
 }
 
 impl Tracing {
+    /// Starts a request's span. It continues the client's trace if there is a valid `traceparent`.
     pub fn begin(&self, method: &Method, request_headers: &HeaderMap) -> Box<Trace> {
         const KNOWN: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
         let parent = TraceContext::from_headers(request_headers);
@@ -100,6 +110,7 @@ impl Trace {
         }
     }
 
+    /// Returns the span of the latest attempt, unless that attempt has ended.
     fn open_attempt(&mut self) -> Option<&mut Span> {
         self.spans.iter_mut().skip(1).last().filter(|span| span.end_time_unix_nano == 0)
     }
@@ -123,7 +134,8 @@ impl Trace {
         );
     }
 
-    /// Puts the attempt's context in the place of the client's, or with `forwarded: false` none.
+    /// Replaces the client's `traceparent` in the upstream request `out` with the attempt's
+    /// context. If the route has `forwarded: false`, both trace headers are removed instead.
     pub fn propagate(&self, out: &mut impl Head, forwarded: bool) {
         out.unset(&context::TRACEPARENT);
         if !forwarded || !self.has_parent {
@@ -142,7 +154,8 @@ impl Trace {
         }
     }
 
-    /// `kind` is `None` if the fault is not the upstream's.
+    /// Ends the span of the open attempt. `kind` is the error code, or `None` if the upstream was
+    /// not at fault.
     pub fn attempt_ends(&mut self, kind: Option<&str>) {
         let Some(span) = self.open_attempt() else { return };
         kind.inspect(|kind| mark_failed(span, kind));
@@ -153,14 +166,15 @@ impl Trace {
         self.context.is_sampled
     }
 
-    /// Adds to the request's span.
+    /// Adds a text attribute to the request's span, unless `value` is `None`.
     pub fn note(&mut self, key: &str, value: Option<&str>) {
         if let Some((span, value)) = self.spans.first_mut().zip(value) {
             span.attributes.push(text(key, value));
         }
     }
 
-    /// `failure` is the code of a fault that is not the client's.
+    /// Ends the open spans and returns all spans for export. `failure` is the error code if the
+    /// request failed through no fault of the client.
     pub fn finish(mut self, route: Option<&str>, status: u16, failure: Option<&str>) -> Vec<Span> {
         self.attempt_ends(failure);
         self.note("http.route", route);
