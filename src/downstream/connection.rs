@@ -1,4 +1,4 @@
-//! What stays the same for the whole of a client's connection.
+//! The state that all requests on one client connection share.
 
 use std::sync::atomic::AtomicBool;
 
@@ -8,15 +8,15 @@ use crate::secret::LastToken;
 
 pub struct Connection {
     pub peer: Peer,
-    /// Whether it came to the admin listener.
+    /// Whether the connection was made to the admin listener.
     pub admin: bool,
-    /// Whether it was accepted past the limit, only to be told so.
+    /// Whether the connection is over the connection limit, and was accepted only to be refused.
     pub over_limit: bool,
-    /// The proxy thread that serves it.
+    /// The index of the proxy thread that serves the connection.
     pub thread: usize,
-    /// Told when the connection has to make room for another.
+    /// Signalled when the connection must close to free its slot for a new connection.
     pub eviction: Eviction,
-    /// Set once a request on it has shown a valid token, or has been for a public route.
+    /// Set once a request on the connection has presented a valid token or matched a public route.
     pub has_shown_right: AtomicBool,
     pub last_token: LastToken,
 }

@@ -1,4 +1,4 @@
-//! Telling a connection's task that the connection has to make room for another.
+//! Signals a connection's task that the connection must close, to free its slot for a new one.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -20,7 +20,8 @@ impl Eviction {
         self.task.wake();
     }
 
-    /// Runs `work` in the connection's own task. `None` if an eviction comes first.
+    /// Runs `work`, and returns `None` if the connection is evicted before `work` finishes. This
+    /// must be called from the connection's own task.
     pub async fn unless<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         // A task's waker never changes, so it is registered only once.
         poll_fn(|cx| {

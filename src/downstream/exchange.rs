@@ -1,6 +1,6 @@
-//! One request as its client sees it, from its head to its line in the log.
+//! The client-facing state of one request, from reading its head to writing its access log line.
 //!
-//! The line is written when the `Exchange` is dropped, so a request that is cut short has one too.
+//! The line is written when the `Exchange` is dropped, so a cancelled request is logged too.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ use crate::route::forwarded;
 use crate::route::public::Public;
 use crate::store::Tally;
 
-/// nginx's status for a client that left before any response.
+/// The status that is logged, as in nginx, if the client disconnects before any response.
 const CLIENT_CLOSED: u16 = 499;
 
 pub struct Exchange {
@@ -34,20 +34,22 @@ pub struct Exchange {
     pub watch: Arc<Watch>,
     pub remote_ip: IpAddr,
     pub request_id: HeaderValue,
-    /// The policy for every response to this request, a refusal too.
+    /// The CORS policy for every response to this request, including a refusal.
     pub cors: Option<&'static Cors>,
-    /// How the grant's limits stand, which every response says too.
+    /// The current state of the grant's limits, which each response reports in its headers.
     pub limit_statuses: Vec<LimitStatus>,
     /// Whether the final response gets `Cache-Control: private`.
     pub needs_private: bool,
     pub record: RequestRecord,
+    /// How much of this request's traffic is already in the usage ledger.
     counted: Counted,
     started: Instant,
+    /// Whether `hand_over` has made another `Exchange` responsible for logging the request.
     is_handed_over: bool,
 }
 
 impl Exchange {
-    /// For the request whose head the present task has just read.
+    /// Creates the exchange for the request whose head the current task has just read.
     pub fn new(app: &'static App) -> Self {
         let watch = WATCH.get();
         watch.report(Event::HeadRead);
@@ -67,7 +69,8 @@ impl Exchange {
         }
     }
 
-    /// Learns who is asking.
+    /// Determines the client's address and the request id, and starts the trace. The request gets
+    /// an access log line only if `is_logged` is true.
     pub fn begin(&mut self, head: &RequestHeader, is_logged: bool) {
         let config = &self.app.config;
         self.remote_ip =
@@ -87,7 +90,8 @@ impl Exchange {
         }
     }
 
-    /// Refuses a request for what only its connection shows.
+    /// Refuses a request if its connection is over the limit or has been evicted. Also refuses an
+    /// HTTP/1 target with a fragment, which only the raw head shows.
     pub fn check_connection(&self, session: &ServerSession) -> Result<(), Refusal> {
         // A request can arrive just as its connection is evicted.
         if self.watch.connection.over_limit || self.watch.progress().aborted().is_some() {
@@ -103,16 +107,17 @@ impl Exchange {
         self.app.config.public(host(head), self.watch.connection.peer.tls)
     }
 
-    /// Why the request has failed, if it has.
+    /// Returns the reason why the request has failed, if it has.
     pub fn refusal(&self) -> Option<Refusal> {
         self.watch.progress().aborted().or(self.record.refusal)
     }
 
-    /// Notes for the log that the upstream's final response has begun.
-    pub fn note_answer(&mut self) {
+    /// Records for the access log when the upstream's final response began.
+    pub fn note_upstream_response(&mut self) {
         self.record.upstream_answered = self.record.request_line.as_ref().map(|_| Instant::now());
     }
 
+    /// Records the call's cost for the access log, and adds it to the usage ledger.
     pub fn charge(&mut self, charge: Option<Charge>) {
         let Some(Charge { units, spend, is_estimate }) = charge else { return };
         self.record.charge = charge;
@@ -124,7 +129,8 @@ impl Exchange {
         });
     }
 
-    /// The same request, for work that goes on after its connection. That writes the log's line.
+    /// Moves the request's record into a new `Exchange`, for work that outlives the client's
+    /// connection. The new `Exchange` writes the access log line, and this one does not.
     pub fn hand_over(&mut self) -> Self {
         self.count(Tally::default());
         self.record.refusal = self.refusal();
@@ -139,14 +145,15 @@ impl Exchange {
         }
     }
 
-    /// Keeps the usage of a long request from waiting for its end.
+    /// Adds a long request's traffic to the ledger at intervals, so that usage reports include it
+    /// before the request ends.
     pub fn count_if_due(&mut self) {
         if self.app.gate.ledger.as_ref().is_some_and(|ledger| self.counted.is_due(ledger)) {
             self.count(Tally::default());
         }
     }
 
-    /// Adds `tally` to the ledger, with the call and the bytes that are not yet there.
+    /// Adds `tally` to the ledger, together with any of this request's traffic not yet counted.
     fn count(&mut self, tally: Tally) {
         let RequestRecord { route, grant, is_admitted, bytes_in, bytes_out, .. } = &self.record;
         let (Some(ledger), Some(route), Some(grant)) = (&self.app.gate.ledger, route, grant) else {
@@ -179,7 +186,7 @@ impl Drop for Exchange {
             self.record.trace.take().zip(self.app.config.tracing.as_ref())
         {
             let RequestRecord { route, grant, note, .. } = &self.record;
-            span::Ending { route: *route, grant: grant.as_deref(), status, refusal, note: *note }
+            span::SpanEnd { route: *route, grant: grant.as_deref(), status, refusal, note: *note }
                 .export(*trace, tracing);
         }
         let Self { app, watch, request_id, remote_ip, started, .. } = &*self;

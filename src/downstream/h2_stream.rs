@@ -1,7 +1,7 @@
-//! One stream of an HTTP/2 client, as a Pingora session.
+//! Adapts one stream of an HTTP/2 client to Pingora's session interface.
 //!
-//! Pingora's own cannot send `100 Continue`, and cannot read while a write waits. The frames are
-//! the `h2` crate's in both.
+//! Pingora's own HTTP/2 session cannot send `100 Continue`, and cannot read while a write is
+//! blocked. Like that session, this one leaves the framing to the `h2` crate.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -32,17 +32,18 @@ use crate::message::request::{host, is_about_server};
 
 pub struct H2Stream {
     request: RequestHeader,
-    /// `None` if the request has no body. The connection's task gathers its frames too.
+    /// The request body, or `None` if there is none. It is shared with the connection's task, which
+    /// also collects the frames that arrive.
     upload: Option<Arc<Mutex<H2Inbox>>>,
     bytes_read: usize,
     respond: SendResponse<Bytes>,
-    /// The final response, once its head has gone. Of that head only the status is kept.
+    /// The final response, once its head has been sent. The stored head has only the status.
     response: Option<(ResponseHeader, H2Body)>,
     /// Why a head that was queued could not be sent.
     failure: Option<h2::Error>,
 }
 
-/// What RFC 9113 asks of a request, in section 8.3.1, and the `h2` crate does not check.
+/// Checks the requirements of RFC 9113, section 8.3.1, that the `h2` crate does not check.
 fn is_well_formed(head: &RequestHeader) -> bool {
     let has_path = head.raw_path().starts_with(b"/") || is_about_server(head);
     (has_path || head.method == Method::CONNECT)
@@ -51,7 +52,7 @@ fn is_well_formed(head: &RequestHeader) -> bool {
 }
 
 impl H2Stream {
-    /// `None` if the request is malformed, which its client is then told.
+    /// Wraps a new stream. If the request is malformed, this sends a 400 and returns `None`.
     pub fn new((request, mut respond): (Request<RecvStream>, SendResponse<Bytes>)) -> Option<Self> {
         let (head, upload) = request.into_parts();
         let request = RequestHeader::from(head);
@@ -99,7 +100,8 @@ impl H2Stream {
     }
 }
 
-/// The `h2` crate would reset an unfinished stream with CANCEL, which Node takes for a clean end.
+/// Resets an unfinished stream with INTERNAL_ERROR. The `h2` crate would use CANCEL, which Node
+/// treats as a successful end.
 impl Drop for H2Stream {
     fn drop(&mut self) {
         if !self.response.as_ref().is_some_and(|(_, body)| body.has_ended) {
@@ -173,7 +175,8 @@ impl Session for H2Stream {
         self.failure.is_some() || self.response.as_ref().is_some_and(|(_, body)| body.has_unsent())
     }
 
-    /// Never says that the response is complete: here only its last task does that.
+    /// Sends the queued tasks. The result is always `false` ("not complete"), because only the
+    /// `last` flag of a task marks the end of a response here.
     async fn write_proxy_tasks(&mut self) -> Result<bool> {
         let sent = match (self.failure.take(), &mut self.response) {
             (Some(failure), _) => Err(failure),
@@ -212,7 +215,8 @@ impl Session for H2Stream {
         self.reset(Reason::INTERNAL_ERROR);
     }
 
-    // The watch has the deadlines, `Exchange` the counts and addresses, and `Upload` what is sent again.
+    // The remaining methods are stubs. `Watch` has the deadlines, `Exchange` has the byte counts
+    // and addresses, and `ReplayBuffer` has the body for retries.
 
     async fn finish(&mut self) -> Result<()> {
         Ok(())

@@ -1,5 +1,5 @@
-//! The client's side of a request, which is the same on the proxy's listeners and the admin's:
-//! its connection, its limits and deadlines, Keyward's own responses, and its line in the log.
+//! The client's side of a request: its connection, its limits and deadlines, Keyward's own
+//! responses, and its access log line. The proxy listeners and the admin listener share this code.
 
 pub mod connection;
 pub mod eviction;

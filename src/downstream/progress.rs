@@ -1,4 +1,5 @@
-//! How far a connection or a stream has come, and so whom it waits for and for how long.
+//! Tracks the progress of a connection or an HTTP/2 stream, to decide which peer it is waiting for
+//! and which timeout applies.
 //!
 //! Pingora's timeouts are fixed before a response's type is known, and cannot tell a slow client
 //! from a silent upstream. So the socket and the proxy report events to this state machine, which
@@ -11,14 +12,14 @@ use crate::message::refusal::Refusal;
 use crate::route::Timeouts;
 use crate::secret::Digest;
 
-/// A client that closes its sending side this soon after its request still wants the response.
-/// One that does so later has hung up.
+/// A client that closes its sending side within this time after its request is assumed to still
+/// want the response. A later close counts as a disconnect.
 const HALF_CLOSE: Duration = Duration::from_millis(200);
 
-/// An upload that has been silent for this long counts as half-sent.
+/// An upload that has sent nothing for this long is stalled, and its connection may be evicted.
 const STALLED: Duration = Duration::from_secs(1);
 
-/// A write to the upstream that has waited for this long is blocked, and not just queued.
+/// A write to the upstream that has been pending for this long counts as blocked.
 const BLOCKED: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,14 +28,15 @@ pub enum Phase {
     Fresh,
     /// Between requests.
     Idle,
-    /// Part of an HTTP/1 request's head has come.
+    /// Part of an HTTP/1 request head has been received.
     Head,
-    /// Deciding, connecting, or answering locally. Each wait here has its own bound.
+    /// Keyward is checking the request, connecting to the upstream or answering the request itself.
+    /// Each of those steps has its own timeout.
     Local,
     Forwarding,
 }
 
-/// The peer that a write is for.
+/// The peer that a write goes to.
 #[derive(Clone, Copy)]
 pub enum Side {
     Client,
@@ -44,33 +46,34 @@ pub enum Side {
 #[derive(Clone, Copy)]
 pub enum Event {
     HeadStarted,
-    /// The request waits for its thread to start on it, which is no fault of the client's.
+    /// The request is waiting for its busy thread. The client's timeout is not enforced meanwhile.
     Queued,
     Dequeued,
-    /// The head was too large, or no HTTP.
+    /// The head was too large, or was not valid HTTP.
     HeadRefused(Refusal),
     HeadRead,
-    /// The request has a permit, which lasts as long as `token` does.
+    /// The request has passed the access check. It may continue as long as `token` is valid.
     Admitted {
         token: Option<Digest>,
         timeouts: Timeouts,
     },
     UploadStarted,
     UploadEnded,
-    /// An attempt has its connection to the upstream.
+    /// An attempt has obtained a connection to the upstream.
     Connected,
     AttemptFailed,
-    /// Bytes have come from the upstream, or a new stream from an HTTP/2 client.
+    /// Bytes have arrived from the upstream, or an HTTP/2 client has opened a new stream.
     Received,
     WriteStarted(Side),
     WriteEnded(Side),
-    /// The request is a gRPC call, or its response a WebSocket or an event stream, where silence is normal.
+    /// The request is a gRPC call, or the response is a WebSocket or an event stream. Long silences
+    /// are normal in these, so `timeouts.idle` applies.
     Streaming,
     /// Only the end of the connection will mark the end of the response.
     CloseDelimited,
     /// The client has been sent the head of a final response.
     Responded,
-    /// Work on the request has stopped before its end.
+    /// The request was abandoned before it was complete.
     BrokeOff,
     /// The request is to be ended early, for this reason.
     Aborted(Refusal),
@@ -81,34 +84,36 @@ pub enum Event {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Deadline {
     pub at: Instant,
-    /// Says whose fault it is when the deadline passes.
+    /// The refusal to use if the deadline passes. It blames either the client or the upstream.
     pub refusal: Refusal,
 }
 
 /// How an HTTP/1 connection is to be closed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Close {
-    /// No request is under way, so nothing can be lost.
+    /// Close at once. No request is in progress, so nothing can be lost.
     Idle,
-    /// After the client has had time to read its response, and this refusal if it has had none.
+    /// Close after the client has had time to read its response. The refusal, if any, is sent
+    /// first, because the client has had no response.
     Linger(Option<Refusal>),
-    /// At once. The response's framing shows that it broke off.
+    /// Close at once. The response's framing lets the client see that it is truncated.
     Broken,
-    /// With a reset, which alone can show that a close-delimited response broke off.
+    /// Close with a TCP reset, the only way to show that a close-delimited response is truncated.
     Reset,
 }
 
 #[derive(Clone, Copy)]
 pub struct Progress {
     phase: Phase,
-    /// When the phase began or, in a request, when bytes last moved.
+    /// When the current wait began: at the start of the phase, or when bytes last moved.
     since: Instant,
     queued: bool,
     aborted: Option<Refusal>,
     responded: bool,
+    /// Whether the request was abandoned after its final response had begun.
     broken: bool,
     close_delimited: bool,
-    /// Writes that wait for their peer to read, by `Side`.
+    /// The number of writes that are waiting for the peer to read, indexed by `Side`.
     writes: [u32; 2],
     uploading: bool,
     streaming: bool,
@@ -134,7 +139,8 @@ impl Progress {
         }
     }
 
-    /// `now` is called only for an event that starts a wait.
+    /// Updates the state for `event`. `now` is called only if the event starts a new wait, which
+    /// saves clock reads.
     pub fn record(&mut self, event: Event, now: impl FnOnce() -> Instant) {
         let mut starts_wait = false;
         match event {
@@ -149,7 +155,8 @@ impl Progress {
                 self.aborted = Some(refusal);
             }
             Event::HeadRead => {
-                // A pipelined request was read along with the one before it, and starts only now.
+                // A pipelined request had no `HeadStarted`, because it was read together with the
+                // previous request. Its time starts now.
                 starts_wait = self.phase != Phase::Head;
                 self.phase = Phase::Local;
             }
@@ -188,7 +195,7 @@ impl Progress {
         }
     }
 
-    /// When the present wait has lasted too long. `None` if it has a bound of its own.
+    /// Returns the deadline of the current wait, or `None` if this state machine does not time it.
     pub fn deadline(&self, limits: &Limits) -> Option<Deadline> {
         let client = |wait| (wait, Refusal::CLIENT_TIMEOUT);
         let upstream = |wait| (wait, Refusal::UPSTREAM_TIMEOUT);
@@ -208,8 +215,9 @@ impl Progress {
         Some(Deadline { at: self.since + wait, refusal })
     }
 
-    /// Whether nothing is under way but a wait for the client to send, or to read a refusal.
-    /// A connection between requests must have been quiet for `grace`.
+    /// Whether Keyward is only waiting for the client to send, or to read a local response such as
+    /// a refusal. Such a connection may be evicted. A connection between requests qualifies only
+    /// after it has been idle for `grace`.
     pub fn waits_for_client(&self, grace: Duration, now: Instant) -> bool {
         let quiet = now.saturating_duration_since(self.since);
         match self.phase {
@@ -237,6 +245,7 @@ impl Progress {
         !self.streaming && now.saturating_duration_since(self.since) <= HALF_CLOSE
     }
 
+    /// Returns how an HTTP/1 connection in this state must be closed.
     pub fn close(&self) -> Close {
         match self.phase {
             _ if self.broken && self.close_delimited => Close::Reset,
@@ -270,7 +279,7 @@ impl Progress {
         self.token
     }
 
-    /// Whether the upstream has not taken a write, and nothing has moved for a while.
+    /// Whether a write to the upstream is pending, and no bytes have moved for `BLOCKED`.
     pub fn is_upload_stalled(&self, now: impl FnOnce() -> Instant) -> bool {
         self.is_writing_to(Side::Upstream) && now().saturating_duration_since(self.since) >= BLOCKED
     }
@@ -304,7 +313,7 @@ mod tests {
         Connected,
     ];
 
-    /// With the events a second apart, and the time of the last.
+    /// Records the events one second apart. Returns the state and the time of the last event.
     fn after(events: &[&[Event]]) -> (Progress, Instant) {
         let mut now = Instant::now();
         let mut progress = Progress::new(Phase::Fresh, now);
@@ -315,7 +324,7 @@ mod tests {
         (progress, now)
     }
 
-    /// The seconds left after the last event, and the status of the refusal then.
+    /// Returns the seconds from the last event to the deadline, and the status of its refusal.
     fn wait(events: &[&[Event]]) -> Option<(u64, u16)> {
         let limits = Limits {
             header_timeout: seconds(10),
@@ -339,10 +348,10 @@ mod tests {
     }
 
     #[test]
-    fn the_side_that_holds_things_up_gets_the_blame() {
+    fn a_timeout_blames_the_peer_that_is_being_waited_for() {
         let to_client = WriteStarted(Side::Client);
         let to_upstream = WriteStarted(Side::Upstream);
-        for (events, wanted) in [
+        for (events, expected) in [
             (&[][..], Some((200, 504))),
             (&[UploadStarted], Some((59, 408))),
             (&[UploadStarted, to_upstream], Some((300, 504))),
@@ -353,26 +362,26 @@ mod tests {
             (&[to_client, to_client, WriteEnded(Side::Client)], Some((60, 408))),
             (&[UploadStarted, AttemptFailed], None),
         ] {
-            assert_eq!(wait(&[&FORWARDED, events]), wanted);
+            assert_eq!(wait(&[&FORWARDED, events]), expected);
         }
     }
 
     #[test]
-    fn a_close_never_lets_a_broken_response_pass_for_whole() {
+    fn a_close_never_makes_a_truncated_response_look_complete() {
         let abort = Aborted(Refusal::BAD_TOKEN);
-        for (events, wanted) in [
+        for (events, expected) in [
             (&[abort, BrokeOff][..], Close::Linger(Some(Refusal::BAD_TOKEN))),
             (&[Responded], Close::Linger(None)),
             (&[Responded, abort, BrokeOff], Close::Broken),
             (&[CloseDelimited, Responded, BrokeOff], Close::Reset),
             (&[Responded, Finished, abort, BrokeOff], Close::Idle),
         ] {
-            assert_eq!(after(&[&FORWARDED, events]).0.close(), wanted);
+            assert_eq!(after(&[&FORWARDED, events]).0.close(), expected);
         }
     }
 
     #[test]
-    fn only_a_wait_for_the_client_gives_way_to_another_connection() {
+    fn only_a_connection_that_waits_for_its_client_can_be_evicted() {
         let waits = |events: &[&[Event]]| {
             let (progress, now) = after(events);
             progress.waits_for_client(seconds(1), now)

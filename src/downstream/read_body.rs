@@ -24,14 +24,15 @@ impl Exchange {
             return Err(Refusal::BODY_TOO_LARGE);
         }
         let mut body = Vec::new();
-        match self.read_past(session, &mut body, limit, within).await? {
+        match self.read_up_to_limit(session, &mut body, limit, within).await? {
             true => Ok(body),
             false => Err(Refusal::BODY_TOO_LARGE),
         }
     }
 
-    /// Reads on until `body` is longer than `limit`. Returns whether it has ended before that.
-    pub async fn read_past(
+    /// Appends to `body` until the request body ends or `body` is longer than `limit` bytes.
+    /// Returns true if the request body ended within the limit.
+    pub async fn read_up_to_limit(
         &self,
         session: &mut ServerSession,
         body: &mut Vec<u8>,
@@ -70,7 +71,8 @@ pub fn waits_to_continue(session: &mut ServerSession) -> bool {
 
 /// Answers `Expect: 100-continue` (RFC 9110, section 10.1.1).
 pub async fn send_continue(session: &mut ServerSession) -> pingora_core::Result<()> {
-    // Pingora would take an interim response for an early one, and give up the connection.
+    // Pingora would treat the interim response as a final response that came before the end of the
+    // upload, and would close the connection.
     session.set_close_on_response_before_downstream_finish(false);
     let sent = session.write_continue_response().await;
     session.set_close_on_response_before_downstream_finish(true);

@@ -1,4 +1,4 @@
-//! What the access log and the metrics say about a request.
+//! Records a request in the access log and the metrics.
 
 use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
@@ -20,13 +20,13 @@ use crate::secret::redact;
 use crate::telemetry::access_log::Line;
 use crate::trace::Trace;
 
-/// What the log and the metrics will say of a request, filled in as it becomes known.
+/// The facts about a request for the access log and the metrics, filled in as they become known.
 #[derive(Default)]
 pub struct RequestRecord {
     pub route: Option<&'static Route>,
     pub grant: Option<Arc<LiveGrant>>,
     pub refusal: Option<Refusal>,
-    /// What went wrong that is no refusal of Keyward's.
+    /// A code to log for a problem that is not a refusal by Keyward, such as `client_closed`.
     pub note: Option<&'static str>,
     pub bytes_in: u64,
     pub bytes_out: u64,
@@ -41,7 +41,7 @@ pub struct RequestRecord {
     pub(super) request_line: Option<Box<(Method, Uri)>>,
 }
 
-/// The rest of what the log says about a request that has ended.
+/// The remaining facts for the access log, which are supplied when the request ends.
 pub struct RequestEnd<'a> {
     pub request_id: &'a HeaderValue,
     pub remote_ip: IpAddr,
@@ -86,7 +86,7 @@ impl RequestRecord {
     }
 }
 
-/// The path of `uri` without any secret, such as the one in a grant's URL.
+/// Returns the path of `uri` with secrets masked, such as the secret in a grant's URL.
 pub fn logged_path<'a>(config: &Config, uri: &'a Uri) -> Cow<'a, str> {
     let token_path = &config.token_path;
     match below(uri.path().as_bytes(), token_path.as_bytes()) {
@@ -111,6 +111,6 @@ pub fn record_unreadable(app: &App, watch: &Watch, refusal: Refusal) {
     }
 }
 
-fn millis(span: Duration) -> f64 {
-    span.as_micros() as f64 / 1000.0
+fn millis(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1000.0
 }

@@ -20,6 +20,7 @@ use crate::route::Route;
 use crate::route::caching::{CACHE_CONTROL, PRIVATE};
 use crate::secret::redact;
 
+/// The headers in which common APIs return their own request id.
 static UPSTREAM_IDS: [HeaderName; 6] = [
     HeaderName::from_static("x-request-id"),
     HeaderName::from_static("request-id"),
@@ -30,20 +31,21 @@ static UPSTREAM_IDS: [HeaderName; 6] = [
 ];
 
 impl Exchange {
-    /// Keeps the upstream's own id for the request, which its support will ask for. Keyward's
-    /// id takes its place when the head is written.
+    /// Records the upstream's own request id for the access log, because the upstream's support
+    /// staff will ask for it. If that id uses the same header as Keyward's id, it is moved to
+    /// `X-Upstream-Request-Id`.
     pub fn keep_upstream_id(&mut self, response: &mut ResponseHeader) {
-        let ours = self.app.config.request_id.as_ref().map(|name| &name.key);
-        let own_id =
+        let id_header = self.app.config.request_id.as_ref().map(|name| &name.key);
+        let upstream_id =
             |name: &HeaderName| response.headers.get(name).filter(|id| **id != self.request_id);
-        let sent = ours.and_then(|name| response.headers.first(name)).cloned();
+        let sent = id_header.and_then(|name| response.headers.first(name)).cloned();
         let replaced = sent.clone().filter(|id| *id != self.request_id);
         if self.record.request_line.is_some() {
-            let id = replaced.as_ref().or_else(|| UPSTREAM_IDS.iter().find_map(own_id));
+            let id = replaced.as_ref().or_else(|| UPSTREAM_IDS.iter().find_map(upstream_id));
             let id = id.and_then(|id| id.to_str().ok()).map(redact);
             self.record.upstream_request_id = id.map(|id| id[..id.len().min(128)].into());
         }
-        if let Some(name) = ours.filter(|_| sent.is_some()) {
+        if let Some(name) = id_header.filter(|_| sent.is_some()) {
             response.unset(name);
         }
         if let Some(id) = replaced {
@@ -51,7 +53,8 @@ impl Exchange {
         }
     }
 
-    /// Adds what every final response gets, whoever made it.
+    /// Completes a final response head, whether it comes from the upstream or from Keyward. This
+    /// adds the rate limit and CORS headers, and turns keep-alive off if the connection must close.
     pub fn finish_head(&mut self, session: &mut ServerSession, head: &mut ResponseHeader) {
         rate_limit_fields::add(&self.limit_statuses, head);
         if let Some(cors) = self.cors {
@@ -71,7 +74,8 @@ impl Exchange {
         Recipient { watch: &self.watch, added: [id, private] }
     }
 
-    /// Sends a response of Keyward's own. `preflight` is the method that it allows, if it is one.
+    /// Sends a response that Keyward has made itself. If the response answers a CORS preflight,
+    /// `preflight` is the method to allow.
     pub async fn send(
         &mut self,
         session: &mut ServerSession,
@@ -82,8 +86,9 @@ impl Exchange {
         self.finish_head(session, &mut response.head);
         if let (Some(method), Some(cors)) = (preflight, self.cors) {
             let forward = self.record.route.and_then(Route::forward);
-            let keys =
-                KEY_HEADERS.iter().chain(forward.into_iter().flat_map(|own| &own.key_headers));
+            let keys = KEY_HEADERS
+                .iter()
+                .chain(forward.into_iter().flat_map(|forward| &forward.key_headers));
             cors.complete_preflight(
                 &method,
                 &session.req_header().headers,

@@ -1,6 +1,7 @@
-//! Writing a response to the client, in either HTTP version.
+//! Writes a response to an HTTP/1 or HTTP/2 client.
 //!
-//! `write` never waits. The caller waits with `poll_sent` before it writes much more.
+//! `write` never blocks, and buffers whatever the connection cannot accept. To bound that buffer,
+//! the caller must wait on `poll_sent` before it writes much more.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -19,16 +20,18 @@ use crate::message::headers::{CasedName, Head};
 use crate::message::part::Part;
 use crate::message::stream::{at_once, poll_once};
 
-/// What writing a response needs to know of its request.
+/// The per-request state that is needed to write a response.
 #[derive(Clone, Copy)]
 pub struct Recipient<'a> {
     pub watch: &'a Arc<Watch>,
-    /// The fields that a final head gets. Appending them is much cheaper than inserting them.
-    pub added: Added<'a>,
+    /// Headers to add to the final head. On HTTP/1 they are appended to the serialised head, which
+    /// is much cheaper than inserting them into the header map.
+    pub added: AddedHeaders<'a>,
 }
 
-type Added<'a> = [Option<(&'a CasedName, &'a HeaderValue)>; 2];
+type AddedHeaders<'a> = [Option<(&'a CasedName, &'a HeaderValue)>; 2];
 
+/// Queues one part of a response. `last` is true if the part ends the response.
 pub fn write(client: &mut ServerSession, to: Recipient, part: Part, last: bool) -> Result<()> {
     let is_final =
         matches!(&part, Part::Head(head) if head.status == 101 || !head.status.is_informational());
@@ -42,7 +45,7 @@ pub fn write(client: &mut ServerSession, to: Recipient, part: Part, last: bool) 
                 HttpTask::Header(head, last)
             }
             Part::Body(chunk) if chunk.is_empty() => HttpTask::Body(None, last),
-            // On HTTP/1 it is the socket that reports a client that does not read.
+            // Track the chunk to detect a client that does not read. On HTTP/1, `Socket` does this.
             Part::Body(chunk) => {
                 HttpTask::Body(Some(to.watch.track(chunk.into_bytes(), Side::Client)), last)
             }
@@ -53,10 +56,16 @@ pub fn write(client: &mut ServerSession, to: Recipient, part: Part, last: bool) 
     write_http1(http1, part, added, last).map_err(Error::into_down)
 }
 
-fn write_http1(http1: &mut HttpSession, part: Part, added: &Added, last: bool) -> Result<()> {
+fn write_http1(
+    http1: &mut HttpSession,
+    part: Part,
+    added: &AddedHeaders,
+    last: bool,
+) -> Result<()> {
     match part {
         Part::Head(head) => {
-            // Pingora would take an interim response for an early one, and close after it.
+            // Pingora would treat an interim response as a final response that came before the end
+            // of the upload, and would close the connection.
             http1.set_close_on_response_before_downstream_finish(head.status >= StatusCode::OK);
             Socket::of(http1.stream()).hold();
             let written = at_once(http1.write_response_header(head));
@@ -77,7 +86,7 @@ fn write_http1(http1: &mut HttpSession, part: Part, added: &Added, last: bool) -
     Ok(())
 }
 
-/// Ready once all that was written has been handed on to the client's connection.
+/// Polls until the client's connection has accepted everything that was written.
 pub fn poll_sent(client: &mut ServerSession, cx: &mut Context<'_>) -> Poll<Result<()>> {
     match client.stream().map(Socket::of) {
         Some(socket) => socket
@@ -90,9 +99,10 @@ pub fn poll_sent(client: &mut ServerSession, cx: &mut Context<'_>) -> Poll<Resul
     }
 }
 
-/// Whether an HTTP/1 client has been written as much of a body as the head promised.
+/// Whether as many body bytes have been written to an HTTP/1 client as the head declared.
 pub fn is_complete(client: &mut ServerSession) -> bool {
-    // Nothing is ever queued on such a session, so this only asks Pingora's body writer.
+    // Keyward never queues tasks on an HTTP/1 session, so this call writes nothing. It only reports
+    // whether Pingora's body writer has finished.
     let ServerSession::H1(http1) = client else { return false };
     matches!(http1.write_proxy_tasks().now_or_never(), Some(Ok(true)))
 }

@@ -1,4 +1,4 @@
-//! The checks of a request's head that hold on every listener.
+//! The checks of a request head that apply on every listener.
 
 use http::{Version, header};
 use pingora_http::RequestHeader;
@@ -11,6 +11,7 @@ use crate::message::request::{host, is_about_server, sent_target};
 use crate::message::{framing, headers};
 use crate::route::overrides;
 
+/// Refuses a head that is too large or malformed, or whose method is never forwarded.
 pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
     if head.raw_path().len() > limits.target_length {
         Err(Refusal::TARGET_TOO_LONG)

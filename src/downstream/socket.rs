@@ -1,8 +1,8 @@
-//! An HTTP/1 client's connection as Pingora sees it.
+//! Wraps an HTTP/1 client's connection as the stream that Pingora reads and writes.
 //!
-//! The socket bounds the head, and tells the watch when bytes move. Pingora only borrows the
-//! connection: when it lets go, the link returns to the task that owns it, which sends any last
-//! refusal and closes it.
+//! The socket limits the size of a request head, and reports reads and writes to the `Watch`.
+//! Pingora only borrows the connection. When Pingora drops the socket, the connection returns to
+//! the task that owns it, which sends any final refusal and closes it.
 
 use std::io;
 use std::pin::Pin;
@@ -24,13 +24,13 @@ use crate::message::stream::pingora_stream;
 /// Pingora refuses more header fields than this.
 const MAX_FIELDS: usize = 256;
 
-/// Where the link is left when Pingora drops the socket.
-pub type Returned = Arc<Mutex<Option<BufferedStream>>>;
+/// The slot that receives the connection when Pingora drops the socket.
+pub type ReturnSlot = Arc<Mutex<Option<BufferedStream>>>;
 
 pub struct Socket {
-    /// Pingora's session lends its stream only by shared reference.
-    sender: Mutex<SocketWriter>,
-    returned: Returned,
+    /// This is in a mutex because Pingora's session exposes its stream only by shared reference.
+    writer: Mutex<SocketWriter>,
+    returned: ReturnSlot,
     half_closed: bool,
     watch: Arc<Watch>,
     limits: &'static Limits,
@@ -39,20 +39,21 @@ pub struct Socket {
 }
 
 struct SocketWriter {
-    link: Option<BufferedStream>,
-    /// While a write waits for the client: how much had been written when the wait began.
+    stream: Option<BufferedStream>,
+    /// The number of bytes that had been written when the current write blocked. `None` if no write
+    /// is waiting for the client.
     blocked_at: Option<u64>,
 }
 
 impl SocketWriter {
-    fn link(&mut self) -> &mut BufferedStream {
-        self.link.as_mut().expect("it is taken only on drop")
+    fn stream(&mut self) -> &mut BufferedStream {
+        self.stream.as_mut().expect("it is taken only on drop")
     }
 
-    /// Tells `watch` when a write starts or stops waiting for the client.
+    /// Sends buffered output, and reports to `watch` when a write starts or stops being blocked.
     fn poll_sent(&mut self, watch: &Watch, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let sent = self.link().poll_sent(cx);
-        let blocked_at = sent.is_pending().then_some(self.link().written);
+        let sent = self.stream().poll_sent(cx);
+        let blocked_at = sent.is_pending().then_some(self.stream().written);
         if blocked_at != self.blocked_at {
             self.blocked_at.inspect(|_| watch.report(Event::WriteEnded(Side::Client)));
             blocked_at.inspect(|_| watch.report(Event::WriteStarted(Side::Client)));
@@ -63,14 +64,16 @@ impl SocketWriter {
 }
 
 impl Socket {
+    /// Wraps a connection for Pingora. Also returns the slot through which the connection comes
+    /// back.
     pub fn lend(
-        link: BufferedStream,
+        stream: BufferedStream,
         watch: Arc<Watch>,
         limits: &'static Limits,
-    ) -> (Stream, Returned) {
-        let returned = Returned::default();
+    ) -> (Stream, ReturnSlot) {
+        let returned = ReturnSlot::default();
         let socket = Self {
-            sender: SocketWriter { link: Some(link), blocked_at: None }.into(),
+            writer: SocketWriter { stream: Some(stream), blocked_at: None }.into(),
             returned: returned.clone(),
             half_closed: false,
             watch,
@@ -86,33 +89,34 @@ impl Socket {
     }
 
     pub fn poll_sent(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.sender.lock().poll_sent(&self.watch, cx)
+        self.writer.lock().poll_sent(&self.watch, cx)
     }
 
-    /// Keeps what is written from now on in the outbox, until `release`.
+    /// Keeps all further output in the connection's write buffer until `release` is called.
     pub fn hold(&self) {
-        self.sender.lock().link().hold();
+        self.writer.lock().stream().hold();
     }
 
-    /// Lets `edit` change the outbox, if anything has been written since `hold`.
+    /// Ends a `hold`. If anything was written meanwhile, `edit` may first change the write buffer.
     pub fn release(&self, edit: impl FnOnce(&mut Vec<u8>)) {
-        self.sender.lock().link().release(edit);
+        self.writer.lock().stream().release(edit);
     }
 
-    /// Why a header that Pingora cannot finish, or has given up on, is refused.
+    /// Returns the refusal for the request head read so far, if it exceeds a size limit.
     fn header_fault(&self) -> Option<Refusal> {
         let Limits { target_length, header_size, .. } = *self.limits;
-        const AROUND_TARGET: usize = 64;
-        if self.header_lines == 0 && self.header_bytes > target_length + AROUND_TARGET {
+        const REQUEST_LINE_OVERHEAD: usize = 64;
+        if self.header_lines == 0 && self.header_bytes > target_length + REQUEST_LINE_OVERHEAD {
             return Some(Refusal::TARGET_TOO_LONG);
         }
-        let too_large = self.header_bytes > target_length + header_size + AROUND_TARGET
+        let too_large = self.header_bytes > target_length + header_size + REQUEST_LINE_OVERHEAD
             || self.header_lines > MAX_FIELDS + 1;
         too_large.then_some(Refusal::HEADER_TOO_LARGE)
     }
 }
 
-/// Sums of single bytes are vectorised, and start faster than `memchr` does.
+/// Counts line feeds. The compiler vectorises these `u8` sums, which have a lower start-up cost
+/// than `memchr`.
 fn count_lines(text: &[u8]) -> usize {
     let count = |block: &[u8]| block.iter().map(|byte| u8::from(*byte == b'\n')).sum::<u8>();
     text.chunks(128).map(|block| usize::from(count(block))).sum()
@@ -126,28 +130,29 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         let fault = self.header_fault();
         let this = &mut *self;
-        let (sender, watch) = (this.sender.get_mut(), &*this.watch);
-        // A client may wait for `100 Continue` before it sends what is to be read.
-        if sender.link().has_unsent()
-            && let Poll::Ready(Err(error)) = sender.poll_sent(watch, cx)
+        let (writer, watch) = (this.writer.get_mut(), &*this.watch);
+        // Send pending output first, because the client may be waiting for `100 Continue`.
+        if writer.stream().has_unsent()
+            && let Poll::Ready(Err(error)) = writer.poll_sent(watch, cx)
         {
             return Poll::Ready(Err(error));
         }
-        // Pingora asks for more of a head only while that is incomplete.
+        // A read in the `Head` phase means that the head is still incomplete, so all the bytes
+        // counted so far belong to it.
         if let Some(fault) = fault.filter(|_| watch.progress().phase() == Phase::Head) {
             watch.report(Event::HeadRefused(fault));
             return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
         }
         let before = buf.filled().len();
-        ready!(sender.link().poll_read(cx, buf))?;
+        ready!(writer.stream().poll_read(cx, buf))?;
         let read = &buf.filled()[before..];
         let progress = *watch.progress();
         if read.is_empty() && progress.awaits_response() {
-            // Pingora would take a half-close for a hang-up, so the end of the input is kept from
-            // it until it reads for the next request.
+            // Pingora would treat a half-close as a disconnect. So the end of the input is hidden
+            // from Pingora until it reads the next request.
             this.half_closed |= progress.allows_half_close(Instant::now());
-            // A client that has gone altogether answers the response's first bytes with a reset.
-            let is_reset = sender.link().tcp().take_error()?.is_some();
+            // A client that has fully closed answers the first response bytes with a TCP reset.
+            let is_reset = writer.stream().tcp().take_error()?.is_some();
             return if this.half_closed && !is_reset { Poll::Pending } else { Poll::Ready(Ok(())) };
         }
         if progress.is_between_requests() && !read.is_empty() {
@@ -169,17 +174,18 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        // With no request yet, this is Pingora's own bare 400. Ours takes its place.
+        // A write before a request has been parsed is Pingora's own empty 400. Drop it, so that
+        // Keyward's refusal can be sent instead.
         if matches!(self.watch.progress().phase(), Phase::Idle | Phase::Head) {
             self.watch
                 .report(Event::HeadRefused(self.header_fault().unwrap_or(Refusal::MALFORMED)));
         } else {
-            self.sender.get_mut().link().write(cx, bytes);
+            self.writer.get_mut().stream().write(cx, bytes);
         }
         Poll::Ready(Ok(bytes.len()))
     }
 
-    /// Only `poll_sent` sends.
+    /// Does nothing, because `poll_sent` flushes the buffered output.
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
@@ -191,7 +197,7 @@ impl AsyncWrite for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        *self.returned.lock() = self.sender.get_mut().link.take();
+        *self.returned.lock() = self.writer.get_mut().stream.take();
     }
 }
 

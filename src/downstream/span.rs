@@ -1,4 +1,5 @@
-//! What a request's span says of it, in the words of OpenTelemetry's conventions for HTTP.
+//! Sets the attributes of a request's span, following OpenTelemetry's semantic conventions for
+//! HTTP.
 
 use std::net::IpAddr;
 
@@ -13,7 +14,8 @@ use crate::route::forwarded::Peer;
 use crate::route::table::host_name;
 use crate::trace::{Trace, Tracing};
 
-/// `path` is as the log has it.
+/// Sets the attributes that are known from the request head. `path` must already have its secrets
+/// masked, as in the access log.
 pub fn describe(trace: &mut Trace, head: &RequestHeader, path: &str, peer: &Peer, client: IpAddr) {
     if !trace.is_sampled() {
         return;
@@ -30,7 +32,8 @@ pub fn describe(trace: &mut Trace, head: &RequestHeader, path: &str, peer: &Peer
     trace.note("client.address", Some(&client.to_string()));
 }
 
-pub struct Ending<'a> {
+/// The outcome of a request, with which its span is finished and exported.
+pub struct SpanEnd<'a> {
     pub route: Option<&'a Route>,
     pub grant: Option<&'a LiveGrant>,
     pub status: u16,
@@ -38,7 +41,7 @@ pub struct Ending<'a> {
     pub note: Option<&'a str>,
 }
 
-impl Ending<'_> {
+impl SpanEnd<'_> {
     pub fn export(self, mut trace: Trace, tracing: &Tracing) {
         let Self { route, grant, status, refusal, note } = self;
         if !trace.is_sampled() {

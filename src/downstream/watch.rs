@@ -1,7 +1,8 @@
-//! The `Progress` of one connection or stream, shared by its socket, its request and its watchdog.
+//! Shares the `Progress` of one connection or HTTP/2 stream between its socket, its request and its
+//! watchdog.
 //!
-//! The first two report events. The watchdog asks now and then whether the work may go on, which
-//! is also how a request ends when its token does.
+//! The socket and the request report events. The watchdog calls `Watch::check` periodically, which
+//! ends a request that has timed out or whose token is no longer valid.
 
 use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,23 +17,24 @@ use super::progress::{Event, Phase, Progress, Side};
 use crate::app::App;
 use crate::message::refusal::Refusal;
 
-/// How often a request in progress is looked at. With the feed's 250 ms, this ends a revoked
-/// stream within a second.
+/// How often the watchdog checks a request in progress. A revocation takes up to 250 ms to arrive
+/// through the feed, so a revoked stream ends within a second.
 pub const TICK: Duration = Duration::from_millis(400);
 
 tokio::task_local! {
-    /// How the hooks find the watch of the request that they are running for.
+    /// The watch of the request that is being polled. The `ProxyHttp` hooks find it here.
     pub static WATCH: Arc<Watch>;
 }
 
 pub struct Watch {
     pub connection: Arc<Connection>,
     progress: Mutex<Progress>,
-    /// The streams of an HTTP/2 connection, for as long as any of their response is unsent.
+    /// The watches of an HTTP/2 connection's streams. Each stays alive while any part of its
+    /// response is unsent.
     streams: Mutex<Vec<Weak<Watch>>>,
 }
 
-/// A chunk that counts as being written until it is dropped.
+/// A chunk whose write counts as pending until the chunk is dropped.
 struct InFlight(Bytes, Side, Arc<Watch>);
 
 impl AsRef<[u8]> for InFlight {
@@ -56,7 +58,7 @@ impl Watch {
         })
     }
 
-    /// The watch for a new stream of this HTTP/2 connection.
+    /// Creates the watch for a new stream of this HTTP/2 connection.
     pub fn new_stream(&self) -> Arc<Self> {
         self.report(Event::Received);
         let watch = Self::new(self.connection.clone(), Phase::Local);
@@ -68,8 +70,8 @@ impl Watch {
         watch
     }
 
-    /// Whether a stream of this HTTP/2 connection still has part of its response to send, and may
-    /// go on waiting for that.
+    /// Whether any stream of this HTTP/2 connection still has response bytes to send, and has not
+    /// timed out or been aborted.
     pub fn is_sending(&self, app: &App, now: Instant) -> bool {
         let mut streams = self.streams.lock();
         streams.retain(|stream| stream.strong_count() > 0);
@@ -80,18 +82,19 @@ impl Watch {
         self.progress.lock().record(event, Instant::now);
     }
 
-    /// Nothing can be reported while this is held.
+    /// Locks and returns the progress. `report` blocks until the returned guard is dropped.
     pub fn progress(&self) -> impl Deref<Target = Progress> {
         self.progress.lock()
     }
 
-    /// Returns `chunk`, and reports the wait for `side` to read it.
+    /// Wraps `chunk` so that a write to `side` counts as pending until the chunk is dropped.
     pub fn track(self: &Arc<Self>, chunk: Bytes, side: Side) -> Bytes {
         self.report(Event::WriteStarted(side));
         Bytes::from_owner(InFlight(chunk, side, self.clone()))
     }
 
-    /// Ends this connection if it only waits for its client, and returns whether it did.
+    /// Evicts this connection if it and all its streams are only waiting for the client. Returns
+    /// whether the connection was evicted.
     pub fn evict_if_waiting(&self, grace: Duration, now: Instant) -> bool {
         let streams: Vec<_> = self.streams.lock().iter().filter_map(Weak::upgrade).collect();
         let watches = [self].into_iter().chain(streams.iter().map(Arc::as_ref));
@@ -99,12 +102,14 @@ impl Watch {
         if !all.iter().all(|progress| progress.waits_for_client(grace, now)) {
             return false;
         }
-        all.iter_mut().for_each(|one| one.record(Event::Aborted(Refusal::OVERLOADED), || now));
+        all.iter_mut()
+            .for_each(|progress| progress.record(Event::Aborted(Refusal::OVERLOADED), || now));
         self.connection.eviction.announce();
         true
     }
 
-    /// When to look again; `None` if the request must be dropped now.
+    /// Aborts the request if its token is no longer valid, its deadline has passed or the drain
+    /// time is over. Returns when to check again, or `None` if the request must be dropped now.
     pub fn check(&self, app: &App, now: Instant) -> Option<Instant> {
         let mut progress = self.progress.lock();
         if progress.aborted().is_some() {
@@ -116,9 +121,11 @@ impl Watch {
         let drained = app.out_of_time.load(Relaxed).then_some(Refusal::DRAIN_TIMEOUT);
         if let Some(refusal) = revoked.or(late).or(drained) {
             progress.record(Event::Aborted(refusal), || now);
-            // A forwarded request sees this itself, and tells its client why while it still can.
-            let can_tell = !progress.has_responded() && progress.phase() == Phase::Forwarding;
-            return can_tell.then_some(now + TICK);
+            // A forwarded request with no response yet gets one more tick, in which it notices the
+            // abort and sends the client the refusal.
+            let can_send_refusal =
+                !progress.has_responded() && progress.phase() == Phase::Forwarding;
+            return can_send_refusal.then_some(now + TICK);
         }
         Some(match deadline {
             Some(deadline) if progress.is_between_requests() => deadline.at,

@@ -1,6 +1,6 @@
-//! One try at sending a call to one address, up to the head of its final response.
+//! One attempt to send a call to one upstream address, up to the head of the final response.
 //!
-//! A failed attempt gives its `Call` back, with whether another may be made.
+//! A failed attempt returns its `Call` if the call may be retried.
 
 use std::net::SocketAddr;
 
@@ -28,34 +28,38 @@ use crate::upstream::http2::{FIRST_WINDOW, SHARED_FAILURE};
 use crate::upstream::pool::ConnectionRequest;
 use crate::upstream::{Backend, Choice};
 
-/// Enough to get past a few pooled connections that went stale together.
+/// The most times that a request is resent after a failure. This is enough to get past a few pooled
+/// connections that went stale together.
 const MAX_REPLAYS: u8 = 4;
 
-/// In bytes. nginx allows 8 KiB for a field, and allowed 4 KiB before version 1.19.7.
-const LONGEST_SHARED_HEAD: usize = 4 << 10;
+/// The size in bytes of the largest request head that is sent on a shared HTTP/2 connection. nginx
+/// allows 8 KiB for a header field, and allowed 4 KiB before version 1.19.7.
+const MAX_SHARED_HEAD: usize = 4 << 10;
 
 pub struct Attempt {
     pub call: Box<Call>,
     choice: Choice,
-    /// The range that the client asked for, once the request's head has been made.
-    pub asked: RequestedRange,
-    /// Whether the response was passed over, so that the request is sent again in another form.
-    asks_again: bool,
+    /// The range that the client requested. It is set when the upstream request head is built.
+    pub requested_range: RequestedRange,
+    /// Whether the response was discarded in order to retry with a wider range or a new access
+    /// token.
+    will_retry: bool,
 }
 
-/// How an attempt stood when it broke off.
+/// The circumstances of a failed attempt, which decide whether it can be retried.
 #[derive(Clone, Copy)]
-pub struct Breakage {
-    /// Whether it went over a pooled connection, which the upstream may have closed meanwhile.
+pub struct FailureContext {
+    /// Whether the attempt used a pooled connection, which the upstream may already have closed.
     pub reused: bool,
-    /// Whether the whole body so far is still at hand, and the client has had no response.
+    /// Whether all of the body read so far is still buffered, and no final response has begun.
     pub repeatable: bool,
 }
 
-/// Whether an HTTP/2 upstream has said that it did not act on the request (RFC 9113, section 8.7).
-fn was_turned_away(error: &Error) -> bool {
+/// Whether an HTTP/2 upstream reported that it did not process the request (RFC 9113, section 8.7).
+fn was_unprocessed(error: &Error) -> bool {
     error.root_cause().downcast_ref::<h2::Error>().is_some_and(|cause| {
-        // The `h2` crate gives a GOAWAY only to the streams above its last stream id.
+        // The `h2` crate reports a GOAWAY only to the streams above the frame's last stream id,
+        // which are the unprocessed streams.
         let is_refusal = matches!(
             cause.reason(),
             Some(h2::Reason::REFUSED_STREAM | h2::Reason::HTTP_1_1_REQUIRED)
@@ -64,35 +68,37 @@ fn was_turned_away(error: &Error) -> bool {
     })
 }
 
-/// The version in which to try a request again, if the error is HTTP/2's own.
+/// Returns the HTTP version for a retry, if the error is specific to HTTP/2.
 fn downgrade(error: &Error) -> Option<HttpVersion> {
     let cause = error.root_cause().downcast_ref::<h2::Error>()?;
     match cause.reason()? {
         h2::Reason::HTTP_1_1_REQUIRED => Some(HttpVersion::Http1),
-        // The `h2` crate has found a bad frame.
+        // The `h2` crate received an invalid frame.
         _ if cause.is_library() => Some(HttpVersion::Http1IfOffered),
         _ => None,
     }
 }
 
-/// `has_odd_target` says that the target holds bytes which HTTP/2 can carry only as escapes.
-fn needed_version(sent: &RequestHeader, has_odd_target: bool) -> HttpVersion {
+/// Chooses the HTTP version for the upstream request. `target_needs_escapes` is true if the target
+/// has bytes that HTTP/2 can carry only in percent-encoded form.
+fn needed_version(sent: &RequestHeader, target_needs_escapes: bool) -> HttpVersion {
     match () {
         () if is_websocket(sent) || has_transfer_coding(&sent.headers) => HttpVersion::Http1,
         () if grpc::is_call(sent) => HttpVersion::Http2,
-        // Trailers reach only such a client, and only from HTTP/2.
+        // An HTTP/2 client can receive trailers, but only from an HTTP/2 upstream.
         () if sent.version == http::Version::HTTP_2 => HttpVersion::Http2IfOffered,
-        // HTTP/2 is faster only on a connection that is shared.
-        () if has_odd_target || must_travel_alone(sent) => HttpVersion::Http1IfOffered,
+        // HTTP/1 can carry the raw target, and HTTP/2 is faster only on a shared connection.
+        () if target_needs_escapes || needs_own_connection(sent) => HttpVersion::Http1IfOffered,
         () => HttpVersion::Http2IfOffered,
     }
 }
 
-/// Whether a request could harm others on an HTTP/2 connection. An upload that the server leaves
-/// unread uses up the connection's window, and nginx closes the connection over a long header.
-fn must_travel_alone(sent: &RequestHeader) -> bool {
+/// Whether a request could harm other requests on a shared HTTP/2 connection. An upload that the
+/// server leaves unread uses up the connection's flow-control window, and nginx closes the whole
+/// connection when a header is too long.
+fn needs_own_connection(sent: &RequestHeader) -> bool {
     content_length(sent).is_some_and(|length| length > FIRST_WINDOW as u64)
-        || sent.raw_path().len() + headers::size(&sent.headers) > LONGEST_SHARED_HEAD
+        || sent.raw_path().len() + headers::size(&sent.headers) > MAX_SHARED_HEAD
 }
 
 impl Attempt {
@@ -102,7 +108,7 @@ impl Attempt {
         if let Some(trace) = &mut exchange.record.trace {
             trace.attempt_begins(&call.upstream().backends[choice.0].endpoint.origin, choice.1);
         }
-        Ok(Self { call, choice, asked: RequestedRange::Whole, asks_again: false })
+        Ok(Self { call, choice, requested_range: RequestedRange::Whole, will_retry: false })
     }
 
     pub fn backend(&self) -> &'static Backend {
@@ -113,21 +119,26 @@ impl Attempt {
         self.choice.1
     }
 
-    /// The connection on which to send what the client has `sent`. `is_respelt` says that its target
-    /// was encoded before it was parsed.
-    pub fn wanted(&self, sent: &RequestHeader, is_respelt: bool) -> ConnectionRequest<'static> {
+    /// Describes the upstream connection that the request `sent` needs. `is_reencoded` is true if
+    /// Keyward had to percent-encode the target in order to parse it.
+    pub fn connection_request(
+        &self,
+        sent: &RequestHeader,
+        is_reencoded: bool,
+    ) -> ConnectionRequest<'static> {
         let endpoint = &self.backend().endpoint;
         let version = match self.call.history.downgrade {
             Some(version) => version,
-            // Only gRPC could still choose HTTP/2, and this is no gRPC call.
+            // A shortcut: only gRPC would use HTTP/2 with this endpoint, and a request from an
+            // HTTP/1 client is not gRPC.
             None if sent.version != http::Version::HTTP_2
                 && endpoint.offer(HttpVersion::Http2IfOffered) == Offer::Http1 =>
             {
                 HttpVersion::Http1
             }
-            None => needed_version(sent, is_respelt || !sent.raw_path_is_utf8()),
+            None => needed_version(sent, is_reencoded || !sent.raw_path_is_utf8()),
         };
-        let is_alone = endpoint.offer(version) != Offer::Http1 && must_travel_alone(sent);
+        let is_alone = endpoint.offer(version) != Offer::Http1 && needs_own_connection(sent);
         ConnectionRequest { endpoint, address: self.address(), version, is_alone }
     }
 
@@ -149,7 +160,7 @@ impl Attempt {
         }
     }
 
-    /// Completes and signs `out`, which the rewriter has drafted from what was `sent`.
+    /// Completes and signs `out`, the upstream head that the rewriter has drafted from `sent`.
     pub fn complete_head(
         &mut self,
         exchange: &Exchange,
@@ -160,30 +171,31 @@ impl Attempt {
             trace.propagate(out, self.call.permit.forward().forwarded);
         }
         let rewriter = self.rewriter(exchange, sent);
-        if !rewriter.revisits_own_fields() {
+        if !rewriter.may_revisit_added_headers() {
             out.write_own_as_lines();
         }
-        self.asked = rewriter.request(out)?;
+        self.requested_range = rewriter.request(out)?;
         if let Some(signature) = self.call.auth.sign(out, self.call.body_hash)? {
             self.call.auth = AuthRef::Shared(self.call.auth.with_signature(signature).into());
         }
         Ok(())
     }
 
-    /// Prepares to send the request again in another form, if `response` calls for that. Returns
-    /// whether it does.
-    pub async fn prepares_retry(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
-        let needed = range::needs(&self.asked, response);
+    /// Prepares a retry if `response` calls for a wider range or a new access token. Returns
+    /// whether the request is to be retried.
+    pub async fn prepare_retry(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
+        let needed = range::needs(&self.requested_range, response);
         if repeatable && needed > self.call.history.widening {
             self.call.history.widening = needed;
-            self.asks_again = true;
+            self.will_retry = true;
         } else if repeatable && response.status == StatusCode::UNAUTHORIZED {
-            self.asks_again = Box::pin(self.call.replace_token()).await;
+            self.will_retry = Box::pin(self.call.replace_token()).await;
         }
-        self.asks_again
+        self.will_retry
     }
 
-    /// Edits the head of a response, an interim one too.
+    /// Validates the head of a final or interim response, masks any echo of the credential in it,
+    /// and rewrites it for the client.
     pub fn response_head(
         &self,
         exchange: &Exchange,
@@ -212,13 +224,14 @@ impl Attempt {
         Ok(self.rewriter(exchange, sent).response(response))
     }
 
-    /// Nothing was sent, so any request may try the next address.
+    /// Records a failure to connect, and returns the call. Nothing was sent, so any request may be
+    /// retried at the next address.
     pub fn could_not_connect(mut self, error: &Error) -> Box<Call> {
         let failure = match error.etype() {
             ErrorType::ConnectTimedout => Refusal::CONNECT_TIMEOUT,
             ErrorType::ConnectProxyFailure => Refusal::EGRESS,
             _ if is_tls_error(error) => Refusal::UPSTREAM_TLS,
-            // A certificate that failed at one address says more than a refusal at the next.
+            // A TLS failure at an earlier address is more informative than this failure.
             _ if self.call.history.failure == Refusal::UPSTREAM_TLS => Refusal::UPSTREAM_TLS,
             _ => Refusal::UPSTREAM_UNREACHABLE,
         };
@@ -229,9 +242,13 @@ impl Attempt {
         self.call
     }
 
-    /// Notes a failure after connecting. Returns the call, if another attempt is to be made.
-    pub fn broke_off(mut self, error: &Error, breakage: Breakage) -> Option<Box<Call>> {
-        if self.asks_again {
+    /// Records a failure after connecting. Returns the call if it is to be retried.
+    pub fn fail_after_connect(
+        mut self,
+        error: &Error,
+        context: FailureContext,
+    ) -> Option<Box<Call>> {
+        if self.will_retry {
             return Some(self.call);
         }
         if *error.esource() != ErrorSource::Upstream {
@@ -239,14 +256,14 @@ impl Attempt {
         }
         let downgrade = downgrade(error).filter(|_| self.call.history.downgrade.is_none());
         self.call.history.downgrade = self.call.history.downgrade.or(downgrade);
-        // Three things follow. Replay: only what cannot have had an effect, and may fare better.
-        // Health: a stale pooled connection is not the backend's fault, if the replay hides it.
-        // Exclusion: a fresh connection that failed rules its address out.
-        let turned_away = was_turned_away(error);
-        let stale = breakage.reused || turned_away || downgrade.is_some();
+        // Three decisions follow. The request is retried only if it cannot have had an effect and a
+        // retry may succeed. The backend's health is not marked down for a stale connection if the
+        // request is retried. The address is excluded from retries if a new connection failed.
+        let unprocessed = was_unprocessed(error);
+        let stale = context.reused || unprocessed || downgrade.is_some();
         let has_other = self.call.upstream().backends.len() > 1;
-        let replay = (self.call.plan.readings.is_safe() && (stale || has_other) || turned_away)
-            && breakage.repeatable
+        let replay = (self.call.plan.readings.is_safe() && (stale || has_other) || unprocessed)
+            && context.repeatable
             && self.call.history.replays < MAX_REPLAYS;
         match (replay && stale, *error.etype() == SHARED_FAILURE) {
             (true, _) => {}
@@ -255,7 +272,8 @@ impl Attempt {
             (false, false) => self.backend_failed(Refusal::UPSTREAM_FAILED, &describe(error)),
         }
         let history = &mut self.call.history;
-        // A server that is going down has many stale connections. The last try goes elsewhere.
+        // A server that is shutting down leaves many stale connections. So after a repeated
+        // failure, the retry goes to another backend if there is one.
         if !stale || has_other && history.replays > 0 {
             history.failed.push(self.choice);
         }
@@ -274,6 +292,7 @@ impl Attempt {
         self.call.report(self.backend(), kind, why);
     }
 
+    /// Reports that the echo guard withheld a response, and returns the refusal for the client.
     pub fn withhold(&self, why: Withheld) -> Refusal {
         self.report_echo("withheld", &why.to_string());
         match why {

@@ -1,7 +1,7 @@
-//! The parts of a response that have come together, on their way to the client.
+//! Collects the parts of a response that arrive together, and writes them to the client together.
 //!
-//! A batch is filtered whole before any of it is sent. So a short response that must be withheld
-//! gets a refusal in its place, and one that passes takes a single write.
+//! A batch is filtered before any of it is sent. So a short response that must be withheld can
+//! still be replaced by a refusal, and a short response that passes needs only one write.
 
 use pingora_core::Error;
 use pingora_core::protocols::http::ServerSession;
@@ -12,17 +12,17 @@ use crate::downstream::exchange::Exchange;
 use crate::downstream::respond;
 use crate::message::part::{Chunk, Part};
 
-/// The most bytes in a batch.
+/// The size in bytes at which a batch is full.
 pub const BATCH: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct ResponseBatch {
-    /// Each part, and whether it is the last of the response.
-    held: SmallVec<[(Part<'static>, bool); 2]>,
+    /// The parts not yet written, each with a flag that marks the last part of the response.
+    queued: SmallVec<[(Part<'static>, bool); 2]>,
     size: usize,
-    /// Whether something has been written that the client's connection has not taken yet.
+    /// Whether bytes have been written that the client's connection has not yet accepted.
     pub is_unsent: bool,
-    /// It is raised once the client has what came before it.
+    /// An error to return once the client has been sent the parts that came before it.
     pub failure: Option<Box<Error>>,
 }
 
@@ -35,25 +35,25 @@ impl ResponseBatch {
         self.size >= BATCH || self.failure.is_some()
     }
 
-    /// Notes a part of `length` bytes. An empty one counts too, or a stream of them would never
-    /// fill the batch.
+    /// Adds a part of `length` bytes to the batch's size. Every part counts as at least 1 KiB,
+    /// because otherwise a stream of empty parts would never fill the batch.
     pub fn count(&mut self, length: usize) {
         self.size += length.max(BATCH / 64);
     }
 
-    pub fn hold(&mut self, part: Part<'static>, last: bool) {
-        self.held.push((part, last));
+    pub fn queue(&mut self, part: Part<'static>, last: bool) {
+        self.queued.push((part, last));
     }
 
-    /// The response's final head, if that is still held.
+    /// Returns the final response head, if it has not been written yet.
     pub fn head(&mut self) -> Option<&mut ResponseHeader> {
-        self.held.iter_mut().rev().find_map(|(part, _)| match part {
+        self.queued.iter_mut().rev().find_map(|(part, _)| match part {
             Part::Head(head) => Some(&mut **head),
             _ => None,
         })
     }
 
-    /// Writes what is held, and then `chunk`.
+    /// Writes the queued parts, and then `chunk`.
     pub fn write(
         &mut self,
         client: &mut ServerSession,
@@ -61,19 +61,19 @@ impl ResponseBatch {
         chunk: Chunk,
         last: bool,
     ) {
-        self.release(client, exchange);
+        self.write_queued(client, exchange);
         self.write_part(client, exchange, Part::Body(chunk), last);
     }
 
-    /// Writes what is held, and ends the batch.
+    /// Writes the queued parts, and ends the batch.
     pub fn close(&mut self, client: &mut ServerSession, exchange: &Exchange) {
-        self.release(client, exchange);
+        self.write_queued(client, exchange);
         self.size = 0;
     }
 
-    fn release(&mut self, client: &mut ServerSession, exchange: &Exchange) {
-        self.held.reverse();
-        while let Some((part, last)) = self.held.pop() {
+    fn write_queued(&mut self, client: &mut ServerSession, exchange: &Exchange) {
+        self.queued.reverse();
+        while let Some((part, last)) = self.queued.pop() {
             self.write_part(client, exchange, part, last);
         }
     }

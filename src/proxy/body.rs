@@ -1,5 +1,5 @@
-//! What a response's body passes through: the echo guard, then the cutting of a range out of it
-//! or the rewriting of its links.
+//! The filters for a response body. The echo guard runs first. After it, either the body is trimmed
+//! to the requested range or its links are rewritten.
 
 use http::{Method, StatusCode, header};
 use pingora_http::ResponseHeader;
@@ -21,12 +21,13 @@ pub struct BodyFilters {
 }
 
 impl BodyFilters {
-    /// Chooses the filters for a final response, and makes its header agree with them.
+    /// Chooses the filters for a final response, and updates its headers to match the filtered
+    /// body.
     pub fn new(
         rewriter: &Rewriter,
-        asked: &RequestedRange,
+        requested_range: &RequestedRange,
         response: &mut ResponseHeader,
-        room: &BodyMemory,
+        memory: &BodyMemory,
     ) -> Result<Self, Withheld> {
         let has_body = rewriter.request.head.method != Method::HEAD
             && !matches!(response.status.as_u16(), 101 | 204 | 304)
@@ -34,8 +35,8 @@ impl BodyFilters {
         let is_tunnel = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let mut filters = Self::default();
         if let Some(scanner) = rewriter.auth.scanner.as_ref().filter(|_| has_body || is_tunnel) {
-            filters.guard = Some(BodyGuard::new(scanner, response, room)?);
-            filters.trimmer = Trimmer::new(asked, scanner.reach() as u64, response)?;
+            filters.guard = Some(BodyGuard::new(scanner, response, memory)?);
+            filters.trimmer = Trimmer::new(requested_range, scanner.reach() as u64, response)?;
         }
         let format = rewriter.body_links().find(|format| format.fits(&response.headers));
         let rewritable = format.is_some()
@@ -54,15 +55,15 @@ impl BodyFilters {
         Ok(filters)
     }
 
-    /// Replaces `chunk` with what may be sent on now. Returns what goes before that, which was held
-    /// back of earlier chunks.
+    /// Filters `chunk`, and replaces it with the bytes that may be sent now. Returns bytes that
+    /// were kept back from earlier chunks, which must be sent before `chunk`.
     pub fn push(&mut self, chunk: &mut Chunk, last: bool) -> Result<Vec<u8>, Withheld> {
         match (&mut self.guard, &self.trimmer, &self.links) {
             (None, None, None) => return Ok(Vec::new()),
             (Some(BodyGuard::Plain(masker)), None, None) => {
-                if let Some((held, length)) = masker.pass_if_clean(chunk, last) {
+                if let Some((released, length)) = masker.pass_if_clean(chunk, last) {
                     chunk.truncate(length);
-                    return Ok(held);
+                    return Ok(released);
                 }
             }
             _ => {}

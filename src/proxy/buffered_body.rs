@@ -1,4 +1,5 @@
-//! Reading a request's body ahead, within the memory that all such bodies may take together.
+//! Buffers a whole request body before it is forwarded, within the memory limit that all buffered
+//! bodies share.
 
 use std::time::Duration;
 
@@ -12,13 +13,14 @@ use crate::message::body_memory::{FREE, MemoryShare};
 use crate::message::refusal::Refusal;
 use crate::message::request::content_length;
 
-/// A client that trickles a body cannot keep its room for longer.
-const READ_WITHIN: Duration = Duration::from_secs(300);
+/// The time limit for reading a body, so that a slow client cannot keep the memory reserved.
+const READ_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Its room is given back when the last piece has been sent.
+/// A request body in memory. Its memory reservation is released on drop, which happens once the
+/// last piece has been sent.
 pub struct BufferedBody {
     pub bytes: Vec<u8>,
-    _room: Option<(Option<OwnedSemaphorePermit>, MemoryShare)>,
+    _reservation: Option<(Option<OwnedSemaphorePermit>, MemoryShare)>,
 }
 
 impl AsRef<[u8]> for BufferedBody {
@@ -28,36 +30,45 @@ impl AsRef<[u8]> for BufferedBody {
 }
 
 impl BufferedBody {
+    /// Reads the whole body, and refuses it if it is longer than `limit` bytes. A body longer than
+    /// `FREE` first waits for memory.
     pub async fn read(
         exchange: &Exchange,
         session: &mut Session,
         limit: usize,
     ) -> Result<Self, Refusal> {
-        let most = content_length(session.req_header()).unwrap_or(limit as u64);
-        let most =
-            Some(most as usize).filter(|most| *most <= limit).ok_or(Refusal::BODY_TOO_LARGE)?;
-        let mut held = Self { bytes: Vec::new(), _room: None };
-        if exchange.read_past(session, &mut held.bytes, FREE.min(most), READ_WITHIN).await? {
-            return Ok(held);
+        let max_length = content_length(session.req_header()).unwrap_or(limit as u64);
+        let max_length = Some(max_length as usize)
+            .filter(|max_length| *max_length <= limit)
+            .ok_or(Refusal::BODY_TOO_LARGE)?;
+        let mut body = Self { bytes: Vec::new(), _reservation: None };
+        if exchange
+            .read_up_to_limit(session, &mut body.bytes, FREE.min(max_length), READ_TIMEOUT)
+            .await?
+        {
+            return Ok(body);
         }
-        // All the room at once, so that no two bodies wait for each other's.
-        let room = async {
-            let turn = match &exchange.record.grant {
+        // Reserve memory for the whole body at once. Bodies that reserved it in steps could
+        // deadlock, each waiting for memory that another holds.
+        let reservation = async {
+            let grant_permit = match &exchange.record.grant {
                 Some(grant) => Some(grant.large_bodies.clone().acquire_owned().await.ok()?),
                 None => None,
             };
-            Some((turn, exchange.app.body_memory.wait_for(most).await))
+            Some((grant_permit, exchange.app.body_memory.wait_for(max_length).await))
         };
-        let room = timeout(exchange.app.config.limits.stall, room).await.ok().flatten();
-        held._room = Some(room.ok_or(Refusal::NO_ROOM)?);
-        held.bytes.reserve_exact((most + FREE).saturating_sub(held.bytes.len()));
-        match exchange.read_past(session, &mut held.bytes, most, READ_WITHIN).await? {
-            true => Ok(held),
+        let reservation =
+            timeout(exchange.app.config.limits.stall, reservation).await.ok().flatten();
+        body._reservation = Some(reservation.ok_or(Refusal::NO_ROOM)?);
+        body.bytes.reserve_exact((max_length + FREE).saturating_sub(body.bytes.len()));
+        match exchange.read_up_to_limit(session, &mut body.bytes, max_length, READ_TIMEOUT).await? {
+            true => Ok(body),
             false => Err(Refusal::BODY_TOO_LARGE),
         }
     }
 
-    /// Runs `work` on the body: off the proxy's thread, if that would take long.
+    /// Runs `work` on the body, and returns the body with the result. A large body is processed on
+    /// a blocking thread, so that it does not stall the proxy thread.
     pub async fn examine<T: Send + 'static>(
         mut self,
         work: impl FnOnce(&mut Vec<u8>) -> Result<T, Refusal> + Send + 'static,

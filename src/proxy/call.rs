@@ -1,4 +1,4 @@
-//! A request that has passed the access check, and what its attempts so far have shown.
+//! A request that has passed the access check, with the state that its attempts share.
 
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -30,31 +30,33 @@ pub struct Call {
     pub permit: Permit<'static>,
     pub plan: Box<Plan<'static>>,
     pub auth: AuthRef<'static>,
-    /// Set if the body has been read ahead, for a signature.
+    /// The SHA-256 of the body, if the body was buffered for an AWS signature.
     pub body_hash: Option<Digest>,
-    /// What body rules have read. `None` if the request has nothing that they could judge.
-    said: Option<CheckedValues>,
-    /// `None` if no check has read a field of the body.
+    /// The values that body rules read, kept to recheck the call if its grant changes. `None` if
+    /// the request has no body and is not a WebSocket.
+    checked_values: Option<CheckedValues>,
+    /// The body fields that the checks read, or `None` if they read no field.
     checked: Option<Box<CheckedFields>>,
     pub history: RetryState,
 }
 
 pub struct RetryState {
-    /// What is not to be tried again.
+    /// The addresses that must not be tried again.
     pub failed: Vec<Choice>,
     /// Why the last attempt failed.
     pub failure: Refusal,
-    /// Where the last attempt could not connect, which its endpoint has yet to be told.
+    /// The address to which the last attempt could not connect. `Call::choose` reports it to the
+    /// `Upstream`.
     pub unreachable: Option<Choice>,
-    /// How often the request has been sent again.
+    /// How many times the request has been resent after a failure.
     pub replays: u8,
-    /// The version to use, after HTTP/2 has failed this call.
+    /// The HTTP version for retries, once an attempt has failed with an HTTP/2 error.
     pub downgrade: Option<HttpVersion>,
     pub widening: Widening,
     pub has_replaced_token: bool,
 }
 
-/// The request as the embedding program's hooks see it.
+/// Returns the view of the request that is passed to an embedding program's hooks.
 pub fn hook_request<'a>(
     plan: &'a Plan,
     exchange: &'a Exchange,
@@ -70,26 +72,27 @@ pub fn hook_request<'a>(
 }
 
 impl Call {
-    /// The access check: the token, the grant's terms, the hooks, and then the limits.
+    /// Runs the access check: the token, the grant's terms, the hooks, and then the limits. Returns
+    /// the call, and the result of inspecting the body if that was needed.
     pub async fn admit(
         exchange: &mut Exchange,
         session: &mut Session,
         plan: Box<Plan<'static>>,
     ) -> Result<(Box<Self>, Option<Box<Inspection>>), Refusal> {
         let app = exchange.app;
-        let is_bare = session.is_body_empty();
+        let has_no_content = session.is_body_empty();
         let head = session.req_header();
-        let is_bare = is_bare && !is_websocket(head);
+        let has_no_content = has_no_content && !is_websocket(head);
         let mut identity = None;
         if !plan.forward.public {
-            let shown = plan.token(head, &exchange.watch.connection.last_token);
-            let known = identity.insert(app.gate.identify(shown, exchange.remote_ip).await?);
+            let presented = plan.token(head, &exchange.watch.connection.last_token);
+            let known = identity.insert(app.gate.identify(presented, exchange.remote_ip).await?);
             exchange.record.grant = Some(known.token.grant.clone());
         }
         exchange.watch.connection.has_shown_right.store(true, Relaxed);
         plan.check_head(head)?;
         let mut limit_statuses = Vec::new();
-        // Whatever can still refuse the call comes before it is counted.
+        // Every check that can refuse the call runs before the call counts against a limit.
         let last_checks = async {
             if let Some(hooks) = app.hooks {
                 hooks.admit(&hook_request(&plan, exchange, session.req_header())).await?;
@@ -97,7 +100,7 @@ impl Call {
             let mut inspection = None;
             if inspect::is_needed(&plan, exchange.record.grant.as_ref()) {
                 inspection = Some(Box::pin(inspect::inspect(exchange, session, &plan)).await?);
-                // That may have taken long.
+                // Reading the body can take long, and the token may have ended meanwhile.
                 identity.as_ref().map_or(Ok(()), |identity| app.gate.recheck(&identity.digest))?;
             }
             let auth = plan.forward.credential.auth().await;
@@ -126,32 +129,42 @@ impl Call {
             widening: Widening::Margins,
             has_replaced_token: false,
         };
-        let said = inspection.as_mut().map(|inspection| std::mem::take(&mut inspection.said));
-        let said = (!is_bare).then(|| said.unwrap_or_default());
-        let checked = inspection.as_mut().filter(|own| !own.checked.is_empty());
+        let checked_values =
+            inspection.as_mut().map(|inspection| std::mem::take(&mut inspection.checked_values));
+        let checked_values = (!has_no_content).then(|| checked_values.unwrap_or_default());
+        let checked = inspection.as_mut().filter(|inspection| !inspection.checked.is_empty());
         let checked = checked.map(|inspection| std::mem::take(&mut inspection.checked).into());
         Ok((
-            Box::new(Self { permit, plan, auth, body_hash: None, said, checked, history }),
+            Box::new(Self {
+                permit,
+                plan,
+                auth,
+                body_hash: None,
+                checked_values,
+                checked,
+                history,
+            }),
             inspection,
         ))
     }
 
-    /// Whether a later revision of its grant would have admitted it too, limits apart.
+    /// Checks the call against a newer revision of its grant. Limits are not checked again.
     pub fn is_allowed_by(&self, grant: &LiveGrant, from: IpAddr) -> Result<(), Refusal> {
         check_terms(grant, self.plan.route, &self.plan.readings, from)?;
         grant
             .body_rules
             .as_ref()
-            .zip(self.said.as_ref())
-            .map_or(Ok(()), |(rules, said)| rules.judge(said))
+            .zip(self.checked_values.as_ref())
+            .map_or(Ok(()), |(rules, checked_values)| rules.judge(checked_values))
     }
 
-    /// Refuses headers for the upstream that no longer hold what the checks of the body relied on.
+    /// Refuses the call if rewriting has changed the headers in a way that invalidates the checks
+    /// of the body.
     pub fn check_outgoing(&self, headers: &HeaderMap, has_body: bool) -> Result<(), Refusal> {
         self.checked.as_ref().map_or(Ok(()), |checked| checked.check_headers(headers, has_body))
     }
 
-    /// Holds a request to its scope again, now that the body shows which action it asks AWS for.
+    /// Checks the grant's scope again, now that the body shows which AWS action is requested.
     pub fn check_signed_body(
         &mut self,
         exchange: &Exchange,
@@ -172,7 +185,8 @@ impl Call {
         &self.permit.forward().credential
     }
 
-    /// Where to try next. Fails with the last failure once everything has been tried.
+    /// Chooses the backend and the address for the next attempt. Once every address has been tried,
+    /// this fails with the refusal of the last attempt.
     pub async fn choose(&mut self) -> Result<Choice, Refusal> {
         if let Some(choice) = self.history.unreachable.take() {
             Box::pin(self.upstream().could_not_connect(choice, &self.history.failed)).await;
@@ -185,8 +199,8 @@ impl Call {
             .ok_or(self.history.failure)
     }
 
-    /// Takes a new access token, once, in place of one that the upstream has ended early. Returns
-    /// whether there is one.
+    /// Replaces an OAuth access token that the upstream rejected before its expiry. This is tried
+    /// only once for each call. Returns whether the call now has a new token.
     pub async fn replace_token(&mut self) -> bool {
         if std::mem::replace(&mut self.history.has_replaced_token, true) {
             return false;

@@ -1,4 +1,4 @@
-//! What a request keeps between its hooks.
+//! The state that a request keeps between the hooks of the `ProxyHttp`.
 
 use pingora_core::{Error, ErrorType, Result};
 
@@ -18,16 +18,18 @@ pub struct RequestContext {
     pub exchange: Exchange,
     pub stage: Stage,
     pub upload: ReplayBuffer,
+    /// The client's raw form of the target, if it had to be percent-encoded for parsing.
     pub spelling: Option<Spelling>,
-    /// What belongs to the present attempt's head, and is not in Pingora's type for it.
+    /// The parts of the current attempt's request head that Pingora's `RequestHeader` does not
+    /// hold: the letter case of header names, and Keyward's own header lines.
     pub head_patch: HeadPatch,
     pub metering: Option<Box<Metering>>,
 }
 
-/// How far a request has come. Each stage is made from the one before it, and owns that.
+/// How far a request has progressed. Each stage owns the value of the previous stage.
 #[derive(Default)]
 pub enum Stage {
-    /// The request has no permit, or has failed for good.
+    /// The request has not been admitted, or it has failed and will not be retried.
     #[default]
     Local,
     Admitted(Box<Call>),
@@ -54,7 +56,7 @@ impl Stage {
 }
 
 impl RequestContext {
-    /// Carries a refusal through the hooks' errors to `fail_to_proxy`.
+    /// Converts a refusal into a Pingora error, and records it for `fail_to_proxy` to send.
     pub fn raise<T>(&mut self, result: Result<T, Refusal>) -> Result<T> {
         result.map_err(|refusal| {
             self.exchange.record.refusal = Some(refusal);
@@ -62,7 +64,8 @@ impl RequestContext {
         })
     }
 
-    /// Shows the meter a piece of the response. The charge is made before the client has the last.
+    /// Passes a chunk of the response to the meter. The call is charged as soon as its cost is
+    /// known, which is before the client receives the last chunk.
     pub fn meter(&mut self, chunk: &mut Chunk, last: bool) {
         if let Some(metering) = &mut self.metering {
             metering.chunk(chunk, last);
@@ -72,8 +75,8 @@ impl RequestContext {
         }
     }
 
-    /// Holds a request that is under way to its grant's terms, if those have changed.
-    pub fn follow_terms(&mut self) -> Result<()> {
+    /// Checks a request in progress against its grant's new terms, if the grant has changed.
+    pub fn recheck_terms(&mut self) -> Result<()> {
         let exchange = &mut self.exchange;
         let changed = exchange.record.grant.as_ref().filter(|grant| grant.is_superseded());
         let latest = changed.and_then(|grant| exchange.app.gate.mirror.grant(&grant.id));
@@ -83,13 +86,15 @@ impl RequestContext {
         self.raise(allowed)
     }
 
-    /// Fails closed if a hook is called at a stage where it has no place.
+    /// Returns an internal error. A hook that is called at the wrong stage uses this to fail
+    /// closed.
     pub fn out_of_order<T>(&mut self) -> Result<T> {
         self.raise(Err(Refusal::INTERNAL))
     }
 }
 
-/// A request that times out is often just dropped, with no hook to say so.
+/// Reports an upstream timeout and settles the meter. This happens on drop because a request that
+/// times out is often cancelled without any hook being called.
 impl Drop for RequestContext {
     fn drop(&mut self) {
         if let Some(attempt) = self.stage.attempt()
@@ -98,7 +103,8 @@ impl Drop for RequestContext {
             attempt.backend_failed(refusal, "it was silent for too long");
         }
         let Some(mut metering) = self.metering.take() else { return };
-        // An operator who stops a client wants the upstream to stop too.
+        // An abandoned response is normally read to its end to learn the cost. But an operator who
+        // revokes or pauses a grant wants the upstream to stop working too.
         let grant = self.exchange.record.grant.as_ref();
         let is_stopped = grant.is_some_and(|grant| grant.is_revoked() || grant.terms.paused)
             || self.exchange.refusal().is_some_and(|refusal| refusal.status == 504);

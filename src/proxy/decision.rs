@@ -1,4 +1,5 @@
-//! What a request is for, decided from its header alone, with no I/O.
+//! Decides whether a request is forwarded, answered by Keyward or refused. The decision uses only
+//! the request head, and does no I/O.
 
 use http::{HeaderName, Method};
 use pingora_http::RequestHeader;
@@ -21,7 +22,7 @@ use crate::route::{Action, Forward, Route, cors, reach};
 use crate::secret::{Digest, LastToken, SecretKind};
 use crate::token::metadata;
 
-/// Browsers send this when they fetch the script of a service worker.
+/// Browsers send this header when they fetch the script of a service worker.
 static SERVICE_WORKER: HeaderName = HeaderName::from_static("service-worker");
 
 pub enum Destination<'a> {
@@ -32,29 +33,30 @@ pub enum Destination<'a> {
 
 /// A request that Keyward answers itself.
 pub enum Local {
-    /// The token path, with the secret that follows it, if any.
+    /// A request to the token path, with the secret that follows it in the URL, if any.
     Token(Option<Vec<u8>>),
     /// One of OAuth's discovery documents.
     Metadata(serde_json::Value),
-    /// A CORS preflight for this method, which the policy allows.
+    /// An allowed CORS preflight, with the method that it asks about.
     Preflight(Method),
-    /// `OPTIONS *`, which asks about the server and no resource.
+    /// `OPTIONS *`, which asks about the server as a whole.
     Server,
 }
 
-/// A request that may be forwarded, if the access check agrees.
+/// A routed request, which is forwarded if it passes the access check.
 pub struct Plan<'a> {
     pub route: &'a Route,
     pub forward: &'a Forward,
     pub readings: Readings,
     pub secrets: OwnSecrets,
+    /// The token that the client sent in the query, if any.
     query_token: Option<String>,
-    /// The target on `route`, where it is not the one sent: that which a fetch route maps its
-    /// URL onto, or the one sent less a token in its query.
+    /// The target to use on `route`, if it differs from the target that the client sent. A fetch
+    /// route maps its URL to a new target, and tokens are removed from the query.
     rewritten: Option<Vec<u8>>,
 }
 
-/// What is known of a request's route even when it is refused.
+/// The route and the CORS policy that a request matched. A refusal needs these too.
 #[derive(Default)]
 pub struct Matched<'a> {
     pub route: Option<&'a Route>,
@@ -76,7 +78,8 @@ fn query(head: &RequestHeader) -> RouteQuery<'_> {
     }
 }
 
-/// `secrets` are those that the request holds.
+/// Routes a request and checks its head. `matched` is filled in even if the request is refused.
+/// `secrets` are the Keyward secrets that were found in the request.
 pub fn decide<'a>(
     config: &'a Config,
     head: &RequestHeader,
@@ -91,11 +94,12 @@ pub fn decide<'a>(
         matched.cors = config.token_cors.as_ref();
     } else {
         let query = query(head);
-        let asked_about = preflight
+        let preflight_route = preflight
             .as_ref()
             .and_then(|method| config.routes.find(&RouteQuery { method, headers: None, ..query }));
-        matched.route =
-            asked_about.filter(|route| route.cors.is_some()).or_else(|| config.routes.find(&query));
+        matched.route = preflight_route
+            .filter(|route| route.cors.is_some())
+            .or_else(|| config.routes.find(&query));
         matched.cors = matched.route.and_then(|route| route.cors.as_ref());
     }
     let may_be_document = matched.route.is_none()
@@ -115,7 +119,7 @@ pub fn decide<'a>(
         cors.check_preflight(&method, &head.headers)?;
         return Ok(Destination::Local(Local::Preflight(method)));
     }
-    // `Readings::of` checks a path that is forwarded. This checks all the others.
+    // `Readings::of` checks the path of a forwarded request. All other paths are checked here.
     if matched.route.and_then(Route::forward).is_none() && !path::is_safe(sent.path) {
         return Err(Refusal::UNSAFE_TARGET.into());
     }
@@ -137,7 +141,8 @@ pub fn decide<'a>(
     Ok(Destination::Upstream(plan))
 }
 
-/// A service worker sees every request below the folder of its script.
+/// Refuses the script of a service worker that could intercept requests to the token path or to
+/// another upstream. A service worker sees every request below the folder of its script.
 fn check_worker_scope(config: &Config, route: &Route, head: &RequestHeader) -> Result<(), Refusal> {
     let scope = reach::folder(sent_target(head).path);
     let grants_host = config.public_url.origin.split_once("://").unwrap_or_default().1;
@@ -155,7 +160,8 @@ fn parameter(target: Target, name: &Option<String>) -> Option<String> {
     query::values(target.query, name.as_deref()?).next()
 }
 
-/// `target` less the route's `token_query` and any parameter with a secret, if it has either.
+/// Returns `target` without the route's `token_query` parameter and without any parameter that
+/// contains a Keyward secret. Returns `None` if there is nothing to remove.
 fn without_tokens(route: &Route, target: Target, secrets: &OwnSecrets) -> Option<Vec<u8>> {
     let has_token = |query: &[u8]| {
         secrets.are_in(query)
@@ -167,6 +173,8 @@ fn without_tokens(route: &Route, target: Target, secrets: &OwnSecrets) -> Option
     })
 }
 
+/// Builds the plan for a request that matched `entry`. If `entry` is a fetch route, the plan is for
+/// the route that the fetched URL resolves to.
 fn plan<'a>(
     config: &'a Config,
     entry: &'a Route,
@@ -206,7 +214,7 @@ fn plan<'a>(
 }
 
 impl Plan<'_> {
-    /// The token that the request shows.
+    /// Returns the digest of the token that the request presents.
     pub fn token(&self, head: &RequestHeader, last: &LastToken) -> Result<Digest, Refusal> {
         let is_presigned = || {
             let query = sent_target(head).query;
@@ -222,25 +230,26 @@ impl Plan<'_> {
             last,
         ) {
             Err(Refusal::NO_TOKEN) if is_presigned() => Err(Refusal::PRESIGNED),
-            shown => shown,
+            result => result,
         }
     }
 
-    /// Refuses what the head alone shows that the route cannot take.
+    /// Refuses a request whose declared body is too large, or which the route cannot sign.
     pub fn check_head(&self, head: &RequestHeader) -> Result<(), Refusal> {
         self.check_body_size(content_length(head).unwrap_or(0))?;
         let signer = self.forward.credential.signer();
         signer.map_or(Ok(()), |signer| signer.check(&head.headers, self.target(head)))
     }
 
-    /// Notes the rights that a signed request with this `body` hands out.
+    /// Adds to the readings the AWS rights that this request, with this `body`, would hand out once
+    /// it is signed.
     pub fn read_rights(&mut self, signer: &Signer, head: &RequestHeader, body: &[u8]) {
         let target = self.rewritten.as_deref().map_or_else(|| sent_target(head), Target::new);
         self.readings.add_rights(signer, target, &head.headers, body);
     }
 
     pub fn check_body_size(&self, bytes: u64) -> Result<(), Refusal> {
-        if self.forward.max_body.is_some_and(|most| bytes > most) {
+        if self.forward.max_body.is_some_and(|limit| bytes > limit) {
             Err(Refusal::BODY_TOO_LARGE)
         } else {
             Ok(())

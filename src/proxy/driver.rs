@@ -1,7 +1,8 @@
-//! Takes a request through the hooks of the `ProxyHttp`, on Pingora's sessions and pools.
+//! Calls the hooks of the `ProxyHttp` for a request, using Pingora's sessions and pools.
 //!
-//! Pingora's own loop stops reading a response while an upload waits, and cannot pool a connection
-//! that it has not made. This one moves bytes and decides nothing.
+//! This replaces Pingora's own proxy loop, which stops reading a response while an upload is
+//! blocked, and which cannot pool a connection that it did not open. The driver only moves bytes.
+//! The hooks make all decisions.
 
 use pingora_core::{ErrorSource, Result};
 use pingora_http::RequestHeader;
@@ -26,7 +27,7 @@ impl Driver {
         Self { proxy: Proxy(app), pool: Pool::default() }
     }
 
-    /// Returns whether the response was sent whole.
+    /// Serves one request. Returns whether the response was sent completely.
     pub async fn serve(&self, session: &mut Session, spelling: Option<Spelling>) -> bool {
         let mut ctx = self.proxy.new_ctx();
         ctx.spelling = spelling;
@@ -46,59 +47,68 @@ impl Driver {
         }
     }
 
+    /// Makes one attempt. After an error that may be retried, the stage is `Admitted` again.
     async fn attempt(&self, session: &mut Session, ctx: &mut RequestContext) -> Result<()> {
         let proxy = &self.proxy;
         let peer = proxy.upstream_peer(session, ctx).await?;
         let Some(attempt) = ctx.stage.attempt() else { return ctx.out_of_order() };
-        let wanted = attempt.wanted(session.req_header(), ctx.spelling.is_some());
-        let (upstream, reused) = match self.pool.take(wanted) {
+        let connection_request =
+            attempt.connection_request(session.req_header(), ctx.spelling.is_some());
+        let (upstream, reused) = match self.pool.take(connection_request) {
             Some(upstream) => (upstream, true),
-            None => Box::pin(self.pool.open(wanted))
+            None => Box::pin(self.pool.open(connection_request))
                 .await
                 .map_err(|error| proxy.fail_to_connect(session, &peer, ctx, error))?,
         };
-        let mut open = Open { upstream: Some(upstream), ctx };
+        let mut connection = AttemptConnection { upstream: Some(upstream), ctx };
         let exchange = async {
-            let Open { upstream: Some(upstream), ctx } = &mut open else { return Ok(false) };
+            let AttemptConnection { upstream: Some(upstream), ctx } = &mut connection else {
+                return Ok(false);
+            };
             proxy.connected(session, &mut ctx.exchange).await?;
-            // The filter fills this in, from the client's head.
+            // `upstream_request_filter` builds this head from the client's head.
             let mut head = RequestHeader::from(http::Request::new(()).into_parts().0);
             head.set_version(upstream.version());
             proxy.upstream_request_filter(session, &mut head, ctx).await?;
             let has_body = !session.is_body_empty();
             let patches = (std::mem::take(&mut ctx.head_patch), ctx.spelling.as_ref());
-            upstream.write_head(head, patches, wanted.endpoint, has_body)?;
+            upstream.write_head(head, patches, connection_request.endpoint, has_body)?;
             Duplex::new(proxy, session, upstream, ctx).run(has_body).await
         };
         match exchange.await {
             Ok(is_reusable) => {
-                if let Some(upstream) = open.upstream.take_if(|_| is_reusable) {
-                    self.pool.put(upstream, wanted);
+                if let Some(upstream) = connection.upstream.take_if(|_| is_reusable) {
+                    self.pool.put(upstream, connection_request);
                 }
                 Ok(())
             }
             Err(error) => {
-                open.upstream.take_if(|_| *error.esource() == ErrorSource::Upstream);
-                Err(proxy.error_while_proxy(&peer, session, error, open.ctx, reused))
+                connection.upstream.take_if(|_| *error.esource() == ErrorSource::Upstream);
+                Err(proxy.error_while_proxy(&peer, session, error, connection.ctx, reused))
             }
         }
     }
 }
 
-/// Leaves an attempt's connection to the meter if that still needs it, however the attempt ends.
-struct Open<'a> {
+/// Owns an attempt's upstream connection. The cleanup is in `Drop`, so that it also runs when the
+/// request is cancelled.
+///
+/// A connection that timed out takes no further requests. If the meter has not yet read the call's
+/// cost, the connection is handed to the meter.
+struct AttemptConnection<'a> {
     upstream: Option<session::UpstreamSession>,
     ctx: &'a mut RequestContext,
 }
 
-impl Drop for Open<'_> {
+impl Drop for AttemptConnection<'_> {
     fn drop(&mut self) {
         if let Some(upstream) = &self.upstream
             && self.ctx.exchange.refusal() == Some(Refusal::UPSTREAM_TIMEOUT)
         {
             upstream.retire();
         }
-        if let Some(metering) = self.ctx.metering.as_mut().filter(|own| own.awaits_cost()) {
+        if let Some(metering) = self.ctx.metering.as_mut().filter(|metering| metering.awaits_cost())
+        {
             metering.abandoned = self.upstream.take();
         }
     }

@@ -1,4 +1,7 @@
-//! Moves an attempt's two bodies, each at the pace of its reader and neither waiting for the other.
+//! Streams an attempt's request body and response at the same time.
+//!
+//! Each direction moves at the pace of its receiver, and never waits for the other direction.
+//! `Flow` makes the decisions, and this module does the I/O.
 
 use std::future::poll_fn;
 use std::task::{self, Poll, ready};
@@ -21,13 +24,14 @@ use crate::message::part::{Chunk, Part};
 use crate::message::stream::poll_once;
 use crate::upstream::session;
 
+/// The result of one poll, for `Duplex::run` to handle.
 enum Step {
     Request(Option<Bytes>),
-    /// The upstream is ready for more of `read_earlier`.
-    ReadEarlier,
+    /// The upstream is ready for more of the `buffered` body.
+    SendBuffered,
     Head(Box<ResponseHeader>, bool),
     Trailers(Box<HeaderMap>),
-    /// A state has changed, and nothing else.
+    /// Only the state of the `Flow` has changed, so there is nothing to handle.
     Advanced,
 }
 
@@ -37,10 +41,10 @@ pub struct Duplex<'a> {
     upstream: &'a mut session::UpstreamSession,
     ctx: &'a mut RequestContext,
     flow: Flow,
-    /// What is still to be sent of the body that was read before this attempt.
-    read_earlier: Bytes,
+    /// The unsent part of the request body that was read before this attempt.
+    buffered: Bytes,
     batch: ResponseBatch,
-    /// Alternates, so that neither direction can starve the other.
+    /// Which direction is polled first. It alternates, so that neither can starve the other.
     upload_goes_first: bool,
 }
 
@@ -57,55 +61,57 @@ impl<'a> Duplex<'a> {
             upstream,
             ctx,
             flow: Flow::new(),
-            read_earlier: Bytes::new(),
+            buffered: Bytes::new(),
             batch: ResponseBatch::default(),
             upload_goes_first: false,
         }
     }
 
-    /// Runs once the request's head is queued. Returns whether its connection can be pooled.
+    /// Streams both bodies until the attempt ends. The request head must already be queued. Returns
+    /// whether the upstream connection can go back to the pool.
     pub async fn run(mut self, has_body: bool) -> Result<bool> {
         if has_body {
             let may_go_unread = expects_no_body(&self.client.req_header().method);
             self.flow.record(FlowEvent::BodyFollows { may_go_unread });
-            self.read_earlier = self.ctx.upload.restart(self.upstream.version() == Version::HTTP_2);
-            if self.ctx.upload.has_ended || !self.read_earlier.is_empty() {
-                self.send_read_earlier().await?;
+            self.buffered = self.ctx.upload.restart(self.upstream.version() == Version::HTTP_2);
+            if self.ctx.upload.has_ended || !self.buffered.is_empty() {
+                self.send_buffered().await?;
             }
-            // What has come of the body by now goes out with the head, in one write.
+            // Queue the body bytes that have already arrived, so that they share a write with the
+            // head.
             while !self.ctx.upload.has_ended
-                && self.read_earlier.is_empty()
+                && self.buffered.is_empty()
                 && self.ctx.exchange.record.bytes_in < BATCH as u64
                 && let Poll::Ready(step) =
                     poll_fn(|cx| Poll::Ready(self.poll_client(false, cx))).await
                 && let Step::Request(chunk) = step?
             {
-                self.take(chunk).await?;
+                self.buffer_and_send(chunk).await?;
             }
         } else {
             self.ctx.upload.has_ended = true;
         }
         while !self.flow.is_finished() {
             match poll_fn(|cx| self.poll_step(cx)).await {
-                Ok(Step::Request(chunk)) => self.take(chunk).await?,
+                Ok(Step::Request(chunk)) => self.buffer_and_send(chunk).await?,
                 Ok(Step::Head(head, last)) => self.filter_head(head, last).await?,
                 Ok(Step::Trailers(trailers)) => self.filter_trailers(trailers).await?,
-                Ok(Step::ReadEarlier) => self.send_read_earlier().await?,
+                Ok(Step::SendBuffered) => self.send_buffered().await?,
                 Ok(Step::Advanced) => {}
-                Err(error) => return Box::pin(self.broke_off(error)).await,
+                Err(error) => return Box::pin(self.end_after_error(error)).await,
             }
         }
         Ok(self.flow.is_reusable())
     }
 
     /// Ends the attempt after an I/O error. The connection is never pooled.
-    async fn broke_off(&mut self, error: Box<Error>) -> Result<bool> {
+    async fn end_after_error(&mut self, error: Box<Error>) -> Result<bool> {
         let hang_up = match &self.ctx.stage {
             Stage::Relaying(relay)
                 if relay.is_event_stream && *error.esource() == ErrorSource::Downstream =>
             {
                 let has_failed = self.batch.failure.is_some();
-                Some(StreamHangUp { has_said_done: relay.has_said_done, has_failed })
+                Some(StreamHangUp { has_seen_done: relay.has_seen_done, has_failed })
             }
             _ => None,
         };
@@ -137,10 +143,10 @@ impl<'a> Duplex<'a> {
             upstream.set_upload_stalled(progress.is_upload_stalled(Instant::now));
         }
         drop(progress);
-        // The watchdog wakes this task at each of its ticks, so a silent stream comes here too.
-        self.ctx.follow_terms()?;
+        // The watchdog wakes this task at every tick, so these checks also run on a silent stream.
+        self.ctx.recheck_terms()?;
         self.ctx.exchange.count_if_due();
-        self.ctx.upload.forget_if_due(Instant::now);
+        self.ctx.upload.discard_if_due(Instant::now);
         self.upload_goes_first = !self.upload_goes_first;
         if self.upload_goes_first
             && !self.flow.is_upload_sent()
@@ -158,7 +164,8 @@ impl<'a> Duplex<'a> {
     fn poll_upload(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
         if self.flow.is_uploading() {
             let Poll::Ready(is_sent) = self.upstream.poll_sent(cx) else {
-                // Only HTTP/2 can cancel a request whose body is not being read.
+                // Watch for a cancellation. Only an HTTP/2 client can signal one while its body is
+                // not being read.
                 return match self.client.as_http1() {
                     Some(_) => Poll::Pending,
                     None => self.poll_client(true, cx),
@@ -174,15 +181,16 @@ impl<'a> Duplex<'a> {
                 return Poll::Ready(Ok(Step::Advanced));
             }
         }
-        match self.flow.next_for_upload(!self.read_earlier.is_empty(), self.ctx.upload.has_ended) {
-            UploadAction::SendBuffered => Poll::Ready(Ok(Step::ReadEarlier)),
+        match self.flow.next_for_upload(!self.buffered.is_empty(), self.ctx.upload.has_ended) {
+            UploadAction::SendBuffered => Poll::Ready(Ok(Step::SendBuffered)),
             UploadAction::ReadBody => self.poll_client(false, cx),
             UploadAction::WatchClient => self.poll_client(true, cx),
             UploadAction::Nothing => Poll::Pending,
         }
     }
 
-    /// Once the body has `ended`, this only notices that the client has gone.
+    /// Reads the next chunk of the request body. If `ended` is true, this reads nothing and only
+    /// detects that the client has disconnected.
     fn poll_client(&mut self, ended: bool, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
         let read = match ended {
             true => poll_once(self.client.read_body_or_idle(true), cx),
@@ -191,19 +199,20 @@ impl<'a> Duplex<'a> {
         read.map_ok(Step::Request).map_err(Error::into_down)
     }
 
-    async fn take(&mut self, chunk: Option<Bytes>) -> Result<()> {
+    async fn buffer_and_send(&mut self, chunk: Option<Bytes>) -> Result<()> {
         self.ctx.upload.add(chunk.as_ref(), self.client.is_body_done(), &self.proxy.0.body_memory);
         self.send(chunk).await
     }
 
-    /// In pieces, because `timeouts.write` bounds the wait for each.
-    async fn send_read_earlier(&mut self) -> Result<()> {
-        let piece = self.read_earlier.split_to(self.read_earlier.len().min(BATCH));
+    /// Sends the next piece of the buffered body. The body is sent in pieces because
+    /// `timeouts.write` applies to each write.
+    async fn send_buffered(&mut self) -> Result<()> {
+        let piece = self.buffered.split_to(self.buffered.len().min(BATCH));
         self.send(Some(piece)).await
     }
 
     async fn send(&mut self, mut chunk: Option<Bytes>) -> Result<()> {
-        let last = self.ctx.upload.has_ended && self.read_earlier.is_empty();
+        let last = self.ctx.upload.has_ended && self.buffered.is_empty();
         self.proxy.request_body_filter(self.client, &mut chunk, last, self.ctx).await?;
         if self.flow.is_upload_abandoned() {
             return Ok(());
@@ -212,7 +221,7 @@ impl<'a> Duplex<'a> {
         self.upstream.write_body(chunk, last)
     }
 
-    /// Reads one batch of the response, once the batch before it has been sent.
+    /// Reads, filters and writes one batch of the response, once the previous batch has been sent.
     fn poll_download(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
         if self.flow.is_response_sent() {
             return Poll::Pending;
@@ -237,13 +246,15 @@ impl<'a> Duplex<'a> {
                 Poll::Pending => return Poll::Pending,
             };
             self.batch.count(chunk.len());
-            let held = self.proxy.response_chunk(&mut chunk, last, &mut self.batch, self.ctx)?;
-            if !held.is_empty() {
-                self.batch.hold(Part::Body(Bytes::from(held).into()), false);
+            let released =
+                self.proxy.response_chunk(&mut chunk, last, &mut self.batch, self.ctx)?;
+            if !released.is_empty() {
+                self.batch.queue(Part::Body(Bytes::from(released).into()), false);
             }
             match chunk {
-                Chunk::Owned(bytes) => self.batch.hold(Part::Body(bytes.into()), last),
-                // A body that passes in place has no filter that could still withhold it.
+                Chunk::Owned(bytes) => self.batch.queue(Part::Body(bytes.into()), last),
+                // A chunk that is still borrowed can be written at once, because its body has no
+                // filter that could withhold the response later.
                 borrowed => self.batch.write(self.client, &self.ctx.exchange, borrowed, last),
             }
             if last {
@@ -254,8 +265,8 @@ impl<'a> Duplex<'a> {
         self.poll_batch_sent(cx).map_ok(|_| Step::Advanced)
     }
 
-    /// Ready once the client's connection has taken the last batch. Returns whether that has moved
-    /// the download to another state.
+    /// Polls until the client's connection has accepted the previous batch. Returns whether the
+    /// download has moved to another state.
     fn poll_batch_sent(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<bool>> {
         if self.batch.is_unsent {
             if respond::poll_sent(self.client, cx)?.is_pending() {
@@ -278,7 +289,7 @@ impl<'a> Duplex<'a> {
                 return Poll::Ready(Err(Error::new_up(ErrorType::InvalidHTTPHeader)));
             }
             DownloadAction::EndEarly => {
-                self.batch.hold(Part::Body(Chunk::EMPTY), true);
+                self.batch.queue(Part::Body(Chunk::EMPTY), true);
                 self.batch.close(self.client, &self.ctx.exchange);
             }
             DownloadAction::Done => {}
@@ -290,16 +301,17 @@ impl<'a> Duplex<'a> {
         self.proxy.response_filter(self.client, &mut head, self.ctx).await?;
         let is_switch = head.status == StatusCode::SWITCHING_PROTOCOLS;
         if head.status.is_informational() && !is_switch {
-            // RFC 9110, section 15.2. Each fills the batch, which bounds a flood of them.
+            // An HTTP/1.0 client must not be sent a 1xx (RFC 9110, section 15.2). Each interim
+            // response fills the batch, so that a flood of them cannot pile up in memory.
             self.batch.count(BATCH);
             if self.client.req_header().version == Version::HTTP_11 {
-                self.batch.hold(Part::Head(head), false);
+                self.batch.queue(Part::Head(head), false);
             }
             return Ok(());
         }
         self.flow.record(FlowEvent::FinalHead(head.status));
         self.batch.count(0);
-        self.batch.hold(Part::Head(head), last && !is_switch);
+        self.batch.queue(Part::Head(head), last && !is_switch);
         if last && !is_switch {
             self.end_download();
         }
@@ -307,15 +319,16 @@ impl<'a> Duplex<'a> {
     }
 
     async fn filter_trailers(&mut self, mut trailers: Box<HeaderMap>) -> Result<()> {
-        let held = self.proxy.response_trailer_filter(self.client, &mut trailers, self.ctx).await?;
+        let released =
+            self.proxy.response_trailer_filter(self.client, &mut trailers, self.ctx).await?;
         self.batch.count(0);
-        self.batch.hold(Part::Body(held.unwrap_or_default().into()), false);
-        self.batch.hold(Part::Trailers(trailers), true);
+        self.batch.queue(Part::Body(released.unwrap_or_default().into()), false);
+        self.batch.queue(Part::Trailers(trailers), true);
         self.end_download();
         Ok(())
     }
 
-    /// For a response whose last part is not a chunk.
+    /// Ends a response whose last part is a head or trailers, and so did not pass the meter.
     fn end_download(&mut self) {
         self.ctx.meter(&mut Bytes::new().into(), true);
         self.flow.record(FlowEvent::ResponseEnded);

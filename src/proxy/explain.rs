@@ -1,4 +1,5 @@
-//! A request taken through the code that serves it, up to the point of sending.
+//! Implements `keyward explain`. It runs a request through the proxy's own routing, access and
+//! rewriting code, and stops before anything is sent.
 
 use http::{HeaderValue, Version};
 use pingora_http::RequestHeader;
@@ -26,7 +27,7 @@ use crate::store::Grant;
 
 #[derive(clap::Args)]
 pub struct Explain {
-    /// Such as GET
+    /// The request's method, such as GET
     pub method: String,
     /// A URL on the proxy, or just its path and query
     pub url: String,
@@ -48,9 +49,9 @@ pub struct Explanation {
     pub status: Option<u16>,
     pub code: Option<&'static str>,
     pub detail: &'static str,
-    /// The way of understanding the request for which it is refused.
+    /// The interpretation of the request that caused the refusal, if there is one.
     pub reading: Option<String>,
-    /// One for each upstream that the request could go to.
+    /// The request that would be sent, for each upstream that could receive it.
     pub requests: Vec<UpstreamRequest>,
 }
 
@@ -58,7 +59,7 @@ pub struct Explanation {
 pub struct UpstreamRequest {
     pub method: String,
     pub url: String,
-    /// Its URL is a secret.
+    /// Whether an egress proxy is used. The proxy's URL is a secret, so it is not shown.
     pub egress_proxy: bool,
     pub headers: Vec<(String, String)>,
 }
@@ -145,9 +146,10 @@ impl Explainer<'_> {
             }
             let out = out.into_cased().ok_or(Refusal::UNSAFE_TARGET)?;
             let text = |bytes: &[u8]| redact(&String::from_utf8_lossy(bytes)).into_owned();
-            let shown = |name: &[u8], value: &HeaderValue| {
+            let display_value = |name: &[u8], value: &HeaderValue| {
                 let mut secret = forward.request_headers.secret_names();
-                let is_secret = secret.any(|own| name.eq_ignore_ascii_case(own.as_ref()));
+                let is_secret =
+                    secret.any(|secret_name| name.eq_ignore_ascii_case(secret_name.as_ref()));
                 text(if is_secret { b"***" } else { value.as_bytes() })
             };
             Ok(UpstreamRequest {
@@ -156,7 +158,9 @@ impl Explainer<'_> {
                 egress_proxy: backend.endpoint.has_egress_proxy(),
                 headers: out
                     .case_header_iter()
-                    .map(|(name, value)| (text(name.as_slice()), shown(name.as_slice(), value)))
+                    .map(|(name, value)| {
+                        (text(name.as_slice()), display_value(name.as_slice(), value))
+                    })
                     .collect(),
             })
         });
@@ -164,6 +168,7 @@ impl Explainer<'_> {
     }
 }
 
+/// A parsed request to explain, with the peer that it is assumed to come from.
 pub struct Question(RequestHeader, Peer);
 
 impl Question {

@@ -82,7 +82,7 @@ pub enum DownloadAction {
 #[derive(Clone, Copy)]
 pub struct StreamHangUp {
     /// Whether the last event was `[DONE]`.
-    pub has_said_done: bool,
+    pub has_seen_done: bool,
     /// Whether another failure is already waiting to be reported.
     pub has_failed: bool,
 }
@@ -173,7 +173,8 @@ impl Flow {
                 (self.upload, self.download) = (Upload::Reading, Download::Reading);
                 DownloadAction::Upgrade
             }
-            // An early response is read to its end, because cancelling it would cancel the upload too.
+            // An early response is read to its end, because cancelling it would cancel the upload
+            // too.
             Download::Reading if !self.is_complete || self.is_early => DownloadAction::ReadMore,
             // The client has its whole range. The rest is the margin that the echo guard asked for.
             Download::Reading => {
@@ -195,7 +196,7 @@ impl Flow {
             (Download::Sent, _) => ErrorAction::Succeed,
             (_, None) => ErrorAction::Fail,
             (Download::Ending, Some(_)) => ErrorAction::Succeed,
-            (_, Some(stream)) if stream.has_said_done => ErrorAction::Succeed,
+            (_, Some(stream)) if stream.has_seen_done => ErrorAction::Succeed,
             (_, Some(stream)) if stream.has_failed => ErrorAction::Fail,
             (_, Some(_)) => ErrorAction::AwaitEnd(END_OF_STREAM),
         }
@@ -222,8 +223,9 @@ impl Flow {
         self.download == Download::Sent
     }
 
-    /// Whether the attempt is over. An upstream may send a 2xx before it has read the whole request,
-    /// so the upload goes on. After any other response, the rest is not sent (RFC 9112, section 9.5).
+    /// Whether the attempt is over. An upstream may send a 2xx before it has read the whole
+    /// request, so the upload goes on. After any other response, the rest is not sent (RFC 9112,
+    /// section 9.5).
     pub fn is_finished(&self) -> bool {
         self.is_response_sent()
             && (!self.is_uploading() || !self.status.is_some_and(|status| status.is_success()))
@@ -288,7 +290,7 @@ mod tests {
     #[test]
     fn the_client_is_read_only_when_that_is_useful() {
         use UploadAction::*;
-        for (events, has_buffered, has_ended, wanted) in [
+        for (events, has_buffered, has_ended, expected) in [
             (&[BODY][..], true, true, SendBuffered),
             (&[BODY], false, false, ReadBody),
             (&[BODY, LAST_CHUNK, UpstreamTookAll], false, true, WatchClient),
@@ -296,7 +298,7 @@ mod tests {
             (&[BODY, UpstreamStoppedReading], true, false, Nothing),
             (&[BODY, UpstreamStoppedReading, OK], false, false, ReadBody),
         ] {
-            assert_eq!(after(events).next_for_upload(has_buffered, has_ended), wanted);
+            assert_eq!(after(events).next_for_upload(has_buffered, has_ended), expected);
         }
         assert!(after(&[BODY, UpstreamStoppedReading, LAST_CHUNK]).is_upload_abandoned());
     }
@@ -322,7 +324,7 @@ mod tests {
 
     #[test]
     fn an_error_is_forgiven_only_if_the_client_has_missed_nothing() {
-        let hang_up = |has_said_done, has_failed| Some(StreamHangUp { has_said_done, has_failed });
+        let hang_up = |has_seen_done, has_failed| Some(StreamHangUp { has_seen_done, has_failed });
         let streaming = after(&[UpstreamTookAll, OK]);
         assert_eq!(streaming.after_error(None), ErrorAction::Fail);
         assert_eq!(streaming.after_error(hang_up(true, true)), ErrorAction::Succeed);

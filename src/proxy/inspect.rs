@@ -24,9 +24,11 @@ use crate::route::template::Template;
 
 #[derive(Default)]
 pub struct Inspection {
-    /// All of it, if it has been read ahead.
+    /// The whole body, if it was buffered.
     pub body: Option<Bytes>,
-    pub said: CheckedValues,
+    /// The values that the grant's body rules read from the body.
+    pub checked_values: CheckedValues,
+    /// The names of the body fields that the checks rely on.
     pub checked: CheckedFields,
     pub metering: Option<Box<Metering>>,
 }
@@ -35,7 +37,7 @@ pub fn is_needed(plan: &Plan, grant: Option<&Arc<LiveGrant>>) -> bool {
     plan.forward.meter.is_some() || grant.is_some_and(|grant| grant.body_rules.is_some())
 }
 
-/// All that body rules can tell without the body.
+/// Applies the parts of the body rules that need only the request head.
 fn check_head(
     rules: &BodyRules,
     plan: &Plan,
@@ -51,7 +53,8 @@ fn check_head(
     }
 }
 
-/// Each target that the upstream may be sent, second paths included, with the template that made it.
+/// Returns each target that the upstream may be sent, with the template that produced it. Second
+/// paths, such as `Destination`, are included.
 fn upstream_targets<'a>(
     plan: &'a Plan,
     head: &'a RequestHeader,
@@ -63,7 +66,7 @@ fn upstream_targets<'a>(
     })
 }
 
-/// Refuses a request that has a second source for one of the `checked` fields.
+/// Refuses a request whose query or headers could also supply one of the `checked` body fields.
 fn check_sources(
     checked: &CheckedFields,
     plan: &Plan,
@@ -81,13 +84,15 @@ fn check_sources(
     checked.check_headers(&head.headers, has_body)
 }
 
-/// What the upstream's whole path says, in every reading.
-fn endpoint(plan: &Plan, head: &RequestHeader) -> ApiPath {
+/// Determines which API the call is for, from every reading of the full upstream path.
+fn api_path(plan: &Plan, head: &RequestHeader) -> ApiPath {
     let readings = |(_, target): (_, Vec<u8>)| path::readings(Target::new(&target).path, false);
     let paths: Vec<_> = upstream_targets(plan, head).flat_map(readings).flatten().collect();
     ApiPath::of(paths.iter().map(Vec::as_slice))
 }
 
+/// Applies the grant's body rules, sets up the meter, and reserves the call's worst-case cost from
+/// the grant's budget. The body is buffered only if the rules or the meter need it.
 pub async fn inspect(
     exchange: &Exchange,
     session: &mut Session,
@@ -102,23 +107,25 @@ pub async fn inspect(
     if budgeted.is_some() && is_websocket(head) {
         return Err(Refusal::BODY_SOCKET);
     }
-    // Reading a stored completion shows its usage again, and costs nothing.
+    // Fetching a stored completion is free, although the response repeats its usage.
     let is_free =
         |meter: &Meter| meter.counts_tokens() && !has_body && !plan.readings.may_carry_content();
     let meter = plan.forward.meter.as_deref().filter(|meter| !is_free(meter));
-    let endpoint = meter.map(|_| endpoint(plan, head)).unwrap_or_default();
-    // Any other cost is in the response, whatever the request says.
-    let must_ask = meter.is_some_and(|meter| endpoint.has_optional_usage(&meter.source));
+    let api_path = meter.map(|_| api_path(plan, head)).unwrap_or_default();
+    // OpenAI's completion streams report usage only if the request asks for it. Other APIs always
+    // report it.
+    let must_request_usage = meter.is_some_and(|meter| api_path.has_optional_usage(&meter.source));
     let is_priced_by_body = budgeted.is_some_and(|grant| grant.terms.spend.is_some())
         && meter.is_some_and(|meter| meter.prices.differ_by_model())
-        && !endpoint.names_model();
+        && !api_path.names_model();
 
     let limit =
         plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
     let is_upload = media_type(&head.headers).to_ascii_lowercase().starts_with(b"multipart/")
         || content_length(head).is_some_and(|length| length > limit);
-    let reader = meter.filter(|meter| {
-        (must_ask || !is_upload) && (meter.counts_tokens() || meter.prices.differ_by_model())
+    let body_meter = meter.filter(|meter| {
+        (must_request_usage || !is_upload)
+            && (meter.counts_tokens() || meter.prices.differ_by_model())
     });
     let mut checked = rules.map(BodyRules::checked_fields).unwrap_or_default();
     checked.needs_json |= is_priced_by_body;
@@ -127,35 +134,44 @@ pub async fn inspect(
     {
         checked.add(["model"]);
     }
-    if budgeted.is_some() && has_body && reader.is_some_and(Meter::counts_tokens) {
+    if budgeted.is_some() && has_body && body_meter.is_some_and(Meter::counts_tokens) {
         checked.add(BOUNDING_FIELDS);
     }
     check_sources(&checked, plan, head, has_body)?;
     let mut inspection = Box::new(Inspection { checked, ..Inspection::default() });
-    let mut ask = MeteredRequest::unknown(&endpoint);
-    if has_body && (rules.is_some() || reader.is_some()) {
+    let mut metered = MeteredRequest::unknown(&api_path);
+    if has_body && (rules.is_some() || body_meter.is_some()) {
         let headers = rules.map(|_| head.headers.clone()).unwrap_or_default();
-        let own = grant.cloned();
-        let held = BufferedBody::read(exchange, session, limit as usize).await?;
-        let examined = held.examine(move |body| {
-            let rules = own.as_ref().and_then(|grant| grant.body_rules.as_ref());
-            let said = rules.map(|rules| rules.check(json::parse(body)?, &headers)).transpose()?;
-            Ok((said, reader.map(|meter| MeteredRequest::read(&meter.source, &endpoint, body))))
+        let owned_grant = grant.cloned();
+        let buffered = BufferedBody::read(exchange, session, limit as usize).await?;
+        let examined = buffered.examine(move |body| {
+            let rules = owned_grant.as_ref().and_then(|grant| grant.body_rules.as_ref());
+            let checked_values =
+                rules.map(|rules| rules.check(json::parse(body)?, &headers)).transpose()?;
+            Ok((
+                checked_values,
+                body_meter.map(|meter| MeteredRequest::read(&meter.source, &api_path, body)),
+            ))
         });
-        let (body, (said, read)) = examined.await?;
+        let (body, (checked_values, read)) = examined.await?;
         inspection.body = Some(body);
-        inspection.said = said.unwrap_or_default();
+        inspection.checked_values = checked_values.unwrap_or_default();
         let is_declared_json = || json::check_declared(&session.req_header().headers).is_ok();
         match read {
-            Some(Ok(read)) if budgeted.is_none() || is_declared_json() => ask = read,
-            // The upstream may read this body as a form, with other limits in it.
-            Some(Ok(read)) => ask = MeteredRequest { bound: ask.bound, ..read },
-            Some(Err(unreadable)) if must_ask && budgeted.is_some() => return Err(unreadable),
-            _ if must_ask => ask.length = inspection.body.as_ref().map(|body| body.len() as u64),
+            Some(Ok(read)) if budgeted.is_none() || is_declared_json() => metered = read,
+            // The body is not declared as JSON, so the upstream may parse it as a form and find
+            // other limits in it. Keep the worst-case bound.
+            Some(Ok(read)) => metered = MeteredRequest { bound: metered.bound, ..read },
+            Some(Err(unreadable)) if must_request_usage && budgeted.is_some() => {
+                return Err(unreadable);
+            }
+            _ if must_request_usage => {
+                metered.length = inspection.body.as_ref().map(|body| body.len() as u64)
+            }
             _ => {}
         }
     }
-    inspection.metering = meter.map(|meter| Metering::new(meter, ask));
+    inspection.metering = meter.map(|meter| Metering::new(meter, metered));
     if let Some((metering, grant)) = inspection.metering.as_mut().zip(budgeted) {
         if grant.terms.spend.is_some() && !metering.has_price() {
             return Err(Refusal::NO_PRICE);

@@ -12,7 +12,9 @@ use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::token::TokenRequest;
 
-/// Answers a request that is not forwarded. Callers box this, to keep a forwarded request's future small.
+/// Sends Keyward's own response to a request that is not forwarded.
+///
+/// Callers box this future, so that it does not enlarge the future of every forwarded request.
 pub async fn answer(
     exchange: &mut Exchange,
     session: &mut Session,
@@ -32,6 +34,7 @@ pub async fn answer(
     exchange.send(session, response, None).await
 }
 
+/// Answers a request to the token path. `secret` is the part of the path after it, if any.
 async fn token_path(
     exchange: &mut Exchange,
     session: &mut Session,

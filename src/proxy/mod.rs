@@ -1,7 +1,9 @@
-//! The one `ProxyHttp`. A request reads from top to bottom here.
+//! Keyward's implementation of Pingora's `ProxyHttp`. `driver.rs` calls its hooks, which appear
+//! here in about the order in which they run.
 //!
-//! A request is a `Plan` once routed, a `Call` once admitted, an `Attempt` once it has an address, and a
-//! `Relay` once it has a response. Only a `Call` holds a `Permit`, so nothing is dialled without.
+//! A request has a `Plan` once it is routed, a `Call` once it is admitted, an `Attempt` once it has
+//! an upstream address, and a `Relay` once it has a final response. An `Attempt` needs a `Call`,
+//! and a `Call` needs a `Permit`. So no request reaches an upstream without the access check.
 
 mod attempt;
 mod batch;
@@ -30,7 +32,7 @@ use pingora_core::{Error, ErrorSource, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
-use self::attempt::{Attempt, Breakage};
+use self::attempt::{Attempt, FailureContext};
 use self::batch::ResponseBatch;
 use self::buffered_body::BufferedBody;
 use self::call::Call;
@@ -55,19 +57,21 @@ use crate::upstream::client::is_tls_error;
 
 pub struct Proxy(pub &'static App);
 
-/// A signature covers the target as it is sent and, for most services, the body's hash.
+/// Prepares a call whose credential is an AWS signature. For most services the signature covers the
+/// hash of the body, so this function buffers and hashes the body.
 async fn prepare_to_sign(
     call: &mut Call,
     session: &mut Session,
     ctx: &mut RequestContext,
 ) -> Result<()> {
+    // The signature covers the encoded target, so the client's raw bytes must not be restored.
     ctx.spelling = None;
     if call.auth.signer.as_deref().is_some_and(Signer::hashes_body) {
         let limit = call.plan.forward.max_body.unwrap_or(LONGEST_HASHED);
         let limit = limit.min(ctx.exchange.app.config.limits.checked_bodies) as usize;
         if !ctx.upload.has_ended {
-            let held = BufferedBody::read(&ctx.exchange, session, limit).await;
-            ctx.upload = ReplayBuffer::whole(Bytes::from_owner(ctx.raise(held)?));
+            let buffered = BufferedBody::read(&ctx.exchange, session, limit).await;
+            ctx.upload = ReplayBuffer::whole(Bytes::from_owner(ctx.raise(buffered)?));
         }
         let body = ctx.upload.so_far();
         ctx.raise(call.check_signed_body(&ctx.exchange, session.req_header(), &body))?;
@@ -77,13 +81,17 @@ async fn prepare_to_sign(
 }
 
 impl Proxy {
-    /// Stands for `connected_to_upstream`, whose future would be boxed.
+    /// Runs in each attempt once it has a new or pooled connection, before the request head is
+    /// built. It starts the forwarding deadlines, and sends `100 Continue` if the client waits for
+    /// it. An error fails the attempt.
+    ///
+    /// This method replaces Pingora's `connected_to_upstream` hook, whose future would be boxed.
     async fn connected(&self, session: &mut Session, exchange: &mut Exchange) -> Result<()> {
         exchange.watch.report(Event::Connected);
         if grpc::is_call(session.req_header()) {
             exchange.watch.report(Event::Streaming);
         }
-        // A replayed body passes the filter again.
+        // A retry passes the body through `request_body_filter` again, so the count restarts.
         exchange.record.bytes_in = 0;
         if !session.is_body_done() {
             exchange.watch.report(Event::UploadStarted);
@@ -94,8 +102,13 @@ impl Proxy {
         Ok(())
     }
 
-    /// Stands for `response_body_filter`, which could not take a borrowed chunk. Replaces `chunk`
-    /// with what may be sent on now, and returns what goes before that.
+    /// Runs for each chunk of the response body, and passes it through the meter and the body
+    /// filters. `chunk` is replaced with the bytes that may be sent now. The result holds bytes
+    /// that the filters kept back from earlier chunks, which must be sent first. An error ends the
+    /// response.
+    ///
+    /// This method replaces Pingora's `response_body_filter` hook, which cannot take a borrowed
+    /// chunk.
     fn response_chunk(
         &self,
         chunk: &mut Chunk,
@@ -105,11 +118,11 @@ impl Proxy {
     ) -> Result<Vec<u8>> {
         ctx.meter(chunk, last);
         let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
-        let mut held = relay.chunk(&mut ctx.exchange, chunk, last);
-        if held.is_ok() && relay.has_false_digest() {
-            held = relay.retract_digest(batch.head()).and(held);
+        let mut released = relay.chunk(&mut ctx.exchange, chunk, last);
+        if released.is_ok() && relay.has_stale_digest() {
+            released = relay.remove_digest(batch.head()).and(released);
         }
-        ctx.raise(held)
+        ctx.raise(released)
     }
 }
 
@@ -117,6 +130,7 @@ impl Proxy {
 impl ProxyHttp for Proxy {
     type CTX = RequestContext;
 
+    /// Runs first, once for each request, and creates the state that the other hooks share.
     fn new_ctx(&self) -> RequestContext {
         RequestContext {
             exchange: Exchange::new(self.0),
@@ -128,7 +142,12 @@ impl ProxyHttp for Proxy {
         }
     }
 
-    /// Routes the request and checks its token. Returns true if it has been answered here.
+    /// Runs once for each request, after its head has been read. It routes the request and runs the
+    /// access check.
+    ///
+    /// `Ok(false)` means that the request is admitted and is to be forwarded. `Ok(true)` means that
+    /// Keyward has sent its own response, which may be a refusal, and no other hook runs. An error
+    /// goes to `fail_to_proxy`.
     async fn request_filter(
         &self,
         session: &mut Session,
@@ -177,8 +196,10 @@ impl ProxyHttp for Proxy {
         Ok(true)
     }
 
-    /// Runs before each attempt, and ends the request once every address has been tried. The peer
-    /// holds only the address, because the attempt's endpoint dials it.
+    /// Runs at the start of each attempt, and chooses the upstream address.
+    ///
+    /// The returned peer holds only that address, because the attempt's `Endpoint` has the other
+    /// connection settings. An error means that no address is left to try, and ends the request.
     async fn upstream_peer(
         &self,
         _: &mut Session,
@@ -192,6 +213,10 @@ impl ProxyHttp for Proxy {
         Ok(peer)
     }
 
+    /// Runs when an attempt cannot connect to its address.
+    ///
+    /// Nothing has been sent yet, so the returned error is marked for a retry whatever the method.
+    /// `upstream_peer` then chooses another address, or ends the request.
     fn fail_to_connect(
         &self,
         _: &mut Session,
@@ -210,15 +235,18 @@ impl ProxyHttp for Proxy {
         error
     }
 
-    /// Makes the upstream's request from the client's: rewrites the target and the headers, removes
-    /// the token, and adds the credential. `out` comes empty, with the upstream's HTTP version.
+    /// Runs in each attempt once it is connected, and builds the upstream request head in `out`. It
+    /// rewrites the target and the headers, removes the client's token, and adds the credential.
+    ///
+    /// Unlike in Pingora's own loop, `out` starts empty except for the upstream's HTTP version. An
+    /// error ends the request before this attempt has sent anything.
     async fn upstream_request_filter(
         &self,
         session: &mut Session,
         out: &mut RequestHeader,
         ctx: &mut RequestContext,
     ) -> Result<()> {
-        ctx.follow_terms()?;
+        ctx.recheck_terms()?;
         let is_empty = session.is_body_empty();
         let sent = session.req_header();
         let RequestContext {
@@ -227,21 +255,26 @@ impl ProxyHttp for Proxy {
         else {
             return ctx.out_of_order();
         };
-        let made = attempt.rewriter(exchange, sent).draft(out.version).and_then(|mut draft| {
+        let built = attempt.rewriter(exchange, sent).draft(out.version).and_then(|mut draft| {
             if let Some(metering) = metering {
                 metering.request(&mut draft, !is_empty);
             }
             attempt.complete_head(exchange, sent, &mut draft)?;
             attempt.call.check_outgoing(draft.map(), !is_empty)?;
-            let read = || upload.length().filter(|_| !framing::has_transfer_coding(&sent.headers));
-            let length = is_empty.then_some(0).or_else(read).or_else(|| content_length(sent));
+            let buffered =
+                || upload.length().filter(|_| !framing::has_transfer_coding(&sent.headers));
+            let length = is_empty.then_some(0).or_else(buffered).or_else(|| content_length(sent));
             framing::request(&mut draft, length);
             draft.finish().ok_or(Refusal::UNSAFE_TARGET)
         });
-        (*out, ctx.head_patch) = ctx.raise(made)?;
+        (*out, ctx.head_patch) = ctx.raise(built)?;
         Ok(())
     }
 
+    /// Runs for each chunk of the request body before the chunk is sent upstream, and runs again
+    /// for the same bytes in a retry. `last` is true at the end of the body.
+    ///
+    /// It counts the bytes and enforces the route's `max_body`. An error ends the request.
     async fn request_body_filter(
         &self,
         session: &mut Session,
@@ -252,7 +285,7 @@ impl ProxyHttp for Proxy {
         let Some(attempt) = ctx.stage.attempt() else { return ctx.out_of_order() };
         if let Some(chunk) = body.take_if(|chunk| !chunk.is_empty()) {
             ctx.exchange.record.bytes_in += chunk.len() as u64;
-            // What goes through a WebSocket is no body.
+            // WebSocket traffic is not a request body, so `max_body` does not apply to it.
             let length = if session.was_upgraded() { 0 } else { ctx.exchange.record.bytes_in };
             ctx.raise(attempt.call.plan.check_body_size(length))?;
             *body = Some(ctx.exchange.watch.track(chunk, Side::Upstream));
@@ -261,14 +294,19 @@ impl ProxyHttp for Proxy {
             ctx.exchange.watch.report(Event::UploadEnded);
         }
         if let Some(metering) = &mut ctx.metering {
-            // An HTTP/2 client can send all that it declared, and never end its stream.
+            // An HTTP/2 client can send its whole `Content-Length` and never end its stream. The
+            // meter must still treat that request as sent.
             metering.is_sent |=
                 last || content_length(session.req_header()) == Some(ctx.exchange.record.bytes_in);
         }
         Ok(())
     }
 
-    /// Runs for each interim response, and then for the final one.
+    /// Runs for each interim (1xx) response head and then for the final head, before the client is
+    /// sent it. It edits the head in place. A final head, or a 101, also starts the `Relay`.
+    ///
+    /// An error discards the response and goes to `error_while_proxy`. This is also how a retry is
+    /// started with a wider range or a new access token.
     async fn response_filter(
         &self,
         session: &mut Session,
@@ -282,7 +320,7 @@ impl ProxyHttp for Proxy {
         {
             trace.attempt_answered(response.status.as_u16());
         }
-        if attempt.prepares_retry(response, ctx.upload.is_repeatable()).await {
+        if attempt.prepare_retry(response, ctx.upload.is_repeatable()).await {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }
@@ -300,12 +338,16 @@ impl ProxyHttp for Proxy {
             ctx.stage = Stage::Attempting(attempt);
             return Ok(());
         }
-        ctx.upload.forget();
+        ctx.upload.discard();
         let relay = Relay::begin(attempt, notes, &mut ctx.exchange, session, response);
         ctx.stage = Stage::Relaying(ctx.raise(relay)?);
         Ok(())
     }
 
+    /// Runs when a response ends with trailers, and edits them in place.
+    ///
+    /// `Some` holds the last bytes of the body, which the filters had kept back and which must be
+    /// sent before the trailers. An error ends the response.
     async fn response_trailer_filter(
         &self,
         _: &mut Session,
@@ -313,11 +355,15 @@ impl ProxyHttp for Proxy {
         ctx: &mut RequestContext,
     ) -> Result<Option<Bytes>> {
         let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
-        let held = relay.trailers(&mut ctx.exchange, trailers);
-        ctx.raise(held)
+        let released = relay.trailers(&mut ctx.exchange, trailers);
+        ctx.raise(released)
     }
 
-    /// Runs when an attempt fails after connecting, and decides whether to make another.
+    /// Runs when an attempt fails after it has connected, and decides whether to retry. `reused` is
+    /// true if the connection came from the pool.
+    ///
+    /// For a retry, the stage goes back to `Admitted` and the returned error is marked as
+    /// retryable. Any other error goes on to `fail_to_proxy`.
     fn error_while_proxy(
         &self,
         _: &HttpPeer,
@@ -327,29 +373,33 @@ impl ProxyHttp for Proxy {
         reused: bool,
     ) -> Box<Error> {
         ctx.exchange.watch.report(Event::AttemptFailed);
-        let mut again = None;
+        let mut retry = None;
         if ctx.exchange.refusal().is_none() {
-            let breakage = Breakage { reused, repeatable: ctx.upload.is_repeatable() };
-            again = match ctx.stage.take() {
-                Stage::Attempting(attempt) => attempt.broke_off(&error, breakage),
-                Stage::Relaying(relay) => {
-                    relay.attempt.broke_off(&error, Breakage { repeatable: false, ..breakage })
-                }
+            let context = FailureContext { reused, repeatable: ctx.upload.is_repeatable() };
+            retry = match ctx.stage.take() {
+                Stage::Attempting(attempt) => attempt.fail_after_connect(&error, context),
+                Stage::Relaying(relay) => relay
+                    .attempt
+                    .fail_after_connect(&error, FailureContext { repeatable: false, ..context }),
                 Stage::Local | Stage::Admitted(_) => None,
             };
         }
-        error.set_retry(again.is_some());
-        if let Some(call) = again {
+        error.set_retry(retry.is_some());
+        if let Some(call) = retry {
             if let Some(trace) = &mut ctx.exchange.record.trace {
-                let is_passed_over = matches!(error.etype(), ErrorType::HTTPStatus(_));
-                trace.attempt_ends((!is_passed_over).then_some(call.history.failure.code));
+                let is_discarded_response = matches!(error.etype(), ErrorType::HTTPStatus(_));
+                trace.attempt_ends((!is_discarded_response).then_some(call.history.failure.code));
             }
             ctx.stage = Stage::Admitted(call);
         }
         error
     }
 
-    /// Runs once a request has failed for good, and tells the client if it still can.
+    /// Runs last, when a request has failed and will not be retried. It sends the client a refusal,
+    /// unless the client has disconnected or a final response has already begun.
+    ///
+    /// The result holds the status of the refusal, or 0 if the client has disconnected. It never
+    /// allows the client's connection to be reused.
     async fn fail_to_proxy(
         &self,
         session: &mut Session,
@@ -371,7 +421,7 @@ impl ProxyHttp for Proxy {
                 let response = refuse::response(refusal, exchange, session.req_header());
                 let _ = exchange.send(session, response, None).await;
             }
-            // The response is left unfinished, so that it cannot be taken for whole.
+            // Leave the response unfinished, so that the client cannot mistake it for complete.
             _ => exchange.watch.report(Event::BrokeOff),
         }
         FailToProxy {
@@ -381,7 +431,7 @@ impl ProxyHttp for Proxy {
     }
 }
 
-/// What the client is told of an error; `None` if the client has gone.
+/// Returns the refusal to send for `error`, or `None` if the client has disconnected.
 fn refusal_for(error: &Error) -> Option<Refusal> {
     use ErrorType::{ConnectionClosed, H2Error, ReadError, WriteError};
     match (error.esource(), error.etype()) {

@@ -1,4 +1,4 @@
-//! A refusal in the form that its client can act on and show.
+//! Formats a refusal so that the client's software can act on it and display it.
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use pingora_http::RequestHeader;
@@ -12,27 +12,31 @@ use crate::message::response::Response;
 use crate::secret::redact;
 use crate::token::metadata;
 
-/// JSON-RPC 2.0, section 5.1.
+/// The error code for a server error in JSON-RPC 2.0 (section 5.1).
 const SERVER_ERROR: i32 = -32000;
 
-fn text(sent: &HeaderMap, name: HeaderName) -> &str {
+fn header_text(sent: &HeaderMap, name: HeaderName) -> &str {
     sent.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
 }
 
-/// Browsers send `Sec-Fetch-*` only to secure origins. PowerShell calls itself Mozilla too.
+/// Whether the request comes from a browser. Browsers send `Sec-Fetch-*` only to secure origins, so
+/// `User-Agent` is checked too. PowerShell is excluded because it also calls itself Mozilla.
 fn is_browser(sent: &HeaderMap) -> bool {
-    let agent = text(sent, header::USER_AGENT);
+    let agent = header_text(sent, header::USER_AGENT);
     sent.keys().any(|name| name.as_str().starts_with("sec-fetch-"))
         || agent.starts_with("Mozilla/") && !agent.contains("PowerShell")
 }
 
 fn is_s3_sdk(sent: &HeaderMap) -> bool {
     sent.contains_key("amz-sdk-invocation-id")
-        && text(sent, header::AUTHORIZATION).contains("/s3/aws4_request")
+        && header_text(sent, header::AUTHORIZATION).contains("/s3/aws4_request")
 }
 
-/// MCP's first request has no header of its own, but must accept exactly these two types. A client
-/// that sends `auth-token` knows Keyward, and may rely on the usual form.
+/// Whether the refusal should be a JSON-RPC error for an MCP client.
+///
+/// The first MCP request has no MCP header, so it is recognised by the two media types that it must
+/// accept. A client that sends `auth-token` was written for Keyward, and may rely on the usual
+/// refusal format.
 fn is_mcp(sent: &RequestHeader) -> bool {
     let accepted: Vec<_> = headers::items(&sent.headers, &header::ACCEPT).collect();
     let is_first = sent.method == http::Method::POST
@@ -41,18 +45,19 @@ fn is_mcp(sent: &RequestHeader) -> bool {
         && !sent.headers.contains_key("auth-token")
 }
 
-fn fields(response: &Response) -> Value {
+fn json_body(response: &Response) -> Value {
     serde_json::from_slice(&response.body).unwrap_or_default()
 }
 
+/// Builds the response for `refusal`, with a body in the format that the client understands.
 pub fn response(refusal: Refusal, exchange: &Exchange, sent: &RequestHeader) -> Response {
     let mut response = Response::from(refusal);
     if refusal.status == 401 {
         challenge(&mut response, exchange, sent);
     }
     let Refusal { code, detail, .. } = refusal;
-    let agent = text(&sent.headers, header::USER_AGENT);
-    // These clients would show nothing of the usual body, or only "[object Object]".
+    let agent = header_text(&sent.headers, header::USER_AGENT);
+    // These clients would display nothing of the usual body, or only "[object Object]".
     if agent.starts_with("git/") {
         response.with_body("text/plain; charset=utf-8", format!("{code}: {detail}\n"))
     } else if is_s3_sdk(&sent.headers) {
@@ -61,16 +66,17 @@ pub fn response(refusal: Refusal, exchange: &Exchange, sent: &RequestHeader) -> 
         let xml = format!("<Error><Code>{code}</Code><Message>{detail}</Message></Error>\n");
         response.with_body("application/xml", xml)
     } else if agent.starts_with("npm/") {
-        let mut problem = fields(&response);
+        let mut problem = json_body(&response);
         problem["error"] = detail.into();
         response.with_body("application/problem+json", format!("{problem}\n"))
     } else if is_mcp(sent) {
-        let mut problem = fields(&response);
+        let mut problem = json_body(&response);
         problem["jsonrpc"] = "2.0".into();
         problem["id"] = Value::Null;
         problem["error"]["code"] = SERVER_ERROR.into();
         response.with_body("application/json", format!("{problem}\n"))
-    } else if text(&sent.headers, header::ACCEPT).contains("application/vnd.elasticsearch+") {
+    } else if header_text(&sent.headers, header::ACCEPT).contains("application/vnd.elasticsearch+")
+    {
         let body = response.body.clone();
         response.with_body("application/json", body)
     } else {
@@ -78,12 +84,16 @@ pub fn response(refusal: Refusal, exchange: &Exchange, sent: &RequestHeader) -> 
     }
 }
 
-/// Many clients send a password only once they are asked for Basic. A browser would ask its user.
+/// Completes the `WWW-Authenticate` header of a 401 with the URL of the OAuth resource metadata and
+/// a Basic challenge.
+///
+/// Many clients send a password only after a Basic challenge. Browsers do not get that challenge,
+/// because they would show a login prompt.
 fn challenge(response: &mut Response, exchange: &Exchange, sent: &RequestHeader) {
     let head = &mut response.head;
     if let Some(route) = exchange.record.route {
         let url = metadata::resource_url(exchange.public(sent), route, sent_target(sent).path);
-        let bearer = text(&head.headers, header::WWW_AUTHENTICATE);
+        let bearer = header_text(&head.headers, header::WWW_AUTHENTICATE);
         let bearer = format!("{bearer}, resource_metadata=\"{}\"", redact(&url));
         head.set("WWW-Authenticate", headers::value(bearer));
     }

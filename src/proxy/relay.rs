@@ -1,4 +1,4 @@
-//! A final response on its way to the client.
+//! Passes a final response from the upstream to the client, through the body filters.
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
@@ -25,11 +25,12 @@ pub struct Relay {
     has_digest: bool,
     pub is_event_stream: bool,
     /// Whether the last event was `[DONE]`, with which OpenAI's streams end.
-    pub has_said_done: bool,
+    pub has_seen_done: bool,
 }
 
 impl Relay {
-    /// Chooses what the body passes through, and completes the head.
+    /// Chooses the body filters, records that the backend answered, and completes the response
+    /// head.
     pub fn begin(
         attempt: Attempt,
         notes: HeadNotes,
@@ -38,11 +39,15 @@ impl Relay {
         response: &mut ResponseHeader,
     ) -> Result<Box<Self>, Refusal> {
         let rewriter = attempt.rewriter(exchange, session.req_header());
-        let filters =
-            BodyFilters::new(&rewriter, &attempt.asked, response, &exchange.app.body_memory)
-                .map_err(|why| attempt.withhold(why))?;
+        let filters = BodyFilters::new(
+            &rewriter,
+            &attempt.requested_range,
+            response,
+            &exchange.app.body_memory,
+        )
+        .map_err(|why| attempt.withhold(why))?;
         let is_refused = rewriter.refuses_credential(response);
-        exchange.note_answer();
+        exchange.note_upstream_response();
         attempt.backend().health.succeeded();
         if is_refused {
             attempt.report(CREDENTIAL_REFUSED, "the upstream refused the route's credential");
@@ -63,10 +68,11 @@ impl Relay {
         exchange.keep_upstream_id(response);
         exchange.finish_head(session, response);
         let has_digest = notes.has_digest && response.headers.keys().any(digests::is_digest);
-        Ok(Box::new(Self { attempt, filters, has_digest, is_event_stream, has_said_done: false }))
+        Ok(Box::new(Self { attempt, filters, has_digest, is_event_stream, has_seen_done: false }))
     }
 
-    /// Replaces `chunk` with what may be sent on now. Returns what goes before that.
+    /// Filters `chunk`, and replaces it with the bytes that may be sent now. Returns bytes that
+    /// were kept back from earlier chunks, which must be sent before `chunk`.
     pub fn chunk(
         &mut self,
         exchange: &mut Exchange,
@@ -74,34 +80,39 @@ impl Relay {
         last: bool,
     ) -> Result<Vec<u8>, Refusal> {
         let had_masked = self.filters.has_masked();
-        let held = self.filters.push(chunk, last).map_err(|why| self.attempt.withhold(why))?;
+        let released = self.filters.push(chunk, last).map_err(|why| self.attempt.withhold(why))?;
         if self.filters.has_masked() && !had_masked {
             self.attempt.report_echo("masked", "its body holds the credential");
         }
-        exchange.record.bytes_out += (held.len() + chunk.len()) as u64;
+        exchange.record.bytes_out += (released.len() + chunk.len()) as u64;
         if self.is_event_stream
             && let events @ [_, ..] = chunk.trim_ascii_end()
         {
-            self.has_said_done = events.ends_with(b"data: [DONE]");
+            self.has_seen_done = events.ends_with(b"data: [DONE]");
         }
         if !last {
             exchange.watch.report(Event::Received);
         }
-        Ok(held)
+        Ok(released)
     }
 
-    /// Takes a digest out of the head once the body has been masked. The digest would fail the
-    /// client's check, and let it test guesses of the secret. `unsent` is the head, if it has not gone.
-    pub fn retract_digest(&mut self, unsent: Option<&mut ResponseHeader>) -> Result<(), Refusal> {
+    /// Removes the body's digest from the head after the body has been masked. The digest would
+    /// fail the client's integrity check, and would let the client test guesses of the secret.
+    ///
+    /// `unsent` is the head, or `None` if it has already been sent. In that case the rest of the
+    /// response is withheld.
+    pub fn remove_digest(&mut self, unsent: Option<&mut ResponseHeader>) -> Result<(), Refusal> {
         self.has_digest = false;
         unsent.map(digests::remove).ok_or_else(|| self.attempt.withhold(Withheld::Digest))
     }
 
-    pub fn has_false_digest(&self) -> bool {
+    /// Whether the head has a digest that no longer matches the body, because of masking.
+    pub fn has_stale_digest(&self) -> bool {
         self.has_digest && self.filters.has_masked()
     }
 
-    /// Returns what was being held back of the body, which goes before the trailers.
+    /// Filters the trailers and ends the body. Returns the body bytes that the filters had kept
+    /// back, which must be sent before the trailers.
     pub fn trailers(
         &mut self,
         exchange: &mut Exchange,
@@ -113,10 +124,11 @@ impl Relay {
             guard::mask_trailers(scanner, trailers);
         }
         let mut rest = Chunk::EMPTY;
-        let held = self.chunk(exchange, &mut rest, true)?;
+        let released = self.chunk(exchange, &mut rest, true)?;
         if self.filters.has_changed_body() {
             headers::remove_where(trailers, digests::is_digest);
         }
-        Ok(Some([&held, &rest[..]].concat().into()).filter(|held: &Bytes| !held.is_empty()))
+        Ok(Some([&released, &rest[..]].concat().into())
+            .filter(|released: &Bytes| !released.is_empty()))
     }
 }

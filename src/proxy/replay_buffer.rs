@@ -1,4 +1,5 @@
-//! What has been read of a request's body, kept while it is short enough to be sent again.
+//! Keeps a copy of the request body read so far, so that a retry can send it again. A body that
+//! grows too large is discarded, and its request can then not be retried.
 
 use std::time::{Duration, Instant};
 
@@ -6,105 +7,112 @@ use bytes::Bytes;
 
 use crate::message::body_memory::{BodyMemory, FREE, MemoryShare};
 
-const MOST_KEPT: usize = FREE;
+/// The most bytes that are kept for a retry to an HTTP/1 upstream.
+const MAX_BYTES: usize = FREE;
 
-/// An HTTP/2 server can refuse a request that it has not read, as when it restarts. By then it may
-/// have been sent a whole window, which is 1 MiB in the most generous of the common servers.
-const MOST_KEPT_FOR_HTTP2: usize = 2 << 20;
+/// The most bytes that are kept for a retry to an HTTP/2 upstream. Such a server can refuse a
+/// request without reading it, for example when it restarts. By then it may have been sent a whole
+/// flow-control window, which is at most 1 MiB in the common servers.
+const MAX_BYTES_FOR_HTTP2: usize = 2 << 20;
 
-/// Such a refusal comes within a round trip of the request.
+/// How long a large body is kept after it has been sent. An HTTP/2 server that refuses a request
+/// does so within one round trip.
 const REFUSAL_WAIT: Duration = Duration::from_secs(2);
 
-/// More chunks are joined, because each may hold a larger buffer in memory.
-const MOST_CHUNKS: usize = 8;
+/// The number of chunks at which they are copied into one, because each small chunk may keep a
+/// larger read buffer allocated.
+const MAX_CHUNKS: usize = 8;
 
 #[derive(Default)]
 pub struct ReplayBuffer {
-    kept: Vec<Bytes>,
-    /// How many of `kept`, from the start, are long enough not to be joined again.
-    settled: usize,
+    chunks: Vec<Bytes>,
+    /// How many leading entries of `chunks` are large enough not to be merged again.
+    merged: usize,
     length: usize,
-    space: MemoryShare,
-    is_lost: bool,
+    reservation: MemoryShare,
+    is_discarded: bool,
+    /// Whether the client has sent the whole body.
     pub has_ended: bool,
-    /// Whether the present attempt is over HTTP/2.
-    may_be_refused: bool,
-    /// When a long body that has been sent is let go.
+    /// Whether the current attempt uses HTTP/2.
+    is_http2: bool,
+    /// When to discard a large body that has been sent.
     kept_until: Option<Instant>,
 }
 
 impl ReplayBuffer {
-    /// A body of any length that has been read ahead.
+    /// Wraps a body that has already been buffered completely. No size limit applies.
     pub fn whole(body: Bytes) -> Self {
-        Self { length: body.len(), kept: vec![body], has_ended: true, ..Self::default() }
+        Self { length: body.len(), chunks: vec![body], has_ended: true, ..Self::default() }
     }
 
-    /// That of the whole body, once all of it is at hand.
+    /// Returns the length of the body, if the whole body is in the buffer.
     pub fn length(&self) -> Option<u64> {
-        (self.has_ended && !self.is_lost).then_some(self.length as u64)
+        (self.has_ended && !self.is_discarded).then_some(self.length as u64)
     }
 
-    /// `None` marks the end too. A body for which `room` has no space is not kept.
-    pub fn add(&mut self, chunk: Option<&Bytes>, last: bool, room: &BodyMemory) {
+    /// Appends a chunk. The body ends if `last` is true or `chunk` is `None`. The body is discarded
+    /// if it exceeds the size limit or does not fit in `memory`.
+    pub fn add(&mut self, chunk: Option<&Bytes>, last: bool, memory: &BodyMemory) {
         self.has_ended = last || chunk.is_none();
         let Some(chunk) = chunk else { return };
         self.length += chunk.len();
-        if self.is_lost
-            || self.length > self.most_kept()
-            || !room.resize(&mut self.space, self.length)
+        if self.is_discarded
+            || self.length > self.max_bytes()
+            || !memory.resize(&mut self.reservation, self.length)
         {
-            return self.forget();
+            return self.discard();
         }
-        if self.kept.len() - self.settled == MOST_CHUNKS {
-            let joined = self.kept.split_off(self.settled).concat();
-            self.settled += usize::from(joined.len() >= MOST_KEPT);
-            self.kept.push(joined.into());
+        if self.chunks.len() - self.merged == MAX_CHUNKS {
+            let joined = self.chunks.split_off(self.merged).concat();
+            self.merged += usize::from(joined.len() >= MAX_BYTES);
+            self.chunks.push(joined.into());
         }
-        self.kept.push(chunk.clone());
+        self.chunks.push(chunk.clone());
     }
 
-    fn most_kept(&self) -> usize {
-        if self.may_be_refused { MOST_KEPT_FOR_HTTP2 } else { MOST_KEPT }
+    fn max_bytes(&self) -> usize {
+        if self.is_http2 { MAX_BYTES_FOR_HTTP2 } else { MAX_BYTES }
     }
 
-    /// For a request that will not be sent again.
-    pub fn forget(&mut self) {
-        self.kept = Vec::new();
-        self.settled = 0;
+    /// Frees the buffered body. The request cannot be retried afterwards.
+    pub fn discard(&mut self) {
+        self.chunks = Vec::new();
+        self.merged = 0;
         self.length = 0;
-        self.space = MemoryShare::default();
-        self.is_lost = true;
+        self.reservation = MemoryShare::default();
+        self.is_discarded = true;
     }
 
-    /// Lets go of a long body that has been sent, whose memory others may be waiting for.
+    /// Records that the whole body has been sent. A large body is discarded now or after
+    /// `REFUSAL_WAIT`, because other requests may be waiting for its memory.
     pub fn sent(&mut self, now: impl FnOnce() -> Instant) {
-        if self.length > self.most_kept() {
-            self.forget();
-        } else if self.length > MOST_KEPT {
+        if self.length > self.max_bytes() {
+            self.discard();
+        } else if self.length > MAX_BYTES {
             self.kept_until = Some(now() + REFUSAL_WAIT);
         }
     }
 
-    /// Lets go of a long body whose refusal is no longer expected.
-    pub fn forget_if_due(&mut self, now: impl FnOnce() -> Instant) {
+    /// Discards a large body once `REFUSAL_WAIT` has passed since it was sent.
+    pub fn discard_if_due(&mut self, now: impl FnOnce() -> Instant) {
         if self.kept_until.take_if(|until| *until <= now()).is_some() {
-            self.forget();
+            self.discard();
         }
     }
 
-    /// Starts an attempt, and returns what earlier ones have read.
+    /// Starts an attempt, and returns the part of the body that was read before it.
     pub fn restart(&mut self, is_http2: bool) -> Bytes {
-        (self.may_be_refused, self.kept_until) = (is_http2, None);
+        (self.is_http2, self.kept_until) = (is_http2, None);
         self.so_far()
     }
 
     pub fn is_repeatable(&self) -> bool {
-        !self.is_lost
+        !self.is_discarded
     }
 
-    /// What earlier attempts have read.
+    /// Returns the part of the body that has been read so far.
     pub fn so_far(&self) -> Bytes {
-        match &self.kept[..] {
+        match &self.chunks[..] {
             [] => Bytes::new(),
             [only] => only.clone(),
             all => all.concat().into(),
@@ -116,7 +124,8 @@ impl ReplayBuffer {
 mod tests {
     use super::*;
 
-    /// The buffer after the first attempt has read `length` bytes in pieces of 1,000.
+    /// Returns the buffer and the body after a first attempt has read `length` bytes in chunks of
+    /// 1,000.
     fn after_reading(length: usize, is_http2: bool) -> (ReplayBuffer, Vec<u8>) {
         let body: Vec<u8> = (0..length).map(|at| (at % 251) as u8).collect();
         let (mut buffer, memory) = (ReplayBuffer::default(), BodyMemory::new(16 << 20));
@@ -129,7 +138,7 @@ mod tests {
 
     #[test]
     fn a_body_can_be_sent_again_up_to_the_limit_of_its_http_version() {
-        for (limit, is_http2) in [(MOST_KEPT, false), (MOST_KEPT_FOR_HTTP2, true)] {
+        for (limit, is_http2) in [(MAX_BYTES, false), (MAX_BYTES_FOR_HTTP2, true)] {
             let (buffer, body) = after_reading(limit, is_http2);
             assert!(buffer.is_repeatable() && buffer.so_far() == body);
             assert!(!after_reading(limit + 1, is_http2).0.is_repeatable());
@@ -139,12 +148,12 @@ mod tests {
     #[test]
     fn only_a_long_body_is_dropped_some_time_after_it_was_sent() {
         let start = Instant::now();
-        for (length, is_kept) in [(MOST_KEPT, true), (MOST_KEPT + 1, false)] {
+        for (length, is_kept) in [(MAX_BYTES, true), (MAX_BYTES + 1, false)] {
             let (mut buffer, _) = after_reading(length, true);
             buffer.sent(|| start);
-            buffer.forget_if_due(|| start + REFUSAL_WAIT / 2);
+            buffer.discard_if_due(|| start + REFUSAL_WAIT / 2);
             assert!(buffer.is_repeatable());
-            buffer.forget_if_due(|| start + REFUSAL_WAIT);
+            buffer.discard_if_due(|| start + REFUSAL_WAIT);
             assert_eq!(buffer.is_repeatable(), is_kept);
         }
     }

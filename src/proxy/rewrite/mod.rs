@@ -1,6 +1,7 @@
-//! Turning a client's request into the upstream's, and the upstream's response into the client's.
+//! Rewrites a client's request for the upstream, and the upstream's response for the client.
 //!
-//! `keyward explain` prints what `Rewriter::request` makes, so this does no I/O.
+//! Rewriting does no I/O, because `keyward explain` runs the same code to print the upstream
+//! request.
 
 mod request;
 mod response;
@@ -24,7 +25,7 @@ use crate::upstream::Backend;
 
 static EMPTY: HeaderValue = HeaderValue::from_static("");
 
-/// All that the rewriting of one attempt depends on.
+/// All the inputs for rewriting the request and the response of one attempt.
 pub struct Rewriter<'a> {
     pub config: &'a Config,
     pub hooks: Option<&'a dyn Hooks>,
@@ -58,7 +59,7 @@ impl Rewriter<'_> {
         pattern::split(self.request.target.path, self.request.route.pattern.segments.len()).0
     }
 
-    /// The kinds of body in which this request's response has its links rewritten.
+    /// Returns the body formats in which links are rewritten in the response to this request.
     pub fn body_links(&self) -> impl Iterator<Item = Format> {
         let formats = self.forward.body_links.iter().copied();
         formats.filter(|format| format.may_answer(&self.request.head.method))

@@ -21,7 +21,8 @@ use crate::message::{headers, path, request};
 use crate::route::{forwarded, pattern};
 
 impl Rewriter<'_> {
-    /// What `target`, the request's own or a second path, is at the upstream.
+    /// Maps `target` to the upstream's target. `target` is the request's own, or a second path such
+    /// as its `Destination` header. `secret_pair` is the credential's query parameter, if any.
     fn upstream_target(
         &self,
         target: Target,
@@ -42,40 +43,45 @@ impl Rewriter<'_> {
         }
     }
 
-    /// Starts the upstream's request: its target, its `Host`, and those of the client's headers
-    /// that may pass.
+    /// Starts the upstream request with its target, its `Host`, and the client's headers that may
+    /// be forwarded.
     pub fn draft(&self, version: Version) -> Result<Draft, Refusal> {
         let sent = self.request.head;
         let target = self.upstream_target(self.request.target, self.auth.query_pair())?;
         let mut out = Draft::new(sent.method.clone(), target);
         out.version = version;
+        // Headers that `Connection` names are removed, unless routing or a check relies on them.
         let mut nominated = headers::nominated(&sent.headers);
         let conditions = &self.request.route.conditions.headers;
-        nominated
-            .retain(|name| !is_relied_on(name) && !conditions.iter().any(|(own, _)| own == name));
+        nominated.retain(|name| {
+            !is_relied_on(name) && !conditions.iter().any(|(matched, _)| matched == name)
+        });
         out.copy_fields(sent, self.backend.endpoint.host_header.clone(), |name, value| {
             !(presented::is_key_field(name, value.as_bytes())
-                || self.is_ours(name)
+                || self.is_reserved_header(name)
                 || nominated.contains(name))
         });
         Ok(out)
     }
 
     /// Whether only Keyward may send this header to the upstream.
-    fn is_ours(&self, name: &HeaderName) -> bool {
-        let is_believed = self.forward.forwarded && self.peer.trusted;
+    fn is_reserved_header(&self, name: &HeaderName) -> bool {
+        let is_trusted = self.forward.forwarded && self.peer.trusted;
         is_hop_by_hop(name)
             || name == header::EXPECT
-            || !is_believed && forwarded::is_forwarding_header(name)
+            || !is_trusted && forwarded::is_forwarding_header(name)
     }
 
-    /// Completes `out`, which `draft` has started. The credential goes on last, so that neither
-    /// a client's `Connection` header nor a rule nor a hook can see it or take it off.
-    /// Returns the range that the client asked for, which the echo guard has widened.
+    /// Completes the request that `draft` started. Returns the range that the client requested,
+    /// because the range in `out` is widened for the echo guard.
+    ///
+    /// The credential is added last, so that no `Connection` header, header rule or hook can read
+    /// it or remove it.
     pub fn request(&self, out: &mut Draft) -> Result<RequestedRange, Refusal> {
         let sent = self.request.head;
         self.readings.strays.iter().for_each(|name| out.unset(name));
-        // From last to first, so that each leaves the places of the others in its header as they are.
+        // Rewrite from last to first, so that no edit shifts the offsets of the paths still to be
+        // rewritten in the same header.
         for second in self.readings.second_paths().rev() {
             let target = self.upstream_target(second.target(), None)?;
             let value = second.value(self.forward, self.backend, &target);
@@ -90,12 +96,12 @@ impl Rewriter<'_> {
         let conditions = &self.request.route.conditions;
         if !conditions.headers.is_empty() {
             conditions.pin_headers(out);
-            out.unset_where(|name| self.is_ours(name));
+            out.unset_where(|name| self.is_reserved_header(name));
         }
-        self.carry_over_hop(sent, out);
+        self.restore_hop_headers(sent, out);
 
         if self.forward.forwarded {
-            self.describe_hop(out);
+            self.add_forwarded_headers(out);
         }
         if let Some(name) = &self.config.request_id {
             out.replace(name, self.request_id);
@@ -105,20 +111,22 @@ impl Rewriter<'_> {
         if let Some(hooks) = self.hooks {
             hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
         }
-        let mut asked = RequestedRange::Whole;
+        let mut requested_range = RequestedRange::Whole;
         if let Some(scanner) = &self.auth.scanner {
-            asked = range::widen(out, is_download(sent), scanner.reach() as u64, self.widening);
-            guard::narrow_offers(out, asked == RequestedRange::Whole);
+            requested_range =
+                range::widen(out, is_download(sent), scanner.reach() as u64, self.widening);
+            guard::narrow_offers(out, requested_range == RequestedRange::Whole);
         }
         if self.body_links().next().is_some() {
             out.set_text("Accept-Encoding", "identity");
         }
         self.auth.add_to(out);
-        Ok(asked)
+        Ok(requested_range)
     }
 
-    /// Restores what the upstream's HTTP version needs of the client's hop-by-hop headers and cookies.
-    fn carry_over_hop(&self, sent: &RequestHeader, out: &mut Draft) {
+    /// Restores the hop-by-hop headers that the upstream needs: a WebSocket upgrade, or `TE` on
+    /// HTTP/2. Also joins an HTTP/2 client's cookies for an HTTP/1 upstream.
+    fn restore_hop_headers(&self, sent: &RequestHeader, out: &mut Draft) {
         if sent.version != Version::HTTP_2 {
             if is_websocket(sent) {
                 out.set_text("Connection", "Upgrade");
@@ -129,7 +137,7 @@ impl Rewriter<'_> {
                 out.set_text("te", "trailers");
             }
         } else {
-            // RFC 9113, section 8.2.3.
+            // HTTP/1 allows only one `Cookie` header (RFC 9113, section 8.2.3).
             let cookies: Vec<_> =
                 sent.headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
             if cookies.len() > 1 {
@@ -138,21 +146,23 @@ impl Rewriter<'_> {
         }
     }
 
-    pub(super) fn describe_hop(&self, out: &mut Draft) {
-        let (base, own) = (self.config.public_url.path.as_bytes(), self.prefix());
-        let make = || headers::value([base, own].concat());
+    /// Adds the `X-Forwarded-*` headers, which tell the upstream how the client reached Keyward.
+    pub(super) fn add_forwarded_headers(&self, out: &mut Draft) {
+        let (base, route_prefix) = (self.config.public_url.path.as_bytes(), self.prefix());
+        let make = || headers::value([base, route_prefix].concat());
         let usual = self.forward.usual_prefix.get_or_init(make);
-        let is_usual = usual.as_bytes().strip_prefix(base) == Some(own);
+        let is_usual = usual.as_bytes().strip_prefix(base) == Some(route_prefix);
         let prefix = if is_usual { Cow::Borrowed(usual) } else { Cow::Owned(make()) };
         let host = request::host_value(self.request.head);
-        // The client has chosen both.
+        // The client controls the host and the prefix, so either could contain a Keyward secret.
         let [host, prefix] = [&host, &prefix]
             .map(|value| if self.secrets.are_in(value.as_bytes()) { &EMPTY } else { &**value });
         self.peer.describe(out, host, prefix);
     }
 
-    /// Whether a field that Keyward adds may be read or replaced afterwards.
-    pub fn revisits_own_fields(&self) -> bool {
+    /// Whether a later step may read or replace a header that Keyward adds. If not, those headers
+    /// can be written straight to the output, which is cheaper than inserting them into the map.
+    pub fn may_revisit_added_headers(&self) -> bool {
         let id = self.config.request_id.as_ref().map(|name| &name.key);
         let credential = self.auth.header_name();
         self.hooks.is_some()

@@ -18,11 +18,12 @@ use crate::route::response_fields::{ResponseField, classify};
 use crate::route::{Forward, forwarded, reach};
 use crate::upstream::endpoint::Endpoint;
 
-/// What the later steps need to know of a response's head.
+/// The facts about a response head that later steps need.
 #[derive(Clone, Copy, Default)]
 pub struct HeadNotes {
     /// Whether `Cache-Control: private` is to be added when the head is written.
     pub needs_private: bool,
+    /// Whether the upstream sent a header with a digest of the body.
     pub has_digest: bool,
 }
 
@@ -31,7 +32,7 @@ pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
     matches!(protocols[..], [only] if only.eq_ignore_ascii_case(b"websocket"))
 }
 
-/// Whether a field of a response, in its header or its trailers, is kept from the client.
+/// Whether this kind of response header or trailer is removed before the client sees it.
 fn is_dropped(forward: &Forward, field: ResponseField) -> bool {
     match field {
         ResponseField::Dropped => true,
@@ -44,7 +45,7 @@ fn is_dropped(forward: &Forward, field: ResponseField) -> bool {
     }
 }
 
-/// Takes out of a response's trailers what would have been taken out of its header.
+/// Removes the trailers that would also be removed if they were response headers.
 pub fn trailers(forward: &Forward, trailers: &mut HeaderMap) {
     headers::remove_where(trailers, |name| {
         is_dropped(forward, classify(name)) || forward.response_headers.removes(name)
@@ -52,7 +53,8 @@ pub fn trailers(forward: &Forward, trailers: &mut HeaderMap) {
 }
 
 impl Rewriter<'_> {
-    /// `None` if the template has no base that links could be mapped back from.
+    /// Returns the mapping from the upstream's URLs to Keyward's public URLs for this request.
+    /// Returns `None` if an upstream template has no base path from which links can be mapped back.
     pub fn links(&self) -> Option<Links> {
         let Request { head, target, route, .. } = self.request;
         let backends =
@@ -60,84 +62,90 @@ impl Rewriter<'_> {
         let bases = backends.flat_map(|(backend, template)| {
             let base = template.base(target.path, &self.auth.fields);
             let Endpoint { named, origin, .. } = &backend.endpoint;
-            let origins = std::iter::once(named).chain(Some(origin).filter(|own| *own != named));
+            let origins =
+                std::iter::once(named).chain(Some(origin).filter(|origin| *origin != named));
             origins.map(move |origin| Some((origin.into(), base.clone()?)))
         });
         let bases: Vec<_> = bases.collect::<Option<_>>()?;
         let public = self.config.public(request::host(head), self.peer.tls);
         let mut public_path = public.url.path.clone();
         query::push_path(&mut public_path, self.prefix());
-        let told = self.forward.forwarded.then(|| self.told(&bases[0].1)).flatten();
+        let told = self.forward.forwarded.then(|| self.forwarded_origin(&bases[0].1)).flatten();
         Some(Links { bases, public_origin: public.origin_of(route), public_path, told })
     }
 
-    /// Reads back what `describe_hop` told an upstream with this `base`.
-    fn told(&self, base: &[u8]) -> Option<ForwardedOrigin> {
+    /// Returns the origin and the prefix that the upstream was sent in `X-Forwarded-*` headers, by
+    /// building those headers again and parsing them. `base` is the upstream's base path.
+    fn forwarded_origin(&self, base: &[u8]) -> Option<ForwardedOrigin> {
         let mut out = Draft::new(http::Method::GET, Vec::new());
         out.copy_fields(self.request.head, EMPTY.clone(), |name, _| {
             self.peer.trusted && forwarded::is_forwarding_header(name)
         });
-        self.describe_hop(&mut out);
-        let said = |name| items(out.map(), &HeaderName::from_static(name)).next();
-        let tls =
-            said("x-forwarded-proto").is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https"));
-        let site = Site::parse(tls, said("x-forwarded-host")?)?;
-        let port =
-            said("x-forwarded-port").and_then(|port| str::from_utf8(port).ok()?.parse().ok());
+        self.add_forwarded_headers(&mut out);
+        let first_value = |name| items(out.map(), &HeaderName::from_static(name)).next();
+        let tls = first_value("x-forwarded-proto")
+            .is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"https"));
+        let site = Site::parse(tls, first_value("x-forwarded-host")?)?;
+        let port = first_value("x-forwarded-port")
+            .and_then(|port| str::from_utf8(port).ok()?.parse().ok());
         let prefix = out.map().get("x-forwarded-prefix").map_or(&b""[..], HeaderValue::as_bytes);
-        let own_path = [base, &self.request.target.path[self.prefix().len()..]].concat();
+        let upstream_path = [base, &self.request.target.path[self.prefix().len()..]].concat();
         Some(ForwardedOrigin {
             port: port.unwrap_or(site.port()),
             site,
-            has_such_paths: !prefix.is_empty() && below(&own_path, prefix).is_some(),
+            has_such_paths: !prefix.is_empty() && below(&upstream_path, prefix).is_some(),
             prefix: prefix.into(),
             route_paths: self.config.routes.paths.clone(),
         })
     }
 
-    /// Whether `response` is a 401 to the route's credential. Where that leaves `Authorization` to
-    /// the client, one that follows the client's login or asks for a login is the client's affair.
+    /// Whether `response` is a 401 that rejects the route's credential.
+    ///
+    /// On some routes the client may send its own `Authorization` header to the upstream. There, a
+    /// 401 concerns the client if the client sent a login, or if the challenge asks for a login.
     pub fn refuses_credential(&self, response: &ResponseHeader) -> bool {
         const LOGINS: [&str; 6] = ["basic", "bearer", "digest", "dpop", "negotiate", "ntlm"];
         if response.status != StatusCode::UNAUTHORIZED || !self.auth.is_some() {
             return false;
         }
         let name = &header::AUTHORIZATION;
-        let is_ours = self.auth.header_name() == Some(name)
+        let is_set_by_keyward = self.auth.header_name() == Some(name)
             || self.auth.signer.is_some()
             || self.forward.key_headers.contains(name)
             || self.forward.request_headers.removes(name);
         let mut sent = self.request.head.headers.get_all(name).iter();
         let mut schemes = items(&response.headers, &header::WWW_AUTHENTICATE)
             .filter_map(|challenge| challenge.split(|byte| *byte == b' ').next());
-        let is_login =
-            |scheme: &[u8]| LOGINS.iter().any(|own| scheme.eq_ignore_ascii_case(own.as_bytes()));
-        is_ours
+        let is_login = |scheme: &[u8]| {
+            LOGINS.iter().any(|login| scheme.eq_ignore_ascii_case(login.as_bytes()))
+        };
+        is_set_by_keyward
             || sent.all(|value| presented::is_key_field(name, value.as_bytes()))
                 && !schemes.any(is_login)
     }
 
-    /// Gives `cookie` the route's path, if it lies outside that and would reach another upstream.
+    /// Returns `cookie` with its `Path` set to the route's path, if its own path is outside the
+    /// route and would send it to another upstream. Returns `None` if the cookie needs no change.
     fn confine_cookie(&self, cookie: &[u8]) -> Option<Vec<u8>> {
         let base = &self.config.public_url.path;
         let request_path = [base.as_bytes(), self.request.target.path].concat();
         let path = reach::cookie_path(cookie, &request_path);
-        let mut own = base.clone();
-        query::push_path(&mut own, self.prefix());
+        let mut route_path = base.clone();
+        query::push_path(&mut route_path, self.prefix());
         let on_proxy = below(path, base.as_bytes());
-        let is_stray = below(path, own.as_bytes()).is_none()
+        let reaches_other_upstream = below(path, route_path.as_bytes()).is_none()
             && on_proxy
                 .is_none_or(|path| self.config.routes.has_stranger_below(path, self.request.route));
-        // Browsers refuse a cookie with this prefix unless its path is the root.
-        (is_stray && !cookie.starts_with(b"__Host-"))
-            .then(|| [cookie, b"; Path=", own.replace(';', "%3B").as_bytes()].concat())
+        // Browsers reject a `__Host-` cookie unless its path is `/`.
+        (reaches_other_upstream && !cookie.starts_with(b"__Host-"))
+            .then(|| [cookie, b"; Path=", route_path.replace(';', "%3B").as_bytes()].concat())
     }
 
-    /// Edits the header of a response, an interim one too.
+    /// Edits the head of a final or interim response.
     pub fn response(&self, response: &mut ResponseHeader) -> HeadNotes {
         let nominated = headers::nominated(&response.headers);
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
-        let refuses_us = self.refuses_credential(response);
+        let refuses_credential = self.refuses_credential(response);
         let mut notes = HeadNotes::default();
         let (mut has_links, mut has_cache_control) = (false, false);
         let mut unwanted = SmallVec::<[HeaderName; 2]>::new();
@@ -151,7 +159,7 @@ impl Rewriter<'_> {
                 "connection" => false,
                 "upgrade" => !upgrades,
                 // The challenge would make a browser ask the client for the operator's password.
-                "www-authenticate" if refuses_us => true,
+                "www-authenticate" if refuses_credential => true,
                 _ => is_dropped(self.forward, field) || nominated.contains(name),
             };
             if is_unwanted {
@@ -189,7 +197,8 @@ impl Rewriter<'_> {
                 );
             }
         }
-        // The operator's rules have the last word.
+        // The operator's rules and hooks take precedence, and they may have changed
+        // `Cache-Control`.
         if self.hooks.is_some() || !self.forward.response_headers.is_empty() {
             has_cache_control = response.headers.has(&CACHE_CONTROL.key);
         }
