@@ -1,8 +1,8 @@
 //! Keyward lets other people use a web API through your account without ever holding your password.
 //!
-//! This library is the whole `keyward` program. To change what it does with requests, implement
-//! [`Hooks`] and call [`main_with`] from your own `main`: your binary then has every command of
-//! the original. `examples/tenant.rs` does that.
+//! This library is the whole `keyward` program. To change how it handles requests, implement
+//! [`Hooks`] and call [`main_with`] from your own `main`. Your binary then has every command of the
+//! original. See `examples/tenant.rs` for an example.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
@@ -47,20 +47,21 @@ pub use self::dev::bench;
 pub use self::dev::fuzz;
 pub use self::message::refusal::Refusal;
 
-/// Runs the command that the process's arguments name.
+/// Parses the process's command line, and runs the command.
 pub fn main() -> ExitCode {
     cli::main(None)
 }
 
-/// Like [`main`], with `hooks` on every forwarded request.
+/// Like [`main`], but calls `hooks` for every forwarded request.
 ///
-/// A worker is a new process of the same binary, so whatever comes before this call runs in each.
-/// Do not call it from inside an async runtime, and leave standard input alone.
+/// Each worker is a new process of the same binary, so any code before this call also runs in every
+/// worker. Do not call this function from inside an async runtime, and do not read from standard
+/// input.
 pub fn main_with(hooks: impl Hooks) -> ExitCode {
     cli::main(Some(Box::leak(Box::new(hooks))))
 }
 
-/// The settings of every property test: the same cases on every run.
+/// Returns the settings for property tests. The seed is fixed, so every run tests the same cases.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

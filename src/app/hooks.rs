@@ -1,4 +1,4 @@
-//! The places where a program that embeds Keyward has a say.
+//! The hooks through which a program that embeds Keyward can change how requests are handled.
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -23,23 +23,28 @@ use crate::route::{Route, pattern};
 #[async_trait]
 #[allow(unused_variables)]
 pub trait Hooks: Send + Sync + 'static {
-    /// Runs once the token and its scope have been checked, and before the call is counted.
-    /// An `Err` is the client's response.
+    /// Runs after the token and its scope have been checked, and before the call counts against any
+    /// limit. Return an `Err` to refuse the request with that response.
     async fn admit(&self, request: &Request<'_>) -> Result<(), Refusal> {
         Ok(())
     }
 
-    /// A percent-encoded path to use below the upstream's base, in place of [`Request::rest`].
-    /// One that does not start with a slash, or could leave the base, gets the client a 400.
-    /// The hook is also asked about a second path that the request names, such as its `Destination`.
+    /// Returns a percent-encoded path to use below the upstream's base, in place of
+    /// [`Request::rest`]. `None` keeps the client's path.
+    ///
+    /// The client gets a 400 if the path is not empty and does not start with a slash, or if it
+    /// could leave the base. The hook also runs for any second path in the request, such as a
+    /// `Destination` header.
     fn upstream_path(&self, request: &Request<'_>) -> Option<String> {
         None
     }
 
-    /// Edits what the upstream receives, after the route's own rules. Runs for each attempt.
+    /// Edits the headers of the upstream request. Runs for each attempt, after the route's own
+    /// header rules.
     fn request_headers(&self, request: &Request<'_>, headers: &mut Headers<'_>) {}
 
-    /// Edits the upstream's response, after the echo guard and the route's own rules.
+    /// Edits the headers of the upstream's response. Runs after the echo guard and the route's own
+    /// header rules.
     fn reply_headers(&self, request: &Request<'_>, status: StatusCode, headers: &mut Headers<'_>) {}
 }
 
@@ -59,14 +64,15 @@ impl<'a> Request<'a> {
         &self.head.method
     }
 
-    /// The part of the path below the route's, as sent: empty, or starting with a slash.
+    /// The part of the path below the route's path, as the client sent it. It is empty or starts
+    /// with a slash.
     pub fn rest(&self) -> Cow<'a, str> {
         String::from_utf8_lossy(
             pattern::split(self.target.path, self.route.pattern.segments.len()).1,
         )
     }
 
-    /// The query as sent, without a token that it carried.
+    /// The query as the client sent it, with any token removed.
     pub fn query(&self) -> Option<Cow<'a, str>> {
         self.target.query.map(String::from_utf8_lossy)
     }
@@ -91,13 +97,13 @@ impl<'a> Request<'a> {
         self.grant.map(|grant| &*grant.id)
     }
 
-    /// The client's address, looking through `trusted_proxies`.
+    /// The client's IP address. Behind `trusted_proxies`, it is the address that they forwarded.
     pub fn remote_ip(&self) -> IpAddr {
         self.remote_ip
     }
 }
 
-/// The headers of a message on its way through. Edits of those that frame or route it, such as
+/// The editable headers of a request or a response. Edits to framing and routing headers, such as
 /// `Content-Length` and `Host`, are ignored.
 pub struct Headers<'a>(pub(crate) Message<'a>);
 
@@ -107,7 +113,7 @@ pub(crate) enum Message<'a> {
 }
 
 impl Headers<'_> {
-    /// The headers as they stand.
+    /// The current headers, including any edits so far.
     pub fn all(&self) -> &HeaderMap {
         match &self.0 {
             Message::Request(head) => head.map(),

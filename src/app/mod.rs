@@ -1,4 +1,4 @@
-//! All that a worker's requests share.
+//! The state that all requests in a worker share.
 
 pub mod hooks;
 
@@ -23,7 +23,7 @@ pub struct App {
     pub hooks: Option<&'static dyn Hooks>,
     pub access_log: Option<Arc<AccessLog>>,
     pub body_memory: BodyMemory,
-    /// By route id, and last those of requests that matched none.
+    /// The metrics of each route, indexed by route id. The last entry is for unmatched requests.
     metrics: Vec<RouteMetrics>,
     /// Set once another worker has taken over, or the service is stopping.
     pub draining: AtomicBool,
@@ -32,7 +32,8 @@ pub struct App {
 }
 
 impl App {
-    /// The `App` lives as long as the process, so requests borrow from it without counting references.
+    /// Opens the store and the access log, and builds the `App`. The `App` is leaked, so that
+    /// requests can borrow from it without reference counting.
     pub fn open(
         config: Config,
         hooks: Option<&'static dyn Hooks>,
@@ -65,6 +66,7 @@ impl App {
         })))
     }
 
+    /// Adds a finished request to the metrics.
     pub fn count(
         &self,
         route: Option<&Route>,

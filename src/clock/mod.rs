@@ -1,7 +1,7 @@
-//! The clocks, and lengths of time as people write them.
+//! Reads the clocks, and parses and formats dates and durations.
 //!
-//! Only dates follow the wall clock, which can jump in either direction. Intervals use `monotonic`,
-//! or a steady clock if they are stored.
+//! The wall clock can jump in either direction, so it is used only for dates. Intervals use
+//! `monotonic`, or a `SteadyClock` if they are stored.
 
 mod steady;
 
@@ -11,25 +11,26 @@ use nix::time::ClockId;
 
 pub use self::steady::{Now, SteadyClock};
 
-/// Milliseconds since the Unix epoch, or a span in milliseconds.
+/// A time in milliseconds since the Unix epoch, or a duration in milliseconds.
 pub type Millis = u64;
 
-/// Keeps every sum of a time and a span within what RFC 3339, SQLite and Lua hold exactly.
+/// The longest duration that Keyward accepts, about 100 years. Any current time plus this duration
+/// can be represented exactly in RFC 3339, SQLite and Lua.
 pub const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
 
 pub const HOUR: Millis = 3_600_000;
 pub const DAY: Millis = 24 * HOUR;
 
-/// The last instant that RFC 3339 can write.
+/// The latest time that RFC 3339 can represent.
 pub const END_OF_9999: Millis = 253_402_300_799_999;
 
-/// The wall clock.
+/// Returns the wall-clock time.
 pub fn now() -> Millis {
     millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
 }
 
-/// A clock that never jumps, and that goes on while the machine is suspended. Its readings are never
-/// stored. They start high, so that zero always means long ago.
+/// Reads a clock that never jumps, and that keeps running while the machine is suspended. Its
+/// values must not be stored. They are offset by `LONGEST`, so that zero always means long ago.
 pub fn monotonic() -> Millis {
     let since_boot = ClockId::CLOCK_BOOTTIME.now().expect("every Linux has this clock");
     millis(LONGEST)
@@ -37,7 +38,7 @@ pub fn monotonic() -> Millis {
         + since_boot.tv_nsec() as Millis / 1_000_000
 }
 
-/// The date of an earlier reading of `monotonic`, by the wall clock as it stands now.
+/// Converts an earlier value of `monotonic` to a date, using the current wall clock.
 pub fn date_of(reading: Millis) -> Millis {
     now().saturating_sub(monotonic().saturating_sub(reading))
 }
@@ -59,13 +60,13 @@ pub fn rfc3339(time: Millis) -> String {
     humantime::format_rfc3339_seconds(system_time(time)).to_string()
 }
 
-/// The first instant of the month in UTC.
+/// Returns the start of the UTC month that contains `time`.
 pub fn month_start(time: Millis) -> Millis {
     let date = time::UtcDateTime::from_unix_timestamp((time / 1000) as i64);
     time - time % DAY - date.map_or(0, |date| Millis::from(date.day() - 1) * DAY)
 }
 
-/// The numbers of a span, each with its unit.
+/// Splits a duration such as `1h30m` into its terms, each a number with its unit.
 fn terms(mut text: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         let unit = text.find(char::is_alphabetic).unwrap_or(text.len());
@@ -76,8 +77,9 @@ fn terms(mut text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
+/// Parses a duration such as `30s` or `1h30m`, which must be between 1 ms and `LONGEST`.
 pub fn parse_span(text: &str) -> Result<Duration, &'static str> {
-    // A term at a time, because humantime panics when its own sum overflows.
+    // Parse each term separately, because humantime panics when its own sum overflows.
     let mut span = Duration::ZERO;
     for term in terms(text.trim()) {
         span = span.saturating_add(humantime::parse_duration(term).map_err(
@@ -90,14 +92,14 @@ pub fn parse_span(text: &str) -> Result<Duration, &'static str> {
     Ok(span)
 }
 
-/// A date in UTC, or a time as RFC 3339 writes it.
+/// Parses an RFC 3339 time, or a date, which is taken as midnight UTC.
 pub fn parse_instant(text: &str) -> Option<Millis> {
     let instant = humantime::parse_rfc3339_weak(text)
         .or_else(|_| humantime::parse_rfc3339(&format!("{text}T00:00:00Z")));
     Some(millis(instant.ok()?.duration_since(UNIX_EPOCH).unwrap_or_default()))
 }
 
-/// A time in the past: how long ago, or an instant.
+/// Parses a past time, given as a date, an RFC 3339 time, or a duration before now.
 pub fn parse_since(text: &str) -> Result<Millis, &'static str> {
     match parse_instant(text) {
         Some(instant) => Ok(instant),
@@ -107,6 +109,7 @@ pub fn parse_since(text: &str) -> Result<Millis, &'static str> {
     }
 }
 
+/// Formats a duration in the largest unit that divides it exactly.
 pub fn format_span(span: Millis) -> String {
     let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
     let fits = |(size, _): &(u64, _)| span.is_multiple_of(*size);

@@ -1,8 +1,9 @@
 //! A clock for the intervals that processes share through the store.
 //!
 //! Processes have no monotonic clock in common, so such an interval is stored as a date. A steady
-//! clock shows the date too, but it follows a jump of the wall clock only once that jump has lasted.
-//! So it ignores a slip, and it still comes to agree with other machines after a correction.
+//! clock also gives the date, but it follows a jump of the wall clock only after the jump has
+//! persisted for some time. So it ignores a brief clock error, and still comes to agree with other
+//! machines after a real correction.
 
 use std::sync::LazyLock;
 
@@ -10,44 +11,55 @@ use parking_lot::Mutex;
 
 use super::{Millis, monotonic, now};
 
-/// A smaller difference between two clocks is no jump.
+/// The largest difference between two clocks that does not count as a jump.
 const TOLERANCE: Millis = 1000;
 
-/// How long the windows of limits ignore a jump. Nodes may disagree for this long after a correction.
-const WINDOW_PATIENCE: Millis = 10 * 60_000;
+/// How long the clock for limit windows ignores a jump of the wall clock. Nodes may disagree for
+/// this long after a correction.
+const JUMP_DELAY: Millis = 10 * 60_000;
 
-/// The same in a process that is younger than that. A jump soon after a boot is usually a correction.
-const YOUNG_PATIENCE: Millis = 60_000;
+/// How long a jump is ignored while the process is younger than `JUMP_DELAY`. This delay is shorter
+/// because a jump soon after a boot is usually a correction.
+const STARTUP_JUMP_DELAY: Millis = 60_000;
 
 pub struct SteadyClock {
-    patience: Millis,
-    /// How far this clock is ahead of the monotonic clock.
-    lead: i64,
-    /// The same for the wall clock, and the monotonic time since which that has not changed.
-    wall_lead: i64,
-    wall_held_since: Millis,
+    /// How long a jump of the wall clock must persist before this clock follows it.
+    jump_delay: Millis,
+    /// How far this clock is ahead of the monotonic clock, in milliseconds.
+    offset: i64,
+    /// How far the wall clock is ahead of the monotonic clock, in milliseconds.
+    wall_offset: i64,
+    /// The monotonic time at which `wall_offset` last changed.
+    wall_stable_since: Millis,
 }
 
 impl SteadyClock {
-    /// A clock that shows `start` now, and follows the wall clock once that has held for `patience`.
-    pub fn new(start: Millis, patience: Millis, wall: Millis, monotonic: Millis) -> Self {
-        let lead = |time: Millis| time as i64 - monotonic as i64;
-        Self { patience, lead: lead(start), wall_lead: lead(wall), wall_held_since: monotonic }
+    /// Creates a clock that reads `start` now. It follows the wall clock once the wall clock has
+    /// not jumped for `jump_delay`. `wall` and `monotonic` are the current times on those clocks.
+    pub fn new(start: Millis, jump_delay: Millis, wall: Millis, monotonic: Millis) -> Self {
+        let offset = |time: Millis| time as i64 - monotonic as i64;
+        Self {
+            jump_delay,
+            offset: offset(start),
+            wall_offset: offset(wall),
+            wall_stable_since: monotonic,
+        }
     }
 
     pub fn read(&mut self, wall: Millis, monotonic: Millis) -> Millis {
-        let wall_lead = wall as i64 - monotonic as i64;
-        if wall_lead.abs_diff(self.wall_lead) > TOLERANCE {
-            (self.wall_lead, self.wall_held_since) = (wall_lead, monotonic);
-        } else if monotonic.saturating_sub(self.wall_held_since) >= self.patience {
-            self.lead = wall_lead;
+        let wall_offset = wall as i64 - monotonic as i64;
+        if wall_offset.abs_diff(self.wall_offset) > TOLERANCE {
+            (self.wall_offset, self.wall_stable_since) = (wall_offset, monotonic);
+        } else if monotonic.saturating_sub(self.wall_stable_since) >= self.jump_delay {
+            self.offset = wall_offset;
         }
-        let own = monotonic.saturating_add_signed(self.lead);
-        if own.abs_diff(wall) <= TOLERANCE { wall } else { own }
+        let steady = monotonic.saturating_add_signed(self.offset);
+        if steady.abs_diff(wall) <= TOLERANCE { wall } else { steady }
     }
 }
 
-/// One moment on two clocks. They are equal except in the minutes after a jump.
+/// The current time on the wall clock and on the steady clock. The two differ only in the minutes
+/// after a jump.
 #[derive(Clone, Copy, Default)]
 pub struct Now {
     pub wall: Millis,
@@ -57,12 +69,12 @@ pub struct Now {
 impl Now {
     pub fn read() -> Self {
         static CLOCK: LazyLock<(Millis, Mutex<SteadyClock>)> = LazyLock::new(|| {
-            (monotonic(), SteadyClock::new(now(), YOUNG_PATIENCE, now(), monotonic()).into())
+            (monotonic(), SteadyClock::new(now(), STARTUP_JUMP_DELAY, now(), monotonic()).into())
         });
         let (started, mut clock) = (CLOCK.0, CLOCK.1.lock());
         let (wall, monotonic) = (now(), monotonic());
-        if monotonic - started > WINDOW_PATIENCE {
-            clock.patience = WINDOW_PATIENCE;
+        if monotonic - started > JUMP_DELAY {
+            clock.jump_delay = JUMP_DELAY;
         }
         Self { wall, steady: clock.read(wall, monotonic) }
     }
@@ -74,7 +86,7 @@ mod tests {
     use crate::clock::{DAY, HOUR};
 
     #[test]
-    fn a_slip_is_ignored_and_a_lasting_correction_is_followed() {
+    fn a_brief_jump_is_ignored_and_a_lasting_correction_is_followed() {
         for jumped in [500 * DAY, 10 * DAY] {
             let mut clock = SteadyClock::new(100 * DAY, HOUR, 100 * DAY, 0);
             let mut read = |wall_at_start, elapsed| clock.read(wall_at_start + elapsed, elapsed);

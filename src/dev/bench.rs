@@ -1,4 +1,5 @@
-//! The decision path, opened up for `benches/decision.rs`. Not part of the library's interface.
+//! Exposes routing and the access check to `benches/decision.rs`. This is not part of the library's
+//! interface.
 
 use std::path::Path;
 
@@ -26,7 +27,7 @@ impl Decider {
         Ok(Self { config, mirror })
     }
 
-    /// The name of the route that would forward the request.
+    /// Returns the name of the route that would forward the request.
     pub fn route(&self, head: &RequestHeader) -> Option<&str> {
         match decision::decide(
             &self.config,
@@ -61,7 +62,8 @@ impl Decider {
     }
 }
 
-/// A function that counts the echoes of `secrets` in a text.
+/// Returns a function that runs the echo guard's search for `secrets` on a text. Its result is the
+/// number of matches plus the number of trailing bytes that the guard would keep back.
 pub fn echo_search(secrets: &[&str]) -> impl Fn(&[u8]) -> usize + use<> {
     let scanner = Scanner::new(secrets.iter().copied());
     move |text| {

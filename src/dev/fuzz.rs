@@ -1,7 +1,8 @@
-//! What `make fuzz` feeds bytes to: each parser and scanner of ours, with what must hold of it.
+//! The targets of `make fuzz`. Each feeds bytes to one of Keyward's parsers or scanners, and
+//! asserts its invariants. This is not part of the library's interface.
 //!
-//! An input is lines. Those in `tests/fuzz/TARGET` start the fuzzer off, hold what it has found,
-//! and are run by `cargo test`. Not part of the library's interface.
+//! An input consists of lines. The files in `tests/fuzz/TARGET` are the seed corpus and the inputs
+//! that the fuzzer has found. `cargo test` runs them too.
 
 use std::io::Write;
 use std::path::Path;
@@ -27,6 +28,8 @@ use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::store::archive;
 
+/// A fuzz target. It panics if an invariant is broken, and returns `None` if it stops early because
+/// the input was rejected.
 pub type Check = fn(&[u8]) -> Option<()>;
 
 pub const TARGETS: [(&str, Check); 7] = [
@@ -39,7 +42,7 @@ pub const TARGETS: [(&str, Check); 7] = [
     ("yaml", yaml),
 ];
 
-/// The first lines of `input` as text, and the rest.
+/// Splits `input` into its first `N` lines, as text, and the remaining bytes.
 fn split<const N: usize>(input: &[u8]) -> Option<([&str; N], &[u8])> {
     let mut lines = input.splitn(N + 1, |byte| *byte == b'\n');
     let first: Vec<_> =
@@ -55,8 +58,9 @@ fn add_headers<'a>(head: &mut impl Head, lines: impl Iterator<Item = &'a str>) {
     }
 }
 
-/// The segments at which a standard URL parser arrives, after each number of decodings.
-fn landings(path: &[u8]) -> impl Iterator<Item = Vec<Vec<u8>>> {
+/// Returns the segments to which a standard URL parser resolves `path`, after zero to three rounds
+/// of percent-decoding.
+fn resolved_segments(path: &[u8]) -> impl Iterator<Item = Vec<Vec<u8>>> {
     let decodings = std::iter::successors(Some(path.to_vec()), |path| Some(decode(path).into()));
     decodings.take(4).filter_map(|path| {
         let url = url::Url::parse(&format!("http://up{}", str::from_utf8(&path).ok()?)).ok()?;
@@ -72,7 +76,8 @@ fn load(yaml: &[u8]) -> Option<Config> {
     Config::load(Path::new("fuzz.yaml"), &files, Need::Routes).ok()
 }
 
-/// A method, a target, and headers. Nothing that the public route takes lands outside it.
+/// Checks that a forwarded request stays below the upstream's base, and that the public route never
+/// reaches the private route's path. The input is a method, a target and headers.
 fn targets(input: &[u8]) -> Option<()> {
     static CONFIG: LazyLock<Config> = LazyLock::new(|| {
         let routes = "routes:
@@ -94,20 +99,21 @@ fn targets(input: &[u8]) -> Option<()> {
     for target in
         plan.readings.second_paths().map(|second| second.target()).chain([plan.target(&head)])
     {
-        for landed in
-            landings(Target::new(&template.render(target, &TokenFields::new(), None)).path)
+        for segments in
+            resolved_segments(Target::new(&template.render(target, &TokenFields::new(), None)).path)
         {
-            assert_eq!(landed[0], b"v");
+            assert_eq!(segments[0], b"v");
             assert!(
                 !plan.forward.public
-                    || landed.get(1).is_none_or(|next| !next.eq_ignore_ascii_case(b"p"))
+                    || segments.get(1).is_none_or(|next| !next.eq_ignore_ascii_case(b"p"))
             );
         }
     }
     Some(())
 }
 
-/// A rule and a path. What `/a/*` allows lands on two segments, and no rule panics.
+/// Checks that no scope rule panics, and that a path which `/a/*` allows resolves to two segments.
+/// The input is a rule and a path.
 fn scopes(input: &[u8]) -> Option<()> {
     let ([rule, sent], _) = split(input)?;
     let paths =
@@ -117,13 +123,14 @@ fn scopes(input: &[u8]) -> Option<()> {
     };
     allows(rule);
     if allows("GET /a/*") {
-        landings(sent.as_bytes())
-            .for_each(|landed| assert!(landed.len() == 2 && landed[0] == b"a"));
+        resolved_segments(sent.as_bytes())
+            .for_each(|segments| assert!(segments.len() == 2 && segments[0] == b"a"));
     }
     Some(())
 }
 
-/// A route's path, its upstream's template, and a target. Whatever is forwarded stays in the base.
+/// Checks that every forwarded target stays below the upstream's base. The input is a route's path,
+/// its upstream template and a target.
 fn templates(input: &[u8]) -> Option<()> {
     let ([pattern, template, sent], _) = split(input)?;
     let pattern = Pattern::parse(pattern).ok()?;
@@ -136,12 +143,15 @@ fn templates(input: &[u8]) -> Option<()> {
         && template.confines(sent.path)
     {
         let target = template.render(sent, &TokenFields::new(), Some(b"key=1"));
-        landings(Target::new(&target).path).for_each(|landed| assert_eq!(landed[0], b"base"));
+        resolved_segments(Target::new(&target).path)
+            .for_each(|segments| assert_eq!(segments[0], b"base"));
     }
     Some(())
 }
 
-/// A base, and a link, a header or a body. A link stays on the proxy, and no split changes a body.
+/// Checks that a rewritten link points at the proxy, and that a rewritten body does not depend on
+/// how it is split into chunks. The input is a line that selects the base, and then a link, a
+/// header value or a body.
 fn links(input: &[u8]) -> Option<()> {
     let ([base], text) = split(input)?;
     let (base, prefix) = [("/v1", "/x"), ("/v1", ""), ("", "/x"), ("", "")][base.len() % 4];
@@ -164,10 +174,11 @@ fn links(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// A credential, a `Range`, a status with headers between bars, and a body. However the body is
-/// cut, its length stays, and a plain one comes out with no secret in it.
+/// Checks that the echo guard preserves a body's length however it is split into chunks, and leaves
+/// no secret in a plain body. The input is a credential, a `Range` value, a status and headers
+/// separated by `|`, and a body.
 fn guard(input: &[u8]) -> Option<()> {
-    let ([credential, asked, head], body) = split(input)?;
+    let ([credential, requested_range, head], body) = split(input)?;
     let credential =
         Some(credential).filter(|text| text.len() < 80 && !text.contains(['*', '\0']))?;
     let secrets = parts::of_value(credential, true);
@@ -196,7 +207,7 @@ fn guard(input: &[u8]) -> Option<()> {
     }
 
     let mut request = RequestHeader::build("GET", b"/", None).ok()?;
-    request.set("Range", headers::value(asked.to_owned()));
+    request.set("Range", headers::value(requested_range.to_owned()));
     let mut trimmer =
         range::Trimmer::new(&range::widen(&mut request, true, 4, <_>::default()), 4, &mut response)
             .ok()??;
@@ -205,7 +216,8 @@ fn guard(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// An archive without its checksum, which is added. What is accepted can be shown.
+/// Checks that every record of an accepted archive can be serialised and displayed. The input is an
+/// archive without its checksum, which is appended here.
 fn archive(input: &[u8]) -> Option<()> {
     let lines: Vec<_> = input.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii_end).collect();
     let checksum =
@@ -227,7 +239,8 @@ fn archive(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// A config file. No route that loads takes the token path.
+/// Checks that no route of a valid config is at or below the token path. The input is a config
+/// file.
 fn yaml(input: &[u8]) -> Option<()> {
     let config = load(input)?;
     let is_free = |text: &str| below(text.as_bytes(), config.token_path.as_bytes()).is_none();
@@ -238,7 +251,7 @@ fn yaml(input: &[u8]) -> Option<()> {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn every_kept_input_passes_and_some_go_all_the_way() {
+    fn every_corpus_input_passes_and_some_reach_the_end_of_their_target() {
         for (name, check) in super::TARGETS {
             let folder = format!("{}/tests/fuzz/{name}", env!("CARGO_MANIFEST_DIR"));
             let inputs = std::fs::read_dir(folder)

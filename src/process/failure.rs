@@ -1,4 +1,4 @@
-//! Why a command, or a worker's start, failed.
+//! The error that ends a command, or the start of a worker.
 
 use std::fmt;
 
@@ -10,7 +10,7 @@ const FAILED: u8 = 1;
 const USAGE: u8 = 2;
 const BAD_CONFIG: u8 = 78;
 
-/// Words for the operator, and the exit code that goes with them.
+/// An error message for the operator, with the exit code for the process.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Failure {
     pub message: String,
@@ -31,7 +31,8 @@ impl Failure {
     }
 }
 
-/// Errors of other crates that say enough by themselves. Keyward's own convert where they are defined.
+/// Implements `From` for other crates' errors whose messages need no added context. Keyward's own
+/// error types have their conversions where they are defined.
 macro_rules! plain_failures {
     ($($error:ty),*) => {$(
         impl From<$error> for Failure {

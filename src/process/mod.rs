@@ -1,5 +1,5 @@
-//! What every Keyward process needs from its environment: exit codes, a private folder, and threads
-//! that must not die unnoticed.
+//! Process-level support: exit codes, atomic file writes, a private runtime folder, and detection
+//! of threads that have died.
 
 pub mod atomic_file;
 pub mod failure;

@@ -1,4 +1,5 @@
-//! The private folder in which a service leaves things for its commands.
+//! Locates the private folder for runtime files, such as the control socket, that a running service
+//! shares with CLI commands.
 
 use std::fs::DirBuilder;
 use std::io::{self, ErrorKind};
@@ -7,15 +8,17 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::geteuid;
 
-/// The packaged unit's `RuntimeDirectory`, which a shell under sudo has no variable for.
+/// The `RuntimeDirectory` of the packaged systemd unit. It is spelled out here because a shell
+/// under sudo does not have `$RUNTIME_DIRECTORY`.
 const PACKAGED: &str = "/run/keyward";
 
-fn of_service() -> Option<PathBuf> {
+fn service_dir() -> Option<PathBuf> {
     std::env::split_paths(&std::env::var_os("RUNTIME_DIRECTORY")?).next()
 }
 
-/// Not under `$TMPDIR`, which differs between one user's shells, cron jobs and services.
-fn of_user(user: u32) -> PathBuf {
+/// Returns the folder of `user`. It ignores `$TMPDIR`, which can differ between the same user's
+/// shells, cron jobs and services.
+fn user_dir(user: u32) -> PathBuf {
     format!("/tmp/keyward-{user}").into()
 }
 
@@ -25,13 +28,13 @@ fn is_private_to(folder: &Path, user: u32) -> bool {
         .is_ok_and(|found| found.is_dir() && found.uid() == user && found.mode() & 0o077 == 0)
 }
 
-/// This process's folder, which is made if need be.
+/// Returns this process's runtime folder, and creates it if necessary.
 pub fn own() -> io::Result<PathBuf> {
-    if let Some(folder) = of_service() {
+    if let Some(folder) = service_dir() {
         return Ok(folder);
     }
     let user = geteuid().as_raw();
-    let folder = of_user(user);
+    let folder = user_dir(user);
     let made = DirBuilder::new().mode(0o700).create(&folder);
     if is_private_to(&folder, user) {
         return Ok(folder);
@@ -41,9 +44,10 @@ pub fn own() -> io::Result<PathBuf> {
     Err(io::Error::other(format!("{}: {why}", folder.display())))
 }
 
-/// The folders that a service may be using, if it runs as this user, `other_user` or the package's.
+/// Returns the folders that a service could be using if it runs as the current user, as
+/// `other_user`, or from the packaged unit.
 pub fn all(other_user: Option<u32>) -> impl Iterator<Item = PathBuf> {
     let users = [geteuid().as_raw()].into_iter().chain(other_user);
-    let private = users.filter(|user| is_private_to(&of_user(*user), *user)).map(of_user);
-    of_service().into_iter().chain(private).chain([PACKAGED.into()])
+    let private = users.filter(|user| is_private_to(&user_dir(*user), *user)).map(user_dir);
+    service_dir().into_iter().chain(private).chain([PACKAGED.into()])
 }

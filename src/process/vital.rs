@@ -1,7 +1,7 @@
-//! The threads and tasks that a worker cannot do without.
+//! Detects the loss of a thread or task that a worker cannot run without.
 //!
-//! A worker that loses one to a panic is no longer ready, and asks to be replaced. A panic in one
-//! connection's task costs only that connection.
+//! If such a thread or task panics, the worker reports that it is not ready and asks to be
+//! replaced. A panic in a connection's task ends only that connection.
 
 use std::io;
 
@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 static LOST: std::sync::LazyLock<watch::Sender<bool>> = std::sync::LazyLock::new(<_>::default);
 
-/// Dropped at the end of a vital thread or task, whichever way that comes.
+/// A drop guard that sets `LOST`, unless the thread or task finished normally and disarmed it.
 struct Alarm {
     armed: bool,
 }
@@ -28,6 +28,7 @@ impl Drop for Alarm {
     }
 }
 
+/// Spawns a thread whose panic marks the worker as broken.
 pub fn thread(name: impl Into<String>, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     let guarded = || {
         let mut alarm = Alarm { armed: true };
@@ -37,7 +38,8 @@ pub fn thread(name: impl Into<String>, work: impl FnOnce() + Send + 'static) -> 
     std::thread::Builder::new().name(name.into()).spawn(guarded).map(drop)
 }
 
-/// `work` must not be cancelled.
+/// Runs `work`, and marks the worker as broken if it panics. `work` must not be cancelled, because
+/// cancellation counts as a loss too.
 pub async fn task(work: impl Future<Output = ()>) {
     let mut alarm = Alarm { armed: true };
     work.await;
@@ -48,6 +50,7 @@ pub fn is_lost() -> bool {
     *LOST.borrow()
 }
 
+/// Waits until a vital thread or task has been lost.
 pub async fn lost() {
     let _ = LOST.subscribe().wait_for(|lost| *lost).await;
 }

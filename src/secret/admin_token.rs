@@ -1,4 +1,4 @@
-//! The token that opens the admin API and the console.
+//! The token that gives access to the admin API and the console.
 
 use subtle::ConstantTimeEq;
 

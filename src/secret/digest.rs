@@ -21,7 +21,7 @@ impl Digest {
         hex::decode_to_slice(text, &mut bytes).ok().map(|()| Self(bytes))
     }
 
-    /// The public name of the token with this digest.
+    /// Returns the public id of the token that has this digest.
     pub fn token_id(&self) -> String {
         format!("t_{}", hex::encode(&self.0[..8]))
     }

@@ -6,10 +6,10 @@ use subtle::ConstantTimeEq;
 use super::Digest;
 use super::minted::TOKEN_LENGTH;
 
-/// The last token that a connection has shown, with its digest. Most connections show only one, and
-/// SHA-256 is slow on a processor without instructions for it.
+/// Caches the last token presented on a connection, with its digest. Most connections use only one
+/// token, and SHA-256 is slow on processors without SHA instructions.
 ///
-/// Only the hashing is spared: the digest is looked up for every request.
+/// The cache saves only the hashing. The digest is still looked up for every request.
 #[derive(Default)]
 pub struct LastToken(Mutex<Option<([u64; 6], Digest)>>);
 
@@ -20,7 +20,8 @@ impl LastToken {
         padded.as_flattened_mut()[..TOKEN_LENGTH].copy_from_slice(token);
         let words = padded.map(u64::from_ne_bytes);
         match &mut *self.0.lock() {
-            // In constant time, because a load balancer sends many clients over one connection.
+            // Compare in constant time, because a load balancer can send the requests of many
+            // clients over one connection.
             Some((last, digest)) if bool::from(last.ct_eq(&words)) => *digest,
             last => last.insert((words, Digest::of(token))).1,
         }
@@ -33,7 +34,7 @@ mod tests {
     use crate::secret::SecretKind;
 
     #[test]
-    fn a_connections_last_token_never_stands_for_another() {
+    fn the_cached_digest_is_never_returned_for_a_different_token() {
         let (last, mut token) =
             (LastToken::default(), SecretKind::Token.mint().expose().as_bytes().to_vec());
         for at in 0..token.len() {

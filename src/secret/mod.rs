@@ -1,6 +1,7 @@
-//! Secrets: how they are made, recognised and kept out of text.
+//! Generates secrets, recognises them, and keeps them out of logs and output.
 //!
-//! A secret is printed only through an explicit `expose`, and stored only as a `Digest`.
+//! A secret can be printed only through an explicit `expose`. Tokens and grant secrets are stored
+//! only as a `Digest`.
 
 mod admin_token;
 mod digest;

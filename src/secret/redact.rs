@@ -2,21 +2,20 @@
 
 use std::borrow::Cow;
 
-/// Hides whatever looks like a token or a grant's secret, whole or cut short, wherever a client
-/// or an operator put it.
+/// Masks everything in `text` that looks like a token or a grant's secret, even a truncated one.
 pub fn redact(text: &str) -> Cow<'_, str> {
-    const LONG_ENOUGH: usize = 16;
+    const MIN_RANDOM_CHARS: usize = 16;
     let mut clean = String::new();
     let mut copied = 0;
     for start in memchr::memchr_iter(b'k', text.as_bytes()) {
         let rest = &text[start..];
-        let random = rest
-            .strip_prefix("kwg")
-            .or_else(|| rest.strip_prefix("kw"))
-            .and_then(|rest| ["_", "%5F", "%5f"].iter().find_map(|bar| rest.strip_prefix(bar)));
+        let random =
+            rest.strip_prefix("kwg").or_else(|| rest.strip_prefix("kw")).and_then(|rest| {
+                ["_", "%5F", "%5f"].iter().find_map(|underscore| rest.strip_prefix(underscore))
+            });
         let Some(random) = random else { continue };
         let length = random.bytes().take_while(u8::is_ascii_alphanumeric).count();
-        if length >= LONG_ENOUGH {
+        if length >= MIN_RANDOM_CHARS {
             let from = text.len() - random.len();
             clean.push_str(&text[copied..from]);
             clean.push_str("***");

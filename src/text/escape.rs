@@ -7,14 +7,15 @@ pub fn is_unprintable(char: char) -> bool {
     char.is_control() || matches!(char, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// `text` with all that is unprintable but line ends and tabs as `\uXXXX`, so JSON stays JSON.
+/// Replaces each unprintable character except line feed and tab with `\uXXXX`. That notation keeps
+/// JSON text valid.
 pub fn escape(text: &str) -> Cow<'_, str> {
     let needs_escape = |char| is_unprintable(char) && char != '\n' && char != '\t';
     let is_plain = |byte: &u8| matches!(byte, b' '..=b'~' | b'\n');
     if text.as_bytes().iter().all(is_plain) || !text.contains(needs_escape) {
         return text.into();
     }
-    let spell =
+    let encode =
         |char| if needs_escape(char) { format!("\\u{:04x}", char as u32) } else { char.into() };
-    text.chars().map(spell).collect::<String>().into()
+    text.chars().map(encode).collect::<String>().into()
 }

@@ -1,4 +1,4 @@
-//! Text that comes from operators and clients: escaping it, matching it, and writing it as CSV.
+//! Escapes untrusted text, matches wildcard patterns, and writes CSV.
 
 mod csv;
 mod escape;

@@ -1,6 +1,6 @@
 //! Patterns in which `*` matches any text.
 
-/// Whether `text` is these pieces in order, with anything between one and the next.
+/// Whether `text` matches a pattern that has been split at each `*` into `pieces`.
 pub fn has_pieces(pieces: &[impl AsRef<[u8]>], text: &[u8]) -> bool {
     let [first, middle @ .., last] = pieces else {
         return pieces.first().is_some_and(|only| only.as_ref() == text);
@@ -15,7 +15,7 @@ pub fn has_pieces(pieces: &[impl AsRef<[u8]>], text: &[u8]) -> bool {
     })
 }
 
-/// A star in `pattern` stands for any text.
+/// Whether `text` matches `pattern`, in which `*` matches any text.
 pub fn matches(pattern: &str, text: &str) -> bool {
     has_pieces(&pattern.split('*').collect::<Vec<_>>(), text.as_bytes())
 }
