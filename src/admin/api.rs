@@ -1,6 +1,7 @@
-//! The admin API: the operator's operations over HTTP.
+//! The handlers of the admin API, which offers the operator's operations over HTTP.
 //!
-//! A handler's first comment line and its types are its entry in the OpenAPI document.
+//! utoipa builds each handler's entry in the OpenAPI document from the handler's doc comment and
+//! types. The doc comments of the handlers are therefore text that users see.
 
 use axum::extract::State;
 use serde::Deserialize;
@@ -21,6 +22,7 @@ use crate::telemetry::metrics::METRICS;
 
 type ApiResult<T> = Result<T, Problem>;
 
+/// Returns the API's handlers as a router, together with their OpenAPI descriptions.
 pub fn endpoints() -> OpenApiRouter<&'static App> {
     OpenApiRouter::new()
         .routes(routes!(list_grants, create_grant))
@@ -53,7 +55,7 @@ async fn list_grants(
 
 /// Create a grant
 ///
-/// The response has its url and secret, which are not shown again.
+/// The response contains the grant's url and secret, which are not shown again.
 #[utoipa::path(post, path = "/v1/grants", operation_id = "createGrant")]
 async fn create_grant(
     operations: Operations,
@@ -90,14 +92,14 @@ async fn revoke_grant(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Rotation {
-    /// How long the old URL still works; 0s ends it now.
+    /// How long the old URL keeps working. With 0s it stops working at once.
     #[schema(default = json!(DEFAULT_OVERLAP))]
     overlap: Option<String>,
 }
 
 /// Give a grant a new URL
 ///
-/// The response has its url and secret, which are not shown again.
+/// The response contains the grant's url and secret, which are not shown again.
 #[utoipa::path(post, path = "/v1/grants/{id}/rotate", operation_id = "rotateGrant", request_body = Option<Rotation>)]
 async fn rotate_grant(
     operations: Operations,
@@ -110,7 +112,7 @@ async fn rotate_grant(
 
 /// Issue a token without spending a use of the grant's URL
 ///
-/// The response has the access_token, which is not shown again.
+/// The response contains the access_token, which is not shown again.
 #[utoipa::path(post, path = "/v1/grants/{id}/tokens", operation_id = "issueToken")]
 async fn issue_token(
     operations: Operations,

@@ -1,6 +1,8 @@
-//! What the API's handlers take. Each extractor refuses bad input in Keyward's own form.
+//! The axum extractors that the API's handlers take as parameters.
 //!
-//! utoipa knows `Json`, `Path` and `Query` by their names, and describes the request from them.
+//! These replace axum's own extractors so that bad input is refused in Keyward's error format.
+//! utoipa recognises `Json`, `Path` and `Query` by name when it describes a request, so these types
+//! must keep their names.
 
 use std::fmt::Display;
 use std::net::IpAddr;
@@ -20,16 +22,21 @@ use crate::message::query;
 use crate::message::refusal::Refusal;
 use crate::meter::report::UsageFilter;
 
+/// The caller's IP address. `Admin` adds it to every request as an extension.
 #[derive(Clone, Copy)]
 pub struct RemoteIp(pub IpAddr);
 
-/// The caller's way to the operator's operations.
+/// Runs one of the operator's operations on behalf of an admin request.
 pub struct Operations {
     app: &'static App,
-    /// For the audit trail.
+    /// The caller as the audit trail records it, such as `admin 192.0.2.1`.
     from: String,
+    /// Whether the operation is a revocation. A revocation is attempted even while the store is
+    /// failing, and runs no matter how long it has been queued.
     revokes: bool,
-    only_reads: bool,
+    /// Whether the operation is read-only. A read runs on the reports thread, not the writer
+    /// thread.
+    is_read_only: bool,
 }
 
 impl FromRequestParts<&'static App> for Operations {
@@ -42,33 +49,37 @@ impl FromRequestParts<&'static App> for Operations {
 }
 
 impl Operations {
-    /// `method` is the one that the API has for the operation.
+    /// Prepares to run an operation. While the store is failing, only a revocation is accepted.
+    ///
+    /// `method` is the HTTP method of the operation in the admin API: GET for a read, DELETE for a
+    /// revocation, and any other method for other writes.
     pub fn new(app: &'static App, from: String, method: &Method) -> Result<Self, Refusal> {
         let revokes = method == Method::DELETE;
         if app.gate.follower.is_failing() && !revokes {
             return Err(Refusal::STORE_DOWN);
         }
-        Ok(Self { app, from, revokes, only_reads: method == Method::GET })
+        Ok(Self { app, from, revokes, is_read_only: method == Method::GET })
     }
 
-    /// Runs `operation` on the store's thread.
+    /// Runs `operation` on one of the store's threads, and returns its result.
     pub async fn run<T: Send + 'static>(
         self,
         operation: impl FnOnce(&mut Operator) -> Result<T, OperationError> + Send + 'static,
     ) -> Result<T, Problem> {
-        let Self { app, from, revokes, only_reads } = self;
-        let thread = if only_reads { &app.gate.reports } else { &app.gate.store };
-        let answer = thread.call(revokes, move |store| {
+        let Self { app, from, revokes, is_read_only } = self;
+        let thread = if is_read_only { &app.gate.reports } else { &app.gate.store };
+        let result = thread.call(revokes, move |store| {
             operation(&mut Operator { store, public: app.config.public(b"", false), from })
         });
-        let answer = answer.await.map_err(OperationError::Store)??;
-        // So that this node obeys a revocation by the time its caller hears of it.
+        let result = result.await.map_err(OperationError::Store)??;
+        // Update the mirror before responding, so that this node already enforces a revocation when
+        // the caller receives the response.
         let _ = app.gate.follower.read_now().await;
-        Ok(answer)
+        Ok(result)
     }
 }
 
-/// An empty body counts as `{}`, whatever its `Content-Type`.
+/// Parses the body as JSON, whatever its `Content-Type` is. An empty body counts as `{}`.
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Json<T> {
     type Rejection = Problem;
 
@@ -85,7 +96,8 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Json<T> {
     }
 }
 
-/// An id that is not UTF-8 becomes empty, and so gets 404.
+/// The id in the request's path. An id that is not UTF-8 is replaced by an empty string, which
+/// matches no record and so leads to a 404.
 pub struct Path<T>(pub T);
 
 impl<S: Send + Sync> FromRequestParts<S> for Path<String> {
@@ -97,8 +109,10 @@ impl<S: Send + Sync> FromRequestParts<S> for Path<String> {
     }
 }
 
+/// Parameters parsed from the request's query string.
 pub struct Query<T>(pub T);
 
+/// Returns the first value of the query parameter `name`.
 fn parameter(parts: &Parts, name: &str) -> Option<String> {
     query::values(parts.uri.query().map(str::as_bytes), name).next()
 }
@@ -106,7 +120,7 @@ fn parameter(parts: &Parts, name: &str) -> Option<String> {
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct PageQuery {
-    /// The previous page's next.
+    /// The value of next in the previous page.
     #[param(required = false)]
     pub after: u64,
     #[param(required = false, minimum = 1, maximum = 1000, default = 100)]
@@ -131,7 +145,8 @@ impl<S: Sync> FromRequestParts<S> for Query<PageQuery> {
     }
 }
 
-/// A filter whose fields are all optional texts. Of a repeated parameter, the first counts.
+/// A list filter that can be parsed from a query string. All of its fields must be optional
+/// strings. If a parameter is repeated, its first value is used.
 pub trait Filter: DeserializeOwned {}
 
 impl Filter for GrantFilter {}

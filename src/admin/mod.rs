@@ -1,4 +1,6 @@
-//! The admin listener: an axum router for health, metrics, and the API and the console behind the admin token.
+//! The admin listener, which serves health checks, metrics, the admin API and the console.
+//!
+//! One axum router serves all of them. The API and the console require the admin token.
 
 mod api;
 mod console;
@@ -32,7 +34,8 @@ fn router(app: &'static App) -> Router {
         .method_not_allowed_fallback(async || responses::MethodNotAllowed)
         .fallback(async || Refusal::NO_ROUTE)
         .with_state(app);
-    // Around the API's own router, so that not even its 404s and 405s come before the token check.
+    // The token check wraps the API's whole router. A caller without the token therefore does not
+    // get that router's 404 and 405 responses either.
     let api = Router::new()
         .fallback_service(endpoints)
         .layer(middleware::from_fn_with_state(app, guard::check));

@@ -1,6 +1,7 @@
-//! The OpenAPI document. Its operations and schemas come from the types of `api`'s handlers.
+//! Builds the OpenAPI document from the types of the handlers in `api`.
 //!
-//! A new type of response is also named in `document`; the test below fails until it is.
+//! The schema of a new response type must also be added in `document`. The test below fails until
+//! the schema is there.
 
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, OpenApi, ResponseBuilder};
@@ -22,6 +23,7 @@ use crate::meter::report::UsageReport;
 )]
 struct ApiDoc;
 
+/// The description of the error response that all operations share.
 const PROBLEMS: &str = "400 invalid_input, 401 invalid_admin_token, 404 not_found or admin_api_off, \
                         409 grant_ended or ambiguous_name, 429 too_many_failures, 503 store_unavailable.";
 
@@ -51,6 +53,6 @@ mod tests {
         let references: Vec<_> =
             text.split('"').filter_map(|word| word.strip_prefix('#')).collect();
         assert!(references.contains(&"/components/schemas/AuditPage"));
-        assert_eq!(references.iter().find(|place| document.pointer(place).is_none()), None);
+        assert_eq!(references.iter().find(|pointer| document.pointer(pointer).is_none()), None);
     }
 }

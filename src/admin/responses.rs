@@ -1,4 +1,7 @@
-//! What the API's handlers return. Each type both makes its response and describes it.
+//! The types that the API's handlers return.
+//!
+//! Each type builds its HTTP response (`IntoResponse`) and describes that response for the OpenAPI
+//! document (`IntoResponses`).
 
 use std::collections::BTreeMap;
 
@@ -13,12 +16,13 @@ use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::secret::redact;
 
-/// By status.
-type Described = BTreeMap<String, RefOr<openapi::Response>>;
+/// OpenAPI descriptions of responses, keyed by status code.
+type ResponseDescriptions = BTreeMap<String, RefOr<openapi::Response>>;
 
 impl IntoResponse for Response {
     fn into_response(self) -> axum::response::Response {
         let mut head = self.head.as_owned_parts();
+        // `Admin` reads the refusal back from this extension, for the access log.
         self.refusal.inspect(|refusal| _ = head.extensions.insert(*refusal));
         axum::response::Response::from_parts(head, self.body.into())
     }
@@ -30,7 +34,7 @@ impl IntoResponse for Refusal {
     }
 }
 
-/// A 405 whose `Allow` is left for the router to fill in.
+/// A 405 response without an `Allow` header. The router adds that header.
 pub struct MethodNotAllowed;
 
 impl IntoResponse for MethodNotAllowed {
@@ -41,6 +45,8 @@ impl IntoResponse for MethodNotAllowed {
     }
 }
 
+/// A JSON body. As a return type it is a response with the status `STATUS`, and as a parameter it
+/// is the parsed request body.
 pub struct Json<T, const STATUS: u16 = 200>(pub T);
 
 pub type Created<T> = Json<T, 201>;
@@ -52,7 +58,7 @@ impl<T: Serialize, const STATUS: u16> IntoResponse for Json<T, STATUS> {
 }
 
 impl<T: ToSchema, const STATUS: u16> IntoResponses for Json<T, STATUS> {
-    fn responses() -> Described {
+    fn responses() -> ResponseDescriptions {
         let content = Content::new(Some(Ref::from_schema_name(T::name())));
         let response =
             ResponseBuilder::new().description(T::name()).content("application/json", content);
@@ -69,11 +75,12 @@ impl IntoResponse for NoContent {
 }
 
 impl IntoResponses for NoContent {
-    fn responses() -> Described {
+    fn responses() -> ResponseDescriptions {
         [("204".into(), openapi::Response::new("Done.").into())].into()
     }
 }
 
+/// A failed operation, which is sent as an `application/problem+json` response.
 pub struct Problem(pub OperationError);
 
 impl From<OperationError> for Problem {
@@ -83,7 +90,8 @@ impl From<OperationError> for Problem {
 }
 
 impl Problem {
-    /// With what its reader is told.
+    /// Returns the refusal for this error, and the detail message for the caller. Secrets in the
+    /// message are redacted. A store error is logged, and the caller gets only a generic message.
     pub fn refusal(&self) -> (Refusal, String) {
         let (status, code) = match &self.0 {
             OperationError::Invalid(..) => (400, "invalid_input"),
@@ -107,7 +115,7 @@ impl IntoResponse for Problem {
 }
 
 impl IntoResponses for Problem {
-    fn responses() -> Described {
+    fn responses() -> ResponseDescriptions {
         [("default".into(), Ref::from_response_name("Problem").into())].into()
     }
 }

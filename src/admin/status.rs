@@ -1,4 +1,5 @@
-//! Health, readiness and metrics, which anyone who can connect may read.
+//! The health, readiness and metrics endpoints. They need no token, so anyone who can connect to
+//! the admin listener can read them.
 
 use axum::extract::State;
 use serde_json::json;
@@ -13,8 +14,10 @@ pub async fn health() -> Response {
     Response::json(200, &json!({"status": "ok"}))
 }
 
-/// Ready means that known tokens work. A node stays ready through the store's grace period, or a
-/// load balancer would drop every node at once just when they can still serve.
+/// Reports whether this node is ready, which means that it can serve the tokens that it knows.
+///
+/// When the store is down, the node stays ready during the store's grace period. Otherwise a load
+/// balancer would remove all nodes at once, although they can still serve requests.
 pub async fn readiness(State(app): State<&'static App>) -> Response {
     let follower = &app.gate.follower;
     let now = clock::monotonic();
@@ -32,6 +35,7 @@ pub async fn readiness(State(app): State<&'static App>) -> Response {
     )
 }
 
+/// Updates the gauges that reflect current state, and returns all metrics in Prometheus format.
 pub async fn metrics(State(app): State<&'static App>) -> Response {
     METRICS.tokens_live.set(app.gate.mirror.token_count() as i64);
     METRICS.store_up.set((!app.gate.follower.is_failing()).into());

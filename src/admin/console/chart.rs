@@ -1,4 +1,4 @@
-//! Calls, errors and spend over time, as bars.
+//! Draws calls, errors and spend over time as SVG bar charts.
 
 use maud::{Markup, html};
 
@@ -9,16 +9,19 @@ use crate::page::{amount, number};
 use crate::quantity::Money;
 use crate::store::{Grain, Tally};
 
+/// The time ranges on offer. Each has its value in the query string, its label, the time that one
+/// bar covers, and the number of bars.
 const RANGES: [(&str, &str, Grain, u64); 3] = [
     ("24h", "24 hours", Grain::Hour, 24),
     ("7d", "7 days", Grain::Day, 7),
     ("30d", "30 days", Grain::Day, 30),
 ];
 
-/// The range that a page was asked for, and the links to the others.
+/// Reads the `range` parameter. Returns the time that one bar covers, the number of bars, and the
+/// buttons for choosing a range.
 pub fn range(fields: &FormFields) -> (Grain, u64, Markup) {
-    let asked = RANGES.into_iter().find(|range| range.0 == fields.get("range"));
-    let (chosen, _, grain, count) = asked.unwrap_or(RANGES[0]);
+    let requested = RANGES.into_iter().find(|range| range.0 == fields.get("range"));
+    let (chosen, _, grain, count) = requested.unwrap_or(RANGES[0]);
     let links = html! {
         @for (name, label, ..) in RANGES {
             a.button href={ "?range=" (name) } aria-current=[(name == chosen).then_some("true")] { (label) }
@@ -27,11 +30,13 @@ pub fn range(fields: &FormFields) -> (Grain, u64, Markup) {
     (grain, count, links)
 }
 
+/// Returns the charts of calls, errors and spend. If units were used but nothing was spent, the
+/// third chart shows units instead.
 pub fn charts(timeline: &Timeline) -> Markup {
     let count = |count: u64| (count as f64, number(count));
     let mut total = Tally::default();
     timeline.slots.iter().for_each(|(_, tally)| total.add(tally));
-    let chart = |title, figure: &dyn Fn(&Tally) -> _| chart(timeline, title, &total, figure);
+    let chart = |title, measure: &dyn Fn(&Tally) -> _| chart(timeline, title, &total, measure);
     html! {
         div.columns {
             (chart("Calls", &|tally| count(tally.calls)))
@@ -45,19 +50,20 @@ pub fn charts(timeline: &Timeline) -> Markup {
     }
 }
 
-/// `figure` gives a bar's size and its text.
+/// Returns one bar chart. `measure` takes a tally and returns the value to plot, both as a number
+/// and as text.
 fn chart(
     timeline: &Timeline,
     title: &str,
     total: &Tally,
-    figure: &dyn Fn(&Tally) -> (f64, String),
+    measure: &dyn Fn(&Tally) -> (f64, String),
 ) -> Markup {
-    let when = |start: Millis| match (timeline.grain, clock::rfc3339(start)) {
+    let time_label = |start: Millis| match (timeline.grain, clock::rfc3339(start)) {
         (Grain::Hour, time) => format!("{} UTC", &time[11..16]),
         (Grain::Day, time) => time[..10].into(),
     };
     let bars: Vec<_> =
-        timeline.slots.iter().map(|(start, own)| (when(*start), figure(own))).collect();
+        timeline.slots.iter().map(|(start, tally)| (time_label(*start), measure(tally))).collect();
     let Some((peak_time, (peak, peak_text))) = bars.iter().max_by(|a, b| a.1.0.total_cmp(&b.1.0))
     else {
         return html! {};
@@ -71,7 +77,7 @@ fn chart(
     html! {
         section.card.chart.(title.to_lowercase()) {
             h2 { (title) }
-            p.total { (figure(total).1) }
+            p.total { (measure(total).1) }
             svg viewBox={ "0 0 " (bars.len() * 10) " 100" } preserveAspectRatio="none" role="img" aria-label=(summary) {
                 @for (index, (time, (size, text))) in bars.iter().enumerate() {
                     g {

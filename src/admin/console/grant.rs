@@ -1,4 +1,4 @@
-//! One grant's page, and what can be done from it.
+//! The page of a single grant, and its actions: pause, rotate, revoke and issue a token.
 
 use maud::{Markup, html};
 
@@ -17,29 +17,31 @@ use crate::page::{self, copyable, rules, time};
 use crate::store::Seek;
 use crate::telemetry::metrics::METRICS;
 
-const TOKENS: usize = 20;
-const HISTORY: usize = 10;
+/// How many live tokens the page lists at a time.
+const TOKENS_PER_PAGE: usize = 20;
+/// How many of the grant's latest audit entries the page shows.
+const HISTORY_ENTRIES: usize = 10;
 
 fn warnings(visit: &Visit, grant: &GrantView) -> Markup {
     html! { @for warning in grant.warnings(&visit.app.config.routes) { p.card.notice { (warning) "." } } }
 }
 
 fn actions(visit: &Visit, grant: &GrantView) -> Markup {
-    let own = format!("/grants/{}", grant.id);
+    let grant_path = format!("/grants/{}", grant.id);
     let is_paused = grant.status == "paused";
     html! {
-        a.button href={ (own) "/edit" } { "Edit" }
+        a.button href={ (grant_path) "/edit" } { "Edit" }
         @if grant.status != "expired" {
-            form method="post" action={ (own) "/pause" } {
+            form method="post" action={ (grant_path) "/pause" } {
                 (visit.csrf())
                 input type="hidden" name="paused" value=(!is_paused);
                 button { @if is_paused { "Resume" } @else { "Pause" } }
             }
         }
         @if matches!(grant.status, "active" | "paused") && !grant.is_key() {
-            a.button href={ (own) "/rotate" } { "Rotate URL" }
+            a.button href={ (grant_path) "/rotate" } { "Rotate URL" }
         }
-        a.button.danger href={ (own) "/revoke" } { "Revoke" }
+        a.button.danger href={ (grant_path) "/revoke" } { "Revoke" }
     }
 }
 
@@ -85,11 +87,11 @@ pub async fn show(Path(id): Path<String>, visit: Visit) -> Response {
         .run(move |operator, visit| {
             let mut grant = operator.grant(&id)?;
             let left = grant.left.take().unwrap_or_default();
-            let own = || Some(grant.id.clone());
+            let grant_id = || Some(grant.id.clone());
             let (grain, count, ranges) = chart::range(&visit.fields);
             let timeline = report::timeline(operator.store, Some(&grant.id), grain, count)?;
-            let live = operator.tokens(&TokenFilter { grant: own() }, visit.seek(), TOKENS)?;
-            let history = operator.audit(&AuditFilter { grant: own(), since: None }, Seek::NEWEST, HISTORY)?;
+            let live = operator.tokens(&TokenFilter { grant: grant_id() }, visit.seek(), TOKENS_PER_PAGE)?;
+            let history = operator.audit(&AuditFilter { grant: grant_id(), since: None }, Seek::NEWEST, HISTORY_ENTRIES)?;
             let title = html! { h1 { bdi { (grant.client) } } (status(grant.status)) };
             let can_issue = !matches!(grant.status, "revoked" | "expired");
             let content = html! {
@@ -103,7 +105,7 @@ pub async fn show(Path(id): Path<String>, visit: Visit) -> Response {
                 }
                 section.card {
                     h2 { "Live tokens" }
-                    @if !live.items.is_empty() { (tokens(&grant, &live.items)) (visit.older(live.next)) }
+                    @if !live.items.is_empty() { (tokens(&grant, &live.items)) (visit.older_link(live.next)) }
                     @else if can_issue { p.muted { "None. The client gets one at its URL, or you can issue one here." } }
                     @else { p.muted { "None." } }
                     @if can_issue {
@@ -123,12 +125,13 @@ pub async fn show(Path(id): Path<String>, visit: Visit) -> Response {
         .await
 }
 
-/// The only page that has a grant's URL or a token.
-pub fn shown_once(visit: &Visit, title: &str, grant: &GrantView) -> PageResult {
-    let own = format!("/grants/{}", grant.id);
+/// Returns the page that shows a newly created grant URL or token. No other console page contains
+/// these secrets, and Keyward cannot show them again.
+pub fn secret_page(visit: &Visit, title: &str, grant: &GrantView) -> PageResult {
+    let grant_path = format!("/grants/{}", grant.id);
     let content = html! {
         h1 { (title) }
-        section.card.narrow data-reload-as=(own) {
+        section.card.narrow data-reload-as=(grant_path) {
             h2 { "Send this to " bdi { (grant.client) } }
             @if let Some(url) = &grant.url { (copyable("secret", "the URL", url)) }
             @if let Some(token) = &grant.access_token {
@@ -139,7 +142,7 @@ pub fn shown_once(visit: &Visit, title: &str, grant: &GrantView) -> PageResult {
                 }
             }
             p.muted { "It is shown only now: Keyward keeps no copy." }
-            p { a.button.primary href=(own) { "Go to the grant" } }
+            p { a.button.primary href=(grant_path) { "Go to the grant" } }
         }
         @if visit.app.config.public_url.is_guess {
             p.card.notice.narrow { "This address works only on this machine. Set " code { "public_url" } " to the one that clients use." }
@@ -149,7 +152,13 @@ pub fn shown_once(visit: &Visit, title: &str, grant: &GrantView) -> PageResult {
     visit.page(200, title, content)
 }
 
-fn ask(visit: &Visit, grant: &GrantView, action: &str, consequence: Markup) -> PageResult {
+/// Returns a page that asks the operator to confirm `action`. Its form posts to the page's own URL.
+fn confirmation_page(
+    visit: &Visit,
+    grant: &GrantView,
+    action: &str,
+    consequence: Markup,
+) -> PageResult {
     let content = html! {
         h1 { (action) " of " bdi { (grant.client) } "?" }
         form.card.narrow method="post" {
@@ -164,22 +173,23 @@ fn ask(visit: &Visit, grant: &GrantView, action: &str, consequence: Markup) -> P
     visit.page(200, action, content)
 }
 
-pub async fn ask_to_revoke(Path(id): Path<String>, visit: Visit) -> Response {
+/// Shows the confirmation page for revoking the grant, or a single token if `token` is given.
+pub async fn confirm_revoke(Path(id): Path<String>, visit: Visit) -> Response {
     visit
         .run(move |operator, visit| {
             let grant = operator.grant(&id)?;
-            let Some(token) = visit.fields.given("token") else {
+            let Some(token) = visit.fields.non_empty("token") else {
                 let consequence = html! { p {
                     "Its URL and all its tokens stop working at once, and open streams end. This cannot be \
                      undone: to stop it only for a while, pause it."
                 } };
-                return ask(visit, &grant, "Revoke the grant", consequence);
+                return confirmation_page(visit, &grant, "Revoke the grant", consequence);
             };
             let consequence = html! {
                 input type="hidden" name="token" value=(token);
                 p { code { (token) } " stops working at once, and its open streams end. This cannot be undone." }
             };
-            ask(visit, &grant, "Revoke a token", consequence)
+            confirmation_page(visit, &grant, "Revoke a token", consequence)
         })
         .await
 }
@@ -187,7 +197,7 @@ pub async fn ask_to_revoke(Path(id): Path<String>, visit: Visit) -> Response {
 pub async fn revoke(Path(id): Path<String>, visit: Visit) -> Response {
     visit
         .run(move |operator, visit| {
-            let id = match visit.fields.given("token") {
+            let id = match visit.fields.non_empty("token") {
                 Some(token) => {
                     operator.revoke_token(&token).and_then(|()| operator.load_grant(&id))?.id
                 }
@@ -198,7 +208,7 @@ pub async fn revoke(Path(id): Path<String>, visit: Visit) -> Response {
         .await
 }
 
-pub async fn ask_to_rotate(Path(id): Path<String>, visit: Visit) -> Response {
+pub async fn confirm_rotate(Path(id): Path<String>, visit: Visit) -> Response {
     let overlaps =
         [(DEFAULT_OVERLAP, "For another hour"), ("1d", "For another day"), ("0s", "No longer")];
     let consequence = html! {
@@ -207,7 +217,7 @@ pub async fn ask_to_rotate(Path(id): Path<String>, visit: Visit) -> Response {
     };
     visit
         .run(move |operator, visit| {
-            ask(visit, &operator.grant(&id)?, "Replace the URL", consequence)
+            confirmation_page(visit, &operator.grant(&id)?, "Replace the URL", consequence)
         })
         .await
 }
@@ -215,7 +225,7 @@ pub async fn ask_to_rotate(Path(id): Path<String>, visit: Visit) -> Response {
 pub async fn rotate(Path(id): Path<String>, visit: Visit) -> Response {
     visit
         .run(move |operator, visit| {
-            shown_once(visit, "New URL", &operator.rotate_grant(&id, visit.fields.get("overlap"))?)
+            secret_page(visit, "New URL", &operator.rotate_grant(&id, visit.fields.get("overlap"))?)
         })
         .await
 }
@@ -237,7 +247,7 @@ pub async fn issue_token(Path(id): Path<String>, visit: Visit) -> Response {
             let access_token = operator.issue_token(&grant.id)?.access_token;
             METRICS.tokens_issued.inc();
             let base_urls = Some(operator.public.base_urls(&grant.routes));
-            shown_once(visit, "Token issued", &GrantView { access_token, base_urls, ..grant })
+            secret_page(visit, "Token issued", &GrantView { access_token, base_urls, ..grant })
         })
         .await
 }

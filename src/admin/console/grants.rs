@@ -1,9 +1,9 @@
-//! The list of grants, and making and editing one.
+//! The list of grants, and the pages for creating and editing a grant.
 
 use maud::html;
 
 use super::form::FormFields;
-use super::grant::shown_once;
+use super::grant::secret_page;
 use super::layout::{grant_link, heading, redirect, status, table};
 use super::terms::{self, TermsForm};
 use super::visit::{PageResult, Visit};
@@ -15,24 +15,24 @@ use crate::message::response::Response;
 use crate::page::time;
 use crate::store::Grant;
 
-const PAGE: usize = 50;
+const GRANTS_PER_PAGE: usize = 50;
 
 pub async fn list(visit: Visit) -> Response {
     visit
         .run(|operator, visit| {
             let fields = &visit.fields;
-            let filter = GrantFilter { client: None, status: fields.given("status"), route: fields.given("route") };
+            let filter = GrantFilter { client: None, status: fields.non_empty("status"), route: fields.non_empty("route") };
             filter.check()?;
-            let words = fields.get("search").to_lowercase();
+            let search = fields.get("search").to_lowercase();
             let view = |grant: Grant| {
-                let is_found = grant.id.starts_with(&words) || grant.terms.client.to_lowercase().contains(&words);
-                is_found.then(|| GrantView::from(grant)).filter(|grant| filter.admits(grant))
+                let matches_search = grant.id.starts_with(&search) || grant.terms.client.to_lowercase().contains(&search);
+                matches_search.then(|| GrantView::from(grant)).filter(|grant| filter.admits(grant))
             };
-            let page = lists::page(|from, limit| operator.store.grants(from, limit), visit.seek(), PAGE, view)?;
+            let page = lists::page(|from, limit| operator.store.grants(from, limit), visit.seek(), GRANTS_PER_PAGE, view)?;
 
-            let statuses: Vec<_> = [("", "Any")].into_iter().chain(STATUSES.split(' ').map(|own| (own, own))).collect();
-            let names = visit.app.config.routes.all.iter().filter(|route| route.needs_token());
-            let routes: Vec<_> = [("", "Any")].into_iter().chain(names.map(|own| (&*own.name, &*own.name))).collect();
+            let statuses: Vec<_> = [("", "Any")].into_iter().chain(STATUSES.split(' ').map(|name| (name, name))).collect();
+            let token_routes = visit.app.config.routes.all.iter().filter(|route| route.needs_token());
+            let routes: Vec<_> = [("", "Any")].into_iter().chain(token_routes.map(|route| (&*route.name, &*route.name))).collect();
             let rows = html! {
                 @for grant in &page.items {
                     tr {
@@ -57,7 +57,7 @@ pub async fn list(visit: Visit) -> Response {
                 div.card {
                     @if !page.items.is_empty() {
                         (table("Grants", &["Client", "Status", "Routes", "Last used", "Expires", "Id"], rows))
-                        (visit.older(page.next))
+                        (visit.older_link(page.next))
                     } @else if fields.0.iter().any(|(_, value)| !value.is_empty()) {
                         p.empty { "No grant matches. " a href="/grants" { "Show all" } }
                     } @else {
@@ -70,7 +70,10 @@ pub async fn list(visit: Visit) -> Response {
         .await
 }
 
-/// Shows the form, with `failure` beside its field if it is about one.
+/// Returns the page for creating a grant, or for editing one if `grant` gives its id.
+///
+/// If `failure` is an invalid input, its message is shown beside that field. Any other failure is
+/// returned as the error.
 fn form(
     visit: &Visit,
     fields: &FormFields,
@@ -96,7 +99,7 @@ fn form(
     visit.page(if error.is_some() { 400 } else { 200 }, title, content)
 }
 
-pub async fn blank(visit: Visit) -> Response {
+pub async fn new_form(visit: Visit) -> Response {
     visit.run(|_, visit| form(visit, &FormFields::default(), None, None)).await
 }
 
@@ -104,7 +107,7 @@ pub async fn create(visit: Visit) -> Response {
     visit
         .run(|operator, visit| {
             match terms::new_grant(&visit.fields).and_then(|new| operator.create_grant(new)) {
-                Ok(grant) => shown_once(visit, "Grant created", &grant),
+                Ok(grant) => secret_page(visit, "Grant created", &grant),
                 Err(failure) => form(visit, &visit.fields, None, Some(failure)),
             }
         })
@@ -115,7 +118,7 @@ pub async fn edit(Path(id): Path<String>, visit: Visit) -> Response {
     visit
         .run(move |operator, visit| {
             let grant = operator.grant(&id)?;
-            form(visit, &terms::filled(&grant), Some(&grant.id), None)
+            form(visit, &terms::fields_of_grant(&grant), Some(&grant.id), None)
         })
         .await
 }

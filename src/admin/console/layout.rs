@@ -1,4 +1,4 @@
-//! The frame around every page of the console, and the parts that several pages have.
+//! The frame around every console page, and the components that several pages share.
 
 use maud::{Markup, html};
 
@@ -7,8 +7,10 @@ use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::page;
 
+/// The URL path under which the console serves its stylesheet, script and icon.
 pub const ASSETS: &str = "/assets";
 
+/// The path and the label of each link in the navigation bar.
 const SECTIONS: [(&str, &str); 5] = [
     ("/", "Overview"),
     ("/grants", "Grants"),
@@ -17,6 +19,8 @@ const SECTIONS: [(&str, &str); 5] = [
     ("/audit", "Audit"),
 ];
 
+/// Returns a page with the navigation bar above `content`. The link to the section that contains
+/// `path` is marked as current.
 pub fn frame(status: u16, title: &str, path: &str, csrf: Markup, content: Markup) -> Response {
     let current = SECTIONS.iter().rfind(|(start, _)| path.starts_with(start));
     let body = html! {
@@ -35,6 +39,7 @@ pub fn frame(status: u16, title: &str, path: &str, csrf: Markup, content: Markup
     page::document(status, ASSETS, title, body)
 }
 
+/// Returns an error page. It has no navigation bar, because the visitor may not be logged in.
 pub fn problem(refusal: Refusal, detail: &str) -> Response {
     let content = html! {
         h1 { "That did not work" }
@@ -45,7 +50,8 @@ pub fn problem(refusal: Refusal, detail: &str) -> Response {
     page::document(refusal.status, ASSETS, "That did not work", body).refusing(refusal)
 }
 
-/// An error as the commands print it, made into a sentence.
+/// Turns an error message in the CLI's style into a sentence, with a capital letter and a full
+/// stop.
 pub fn sentence(text: &str) -> String {
     let (first, rest) = text.split_at(text.ceil_char_boundary(1));
     format!("{}{}.", first.to_uppercase(), rest.trim_end_matches('.'))
@@ -61,7 +67,10 @@ pub fn heading(title: Markup, actions: Markup) -> Markup {
     html! { div.heading { (title) div.actions { (actions) } } }
 }
 
-/// A title that starts with `#` is that of a column of figures.
+/// Returns a table that scrolls horizontally. `label` is its name for screen readers.
+///
+/// A column title that starts with `#` marks a numeric column, which is right-aligned. The `#` is
+/// not shown.
 pub fn table(label: &str, titles: &[&str], rows: Markup) -> Markup {
     html! {
         div.scroll tabindex="0" role="group" aria-label=(label) {
@@ -81,6 +90,7 @@ pub fn grant_link(id: &str, client: &str) -> Markup {
     html! { a href={ "/grants/" (id) } { bdi { (client) } } }
 }
 
+/// Returns a coloured badge for a status such as `active` or `down`.
 pub fn status(status: &str) -> Markup {
     html! { span.status.(status) { (status) } }
 }

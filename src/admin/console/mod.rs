@@ -1,6 +1,7 @@
-//! The operator's console: pages on the same operations as the commands and the API.
+//! The operator's web console. It uses the same operations as the CLI and the admin API.
 //!
-//! Every handler but the login's takes a `Visit`, which only a request with a session can give.
+//! Apart from the login page and the static assets, every handler takes a `Visit`. A `Visit` can be
+//! extracted only from a request with a valid session, so this is the console's access check.
 
 mod chart;
 mod form;
@@ -30,12 +31,12 @@ pub fn pages() -> Router<&'static App> {
         .route("/login", get(session::login_form).post(session::log_in))
         .route("/logout", post(visit::log_out))
         .route("/grants", get(grants::list))
-        .route("/grants/new", get(grants::blank).post(grants::create))
+        .route("/grants/new", get(grants::new_form).post(grants::create))
         .route("/grants/{id}", get(grant::show))
         .route("/grants/{id}/edit", get(grants::edit).post(grants::update))
         .route("/grants/{id}/pause", post(grant::pause))
-        .route("/grants/{id}/rotate", get(grant::ask_to_rotate).post(grant::rotate))
-        .route("/grants/{id}/revoke", get(grant::ask_to_revoke).post(grant::revoke))
+        .route("/grants/{id}/rotate", get(grant::confirm_rotate).post(grant::rotate))
+        .route("/grants/{id}/revoke", get(grant::confirm_revoke).post(grant::revoke))
         .route("/grants/{id}/tokens", post(grant::issue_token))
         .route("/routes", get(routes::list).post(routes::explain))
         .route("/usage", get(records::usage))

@@ -1,4 +1,4 @@
-//! The first page: what needs attention, and who uses how much.
+//! The console's home page, which shows problems that need attention and the heaviest clients.
 
 use maud::{Markup, html};
 
@@ -15,10 +15,13 @@ use crate::store::{self, Seek, Store};
 use crate::telemetry::attention;
 use crate::telemetry::metrics::METRICS;
 
-const HEAVIEST: usize = 8;
-const STRAINED: usize = 8;
+/// The most clients that the table of heaviest clients lists.
+const MAX_HEAVIEST_CLIENTS: usize = 8;
+/// The most nearly exhausted limits that the page lists individually.
+const MAX_NEAR_LIMITS: usize = 8;
 
-fn attention(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup>> {
+/// Returns the items of the "Needs attention" list.
+fn attention_items(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup>> {
     let mut items = Vec::new();
     if METRICS.last_reload_ok.get() == 0 {
         items.push(html! {
@@ -26,7 +29,7 @@ fn attention(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup>> {
         });
     }
     for (route, forward) in app.config.routes.forwarding() {
-        for backend in forward.upstream.backends.iter().filter(|own| !own.health.is_up()) {
+        for backend in forward.upstream.backends.iter().filter(|backend| !backend.health.is_up()) {
             items.push(html! {
                 "Route " (route.name) ": the upstream " a href="/routes" { (backend.endpoint.origin) } " is down."
             });
@@ -42,16 +45,16 @@ fn attention(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup>> {
             (time(&clock::rfc3339(*ends_at))) ". Replace it and reload."
         });
     }
-    let strained = remaining::strained(store, &app.gate.mirror)?;
-    for remaining::NearLimit { grant, limit, percent } in strained.iter().take(STRAINED) {
+    let near_limits = remaining::strained(store, &app.gate.mirror)?;
+    for remaining::NearLimit { grant, limit, percent } in near_limits.iter().take(MAX_NEAR_LIMITS) {
         items.push(html! {
             (grant_link(&grant.id, &grant.terms.client)) " has used "
             @if *percent == 100 { "all" } @else { (percent) "%" } " of its " (limit) "."
         });
     }
-    if strained.len() > STRAINED {
+    if near_limits.len() > MAX_NEAR_LIMITS {
         items
-            .push(html! { (number(strained.len() - STRAINED)) " more limits are nearly used up." });
+            .push(html! { (number(near_limits.len() - MAX_NEAR_LIMITS)) " more limits are nearly used up." });
     }
     Ok(items)
 }
@@ -62,14 +65,14 @@ pub async fn show(visit: Visit) -> Response {
             let app = visit.app;
             let (grain, count, ranges) = chart::range(&visit.fields);
             let mut timeline = report::timeline(operator.store, None, grain, count)?;
-            timeline.by_grant.sort_by_key(|(_, own)| std::cmp::Reverse((own.spend, own.calls)));
-            let attention = attention(app, operator.store)?;
+            timeline.by_grant.sort_by_key(|(_, tally)| std::cmp::Reverse((tally.spend, tally.calls)));
+            let attention = attention_items(app, operator.store)?;
             let has_grants = !operator.store.grants(Seek::NEWEST, 1)?.is_empty();
             let heaviest = html! {
-                @for (id, tally) in timeline.by_grant.iter().take(HEAVIEST) {
+                @for (id, tally) in timeline.by_grant.iter().take(MAX_HEAVIEST_CLIENTS) {
                     @let grant = app.gate.mirror.grant(id);
                     tr {
-                        td.text { (grant_link(id, grant.as_ref().map_or(id, |own| &own.terms.client))) }
+                        td.text { (grant_link(id, grant.as_ref().map_or(id, |grant| &grant.terms.client))) }
                         @for count in [tally.calls, tally.refused, tally.errors, tally.units] {
                             td.figure { (number(count)) }
                         }

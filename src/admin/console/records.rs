@@ -1,4 +1,4 @@
-//! Usage and the audit trail: as pages, and as CSV.
+//! The usage report and the audit trail, each as a page and as a CSV download.
 
 use maud::{Markup, html};
 
@@ -15,10 +15,14 @@ use crate::page::{amount, number, time};
 use crate::store::Seek;
 use crate::text::{csv, csv_text};
 
-const ENTRIES: usize = 100;
-const ROWS: usize = 500;
-const DOWNLOADED_ENTRIES: usize = 100_000;
+/// How many audit entries one page shows.
+const ENTRIES_PER_PAGE: usize = 100;
+/// The most rows that the usage page shows. The CSV download has all rows.
+const MAX_ROWS: usize = 500;
+/// The most audit entries in one CSV download. A larger download is refused, not truncated.
+const MAX_DOWNLOAD_ENTRIES: usize = 100_000;
 
+/// The value and the label of each option for grouping the usage report.
 const GROUPS: [(&str, &str); 7] = [
     ("client,route", "Client and route"),
     ("client", "Client"),
@@ -29,6 +33,7 @@ const GROUPS: [(&str, &str); 7] = [
     ("day,client", "Day and client"),
 ];
 
+/// Returns `text` as a CSV attachment with the file name `name`.
 fn download(name: &str, text: String) -> PageResult {
     let mut response = Response::new(200, "text/csv; charset=utf-8", text);
     response
@@ -38,8 +43,11 @@ fn download(name: &str, text: String) -> PageResult {
     Ok(response)
 }
 
-/// A filter that is wrong is explained below the form, which keeps what was typed.
-fn filtered(
+/// Returns a page with a filter form, and below it the results in `found`.
+///
+/// If the filter is invalid, the error is shown in place of the results, and the form keeps the
+/// values that were typed.
+fn filter_page(
     visit: &Visit,
     title: &str,
     controls: Markup,
@@ -54,7 +62,9 @@ fn filtered(
         Err(error @ OperationError::Store(_)) => return Err(error),
         Err(error) => (400, html! { p.empty role="alert" { (sentence(&error.to_string())) } }),
     };
-    let link = format!("/{}.csv?{}", title[..5].to_lowercase(), visit.fields.with("before", ""));
+    // The first five letters of the title give the download's path: `/usage.csv` or `/audit.csv`.
+    let link =
+        format!("/{}.csv?{}", title[..5].to_lowercase(), visit.fields.query_with("before", ""));
     let content = html! {
         (heading(html! { h1 { (title) } }, html! { a.button href=(link) { "Download CSV" } }))
         form.filters { (visit.fields.input("grant", "Grant", "Client or id")) (controls) button { "Filter" } }
@@ -65,8 +75,9 @@ fn filtered(
 
 fn usage_report(operator: &mut Operator, visit: &Visit) -> Result<UsageReport, OperationError> {
     let fields = &visit.fields;
-    let since = fields.given("since").or(Some("7d".into()));
-    let filter = UsageFilter { grant: fields.given("grant"), since, by: fields.given("by") };
+    let since = fields.non_empty("since").or(Some("7d".into()));
+    let filter =
+        UsageFilter { grant: fields.non_empty("grant"), since, by: fields.non_empty("by") };
     operator.usage(&filter, &visit.app.config.retention)
 }
 
@@ -74,14 +85,15 @@ fn usage_table(report: UsageReport) -> Markup {
     let Some(first) = report.items.first() else {
         return html! { p.empty { "No calls match. Try an earlier start, such as 30d." } };
     };
-    let names = first.names().count();
+    // The leading columns name the group, such as its client and route. The others are numeric.
+    let name_columns = first.names().count();
     let title = |(index, name): (usize, &&str)| {
         let words = sentence(&name.replace('_', " "));
-        format!("{}{}", if index < names { "" } else { "#" }, words.trim_end_matches('.'))
+        format!("{}{}", if index < name_columns { "" } else { "#" }, words.trim_end_matches('.'))
     };
     let titles: Vec<_> = report.titles().iter().enumerate().map(title).collect();
     let rows = html! {
-        @for row in report.items.iter().take(ROWS) {
+        @for row in report.items.iter().take(MAX_ROWS) {
             @let totals = row.totals;
             tr {
                 @for name in row.names() { td.text[Some(name) == row.subject.client.as_ref()] { bdi { (name) } } }
@@ -95,8 +107,8 @@ fn usage_table(report: UsageReport) -> Markup {
     };
     html! {
         (table("Usage", &titles.iter().map(String::as_str).collect::<Vec<_>>(), rows))
-        @if report.items.len() > ROWS {
-            p.muted { "These are the first " (ROWS) " of " (number(report.items.len())) " rows. The CSV has all." }
+        @if report.items.len() > MAX_ROWS {
+            p.muted { "These are the first " (MAX_ROWS) " of " (number(report.items.len())) " rows. The CSV has all." }
         }
     }
 }
@@ -108,7 +120,7 @@ pub async fn usage(visit: Visit) -> Response {
     };
     visit
         .run(|operator, visit| {
-            filtered(visit, "Usage", controls, usage_report(operator, visit).map(usage_table))
+            filter_page(visit, "Usage", controls, usage_report(operator, visit).map(usage_table))
         })
         .await
 }
@@ -120,7 +132,7 @@ pub async fn usage_csv(visit: Visit) -> Response {
 }
 
 fn audit_filter(fields: &FormFields) -> AuditFilter {
-    AuditFilter { grant: fields.given("grant"), since: fields.given("since") }
+    AuditFilter { grant: fields.non_empty("grant"), since: fields.non_empty("since") }
 }
 
 pub fn audit_table(entries: &[AuditView], with_clients: bool) -> Markup {
@@ -145,14 +157,14 @@ pub fn audit_table(entries: &[AuditView], with_clients: bool) -> Markup {
 pub async fn audit(visit: Visit) -> Response {
     visit
         .run(|operator, visit| {
-            let page = operator.audit(&audit_filter(&visit.fields), visit.seek(), ENTRIES);
+            let page = operator.audit(&audit_filter(&visit.fields), visit.seek(), ENTRIES_PER_PAGE);
             let found = page.map(|page| html! {
                 @if page.items.is_empty() {
                     p.empty { "Nothing matches. Each grant that is made, changed, claimed or revoked is noted here; " a href="/grants/new" { "create one" } " or widen the filter." }
                 } @else { (audit_table(&page.items, true)) }
-                (visit.older(page.next))
+                (visit.older_link(page.next))
             });
-            filtered(visit, "Audit trail", visit.fields.input("since", "Since", "7d or a date"), found)
+            filter_page(visit, "Audit trail", visit.fields.input("since", "Since", "7d or a date"), found)
         })
         .await
 }
@@ -160,7 +172,7 @@ pub async fn audit(visit: Visit) -> Response {
 pub async fn audit_csv(visit: Visit) -> Response {
     visit
         .run(|operator, visit| {
-            let page = operator.audit(&audit_filter(&visit.fields), Seek::NEWEST, DOWNLOADED_ENTRIES)?;
+            let page = operator.audit(&audit_filter(&visit.fields), Seek::NEWEST, MAX_DOWNLOAD_ENTRIES)?;
             if page.next.is_some() {
                 let why = "there are too many entries for one download; start later, or use `keyward audit`";
                 return Err(OperationError::Invalid("since", why.into()));

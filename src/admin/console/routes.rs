@@ -1,4 +1,4 @@
-//! The routes and their health, and `explain` as a form.
+//! The page that lists the routes with their health, and offers `keyward explain` as a form.
 
 use std::net::Ipv4Addr;
 
@@ -13,6 +13,7 @@ use crate::proxy::explain::{Explain, Explanation, Question};
 use crate::route::Route;
 use crate::secret::redact;
 
+/// Describes the kind of a credential and where it is sent, without revealing its value.
 fn credential(credential: &Credential) -> String {
     let Some(auth) = credential.fixed() else { return "OAuth 2.0".into() };
     match (auth.header_name(), auth.parameter_name()) {
@@ -22,7 +23,8 @@ fn credential(credential: &Credential) -> String {
     }
 }
 
-/// Of an upstream it shows only the origin, because some APIs take their key in the path.
+/// Returns the table row for a route. The row shows only the origin of each upstream URL, because
+/// some APIs take their key in the path.
 fn row(route: &Route) -> Markup {
     let conditions = &route.conditions;
     html! {
@@ -74,7 +76,8 @@ fn outcome(explanation: &Explanation) -> Markup {
     }
 }
 
-fn page(visit: &Visit, answer: Option<Result<Explanation, String>>) -> PageResult {
+/// Returns the page. `result` is the outcome of the explain form, if that form was submitted.
+fn page(visit: &Visit, result: Option<Result<Explanation, String>>) -> PageResult {
     let fields = &visit.fields;
     let routes = &visit.app.config.routes.all;
     let titles = ["Route", "Matches", "Upstreams", "Access", "Credential", "Meter"];
@@ -98,27 +101,28 @@ fn page(visit: &Visit, answer: Option<Result<Explanation, String>>) -> PageResul
             }
             button.primary { "Explain" }
         }
-        @match &answer {
+        @match &result {
             Some(Ok(explanation)) => section #explanation .card { h2 { "Result" } (outcome(explanation)) },
             Some(Err(why)) => p.card.notice.bad role="alert" { (sentence(why.trim_start_matches('-'))) },
             None => {}
         }
     };
-    visit.page(if matches!(answer, Some(Err(_))) { 400 } else { 200 }, "Routes", content)
+    visit.page(if matches!(result, Some(Err(_))) { 400 } else { 200 }, "Routes", content)
 }
 
 pub async fn list(visit: Visit) -> Response {
     visit.run(|_, visit| page(visit, None)).await
 }
 
+/// Runs `explain` on the request that the form describes. An error is a message for the operator.
 async fn explanation(visit: &Visit) -> Result<Explanation, String> {
     let fields = &visit.fields;
-    let from = fields.given("from").map_or(Ok(Ipv4Addr::LOCALHOST.into()), |text| text.parse());
+    let from = fields.non_empty("from").map_or(Ok(Ipv4Addr::LOCALHOST.into()), |text| text.parse());
     let args = Explain {
-        method: fields.given("method").unwrap_or("GET".into()),
+        method: fields.non_empty("method").unwrap_or("GET".into()),
         url: fields.get("url").into(),
         headers: fields.lines("headers"),
-        grant: fields.given("grant"),
+        grant: fields.non_empty("grant"),
         from: from.map_err(|_| "the address is not an IP address")?,
     };
     let question = Question::parse(&visit.app.config, &args).map_err(|why| why.to_string())?;
@@ -130,6 +134,6 @@ async fn explanation(visit: &Visit) -> Result<Explanation, String> {
 }
 
 pub async fn explain(visit: Visit) -> Response {
-    let answer = explanation(&visit).await;
-    visit.run(|_, visit| page(visit, Some(answer))).await
+    let result = explanation(&visit).await;
+    visit.run(|_, visit| page(visit, Some(result))).await
 }

@@ -1,7 +1,8 @@
-//! Logging in, and knowing who has.
+//! The console's login, and its sessions.
 //!
-//! A session is a counter in the store, so it outlasts a reload and holds on every node. Its key
-//! is a digest of the cookie and the admin token, so it ends when that token is changed.
+//! A session is stored as a counter in the store, so it survives a reload and is valid on every
+//! node. The counter's key is derived from the cookie and the admin token, so changing the admin
+//! token ends all sessions.
 
 use axum::Extension;
 use axum::extract::{Request, State};
@@ -24,24 +25,28 @@ use crate::route::forwarded::subscriber;
 use crate::secret::{Digest, SecretKind};
 use crate::store::{CounterKind, Outcome, Write};
 
+/// How long a session lasts after login.
 const LIFETIME: Millis = 12 * HOUR;
 
-/// From one address, on all nodes together. One that succeeds does not count.
-const LOGINS: Limit = Limit { count: 10, period: Period::Span(60_000) };
+/// The limit on failed logins from one address, counted across all nodes.
+const FAILED_LOGIN_LIMIT: Limit = Limit { count: 10, period: Period::Span(60_000) };
 
 pub const CROSS_SITE: Refusal = Refusal::new(
     403,
     "cross_site_request",
     "This form did not come from this session of the console. Go back, reload the page and try again.",
 );
-const WRONG: Refusal = Refusal::new(403, "invalid_admin_token", "That is not the admin token.");
+const WRONG_TOKEN: Refusal =
+    Refusal::new(403, "invalid_admin_token", "That is not the admin token.");
 const TOO_MANY: Refusal =
     Refusal::new(429, "too_many_failures", "Too many tries from this address. Wait for a minute.");
 
 pub struct ConsoleSession {
+    /// The key of the session's counter in the store.
     key: String,
+    /// When the counter's window ends, which is when the session expires.
     ends_at: Millis,
-    /// What each of its forms carries, and no other site can know.
+    /// The CSRF token that every POST form of this session carries. Other sites cannot know it.
     pub csrf: String,
 }
 
@@ -52,15 +57,18 @@ fn set_cookie(response: &mut Response, value: &str, seconds: u64, is_secure: boo
 }
 
 impl ConsoleSession {
-    fn of(app: &App, cookie: Digest, ends_at: Millis) -> Option<Self> {
+    /// Derives the session's key and CSRF token from the digest of its cookie. Returns `None` if no
+    /// admin token is configured.
+    fn from_cookie(app: &App, cookie: Digest, ends_at: Millis) -> Option<Self> {
         let admin = app.config.admin_token?;
         let key = CounterKind::ConsoleSession.key(admin.derive("key", cookie));
         Some(Self { key, ends_at, csrf: admin.derive("form", cookie).to_string() })
     }
 
-    pub async fn find(app: &App, sent: &HeaderMap) -> Result<Option<Self>, Refusal> {
-        let cookie = session_cookies(sent).find_map(|own| SecretKind::Token.digest(own));
-        let Some(session) = cookie.and_then(|cookie| Self::of(app, cookie, 0)) else {
+    /// Returns the session that the request's cookie belongs to, if that session is still open.
+    pub async fn find(app: &App, headers: &HeaderMap) -> Result<Option<Self>, Refusal> {
+        let cookie = session_cookies(headers).find_map(|value| SecretKind::Token.digest(value));
+        let Some(session) = cookie.and_then(|cookie| Self::from_cookie(app, cookie, 0)) else {
             return Ok(None);
         };
         let key = session.key.clone();
@@ -72,6 +80,7 @@ impl ConsoleSession {
         Ok(open.map(|counter| Self { ends_at: counter.ends_at, ..session }))
     }
 
+    /// Ends the session in the store, and returns a redirect that clears the cookie.
     pub async fn end(self, app: &App) -> Result<Response, Refusal> {
         app.gate.write(Write::Return { key: self.key, ends_at: self.ends_at, count: 1 }).await?;
         let mut response = redirect("/");
@@ -80,7 +89,10 @@ impl ConsoleSession {
     }
 }
 
-/// Another port of the same host is another origin, though it is the same site.
+/// Returns whether the browser reports that the request came from another origin.
+///
+/// The cookie's `SameSite` attribute is not enough, because another port of the same host is a
+/// different origin but the same site.
 pub fn is_cross_origin(head: &Parts) -> bool {
     if let Some(site) = head.headers.get("sec-fetch-site") {
         return site != "same-origin";
@@ -93,8 +105,9 @@ pub fn is_cross_origin(head: &Parts) -> bool {
     })
 }
 
-/// `next` if it is a plain path of this origin.
-fn way_on(next: &str) -> &str {
+/// Returns where to redirect after a login: `next` if it is a simple path on this origin, and `/`
+/// otherwise. This prevents an open redirect.
+fn safe_redirect_path(next: &str) -> &str {
     let is_plain = next.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_-".contains(&byte));
     if is_plain && next.starts_with('/') && !next.starts_with("//") { next } else { "/" }
 }
@@ -103,7 +116,7 @@ pub fn login_page(next: &str, refusal: Option<Refusal>) -> Response {
     let content = html! {
         h1 { "Log in to the console" }
         form.card method="post" action="/login" {
-            input type="hidden" name="next" value=(way_on(next));
+            input type="hidden" name="next" value=(safe_redirect_path(next));
             div.fields { div {
                 label for="token" { "Admin token" }
                 input #token type="password" name="token" autocomplete="current-password" required autofocus
@@ -132,11 +145,12 @@ pub async fn log_in(
 ) -> Response {
     let (head, body) = request.into_parts();
     let fields = FormFields::of_body(body).await;
-    let entered = enter(app, from, &head, &fields).await;
-    entered.unwrap_or_else(|refusal| login_page(fields.get("next"), Some(refusal)))
+    let result = try_log_in(app, from, &head, &fields).await;
+    result.unwrap_or_else(|refusal| login_page(fields.get("next"), Some(refusal)))
 }
 
-async fn enter(
+/// Checks the submitted admin token and opens a session. Returns a redirect that sets the cookie.
+async fn try_log_in(
     app: &App,
     from: RemoteIp,
     head: &Parts,
@@ -156,19 +170,25 @@ async fn enter(
         }
         _ => Err(Refusal::STORE_DOWN),
     };
+    // The attempt is counted before the token is checked, and is refunded if the token is correct.
     let key = CounterKind::ConsoleLogins.key(subscriber(from.0));
-    let ends_at = take(&key, LOGINS, false).await?;
-    let shown = fields.raw("token").as_bytes();
-    app.config.admin_token.filter(|token| token.matches(shown)).ok_or(WRONG)?;
+    let ends_at = take(&key, FAILED_LOGIN_LIMIT, false).await?;
+    let presented = fields.raw("token").as_bytes();
+    app.config.admin_token.filter(|token| token.matches(presented)).ok_or(WRONG_TOKEN)?;
     drop(store.write(Write::Return { key, ends_at, count: 1 }));
 
     let cookie = SecretKind::Token.mint();
-    let session = ConsoleSession::of(app, cookie.digest(), 0).ok_or(WRONG)?;
+    let session = ConsoleSession::from_cookie(app, cookie.digest(), 0).ok_or(WRONG_TOKEN)?;
     take(&session.key, Limit { count: 1, period: Period::Span(LIFETIME) }, true).await?;
     let origin = head.headers.get(header::ORIGIN);
     let is_secure = origin.is_some_and(|origin| origin.as_bytes().starts_with(b"https:"))
-        || app.config.listeners.iter().filter(|own| own.admin).all(|own| own.is_tls);
-    let mut response = redirect(way_on(fields.get("next")));
+        || app
+            .config
+            .listeners
+            .iter()
+            .filter(|listener| listener.admin)
+            .all(|listener| listener.is_tls);
+    let mut response = redirect(safe_redirect_path(fields.get("next")));
     set_cookie(&mut response, cookie.expose(), LIFETIME / 1000, is_secure);
     Ok(response)
 }

@@ -1,4 +1,4 @@
-//! The form of a grant's terms, for a new grant and for a change.
+//! Renders and parses the form with a grant's terms, which is used to create and to edit a grant.
 
 use maud::{Markup, html};
 
@@ -10,10 +10,11 @@ use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::GrantView;
 use crate::secret::{Digest, redact};
 
-/// Its name, its label, an example and its help.
+/// One field of the form: its name, its label, an example value and its help text.
 type Term = [&'static str; 4];
 
-const USUAL: [Term; 6] = [
+/// The fields that are always visible.
+const BASIC_TERMS: [Term; 6] = [
     [
         "allow",
         "Allowed requests",
@@ -37,7 +38,8 @@ const USUAL: [Term; 6] = [
     ["spend", "Spend", "20/month", "The most money, at the route's prices."],
 ];
 
-const RARE: [Term; 6] = [
+/// The fields in the collapsible section of the form.
+const ADVANCED_TERMS: [Term; 6] = [
     [
         "uses",
         "Uses of the URL",
@@ -61,22 +63,28 @@ const RARE: [Term; 6] = [
     ["tool", "MCP tools", "search_*", "One name a line. Empty allows all."],
 ];
 
-const LISTS: [&str; 4] = ["allow", "from", "require", "tool"];
+/// The names of the fields that take one value per line.
+const MULTILINE_FIELDS: [&str; 4] = ["allow", "from", "require", "tool"];
 
+/// The value and the label of each radio button for the kind of grant.
 const KINDS: [(&str, &str); 3] = [
     ("", "A URL, which gives tokens that expire"),
     ("key", "A key to paste into an SDK, which lasts as long as the grant"),
     ("cmi5", "A cmi5 fetch URL, which works once"),
 ];
 
+/// Returns a short hash of the field's value, which is used to detect whether the field was edited.
 fn fingerprint(fields: &FormFields, name: &str) -> String {
     hex::encode(&Digest::of(fields.lines(name).join("\n").as_bytes()).0[..8])
 }
 
-/// The form of an existing grant. It remembers each value, so that saving it changes only what
-/// was edited, whatever someone else has changed meanwhile.
-pub fn filled(grant: &GrantView) -> FormFields {
-    fn one(value: &Option<impl ToString>) -> Vec<String> {
+/// Returns the form fields for editing an existing grant.
+///
+/// Each field gets a hidden `was_<name>` field with a fingerprint of its original value. Saving the
+/// form then changes only the fields that were edited, and does not overwrite changes that someone
+/// else has made to other fields in the meantime.
+pub fn fields_of_grant(grant: &GrantView) -> FormFields {
+    fn to_list(value: &Option<impl ToString>) -> Vec<String> {
         value.iter().map(ToString::to_string).collect()
     }
     let token_ttl = Some(&grant.token_ttl).filter(|_| !grant.is_key());
@@ -85,13 +93,13 @@ pub fn filled(grant: &GrantView) -> FormFields {
         ("client", vec![grant.client.clone()]),
         ("route", grant.routes.clone()),
         ("allow", grant.allow.clone()),
-        ("expires", one(&grant.expires_at)),
-        ("rate", one(&grant.rate)),
-        ("quota", one(&grant.quota)),
-        ("budget", one(&grant.budget)),
-        ("spend", one(&grant.spend)),
-        ("uses", one(&grant.uses)),
-        ("token_ttl", one(&token_ttl)),
+        ("expires", to_list(&grant.expires_at)),
+        ("rate", to_list(&grant.rate)),
+        ("quota", to_list(&grant.quota)),
+        ("budget", to_list(&grant.budget)),
+        ("spend", to_list(&grant.spend)),
+        ("uses", to_list(&grant.uses)),
+        ("token_ttl", to_list(&token_ttl)),
         ("max_tokens", vec![grant.max_tokens.to_string()]),
         ("from", grant.from.clone()),
         ("require", grant.require.clone()),
@@ -103,23 +111,24 @@ pub fn filled(grant: &GrantView) -> FormFields {
     fields
 }
 
+/// Converts the submitted form into a request to create a grant.
 pub fn new_grant(fields: &FormFields) -> Result<NewGrant, OperationError> {
     let count = |name| {
-        let count = fields.given(name).map(|text| text.parse()).transpose();
+        let count = fields.non_empty(name).map(|text| text.parse()).transpose();
         count.map_err(|_| OperationError::Invalid(name, "write a whole number".into()))
     };
     Ok(NewGrant {
         client: fields.get("client").into(),
         routes: fields.lines("route"),
         uses: count("uses")?,
-        expires: fields.given("expires"),
-        token_ttl: fields.given("token_ttl"),
+        expires: fields.non_empty("expires"),
+        token_ttl: fields.non_empty("token_ttl"),
         max_tokens: count("max_tokens")?,
         allow: fields.lines("allow"),
-        rate: fields.given("rate"),
-        quota: fields.given("quota"),
-        budget: fields.given("budget"),
-        spend: fields.given("spend"),
+        rate: fields.non_empty("rate"),
+        quota: fields.non_empty("quota"),
+        budget: fields.non_empty("budget"),
+        spend: fields.non_empty("spend"),
         from: fields.lines("from"),
         require: fields.lines("require"),
         tools: fields.lines("tool"),
@@ -128,28 +137,30 @@ pub fn new_grant(fields: &FormFields) -> Result<NewGrant, OperationError> {
     })
 }
 
+/// Converts the submitted form into a change of the fields that were edited. A field that was
+/// cleared becomes `off`, which removes the setting.
 pub fn change(fields: &FormFields) -> GrantChange {
     let is_edited = |name: &str| {
-        fields.given(&format!("was_{name}")).is_some_and(|was| was != fingerprint(fields, name))
+        fields.non_empty(&format!("was_{name}")).is_some_and(|was| was != fingerprint(fields, name))
     };
     let list = |name| match fields.lines(name) {
         _ if !is_edited(name) => Vec::new(),
         lines if lines.is_empty() => vec!["off".into()],
         lines => lines,
     };
-    let one = |name| list(name).pop();
+    let single = |name| list(name).pop();
     GrantChange {
         client: is_edited("client").then(|| fields.get("client").into()),
         routes: list("route"),
-        uses: one("uses"),
-        expires: one("expires"),
-        token_ttl: one("token_ttl"),
-        max_tokens: one("max_tokens"),
+        uses: single("uses"),
+        expires: single("expires"),
+        token_ttl: single("token_ttl"),
+        max_tokens: single("max_tokens"),
         allow: list("allow"),
-        rate: one("rate"),
-        quota: one("quota"),
-        budget: one("budget"),
-        spend: one("spend"),
+        rate: single("rate"),
+        quota: single("quota"),
+        budget: single("budget"),
+        spend: single("spend"),
         from: list("from"),
         require: list("require"),
         tools: list("tool"),
@@ -160,11 +171,12 @@ pub fn change(fields: &FormFields) -> GrantChange {
 pub struct TermsForm<'a> {
     pub visit: &'a Visit,
     pub fields: &'a FormFields,
-    /// The input that is wrong, and a remedy.
+    /// The name of the invalid field, and a message that says how to correct it.
     pub error: Option<(&'a str, &'a str)>,
 }
 
 impl TermsForm<'_> {
+    /// Returns the text below the field `name`: the error if that field is invalid, or else `help`.
     fn help(&self, name: &str, help: &str) -> Markup {
         html! {
             @match self.error.filter(|(input, _)| *input == name) {
@@ -183,7 +195,7 @@ impl TermsForm<'_> {
         html! {
             div.wide[name == "allow"] {
                 label for=(name) { (label) }
-                @if LISTS.contains(&name) {
+                @if MULTILINE_FIELDS.contains(&name) {
                     textarea id=(name) name=(name) rows="2" placeholder=(example) spellcheck="false"
                         aria-describedby=(help_id) aria-invalid=[invalid] autofocus[invalid.is_some()] { (value) }
                 } @else {
@@ -195,7 +207,7 @@ impl TermsForm<'_> {
         }
     }
 
-    /// `grant` is the id of the one that is edited.
+    /// Renders the form. `grant` is the id of the grant being edited, or `None` for a new grant.
     pub fn render(&self, grant: Option<&str>) -> Markup {
         let Self { visit, fields, error } = *self;
         let all = visit.app.config.routes.all.iter().filter(|route| route.needs_token());
@@ -203,8 +215,10 @@ impl TermsForm<'_> {
             all.map(|route| route.name.as_str()).chain(fields.all("route")).collect();
         routes.sort_unstable();
         routes.dedup();
+        // The collapsible section starts open if one of its fields has a value or an error.
+        // `token_ttl` and `max_tokens` have defaults, so a value in them does not open the section.
         let is_set = |[name, ..]: &Term| {
-            fields.given(name).is_some() && *name != "token_ttl" && *name != "max_tokens"
+            fields.non_empty(name).is_some() && *name != "token_ttl" && *name != "max_tokens"
                 || error.is_some_and(|(input, _)| input == *name || input == "key")
         };
         html! {
@@ -218,7 +232,7 @@ impl TermsForm<'_> {
                     fieldset aria-describedby="route-help" {
                         legend { "Routes" }
                         @for route in &routes {
-                            @let is_chosen = routes.len() == 1 || fields.all("route").any(|own| own == *route);
+                            @let is_chosen = routes.len() == 1 || fields.all("route").any(|chosen| chosen == *route);
                             label.choice { input type="checkbox" name="route" value=(route) checked[is_chosen]; (route) }
                         }
                         (self.help("route", "The APIs that it may call."))
@@ -232,11 +246,11 @@ impl TermsForm<'_> {
                             (self.help("key", ""))
                         }
                     }
-                    @for term in USUAL { (self.term(term)) }
+                    @for term in BASIC_TERMS { (self.term(term)) }
                 }
-                details open[RARE.iter().any(is_set)] {
+                details open[ADVANCED_TERMS.iter().any(is_set)] {
                     summary { "Tokens, addresses and body rules" }
-                    div.fields { @for term in RARE { (self.term(term)) } }
+                    div.fields { @for term in ADVANCED_TERMS { (self.term(term)) } }
                 }
                 div.actions {
                     button.primary { @if grant.is_some() { "Save changes" } @else { "Create grant" } }

@@ -1,4 +1,4 @@
-//! A request from someone who has logged in.
+//! The extractor that authenticates a console request, and the helpers that pages use to respond.
 
 use std::net::IpAddr;
 
@@ -19,11 +19,13 @@ use crate::store::Seek;
 
 pub type PageResult = Result<Response, OperationError>;
 
+/// A console request with a valid session. A POST has also passed the CSRF checks.
 pub struct Visit {
     pub app: &'static App,
-    /// Those of a POST's form, or else of the query.
+    /// The fields of the form body for a POST, and of the query string for any other method.
     pub fields: FormFields,
     pub from: IpAddr,
+    /// The method that the admin API uses for the equivalent operation. See `Operations::new`.
     method: Method,
     path: String,
     session: ConsoleSession,
@@ -33,15 +35,16 @@ impl FromRequest<&'static App> for Visit {
     type Rejection = Response;
 
     async fn from_request(request: Request, app: &&'static App) -> Result<Self, Response> {
-        let refused = |refusal: Refusal| layout::problem(refusal, refusal.detail);
+        let error_page = |refusal: Refusal| layout::problem(refusal, refusal.detail);
         let (head, body) = request.into_parts();
-        let RemoteIp(from) = *head.extensions.get().ok_or_else(|| refused(Refusal::INTERNAL))?;
+        let RemoteIp(from) = *head.extensions.get().ok_or_else(|| error_page(Refusal::INTERNAL))?;
         let is_post = head.method == Method::POST;
         let path = head.uri.path().to_owned();
         if is_post && is_cross_origin(&head) {
-            return Err(refused(CROSS_SITE));
+            return Err(error_page(CROSS_SITE));
         }
-        let Some(session) = ConsoleSession::find(app, &head.headers).await.map_err(refused)? else {
+        let Some(session) = ConsoleSession::find(app, &head.headers).await.map_err(error_page)?
+        else {
             return Err(match &*path {
                 "/" => login_page("/", None),
                 _ if is_post => redirect("/login"),
@@ -51,8 +54,10 @@ impl FromRequest<&'static App> for Visit {
         let fields =
             if is_post { FormFields::of_body(body).await } else { FormFields::of_query(&head.uri) };
         if is_post && !bool::from(fields.get("csrf").as_bytes().ct_eq(session.csrf.as_bytes())) {
-            return Err(refused(CROSS_SITE));
+            return Err(error_page(CROSS_SITE));
         }
+        // HTML forms can send only GET and POST. A POST to `/routes` only explains a request, so it
+        // counts as a read.
         let method = match () {
             () if !is_post || path == "/routes" => Method::GET,
             () if path.ends_with("/revoke") => Method::DELETE,
@@ -67,16 +72,19 @@ impl Visit {
         Operations::new(self.app, format!("console {}", self.from), &self.method)
     }
 
-    /// Makes the page on the store's thread, where it holds up no proxied call.
+    /// Calls `page` to build the response, and turns an error into an error page.
+    ///
+    /// `page` runs on one of the store's threads, so it does not block a thread that proxies
+    /// requests.
     pub async fn run(
         self,
         page: impl FnOnce(&mut Operator, &Self) -> PageResult + Send + 'static,
     ) -> Response {
-        let made = match self.operations() {
+        let result = match self.operations() {
             Ok(operations) => operations.run(move |operator| page(operator, &self)).await,
             Err(refusal) => return layout::problem(refusal, refusal.detail),
         };
-        made.unwrap_or_else(|problem| match &problem.0 {
+        result.unwrap_or_else(|problem| match &problem.0 {
             OperationError::NotFound(what) => {
                 layout::problem(problem.refusal().0, &format!("There is no such {what}."))
             }
@@ -87,25 +95,27 @@ impl Visit {
         })
     }
 
+    /// Returns a page that shows `content` inside the console's frame.
     pub fn page(&self, status: u16, title: &str, content: Markup) -> PageResult {
         Ok(layout::frame(status, title, &self.path, self.csrf(), content))
     }
 
-    /// Goes into every form that is posted.
+    /// Returns the hidden input with the session's CSRF token. Every POST form must include it.
     pub fn csrf(&self) -> Markup {
         html! { input type="hidden" name="csrf" value=(self.session.csrf); }
     }
 
-    /// Where this page of a list starts.
+    /// Returns the position at which this page of a list starts, from the `before` parameter.
     pub fn seek(&self) -> Seek {
         let before = self.fields.get("before").parse().ok().filter(|before| *before < 1 << 53);
         before.map_or(Seek::NEWEST, Seek::Before)
     }
 
-    pub fn older(&self, next: Option<u64>) -> Markup {
+    /// Returns a link to the next page of a list, or empty markup if `next` is `None`.
+    pub fn older_link(&self, next: Option<u64>) -> Markup {
         html! {
             @if let Some(next) = next {
-                p { a href={ (self.path) "?" (self.fields.with("before", &next.to_string())) } { "Older" } }
+                p { a href={ (self.path) "?" (self.fields.query_with("before", &next.to_string())) } { "Older" } }
             }
         }
     }
