@@ -1,7 +1,9 @@
-//! OAuth's discovery documents: of the authorization server (RFC 8414) and of a route (RFC 9728).
+//! Builds OAuth's discovery documents: the authorization server metadata (RFC 8414), and the
+//! protected resource metadata of a route (RFC 9728).
 //!
-//! They stand at their well-known paths wherever no route has those. They also stand below the token
-//! path, which is always Keyward's, and there the issuer is the token URL.
+//! Each document is served at its well-known path, unless a route matches that path. Each is also
+//! served below the token path, which always belongs to Keyward. In the documents below the token
+//! path, the issuer is the token URL.
 
 use http::Method;
 use serde_json::{Value, json};
@@ -13,19 +15,22 @@ use crate::route::table::RouteQuery;
 use crate::route::{Route, pattern};
 
 const SERVER: &str = "/.well-known/oauth-authorization-server";
-/// Where most libraries look first (RFC 8414, section 5).
+/// The path that most libraries try first for the server's metadata (RFC 8414, section 5).
 const OPENID: &str = "/.well-known/openid-configuration";
 const RESOURCE: &str = "/.well-known/oauth-protected-resource";
 
-fn is_free(public: Public, path: &[u8]) -> bool {
+/// Returns whether no route matches a GET of `path`.
+fn is_unrouted(public: Public, path: &[u8]) -> bool {
     let query = RouteQuery { path, host: public.host, method: &Method::GET, headers: None };
     public.routes.find(&query).is_none()
 }
 
-/// Whether a client that asks the host for `path` gets a document. Below a public path it may not:
-/// the proxy in front need not send the rest of the host here.
-fn has_root(public: Public, path: &[u8]) -> bool {
-    public.url.path.is_empty() && is_free(public, path)
+/// Returns whether a client can fetch the document at `path`, relative to the root of the host.
+///
+/// If the public URL has a path, the answer is no. The proxy in front of Keyward might then forward
+/// only the requests below that path.
+fn is_served_at_root(public: Public, path: &[u8]) -> bool {
+    public.url.path.is_empty() && is_unrouted(public, path)
 }
 
 fn url(start: String, path: &[u8]) -> String {
@@ -34,24 +39,26 @@ fn url(start: String, path: &[u8]) -> String {
     url
 }
 
-/// Where the document of `route` is, for a request to `path`.
+/// Returns the URL of the protected resource metadata for a request to `path` on `route`.
 pub fn resource_url(public: Public, route: &Route, path: &[u8]) -> String {
     let prefix = pattern::split(path, route.pattern.segments.len()).0;
-    let own = [RESOURCE.as_bytes(), prefix].concat();
-    let below_tokens = if has_root(public, &own) { "" } else { public.token_path };
-    url(public.origin_of(route) + &public.url.path + below_tokens, &own)
+    let document_path = [RESOURCE.as_bytes(), prefix].concat();
+    let token_prefix =
+        if is_served_at_root(public, &document_path) { "" } else { public.token_path };
+    url(public.origin_of(route) + &public.url.path + token_prefix, &document_path)
 }
 
-/// The document at `path`, which no route has.
+/// Returns the discovery document at `path`, if there is one. The caller has already checked that
+/// no route matches `path`.
 pub fn document(public: Public, path: &[u8]) -> Option<Value> {
-    let below_tokens = below(path, public.token_path.as_bytes());
-    let path = below_tokens.unwrap_or(path);
+    let below_token_path = below(path, public.token_path.as_bytes());
+    let path = below_token_path.unwrap_or(path);
     if let Some(rest) = below(path, RESOURCE.as_bytes()) {
         return resource(public, below(rest, public.url.path.as_bytes()).unwrap_or(rest));
     }
     let rest = [SERVER, OPENID].iter().find_map(|start| below(path, start.as_bytes()))?;
     let issuer = match below(rest, public.url.path.as_bytes()).unwrap_or(rest) {
-        b"" if below_tokens.is_none() => public.root(),
+        b"" if below_token_path.is_none() => public.root(),
         b"" => public.token_url(),
         rest if rest == public.token_path.as_bytes() => public.token_url(),
         _ => return None,
@@ -63,7 +70,8 @@ pub fn document(public: Public, path: &[u8]) -> Option<Value> {
         "token_endpoint": token_url,
         "token_endpoint_auth_methods_supported": methods,
         "grant_types_supported": ["client_credentials"],
-        // MCP's libraries insist on one. It is the page that explains a grant's URL.
+        // Keyward has no authorization endpoint, but MCP libraries require this field. The URL
+        // leads to the page that explains how to use a grant's URL.
         "authorization_endpoint": format!("{token_url}/authorize"),
         "response_types_supported": [],
         "revocation_endpoint": format!("{token_url}/revoke"),
@@ -73,6 +81,8 @@ pub fn document(public: Public, path: &[u8]) -> Option<Value> {
     }))
 }
 
+/// Returns the protected resource metadata for `path`. Returns `None` unless `path` is empty or
+/// matches a route that is not public.
 fn resource(public: Public, path: &[u8]) -> Option<Value> {
     let routes = public.routes;
     let route = routes
@@ -85,10 +95,11 @@ fn resource(public: Public, path: &[u8]) -> Option<Value> {
         _ if path.is_empty() => public.root(),
         _ => return None,
     };
-    let has_root = [SERVER, OPENID].iter().all(|path| has_root(public, path.as_bytes()));
+    let is_root_issuer =
+        [SERVER, OPENID].iter().all(|path| is_served_at_root(public, path.as_bytes()));
     Some(json!({
         "resource": url(start, path),
-        "authorization_servers": [if has_root { public.root() } else { public.token_url() }],
+        "authorization_servers": [if is_root_issuer { public.root() } else { public.token_url() }],
         "bearer_methods_supported": ["header"],
     }))
 }

@@ -1,4 +1,5 @@
-//! The token path: claiming a token at a grant's URL, and reading or revoking one's own.
+//! Serves the token path, where a client claims a token at its grant's URL, and inspects or revokes
+//! a token that it holds.
 
 pub mod metadata;
 mod oauth;
@@ -27,7 +28,8 @@ use crate::route::public::Public;
 use crate::secret::{self, Digest, Secret};
 use crate::store::{Grain, Token, Write};
 
-/// The same for every secret, so that opening a link neither spends it nor tests it.
+/// The plain-text response to a GET of a grant's URL. It is identical for every secret, so opening
+/// a link neither spends a use of the URL nor reveals whether the secret is valid.
 const INSTRUCTIONS: &str = "\
 This is how to use a Keyward grant URL. Keep yours secret: it stands for your access.
 
@@ -42,7 +44,9 @@ This is how to use a Keyward grant URL. Keep yours secret: it stands for your ac
 Opening this page has used nothing up, and does not show whether the URL is good.
 ";
 
-fn granted(body: &impl serde::Serialize) -> Response {
+/// Returns a 200 response for a JSON body that contains a new token. RFC 6749, section 5.1,
+/// requires the `Pragma` header.
+fn token_response(body: &impl serde::Serialize) -> Response {
     let mut response = Response::json(200, body);
     response.head.set_text("Pragma", "no-cache");
     response
@@ -60,15 +64,19 @@ pub struct TokenRequest<'a> {
     pub gate: &'a Gate,
     pub public: Public<'a>,
     pub head: &'a RequestHeader,
-    /// Read only for a POST.
+    /// The request body. It is empty unless the method is POST.
     pub body: &'a [u8],
     pub remote_ip: IpAddr,
-    /// Receives the grant that the request turns out to be about, for the log.
+    /// An output for the access log. It is set to the request's grant as soon as that is known.
     pub grant: &'a mut Option<Arc<LiveGrant>>,
 }
 
 impl TokenRequest<'_> {
-    /// `secret` is what follows the token path, as in a grant's URL.
+    /// Dispatches the request by method and path, and returns the response.
+    ///
+    /// `secret` is the part of the path after the token path, if there is any. It is usually the
+    /// secret of a grant's URL, but it can also name an endpoint, such as `revoke`, or a static
+    /// asset.
     pub async fn answer(mut self, secret: Option<&[u8]>) -> Result<Response, Refusal> {
         match (&self.head.method, secret) {
             (&Method::POST, Some(b"revoke")) => {
@@ -77,12 +85,12 @@ impl TokenRequest<'_> {
             (&Method::POST, Some(b"introspect")) => {
                 Ok(self.introspect().await.unwrap_or_else(oauth::error))
             }
-            (&Method::POST, Some(secret)) if page::has_sent(self.body) => {
-                let shown = match secret == page::USAGE.as_bytes() {
+            (&Method::POST, Some(secret)) if page::is_form_submission(self.body) => {
+                let page = match secret == page::USAGE.as_bytes() {
                     true => self.show_usage().await,
                     false => self.show_claim(secret).await,
                 };
-                Ok(shown.unwrap_or_else(|refusal| ClientPage(self.public).refusal(refusal)))
+                Ok(page.unwrap_or_else(|refusal| ClientPage(self.public).refusal(refusal)))
             }
             (&Method::POST, Some(secret)) => self.claim(secret).await,
             (&Method::GET | &Method::HEAD, Some(name)) => Ok(self.instructions(name)),
@@ -93,73 +101,81 @@ impl TokenRequest<'_> {
             (&Method::GET | &Method::HEAD, None) => self.describe_token().await,
             (&Method::DELETE, None) => {
                 let identity = self.identify().await?;
-                self.end(&identity).await.map(|()| Response::empty())
+                self.revoke_token(&identity).await.map(|()| Response::empty())
             }
             (_, None) => Ok(Response::method_not_allowed("GET, HEAD, POST, DELETE")),
         }
     }
 
+    /// Answers a GET below the token path with a static asset, an HTML page for a browser, or
+    /// plain-text instructions. It never looks up a grant.
     fn instructions(&self, name: &[u8]) -> Response {
         let mut response = match crate::page::asset(name) {
             Some(asset) => return asset,
-            None if !page::is_wanted(self.head) => {
+            None if !page::wants_html(self.head) => {
                 Response::new(200, "text/plain; charset=utf-8", INSTRUCTIONS)
             }
             None if name == page::USAGE.as_bytes() => ClientPage(self.public).usage_form(),
-            None => ClientPage(self.public).invitation(),
+            None => ClientPage(self.public).claim_form(),
         };
         response.head.set_text("Referrer-Policy", "no-referrer");
         response.head.set_text("X-Robots-Tag", "noindex");
         response
     }
 
+    /// Claims a token for the button on the client's page, and returns the page that shows the
+    /// token.
     async fn show_claim(&mut self, secret: &[u8]) -> Result<Response, Refusal> {
         let (grant, claim) = self.gate.find_grant(secret, self.remote_ip).await?;
         *self.grant = Some(grant.clone());
         let (secret, token) = self.gate.claim(&grant, claim, self.remote_ip).await?;
-        Ok(ClientPage(self.public).standing(TokenStatus {
+        Ok(ClientPage(self.public).token_status(TokenStatus {
             terms: &grant.terms,
             expires_at: token.expires_at,
             token: Some(&secret),
-            left: self.left(&grant).await.ok(),
+            left: self.remaining_limits(&grant).await.ok(),
             usage: None,
         }))
     }
 
+    /// Returns the page with the terms and usage for the token that was entered in the usage form.
     async fn show_usage(&mut self) -> Result<Response, Refusal> {
         let form = OAuthForm::parse(self.body)?;
-        let shown = form.get("token").and_then(|text| secret::SecretKind::Token.find(text));
+        let token = form.get("token").and_then(|text| secret::SecretKind::Token.find(text));
         let identity = self
             .gate
-            .identify(shown.map(Digest::of).ok_or(Refusal::BAD_TOKEN), self.remote_ip)
+            .identify(token.map(Digest::of).ok_or(Refusal::BAD_TOKEN), self.remote_ip)
             .await?;
         let grant = &identity.token.grant;
         *self.grant = Some(grant.clone());
         check_address(grant, self.remote_ip)?;
-        Ok(ClientPage(self.public).standing(TokenStatus {
+        Ok(ClientPage(self.public).token_status(TokenStatus {
             terms: &grant.terms,
             expires_at: identity.token.expires_at,
             token: None,
-            left: self.left(grant).await.ok(),
+            left: self.remaining_limits(grant).await.ok(),
             usage: self.usage(grant).await.map(|usage| usage.totals),
         }))
     }
 
+    /// Authenticates the request by the token in its headers.
     async fn identify(&mut self) -> Result<Identity, Refusal> {
-        let shown = presented::find(&self.head.headers, &[], None, &<_>::default());
-        let identity = self.gate.identify(shown, self.remote_ip).await?;
+        let digest = presented::find(&self.head.headers, &[], None, &<_>::default());
+        let identity = self.gate.identify(digest, self.remote_ip).await?;
         *self.grant = Some(identity.token.grant.clone());
         Ok(identity)
     }
 
-    fn issued(&self, grant: &LiveGrant, secret: &Secret, token: &Token) -> Value {
+    /// Returns the JSON body that delivers a new token, with the base URLs of the grant's routes.
+    fn token_body(&self, grant: &LiveGrant, secret: &Secret, token: &Token) -> Value {
         let mut body = json!(AccessToken::new(secret, token));
         body["base_urls"] = json!(self.public.base_urls(&grant.terms.routes));
         body
     }
 
-    /// The grant of the client that signs in with `form`, and the digest of its secret.
-    async fn sign_in(
+    /// Authenticates an OAuth client by its id and secret. Returns the client's grant and the
+    /// digest of the secret, or `None` if the request carries no client secret.
+    async fn authenticate_client(
         &mut self,
         form: &OAuthForm<'_>,
     ) -> Result<Option<(Arc<LiveGrant>, Digest)>, Refusal> {
@@ -172,21 +188,24 @@ impl TokenRequest<'_> {
         Ok(Some((grant, claim)))
     }
 
+    /// Issues a token by OAuth's client credentials flow (RFC 6749, section 4.4).
     async fn client_credentials(&mut self) -> Result<Response, Refusal> {
         let form = OAuthForm::parse(self.body)?;
         form.check_grant_type()?;
-        let (grant, claim) = self.sign_in(&form).await?.ok_or(oauth::BAD_CLIENT)?;
+        let (grant, claim) = self.authenticate_client(&form).await?.ok_or(oauth::BAD_CLIENT)?;
         let (secret, token) = self.gate.claim(&grant, claim, self.remote_ip).await?;
-        let mut body = self.issued(&grant, &secret, &token);
-        // RFC 6749, section 3.3: a client that asked for a scope is told the one that it got.
+        let mut body = self.token_body(&grant, &secret, &token);
+        // If the client requested a scope, the response states the scope that was actually granted
+        // (RFC 6749, section 3.3).
         if form.get("scope").is_some() {
             body["scope"] = grant.terms.routes.join(" ").into();
         }
-        Ok(granted(&body))
+        Ok(token_response(&body))
     }
 
-    /// The token that `form` is about; `None` if it is not live.
-    async fn subject(&self, form: &OAuthForm<'_>) -> Result<Option<Identity>, Refusal> {
+    /// Looks up the token in the form's `token` parameter. Returns `None` if that token is not
+    /// live.
+    async fn token_in_form(&self, form: &OAuthForm<'_>) -> Result<Option<Identity>, Refusal> {
         let digest = secret::SecretKind::Token.digest(form.get("token").ok_or(oauth::NO_TOKEN)?);
         match self.gate.identify(digest.ok_or(Refusal::BAD_TOKEN), self.remote_ip).await {
             Err(Refusal::BAD_TOKEN) => Ok(None),
@@ -194,53 +213,59 @@ impl TokenRequest<'_> {
         }
     }
 
-    /// RFC 7009. Holding a token is enough to end it, as with DELETE.
+    /// Revokes the token in the form (RFC 7009). As with DELETE, anyone who has a token may revoke
+    /// it, so client authentication is optional.
     async fn revoke(&mut self) -> Result<Response, Refusal> {
         let form = OAuthForm::parse(self.body)?;
-        let client = self.sign_in(&form).await?;
-        if let Some(subject) = self.subject(&form).await? {
+        let client = self.authenticate_client(&form).await?;
+        if let Some(subject) = self.token_in_form(&form).await? {
             if client.is_some_and(|(grant, _)| grant.id != subject.token.grant.id) {
-                return Err(oauth::OTHERS_TOKEN);
+                return Err(oauth::OTHER_CLIENTS_TOKEN);
             }
-            self.end(&subject).await?;
+            self.revoke_token(&subject).await?;
         }
         Ok(Response::json(200, &json!({})))
     }
 
-    /// RFC 7662. A token is active if it is of the caller's grant, and the caller could use it now.
+    /// Describes the token in the form (RFC 7662). The token is reported as active only if it
+    /// belongs to the caller's grant and the caller could use it now.
     async fn introspect(&mut self) -> Result<Response, Refusal> {
         let form = OAuthForm::parse(self.body)?;
-        let grant = match self.sign_in(&form).await? {
+        let grant = match self.authenticate_client(&form).await? {
             Some((grant, _)) => grant,
             None => self.identify().await?.token.grant,
         };
-        let own = self.subject(&form).await?.filter(|Identity { token, from, .. }| {
-            token.grant.id == grant.id && check_caller(&token.grant, *from).is_ok()
-        });
-        let description = own.map_or(json!({"active": false}), |own| {
+        let subject =
+            self.token_in_form(&form).await?.filter(|Identity { token, from, .. }| {
+                token.grant.id == grant.id && check_caller(&token.grant, *from).is_ok()
+            });
+        let description = subject.map_or(json!({"active": false}), |subject| {
             json!({
                 "active": true,
                 "token_type": "Bearer",
                 "client_id": &*grant.id,
                 "sub": grant.terms.client,
                 "scope": grant.terms.routes.join(" "),
-                "exp": own.token.expires_at / 1000,
-                "jti": own.digest.token_id(),
+                "exp": subject.token.expires_at / 1000,
+                "jti": subject.digest.token_id(),
             })
         });
         Ok(Response::json(200, &description))
     }
 
+    /// Issues a token for a POST to a grant's URL.
     async fn claim(&mut self, secret: &[u8]) -> Result<Response, Refusal> {
         let (grant, claim) = self.gate.find_grant(secret, self.remote_ip).await?;
         *self.grant = Some(grant.clone());
         let issued = self.gate.claim(&grant, claim, self.remote_ip).await;
         if !grant.terms.cmi5 {
-            return issued.map(|(secret, token)| granted(&self.issued(&grant, &secret, &token)));
+            return issued
+                .map(|(secret, token)| token_response(&self.token_body(&grant, &secret, &token)));
         }
-        // cmi5, section 8.2. Its clients look for an error in the body of a 200.
+        // This is the response format of cmi5, section 8.2. A cmi5 client expects an error in the
+        // body of a 200 response.
         Ok(match issued {
-            Ok((secret, _)) => granted(&json!({"auth-token": secret.expose()})),
+            Ok((secret, _)) => token_response(&json!({"auth-token": secret.expose()})),
             Err(refusal) => {
                 let code = match refusal {
                     Refusal::GRANT_SPENT | Refusal::GRANT_EXPIRED => "1",
@@ -253,14 +278,16 @@ impl TokenRequest<'_> {
         })
     }
 
+    /// Describes the request's own token as JSON: its grant's terms, remaining limits and usage.
     async fn describe_token(&mut self) -> Result<Response, Refusal> {
         let identity = self.identify().await?;
         check_address(&identity.token.grant, self.remote_ip)?;
         let token = &identity.token;
         let grant = &identity.token.grant;
-        // Of a rate, only its limit is told, which needs no store.
+        // For a rate, the response gives only the configured limit. The store is therefore read
+        // only if the grant has a quota, a budget or a spend limit.
         let is_counted = grant.quota.is_some() || grant.terms.has_budget();
-        let left = if is_counted { self.left(grant).await? } else { Left::default() };
+        let left = if is_counted { self.remaining_limits(grant).await? } else { Left::default() };
         let description = json!({
             "id": identity.digest.token_id(),
             "grant": &*grant.id,
@@ -282,19 +309,21 @@ impl TokenRequest<'_> {
         Ok(Response::json(200, &description))
     }
 
-    async fn left(&self, grant: &Arc<LiveGrant>) -> Result<Left, Refusal> {
+    /// Reads from the store how much of each of the grant's limits remains.
+    async fn remaining_limits(&self, grant: &Arc<LiveGrant>) -> Result<Left, Refusal> {
         if grant.limiters().count() == 0 && !grant.terms.has_budget() {
             return Ok(Left::default());
         }
         let grant = grant.clone();
         let left = self.gate.store.call(false, move |store| {
-            let unspent = |ends_at| grant.quota.as_ref().map_or(0, |own| own.unspent(ends_at));
+            let unspent = |ends_at| grant.quota.as_ref().map_or(0, |quota| quota.unspent(ends_at));
             Left::read(store, &grant.id, &grant.terms, unspent)
         });
         left.await.flatten().map_err(|_| Refusal::STORE_DOWN)
     }
 
-    /// That of the last 30 days. `None` if it is not counted, or the store is away.
+    /// Returns the grant's usage in the last 30 days. Returns `None` if usage is not recorded or
+    /// the store is unavailable.
     async fn usage(&self, grant: &LiveGrant) -> Option<RecentUsage> {
         self.gate.ledger.as_ref().filter(|_| !self.gate.follower.is_failing())?;
         let id = grant.id.clone();
@@ -303,7 +332,8 @@ impl TokenRequest<'_> {
         Some(RecentUsage { totals: total.await.flatten().ok()?, since: clock::rfc3339(since) })
     }
 
-    async fn end(&mut self, identity: &Identity) -> Result<(), Refusal> {
+    /// Revokes the token of `identity`.
+    async fn revoke_token(&mut self, identity: &Identity) -> Result<(), Refusal> {
         *self.grant = Some(identity.token.grant.clone());
         let id = identity.digest.token_id();
         self.gate.write(Write::RevokeToken { id, from: self.remote_ip.to_string() }).await.map(drop)

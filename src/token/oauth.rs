@@ -1,4 +1,6 @@
-//! The forms and errors of OAuth 2.0 (RFC 6749, sections 2.3.1, 4.4 and 5.2).
+//! Parses OAuth 2.0 request forms and builds OAuth error responses.
+//!
+//! Section numbers in this file refer to RFC 6749. The file covers sections 2.3.1, 4.4 and 5.2.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -17,7 +19,7 @@ const fn invalid(detail: &'static str) -> Refusal {
     Refusal::new(400, "invalid_request", detail)
 }
 
-const OTHER_GRANT_TYPE: Refusal =
+const UNSUPPORTED_GRANT_TYPE: Refusal =
     Refusal::new(400, "unsupported_grant_type", "Only client_credentials is supported.");
 pub const BAD_CLIENT: Refusal = Refusal::new(
     401,
@@ -26,7 +28,7 @@ pub const BAD_CLIENT: Refusal = Refusal::new(
 );
 
 pub const NO_TOKEN: Refusal = invalid("Send a form with the token as its parameter token.");
-pub const OTHERS_TOKEN: Refusal =
+pub const OTHER_CLIENTS_TOKEN: Refusal =
     Refusal::new(400, "invalid_grant", "The token was not issued to this client.");
 
 #[derive(Debug, PartialEq)]
@@ -35,13 +37,15 @@ pub struct ClientCredentials {
     pub secret: Vec<u8>,
 }
 
+/// The parameters of a URL-encoded request body, by name.
 pub struct OAuthForm<'a>(HashMap<Cow<'a, str>, Cow<'a, str>>);
 
 impl<'a> OAuthForm<'a> {
     pub fn parse(body: &'a [u8]) -> Result<Self, Refusal> {
         let mut form = HashMap::new();
-        // Section 3.2: a parameter without a value counts as absent, and none may be repeated.
-        // RFC 8707 and RFC 8693 make two exceptions.
+        // Section 3.2 says that a parameter without a value counts as absent, and that no parameter
+        // may be repeated. RFC 8707 and RFC 8693 allow `resource` and `audience` to be repeated.
+        // Keyward ignores those two.
         for (name, value) in form_urlencoded::parse(body).filter(|(_, value)| !value.is_empty()) {
             if !matches!(&*name, "resource" | "audience") && form.insert(name, value).is_some() {
                 return Err(invalid("A parameter is repeated."));
@@ -57,12 +61,13 @@ impl<'a> OAuthForm<'a> {
     pub fn check_grant_type(&self) -> Result<(), Refusal> {
         match self.get("grant_type") {
             Some(b"client_credentials") => Ok(()),
-            Some(_) => Err(OTHER_GRANT_TYPE),
+            Some(_) => Err(UNSUPPORTED_GRANT_TYPE),
             None => Err(invalid("Send a form with grant_type=client_credentials.")),
         }
     }
 
-    /// The client's id and secret; `None` if it sent no secret.
+    /// Returns the client's id and secret, from Basic authentication or from the form. Returns
+    /// `None` if the client sent no secret.
     pub fn client(&self, head: &RequestHeader) -> Result<Option<ClientCredentials>, Refusal> {
         let authorization = head.headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes);
         let login = authorization.filter(|value| after_scheme(value, "Bearer").is_none());
@@ -86,7 +91,7 @@ impl<'a> OAuthForm<'a> {
     }
 }
 
-/// A refusal in the form of section 5.2.
+/// Converts a refusal into an OAuth error response (section 5.2).
 pub fn error(refusal: Refusal) -> Response {
     let (status, error, refusal) = match refusal.status {
         400 => (400, refusal.code, refusal),
@@ -113,25 +118,25 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn both_ways_to_authenticate_read_alike(id in "[!-~]{1,8}", secret in "[!-~]{1,8}") {
+        fn basic_auth_and_the_form_give_the_same_credentials(id in "[!-~]{1,8}", secret in "[!-~]{1,8}") {
             let encode =
                 |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
             let parse = |head: &RequestHeader, body: &[u8]| OAuthForm::parse(body)?.client(head);
-            let wanted = Ok(Some(ClientCredentials { id: id.clone().into(), secret: secret.clone().into() }));
+            let expected = Ok(Some(ClientCredentials { id: id.clone().into(), secret: secret.clone().into() }));
             let mut head = RequestHeader::build("POST", b"/token", None).unwrap();
             let form = format!(
                 "grant_type=client_credentials&client_id={}&client_secret={}",
                 encode(&id),
                 encode(&secret)
             );
-            prop_assert_eq!(&parse(&head, form.as_bytes()), &wanted);
+            prop_assert_eq!(&parse(&head, form.as_bytes()), &expected);
             head.set(
                 "Authorization",
                 format!("Basic {}", basic_auth(&encode(&id), &encode(&secret)).expose())
                     .parse()
                     .unwrap(),
             );
-            prop_assert_eq!(&parse(&head, b"grant_type=client_credentials"), &wanted);
+            prop_assert_eq!(&parse(&head, b"grant_type=client_credentials"), &expected);
             prop_assert_eq!(parse(&head, form.as_bytes()).unwrap_err().code, "invalid_request");
         }
     }

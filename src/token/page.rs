@@ -1,4 +1,5 @@
-//! The client's page: what a browser gets at a grant's URL, and after its button.
+//! The HTML pages for a client who opens a grant's URL in a browser: the page with the button that
+//! claims a token, and the pages that show the token and its usage.
 
 use http::header;
 use maud::{Markup, html};
@@ -16,49 +17,57 @@ use crate::route::public::Public;
 use crate::secret::Secret;
 use crate::store::Terms;
 
-/// Below the token path: where a client comes back with its token.
+/// The path segment, below the token path, of the page where a client enters its token to see its
+/// usage.
 pub const USAGE: &str = "usage";
 
-/// Java's own HTTP client asks for HTML unless it is told otherwise.
-pub fn is_wanted(head: &RequestHeader) -> bool {
+/// Returns whether the request comes from a browser, judging by its `Accept` header.
+///
+/// Java's built-in HTTP client accepts `text/html` by default, so it is excluded by its
+/// `User-Agent`.
+pub fn wants_html(head: &RequestHeader) -> bool {
     let agent = head.headers.get(header::USER_AGENT);
     items(&head.headers, &header::ACCEPT).any(|media| media.starts_with(b"text/html"))
         && !agent.is_some_and(|agent| agent.as_bytes().starts_with(b"Java"))
 }
 
-/// Whether a POST has come from one of this page's forms.
-pub fn has_sent(body: &[u8]) -> bool {
+/// Returns whether a POST body was submitted by a form on one of these pages. Each of those forms
+/// starts with the hidden field `view=page`.
+pub fn is_form_submission(body: &[u8]) -> bool {
     body.starts_with(b"view=page")
 }
 
+/// The data for the page that describes a token.
 pub struct TokenStatus<'a> {
     pub terms: &'a Terms,
     pub expires_at: Millis,
-    /// Only when it has just been claimed.
+    /// The token itself. It is present only if the token has just been claimed.
     pub token: Option<&'a Secret>,
-    /// `None` if the store is away.
+    /// What remains of the grant's limits, or `None` if the store is unavailable.
     pub left: Option<Left>,
     pub usage: Option<Totals>,
 }
 
+/// Renders the client's pages, with links that are based on Keyward's public URL.
 pub struct ClientPage<'a>(pub Public<'a>);
 
 impl ClientPage<'_> {
-    fn folder(&self) -> String {
+    /// Returns the token path as the browser sees it, including the path of the public URL.
+    fn base_path(&self) -> String {
         format!("{}{}", self.0.url.path, self.0.token_path)
     }
 
-    fn show(&self, status: u16, title: &str, content: Markup) -> Response {
-        let folder = self.folder();
-        let body = page::sheet(&folder, html! { h1 { (title) } (content) });
-        let mut response = page::document(status, &folder, title, body);
+    fn render(&self, status: u16, title: &str, content: Markup) -> Response {
+        let base_path = self.base_path();
+        let body = page::sheet(&base_path, html! { h1 { (title) } (content) });
+        let mut response = page::document(status, &base_path, title, body);
         response.head.set_text("Referrer-Policy", "no-referrer");
         response
     }
 
     fn token_form(&self) -> Markup {
         html! {
-            form method="post" action={ (self.folder()) "/" (USAGE) } {
+            form method="post" action={ (self.base_path()) "/" (USAGE) } {
                 input type="hidden" name="view" value="page";
                 div.fields { div {
                     label for="own-token" { "Your token" }
@@ -69,14 +78,17 @@ impl ClientPage<'_> {
         }
     }
 
-    fn way_back(&self) -> Markup {
+    /// Returns the usage form in a collapsed section, for a client who already has a token.
+    fn collapsed_token_form(&self) -> Markup {
         html! {
             div.card { details { summary { "Already have a token?" } (self.token_form()) } }
         }
     }
 
-    /// The same for every secret, so that opening a link neither spends it nor tests it.
-    pub fn invitation(&self) -> Response {
+    /// Returns the page with the button that claims a token. The page is identical for every
+    /// secret, so opening a link neither spends a use of the URL nor reveals whether the secret is
+    /// valid.
+    pub fn claim_form(&self) -> Response {
         let content = html! {
             form.card method="post" {
                 input type="hidden" name="view" value="page";
@@ -87,32 +99,35 @@ impl ClientPage<'_> {
                 }
                 p { button.primary { "Get my token" } }
             }
-            (self.way_back())
+            (self.collapsed_token_form())
             p.muted { "A program gets its token with a " code { "POST" } " to this same URL." }
         };
-        self.show(200, "Your API access", content)
+        self.render(200, "Your API access", content)
     }
 
     pub fn usage_form(&self) -> Response {
-        self.show(200, "Your usage", html! { div.card { (self.token_form()) } })
+        self.render(200, "Your usage", html! { div.card { (self.token_form()) } })
     }
 
+    /// Returns a page that explains the refusal, and what the client can do about it.
     pub fn refusal(&self, refusal: Refusal) -> Response {
-        const ASK: &str = "Ask whoever sent it for a new one.";
-        let (title, what, remedy) = match refusal.code {
+        const ASK_SENDER: &str = "Ask whoever sent it for a new one.";
+        let (title, explanation, remedy) = match refusal.code {
             "grant_spent" => (
                 "This link is used up",
                 "It has given all the tokens that it may.",
                 "If you never got one, tell whoever sent it: someone else may have.",
             ),
             "grant_expired" => {
-                ("This link has expired", "The time for which it was made has passed.", ASK)
+                ("This link has expired", "The time for which it was made has passed.", ASK_SENDER)
             }
-            "grant_revoked" => {
-                ("This link has been revoked", "Neither it nor its tokens work any more.", ASK)
-            }
+            "grant_revoked" => (
+                "This link has been revoked",
+                "Neither it nor its tokens work any more.",
+                ASK_SENDER,
+            ),
             "grant_rotated" => {
-                ("This link has been replaced", "Tokens that it gave still work.", ASK)
+                ("This link has been replaced", "Tokens that it gave still work.", ASK_SENDER)
             }
             "grant_paused" => (
                 "This access is paused",
@@ -131,23 +146,27 @@ impl ClientPage<'_> {
             ),
             _ => ("That did not work", refusal.detail, ""),
         };
-        let content = html! { p.card.notice { (what) " " (remedy) } (self.way_back()) };
-        // A 401 would need a challenge, which a browser answers with a password box.
+        let content =
+            html! { p.card.notice { (explanation) " " (remedy) } (self.collapsed_token_form()) };
+        // A 401 must have a `WWW-Authenticate` challenge, which would make the browser show a
+        // password dialog. Send 403 instead.
         let status = if refusal.status == 401 { 403 } else { refusal.status };
-        self.show(status, title, content).refusing(refusal)
+        self.render(status, title, content).refusing(refusal)
     }
 
-    pub fn standing(&self, standing: TokenStatus) -> Response {
-        let TokenStatus { terms, expires_at, token, left, usage } = standing;
+    /// Returns the page that describes a token: its expiry, base URLs, terms and remaining limits.
+    /// For a new token, the page also shows the token itself and sample code.
+    pub fn token_status(&self, status: TokenStatus) -> Response {
+        let TokenStatus { terms, expires_at, token, left, usage } = status;
         let base_urls = self.0.base_urls(&terms.routes);
-        let lasts = expires_at.saturating_sub(clock::now()) > 50 * 365 * clock::DAY;
+        let never_expires = expires_at.saturating_sub(clock::now()) > 50 * 365 * clock::DAY;
         let expiry = html! {
-            @if lasts { "It lasts until it is revoked." }
+            @if never_expires { "It lasts until it is revoked." }
             @else { "It expires at " (time(&clock::rfc3339(expires_at))) "." }
         };
         let sample = token.zip(base_urls.values().next());
         let sample = sample.map(|(token, url)| Sample::new(terms, url, token.expose()));
-        let back = format!("{}/{USAGE}", self.folder());
+        let usage_path = format!("{}/{USAGE}", self.base_path());
         let content = html! {
             @if terms.paused { p.card.notice { "This access is paused, so calls are refused for now." } }
             section.card data-reload-as=[token.map(|_| "")] {
@@ -204,9 +223,9 @@ impl ClientPage<'_> {
                     h3 { "Python" } (copyable("python", "the Python lines", &sample.python()))
                     h3 { "JavaScript" } (copyable("javascript", "the JavaScript line", &sample.javascript()))
                 }
-                p.muted { "Come back with your token to " a href=(back) { "see your usage" } "." }
+                p.muted { "Come back with your token to " a href=(usage_path) { "see your usage" } "." }
             }
         };
-        self.show(200, if token.is_some() { "Your token" } else { "Your usage" }, content)
+        self.render(200, if token.is_some() { "Your token" } else { "Your usage" }, content)
     }
 }

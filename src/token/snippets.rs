@@ -1,11 +1,12 @@
-//! Lines that make a client's first call when they are pasted.
+//! Generates curl, Python and JavaScript snippets that a client can paste to make its first call.
 
 use serde_json::{Value, json};
 
 use crate::access::body_rules::parse_rule;
 use crate::store::Terms;
 
-/// A request that the grant allows, and that changes nothing if the grant allows such a one.
+/// An example request that the grant allows. It is a GET if any of the grant's rules allows GET, so
+/// that running the example changes nothing.
 pub struct Sample {
     method: String,
     url: String,
@@ -13,7 +14,8 @@ pub struct Sample {
     body: Option<String>,
 }
 
-fn shell(text: &str) -> String {
+/// Quotes `text` as a single word for a POSIX shell.
+fn shell_quote(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))
 }
 
@@ -23,17 +25,21 @@ impl Sample {
             let mut words = rule.split_whitespace();
             Some((words.next()?.to_ascii_uppercase(), words.next()?))
         });
-        let reads = |methods: &str| methods.split(',').any(|own| matches!(own, "GET" | "*"));
-        let read = rules.clone().find(|(methods, _)| reads(methods));
-        let (methods, path) = read.or_else(|| rules.next()).unwrap_or(("GET".into(), "/"));
-        let method = if reads(&methods) { "GET" } else { methods.split(',').next().unwrap_or("") };
+        let allows_get =
+            |methods: &str| methods.split(',').any(|method| matches!(method, "GET" | "*"));
+        let get_rule = rules.clone().find(|(methods, _)| allows_get(methods));
+        let (methods, path) = get_rule.or_else(|| rules.next()).unwrap_or(("GET".into(), "/"));
+        let method =
+            if allows_get(&methods) { "GET" } else { methods.split(',').next().unwrap_or("") };
         let path = path.strip_suffix("**").unwrap_or(path).replace('*', "1");
         let path = if path == "/" { &path } else { path.trim_end_matches('/') };
         let path = percent_encoding::utf8_percent_encode(path, percent_encoding::CONTROLS);
 
+        // Build a JSON body that satisfies each `require` rule, using the rule's first allowed
+        // value.
         let mut body = json!({});
         for (field, values) in terms.require.iter().filter_map(|rule| parse_rule(rule).ok()) {
-            let place = field.split('.').fold(&mut body, |outer, key| {
+            let slot = field.split('.').fold(&mut body, |outer, key| {
                 if !outer.is_object() {
                     *outer = json!({});
                 }
@@ -41,8 +47,8 @@ impl Sample {
             });
             let value = values[0].replace('*', "");
             let scalar =
-                value.parse().ok().filter(|own: &Value| own.is_number() || own.is_boolean());
-            *place = scalar.unwrap_or(value.into());
+                value.parse().ok().filter(|json: &Value| json.is_number() || json.is_boolean());
+            *slot = scalar.unwrap_or(value.into());
         }
         Self {
             method: method.into(),
@@ -62,17 +68,18 @@ impl Sample {
 
     pub fn curl(&self) -> String {
         let mut words = vec!["curl".to_owned()];
+        // Without `-g`, curl would expand braces and brackets in the URL as a glob.
         words.extend(self.url.contains(['{', '[']).then(|| "-g".into()));
         match &*self.method {
             "GET" => {}
             "HEAD" => words.push("-I".into()),
-            method => words.push(format!("-X {}", shell(method))),
+            method => words.push(format!("-X {}", shell_quote(method))),
         }
         words.push(format!("-H 'Authorization: {}'", self.authorization));
         if let Some(body) = &self.body {
-            words.push(format!("-H 'Content-Type: application/json' -d {}", shell(body)));
+            words.push(format!("-H 'Content-Type: application/json' -d {}", shell_quote(body)));
         }
-        words.push(shell(&self.url));
+        words.push(shell_quote(&self.url));
         words.join(" ")
     }
 
