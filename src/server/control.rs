@@ -1,7 +1,8 @@
-//! The socket on which `keyward reload` reaches the supervisor.
+//! The Unix socket through which `keyward reload` reaches the supervisor.
 //!
-//! The socket is named after the config file's path and not set in the file, so that it can be found
-//! when the file is broken. Only its owner, and root, can open it.
+//! The socket's name is derived from the path of the config file. It is not a setting in that file,
+//! so the socket can be found even when the config is invalid. Only the socket's owner and root can
+//! connect to it.
 
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
@@ -24,22 +25,26 @@ enum ControlRequest {
     Reload,
 }
 
-/// The new config's warnings, or why the old one still serves.
+/// The outcome of a reload: the new config's warnings, or the reason why the reload failed. After a
+/// failure, the old config stays in use.
 pub type ReloadResult = Result<Vec<String>, Failure>;
 
+/// Returns the socket's file name, which is a hash of the config file's absolute path.
 fn file_name(config: &Path) -> io::Result<String> {
-    // The file itself may be a link that is repointed to deploy a new version.
+    // Resolve symlinks in the folder only. The config file itself may be a symlink that is
+    // repointed to deploy a new version, and the socket's name must not change then.
     let config = std::path::absolute(config)?;
     let folder = config.parent().unwrap_or(&config).canonicalize()?;
     let path = folder.join(config.file_name().unwrap_or_default());
     Ok(format!("{}.sock", hex::encode(&Digest::of(path.as_os_str().as_bytes()).0[..8])))
 }
 
-/// The supervisor's end. The socket is removed when this is dropped.
+/// The supervisor's end of the control socket. Dropping it removes the socket file.
 pub struct Control(PathBuf);
 
 impl Control {
-    /// Sends each caller that asks for a reload to `requests`.
+    /// Starts listening, and sends the channel of each caller that requests a reload to `requests`.
+    /// Fails with `AddrInUse` if another supervisor is already running with this config.
     pub async fn listen(config: &Path, requests: mpsc::Sender<Channel>) -> io::Result<Self> {
         let user = geteuid().as_raw();
         let path = runtime_dir::own()?.join(file_name(config)?);
@@ -56,7 +61,7 @@ impl Control {
                     continue;
                 };
                 if caller.peer_cred().is_ok_and(|peer| peer.uid() == user || peer.uid() == 0) {
-                    tokio::spawn(pass_on(Channel::new(caller), requests.clone()));
+                    tokio::spawn(forward_request(Channel::new(caller), requests.clone()));
                 }
             }
         });
@@ -64,7 +69,7 @@ impl Control {
     }
 }
 
-async fn pass_on(mut caller: Channel, requests: mpsc::Sender<Channel>) {
+async fn forward_request(mut caller: Channel, requests: mpsc::Sender<Channel>) {
     if let Some(ControlRequest::Reload) = caller.receive().await {
         let _ = requests.send(caller).await;
     }
@@ -76,11 +81,13 @@ impl Drop for Control {
     }
 }
 
+/// Asks the supervisor that runs with `config` to reload, and waits for the result.
 pub async fn reload(config: &Path) -> ReloadResult {
     let name =
         file_name(config).map_err(|why| Failure::new(format!("{}: {why}", config.display())))?;
     let mut remedy = "start it with `keyward run`, or name its config with --config";
-    // Root may be reloading the service of the user who owns the config.
+    // Root may be reloading another user's service, so also search the runtime folder of the user
+    // who owns the config file.
     for folder in runtime_dir::all(config.metadata().ok().map(|file| file.uid())) {
         match UnixStream::connect(folder.join(&name)).await {
             Ok(stream) => {

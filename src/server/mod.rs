@@ -1,4 +1,5 @@
-//! The processes: a supervisor that owns the sockets, and workers that serve on them.
+//! Keyward's processes: a supervisor that owns the listening sockets, and workers that serve
+//! requests on those sockets.
 
 pub mod control;
 mod protocol;
@@ -7,20 +8,24 @@ pub mod worker;
 
 use std::time::Duration;
 
-/// The longest that a stop takes, whatever is still open.
+/// The longest time that a shutdown takes, even if requests are still open.
 const STOP_WITHIN: Duration = Duration::from_secs(30);
 
-/// How long a worker has after its drain time to end open requests, log them and exit, before it is killed.
+/// The time that a worker gets after its drain time to abort open requests, log them and exit. The
+/// supervisor then kills the worker.
 const EXIT_GRACE: Duration = Duration::from_secs(2);
 
-/// Pingora gives each response a 64 KiB buffer, of which a quiet stream touches one page. A huge
-/// page makes all of it resident. Children inherit this.
-fn forgo_huge_pages() {
+/// Disables transparent huge pages for this process and its children.
+///
+/// Pingora allocates a 64 KiB buffer for each response, and a stream with little traffic touches
+/// only one page of that buffer. With huge pages, the whole buffer would become resident memory.
+fn disable_huge_pages() {
     let _ = nix::sys::prctl::set_thp_disable(true);
 }
 
-/// Leaves a SQLite store whole in its one file, fit to be copied.
-fn make_whole(file: Option<&std::path::Path>) {
+/// Moves recent writes from SQLite's write-ahead log into the database file, so that copying that
+/// one file copies the whole store. `file` is `None` if the store is not SQLite.
+fn checkpoint_store(file: Option<&std::path::Path>) {
     if let Some(Err(error)) = file.map(crate::store::make_whole) {
         log::warn!("recent writes stay in the store's -wal file, so keep that with it: {error}");
     }

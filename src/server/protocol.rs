@@ -1,7 +1,9 @@
-//! What a supervisor and a worker say to each other, as JSON lines on the worker's standard input.
+//! The messages between a supervisor and a worker. They are sent as JSON lines over a Unix socket,
+//! which is the worker's standard input.
 //!
-//! After an upgrade a worker is newer than its supervisor. Messages may therefore be added, and
-//! fields with defaults, but none changed, and each side skips what it does not know.
+//! These types are a wire format between releases, because after an upgrade a new worker runs under
+//! the old supervisor. New messages and new fields with defaults may be added, but existing ones
+//! must not change. Each side ignores the messages and fields that it does not know.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -20,42 +22,48 @@ use crate::config::Files;
 
 #[derive(Serialize, Deserialize)]
 pub enum ToWorker {
-    /// `files` has no file, unless this worker replaces one that crashed.
-    Start {
-        config: PathBuf,
-        files: Files,
-        history: SupervisorCounts,
-    },
+    /// The first message, which tells the worker which config to load.
+    ///
+    /// If the worker replaces one that crashed, `files` has the contents of the files that the
+    /// crashed worker had read. Otherwise `files` contains no files, and the worker reads them from
+    /// disk.
+    Start { config: PathBuf, files: Files, history: SupervisorCounts },
+    /// Updates the counts that the worker reports in its metrics.
     History(SupervisorCounts),
-    /// Stop accepting, finish what is open, and exit.
-    Drain {
-        stopping: bool,
-    },
+    /// Tells the worker to stop accepting connections, finish its open requests and exit.
+    /// `stopping` is true if the whole service is shutting down, and false if the worker is being
+    /// replaced.
+    Drain { stopping: bool },
 }
 
 #[derive(Serialize, Deserialize)]
 pub enum FromWorker {
-    /// Answered with one socket for each address, in order.
-    Listen {
-        addresses: Vec<SocketAddr>,
-    },
+    /// Requests the listening sockets. The supervisor sends one socket for each address, in order.
+    Listen { addresses: Vec<SocketAddr> },
+    /// The worker has started successfully.
     Serving(Serving),
+    /// The worker could not start, and is exiting.
     Failed(crate::process::failure::Failure),
+    /// The worker has stopped accepting connections, either after `Drain` or of its own accord.
     NoLongerAccepting,
 }
 
+/// What a worker reports to the supervisor once it has started.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Serving {
+    /// The contents of the files that the worker read for its config.
     pub files: Files,
+    /// How long the worker may take to finish its open requests when it is replaced.
     pub drain: Duration,
+    /// How long the next worker may take to start.
     pub start_timeout: Duration,
     pub warnings: Vec<String>,
-    /// The SQLite file, if that is the store.
+    /// The path of the SQLite database, or `None` if the store is not SQLite.
     #[serde(default)]
     pub store_file: Option<PathBuf>,
 }
 
-/// What only the supervisor lives long enough to count.
+/// Counts of reloads and crashes. The supervisor keeps them because they must outlive any worker.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct SupervisorCounts {
     pub reloads: u64,
@@ -64,9 +72,11 @@ pub struct SupervisorCounts {
     pub crashes: u64,
 }
 
+/// One end of a Unix socket that carries JSON lines and file descriptors.
 pub struct Channel {
     stream: BufReader<UnixStream>,
-    /// Kept across calls, so that `receive` can be cancelled without losing part of a line.
+    /// The part of the current line that has been read. It is kept between calls, so that `receive`
+    /// can be cancelled without losing data.
     line: Vec<u8>,
 }
 
@@ -81,7 +91,8 @@ impl Channel {
         self.stream.write_all(&line).await
     }
 
-    /// `None` when the other side has gone.
+    /// Returns the next message, or `None` once the other side has closed the channel. Lines that
+    /// do not parse as a `T` are skipped.
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
         loop {
             self.stream
@@ -95,6 +106,7 @@ impl Channel {
         }
     }
 
+    /// Passes a socket's file descriptor to the other process.
     pub async fn send_socket(&mut self, socket: &impl AsFd) -> io::Result<()> {
         let stream = self.stream.get_ref();
         let send = || {
@@ -108,7 +120,10 @@ impl Channel {
         stream.async_io(Interest::WRITABLE, send).await
     }
 
-    /// Sockets are sent only when asked for, so none can have been read into the buffer.
+    /// Receives a file descriptor from `send_socket`.
+    ///
+    /// This bypasses the read buffer. That is safe because the supervisor sends sockets only on
+    /// request, so an earlier buffered read cannot have consumed one.
     pub async fn receive_socket(&mut self) -> io::Result<OwnedFd> {
         let stream = self.stream.get_ref();
         let receive = || {

@@ -1,4 +1,5 @@
-//! One worker process, as its supervisor sees it: starting it, and waiting for its exit.
+//! The supervisor's handle to one worker process, which starts the worker, tells it to drain and
+//! waits for it to exit.
 
 use std::fs::File;
 use std::io;
@@ -15,11 +16,14 @@ use crate::process::failure::Failure;
 use crate::server::protocol::{Channel, FromWorker, Serving, ToWorker};
 use crate::server::{EXIT_GRACE, STOP_WITHIN};
 
-/// A worker that takes longer to answer is stuck, and must not go on accepting.
-const ANSWER_WITHIN: Duration = Duration::from_secs(5);
+/// How long the supervisor waits for a worker to respond. A worker that takes longer is considered
+/// stuck, and must not be left accepting connections.
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The path by which this program was started. Unlike `current_exe`, it leads to the new binary
-/// after a link to it has been repointed.
+/// Returns the path by which this program was started, without resolving symlinks.
+///
+/// If an upgrade repoints a symlink, this path leads to the new binary. `current_exe` would still
+/// lead to the old binary.
 pub fn installed_binary() -> io::Result<PathBuf> {
     let running = std::env::current_exe()?;
     let invoked = PathBuf::from(std::env::args_os().next().unwrap_or_default());
@@ -33,13 +37,17 @@ pub fn installed_binary() -> io::Result<PathBuf> {
         .unwrap_or(running))
 }
 
-/// The binary and the files from which a crashed worker is started again, whatever is on disk by then.
+/// The binary and the config files of the serving worker. If that worker crashes, its replacement
+/// is started from these, even if the files on disk have changed since.
 pub struct LaunchSpec {
+    /// The worker's executable, which is kept open so that it can be run after it is replaced on
+    /// disk.
     binary: Option<File>,
     pub serving: Serving,
 }
 
 impl LaunchSpec {
+    /// Returns a path through which the open executable can be run.
     pub fn binary(&self) -> Option<PathBuf> {
         self.binary.as_ref().map(|file| format!("/proc/self/fd/{}", file.as_raw_fd()).into())
     }
@@ -52,16 +60,20 @@ pub struct WorkerProcess {
 }
 
 impl WorkerProcess {
-    /// Returns once the worker serves. On any failure it is dead, and `held` is all that is open.
+    /// Starts a worker, and returns once the worker is serving.
+    ///
+    /// `open_sockets` are the listening sockets that are already open, which the worker may reuse.
+    /// On failure, the worker is killed and any sockets that were newly opened for it are closed.
     pub async fn start(
         binary: &Path,
         start: ToWorker,
-        held: &Sockets,
-        within: Duration,
+        open_sockets: &Sockets,
+        start_timeout: Duration,
     ) -> Result<(Self, Sockets, LaunchSpec), Failure> {
         let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
         ours.set_nonblocking(true)?;
-        // In a group of its own, so that Ctrl-C reaches only the supervisor, which then drains it.
+        // The worker gets its own process group, so that Ctrl-C reaches only the supervisor. The
+        // supervisor then drains the worker.
         let process = Command::new(binary)
             .arg0("keyward")
             .arg("worker")
@@ -74,13 +86,16 @@ impl WorkerProcess {
         let channel = Channel::new(tokio::net::UnixStream::from_std(ours)?);
         let mut worker = Self { process, channel, started: Instant::now() };
 
-        let late = || {
+        let timed_out = || {
             Failure::new(format!(
                 "the new worker did not serve within {}",
-                humantime::format_duration(within)
+                humantime::format_duration(start_timeout)
             ))
         };
-        match timeout(within, worker.bring_up(start, held)).await.unwrap_or_else(|_| Err(late())) {
+        match timeout(start_timeout, worker.handshake(start, open_sockets))
+            .await
+            .unwrap_or_else(|_| Err(timed_out()))
+        {
             Ok((sockets, serving)) => {
                 let binary =
                     worker.process.id().and_then(|pid| File::open(format!("/proc/{pid}/exe")).ok());
@@ -93,18 +108,20 @@ impl WorkerProcess {
         }
     }
 
-    async fn bring_up(
+    /// Sends the `Start` message, supplies the sockets that the worker requests, and waits until
+    /// the worker reports success or failure.
+    async fn handshake(
         &mut self,
         start: ToWorker,
-        held: &Sockets,
+        open_sockets: &Sockets,
     ) -> Result<(Sockets, Serving), Failure> {
-        // A failed send means that the worker has died, and the read below reports why.
+        // If this send fails, the worker has died. The code below then reports the reason.
         let _ = self.channel.send(&start).await;
         let mut sockets = Sockets::default();
         while let Some(message) = self.channel.receive().await {
             match message {
                 FromWorker::Listen { addresses } => {
-                    sockets = held.for_addresses(&addresses)?;
+                    sockets = open_sockets.for_addresses(&addresses)?;
                     for address in &addresses {
                         self.channel.send_socket(sockets.get(address)).await?;
                     }
@@ -120,8 +137,9 @@ impl WorkerProcess {
         )))
     }
 
-    /// Returns when the worker has died, or has begun to drain for a reason of its own.
-    pub async fn stops_serving(&mut self) -> String {
+    /// Waits until the worker dies, or starts to drain without an order from the supervisor.
+    /// Returns the reason, for the log.
+    pub async fn wait_until_lost(&mut self) -> String {
         match self.channel.receive::<FromWorker>().await {
             Some(_) => "it was told to stop, or lost a thread".into(),
             None => self
@@ -133,30 +151,34 @@ impl WorkerProcess {
     }
 
     async fn kill(&mut self) {
-        let _ = timeout(ANSWER_WITHIN, self.process.kill()).await;
+        let _ = timeout(RESPONSE_TIMEOUT, self.process.kill()).await;
     }
 
-    pub async fn tell(&mut self, message: &ToWorker) {
-        let _ = timeout(ANSWER_WITHIN, self.channel.send(message)).await;
+    /// Sends a message to the worker. Errors and timeouts are ignored.
+    pub async fn send(&mut self, message: &ToWorker) {
+        let _ = timeout(RESPONSE_TIMEOUT, self.channel.send(message)).await;
     }
 
-    /// Returns once the worker can take no further connection.
+    /// Tells the worker to drain, and returns once it no longer accepts connections. A worker that
+    /// does not confirm in time is killed.
     pub async fn stop_accepting(&mut self, stopping: bool) {
-        self.tell(&ToWorker::Drain { stopping }).await;
-        if timeout(ANSWER_WITHIN, self.channel.receive::<FromWorker>()).await.is_err() {
+        self.send(&ToWorker::Drain { stopping }).await;
+        if timeout(RESPONSE_TIMEOUT, self.channel.receive::<FromWorker>()).await.is_err() {
             log::error!("the old worker does not answer; killing it");
             self.kill().await;
         }
     }
 
-    /// Waits for the worker to exit, and kills it if it outstays `drain`, or a stop.
+    /// Waits for the worker to exit, and kills it if it is still running after `drain` plus
+    /// `EXIT_GRACE`. If the service starts to shut down, the deadline is shortened to fit into
+    /// `STOP_WITHIN`.
     pub async fn await_exit(mut self, drain: Duration, mut stopping: watch::Receiver<bool>) {
         let mut deadline = Instant::now() + drain + EXIT_GRACE;
         tokio::select! {
             _ = timeout_at(deadline, self.process.wait()) => {}
             _ = async { stopping.wait_for(|stopping| *stopping).await.map(drop) } => {
                 deadline = deadline.min(Instant::now() + STOP_WITHIN - EXIT_GRACE / 4);
-                self.tell(&ToWorker::Drain { stopping: true }).await;
+                self.send(&ToWorker::Drain { stopping: true }).await;
             }
         }
         if timeout_at(deadline, self.process.wait()).await.is_err() {

@@ -1,7 +1,9 @@
-//! `keyward run`: keeps its PID and the sockets, and sees that one worker always serves on them.
+//! The supervisor process, which `keyward run` starts. It keeps a stable PID, owns the listening
+//! sockets, and makes sure that a worker is serving on them.
 //!
-//! The worker reads the config, because it is the binary now on disk. The old worker is told to drain
-//! only after the new one has said that it serves.
+//! The worker reads the config, not the supervisor, because after an upgrade only the worker runs
+//! the new binary. During a reload, the old worker is told to drain only after the new worker has
+//! reported that it is serving.
 
 mod child;
 mod sockets;
@@ -25,6 +27,8 @@ use super::protocol::{Channel, SupervisorCounts, ToWorker};
 use crate::config::{Config, Files, Need, START_TIMEOUT};
 use crate::process::failure::{Failure, Result};
 
+/// The bounds of the delay before a worker is restarted. The first restart is immediate, and the
+/// delay then doubles with each further crash or failed start.
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 
@@ -32,18 +36,24 @@ struct Supervisor {
     config: PathBuf,
     binary: PathBuf,
     sockets: Sockets,
-    /// `None` between a crash and the replacement.
+    /// The serving worker. It is `None` from a crash until the replacement has started.
     worker: Option<WorkerProcess>,
     spec: LaunchSpec,
     history: SupervisorCounts,
+    /// One task for each old worker that has not exited yet.
     draining: JoinSet<()>,
+    /// Becomes true when the service starts to shut down.
     stopping: watch::Sender<bool>,
+    /// The delay to apply after the next crash or failed start.
     backoff: Duration,
+    /// When to start a replacement, while `worker` is `None`.
     replace_at: Instant,
 }
 
+/// Runs the service until SIGTERM or SIGINT. `on_serving` is called once the first worker is
+/// serving.
 pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Result<()> {
-    super::forgo_huge_pages();
+    super::disable_huge_pages();
     let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -65,9 +75,10 @@ pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Resu
         _ = interrupt.recv() => None,
     };
     let Some(mut supervisor) = started else {
-        // No worker has said yet where the store is.
+        // The service was stopped before any worker reported the store's path, so read the path
+        // from the config.
         let config = Config::load(config, &Files::default(), Need::Store).ok();
-        super::make_whole(config.as_ref().and_then(|config| config.store.file()));
+        super::checkpoint_store(config.as_ref().and_then(|config| config.store.file()));
         return Ok(());
     };
     notify(&[NotifyState::Ready, NotifyState::Status("Serving")]);
@@ -86,8 +97,8 @@ pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Resu
         _ = interrupt.recv() => log::warn!("interrupted again; not waiting for open requests"),
     }
     supervisor.draining.shutdown().await;
-    // A worker that was killed, or had crashed, has not done this.
-    super::make_whole(supervisor.spec.serving.store_file.as_deref());
+    // A worker checkpoints the store when it stops, but not if it was killed or had crashed.
+    super::checkpoint_store(supervisor.spec.serving.store_file.as_deref());
     Ok(())
 }
 
@@ -113,7 +124,10 @@ impl Supervisor {
         })
     }
 
-    /// Takes one event at a time, which is what makes overlapping reloads queue.
+    /// Handles reload requests and worker crashes, and never returns.
+    ///
+    /// Events are handled one at a time, so a reload that is requested during another reload waits
+    /// until that one has finished.
     async fn supervise(
         &mut self,
         hangup: &mut tokio::signal::unix::Signal,
@@ -122,9 +136,9 @@ impl Supervisor {
         loop {
             let worker = self.worker.as_mut();
             let replace_at = self.replace_at;
-            let needs_attention = async {
+            let worker_event = async {
                 match worker {
-                    Some(worker) => Some(worker.stops_serving().await),
+                    Some(worker) => Some(worker.wait_until_lost().await),
                     None => {
                         sleep_until(replace_at).await;
                         None
@@ -135,14 +149,16 @@ impl Supervisor {
                 _ = hangup.recv() => drop(self.reload().await),
                 Some(mut caller) = callers.recv() => drop(caller.send(&self.reload().await).await),
                 Some(_) = self.draining.join_next() => log::info!("an old worker has finished"),
-                death = needs_attention => match death {
-                    Some(how) => self.on_worker_lost(&how).await,
+                event = worker_event => match event {
+                    Some(reason) => self.on_worker_lost(&reason).await,
                     None => self.replace().await,
                 },
             }
         }
     }
 
+    /// Starts a new worker, and then tells the previous worker to drain. If the new worker fails to
+    /// start, the previous worker keeps serving.
     async fn launch(
         &mut self,
         binary: &Path,
@@ -162,7 +178,8 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Returns once `worker` accepts no more. Its exit is awaited even if this call is cancelled.
+    /// Tells `worker` to drain, and returns once it has stopped accepting connections. A separate
+    /// task waits for the worker to exit, and continues even if this call is cancelled.
     async fn retire(&mut self, mut worker: WorkerProcess, drain: Duration) {
         let stopping = self.stopping.subscribe();
         let (done, stopped_accepting) = tokio::sync::oneshot::channel();
@@ -200,7 +217,7 @@ impl Supervisor {
                 self.history.failed_reloads += 1;
                 self.history.last_reload_failed = true;
                 if let Some(worker) = &mut self.worker {
-                    worker.tell(&ToWorker::History(self.history)).await;
+                    worker.send(&ToWorker::History(self.history)).await;
                 }
                 notify(&[
                     NotifyState::Ready,
@@ -211,9 +228,9 @@ impl Supervisor {
         }
     }
 
-    async fn on_worker_lost(&mut self, how: &str) {
+    async fn on_worker_lost(&mut self, reason: &str) {
         let Some(worker) = self.worker.take() else { return };
-        log::error!("the worker has stopped serving ({how}); replacing it");
+        log::error!("the worker has stopped serving ({reason}); replacing it");
         self.history.crashes += 1;
         if worker.started.elapsed() > LONGEST_BACKOFF {
             self.backoff = Duration::ZERO;
@@ -222,12 +239,15 @@ impl Supervisor {
         self.retire(worker, self.spec.serving.drain).await;
     }
 
+    /// Schedules the next attempt to start a worker, and doubles the delay for the attempt after
+    /// it.
     fn back_off(&mut self) {
         self.replace_at = Instant::now() + self.backoff;
         self.backoff = (self.backoff * 2).clamp(FIRST_BACKOFF, LONGEST_BACKOFF);
     }
 
-    /// Starts the binary and the configuration that were serving, not those now on disk.
+    /// Replaces a lost worker. The replacement uses the binary and the config that the lost worker
+    /// was using, not the versions that are now on disk.
     async fn replace(&mut self) {
         let binary = self.spec.binary().unwrap_or_else(|| self.binary.clone());
         if let Err(failure) =
@@ -238,6 +258,8 @@ impl Supervisor {
         }
     }
 
+    /// Closes the supervisor's listening sockets, drains the worker, and waits for all workers to
+    /// exit.
     async fn stop(&mut self) {
         self.stopping.send_replace(true);
         self.sockets = Sockets::default();

@@ -1,4 +1,4 @@
-//! The listening sockets. The supervisor holds them, so they outlive any worker.
+//! The listening sockets. The supervisor owns them, so they stay open when a worker exits.
 
 use std::collections::HashMap;
 use std::io;
@@ -8,21 +8,23 @@ use socket2::{Domain, Socket, Type};
 
 use crate::process::failure::Failure;
 
-/// Holds the connections that arrive while a crashed worker is replaced. The kernel caps it.
+/// The length of each socket's accept queue, in which connections wait while a crashed worker is
+/// replaced. The kernel caps it at `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 
 #[derive(Default)]
 pub struct Sockets(HashMap<SocketAddr, Socket>);
 
 impl Sockets {
-    /// Sockets for `addresses`: copies of those held, and new ones for the others.
+    /// Returns a socket for each of `addresses`. A socket that is already open is duplicated, and a
+    /// new socket is bound for each other address.
     pub fn for_addresses(&self, addresses: &[SocketAddr]) -> Result<Self, Failure> {
         let open = |address: &SocketAddr| {
             let socket =
                 self.0.get(address).map_or_else(|| bind(*address, addresses), Socket::try_clone);
             socket.map(|socket| (*address, socket)).map_err(|why| {
-                let is_ours = self.0.keys().any(|held| held.port() == address.port());
-                let remedy = if is_ours {
+                let port_is_ours = self.0.keys().any(|bound| bound.port() == address.port());
+                let remedy = if port_is_ours {
                     "; moving a port to an overlapping address takes a restart"
                 } else {
                     ""
@@ -41,14 +43,15 @@ impl Sockets {
 fn bind(address: SocketAddr, all: &[SocketAddr]) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
-        // `[::]` takes IPv4 too, unless IPv4 has a listener of its own on the port.
+        // A socket on `[::]` also accepts IPv4 connections, unless a separate IPv4 listener uses
+        // the same port.
         socket.set_only_v6(
             all.iter().any(|other| other.is_ipv4() && other.port() == address.port()),
         )?;
     }
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
-    // Accepted sockets inherit this.
+    // Accepted sockets inherit `TCP_NODELAY` from the listening socket.
     socket.set_tcp_nodelay(true)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;

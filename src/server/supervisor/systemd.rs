@@ -1,4 +1,4 @@
-//! Telling the service manager how things stand (`sd_notify`).
+//! Reports the service's state to systemd through the `sd_notify` protocol.
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
@@ -8,7 +8,8 @@ use sd_notify::NotifyState;
 
 pub fn notify(states: &[NotifyState]) {
     let socket = std::env::var_os("NOTIFY_SOCKET").unwrap_or_default();
-    // The library knows only paths. Container runtimes give a name in the abstract namespace.
+    // The `sd_notify` crate supports only sockets with a file path. Container runtimes may pass a
+    // name in the abstract namespace, which starts with `@`.
     let sent = match socket.as_bytes().strip_prefix(b"@") {
         Some(name) => send_to_abstract(name, states),
         None => sd_notify::notify(states),

@@ -1,4 +1,5 @@
-//! Accepting connections, counting them, and handing each to the least busy thread.
+//! Accepts connections, counts them against the connection limit, and passes each connection to the
+//! thread that has the fewest.
 
 use std::io;
 use std::net::{SocketAddr, TcpStream};
@@ -11,9 +12,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 
-use super::connection_limit::{ClientAddress, ConnectionLimit, Place};
+use super::connection_limit::{ClientAddress, ConnectionKey, ConnectionLimit};
 use super::threads::Thread;
-use super::time_slice::sliced;
+use super::time_slice::time_sliced;
 use super::{Lifecycle, connection, proxy_protocol};
 use crate::config::Listener;
 use crate::downstream::connection::Connection;
@@ -24,59 +25,71 @@ use crate::route::forwarded::Peer;
 use crate::telemetry::OncePerSecond;
 use crate::telemetry::metrics::METRICS;
 
-/// Connections past the limit that are kept just long enough for a 503. Any more are closed at once.
+/// The most connections over the limit that are kept open just long enough to send them a 503.
+/// Further connections are closed at once.
 const MAX_OVER_LIMIT: usize = 256;
 
-/// The admin listener has its own allowance, so that it answers when the proxy is full.
+/// The connection limit of the admin listener. It is separate from the proxy's limit, so that the
+/// admin listener still responds when the proxy is full.
 const ADMIN_CONNECTIONS: usize = 256;
 
-/// Connections that are closed when descriptors run out, so that there are some for upstreams too.
-const ROOM_AT_ONCE: usize = 16;
+/// How many connections are evicted when the process runs out of file descriptors. Several are
+/// evicted at once, so that descriptors are also available for upstream connections.
+const EVICTION_BATCH: usize = 16;
 
-/// The most waiting connections that a worker still takes when it starts to drain.
+/// The most queued connections that a worker still accepts on a socket when it starts to drain.
 const FINAL_ACCEPTS: usize = 4096;
 
-/// One socket as tokio's listener, to wait on, and as a plain one, to empty its queue at a drain.
+/// Two handles to one listening socket. The tokio handle is used to wait for connections. The std
+/// handle is used to empty the accept queue without waiting, when a drain starts.
 pub struct ListeningSocket(tokio::net::TcpListener, std::net::TcpListener);
 
 impl ListeningSocket {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
-        // The worker does this, because the supervisor may be an older one that does not.
+        // The worker enables TCP keep-alive itself, because the supervisor may be of an older
+        // release that does not enable it.
         keep_alive(&socket)?;
         Ok(Self(tokio::net::TcpListener::from_std(socket.try_clone()?.into())?, socket.into()))
     }
 }
 
-/// The connections of the proxy's listeners, or of the admin listener.
+/// The connection counts of a group of listeners. All proxy listeners form one group, and the admin
+/// listener forms the other.
 struct ListenerGroup {
     limit: Mutex<ConnectionLimit>,
+    /// The number of open connections that were accepted over the limit.
     over_limit: AtomicUsize,
 }
 
+/// The state that the accept loops of all listeners share.
 pub struct Acceptor {
     threads: &'static [Thread],
     proxy: ListenerGroup,
     admin: ListenerGroup,
+    /// The number of open connections, including those whose PROXY header has not arrived yet.
     open: AtomicUsize,
+    /// Notified when `open` falls to zero.
     closed: Notify,
-    /// For connections whose PROXY header has yet to come.
-    unnamed: Semaphore,
+    /// Limits the number of connections whose PROXY header has not arrived yet.
+    awaiting_proxy_header: Semaphore,
 }
 
-/// Counts a connection for as long as it lives, even if its task panics.
+/// A guard that keeps a connection counted while it is open. Dropping the guard decrements the
+/// counts, so they stay correct even if the connection's task panics.
 struct OpenConnection {
     acceptor: &'static Acceptor,
     thread: &'static Thread,
     admin: bool,
-    /// `None` past the limit.
-    place: Option<Place>,
+    /// The connection's entry in the `ConnectionLimit`, or `None` if it was accepted over the
+    /// limit.
+    key: Option<ConnectionKey>,
 }
 
 impl Drop for OpenConnection {
     fn drop(&mut self) {
         let group = self.acceptor.group(self.admin);
-        match self.place {
-            Some(place) => group.limit.lock().remove(place),
+        match self.key {
+            Some(key) => group.limit.lock().remove(key),
             None => drop(group.over_limit.fetch_sub(1, Relaxed)),
         }
         self.thread.connections.fetch_sub(1, Relaxed);
@@ -95,7 +108,7 @@ impl Acceptor {
             admin: group(ConnectionLimit::new(ADMIN_CONNECTIONS).without_grace()),
             open: 0.into(),
             closed: Notify::new(),
-            unnamed: Semaphore::new(limit),
+            awaiting_proxy_header: Semaphore::new(limit),
         }))
     }
 
@@ -103,13 +116,14 @@ impl Acceptor {
         if admin { &self.admin } else { &self.proxy }
     }
 
+    /// Waits until no connections are open.
     pub async fn all_closed(&self) {
         while self.open.load(Acquire) > 0 {
             self.closed.notified().await;
         }
     }
 
-    /// Returns when the worker starts to drain.
+    /// Accepts connections on `socket` until the worker starts to drain.
     pub async fn run(
         &'static self,
         socket: ListeningSocket,
@@ -124,25 +138,28 @@ impl Acceptor {
                 accepted = socket.0.accept() => accepted,
             };
             match accepted.and_then(|(tcp, from)| Ok((tcp.into_std()?, from))) {
-                Ok((tcp, from)) => self.take(tcp, from, listener),
+                Ok((tcp, from)) => self.identify_client(tcp, from, listener),
                 Err(error) => {
                     if LOG_LIMIT.is_due() {
                         log::error!("cannot accept on {}: {error}", listener.address);
                     }
-                    // File descriptors can run out before the limit is reached.
-                    let made_room = error.raw_os_error() == Some(nix::libc::EMFILE)
-                        && (0..ROOM_AT_ONCE)
+                    // The process can run out of file descriptors before it reaches the connection
+                    // limit. Evict some connections in that case.
+                    let has_evicted = error.raw_os_error() == Some(nix::libc::EMFILE)
+                        && (0..EVICTION_BATCH)
                             .filter(|_| self.proxy.limit.lock().evict(None))
                             .count()
                             > 0;
-                    tokio::time::sleep(Duration::from_millis(if made_room { 1 } else { 20 })).await;
+                    tokio::time::sleep(Duration::from_millis(if has_evicted { 1 } else { 20 }))
+                        .await;
                 }
             }
         }
-        // If this socket is about to close for good, those already waiting would be reset.
+        // Accept the connections that are already queued. If no other worker takes over this
+        // socket, closing it would reset them.
         for (tcp, from) in (0..FINAL_ACCEPTS).map_while(|_| socket.1.accept().ok()) {
             if tcp.set_nonblocking(true).is_ok() {
-                self.take(tcp, from, listener);
+                self.identify_client(tcp, from, listener);
             }
         }
     }
@@ -153,8 +170,16 @@ impl Acceptor {
         }
     }
 
-    /// Learns whose connection it is. Limits count that address, and not a load balancer's.
-    fn take(&'static self, tcp: TcpStream, from: SocketAddr, listener: &'static Listener) {
+    /// Determines the client address of a new connection, and then dispatches the connection.
+    ///
+    /// On a listener with `proxy_protocol`, the address comes from the PROXY header. Limits then
+    /// apply to the client's address and not to the load balancer's.
+    fn identify_client(
+        &'static self,
+        tcp: TcpStream,
+        from: SocketAddr,
+        listener: &'static Listener,
+    ) {
         static LOG_LIMIT: OncePerSecond = OncePerSecond::new();
         let config = &self.threads[0].app.config;
         let port = listener.address.port();
@@ -170,14 +195,15 @@ impl Acceptor {
         if !peer.trusted {
             return refuse("proxy_protocol takes only trusted_proxies");
         }
-        let Ok(place) = self.unnamed.try_acquire() else {
+        let Ok(permit) = self.awaiting_proxy_header.try_acquire() else {
             return refuse("too many others have yet to send their PROXY header");
         };
         self.open.fetch_add(1, AcqRel);
         tokio::spawn(async move {
-            let named = async {
+            let read_header = async {
                 let Ok(mut tcp) = tokio::net::TcpStream::from_std(tcp) else { return Ok(None) };
-                // A balancer's check of the port sends nothing.
+                // A load balancer's TCP health check closes without sending anything. That is not
+                // an error, so it is not logged.
                 if !matches!(tcp.peek(&mut [0]).await, Ok(1)) {
                     return Ok(None);
                 }
@@ -189,17 +215,19 @@ impl Acceptor {
                 };
                 Ok(tcp.into_std().ok().map(|tcp| (tcp, peer)))
             };
-            let named = tokio::time::timeout(config.limits.header_timeout, named).await;
-            match named.unwrap_or(Err("its PROXY header did not come in time")) {
+            let identified = tokio::time::timeout(config.limits.header_timeout, read_header).await;
+            match identified.unwrap_or(Err("its PROXY header did not come in time")) {
                 Ok(Some((tcp, peer))) => self.dispatch(tcp, peer, listener),
                 Ok(None) => {}
                 Err(why) => refuse(why),
             }
-            drop(place);
+            drop(permit);
             self.note_closed();
         });
     }
 
+    /// Counts the connection against its limit, and starts its task on the thread with the fewest
+    /// connections.
     fn dispatch(&'static self, tcp: TcpStream, peer: Peer, listener: &'static Listener) {
         let least_busy = self
             .threads
@@ -211,7 +239,7 @@ impl Acceptor {
 
         let group = self.group(admin);
         let mut limit = group.limit.lock();
-        let over_limit = !limit.has_room_for(ClientAddress::from(&peer));
+        let over_limit = !limit.can_admit(ClientAddress::from(&peer));
         let connection = Connection {
             peer,
             admin,
@@ -222,12 +250,12 @@ impl Acceptor {
             last_token: <_>::default(),
         };
         let watch = Watch::new(connection.into(), Phase::Fresh);
-        let place = (!over_limit).then(|| limit.insert(watch.clone()));
+        let key = (!over_limit).then(|| limit.insert(watch.clone()));
         drop(limit);
         self.open.fetch_add(1, AcqRel);
         thread.connections.fetch_add(1, Relaxed);
         METRICS.connections.add((!admin).into());
-        let counted = OpenConnection { acceptor: self, thread, admin, place };
+        let counted = OpenConnection { acceptor: self, thread, admin, key };
         if over_limit && group.over_limit.fetch_add(1, Relaxed) >= MAX_OVER_LIMIT {
             return;
         }
@@ -235,7 +263,7 @@ impl Acceptor {
         thread.runtime.spawn(async move {
             let _counted = counted;
             if let Ok(tcp) = tokio::net::TcpStream::from_std(tcp) {
-                sliced(pin!(connection::serve(thread, tcp, tls, watch))).await;
+                time_sliced(pin!(connection::serve(thread, tcp, tls, watch))).await;
             }
         });
     }

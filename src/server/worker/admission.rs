@@ -1,70 +1,79 @@
-//! Lets a thread's new requests in a few at a time, so that it finishes work before it starts more.
+//! Admits a thread's new requests in small batches, so that the thread finishes work in progress
+//! before it starts more.
 //!
-//! A request inside Pingora holds tens of KiB and an upstream connection. Left alone, a saturated
-//! thread starts every waiting request before it relays one response, and by then their memory has
-//! left the caches. Admission does not limit concurrency: it waits for the event loop, never for
-//! a response.
+//! A request in progress holds tens of KiB of memory and an upstream connection. Without admission,
+//! a saturated thread would start every waiting request before it relayed a single response. By
+//! that time the memory of those requests would have left the CPU caches.
+//!
+//! Admission does not limit concurrency. The next batch waits only for the event loop to poll its
+//! sockets, and never for a response.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-/// With fewer in a batch, the poll of the sockets between two costs more than it saves.
-const FEWEST: usize = 8;
-const MOST: usize = 256;
+/// The smallest batch. The sockets are polled between batches, and with smaller batches that poll
+/// would cost more than admission saves.
+const MIN_BATCH: usize = 8;
+const MAX_BATCH: usize = 256;
 
-/// A batch has a place for each such span that the last one took, so that long turns of the event
-/// loop, as large downloads cause, cannot starve new requests.
-const PACE: Duration = Duration::from_micros(250);
+/// A batch admits one request for each interval of this length that the previous batch lasted.
+/// Batches therefore grow when the event loop is slow, for example during large downloads, and new
+/// requests are not starved.
+const TIME_PER_PERMIT: Duration = Duration::from_micros(250);
 
 pub struct Admission {
-    places: Semaphore,
-    batch: Mutex<AdmissionRound>,
+    /// Has one permit for each request that may still join the current batch.
+    permits: Semaphore,
+    batch: Mutex<AdmissionBatch>,
 }
 
-struct AdmissionRound {
-    to_come: usize,
-    opened: Instant,
+struct AdmissionBatch {
+    /// How many more requests must pass before this batch is full.
+    remaining: usize,
+    opened_at: Instant,
 }
 
-fn batch_size(last_took: Duration) -> usize {
-    (last_took.div_duration_f32(PACE) as usize).clamp(FEWEST, MOST)
+fn batch_size(last_duration: Duration) -> usize {
+    (last_duration.div_duration_f32(TIME_PER_PERMIT) as usize).clamp(MIN_BATCH, MAX_BATCH)
 }
 
-/// Opens the next batch when dropped, so a request that is cut short cannot block later ones.
-struct Reopen<'a>(&'a Admission);
+/// A guard that opens the next batch when it is dropped. The next batch therefore opens even if the
+/// request that filled the current batch is cancelled.
+struct NextBatchGuard<'a>(&'a Admission);
 
-impl Drop for Reopen<'_> {
+impl Drop for NextBatchGuard<'_> {
     fn drop(&mut self) {
         let mut batch = self.0.batch.lock();
         let now = Instant::now();
-        *batch = AdmissionRound { to_come: batch_size(now - batch.opened), opened: now };
-        self.0.places.add_permits(batch.to_come);
+        *batch = AdmissionBatch { remaining: batch_size(now - batch.opened_at), opened_at: now };
+        self.0.permits.add_permits(batch.remaining);
     }
 }
 
 impl Admission {
     pub fn new() -> Self {
-        let batch = AdmissionRound { to_come: FEWEST, opened: Instant::now() };
-        Self { places: Semaphore::new(FEWEST), batch: batch.into() }
+        let batch = AdmissionBatch { remaining: MIN_BATCH, opened_at: Instant::now() };
+        Self { permits: Semaphore::new(MIN_BATCH), batch: batch.into() }
     }
 
-    /// First come, first served.
-    pub async fn pass(&self) {
-        // A place that is given back goes to the first in the queue, so this cannot overtake.
-        match self.places.try_acquire() {
-            Ok(place) => place.forget(),
-            Err(_) => self.places.acquire().await.expect("it is never closed").forget(),
+    /// Waits until the request may start. Requests are admitted in the order of their arrival.
+    pub async fn admit(&self) {
+        // `try_acquire` cannot overtake a waiting request, because the semaphore gives each
+        // released permit to the first request in its queue.
+        match self.permits.try_acquire() {
+            Ok(permit) => permit.forget(),
+            Err(_) => self.permits.acquire().await.expect("it is never closed").forget(),
         }
         let is_last = {
             let mut batch = self.batch.lock();
-            batch.to_come -= 1;
-            batch.to_come == 0
+            batch.remaining -= 1;
+            batch.remaining == 0
         };
         if is_last {
-            let _reopen = Reopen(self);
-            // Returns after the sockets have been polled.
+            let _next_batch = NextBatchGuard(self);
+            // Tokio resumes a task that has yielded only after it has polled the sockets.
             tokio::task::yield_now().await;
         }
     }
@@ -82,15 +91,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_slow_turn_is_followed_by_a_larger_batch() {
+    fn a_slow_batch_is_followed_by_a_larger_batch() {
         let size = |micros| batch_size(Duration::from_micros(micros));
         assert_eq!([0, 2_000, 10_100, u64::MAX].map(size), [8, 8, 40, 256]);
     }
 
     #[test]
-    fn a_response_overtakes_the_queue_and_all_pass() {
-        const WAITING: usize = 4 * MOST;
-        // With no poll of the sockets but those that admission brings about.
+    fn a_response_overtakes_queued_requests_and_all_are_admitted() {
+        const WAITING: usize = 4 * MAX_BATCH;
+        // With such a large event interval, the runtime polls the sockets only when admission
+        // yields.
         let runtime = tokio::runtime::Builder::new_current_thread()
             .event_interval(1 << 20)
             .enable_io()
@@ -106,29 +116,30 @@ mod tests {
                 let admission = admission.clone();
                 let passed = passed.clone();
                 requests.spawn(async move {
-                    admission.pass().await;
+                    admission.admit().await;
                     *passed.lock() += 1;
                 });
             }
             UnixStream::from_std(ours).unwrap().readable().await.unwrap();
-            assert_eq!(*passed.lock(), FEWEST - 1);
+            assert_eq!(*passed.lock(), MIN_BATCH - 1);
             requests.join_all().await;
             assert_eq!(*passed.lock(), WAITING);
         });
     }
 
     #[test]
-    fn requests_that_are_dropped_leave_it_open() {
+    fn cancelled_requests_do_not_block_later_requests() {
         let admission = Admission::new();
-        for _ in 1..FEWEST {
-            assert_eq!(admission.pass().now_or_never(), Some(()));
+        for _ in 1..MIN_BATCH {
+            assert_eq!(admission.admit().now_or_never(), Some(()));
         }
-        let mut last = admission.pass().boxed();
-        let mut queued = admission.pass().boxed();
+        let mut last = admission.admit().boxed();
+        let mut queued = admission.admit().boxed();
         assert_eq!(((&mut last).now_or_never(), (&mut queued).now_or_never()), (None, None));
-        // The first opens a batch and gives the second a place in it, which that must give back.
+        // Dropping `last` opens a new batch, which assigns a permit to `queued`. Dropping `queued`
+        // must release that permit.
         drop((last, queued));
-        assert_eq!(admission.places.available_permits(), admission.batch.lock().to_come);
-        assert_eq!(admission.pass().now_or_never(), Some(()));
+        assert_eq!(admission.permits.available_permits(), admission.batch.lock().remaining);
+        assert_eq!(admission.admit().now_or_never(), Some(()));
     }
 }

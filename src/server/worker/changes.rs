@@ -1,7 +1,9 @@
-//! Asking for a reload when the files or the vault's secrets no longer are what this worker read.
+//! Triggers a reload when the config's files or Vault secrets differ from the values that this
+//! worker loaded.
 //!
-//! A reload changes all of them at once and loses no request, and a bad change leaves this worker
-//! serving. It is asked for with SIGHUP, which every release's supervisor knows.
+//! A reload applies all changes at once and loses no requests. If a change is invalid, the reload
+//! fails and this worker keeps serving. The worker requests the reload with SIGHUP, because
+//! supervisors of every release understand that signal.
 
 use std::time::{Duration, Instant};
 
@@ -14,22 +16,27 @@ use crate::secret::Digest;
 use crate::telemetry::attention;
 use crate::telemetry::metrics::METRICS;
 
-/// Contents are compared, because a mounted secret changes by the swap of a link above it.
-const READ_FILES_EVERY: Duration = Duration::from_secs(1);
+/// How often the files are read and compared with the loaded contents. The files are polled and not
+/// watched, because a mounted secret is updated by swapping a symlink in a parent folder.
+const FILE_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A reload can fail for a passing reason, so the same change asks again after this long.
-const ASK_AGAIN: Duration = Duration::from_secs(60);
+/// How long to wait before requesting another reload for the same changes. The first reload may
+/// have failed for a temporary reason.
+const RETRY_AFTER: Duration = Duration::from_secs(60);
 
-/// What has changed, each with a digest of its new content.
+/// The name of each file or secret that has changed, with a digest of its new content.
 type Changes = Vec<(String, Digest)>;
 
+/// The changes for which a reload was last requested, and the time of that request.
 #[derive(Default)]
 struct LastReloadRequest(Option<(Changes, Instant)>);
 
 impl LastReloadRequest {
+    /// Requests a reload, unless `changes` is empty or a reload was recently requested for the same
+    /// changes.
     fn reload_for(&mut self, changes: &Changes) {
         let Some((name, _)) = changes.first() else { return };
-        if !self.0.as_ref().is_some_and(|(old, at)| old == changes && at.elapsed() < ASK_AGAIN) {
+        if !self.0.as_ref().is_some_and(|(old, at)| old == changes && at.elapsed() < RETRY_AFTER) {
             log::info!("{name} has changed");
             let _ = kill(nix::unistd::getppid(), Signal::SIGHUP);
             self.0 = Some((changes.clone(), Instant::now()));
@@ -37,25 +44,29 @@ impl LastReloadRequest {
     }
 }
 
+/// Polls the config's files, and requests a reload when they have changed. Never returns.
 pub async fn watch_files(files: Files) {
-    let mut asked = LastReloadRequest::default();
-    let mut last = Changes::new();
+    let mut last_request = LastReloadRequest::default();
+    let mut previous = Changes::new();
     loop {
-        sleep(READ_FILES_EVERY).await;
+        sleep(FILE_POLL_INTERVAL).await;
         let files = files.clone();
         let changes =
             tokio::task::spawn_blocking(move || files.changed()).await.unwrap_or_default();
-        // A certificate and its key are not written in one instant, so a change must come to rest.
-        if changes == last {
-            asked.reload_for(&changes);
+        // Reload only when two consecutive polls find the same changes. Related files, such as a
+        // certificate and its key, are not written at the same instant.
+        if changes == previous {
+            last_request.reload_for(&changes);
         }
-        last = changes;
+        previous = changes;
     }
 }
 
+/// Polls the Vault secrets that the config uses, and requests a reload when they have changed. It
+/// also renews the Vault login. Never returns.
 pub async fn watch_vault(vault: &Vault, files: Files) {
     let used = files.vault_values();
-    let mut asked = LastReloadRequest::default();
+    let mut last_request = LastReloadRequest::default();
     loop {
         let mut changes = Changes::new();
         let mut failure = None;
@@ -73,12 +84,14 @@ pub async fn watch_vault(vault: &Vault, files: Files) {
             }
         }
         report(failure);
-        asked.reload_for(&changes);
+        last_request.reload_for(&changes);
         vault.renew().await;
         sleep(vault.refresh).await;
     }
 }
 
+/// Reports the result of a Vault poll in the metrics and in the console's "Needs attention" list.
+/// Only the start and the end of an outage are logged.
 fn report(failure: Option<VaultError>) {
     let was_failing = METRICS.vault_failing.get() > 0;
     METRICS.vault_failing.set(failure.is_some().into());

@@ -1,4 +1,4 @@
-//! One client connection, from its first byte to a clean close.
+//! Serves one client connection, from protocol detection and the TLS handshake to a clean close.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::threads::Thread;
-use super::watchdog::watched;
+use super::watchdog::with_watchdog;
 use super::{http1, http2};
 use crate::certificates::Handshaker;
 use crate::downstream::progress::{Close, Event, Phase};
@@ -22,11 +22,13 @@ use crate::message::buffered_stream::BufferedStream;
 use crate::message::h2_buffered_stream::H2BufferedStream;
 use crate::message::response::Response;
 
-/// Closing with input unread resets a connection, which can destroy the response. So input is
-/// discarded for up to `LINGER`, until the client closes or has been silent for `LINGER_SILENCE`.
+/// The longest time for which input is read and discarded before a connection is closed. Closing a
+/// socket with unread input sends a TCP reset, which can make the client lose the response.
 const LINGER: Duration = Duration::from_secs(5);
+/// Lingering ends early if the client closes the connection, or sends nothing for this long.
 const LINGER_SILENCE: Duration = Duration::from_millis(500);
 
+/// Serves requests on the connection until it ends, times out or is evicted, and then closes it.
 pub async fn serve(
     thread: &'static Thread,
     tcp: TcpStream,
@@ -34,19 +36,20 @@ pub async fn serve(
     watch: Arc<Watch>,
 ) {
     let eviction = &watch.connection.eviction;
-    let opened = Box::pin(eviction.unless(watched(thread, &watch, open(tcp, tls)))).await;
-    let Some(Some(Some((link, is_http2)))) = opened else { return };
-    let (served, link, how) = if is_http2 {
-        let link = H2BufferedStream::new(link);
-        let served = http2::serve(thread, link.clone(), &watch);
+    let opened = Box::pin(eviction.unless(with_watchdog(thread, &watch, open(tcp, tls)))).await;
+    let Some(Some(Some((stream, is_http2)))) = opened else { return };
+    let (served, stream, close_mode) = if is_http2 {
+        let stream = H2BufferedStream::new(stream);
+        let served = http2::serve(thread, stream.clone(), &watch);
         let served = Box::pin(eviction.unless(served)).await;
-        (served, Arc::into_inner(link.link).map(Mutex::into_inner), Close::Linger(None))
+        (served, Arc::into_inner(stream.link).map(Mutex::into_inner), Close::Linger(None))
     } else {
-        let (stream, returned) = Socket::lend(link, watch.clone(), &thread.app.config.limits);
+        let (lent, returned) = Socket::lend(stream, watch.clone(), &thread.app.config.limits);
         let finished = {
-            // Each wrapper would hold two copies of a future that is not pinned first.
-            let requests = pin!(http1::serve(thread, stream, &watch));
-            let requests = pin!(watched(thread, &watch, requests));
+            // Pin each future before wrapping it. An async wrapper that takes a future by value
+            // stores two copies of it.
+            let requests = pin!(http1::serve(thread, lent, &watch));
+            let requests = pin!(with_watchdog(thread, &watch, requests));
             WATCH.scope(watch.clone(), eviction.unless(requests)).await
         };
         if finished.flatten().is_none() {
@@ -54,17 +57,19 @@ pub async fn serve(
         }
         (finished.map(|_| Instant::now()), returned.lock().take(), watch.progress().close())
     };
-    let Some(link) = link else { return };
+    let Some(stream) = stream else { return };
     let read_by = served.unwrap_or_else(Instant::now);
-    let closing = Box::pin(eviction.unless(close(thread, &watch, link, how, read_by)));
+    let closing = Box::pin(eviction.unless(close(thread, &watch, stream, close_mode, read_by)));
     match served {
         Some(_) => drop(closing.await),
-        // An evicted connection is no longer counted, so its refusal gets one write and no lingering.
+        // An evicted connection no longer counts against the limit, so it must not linger. Try once
+        // to write its refusal, and then close it.
         None => drop(timeout(Duration::ZERO, closing).await),
     }
 }
 
-/// The link, and whether it speaks HTTP/2.
+/// Waits for the client's first bytes, and performs the TLS handshake if the listener uses TLS.
+/// Returns the stream, and whether the client speaks HTTP/2.
 async fn open(tcp: TcpStream, tls: Option<&Handshaker>) -> Option<(BufferedStream, bool)> {
     let mut start = [0; 4];
     tcp.peek(&mut start).await.ok()?;
@@ -78,34 +83,40 @@ async fn open(tcp: TcpStream, tls: Option<&Handshaker>) -> Option<(BufferedStrea
     Some((BufferedStream::new(stream), is_http2))
 }
 
-/// The client may be reading its last response until `read_by`, which prolongs the lingering.
+/// Closes the connection in the way that `close_mode` specifies.
+///
+/// The client may still be reading its last response until `read_by`, so the linger timeouts are
+/// extended by the time that remains until then.
 async fn close(
     thread: &Thread,
     watch: &Watch,
-    mut link: BufferedStream,
-    how: Close,
+    mut stream: BufferedStream,
+    close_mode: Close,
     read_by: Instant,
 ) {
-    let reading = || read_by.saturating_duration_since(Instant::now());
-    match how {
-        Close::Reset => return drop(link.tcp().set_zero_linger()),
+    let read_time_left = || read_by.saturating_duration_since(Instant::now());
+    match close_mode {
+        Close::Reset => return drop(stream.tcp().set_zero_linger()),
         Close::Linger(Some(refusal)) => {
             if watch.progress().phase() == Phase::Head {
                 record_unreadable(thread.app, watch, refusal);
             }
-            link.queue(&Response::from(refusal).into_http1_bytes());
+            stream.queue(&Response::from(refusal).into_http1_bytes());
         }
         _ => {}
     }
     let finish = async {
-        poll_fn(|cx| link.poll_shutdown(cx)).await?;
+        poll_fn(|cx| stream.poll_shutdown(cx)).await?;
         watch.report(Event::Finished);
-        if let Close::Linger(_) = how {
+        if let Close::Linger(_) = close_mode {
             let mut discarded = vec![0; 16 << 10];
             loop {
                 let mut buffer = ReadBuf::new(&mut discarded);
-                timeout(LINGER_SILENCE + reading(), poll_fn(|cx| link.poll_read(cx, &mut buffer)))
-                    .await??;
+                timeout(
+                    LINGER_SILENCE + read_time_left(),
+                    poll_fn(|cx| stream.poll_read(cx, &mut buffer)),
+                )
+                .await??;
                 if buffer.filled().is_empty() {
                     break;
                 }
@@ -113,6 +124,9 @@ async fn close(
         }
         std::io::Result::Ok(())
     };
-    let _ = timeout(if how == Close::Broken { LINGER_SILENCE } else { LINGER + reading() }, finish)
-        .await;
+    let _ = timeout(
+        if close_mode == Close::Broken { LINGER_SILENCE } else { LINGER + read_time_left() },
+        finish,
+    )
+    .await;
 }

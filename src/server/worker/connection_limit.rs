@@ -1,8 +1,9 @@
-//! The limit on connections, and who has to make room at it.
+//! Enforces the connection limit, and chooses which connection to evict when the limit is reached.
 //!
-//! Below the limit no address is held to a share, so a load balancer may have them all. At the
-//! limit, a new connection takes the place of one that is idle or half-sent, from the address that
-//! holds most. Trusted proxies give way last. A connection with a request under way never does.
+//! Below the limit there is no cap per address, so a single load balancer may use all connections.
+//! At the limit, a new connection replaces a connection that is idle or whose request is only
+//! partly sent. The address with the most connections loses a connection first, and trusted proxies
+//! lose theirs last. A connection whose request is being served is never evicted.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -12,10 +13,12 @@ use std::time::{Duration, Instant};
 use crate::downstream::watch::Watch;
 use crate::route::forwarded::{Peer, subscriber};
 
-/// A connection that has been quiet for less is likely to have a request on its way. It gives way
-/// only to an address that holds clearly fewer.
+/// A connection that has been idle for less than this time is likely to have a request in transit.
+/// It is evicted only if its address is untrusted, and the new connection comes from a trusted
+/// proxy or from an address with at least two fewer connections.
 const GRACE: Duration = Duration::from_millis(100);
 
+/// The address under which connections are counted. All addresses of an IPv6 /64 count as one.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ClientAddress {
     untrusted: bool,
@@ -28,16 +31,19 @@ impl From<&Peer> for ClientAddress {
     }
 }
 
-/// An admitted connection: its address, and its number in the order of arrival.
-pub type Place = (ClientAddress, u64);
+/// Identifies an admitted connection by its address and its sequence number.
+pub type ConnectionKey = (ClientAddress, u64);
 
 pub struct ConnectionLimit {
     limit: usize,
     grace: Duration,
     count: usize,
+    /// The sequence number of the latest connection.
     arrivals: u64,
+    /// The connections of each address by sequence number, so the oldest comes first.
     connections: HashMap<ClientAddress, BTreeMap<u64, Arc<Watch>>>,
-    /// Last comes the address that gives way first.
+    /// One `(untrusted, number of connections, address)` for each address. The address that is
+    /// first in line for eviction sorts last.
     ranking: BTreeSet<(bool, usize, ClientAddress)>,
 }
 
@@ -53,56 +59,65 @@ impl ConnectionLimit {
         }
     }
 
-    /// For health checks, which get in even from the address that holds every connection.
+    /// Removes the grace period. The admin listener uses this, so that a health check is admitted
+    /// even if its own address already has all the connections.
     pub fn without_grace(self) -> Self {
         Self { grace: Duration::ZERO, ..self }
     }
 
-    /// Whether one more connection fits, after closing another if need be.
-    pub fn has_room_for(&mut self, newcomer: ClientAddress) -> bool {
+    /// Returns whether a connection from `newcomer` can be admitted. At the limit, this tries to
+    /// evict another connection.
+    pub fn can_admit(&mut self, newcomer: ClientAddress) -> bool {
         self.count < self.limit || self.evict(Some(newcomer))
     }
 
-    pub fn insert(&mut self, watch: Arc<Watch>) -> Place {
+    pub fn insert(&mut self, watch: Arc<Watch>) -> ConnectionKey {
         self.arrivals += 1;
-        let place = (ClientAddress::from(&watch.connection.peer), self.arrivals);
-        self.change(place.0, |held| drop(held.insert(place.1, watch)));
-        place
+        let key = (ClientAddress::from(&watch.connection.peer), self.arrivals);
+        self.change(key.0, |watches| drop(watches.insert(key.1, watch)));
+        key
     }
 
-    pub fn remove(&mut self, (address, number): Place) {
-        self.change(address, |held| drop(held.remove(&number)));
+    pub fn remove(&mut self, (address, number): ConnectionKey) {
+        self.change(address, |watches| drop(watches.remove(&number)));
     }
 
-    /// Closes the connection that is first to give way. Returns whether there was one.
+    /// Evicts the first eligible connection, and returns whether there was such a connection.
+    ///
+    /// `newcomer` is the address of the connection that is waiting to be admitted. It is `None` if
+    /// the eviction only serves to free a file descriptor.
     pub fn evict(&mut self, newcomer: Option<ClientAddress>) -> bool {
         let now = Instant::now();
-        let own = newcomer.and_then(|own| self.connections.get(&own)).map_or(0, BTreeMap::len);
-        let is_trusted = newcomer.is_some_and(|own| !own.untrusted);
+        let newcomer_count =
+            newcomer.and_then(|address| self.connections.get(&address)).map_or(0, BTreeMap::len);
+        let is_trusted = newcomer.is_some_and(|address| !address.untrusted);
         let evicted = self.ranking.iter().rev().find_map(|&(untrusted, count, address)| {
             let grace = match () {
-                () if untrusted && (is_trusted || count > own + 1) => Duration::ZERO,
-                () if count > own || newcomer == Some(address) => self.grace,
+                () if untrusted && (is_trusted || count > newcomer_count + 1) => Duration::ZERO,
+                () if count > newcomer_count || newcomer == Some(address) => self.grace,
                 () => return None,
             };
-            let mut held = self.connections[&address].iter();
-            held.find(|(_, watch)| watch.evict_if_waiting(grace, now))
+            let mut watches = self.connections[&address].iter();
+            watches
+                .find(|(_, watch)| watch.evict_if_waiting(grace, now))
                 .map(|(number, _)| (address, *number))
         });
-        evicted.inspect(|place| self.remove(*place)).is_some()
+        evicted.inspect(|key| self.remove(*key)).is_some()
     }
 
+    /// Applies `change` to the connections of `address`, and keeps `count` and `ranking` up to
+    /// date.
     fn change(
         &mut self,
         address: ClientAddress,
         change: impl FnOnce(&mut BTreeMap<u64, Arc<Watch>>),
     ) {
-        let held = self.connections.entry(address).or_default();
-        self.ranking.remove(&(address.untrusted, held.len(), address));
-        self.count -= held.len();
-        change(held);
-        self.count += held.len();
-        match held.len() {
+        let watches = self.connections.entry(address).or_default();
+        self.ranking.remove(&(address.untrusted, watches.len(), address));
+        self.count -= watches.len();
+        change(watches);
+        self.count += watches.len();
+        match watches.len() {
             0 => drop(self.connections.remove(&address)),
             count => drop(self.ranking.insert((address.untrusted, count, address))),
         }

@@ -1,4 +1,4 @@
-//! An HTTP/1 connection: one request after another.
+//! Serves the requests of an HTTP/1 connection, one after another.
 
 use std::future::poll_fn;
 use std::mem::MaybeUninit;
@@ -19,37 +19,43 @@ use crate::downstream::watch::Watch;
 use crate::message::request_line;
 use crate::message::stream::at_once;
 
-/// Holds nearly any header, and a small body with it.
+/// The size in bytes of a request's first read. It is enough for nearly any request head, together
+/// with a small body.
 const FIRST_READ: usize = 4096;
 
 pub async fn serve(thread: &'static Thread, mut stream: Stream, watch: &Watch) {
     let mut pipelined = None;
     loop {
-        // Pingora takes 20 KiB for a request even while it only waits for one, so the waiting is
-        // done here.
+        // Wait here for the first bytes of the next request. Pingora allocates 20 KiB for a request
+        // as soon as it starts to wait for one, which would be wasted on an idle connection.
         let start = match pipelined {
             Some(start) => start,
             None => {
                 let Some(start) = first_bytes(&mut stream).await else { return };
                 watch.report(Event::Queued);
-                thread.admission.pass().await;
+                thread.admission.admit().await;
                 watch.report(Event::Dequeued);
                 start
             }
         };
-        let Some(reusable) = Box::pin(request(thread, stream, start, watch)).await else { return };
+        let Some(reusable) = Box::pin(serve_request(thread, stream, start, watch)).await else {
+            return;
+        };
         (stream, pipelined) = reusable.into_parts();
         watch.report(Event::Finished);
     }
 }
 
-async fn request(
+/// Reads and serves one request, whose first bytes are in `start`. Returns the stream if the
+/// connection can be reused.
+async fn serve_request(
     thread: &'static Thread,
     mut stream: Stream,
     mut start: BytesMut,
     watch: &Watch,
 ) -> Option<ReusableHttpStream> {
-    // The socket bounds this.
+    // Read the rest of the request line. This loop is bounded, because `Socket` limits the size of
+    // a request head.
     while request_line::is_unfinished(&start) {
         stream.read_buf(&mut start).await.ok().filter(|read| *read > 0)?;
     }
@@ -57,12 +63,12 @@ async fn request(
     let mut session = sessions::wrap(ServerSession::new_http1(stream));
     session.set_pipelined_prefix(start);
     session.set_pipelining_enabled(true);
-    // No timeouts of Pingora's: the watch has the deadlines.
+    // Disable Pingora's timeouts, because the `Watch` enforces the deadlines.
     session.set_keepalive(Some(0));
     session.set_read_timeout(None);
     match session.read_request().await {
         Ok(true) => {}
-        // The socket puts Keyward's own refusal in the place of this one.
+        // `Socket` intercepts this 400 from Pingora, and Keyward's own refusal is sent instead.
         Err(error) if *error.etype() == ErrorType::InvalidHTTPHeader => {
             return Box::pin(session.downstream_session.respond_error(400)).await.ok().and(None);
         }
@@ -72,16 +78,18 @@ async fn request(
     if let ServerSession::H1(session) = &mut *session.downstream_session {
         at_once(session.finish_body()).ok()?;
     }
-    let can_wait = !session.is_body_done() || session.get_keepalive().is_none();
-    // This future holds the whole session. Left inline, it would double the size of every request's.
+    let may_block = !session.is_body_done() || session.get_keepalive().is_none();
+    // The future from `reuse` contains the whole session. Awaiting it inline would double the size
+    // of every request's future. So it is boxed if it may have to wait, and otherwise polled once.
     let reuse = || match sessions::unwrap(session) {
         ServerSession::H1(session) => Some(session.reuse()),
         _ => None,
     };
-    if can_wait { Box::pin(reuse()?).await.ok()? } else { reuse()?.now_or_never()?.ok()? }
+    if may_block { Box::pin(reuse()?).await.ok()? } else { reuse()?.now_or_never()?.ok()? }
 }
 
-/// Waits without a buffer. `None` when the client has closed the connection.
+/// Waits for the first bytes of a request, without allocating a buffer while it waits. Returns
+/// `None` if the client has closed the connection or the read fails.
 async fn first_bytes(stream: &mut Stream) -> Option<BytesMut> {
     poll_fn(|cx| {
         let mut space = [MaybeUninit::uninit(); FIRST_READ];

@@ -1,4 +1,5 @@
-//! An HTTP/2 connection. Its requests run inside its own task, under its one timer.
+//! Serves an HTTP/2 connection. All of its requests run inside the connection's task and share one
+//! timer.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -22,34 +23,41 @@ use crate::downstream::h2_stream::H2Stream;
 use crate::downstream::watch::{TICK, Watch};
 use crate::message::h2_buffered_stream::{H2BufferedStream, SHORT_FRAME_BUDGET};
 
-/// Streams that a client may have open at once.
+/// The most streams that a client may have open at once.
 const MAX_STREAMS: usize = 100;
 
-/// Cancelled streams that may wait to be noticed. Twice `MAX_STREAMS`, so that a client can cancel
-/// all of its streams, and then their replacements too.
+/// The most streams that the client has cancelled and that the server has not processed yet. It is
+/// twice `MAX_STREAMS`, so that a client can cancel all of its streams and then cancel their
+/// replacements too.
 const MAX_CANCELLED: usize = 2 * MAX_STREAMS;
 
-/// Malformed streams that one connection is forgiven.
+/// After this many malformed requests, a connection is sent GOAWAY. After more than twice as many,
+/// it is closed without waiting for its open streams.
 const MAX_REJECTED: usize = 32;
 
-/// The default of 64 KiB would hold an upload to that much for each round trip.
+/// The flow-control window of each stream, in bytes. The default window would limit an upload to 64
+/// KiB per round trip.
 const STREAM_WINDOW: u32 = 512 << 10;
 
-/// The connection's window at first, which bounds the memory that a stranger can take.
-const FIRST_WINDOW: u32 = 2 << 20;
+/// The connection's initial flow-control window, in bytes. It limits the memory that an
+/// unauthenticated client can occupy.
+const INITIAL_WINDOW: u32 = 2 << 20;
 
-/// The connection's window once its client has shown a right. It is the sum of its streams'
-/// windows, so stalled uploads hold up no other.
+/// The connection's window, in bytes, once the client has presented a valid token or called a
+/// public route. It is the sum of all stream windows, so stalled uploads cannot block other
+/// streams.
 const FULL_WINDOW: u32 = MAX_STREAMS as u32 * STREAM_WINDOW;
 
-/// The least time that a client has to acknowledge a GOAWAY.
+/// The minimum time that a client is given to acknowledge a GOAWAY.
 const GOAWAY_WAIT: Duration = Duration::from_secs(5);
 
-/// The kernel's buffers on both ends can hold about this much that the client has not read yet.
-const MOST_IN_TRANSIT: u64 = 16 << 20;
+/// Roughly the most bytes that the kernel buffers on both ends can hold before the client reads
+/// them.
+const MAX_IN_TRANSIT: u64 = 16 << 20;
 
-/// In bytes a second. A client that reads more slowly can lose the end of its last response.
-const SLOWEST_READER: u64 = 16 << 10;
+/// The slowest read rate that is allowed for, in bytes per second. A slower client can lose the end
+/// of its last response.
+const MIN_READ_RATE: u64 = 16 << 10;
 
 fn options(limits: &Limits) -> Builder {
     let mut options = Builder::new();
@@ -57,44 +65,48 @@ fn options(limits: &Limits) -> Builder {
         .max_concurrent_streams(MAX_STREAMS as u32)
         .max_pending_accept_reset_streams(MAX_CANCELLED)
         .initial_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(FIRST_WINDOW)
+        .initial_connection_window_size(INITIAL_WINDOW)
         .data_frame_budget(SHORT_FRAME_BUDGET)
-        // Above Keyward's own limits, whose refusals say more than the library's bare 431.
+        // This is higher than Keyward's own limits, so that a client gets Keyward's explanatory
+        // refusal and not the bare 431 of the `h2` crate.
         .max_header_list_size(2 * (limits.header_size + limits.target_length) as u32);
     options
 }
 
-/// How long a client may need to read the `written` bytes that it was sent. It acknowledges frames
-/// as it reads, and a closed socket would answer that with a reset, which discards the rest.
+/// Estimates how long a client may need to read the `written` bytes that were sent to it.
+///
+/// The socket must stay open for that long. The client acknowledges frames as it reads them. A
+/// closed socket would answer an acknowledgement with a TCP reset, which discards the unread data.
 fn time_to_read(written: u64) -> Duration {
-    Duration::from_secs(written.min(MOST_IN_TRANSIT) / SLOWEST_READER)
+    Duration::from_secs(written.min(MAX_IN_TRANSIT) / MIN_READ_RATE)
 }
 
-/// Returns when the client can be expected to have read all that it was sent.
-pub async fn serve(thread: &'static Thread, link: H2BufferedStream, watch: &Watch) -> Instant {
+/// Serves the connection until it ends. The return value is the time by which the client should
+/// have read everything that was sent to it.
+pub async fn serve(thread: &'static Thread, transport: H2BufferedStream, watch: &Watch) -> Instant {
     let limits = &thread.app.config.limits;
-    let mut handshake = pin!(options(limits).handshake(link.clone()));
-    let handshake = poll_fn(|cx| link.turn(cx, |cx| handshake.as_mut().poll(cx)));
+    let mut handshake = pin!(options(limits).handshake(transport.clone()));
+    let handshake = poll_fn(|cx| transport.turn(cx, |cx| handshake.as_mut().poll(cx)));
     let Ok(Ok(connection)) = timeout(limits.header_timeout, handshake).await else {
         return Instant::now();
     };
     let mut server = Server {
         thread,
         watch,
-        link: &link,
+        transport: &transport,
         connection,
         requests: FuturesUnordered::new(),
         has_full_window: false,
         rejected: 0,
         idle_since: Some(Instant::now()),
         idle_timeout: if watch.connection.over_limit { DRAIN_IDLE } else { limits.header_timeout },
-        went_away: None,
+        goaway_sent_at: None,
     };
     let mut lifecycle = thread.lifecycle.clone();
     let mut draining = pin!(lifecycle.wait_for(|lifecycle| *lifecycle != Lifecycle::Serving));
     let mut timer = pin!(sleep_until((Instant::now() + TICK).into()));
     poll_fn(|cx| {
-        if server.went_away.is_none() && draining.as_mut().poll(cx).is_ready() {
+        if server.goaway_sent_at.is_none() && draining.as_mut().poll(cx).is_ready() {
             server.go_away();
             timer.as_mut().reset(Instant::now().into());
         }
@@ -103,7 +115,7 @@ pub async fn serve(thread: &'static Thread, link: H2BufferedStream, watch: &Watc
             timer.as_mut().reset(next.into());
         }
         let was_idle = server.idle_since.is_some();
-        let is_over = link.turn(cx, |cx| server.poll(cx));
+        let is_over = transport.turn(cx, |cx| server.poll(cx));
         if was_idle && server.idle_since.is_none() {
             timer.as_mut().reset((Instant::now() + TICK).into());
         }
@@ -113,23 +125,27 @@ pub async fn serve(thread: &'static Thread, link: H2BufferedStream, watch: &Watc
     server.read_by(server.idle_since.unwrap_or_else(Instant::now))
 }
 
+/// The state of one HTTP/2 connection.
 struct Server<'a> {
     thread: &'static Thread,
     watch: &'a Watch,
-    link: &'a H2BufferedStream,
+    transport: &'a H2BufferedStream,
     connection: Connection<H2BufferedStream, Bytes>,
     requests: FuturesUnordered<Http2Request>,
     has_full_window: bool,
+    /// The number of malformed requests on this connection so far.
     rejected: usize,
-    /// `None` while a request is under way, or part of a response is unsent.
+    /// When the connection became idle. It is `None` while a request is in progress or part of a
+    /// response is still unsent.
     idle_since: Option<Instant>,
     idle_timeout: Duration,
-    /// When GOAWAY was sent.
-    went_away: Option<Instant>,
+    /// When GOAWAY was sent, or `None` if it has not been sent.
+    goaway_sent_at: Option<Instant>,
 }
 
 impl Server<'_> {
-    /// Runs the requests and moves frames. Ready when the connection has ended.
+    /// Polls the requests, sends and receives frames, and accepts new streams. Returns `Ready` when
+    /// the connection has ended.
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             while let Poll::Ready(Some(())) = self.requests.poll_next_unpin(cx) {}
@@ -151,7 +167,8 @@ impl Server<'_> {
         }
     }
 
-    /// `stream` is `None` if its request was malformed.
+    /// Starts the request on a newly accepted stream. `stream` is `None` if the request was
+    /// malformed.
     fn start(&mut self, stream: Option<H2Stream>, cx: &mut Context<'_>) {
         let Some(mut stream) = stream else {
             self.rejected += 1;
@@ -159,7 +176,8 @@ impl Server<'_> {
                 self.go_away()
             };
         };
-        // A request that is still connecting has not noticed its cancellation, and counts on.
+        // A cancelled request that is still connecting to its upstream has not noticed the
+        // cancellation, and stays in `requests`. Limit how many such requests can pile up.
         if stream.is_cancelled(cx) || self.requests.len() >= MAX_STREAMS + MAX_CANCELLED {
             return stream.reset(Reason::REFUSED_STREAM);
         }
@@ -171,18 +189,21 @@ impl Server<'_> {
         }
     }
 
+    /// Starts a graceful shutdown by sending GOAWAY, unless it has already been sent.
     fn go_away(&mut self) {
-        self.went_away.get_or_insert_with(|| {
+        self.goaway_sent_at.get_or_insert_with(|| {
             self.connection.graceful_shutdown();
             Instant::now()
         });
     }
 
+    /// Returns the time by which the client should have read everything that was sent to it.
     fn read_by(&self, idle_since: Instant) -> Instant {
-        idle_since + time_to_read(self.link.link.lock().written)
+        idle_since + time_to_read(self.transport.link.lock().written)
     }
 
-    /// Enforces the deadlines. Returns when to look again, or `None` if the connection must end.
+    /// Enforces the deadlines of the requests and of the idle connection. Returns when to check
+    /// again, or `None` if the connection must be closed.
     fn check(&mut self, now: Instant) -> Option<Instant> {
         let app = self.thread.app;
         let next = self.requests.iter_mut().filter_map(|request| request.check(app, now)).min();
@@ -193,12 +214,14 @@ impl Server<'_> {
         if now >= idle_since + self.idle_timeout {
             self.go_away();
         }
-        match self.went_away {
+        match self.goaway_sent_at {
             None => Some(idle_since + self.idle_timeout),
-            // The client has not acknowledged the GOAWAY, or the connection would have ended.
-            Some(went_away) => {
-                let last = (went_away.max(idle_since) + GOAWAY_WAIT).max(self.read_by(idle_since));
-                (now < last).then_some(last)
+            // The client has not acknowledged the GOAWAY yet. If it had, the connection would
+            // already have ended.
+            Some(goaway_sent_at) => {
+                let close_at =
+                    (goaway_sent_at.max(idle_since) + GOAWAY_WAIT).max(self.read_by(idle_since));
+                (now < close_at).then_some(close_at)
             }
         }
     }

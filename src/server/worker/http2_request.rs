@@ -1,4 +1,4 @@
-//! One request of an HTTP/2 connection, as a future that the connection's task polls.
+//! One request on an HTTP/2 connection, as a future that the connection's task polls.
 
 use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
@@ -19,33 +19,41 @@ use crate::downstream::watch::{WATCH, Watch};
 use crate::message::h2_inbox::H2Inbox;
 
 pub struct Http2Request {
-    /// `None` once the watch has ended it.
+    /// The future that serves the request. It is `None` once the `Watch` has aborted the request.
     work: Option<BoxFuture<'static, ()>>,
     watch: Arc<Watch>,
+    /// Collects the frames of the request body, if there is a body.
     upload: Option<Arc<Mutex<H2Inbox>>>,
     waker: Option<Waker>,
 }
 
 impl Http2Request {
-    /// Streams skip admission: a client that resets them could queue any number there.
+    /// Creates the future that serves `stream`.
+    ///
+    /// HTTP/2 requests do not wait for `Admission`. A client that keeps opening and resetting
+    /// streams could otherwise queue an unlimited number of requests there.
     pub fn new(thread: &'static Thread, stream: H2Stream, watch: Arc<Watch>) -> Self {
         let upload = stream.upload();
         let mut session = sessions::wrap(ServerSession::new_custom(Box::new(stream)));
         let admin = watch.connection.admin;
         let work = WATCH.scope(watch.clone(), async move {
             if !thread.handle(&mut session, None, admin).await {
-                // Dropping the session resets the stream, which discards what is unsent.
+                // Dropping the session resets the stream, which discards unsent data. Yield first,
+                // so that the connection can send what is already queued.
                 tokio::task::yield_now().await;
             }
             drop(sessions::unwrap(session));
         });
-        // A panic ends only this request.
+        // Catch panics, so that a panic ends only this request and not the whole connection.
         let work = AssertUnwindSafe(work).catch_unwind().map(drop).boxed();
         Self { work: Some(work), watch, upload, waker: None }
     }
 
-    /// Asks the watch whether the request may go on, and returns when to ask again. The request is
-    /// woken either way, so that a silent one notices what has changed.
+    /// Asks the `Watch` whether the request may continue. Returns when to check again, or `None` if
+    /// the request has been aborted.
+    ///
+    /// The request is woken in both cases, so that a request with no traffic also notices a change
+    /// such as a revoked token.
     pub fn check(&mut self, app: &App, now: Instant) -> Option<Instant> {
         let next = self.watch.check(app, now);
         if next.is_none() {

@@ -1,7 +1,9 @@
-//! The worker process: loads the config, serves on its supervisor's sockets, and drains.
+//! The worker process, which loads the config, serves on the supervisor's sockets, and drains
+//! before it exits.
 //!
-//! The worker accepts connections itself and hands each request to Pingora's proxy. Pingora's own server
-//! would drop requests at a restart, and bounds neither headers nor connections.
+//! The worker accepts connections itself and passes each request to the proxy. It does not use
+//! Pingora's server, which drops requests at a restart and limits neither the size of headers nor
+//! the number of connections.
 
 mod accept;
 mod admission;
@@ -42,11 +44,14 @@ use crate::process::failure::{Failure, Result};
 use crate::process::vital;
 use crate::telemetry::metrics::METRICS;
 
+/// The stages of a worker's life, in order.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Lifecycle {
     Serving,
-    /// Another worker has taken over.
+    /// Another worker has taken over, and this worker is finishing its open requests.
     Draining,
+    /// The worker is finishing its open requests under the shutdown deadline, because the service
+    /// is stopping or the worker has failed.
     Stopping,
 }
 
@@ -57,46 +62,52 @@ struct Worker {
     lifecycle: watch::Sender<Lifecycle>,
 }
 
+/// Runs the worker until it has drained, or until the supervisor closes the channel.
 pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
-    // The channel's end also shows that the supervisor has died, but a stuck worker would not read it.
+    // Have the kernel kill this worker if the supervisor dies. The channel also closes in that
+    // case, but a stuck worker would never notice.
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     nix::sys::prctl::set_name(c"keyward")?;
-    super::forgo_huge_pages();
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    let _ = setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files);
-    // These are the supervisor's to act on, and `pkill keyward` sends them to both.
+    super::disable_huge_pages();
+    let (_, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit);
+    // Ignore SIGHUP and SIGINT. The supervisor handles them, but `pkill keyward` sends a signal to
+    // both processes.
     let _ignored = (signal(SignalKind::hangup())?, signal(SignalKind::interrupt())?);
     let mut terminate = signal(SignalKind::terminate())?;
 
     let stdin =
         std::os::unix::net::UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
-    let by_hand = || Failure::new("a worker is started by `keyward run`");
-    stdin.local_addr().map_err(|_| by_hand())?;
+    let not_supervised = || Failure::new("a worker is started by `keyward run`");
+    stdin.local_addr().map_err(|_| not_supervised())?;
     stdin.set_nonblocking(true)?;
     let mut supervisor = Channel::new(tokio::net::UnixStream::from_std(stdin)?);
     let Some(ToWorker::Start { config, files, history }) = supervisor.receive().await else {
-        return Err(by_hand());
+        return Err(not_supervised());
     };
-    show(history);
+    publish_counts(history);
     let mut worker = match Worker::start(&config, files, hooks, &mut supervisor).await {
         Ok(worker) => worker,
         Err(failure) => return Ok(supervisor.send(&FromWorker::Failed(failure)).await?),
     };
 
+    // `deadline` is `None` while the worker is serving. Once a drain has started, it is the time at
+    // which the drain must end.
     let mut deadline = None;
     loop {
         let stopping = tokio::select! {
             message = supervisor.receive() => match message {
                 Some(ToWorker::Drain { stopping }) => stopping,
                 Some(ToWorker::History(history)) => {
-                    show(history);
+                    publish_counts(history);
                     continue;
                 }
                 Some(ToWorker::Start { .. }) => continue,
                 None => break,
             },
             _ = terminate.recv() => true,
-            // The supervisor replaces a worker that stops accepting unasked.
+            // When a worker stops accepting connections of its own accord, the supervisor replaces
+            // it.
             () = vital::lost(), if deadline.is_none() => {
                 log::error!("a thread has panicked; this worker finishes what it can, and exits");
                 true
@@ -104,19 +115,21 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
             () = worker.acceptor.all_closed(), if deadline.is_some() => break,
             () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
                 log::warn!("the drain time is up; closing {} connections", METRICS.connections.get());
-                // Each is ended by its own task, so that it is logged and cannot pass for whole.
+                // Let each connection's own task abort its request. The request is then logged,
+                // and the client cannot mistake a truncated response for a complete one.
                 worker.app.out_of_time.store(true, Relaxed);
                 let _ = tokio::time::timeout(2 * TICK, worker.acceptor.all_closed()).await;
                 break;
             }
         };
-        let most = if stopping { STOP_WITHIN - EXIT_GRACE } else { worker.app.config.drain };
-        let ends = Instant::now() + most.min(worker.app.config.drain);
-        deadline = Some(deadline.map_or(ends, |earlier: Instant| earlier.min(ends)));
+        let longest = if stopping { STOP_WITHIN - EXIT_GRACE } else { worker.app.config.drain };
+        let drain_end = Instant::now() + longest.min(worker.app.config.drain);
+        deadline = Some(deadline.map_or(drain_end, |earlier: Instant| earlier.min(drain_end)));
         worker.drain(if stopping { Lifecycle::Stopping } else { Lifecycle::Draining }).await;
         let _ = supervisor.send(&FromWorker::NoLongerAccepting).await;
     }
-    // A refresh that is cut short can lose the only refresh token that works.
+    // Wait for OAuth refreshes in progress. Interrupting a refresh could lose the only valid
+    // refresh token.
     let credentials = join_all(worker.app.config.credentials().map(Credential::close));
     let until = deadline.unwrap_or_else(Instant::now);
     if tokio::time::timeout_at(until, credentials).await.is_err() {
@@ -130,7 +143,8 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
     Ok(())
 }
 
-/// For what only the worker that accepts connections may do.
+/// Runs `work` until the worker starts to drain. This is for background work that an old worker
+/// must leave to its successor, such as renewing certificates.
 fn until_drain<F: Future<Output = ()>>(
     lifecycle: &watch::Receiver<Lifecycle>,
     work: F,
@@ -144,7 +158,8 @@ fn until_drain<F: Future<Output = ()>>(
     })
 }
 
-fn show(history: SupervisorCounts) {
+/// Copies the supervisor's counts of reloads and crashes into this worker's metrics.
+fn publish_counts(history: SupervisorCounts) {
     let ok = METRICS.reloads.with_label_values(&["ok"]);
     let failed = METRICS.reloads.with_label_values(&["failed"]);
     for (counter, total) in [
@@ -158,6 +173,8 @@ fn show(history: SupervisorCounts) {
 }
 
 impl Worker {
+    /// Loads the config, obtains the sockets, reports to the supervisor that the worker is serving,
+    /// and starts the accept loops and the background tasks.
     async fn start(
         path: &Path,
         files: Files,
@@ -174,11 +191,12 @@ impl Worker {
         }
         let app = App::open(config, hooks)?;
         let config = &app.config;
-        let (lifecycle, watched) = watch::channel(Lifecycle::Serving);
+        let (lifecycle, lifecycle_rx) = watch::channel(Lifecycle::Serving);
         let acceptor =
-            Acceptor::new(threads::start(app, &watched).await?, config.limits.connections);
+            Acceptor::new(threads::start(app, &lifecycle_rx).await?, config.limits.connections);
 
-        // Nothing can fail from here on, so a worker that has accepted a connection will serve it.
+        // Every step that can fail comes before the first accept, so a worker that fails to start
+        // never drops a connection.
         let drain = config.drain;
         let start_timeout = config.start_timeout;
         let warnings = config.warnings.clone();
@@ -196,7 +214,7 @@ impl Worker {
             let role = if listener.admin { "admin" } else { "proxy" };
             let scheme = if listener.is_tls { "https" } else { "http" };
             log::info!("{role} listening on {scheme}://{}", listener.address);
-            listeners.spawn(vital::task(acceptor.run(socket, listener, watched.clone())));
+            listeners.spawn(vital::task(acceptor.run(socket, listener, lifecycle_rx.clone())));
         }
         tokio::spawn(vital::task(app.gate.keep_settling()));
         tokio::spawn(vital::task(app.gate.keep_writing_usage()));
@@ -213,38 +231,42 @@ impl Worker {
             METRICS.certificate_expiry.with_label_values(&[name]).set(*ends_at as i64 / 1000);
         }
         for acme in &config.acme {
-            tokio::spawn(until_drain(&watched, acme.keep_renewing()));
+            tokio::spawn(until_drain(&lifecycle_rx, acme.keep_renewing()));
         }
         if let Some(tracing) = &config.tracing {
             tokio::spawn(vital::task(tracing.exporter.keep_sending()));
         }
         if config.watches_files {
-            tokio::spawn(until_drain(&watched, changes::watch_files(files.clone())));
+            tokio::spawn(until_drain(&lifecycle_rx, changes::watch_files(files.clone())));
         }
         if let Some(vault) = &config.vault {
-            tokio::spawn(until_drain(&watched, changes::watch_vault(vault, files)));
+            tokio::spawn(until_drain(&lifecycle_rx, changes::watch_vault(vault, files)));
         }
         Ok(Self { app, acceptor, listeners, lifecycle })
     }
 
-    /// Returns once nothing accepts any more.
+    /// Starts to drain, and returns once all listeners have stopped accepting connections.
     async fn drain(&mut self, lifecycle: Lifecycle) {
         self.app.draining.store(true, Relaxed);
         self.lifecycle.send_replace(lifecycle);
         while self.listeners.join_next().await.is_some() {}
     }
 
+    /// Flushes the access log, the trace spans and the pending store writes before the process
+    /// exits.
     async fn close(self) {
         let log = self.app.access_log.clone();
         let flushed = tokio::task::spawn_blocking(move || log.inspect(|log| log.flush()));
-        let spans = join_all(self.app.config.tracing.iter().map(|own| own.exporter.flush()));
+        let spans =
+            join_all(self.app.config.tracing.iter().map(|tracing| tracing.exporter.flush()));
         let _ = tokio::time::timeout(EXIT_GRACE / 4, async {
             tokio::join!(flushed, spans, self.app.gate.close())
         })
         .await;
-        // The supervisor does this too, unless it is of an earlier release.
+        // The supervisor also checkpoints the store, but a supervisor of an earlier release does
+        // not.
         if *self.lifecycle.borrow() == Lifecycle::Stopping {
-            super::make_whole(self.app.config.store.file());
+            super::checkpoint_store(self.app.config.store.file());
         }
     }
 }

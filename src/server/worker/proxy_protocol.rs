@@ -1,4 +1,5 @@
-//! The PROXY protocol, versions 1 and 2, in which a TCP load balancer says who its client is.
+//! Reads the PROXY protocol header, in which a TCP load balancer reports its client's address.
+//! Version 1 (a line of text) and version 2 (binary) are both supported.
 
 use std::net::SocketAddr;
 
@@ -6,17 +7,22 @@ use ppp::{v1, v2};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
-/// The specification's bound on a line, and ours on a binary header with its extensions.
+/// The longest version 1 header in bytes, as the specification defines it.
 const LONGEST_LINE: usize = 107;
+/// Keyward's limit on the rest of a version 2 header, in bytes. This covers the addresses and any
+/// extensions.
 const LONGEST_BINARY: usize = 4096;
 
-/// Ends with the length of the rest.
-const BINARY_START: usize = 16;
+/// The length in bytes of the fixed part of a version 2 header. The last two of these bytes give
+/// the length of the rest.
+const BINARY_FIXED_PART: usize = 16;
 
-/// The client, and the port that it connected to.
+/// The client's address, and the port on the load balancer that the client connected to.
 pub type ProxiedClient = (SocketAddr, u16);
 
-/// Takes the header off `tcp`, and no byte more. `None` if the balancer does not name a client.
+/// Reads the PROXY header from `tcp`, without consuming any byte after the header.
+///
+/// Returns `None` if the header does not name a client. An error is a reason for the log.
 pub async fn read(tcp: &mut TcpStream) -> Result<Option<ProxiedClient>, &'static str> {
     const CLOSED: &str = "it closed before its PROXY header was whole";
     let mut header = vec![0; 5];
@@ -31,8 +37,8 @@ pub async fn read(tcp: &mut TcpStream) -> Result<Option<ProxiedClient>, &'static
                 let line = ahead.split_inclusive(|byte| *byte == b'\n').next();
                 line.ok_or("its PROXY line is cut short or too long")?.len()
             }
-            b"\r\n\r\n\0" => BINARY_START - header.len(),
-            [b'\r', b'\n', .., high, low] if header.len() == BINARY_START => {
+            b"\r\n\r\n\0" => BINARY_FIXED_PART - header.len(),
+            [b'\r', b'\n', .., high, low] if header.len() == BINARY_FIXED_PART => {
                 match usize::from(u16::from_be_bytes([*high, *low])) {
                     0 => break,
                     length if length > LONGEST_BINARY => {
@@ -50,24 +56,29 @@ pub async fn read(tcp: &mut TcpStream) -> Result<Option<ProxiedClient>, &'static
     parse(&header).ok_or("it did not begin with a sound PROXY header")
 }
 
+/// Parses a complete header. Returns `None` if the header is invalid, and `Some(None)` if it is
+/// valid but does not name a client.
 fn parse(header: &[u8]) -> Option<Option<ProxiedClient>> {
-    macro_rules! origin {
-        ($own:expr) => {
-            Some((SocketAddr::from(($own.source_address, $own.source_port)), $own.destination_port))
+    macro_rules! client {
+        ($addresses:expr) => {
+            Some((
+                SocketAddr::from(($addresses.source_address, $addresses.source_port)),
+                $addresses.destination_port,
+            ))
         };
     }
     if let Ok(line) = v1::Header::try_from(header) {
         return Some(match line.addresses {
-            v1::Addresses::Tcp4(own) => origin!(own),
-            v1::Addresses::Tcp6(own) => origin!(own),
+            v1::Addresses::Tcp4(addresses) => client!(addresses),
+            v1::Addresses::Tcp6(addresses) => client!(addresses),
             v1::Addresses::Unknown => None,
         });
     }
     let binary = v2::Header::try_from(header).ok()?;
     Some(match binary.addresses {
         _ if binary.command == v2::Command::Local => None,
-        v2::Addresses::IPv4(own) => origin!(own),
-        v2::Addresses::IPv6(own) => origin!(own),
+        v2::Addresses::IPv4(addresses) => client!(addresses),
+        v2::Addresses::IPv6(addresses) => client!(addresses),
         _ => None,
     })
 }
@@ -82,7 +93,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_line_is_read_exactly_and_no_part_of_one_passes(ip: [u8; 4], port in 1u16.., cut in 0usize..30) {
+        fn a_complete_line_parses_and_a_truncated_line_does_not(ip: [u8; 4], port in 1u16.., cut in 0usize..30) {
             let client = SocketAddr::from((ip, port));
             let line = format!("PROXY TCP4 {} 10.0.0.1 {port} 443\r\n", client.ip());
             prop_assert_eq!(parse(line.as_bytes()), Some(Some((client, 443))));
@@ -92,8 +103,8 @@ mod tests {
         #[test]
         fn no_header_panics(start in 0usize..3, rest: Vec<u8>) {
             let start = [&b"PROXY TCP6 "[..], b"PROXY UNKNOWN", b"\r\n\r\n\0\r\nQUIT\n\x21"][start];
-            let origin = parse(&[start, &rest].concat()).flatten();
-            prop_assert!(origin.is_none() || rest.len() >= 12);
+            let client = parse(&[start, &rest].concat()).flatten();
+            prop_assert!(client.is_none() || rest.len() >= 12);
         }
     }
 }

@@ -1,7 +1,7 @@
-//! The proxy threads.
+//! Starts the proxy threads, which serve the connections.
 //!
-//! Each has its own runtime and its own pool of upstream connections, so a request never changes
-//! threads and never contends for a pool.
+//! Each thread has its own runtime and its own pool of upstream connections. A request therefore
+//! never moves between threads, and threads never contend for a pool.
 
 use std::sync::atomic::AtomicUsize;
 
@@ -18,21 +18,25 @@ use crate::process::failure::{Failure, Result};
 use crate::process::vital;
 use crate::proxy::driver::Driver;
 
-/// More than the default of 61, so that a burst of requests passes each stage together.
+/// How many tasks a runtime runs between two polls of its sockets and timers. It is higher than
+/// tokio's default of 61, so that the requests of a burst go through each stage together.
 const TASKS_BETWEEN_POLLS: u32 = 256;
 
+/// The state of one proxy thread.
 pub struct Thread {
     pub app: &'static App,
     pub runtime: Handle,
     driver: Driver,
     admin: Admin,
     pub lifecycle: watch::Receiver<Lifecycle>,
+    /// The number of open connections that are assigned to this thread.
     pub connections: AtomicUsize,
     pub admission: Admission,
 }
 
 impl Thread {
-    /// Answers the request whose head `session` has read. Returns whether the response was sent whole.
+    /// Serves the request whose head `session` has read. Returns whether the complete response was
+    /// sent.
     pub async fn handle(
         &self,
         session: &mut Session,
@@ -46,6 +50,7 @@ impl Thread {
     }
 }
 
+/// Starts the configured number of threads, and returns once all of them are ready.
 pub async fn start(
     app: &'static App,
     lifecycle: &watch::Receiver<Lifecycle>,

@@ -1,7 +1,7 @@
-//! Keeps one busy task from holding its thread.
+//! Prevents one busy task from monopolising its thread.
 //!
-//! Pingora's two halves of a transfer wake each other, so a fast one is always ready to run. Tokio
-//! would run it hundreds of times before it looked at a socket or a timer again.
+//! The two halves of a transfer wake each other, so the task of a fast transfer is always ready to
+//! run. Tokio would run that task hundreds of times before it polled sockets or timers again.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -10,10 +10,12 @@ use std::time::{Duration, Instant};
 
 use tokio::task::{JoinHandle, yield_now};
 
+/// How much running time a task may accumulate before it has to pause.
 const SLICE: Duration = Duration::from_millis(2);
 
-/// Runs `work`, and after each slice of it lets the thread poll its sockets and timers.
-pub async fn sliced<T>(mut work: Pin<&mut impl Future<Output = T>>) -> T {
+/// Runs `work` to completion. Each time `work` has used up a `SLICE`, it is paused until the thread
+/// has polled its sockets and timers.
+pub async fn time_sliced<T>(mut work: Pin<&mut impl Future<Output = T>>) -> T {
     let mut used = Duration::ZERO;
     let mut pause: Option<JoinHandle<()>> = None;
     poll_fn(|cx| {
@@ -26,7 +28,8 @@ pub async fn sliced<T>(mut work: Pin<&mut impl Future<Output = T>>) -> T {
         used += started.elapsed();
         if used >= SLICE && poll.is_pending() {
             used = Duration::ZERO;
-            // In a task of its own, because any wake of this one would end a plain yield.
+            // Yield in a separate task, and wait for that task. A plain yield in this task would
+            // end early as soon as anything else woke this task.
             pause = Some(tokio::spawn(yield_now()));
         }
         poll
@@ -54,7 +57,7 @@ mod tests {
                     cx.waker().wake_by_ref();
                     if started.elapsed().as_secs() < 20 { Poll::Pending } else { Poll::Ready(()) }
                 });
-                sliced(pin!(work)).await;
+                time_sliced(pin!(work)).await;
             });
             tokio::time::sleep(Duration::from_millis(10)).await;
             assert!(!busy.is_finished());

@@ -1,4 +1,5 @@
-//! Ending the work on a connection or a stream when its `Watch` says so.
+//! Cancels the work on a connection when its `Watch` says that the work must end, or when the
+//! connection is idle during a drain.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -15,12 +16,14 @@ use crate::downstream::progress::Phase;
 use crate::downstream::watch::{TICK, Watch};
 use crate::message::stream::poll_once;
 
-/// While draining, a connection is closed once it has been idle this long. A busy client sends
-/// its next request sooner, and is moved with `Connection: close` instead of losing it.
+/// During a drain, a connection is closed once it has been idle for this long.
+///
+/// A busy client sends its next request sooner than that. The response then carries
+/// `Connection: close`, so the client moves to a new connection without losing a request.
 pub const DRAIN_IDLE: Duration = Duration::from_secs(1);
 
-/// Runs `work` until it ends, or until the watch says that it must.
-pub async fn watched<T>(
+/// Runs `work` to completion, or returns `None` if the watchdog cancels it first.
+pub async fn with_watchdog<T>(
     thread: &Thread,
     watch: &Watch,
     work: impl Future<Output = T>,
@@ -32,6 +35,7 @@ pub async fn watched<T>(
     }
 }
 
+/// Checks `watch` repeatedly, and returns when the connection's work must be cancelled.
 async fn watchdog(thread: &Thread, watch: &Watch) {
     let mut lifecycle = thread.lifecycle.clone();
     loop {
@@ -42,43 +46,55 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
         if progress.aborted().is_some() {
             tokio::task::yield_now().await;
         }
-        // A busy connection keeps one timer running over many requests.
+        // While the connection is busy or has only just become idle, sleep for up to a tick. One
+        // timer then spans many requests, and need not be reset for each request.
         if !progress.is_between_requests() || phase == Phase::Idle && now < progress.since() + TICK
         {
-            sleep_quietly(next.min(now + TICK)).await;
+            sleep_cheaply(next.min(now + TICK)).await;
             continue;
         }
-        // A drain closes idle connections, but waits for a fresh one until a stop: clients retry a
-        // request that fails on a reused connection, and not a connection's first.
-        let spared = if phase == Phase::Fresh { Lifecycle::Draining } else { Lifecycle::Serving };
-        if *lifecycle.borrow_and_update() > spared || watch.connection.over_limit {
+        // A drain closes idle connections. A fresh connection, which has not sent a request yet, is
+        // closed only when the service is stopping. The reason is that clients retry a request that
+        // fails on a reused connection, but do not retry the first request of a connection.
+        let last_open_stage =
+            if phase == Phase::Fresh { Lifecycle::Draining } else { Lifecycle::Serving };
+        if *lifecycle.borrow_and_update() > last_open_stage || watch.connection.over_limit {
             next = next.min(progress.since() + DRAIN_IDLE);
             if next <= now {
                 return;
             }
         }
-        rest(watch, phase, next, &mut lifecycle).await;
+        sleep_while_idle(watch, phase, next, &mut lifecycle).await;
     }
 }
 
-/// Sleeps in a task that is polled often. The timer is asked only at first and when it has fired,
-/// which is enough because a task's waker never changes.
-async fn sleep_quietly(until: Instant) {
+/// Sleeps until `until`, at a low cost in a task that is polled often.
+///
+/// The timer is polled only once to register the waker, and again after it has fired. That is
+/// enough, because a task's waker never changes.
+async fn sleep_cheaply(until: Instant) {
     let mut sleep = pin!(sleep_until(until.into()));
     let mut is_set = false;
     poll_fn(|cx| match std::mem::replace(&mut is_set, true) && !sleep.is_elapsed() {
         true => Poll::Pending,
-        // The runtime's budget could otherwise end the poll before it has set the timer.
+        // Without `unconstrained`, tokio's cooperative budget could end the poll before the timer
+        // is registered.
         false => poll_once(unconstrained(sleep.as_mut()), cx),
     })
     .await;
 }
 
-/// Sleeps until `until`, a change of stage, or the start of a request.
-async fn rest(watch: &Watch, phase: Phase, until: Instant, lifecycle: &mut Receiver<Lifecycle>) {
+/// Sleeps until the time `until`, until the worker's lifecycle changes, or until the connection
+/// leaves `phase` because a request starts.
+async fn sleep_while_idle(
+    watch: &Watch,
+    phase: Phase,
+    until: Instant,
+    lifecycle: &mut Receiver<Lifecycle>,
+) {
     let mut sleep = pin!(sleep_until(until.into()));
     let mut changed = pin!(lifecycle.changed());
-    // The phase needs no waker: it changes only while this very task runs.
+    // A change of phase needs no waker, because the phase changes only while this task is running.
     poll_fn(|cx| {
         let woken = watch.progress().phase() != phase
             || sleep.as_mut().poll(cx).is_ready()
