@@ -1,56 +1,64 @@
-//! The memory that all the bodies which a worker holds may take together.
+//! Limits the total memory of the bodies that a worker buffers.
 //!
-//! The first 64 KiB of each body do not count, because any connection's buffers take as much.
+//! The first 64 KiB of each body do not count against the limit, because the buffers of any
+//! connection already use that much.
 
 use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+/// The number of bytes of each body that do not count against the limit.
 pub const FREE: usize = 64 << 10;
 
-/// Room is counted in KiB, because a semaphore hands out at most 2^32 permits at once.
+/// Returns the number of semaphore permits that a body of `bytes` bytes needs. One permit stands
+/// for 1 KiB, because a single acquisition is limited to 2^32 permits.
 fn permits(bytes: usize) -> u32 {
     u32::try_from(bytes.saturating_sub(FREE).div_ceil(1024)).unwrap_or(u32::MAX)
 }
 
 #[derive(Clone)]
 pub struct BodyMemory {
-    free: Arc<Semaphore>,
-    /// `resize` leaves this many permits to `wait_for`.
-    kept_back: usize,
+    available: Arc<Semaphore>,
+    /// The number of permits that `resize` must leave available for callers of `wait_for`.
+    headroom: usize,
 }
 
-/// One body's part of the room. It is given back when this is dropped.
+/// The memory that is reserved for one body. Dropping the share releases the memory.
 #[derive(Default)]
 pub struct MemoryShare(Option<OwnedSemaphorePermit>);
 
 impl BodyMemory {
     pub fn new(bytes: u64) -> Self {
-        let all = bytes.div_ceil(1024) as usize;
-        Self { free: Semaphore::new(all).into(), kept_back: all / 2 }
+        let total = bytes.div_ceil(1024) as usize;
+        Self { available: Semaphore::new(total).into(), headroom: total / 2 }
     }
 
-    /// Waits in turn until a body of this size fits.
+    /// Waits until there is memory for a body of `bytes` bytes, and reserves it. Callers are served
+    /// in order of arrival.
     pub async fn wait_for(&self, bytes: usize) -> MemoryShare {
-        MemoryShare(self.free.clone().acquire_many_owned(permits(bytes)).await.ok())
+        MemoryShare(self.available.clone().acquire_many_owned(permits(bytes)).await.ok())
     }
 
-    /// Makes `space` fit a body of this size, if that takes no wait. Returns whether it did. Such
-    /// bodies leave half of the room free, because a slow download can hold its space for hours.
-    pub fn resize(&self, space: &mut MemoryShare, bytes: usize) -> bool {
-        let wanted = permits(bytes) as usize;
-        let held = space.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        if wanted <= held {
-            drop(space.0.as_mut().and_then(|permit| permit.split(held - wanted)));
+    /// Grows or shrinks `share` to fit a body of `bytes` bytes, without waiting. Returns whether it
+    /// succeeded.
+    ///
+    /// A share can grow only while half of the total memory stays available. A slow download can
+    /// keep its share for hours, and must not starve the callers of `wait_for`.
+    pub fn resize(&self, share: &mut MemoryShare, bytes: usize) -> bool {
+        let needed = permits(bytes) as usize;
+        let current = share.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+        if needed <= current {
+            drop(share.0.as_mut().and_then(|permit| permit.split(current - needed)));
             return true;
         }
-        if self.free.available_permits() < self.kept_back + wanted - held {
+        if self.available.available_permits() < self.headroom + needed - current {
             return false;
         }
-        let Ok(more) = self.free.clone().try_acquire_many_owned((wanted - held) as u32) else {
+        let Ok(more) = self.available.clone().try_acquire_many_owned((needed - current) as u32)
+        else {
             return false;
         };
-        match &mut space.0 {
+        match &mut share.0 {
             Some(permit) => permit.merge(more),
             none => *none = Some(more),
         }
@@ -63,15 +71,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_one_body_gives_back_another_can_take() {
-        let room = BodyMemory::new(20 << 10);
+    fn memory_released_by_one_body_is_available_to_another() {
+        let memory = BodyMemory::new(20 << 10);
         let [mut first, mut second] = [(); 2].map(|()| MemoryShare::default());
         assert!(
-            room.resize(&mut first, FREE + (4 << 10)) && room.resize(&mut first, FREE + (10 << 10))
+            memory.resize(&mut first, FREE + (4 << 10))
+                && memory.resize(&mut first, FREE + (10 << 10))
         );
-        assert!(room.resize(&mut second, FREE) && !room.resize(&mut second, FREE + 1));
-        assert!(room.resize(&mut first, FREE + 1) && room.resize(&mut second, FREE + (9 << 10)));
+        assert!(memory.resize(&mut second, FREE) && !memory.resize(&mut second, FREE + 1));
+        assert!(
+            memory.resize(&mut first, FREE + 1) && memory.resize(&mut second, FREE + (9 << 10))
+        );
         drop(first);
-        assert!(room.resize(&mut second, FREE + (10 << 10)));
+        assert!(memory.resize(&mut second, FREE + (10 << 10)));
     }
 }

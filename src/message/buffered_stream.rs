@@ -1,8 +1,9 @@
-//! A connection to a client or an upstream, with an outbox.
+//! A connection to a client or an upstream, with a write buffer that is called the outbox.
 //!
-//! Pingora's HTTP/1 sessions cannot read while a write waits, and flush after every piece. So a
-//! write here never waits: what the socket does not take stays in the outbox. The owner sends the
-//! outbox with `poll_sent`, and must wait for that before it writes much more.
+//! Pingora's HTTP/1 sessions cannot read while a write is pending, and they flush after every piece
+//! that they write. A write to this stream therefore never waits: any bytes that the socket does
+//! not accept stay in the outbox. The owner sends the outbox with `poll_sent`, and must wait for
+//! that to complete before it writes much more.
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
@@ -15,22 +16,24 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-/// Up to this much is copied to save a system call. More goes out from where it lies.
-const GATHER: usize = 32 << 10;
+/// Writes are copied into the outbox up to this many bytes, so that they share one system call.
+/// Larger writes are sent directly from the caller's buffer.
+const COALESCE_LIMIT: usize = 32 << 10;
 
-/// How many empty outboxes a thread keeps for reuse. An idle connection holds none.
-const SPARE_OUTBOXES: usize = 16;
+/// How many empty outbox buffers each thread keeps for reuse. An idle connection has no buffer.
+const MAX_SPARE_OUTBOXES: usize = 16;
 
-/// NAT gateways forget a silent connection, some after only four minutes.
-const PROBE_AFTER: Duration = Duration::from_secs(60);
+/// How long a connection is idle before TCP keep-alive probes start. NAT gateways drop idle
+/// connections, some after only four minutes.
+const KEEP_ALIVE_IDLE: Duration = Duration::from_secs(60);
 
-/// Turns on TCP keep-alive. The connections of a listening socket inherit it.
+/// Enables TCP keep-alive. On a listening socket, accepted connections inherit the setting.
 pub fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
-    SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER))
+    SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE_IDLE))
 }
 
 thread_local! {
-    static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+    static SPARE_OUTBOXES: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// A TCP connection, with or without TLS.
@@ -59,11 +62,12 @@ impl Transport for tokio_rustls::client::TlsStream<TcpStream> {
 pub struct BufferedStream {
     transport: Box<dyn Transport>,
     outbox: Vec<u8>,
-    /// Whether the transport has taken bytes that it may not have sent yet.
+    /// Whether the transport has accepted bytes that it may still be buffering, as TLS does.
     needs_flush: bool,
-    /// While the outbox is held, its length when that began.
-    held_at: Option<usize>,
-    /// How many bytes the transport has taken in all.
+    /// The length of the outbox when `hold` was called. It is `None` except between `hold` and
+    /// `release`.
+    hold_start: Option<usize>,
+    /// The total number of bytes that the transport has accepted.
     pub written: u64,
 }
 
@@ -73,7 +77,7 @@ impl BufferedStream {
             transport: Box::new(transport),
             outbox: Vec::new(),
             needs_flush: false,
-            held_at: None,
+            hold_start: None,
             written: 0,
         }
     }
@@ -82,75 +86,81 @@ impl BufferedStream {
         self.transport.tcp()
     }
 
-    /// Makes `write` only queue, until `release`.
+    /// Makes `write` queue all bytes without sending any, until `release` is called. This lets the
+    /// caller edit a head after Pingora has written it.
     pub fn hold(&mut self) {
-        self.held_at = Some(self.outbox.len());
+        self.hold_start = Some(self.outbox.len());
     }
 
-    /// Lets `edit` change the outbox, if anything has been written since `hold`.
+    /// Ends a `hold`. If anything was written during the hold, calls `edit` on the outbox.
     pub fn release(&mut self, edit: impl FnOnce(&mut Vec<u8>)) {
-        if self.held_at.take().is_some_and(|length| length < self.outbox.len()) {
+        if self.hold_start.take().is_some_and(|length| length < self.outbox.len()) {
             edit(&mut self.outbox);
         }
     }
 
     /// Whether the owner should wait for `poll_sent` before it writes more.
     pub fn is_full(&self) -> bool {
-        self.outbox.len() > GATHER
+        self.outbox.len() > COALESCE_LIMIT
     }
 
     pub fn has_unsent(&self) -> bool {
         self.needs_flush || !self.outbox.is_empty()
     }
 
-    /// Adds `bytes` to the outbox, however many they are.
+    /// Appends `bytes` to the outbox, regardless of its size limit, and sends nothing.
     pub fn queue(&mut self, bytes: &[u8]) {
         if self.outbox.capacity() == 0 && !bytes.is_empty() {
-            self.outbox = SPARE.with_borrow_mut(Vec::pop).unwrap_or_default();
+            self.outbox = SPARE_OUTBOXES.with_borrow_mut(Vec::pop).unwrap_or_default();
         }
         self.outbox.extend_from_slice(bytes);
     }
 
-    /// Queues `bytes`. If that would overfill the outbox, first sends what the socket takes at once.
+    /// Writes `bytes` without waiting. If they would overfill the outbox, as much as the socket
+    /// accepts is sent immediately. The remainder is queued.
     pub fn write(&mut self, cx: &mut Context<'_>, mut bytes: &[u8]) {
-        // An error leaves bytes in the outbox, so `poll_sent` meets it again.
-        while self.held_at.is_none()
-            && self.outbox.len() + bytes.len() > GATHER
-            && let Poll::Ready(Ok(taken)) = self.poll_write_with(cx, bytes)
+        // An error can be ignored here. The bytes stay in the outbox, so `poll_sent` will get the
+        // error again and report it.
+        while self.hold_start.is_none()
+            && self.outbox.len() + bytes.len() > COALESCE_LIMIT
+            && let Poll::Ready(Ok(accepted)) = self.poll_write_with(cx, bytes)
         {
-            bytes = &bytes[taken..];
+            bytes = &bytes[accepted..];
         }
         self.queue(bytes);
     }
 
-    /// Writes the outbox and then `more`, once. Returns how much of `more` was taken.
+    /// Performs one write of the outbox followed by `more`. Returns how many bytes of `more` the
+    /// transport accepted.
     fn poll_write_with(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
         let transport = Pin::new(&mut *self.transport);
-        let taken = ready!(match (&self.outbox[..], more) {
+        let accepted = ready!(match (&self.outbox[..], more) {
             (only, []) | ([], only) => transport.poll_write(cx, only),
             (first, second) => {
                 transport.poll_write_vectored(cx, &[IoSlice::new(first), IoSlice::new(second)])
             }
         })?;
-        if taken == 0 {
+        if accepted == 0 {
             return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
         }
         self.needs_flush = true;
-        self.written += taken as u64;
-        let of_outbox = taken.min(self.outbox.len());
-        self.outbox.drain(..of_outbox);
-        Poll::Ready(Ok(taken - of_outbox))
+        self.written += accepted as u64;
+        let from_outbox = accepted.min(self.outbox.len());
+        self.outbox.drain(..from_outbox);
+        Poll::Ready(Ok(accepted - from_outbox))
     }
 
-    /// Ready once the socket has taken all that was written.
+    /// Sends the outbox, and is ready once the socket has accepted every byte that was written.
     pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.outbox.is_empty() {
             ready!(self.poll_write_with(cx, &[]))?;
         }
         if self.needs_flush {
             let outbox = std::mem::take(&mut self.outbox);
-            SPARE.with_borrow_mut(|spare| {
-                if spare.len() < SPARE_OUTBOXES && (1..=4 * GATHER).contains(&outbox.capacity()) {
+            SPARE_OUTBOXES.with_borrow_mut(|spare| {
+                if spare.len() < MAX_SPARE_OUTBOXES
+                    && (1..=4 * COALESCE_LIMIT).contains(&outbox.capacity())
+                {
                     spare.push(outbox);
                 }
             });
@@ -168,7 +178,7 @@ impl BufferedStream {
         Pin::new(&mut *self.transport).poll_read(cx, buf)
     }
 
-    /// Sends all that was written, and then closes the sending side.
+    /// Sends the outbox, and then shuts down the sending side of the connection.
     pub fn poll_shutdown(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_sent(cx))?;
         Pin::new(&mut *self.transport).poll_shutdown(cx)

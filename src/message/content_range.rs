@@ -1,23 +1,27 @@
-//! Reading `Content-Range` (RFC 9110, section 14.4), and the numbers and unit that `Range` shares.
+//! Parses `Content-Range` (RFC 9110, section 14.4). The parsers for its numbers and its unit are
+//! also used for `Range`.
 
 use std::ops::Range;
 
 use http::{HeaderMap, StatusCode, header};
 use pingora_http::ResponseHeader;
 
+/// Parses an unsigned decimal number. A number that is too large saturates at `u64::MAX`.
 pub fn number(text: &str) -> Option<u64> {
     let text = Some(text.trim())
         .filter(|text| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()))?;
     Some(text.parse().unwrap_or(u64::MAX))
 }
 
-/// What follows the unit, if that is `bytes`.
+/// Strips the unit `bytes` from the value of a `Range` or `Content-Range` header. Returns `None` if
+/// the value does not start with that unit.
 pub fn in_bytes(value: &[u8]) -> Option<&str> {
     let (unit, rest) = str::from_utf8(value).ok()?.trim().split_at_checked("bytes".len())?;
     unit.eq_ignore_ascii_case("bytes").then(|| rest.trim_start_matches([' ', '=']))
 }
 
-/// The bytes that a response holds, and how many the whole has.
+/// Returns the byte range that a response contains, and the total length of the resource if the
+/// header states it. Returns `None` if `Content-Range` is missing or invalid.
 pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> {
     let value = response.get(header::CONTENT_RANGE)?;
     let text = in_bytes(value.as_bytes()).or(value.to_str().ok())?;
@@ -28,11 +32,13 @@ pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> 
     (!range.is_empty() && total.is_none_or(|total| range.end <= total)).then_some((range, total))
 }
 
-/// Whether a response's body is all that the resource has.
+/// Whether the response's body is complete: either its status is not 206, or its range covers the
+/// whole resource.
 pub fn is_whole(response: &ResponseHeader) -> bool {
     response.status != StatusCode::PARTIAL_CONTENT || holds_all(response)
 }
 
+/// Whether the response has a `Content-Range` that covers the whole resource.
 pub fn holds_all(response: &ResponseHeader) -> bool {
     content_range(&response.headers)
         .is_some_and(|(range, total)| range.start == 0 && Some(range.end) == total)

@@ -1,6 +1,7 @@
-//! The fields that hold a digest or a checksum of a body. They must go when the body changes.
+//! Recognises the headers that carry a digest or checksum of the body. They must be removed when
+//! Keyward changes the body.
 //!
-//! `ETag` is not among them, because APIs match on it to detect conflicting writes.
+//! `ETag` does not count as a digest, because APIs use it to detect conflicting writes.
 
 use http::HeaderName;
 
@@ -17,13 +18,16 @@ pub fn is_digest(name: &HeaderName) -> bool {
         other => ["x-", "opc-", "content-"]
             .iter()
             .find_map(|start| other.strip_prefix(start))
-            .is_some_and(is_vendors_digest),
+            .is_some_and(is_vendor_digest),
     }
 }
 
-/// Such as `amz-checksum-crc32`, `goog-hash` and `ms-blob-content-md5`. An object's own metadata and
-/// the digest of an encryption key say nothing about the bytes that are sent.
-fn is_vendors_digest(name: &str) -> bool {
+/// Whether `name`, a header name without its `x-`, `opc-` or `content-` prefix, is a
+/// vendor-specific digest such as `amz-checksum-crc32`, `goog-hash` or `ms-blob-content-md5`.
+///
+/// An object's user metadata and the digest of an encryption key do not count, because they do not
+/// describe the bytes of the body.
+fn is_vendor_digest(name: &str) -> bool {
     let names_digest = |word: &str| {
         matches!(word, "checksum" | "digest" | "hash" | "md5" | "sha1" | "sha256" | "sha512")
             || word.starts_with("crc")

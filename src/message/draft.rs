@@ -1,7 +1,8 @@
-//! The head of a request to an upstream, while it is being put together.
+//! Builds the head of a request to an upstream.
 //!
-//! The client's fields are in one plain map. Keyward's own go there too if anything may read or edit
-//! them. Otherwise they are written straight into HTTP/1 lines, which is much cheaper.
+//! The client's headers are stored in a plain `HeaderMap`. The headers that Keyward adds go into
+//! that map too if later code may read or edit them. Otherwise they are encoded directly as HTTP/1
+//! lines, which is much cheaper.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header};
@@ -10,12 +11,14 @@ use pingora_http::{IntoCaseHeaderName, RequestHeader};
 use super::head_patch::{HeadPatch, push_field};
 use super::headers::{CasedName, Head, same_name};
 
-/// Keyward adds at most this many fields of its own.
-const OWN_FIELDS: usize = 7;
+/// The maximum number of headers that Keyward itself adds to a request.
+const MAX_OWN_HEADERS: usize = 7;
 
-/// Room for those fields as lines, with a short credential.
-const OWN_BYTES: usize = 512;
+/// The initial capacity, in bytes, of the buffer for Keyward's own header lines. It is enough for
+/// all of them if the credential is short.
+const OWN_LINES_CAPACITY: usize = 512;
 
+/// The head of an upstream request that is still being built.
 pub struct Draft {
     pub method: Method,
     pub version: Version,
@@ -30,48 +33,56 @@ impl Draft {
         Self { method, version: Version::HTTP_11, target, headers, patch }
     }
 
-    /// Adds the fields of `sent` that are `wanted`, with `host` in the place of its `Host`.
+    /// Copies the headers of the client's request `sent` for which `keep` returns true. The `Host`
+    /// header is set to `host` instead of being copied.
     pub fn copy_fields(
         &mut self,
         sent: &RequestHeader,
         host: HeaderValue,
-        wanted: impl Fn(&HeaderName, &HeaderValue) -> bool,
+        keep: impl Fn(&HeaderName, &HeaderValue) -> bool,
     ) {
         let is_http2 = self.version == Version::HTTP_2;
-        self.headers =
-            HeaderMap::with_capacity(sent.headers.len() + if is_http2 { OWN_FIELDS } else { 2 });
+        self.headers = HeaderMap::with_capacity(
+            sent.headers.len() + if is_http2 { MAX_OWN_HEADERS } else { 2 },
+        );
         self.headers.insert(header::HOST, host);
         let mut spellings = sent.case_header_iter();
         for (name, value) in &sent.headers {
             let spelling = if is_http2 { None } else { spellings.next() };
-            if name != header::HOST && wanted(name, value) {
+            if name != header::HOST && keep(name, value) {
                 self.headers.append(name.clone(), value.clone());
                 spelling.inspect(|(spelling, _)| self.patch.case.push(spelling.as_slice()));
             }
         }
     }
 
-    /// Lets `add_own` write lines in place of filling the map. Those fields can then be neither read,
-    /// replaced nor removed, and only `finish` can end the draft.
+    /// Makes `add_own` encode headers directly as HTTP/1 lines instead of inserting them into the
+    /// map. It has no effect on an HTTP/2 request.
+    ///
+    /// Headers that are added this way cannot be read, replaced or removed. The draft must then be
+    /// completed with `finish`, because `into_cased` would lose them.
     pub fn write_own_as_lines(&mut self) {
         if self.version != Version::HTTP_2 {
-            self.patch.own_lines = Vec::with_capacity(OWN_BYTES);
+            self.patch.own_lines = Vec::with_capacity(OWN_LINES_CAPACITY);
         }
     }
 
-    /// Adds one of Keyward's own fields. The draft must not have a field of that name.
+    /// Adds one of Keyward's own headers. The draft must not already have a header with this name.
     pub fn add_own(&mut self, name: &CasedName, value: &HeaderValue) {
+        // The buffer has capacity only after `write_own_as_lines` has been called.
         match self.patch.own_lines.capacity() {
             0 => self.insert(name.key.clone(), name.spelling(), value.clone()),
             _ => push_field(&mut self.patch.own_lines, name, value),
         }
     }
 
-    /// The head, and what HTTP/1 must add to it. `None` if the target cannot be sent.
+    /// Returns the finished head, and the patch to apply after the head is encoded as HTTP/1.
+    /// Returns `None` if the target is not valid in a request.
     pub fn finish(self) -> Option<(RequestHeader, HeadPatch)> {
         let (mut parts, ()) = http::Request::new(()).into_parts();
         (parts.method, parts.version, parts.headers) = (self.method, self.version, self.headers);
-        // Pingora's own way copies the target, and is needed only for one that is not UTF-8.
+        // Pingora's `set_raw_path` copies the target, and only a target that is not UTF-8 needs it.
+        // An ordinary target is moved into the URI instead.
         if self.target.starts_with(b"/") && self.target.is_ascii() && !self.target.contains(&b'#') {
             parts.uri = Uri::from_maybe_shared(Bytes::from(self.target)).ok()?;
             return Some((parts.into(), self.patch));
@@ -81,7 +92,8 @@ impl Draft {
         Some((head, self.patch))
     }
 
-    /// The same as one head that knows its letter case. This is slower than `finish`.
+    /// Returns the finished head with the letter case of its header names stored inside it, so that
+    /// it needs no patch. This is slower than `finish`.
     pub fn into_cased(self) -> Option<RequestHeader> {
         let mut head = RequestHeader::build(self.method, &self.target, None).ok()?;
         for (name, value) in &self.headers {
@@ -116,8 +128,8 @@ impl Head for Draft {
     }
 
     fn replace(&mut self, name: &CasedName, value: &HeaderValue) {
-        let own = name.key.as_str();
-        self.unset_where(|other| same_name(other, own));
+        let key = name.key.as_str();
+        self.unset_where(|other| same_name(other, key));
         self.add_own(name, value);
     }
 
@@ -143,7 +155,8 @@ mod tests {
 
     use super::*;
 
-    /// The lines of `head`, in an order that keeps those of one name as they were.
+    /// Returns the lines of `head` sorted by header name. Lines with the same name keep their
+    /// order.
     fn lines(head: &[u8]) -> Vec<String> {
         let mut lines: Vec<_> = str::from_utf8(head).unwrap().lines().map(String::from).collect();
         lines.sort_by_key(|line| line.split(':').next().unwrap().to_lowercase());
@@ -154,7 +167,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_draft_is_written_as_pingoras_own_head_would_be(
+        fn a_draft_encodes_like_a_pingora_request_header(
             fields in prop::collection::vec("[aA][bB]?|[dD]ate", 0..6),
             edits in prop::collection::vec((0..3, "[aA][bB]?|[dD]ate|[xX]"), 0..4),
         ) {
@@ -172,14 +185,14 @@ mod tests {
                     _ => head.unset(&name.parse().unwrap()),
                 }
             }
-            for one in edits {
-                edit(&mut oracle, one.clone());
-                edit(&mut draft, one);
+            for change in edits {
+                edit(&mut oracle, change.clone());
+                edit(&mut draft, change);
             }
-            let own = CasedName::from_static("ab", "AB");
-            oracle.replace(&own, &9.into());
+            let added = CasedName::from_static("ab", "AB");
+            oracle.replace(&added, &9.into());
             draft.write_own_as_lines();
-            draft.replace(&own, &9.into());
+            draft.replace(&added, &9.into());
             let (head, patch) = draft.finish().unwrap();
             let mut written = http_req_header_to_wire(&head).unwrap().to_vec();
             patch.apply(&mut written);

@@ -1,4 +1,5 @@
-//! How each hop is told where a body ends (RFC 9110, section 8.6; RFC 9112, section 6).
+//! Checks and sets the headers that tell the next hop where a body ends (RFC 9110, section 8.6; RFC
+//! 9112, section 6).
 
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderMap, Method, StatusCode, Version};
@@ -7,25 +8,28 @@ use pingora_http::{RequestHeader, ResponseHeader};
 use super::draft::Draft;
 use super::headers::{Head, HeaderLookup, items};
 
-/// The length that a message states. Pingora has refused any whose values disagree.
+/// Returns the value of `Content-Length`. If there are several values, the first is used, because
+/// Pingora has already rejected any message whose values disagree.
 pub fn stated_length(headers: &HeaderMap) -> Option<u64> {
     let parse = |text| str::from_utf8(text).ok()?.parse().ok();
     parse(headers.first(&CONTENT_LENGTH)?.as_bytes())
         .or_else(|| parse(items(headers, &CONTENT_LENGTH).next()?))
 }
 
-/// Whether a body has a transfer coding that HTTP/2 cannot carry.
+/// Whether the body has a transfer coding other than `chunked`. HTTP/2 cannot carry such a coding.
 pub fn has_transfer_coding(headers: &HeaderMap) -> bool {
     items(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
 }
 
-/// Whether `chunked` stands anywhere but last. Parsers disagree on where such a body ends.
+/// Whether `chunked` appears in `Transfer-Encoding` before the last position. Parsers disagree on
+/// where such a body ends.
 pub fn has_misplaced_chunked(headers: &HeaderMap) -> bool {
     let mut inner = items(headers, &TRANSFER_ENCODING).rev().skip(1);
     inner.any(|coding| coding.eq_ignore_ascii_case(b"chunked"))
 }
 
-/// Why the transfer codings of a response cannot be passed to the client that `sent` its request.
+/// Returns the reason why the transfer codings of the response `head` cannot be relayed to the
+/// client, or `None` if they can. `sent` is the client's request.
 pub fn coding_fault(head: &ResponseHeader, sent: &RequestHeader) -> Option<&'static str> {
     if !head.headers.has(&TRANSFER_ENCODING) {
         return None;
@@ -36,7 +40,9 @@ pub fn coding_fault(head: &ResponseHeader, sent: &RequestHeader) -> Option<&'sta
     let has_body =
         sent.method != Method::HEAD && !matches!(head.status.as_u16(), ..200 | 204 | 304);
     let changes_bytes = |coding: &[u8]| {
-        ![&b"chunked"[..], b"identity"].iter().any(|own| coding.eq_ignore_ascii_case(own))
+        ![&b"chunked"[..], b"identity"]
+            .iter()
+            .any(|coding_name| coding.eq_ignore_ascii_case(coding_name))
     };
     (has_body
         && sent.version != Version::HTTP_11
@@ -44,13 +50,15 @@ pub fn coding_fault(head: &ResponseHeader, sent: &RequestHeader) -> Option<&'sta
     .then_some("it has a transfer coding, which only a client on HTTP/1.1 can be told of")
 }
 
-/// Whether servers expect no body with `method`. Some leave one unread, and take it for a request.
+/// Whether servers expect a request with this method to have no body. Some servers leave such a
+/// body unread, and then parse it as the next request.
 pub fn expects_no_body(method: &Method) -> bool {
     matches!(*method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS)
 }
 
-/// Makes a length that is stated twice, or as a list, one number. Returns whether one is stated.
-fn state_length_once(head: &mut impl Head) -> bool {
+/// Collapses a `Content-Length` that is repeated, or that is a list, into a single number. Returns
+/// whether the head has a `Content-Length`.
+fn normalize_content_length(head: &mut impl Head) -> bool {
     let Some(first) = head.map().first(&CONTENT_LENGTH) else { return false };
     let is_repeated = head.map().has_repeats() && head.map().lines(&CONTENT_LENGTH).count() > 1;
     if (is_repeated || first.as_bytes().contains(&b','))
@@ -61,15 +69,16 @@ fn state_length_once(head: &mut impl Head) -> bool {
     true
 }
 
-/// Frames a request in `out.version`. `length` is that of its body, if known.
+/// Sets the framing headers of an upstream request to suit its HTTP version. `length` is the length
+/// of the body in bytes, if it is known.
 pub fn request(out: &mut Draft, length: Option<u64>) {
-    let is_stated = state_length_once(out);
+    let has_length = normalize_content_length(out);
     if (length.is_some() || out.version == Version::HTTP_2) && out.map().has(&TRANSFER_ENCODING) {
         out.unset(&TRANSFER_ENCODING);
     }
     let has_content = matches!(out.method.as_str(), "POST" | "PUT" | "PATCH" | "QUERY");
     match length {
-        Some(length) if (length > 0 || has_content) && !is_stated => {
+        Some(length) if (length > 0 || has_content) && !has_length => {
             out.set("Content-Length", length.into());
         }
         None if out.version != Version::HTTP_2 && !out.map().contains_key(TRANSFER_ENCODING) => {
@@ -79,24 +88,24 @@ pub fn request(out: &mut Draft, length: Option<u64>) {
     }
 }
 
-/// Frames a response, an interim one too, for the client that `sent` its request. Returns whether
-/// only the end of the connection can mark its end.
+/// Sets the framing headers of a final or interim response to suit the client's request `sent`.
+/// Returns true if the end of the body can be signalled only by closing the connection.
 pub fn response(head: &mut ResponseHeader, sent: &RequestHeader) -> bool {
     head.set_version(Version::HTTP_11);
-    let is_stated = state_length_once(head);
+    let has_length = normalize_content_length(head);
     if head.status.is_informational() || head.status == StatusCode::NO_CONTENT {
         head.unset(&CONTENT_LENGTH);
         head.unset(&TRANSFER_ENCODING);
         return false;
     }
-    let is_open =
-        sent.method != Method::HEAD && head.status != StatusCode::NOT_MODIFIED && !is_stated;
+    let has_unknown_length =
+        sent.method != Method::HEAD && head.status != StatusCode::NOT_MODIFIED && !has_length;
     if sent.version != Version::HTTP_11 {
         head.unset(&TRANSFER_ENCODING);
-        return is_open && sent.version != Version::HTTP_2;
+        return has_unknown_length && sent.version != Version::HTTP_2;
     }
     let last = || items(&head.headers, &TRANSFER_ENCODING).last();
-    if is_open && !last().is_some_and(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+    if has_unknown_length && !last().is_some_and(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
         head.add("Transfer-Encoding", http::HeaderValue::from_static("chunked"));
     }
     false

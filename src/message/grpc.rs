@@ -1,4 +1,4 @@
-//! What gRPC needs of a proxy beyond HTTP/2.
+//! Recognises gRPC calls, and converts refusals into responses that gRPC clients understand.
 
 use http::{StatusCode, Version, header};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
@@ -14,6 +14,7 @@ pub fn is_call(sent: &RequestHeader) -> bool {
             .is_some_and(|rest| matches!(rest, [] | [b'+', ..]))
 }
 
+/// Returns the gRPC status code for `refusal`.
 fn status_of(refusal: Refusal) -> u16 {
     const INVALID_ARGUMENT: u16 = 3;
     const DEADLINE_EXCEEDED: u16 = 4;
@@ -24,7 +25,7 @@ fn status_of(refusal: Refusal) -> u16 {
     const UNAVAILABLE: u16 = 14;
     const UNAUTHENTICATED: u16 = 16;
     match refusal.status {
-        // Clients repeat a call that is UNAVAILABLE.
+        // The upstream has already handled this call, and clients would retry it on UNAVAILABLE.
         _ if refusal == Refusal::ECHO => INTERNAL,
         _ if refusal == Refusal::CONNECT_TIMEOUT => UNAVAILABLE,
         401 => UNAUTHENTICATED,
@@ -38,7 +39,8 @@ fn status_of(refusal: Refusal) -> u16 {
     }
 }
 
-/// Makes `head`, that of a refusal, a whole gRPC response ("Trailers-Only").
+/// Converts `head`, the HTTP response head for `refusal`, into a complete gRPC response without a
+/// body. gRPC calls this form "Trailers-Only".
 pub fn refuse(head: &mut ResponseHeader, refusal: Refusal) {
     const ENCODED: &AsciiSet = &CONTROLS.add(b'%');
     let _ = head.set_status(StatusCode::OK);

@@ -1,4 +1,4 @@
-//! The sending half of an HTTP/2 stream, towards either side.
+//! Sends a body on an HTTP/2 stream, to either a client or an upstream, and obeys flow control.
 
 use std::collections::VecDeque;
 use std::task::{Context, Poll, ready};
@@ -10,11 +10,13 @@ use http::HeaderMap;
 pub struct H2Body {
     stream: SendStream<Bytes>,
     queue: VecDeque<Bytes>,
-    /// The trailers, often none, once the end has been queued and until it is sent.
+    /// `Some` while the end of the body is queued but not yet sent. It contains the trailers, and
+    /// is an empty map if there are none.
     end: Option<HeaderMap>,
-    /// How much may still be sent without waiting for the peer's window. The `h2` crate holds it.
+    /// How many more bytes may be passed to the `h2` crate without waiting for the peer's
+    /// flow-control window. The crate buffers these bytes until the window allows them.
     credit: usize,
-    /// Whether the end has been sent.
+    /// Whether the end of the stream has been sent.
     pub has_ended: bool,
 }
 
@@ -42,18 +44,19 @@ impl H2Body {
         self.end = Some(trailers);
     }
 
-    /// Sends what is queued, as the peer's window allows. The end needs no room in it.
+    /// Sends the queued data as fast as the peer's flow-control window allows, and is ready when
+    /// the queue is empty. The end of the stream can be sent even if the window is zero.
     pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), h2::Error>> {
         while let Some(chunk) = self.queue.front_mut() {
-            let mut room = self.credit;
-            while room == 0 {
+            let mut capacity = self.credit;
+            while capacity == 0 {
                 self.stream.reserve_capacity(chunk.len());
-                room = self.stream.capacity();
-                if room == 0 {
+                capacity = self.stream.capacity();
+                if capacity == 0 {
                     ready!(self.stream.poll_capacity(cx)).ok_or(Reason::STREAM_CLOSED)??;
                 }
             }
-            let piece = chunk.split_to(room.min(chunk.len()));
+            let piece = chunk.split_to(capacity.min(chunk.len()));
             self.credit = self.credit.saturating_sub(piece.len());
             if chunk.is_empty() {
                 self.queue.pop_front();
@@ -70,7 +73,7 @@ impl H2Body {
         })
     }
 
-    /// Ready once the peer has given up the stream or the connection.
+    /// Returns the error once the peer has reset the stream or closed the connection.
     pub fn poll_reset(&mut self, cx: &mut Context<'_>) -> Poll<h2::Error> {
         self.stream.poll_reset(cx).map(|reset| reset.map_or_else(|error| error, Into::into))
     }

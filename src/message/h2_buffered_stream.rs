@@ -1,7 +1,8 @@
-//! A `BufferedStream` as the `h2` crate sees it.
+//! Adapts a `BufferedStream` to the I/O traits that the `h2` crate needs.
 //!
-//! The crate flushes after every DATA frame. Here a flush does nothing, and the connection's task
-//! sends at the end of its `turn`. So the frames of many streams share one write.
+//! The `h2` crate flushes after every DATA frame. This adapter ignores those flushes, and the
+//! connection's task sends the outbox at the end of each call to `turn` instead. The frames of many
+//! streams therefore share one write.
 
 use std::io;
 use std::pin::Pin;
@@ -16,33 +17,34 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::buffered_stream::BufferedStream;
 use super::stream::poll_once;
 
-/// After reading this much, a connection lets its streams run. They take their frames out of the
-/// `h2` crate, which needs about 256 bytes for each, however short it is.
-const READ_AT_ONCE: usize = 128 << 10;
+/// After reading this many bytes, a connection yields so that its streams can take their frames out
+/// of the `h2` crate. The crate needs about 256 bytes for each buffered frame, however short the
+/// frame is.
+const MAX_READ_BEFORE_YIELD: usize = 128 << 10;
 
-/// The memory that the `h2` crate may use for short frames that no stream has taken yet. One read
-/// of `READ_AT_ONCE` needs at most a twentieth of this.
+/// The memory, in bytes, that the `h2` crate may use for short frames that no stream has consumed
+/// yet. Reading `MAX_READ_BEFORE_YIELD` bytes uses at most a twentieth of it.
 pub const SHORT_FRAME_BUDGET: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct H2BufferedStream {
     pub link: Arc<Mutex<BufferedStream>>,
-    /// What has been read since the connection last paused.
-    read: usize,
-    /// How many reads have brought bytes, which shows that the peer is alive.
+    /// The number of bytes read since the connection last yielded or waited for the socket.
+    read_since_yield: usize,
+    /// The number of completed reads. An increase shows that the peer is alive.
     pub reads: Arc<AtomicU64>,
 }
 
 impl H2BufferedStream {
-    pub fn new(link: BufferedStream) -> Self {
-        Self { link: Arc::new(link.into()), read: 0, reads: Arc::default() }
+    pub fn new(stream: BufferedStream) -> Self {
+        Self { link: Arc::new(stream.into()), read_since_yield: 0, reads: Arc::default() }
     }
 
-    /// Runs `work`, and then sends as much as the socket takes. The task is woken when the socket
-    /// takes more.
+    /// Runs `work`, and then sends as much of the outbox as the socket accepts. If bytes remain,
+    /// the task is woken when the socket becomes writable.
     pub fn turn<T>(&self, cx: &mut Context<'_>, work: impl FnOnce(&mut Context<'_>) -> T) -> T {
         let result = work(cx);
-        // A failure needs no report, because the next read fails too.
+        // A write error can be ignored here, because the next read fails too.
         let _ = self.link.lock().poll_sent(cx);
         result
     }
@@ -54,13 +56,14 @@ impl AsyncRead for H2BufferedStream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.read >= READ_AT_ONCE {
-            self.read = 0;
+        if self.read_since_yield >= MAX_READ_BEFORE_YIELD {
+            self.read_since_yield = 0;
             return poll_once(tokio::task::yield_now(), cx).map(Ok);
         }
         let before = buf.filled().len();
         let read = self.link.lock().poll_read(cx, buf);
-        self.read = if read.is_ready() { self.read + buf.filled().len() - before } else { 0 };
+        self.read_since_yield =
+            if read.is_ready() { self.read_since_yield + buf.filled().len() - before } else { 0 };
         self.reads.fetch_add(read.is_ready().into(), Relaxed);
         read
     }
@@ -72,11 +75,11 @@ impl AsyncWrite for H2BufferedStream {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let mut link = self.link.lock();
-        if link.is_full() {
-            ready!(link.poll_sent(cx))?;
+        let mut stream = self.link.lock();
+        if stream.is_full() {
+            ready!(stream.poll_sent(cx))?;
         }
-        link.write(cx, bytes);
+        stream.write(cx, bytes);
         Poll::Ready(Ok(bytes.len()))
     }
 
@@ -84,7 +87,7 @@ impl AsyncWrite for H2BufferedStream {
         Poll::Ready(Ok(()))
     }
 
-    /// The connection's task closes the link itself.
+    /// Does nothing, because the connection's task shuts down the `BufferedStream` itself.
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }

@@ -1,8 +1,9 @@
-//! The receiving half of an HTTP/2 stream, from either side.
+//! Receives a body on an HTTP/2 stream, from either a client or an upstream.
 //!
-//! Flow control counts only the bytes in a frame, so a window of short frames would take hundreds
-//! of times its size in the `h2` crate. While the body is not being read, `gather` joins such
-//! frames here. The window opens only for what is read, so it bounds the memory of a stalled stream.
+//! Flow control counts only the payload of a frame. A window full of short frames would therefore
+//! use hundreds of times its size in memory inside the `h2` crate. While the body is not being
+//! read, `gather` takes such frames out of the crate and merges them. The window is reopened only
+//! for data that has been read, so the window size limits the memory of a stalled stream.
 
 use std::collections::VecDeque;
 use std::task::{Context, Poll, ready};
@@ -11,24 +12,25 @@ use bytes::{Bytes, BytesMut};
 use h2::RecvStream;
 use http::HeaderMap;
 
-/// Shorter frames are joined, into pieces of about this length.
-const PIECE: usize = 8 << 10;
+/// Frames shorter than this many bytes are merged into pieces of about this length.
+const PIECE_LENGTH: usize = 8 << 10;
 
 pub struct H2Inbox {
     stream: RecvStream,
     pieces: VecDeque<Bytes>,
-    /// The short frames that have come after `pieces`.
-    joined: BytesMut,
-    /// How the body has ended, if `gather` has seen that.
+    /// The merged payload of the short frames that arrived after everything in `pieces`.
+    merged: BytesMut,
+    /// The result with which the body ended, if `gather` has reached the end.
     end: Option<Result<(), h2::Error>>,
 }
 
 impl H2Inbox {
     pub fn new(stream: RecvStream) -> Self {
-        Self { stream, pieces: VecDeque::new(), joined: BytesMut::new(), end: None }
+        Self { stream, pieces: VecDeque::new(), merged: BytesMut::new(), end: None }
     }
 
-    /// Takes in the frames that have arrived. The task is woken when more do.
+    /// Buffers the frames that have arrived, without reopening the window. The task is woken when
+    /// more frames arrive.
     pub fn gather(&mut self, cx: &mut Context<'_>) {
         while self.end.is_none()
             && let Poll::Ready(frame) = self.stream.poll_data(cx)
@@ -37,24 +39,24 @@ impl H2Inbox {
                 Some(Ok(frame)) => frame,
                 end => return self.end = Some(end.transpose().map(drop)),
             };
-            if frame.len() < PIECE {
-                self.joined.extend_from_slice(&frame);
+            if frame.len() < PIECE_LENGTH {
+                self.merged.extend_from_slice(&frame);
             }
-            if !self.joined.is_empty() && self.joined.len().max(frame.len()) >= PIECE {
-                self.pieces.push_back(std::mem::take(&mut self.joined).freeze());
+            if !self.merged.is_empty() && self.merged.len().max(frame.len()) >= PIECE_LENGTH {
+                self.pieces.push_back(std::mem::take(&mut self.merged).freeze());
             }
-            if frame.len() >= PIECE {
+            if frame.len() >= PIECE_LENGTH {
                 self.pieces.push_back(frame);
             }
         }
     }
 
-    /// The next piece of the body; `None` at its end.
+    /// Returns the next piece of the body, or `None` at the end of the body.
     pub fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, h2::Error>> {
         let piece = if let Some(piece) = self.pieces.pop_front() {
             Some(piece)
-        } else if !self.joined.is_empty() {
-            Some(std::mem::take(&mut self.joined).freeze())
+        } else if !self.merged.is_empty() {
+            Some(std::mem::take(&mut self.merged).freeze())
         } else if let Some(end) = self.end.take() {
             end.map(|()| None)?
         } else {
@@ -66,7 +68,8 @@ impl H2Inbox {
         Poll::Ready(Ok(piece))
     }
 
-    /// Call this once `poll_data` has reached the end of the body.
+    /// Returns the trailers, if any. Call it only after `poll_data` has reached the end of the
+    /// body.
     pub fn poll_trailers(
         &mut self,
         cx: &mut Context<'_>,
@@ -74,10 +77,10 @@ impl H2Inbox {
         self.stream.poll_trailers(cx)
     }
 
-    /// Whether the stream has ended cleanly, and nothing of it is left to read.
+    /// Whether the stream has ended without an error and all of its data has been read.
     pub fn is_finished(&self) -> bool {
         self.pieces.is_empty()
-            && self.joined.is_empty()
+            && self.merged.is_empty()
             && !matches!(self.end, Some(Err(_)))
             && self.stream.is_end_stream()
     }

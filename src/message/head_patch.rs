@@ -1,7 +1,8 @@
-//! What is put into an HTTP/1 head after Pingora has written it.
+//! Edits an HTTP/1 head after Pingora has encoded it.
 //!
-//! Each insertion into Pingora's head parses the name again and fills two maps. So Keyward's own
-//! fields are appended to the written head, and the letter case of the other names is put back.
+//! Inserting a header into Pingora's head is slow, because it parses the name again and updates two
+//! maps. Keyward therefore appends its own headers to the encoded bytes, and restores the letter
+//! case of the other header names there too.
 
 use std::ops::Range;
 
@@ -9,7 +10,7 @@ use http::HeaderValue;
 
 use super::headers::CasedName;
 
-/// Appends a field to `lines`.
+/// Appends a header to `lines` as one HTTP/1 line.
 #[inline]
 pub fn push_field(lines: &mut Vec<u8>, name: &CasedName, value: &HeaderValue) {
     lines.extend_from_slice(name.spelling());
@@ -18,41 +19,44 @@ pub fn push_field(lines: &mut Vec<u8>, name: &CasedName, value: &HeaderValue) {
     lines.extend_from_slice(b"\r\n");
 }
 
-/// Lets `push` append lines to `head`, before the blank line that ends it.
+/// Calls `push` to append header lines to the encoded `head`, before the blank line that ends it.
 pub fn extend_head(head: &mut Vec<u8>, push: impl FnOnce(&mut Vec<u8>)) {
     head.truncate(head.len().saturating_sub(2));
     push(head);
     head.extend_from_slice(b"\r\n");
 }
 
+/// The edits to apply to a request head once it has been encoded.
 #[derive(Default)]
 pub struct HeadPatch {
     pub case: LetterCase,
-    /// Keyward's own fields, as HTTP/1 writes them.
+    /// The headers that Keyward adds, already encoded as HTTP/1 lines.
     pub own_lines: Vec<u8>,
 }
 
 impl HeadPatch {
-    /// `head` is a request's head as HTTP/1 has it.
+    /// Applies the edits to `head`, which is a request head encoded as HTTP/1.
     pub fn apply(mut self, head: &mut Vec<u8>) {
         self.case.restore(head);
         extend_head(head, |head| head.extend_from_slice(&self.own_lines));
     }
 }
 
-/// How field names are spelt, which some HTTP/1 servers compare exactly. There is one spelling for
-/// each line, in the order in which the lines were added.
+/// The original letter case of header names, which matters because some HTTP/1 servers compare
+/// names case-sensitively. It stores one spelling for each header line, in the order in which the
+/// lines were added.
 #[derive(Default)]
 pub struct LetterCase {
+    /// All spellings, concatenated.
     text: Vec<u8>,
-    /// Where each spelling stands in `text`.
+    /// The position of each spelling in `text`.
     spellings: Vec<Range<usize>>,
 }
 
 impl LetterCase {
     pub fn push(&mut self, spelling: &[u8]) {
         if self.text.is_empty() {
-            // Room for the names that most clients send.
+            // These capacities are enough for the header names that most clients send.
             (self.text, self.spellings) = (Vec::with_capacity(256), Vec::with_capacity(16));
         }
         let start = self.text.len();
@@ -60,30 +64,32 @@ impl LetterCase {
         self.spellings.push(start..self.text.len());
     }
 
-    /// Drops every spelling of `name`.
+    /// Removes every spelling of the header `name`.
     pub fn forget(&mut self, name: &[u8]) {
-        self.spellings.retain(|place| !self.text[place.clone()].eq_ignore_ascii_case(name));
+        self.spellings.retain(|range| !self.text[range.clone()].eq_ignore_ascii_case(name));
     }
 
     pub fn spelling_of(&self, name: &[u8]) -> Option<&[u8]> {
-        let mut all = self.spellings.iter().map(|place| &self.text[place.clone()]);
+        let mut all = self.spellings.iter().map(|range| &self.text[range.clone()]);
         all.find(|spelling| spelling.eq_ignore_ascii_case(name))
     }
 
-    /// Respells the names in `head`, using each spelling once. Only letter case can change.
+    /// Overwrites each header name in `head` with its stored spelling, using each spelling once.
+    /// Only letter case can change.
     fn restore(&mut self, head: &mut [u8]) {
-        // Nearly always the first one fits, and the last is the cheapest to remove.
+        // The next line nearly always matches the first remaining spelling. Reversing the list puts
+        // that spelling at the end, where it is cheapest to remove.
         self.spellings.reverse();
         let mut rest = head;
         while !self.spellings.is_empty()
             && let Some(end) = memchr::memchr(b'\n', rest)
         {
             rest = &mut rest[end + 1..];
-            let fits = |place: &Range<usize>| {
-                rest.get(place.len()) == Some(&b':')
-                    && rest[..place.len()].eq_ignore_ascii_case(&self.text[place.clone()])
+            let matches_line = |range: &Range<usize>| {
+                rest.get(range.len()) == Some(&b':')
+                    && rest[..range.len()].eq_ignore_ascii_case(&self.text[range.clone()])
             };
-            if let Some(index) = self.spellings.iter().rposition(fits) {
+            if let Some(index) = self.spellings.iter().rposition(matches_line) {
                 let spelling = &self.text[self.spellings.remove(index)];
                 rest[..spelling.len()].copy_from_slice(spelling);
             }

@@ -1,4 +1,4 @@
-//! Editing the header of a request or a response.
+//! Looks up and edits the headers of a request or a response.
 
 use std::iter::Flatten;
 use std::option;
@@ -8,16 +8,16 @@ use http::header::{self, GetAll, HeaderMap, HeaderName, HeaderValue};
 use pingora_http::{IntoCaseHeaderName, RequestHeader, ResponseHeader};
 use smallvec::SmallVec;
 
-/// Among so few fields, comparing the names is cheaper than the map's hashing.
-const FEW_FIELDS: usize = 6;
+/// For a map with at most this many headers, a linear search is cheaper than hashing the name.
+const MAX_LINEAR_SEARCH: usize = 6;
 
-/// Finds fields in the way that is cheaper for the size of a head.
+/// Header lookups that use a linear search in a small map and hashing in a large map.
 pub trait HeaderLookup {
     fn has(&self, name: &HeaderName) -> bool;
     fn first(&self, name: &HeaderName) -> Option<&HeaderValue>;
-    /// Whether any name stands on several lines.
+    /// Whether any header name appears on more than one line.
     fn has_repeats(&self) -> bool;
-    /// Every value of `name`, in order.
+    /// Returns every value of the header `name`, in order.
     fn lines(&self, name: &HeaderName) -> Lines<'_>;
 }
 
@@ -27,7 +27,7 @@ impl HeaderLookup for HeaderMap {
     #[inline(always)]
     fn has(&self, name: &HeaderName) -> bool {
         match self.len() {
-            ..=FEW_FIELDS => self.keys().any(|own| own == name),
+            ..=MAX_LINEAR_SEARCH => self.keys().any(|key| key == name),
             _ => self.contains_key(name),
         }
     }
@@ -35,7 +35,9 @@ impl HeaderLookup for HeaderMap {
     #[inline(always)]
     fn first(&self, name: &HeaderName) -> Option<&HeaderValue> {
         match self.len() {
-            ..=FEW_FIELDS => self.iter().find(|(own, _)| *own == name).map(|(_, value)| value),
+            ..=MAX_LINEAR_SEARCH => {
+                self.iter().find(|(key, _)| *key == name).map(|(_, value)| value)
+            }
             _ => self.get(name),
         }
     }
@@ -47,18 +49,22 @@ impl HeaderLookup for HeaderMap {
 
     #[inline(always)]
     fn lines(&self, name: &HeaderName) -> Lines<'_> {
-        (self.len() > FEW_FIELDS || self.has(name))
+        (self.len() > MAX_LINEAR_SEARCH || self.has(name))
             .then(|| self.get_all(name))
             .into_iter()
             .flatten()
     }
 }
 
-/// The edits that requests and responses have in common. Names are checked before they get here,
-/// at compile time or when the config is loaded, so adding one cannot fail.
+/// The header edits that work on both requests and responses.
+///
+/// Adding a header cannot fail, because every name has already been validated, either at compile
+/// time or when the config was loaded.
 pub trait Head {
     fn map(&self) -> &HeaderMap;
+    /// Sets the header `name`, replacing any values that it already has.
     fn set(&mut self, name: impl IntoCaseHeaderName, value: HeaderValue);
+    /// Appends a value to the header `name`, keeping any values that it already has.
     fn add(&mut self, name: impl IntoCaseHeaderName, value: HeaderValue);
     fn unset(&mut self, name: &HeaderName);
 
@@ -66,14 +72,16 @@ pub trait Head {
         self.set(name, HeaderValue::from_static(text));
     }
 
-    /// Sets `name`, and removes the spellings that a server may take for it.
+    /// Sets the header `name`, and removes every header that a server may confuse with it, such as
+    /// `X_Key` for `X-Key`. See `same_name`.
     fn replace(&mut self, name: &CasedName, value: &HeaderValue) {
-        let own = name.key.as_str();
-        self.unset_where(|sent| same_name(sent, own) && *sent != name.key);
+        let key = name.key.as_str();
+        self.unset_where(|sent| same_name(sent, key) && *sent != name.key);
         self.set(name.written(), value.clone());
     }
 
-    /// Replaces each value of `name` for which `change` returns another, keeping their order.
+    /// Passes each value of the header `name` to `change`, and replaces the value if `change`
+    /// returns `Some`. The values keep their order.
     fn rewrite(&mut self, name: &HeaderName, mut change: impl FnMut(&[u8]) -> Option<Vec<u8>>) {
         let old = self.map().get_all(name);
         let new: Vec<_> = old
@@ -118,26 +126,28 @@ macro_rules! impl_head {
 }
 impl_head!(RequestHeader, ResponseHeader);
 
-/// Any bytes as a header's value. Control characters become spaces, so text cannot start a new field.
+/// Converts arbitrary bytes into a header value. Control characters that a value may not contain
+/// are replaced with spaces, so that the bytes cannot inject another header.
 pub fn value(bytes: impl Into<Bytes>) -> HeaderValue {
     let mut bytes = bytes.into();
-    // With no early exit, this is vectorised.
+    // `fold` has no early exit, unlike `any`, so the compiler can vectorise it.
     if bytes.iter().fold(false, |any, byte| any | (byte.is_ascii_control() & (*byte != b'\t'))) {
-        let plain = |byte: &u8| if byte.is_ascii_control() { b' ' } else { *byte };
-        bytes = bytes.iter().map(plain).collect();
+        let sanitize = |byte: &u8| if byte.is_ascii_control() { b' ' } else { *byte };
+        bytes = bytes.iter().map(sanitize).collect();
     }
     HeaderValue::from_maybe_shared(bytes).expect("only control characters are refused")
 }
 
-/// A header's name, with the letter case that it was configured in.
+/// A header name that remembers the letter case in which it was configured.
 #[derive(Clone, Debug)]
 pub struct CasedName {
+    /// The name in lower case, for lookups in a `HeaderMap`.
     pub key: HeaderName,
     written: Bytes,
 }
 
 impl CasedName {
-    /// `key` is `written` in lower case.
+    /// Creates a name at compile time. `key` must be `written` in lower case.
     pub const fn from_static(key: &'static str, written: &'static str) -> Self {
         assert!(key.eq_ignore_ascii_case(written));
         Self { key: HeaderName::from_static(key), written: Bytes::from_static(written.as_bytes()) }
@@ -148,31 +158,34 @@ impl CasedName {
         Ok(Self { key, written: Bytes::copy_from_slice(text.as_bytes()) })
     }
 
-    /// Refuses the headers that frame or route a message, which are Keyward's to set.
+    /// Parses the name of a header that the config may set or remove. Fails for headers that frame
+    /// or route a message, because only Keyward may set them.
     pub fn editable(text: &str) -> Result<Self, &'static str> {
         let name = Self::parse(text)?;
-        let own = [
+        let reserved = [
             header::HOST,
             header::CONTENT_LENGTH,
             header::TRANSFER_ENCODING,
             header::CONTENT_ENCODING,
         ];
-        if own.contains(&name.key) || is_hop_by_hop(&name.key) {
+        if reserved.contains(&name.key) || is_hop_by_hop(&name.key) {
             return Err("choose another header: Keyward sets this one itself");
         }
         Ok(name)
     }
 
+    /// Borrows the name in its original letter case.
     pub fn spelling(&self) -> &[u8] {
         &self.written
     }
 
+    /// Returns the name in its original letter case, in the form that `Head::set` takes.
     pub fn written(&self) -> Bytes {
         self.written.clone()
     }
 }
 
-/// The items of a comma-separated header, over all its lines.
+/// Returns the non-empty items of a comma-separated header, across all of its lines.
 #[inline(always)]
 pub fn items<'a>(
     map: &'a HeaderMap,
@@ -182,18 +195,20 @@ pub fn items<'a>(
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
 }
 
-/// The bytes that the fields take in HTTP/1.
+/// Returns the size of the headers in bytes, as HTTP/1 would encode them.
 pub fn size(map: &HeaderMap) -> usize {
     map.iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len()).sum()
 }
 
-/// `Content-Type` without its parameters.
+/// Returns the value of `Content-Type` without its parameters. It is empty if the header is
+/// missing.
 pub fn media_type(map: &HeaderMap) -> &[u8] {
     let value = map.first(&header::CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
     value[..memchr::memchr(b';', value).unwrap_or(value.len())].trim_ascii()
 }
 
-/// RFC 9110, section 7.6.1. `Transfer-Encoding` stays: Pingora frames bodies by it.
+/// Whether `name` is a hop-by-hop header, which a proxy must not forward (RFC 9110, section 7.6.1).
+/// `Transfer-Encoding` is deliberately not listed, because Pingora uses it to frame bodies.
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
@@ -208,7 +223,8 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// The headers that `Connection` marks as meant for one hop. A body's framing is never among them.
+/// Returns the names that the `Connection` header marks as hop-by-hop. `Content-Length` and
+/// `Transfer-Encoding` are never returned, because removing them would change the body's framing.
 pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
     if map.first(&header::CONNECTION).is_none_or(|line| line == "keep-alive" && !map.has_repeats())
     {
@@ -221,7 +237,7 @@ pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
         .collect()
 }
 
-/// Removes every value of each name that is `unwanted`.
+/// Removes every header for whose name `unwanted` returns true.
 pub fn remove_where(fields: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     let names: Vec<_> = fields.keys().filter(|name| unwanted(name)).cloned().collect();
     for name in names {
@@ -229,14 +245,16 @@ pub fn remove_where(fields: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bo
     }
 }
 
-/// `name` with `-` for all punctuation, for the same reason as in `same_name`.
+/// Returns `name` with every punctuation character replaced by `-`. CGI-style servers do not
+/// distinguish punctuation characters in header names.
 pub fn with_hyphens(name: &str) -> String {
     name.replace(|char: char| !char.is_ascii_alphanumeric(), "-")
 }
 
-/// Whether two names are one to a CGI-style server, which reads all punctuation alike.
-pub fn same_name(sent: &HeaderName, own: &str) -> bool {
+/// Whether a CGI-style server would treat two header names as the same name. Such servers do not
+/// distinguish punctuation characters, so `x_key` equals `x-key`. `expected` must be in lower case.
+pub fn same_name(sent: &HeaderName, expected: &str) -> bool {
     let sent = sent.as_str();
     let fold = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
-    sent.len() == own.len() && sent.bytes().map(fold).eq(own.bytes().map(fold))
+    sent.len() == expected.len() && sent.bytes().map(fold).eq(expected.bytes().map(fold))
 }

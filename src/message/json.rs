@@ -1,7 +1,9 @@
-//! Reading a field of a client's JSON only where no parser could read it otherwise.
+//! Reads fields from a client's JSON body, and refuses the body if another parser could read those
+//! fields differently.
 //!
-//! Parsers differ on which of two equal keys wins, and on which keys are equal: Go ignores letter
-//! case, protobuf takes `max_tokens` for `maxTokens`, and C stops at a NUL.
+//! Parsers disagree on which of two duplicate keys wins. They also disagree on which keys are
+//! equal: Go ignores letter case, protobuf treats `max_tokens` as `maxTokens`, and C stops at a
+//! NUL.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -14,17 +16,20 @@ use super::framing::has_transfer_coding;
 use super::headers::{items, media_type, same_name};
 use super::refusal::Refusal;
 
-/// Of an object or a batch that is looked into. Those inside a value that is not are unlimited.
-const MOST_MEMBERS: usize = 4096;
+/// The maximum number of members in an object or a batch that Keyward inspects. Nested values that
+/// are not inspected have no limit.
+const MAX_MEMBERS: usize = 4096;
 
-/// What is left of a key once every leniency has been applied.
+/// Normalises `key` so that two keys give the same result if any parser may treat them as equal.
+/// The key is cut at the first NUL, case-folded, and reduced to its letters and digits.
 pub fn fold(key: &str) -> String {
     let key = key.split('\0').next().unwrap_or_default();
     let chars = key.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase);
     chars.filter(|char| char.is_alphanumeric()).collect()
 }
 
-/// Some servers choose a parser by searching the whole `Content-Type` for a word.
+/// Whether `text`, a lower-case part of a `Content-Type`, mentions a charset or a format other than
+/// JSON. Some servers choose a parser by searching the whole header for such a word.
 fn names_other_format(text: &[u8]) -> bool {
     let words = [
         "charset",
@@ -41,12 +46,12 @@ fn names_other_format(text: &[u8]) -> bool {
     words.iter().any(|word| memchr::memmem::find(text, word.as_bytes()).is_some())
 }
 
-/// Refuses a body that is declared as anything but plain JSON in UTF-8.
+/// Refuses a request unless its headers declare the body as uncompressed JSON in UTF-8.
 pub fn check_declared(headers: &HeaderMap) -> Result<(), Refusal> {
-    let lines = |own| headers.iter().filter(move |(name, _)| same_name(name, own));
-    let is_coded = lines("content-encoding")
+    let lines = |expected| headers.iter().filter(move |(name, _)| same_name(name, expected));
+    let is_encoded = lines("content-encoding")
         .any(|(_, coding)| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
-    if is_coded || has_transfer_coding(headers) {
+    if is_encoded || has_transfer_coding(headers) {
         return Err(Refusal::BODY_CODED);
     }
     let media = media_type(headers).to_ascii_lowercase();
@@ -62,21 +67,25 @@ pub fn check_declared(headers: &HeaderMap) -> Result<(), Refusal> {
         matches!(&parameter[..], b"charset=utf-8" | b"charset=utf8")
             || !names_other_format(&parameter)
     };
-    let is_one =
+    let has_one_content_type =
         lines("content-type").count() == 1 && items(headers, &header::CONTENT_TYPE).count() == 1;
-    match is_one && is_json && value.split(|byte| *byte == b';').skip(1).all(is_harmless) {
+    match has_one_content_type
+        && is_json
+        && value.split(|byte| *byte == b';').skip(1).all(is_harmless)
+    {
         true => Ok(()),
         false => Err(Refusal::BODY_TYPE),
     }
 }
 
-/// One value, with nothing after it.
+/// Validates that `body` is exactly one JSON value in UTF-8, with no trailing data.
 pub fn parse(body: &[u8]) -> Result<&RawValue, Refusal> {
     let text = str::from_utf8(body).map_err(|_| Refusal::BODY_NOT_JSON)?;
     serde_json::from_str(text).map_err(|_| Refusal::BODY_NOT_JSON)
 }
 
-/// A string's text, or a number or a boolean as it is written.
+/// Returns the decoded text of a string, or the source text of a number or a boolean. Returns
+/// `None` for any other value, and for a string that contains a control character.
 pub fn scalar(value: &RawValue) -> Option<String> {
     match value.get().as_bytes().first()? {
         b'"' => serde_json::from_str(value.get())
@@ -87,10 +96,11 @@ pub fn scalar(value: &RawValue) -> Option<String> {
     }
 }
 
-/// An array's members have no key.
-struct Members;
+/// Collects the members of an object or an array, including duplicate keys. The elements of an
+/// array get an empty key.
+struct MembersVisitor;
 
-impl<'a> Visitor<'a> for Members {
+impl<'a> Visitor<'a> for MembersVisitor {
     type Value = Vec<(String, &'a RawValue)>;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -98,27 +108,28 @@ impl<'a> Visitor<'a> for Members {
     }
 
     fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        at_most(std::iter::from_fn(|| map.next_entry().transpose()))
+        collect_limited(std::iter::from_fn(|| map.next_entry().transpose()))
     }
 
     fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<Self::Value, A::Error> {
         let values = std::iter::from_fn(|| list.next_element().transpose());
-        at_most(values.map(|value| Ok((String::new(), value?))))
+        collect_limited(values.map(|value| Ok((String::new(), value?))))
     }
 }
 
-fn at_most<T, E: Error>(members: impl Iterator<Item = Result<T, E>>) -> Result<Vec<T>, E> {
-    let members: Vec<T> = members.take(MOST_MEMBERS + 1).collect::<Result<_, _>>()?;
-    if members.len() > MOST_MEMBERS { Err(E::custom("too many")) } else { Ok(members) }
+fn collect_limited<T, E: Error>(members: impl Iterator<Item = Result<T, E>>) -> Result<Vec<T>, E> {
+    let members: Vec<T> = members.take(MAX_MEMBERS + 1).collect::<Result<_, _>>()?;
+    if members.len() > MAX_MEMBERS { Err(E::custom("too many")) } else { Ok(members) }
 }
 
 fn members(value: &RawValue) -> Result<Vec<(String, &RawValue)>, Refusal> {
     serde_json::Deserializer::from_str(value.get())
-        .deserialize_any(Members)
+        .deserialize_any(MembersVisitor)
         .map_err(|_| Refusal::BODY_SHAPE)
 }
 
-/// The body's one object, or those of its batch.
+/// Returns the calls in `body`: the elements if it is an array (a batch), and otherwise the body
+/// itself. An empty batch is refused.
 pub fn batch(body: &RawValue) -> Result<Vec<&RawValue>, Refusal> {
     if !body.get().starts_with('[') {
         return Ok(vec![body]);
@@ -127,6 +138,7 @@ pub fn batch(body: &RawValue) -> Result<Vec<&RawValue>, Refusal> {
     if calls.is_empty() { Err(Refusal::BODY_SHAPE) } else { Ok(calls) }
 }
 
+/// A JSON object that has no duplicate keys. Its values are not parsed yet.
 pub struct Object<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'a> Object<'a> {
@@ -142,23 +154,27 @@ impl<'a> Object<'a> {
         }
     }
 
+    /// Returns the value of `key`. Refuses the body if it has a different key that some parser may
+    /// treat as `key`.
     pub fn get(&self, key: &str) -> Result<Option<&'a RawValue>, Refusal> {
         let folded = fold(key);
-        let mut alike = self.0.iter().filter(|(own, _)| fold(own) == folded);
-        match (alike.next(), alike.next()) {
+        let mut similar = self.0.iter().filter(|(actual, _)| fold(actual) == folded);
+        match (similar.next(), similar.next()) {
             (None, _) => Ok(None),
-            (Some((own, value)), None) if own == key => Ok(Some(value)),
+            (Some((actual, value)), None) if actual == key => Ok(Some(value)),
             _ => Err(Refusal::BODY_SPELLING),
         }
     }
 
-    /// The value at a path such as `params.name`.
+    /// Returns the value at a dotted path such as `params.name`.
     pub fn at(&self, path: &str) -> Result<Option<&'a RawValue>, Refusal> {
         let Some((first, rest)) = path.split_once('.') else { return self.get(path) };
-        // Some servers take a key with dots in it for a path.
-        let starts =
-            |key: &str| key.split_once(['.', '[']).is_some_and(|(own, _)| fold(own) == fold(first));
-        if self.0.iter().any(|(key, _)| starts(key)) {
+        // Some servers interpret a key such as `params.name` or `params[name]` as a path. Such a
+        // key could override the nested value, so it is refused.
+        let is_path_key = |key: &str| {
+            key.split_once(['.', '[']).is_some_and(|(head, _)| fold(head) == fold(first))
+        };
+        if self.0.iter().any(|(key, _)| is_path_key(key)) {
             return Err(Refusal::BODY_SPELLING);
         }
         self.get(first)?.map_or(Ok(None), |inner| Self::new(inner)?.at(rest))
@@ -184,9 +200,9 @@ mod tests {
             let members: Vec<_> = keys.iter().enumerate().map(|(at, key)| format!("\"{key}\":{at}")).collect();
             let text = format!("{{{}}}", members.join(","));
             let read = Object::new(parse(text.as_bytes()).unwrap()).and_then(|object| object.get("task"));
-            let alike: Vec<_> = (0..keys.len()).filter(|at| !["tasks", "a"].contains(&keys[*at])).collect();
+            let similar: Vec<_> = (0..keys.len()).filter(|at| !["tasks", "a"].contains(&keys[*at])).collect();
             match read {
-                Ok(value) => prop_assert_eq!(Vec::from_iter(value.map(|at| at.get().parse::<usize>().unwrap())), alike),
+                Ok(value) => prop_assert_eq!(Vec::from_iter(value.map(|at| at.get().parse::<usize>().unwrap())), similar),
                 Err(_) => prop_assert!(keys.len() > 1 || !["task", "ta\\u0073k", "tasks", "a"].contains(&keys[0])),
             }
         }

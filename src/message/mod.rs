@@ -1,6 +1,7 @@
-//! HTTP's vocabulary: heads, targets, origins, and the responses that Keyward makes itself.
+//! The building blocks of HTTP messages: heads, targets, origins, bodies, buffered connections and
+//! the responses that Keyward generates itself.
 //!
-//! Nothing here knows of routes, grants or upstreams, and nothing opens a connection.
+//! Nothing in this module knows about routes, grants or upstreams, and nothing opens a connection.
 
 pub mod body_memory;
 pub mod buffered_stream;

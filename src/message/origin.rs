@@ -1,4 +1,4 @@
-//! The scheme, host and port of a URL, and recognising them in text.
+//! Parses the origin (scheme, host and port) of a URL, and recognises that origin in other URLs.
 
 use std::fmt;
 
@@ -14,10 +14,11 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Splits a configured URL into its origin and all that follows, which is left as written.
+    /// Splits a URL into its origin and the remainder. The remainder is returned exactly as
+    /// written.
     pub fn parse(url: &str) -> Result<(Self, &str), &'static str> {
-        const FORM: &str = "write a URL that starts with http:// or https:// and a host";
-        let start = url.find("://").ok_or(FORM)? + 3;
+        const EXPECTED_URL: &str = "write a URL that starts with http:// or https:// and a host";
+        let start = url.find("://").ok_or(EXPECTED_URL)? + 3;
         let end = url[start..].find(['/', '?', '#']).map_or(url.len(), |at| start + at);
         if url[start..end].contains('@') {
             return Err("move the user name and password out of the URL, into credential");
@@ -25,12 +26,12 @@ impl Origin {
         if url[start..end].contains(['{', '}', '\\', '*']) {
             return Err("write the host in full: a {name} can stand only in the path or the query");
         }
-        let parsed = url::Url::parse(&url[..end]).map_err(|_| FORM)?;
+        let parsed = url::Url::parse(&url[..end]).map_err(|_| EXPECTED_URL)?;
         match (parsed.scheme(), parsed.host(), parsed.port_or_known_default()) {
             (scheme @ ("http" | "https"), Some(host), Some(port @ 1..)) => {
                 Ok((Self { tls: scheme == "https", host: host.to_owned(), port }, &url[end..]))
             }
-            _ => Err(FORM),
+            _ => Err(EXPECTED_URL),
         }
     }
 
@@ -42,7 +43,7 @@ impl Origin {
         self.port == if self.tls { 443 } else { 80 }
     }
 
-    /// The value of a `Host` header.
+    /// Returns the value of the `Host` header for this origin. A default port is omitted.
     pub fn authority(&self) -> String {
         match self.has_default_port() {
             true => self.host.to_string(),
@@ -50,7 +51,8 @@ impl Origin {
         }
     }
 
-    /// Every way to write this origin, letter case apart.
+    /// Returns the ways to write this origin, ignoring letter case: with its port, and also without
+    /// the port if it is the scheme's default.
     pub fn spellings(&self) -> Vec<String> {
         let mut spellings =
             vec![format!("{}://{}:{}", self.scheme(), self.host, self.port), self.to_string()];
@@ -58,11 +60,12 @@ impl Origin {
         spellings
     }
 
-    /// What follows this origin in `url`. Anything unusual, such as user info, is no match.
+    /// Strips this origin from the start of `url`. Returns `None` if `url` has a different origin
+    /// or writes it in an unusual way, for example with user info.
     pub fn strip<'a>(&self, url: &'a [u8]) -> Option<&'a [u8]> {
-        self.spellings().iter().find_map(|own| {
-            let (start, rest) = url.split_at_checked(own.len())?;
-            below(rest, b"").filter(|_| start.eq_ignore_ascii_case(own.as_bytes()))
+        self.spellings().iter().find_map(|spelling| {
+            let (start, rest) = url.split_at_checked(spelling.len())?;
+            below(rest, b"").filter(|_| start.eq_ignore_ascii_case(spelling.as_bytes()))
         })
     }
 
@@ -75,7 +78,8 @@ impl Origin {
     }
 }
 
-/// Whether `text` is fit for a `Host` header: empty, or a name or an address and perhaps a port.
+/// Whether `text` is valid as a `Host` header. It may be empty, or a host name or IP address with
+/// an optional port.
 pub fn is_authority(text: &[u8]) -> bool {
     let is_in_name = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'A'..=b'Z' | b'-' | b'_' | b'~' | b'%');
     let (host, port) = match text.iter().rposition(|byte| *byte == b':') {

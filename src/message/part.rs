@@ -1,4 +1,4 @@
-//! The pieces in which a response passes from the upstream to the client.
+//! The parts of a response as it streams from the upstream to the client.
 
 use std::ops::Deref;
 
@@ -8,12 +8,13 @@ use pingora_http::ResponseHeader;
 
 pub enum Part<'a> {
     Head(Box<ResponseHeader>),
-    /// It may be empty, as at the end of a body.
+    /// A chunk of the body. The chunk may be empty, for example at the end of the body.
     Body(Chunk<'a>),
     Trailers(Box<HeaderMap>),
 }
 
-/// Some bytes of a body. They stay in the buffer that they were read into unless a filter needs them.
+/// Some bytes of a body. They are borrowed from the read buffer, and are copied only if a filter
+/// needs to keep or change them.
 pub enum Chunk<'a> {
     Borrowed(&'a [u8]),
     Owned(Bytes),

@@ -1,8 +1,9 @@
-//! Every path that a server may take a path for.
+//! Computes the readings of a path: every way in which an upstream may interpret it.
 //!
-//! Keyward forwards the bytes that it was sent, and cannot know which steps the servers behind it
-//! take, how often or in which order. So the readings of a path are whatever any sequence of those
-//! steps makes of it. A path with too many is refused, which keeps the cost linear in its length.
+//! Keyward forwards the path exactly as the client sent it. It cannot know which normalisation
+//! steps the servers behind it apply, how often, or in which order. The readings are therefore the
+//! results of every possible sequence of those steps. A path with too many readings is refused,
+//! which keeps the cost linear in the length of the path.
 
 use std::borrow::Cow;
 
@@ -12,16 +13,18 @@ use smallvec::SmallVec;
 
 use super::target::decode;
 
-/// More layers of encoding than any chain of servers undoes.
+/// The maximum number of layers of percent-encoding in a path. No real chain of servers decodes a
+/// path this often.
 const MAX_DECODINGS: u8 = 7;
 
-/// All the readings of a path together may be this many times its length, plus `SPARE_BYTES`.
+/// The total size of a path's readings is limited to this multiple of the path's length, plus
+/// `SPARE_BYTES`.
 const MAX_GROWTH: usize = 16;
 const SPARE_BYTES: usize = 16 << 10;
 const MAX_READINGS: usize = 256;
 
-/// Bytes that decoders have been known to turn into `.`, `/` or `\`: overlong UTF-8, and Windows's
-/// best-fit characters.
+/// Byte sequences that some decoders convert to `.`, `/` or `\`, each with its result. They are
+/// overlong UTF-8 encodings and Windows "best-fit" characters.
 const LOOK_ALIKES: &[(&[u8], &[u8])] = &[
     (b"\xc0\xae", b"."),
     (b"\xe0\x80\xae", b"."),
@@ -37,52 +40,60 @@ const LOOK_ALIKES: &[(&[u8], &[u8])] = &[
     ("\u{2216}".as_bytes(), b"\\"),
 ];
 
-/// Everyday punctuation in titles and file names. It is left out of normalisation, where it would
-/// become `...`, `?`, `#` or `;`: no server parses a path again after that step.
-const PROSE: [char; 4] = ['…', '？', '＃', '；'];
+/// Punctuation that is common in titles and file names, and that is exempt from Unicode
+/// normalisation. NFKC would convert it to `...`, `?`, `#` or `;`. That is harmless, because no
+/// server parses a path again after normalising it.
+const NFKC_EXEMPT: [char; 4] = ['…', '？', '＃', '；'];
 
+/// The reason why a path is refused.
 #[derive(Debug, PartialEq)]
 pub enum Unsafe {
-    /// A reading that holds a dot segment or a NUL, or a path with a bare backslash.
+    /// The path may escape from its base. The value is either a reading that contains a dot segment
+    /// or a NUL, or the path itself if it contains an unencoded backslash.
     Climbs(Vec<u8>),
     TooManyReadings,
 }
 
-/// Most paths have one reading.
+/// The readings of one path. Most paths have a single reading, which is stored inline.
 pub type Paths = SmallVec<[Vec<u8>; 1]>;
 
-/// What one server does to a path; `None` if that changes nothing.
+/// One step that a server may apply to a path. It returns `None` if the path does not change.
 type Normalization = fn(&[u8]) -> Option<Vec<u8>>;
 
+/// `percent_decode` must come first, because `readings` counts decodings by this position.
 const STEPS: [Normalization; 8] = [
     percent_decode,
     fold_look_alikes,
     normalize,
-    turn_backslashes,
+    backslashes_to_slashes,
     drop_parameters,
     drop_query,
     trim,
     merge_slashes,
 ];
 
-/// The distinct readings of `path`, of which the first is `path` itself. `at_root` says that the
-/// upstream's own path starts with it.
+/// Returns the distinct readings of `path`. The first reading is `path` itself.
+///
+/// `at_root` means that `path` is at the very start of the path that the upstream receives, where a
+/// leading `//` may be interpreted as the start of a host name.
 pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
     let mut all = Paths::from_buf([path.to_vec()]);
     if is_plain(path) {
         return Ok(all);
     }
-    // No URL has one, and parsers disagree on where it ends a host.
+    // A valid URL never contains a backslash, and parsers disagree on whether it ends the host.
     if path.contains(&b'\\') {
         return Err(Unsafe::Climbs(path.into()));
     }
+    // This is a breadth-first search with `all` as its queue. `decodings[i]` is the number of times
+    // that the path was percent-decoded to produce `all[i]`.
     let mut decodings = vec![0];
     let mut seen = HashSet::new();
     seen.insert(path.to_vec());
     let mut bytes_left = MAX_GROWTH * path.len() + SPARE_BYTES;
     let mut next = 0;
     while next < all.len() {
-        if climbs(&all[next]) {
+        if may_escape(&all[next]) {
             return Err(Unsafe::Climbs(all.swap_remove(next)));
         }
         let steps = STEPS.into_iter().chain(at_root.then_some(drop_authority as Normalization));
@@ -104,9 +115,11 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
     Ok(all)
 }
 
-/// The readings of a path that is signed for S3. A store decodes it once and takes the rest literally,
-/// and the signature keeps any server on the way from changing it. Some stores merge slashes, and
-/// take a plus in the source of a copy for a space.
+/// Returns the readings of a path in a request that is signed for S3.
+///
+/// An object store decodes the path once and uses the result literally. The signature prevents any
+/// intermediate server from changing the path. However, some object stores merge repeated slashes,
+/// and some interpret `+` as a space in the source of a copy.
 pub fn object_readings(path: &[u8], is_copy_source: bool) -> Result<Paths, Unsafe> {
     let key = decode(path);
     let is_dots = |segment: &[u8]| matches!(segment, b"." | b"..");
@@ -122,7 +135,8 @@ pub fn object_readings(path: &[u8], is_copy_source: bool) -> Result<Paths, Unsaf
     Ok(all)
 }
 
-/// Replaces `old` in any letter case.
+/// Replaces every occurrence of `old` with `new`, ignoring letter case. Returns `None` if the path
+/// does not change.
 fn replace(path: &[u8], old: &[u8], new: &[u8]) -> Option<Vec<u8>> {
     let (mut replaced, mut rest) = (Vec::with_capacity(path.len()), path);
     while !rest.is_empty() {
@@ -130,35 +144,37 @@ fn replace(path: &[u8], old: &[u8], new: &[u8]) -> Option<Vec<u8>> {
         replaced.extend(if is_old { new } else { &rest[..1] });
         rest = &rest[if is_old { old.len() } else { 1 }..];
     }
-    changed(path, replaced)
+    if_changed(path, replaced)
 }
 
-/// Whether no reading of `path` leaves the base that it is put below.
+/// Whether `path` can be appended to a base path without any of its readings escaping from that
+/// base.
 pub fn is_safe(path: &[u8]) -> bool {
     is_plain(path) || readings(path, false).is_ok()
 }
 
-/// Whether no step would change `path`, as is true of most.
+/// A fast check that no normalisation step would change `path`. Most paths pass it.
 fn is_plain(path: &[u8]) -> bool {
-    let is_odd = |byte: &u8| !byte.is_ascii_graphic() || b"%;?#\\".contains(byte);
-    !path.iter().any(is_odd)
+    let is_special = |byte: &u8| !byte.is_ascii_graphic() || b"%;?#\\".contains(byte);
+    !path.iter().any(is_special)
         && !path.ends_with(b".")
         && !path.array_windows().any(|pair| matches!(pair, b"//" | b"./"))
 }
 
-fn climbs(path: &[u8]) -> bool {
-    // Windows trims trailing dots and spaces, so `...` and `.. ` count too.
+/// Whether `path` contains a dot segment or a NUL.
+fn may_escape(path: &[u8]) -> bool {
+    // Windows trims trailing dots and spaces, so `...` and `.. ` count as dot segments too.
     let is_dots = |segment: &[u8]| {
         segment.iter().all(|byte| matches!(byte, b'.' | ..=b' ')) && segment.contains(&b'.')
     };
     path.contains(&0) || path.split(|byte| *byte == b'/').any(is_dots)
 }
 
-fn changed(path: &[u8], new: Vec<u8>) -> Option<Vec<u8>> {
+fn if_changed(path: &[u8], new: Vec<u8>) -> Option<Vec<u8>> {
     (new != path).then_some(new)
 }
 
-fn each_segment(path: &[u8], change: impl Fn(&[u8]) -> &[u8]) -> Vec<u8> {
+fn map_segments(path: &[u8], change: impl Fn(&[u8]) -> &[u8]) -> Vec<u8> {
     path.split(|byte| *byte == b'/').map(change).collect::<Vec<_>>().join(&b'/')
 }
 
@@ -169,7 +185,7 @@ fn percent_decode(path: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// Undoes `LOOK_ALIKES`, and IIS's `%u` escapes.
+/// Decodes the byte sequences in `LOOK_ALIKES`, and the `%uXXXX` escapes that IIS accepts.
 fn fold_look_alikes(path: &[u8]) -> Option<Vec<u8>> {
     let mut folded = Vec::with_capacity(path.len());
     let mut rest = path;
@@ -191,7 +207,7 @@ fn fold_look_alikes(path: &[u8]) -> Option<Vec<u8>> {
         };
         rest = &rest[length..];
     }
-    changed(path, folded)
+    if_changed(path, folded)
 }
 
 fn unicode_escape(text: &[u8]) -> Option<char> {
@@ -201,72 +217,76 @@ fn unicode_escape(text: &[u8]) -> Option<char> {
     char::from_u32(u16::from_be_bytes(code).into())
 }
 
-/// Unicode's NFKC, which makes `／` a slash and `ａ` an `a`.
+/// Applies Unicode NFKC normalisation, which converts `／` to `/` and `ａ` to `a`, for example.
 fn normalize(path: &[u8]) -> Option<Vec<u8>> {
     if path.is_ascii() {
         return None;
     }
     let mut normal = Vec::with_capacity(path.len());
     for chunk in path.utf8_chunks() {
-        for piece in chunk.valid().split_inclusive(PROSE) {
-            let text = piece.trim_end_matches(PROSE);
+        for piece in chunk.valid().split_inclusive(NFKC_EXEMPT) {
+            let text = piece.trim_end_matches(NFKC_EXEMPT);
             normal.extend(ComposingNormalizerBorrowed::new_nfkc().normalize(text).bytes());
             normal.extend(piece[text.len()..].bytes());
         }
         normal.extend(chunk.invalid());
     }
-    changed(path, normal)
+    if_changed(path, normal)
 }
 
-/// Windows and URL parsers take a backslash for a slash.
-fn turn_backslashes(path: &[u8]) -> Option<Vec<u8>> {
+/// Replaces backslashes with slashes, as Windows and URL parsers do.
+fn backslashes_to_slashes(path: &[u8]) -> Option<Vec<u8>> {
     memchr::memchr(b'\\', path)?;
     Some(path.iter().map(|byte| if *byte == b'\\' { b'/' } else { *byte }).collect())
 }
 
-/// Servlet containers drop each segment's `;parameters`.
+/// Removes the `;parameters` from each segment, as servlet containers do.
 fn drop_parameters(path: &[u8]) -> Option<Vec<u8>> {
     memchr::memchr(b';', path)?;
-    Some(each_segment(path, |text| &text[..memchr::memchr(b';', text).unwrap_or(text.len())]))
+    Some(map_segments(path, |text| &text[..memchr::memchr(b';', text).unwrap_or(text.len())]))
 }
 
-/// A server that parses a decoded path again ends it at a `?` or `#` that decoding laid bare.
+/// Truncates the path at the first `?` or `#`. A server does this if it decodes the path and then
+/// parses the result again.
 fn drop_query(path: &[u8]) -> Option<Vec<u8>> {
     memchr::memchr2(b'?', b'#', path).map(|end| path[..end].to_vec())
 }
 
-/// URL parsers drop tabs and line ends, some routers trim spaces, and Windows trims final dots.
+/// Removes the characters that some servers ignore. URL parsers remove tabs and line breaks, some
+/// routers trim the spaces around a segment, and Windows trims a segment's trailing dots.
 fn trim(path: &[u8]) -> Option<Vec<u8>> {
     let mut joined = path.to_vec();
     joined.retain(|byte| !matches!(byte, b'\t' | b'\r' | b'\n'));
-    let trimmed = each_segment(&joined, |segment| {
+    let trimmed = map_segments(&joined, |segment| {
         let start = segment.iter().position(|byte| *byte > b' ').unwrap_or(0);
         let last = segment.iter().rposition(|byte| *byte > b' ' && *byte != b'.');
         last.map_or(&[], |last| &segment[start..=last])
     });
-    changed(path, trimmed)
+    if_changed(path, trimmed)
 }
 
 fn merge_slashes(path: &[u8]) -> Option<Vec<u8>> {
     let mut merged = path.to_vec();
     merged.dedup_by(|next, last| *next == b'/' && *last == b'/');
-    changed(path, merged)
+    if_changed(path, merged)
 }
 
-/// A server that resolves its target as a URL takes the start of `//x/admin` for a host.
+/// Removes a leading `//host`. A server that resolves the target as a URL interprets `//x/admin` as
+/// the path `/admin` on the host `x`.
 fn drop_authority(path: &[u8]) -> Option<Vec<u8>> {
     let rest = path.strip_prefix(b"//")?;
     Some(rest[memchr::memchr(b'/', rest).unwrap_or(rest.len())..].to_vec())
 }
 
-/// A decoded segment as a server that ignores letter case compares it. A plus counts as a space,
-/// which is what a decoder of forms makes of it.
+/// Case-folds a decoded segment, so that it compares as it would on a case-insensitive server. It
+/// also applies NFKC, and replaces `+` with a space as a form decoder does.
 pub fn fold(segment: Cow<'_, [u8]>) -> Cow<'_, [u8]> {
     if !segment.iter().any(|byte| matches!(byte, b'A'..=b'Z' | b'+' | 0x80..)) {
         return segment;
     }
     let normal = normalize(&segment);
-    // Through upper case, so that `ı` becomes `i`. The dot above is what `İ` leaves behind.
+    // Converting to upper case first maps the dotless `ı` to `i`. The lower case of `İ` is `i`
+    // followed by a combining dot (U+0307), so that dot is removed.
     let upper = String::from_utf8_lossy(normal.as_deref().unwrap_or(&segment)).to_uppercase();
     upper.to_lowercase().replace('+', " ").replace('\u{307}', "").into_bytes().into()
 }
@@ -278,12 +298,13 @@ pub mod tests {
     use super::*;
     use crate::message::target::below;
 
-    /// Paths made of the pieces that traversal attacks are made of.
+    /// Generates paths from the fragments that path traversal attacks use.
     pub fn hostile_path() -> impl Strategy<Value = String> {
         "(/(a|b|\\.|%2e|%2E|%252e|%2f|%5c|;|%3b|%20|%09|%3f|%23|&|=|@|%25|2e|%){0,3}){0,4}"
     }
 
-    /// Where a standard URL parser lands after the server has decoded the path `times` times.
+    /// Percent-decodes `path` the given number of times, and returns the path that a standard URL
+    /// parser resolves the result to.
     pub fn resolve(path: &str, times: usize) -> String {
         let decode =
             |path: String, _| String::from_utf8_lossy(&decode(path.as_bytes())).into_owned();
@@ -292,21 +313,21 @@ pub mod tests {
     }
 
     #[test]
-    fn refuses_every_spelling_of_a_climb() {
-        let climbs = "/.. /a/../b /. /%2e%2E/ /.%2e /..%2fx /x%2f..%2f /%252e%252e/ /%25%32%65./ /..;/x \
+    fn refuses_every_encoding_of_a_traversal() {
+        let traversals = "/.. /a/../b /. /%2e%2E/ /.%2e /..%2fx /x%2f..%2f /%252e%252e/ /%25%32%65./ /..;/x \
             /..%3bx/ /..%20/ /.%09./ /.../ /a\\b /a%5C..%5Cb /%255c.. /%c0%ae%c0%ae/ /..%c0%afx /%u002e%u002e/ \
             /%uff0e%uff0e/ /%ef%bc%8e%ef%bc%8e/ /‥/ /..%3f /a%00 /%25252525252525252541 /％2e％2e/ \
             /%2%09e%2%09e/ /%ff/%ef%bc%8e%ef%bc%8e";
-        for path in climbs.split(' ') {
+        for path in traversals.split(' ') {
             assert!(!is_safe(path.as_bytes()), "{path}");
         }
     }
 
     #[test]
-    fn accepts_what_only_looks_odd() {
-        let odd = "/ // /NORTH%5Clee /a..b /..a /.well-known/x /v1...v2 /@s%2fname /a%2520b /100% /%20 /caf%C3%A9 /a;v=1 /%u /… \
+    fn accepts_unusual_but_harmless_paths() {
+        let unusual = "/ // /NORTH%5Clee /a..b /..a /.well-known/x /v1...v2 /@s%2fname /a%2520b /100% /%20 /caf%C3%A9 /a;v=1 /%u /… \
             /p/https%3A%2F%2Fa.test%2Fb%3Fc%3D%2520%23d;v=1//Acme%20Inc./（１）";
-        for path in odd.split(' ') {
+        for path in unusual.split(' ') {
             assert!(is_safe(path.as_bytes()), "{path}");
         }
     }
@@ -327,8 +348,8 @@ pub mod tests {
 
     #[test]
     fn the_work_is_bounded_by_the_length() {
-        let knotted = "/a%252525253Bb//c;d%2520/%2F%25252Fe.%25253F".repeat(180);
-        assert_eq!(readings(knotted.as_bytes(), true), Err(Unsafe::TooManyReadings));
+        let pathological = "/a%252525253Bb//c;d%2520/%2F%25252Fe.%25253F".repeat(180);
+        assert_eq!(readings(pathological.as_bytes(), true), Err(Unsafe::TooManyReadings));
         assert!(is_safe("/a%2Fb;c//d".repeat(700).as_bytes()));
     }
 
@@ -338,8 +359,8 @@ pub mod tests {
         #[test]
         fn a_safe_path_stays_below_its_base(path in hostile_path(), times in 0usize..4) {
             if is_safe(path.as_bytes()) {
-                let landed = resolve(&format!("/base{path}"), times);
-                prop_assert!(below(landed.as_bytes(), b"/base").is_some(), "{}", landed);
+                let resolved = resolve(&format!("/base{path}"), times);
+                prop_assert!(below(resolved.as_bytes(), b"/base").is_some(), "{}", resolved);
             }
         }
 
@@ -347,7 +368,7 @@ pub mod tests {
         fn no_step_changes_a_plain_path(path in "(/[a./+%; \té]{0,3}){0,3}") {
             let path = path.as_bytes();
             if is_plain(path) {
-                prop_assert!(!climbs(path) && STEPS.iter().all(|step| step(path).is_none()));
+                prop_assert!(!may_escape(path) && STEPS.iter().all(|step| step(path).is_none()));
             }
         }
     }

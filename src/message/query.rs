@@ -1,35 +1,42 @@
-//! Reading and pruning a query string without touching the bytes that stay.
+//! Reads a query string and removes parameters from it. The remaining parameters keep their exact
+//! bytes.
 
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode};
 
 use super::target::decode;
 
-/// Everything but RFC 3986's unreserved characters.
+/// Every ASCII character except the unreserved characters of RFC 3986.
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// Appends `value` so that it is one inert value wherever in a URL it stands.
+/// Appends `value` with percent-encoding, so that it cannot act as a delimiter in any part of a
+/// URL.
 pub fn push_component(out: &mut Vec<u8>, value: &[u8]) {
     percent_encode(value, COMPONENT).for_each(|piece| out.extend(piece.as_bytes()));
 }
 
-/// What could end a URL in a header, in markup or in a string.
+/// The characters that could end a URL that is embedded in a header, in markup or in a string
+/// literal.
 const DELIMITERS: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'\'').add(b'<').add(b'>').add(b'&').add(b'\\').add(b'`');
 
-/// Appends a path that a client has sent, so that it stays one URL wherever that is quoted.
+/// Appends a path that came from a client. It percent-encodes `DELIMITERS`, so that the path cannot
+/// break out of the URL wherever that URL is embedded.
 pub fn push_path(out: &mut String, path: &[u8]) {
     out.extend(percent_encode(path, DELIMITERS));
 }
 
-/// The decoded values of the parameter `name`.
+/// Returns the decoded values of the parameter `name`.
 pub fn values<'a>(query: Option<&'a [u8]>, name: &'a str) -> impl Iterator<Item = String> + 'a {
     form_urlencoded::parse(query.unwrap_or_default())
         .filter(move |(key, _)| key == name)
         .map(|(_, value)| value.into_owned())
 }
 
-/// A parameter's name as the most lenient frameworks see it. ASP.NET ignores case; PHP turns dots
-/// and spaces into underscores; PHP, Rails and Express read `name[…]` as `name`.
+/// Returns the "loose name" of a `name=value` pair: its name as the most lenient frameworks
+/// interpret it.
+///
+/// ASP.NET ignores letter case. PHP converts dots and spaces to underscores. PHP, Rails and Express
+/// read `name[…]` as `name`.
 pub fn loose_name(pair: &[u8]) -> Vec<u8> {
     let name = pair.split(|byte| *byte == b'=').next().unwrap_or_default();
     let spaced: Vec<u8> =
@@ -42,12 +49,13 @@ pub fn loose_name(pair: &[u8]) -> Vec<u8> {
         .collect()
 }
 
-/// The pairs of a query as servers that also split at `;` see them.
+/// Splits a query into pairs at both `&` and `;`, as some servers do.
 pub fn loose_pairs(query: &[u8]) -> impl Iterator<Item = &[u8]> {
     query.split(|byte| matches!(byte, b'&' | b';'))
 }
 
-/// Appends the pairs of `query` that could not pass for one of the `reserved` loose names.
+/// Appends the pairs of `query` to `out`, except those that a server could interpret as a reserved
+/// parameter. `reserved` contains names as `loose_name` returns them.
 pub fn push_except(out: &mut Vec<u8>, query: &[u8], reserved: &[Vec<u8>]) {
     for pair in query.split(|byte| *byte == b'&') {
         if !loose_pairs(pair).any(|piece| reserved.contains(&loose_name(piece))) {
@@ -59,7 +67,8 @@ pub fn push_except(out: &mut Vec<u8>, query: &[u8], reserved: &[Vec<u8>]) {
     }
 }
 
-/// `query` without the pairs that are `unwanted`; `None` if nothing else was in it.
+/// Returns `query` without the pairs for which `unwanted` returns true, or `None` if no pair
+/// remains.
 pub fn without(query: &[u8], unwanted: impl Fn(&[u8]) -> bool) -> Option<Vec<u8>> {
     let pairs = query.split(|byte| *byte == b'&');
     let kept: Vec<&[u8]> = pairs.filter(|pair| !unwanted(pair)).collect();

@@ -1,8 +1,10 @@
-//! Every way in which Keyward says no: its status, its stable code and its text.
+//! Defines the refusals that Keyward sends to clients, each with a status, a stable code and a
+//! message.
 //!
-//! The texts are constants, so a refusal can carry neither internal detail nor a client's input.
+//! The messages are constants, so a refusal can never leak internal details or echo a client's
+//! input.
 
-/// Keyward's own answer to a request that it will not or cannot forward.
+/// An error response that Keyward generates for a request that it will not or cannot forward.
 ///
 /// The client receives it as `application/problem+json` (RFC 9457).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -10,11 +12,13 @@ pub struct Refusal {
     pub(crate) status: u16,
     pub(crate) code: &'static str,
     pub(crate) detail: &'static str,
-    /// The `error` of `Proxy-Status` (RFC 9209, section 2.3).
+    /// The `error` parameter of the `Proxy-Status` header (RFC 9209, section 2.3).
     pub(crate) proxy_error: &'static str,
+    /// The value of the `Retry-After` header, in seconds.
     pub(crate) retry_after: Option<u64>,
 }
 
+/// Defines one constant for each entry of the form `NAME = status code proxy_error detail;`.
 macro_rules! refusals {
     ($($name:ident = $status:literal $code:literal $error:literal $detail:literal;)*) => {
         $(pub(crate) const $name: Self = Self {
@@ -31,8 +35,10 @@ macro_rules! refusals {
 }
 
 impl Refusal {
-    /// A refusal of your own. `code` is for programs and labels a metric; `detail` is for people.
-    /// A `status` outside 400 to 599 becomes 403.
+    /// Creates a custom refusal.
+    ///
+    /// `code` is a machine-readable identifier, which is also used as a metric label. `detail` is
+    /// the human-readable message. A `status` outside the range 400 to 599 is replaced by 403.
     pub const fn new(status: u16, code: &'static str, detail: &'static str) -> Self {
         let status = if matches!(status, 400..=599) { status } else { 403 };
         Self { status, code, detail, proxy_error: "http_request_denied", retry_after: None }

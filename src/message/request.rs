@@ -1,4 +1,4 @@
-//! What can be read off a request's head, whatever its HTTP version.
+//! Reads properties of a request head, in the same way for every HTTP version.
 
 use std::borrow::Cow;
 
@@ -10,10 +10,12 @@ use super::headers;
 use super::headers::{HeaderLookup, items};
 use super::target::Target;
 
+/// Returns the path and query as the client sent them. If the target is an absolute URL, its scheme
+/// and authority are left out.
 pub fn sent_target(head: &RequestHeader) -> Target<'_> {
     let raw = head.raw_path();
     if raw.starts_with(b"/") && head.raw_path_is_utf8() {
-        // The parser has found the query already.
+        // The URI parser has already split the path from the query.
         return Target {
             path: head.uri.path().as_bytes(),
             query: head.uri.query().map(str::as_bytes),
@@ -28,6 +30,7 @@ pub fn sent_target(head: &RequestHeader) -> Target<'_> {
     }
 }
 
+/// Returns the `Host` header, or else the authority of the URI. It is empty if both are missing.
 pub fn host(head: &RequestHeader) -> &[u8] {
     let authority = || head.uri.authority().map(|authority| authority.as_str().as_bytes());
     head.headers
@@ -46,13 +49,15 @@ pub fn content_length(head: &RequestHeader) -> Option<u64> {
     super::framing::stated_length(&head.headers)
 }
 
-/// Whether an HTTP/1 request line has a fragment. Pingora cuts it off, and what is left can name
-/// another resource: `/dir/#name` would delete the folder.
+/// Whether the request line of an HTTP/1 head contains a fragment. Pingora strips the fragment, and
+/// the remaining target can name a different resource. For example, `DELETE /dir/#name` would
+/// delete the whole folder.
 pub fn has_fragment(raw_head: &[u8]) -> bool {
     let raw_head = raw_head.trim_ascii_start();
     memchr::memchr2(b'#', b'\n', raw_head).is_some_and(|at| raw_head[at] == b'#')
 }
 
+/// Whether the request is `OPTIONS *`, which asks about the server instead of a resource.
 pub fn is_about_server(sent: &RequestHeader) -> bool {
     sent.method == http::Method::OPTIONS && sent.raw_path() == b"*"
 }
@@ -64,7 +69,8 @@ pub fn is_websocket(sent: &RequestHeader) -> bool {
             .any(|name| name.eq_ignore_ascii_case(b"websocket"))
 }
 
-/// Some APIs serve downloads by a POST without a body.
+/// Whether the request may be a download. Besides GET and QUERY, a POST without a body counts,
+/// because some APIs serve downloads that way.
 pub fn is_download(sent: &RequestHeader) -> bool {
     let has_body = || {
         sent.headers.contains_key(header::TRANSFER_ENCODING)

@@ -1,25 +1,30 @@
-//! Targets with bytes such as `"` and `<`, which servers accept and the `http` crate does not.
+//! Handles request targets that contain bytes such as `"` and `<`, which servers accept but the
+//! `http` crate rejects.
 //!
-//! They are percent-encoded before the request is parsed, which changes no reading, and an HTTP/1
-//! upstream gets them back as they were sent.
+//! These bytes are percent-encoded before the request is parsed, which does not change any reading
+//! (interpretation) of the target. An HTTP/1 upstream receives the original bytes again.
 
 use std::collections::HashMap;
 
 use bytes::BytesMut;
 use percent_encoding::percent_encode_byte;
 
-/// Each piece of a target that has escapes, and how it was sent at each place where it stands.
+/// Records how the client wrote a target, so that the changes made by `encode` can be undone.
+///
+/// Each key is a piece of the encoded target that contains a `%`. Its value lists the original
+/// bytes of each occurrence of that piece, in order.
 #[derive(Default)]
 pub struct Spelling(HashMap<Vec<u8>, Vec<Vec<u8>>>);
 
-/// Whether `start` could be a request line that has yet to end.
+/// Whether `start`, the bytes that have been read so far, could be an incomplete request line.
 pub fn is_unfinished(start: &[u8]) -> bool {
-    // Most often the whole head has come, and its end shows at once.
+    // Usually the whole head has arrived, so checking the last byte first avoids a scan.
     let start = start.trim_ascii_start();
     !start.ends_with(b"\n") && !start.iter().any(|byte| *byte < b' ')
 }
 
-/// Each piece of `line`, and the delimiter after it.
+/// Splits `line` at spaces, `/`, `?` and `&`. Returns each piece with the delimiter that follows
+/// it.
 fn pieces(line: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let is_delimiter = |byte: &u8| b" /?&".contains(byte);
     line.split_inclusive(is_delimiter).map(move |piece| {
@@ -32,20 +37,22 @@ fn line_end(head: &[u8]) -> usize {
     memchr::memchr(b'\n', &head[start..]).map_or(head.len(), |end| start + end)
 }
 
-/// Encodes such bytes in the request line that `start` begins with. `None` if it has none.
+/// Percent-encodes the bytes that the `http` crate rejects, in the request line at the beginning of
+/// `start`. Returns the record that is needed to undo this, or `None` if the line has no such
+/// bytes.
 pub fn encode(start: &mut BytesMut) -> Option<Spelling> {
     let (line, rest) = start.split_at(line_end(start));
-    // With no early exit, this is vectorised.
+    // `fold` has no early exit, unlike `any`, so the compiler can vectorise it.
     line.iter()
         .fold(false, |any, byte| any | matches!(byte, b'"' | b'<' | b'>' | b'`'))
         .then_some(())?;
     let mut spelling = Spelling::default();
     let mut out = BytesMut::with_capacity(start.len());
-    let mut refused: &[u8] = b"";
+    let mut to_encode: &[u8] = b"";
     for (sent, delimiter) in pieces(line) {
         let mut encoded = Vec::new();
         for byte in sent {
-            match refused.contains(byte) {
+            match to_encode.contains(byte) {
                 true => encoded.extend(percent_encode_byte(*byte).bytes()),
                 false => encoded.push(*byte),
             }
@@ -54,9 +61,10 @@ pub fn encode(start: &mut BytesMut) -> Option<Spelling> {
         if encoded.contains(&b'%') {
             spelling.0.entry(encoded).or_default().push(sent.into());
         }
+        // The `http` crate rejects different bytes in the path and in the query.
         match delimiter {
-            b"/" if refused.is_empty() => refused = b"<>`",
-            b"?" => refused = b"<>\"",
+            b"/" if to_encode.is_empty() => to_encode = b"<>`",
+            b"?" => to_encode = b"<>\"",
             _ => {}
         }
     }
@@ -66,13 +74,17 @@ pub fn encode(start: &mut BytesMut) -> Option<Spelling> {
 }
 
 impl Spelling {
-    /// `head` with each piece of its request line that `encode` made as it was sent.
+    /// Returns a copy of `head` whose request line has the client's original bytes in place of each
+    /// piece that `encode` produced.
     pub fn restore(&self, head: &[u8]) -> BytesMut {
         let (line, rest) = head.split_at(line_end(head));
-        let mut left: HashMap<_, _> =
+        let mut originals: HashMap<_, _> =
             self.0.iter().map(|(piece, sent)| (&piece[..], sent.iter())).collect();
         let restored = pieces(line).flat_map(|(piece, delimiter)| {
-            [left.get_mut(piece).and_then(Iterator::next).map_or(piece, |sent| sent), delimiter]
+            [
+                originals.get_mut(piece).and_then(Iterator::next).map_or(piece, |sent| sent),
+                delimiter,
+            ]
         });
         restored.chain([rest]).flatten().collect()
     }
@@ -89,7 +101,7 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn any_such_target_parses_means_the_same_and_comes_back(target in "/([a/?&=<>\"`]|%3C){0,12}") {
+        fn an_encoded_target_parses_keeps_its_meaning_and_is_restored(target in "/([a/?&=<>\"`]|%3C){0,12}") {
             let sent = format!("GET {target} HTTP/1.1\r\nA: <\"b\">\r\n\r\n");
             let mut head = BytesMut::from(&*sent);
             let spelling = encode(&mut head).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! The responses that Keyward makes itself.
+//! Builds the responses that Keyward generates itself instead of relaying them from an upstream.
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -14,11 +14,11 @@ const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS";
 pub struct Response {
     pub head: ResponseHeader,
     pub body: Bytes,
-    /// What the logs and metrics count it as.
+    /// The refusal under which logs and metrics record this response, if it is one.
     pub refusal: Option<Refusal>,
 }
 
-/// RFC 9457, and the same again in the fields that common SDKs print.
+/// An error in the format of RFC 9457. `message` and `error` repeat it for common SDKs.
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct ProblemDetails<'a> {
     #[schema(required, value_type = String)]
@@ -37,7 +37,7 @@ struct SdkError<'a> {
     #[serde(rename = "type")]
     kind: &'a str,
     code: &'a str,
-    /// Where Elasticsearch's clients look.
+    /// The field from which Elasticsearch clients read the error.
     #[schema(inline)]
     root_cause: [Reason<'a>; 1],
 }
@@ -60,6 +60,7 @@ impl Response {
         response
     }
 
+    /// Returns the response to `OPTIONS *`.
     pub fn server_options() -> Self {
         let mut response = Self::new(200, "text/plain", "");
         response.head.set_text("Allow", METHODS);
@@ -67,17 +68,18 @@ impl Response {
     }
 
     pub fn json(status: u16, body: &impl Serialize) -> Self {
-        Self::new(status, "application/json", line(body))
+        Self::new(status, "application/json", json_line(body))
     }
 
-    /// `refusal` with a detail that is particular to this request.
+    /// Returns the error response for `refusal`, with `detail` in place of the refusal's fixed
+    /// message.
     pub fn problem(refusal: Refusal, detail: &str) -> Self {
         let Refusal { status, code, .. } = refusal;
         let title = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
         let error =
             SdkError { message: detail, kind: code, code, root_cause: [Reason { reason: detail }] };
         let problem = ProblemDetails { title, status, code, detail, message: detail, error };
-        let mut response = Self::new(status, "application/problem+json", line(&problem));
+        let mut response = Self::new(status, "application/problem+json", json_line(&problem));
         match status {
             401 if code == Refusal::NO_TOKEN.code => {
                 response.head.set_text("WWW-Authenticate", "Bearer realm=\"keyward\"")
@@ -91,7 +93,8 @@ impl Response {
         response.refusing(refusal)
     }
 
-    /// Marks a response of any form as Keyward's own refusal.
+    /// Marks this response as a refusal by Keyward, whatever the format of its body. It sets
+    /// `Proxy-Status`, and `Retry-After` if the refusal has a delay.
     pub fn refusing(mut self, refusal: Refusal) -> Self {
         self.head
             .set("Proxy-Status", headers::value(["keyward; error=", refusal.proxy_error].concat()));
@@ -101,7 +104,7 @@ impl Response {
         Self { refusal: Some(refusal), ..self }
     }
 
-    /// The same response with another body.
+    /// Replaces the body, and sets `Content-Type` and `Content-Length` to match.
     pub fn with_body(mut self, media: &'static str, body: impl Into<Bytes>) -> Self {
         self.body = body.into();
         self.head.set_text("Content-Type", media);
@@ -115,7 +118,8 @@ impl Response {
         response
     }
 
-    /// The whole response as HTTP/1.1, for a connection that Pingora has no request on.
+    /// Encodes the whole response as HTTP/1.1, with `Connection: close`. This is for a connection
+    /// on which Pingora has not parsed a request, and so cannot write a response.
     pub fn into_http1_bytes(mut self) -> Vec<u8> {
         self.head.set_text("Connection", "close");
         let mut out = format!("HTTP/1.1 {}\r\n", self.head.status).into_bytes();
@@ -130,7 +134,7 @@ impl From<Refusal> for Response {
     }
 }
 
-fn line(body: &impl Serialize) -> Vec<u8> {
+fn json_line(body: &impl Serialize) -> Vec<u8> {
     let mut bytes = serde_json::to_vec(body).unwrap_or_default();
     bytes.push(b'\n');
     bytes

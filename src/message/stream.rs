@@ -1,10 +1,11 @@
-//! What Pingora asks of a connection besides reading and writing.
+//! Helpers for running Pingora's sessions on Keyward's own connection types.
 
 use std::task::{Context, Poll, Waker};
 
 use pingora_core::{Error, ErrorType, Result};
 
-/// Makes `$type` a Pingora stream. Keyward keeps the facts that these traits offer elsewhere.
+/// Implements the traits that Pingora requires of a stream, other than reading and writing. Most
+/// are stubs, because Keyward tracks the information that they would provide elsewhere.
 macro_rules! pingora_stream {
     ($type:ty, id: $id:expr) => {
         const _: () = {
@@ -57,14 +58,17 @@ macro_rules! pingora_stream {
 
 pub(crate) use pingora_stream;
 
-/// Polls one of a Pingora session's cancel-safe futures once, which leaves the session free for the
-/// other direction. The socket or the stream keeps the waker.
+/// Polls `future` once and then drops it, so the future must be cancel-safe.
+///
+/// Dropping a future of a Pingora session ends its borrow, so that the session can be used in the
+/// other direction. The task is still woken, because the socket or the stream keeps the waker.
 #[inline(always)]
 pub fn poll_once<T>(future: impl Future<Output = T>, cx: &mut Context<'_>) -> Poll<T> {
     std::pin::pin!(future).poll(cx)
 }
 
-/// Runs one of a Pingora session's writes, which a `Link` never makes wait.
+/// Runs a write on a Pingora session synchronously. This works because a write to a
+/// `BufferedStream` never waits. If the write does wait, an error is returned.
 #[inline(always)]
 pub fn at_once<T>(write: impl Future<Output = Result<T>>) -> Result<T> {
     match poll_once(write, &mut Context::from_waker(Waker::noop())) {
