@@ -1,6 +1,8 @@
-//! Keeps a response that needed a token out of shared caches (RFC 9111, section 5.2.2.7).
+//! Keeps responses to requests that needed a token out of shared caches (RFC 9111, section
+//! 5.2.2.7).
 //!
-//! A cache knows to be careful only about `Authorization`, and a token can come in many other places.
+//! A shared cache treats a request as authenticated only if it has an `Authorization` header, but
+//! clients can send a token in many other places.
 
 use http::HeaderValue;
 
@@ -9,7 +11,8 @@ use crate::message::headers::CasedName;
 pub static CACHE_CONTROL: CasedName = CasedName::from_static("cache-control", "Cache-Control");
 pub static PRIVATE: HeaderValue = HeaderValue::from_static("private");
 
-/// The directives of `value`. A quoted argument may hold commas.
+/// Splits a `Cache-Control` value into its directives. A comma inside a quoted argument does not
+/// end a directive.
 fn directives(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut is_quoted = false;
     let pieces = value.split(move |byte| {
@@ -22,20 +25,24 @@ fn directives(value: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// Whether `directive` lets a shared cache store all or part of a response.
 fn allows_sharing(directive: &[u8]) -> bool {
     let name = directive.split(|byte| *byte == b'=').next().unwrap_or_default().trim_ascii();
-    let is = |own: &str| name.eq_ignore_ascii_case(own.as_bytes());
-    // `private="Set-Cookie"` keeps only that header out.
+    let is = |expected: &str| name.eq_ignore_ascii_case(expected.as_bytes());
+    // `private` with an argument, such as `private="Set-Cookie"`, protects only the named header. A
+    // shared cache may still store the rest of the response.
     is("public") || is("s-maxage") || is("must-understand") || is("private") && name != directive
 }
 
-/// The one line that takes the place of these lines of `Cache-Control`. `None` if they can stay.
+/// Returns a single `Cache-Control` value to replace `lines`, which forbids shared caching and
+/// keeps the unrelated directives. Returns `None` if `lines` already forbid shared caching.
 pub fn make_private<'a>(lines: impl Iterator<Item = &'a HeaderValue>) -> Option<Vec<u8>> {
     let all: Vec<_> = lines.flat_map(|line| directives(line.as_bytes())).collect();
-    let is = |directive: &[u8], own: &str| directive.eq_ignore_ascii_case(own.as_bytes());
-    let is_unshared = all.iter().any(|own| is(own, "private") || is(own, "no-store"));
-    if is_unshared && !all.iter().any(|own| allows_sharing(own)) {
+    let is = |directive: &[u8], name: &str| directive.eq_ignore_ascii_case(name.as_bytes());
+    let is_unshared =
+        all.iter().any(|directive| is(directive, "private") || is(directive, "no-store"));
+    if is_unshared && !all.iter().any(|directive| allows_sharing(directive)) {
         return None;
     }
-    let kept = all.into_iter().filter(|own| !allows_sharing(own) && !is(own, "private"));
+    let kept =
+        all.into_iter().filter(|directive| !allows_sharing(directive) && !is(directive, "private"));
     Some(std::iter::once(PRIVATE.as_bytes()).chain(kept).collect::<Vec<_>>().join(&b", "[..]))
 }
 
@@ -49,14 +56,14 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn sharing_ends_and_all_else_stays(
+        fn sharing_directives_are_removed_and_others_are_kept(
             sent in prop::collection::vec("PUBLIC|s-maxage=9|max-age=5|private=\"a, b\"|no-cache=\"c, private, d\"", 0..5),
         ) {
             let line = HeaderValue::from_str(&sent.join(",")).unwrap();
-            let kept = sent.iter().map(String::as_str).filter(|own| own.starts_with(['m', 'n']));
-            let wanted = ["private"].into_iter().chain(kept).collect::<Vec<_>>().join(", ");
-            prop_assert_eq!(make_private([&line].into_iter()), Some(wanted.clone().into_bytes()));
-            prop_assert_eq!(make_private([&wanted.parse().unwrap()].into_iter()), None);
+            let kept = sent.iter().map(String::as_str).filter(|directive| directive.starts_with(['m', 'n']));
+            let expected = ["private"].into_iter().chain(kept).collect::<Vec<_>>().join(", ");
+            prop_assert_eq!(make_private([&line].into_iter()), Some(expected.clone().into_bytes()));
+            prop_assert_eq!(make_private([&expected.parse().unwrap()].into_iter()), None);
         }
     }
 }

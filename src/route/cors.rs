@@ -1,4 +1,5 @@
-//! A CORS policy. Where one is set, it is the only one that a browser sees.
+//! Applies a CORS policy. If a policy is configured, it replaces all CORS headers from the
+//! upstream.
 
 use std::time::Duration;
 
@@ -11,13 +12,13 @@ use crate::message::refusal::Refusal;
 
 #[derive(Clone, Debug)]
 pub struct Cors {
-    /// `*`, `scheme://host[:port]`, or `scheme://*.domain[:port]`.
+    /// The allowed origins. Each is `*`, `scheme://host[:port]` or `scheme://*.domain[:port]`.
     pub origins: Vec<String>,
-    /// None means any.
+    /// The allowed methods. An empty list allows any method.
     pub methods: Vec<Method>,
-    /// `None` means whichever the page asks for.
+    /// The allowed request headers. `None` allows every header that a preflight asks for.
     pub headers: Option<Vec<HeaderName>>,
-    /// `None` means every header of the response.
+    /// The response headers that scripts may read. `None` exposes all of them except `Set-Cookie`.
     pub expose: Option<Vec<HeaderName>>,
     pub credentials: bool,
     pub max_age: Duration,
@@ -25,7 +26,8 @@ pub struct Cors {
 
 impl Default for Cors {
     fn default() -> Self {
-        // Short enough that a changed policy takes hold soon.
+        // Browsers cache a preflight for this long. It is short so that a changed policy applies
+        // soon.
         let max_age = Duration::from_secs(600);
         Self {
             origins: vec![],
@@ -38,12 +40,14 @@ impl Default for Cors {
     }
 }
 
+/// Validates a configured origin, and normalises it to the form in which browsers send it.
 pub fn parse_origin(text: &str) -> Result<String, &'static str> {
     if text == "*" {
         return Ok(text.into());
     }
-    const STAND_IN: &str = "://wildcard-label.";
-    let url = url::Url::parse(&text.replacen("://*.", STAND_IN, 1)).ok().filter(|url| {
+    // A placeholder label replaces the wildcard while the URL is parsed.
+    const PLACEHOLDER: &str = "://wildcard-label.";
+    let url = url::Url::parse(&text.replacen("://*.", PLACEHOLDER, 1)).ok().filter(|url| {
         url.host_str().is_some_and(|host| !host.contains('*'))
             && matches!(url.path(), "" | "/")
             && url.query().is_none()
@@ -52,10 +56,11 @@ pub fn parse_origin(text: &str) -> Result<String, &'static str> {
     let url = url.ok_or(
         "write an origin such as https://app.example.com or https://*.example.com, or \"*\"",
     )?;
-    Ok(url[..url::Position::AfterPort].replacen(STAND_IN, "://*.", 1))
+    Ok(url[..url::Position::AfterPort].replacen(PLACEHOLDER, "://*.", 1))
 }
 
-/// The method that a preflight asks about, or `None` for any other request.
+/// Returns the method that a preflight request asks about, or `None` if the request is not a
+/// preflight.
 pub fn preflight_method(method: &Method, sent: &HeaderMap) -> Option<Method> {
     if method != Method::OPTIONS || !sent.contains_key(header::ORIGIN) {
         return None;
@@ -70,8 +75,8 @@ fn list<T: AsRef<str>>(items: impl IntoIterator<Item = T>) -> HeaderValue {
 
 impl Cors {
     fn allows(&self, origin: &[u8]) -> bool {
-        self.origins.iter().any(|own| match own.split_once('*') {
-            None => own.as_bytes() == origin,
+        self.origins.iter().any(|allowed| match allowed.split_once('*') {
+            None => allowed.as_bytes() == origin,
             Some(("", "")) => true,
             Some((scheme, domain)) => origin
                 .strip_prefix(scheme.as_bytes())
@@ -85,8 +90,11 @@ impl Cors {
         })
     }
 
-    /// Replaces whatever CORS headers a response has with this policy's. `id` names the request's
-    /// id, which the response is yet to get.
+    /// Replaces all CORS headers of `response` with those of this policy. `sent` is the request's
+    /// headers.
+    ///
+    /// `id` is the name of the correlation id header. It is passed separately because it is added
+    /// to the response later, but must be exposed too.
     pub fn decorate(&self, sent: &HeaderMap, response: &mut impl Head, id: Option<&HeaderName>) {
         response.unset_where(|name| name.as_str().starts_with("access-control-"));
         if !items(response.map(), &header::VARY)
@@ -104,19 +112,19 @@ impl Cors {
             None => {
                 list(response.map().keys().filter(|name| **name != header::SET_COOKIE).chain(id))
             }
-            Some(own) => {
-                let keywards = [
+            Some(configured) => {
+                let keyward_headers = [
                     "proxy-status",
                     "retry-after",
                     "ratelimit",
                     "ratelimit-policy",
                     "www-authenticate",
                 ];
-                list(own.iter().map(HeaderName::as_str).chain(keywards))
+                list(configured.iter().map(HeaderName::as_str).chain(keyward_headers))
             }
         };
         response.set("Access-Control-Expose-Headers", exposed);
-        match self.origins.iter().any(|own| own == "*") {
+        match self.origins.iter().any(|allowed| allowed == "*") {
             true => response.set_text("Access-Control-Allow-Origin", "*"),
             false => response.set("Access-Control-Allow-Origin", origin.clone()),
         }
@@ -131,8 +139,10 @@ impl Cors {
         if origin && method { Ok(()) } else { Err(Refusal::PREFLIGHT_DENIED) }
     }
 
-    /// Adds to a decorated response what only a preflight's has.
-    /// The `key_headers`, which may carry the token, are allowed whatever the policy lists.
+    /// Adds the headers that only a preflight response has. Call `decorate` on the response first.
+    ///
+    /// `key_headers` are the headers that may carry the token. They are allowed even if the policy
+    /// does not list them.
     pub fn complete_preflight<'a>(
         &'a self,
         method: &Method,
@@ -147,14 +157,14 @@ impl Cors {
         );
         response.set("Access-Control-Allow-Methods", list([method]));
         let allowed = match &self.headers {
-            Some(own) => {
-                let is_asked_for = |name: &&HeaderName| {
+            Some(configured) => {
+                let is_requested = |name: &&HeaderName| {
                     items(sent, &header::ACCESS_CONTROL_REQUEST_HEADERS)
-                        .any(|asked| asked.eq_ignore_ascii_case(name.as_ref()))
+                        .any(|requested| requested.eq_ignore_ascii_case(name.as_ref()))
                 };
                 let always = ["auth-token", "authorization"];
                 let others = key_headers.filter(|name| !always.contains(&name.as_str()));
-                let names = own.iter().chain(others.filter(is_asked_for));
+                let names = configured.iter().chain(others.filter(is_requested));
                 Some(list(names.map(HeaderName::as_str).chain(always)))
             }
             None => sent.get(header::ACCESS_CONTROL_REQUEST_HEADERS).cloned(),

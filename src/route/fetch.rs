@@ -1,6 +1,8 @@
-//! Fetch routes: `/fetch?url=…` as another spelling of a request to a configured route.
+//! Implements fetch routes, on which `/fetch?url=…` is another way to write a request to a
+//! configured route.
 //!
-//! The URL is only ever compared with configured upstreams. Nothing in it is looked up or dialled.
+//! The URL is only compared with the configured upstreams. Keyward never resolves its host or
+//! connects to it.
 
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
@@ -10,17 +12,19 @@ use crate::message::query;
 use crate::message::refusal::Refusal;
 use crate::message::target::below;
 
-/// What decoding the parameter may have laid bare, and a request line cannot carry.
-const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+/// The characters that the decoded URL may contain but that are not allowed in a request line.
+const INVALID_IN_TARGET: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
 pub struct Fetch {
+    /// The name of the query parameter that contains the URL.
     pub param: String,
-    /// The ids of the routes that a URL may map onto.
+    /// The ids of the routes that a URL may be mapped onto.
     pub via: Vec<usize>,
 }
 
 impl Fetch {
-    /// The route whose upstream has the longest base above the URL, and the URL as a target on it.
+    /// Finds the route whose upstream base URL is the longest prefix of the URL in `query`. Returns
+    /// that route, and the URL rewritten as a request target on that route.
     pub fn resolve<'a>(
         &self,
         routes: &'a Routes,
@@ -44,7 +48,7 @@ impl Fetch {
         let (route, rest) =
             covering.min_by_key(|(_, rest)| rest.len()).ok_or(Refusal::FETCH_NOT_COVERED)?;
         let mut target = route.pattern.fixed_prefix().to_vec();
-        percent_encode(rest, UNSENDABLE).for_each(|piece| target.extend(piece.as_bytes()));
+        percent_encode(rest, INVALID_IN_TARGET).for_each(|piece| target.extend(piece.as_bytes()));
         Ok((route, target))
     }
 }

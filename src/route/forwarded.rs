@@ -1,6 +1,8 @@
-//! Who the client is, and telling the upstream: `X-Forwarded-*` and the correlation id.
+//! Determines the client's address, and builds the `X-Forwarded-*` headers and the correlation id
+//! for the upstream.
 //!
-//! What a request says about its own origin is believed only from a trusted proxy.
+//! A request's claims about where it came from are believed only if it arrives from a trusted
+//! proxy.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -22,18 +24,21 @@ static PREFIX: CasedName = CasedName::from_static("x-forwarded-prefix", "X-Forwa
 static HTTP: HeaderValue = HeaderValue::from_static("http");
 static HTTPS: HeaderValue = HeaderValue::from_static("https");
 
-/// Stands for a client whose address a trusted proxy has not given in a readable form.
+/// The placeholder address for a client whose address a proxy did not give, or gave in a form that
+/// cannot be parsed.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
-/// The other end of a connection.
+/// The remote end of an incoming connection, which is either a client or a proxy.
 pub struct Peer {
     pub ip: IpAddr,
     pub tls: bool,
+    /// Whether `ip` is in `trusted_proxies`.
     pub trusted: bool,
-    /// Whether this is a load balancer whose PROXY header named no client.
+    /// Whether the peer is a load balancer whose PROXY protocol header gave no client address.
     hides_client: bool,
-    /// `ip` and the listener's port as header values, made once for the connection.
+    /// `ip` as a header value, formatted once per connection.
     ip_text: HeaderValue,
+    /// The listener's port as a header value, formatted once per connection.
     port_text: HeaderValue,
 }
 
@@ -45,8 +50,9 @@ impl Peer {
         Self { ip, tls, trusted, hides_client: false, ip_text, port_text: port.into() }
     }
 
-    /// A load balancer that has not named its client. The bytes may be anyone's, so neither their
-    /// `X-Forwarded-For` nor the balancer's own address says who the client is.
+    /// Creates the peer for a load balancer that did not give its client's address. The requests
+    /// could come from anyone, so neither their `X-Forwarded-For` nor the balancer's address
+    /// identifies the client.
     pub fn anonymous(balancer: IpAddr, port: u16, tls: bool) -> Self {
         Self { hides_client: true, ..Self::new(balancer, port, tls, &[]) }
     }
@@ -55,7 +61,8 @@ impl Peer {
         if self.tls { "https" } else { "http" }
     }
 
-    /// The nearest address in the chain that is not a trusted proxy's.
+    /// Returns the client's address. If the peer is a trusted proxy, this is the last address in
+    /// `X-Forwarded-For` that is not itself a trusted proxy.
     pub fn client_ip(&self, sent: &HeaderMap, trusted_proxies: &[IpNet]) -> IpAddr {
         if !self.trusted || !sent.contains_key(&FOR.key) {
             return if self.hides_client { UNKNOWN } else { self.ip };
@@ -70,29 +77,32 @@ impl Peer {
         client
     }
 
-    /// Describes this hop. The caller has removed what an untrusted peer claimed. An empty `host`
-    /// or `prefix` is left out.
+    /// Adds the `X-Forwarded-*` headers for this hop to `head`, keeping or extending those that a
+    /// trusted proxy sent. An empty `host` or `prefix` is omitted.
+    ///
+    /// If the peer is not trusted, the caller must already have removed its forwarding headers.
     pub fn describe(&self, head: &mut Draft, host: &HeaderValue, prefix: &HeaderValue) {
-        let said =
+        let proxy_sent =
             |head: &Draft, name: &CasedName| self.trusted && head.map().contains_key(&name.key);
-        if said(head, &FOR) {
+        if proxy_sent(head, &FOR) {
             let hops: Vec<_> =
                 items(head.map(), &FOR.key).chain([self.ip_text.as_bytes()]).collect();
             head.set(FOR.written(), headers::value(hops.join(&b", "[..])));
         } else {
             head.add_own(&FOR, &self.ip_text);
         }
-        // Behind another proxy, this listener's port says nothing about the public one.
-        if ![&PORT, &PROTO, &HOST].into_iter().any(|name| said(head, name)) {
+        // Behind another proxy, this listener's port may differ from the public port, so it is not
+        // sent.
+        if ![&PORT, &PROTO, &HOST].into_iter().any(|name| proxy_sent(head, name)) {
             head.add_own(&PORT, &self.port_text);
         }
-        if !said(head, &PROTO) {
+        if !proxy_sent(head, &PROTO) {
             head.add_own(&PROTO, if self.tls { &HTTPS } else { &HTTP });
         }
-        if !host.is_empty() && !said(head, &HOST) {
+        if !host.is_empty() && !proxy_sent(head, &HOST) {
             head.add_own(&HOST, host);
         }
-        if said(head, &PREFIX) {
+        if proxy_sent(head, &PREFIX) {
             let outer = head.map()[&PREFIX.key].as_bytes();
             let whole = [outer.strip_suffix(b"/").unwrap_or(outer), prefix.as_bytes()].concat();
             if !whole.is_empty() {
@@ -104,7 +114,8 @@ impl Peer {
     }
 }
 
-/// What counts as one address. One IPv6 subscriber holds a whole /64.
+/// Returns the address under which `ip` is counted for per-address limits. An IPv6 address is
+/// reduced to its /64 network, because a single subscriber controls a whole /64.
 pub fn subscriber(ip: IpAddr) -> IpAddr {
     match ip {
         IpAddr::V4(_) => ip,
@@ -117,12 +128,14 @@ pub fn parse_network(text: &str) -> Result<IpNet, &'static str> {
     network.map_err(|_| "write an address or a network, such as 10.0.0.5 or 10.0.0.0/8")
 }
 
-/// An unknown address is in no network, not even in `0.0.0.0/0`.
+/// Whether `ip` is in any of `networks`. The placeholder for an unknown address is in no network,
+/// not even `0.0.0.0/0`.
 pub fn is_in_any(ip: IpAddr, networks: &[IpNet]) -> bool {
     !ip.is_unspecified() && networks.iter().any(|network| network.contains(&ip.to_canonical()))
 }
 
-/// Load balancers may add a port, brackets, quotes or an IPv6 zone.
+/// Parses one item of `X-Forwarded-For`. Load balancers may add a port, brackets, quotes or an IPv6
+/// zone to the address.
 fn parse_address(text: &[u8]) -> Option<IpAddr> {
     let text = str::from_utf8(text).ok()?.trim_matches('"');
     let bare =
@@ -135,24 +148,26 @@ fn parse_address(text: &[u8]) -> Option<IpAddr> {
 /// Whether this header makes a claim about where the request came from.
 pub fn is_forwarding_header(name: &HeaderName) -> bool {
     match name.as_str().as_bytes() {
-        [b'x', joint, rest @ ..] if !joint.is_ascii_alphanumeric() => {
+        [b'x', separator, rest @ ..] if !separator.is_ascii_alphanumeric() => {
             rest.starts_with(b"forwarded") || headers::same_name(name, "x-real-ip")
         }
         other => other == b"forwarded",
     }
 }
 
-/// The client's correlation id if it is sane, or else a new one.
+/// Returns the correlation id that the client sent, or a new random id if it is missing or invalid.
+/// A valid id is short, has only harmless characters, and contains no secret.
 pub fn request_id(sent: Option<&HeaderValue>) -> HeaderValue {
-    let is_sane = |id: &str| {
+    let is_valid = |id: &str| {
         (1..=128).contains(&id.len())
             && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=+/|@".contains(&byte))
             && secret::redact(id) == id
     };
-    match sent.filter(|id| id.to_str().is_ok_and(is_sane)) {
+    match sent.filter(|id| id.to_str().is_ok_and(is_valid)) {
         Some(id) => id.clone(),
         None => {
-            // Four bits of each random byte become one hex digit. This form is vectorised.
+            // The low four bits of each random byte become one hex digit. The loop is written so
+            // that the compiler can vectorise it.
             let mut text = [0; 32];
             fastrand::fill(&mut text);
             for byte in &mut text {

@@ -1,6 +1,7 @@
-//! Routes, compiled at load: what each matches, and what it does to requests and responses.
+//! The routes, compiled when the config is loaded. A route defines which requests it matches, and
+//! how it changes those requests and their responses.
 //!
-//! Everything here is a plain function of its input, and does no I/O.
+//! Everything in this module is a plain function of its input, and does no I/O.
 
 pub mod caching;
 pub mod cors;
@@ -38,13 +39,13 @@ use crate::quantity::Limit;
 use crate::upstream::{Backend, Upstream};
 
 pub struct Route {
-    /// Its place in `Routes::all`.
+    /// The index of this route in `Routes::all`.
     pub id: usize,
     pub name: String,
     pub pattern: Pattern,
     pub conditions: Conditions,
     pub cors: Option<Cors>,
-    /// The query parameter that may carry the token.
+    /// The name of the query parameter in which a client may send its token.
     pub token_query: Option<String>,
     pub action: Action,
 }
@@ -54,20 +55,28 @@ pub enum Action {
     Fetch(Fetch),
 }
 
+/// The settings of a route that forwards requests to an upstream.
 pub struct Forward {
     pub upstream: Upstream,
     pub credential: Credential,
-    /// One for each of `upstream.backends`.
+    /// The URL template of each backend, in the same order as `upstream.backends`.
     pub templates: Vec<Template>,
+    /// Whether clients may use the route without a token.
     pub public: bool,
-    /// Where the route's credential goes, and so where a client's SDK may put the token.
+    /// The headers that carry the route's credential to the upstream. A client's SDK may put its
+    /// token in the same headers.
     pub key_headers: Vec<HeaderName>,
+    /// The query parameter that carries the route's credential. A client may put its token there
+    /// too.
     pub key_parameter: Option<String>,
     pub pass_cookies: bool,
+    /// Whether Keyward sends `X-Forwarded-*` headers to the upstream.
     pub forwarded: bool,
-    /// The `X-Forwarded-Prefix` of the route's first request, which most of the others share.
+    /// The cached `X-Forwarded-Prefix` of the route's first request. Most later requests have the
+    /// same prefix and reuse this value.
     pub usual_prefix: OnceLock<HeaderValue>,
-    /// The kinds of body in which links are rewritten. The first that fits is used.
+    /// The body formats in which links are rewritten. The first format that matches a response is
+    /// used.
     pub body_links: Vec<Format>,
     pub rate: Option<Limit>,
     pub meter: Option<Box<Meter>>,
@@ -77,35 +86,39 @@ pub struct Forward {
     pub response_headers: Rules,
 }
 
-/// Each bounds a silence, never a whole transfer.
+/// The upstream timeouts of a route. Each limits a period without progress, never the duration of a
+/// whole transfer.
 #[derive(Clone, Copy)]
 pub struct Timeouts {
     pub connect: Duration,
     pub read: Duration,
     pub write: Duration,
-    /// Takes the place of `read` on a WebSocket or an event stream.
+    /// Replaces the `read` timeout for a WebSocket or an event stream.
     pub idle: Duration,
 }
 
 impl Default for Timeouts {
     fn default() -> Self {
         Self {
-            // Outlasts two lost SYNs, and leaves a client time for a second address.
+            // This survives two lost SYN packets, and leaves time to try a second address before
+            // the client gives up.
             connect: Duration::from_secs(5),
-            // What most API gateways allow, so most APIs answer within it.
+            // Most API gateways allow 60 seconds, so most APIs respond within that time.
             read: Duration::from_secs(60),
             write: Duration::from_secs(60),
-            // Quiet streams are normal. This only clears away those whose peer has vanished.
+            // It is normal for a stream to be quiet. This timeout only cleans up streams whose peer
+            // has disappeared.
             idle: Duration::from_secs(3600),
         }
     }
 }
 
 impl Forward {
-    /// Where `backend` has its bucket, if it is an object store.
+    /// Returns whether `backend`, if it is an object store, expects the bucket name in the host
+    /// name or in the path.
     pub fn bucket(&self, backend: &Backend) -> Bucket {
-        let said = self.credential.signer().and_then(|signer| signer.addressing);
-        addressing::bucket(&backend.endpoint.named.host, said)
+        let configured = self.credential.signer().and_then(|signer| signer.addressing);
+        addressing::bucket(&backend.endpoint.named.host, configured)
     }
 
     pub fn backends(&self) -> impl Iterator<Item = (&Backend, &Template)> + Clone {
@@ -121,9 +134,13 @@ impl Route {
         }
     }
 
-    /// Whether this route matches a reading of a request to `other`, and is no wider. One that
-    /// needs a token is compared as the most lenient server would.
-    fn takes_from(&self, other: &Self, reading: &Reading) -> bool {
+    /// Whether this route claims `reading`, which is one interpretation of a request that was
+    /// routed to `other`.
+    ///
+    /// This route must match the reading, and its path must be at least as specific as that of
+    /// `other`. Routes with equal specificity, rank and hosts do not claim each other's requests.
+    /// If this route needs a token, it is matched as the most lenient server would match it.
+    fn claims(&self, other: &Self, reading: &Reading) -> bool {
         let lenient = self.needs_token();
         let specificity = self.pattern.cmp_specificity(&other.pattern);
         let is_peer = specificity.is_eq()
@@ -146,7 +163,8 @@ impl Route {
 pub struct Routes {
     pub all: Vec<Route>,
     pub table: Table,
-    /// The fixed part of each route's path, but for the root.
+    /// The fixed prefix of each route's path. Empty prefixes, such as that of a route at `/`, are
+    /// omitted.
     pub paths: Arc<[Vec<u8>]>,
 }
 
@@ -155,32 +173,40 @@ impl Routes {
         self.table.find(query).map(|id| &self.all[id])
     }
 
-    /// A route that is narrower than the chosen one, and to which an upstream's reading belongs.
-    /// `host` is `None` for a fetch, which is sent to no route's host.
+    /// Returns a route that is more specific than the chosen route and that also matches `reading`.
+    /// If such a route exists, the request is ambiguous.
+    ///
+    /// `host` is `None` for a request that came through a fetch route, because the `Host` of such a
+    /// request is unrelated to the chosen route. All hosts of the chosen route are then considered.
     pub fn rival(&self, reading: &Reading, host: Option<&[u8]>) -> Option<&Route> {
-        let own = &self.all[reading.route];
-        let takes = |id: usize| self.all[id].takes_from(own, reading);
-        let at = |host| {
+        let chosen = &self.all[reading.route];
+        let is_rival = |id: usize| self.all[id].claims(chosen, reading);
+        // The search offers the most specific routes first, so it can stop at the chosen route.
+        let rival_at = |host| {
             let first = self.table.search(reading.segments(), Some(host), |id| {
-                if id == own.id { own.pattern.fits(reading.segments(), false) } else { takes(id) }
+                if id == chosen.id {
+                    chosen.pattern.fits(reading.segments(), false)
+                } else {
+                    is_rival(id)
+                }
             });
-            first.filter(|id| *id != own.id)
+            first.filter(|id| *id != chosen.id)
         };
         let rival = match host {
             _ if self.all.len() == 1 => None,
-            Some(host) => at(host),
+            Some(host) => rival_at(host),
             None => {
                 let is_narrower = |id: usize| {
                     let other = &self.all[id];
-                    other.pattern.cmp_specificity(&own.pattern).is_gt()
-                        && other.conditions.shares_host_with(&own.conditions)
+                    other.pattern.cmp_specificity(&chosen.pattern).is_gt()
+                        && other.conditions.shares_host_with(&chosen.conditions)
                         && other.forward().is_some()
                         && other.conditions.allows_method(reading.method)
                         && other.pattern.fits(reading.segments(), other.needs_token())
                 };
-                let hosts = own.conditions.sample_hosts();
+                let hosts = chosen.conditions.sample_hosts();
                 let narrower = self.table.search(reading.segments(), None, is_narrower);
-                narrower.or_else(|| hosts.iter().find_map(|host| at(host.as_bytes())))
+                narrower.or_else(|| hosts.iter().find_map(|host| rival_at(host.as_bytes())))
             }
         };
         rival.map(|id| &self.all[id])

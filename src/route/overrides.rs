@@ -1,4 +1,5 @@
-//! The headers and parameters by which a request names another method, or a second path.
+//! Recognises the headers and query parameters with which a request can override its method or name
+//! a second path.
 
 use std::ops::Range;
 
@@ -10,14 +11,14 @@ use crate::message::query;
 const METHOD_HEADERS: [&str; 4] =
     ["x-http-method-override", "x-http-method", "x-method-override", "x-original-method"];
 
-/// What an upstream does with a second path.
+/// What an upstream does with a second path, which is a path that a request names in a header.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
-    /// Serves it in place of the request's own.
+    /// The upstream serves the second path instead of the request's own path.
     Substitute,
-    /// Writes to it, as WebDAV's COPY and MOVE do.
+    /// The upstream writes to the second path, as in WebDAV's COPY and MOVE.
     Destination,
-    /// Reads from it, as an object store's copy does.
+    /// The upstream reads from the second path, as in an object store's copy operation.
     Source,
 }
 
@@ -30,30 +31,34 @@ const PATH_HEADERS: [(&str, Role); 17] = [
     ("x-http-destinationurl", Role::Substitute),
     ("x-envoy-original-path", Role::Substitute),
     ("destination", Role::Destination),
-    // A rename removes its source, so that is judged as a write.
+    // A rename deletes its source, so the source is checked as a write.
     ("x-ms-rename-source", Role::Destination),
     ("x-amz-rename-source", Role::Destination),
     ("x-amz-copy-source", Role::Source),
     ("x-goog-copy-source", Role::Source),
     ("x-ms-copy-source", Role::Source),
-    // Swift's are relative to an account, which no route knows of, so they map onto nothing.
+    // The paths in OpenStack Swift's headers are relative to an account. Routes know nothing about
+    // accounts, so these paths cannot be mapped onto a route.
     ("x-copy-from", Role::Source),
     ("x-copy-from-account", Role::Source),
     ("x-object-manifest", Role::Source),
     ("destination-account", Role::Destination),
 ];
 
+/// Returns the role of the second path in the header `name`, or `None` if the header carries no
+/// path.
 pub fn path_role(name: &HeaderName) -> Option<Role> {
-    PATH_HEADERS.iter().find(|(own, _)| same_name(name, own)).map(|(_, role)| *role)
+    PATH_HEADERS.iter().find(|(known, _)| same_name(name, known)).map(|(_, role)| *role)
 }
 
-/// Whether this header names another method or a second path.
+/// Whether the header `name` overrides the method or names a second path.
 pub fn is_override(name: &HeaderName) -> bool {
-    path_role(name).is_some() || METHOD_HEADERS.iter().any(|own| same_name(name, own))
+    path_role(name).is_some() || METHOD_HEADERS.iter().any(|known| same_name(name, known))
 }
 
-/// Where a WebDAV `If` header names resources: between `<` and `>`, outside its lists of lock tokens
-/// and entity tags (RFC 4918, section 10.4.2).
+/// Returns the position of each resource tag in the value of a WebDAV `If` header. A resource tag
+/// is a URL between `<` and `>` that is outside the parenthesised lists of lock tokens and entity
+/// tags (RFC 4918, section 10.4.2).
 pub fn resource_tags(value: &[u8]) -> Vec<Range<usize>> {
     let mut tags = Vec::new();
     let mut in_list = false;
@@ -76,39 +81,49 @@ pub fn resource_tags(value: &[u8]) -> Vec<Range<usize>> {
     tags
 }
 
-/// A method as a server that ignores its case reads it. What is no method still counts as one.
-fn method(text: &[u8]) -> Option<Method> {
+/// Parses `text` as a case-insensitive server would parse a method. Returns `None` for blank text.
+/// Text that is not a valid method gives the method `INVALID`, so that it is still checked.
+fn parse_method(text: &[u8]) -> Option<Method> {
     let text = Some(text.trim_ascii()).filter(|text| !text.is_empty())?;
     Method::from_bytes(&text.to_ascii_uppercase()).or_else(|_| Method::from_bytes(b"INVALID")).ok()
 }
 
-/// Whether `method` is one of those that every API uses.
+/// Whether `method` is one of the ordinary methods that every API uses.
 pub fn is_common(method: &Method) -> bool {
     matches!(method.as_str(), "GET" | "HEAD" | "POST" | "PUT" | "PATCH" | "DELETE")
 }
 
-/// The request's own method in capitals, and those that its headers name.
-pub fn in_head<'a>(own: &Method, headers: &'a HeaderMap) -> impl Iterator<Item = Method> + 'a {
-    let named =
-        headers.iter().filter(|(name, _)| METHOD_HEADERS.iter().any(|own| same_name(name, own)));
+/// Returns the additional methods that an upstream may read from the request head. These are
+/// `sent_method` in upper case, unless it is a common method, and the methods in override headers.
+pub fn in_head<'a>(
+    sent_method: &Method,
+    headers: &'a HeaderMap,
+) -> impl Iterator<Item = Method> + 'a {
+    let named = headers
+        .iter()
+        .filter(|(name, _)| METHOD_HEADERS.iter().any(|known| same_name(name, known)));
     let named = named.flat_map(|(_, value)| value.as_bytes().split(|byte| *byte == b','));
-    let capitals = if is_common(own) { None } else { method(own.as_str().as_bytes()) };
-    capitals.into_iter().chain(named.filter_map(method))
+    let upper_case =
+        if is_common(sent_method) { None } else { parse_method(sent_method.as_str().as_bytes()) };
+    upper_case.into_iter().chain(named.filter_map(parse_method))
 }
 
+/// Returns the methods that override parameters in the query name, such as `_method`.
 pub fn in_query(query: Option<&[u8]>) -> impl Iterator<Item = Method> {
     query.into_iter().flat_map(query::loose_pairs).filter_map(|pair| {
-        let value = || method(form_urlencoded::parse(pair).next()?.1.as_bytes());
+        let value = || parse_method(form_urlencoded::parse(pair).next()?.1.as_bytes());
         match &query::loose_name(pair)[..] {
             b"_method" | b"_httpmethod" | b"x-http-method-override" | b"$httpmethod" => value(),
-            // xAPI's alternate syntax. Many APIs use the name for other things.
+            // xAPI's alternate request syntax uses this parameter. Many APIs use the same name for
+            // other purposes, so only common methods count.
             b"method" => value().filter(is_common),
             _ => None,
         }
     })
 }
 
-/// TRACE, and IIS's TRACK, would send the credential straight back. CONNECT would open a tunnel.
+/// Whether Keyward refuses `method` on every route. TRACE and IIS's TRACK would echo the credential
+/// back to the client. CONNECT would open a tunnel.
 pub fn is_never_forwarded(method: &Method) -> bool {
     ["TRACE", "TRACK", "CONNECT"].iter().any(|name| name.eq_ignore_ascii_case(method.as_str()))
 }

@@ -1,4 +1,5 @@
-//! What a route matches: a path such as `/users/{id}/{*rest}`, and conditions beside it.
+//! Defines which requests a route matches: a path pattern such as `/users/{id}/{*rest}`, and
+//! conditions on the host, method and headers.
 
 use std::cmp::Ordering;
 
@@ -10,16 +11,20 @@ use crate::message::{headers, path};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Segment {
-    /// Held decoded, and compared with the request's decoded segment.
+    /// Fixed text. It is stored percent-decoded, and is compared with the decoded request segment.
     Literal(Vec<u8>),
+    /// A `{name}`, which matches any non-empty segment.
     Capture(String),
 }
 
-/// A prefix of whole segments. What follows it is the rest, whether or not it has a name.
+/// A path pattern, which matches a prefix of whole segments. The part of a path that follows this
+/// prefix is called the rest.
 #[derive(Clone, Debug, Default)]
 pub struct Pattern {
     pub text: String,
     pub segments: Vec<Segment>,
+    /// The name of the rest, if the pattern ends in `{*name}`. A pattern matches longer paths
+    /// whether or not it names the rest.
     pub rest: Option<String>,
     pub ignore_case: bool,
 }
@@ -34,9 +39,9 @@ impl Pattern {
         if !text.starts_with('/') {
             return Err("start the path with a slash, as in /extapi");
         }
-        let is_foreign =
+        let is_forbidden =
             |char: char| "?#".contains(char) || char.is_whitespace() || char.is_control();
-        if text.contains(is_foreign) || !path::is_safe(text.as_bytes()) {
+        if text.contains(is_forbidden) || !path::is_safe(text.as_bytes()) {
             return Err("write a plain path, with no query, space, backslash or dot segment");
         }
         let mut pattern = Self { text: text.into(), ..Self::default() };
@@ -64,19 +69,19 @@ impl Pattern {
         Ok(pattern)
     }
 
-    /// Which segment the capture `name` is.
+    /// Returns the index of the segment that the capture `name` matches.
     pub fn position(&self, name: &str) -> Option<usize> {
         self.segments
             .iter()
-            .position(|segment| matches!(segment, Segment::Capture(own) if own == name))
+            .position(|segment| matches!(segment, Segment::Capture(capture) if capture == name))
     }
 
-    /// How many segments come before the first capture.
+    /// Returns the number of segments before the first capture.
     pub fn fixed_segments(&self) -> usize {
         self.segments.iter().take_while(|segment| matches!(segment, Segment::Literal(_))).count()
     }
 
-    /// The path as written before the first capture, with no slash at its end.
+    /// Returns the pattern's text up to the first capture, without a trailing slash.
     pub fn fixed_prefix(&self) -> &[u8] {
         split(self.text.as_bytes(), self.fixed_segments()).0
     }
@@ -89,30 +94,33 @@ impl Pattern {
         self.fits(segments(path), false)
     }
 
-    /// With `lenient`, segments are compared as `path::fold` leaves them.
+    /// Whether the path segments in `sent` start with this pattern. If `lenient` is true, literal
+    /// segments are compared after `path::fold`, as a case-insensitive server would compare them.
     pub fn fits<'a>(&self, mut sent: impl Iterator<Item = &'a [u8]>, lenient: bool) -> bool {
         self.segments.iter().all(|segment| {
             sent.next().is_some_and(|sent| match segment {
-                Segment::Literal(own) if own == sent => true,
-                Segment::Literal(own) if lenient => {
-                    path::fold(own.into()) == path::fold(decode(sent))
+                Segment::Literal(literal) if literal == sent => true,
+                Segment::Literal(literal) if lenient => {
+                    path::fold(literal.into()) == path::fold(decode(sent))
                 }
-                Segment::Literal(own) if self.ignore_case => {
-                    own.eq_ignore_ascii_case(&decode(sent))
+                Segment::Literal(literal) if self.ignore_case => {
+                    literal.eq_ignore_ascii_case(&decode(sent))
                 }
-                Segment::Literal(own) => **own == *decode(sent),
+                Segment::Literal(literal) => **literal == *decode(sent),
                 Segment::Capture(_) => !sent.is_empty(),
             })
         })
     }
 
-    /// From left to right, plain text beats a capture, which beats the end of a shorter path.
+    /// Compares two patterns segment by segment, from left to right. The more specific pattern is
+    /// greater. A literal is more specific than a capture, and a capture is more specific than the
+    /// end of a shorter pattern.
     pub fn cmp_specificity(&self, other: &Self) -> Ordering {
-        let is_text = |segment: &Segment| matches!(segment, Segment::Literal(_));
-        self.segments.iter().map(is_text).cmp(other.segments.iter().map(is_text))
+        let is_literal = |segment: &Segment| matches!(segment, Segment::Literal(_));
+        self.segments.iter().map(is_literal).cmp(other.segments.iter().map(is_literal))
     }
 
-    /// Whether some path matches both and neither is more specific.
+    /// Whether the two patterns are equally specific and some path matches both.
     pub fn ties_with(&self, other: &Self) -> bool {
         let fold = self.ignore_case || other.ignore_case;
         self.segments.len() == other.segments.len()
@@ -126,7 +134,7 @@ impl Pattern {
     }
 }
 
-/// Cuts a path after `count` segments.
+/// Splits `path` into its first `count` segments and the remainder.
 pub fn split(path: &[u8], count: usize) -> (&[u8], &[u8]) {
     let mut slashes = 0;
     let end = path.iter().position(|byte| {
@@ -136,13 +144,15 @@ pub fn split(path: &[u8], count: usize) -> (&[u8], &[u8]) {
     path.split_at(end.unwrap_or(path.len()))
 }
 
+/// What a route requires of a request's host, method and headers.
 #[derive(Clone, Debug, Default)]
 pub struct Conditions {
-    /// Lower-case names; a wildcard is held from its dot on. None means any host.
+    /// The allowed host names, in lower case. The wildcard `*.example.com` is stored as
+    /// `.example.com`. An empty list allows any host.
     pub hosts: Vec<String>,
-    /// None means any method.
+    /// The allowed methods. An empty list allows any method.
     pub methods: Vec<Method>,
-    /// Each must be present and, if a value is given, have it.
+    /// The headers that a request must have, each with its required value if there is one.
     pub headers: Vec<(HeaderName, Option<String>)>,
 }
 
@@ -151,42 +161,45 @@ impl Conditions {
         self.methods.is_empty() || self.methods.contains(method)
     }
 
-    /// With `lenient`, a header counts under any name that a server may take for its own, and a
-    /// value in any letter case and as any item of a list.
+    /// Whether `sent` has all the required headers.
+    ///
+    /// If `lenient` is true, a header also matches under any name that a server may confuse with
+    /// the required name. Its value then matches in any letter case, and as any item of a list.
     pub fn allows_headers(&self, sent: &HeaderMap, lenient: bool) -> bool {
-        self.headers.iter().all(|(name, wanted)| {
-            let wanted = wanted.as_deref().map(str::as_bytes);
-            let has_item = |value: &[u8], wanted: &[u8]| {
+        self.headers.iter().all(|(name, required)| {
+            let required = required.as_deref().map(str::as_bytes);
+            let has_item = |value: &[u8], required: &[u8]| {
                 let items = value.split(|byte| b",;".contains(byte)).chain([value]);
-                items.map(<[u8]>::trim_ascii).any(|item| item.eq_ignore_ascii_case(wanted))
+                items.map(<[u8]>::trim_ascii).any(|item| item.eq_ignore_ascii_case(required))
             };
             match lenient {
-                true => sent.iter().any(|(own, value)| {
-                    same_name(own, name.as_str())
-                        && wanted.is_none_or(|wanted| has_item(value.as_bytes(), wanted))
+                true => sent.iter().any(|(sent_name, value)| {
+                    same_name(sent_name, name.as_str())
+                        && required.is_none_or(|required| has_item(value.as_bytes(), required))
                 }),
                 false => sent
                     .get_all(name)
                     .iter()
-                    .any(|value| wanted.is_none_or(|wanted| value.as_bytes() == wanted)),
+                    .any(|value| required.is_none_or(|required| value.as_bytes() == required)),
             }
         })
     }
 
-    /// Leaves a request with just what was matched of these headers: no other value or spelling.
+    /// Reduces each required header in `request` to the name and value that the route matched.
+    /// Other values and similar names are removed, so that the upstream cannot act on them instead.
     pub fn pin_headers(&self, request: &mut impl Head) {
-        for (name, wanted) in &self.headers {
+        for (name, required) in &self.headers {
             request.unset_where(|sent| sent != name && same_name(sent, name.as_str()));
-            if let Some(wanted) = wanted
-                && !request.map().get_all(name).iter().eq([wanted])
+            if let Some(required) = required
+                && !request.map().get_all(name).iter().eq([required])
                 && CasedName::editable(name.as_str()).is_ok()
             {
-                request.set(name, headers::value(wanted.clone()));
+                request.set(name, headers::value(required.clone()));
             }
         }
     }
 
-    /// Whether some host meets both.
+    /// Whether some host satisfies both sets of conditions.
     pub fn shares_host_with(&self, other: &Self) -> bool {
         let covers = |a: &String, b: &String| a == b || a.starts_with('.') && b.ends_with(a);
         self.hosts.is_empty()
@@ -194,7 +207,8 @@ impl Conditions {
             || self.hosts.iter().any(|a| other.hosts.iter().any(|b| covers(a, b) || covers(b, a)))
     }
 
-    /// A host that meets each of `hosts`; if any does, the empty one.
+    /// Returns an example host name for each entry in `hosts`. If any host is allowed, returns a
+    /// single empty name.
     pub fn sample_hosts(&self) -> Vec<String> {
         let sample =
             |host: &String| if host.starts_with('.') { format!("_{host}") } else { host.clone() };
@@ -205,17 +219,19 @@ impl Conditions {
         }
     }
 
-    /// Orders routes with the same path and host: the greater is tried first.
+    /// Returns the priority among routes that have the same path and host. The route with the
+    /// greater rank is tried first.
     pub fn rank(&self) -> (bool, usize, usize) {
         let with_values = self.headers.iter().filter(|(_, value)| value.is_some()).count();
         (!self.methods.is_empty(), self.headers.len(), with_values)
     }
 
-    /// Whether some request meets both and neither outranks the other, hosts apart.
+    /// Whether the two sets of conditions have the same rank and some request satisfies both. Hosts
+    /// are not compared.
     pub fn ties_with(&self, other: &Self) -> bool {
         let excludes = |(name, value): &(HeaderName, Option<String>)| {
-            other.headers.iter().any(|(other, wanted)| {
-                name == other && value.is_some() && wanted.is_some() && value != wanted
+            other.headers.iter().any(|(other, required)| {
+                name == other && value.is_some() && required.is_some() && value != required
             })
         };
         self.rank() == other.rank()
@@ -225,6 +241,7 @@ impl Conditions {
     }
 }
 
+/// Parses a configured host name into the form that `Conditions::hosts` stores.
 pub fn parse_host(text: &str) -> Result<String, &'static str> {
     let (dot, name) = text.strip_prefix("*.").map_or(("", text), |name| (".", name));
     match url::Host::parse(name.trim_end_matches('.')) {

@@ -1,4 +1,4 @@
-//! Keyward's own URLs, as clients know them.
+//! Builds the URLs at which clients reach Keyward.
 
 use std::collections::BTreeMap;
 
@@ -6,69 +6,80 @@ use super::table::{host_name, is_host};
 use super::{Route, Routes, pattern};
 
 pub struct PublicUrl {
-    /// Such as `https://proxy.example.com`.
+    /// The scheme and authority, such as `https://proxy.example.com`.
     pub origin: String,
-    /// Empty, or a path with no slash at its end.
+    /// The path prefix, without a trailing slash. It may be empty.
     pub path: String,
-    /// Whether `origin` stands in for a listener on every address, which has no name of its own.
+    /// Whether `origin` is only a guess. This is the case if `public_url` is not configured and the
+    /// listener is bound to all addresses, so that it has no single name.
     pub is_guess: bool,
 }
 
-/// By the name of each route.
+/// The public base URL of each route, keyed by route name.
 pub type BaseUrls = BTreeMap<String, String>;
 
+/// Builds public URLs from the config and, if there is one, the current request.
 #[derive(Clone, Copy)]
 pub struct Public<'a> {
     pub url: &'a PublicUrl,
     pub token_path: &'a str,
     pub routes: &'a Routes,
-    /// The request's `Host`; empty where there is no request.
+    /// The request's `Host` header. It is empty if there is no request.
     pub host: &'a [u8],
     pub tls: bool,
 }
 
 impl Public<'_> {
-    fn at(&self, authority: &str) -> String {
+    fn origin_for(&self, authority: &str) -> String {
         let is_tls = self.tls || self.url.origin.starts_with("https");
         format!("{}://{authority}", if is_tls { "https" } else { "http" })
     }
 
-    fn asked_for(&self) -> Option<&str> {
+    /// Returns the request's `Host`, if it is well-formed enough to be used in a URL.
+    fn requested_host(&self) -> Option<&str> {
         str::from_utf8(self.host).ok().filter(|_| is_host(self.host))
     }
 
     fn origin(&self) -> String {
-        let asked_for = self.asked_for().filter(|_| self.url.is_guess);
-        asked_for.map_or_else(|| self.url.origin.clone(), |host| self.at(host))
+        let requested_host = self.requested_host().filter(|_| self.url.is_guess);
+        requested_host.map_or_else(|| self.url.origin.clone(), |host| self.origin_for(host))
     }
 
-    /// For a route with hosts of its own: the one that was asked for, or else its first.
+    /// Returns the origin at which clients reach `route`.
+    ///
+    /// If the route matches only certain hosts, the origin uses the request's host if the route
+    /// matches it, or else the host of `public_url` if the route matches that host. Otherwise it
+    /// uses the route's first configured host.
     pub fn origin_of(&self, route: &Route) -> String {
         let hosts = &route.conditions.hosts;
         let Some(first) = hosts.first() else { return self.origin() };
-        let is_own = |authority: &&str| {
+        let matches_route = |authority: &&str| {
             let name = host_name(authority.as_bytes()).to_ascii_lowercase();
-            let covers = |own: &[u8]| own == name || own.starts_with(b".") && name.ends_with(own);
-            hosts.iter().any(|own| covers(own.as_bytes()))
+            let covers =
+                |host: &[u8]| host == name || host.starts_with(b".") && name.ends_with(host);
+            hosts.iter().any(|host| covers(host.as_bytes()))
         };
         let public = self.url.origin.split_once("://").map_or("", |(_, authority)| authority);
-        if let Some(own) = self.asked_for().into_iter().chain([public]).find(is_own) {
-            return self.at(own);
+        if let Some(authority) =
+            self.requested_host().into_iter().chain([public]).find(matches_route)
+        {
+            return self.origin_for(authority);
         }
         let port = &public[host_name(public.as_bytes()).len()..];
-        self.at(&format!("{}{first}{port}", if first.starts_with('.') { "*" } else { "" }))
+        self.origin_for(&format!("{}{first}{port}", if first.starts_with('.') { "*" } else { "" }))
     }
 
     pub fn root(&self) -> String {
         self.origin() + &self.url.path
     }
 
-    /// What every grant's URL starts with.
+    /// Returns the URL of the token path, which is the prefix of every grant's URL.
     pub fn token_url(&self) -> String {
         self.root() + self.token_path
     }
 
-    /// Of those of the routes `names` that exist. A capture stays as `{name}`.
+    /// Returns the base URL of each route in `names`, skipping names that no route has. A capture
+    /// in a route's path appears as `{name}`.
     pub fn base_urls(&self, names: &[String]) -> BaseUrls {
         let base_url = |route: &Route| {
             let path =

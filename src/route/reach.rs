@@ -1,34 +1,42 @@
-//! Service workers and cookies apply to every path below their own, which may be another route's.
+//! Determines whether a service worker or a cookie from one route would also apply to another
+//! route.
+//!
+//! A browser applies both to every path below their scope, and another upstream may serve some of
+//! those paths.
 
 use super::{Route, Routes};
 use crate::message::target::below;
 
-/// The folder of `path`, without its final slash. It is the default reach of a worker or a cookie.
+/// Returns the directory part of `path`, without a trailing slash. This is the default scope of a
+/// service worker or a cookie.
 pub fn folder(path: &[u8]) -> &[u8] {
     &path[..memchr::memrchr(b'/', path).unwrap_or(0)]
 }
 
-fn shares_upstream(own: &Route, other: &Route) -> bool {
+fn shares_upstream(first: &Route, second: &Route) -> bool {
     let origin = |route: &Route| Some(route.forward()?.upstream.backends[0].endpoint.named.clone());
-    origin(own) == origin(other)
+    origin(first) == origin(second)
 }
 
 impl Routes {
-    /// Whether a path below `folder` can lead to another upstream than that of `own`.
-    pub fn has_stranger_below(&self, folder: &[u8], own: &Route) -> bool {
-        let is_inside_own = own.pattern.matches(folder);
-        let mut strangers = self.all.iter().filter(|other| {
-            other.conditions.shares_host_with(&own.conditions) && !shares_upstream(own, other)
+    /// Whether a request for some path below `folder` could be routed to a different upstream than
+    /// that of `route`.
+    pub fn has_stranger_below(&self, folder: &[u8], route: &Route) -> bool {
+        let is_inside_route = route.pattern.matches(folder);
+        let mut foreign_routes = self.all.iter().filter(|other| {
+            other.conditions.shares_host_with(&route.conditions) && !shares_upstream(route, other)
         });
-        strangers.any(|other| {
+        foreign_routes.any(|other| {
             let prefix = other.pattern.fixed_prefix();
-            let loses_to_own = is_inside_own && other.pattern.cmp_specificity(&own.pattern).is_lt();
-            !loses_to_own && (below(prefix, folder).is_some() || below(folder, prefix).is_some())
+            let is_shadowed =
+                is_inside_route && other.pattern.cmp_specificity(&route.pattern).is_lt();
+            !is_shadowed && (below(prefix, folder).is_some() || below(folder, prefix).is_some())
         })
     }
 }
 
-/// The path below which a browser sends back `cookie`, which came in answer to `request_path`.
+/// Returns the path below which a browser will send the cookie back. `cookie` is a `Set-Cookie`
+/// value in the response to a request for `request_path`.
 pub fn cookie_path<'a>(cookie: &'a [u8], request_path: &'a [u8]) -> &'a [u8] {
     let stated = cookie.split(|byte| *byte == b';').skip(1).filter_map(|attribute| {
         let (name, value) = attribute.split_at(memchr::memchr(b'=', attribute)?);

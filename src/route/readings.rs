@@ -1,8 +1,12 @@
-//! Every way in which an upstream may understand one request, worked out once.
+//! Computes the readings of a request: every way in which an upstream may interpret it.
 //!
-//! A request has methods (its own, and overrides) and resources (its own, and second paths), and
-//! each resource has the readings of its path. `Readings` exist only for a request of which every
-//! one stays in the base and belongs to the route. The access check holds the same against a scope.
+//! A request has one or more methods: its own, and any overrides. It also has one or more
+//! resources: its own target, and any second paths in its headers. The path of each resource has
+//! its own readings.
+//!
+//! A `Readings` value exists only if every reading stays below the upstream's base path and belongs
+//! to the chosen route. The access check then tests the same readings against the grant's scope, so
+//! they are computed only once.
 
 use http::{HeaderMap, HeaderName, Method};
 use smallvec::SmallVec;
@@ -20,17 +24,18 @@ use crate::message::path::{Paths, Unsafe};
 use crate::message::refusal::Refusal;
 use crate::message::target::Target;
 
-/// No client needs more, and the limits bound the work that one request causes.
+// These limits bound the work that one request can cause. No legitimate client needs more.
 const MAX_METHODS: usize = 4;
 const MAX_SECOND_PATHS: usize = 4;
 const MAX_RESOURCE_TAGS: usize = 16;
 
 static IF: HeaderName = HeaderName::from_static("if");
 
-/// A refusal, with the reading that caused it in words for the operator.
+/// A refusal, with an explanation for the operator.
 #[derive(Debug)]
 pub struct Denial {
     pub refusal: Refusal,
+    /// A description of the reading that caused the refusal.
     pub reading: Option<String>,
 }
 
@@ -46,26 +51,30 @@ impl From<Denial> for Refusal {
     }
 }
 
+/// A resource that a request names, in either its target or a header.
 pub struct Resource {
-    /// `None` for the request's own.
+    /// The second path that names this resource, or `None` for the request's own target.
     pub second: Option<Box<SecondPath>>,
-    /// The readings of the path below the route's fixed prefix. The first is as it was sent.
+    /// The readings of the part of the path that follows the route's fixed prefix. The first is the
+    /// path as the client sent it.
     pub paths: Paths,
 }
 
 pub struct Readings {
-    /// First as sent.
+    /// Every method that the upstream may apply. The first is the method of the request itself.
     methods: SmallVec<[Method; 1]>,
-    /// First the request's own.
+    /// Every resource that the request names. The first is the request's own target.
     pub resources: SmallVec<[Resource; 1]>,
-    /// Headers such as `X-Original-URL` whose path lies outside the route. A proxy in front may have
-    /// added them, so they are removed and not refused.
+    /// The headers, such as `X-Original-URL`, that name a substitute path outside the route. A
+    /// proxy in front of Keyward may have added them, so they are removed instead of causing a
+    /// refusal.
     pub strays: Vec<HeaderName>,
-    /// The names of the rights that a signed request hands out, such as `acl`.
+    /// The names of the access rights that the request would give out if it is signed for AWS, such
+    /// as `acl`.
     pub rights: Vec<String>,
 }
 
-/// Such as `COPY /a (from destination) is out of scope`.
+/// Builds a `Denial` with a description such as `COPY /a (from destination) is out of scope`.
 pub fn denial(
     refusal: Refusal,
     (method, path): (&Method, &[u8]),
@@ -78,6 +87,8 @@ pub fn denial(
 }
 
 impl Readings {
+    /// Computes the readings of `sent`. Fails if any reading is unsafe or does not belong to the
+    /// route.
     pub fn of(sent: &SentRequest) -> Result<Self, Denial> {
         let mut readings = Self {
             methods: [sent.method.clone()].into(),
@@ -87,13 +98,13 @@ impl Readings {
         };
         readings.add_methods(overrides::in_head(sent.method, sent.headers))?;
         readings.add_methods(overrides::in_query(sent.target.query))?;
-        readings.resources.push(resource(sent, None)?);
+        readings.resources.push(read_resource(sent, None)?);
         let mut named: Vec<_> = sent
             .headers
             .keys()
             .filter_map(|name| Some((name, overrides::path_role(name)?)))
             .collect();
-        // Substitutes come first, because their queries can add methods.
+        // Substitute paths are processed first, because their queries can add method overrides.
         named.sort_by_key(|(_, role)| *role != Role::Substitute);
         for (name, role) in named {
             readings.add_second_path(sent, name, role)?;
@@ -108,19 +119,27 @@ impl Readings {
         Ok(readings)
     }
 
-    /// `body` is empty until it has been read.
-    pub fn add_rights(&mut self, signer: &Signer, own: Target, headers: &HeaderMap, body: &[u8]) {
+    /// Recomputes `rights` for the request's `target` and its substitute paths. `body` is empty if
+    /// the body has not been read yet.
+    pub fn add_rights(
+        &mut self,
+        signer: &Signer,
+        target: Target,
+        headers: &HeaderMap,
+        body: &[u8],
+    ) {
         let substitutes = self.second_paths().filter(|second| second.role == Role::Substitute);
-        let of_target = |target| match signer.is_s3() {
+        let rights_of = |target| match signer.is_s3() {
             true => rights::of_s3(&self.methods, target, headers),
             false if rights::OWN_APIS.contains(&&*signer.service) => Vec::new(),
             false => rights::of_service(&self.methods, target, headers, body),
         };
         self.rights =
-            substitutes.map(SecondPath::target).chain([own]).flat_map(of_target).collect();
+            substitutes.map(SecondPath::target).chain([target]).flat_map(rights_of).collect();
     }
 
-    /// The methods that may be applied to `resource`.
+    /// Returns the methods that the upstream may apply to `resource`. The source of a copy is only
+    /// read, so it counts as a GET.
     pub fn methods(&self, resource: &Resource) -> &[Method] {
         const READ: &[Method] = &[Method::GET];
         match &resource.second {
@@ -129,12 +148,13 @@ impl Readings {
         }
     }
 
-    /// Whether sending the request twice has no effect, however it is read.
+    /// Whether every reading has a safe (read-only) method, so that sending the request twice is
+    /// harmless.
     pub fn is_safe(&self) -> bool {
         self.methods.iter().all(Method::is_safe)
     }
 
-    /// Whether it can be read as a request that servers expect a body with.
+    /// Whether any reading has a method with which servers expect a body.
     pub fn may_carry_content(&self) -> bool {
         !self.methods.iter().all(expects_no_body)
     }
@@ -166,11 +186,12 @@ impl Readings {
         role: Role,
     ) -> Result<(), Denial> {
         let mut values = sent.headers.get_all(name).iter();
-        // A server may join repeated values into a path that is neither of them.
+        // A repeated header is refused, because a server may join its values into a different path.
         let (Some(value), None) = (values.next(), values.next()) else {
             return Err(too_many("paths"));
         };
-        // Some APIs have a header of this name for a queue or a city.
+        // Some APIs use a `Destination` header for something that is not a path, such as a queue or
+        // a city. A plain word is therefore ignored if the request has only common methods.
         let is_word = !value.as_bytes().iter().any(|byte| b"/\\%".contains(byte));
         if name == "destination" && is_word && self.methods.iter().all(overrides::is_common) {
             return Ok(());
@@ -191,10 +212,11 @@ impl Readings {
         if role == Role::Substitute {
             self.add_methods(overrides::in_query(second.target().query))?;
         }
-        self.resources.push(resource(sent, Some(second))?);
+        self.resources.push(read_resource(sent, Some(second))?);
         Ok(())
     }
 
+    /// Adds the resources that a WebDAV `If` header names.
     fn add_resource_tags(&mut self, sent: &SentRequest) -> Result<(), Denial> {
         let name = IF.clone();
         let mut values = sent.headers.get_all(&name).iter();
@@ -210,11 +232,13 @@ impl Readings {
             let second = SecondPath::parse(sent, &name, Role::Destination, text);
             let mut second = second.ok_or_else(|| stray(&name))?;
             second.place = Some(place);
-            self.resources.push(resource(sent, Some(second))?);
+            self.resources.push(read_resource(sent, Some(second))?);
         }
         Ok(())
     }
 
+    /// Checks that every reading of `resource` belongs to the chosen route and to no more specific
+    /// route.
     fn check_route(&self, sent: &SentRequest, resource: &Resource) -> Result<(), Denial> {
         let route = sent.route;
         let prefix = route.pattern.fixed_prefix();
@@ -236,6 +260,7 @@ impl Readings {
     }
 }
 
+/// Builds the `Denial` for a header whose path lies outside the route.
 pub fn stray(header: &HeaderName) -> Denial {
     let reading = Some(format!("the {header} header names nothing on this route"));
     Denial { refusal: Refusal::OUT_OF_SCOPE, reading }
@@ -245,14 +270,17 @@ fn too_many(what: &str) -> Denial {
     Denial { refusal: Refusal::AMBIGUOUS, reading: Some(format!("it names too many {what}")) }
 }
 
-fn resource(sent: &SentRequest, second: Option<SecondPath>) -> Result<Resource, Denial> {
+/// Computes the readings of `second`, or of the request's own path if `second` is `None`. Fails if
+/// any reading may leave the base path or its position in the template.
+fn read_resource(sent: &SentRequest, second: Option<SecondPath>) -> Result<Resource, Denial> {
     let whole = second.as_ref().map_or(sent.target, SecondPath::target).path;
     let (prefix, rest) = pattern::split(whole, sent.route.pattern.fixed_segments());
     let refusal = if second.is_some() { Refusal::OUT_OF_SCOPE } else { Refusal::UNSAFE_TARGET };
     let deny = |path: &[u8], why| denial(refusal, (sent.method, path), second.as_ref(), why);
     let templates = || sent.forward.templates.iter();
     let at_root = templates().any(|template| template.leading_path() == "/");
-    // Other second paths are for a server in front of the store, and are not signed.
+    // The rules for object keys apply only to the request's own path and to `bucket/key` headers.
+    // Other second paths are meant for a server in front of the object store, and are not signed.
     let is_object = sent.forward.credential.signer().is_some_and(Signer::is_s3)
         && second.as_ref().is_none_or(|second| names_bucket(&second.header));
     let paths = match is_object {

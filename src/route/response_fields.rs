@@ -1,6 +1,7 @@
-//! What each field of an upstream's response means to Keyward.
+//! Classifies the headers of an upstream's response by how Keyward must treat them.
 //!
-//! All routes and the token path share one origin, and an upstream speaks only for its own route.
+//! All routes and the token path share one origin. An upstream may affect only its own route, so
+//! headers that apply to the whole origin are removed.
 
 use http::header::{self, HeaderName};
 
@@ -9,14 +10,14 @@ use crate::message::headers::is_hop_by_hop;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ResponseField {
-    /// Never passed on.
+    /// A header that is never relayed to the client.
     Dropped,
     Cookie,
     CacheControl,
-    /// Overrides `Cache-Control` in some shared cache.
+    /// A header that overrides `Cache-Control` in some shared caches.
     SharedCachePolicy,
     Digest,
-    /// A field that most responses have, and that never holds a link.
+    /// A header that most responses have, and that never contains a link.
     Usual,
     Other,
 }
@@ -39,22 +40,24 @@ pub fn classify(name: &HeaderName) -> ResponseField {
 fn classify_by_text(name: &HeaderName) -> ResponseField {
     match name.as_str() {
         "set-cookie" | "set-cookie2" => ResponseField::Cookie,
-        // How to reach the origin, and which certificates to accept there.
+        // These headers say how to connect to the origin, and which certificates to accept from it.
         "alt-svc" | "strict-transport-security" | "public-key-pins" | "public-key-pins-report-only"
         | "expect-ct" | "expect-staple"
-        // Where to report the origin's requests, with their URLs.
+        // These headers make the browser report requests to the origin, including their URLs.
         | "nel" | "report-to"
-        // What to send with each later request to the origin.
+        // These headers change what the browser sends with later requests to the origin.
         | "accept-ch" | "accept-ch-lifetime" | "critical-ch" | "use-as-dictionary"
         | "sec-session-registration" | "secure-session-registration"
-        // The origin's workers, storage and state in the browser.
+        // These headers affect the origin's service workers, storage and state in the browser.
         | "service-worker-allowed" | "clear-site-data" | "origin-agent-cluster" | "origin-trial"
         | "set-login" | "shared-storage-write"
-        // Orders to a web server in front of Keyward, to serve one of its own paths or files.
+        // These headers tell a web server in front of Keyward to serve one of its own paths or
+        // files.
         | "x-accel-redirect" | "x-sendfile" | "x-lighttpd-send-file" | "x-reproxy-url" => ResponseField::Dropped,
         "cache-control" => ResponseField::CacheControl,
         "surrogate-control" | "edge-control" | "x-accel-expires" => ResponseField::SharedCachePolicy,
-        // RFC 9213. An object's own metadata can have such a name too.
+        // Targeted headers such as `CDN-Cache-Control` (RFC 9213). The user metadata of a stored
+        // object can have the same suffix, and is excluded.
         other if other.ends_with("-cache-control") && !other.contains("-meta-") && !other.contains("-info-") => ResponseField::SharedCachePolicy,
         _ if is_hop_by_hop(name) => ResponseField::Dropped,
         _ if is_digest(name) => ResponseField::Digest,

@@ -1,4 +1,5 @@
-//! A route's header rules: remove, set, and add if absent, with variables in the values.
+//! Applies a route's header rules, which remove a header, set it, or add it if it is absent. The
+//! values may contain variables such as `{client}`.
 
 use std::net::IpAddr;
 
@@ -11,7 +12,7 @@ use crate::message::headers::{CasedName, Head};
 use crate::message::target::segments;
 use crate::secret::Secret;
 
-/// What a header's value can refer to.
+/// The values of the variables that a header rule can use.
 #[derive(Clone, Copy)]
 pub struct Variables<'a> {
     pub client: &'a str,
@@ -20,6 +21,7 @@ pub struct Variables<'a> {
     pub request_id: &'a [u8],
     pub remote_ip: IpAddr,
     pub host: &'a [u8],
+    /// The request's path, from which captures are read.
     pub path: &'a [u8],
 }
 
@@ -40,6 +42,8 @@ enum HeaderPart {
 pub struct HeaderTemplate(Vec<HeaderPart>);
 
 impl HeaderTemplate {
+    /// Creates a template for a secret value, which is sent unchanged. Braces in it are not
+    /// variables.
     pub fn verbatim(text: Secret) -> Self {
         Self(vec![HeaderPart::Secret(text)])
     }
@@ -73,7 +77,7 @@ impl HeaderTemplate {
                 HeaderPart::Text(text) | HeaderPart::Secret(text) => {
                     out.extend(text.expose().as_bytes())
                 }
-                // Left percent-encoded, so that it holds no control character.
+                // The segment stays percent-encoded, so that it cannot contain a control character.
                 HeaderPart::Capture(index) => {
                     out.extend(segments(variables.path).nth(*index).unwrap_or_default())
                 }
@@ -101,12 +105,13 @@ impl Rules {
         self.remove.is_empty() && self.set.is_empty() && self.add.is_empty()
     }
 
-    /// Whether the other side's own values of `name` are removed or replaced.
+    /// Whether these rules remove or replace the values that the sender gave the header `name`.
     pub fn removes(&self, name: &HeaderName) -> bool {
-        let mut owned = self.remove.iter().chain(self.set.iter().map(|(name, _)| &name.key));
-        owned.any(|own| headers::same_name(name, own.as_str()))
+        let mut rule_names = self.remove.iter().chain(self.set.iter().map(|(name, _)| &name.key));
+        rule_names.any(|rule_name| headers::same_name(name, rule_name.as_str()))
     }
 
+    /// Returns the names of the headers whose configured value is a secret.
     pub fn secret_names(&self) -> impl Iterator<Item = &HeaderName> {
         let all = self.set.iter().chain(&self.add);
         all.filter(|(_, value)| matches!(value.0[..], [HeaderPart::Secret(_)]))

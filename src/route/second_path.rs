@@ -1,7 +1,8 @@
-//! A path that a request names in a header, such as `Destination`, as a target on its route.
+//! Maps a second path onto the request's route. A second path is a path that a request names in a
+//! header, such as `Destination`.
 //!
-//! A second path is judged and rewritten as the request's own target is. The client's spelling of it never
-//! reaches the upstream.
+//! A second path is checked and rewritten in the same way as the request's own target. The upstream
+//! always receives the rewritten form, never the client's original text.
 
 use std::mem::discriminant;
 use std::ops::Range;
@@ -18,35 +19,40 @@ use crate::message::origin::Origin;
 use crate::message::target::{Target, below};
 use crate::upstream::Backend;
 
+/// The form in which the client wrote a second path. The rewritten path has the same form if
+/// possible.
 #[derive(Clone, Copy, PartialEq)]
 enum PathForm {
+    /// An absolute URL.
     Url,
+    /// A path that starts with a slash.
     Rooted,
-    /// Object stores take `bucket/key`.
+    /// A path without a leading slash, such as the `bucket/key` that object stores accept.
     Rootless,
-    /// The same, where the upstream has the bucket in its host name and not in its paths.
+    /// `bucket/key`, for an upstream that has the bucket in its host name instead of in its paths.
     Bucket,
 }
 
 pub struct SecondPath {
     pub header: HeaderName,
     pub role: Role,
-    /// Where in the header's value it stands, if it is not all of that.
+    /// The position of the path within the header's value, or `None` if it is the whole value.
     pub place: Option<Range<usize>>,
     form: PathForm,
+    /// The path and query as a client would request them from Keyward.
     target: Vec<u8>,
 }
 
 impl SecondPath {
-    /// Takes a URL or a path on the proxy, or one on the upstream. `None` if `value` is neither,
-    /// or lies outside the route.
+    /// Parses the header value `value`, which may be a URL or a path on either Keyward or the
+    /// upstream. Returns `None` if it is neither, or if it lies outside the route.
     pub fn parse(
         sent: &SentRequest,
         header: &HeaderName,
         role: Role,
         value: &[u8],
     ) -> Option<Self> {
-        // Servers differ on where a value with one of these ends.
+        // Servers disagree on how to parse a value that contains `#` or a tab, or starts with `//`.
         if value.iter().any(|byte| matches!(byte, b'#' | b'\t')) || value.starts_with(b"//") {
             return None;
         }
@@ -55,17 +61,19 @@ impl SecondPath {
             return None;
         }
         let (form, target) = match Origin::parse(&text) {
-            // An object store would take the scheme for a bucket.
+            // An object store would interpret the URL's scheme as a bucket name.
             Ok(_) if names_bucket(header) => return None,
-            Ok((origin, rest)) if is_proxy(sent, &origin) => (PathForm::Url, on_proxy(sent, rest)?),
-            Ok((origin, rest)) => (PathForm::Url, on_upstream(sent, Some(&origin), rest)?),
-            Err(_) if names_bucket(header) => object(sent, &text)?,
-            Err(_) if text.starts_with('/') => (PathForm::Rooted, on_either(sent, &text)?),
+            Ok((origin, rest)) if is_proxy(sent, &origin) => {
+                (PathForm::Url, resolve_on_proxy(sent, rest)?)
+            }
+            Ok((origin, rest)) => (PathForm::Url, resolve_on_upstream(sent, Some(&origin), rest)?),
+            Err(_) if names_bucket(header) => resolve_object(sent, &text)?,
+            Err(_) if text.starts_with('/') => (PathForm::Rooted, resolve_on_either(sent, &text)?),
             Err(_)
                 if header.as_str().ends_with("source")
                     && !text.split('/').next()?.contains(':') =>
             {
-                (PathForm::Rootless, on_either(sent, &format!("/{text}"))?)
+                (PathForm::Rootless, resolve_on_either(sent, &format!("/{text}"))?)
             }
             Err(_) => return None,
         };
@@ -76,11 +84,13 @@ impl SecondPath {
         Target::new(&self.target)
     }
 
-    /// The header's value for `backend`, where the target has become `target`.
+    /// Returns the header value to send to `backend`. `target` is this second path after it has
+    /// been rewritten for that backend.
     pub fn value(&self, forward: &Forward, backend: &Backend, target: &[u8]) -> Vec<u8> {
         let target = target.strip_suffix(b"?").unwrap_or(target);
         match self.form {
-            // A path that starts with two slashes would be read as another host.
+            // A path that starts with two slashes would be interpreted as naming another host, so
+            // it is sent as an absolute URL.
             PathForm::Rooted if !target.starts_with(b"//") => target.into(),
             PathForm::Rootless if !target.starts_with(b"//") => target[1..].into(),
             PathForm::Bucket if let Bucket::InHost(bucket) = forward.bucket(backend) => {
@@ -91,71 +101,88 @@ impl SecondPath {
     }
 }
 
-/// Whether the value of this header is an object store's `bucket/key`.
+/// Whether this header's value has the form `bucket/key`, as in the APIs of S3 and Google Cloud
+/// Storage.
 pub fn names_bucket(header: &HeaderName) -> bool {
     let name = with_hyphens(header.as_str());
     name.starts_with("x-amz-") || name.starts_with("x-goog-")
 }
 
-/// Where the route's upstreams have their bucket. `None` unless that is known, and alike for all.
+/// Returns whether the route's backends expect the bucket name in the host name or in the path.
+/// Returns `None` if this is unknown, or if the backends differ.
 pub fn bucket_of(forward: &Forward) -> Option<Bucket> {
     let mut all = forward.upstream.backends.iter().map(|backend| forward.bucket(backend));
     let first = all.next().filter(|first| *first != Bucket::Unknown)?;
     all.all(|other| discriminant(&other) == discriminant(&first)).then_some(first)
 }
 
-/// `text` names a bucket and a key as the upstream knows them. If that is no object of the route, it
-/// may come from a client that takes the route's path for a bucket.
-fn object(sent: &SentRequest, text: &str) -> Option<(PathForm, Vec<u8>)> {
+/// Maps `text`, which has the form `bucket/key`, to a target on the route.
+///
+/// The text is first interpreted with the upstream's bucket name. If that gives no object on this
+/// route, it is interpreted as a path on Keyward, because a client may use the route's path as its
+/// bucket name.
+fn resolve_object(sent: &SentRequest, text: &str) -> Option<(PathForm, Vec<u8>)> {
     let path = format!("/{}", text.strip_prefix('/').unwrap_or(text));
     let is_root = sent.route.pattern.segments.is_empty();
     let Bucket::InHost(bucket) = bucket_of(sent.forward)? else {
-        // Below a route at the root, a client sees the upstream's base as its buckets.
+        // If the route is at `/` and the upstream URL has a base path, the client's bucket names
+        // are relative to that base. The text is then never interpreted as an upstream path.
         let has_base = sent.forward.templates[0].leading_path() != "/";
-        let own = on_upstream(sent, None, &path).filter(|_| !(is_root && has_base));
+        let upstream_target =
+            resolve_on_upstream(sent, None, &path).filter(|_| !(is_root && has_base));
         let form = if text.starts_with('/') { PathForm::Rooted } else { PathForm::Rootless };
-        return Some((form, own.or_else(|| on_proxy(sent, &path))?));
+        return Some((form, upstream_target.or_else(|| resolve_on_proxy(sent, &path))?));
     };
     let target = match path[1..].strip_prefix(&bucket).filter(|key| key.starts_with('/')) {
-        Some(key) => on_upstream(sent, None, key),
-        None => on_proxy(sent, &path).filter(|_| !is_root),
+        Some(key) => resolve_on_upstream(sent, None, key),
+        None => resolve_on_proxy(sent, &path).filter(|_| !is_root),
     };
     Some((PathForm::Bucket, target?))
 }
 
-/// The scheme is left aside, because a proxy in front may have ended TLS.
+/// Whether `origin` refers to Keyward, by either the request's `Host` or `public_url`. The scheme
+/// of the request is ignored, because a proxy in front of Keyward may have terminated TLS.
 fn is_proxy(sent: &SentRequest, origin: &Origin) -> bool {
     let scheme = if origin.tls { "https" } else { "http" };
-    let asked = format!("{scheme}://{}", String::from_utf8_lossy(sent.host));
-    [&*asked, sent.public_url.0]
+    let requested = format!("{scheme}://{}", String::from_utf8_lossy(sent.host));
+    [&*requested, sent.public_url.0]
         .into_iter()
-        .any(|url| Origin::parse(url).is_ok_and(|(own, _)| own == *origin))
+        .any(|url| Origin::parse(url).is_ok_and(|(known, _)| known == *origin))
 }
 
-fn on_proxy(sent: &SentRequest, target: &str) -> Option<Vec<u8>> {
+/// Interprets `target` as a target on Keyward, and strips the path of `public_url` if it is
+/// present. Returns `None` if the result does not match the route.
+fn resolve_on_proxy(sent: &SentRequest, target: &str) -> Option<Vec<u8>> {
     let target = target.as_bytes();
     let target = below(target, sent.public_url.1.as_bytes()).unwrap_or(target);
     let path = Target::new(target).path;
     (path.starts_with(b"/") && sent.route.pattern.matches(path)).then(|| target.into())
 }
 
-fn on_upstream(sent: &SentRequest, origin: Option<&Origin>, target: &str) -> Option<Vec<u8>> {
-    let own = sent.target.path;
-    let prefix = super::pattern::split(own, sent.route.pattern.segments.len()).0;
+/// Interprets `target` as a target on the upstream, and returns the equivalent target on Keyward.
+/// If `origin` is given, only backends with that origin are considered.
+fn resolve_on_upstream(
+    sent: &SentRequest,
+    origin: Option<&Origin>,
+    target: &str,
+) -> Option<Vec<u8>> {
+    let request_path = sent.target.path;
+    let prefix = super::pattern::split(request_path, sent.route.pattern.segments.len()).0;
     let backends = sent.forward.backends();
     backends
         .filter(|(backend, _)| origin.is_none_or(|origin| *origin == backend.endpoint.named))
         .find_map(|(_, template)| {
-            let base = template.base(own, &Default::default())?;
+            let base = template.base(request_path, &Default::default())?;
             Some([prefix, below(target.as_bytes(), &base)?].concat())
         })
 }
 
-/// A path that another route serves was meant for that route, and is not taken for the upstream's.
-fn on_either(sent: &SentRequest, target: &str) -> Option<Vec<u8>> {
-    on_proxy(sent, target).or_else(|| {
+/// Interprets `target` as a target on Keyward, or else as a target on the upstream. A path that
+/// matches another route is assumed to be meant for that route, and gives `None`.
+fn resolve_on_either(sent: &SentRequest, target: &str) -> Option<Vec<u8>> {
+    resolve_on_proxy(sent, target).or_else(|| {
         let path = Target::new(target.as_bytes()).path;
         let query = RouteQuery { path, host: sent.host, method: sent.method, headers: None };
-        on_upstream(sent, None, target).filter(|_| sent.routes.find(&query).is_none())
+        resolve_on_upstream(sent, None, target).filter(|_| sent.routes.find(&query).is_none())
     })
 }

@@ -1,8 +1,10 @@
-//! Finding the most specific route for a request, in time that does not grow with their number.
+//! Finds the most specific route for a request. The lookup time does not grow with the number of
+//! routes.
 //!
-//! The path decides first, left to right: plain text beats a capture, which beats the end of a
-//! shorter prefix. Among equal paths an exact host beats the longest wildcard, which beats any
-//! host; then `Conditions::rank` decides.
+//! Paths are compared first, segment by segment from the left. A literal wins over a capture, and a
+//! capture wins over the end of a shorter pattern. Among routes with equal paths, an exact host
+//! wins, then the longest wildcard host, then a route for any host. `Conditions::rank` breaks the
+//! remaining ties.
 
 use foldhash::HashMap;
 use http::{HeaderMap, Method};
@@ -11,19 +13,22 @@ use super::pattern::{Conditions, Pattern, Segment};
 use crate::message::path::fold;
 use crate::message::target::{decode, segments};
 
+/// The parts of a request that select its route.
 pub struct RouteQuery<'a> {
     pub path: &'a [u8],
-    /// As in the `Host` header.
+    /// The value of the `Host` header, which may include a port.
     pub host: &'a [u8],
     pub method: &'a Method,
-    /// `None` for a preflight, which does not carry the headers of the request it asks about.
+    /// The request's headers, or `None` to ignore the routes' header conditions. A CORS preflight
+    /// uses `None`, because it does not carry the headers of the request that it asks about.
     pub headers: Option<&'a HeaderMap>,
 }
 
-/// One reading of a request that `route` is to forward.
+/// One way in which an upstream may interpret a request.
 pub struct Reading<'a> {
+    /// The id of the route that was chosen to forward the request.
     pub route: usize,
-    /// The path, in two parts.
+    /// The route's fixed prefix. The full path is `prefix` followed by `rest`.
     pub prefix: &'a [u8],
     pub rest: &'a [u8],
     pub method: &'a Method,
@@ -44,10 +49,14 @@ struct TableEntry {
 
 #[derive(Default)]
 struct TrieNode {
-    /// By folded segment. An entry's own pattern checks the case.
+    /// The children for literal segments, keyed by the case-folded segment. If a route is
+    /// case-sensitive, the pattern in its entry checks the case afterwards.
     literals: HashMap<Vec<u8>, TrieNode>,
     capture: Option<Box<TrieNode>>,
+    /// The routes whose pattern ends at this node, keyed by host. Each list has the highest rank
+    /// first.
     by_host: HashMap<Vec<u8>, Vec<TableEntry>>,
+    /// The routes whose pattern ends at this node and that accept any host, highest rank first.
     any_host: Vec<TableEntry>,
 }
 
@@ -55,7 +64,8 @@ struct TrieNode {
 pub struct Table(TrieNode);
 
 impl Table {
-    /// Fails with the id of a route that some request would match equally well.
+    /// Adds a route. If some request would match an existing route equally well, fails with the id
+    /// of that route.
     pub fn insert(
         &mut self,
         id: usize,
@@ -104,8 +114,9 @@ impl Table {
         })
     }
 
-    /// The first route that `accepts` takes, of those that could match `path` at `host`, the most
-    /// specific first. With no `host`, those of every host are offered.
+    /// Returns the first route for which `accepts` returns true. The candidates are the routes that
+    /// could match `path` and `host`, most specific first. If `host` is `None`, the routes of all
+    /// hosts are candidates.
     pub fn search<'a>(
         &self,
         path: impl Iterator<Item = &'a [u8]> + Clone,
@@ -116,13 +127,14 @@ impl Table {
     }
 }
 
-/// Whether a `Host` header holds nothing but a name or an address, and a port.
+/// Whether a `Host` header has only the characters of a host name or IP address and an optional
+/// port.
 pub fn is_host(host: &[u8]) -> bool {
     host.first().is_some_and(|first| *first != b'.')
         && host.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(byte))
 }
 
-/// A `Host` header without its port and its final dot.
+/// Returns the value of a `Host` header without its port and without a trailing dot.
 pub fn host_name(host: &[u8]) -> &[u8] {
     let name = match host.iter().rposition(|byte| *byte == b':') {
         Some(colon) if !host.ends_with(b"]") => &host[..colon],
@@ -157,11 +169,12 @@ impl TrieNode {
         first: impl Fn(&Vec<TableEntry>) -> Option<usize>,
     ) -> Option<usize> {
         let Some(host) = host else { return self.by_host.values().find_map(first) };
-        // The host goes into rewritten links, so only a real name may match a wildcard.
+        // The host is copied into rewritten links, so only a well-formed name may match a wildcard.
         if self.by_host.is_empty() || !is_host(host) {
             return None;
         }
         let name = fold(host_name(host).into());
+        // Try the exact name first, and then each suffix that starts at a dot, longest first.
         let mut starts = std::iter::once(0).chain(memchr::memchr_iter(b'.', &name));
         starts.find_map(|start| first(self.by_host.get(&name[start..])?))
     }

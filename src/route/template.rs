@@ -1,6 +1,8 @@
-//! The path and query of an upstream URL, and how a request's target is put into them.
+//! Builds the upstream's request target from a client's target and a template. The template is the
+//! path and query of the configured upstream URL.
 //!
-//! A captured value is encoded for where it lands, so it can add no segment and no parameter.
+//! A captured value is encoded for the part of the URL that it is inserted into, so it cannot add a
+//! path segment or a query parameter.
 
 use std::ops::Range;
 
@@ -13,8 +15,11 @@ use crate::message::{path, query};
 #[derive(Clone, Debug, PartialEq)]
 enum TemplatePart {
     Text(String),
+    /// The segment of the client's path at this index.
     Capture(usize),
+    /// The part of the client's path that follows the route's pattern.
     Rest,
+    /// A `{credential.name}`, which is a field of the upstream's OAuth token response.
     Field(String),
 }
 
@@ -22,17 +27,21 @@ enum TemplatePart {
 pub struct Template {
     path: Vec<TemplatePart>,
     query: Vec<TemplatePart>,
-    /// The loose names of the parameters that a client may not set.
+    /// The query parameters that a client may not set, as `query::loose_name` normalises their
+    /// names.
     reserved: Vec<Vec<u8>>,
-    /// How many segments the route's pattern takes. What follows them is the rest.
+    /// The number of segments that the route's pattern matches. The remainder of a path is the
+    /// rest.
     matched: usize,
-    /// Whether the rest goes at the end of the path, as it does unless the template places it.
+    /// Whether the rest is appended to the path. This is true unless the template inserts it
+    /// elsewhere.
     appends_rest: bool,
-    /// Whether the route's path goes on with plain text after a capture.
+    /// Whether the route's pattern has a literal segment after a capture.
     text_follows_capture: bool,
 }
 
-/// Splits `text` into plain pieces and the names between braces. `{{` and `}}` are plain braces.
+/// Splits `text` into literal pieces, returned as `Ok`, and the names between braces, returned as
+/// `Err`. `{{` and `}}` stand for literal braces.
 pub fn pieces(mut text: &str) -> Result<Vec<Result<&str, &str>>, &'static str> {
     let mut pieces = Vec::new();
     while let Some(at) = text.find(['{', '}']) {
@@ -56,7 +65,7 @@ pub fn pieces(mut text: &str) -> Result<Vec<Result<&str, &str>>, &'static str> {
     Ok(pieces)
 }
 
-fn parts(text: &str, pattern: &Pattern) -> Result<Vec<TemplatePart>, &'static str> {
+fn parse_parts(text: &str, pattern: &Pattern) -> Result<Vec<TemplatePart>, &'static str> {
     let part = |piece: Result<&str, &str>| match piece.map_err(|name| name.trim_start_matches('*'))
     {
         Ok(text) => Ok(TemplatePart::Text(text.into())),
@@ -73,7 +82,8 @@ fn parts(text: &str, pattern: &Pattern) -> Result<Vec<TemplatePart>, &'static st
 }
 
 impl Template {
-    /// `text` is what follows the authority in an upstream URL.
+    /// Parses `text`, the part of an upstream URL after the authority. `pattern` is the route's
+    /// path pattern, which defines the captures that the template may use.
     pub fn parse(text: &str, pattern: &Pattern) -> Result<Self, &'static str> {
         let (path, query) = text.split_once('?').unwrap_or((text, ""));
         if !text.bytes().all(|byte| byte.is_ascii_graphic() && !b"#<>`\"".contains(&byte))
@@ -88,8 +98,10 @@ impl Template {
         if reserved.iter().any(|name| name.contains(&b'{')) {
             return Err("use a {name} in the query only as a parameter's value");
         }
-        let mut path = parts(path, pattern)?;
-        let query = parts(query, pattern)?;
+        let mut path = parse_parts(path, pattern)?;
+        let query = parse_parts(query, pattern)?;
+        // A trailing `/{rest}` is treated like a template without it, to which the rest is
+        // appended.
         if matches!(&path[..], [.., TemplatePart::Text(text), TemplatePart::Rest] if text.ends_with('/'))
         {
             path.pop();
@@ -103,18 +115,21 @@ impl Template {
         Ok(Self { path, query, reserved, matched, appends_rest, text_follows_capture })
     }
 
-    /// Keeps clients from setting the parameter `name`.
+    /// Prevents clients from setting the query parameter `name`.
     pub fn reserve(&mut self, name: &str) {
         self.reserved.push(query::loose_name(name.as_bytes()));
     }
 
-    /// Whether the operator has written this pair into the query, with no part of it from a client.
+    /// Whether the template's query contains the `name=value` pair `pair` as literal text, so that
+    /// no part of it comes from a client.
     pub fn has_fixed_pair(&self, pair: &[u8]) -> bool {
-        let holds = |text: &str| text.split('&').any(|own| own.as_bytes() == pair);
-        self.query.iter().any(|part| matches!(part, TemplatePart::Text(text) if holds(text)))
+        let contains_pair = |text: &str| text.split('&').any(|literal| literal.as_bytes() == pair);
+        self.query
+            .iter()
+            .any(|part| matches!(part, TemplatePart::Text(text) if contains_pair(text)))
     }
 
-    /// The fields of the credential that the template uses.
+    /// Returns the names of the credential fields that the template uses.
     pub fn fields(&self) -> impl Iterator<Item = &str> {
         self.path.iter().chain(&self.query).filter_map(|part| match part {
             TemplatePart::Field(name) => Some(name.as_str()),
@@ -122,7 +137,7 @@ impl Template {
         })
     }
 
-    /// The base path, if it is the same for every request.
+    /// Returns the upstream's base path, if it is the same for every request.
     pub fn fixed_base(&self) -> Option<&str> {
         match &self.path[..] {
             [] if self.appends_rest => Some(""),
@@ -133,7 +148,8 @@ impl Template {
         }
     }
 
-    /// The path before any captured value: all that can be asked for without a request.
+    /// Returns the template's path up to its first variable, which is the part that is known
+    /// without a request. It is `/` if the template does not start with literal text.
     pub fn leading_path(&self) -> &str {
         match self.path.first() {
             Some(TemplatePart::Text(text)) => text,
@@ -141,7 +157,9 @@ impl Template {
         }
     }
 
-    /// The upstream path that the matched part of `path` stands for, if links can be mapped back.
+    /// Returns the upstream path that corresponds to the part of `path` that the route's pattern
+    /// matches. Returns `None` if the template does not append the rest, because upstream links
+    /// then cannot be mapped back to the route.
     pub fn base(&self, path: &[u8], fields: &TokenFields) -> Option<Vec<u8>> {
         let mut base = Vec::new();
         self.push(&mut base, &self.path, path, fields, push_in_path);
@@ -149,14 +167,18 @@ impl Template {
         self.appends_rest.then_some(base)
     }
 
-    /// Whether the values that `path` gives the template stay in their places, however they are
-    /// read. A value that the template goes on after may not add a segment, vanish or end the path.
+    /// Whether the values captured from `path` stay in their positions in the template, however the
+    /// upstream interprets them.
+    ///
+    /// If more of the template follows a value, that value must not add a segment, become empty, or
+    /// end the path with `?` or `#`. The rest is an exception: it may have any number of segments.
     pub fn confines(&self, path: &[u8]) -> bool {
         if self.fixed_base().is_some() {
             return true;
         }
         let mut out = Vec::new();
-        // Where each captured value stands in `out`, and whether it holds the rest.
+        // The position of each captured value in `out`, and whether the value includes the rest.
+        // Adjacent values are merged into one.
         let mut values: Vec<(Range<usize>, bool)> = Vec::new();
         for part in &self.path {
             let start = out.len();
@@ -170,7 +192,8 @@ impl Template {
             let is_rest = *part == TemplatePart::Rest;
             match (part, values.last_mut()) {
                 (TemplatePart::Text(_), _) => {}
-                // A field is not known yet, and is encoded so that it could be any plain word.
+                // The value of a credential field is not known yet. It will be percent-encoded, so
+                // any plain word can stand in for it.
                 (TemplatePart::Field(_), _) => out.push(b'x'),
                 (_, Some(last)) if last.0.end == start => {
                     *last = (last.0.start..out.len(), last.1 || is_rest)
@@ -178,26 +201,30 @@ impl Template {
                 _ => values.push((start..out.len(), is_rest)),
             }
         }
-        let stays = |(value, is_rest): &(Range<usize>, bool)| {
-            // A value can finish an escape that the text before it began, and begin one too.
+        let is_confined = |(value, is_rest): &(Range<usize>, bool)| {
+            // A value can complete a percent-escape that the preceding text began, or begin an
+            // escape that the following text completes. Those neighbouring bytes are checked with
+            // it.
             let before = out[..value.start].iter().rev().take(2).position(|byte| *byte == b'%');
-            let begun = before.map_or(0, |digits| digits + 1);
+            let escape_length = before.map_or(0, |digits| digits + 1);
             let after = out[value.end..].iter().take_while(|byte| byte.is_ascii_alphanumeric());
-            let text = [b"/", &out[value.start - begun..value.end + after.count()]].concat();
-            let is_whole = |reading: &Vec<u8>| {
+            let text =
+                [b"/", &out[value.start - escape_length..value.end + after.count()]].concat();
+            let is_intact = |reading: &Vec<u8>| {
                 memchr::memchr2(b'?', b'#', reading).is_none()
                     && (*is_rest || reading.len() > 1 && !reading[1..].contains(&b'/'))
             };
-            path::readings(&text, false).is_ok_and(|all| all.iter().all(is_whole))
+            path::readings(&text, false).is_ok_and(|all| all.iter().all(is_intact))
         };
         let is_last = |value: &Range<usize>| matches!(&out[value.end..], b"" | b"/");
         let mut inner =
             values.iter().filter(|(value, _)| self.text_follows_capture || !is_last(value));
-        // Harmless values can still spell a dot segment together with the text around them.
-        path::is_safe(&out) && inner.all(stays)
+        // A value that is harmless alone can still form a dot segment with the text around it.
+        path::is_safe(&out) && inner.all(is_confined)
     }
 
-    /// The upstream's target, with `secret_pair` as its last parameter.
+    /// Builds the upstream's target for the client's target `sent`. `secret_pair` is the
+    /// credential's `name=value` pair, if it has one, and becomes the last query parameter.
     pub fn render(
         &self,
         sent: Target,
@@ -222,8 +249,8 @@ impl Template {
         self.push(&mut out, &self.query, sent.path, fields, |out, raw| {
             query::push_component(out, &decode(raw))
         });
-        if let Some(own) = sent.query.filter(|own| !own.is_empty()) {
-            query::push_except(&mut out, own, &self.reserved);
+        if let Some(sent_query) = sent.query.filter(|sent_query| !sent_query.is_empty()) {
+            query::push_except(&mut out, sent_query, &self.reserved);
         }
         if let Some(pair) = secret_pair {
             query::push_except(&mut out, pair, &[]);
@@ -231,23 +258,26 @@ impl Template {
         out
     }
 
+    /// Appends the rendered `parts` to `out`. Captures are read from `path`, and are appended by
+    /// `push_value`.
     fn push(
         &self,
         out: &mut Vec<u8>,
         parts: &[TemplatePart],
         path: &[u8],
         fields: &TokenFields,
-        value: fn(&mut Vec<u8>, &[u8]),
+        push_value: fn(&mut Vec<u8>, &[u8]),
     ) {
         for part in parts {
             match part {
                 TemplatePart::Text(text) => out.extend(text.as_bytes()),
                 TemplatePart::Capture(index) => {
-                    value(out, segments(path).nth(*index).unwrap_or_default())
+                    push_value(out, segments(path).nth(*index).unwrap_or_default())
                 }
-                TemplatePart::Rest => {
-                    value(out, pattern::split(path, self.matched).1.get(1..).unwrap_or_default())
-                }
+                TemplatePart::Rest => push_value(
+                    out,
+                    pattern::split(path, self.matched).1.get(1..).unwrap_or_default(),
+                ),
                 TemplatePart::Field(name) => {
                     query::push_component(out, fields.get(name).map_or(&[], |text| text.as_bytes()))
                 }
@@ -256,7 +286,8 @@ impl Template {
     }
 }
 
-/// A value from the path is already fit for a path, except that `;` would start a parameter.
+/// Appends a captured value to a path. The value came from a path, so it is already encoded. Only
+/// `;` is escaped, because it would start a path parameter.
 fn push_in_path(out: &mut Vec<u8>, raw: &[u8]) {
     for byte in raw {
         match byte {
@@ -305,7 +336,7 @@ mod tests {
     }
 
     #[test]
-    fn a_value_that_the_template_goes_on_after_stays_one_segment() {
+    fn a_value_followed_by_more_template_must_stay_one_segment() {
         for (path, upstream, sent) in [
             ("/a/{x}/{y}", "/v1/{x}{y}/z", "/a/%2/e."),
             ("/a/{x}/{y}", "/v1/{x}{y}/z", "/a/7%2/Fmail"),
@@ -331,17 +362,17 @@ mod tests {
             upstream in "/base(|/|/\\{x\\}|/\\{x\\}/\\{rest\\}|/\\.\\{x\\}/e|/%2\\{x\\}|/\\{rest\\}\\{x\\}/e)",
         ) {
             if let Some(target) = render("/r/{x}/{*rest}", &upstream, &format!("/r{path}")) {
-                let landed = resolve(&target, times);
-                prop_assert!(target::below(landed.as_bytes(), b"/base").is_some(), "{}", landed);
+                let resolved = resolve(&target, times);
+                prop_assert!(target::below(resolved.as_bytes(), b"/base").is_some(), "{}", resolved);
             }
         }
 
         #[test]
         fn a_capture_adds_no_parameter_and_no_segment(
             value in "[a&=;+%23@:]{1,8}",
-            own in "([qQa]=[a;q=]{0,4}&){0,3}",
+            sent_query in "([qQa]=[a;q=]{0,4}&){0,3}",
         ) {
-            if let Some(target) = render("/r/{x}", "/s/{x}/e?q={x}", &format!("/r/{value}?{own}")) {
+            if let Some(target) = render("/r/{x}", "/s/{x}/e?q={x}", &format!("/r/{value}?{sent_query}")) {
                 let target = Target::new(target.as_bytes());
                 prop_assert_eq!(segments(target.path).count(), 3);
                 let pairs = query::loose_pairs(target.query.unwrap());

@@ -1,34 +1,39 @@
-//! A value of a body that is held back to its end, because it may be a link.
+//! Buffers a value in a streaming body until the value is complete, because it may be a link that
+//! must be rewritten.
 
-/// Longer than any URL that servers accept.
-const LONGEST: usize = 16 << 10;
+/// The maximum length of a buffered value, in bytes. It is longer than any URL that servers accept.
+const MAX_LENGTH: usize = 16 << 10;
 
 #[derive(Default)]
 pub struct LinkBuffer {
     text: Vec<u8>,
-    /// What the value must start with, to be held at all; `None` while nothing is.
-    starts: Option<&'static [u8]>,
+    /// The bytes with which a value may start if it is to be buffered. It is `None` while no value
+    /// is open.
+    first_bytes: Option<&'static [u8]>,
 }
 
 impl LinkBuffer {
-    /// Begins a value. With no `starts`, any is held.
-    pub fn open(&mut self, starts: &'static [u8]) {
-        self.starts = Some(starts);
+    /// Starts a new value, which is buffered only if its first byte is in `first_bytes`. If
+    /// `first_bytes` is empty, any value is buffered.
+    pub fn open(&mut self, first_bytes: &'static [u8]) {
+        self.first_bytes = Some(first_bytes);
     }
 
     pub fn is_open(&self) -> bool {
-        self.starts.is_some()
+        self.first_bytes.is_some()
     }
 
     pub fn is_full(&self) -> bool {
-        self.text.len() >= LONGEST
+        self.text.len() >= MAX_LENGTH
     }
 
-    /// Holds `byte`, or else sends it on with all before it.
+    /// Buffers `byte` if the open value may still be a link. Otherwise closes the value, and writes
+    /// any buffered bytes followed by `byte` to `out`.
     pub fn push(&mut self, byte: u8, out: &mut Vec<u8>) {
-        let fits =
-            |starts: &[u8]| !self.text.is_empty() || starts.is_empty() || starts.contains(&byte);
-        if self.starts.is_some_and(fits) && !self.is_full() {
+        let may_be_link = |first_bytes: &[u8]| {
+            !self.text.is_empty() || first_bytes.is_empty() || first_bytes.contains(&byte)
+        };
+        if self.first_bytes.is_some_and(may_be_link) && !self.is_full() {
             return self.text.push(byte);
         }
         if self.is_open() {
@@ -37,13 +42,17 @@ impl LinkBuffer {
         out.push(byte);
     }
 
+    /// Ends the value, and returns the buffered bytes unchanged.
     pub fn close(&mut self) -> std::vec::Drain<'_, u8> {
-        self.starts = None;
+        self.first_bytes = None;
         self.text.drain(..)
     }
 
-    /// Ends the value and sends it on: as `map` makes it, or else byte for byte. `map` sees it
-    /// without the space around it, and with a slash for each of `slashes`.
+    /// Ends the value and writes it to `out`. The value is replaced by the result of `map`, or is
+    /// written unchanged if `map` returns `None`.
+    ///
+    /// `map` receives the value without surrounding whitespace, and with each escape sequence in
+    /// `slashes` decoded to `/`.
     pub fn release(
         &mut self,
         slashes: &[&[u8]],
@@ -62,13 +71,16 @@ impl LinkBuffer {
     }
 }
 
+/// Decodes the escape sequences in `slashes` to `/`, and leaves all other escape sequences
+/// unchanged.
 fn unescape(mut text: &[u8], slashes: &[&[u8]]) -> Vec<u8> {
     let mut plain = Vec::with_capacity(text.len());
     while let Some(at) = memchr::memchr2(b'\\', b'&', text) {
         plain.extend(&text[..at]);
         text = &text[at..];
-        let is_next =
-            |own: &&&[u8]| text.get(..own.len()).is_some_and(|next| next.eq_ignore_ascii_case(own));
+        let is_next = |escape: &&&[u8]| {
+            text.get(..escape.len()).is_some_and(|next| next.eq_ignore_ascii_case(escape))
+        };
         let (length, meaning) = match slashes.iter().find(is_next) {
             Some(slash) => (slash.len(), &b"/"[..]),
             None if text.starts_with(b"\\\\") => (2, &text[..2]),

@@ -1,4 +1,4 @@
-//! The links and cookies in a response's header.
+//! Rewrites the links and cookie paths in the headers of a response.
 
 use http::header::{self, HeaderName};
 
@@ -10,9 +10,9 @@ fn is_location(name: &HeaderName) -> bool {
     name.as_str().ends_with("location")
 }
 
-/// A quick test, which most headers fail.
+/// A fast check of whether a header may contain a link. It is false for most headers.
 pub fn may_hold_link(name: &HeaderName, value: &[u8]) -> bool {
-    // These name origins, to which a path would not fit.
+    // Headers such as `Access-Control-Allow-Origin` contain an origin, which must not get a path.
     let is_url = value.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"http"))
         && !name.as_str().ends_with("origin");
     is_url || is_location(name) || matches!(name.as_str(), "link" | "set-cookie" | "refresh")
@@ -35,7 +35,7 @@ impl Links {
         }
     }
 
-    /// Rewrites the URL in a value such as `5; url=/next`.
+    /// Rewrites the URL in a `Refresh` value such as `5; url=/next`.
     pub fn refresh(&self, value: &[u8]) -> Option<Vec<u8>> {
         let is_delay = |byte: &&u8| byte.is_ascii_digit() || b". ".contains(byte);
         let delay = value.iter().take_while(is_delay).count();
@@ -54,7 +54,7 @@ impl Links {
         (delay > 0).then_some([start, &self.url(link)?, end].concat())
     }
 
-    /// Rewrites the `<…>` targets of a `Link` header (RFC 8288), and nothing inside quotes.
+    /// Rewrites the `<…>` targets of a `Link` header (RFC 8288). Quoted strings are left unchanged.
     pub fn link_header(&self, mut value: &[u8]) -> Vec<u8> {
         let mut out = Vec::new();
         let mut quoted = false;
@@ -75,11 +75,12 @@ impl Links {
         out
     }
 
-    /// Scopes a `Set-Cookie` to the route: `Path` is mapped and `Domain` is dropped.
+    /// Restricts a `Set-Cookie` value to the route. `Path` is rewritten to the public path, and
+    /// `Domain` is removed.
     pub fn cookie(&self, value: &[u8]) -> Vec<u8> {
         let mut attributes = value.split(|byte| *byte == b';');
         let mut out = attributes.next().unwrap_or_default().to_vec();
-        // Browsers refuse a cookie with this prefix unless its path is the root.
+        // Browsers reject a cookie with the `__Host-` prefix unless its path is `/`.
         let keeps_path = value.trim_ascii_start().starts_with(b"__Host-");
         for attribute in attributes {
             let mut halves = attribute.splitn(2, |byte| *byte == b'=');
@@ -103,7 +104,8 @@ impl Links {
         let covers_base = path.starts_with(b"/")
             && below(base, path.strip_suffix(b"/").unwrap_or(path)).is_some();
         let mapped = self.path(if covers_base { b"" } else { below(path, base)? });
-        // The route's part of the path may be a client's text, which must not add an attribute.
+        // The public path may contain text that was captured from the client's request. Escaping
+        // `;` prevents that text from adding a cookie attribute.
         Some(mapped.split(|byte| *byte == b';').collect::<Vec<_>>().join(&b"%3B"[..]))
     }
 }

@@ -1,12 +1,14 @@
-//! Finding the links in JSON while it streams. Only a string value that starts like one is held.
+//! Rewrites the links in a JSON body as it streams. Only string values that start like a link are
+//! buffered.
 
 use super::Links;
 use super::buffer::LinkBuffer;
 
-/// Nesting is tracked in a word. Nothing deeper is rewritten.
-const DEEPEST: u64 = u128::BITS as u64;
+/// The maximum nesting depth at which links are rewritten. Each level uses one bit of a `u128`.
+const MAX_DEPTH: u64 = u128::BITS as u64;
 
-const SLASHES: &[&[u8]] = &[b"\\/", b"\\u002f"];
+/// The ways to escape a slash in a JSON string.
+const ESCAPED_SLASHES: &[&[u8]] = &[b"\\/", b"\\u002f"];
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum JsonState {
@@ -18,26 +20,30 @@ enum JsonState {
 
 #[derive(Default)]
 pub struct JsonLinks {
-    /// Whether every value that starts like a link is one, as `rewrite_json` has it.
-    takes_any: bool,
+    /// Whether every value that starts like a link is rewritten regardless of its key, as the
+    /// `rewrite_json` setting requires.
+    rewrites_any: bool,
     state: JsonState,
-    held: LinkBuffer,
+    buffer: LinkBuffer,
     depth: u64,
-    /// A bit for each open container: set for an object.
+    /// A stack with one bit for each open container, the innermost in the lowest bit. The bit is 1
+    /// for an object and 0 for an array.
     objects: u128,
     expects_key: bool,
-    /// The key of the present value, in lower case; only its end if it is long.
+    /// The key of the current value, in lower case. Only the end of a long key is kept.
     key: Vec<u8>,
 }
 
 impl JsonLinks {
-    pub fn new(takes_any: bool) -> Self {
-        Self { takes_any, ..Self::default() }
+    pub fn new(rewrites_any: bool) -> Self {
+        Self { rewrites_any, ..Self::default() }
     }
 
     pub fn push(&mut self, links: &Links, mut chunk: &[u8], out: &mut Vec<u8>) {
         while let [byte, rest @ ..] = chunk {
-            if self.state == JsonState::InString && !self.expects_key && !self.held.is_open() {
+            // Fast path: inside a value that is not buffered, copy up to the next quote or
+            // backslash.
+            if self.state == JsonState::InString && !self.expects_key && !self.buffer.is_open() {
                 let plain = memchr::memchr2(b'"', b'\\', chunk).unwrap_or(chunk.len());
                 if plain > 0 {
                     out.extend(&chunk[..plain]);
@@ -51,7 +57,7 @@ impl JsonLinks {
     }
 
     pub fn finish(&mut self, out: &mut Vec<u8>) {
-        out.extend(self.held.close());
+        out.extend(self.buffer.close());
     }
 
     fn step(&mut self, links: &Links, byte: u8, out: &mut Vec<u8>) {
@@ -60,8 +66,8 @@ impl JsonLinks {
                 self.state = JsonState::InString;
                 if self.expects_key {
                     self.key.clear();
-                } else if self.depth <= DEEPEST {
-                    self.held.open(b"/\\hH");
+                } else if self.depth <= MAX_DEPTH {
+                    self.buffer.open(b"/\\hH");
                 }
             }
             (JsonState::Outside, _) => self.track_structure(byte),
@@ -75,20 +81,22 @@ impl JsonLinks {
                 if self.expects_key {
                     self.key.drain(..self.key.len().saturating_sub(16));
                     self.key.push(byte.to_ascii_lowercase());
-                } else if self.takes_any && self.held.is_full() {
+                } else if self.rewrites_any && self.buffer.is_full() {
                     self.release(links, out);
                 }
-                return self.held.push(byte, out);
+                return self.buffer.push(byte, out);
             }
         }
         out.push(byte);
     }
 
+    /// Writes the buffered value to `out`, and rewrites it if it is a link.
     fn release(&mut self, links: &Links, out: &mut Vec<u8>) {
-        let (key, takes_any) = (&self.key, self.takes_any);
-        self.held.release(SLASHES, out, |text| {
+        let (key, rewrites_any) = (&self.key, self.rewrites_any);
+        self.buffer.release(ESCAPED_SLASHES, out, |text| {
             let is_word = !text.iter().any(u8::is_ascii_whitespace);
-            match takes_any || is_word && names_link(key, links.has_base() || text.contains(&b'?'))
+            match rewrites_any
+                || is_word && is_link_key(key, links.has_base() || text.contains(&b'?'))
             {
                 true => links.url(text),
                 false => links.absolute(text),
@@ -100,13 +108,13 @@ impl JsonLinks {
         match byte {
             b'{' | b'[' => {
                 self.depth += 1;
-                if self.depth <= DEEPEST {
+                if self.depth <= MAX_DEPTH {
                     self.objects = self.objects << 1 | u128::from(byte == b'{');
                 }
                 self.expects_key = byte == b'{';
             }
             b'}' | b']' => {
-                if self.depth <= DEEPEST {
+                if self.depth <= MAX_DEPTH {
                     self.objects >>= 1;
                 }
                 self.depth = self.depth.saturating_sub(1);
@@ -120,14 +128,15 @@ impl JsonLinks {
     }
 }
 
-/// Whether a path under `key` is a link. Words such as `next` have other uses, so they count only
-/// where the value `looks_like_one` too.
-fn names_link(key: &[u8], looks_like_one: bool) -> bool {
+/// Whether a path that is the value of `key` should be treated as a link. Keys such as `href`
+/// always qualify. Keys such as `next` have other uses too, so they qualify only if
+/// `looks_like_link` is true.
+fn is_link_key(key: &[u8], looks_like_link: bool) -> bool {
     let is_any = |words: &str, test: fn(&[u8], &[u8]) -> bool| {
         words.split(' ').any(|word| test(key, word.as_bytes()))
     };
     is_any("href url uri nextlink deltalink", <[u8]>::ends_with) && key != b"curl"
-        || looks_like_one
+        || looks_like_link
             && (key.ends_with(b"link")
                 || is_any(
                     "self first last next prev previous more location next_page",
@@ -142,8 +151,8 @@ mod tests {
 
     use super::*;
 
-    fn rewritten(links: &Links, takes_any: bool, text: &str, size: usize) -> String {
-        let mut json = JsonLinks::new(takes_any);
+    fn rewritten(links: &Links, rewrites_any: bool, text: &str, size: usize) -> String {
+        let mut json = JsonLinks::new(rewrites_any);
         let mut out = Vec::new();
         text.as_bytes().chunks(size).for_each(|chunk| json.push(links, chunk, &mut out));
         json.finish(&mut out);
@@ -173,19 +182,19 @@ mod tests {
     }
 
     #[test]
-    fn an_empty_base_takes_rooted_paths_only() {
+    fn an_empty_base_matches_only_rooted_paths() {
         let out = rewritten(&Links::sample("", "/x"), true, r#"["", "/a", "//b", "c/"]"#, 3);
         assert_eq!(out, r#"["", "/x/a", "//b", "c/"]"#);
     }
 
     #[test]
-    fn a_link_of_any_length_counts_where_any_value_does() {
+    fn rewrite_json_rewrites_a_link_of_any_length() {
         let text = |start| format!("[\"{start}/{}\"]", "a".repeat(40_000));
         assert_eq!(rewritten(&Links::sample("/v1", "/x"), true, &text("/v1"), 999), text("/x"));
     }
 
     #[test]
-    fn the_safe_form_takes_a_path_only_under_the_name_of_a_link() {
+    fn rewrite_links_rewrites_a_path_only_under_a_link_key() {
         let page = r#"{"postinstall": "/bin/true", "next": "/bin/next", "more": "@/i?p=2",
             "about": "http://up/a is it", "files": [{"URL": "@/a"}, "/b"], "tarball": "$/c"}"#;
         let out = rewritten(
@@ -205,11 +214,11 @@ mod tests {
             value in json(),
             size in 1usize..20,
             slash in r"/|\\/|\\u002F",
-            takes_any: bool,
+            rewrites_any: bool,
         ) {
             let links = Links::sample("/v1", "/x");
-            let out = rewritten(&links, takes_any, &value.to_string().replace('/', &slash), size);
-            let map = |text: &[u8]| if takes_any { links.url(text) } else { links.absolute(text) };
+            let out = rewritten(&links, rewrites_any, &value.to_string().replace('/', &slash), size);
+            let map = |text: &[u8]| if rewrites_any { links.url(text) } else { links.absolute(text) };
             prop_assert_eq!(serde_json::from_str::<Value>(&out).unwrap(), expected(&value, &map));
         }
     }

@@ -1,16 +1,19 @@
-//! Finding the links in HTML and XML while they stream.
+//! Rewrites the links in an HTML or XML body as it streams.
 //!
-//! A library's rewriter would write each changed tag anew. Here no byte outside a link changes.
+//! No byte outside a link changes. This is why no library is used: a library's rewriter would
+//! serialise every changed tag again.
 
 use super::Links;
 use super::buffer::LinkBuffer;
 
-const SLASHES: &[&[u8]] = &[b"&#x2f;", b"&#47;", b"&sol;"];
+/// The character references that stand for a slash.
+const ESCAPED_SLASHES: &[&[u8]] = &[b"&#x2f;", b"&#47;", b"&sol;"];
 
-/// Longer than every name that means something here.
-const LONGEST_NAME: usize = 64;
+/// Tag and attribute names are truncated to this many bytes. Every name that matters here is
+/// shorter.
+const MAX_NAME_LENGTH: usize = 64;
 
-/// HTML's elements whose content is no markup, each as its end tag starts.
+/// The start of the end tag of each HTML element whose content is raw text instead of markup.
 const RAW_TEXT: [&[u8]; 6] =
     [b"</script", b"</style", b"</textarea", b"</title", b"</xmp", b"</iframe"];
 
@@ -18,7 +21,7 @@ const RAW_TEXT: [&[u8]; 6] =
 pub enum Dialect {
     Html,
     Xml,
-    /// Only `href` elements. Other properties are users' data.
+    /// XML in which only `href` elements are rewritten. Other WebDAV properties contain user data.
     WebDav,
 }
 
@@ -33,20 +36,21 @@ enum MarkupState {
     InTag,
     AttributeName,
     BeforeValue,
-    /// With its quote, if it has one.
+    /// Inside an attribute value. It contains the quote character, if the value is quoted.
     Value(Option<u8>),
-    /// In a comment, a script or the like, which this text ends.
+    /// Skipping a comment, a script or similar content, until the given terminator.
     Until(&'static [u8]),
 }
 
 pub struct MarkupLinks {
     dialect: Dialect,
     state: MarkupState,
-    held: LinkBuffer,
-    /// Both in lower case.
+    buffer: LinkBuffer,
+    /// The name of the current tag, in lower case.
     tag: Vec<u8>,
+    /// The name of the current attribute, in lower case.
     attribute: Vec<u8>,
-    /// The last bytes, in lower case, the latest lowest.
+    /// The last 16 bytes of input, in lower case. The most recent byte is the least significant.
     recent: u128,
 }
 
@@ -54,12 +58,13 @@ fn is_any(name: &[u8], words: &str) -> bool {
     words.split(' ').any(|word| name == word.as_bytes())
 }
 
-fn local(name: &[u8]) -> &[u8] {
+/// Returns `name` without its namespace prefix.
+fn local_name(name: &[u8]) -> &[u8] {
     name.rsplit(|byte| *byte == b':').next().unwrap_or(name)
 }
 
-fn add(name: &mut Vec<u8>, byte: u8) {
-    if name.len() < LONGEST_NAME {
+fn push_name_byte(name: &mut Vec<u8>, byte: u8) {
+    if name.len() < MAX_NAME_LENGTH {
         name.push(byte.to_ascii_lowercase());
     }
 }
@@ -69,7 +74,7 @@ impl MarkupLinks {
         Self {
             dialect,
             state: MarkupState::Text,
-            held: LinkBuffer::default(),
+            buffer: LinkBuffer::default(),
             tag: Vec::new(),
             attribute: Vec::new(),
             recent: 0,
@@ -85,45 +90,50 @@ impl MarkupLinks {
                 MarkupState::Value(None) => *byte == b'>' || byte.is_ascii_whitespace(),
                 _ => false,
             };
-            if ends_value && self.held.is_open() {
+            if ends_value && self.buffer.is_open() {
                 self.release(links, out);
             }
             let before = self.state;
-            self.state = self.next(*byte);
+            self.state = self.next_state(*byte);
             match self.state {
                 MarkupState::Value(None) if before == MarkupState::BeforeValue => {
-                    self.held.open(b"");
-                    self.held.push(*byte, out);
+                    self.buffer.open(b"");
+                    self.buffer.push(*byte, out);
                 }
                 MarkupState::Value(_) if before == MarkupState::BeforeValue => {
                     out.push(*byte);
-                    self.held.open(b"");
+                    self.buffer.open(b"");
                 }
-                MarkupState::Text if before != MarkupState::Text && self.holds_text(before) => {
+                MarkupState::Text
+                    if before != MarkupState::Text && self.starts_element_text(before) =>
+                {
                     out.push(*byte);
-                    self.held.open(b"/hH& \t\r\n");
+                    self.buffer.open(b"/hH& \t\r\n");
                 }
-                _ => self.held.push(*byte, out),
+                _ => self.buffer.push(*byte, out),
             }
         }
     }
 
     pub fn finish(&mut self, out: &mut Vec<u8>) {
-        out.extend(self.held.close());
+        out.extend(self.buffer.close());
     }
 
-    fn saw(&self, text: &[u8]) -> bool {
+    /// Whether the input so far ends with `text`, which must be in lower case.
+    fn input_ends_with(&self, text: &[u8]) -> bool {
         self.recent.to_be_bytes().ends_with(text)
     }
 
-    /// Whether the text that begins now is an XML element's first.
-    fn holds_text(&self, before: MarkupState) -> bool {
+    /// Whether the text that begins now directly follows an XML start tag, and so may be a link.
+    /// `before` is the previous state.
+    fn starts_element_text(&self, before: MarkupState) -> bool {
         let after_start_tag =
             !matches!(before, MarkupState::Open | MarkupState::Bang | MarkupState::Until(_));
-        self.dialect != Dialect::Html && after_start_tag && !self.saw(b"/>")
+        self.dialect != Dialect::Html && after_start_tag && !self.input_ends_with(b"/>")
     }
 
-    fn next(&mut self, byte: u8) -> MarkupState {
+    /// Returns the state that follows `byte`, and records tag and attribute names along the way.
+    fn next_state(&mut self, byte: u8) -> MarkupState {
         let is_html = self.dialect == Dialect::Html;
         let is_space = byte.is_ascii_whitespace();
         match (self.state, byte) {
@@ -142,7 +152,7 @@ impl MarkupLinks {
                 MarkupState::Text
             }
             (MarkupState::Bang, _) => {
-                add(&mut self.tag, byte);
+                push_name_byte(&mut self.tag, byte);
                 match &self.tag[..] {
                     b"--" => MarkupState::Until(b"-->"),
                     b"[cdata[" => MarkupState::Until(b"]]>"),
@@ -150,12 +160,12 @@ impl MarkupLinks {
                     _ => MarkupState::Until(b">"),
                 }
             }
-            (MarkupState::Until(end), _) if self.saw(end) => MarkupState::Text,
+            (MarkupState::Until(end), _) if self.input_ends_with(end) => MarkupState::Text,
             (MarkupState::Value(Some(quote)), _) if byte == quote => MarkupState::InTag,
             (MarkupState::Until(_) | MarkupState::Value(Some(_)), _) => self.state,
             (_, b'>') => {
                 let raw = RAW_TEXT.iter().find(|end| end[2..] == self.tag[..]);
-                raw.filter(|_| is_html && !self.saw(b"/>"))
+                raw.filter(|_| is_html && !self.input_ends_with(b"/>"))
                     .map_or(MarkupState::Text, |end| MarkupState::Until(end))
             }
             (MarkupState::BeforeValue, b'"' | b'\'') => MarkupState::Value(Some(byte)),
@@ -164,7 +174,7 @@ impl MarkupLinks {
             (MarkupState::BeforeValue | MarkupState::Value(None), _) => MarkupState::Value(None),
             (_, b'/') => MarkupState::InTag,
             (MarkupState::TagName, _) => {
-                add(&mut self.tag, byte);
+                push_name_byte(&mut self.tag, byte);
                 MarkupState::TagName
             }
             (_, b'=') => MarkupState::BeforeValue,
@@ -172,17 +182,19 @@ impl MarkupLinks {
                 if self.state == MarkupState::InTag {
                     self.attribute.clear();
                 }
-                add(&mut self.attribute, byte);
+                push_name_byte(&mut self.attribute, byte);
                 MarkupState::AttributeName
             }
         }
     }
 
+    /// Writes the buffered attribute value or element text to `out`, and rewrites it if it is a
+    /// link.
     fn release(&mut self, links: &Links, out: &mut Vec<u8>) {
         let tag = &self.tag[..];
         let attribute = Some(&self.attribute[..]).filter(|_| self.state != MarkupState::Text);
-        self.held.release(SLASHES, out, |text| match (self.dialect, attribute) {
-            (Dialect::Html, Some(name)) => match local(name) {
+        self.buffer.release(ESCAPED_SLASHES, out, |text| match (self.dialect, attribute) {
+            (Dialect::Html, Some(name)) => match local_name(name) {
                 b"srcset" | b"imagesrcset" => Some(srcset(links, text)),
                 b"content" if tag == b"meta" => {
                     links.refresh(text).or_else(|| links.absolute(text))
@@ -191,9 +203,12 @@ impl MarkupLinks {
                 name if is_any(name, "href src action formaction poster cite") => links.url(text),
                 _ => None,
             },
-            (Dialect::Xml | Dialect::WebDav, None) if local(tag) == b"href" => links.url(text),
-            (Dialect::Xml, Some(name)) if is_any(local(name), "href src base") => links.url(text),
-            // A namespace is a name, although it looks like a link.
+            (Dialect::Xml | Dialect::WebDav, None) if local_name(tag) == b"href" => links.url(text),
+            (Dialect::Xml, Some(name)) if is_any(local_name(name), "href src base") => {
+                links.url(text)
+            }
+            // These attributes, such as namespaces, are identifiers even though they look like
+            // links.
             (Dialect::Xml, Some(name))
                 if name.starts_with(b"xmlns")
                     || name.ends_with(b"namespace")
@@ -207,13 +222,14 @@ impl MarkupLinks {
     }
 }
 
-/// Rewrites the URLs of a list such as `/a.png 1x, /b.png 2x`. A URL may hold commas itself.
+/// Rewrites the URLs in a `srcset` list such as `/a.png 1x, /b.png 2x`. The list cannot simply be
+/// split at commas, because a URL may contain them.
 fn srcset(links: &Links, mut list: &[u8]) -> Vec<u8> {
     let mut out = Vec::new();
     while !list.is_empty() {
-        let mut take = |goes_on: &dyn Fn(&u8) -> bool| {
+        let mut take = |predicate: &dyn Fn(&u8) -> bool| {
             let taken;
-            (taken, list) = list.split_at(list.iter().take_while(|byte| goes_on(byte)).count());
+            (taken, list) = list.split_at(list.iter().take_while(|byte| predicate(byte)).count());
             taken
         };
         out.extend(take(&|byte| *byte == b',' || byte.is_ascii_whitespace()));
@@ -230,7 +246,7 @@ mod tests {
 
     use super::*;
 
-    /// In each piece, `@` is the base where it starts a link.
+    /// Sample fragments of HTML. `@` marks each base path that must be rewritten.
     const HTML: &[&str] = &[
         "<A  HREF='@/a?b&amp;c' title=\"/v1 > <a href='/v1'>\">/v1 http://up/v1</a>",
         "<img src=@/a alt=/v1><input disabled formaction = \" @ \"/>",

@@ -1,6 +1,7 @@
-//! Pointing an upstream's links back at the route, so that clients stay on the proxy.
+//! Rewrites the links in an upstream's response to point at the route, so that clients keep using
+//! Keyward when they follow them.
 //!
-//! A link that is changed leads to this route on Keyward, and nowhere else.
+//! A rewritten link always leads to the same route on Keyward, and never anywhere else.
 
 mod body;
 mod buffer;
@@ -16,54 +17,62 @@ pub use self::headers::may_hold_link;
 pub use self::site::Site;
 use crate::message::target::{below, decode, segments};
 
-/// How one request's route stands for its upstreams.
+/// The mapping from upstream URLs to public URLs, for one request.
 pub struct Links {
-    /// Each upstream with its base path; first the one that answered.
+    /// The origin and base path of each backend. The backend that sent the response is first.
     pub bases: Vec<(Site, Vec<u8>)>,
-    /// Such as `https://proxy.example.com`.
+    /// The origin at which clients reach the route, such as `https://proxy.example.com`.
     pub public_origin: String,
-    /// Such as `/extapi`, with no slash at its end.
+    /// The path at which clients reach the route, such as `/extapi`. It has no trailing slash.
     pub public_path: String,
+    /// What Keyward sent to the upstream in `X-Forwarded-*` headers, if it sent them.
     pub told: Option<ForwardedOrigin>,
 }
 
-/// What `X-Forwarded-*` told the upstream, from any part of which it may build its links.
+/// The values that the upstream received in `X-Forwarded-*` headers. The upstream may use any
+/// combination of them to build its links.
 pub struct ForwardedOrigin {
     pub site: Site,
     pub port: u16,
     pub prefix: Vec<u8>,
-    /// Whether the upstream's own path for this request starts with `prefix` too.
+    /// Whether the upstream's own path for this request also starts with `prefix`. If so, a link
+    /// that starts with `prefix` does not show that the upstream added the prefix.
     pub has_such_paths: bool,
-    /// The paths of Keyward's routes, to which an upstream may link on purpose.
+    /// The path prefixes of all of Keyward's routes. An upstream may link to them deliberately.
     pub route_paths: Arc<[Vec<u8>]>,
 }
 
-/// What follows `base` in `link`, however either is percent-encoded.
-fn after<'a>(link: &'a [u8], base: &[u8]) -> Option<&'a [u8]> {
-    segments(base).try_fold(link, |rest, own| {
+/// Strips the path `base` from the start of `link`. Segments are compared after percent-decoding.
+fn strip_base<'a>(link: &'a [u8], base: &[u8]) -> Option<&'a [u8]> {
+    segments(base).try_fold(link, |rest, segment| {
         let rest = rest.strip_prefix(b"/")?;
         let end = rest.iter().position(|byte| b"/?#".contains(byte)).unwrap_or(rest.len());
-        (decode(&rest[..end]) == decode(own)).then(|| &rest[end..])
+        (decode(&rest[..end]) == decode(segment)).then(|| &rest[end..])
     })
 }
 
 impl Links {
-    /// The public form of `link`, if it is absolute or rooted, and below an upstream's base.
+    /// Returns the public form of `link`. Returns `None` unless the link is an absolute URL or
+    /// starts with a slash, and points below the base path of a backend.
     pub fn url(&self, link: &[u8]) -> Option<Vec<u8>> {
-        let (answered, base) = self.bases.first()?;
+        let (responder, base) = self.bases.first()?;
         if !link.starts_with(b"/") || link.starts_with(b"//") {
-            let (site, path) = Site::split(link, answered.tls)?;
-            let rest = self.on_upstream(&site, path).or_else(|| self.on_proxy(&site, path))?;
+            let (site, path) = Site::split(link, responder.tls)?;
+            let rest = self
+                .rest_of_upstream_link(&site, path)
+                .or_else(|| self.rest_of_proxy_link(&site, path))?;
             return Some([self.public_origin.as_bytes(), &self.path(rest)].concat());
         }
         let path = self.path(self.rest(link, base)?);
-        // A path that starts with two slashes would be read as another host, tabs between or not.
+        // A browser interprets a path that starts with two slashes as naming another host, even if
+        // there are tabs between them. Such a path is returned as an absolute URL.
         let second = path.iter().skip(1).find(|byte| !byte.is_ascii_control());
         let is_rooted = !matches!(second, Some(b'/' | b'\\'));
         Some(if is_rooted { path } else { [self.public_origin.as_bytes(), &path].concat() })
     }
 
-    /// The same for text that is a link only if it looks like one: a whole URL and nothing else.
+    /// Like `url`, but for text that may not be a link at all. The text is rewritten only if it is
+    /// a single absolute URL.
     pub fn absolute(&self, text: &[u8]) -> Option<Vec<u8>> {
         let is_url = !text.starts_with(b"/") && !text.iter().any(u8::is_ascii_whitespace);
         is_url.then(|| self.url(text)).flatten()
@@ -73,57 +82,72 @@ impl Links {
         self.bases.first().is_some_and(|(_, base)| !base.is_empty())
     }
 
-    /// What follows the prefix that the upstream was told of, if it has put that before `path`.
-    fn unprefixed<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
-        let told =
-            self.told.as_ref().filter(|told| !told.prefix.is_empty() && !told.has_such_paths);
-        after(path, &told?.prefix)
+    /// Strips the `X-Forwarded-Prefix` from `path`, if the upstream has added it.
+    fn strip_forwarded_prefix<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
+        let forwarded = self
+            .told
+            .as_ref()
+            .filter(|forwarded| !forwarded.prefix.is_empty() && !forwarded.has_such_paths);
+        strip_base(path, &forwarded?.prefix)
     }
 
+    /// Returns the part of `path` after `base`, whether or not the upstream put the
+    /// `X-Forwarded-Prefix` in front of the base.
     fn rest<'a>(&self, path: &'a [u8], base: &[u8]) -> Option<&'a [u8]> {
-        self.unprefixed(path).and_then(|own| after(own, base)).or_else(|| after(path, base))
+        self.strip_forwarded_prefix(path)
+            .and_then(|stripped| strip_base(stripped, base))
+            .or_else(|| strip_base(path, base))
     }
 
-    fn on_upstream<'a>(&self, site: &Site, path: &'a [u8]) -> Option<&'a [u8]> {
-        let told = self.told.as_ref();
-        let mut named = self.bases.iter().filter(|(own, _)| {
-            site.is_spelling_of(own, told.is_some_and(|told| told.site.tls))
-                || told.is_some_and(|told| {
-                    site.host == own.host && own.host != told.site.host && site.port() == told.port
+    /// If a link with this `site` and `path` points at a backend, returns the part of `path` after
+    /// the base. The link may combine the backend's host with the port from `X-Forwarded-Port`.
+    fn rest_of_upstream_link<'a>(&self, site: &Site, path: &'a [u8]) -> Option<&'a [u8]> {
+        let forwarded = self.told.as_ref();
+        let mut named = self.bases.iter().filter(|(backend, _)| {
+            site.is_spelling_of(backend, forwarded.is_some_and(|forwarded| forwarded.site.tls))
+                || forwarded.is_some_and(|forwarded| {
+                    site.host == backend.host
+                        && backend.host != forwarded.site.host
+                        && site.port() == forwarded.port
                 })
         });
         named.find_map(|(_, base)| self.rest(path, base))
     }
 
-    /// For a link with Keyward's name and the upstream's path.
-    fn on_proxy<'a>(&self, site: &Site, path: &'a [u8]) -> Option<&'a [u8]> {
-        let told = self.told.as_ref()?;
-        let (answered, base) = self.bases.first()?;
-        let is_as_told = site.is_spelling_of(&told.site, true);
-        let has_other_port =
-            site.port.is_none_or(|port| port == told.port || port == answered.port());
-        if !(is_as_told || site.host == told.site.host && has_other_port) {
+    /// Handles a link that has Keyward's host, from `X-Forwarded-Host`, but the upstream's path.
+    /// Returns the part of `path` after the base, or `None` if the link must stay unchanged.
+    fn rest_of_proxy_link<'a>(&self, site: &Site, path: &'a [u8]) -> Option<&'a [u8]> {
+        let forwarded = self.told.as_ref()?;
+        let (responder, base) = self.bases.first()?;
+        let is_forwarded_origin = site.is_spelling_of(&forwarded.site, true);
+        let has_known_port =
+            site.port.is_none_or(|port| port == forwarded.port || port == responder.port());
+        if !(is_forwarded_origin || site.host == forwarded.site.host && has_known_port) {
             return None;
         }
-        let is_right = self.unprefixed(path).is_some()
-            || told.route_paths.iter().any(|own| below(path, own).is_some());
-        match base.is_empty() && is_right && !told.has_such_paths {
-            true => self.unprefixed(path).filter(|_| !is_as_told),
+        let is_public_path = self.strip_forwarded_prefix(path).is_some()
+            || forwarded.route_paths.iter().any(|route_path| below(path, route_path).is_some());
+        // An empty base matches every path, including a path that is already public. A link with a
+        // public path is rewritten only if it has this route's prefix and the wrong origin.
+        match base.is_empty() && is_public_path && !forwarded.has_such_paths {
+            true => self.strip_forwarded_prefix(path).filter(|_| !is_forwarded_origin),
             false => self.rest(path, base),
         }
     }
 
+    /// Returns the public path for `rest`, which is the part of an upstream path after the base.
     fn path(&self, rest: &[u8]) -> Vec<u8> {
         let root =
             if self.public_path.is_empty() && !rest.starts_with(b"/") { &b"/"[..] } else { b"" };
         [root, self.public_path.as_bytes(), rest].concat()
     }
 
-    /// `https://pub` and `prefix` in front of `http://up` and `base`, for tests.
+    /// Creates a mapping for tests, from `http://up` with the path `base` to `https://pub` with the
+    /// path `prefix`.
     #[cfg(any(test, feature = "fuzz"))]
     pub fn sample(base: &str, prefix: &str) -> Self {
         let site = |host: &str| Site { tls: false, host: host.into(), port: None };
-        let told = ForwardedOrigin {
+        let forwarded = ForwardedOrigin {
             site: site("proxy"),
             port: 8080,
             prefix: prefix.into(),
@@ -134,7 +158,7 @@ impl Links {
             bases: vec![(site("up"), base.into())],
             public_origin: "https://pub".into(),
             public_path: prefix.into(),
-            told: Some(told),
+            told: Some(forwarded),
         }
     }
 }
@@ -171,7 +195,7 @@ mod tests {
     }
 
     #[test]
-    fn without_a_base_a_link_that_is_right_stays_so() {
+    fn without_a_base_a_public_link_is_unchanged() {
         assert_eq!(mapped("", "http://proxy/a").as_deref(), Some("https://pub/x/a"));
         assert_eq!(mapped("", "/x/a").as_deref(), Some("/x/a"));
         assert_eq!(mapped("", "http://proxy/x/a"), None);
