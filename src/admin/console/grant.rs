@@ -2,9 +2,9 @@
 
 use maud::{Markup, html};
 
+use super::audit::audit_table;
 use super::chart;
 use super::layout::{heading, redirect, status, table};
-use super::records::audit_table;
 use super::visit::{PageResult, Visit};
 use crate::access::lists::{AuditFilter, TokenFilter};
 use crate::access::operations::DEFAULT_OVERLAP;

@@ -3,6 +3,7 @@
 //! Apart from the login page and the static assets, every handler takes a `Visit`. A `Visit` can be
 //! extracted only from a request with a valid session, so this is the console's access check.
 
+mod audit;
 mod chart;
 mod form;
 mod grant;
@@ -13,6 +14,7 @@ mod records;
 mod routes;
 mod session;
 mod terms;
+mod usage;
 mod visit;
 
 use axum::Router;
@@ -39,8 +41,8 @@ pub fn pages() -> Router<&'static App> {
         .route("/grants/{id}/revoke", get(grant::confirm_revoke).post(grant::revoke))
         .route("/grants/{id}/tokens", post(grant::issue_token))
         .route("/routes", get(routes::list).post(routes::explain))
-        .route("/usage", get(records::usage))
-        .route("/usage.csv", get(records::usage_csv))
-        .route("/audit", get(records::audit))
-        .route("/audit.csv", get(records::audit_csv))
+        .route("/usage", get(usage::usage))
+        .route("/usage.csv", get(usage::usage_csv))
+        .route("/audit", get(audit::audit))
+        .route("/audit.csv", get(audit::audit_csv))
 }
