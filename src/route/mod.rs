@@ -4,6 +4,7 @@
 //! Everything in this module is a plain function of its input, and does no I/O.
 
 pub mod caching;
+pub mod conditions;
 pub mod cors;
 mod fetch;
 pub mod forwarded;
@@ -25,10 +26,11 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 
+use self::conditions::Conditions;
 use self::cors::Cors;
 pub use self::fetch::Fetch;
 use self::links::Format;
-use self::pattern::{Conditions, Pattern};
+use self::pattern::Pattern;
 use self::rules::Rules;
 use self::table::{Reading, RouteQuery, Table};
 use self::template::Template;

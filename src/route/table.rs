@@ -9,7 +9,8 @@
 use foldhash::HashMap;
 use http::{HeaderMap, Method};
 
-use super::pattern::{Conditions, Pattern, Segment};
+use super::conditions::Conditions;
+use super::pattern::{Pattern, Segment};
 use crate::message::path::fold;
 use crate::message::target::{decode, segments};
 
