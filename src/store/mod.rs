@@ -3,6 +3,8 @@
 //! Every call here blocks, so a worker makes them only on threads of their own. A write that
 //! returns has been made durable, and has entered the feed in the same atomic step.
 
+#[cfg(test)]
+mod agreement;
 pub mod archive;
 mod budget;
 mod counter_key;

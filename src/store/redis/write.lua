@@ -234,24 +234,31 @@ local function save_counter(key, used, ends_at)
   call('HSET', prefix .. 'counters', key, string.format('%.0f %.0f', used, ends_at))
 end
 
--- The count and the end of the open window. It ends at `new_end` if it is new, or would outlast `latest_end`.
--- `time` is the present time on the window's own clock: see `Period::time`.
+-- Saves a counter whose window has a new end, by which the sweep finds it.
+local function save_window(key, used, ends_at)
+  call('ZADD', prefix .. 'windows', ends_at, key)
+  save_counter(key, used, ends_at)
+end
+
+-- Returns the count and the end of the present window, and whether that window is new. A new window
+-- opens only when the caller saves it. A window that would end after `latest_end` is shortened to
+-- `new_end`. `time` is the present time on the window's own clock: see `Period::time`.
 local function window(key, time, new_end, latest_end)
   local used, ends_at = load_counter(key)
-  local is_open = ends_at > tonumber(time)
-  if not is_open or ends_at > tonumber(latest_end) then
-    used, ends_at = is_open and used or 0, tonumber(new_end)
-    call('ZADD', prefix .. 'windows', ends_at, key)
-    save_counter(key, used, ends_at)
+  if ends_at <= tonumber(time) then return 0, tonumber(new_end), true end
+  if ends_at > tonumber(latest_end) then
+    ends_at = tonumber(new_end)
+    save_window(key, used, ends_at)
   end
-  return used, ends_at
+  return used, ends_at, false
 end
 
 function writes.take(key, limit, time, new_end, latest_end, want)
-  local used, ends_at = window(key, time, new_end, latest_end)
+  local used, ends_at, is_new = window(key, time, new_end, latest_end)
   local free = math.max(0, limit - used)
   local count = math.min(tonumber(want), free)
-  if count > 0 then save_counter(key, used + count, ends_at) end
+  local save = is_new and save_window or save_counter
+  if count > 0 then save(key, used + count, ends_at) end
   return 'taken ' .. count .. ' ' .. (free - count) .. ' ' .. ends_at
 end
 
@@ -288,14 +295,16 @@ function writes.reserve(grant, id, time, lapses_at, kept, shares)
   local holds = prefix .. 'holds:' .. grant
   local lapsed = call('ZRANGEBYSCORE', prefix .. 'leases:' .. grant, '-inf', time, 'LIMIT', 0, batch)
   for _, other in ipairs(lapsed) do end_lease(grant, other) end
-  local used_up_until, is_all_held, amounts = 0, false, {}
+  local used_up_until, is_all_held, amounts, new_windows = 0, false, {}, {}
   for _, share in ipairs(cjson.decode(shares)) do
-    local used, ends_at = window(share.key, share.time, share.new_end, share.latest_end)
+    local used, ends_at, is_new = window(share.key, share.time, share.new_end, share.latest_end)
+    if is_new then new_windows[share.key] = ends_at end
     if used >= tonumber(share.limit) then used_up_until = math.max(used_up_until, ends_at + now - share.time) end
     is_all_held = is_all_held or used + (call('HGET', holds, share.sum) or 0) >= tonumber(share.limit)
     amounts[share.sum] = share.whole
   end
   if is_all_held then return used_up_until > 0 and 'used_up ' .. used_up_until or 'all_held' end
+  for key, ends_at in pairs(new_windows) do save_window(key, 0, ends_at) end
   call('HSET', holds, id, cjson.encode(amounts))
   return writes.renew(grant, id, lapses_at, kept)
 end
@@ -304,14 +313,12 @@ function writes.settle(grant, id, shares)
   end_lease(grant, id)
   if call('HDEL', prefix .. 'holds:' .. grant, id) == 0 then return 'not_found' end
   for _, share in ipairs(cjson.decode(shares)) do
-    local used, ends_at = window(share.key, share.time, share.new_end, share.latest_end)
+    local used, ends_at, is_new = window(share.key, share.time, share.new_end, share.latest_end)
     local fraction, fraction_ends_at = load_counter(share.fraction_key)
     fraction = (fraction_ends_at > tonumber(share.time) and fraction or 0) + share.fraction
-    if fraction > 0 then
-      save_counter(share.fraction_key, fraction % 1e6, ends_at)
-      call('ZADD', prefix .. 'windows', ends_at, share.fraction_key)
-    end
-    save_counter(share.key, math.min(used + share.whole + math.floor(fraction / 1e6), LARGEST_SUM), ends_at)
+    if fraction > 0 then save_window(share.fraction_key, fraction % 1e6, ends_at) end
+    local save = is_new and save_window or save_counter
+    save(share.key, math.min(used + share.whole + math.floor(fraction / 1e6), LARGEST_SUM), ends_at)
   end
   return 'done'
 end

@@ -14,26 +14,39 @@ pub fn insert_counter(db: &Connection, counter: &Counter) -> Result<()> {
     run(db, sql, (&counter.key, counter.used, counter.ends_at)).map(drop)
 }
 
+struct Window {
+    used: u64,
+    ends_at: Millis,
+    /// Whether the store has no open window. This one opens when its counter is written.
+    is_new: bool,
+}
+
 pub struct Counters<'a> {
     pub db: &'a Connection,
     pub now: Now,
 }
 
 impl Counters<'_> {
-    /// The count and the end of the open window.
-    fn window(&self, key: &str, period: Period) -> Result<(u64, Millis)> {
+    /// The counter of `key`, if its window is still open.
+    fn open_counter(&self, key: &str, period: Period) -> Result<Option<Counter>> {
+        Ok(read::counter(self.db, key)?.filter(|counter| counter.ends_at > period.time(self.now)))
+    }
+
+    /// The present window of `key`. A window that was opened under a longer period is shortened.
+    fn window(&self, key: &str, period: Period) -> Result<Window> {
         let now = period.time(self.now);
-        let open = read::counter(self.db, key)?.filter(|counter| counter.ends_at > now);
-        let Some(open) = open else { return Ok((0, period.end(now))) };
+        let Some(open) = self.open_counter(key, period)? else {
+            return Ok(Window { used: 0, ends_at: period.end(now), is_new: true });
+        };
         let ends_at = period.cut(open.ends_at, now);
         if ends_at != open.ends_at {
             insert_counter(self.db, &Counter { key: key.into(), used: open.used, ends_at })?;
         }
-        Ok((open.used, ends_at))
+        Ok(Window { used: open.used, ends_at, is_new: false })
     }
 
     pub fn take(&self, key: &str, limit: Limit, want: u64) -> Result<Outcome> {
-        let (used, ends_at) = self.window(key, limit.period)?;
+        let Window { used, ends_at, .. } = self.window(key, limit.period)?;
         let free = limit.count.saturating_sub(used);
         let count = want.min(free);
         if count > 0 {
@@ -50,9 +63,13 @@ impl Counters<'_> {
         })?;
         let mut used_up_until = 0;
         let mut is_all_held = false;
+        let mut new_windows = Vec::new();
         for (share, held) in shares.iter().zip(held.concat()) {
             let Some(share) = share else { continue };
-            let (used, ends_at) = self.window(&share.key, share.period)?;
+            let Window { used, ends_at, is_new } = self.window(&share.key, share.period)?;
+            if is_new {
+                new_windows.push(Counter { key: share.key.clone(), used, ends_at });
+            }
             if used >= share.limit {
                 used_up_until = used_up_until.max(share.period.date_of(ends_at, self.now));
             }
@@ -65,6 +82,7 @@ impl Counters<'_> {
                 Outcome::AllHeld
             });
         }
+        new_windows.iter().try_for_each(|counter| insert_counter(self.db, counter))?;
         let [units, millionths] =
             shares.each_ref().map(|share| share.as_ref().map_or(0, |own| own.whole));
         let row = (&hold.grant, &hold.id, units, millionths, self.now.steady + HOLD_LEASE);
@@ -84,9 +102,10 @@ impl Counters<'_> {
             return Ok(Outcome::NotFound);
         }
         for share in shares.iter().flatten() {
-            let (used, ends_at) = self.window(&share.key, share.period)?;
+            let Window { used, ends_at, .. } = self.window(&share.key, share.period)?;
             let key = fraction_key(&share.key);
-            let fraction = self.window(&key, share.period)?.0 + share.fraction;
+            let fraction =
+                self.open_counter(&key, share.period)?.map_or(0, |open| open.used) + share.fraction;
             if fraction > 0 {
                 insert_counter(self.db, &Counter { key, used: fraction % MILLION, ends_at })?;
             }
