@@ -1,7 +1,7 @@
 //! The right result of each rule on which the two stores could drift apart unnoticed.
 
 use super::pair::{Pair, RedisServer, grant_id};
-use crate::clock::Millis;
+use crate::clock::{DAY, HOUR, Millis};
 use crate::quantity::Period;
 use crate::store::*;
 
@@ -45,4 +45,44 @@ fn a_budgets_window_opens_when_its_first_call_is_admitted() {
     pair.write(Write::Settle(hold("first"), units(10)));
     assert_eq!(counter(&mut pair, "units"), Some((10, start + MINUTE)));
     assert_eq!(pair.write(Write::Reserve(hold("late"), units(1))), Outcome::UsedUp(start + MINUTE));
+}
+
+fn sweep(pair: &mut Pair, audit_before: Millis) {
+    pair.sweep(Write::Sweep {
+        until: pair.now.wall,
+        audit_before,
+        audit_entries: 100,
+        usage_before: [0; 2],
+    });
+}
+
+#[test]
+fn an_expired_hold_stays_expired_when_the_clock_goes_back() {
+    let server = RedisServer::start();
+    let mut pair = Pair::open(&server);
+    let start = pair.now;
+    pair.write(Write::Reserve(hold("crashed"), units(10)));
+    pair.wait(HOLD_LEASE);
+    assert_eq!(pair.write(Write::Reserve(hold("second"), units(1))), Outcome::Done);
+    pair.now = start;
+    assert_eq!(pair.write(Write::Reserve(hold("third"), units(1))), Outcome::Done);
+
+    pair.write(Write::Renew(hold("crashed")));
+    assert_eq!(pair.write(Write::Reserve(hold("fourth"), units(1))), Outcome::AllHeld);
+}
+
+#[test]
+fn an_expired_hold_can_be_settled_for_a_day_and_is_then_dropped() {
+    let server = RedisServer::start();
+    let mut pair = Pair::open(&server);
+    for id in ["late", "later"] {
+        pair.write(Write::Reserve(hold(id), units(1)));
+    }
+    for (wait, id, wanted) in
+        [(HOLD_LEASE + DAY, "late", Outcome::Done), (HOUR, "later", Outcome::NotFound)]
+    {
+        pair.wait(wait);
+        sweep(&mut pair, 0);
+        assert_eq!(pair.write(Write::Settle(hold(id), units(1))), wanted);
+    }
 }

@@ -63,7 +63,15 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
             ]
         }
         Write::Sweep { until, audit_before, audit_entries, usage_before: [hours, days] } => {
-            words!["sweep", until, audit_before, audit_entries, hours, days]
+            words![
+                "sweep",
+                until,
+                audit_before,
+                audit_entries,
+                hours,
+                days,
+                until.saturating_sub(HOLD_KEPT)
+            ]
         }
     }
 }

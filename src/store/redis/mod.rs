@@ -12,6 +12,7 @@
 //! | `revoked` | set | revoked grants whose tokens the sweep has yet to remove |
 //! | `counters`, `windows` | hash, sorted set | rate, quota and budget counts; their keys by window end |
 //! | `holds:ID`, `leases:ID` | hash, sorted set | what each open call of a grant may cost, and the sums; the holds that count, by when they lapse |
+//! | `hold_expiry` | sorted set | every grant's holds, by when they expire, for the sweep |
 //! | `audit` | sorted set | entries by position |
 //! | `sealed` | hash | the version and the data of each sealed value |
 //! | `usage:GRAIN`, `usage:GRAIN:START` | sorted set, hash | the hours or days that have usage; one's tallies by grant and route |

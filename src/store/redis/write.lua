@@ -270,31 +270,49 @@ end
 
 local LARGEST_SUM = 9e15
 
--- Adds a hold to its grant's sums, or with a `sign` of -1 takes it out.
-local function count_hold(grant, id, sign)
-  local holds = prefix .. 'holds:' .. grant
-  for sum, amount in pairs(cjson.decode(call('HGET', holds, id) or '{}')) do
-    if amount ~= '0' then call('HINCRBY', holds, sum, (sign < 0 and '-' or '') .. amount) end
+-- Adds a hold's amounts to its grant's sums, or with a `sign` of -1 subtracts them.
+local function count_hold(grant, amounts, sign)
+  for sum, amount in pairs(amounts) do
+    if amount ~= '0' then call('HINCRBY', prefix .. 'holds:' .. grant, sum, (sign < 0 and '-' or '') .. amount) end
   end
 end
 
-local function end_lease(grant, id)
-  if call('ZREM', prefix .. 'leases:' .. grant, id) == 1 then count_hold(grant, id, -1) end
+local function load_hold(grant, id)
+  local amounts = call('HGET', prefix .. 'holds:' .. grant, id)
+  return amounts and cjson.decode(amounts)
 end
 
-function writes.renew(grant, id, lapses_at, kept)
-  local holds, leases = prefix .. 'holds:' .. grant, prefix .. 'leases:' .. grant
-  if call('HEXISTS', holds, id) == 0 then return 'done' end
-  if call('ZADD', leases, lapses_at, id) == 1 then count_hold(grant, id, 1) end
-  call('PEXPIRE', holds, kept)
+-- Makes a hold count against its grant's budgets until `expires_at`.
+local function lease_hold(grant, id, amounts, expires_at, kept)
+  local leases = prefix .. 'leases:' .. grant
+  if call('ZADD', leases, expires_at, id) == 1 then count_hold(grant, amounts, 1) end
+  call('ZADD', prefix .. 'hold_expiry', expires_at, grant .. ' ' .. id)
+  call('PEXPIRE', prefix .. 'holds:' .. grant, kept)
   call('PEXPIRE', leases, kept)
+end
+
+-- Stops counting a hold. The hold can still be renewed or settled.
+local function end_lease(grant, id)
+  if call('ZREM', prefix .. 'leases:' .. grant, id) == 1 then count_hold(grant, load_hold(grant, id) or {}, -1) end
+end
+
+-- Returns whether the hold existed.
+local function remove_hold(grant, id)
+  end_lease(grant, id)
+  call('ZREM', prefix .. 'hold_expiry', grant .. ' ' .. id)
+  return call('HDEL', prefix .. 'holds:' .. grant, id) == 1
+end
+
+function writes.renew(grant, id, expires_at, kept)
+  local amounts = load_hold(grant, id)
+  if amounts then lease_hold(grant, id, amounts, expires_at, kept) end
   return 'done'
 end
 
-function writes.reserve(grant, id, time, lapses_at, kept, shares)
+function writes.reserve(grant, id, time, expires_at, kept, shares)
   local holds = prefix .. 'holds:' .. grant
-  local lapsed = call('ZRANGEBYSCORE', prefix .. 'leases:' .. grant, '-inf', time, 'LIMIT', 0, batch)
-  for _, other in ipairs(lapsed) do end_lease(grant, other) end
+  local expired = call('ZRANGEBYSCORE', prefix .. 'leases:' .. grant, '-inf', time, 'LIMIT', 0, batch)
+  for _, other in ipairs(expired) do end_lease(grant, other) end
   local used_up_until, is_all_held, amounts, new_windows = 0, false, {}, {}
   for _, share in ipairs(cjson.decode(shares)) do
     local used, ends_at, is_new = window(share.key, share.time, share.new_end, share.latest_end)
@@ -306,12 +324,12 @@ function writes.reserve(grant, id, time, lapses_at, kept, shares)
   if is_all_held then return used_up_until > 0 and 'used_up ' .. used_up_until or 'all_held' end
   for key, ends_at in pairs(new_windows) do save_window(key, 0, ends_at) end
   call('HSET', holds, id, cjson.encode(amounts))
-  return writes.renew(grant, id, lapses_at, kept)
+  lease_hold(grant, id, amounts, expires_at, kept)
+  return 'done'
 end
 
 function writes.settle(grant, id, shares)
-  end_lease(grant, id)
-  if call('HDEL', prefix .. 'holds:' .. grant, id) == 0 then return 'not_found' end
+  if not remove_hold(grant, id) then return 'not_found' end
   for _, share in ipairs(cjson.decode(shares)) do
     local used, ends_at, is_new = window(share.key, share.time, share.new_end, share.latest_end)
     local fraction, fraction_ends_at = load_counter(share.fraction_key)
@@ -369,7 +387,7 @@ local function drop_usage(grain, before)
   return start and call('UNLINK', index .. ':' .. start) + call('ZREM', index, start) or 0
 end
 
-function writes.sweep(date, audit_before, audit_entries, hours_before, days_before)
+function writes.sweep(date, audit_before, audit_entries, hours_before, days_before, holds_before)
   local last = tonumber(call('GET', prefix .. 'swept')) or 0
   if math.abs(date - last) > 60000 then call('SET', prefix .. 'swept', date) end
   local usage = drop_usage('hour', hours_before) + drop_usage('day', days_before)
@@ -384,6 +402,9 @@ function writes.sweep(date, audit_before, audit_entries, hours_before, days_befo
     call('ZREM', prefix .. 'windows', key)
   end
 
+  local holds = call('ZRANGEBYSCORE', prefix .. 'hold_expiry', '-inf', '(' .. holds_before, 'LIMIT', 0, batch)
+  for _, hold in ipairs(holds) do remove_hold(hold:match('^(.*) (%S+)$')) end
+
   local trail = prefix .. 'audit'
   local old = math.min(batch, math.max(0, call('ZCARD', trail) - audit_entries))
   while old < batch do
@@ -393,7 +414,7 @@ function writes.sweep(date, audit_before, audit_entries, hours_before, days_befo
   end
   if old > 0 then call('ZREMRANGEBYRANK', trail, 0, old - 1) end
 
-  return (usage > 0 or revoked or removals_left == 0 or math.max(#windows, old) == batch) and 'more' or 'done'
+  return (usage > 0 or revoked or removals_left == 0 or math.max(#windows, #holds, old) == batch) and 'more' or 'done'
 end
 
 local outcomes = {}

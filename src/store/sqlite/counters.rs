@@ -55,16 +55,31 @@ impl Counters<'_> {
         Ok(Outcome::Taken { count, left: free - count, ends_at })
     }
 
+    /// The units and the millionths of money that the grant's unexpired holds add up to.
+    fn held(&self, grant: &str) -> Result<[u64; 2]> {
+        let sql = "SELECT ifnull(sum(units) FILTER (WHERE until > ?2), 0),
+                          ifnull(sum(millionths) FILTER (WHERE until > ?2), 0),
+                          ifnull(min(until) <= ?2, false)
+                   FROM holds WHERE grant_id = ?1 AND until > 0";
+        let params = (grant, self.now.steady);
+        let sums = rows(self.db, sql, params, |row| Ok(row.try_into()?))?;
+        let (units, millionths, has_expired): (u64, u64, bool) = sums[0];
+        if has_expired {
+            // A negative `until` marks a hold as expired, so that it does not count again if the
+            // clock goes back. Renewing the hold removes the mark.
+            let sql =
+                "UPDATE holds SET until = -until WHERE grant_id = ?1 AND until BETWEEN 1 AND ?2";
+            run(self.db, sql, params)?;
+        }
+        Ok([units, millionths])
+    }
+
     pub fn reserve(&self, hold: &Hold, shares: &BudgetShares) -> Result<Outcome> {
-        let sql = "SELECT ifnull(sum(units), 0), ifnull(sum(millionths), 0) FROM holds
-                   WHERE grant_id = ? AND until > ?";
-        let held: Vec<[u64; 2]> = rows(self.db, sql, (&hold.grant, self.now.steady), |row| {
-            Ok([row.get(0)?, row.get(1)?])
-        })?;
+        let held = self.held(&hold.grant)?;
         let mut used_up_until = 0;
         let mut is_all_held = false;
         let mut new_windows = Vec::new();
-        for (share, held) in shares.iter().zip(held.concat()) {
+        for (share, held) in shares.iter().zip(held) {
             let Some(share) = share else { continue };
             let Window { used, ends_at, is_new } = self.window(&share.key, share.period)?;
             if is_new {

@@ -277,7 +277,7 @@ impl WriteContext<'_> {
                      AND (at < ? OR seq <= (SELECT max(seq) FROM audit) - ?)";
         let feed = "DELETE FROM feed WHERE seq < (SELECT min(seq) FROM feed) + ?
                     AND seq <= (SELECT max(seq) FROM feed) - ?";
-        run(self.db, "DELETE FROM holds WHERE until + ? < ?", (HOLD_KEPT, until))?;
+        run(self.db, "DELETE FROM holds WHERE abs(until) + ? < ?", (HOLD_KEPT, until))?;
         let dropped = [
             usage::sweep(self.db, usage_before, until)?,
             run(self.db, tokens, (until, SWEEP_BATCH))?,
