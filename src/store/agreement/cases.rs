@@ -1,6 +1,6 @@
 //! The right result of each rule on which the two stores could drift apart unnoticed.
 
-use super::pair::{Pair, RedisServer, grant_id};
+use super::pair::{Pair, RedisServer, digest, grant_id, new_grant};
 use crate::clock::{DAY, HOUR, Millis};
 use crate::quantity::Period;
 use crate::store::*;
@@ -85,4 +85,53 @@ fn an_expired_hold_can_be_settled_for_a_day_and_is_then_dropped() {
         sweep(&mut pair, 0);
         assert_eq!(pair.write(Write::Settle(hold(id), units(1))), wanted);
     }
+}
+
+fn create(number: u8) -> Write {
+    Write::CreateGrant {
+        grant: new_grant(number, Terms { max_tokens: 5, ..Terms::default() }),
+        from: "test".into(),
+    }
+}
+
+fn issue(pair: &mut Pair) -> String {
+    let now = pair.now.wall;
+    let token =
+        Token { digest: digest(1), grant: grant_id(0), issued_at: now, expires_at: now + HOUR };
+    assert_eq!(pair.write(Write::Issue { token, claim: None, from: "test".into() }), Outcome::Done);
+    digest(1).token_id()
+}
+
+#[test]
+fn a_token_is_revoked_by_its_id_in_either_letter_case() {
+    let server = RedisServer::start();
+    let mut pair = Pair::open(&server);
+    pair.write(create(0));
+    let id = issue(&mut pair).to_uppercase();
+    assert_eq!(pair.write(Write::RevokeToken { id, from: "test".into() }), Outcome::Done);
+}
+
+#[test]
+fn creating_a_grant_never_overwrites_another() {
+    let server = RedisServer::start();
+    let mut pair = Pair::open(&server);
+    pair.write(create(0));
+    assert_eq!(pair.try_write(&[create(0)]), None);
+}
+
+#[test]
+fn the_audit_trail_is_cut_only_from_its_oldest_end() {
+    let server = RedisServer::start();
+    let mut pair = Pair::open(&server);
+    let start = pair.now.wall;
+    for (grant, time) in [(0, start - DAY), (1, start), (2, start - DAY)] {
+        pair.now.wall = time;
+        pair.write(create(grant));
+    }
+    sweep(&mut pair, start);
+    let kept = pair.records().into_iter().filter_map(|record| match record {
+        Record::Audit(entry) => Some(entry.grant),
+        _ => None,
+    });
+    assert_eq!(Vec::from_iter(kept), [grant_id(1), grant_id(2)]);
 }

@@ -28,7 +28,7 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
             let claim = claim.map(|claim| claim.secret.to_string()).unwrap_or_default();
             words!["issue", token.grant, id, text, token.expires_at, claim, audit_refusal, from]
         }
-        Write::RevokeToken { id, from } => words!["revoke_token", id, from],
+        Write::RevokeToken { id, from } => words!["revoke_token", id.to_ascii_lowercase(), from],
         Write::Take { key, limit, want, .. } => {
             let (period, time) = (limit.period, limit.period.time(now));
             words!["take", key, limit.count, time, period.end(time), period.latest_end(time), want]

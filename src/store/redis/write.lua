@@ -122,6 +122,7 @@ end
 local writes = {}
 
 function writes.create(id, terms, current, secret, from)
+  if load_grant(id) then return 'id_taken' end
   call('HSET', prefix .. 'grant:' .. id, 'terms', terms, 'secret', secret, 'used', 0)
   if current ~= '' then set_current(id, current) end
   call('ZADD', prefix .. 'grants', next_seq(), id)
@@ -349,8 +350,8 @@ function writes.touch(id, at)
 end
 
 function writes.seal(key, version, data)
-  local kept = (call('HGET', prefix .. 'sealed', key) or '0'):match('^%d+')
-  if tonumber(kept) >= tonumber(version) then return 'outdated' end
+  local kept = call('HGET', prefix .. 'sealed', key)
+  if kept and tonumber(kept:match('^%d+')) >= tonumber(version) then return 'outdated' end
   call('HSET', prefix .. 'sealed', key, version .. ' ' .. data)
   return 'done'
 end

@@ -83,7 +83,7 @@ impl WriteContext<'_> {
             Write::Issue { token, claim, from } => {
                 self.with_grant(&token.grant, |grant| self.issue(grant, token, *claim, from))
             }
-            Write::RevokeToken { id, from } => self.revoke_token(id, from),
+            Write::RevokeToken { id, from } => self.revoke_token(&id.to_ascii_lowercase(), from),
             Write::Take { key, limit, want, .. } => counters.take(key, *limit, *want),
             Write::Reserve(hold, shares) => counters.reserve(hold, shares),
             Write::Renew(hold) => counters.renew(hold),
@@ -273,8 +273,13 @@ impl WriteContext<'_> {
                        (SELECT id FROM grants WHERE revoked_at > 0 AND tokens > 0) LIMIT ?)";
         let counters = "DELETE FROM counters WHERE key IN
                         (SELECT key FROM counters WHERE ends_at <= ? LIMIT ?)";
-        let audit = "DELETE FROM audit WHERE seq < (SELECT min(seq) FROM audit) + ?
-                     AND (at < ? OR seq <= (SELECT max(seq) FROM audit) - ?)";
+        // The trail is cut before its first entry that is both recent and among the newest. So it never
+        // has a gap, even if the clock once went back.
+        let audit = "DELETE FROM audit WHERE seq < ifnull(
+                         (SELECT seq FROM audit
+                          WHERE seq > (SELECT max(seq) FROM audit) - ?3 AND at >= ?2
+                          AND seq < (SELECT min(seq) FROM audit) + ?1 ORDER BY seq LIMIT 1),
+                         (SELECT min(seq) FROM audit) + ?1)";
         let feed = "DELETE FROM feed WHERE seq < (SELECT min(seq) FROM feed) + ?
                     AND seq <= (SELECT max(seq) FROM feed) - ?";
         run(self.db, "DELETE FROM holds WHERE abs(until) + ? < ?", (HOLD_KEPT, until))?;
