@@ -135,3 +135,31 @@ fn the_audit_trail_is_cut_only_from_its_oldest_end() {
     });
     assert_eq!(Vec::from_iter(kept), [grant_id(1), grant_id(2)]);
 }
+
+#[test]
+fn an_import_sums_repeated_usage_and_drops_the_tokens_of_revoked_grants() {
+    let server = RedisServer::start();
+    let mut pair = Pair::open(&server);
+    pair.write(create(0));
+    issue(&mut pair);
+    let mut records = pair.records();
+    let Record::Grant(grant) = &mut records[0] else { panic!("grants come first") };
+    grant.revoked_at = Some(1);
+    let usage = |calls| {
+        let tally = Tally { calls, ..Tally::default() };
+        Record::Usage(Box::new(Usage {
+            grain: Grain::Day,
+            start: 0,
+            grant: grant_id(0),
+            route: "extapi".into(),
+            tally,
+        }))
+    };
+    let sealed = |version| Record::Sealed(Sealed { key: digest(0), version, data: String::new() });
+    records.extend([usage(2), usage(3), sealed(2), sealed(1)]);
+
+    assert!(pair.import(&records, true));
+    let imported = pair.records();
+    assert!(imported.contains(&usage(5)) && imported.contains(&sealed(2)));
+    assert!(!imported.iter().any(|record| matches!(record, Record::Token(_))));
+}

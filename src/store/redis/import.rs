@@ -1,5 +1,6 @@
 //! Loading an archive into Redis, as one transaction.
 
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::{Redis, codec, connect, redis};
@@ -33,10 +34,41 @@ impl Redis {
             load.unlink(self.key(&name));
         }
         load.unlink(self.usage_keys()?);
+        let mut versions: HashMap<_, _> =
+            kept.iter().map(|sealed| (sealed.key, sealed.version)).collect();
+        let mut revoked: HashSet<&String> = HashSet::new();
+        let mut usage: HashMap<_, Tally> = HashMap::new();
         for (seq, record) in (1u64..).zip(records) {
-            let outdates = |kept: &Sealed| matches!(record, Record::Sealed(old) if old.key == kept.key && old.version <= kept.version);
-            if !kept.iter().any(outdates) {
-                self.add(&mut load, seq, record);
+            match record {
+                // An archive may repeat a row of usage. Each repeat overwrites it with the sum so far.
+                Record::Usage(row) => {
+                    let sum =
+                        usage.entry((row.grain, row.start, &row.grant, &row.route)).or_default();
+                    sum.add(&row.tally);
+                    self.import_usage(&mut load, row, sum);
+                }
+                Record::Sealed(sealed) if versions.get(&sealed.key) >= Some(&sealed.version) => {}
+                Record::Sealed(Sealed { key, version, data }) => {
+                    versions.insert(*key, *version);
+                    load.hset(self.key("sealed"), key.to_string(), format!("{version} {data}"));
+                }
+                Record::Grant(grant) => {
+                    self.import_grant(&mut load, seq, grant);
+                    revoked.extend(grant.revoked_at.map(|_| &grant.id));
+                }
+                Record::Token(token) => {
+                    self.import_token(&mut load, seq, token);
+                    if revoked.contains(&token.grant) {
+                        load.sadd(self.key("revoked"), &token.grant);
+                    }
+                }
+                Record::Counter(Counter { key, used, ends_at }) => {
+                    load.hset(self.key("counters"), key, format!("{used} {ends_at}"));
+                    load.zadd(self.key("windows"), key, ends_at);
+                }
+                Record::Audit(entry) => {
+                    load.zadd(self.key("audit"), format!("{seq} {}", to_json(entry)), seq);
+                }
             }
         }
         load.set(self.key("seq"), records.len());
@@ -54,34 +86,20 @@ impl Redis {
         self.await_replicas()
     }
 
-    fn add(&self, load: &mut redis::Pipeline, seq: u64, record: &Record) {
-        match record {
-            Record::Grant(grant) => {
-                let key = self.key(&format!("grant:{}", grant.id));
-                load.cmd("HSET").arg(key).arg(codec::grant_fields(grant));
-                if StoredTerms::of(grant).current.is_some() {
-                    load.set(self.key("format"), FORMAT);
-                }
-                load.zadd(self.key("grants"), &grant.id, seq);
-            }
-            Record::Token(token) => {
-                let id = token.digest.token_id();
-                load.hset(self.key("tokens"), &id, feed::encode_token(token));
-                load.zadd(self.key("order"), &id, seq);
-                load.zadd(self.key("expiry"), &id, token.expires_at);
-                load.zadd(self.key(&format!("live:{}", token.grant)), &id, seq);
-            }
-            Record::Counter(Counter { key, used, ends_at }) => {
-                load.hset(self.key("counters"), key, format!("{used} {ends_at}"));
-                load.zadd(self.key("windows"), key, ends_at);
-            }
-            Record::Sealed(Sealed { key, version, data }) => {
-                load.hset(self.key("sealed"), key.to_string(), format!("{version} {data}"));
-            }
-            Record::Usage(row) => self.load_usage(load, row),
-            Record::Audit(entry) => {
-                load.zadd(self.key("audit"), format!("{seq} {}", to_json(entry)), seq);
-            }
+    fn import_grant(&self, load: &mut redis::Pipeline, seq: u64, grant: &Grant) {
+        let key = self.key(&format!("grant:{}", grant.id));
+        load.cmd("HSET").arg(key).arg(codec::grant_fields(grant));
+        if StoredTerms::of(grant).current.is_some() {
+            load.set(self.key("format"), FORMAT);
         }
+        load.zadd(self.key("grants"), &grant.id, seq);
+    }
+
+    fn import_token(&self, load: &mut redis::Pipeline, seq: u64, token: &Token) {
+        let id = token.digest.token_id();
+        load.hset(self.key("tokens"), &id, feed::encode_token(token));
+        load.zadd(self.key("order"), &id, seq);
+        load.zadd(self.key("expiry"), &id, token.expires_at);
+        load.zadd(self.key(&format!("live:{}", token.grant)), &id, seq);
     }
 }

@@ -82,8 +82,8 @@ impl Redis {
         Ok(keys)
     }
 
-    pub(super) fn load_usage(&self, load: &mut redis::Pipeline, row: &Usage) {
-        let Usage { grain, start, grant, route, tally } = row;
+    pub(super) fn import_usage(&self, load: &mut redis::Pipeline, row: &Usage, tally: &Tally) {
+        let Usage { grain, start, grant, route, .. } = row;
         load.hset(self.bucket(*grain, *start), format!("{grant} {route}"), codec::tally(tally));
         load.zadd(self.key(&format!("usage:{}", grain.name())), start, start);
         load.sadd(self.key(&format!("used:{grant}")), route);
