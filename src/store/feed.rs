@@ -3,7 +3,7 @@
 //! `G <grant id>` says that a grant changed, `T <token>` that a token was issued, `X <digest>`
 //! that one ended early, and `-` begins a history.
 
-use super::{Change, Cursor, Feed, Grant, Result, StoreError, Token};
+use super::{Grant, Result, StoreError, Token};
 use crate::secret::Digest;
 
 pub const GENESIS: &str = "-";
@@ -13,6 +13,30 @@ pub const KEPT: u64 = 100_000;
 
 /// Entries read at a time.
 pub const BATCH: usize = 2000;
+
+/// What the feed tells the processes that mirror a store. Applying one twice does no harm.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Change {
+    Grant(Box<Grant>),
+    TokenAdded(Token),
+    TokenEnded(Digest),
+}
+
+/// A place in the feed. It names one entry of one history, so a store that was emptied or rolled
+/// back no longer has it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cursor(pub(super) String);
+
+#[derive(Debug, PartialEq)]
+pub enum Feed {
+    Changes {
+        changes: Vec<Change>,
+        cursor: Cursor,
+        more: bool,
+    },
+    /// The cursor is not in the feed: only a new snapshot can be trusted.
+    Lost,
+}
 
 pub fn encode_token(token: &Token) -> String {
     format!("{} {} {} {}", token.digest, token.grant, token.issued_at, token.expires_at)

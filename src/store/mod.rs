@@ -6,27 +6,34 @@
 #[cfg(test)]
 mod agreement;
 pub mod archive;
-mod budget;
 mod counter_key;
 mod feed;
 mod format;
-mod model;
+mod grant;
+mod hold;
+mod page;
+mod records;
 mod redis;
 mod sqlite;
 mod usage;
 mod writer;
+mod writes;
 
 use std::path::{Path, PathBuf};
 
-use self::budget::HOLD_KEPT;
-pub use self::budget::{BudgetShare, BudgetShares, HOLD_LEASE, Hold};
 pub use self::counter_key::{CounterKind, current_key, fraction_key, is_console_key};
+pub use self::feed::{Change, Cursor, Feed};
 pub use self::format::FORMAT;
 use self::format::{FIRST_FORMAT, StoredTerms};
-pub use self::model::*;
+pub use self::grant::{Ended, Grant, KEY_TTL, Terms};
+use self::hold::HOLD_KEPT;
+pub use self::hold::{BudgetShare, BudgetShares, HOLD_LEASE, Hold};
+pub use self::page::{Page, Seek, each};
+pub use self::records::{AuditEntry, Counter, Record, Sealed, Token};
 pub use self::redis::{RedisSettings, parse_url as parse_redis_url};
 pub use self::usage::{Grain, Tally, Usage, UsageRange};
 pub use self::writer::Writer;
+pub use self::writes::{Claim, Outcome, Write};
 use crate::clock::{Millis, Now};
 use crate::process::failure::Failure;
 
@@ -136,21 +143,6 @@ impl StoreLocation {
 /// Moves all recent writes into the SQLite `file`, if that exists.
 pub fn make_whole(file: &Path) -> Result<()> {
     if file.exists() { sqlite::Sqlite::open(file)?.checkpoint() } else { Ok(()) }
-}
-
-/// Calls `visit` with every record of a listing, reading it a page at a time.
-pub fn each<T>(
-    mut page: impl FnMut(Seek, usize) -> Result<Page<T>>,
-    mut visit: impl FnMut(T),
-) -> Result<()> {
-    const PAGE: usize = 2000;
-    let mut after = 0;
-    loop {
-        let records = page(Seek::After(after), PAGE)?;
-        let Some((last, _)) = records.last() else { return Ok(()) };
-        after = *last;
-        records.into_iter().for_each(|(_, record)| visit(record));
-    }
 }
 
 fn to_json(record: &impl serde::Serialize) -> String {

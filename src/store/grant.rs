@@ -1,0 +1,148 @@
+//! A grant and its terms, as a store holds them.
+//!
+//! Their serialised forms are part of the stored format and of the archive's format.
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Millis;
+use crate::quantity::{Limit, Period, Spend};
+use crate::secret::Digest;
+
+/// The `token_ttl` of a key, which lasts as long as its grant: the longest that there is.
+pub const KEY_TTL: Millis = crate::clock::LONGEST.as_secs() * 1000;
+
+/// What a grant allows. The fields of format 2 are left out while they are unset.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Terms {
+    pub client: String,
+    pub routes: Vec<String>,
+    /// Scope rules. None means everything below the routes.
+    pub allow: Vec<String>,
+    pub uses: Option<u64>,
+    pub token_ttl: Millis,
+    pub max_tokens: u64,
+    pub rate: Option<Limit>,
+    pub quota: Option<Limit>,
+    pub cmi5: bool,
+    pub created_at: Millis,
+    pub expires_at: Option<Millis>,
+    /// How often they have been changed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub revision: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub paused: bool,
+    /// Where the client may call from. None means anywhere.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub from: Vec<IpNet>,
+    /// Rules for fields of a JSON body.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub require: Vec<String>,
+    /// The MCP tools that may be called. None means all.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tools: Vec<String>,
+    /// In the units of its routes' meters.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub budget: Option<Limit>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub spend: Option<Spend>,
+}
+
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+impl Terms {
+    pub fn is_key(&self) -> bool {
+        self.token_ttl == KEY_TTL
+    }
+
+    pub fn has_budget(&self) -> bool {
+        self.budget.is_some() || self.spend.is_some()
+    }
+
+    /// As much of the terms as format 1 can say.
+    pub(super) fn in_format_1(&self) -> Self {
+        let Self {
+            client,
+            routes,
+            allow,
+            uses,
+            token_ttl,
+            max_tokens,
+            cmi5,
+            created_at,
+            expires_at,
+            ..
+        } = self.clone();
+        let is_known = |limit: &Limit| matches!(limit.period, Period::Span(_));
+        Self {
+            client,
+            routes,
+            allow,
+            uses,
+            token_ttl,
+            max_tokens,
+            rate: self.rate.filter(is_known),
+            quota: self.quota.filter(is_known),
+            cmi5,
+            created_at,
+            expires_at,
+            ..Self::default()
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Grant {
+    pub id: String,
+    pub terms: Terms,
+    pub secret: Digest,
+    /// The secret before the last rotation, and when it stops working.
+    pub previous: Option<(Digest, Millis)>,
+    pub used: u64,
+    pub revoked_at: Option<Millis>,
+    pub last_used_at: Option<Millis>,
+}
+
+/// Why a grant's URL gives no token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ended {
+    Revoked,
+    Expired,
+    Rotated,
+    Spent,
+}
+
+impl Ended {
+    pub const ALL: [Self; 4] = [Self::Revoked, Self::Expired, Self::Rotated, Self::Spent];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Revoked => "revoked",
+            Self::Expired => "expired",
+            Self::Rotated => "rotated",
+            Self::Spent => "spent",
+        }
+    }
+}
+
+impl Grant {
+    /// Why the URL with the secret `claim` gives no token. An operator, who claims nothing, can
+    /// still issue from a spent grant. `write.lua` makes the same decision inside Redis.
+    pub fn ended(&self, claim: Option<Digest>, now: Millis) -> Option<Ended> {
+        if self.revoked_at.is_some() {
+            return Some(Ended::Revoked);
+        }
+        if self.terms.expires_at.is_some_and(|at| at <= now) {
+            return Some(Ended::Expired);
+        }
+        let claim = claim?;
+        let overlaps = self.previous.is_some_and(|(old, until)| old == claim && now < until);
+        if claim != self.secret && !overlaps {
+            return Some(Ended::Rotated);
+        }
+        self.terms.uses.is_some_and(|uses| self.used >= uses).then_some(Ended::Spent)
+    }
+}

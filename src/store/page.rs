@@ -1,0 +1,37 @@
+//! Reading a long list of records one page at a time.
+
+use super::Result;
+
+/// Where a run of records starts, and which way it goes.
+#[derive(Clone, Copy)]
+pub enum Seek {
+    After(u64),
+    /// Newest first.
+    Before(u64),
+}
+
+impl Seek {
+    pub const NEWEST: Self = Self::Before(1 << 53);
+
+    pub fn on_from(self, position: u64) -> Self {
+        if matches!(self, Self::After(_)) { Self::After(position) } else { Self::Before(position) }
+    }
+}
+
+/// A run of records, each with its position for asking for the next run.
+pub type Page<T> = Vec<(u64, T)>;
+
+/// Calls `visit` with every record of a listing, reading it a page at a time.
+pub fn each<T>(
+    mut page: impl FnMut(Seek, usize) -> Result<Page<T>>,
+    mut visit: impl FnMut(T),
+) -> Result<()> {
+    const PAGE: usize = 2000;
+    let mut after = 0;
+    loop {
+        let records = page(Seek::After(after), PAGE)?;
+        let Some((last, _)) = records.last() else { return Ok(()) };
+        after = *last;
+        records.into_iter().for_each(|(_, record)| visit(record));
+    }
+}
