@@ -77,7 +77,7 @@ pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
         )?;
         return counts.report("Exported", false);
     }
-    let is_archive = || File::open(file).is_ok_and(archive::begins_as_one);
+    let is_archive = || File::open(file).is_ok_and(archive::has_header);
     if file.metadata().is_ok_and(|old| !old.is_file() || old.len() > 0 && !is_archive()) {
         return Err(Failure::usage(
             "that exists and is not an archive; name another file, or - for standard output",

@@ -26,7 +26,7 @@ fn disable_huge_pages() {
 /// Moves recent writes from SQLite's write-ahead log into the database file, so that copying that
 /// one file copies the whole store. `file` is `None` if the store is not SQLite.
 fn checkpoint_store(file: Option<&std::path::Path>) {
-    if let Some(Err(error)) = file.map(crate::store::make_whole) {
+    if let Some(Err(error)) = file.map(crate::store::checkpoint) {
         log::warn!("recent writes stay in the store's -wal file, so keep that with it: {error}");
     }
 }

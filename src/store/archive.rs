@@ -1,7 +1,7 @@
 //! The file that `store export` writes and `store import` reads.
 //!
-//! An archive is JSON lines: a header, the records, and the SHA-256 of all that. Reading checks the whole
-//! file before it yields a record, so a damaged one never reaches a store.
+//! An archive is JSON lines: a header, the records, and a trailer with the SHA-256 of the lines before
+//! it. `read` checks the whole file before it returns, so a damaged archive never reaches a store.
 
 use std::collections::HashSet;
 use std::io::{self, BufRead, Read, Write};
@@ -12,10 +12,10 @@ use sha2::{Digest as _, Sha256};
 use super::{FORMAT, Record, Store, StoreError, is_console_key, to_json};
 use crate::process::failure::Failure;
 
-/// Low enough that a file of another kind is refused at once.
+/// The longest first line, in bytes. It is short, so that a file of another kind is refused at once.
 const LONGEST_HEADER: u64 = 4096;
 
-/// Above any grant that a command line, at 6 MiB, can ever have made.
+/// The longest record, in bytes. It fits any grant made from a command line, which Linux limits to 6 MiB.
 const LONGEST_LINE: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -66,7 +66,8 @@ pub fn write(
     store.snapshot(true, &mut |record| {
         match &record {
             Record::Grant(grant) => drop(grants.insert(grant.id.clone())),
-            // Redis is read while it changes: this token's grant was made after grants were read.
+            // Redis can change during the export. This token's grant was created after the grants were
+            // read, so the token is left out too.
             Record::Token(token) if !grants.contains(&token.grant) => return,
             Record::Counter(counter) if is_console_key(&counter.key) => return,
             _ => {}
@@ -81,14 +82,16 @@ pub fn write(
     Ok(out.flush()?)
 }
 
-pub fn begins_as_one(input: impl Read) -> bool {
+/// Whether `input` starts with the header of an archive.
+pub fn has_header(input: impl Read) -> bool {
     ArchiveHeader::deserialize(&mut serde_json::Deserializer::from_reader(
         input.take(LONGEST_HEADER),
     ))
     .is_ok()
 }
 
-/// `accept` sees each record, and says what is wrong with one that it refuses.
+/// Reads and checks a whole archive. `accept` validates each record, and returns the reason if the
+/// record is invalid.
 pub fn read(
     mut input: impl BufRead,
     mut accept: impl FnMut(&Record) -> Result<(), String>,

@@ -1,20 +1,24 @@
-//! The text of a feed entry, which is the same in every store.
+//! The feed: a log of changes to grants and tokens, which each worker reads to keep its mirror current.
 //!
-//! `G <grant id>` says that a grant changed, `T <token>` that a token was issued, `X <digest>`
-//! that one ended early, and `-` begins a history.
+//! An entry is the same text in every store:
+//!
+//! - `G <grant id>`: the grant was created or changed.
+//! - `T <token>`: the token was issued, or has a new expiry.
+//! - `X <digest>`: the token was ended before its expiry.
+//! - `-`: the first entry of a new or imported store.
 
 use super::{Grant, Result, StoreError, Token};
 use crate::secret::Digest;
 
 pub const GENESIS: &str = "-";
 
-/// Entries kept for processes that fall behind. One that needs more loads a snapshot instead.
+/// How many entries a store keeps. A worker that falls further behind loads a snapshot instead.
 pub const KEPT: u64 = 100_000;
 
-/// Entries read at a time.
+/// The most entries that one read returns.
 pub const BATCH: usize = 2000;
 
-/// What the feed tells the processes that mirror a store. Applying one twice does no harm.
+/// One decoded entry of the feed. Applying the same change twice does no harm.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
     Grant(Box<Grant>),
@@ -22,8 +26,8 @@ pub enum Change {
     TokenEnded(Digest),
 }
 
-/// A place in the feed. It names one entry of one history, so a store that was emptied or rolled
-/// back no longer has it.
+/// A position in the feed. It identifies one entry uniquely, so a worker notices when the store has been
+/// emptied or rolled back: the entry is then missing.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cursor(pub(super) String);
 
@@ -34,7 +38,7 @@ pub enum Feed {
         cursor: Cursor,
         more: bool,
     },
-    /// The cursor is not in the feed: only a new snapshot can be trusted.
+    /// The cursor's entry is not in the feed. The reader may have missed changes, and must load a snapshot.
     Lost,
 }
 
@@ -55,7 +59,8 @@ pub fn decode_token(text: &str) -> Result<Token> {
     read().ok_or(StoreError::Damaged("a token"))
 }
 
-/// Reads `entries`, which are cursors and texts and should begin with the entry at `after`.
+/// Decodes `entries`, which are pairs of a cursor and a text. The first must be the entry at `after`,
+/// or else the feed is lost. `grant` loads a grant by its id.
 pub fn decode(
     after: &Cursor,
     mut entries: Vec<(String, String)>,

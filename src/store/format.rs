@@ -1,17 +1,20 @@
-//! How a grant is stored so that a release of format 1 can share the store, and do no harm.
+//! Stores a grant so that an older release, which knows only format 1, can safely share the store.
 //!
-//! Such a release stops following a store that has terms which it cannot read, and it keeps a
-//! token under the terms that it first saw. So `terms` never changes, and holds only what format 1
-//! can say. A grant that is more than that has its real terms in `current`, and a `revoked_at` of
-//! zero, which format 1 obeys as a revocation. The first such grant makes the store one of format 2.
+//! A format 1 release has two limits. It stops following a store that has terms which it cannot parse.
+//! It also never notices a change to a grant's terms.
+//!
+//! So the stored `terms` never change, and hold only the fields of format 1. A grant that has newer
+//! fields, or that has been changed, keeps its real terms in `current`. Such a grant also has a
+//! `revoked_at` of zero, so a format 1 release treats it as revoked. The first such grant raises the
+//! store's format to 2.
 
 use super::{Grant, Result, StoreError, Terms, to_json};
 use crate::clock::Millis;
 
-/// The latest version that this release reads. A store with a higher one is left untouched.
+/// The newest format that this release reads. A store with a newer format is refused and left untouched.
 pub const FORMAT: u32 = 2;
 
-/// That of a store whose grants need no more, so that it can still go back to such a release.
+/// The format of a new store. It stays at 1 until a grant needs format 2, so a downgrade stays possible.
 pub(super) const FIRST_FORMAT: u32 = 1;
 
 pub(super) struct StoredTerms {
@@ -24,15 +27,15 @@ impl StoredTerms {
     pub fn of(grant: &Grant) -> Self {
         let first = grant.terms.in_format_1();
         let current = (first != grant.terms).then(|| to_json(&grant.terms));
-        let fence = current.as_ref().map(|_| 0);
+        let format_2_marker = current.as_ref().map(|_| 0);
         Self {
             terms: to_json(&first),
             current,
-            revoked_at: grant.revoked_at.map(|at| at.max(1)).or(fence),
+            revoked_at: grant.revoked_at.map(|at| at.max(1)).or(format_2_marker),
         }
     }
 
-    /// The real terms, and when the grant was really revoked.
+    /// Returns the grant's real terms, and the time of its revocation if it has really been revoked.
     pub fn read(self) -> Result<(Terms, Option<Millis>)> {
         let terms = serde_json::from_str(self.current.as_ref().unwrap_or(&self.terms));
         let revoked_at = self.revoked_at.filter(|at| *at > 0 || self.current.is_none());

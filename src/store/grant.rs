@@ -9,16 +9,17 @@ use crate::clock::Millis;
 use crate::quantity::{Limit, Period, Spend};
 use crate::secret::Digest;
 
-/// The `token_ttl` of a key, which lasts as long as its grant: the longest that there is.
+/// The `token_ttl` that marks a grant made with `--key`. It is the longest possible time, so the key lasts
+/// as long as its grant.
 pub const KEY_TTL: Millis = crate::clock::LONGEST.as_secs() * 1000;
 
-/// What a grant allows. The fields of format 2 are left out while they are unset.
+/// What a grant allows. The fields that format 2 added are not serialised while they are unset.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Terms {
     pub client: String,
     pub routes: Vec<String>,
-    /// Scope rules. None means everything below the routes.
+    /// The scope rules. An empty list allows everything on the routes.
     pub allow: Vec<String>,
     pub uses: Option<u64>,
     pub token_ttl: Millis,
@@ -28,21 +29,21 @@ pub struct Terms {
     pub cmi5: bool,
     pub created_at: Millis,
     pub expires_at: Option<Millis>,
-    /// How often they have been changed.
+    /// How many times the terms have been changed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub revision: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub paused: bool,
-    /// Where the client may call from. None means anywhere.
+    /// The networks that the client may call from. An empty list allows any address.
     #[serde(default, skip_serializing_if = "is_default")]
     pub from: Vec<IpNet>,
     /// Rules for fields of a JSON body.
     #[serde(default, skip_serializing_if = "is_default")]
     pub require: Vec<String>,
-    /// The MCP tools that may be called. None means all.
+    /// The MCP tools that may be called. An empty list allows all tools.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tools: Vec<String>,
-    /// In the units of its routes' meters.
+    /// The limit on the units that the routes' meters count.
     #[serde(default, skip_serializing_if = "is_default")]
     pub budget: Option<Limit>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -62,7 +63,7 @@ impl Terms {
         self.budget.is_some() || self.spend.is_some()
     }
 
-    /// As much of the terms as format 1 can say.
+    /// A copy of the terms with only the fields and periods that format 1 knows.
     pub(super) fn in_format_1(&self) -> Self {
         let Self {
             client,
@@ -101,6 +102,7 @@ pub struct Grant {
     pub secret: Digest,
     /// The secret before the last rotation, and when it stops working.
     pub previous: Option<(Digest, Millis)>,
+    /// How many tokens the grant's URL has given.
     pub used: u64,
     pub revoked_at: Option<Millis>,
     pub last_used_at: Option<Millis>,
@@ -129,8 +131,10 @@ impl Ended {
 }
 
 impl Grant {
-    /// Why the URL with the secret `claim` gives no token. An operator, who claims nothing, can
-    /// still issue from a spent grant. `write.lua` makes the same decision inside Redis.
+    /// Returns why no token can be issued, or `None` if one can.
+    ///
+    /// `claim` is the digest of the secret in the URL that a client used. It is `None` when an operator
+    /// issues the token, which works even if the URL's uses are spent. `write.lua` has the same rule.
     pub fn ended(&self, claim: Option<Digest>, now: Millis) -> Option<Ended> {
         if self.revoked_at.is_some() {
             return Some(Ended::Revoked);

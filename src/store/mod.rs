@@ -1,7 +1,7 @@
-//! The durable truth about grants and tokens: one trait, on SQLite or on Redis.
+//! Durable storage for grants, tokens, counters, usage and the audit trail, on SQLite or on Redis.
 //!
-//! Every call here blocks, so a worker makes them only on threads of their own. A write that
-//! returns has been made durable, and has entered the feed in the same atomic step.
+//! Every method of `Store` blocks, so a worker calls them only on dedicated threads. A write and its feed
+//! entry are committed in one atomic step. Both stores follow the same rules, which `agreement/` tests.
 
 #[cfg(test)]
 mod agreement;
@@ -37,7 +37,7 @@ pub use self::writes::{Claim, Outcome, Write};
 use crate::clock::{Millis, Now};
 use crate::process::failure::Failure;
 
-/// Rows that one sweep drops of each kind, so that it never holds up other writes for long.
+/// The most rows of each kind that one sweep deletes. The limit keeps a sweep from delaying other writes.
 const SWEEP_BATCH: u64 = 2000;
 
 pub type Result<T> = std::result::Result<T, StoreError>;
@@ -46,10 +46,10 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 pub enum StoreError {
     #[error("the store is unavailable: {0}")]
     Unavailable(String),
-    /// A file could not be made or written, which a full disk can cause.
+    /// A file could not be created or written. A full disk is the usual cause.
     #[error("the store is unavailable: {0}")]
     NoSpace(String),
-    /// What was asked of it may have been done.
+    /// The store did not answer, so the operation may or may not have happened.
     #[error("the store is unavailable: {0}")]
     Silent(String),
     #[error("the store has format {0} and this release reads up to {FORMAT}: upgrade Keyward")]
@@ -70,7 +70,8 @@ pub trait Store: Send {
     /// Applies the writes in order, at the time `now`, with one commit for all.
     fn write(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>>;
 
-    /// Takes back what failed writes may have cost. Returns false if that has to be tried again.
+    /// Undoes writes that were reported as failed but may have happened, such as a claim that spent a
+    /// use. Returns false if the store is still unreachable, so that this must be called again.
     fn recover(&mut self) -> bool {
         true
     }
@@ -81,14 +82,14 @@ pub trait Store: Send {
 
     fn counters(&mut self) -> Result<Vec<Counter>>;
 
-    /// About the date of the last sweep. `None` if none has been noted.
+    /// The date of the last sweep, to within a minute. `None` if no sweep has been recorded.
     fn swept_until(&mut self) -> Result<Option<Millis>>;
 
     fn sealed(&mut self) -> Result<Vec<Sealed>>;
 
     fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>>;
 
-    /// Includes tokens that have expired and are not yet swept, but none of a revoked grant.
+    /// Lists tokens, including expired tokens that are not swept yet. Tokens of revoked grants are left out.
     fn tokens(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<Token>>;
 
     fn audit(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<AuditEntry>>;
@@ -97,16 +98,17 @@ pub trait Store: Send {
 
     fn changes(&mut self, after: &Cursor) -> Result<Feed>;
 
-    /// Visits every grant, then every token, in the order they were made; with `history`, the
-    /// counters, the audit trail, usage and sealed values too. The feed after the returned cursor has all that the
-    /// visit may have missed.
+    /// Visits every grant and then every token, in the order of their creation. With `history`, it also
+    /// visits the counters, the audit trail, usage and sealed values.
+    ///
+    /// The store may change during the visit. The feed after the returned cursor has all such changes.
     fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor>;
 
-    /// Makes `records` the whole content, in one atomic step, and begins a new feed. Only a sealed
-    /// value that is newer than the archive's stays: an older refresh token would not work.
+    /// Replaces the store's content with `records` in one atomic step, and starts a new feed. A sealed value
+    /// that is newer than the archive's is kept, because the older refresh token would no longer work.
     fn import(&mut self, records: &[Record], replace: bool) -> Result<()>;
 
-    /// Settings of the store that put Keyward's guarantees at risk.
+    /// A warning for each setting of the store that puts Keyward's guarantees at risk.
     fn warnings(&mut self) -> Vec<String> {
         Vec::new()
     }
@@ -131,7 +133,7 @@ impl StoreLocation {
         })
     }
 
-    /// `None` for Redis.
+    /// The path of a SQLite store. `None` for Redis.
     pub fn file(&self) -> Option<&Path> {
         match self {
             Self::Sqlite(path) => Some(path),
@@ -140,8 +142,8 @@ impl StoreLocation {
     }
 }
 
-/// Moves all recent writes into the SQLite `file`, if that exists.
-pub fn make_whole(file: &Path) -> Result<()> {
+/// Moves the write-ahead log of the SQLite store `file` into the file itself, if the store exists.
+pub fn checkpoint(file: &Path) -> Result<()> {
     if file.exists() { sqlite::Sqlite::open(file)?.checkpoint() } else { Ok(()) }
 }
 

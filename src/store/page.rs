@@ -2,23 +2,25 @@
 
 use super::Result;
 
-/// Where a run of records starts, and which way it goes.
+/// Where a page starts, and in which direction it is read.
 #[derive(Clone, Copy)]
 pub enum Seek {
+    /// The records after this position, oldest first.
     After(u64),
-    /// Newest first.
+    /// The records before this position, newest first.
     Before(u64),
 }
 
 impl Seek {
     pub const NEWEST: Self = Self::Before(1 << 53);
 
+    /// Continues in the same direction from `position`.
     pub fn on_from(self, position: u64) -> Self {
         if matches!(self, Self::After(_)) { Self::After(position) } else { Self::Before(position) }
     }
 }
 
-/// A run of records, each with its position for asking for the next run.
+/// A page of records. Each comes with its position, from which the next page can start.
 pub type Page<T> = Vec<(u64, T)>;
 
 /// Calls `visit` with every record of a listing, reading it a page at a time.

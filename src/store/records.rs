@@ -25,7 +25,7 @@ pub struct AuditEntry {
     pub client: String,
     pub token: Option<String>,
     pub from: String,
-    /// What an update changed.
+    /// For an update, the old and the new value of each changed term.
     #[serde(default, skip_serializing_if = "is_default")]
     pub changes: Option<String>,
 }
@@ -38,12 +38,13 @@ pub struct Counter {
     pub ends_at: Millis,
 }
 
-/// A value that nodes share and that only a holder of their config can read.
+/// An encrypted value that all nodes share, such as a refresh token. Its encryption key comes from the
+/// config, so the store alone does not reveal it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sealed {
     pub key: Digest,
     pub version: u64,
-    /// In base64.
+    /// The encrypted bytes, in base64.
     pub data: String,
 }
 

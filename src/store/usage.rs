@@ -1,11 +1,12 @@
-//! What a grant has used of a route, in an hour or a day.
+//! The rows of usage that a store holds: what one grant has used of one route, in one hour or one day.
 
 use serde::{Deserialize, Serialize};
 
 use crate::clock::{DAY, HOUR, Millis};
 use crate::quantity::{LARGEST_SUM, Money};
 
-/// Every call is added to both. Hours are dropped sooner.
+/// The length of time that a row covers. Every call is added to an hourly row and to a daily row.
+/// Hourly rows are deleted sooner.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Grain {
@@ -34,12 +35,12 @@ pub struct Tally {
     pub bytes_in: u64,
     pub bytes_out: u64,
     pub units: u64,
-    /// Calls whose cost could not be read.
+    /// The calls that were charged an estimate, because their cost could not be read.
     pub estimated: u64,
     pub spend: Money,
 }
 
-/// A tally as a store holds it. Each is summed by itself.
+/// A tally as plain integers, which a store adds up one by one. `spend` takes two of them.
 pub(super) type Numbers = [u64; 9];
 
 impl Tally {
@@ -77,7 +78,7 @@ impl Tally {
     }
 }
 
-/// Names are borrowed while a store reads its rows, which are many.
+/// One row of usage. `Name` is `&str` while a store reads rows, to avoid two allocations for each row.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Usage<Name = String> {
     pub grain: Grain,
@@ -94,7 +95,7 @@ impl Usage<&str> {
     }
 }
 
-/// The rows that start in `from..until`.
+/// Selects the rows that start in `from..until`, for one grant or for all.
 pub struct UsageRange<'a> {
     pub grain: Grain,
     pub from: Millis,

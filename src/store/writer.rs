@@ -1,8 +1,10 @@
-//! A worker's way to the store: a thread that commits whatever has queued up in one transaction.
+//! The thread through which a worker uses the store. It commits all queued writes in one transaction.
 //!
-//! Proxy threads only ever wait on a channel. A job that has waited too long is failed unrun, so
-//! a stuck store never spends a use for a client that has been told to try again. A revocation is
-//! never too late, and never shares its fate with a write that a full store would refuse.
+//! Proxy threads never block on the store. They queue a job and await its result.
+//!
+//! A job that has been queued for too long fails without being run. Otherwise a stuck store could spend
+//! one of a URL's uses after the client had been told to try again. Revocations always run, however late.
+//! They are also committed apart from the writes that a full store would refuse.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
@@ -17,17 +19,17 @@ const QUEUE: usize = 10_000;
 const BATCH: usize = 500;
 const QUEUE_TIME: Duration = Duration::from_millis(1500);
 
-/// How soon a write that failed is taken back, when no other comes.
+/// How often an idle writer tries to undo a write that was reported as failed.
 const RECOVER_EVERY: Duration = Duration::from_millis(50);
 
-/// The stores time out sooner by themselves. This timeout is for a disk that hangs.
+/// The longest wait for a result. Both stores have shorter timeouts, so this only covers a hung disk.
 const HARD_TIMEOUT: Duration = Duration::from_secs(10);
 
 type StoreCall = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;
 
 enum Job {
     Write(Write, oneshot::Sender<Result<Outcome>>),
-    /// With whether it revokes something.
+    /// A function to run on the store, and whether it revokes something.
     Call(StoreCall, bool),
 }
 
@@ -41,14 +43,14 @@ impl Writer {
         Ok(Self(jobs))
     }
 
-    /// Queues the write at once. It is made whether or not the result is awaited.
+    /// Queues the write at once. The write happens even if the result is never awaited.
     pub fn write(&self, write: Write) -> impl Future<Output = Result<Outcome>> + use<> {
         let (reply, result) = oneshot::channel();
         self.queue(Job::Write(write, reply));
         wait(result)
     }
 
-    /// Runs `call` on the store. One that `revokes` runs however long it has waited.
+    /// Runs `call` on the store. If `revokes` is set, it runs however long it has been queued.
     pub async fn call<T: Send + 'static>(
         &self,
         revokes: bool,
@@ -60,7 +62,7 @@ impl Writer {
     }
 
     fn queue(&self, job: Job) {
-        // A job that does not fit is dropped with its reply channel, which `wait` reports.
+        // If the queue is full, the job is dropped. That closes its reply channel, so `wait` fails.
         let _ = self.0.try_send((Instant::now(), job));
     }
 }

@@ -9,7 +9,7 @@ use crate::secret::Digest;
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
     pub secret: Digest,
-    /// Whether the audit trail is to show it if the URL has ended.
+    /// Whether to write an audit entry if the claim is refused.
     pub audit_refusal: bool,
 }
 
@@ -20,8 +20,8 @@ pub enum Write {
         grant: Box<Grant>,
         from: String,
     },
-    /// Replaces a grant's terms with their next revision, and fits its tokens to them. If another
-    /// has been written meanwhile, the outcome is `Outdated`.
+    /// Replaces a grant's terms with their next revision, and applies the new expiry and `max_tokens` to
+    /// its tokens. The outcome is `Outdated` if another update came first.
     Update {
         id: String,
         terms: Box<Terms>,
@@ -39,7 +39,7 @@ pub enum Write {
         overlap: Millis,
         from: String,
     },
-    /// With a `claim`, spends one of the grant's uses.
+    /// Adds a token. With a `claim`, this also spends one of the grant's uses.
     Issue {
         token: Token,
         claim: Option<Claim>,
@@ -56,37 +56,42 @@ pub enum Write {
         want: u64,
         durable: bool,
     },
-    /// Uncounts calls that were taken in the window that ends at `ends_at` and never made.
+    /// Gives back calls that `Take` counted and that were never made. It does nothing unless the
+    /// window that ends at `ends_at` is still the current window.
     Return {
         key: String,
         ends_at: Millis,
         count: u64,
     },
-    /// Holds the shares, if each budget has anything left beside what is held already.
+    /// Makes a hold for the shares, if the used and the held amounts of each budget are below its limit.
+    /// This opens a window if none is open.
     Reserve(Hold, Box<BudgetShares>),
+    /// Extends a hold by `HOLD_LEASE` from now.
     Renew(Hold),
-    /// Ends the hold and counts the shares. Without the hold it does nothing, so it can be repeated.
+    /// Removes the hold, and adds the shares to the used amounts. It does nothing if the hold is gone, so
+    /// it is safe to retry.
     Settle(Hold, Box<BudgetShares>),
-    /// Notes a grant's last use.
+    /// Records when a grant was last used.
     Touch {
         id: String,
         at: Millis,
     },
-    /// Keeps the value, unless one of its key with the same or a later version is there:
-    /// then the outcome is `Outdated`.
+    /// Stores an encrypted value. The outcome is `Outdated` if the key already has this version or a
+    /// later version.
     Seal(Sealed),
-    /// Adds the rows, unless `sender` has added a batch with this number or a later one.
+    /// Adds the rows to the usage. It does nothing if `sender` has already added a batch with this number
+    /// or a higher number, so it is safe to retry.
     AddUsage {
         sender: String,
         number: u64,
         rows: Vec<Usage>,
     },
-    /// Drops a batch of what has expired by the date `until`, and notes that date.
+    /// Deletes a batch of the records that have expired by the date `until`, and records that date.
     Sweep {
         until: Millis,
         audit_before: Millis,
         audit_entries: u64,
-        /// By `Grain`.
+        /// Hourly rows and daily rows that start before these two dates are deleted.
         usage_before: [Millis; 2],
     },
 }
@@ -96,7 +101,8 @@ impl Write {
         matches!(self, Self::RevokeGrant { .. } | Self::RevokeToken { .. })
     }
 
-    /// Whether the write ends a right, frees room or cannot wait, so that a full store must take it.
+    /// Whether the store must accept the write even when it is full. Such a write ends a right, frees
+    /// space, or holds data that would otherwise be lost.
     pub fn is_essential(&self) -> bool {
         self.is_revocation()
             || matches!(
@@ -134,8 +140,8 @@ pub enum Outcome {
     Outdated,
     /// A budget has nothing left until this date.
     UsedUp(Millis),
-    /// Open calls hold all that a budget has left.
+    /// The holds of open calls cover all that a budget has left.
     AllHeld,
-    /// A sweep left more to drop.
+    /// A sweep has reached its batch size, and should be repeated.
     More,
 }

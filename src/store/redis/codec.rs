@@ -1,4 +1,4 @@
-//! Records and writes as Redis and `write.lua` hold them.
+//! Converts writes, outcomes and records to and from the strings that Redis and `write.lua` use.
 
 use std::collections::HashMap;
 
@@ -6,6 +6,7 @@ use crate::clock::Now;
 use crate::secret::Digest;
 use crate::store::*;
 
+/// Encodes a write as the name of a function in `write.lua`, followed by its arguments.
 pub fn write(write: &Write, now: Now) -> Vec<String> {
     macro_rules! words {
         ($($word:expr),*) => { vec![$($word.to_string()),*] };
@@ -76,7 +77,7 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
     }
 }
 
-/// Numbers are sent as text, which Lua's JSON keeps exact.
+/// Encodes the shares as JSON. Numbers are sent as strings, because Lua's JSON library would round them.
 fn budgets(shares: &BudgetShares, now: Now) -> String {
     let described = shares.iter().zip(["units", "millionths"]).filter_map(|(share, sum)| {
         let BudgetShare { key, limit, period, whole, fraction } = share.as_ref()?;
@@ -96,7 +97,8 @@ fn budgets(shares: &BudgetShares, now: Now) -> String {
     to_json(&described.collect::<Vec<_>>())
 }
 
-/// Takes back a write that would cost a client something, when it will be reported as failed.
+/// Encodes the write that reverses `done`, which happened although it was reported as failed. Returns
+/// `None` if `done` cost the client nothing.
 pub fn undo(done: &Write, outcome: Outcome) -> Option<Vec<String>> {
     Some(match (done, outcome) {
         (Write::Issue { token, claim: Some(_), .. }, Outcome::Done) => {

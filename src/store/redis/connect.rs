@@ -9,18 +9,18 @@ use redis::{
 use crate::secret::Secret;
 use crate::store::{Result, StoreError};
 
-/// A healthy Redis answers in a millisecond; a client should not wait long to hear of a dead one.
+/// The timeout of one command. A healthy Redis answers in a millisecond, and a client should not wait
+/// long for an error.
 pub const TIMEOUT: Duration = Duration::from_secs(1);
 
-/// A host and a port.
 pub type HostPort = (String, u16);
 
 #[derive(Clone, Debug)]
 pub struct RedisSettings {
-    /// With sentinels, the host of this URL is the name under which they know the primary.
+    /// The URL of Redis. With Sentinels, its host is not an address but the Sentinels' name for the primary.
     pub url: Secret,
     pub sentinels: Vec<Secret>,
-    /// PEM roots for `rediss://`.
+    /// The root certificates for `rediss://`, in PEM.
     pub ca: Option<Vec<u8>>,
     pub prefix: String,
     /// How many replicas must confirm a durable write.
@@ -40,7 +40,7 @@ impl From<redis::RedisError> for StoreError {
 pub fn parse_url(url: &str) -> std::result::Result<ConnectionInfo, &'static str> {
     const FORM: &str = "write redis://[user:password@]host[:port][/db] or rediss://…, \
                         with any punctuation in the password percent-encoded";
-    // A fragment is the client library's switch for skipping certificate checks.
+    // A fragment is refused, because `#insecure` makes the redis crate skip certificate checks.
     if url.contains('#') || !(url.starts_with("redis://") || url.starts_with("rediss://")) {
         return Err(FORM);
     }

@@ -6,14 +6,16 @@ use std::time::Duration;
 use super::{Redis, codec, connect, redis};
 use crate::store::*;
 
-/// Redis runs the whole transaction before it answers: about ten seconds for a million tokens.
+/// The timeout of an import. Redis answers only after the whole transaction, which takes about ten
+/// seconds for a million tokens.
 const TIMEOUT: Duration = Duration::from_secs(600);
 
 impl Redis {
     pub(super) fn load(&mut self, records: &[Record], replace: bool) -> Result<()> {
         let kept = self.sealed()?;
         let index = self.key("grants");
-        // A grant created from here on makes the transaction fail instead of being half deleted.
+        // WATCH makes the import fail if a grant is created meanwhile. Otherwise the import would delete
+        // only some of the keys of that grant.
         self.query::<()>(redis::cmd("WATCH").arg(&index))?;
         let old: Vec<String> = self.query(redis::cmd("ZRANGE").arg(&index).arg(0).arg(-1))?;
         if !replace && !old.is_empty() {

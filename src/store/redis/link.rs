@@ -11,7 +11,7 @@ use super::connect::{HostPort, RedisSettings, TIMEOUT, connect, set_timeout};
 use super::sentinel::Sentinels;
 use crate::store::{Result, StoreError};
 
-/// The timeout doubles up to this while Redis is silent, so that one which is only slow is heard.
+/// The timeout doubles after each timeout, up to this value, so that a slow Redis can still be used.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub struct PrimaryLink {
@@ -32,8 +32,8 @@ impl PrimaryLink {
         &self.settings
     }
 
-    /// Makes sure that the link is alive and leads to the current primary. Returns whether that
-    /// took a new connection.
+    /// Checks that the connection is alive and leads to the current primary, and reconnects if it does not.
+    /// Returns whether the connection is new.
     pub fn verify(&mut self) -> Result<bool> {
         let started = Instant::now();
         let verified = self.reach_primary();
@@ -48,7 +48,7 @@ impl PrimaryLink {
         verified
     }
 
-    /// A wait that ended with the connection's loss, and took the whole timeout, doubles it.
+    /// Doubles the timeout if the operation that began at `started` has timed out.
     fn note_wait(&mut self, started: Instant) {
         if self.primary.is_none() && started.elapsed() >= self.timeout {
             self.timeout = LONGEST_TIMEOUT.min(2 * self.timeout);
@@ -58,7 +58,7 @@ impl PrimaryLink {
     fn reach_primary(&mut self) -> Result<bool> {
         let address = self.sentinels.as_ref().map(Sentinels::primary).transpose()?;
         self.reach(address.clone()).or_else(|error| {
-            // The address may have been an old one from the file.
+            // The address may have come from the file that `Sentinels` keeps, and be out of date.
             match self.sentinels.as_ref().and_then(|sentinels| sentinels.answer().ok()) {
                 named @ Some(_) if named != address => self.reach(named),
                 _ => Err(error),
@@ -109,7 +109,7 @@ impl PrimaryLink {
     }
 }
 
-/// `HELLO` gives the role, and unlike `ROLE` no ACL can forbid it.
+/// Asks for the server's role. It uses `HELLO` and not `ROLE`, because no ACL can forbid `HELLO`.
 fn is_primary(connection: &mut Connection) -> redis::RedisResult<bool> {
     let mut hello: HashMap<String, redis::Value> = redis::cmd("HELLO").query(connection)?;
     let role = hello.remove("role").map(redis::from_redis_value::<String>).transpose()?;

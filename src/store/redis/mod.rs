@@ -1,23 +1,24 @@
 //! The store on Redis, shared by several machines.
 //!
-//! Every write runs inside `write.lua`, so each is atomic with its feed entry. The keys, after
-//! the prefix:
+//! Every write runs inside `write.lua`, so a write and its feed entry are atomic. These are the keys,
+//! without their prefix. A position is a number that orders records by their creation.
 //!
 //! | Key | Type | Holds |
 //! |---|---|---|
-//! | `format`, `seq` | string | the format version; the last position handed out |
+//! | `format`, `seq` | string | the format version; the latest position |
 //! | `grants`, `grant:ID` | sorted set, hash | grant ids by position; one grant |
 //! | `tokens` | hash | tokens by id |
 //! | `order`, `expiry`, `live:ID` | sorted sets | token ids by position, by expiry, and of one grant |
 //! | `revoked` | set | revoked grants whose tokens the sweep has yet to remove |
 //! | `counters`, `windows` | hash, sorted set | rate, quota and budget counts; their keys by window end |
-//! | `holds:ID`, `leases:ID` | hash, sorted set | what each open call of a grant may cost, and the sums; the holds that count, by when they lapse |
+//! | `holds:ID`, `leases:ID` | hash, sorted set | a grant's holds and their sums; its unexpired holds, by expiry |
 //! | `hold_expiry` | sorted set | every grant's holds, by when they expire, for the sweep |
 //! | `audit` | sorted set | entries by position |
 //! | `sealed` | hash | the version and the data of each sealed value |
-//! | `usage:GRAIN`, `usage:GRAIN:START` | sorted set, hash | the hours or days that have usage; one's tallies by grant and route |
+//! | `usage:GRAIN`, `usage:GRAIN:START` | sorted set, hash | the hours or days that have usage; the tallies of one hour or day, by grant and route |
 //! | `used:ID`, `sender:NAME` | set, string | the routes that a grant has usage on; a worker's last batch of usage |
 //! | `receipt:SENDER` | string | the outcomes of a process's last batch, for an hour |
+//! | `swept` | string | the date of the last sweep |
 //! | `feed` | stream | the latest changes |
 
 mod codec;
@@ -43,9 +44,9 @@ const SET_UP: &str = "if redis.call('SETNX', KEYS[1], ARGV[1]) == 1 then
                       end
                       return redis.call('GET', KEYS[1])";
 
-/// For a client who waits, and for a command or a revocation. With the link's growing timeout,
-/// they end within 3 s and within 8 s.
+/// How long a write is retried while a client waits. With the last try's timeout, it ends within 3 s.
 const SHORT_RETRY: Duration = Duration::from_millis(1500);
+/// How long a revocation, or opening the store, is retried. With the last try's timeout, it ends within 8 s.
 const LONG_RETRY: Duration = Duration::from_millis(3500);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
@@ -64,7 +65,7 @@ impl Redis {
         Ok(store)
     }
 
-    /// Runs `attempt` until Redis answers it. No new one starts after `within`.
+    /// Repeats `attempt` until Redis answers. No new try starts after the time `within`.
     fn retry<T>(
         &mut self,
         within: Duration,
@@ -89,14 +90,15 @@ impl Redis {
         self.link.run(|redis| command.query(redis))
     }
 
-    /// Runs before every operation. A new connection may lead to an empty or a newer store.
+    /// Checks the connection before every operation. After a reconnect it checks the store's format too,
+    /// because Redis may have been emptied or upgraded meanwhile.
     fn ready(&mut self) -> Result<()> {
         if self.link.verify()? { self.set_up() } else { Ok(()) }
     }
 
     fn set_up(&mut self) -> Result<()> {
         let keys = [self.key("format"), self.key("feed")];
-        // A store that is set up is only read here, so one that refuses writes can be followed.
+        // The format is read before anything is written, so that a read-only Redis can still be opened.
         let format: u32 = match self.query(redis::cmd("GET").arg(&keys[0]))? {
             Some(format) => format,
             None => self.query(
@@ -131,7 +133,8 @@ impl Redis {
         (!fields.is_empty()).then(|| codec::grant(id, &fields)).transpose()
     }
 
-    /// Fills a page from an index, reading on past the members that `read` leaves out.
+    /// Reads a page of records from the sorted set `index`. `read` loads the records of some members, and
+    /// returns `None` for a member to skip. More members are read until the page is full.
     fn page<T>(
         &mut self,
         index: &str,
@@ -162,7 +165,7 @@ impl Store for Redis {
     }
 
     fn recover(&mut self) -> bool {
-        self.take_back().is_ok()
+        self.undo_unconfirmed().is_ok()
     }
 
     fn grant(&mut self, id: &str) -> Result<Option<Grant>> {

@@ -4,13 +4,14 @@ use super::{Redis, connect, redis};
 use crate::secret::Secret;
 
 impl Redis {
-    /// `None` if this user may not ask.
+    /// Runs a command. Returns `None` if it fails, as it does when the user's ACL forbids it.
     fn ask<T: redis::FromRedisValue>(&mut self, words: &[&str]) -> Option<T> {
         self.ready().ok()?;
         self.query(redis::Cmd::new().arg(words)).ok()
     }
 
-    /// Whether someone with no password can reach Keyward's keys, where that cannot be meant.
+    /// Whether Keyward's keys can be read without a password. A Redis on loopback whose URL has no password
+    /// is taken to be open on purpose, and does not count.
     fn is_open(&mut self) -> bool {
         let settings = self.link.settings();
         let Ok(mut url) = url::Url::parse(settings.url.expose()) else { return false };

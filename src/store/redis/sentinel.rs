@@ -1,8 +1,8 @@
 //! Learning from the Sentinels which Redis is the primary.
 //!
-//! A thread asks them, so no read or write ever waits for a silent one. While none answers there
-//! is no failover either, and the primary that they named last still stands. That address is also
-//! left in a file, for the commands and workers that start meanwhile.
+//! A background thread polls the Sentinels, so reads and writes never wait for a Sentinel. While no
+//! Sentinel answers, no failover can happen, so the last known primary stays in use. Its address is also
+//! saved in a file, for commands and workers that start during such an outage.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -23,14 +23,15 @@ const FIRST_WAIT: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 struct Shared {
-    /// `None` until one has answered or all have been asked, and never `Err` after an answer.
+    /// `None` until a Sentinel has answered or all have failed. After the first answer it is never `Err`.
     primary: Mutex<Option<Result<HostPort>>>,
     known: Condvar,
 }
 
 pub struct Sentinels {
     shared: Arc<Shared>,
-    noted: Option<HostPort>,
+    /// The primary's address from the file, as it was when this process started.
+    saved: Option<HostPort>,
 }
 
 fn primary_name(settings: &RedisSettings) -> String {
@@ -45,20 +46,20 @@ fn file_name(settings: &RedisSettings) -> String {
     format!("{}.primary", hex::encode(&Digest::of(identity.as_bytes()).0[..8]))
 }
 
-fn read_note(name: &str) -> Option<HostPort> {
+fn load_address(name: &str) -> Option<HostPort> {
     let files = runtime_dir::all(None).map(|folder| folder.join(name));
     let newest = files.max_by_key(|file| file.metadata().and_then(|file| file.modified()).ok())?;
     serde_json::from_slice(&std::fs::read(newest).ok()?).ok()
 }
 
-fn write_note(name: &str, address: &HostPort) -> std::io::Result<()> {
+fn save_address(name: &str, address: &HostPort) -> std::io::Result<()> {
     AtomicFile::create(&runtime_dir::own()?.join(name))?.save(&serde_json::to_vec(address)?)
 }
 
 impl Sentinels {
     pub fn watch(settings: &RedisSettings) -> Result<Self> {
         let shared = Arc::<Shared>::default();
-        let noted = read_note(&file_name(settings));
+        let saved = load_address(&file_name(settings));
         let watcher = Watcher { settings: settings.clone(), index: 0, connection: None };
         let weak = Arc::downgrade(&shared);
         vital::thread("store-sentinel", move || watcher.run(&weak))
@@ -66,16 +67,16 @@ impl Sentinels {
         let mut primary = shared.primary.lock();
         shared.known.wait_while_for(&mut primary, |primary| primary.is_none(), FIRST_WAIT);
         drop(primary);
-        Ok(Self { shared, noted })
+        Ok(Self { shared, saved })
     }
 
-    /// The primary as it was last named. This waits only if it never has been.
+    /// The last known primary, from a Sentinel or else from the file. It waits only if neither has one.
     pub fn primary(&self) -> Result<HostPort> {
         let named = self.shared.primary.lock().clone().and_then(Result::ok);
-        named.or_else(|| self.noted.clone()).map_or_else(|| self.answer(), Ok)
+        named.or_else(|| self.saved.clone()).map_or_else(|| self.answer(), Ok)
     }
 
-    /// The primary as it was last named to this process, once each Sentinel has had its turn.
+    /// The primary that a Sentinel last named to this process. It waits for the first round of polling.
     pub fn answer(&self) -> Result<HostPort> {
         let mut primary = self.shared.primary.lock();
         loop {
@@ -103,7 +104,7 @@ impl Watcher {
             let answer = self.ask_in_turn();
             match &answer {
                 Ok(address) if named.as_ref() != Some(address) => {
-                    let _ = write_note(&file, named.insert(address.clone()));
+                    let _ = save_address(&file, named.insert(address.clone()));
                 }
                 Err(error) if !failing => log::warn!("no Sentinel names the primary: {error}"),
                 _ => {}

@@ -68,7 +68,7 @@ impl Redis {
         Ok(())
     }
 
-    /// The keys of every hour and day, and their indexes.
+    /// Every Redis key that holds usage: the hash of each hour and day, and the two sets that list them.
     pub(super) fn usage_keys(&mut self) -> Result<Vec<String>> {
         let mut keys = Vec::new();
         for grain in Grain::ALL {

@@ -1,9 +1,15 @@
--- Applies a batch of writes, atomically. Each does what its twin in sqlite/ does.
+-- Applies a batch of writes atomically, and returns the list of their outcomes.
+-- Each write follows the same rule as in sqlite/. The tests in agreement/ compare the two.
 --
--- KEYS[1] is the format key, whose name ends in "format" after the prefix. ARGV holds the format,
--- the time, the sweep's batch size, the feed's length, the writes, whether they may run when
--- Redis is full, the sender's name and the batch's number. The writes are a JSON list of lists of
--- strings, each a function below and its arguments. Returns a list of outcomes.
+-- KEYS[1]  the key of the store's format, which is the prefix followed by "format"
+-- ARGV[1]  the newest format that the caller knows
+-- ARGV[2]  the present time
+-- ARGV[3]  the most records of one kind to delete at once
+-- ARGV[4]  how many feed entries to keep
+-- ARGV[5]  the writes, as JSON: each is the name of a function in `writes`, then its arguments
+-- ARGV[6]  1 if the writes must run even when Redis is full
+-- ARGV[7]  the sender's name
+-- ARGV[8]  the batch's number
 
 local prefix = KEYS[1]:sub(1, -7)
 local now, batch, feed_length = tonumber(ARGV[2]), tonumber(ARGV[3]), ARGV[4]
@@ -13,8 +19,8 @@ if (tonumber(call('GET', KEYS[1])) or math.huge) > tonumber(ARGV[1]) then
   return redis.error_reply('FORMAT the store was emptied or upgraded')
 end
 
--- A sender that heard no answer sends the batch again, and the first copy may yet arrive. So a
--- receipt holds the number and the outcomes of each sender's last batch. Number 0 needs none.
+-- A sender retries a batch that got no answer, so a batch can arrive twice. A receipt holds the number
+-- and the outcomes of each sender's last batch. A batch with the number 0 is safe to repeat, and has none.
 local receipt, number = prefix .. 'receipt:' .. ARGV[7], tonumber(ARGV[8])
 local RECEIPT_SECONDS = 3600
 if number > 0 then
@@ -23,9 +29,11 @@ if number > 0 then
   if tonumber(last) > number then return redis.error_reply('STALE a later batch has run') end
 end
 
--- A full Redis judges a script by its first write, and never refuses to delete.
+-- A full Redis checks only a script's first write, and it always allows a DEL. So deleting a key that
+-- does not exist lets the rest of the script run.
 if ARGV[6] == '1' then call('DEL', prefix .. 'nothing') end
 
+-- Appends an entry to the feed.
 local function announce(entry)
   call('XADD', prefix .. 'feed', 'MAXLEN', '~', feed_length, '*', 'e', entry)
 end
@@ -58,6 +66,7 @@ local function grant_changed(grant, event, from)
   return 'done'
 end
 
+-- Returns why no token can be issued, or nil. See `Grant::ended`.
 local function ended(grant, claim)
   local terms = grant.terms
   if grant.revoked then return 'revoked' end
@@ -85,21 +94,21 @@ end
 -- The whole script removes at most a batch of tokens, so that Redis is never busy for long.
 local removals_left = batch
 
--- Takes up to `count` from what is left of that.
+-- Returns how many of `count` removals may still be made, and deducts them from `removals_left`.
 local function removals(count)
   count = math.max(0, math.min(count, removals_left))
   removals_left = removals_left - count
   return count
 end
 
--- The oldest tokens of a grant, beyond the `kept` newest, as far as removals are left.
+-- Returns the ids of a grant's tokens apart from the `kept` newest, limited by `removals_left`.
 local function oldest_tokens(grant_id, kept)
   local live = prefix .. 'live:' .. grant_id
   local count = removals(call('ZCARD', live) - kept)
   return count > 0 and call('ZRANGE', live, 0, count - 1) or {}
 end
 
--- A revoked grant's tokens no longer work. Those that do not go now are left to the sweep.
+-- Deletes a batch of a revoked grant's tokens. If more remain, it marks the grant for the sweep.
 local function clear_grant(id)
   for _, token in ipairs(oldest_tokens(id, 0)) do
     remove_token(token)
@@ -186,7 +195,8 @@ function writes.issue(grant_id, id, token, expires_at, claim, audit_refusal, fro
   call('ZADD', live, seq, id)
   announce('T ' .. token)
   if claim ~= '' then call('HSET', grant.key, 'used', grant.used + 1, 'last_used_at', now) end
-  -- The token that this one displaces always goes. More do only after an import.
+  -- The token that the new token displaces is always removed, even if no removals are left. A grant
+  -- exceeds `max_tokens` by more than one only after an import or a large update.
   removals_left = removals_left + 1
   end_oldest_tokens(grant)
   audit(grant, claim ~= '' and 'claimed' or 'issued', id, from)
@@ -201,6 +211,7 @@ function writes.revoke_token(id, from)
   return 'done'
 end
 
+-- Undoes a claim that was reported as failed: ends its token, and gives the use back.
 function writes.unclaim(id)
   local digest, grant_id = remove_token(id)
   if not digest then return 'not_found' end
@@ -210,6 +221,7 @@ function writes.unclaim(id)
   return 'done'
 end
 
+-- Undoes a rotation that was reported as failed.
 function writes.unrotate(id, secret)
   local grant = load_grant(id)
   if not grant or grant.secret ~= secret then return 'not_found' end
@@ -218,7 +230,8 @@ function writes.unrotate(id, secret)
   return grant_changed(grant, 'rotated', 'undone: unconfirmed by the store')
 end
 
--- WAIT covers only what came before a connection's last write, and this is one.
+-- A write with no meaning, to send before WAIT. WAIT covers only the changes up to the last write on its
+-- own connection, so this makes it cover all changes so far.
 function writes.barrier()
   next_seq()
   return 'done'
@@ -381,7 +394,8 @@ function writes.add_usage(sender, batch_number, rows)
   return 'done'
 end
 
--- Drops the oldest hour or day, if it is due. Redis frees its memory in the background.
+-- Deletes the usage of the oldest hour or day, if that starts before `before`. UNLINK frees the memory
+-- in the background.
 local function drop_usage(grain, before)
   local index = prefix .. 'usage:' .. grain
   local start = call('ZRANGEBYSCORE', index, '-inf', '(' .. before, 'LIMIT', 0, 1)[1]

@@ -1,8 +1,10 @@
-//! Sending a batch of writes so that it is applied once, or taken back.
+//! Sends a batch of writes to Redis so that it is applied exactly once, or else undone.
 //!
-//! A write that timed out may have happened. Each batch has a number, under which `write.lua`
-//! keeps its outcomes, so it can be sent again. One that is given up on stays in doubt until Redis
-//! says what became of it, and then whatever it cost a client is undone.
+//! A batch that timed out may still have been applied. So each batch has a number, and `write.lua` saves
+//! the outcomes under that number. A retry then gets the saved outcomes, and changes nothing.
+//!
+//! If every retry fails, the caller is told of the failure and the batch is unconfirmed. When Redis is
+//! back, the sender asks for the batch's outcomes, and undoes each write that cost a client something.
 
 use std::sync::LazyLock;
 
@@ -14,32 +16,35 @@ use crate::store::*;
 static SCRIPT: LazyLock<redis::Script> =
     LazyLock::new(|| redis::Script::new(include_str!("write.lua")));
 
-/// Within the link's timeout, so that a slow replica is told from a dead primary.
+/// How long Redis waits for replicas. It is below the connection's timeout, so that a slow replica is
+/// not mistaken for a dead primary.
 const REPLICA_WAIT_MS: u64 = 700;
 
 #[derive(Clone, Default)]
 struct ScriptCall {
-    /// Zero if repeating the batch does no harm.
+    /// The batch's number, or zero if applying the batch twice does no harm.
     number: u64,
     writes: Vec<Vec<String>>,
+    /// Whether the batch must run even if Redis has reached `maxmemory`.
     when_full: bool,
 }
 
 enum Unconfirmed {
     /// These writes, of the batch with this number, were reported as failed.
     Writes(u64, Vec<Write>),
+    /// The batch that undoes such writes, which has not been confirmed either.
     Undo(ScriptCall),
 }
 
 pub struct BatchSender {
     name: String,
     batches: u64,
-    doubt: Option<Unconfirmed>,
+    unconfirmed: Option<Unconfirmed>,
 }
 
 impl BatchSender {
     pub fn new() -> Self {
-        Self { name: hex::encode(rand::random::<[u8; 8]>()), batches: 0, doubt: None }
+        Self { name: hex::encode(rand::random::<[u8; 8]>()), batches: 0, unconfirmed: None }
     }
 
     fn next_number(&mut self) -> u64 {
@@ -52,7 +57,7 @@ impl Redis {
     pub(super) fn write_once(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>> {
         let revokes = writes.iter().any(Write::is_revocation);
         let within = if revokes { LONG_RETRY } else { SHORT_RETRY };
-        self.retry(within, Self::take_back)?;
+        self.retry(within, Self::undo_unconfirmed)?;
         let is_harmless = |write: &Write| {
             matches!(write, Write::Sweep { .. } | Write::Touch { .. } | Write::AddUsage { .. })
         };
@@ -64,36 +69,37 @@ impl Redis {
         let is_durable = writes.iter().any(Write::is_durable);
         let result = self.retry(within, |store| {
             store.ready()?;
-            // Asking first keeps writes that nobody would hear of from counting against limits.
-            // Revocations go ahead regardless: unconfirmed, they still take effect.
+            // The replicas are checked first, so that a write that is bound to fail does not count against
+            // a limit. A revocation skips this check, because it takes effect even without them.
             if is_durable && !revokes {
                 store.await_replicas()?;
             }
             let outcomes = store.run(&batch, now.wall);
             if batch.number > 0 && matches!(outcomes, Ok(_) | Err(StoreError::Silent(_))) {
-                store.sender.doubt = Some(Unconfirmed::Writes(batch.number, writes.to_vec()));
+                store.sender.unconfirmed = Some(Unconfirmed::Writes(batch.number, writes.to_vec()));
             }
             let outcomes = outcomes?;
             if is_durable {
                 store.await_replicas()?;
             }
-            store.sender.doubt = None;
+            store.sender.unconfirmed = None;
             Ok(outcomes)
         });
         if matches!(result, Err(StoreError::Unavailable(_))) {
-            let _ = self.take_back();
+            let _ = self.undo_unconfirmed();
         }
         result
     }
 
-    /// Settles a batch that is in doubt, if there is one.
-    pub(super) fn take_back(&mut self) -> Result<()> {
-        if self.sender.doubt.is_some() {
+    /// Undoes the unconfirmed batch, if there is one.
+    pub(super) fn undo_unconfirmed(&mut self) -> Result<()> {
+        if self.sender.unconfirmed.is_some() {
             self.ready()?;
         }
-        if let Some(Unconfirmed::Writes(number, writes)) = &self.sender.doubt {
+        if let Some(Unconfirmed::Writes(number, writes)) = &self.sender.unconfirmed {
             let writes = writes.clone();
-            // An empty batch under the same number gets the outcomes, or else shuts that batch out.
+            // An empty batch is sent under the same number. If the real batch has run, this returns its
+            // outcomes. If it has not, this keeps it from running later.
             let outcomes =
                 self.run(&ScriptCall { number: *number, writes: vec![], when_full: true }, 0)?;
             let undo =
@@ -103,12 +109,12 @@ impl Redis {
                 writes: undo.collect(),
                 when_full: true,
             };
-            self.sender.doubt = (!undo.writes.is_empty()).then_some(Unconfirmed::Undo(undo));
+            self.sender.unconfirmed = (!undo.writes.is_empty()).then_some(Unconfirmed::Undo(undo));
         }
-        if let Some(Unconfirmed::Undo(batch)) = &self.sender.doubt {
+        if let Some(Unconfirmed::Undo(batch)) = &self.sender.unconfirmed {
             self.run(&batch.clone(), clock::now())?;
         }
-        self.sender.doubt = None;
+        self.sender.unconfirmed = None;
         Ok(())
     }
 

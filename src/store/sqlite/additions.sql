@@ -1,4 +1,4 @@
--- What format 2 adds to schema.sql. A worker of format 1 that has the file open takes no notice.
+-- What format 2 adds to schema.sql. A format 1 worker that has the file open ignores all of it.
 
 ALTER TABLE grants ADD COLUMN current TEXT; -- JSON; see store/format.rs
 ALTER TABLE audit ADD COLUMN changes TEXT;
@@ -15,20 +15,21 @@ CREATE TABLE usage (
     bytes_out  INTEGER NOT NULL,
     units      INTEGER NOT NULL,
     estimated  INTEGER NOT NULL,
-    millionths INTEGER NOT NULL, -- of the spend
-    rest       INTEGER NOT NULL, -- in millionths of those
+    millionths INTEGER NOT NULL, -- the spend, in millionths of the currency
+    rest       INTEGER NOT NULL, -- the remainder of the spend, in millionths of a millionth
     PRIMARY KEY (grain, start, grant_id, route)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX usage_by_grant ON usage (grant_id, grain, start);
 
--- The last batch of each worker, so that one which is sent again is not added again.
+-- The last batch of each worker, so that a retried batch is not added twice.
 CREATE TABLE usage_senders (
     name   TEXT PRIMARY KEY,
     number INTEGER NOT NULL,
     at     INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID;
 
--- What open calls may yet cost their grants' budgets.
+-- The part of a budget that each open call has reserved. `until` is when the hold expires. It is
+-- negated once the hold has been seen to expire.
 CREATE TABLE holds (
     grant_id   TEXT NOT NULL,
     id         TEXT NOT NULL,

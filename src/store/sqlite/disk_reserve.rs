@@ -1,7 +1,7 @@
 //! Disk space that is kept back, so that a revocation can be written when the disk is full.
 //!
-//! The space is a file beside the store. An ordinary write is made only while that file has its
-//! whole size. A write that cannot wait shrinks the file, and then takes back what is left over.
+//! The reserve is an empty file beside the store. Ordinary writes are refused unless that file has its
+//! full size. An essential write shrinks the file to free space, and afterwards grows it as far as it can.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
@@ -12,10 +12,10 @@ use nix::fcntl::posix_fallocate;
 
 use crate::store::{Result, StoreError};
 
-/// What a store may grow by on a full disk. A revocation adds about 300 bytes.
+/// How many bytes a store can still grow by on a full disk. A revocation adds about 300 bytes.
 pub const SPARE: u64 = 1 << 20;
 
-/// The file's size changes in such steps.
+/// The reserve grows and shrinks by this many bytes at a time.
 const STEP: u64 = 64 << 10;
 
 pub struct DiskReserve(PathBuf);
@@ -33,7 +33,8 @@ impl DiskReserve {
         Self(path.into())
     }
 
-    /// The lock keeps one process from taking the space that another has just released.
+    /// Opens and locks the reserve. The lock keeps one process from refilling the space that another
+    /// process has just freed.
     fn lock(&self, create: bool) -> io::Result<File> {
         let file = OpenOptions::new().write(true).create(create).mode(0o600).open(&self.0)?;
         file.lock().map(|()| file)
@@ -41,7 +42,7 @@ impl DiskReserve {
 
     /// Makes the reserve hold at least `size` bytes. Fails only if the disk is too full for that.
     pub fn keep(&self, size: u64) -> Result<()> {
-        // A reserve that an import has made very large is cut back.
+        // An import can make the reserve very large. It then no longer fits, and is shrunk below.
         let fits = |file: std::fs::Metadata| (size..size + 64 * SPARE).contains(&file.len());
         if self.0.metadata().is_ok_and(fits) {
             return Ok(());
@@ -58,8 +59,8 @@ impl DiskReserve {
         }
     }
 
-    /// Calls `write` again after it has failed for lack of space, with more of the reserve released
-    /// each time. Another program may take what is released, so it is not all released at once.
+    /// Retries a `write` that failed for lack of space, and frees half of the remaining reserve before each
+    /// try. Freeing it all at once would let another program take all of it.
     pub fn spend<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
         let Ok(file) = self.lock(false) else { return write() };
         let whole = file.metadata().map_or(0, |file| file.len());

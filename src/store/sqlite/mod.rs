@@ -33,7 +33,7 @@ pub struct Sqlite {
     db: Connection,
     path: PathBuf,
     inode: Option<u64>,
-    /// Whether commits wait for the disk.
+    /// Whether the connection is currently set to flush each commit to the disk.
     durable: bool,
 }
 
@@ -43,7 +43,7 @@ fn inode(path: &Path) -> Option<u64> {
 
 impl Sqlite {
     pub fn open(path: &Path) -> Result<Self> {
-        // SQLite makes its two side files when the first process opens the store.
+        // Opening can need disk space, because SQLite then creates its `-wal` and `-shm` files.
         let db = match open::open(path) {
             Err(StoreError::NoSpace(_)) => DiskReserve::beside(path).spend(|| open::open(path)),
             opened => opened,
@@ -51,8 +51,8 @@ impl Sqlite {
         Ok(Self { db, path: path.into(), inode: inode(path), durable: true })
     }
 
-    /// Moves all that is in the write-ahead log into the file. Workers never close their
-    /// connections, which is when SQLite would do so by itself.
+    /// Moves the whole write-ahead log into the database file. SQLite does this when its last connection
+    /// closes, but workers exit without closing their connections.
     pub fn checkpoint(&self) -> Result<()> {
         match self.empty_log() {
             Err(StoreError::NoSpace(_)) => {
@@ -63,7 +63,7 @@ impl Sqlite {
     }
 
     fn empty_log(&self) -> Result<()> {
-        // Another worker's checkpoint makes this one fail at once, whatever the busy timeout.
+        // While another worker runs a checkpoint, this fails at once and ignores the busy timeout.
         let started = Instant::now();
         while self.db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))? {
             if started.elapsed() > CHECKPOINT_WITHIN {
@@ -74,8 +74,8 @@ impl Sqlite {
         Ok(())
     }
 
-    /// A file that was deleted or replaced stays usable through this connection, while every other
-    /// process sees the new one. So this connection must not be used again.
+    /// Fails if the database file has been deleted or replaced. This connection would still use the old
+    /// file while other processes use the new file, so it would miss their revocations.
     fn check_same_file(&self) -> Result<()> {
         if inode(&self.path) == self.inode {
             return Ok(());
@@ -126,7 +126,7 @@ impl Store for Sqlite {
         }
         match self.apply(writes, now, kept.is_err()) {
             Err(StoreError::NoSpace(_)) => reserve.spend(|| {
-                // After a checkpoint the log is written from its start again, in the space that it has.
+                // After a checkpoint, SQLite overwrites the log from its start and needs no new space.
                 let _ = self.db.query_row("PRAGMA wal_checkpoint(RESTART)", [], |_| Ok(()));
                 self.apply(writes, now, true)
             }),
@@ -198,7 +198,7 @@ impl Store for Sqlite {
     }
 
     fn import(&mut self, records: &[Record], replace: bool) -> Result<()> {
-        // Room for the index of token ids, which is written in random order.
+        // A cache of 64 MiB holds the index of token ids, which is written in random order.
         self.db.pragma_update(None, "cache_size", -65_536)?;
         self.commit(true, |db| {
             if !replace && !read::grants(db, Seek::NEWEST, 1)?.is_empty() {

@@ -1,6 +1,6 @@
 //! Opening the SQLite file: its mode, its format version and its schema.
 //!
-//! A file that is not ours, or is from a later release, is refused before anything writes to it.
+//! A file from another program or from a later release is refused before anything is written to it.
 
 use std::fs::OpenOptions;
 use std::io::ErrorKind;
@@ -16,7 +16,8 @@ use crate::store::{FIRST_FORMAT, FORMAT, Result, StoreError, feed};
 /// "KWRD", in the header field that SQLite keeps for the owning application.
 const APPLICATION_ID: u32 = 0x4b57_5244;
 
-/// Far longer than any of Keyward's own transactions, and short enough for a waiting client.
+/// How long to wait for another process's lock. This is far longer than Keyward's own transactions take,
+/// and still short enough for a client that is waiting.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 
 pub fn open(path: &Path) -> Result<Connection> {
@@ -28,8 +29,9 @@ pub fn open(path: &Path) -> Result<Connection> {
     })
 }
 
-/// SQLite gives its side files the mode of the database. An existing file must not be opened
-/// here: closing it would drop the locks of this process's other connections.
+/// Creates the database file with mode 0600, which SQLite then copies to its `-wal` and `-shm` files.
+/// An existing file must not be opened here, because closing it would release the POSIX locks of this
+/// process's other connections.
 fn create_private(path: &Path) -> Result<()> {
     match OpenOptions::new().write(true).create_new(true).mode(0o600).open(path) {
         Err(error) if error.kind() != ErrorKind::AlreadyExists => {
@@ -44,14 +46,14 @@ fn connect(path: &Path) -> Result<Connection> {
     let mut db = Connection::open_with_flags(path, flags)?;
     db.busy_timeout(LOCK_WAIT)?;
     db.set_prepared_statement_cache_capacity(64);
-    let is_due = is_new(&db)? || lacks_additions(&db)?;
+    let needs_set_up = is_new(&db)? || lacks_additions(&db)?;
     use_wal(&db)?;
     // Fewer, larger checkpoints write each hot index page once instead of many times.
     db.execute_batch(
         "PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 8000;
          PRAGMA journal_size_limit = 67108864; PRAGMA temp_store = MEMORY;",
     )?;
-    if is_due {
+    if needs_set_up {
         set_up(&mut db)?;
     }
     Ok(db)
@@ -73,7 +75,8 @@ fn is_new(db: &Connection) -> Result<bool> {
     Ok(tables == 0)
 }
 
-/// Switching to WAL ignores the busy timeout when two processes try it at once.
+/// Switches to the write-ahead log. It retries by itself, because SQLite ignores the busy timeout when
+/// two processes switch at once.
 fn use_wal(db: &Connection) -> Result<()> {
     let started = Instant::now();
     loop {
@@ -93,7 +96,7 @@ fn lacks_additions(db: &Connection) -> Result<bool> {
     Ok(!db.column_exists(None, "grants", "current")?)
 }
 
-/// One transaction, so a process that is killed meanwhile leaves the file as it was.
+/// Creates the missing tables in one transaction, so a process that is killed leaves the file unchanged.
 fn set_up(db: &mut Connection) -> Result<()> {
     let tx = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
     if is_new(&tx)? {

@@ -19,13 +19,13 @@ pub fn rows<T>(
     db.prepare_cached(sql)?.query_and_then(params, read)?.collect()
 }
 
-/// Returns how many rows the statement changed.
+/// Runs a statement, and returns how many rows it changed.
 pub fn run(db: &Connection, sql: &str, params: impl Params) -> Result<u64> {
     Ok(db.prepare_cached(sql)?.execute(params)? as u64)
 }
 
-/// The last condition of a query, and what follows it.
-fn run_of(from: Seek) -> (&'static str, u64) {
+/// The end of a query that reads one page, and the position to bind to its first parameter.
+fn page_clause(from: Seek) -> (&'static str, u64) {
     match from {
         Seek::After(position) => ("seq > ? ORDER BY seq LIMIT ?", position),
         Seek::Before(position) => ("seq < ? ORDER BY seq DESC LIMIT ?", position),
@@ -68,8 +68,8 @@ pub fn grant(db: &Connection, id: &str) -> Result<Option<Grant>> {
 }
 
 pub fn grants(db: &Connection, from: Seek, limit: usize) -> Result<Page<Grant>> {
-    let (run, position) = run_of(from);
-    rows(db, &format!("{GRANT} WHERE {run}"), (position, limit), grant_row)
+    let (page, position) = page_clause(from);
+    rows(db, &format!("{GRANT} WHERE {page}"), (position, limit), grant_row)
 }
 
 pub fn tokens(
@@ -80,8 +80,8 @@ pub fn tokens(
 ) -> Result<Page<Token>> {
     let filter = if grant.is_some() { "grant_id = ?" } else { "? IS NULL" };
     let live = "NOT EXISTS (SELECT 1 FROM grants WHERE id = grant_id AND revoked_at > 0)";
-    let (run, position) = run_of(from);
-    let sql = format!("{TOKEN} WHERE {filter} AND {live} AND {run}");
+    let (page, position) = page_clause(from);
+    let sql = format!("{TOKEN} WHERE {filter} AND {live} AND {page}");
     rows(db, &sql, (grant, position, limit), token_row)
 }
 
@@ -108,8 +108,8 @@ pub fn audit(
     from: Seek,
     limit: usize,
 ) -> Result<Page<AuditEntry>> {
-    let (run, position) = run_of(from);
-    let sql = format!("{AUDIT} WHERE (?1 IS NULL OR grant_id = ?1) AND {run}");
+    let (page, position) = page_clause(from);
+    let sql = format!("{AUDIT} WHERE (?1 IS NULL OR grant_id = ?1) AND {page}");
     rows(db, &sql, (grant, position, limit), |row| {
         let (seq, at, event, grant, client, token, from, changes) = row.try_into()?;
         Ok((seq, AuditEntry { at, event, grant, client, token, from, changes }))
@@ -121,9 +121,9 @@ pub fn last_cursor(db: &Connection) -> Result<Cursor> {
     Ok(Cursor(db.query_row(sql, [], |row| row.get(0))?))
 }
 
-/// The feed from the cursor's own entry on, as cursors and texts.
+/// Reads a batch of the feed, starting with the cursor's own entry. Each entry is a cursor and a text.
 pub fn feed_from(db: &Connection, cursor: &Cursor) -> Result<Vec<(String, String)>> {
-    // SQLite compiles a statement again whenever a bare parameter of its LIMIT is bound.
+    // Without the cast, SQLite would compile the statement again each time that LIMIT is bound.
     let sql = "SELECT seq || ' ' || nonce, entry FROM feed
                WHERE seq >= CAST(? AS INTEGER) ORDER BY seq LIMIT CAST(? AS INTEGER)";
     rows(db, sql, (&cursor.0, feed::BATCH), |row| Ok(row.try_into()?))

@@ -10,7 +10,7 @@ CREATE TABLE grants (
     used           INTEGER NOT NULL,
     revoked_at     INTEGER,
     last_used_at   INTEGER,
-    tokens         INTEGER NOT NULL DEFAULT 0 -- kept by the triggers below, for the cap
+    tokens         INTEGER NOT NULL DEFAULT 0 -- the number of its tokens, kept by the triggers below
 ) STRICT;
 
 CREATE TABLE tokens (
@@ -48,7 +48,7 @@ CREATE TABLE audit (
     origin   TEXT NOT NULL
 ) STRICT;
 
--- The nonce tells an entry from one with the same number in another history.
+-- A store that is restored from a copy uses the same numbers again. The nonce tells the entries apart.
 CREATE TABLE feed (
     seq   INTEGER PRIMARY KEY AUTOINCREMENT,
     nonce INTEGER NOT NULL DEFAULT (random()),

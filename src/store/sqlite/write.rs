@@ -9,6 +9,7 @@ use crate::clock::Millis;
 use crate::secret::Digest;
 use crate::store::*;
 
+/// Appends an entry to the feed.
 pub fn announce(db: &Connection, entry: &str) -> Result<()> {
     run(db, "INSERT INTO feed (entry) VALUES (?)", [entry]).map(drop)
 }
@@ -38,7 +39,7 @@ pub fn insert_audit(db: &Connection, entry: &AuditEntry) -> Result<()> {
     run(db, sql, (at, event, grant, client, token, from, changes)).map(drop)
 }
 
-/// The table is made on first use. A release that does not know it leaves it alone.
+/// Stores an encrypted value. The table is created on first use, and older releases ignore it.
 pub fn seal(db: &Connection, sealed: &Sealed) -> Result<Outcome> {
     db.execute_batch(
         "CREATE TABLE IF NOT EXISTS sealed
@@ -147,7 +148,8 @@ impl WriteContext<'_> {
         run(self.db, sql, (to_json(&new.terms), &new.id))?;
         announce(self.db, &format!("G {}", new.id))?;
         self.end_oldest_tokens(new)?;
-        // Any beyond the batch keep their own time, which the mirror cuts at the grant's.
+        // Tokens beyond this batch keep their stored expiry. That is safe, because the mirror also checks
+        // the grant's expiry.
         let until = new.terms.expires_at.unwrap_or(self.now + KEY_TTL);
         for (seq, token) in
             read::tokens(self.db, Some(&new.id), Seek::After(0), SWEEP_BATCH as usize)?
@@ -168,7 +170,8 @@ impl WriteContext<'_> {
             return Ok(Outcome::Done);
         }
         run(self.db, "UPDATE grants SET revoked_at = ? WHERE id = ?", (self.now, &grant.id))?;
-        // Its tokens no longer work. Those that do not go now are left to the sweep.
+        // A revoked grant's tokens stop working at once. One batch is deleted now, and the sweep
+        // deletes the rest.
         let tokens = "DELETE FROM tokens WHERE seq IN
                       (SELECT seq FROM tokens WHERE grant_id = ? LIMIT ?)";
         run(self.db, tokens, (&grant.id, if self.is_full { 0 } else { SWEEP_BATCH }))?;
@@ -216,7 +219,7 @@ impl WriteContext<'_> {
         Ok(Outcome::Done)
     }
 
-    /// Ends those past the grant's `max_tokens`.
+    /// Ends the grant's oldest tokens, until it has no more than `max_tokens`.
     fn end_oldest_tokens(&self, grant: &Grant) -> Result<()> {
         let oldest = "DELETE FROM tokens WHERE seq IN (
                           SELECT seq FROM tokens WHERE grant_id = ?1 ORDER BY seq
@@ -225,7 +228,7 @@ impl WriteContext<'_> {
         self.end_tokens(oldest, (&grant.id, grant.terms.max_tokens, SWEEP_BATCH)).map(drop)
     }
 
-    /// Runs a `DELETE` of tokens and announces them. Returns their grants.
+    /// Runs a `DELETE` of tokens, and adds each token's end to the feed. Returns the tokens' grant ids.
     fn end_tokens(&self, delete: &str, params: impl Params) -> Result<Vec<String>> {
         let ended: Vec<([u8; 32], String)> =
             rows(self.db, delete, params, |row| Ok(row.try_into()?))?;
@@ -250,7 +253,8 @@ impl WriteContext<'_> {
         run(self.db, sql, (at, id)).map(drop)
     }
 
-    /// The table is made on first use. It changes once a minute, so an idle store is rarely written.
+    /// Records the date of this sweep, in a table that is created on first use. The date is updated only
+    /// once a minute, so that an idle store is rarely written.
     fn note_sweep(&self, until: Millis) -> Result<()> {
         self.db.execute_batch(
             "CREATE TABLE IF NOT EXISTS swept (one INTEGER PRIMARY KEY, until INTEGER NOT NULL) STRICT",
