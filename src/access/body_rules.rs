@@ -131,11 +131,11 @@ impl BodyRules {
                 tools.extend(called_tool(&call)?);
             }
         }
-        self.judge(&values).map(|()| values)
+        self.check_values(&values).map(|()| values)
     }
 
     /// Checks values that were read from a body against these rules.
-    pub fn judge(&self, values: &CheckedValues) -> Result<(), Refusal> {
+    pub fn check_values(&self, values: &CheckedValues) -> Result<(), Refusal> {
         if !self.fields.iter().all(|(path, patterns)| all_match(patterns, values.fields.get(path)))
         {
             return Err(Refusal::BODY_FIELD);

@@ -178,7 +178,7 @@ impl Mirror {
     }
 
     /// Whether `digest` belongs to a token or a grant's secret in the mirror.
-    pub fn knows(&self, digest: &Digest) -> bool {
+    pub fn contains_digest(&self, digest: &Digest) -> bool {
         self.tokens.contains_key(digest) || self.by_secret.contains_key(digest)
     }
 
@@ -188,12 +188,12 @@ impl Mirror {
         let generation = self.generation.load(SeqCst);
         match self.token(digest) {
             Some(token) => !token.is_valid(now),
-            None => self.is_whole() && generation == self.generation.load(SeqCst),
+            None => self.is_complete() && generation == self.generation.load(SeqCst),
         }
     }
 
     /// Whether the mirror is complete, which means that no reload is in progress.
-    pub fn is_whole(&self) -> bool {
+    pub fn is_complete(&self) -> bool {
         self.generation.load(SeqCst).is_multiple_of(2)
     }
 
@@ -254,7 +254,7 @@ impl Mirror {
 
     /// Ends a reload. The follower calls this when it has reached the end of the feed.
     pub fn mark_complete(&self) {
-        if !self.is_whole() {
+        if !self.is_complete() {
             self.generation.fetch_add(1, SeqCst);
         }
     }

@@ -40,7 +40,7 @@ use crate::clock::Millis;
 use crate::message::refusal::Refusal;
 use crate::meter::ledger::Ledger;
 use crate::quantity::Limit;
-use crate::route::forwarded::subscriber;
+use crate::route::forwarded::client_network;
 use crate::route::{Route, Routes};
 use crate::secret::Digest;
 use crate::store::{Outcome, StoreLocation, Write, Writer};
@@ -117,18 +117,18 @@ impl Gate {
     async fn look_up<T>(&self, find: impl Fn(&Mirror) -> Option<T>) -> Result<Option<T>, Refusal> {
         // A hit is not trusted while the mirror is reloading. The snapshot may contain a token that
         // the feed entries after the snapshot revoke.
-        if let Some(found) = find(&self.mirror).filter(|_| self.mirror.is_whole()) {
+        if let Some(found) = find(&self.mirror).filter(|_| self.mirror.is_complete()) {
             return Ok(Some(found));
         }
         Box::pin(self.follower.catch_up()).await?;
         let found = find(&self.mirror);
-        if self.mirror.is_whole() { Ok(found) } else { Err(Refusal::STORE_DOWN) }
+        if self.mirror.is_complete() { Ok(found) } else { Err(Refusal::STORE_DOWN) }
     }
 
     /// Counts a failed authentication attempt, and returns the refusal to send: `refusal`, or
     /// `FAILURE_RATE` if the address is over its limit. Valid requests from the address still pass.
     pub fn failed(&self, refusal: Refusal, from: IpAddr) -> Refusal {
-        match self.failures.count(subscriber(from), clock::monotonic()) {
+        match self.failures.count(client_network(from), clock::monotonic()) {
             Ok(()) => refusal,
             Err(seconds) => Refusal::FAILURE_RATE.retry_after(seconds),
         }

@@ -7,7 +7,7 @@ use super::terms::{self, GrantChange, NewGrant};
 use super::validate::Invalid;
 use super::views::*;
 use crate::process::failure::Failure;
-use crate::route::public::Public;
+use crate::route::public::PublicUrls;
 use crate::secret::{Secret, SecretKind};
 use crate::store::{Grant, Outcome, Store, StoreError, Write};
 use crate::{clock, secret, store};
@@ -77,7 +77,7 @@ pub fn find_grant(store: &mut dyn Store, id: &str) -> Result<Grant> {
 /// Performs operations on a store on behalf of an operator.
 pub struct Operator<'a> {
     pub store: &'a mut dyn Store,
-    pub public: Public<'a>,
+    pub public: PublicUrls<'a>,
     /// Who performs the operations, as the audit trail will show it.
     pub from: String,
 }

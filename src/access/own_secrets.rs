@@ -68,21 +68,22 @@ impl OwnSecrets {
     /// session cookie in `request_headers`. If the mirror is reloading, all candidates are kept.
     pub async fn confirm(&mut self, gate: &Gate, request_headers: &HeaderMap) {
         let sessions: Vec<_> = session_cookies(request_headers).collect();
-        let is_known =
-            |text: &Vec<u8>| sessions.contains(&&text[..]) || gate.mirror.knows(&Digest::of(text));
+        let is_known = |text: &Vec<u8>| {
+            sessions.contains(&&text[..]) || gate.mirror.contains_digest(&Digest::of(text))
+        };
         // An unknown candidate may be a secret that is newer than the mirror. A failure to catch up
         // is ignored, because no secrets are created while the store is down.
         if !self.0.iter().all(is_known) {
             let _ = gate.follower.catch_up().await;
         }
-        if gate.mirror.is_whole() {
+        if gate.mirror.is_complete() {
             self.0.retain(is_known);
         }
     }
 
     /// Whether `text` contains any of these secrets.
     #[inline]
-    pub fn are_in(&self, text: &[u8]) -> bool {
+    pub fn occur_in(&self, text: &[u8]) -> bool {
         !self.is_empty()
             && candidates_in(text).iter().any(|candidate| self.0.binary_search(candidate).is_ok())
     }
@@ -90,7 +91,7 @@ impl OwnSecrets {
     /// Returns a header's value without the secrets, or `None` if the whole value must be dropped.
     /// Only `Cookie` and `Sec-WebSocket-Protocol` are filtered item by item.
     fn without_secrets(&self, name: &HeaderName, line: &HeaderValue) -> Option<HeaderValue> {
-        if !self.are_in(line.as_bytes()) {
+        if !self.occur_in(line.as_bytes()) {
             return Some(line.clone());
         }
         let separator: &[u8] = match *name {
@@ -99,7 +100,7 @@ impl OwnSecrets {
             _ => return None,
         };
         let items = line.as_bytes().split(|byte| *byte == separator[0]).map(<[u8]>::trim_ascii);
-        let kept: Vec<_> = items.filter(|item| !self.are_in(item)).collect();
+        let kept: Vec<_> = items.filter(|item| !self.occur_in(item)).collect();
         (!kept.is_empty()).then(|| headers::value(kept.join(separator)))
     }
 
@@ -108,7 +109,7 @@ impl OwnSecrets {
         if self.is_empty() {
             return;
         }
-        let dirty = head.map().iter().filter(|(_, value)| self.are_in(value.as_bytes()));
+        let dirty = head.map().iter().filter(|(_, value)| self.occur_in(value.as_bytes()));
         let mut names: Vec<_> = dirty.map(|(name, _)| name.clone()).collect();
         names.dedup();
         for name in names {

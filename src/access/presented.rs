@@ -117,7 +117,7 @@ pub fn find(
 pub fn is_key_field(name: &HeaderName, value: &[u8]) -> bool {
     let is_key = |text: &[u8]| {
         SecretKind::Token.find(text).or_else(|| SecretKind::Grant.find(text)).is_some()
-            || text.split(|byte| b" :".contains(byte)).any(secret::is_cut_short)
+            || text.split(|byte| b" :".contains(byte)).any(secret::is_truncated_secret)
     };
     // Header names are converted to lower case, so a secret in a name cannot be confirmed by its
     // digest. Looking like a secret has to be enough.

@@ -101,7 +101,7 @@ pub struct NearLimit {
 }
 
 /// Returns the limits of live grants that are at least 80% used, with the highest percentage first.
-pub fn strained(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<NearLimit>> {
+pub fn near_limits(store: &mut dyn Store, mirror: &Mirror) -> store::Result<Vec<NearLimit>> {
     const THRESHOLD_PERCENT: u64 = 80;
     let now = Now::read();
     let near_limit = |counter: Counter| {

@@ -124,7 +124,7 @@ impl Glob {
 
 /// Whether a path segment matches a segment of a `Glob`. A wildcard never matches an empty segment.
 fn segment_matches(pieces: &[Vec<u8>], segment: &[u8]) -> bool {
-    (pieces.len() == 1 || !segment.is_empty()) && text::has_pieces(pieces, segment)
+    (pieces.len() == 1 || !segment.is_empty()) && text::matches_pieces(pieces, segment)
 }
 
 /// A grant's rules. `None` means that the grant has no rules, which allows every request.
@@ -142,11 +142,13 @@ impl Scope {
     /// Refuses a request unless every reading of it is in scope. A request that gives AWS rights to
     /// others also needs a matching rule that names each right.
     pub fn check(&self, readings: &Readings) -> Result<(), Denial> {
-        if let (Some(_), Some(header)) = (&self.0, readings.strays.first()) {
+        if let (Some(_), Some(header)) = (&self.0, readings.out_of_route_headers.first()) {
             return Err(stray(header));
         }
         for resource in &readings.resources {
-            if let Some(reading) = self.first_outside(readings.methods(resource), &resource.paths) {
+            if let Some(reading) =
+                self.first_out_of_scope(readings.methods(resource), &resource.paths)
+            {
                 let second = resource.second.as_deref();
                 let why = "is allowed by no rule of the grant";
                 return Err(denial(Refusal::OUT_OF_SCOPE, reading, second, why));
@@ -167,7 +169,7 @@ impl Scope {
 
     /// Returns the first combination of a method and a path that no rule allows. `paths` are the
     /// readings of one path, starting with the path as it was sent.
-    pub fn first_outside<'a>(
+    pub fn first_out_of_scope<'a>(
         &self,
         methods: &'a [Method],
         paths: &'a [Vec<u8>],
@@ -175,7 +177,7 @@ impl Scope {
         self.first_refused(methods, paths, |_| true)
     }
 
-    /// Like `first_outside`, but considers only the rules for which `applies` returns true.
+    /// Like `first_out_of_scope`, but considers only the rules for which `applies` returns true.
     fn first_refused<'a>(
         &self,
         methods: &'a [Method],
@@ -218,7 +220,7 @@ mod tests {
         let methods: Vec<_> =
             method.parse().into_iter().chain(overrides::in_query(target.query)).collect();
         let paths = path::readings(target.path, false).unwrap();
-        Scope::new(&[rule.into()]).first_outside(&methods, &paths).is_none()
+        Scope::new(&[rule.into()]).first_out_of_scope(&methods, &paths).is_none()
     }
 
     #[test]

@@ -63,11 +63,11 @@ impl CheckedFields {
             Ok(all) => all.into_vec(),
             // `readings` stops early at a NUL, a backslash or a dot segment. Those are legal in a
             // name, so fall back to repeated percent-decoding.
-            Err(path::Unsafe::Climbs(_)) => {
+            Err(path::UnsafePath::Traversal(_)) => {
                 let decode_again = |name: &Vec<u8>| Some(decode(name).into_owned());
                 std::iter::successors(Some(name.to_vec()), decode_again).take(4).collect()
             }
-            Err(path::Unsafe::TooManyReadings) => return Err(Refusal::BODY_SPELLING),
+            Err(path::UnsafePath::TooManyReadings) => return Err(Refusal::BODY_SPELLING),
         };
         match decodings
             .iter()

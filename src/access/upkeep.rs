@@ -87,7 +87,7 @@ impl Backlog {
 
 impl Gate {
     /// Runs `settle` periodically. Never returns.
-    pub async fn keep_settling(&self) {
+    pub async fn keep_flushing_backlog(&self) {
         loop {
             tokio::time::sleep(SETTLE_EVERY).await;
             self.settle(clock::monotonic());
@@ -143,7 +143,7 @@ impl Gate {
     }
 
     /// Waits until no background task holds a clone of `unsettled`.
-    pub async fn all_settled(&self) {
+    pub async fn wait_for_settlements(&self) {
         while Arc::strong_count(&self.unsettled) > 1 {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }

@@ -97,7 +97,7 @@ pub fn terms(terms: &Terms) -> Result<(), Invalid> {
     count("uses", terms.uses)?;
     count("max_tokens", Some(terms.max_tokens))?;
     ensure(
-        (1000..=clock::millis(clock::LONGEST)).contains(&terms.token_ttl),
+        (1000..=clock::millis(clock::MAX_DURATION)).contains(&terms.token_ttl),
         "token_ttl",
         "write a length of time between a second and 100 years",
     )?;

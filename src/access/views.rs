@@ -111,7 +111,7 @@ impl From<Grant> for GrantView {
             allow: terms.allow,
             uses: terms.uses,
             used,
-            token_ttl: clock::format_span(terms.token_ttl),
+            token_ttl: clock::format_duration(terms.token_ttl),
             max_tokens: terms.max_tokens,
             rate: terms.rate,
             quota: terms.quota,
@@ -134,7 +134,7 @@ impl From<Grant> for GrantView {
 impl GrantView {
     /// Whether the grant is a key, which means that its token lasts as long as the grant.
     pub(crate) fn is_key(&self) -> bool {
-        self.token_ttl == clock::format_span(KEY_TTL)
+        self.token_ttl == clock::format_duration(KEY_TTL)
     }
 
     /// Returns a warning for each granted route on which the grant's budget or spend limit will not

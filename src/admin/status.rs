@@ -22,7 +22,7 @@ pub async fn readiness(State(app): State<&'static App>) -> Response {
     let follower = &app.gate.follower;
     let now = clock::monotonic();
     let (code, status) = match () {
-        () if vital::is_lost() || !app.gate.is_fresh(now) || !app.gate.mirror.is_whole() => {
+        () if vital::is_lost() || !app.gate.is_fresh(now) || !app.gate.mirror.is_complete() => {
             (503, "unavailable")
         }
         () if follower.is_failing() => (200, "degraded"),

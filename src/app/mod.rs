@@ -51,7 +51,7 @@ impl App {
                 )
             }),
         })?;
-        config.lend_store(|| Ok(config.store.open()?))?;
+        config.attach_store_to_credentials(|| Ok(config.store.open()?))?;
         let access_log = AccessLog::start(&config.access_log, config.threads)?;
         let metrics = (0..=config.routes.all.len()).map(|_| RouteMetrics::default()).collect();
         Ok(Box::leak(Box::new(Self {

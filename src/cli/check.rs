@@ -109,7 +109,7 @@ fn row(check: &UpstreamCheck) -> [String; 7] {
 
 /// Checks all backends of all routes concurrently.
 async fn check_upstreams(config: &'static Config) -> Result<Vec<UpstreamCheck>> {
-    config.lend_store(|| super::open_store(config))?;
+    config.attach_store_to_credentials(|| super::open_store(config))?;
     let spawn = |(route, forward): (&'static Route, &'static Forward)| {
         forward.backends().map(move |(backend, template)| {
             tokio::spawn(check_backend(route, forward, backend, template))

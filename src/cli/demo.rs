@@ -14,7 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 use super::output::print;
 use crate::access::operations::Operator;
 use crate::access::terms::NewGrant;
-use crate::config::{Config, Files, Need};
+use crate::config::{Config, ConfigScope, ConfigSnapshot};
 use crate::message::headers::{self, Head};
 use crate::message::origin::Origin;
 use crate::message::response::Response;
@@ -60,7 +60,7 @@ pub async fn run() -> Result<()> {
     config["admin"] = json!({"listen": admin, "token": admin_token});
     std::fs::write(&path, serde_yaml::to_string(&config)?)?;
 
-    let config = Config::load(&path, &Files::default(), Need::Routes)?;
+    let config = Config::load(&path, &ConfigSnapshot::default(), ConfigScope::Routes)?;
     let store = &mut *config.store.open()?;
     let mut operator = Operator { store, public: config.public(b"", false), from: "demo".into() };
     let url = operator

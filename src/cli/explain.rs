@@ -6,10 +6,10 @@ use crate::access::operations::find_grant;
 use crate::app::hooks::Hooks;
 use crate::config::Config;
 use crate::process::failure::Result;
-use crate::proxy::explain::{Explain, Explanation, Question};
+use crate::proxy::explain::{Explain, ExplainRequest, Explanation};
 
 pub fn run(config: &Config, hooks: Option<&dyn Hooks>, args: &Explain, json: bool) -> Result<()> {
-    let question = Question::parse(config, args)?;
+    let question = ExplainRequest::parse(config, args)?;
     let grant = match &args.grant {
         Some(id) => Some(find_grant(&mut *super::open_store(config)?, id)?),
         None => None,

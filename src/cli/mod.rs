@@ -21,7 +21,7 @@ use self::args::{Cli, Command, GrantCommand, StoreCommand};
 use self::owner::AsStoreOwner;
 use crate::access::operations::Operator;
 use crate::app::hooks::Hooks;
-use crate::config::{Config, Files, Need};
+use crate::config::{Config, ConfigScope, ConfigSnapshot};
 use crate::process::failure::Result;
 use crate::server::{control, supervisor, worker};
 use crate::store::Store;
@@ -47,7 +47,7 @@ pub fn main(hooks: Option<&'static dyn Hooks>) -> ExitCode {
 
 fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) -> Result<()> {
     let path = config.clone().unwrap_or_else(default_config);
-    let load = |need| Config::load(&path, &Files::default(), need);
+    let load = |need| Config::load(&path, &ConfigSnapshot::default(), need);
     match command {
         Command::Demo => block_on(demo::run()),
         Command::Init { recipe } => init::run(
@@ -57,8 +57,8 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
         ),
         Command::Run => block_on(supervisor::run(&path, || Ok(()))),
         Command::Worker => block_on(worker::run(hooks)),
-        Command::Check { upstreams } => check::run(load(Need::All)?, upstreams, json),
-        Command::Health => block_on(health::run(&load(Need::Store)?)),
+        Command::Check { upstreams } => check::run(load(ConfigScope::All)?, upstreams, json),
+        Command::Health => block_on(health::run(&load(ConfigScope::Store)?)),
         Command::Reload => {
             output::warn(&block_on(control::reload(&path))?);
             output::print("Reloaded.")
@@ -66,9 +66,9 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
         Command::Grant(command) => {
             let config = load(
                 if matches!(command, GrantCommand::Create(_) | GrantCommand::Update { .. }) {
-                    Need::Routes
+                    ConfigScope::Routes
                 } else {
-                    Need::Store
+                    ConfigScope::Store
                 },
             )?;
             if let GrantCommand::Create(new) = &command {
@@ -76,24 +76,26 @@ fn run(Cli { config, json, command }: Cli, hooks: Option<&'static dyn Hooks>) ->
             }
             with_operator(&config, |operator| records::grant(operator, command, json))
         }
-        Command::Token(command) => {
-            with_operator(&load(Need::Store)?, |operator| records::token(operator, command, json))
-        }
-        Command::Audit(filter) => {
-            with_operator(&load(Need::Store)?, |operator| records::audit(operator, filter, json))
-        }
+        Command::Token(command) => with_operator(&load(ConfigScope::Store)?, |operator| {
+            records::token(operator, command, json)
+        }),
+        Command::Audit(filter) => with_operator(&load(ConfigScope::Store)?, |operator| {
+            records::audit(operator, filter, json)
+        }),
         Command::Usage { filter, csv } => {
-            let config = load(Need::Store)?;
+            let config = load(ConfigScope::Store)?;
             with_operator(&config, |operator| {
                 records::usage(&operator.usage(&filter, &config.retention)?, json, csv)
             })
         }
-        Command::Explain(request) => explain::run(&load(Need::Routes)?, hooks, &request, json),
+        Command::Explain(request) => {
+            explain::run(&load(ConfigScope::Routes)?, hooks, &request, json)
+        }
         Command::Store(StoreCommand::Export { file }) => {
-            transfer::export(&load(Need::Store)?, &file, json)
+            transfer::export(&load(ConfigScope::Store)?, &file, json)
         }
         Command::Store(StoreCommand::Import { file, replace }) => {
-            transfer::import(&load(Need::Store)?, &file, replace, json)
+            transfer::import(&load(ConfigScope::Store)?, &file, replace, json)
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

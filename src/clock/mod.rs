@@ -16,7 +16,7 @@ pub type Millis = u64;
 
 /// The longest duration that Keyward accepts, about 100 years. Any current time plus this duration
 /// can be represented exactly in RFC 3339, SQLite and Lua.
-pub const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
+pub const MAX_DURATION: Duration = Duration::from_secs(100 * 366 * 86_400);
 
 pub const HOUR: Millis = 3_600_000;
 pub const DAY: Millis = 24 * HOUR;
@@ -30,10 +30,11 @@ pub fn now() -> Millis {
 }
 
 /// Reads a clock that never jumps, and that keeps running while the machine is suspended. Its
-/// values must not be stored. They are offset by `LONGEST`, so that zero always means long ago.
+/// values must not be stored. They are offset by `MAX_DURATION`, so that zero always means long
+/// ago.
 pub fn monotonic() -> Millis {
     let since_boot = ClockId::CLOCK_BOOTTIME.now().expect("every Linux has this clock");
-    millis(LONGEST)
+    millis(MAX_DURATION)
         + since_boot.tv_sec() as Millis * 1000
         + since_boot.tv_nsec() as Millis / 1_000_000
 }
@@ -77,8 +78,8 @@ fn terms(mut text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// Parses a duration such as `30s` or `1h30m`, which must be between 1 ms and `LONGEST`.
-pub fn parse_span(text: &str) -> Result<Duration, &'static str> {
+/// Parses a duration such as `30s` or `1h30m`, which must be between 1 ms and `MAX_DURATION`.
+pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     // Parse each term separately, because humantime panics when its own sum overflows.
     let mut span = Duration::ZERO;
     for term in terms(text.trim()) {
@@ -86,7 +87,7 @@ pub fn parse_span(text: &str) -> Result<Duration, &'static str> {
             |_| "write a length of time with its unit, such as 500ms, 30s, 10m, 1h or 30d",
         )?);
     }
-    if span < Duration::from_millis(1) || span > LONGEST {
+    if span < Duration::from_millis(1) || span > MAX_DURATION {
         return Err("write a length of time between 1ms and 100 years");
     }
     Ok(span)
@@ -103,14 +104,14 @@ pub fn parse_instant(text: &str) -> Option<Millis> {
 pub fn parse_since(text: &str) -> Result<Millis, &'static str> {
     match parse_instant(text) {
         Some(instant) => Ok(instant),
-        None => parse_span(text)
+        None => parse_duration(text)
             .map(|span| now().saturating_sub(millis(span)))
             .map_err(|_| "write how long ago, such as 7d, or a date such as 2026-12-01"),
     }
 }
 
 /// Formats a duration in the largest unit that divides it exactly.
-pub fn format_span(span: Millis) -> String {
+pub fn format_duration(span: Millis) -> String {
     let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
     let fits = |(size, _): &(u64, _)| span.is_multiple_of(*size);
     let (size, unit) = units.into_iter().find(fits).unwrap_or((1, "ms"));
@@ -125,8 +126,8 @@ mod tests {
 
     #[test]
     fn spans_need_a_unit_and_a_sane_size() {
-        assert_eq!(parse_span("30d"), Ok(Duration::from_secs(30 * 86_400)));
-        assert_eq!(parse_span("1h30m 1.5 s"), Ok(Duration::from_millis(5_401_500)));
+        assert_eq!(parse_duration("30d"), Ok(Duration::from_secs(30 * 86_400)));
+        assert_eq!(parse_duration("1h30m 1.5 s"), Ok(Duration::from_millis(5_401_500)));
         for bad in [
             "30",
             "0s",
@@ -138,7 +139,7 @@ mod tests {
             "584542046090y 7M 15d 17h 4m 4s 1000ms",
             "1h 5",
         ] {
-            assert!(parse_span(bad).is_err(), "{bad}");
+            assert!(parse_duration(bad).is_err(), "{bad}");
         }
     }
 
@@ -147,13 +148,13 @@ mod tests {
 
         #[test]
         fn no_sum_overflows(text in "((1844674407370955161[45]|1000|999999999|1\\.5|0\\.9{9,20}) ?(ns|ms|s|y) ?){1,4}") {
-            prop_assert!(parse_span(&text).ok().is_none_or(|span| span <= LONGEST));
+            prop_assert!(parse_duration(&text).ok().is_none_or(|span| span <= MAX_DURATION));
         }
 
         #[test]
         fn a_formatted_span_reads_back(count in 1u64..30_000, unit in 0usize..4) {
             let span = count * [1, 1000, 60_000, 86_400_000][unit];
-            prop_assert_eq!(parse_span(&format_span(span)).map(millis), Ok(span));
+            prop_assert_eq!(parse_duration(&format_duration(span)).map(millis), Ok(span));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::reader::Field;
 use super::values;
-use crate::clock::parse_span;
+use crate::clock::parse_duration;
 use crate::route::Routes;
 use crate::route::cors::{Cors, parse_origin};
 
@@ -20,7 +20,7 @@ pub fn read(field: &Field) -> Cors {
         headers: names("headers"),
         expose: names("expose"),
         credentials: section.parse("credentials", values::flag).unwrap_or(false),
-        max_age: section.parse("max_age", parse_span).unwrap_or(Cors::default().max_age),
+        max_age: section.parse("max_age", parse_duration).unwrap_or(Cors::default().max_age),
     };
     field.check(
         !(cors.credentials && allows_all(&cors.origins)),

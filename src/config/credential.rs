@@ -17,7 +17,7 @@ pub const TOO_SHORT: &str =
 /// Warns if one of `secrets` is an ordinary word or number. The echo guard would mask such a secret
 /// even in responses that contain it by coincidence.
 pub fn warn_of_common_text<'a>(field: &Field, secrets: impl IntoIterator<Item = &'a Secret>) {
-    if secrets.into_iter().any(|secret| parts::occurs_in_text(secret.expose())) {
+    if secrets.into_iter().any(|secret| parts::may_occur_by_chance(secret.expose())) {
         field.warn(
             "this secret is a word or a number that ordinary text holds, and the echo guard masks it \
              wherever it stands; use a random one",
@@ -64,14 +64,14 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
             }
             _ => return field.fail("this kind of credential is not supported"),
         };
-        if route.guarded.is_some() && auth.is_weak {
+        if route.guarded.is_some() && auth.is_too_short {
             field.warn(TOO_SHORT);
         } else if route.guarded.is_some() {
             warn_of_common_text(&field, auth.secrets());
         }
     }
     if let Some(others) = &route.guarded {
-        others.iter().for_each(|secret| auth.hide(secret));
+        others.iter().for_each(|secret| auth.add_secret(secret));
         auth.turn_on_echo_guard();
     }
     Some(Credential::Fixed(auth.into()))

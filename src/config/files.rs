@@ -25,7 +25,7 @@ const PREVIOUS_VAULT_PREFIX: &str = "\0last ";
 /// The contents of each file by path, and each vault value by prefixed name. Clones share the same
 /// map. The type does not implement `Debug`, because it holds secrets.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Files(Arc<Mutex<BTreeMap<String, Vec<u8>>>>);
+pub struct ConfigSnapshot(Arc<Mutex<BTreeMap<String, Vec<u8>>>>);
 
 fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -36,7 +36,7 @@ fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-impl Files {
+impl ConfigSnapshot {
     fn contents(&self) -> MutexGuard<'_, BTreeMap<String, Vec<u8>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

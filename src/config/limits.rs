@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::reader::Section;
 use super::values::{number, size};
-use crate::clock::parse_span;
+use crate::clock::parse_duration;
 use crate::credential::aws::Signer;
 use crate::quantity::{Limit, Period};
 use crate::route::Routes;
@@ -85,7 +85,7 @@ pub fn read(top: &Section) -> Limits {
     let bytes = |key, range, default| {
         section.parse(key, size(range)).map_or(default, |bytes| bytes as usize)
     };
-    let span = |key, default| section.parse(key, parse_span).unwrap_or(default);
+    let span = |key, default| section.parse(key, parse_duration).unwrap_or(default);
     let rate = |key, default| section.parse(key, str::parse).unwrap_or(default);
     let checked_body =
         section.parse("checked_body", size(0..=1 << 30)).unwrap_or(default.checked_body);

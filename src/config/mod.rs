@@ -31,13 +31,13 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-pub use self::files::Files;
+pub use self::files::ConfigSnapshot;
 pub use self::limits::Limits;
 pub use self::listeners::Listener;
 use self::reader::{Field, ReadContext, Section};
 use crate::access::Retention;
 use crate::certificates::acme::Acme;
-use crate::clock::{Millis, parse_span};
+use crate::clock::{Millis, parse_duration};
 use crate::credential::Credential;
 use crate::credential::vault::Vault;
 use crate::message::headers::CasedName;
@@ -47,7 +47,7 @@ use crate::quantity::LARGEST_COUNT;
 use crate::route::Routes;
 use crate::route::cors::Cors;
 use crate::route::forwarded::parse_network;
-use crate::route::public::{Public, PublicUrl};
+use crate::route::public::{PublicUrl, PublicUrls};
 use crate::secret::AdminToken;
 use crate::store::{Store, StoreLocation, Writer};
 use crate::telemetry::access_log::LogDestination;
@@ -120,7 +120,7 @@ pub struct Config {
 
 /// The part of the config that a command depends on.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Need {
+pub enum ConfigScope {
     /// The whole config, including every secret and private key.
     All,
     /// The routes, but not their credentials or any private key. The user who runs the command may
@@ -170,7 +170,11 @@ fn format_problems(file: &Path, mut problems: Vec<ConfigProblem>) -> Vec<String>
 
 impl Config {
     /// Reads and validates the config in `file`. Every file is read through `files`.
-    pub fn load(file: &Path, files: &Files, need: Need) -> Result<Self, ConfigError> {
+    pub fn load(
+        file: &Path,
+        files: &ConfigSnapshot,
+        need: ConfigScope,
+    ) -> Result<Self, ConfigError> {
         let fail = |(line, message)| {
             ConfigError(format_problems(
                 file,
@@ -207,7 +211,8 @@ impl Config {
             }
         }
         let mut problems = context.problems.take();
-        problems.retain(|problem| need != Need::Store || !problem.key.starts_with("routes."));
+        problems
+            .retain(|problem| need != ConfigScope::Store || !problem.key.starts_with("routes."));
         match problems {
             problems if problems.is_empty() => {
                 let certificates = context.certificates.take();
@@ -227,7 +232,7 @@ impl Config {
 
     /// Gives store access to the credentials that save a refresh token in the store. Calls `open`
     /// only if there is such a credential.
-    pub fn lend_store(
+    pub fn attach_store_to_credentials(
         &self,
         open: impl FnOnce() -> failure::Result<Box<dyn Store>>,
     ) -> failure::Result<()> {
@@ -241,8 +246,8 @@ impl Config {
 
     /// Returns Keyward's public addresses, as seen by a client that sent its request to `host`.
     /// `host` is empty if there is no request, as in a CLI command.
-    pub fn public<'a>(&'a self, host: &'a [u8], tls: bool) -> Public<'a> {
-        Public {
+    pub fn public<'a>(&'a self, host: &'a [u8], tls: bool) -> PublicUrls<'a> {
+        PublicUrls {
             url: &self.public_url,
             token_path: &self.token_path,
             routes: &self.routes,
@@ -284,7 +289,7 @@ fn compile(top: &Section) -> Config {
     let usage_retention = |key, days: u64| {
         usage
             .as_ref()
-            .and_then(|usage| usage.parse(key, parse_span))
+            .and_then(|usage| usage.parse(key, parse_duration))
             .unwrap_or(Duration::from_secs(days * 86_400))
     };
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -296,7 +301,7 @@ fn compile(top: &Section) -> Config {
         store,
         store_grace: top.parse("store_grace", store_grace).unwrap_or(Duration::from_secs(60)),
         retention: Retention {
-            age: audit.parse("keep", parse_span).unwrap_or(Duration::from_secs(90 * 86_400)),
+            age: audit.parse("keep", parse_duration).unwrap_or(Duration::from_secs(90 * 86_400)),
             entries: audit
                 .parse("max_entries", values::number(1..=LARGEST_COUNT))
                 .unwrap_or(1_000_000),
@@ -317,10 +322,10 @@ fn compile(top: &Section) -> Config {
             .enabled("tracing")
             .and_then(|field| tracing::read(field, &upstream::direct_network(top))),
         limits,
-        drain: reload.parse("drain", parse_span).unwrap_or(Duration::from_secs(3600)),
+        drain: reload.parse("drain", parse_duration).unwrap_or(Duration::from_secs(3600)),
         watches_files: reload.parse("watch", values::flag).unwrap_or(false),
         vault: top.field.context.vault.get().map(|fetcher| fetcher.vault.clone()),
-        start_timeout: reload.parse("timeout", parse_span).unwrap_or(START_TIMEOUT),
+        start_timeout: reload.parse("timeout", parse_duration).unwrap_or(START_TIMEOUT),
         trusted_proxies: top.list("trusted_proxies", parse_network),
         request_id: match top.get("request_id") {
             Some(field) => (!field.is_off()).then(|| field.parse(request_id)).flatten(),
@@ -333,7 +338,7 @@ fn compile(top: &Section) -> Config {
 }
 
 fn store_grace(text: &str) -> Result<Duration, &'static str> {
-    match parse_span(text)? {
+    match parse_duration(text)? {
         span if span < Duration::from_millis(500) => {
             Err("write 500ms or more: the store is read every 100ms")
         }
@@ -362,7 +367,7 @@ fn access_log(field: &Field) -> Option<LogDestination> {
 }
 
 /// Reports an error if the folder of `file` is missing or if `file` is itself a folder. The check
-/// runs only for `Need::All`.
+/// runs only for `ConfigScope::All`.
 fn check_folder(field: &Field, file: &Path) {
     if let Some(folder) = file.parent().filter(|_| field.reads_secrets()) {
         field.check(

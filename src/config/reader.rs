@@ -11,9 +11,9 @@ use std::collections::HashSet;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use super::files::Files;
+use super::files::ConfigSnapshot;
 use super::yaml::{YamlNode, YamlValue};
-use super::{ConfigProblem, Need};
+use super::{ConfigProblem, ConfigScope};
 use crate::clock::Millis;
 use crate::credential::vault::Fetcher;
 
@@ -21,8 +21,8 @@ use crate::credential::vault::Fetcher;
 pub struct ReadContext<'a> {
     /// The folder of the config file. Relative paths are resolved against it.
     pub folder: &'a Path,
-    pub files: &'a Files,
-    pub need: Need,
+    pub files: &'a ConfigSnapshot,
+    pub need: ConfigScope,
     /// Fetches `{vault: …}` secrets. It is set once the `vault` section has been read.
     pub vault: OnceCell<Fetcher>,
     pub problems: RefCell<Vec<ConfigProblem>>,
@@ -126,7 +126,7 @@ impl<'a> Field<'a> {
             _ if let Some((name, value)) = self.node.variable().zip(self.variable()) => {
                 // An operator's shell seldom has all of the service's variables. A command that
                 // needs only the store therefore ignores missing variables in other sections.
-                let is_needed = self.context.need != Need::Store
+                let is_needed = self.context.need != ConfigScope::Store
                     || ["store", "redis", "vault"].iter().any(|key| self.key.starts_with(key));
                 value.map_err(|why| self.check(!is_needed, why.replace("NAME", name))).ok()
             }

@@ -4,14 +4,15 @@ use http::HeaderName;
 
 use super::reader::{Field, Section};
 use super::{cors, credential, meter, upstream, values};
-use crate::clock::parse_span;
+use crate::clock::parse_duration;
 use crate::credential::auth::{Auth, secrets_in};
-use crate::credential::aws::{LONGEST_HASHED, Signer};
-use crate::guard::SHORTEST_BARE;
+use crate::credential::aws::{MAX_HASHED_BODY, Signer};
+use crate::guard::MIN_SECRET_LENGTH;
 use crate::message::headers::CasedName;
 use crate::message::target;
+use crate::route::conditions::{Conditions, parse_host};
 use crate::route::links::Format;
-use crate::route::pattern::{Conditions, Pattern};
+use crate::route::pattern::Pattern;
 use crate::route::rules::{HeaderTemplate, Rules};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
 use crate::secret::Secret;
@@ -126,7 +127,7 @@ fn conditions(matching: &Section) -> Conditions {
         methods.push(http::Method::HEAD);
     }
     Conditions {
-        hosts: matching.list("hosts", pattern::parse_host),
+        hosts: matching.list("hosts", parse_host),
         methods,
         headers: headers.into_iter().filter_map(header).collect(),
     }
@@ -139,7 +140,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let (mut key_headers, secrets): (Vec<_>, Vec<_>) = secret_headers.into_iter().unzip();
     let secrets = secrets.concat();
     let is_guarded = section.parse("echo_guard", values::flag).unwrap_or(true);
-    if is_guarded && secrets.iter().any(|secret| secret.expose().len() < SHORTEST_BARE) {
+    if is_guarded && secrets.iter().any(|secret| secret.expose().len() < MIN_SECRET_LENGTH) {
         section.get("request_headers").inspect(|field| field.warn(credential::TOO_SHORT));
     } else if is_guarded {
         section
@@ -167,7 +168,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets)?;
     let hashes_body = credential.signer().is_some_and(Signer::hashes_body);
     let inherited_max = match hashes_body {
-        true => Some(inherited.max_body.unwrap_or(u64::MAX).min(LONGEST_HASHED)),
+        true => Some(inherited.max_body.unwrap_or(u64::MAX).min(MAX_HASHED_BODY)),
         false => inherited.max_body,
     };
     let auth = credential.fixed();
@@ -178,7 +179,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         key_parameter: auth.and_then(Auth::parameter_name),
         pass_cookies: pass_cookies.unwrap_or(!has_secret),
         forwarded: forwarded.unwrap_or(true),
-        usual_prefix: <_>::default(),
+        cached_prefix: <_>::default(),
         body_links,
         rate,
         meter,
@@ -210,7 +211,7 @@ fn body_links(route: &Section) -> Vec<Format> {
 fn timeouts(route: &Section) -> Timeouts {
     let section = route.section("timeouts", &["connect", "read", "write", "idle"]);
     let default = Timeouts::default();
-    let read = |key, default| section.parse(key, parse_span).unwrap_or(default);
+    let read = |key, default| section.parse(key, parse_duration).unwrap_or(default);
     Timeouts {
         connect: read("connect", default.connect),
         read: read("read", default.read),

@@ -2,7 +2,7 @@
 
 use super::reader::{Field, read_variable};
 use super::yaml::YamlValue;
-use super::{Need, text};
+use super::{ConfigScope, text};
 use crate::secret::Secret;
 
 /// The placeholder for a secret that the command does not need.
@@ -11,7 +11,7 @@ const UNREAD: &str = "unread-secret";
 impl Field<'_> {
     /// Whether the command reads the secrets and key files that only a running server needs.
     pub fn reads_secrets(&self) -> bool {
-        self.context.need == Need::All
+        self.context.need == ConfigScope::All
     }
 
     /// Reads a single-line secret. If the command does not need secrets, a reference yields a

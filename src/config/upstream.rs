@@ -9,7 +9,7 @@ use rustls::pki_types::ServerName;
 use super::oauth::{PLAIN_HTTP, RouteContext};
 use super::reader::{Field, Section};
 use super::{credential, tls, values};
-use crate::clock::parse_span;
+use crate::clock::parse_duration;
 use crate::credential::Credential;
 use crate::message::origin::{Origin, is_authority};
 use crate::route::Timeouts;
@@ -154,8 +154,8 @@ fn health(route: &Section) -> health::Policy {
         failures: section
             .parse("failures", values::number(1..=1000))
             .map_or(default.failures, |count| count as u32),
-        cooldown: section.parse("cooldown", parse_span).unwrap_or(default.cooldown),
+        cooldown: section.parse("cooldown", parse_duration).unwrap_or(default.cooldown),
         path: section.parse("path", path),
-        interval: section.parse("interval", parse_span).unwrap_or(default.interval),
+        interval: section.parse("interval", parse_duration).unwrap_or(default.interval),
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use http::{HeaderName, Method};
 
-use crate::clock::parse_span;
+use crate::clock::parse_duration;
 use crate::message::headers::CasedName;
 
 pub fn flag(text: &str) -> Result<bool, &'static str> {
@@ -59,7 +59,7 @@ pub fn size(range: RangeInclusive<u64>) -> impl Fn(&str) -> Result<u64, String> 
 }
 
 pub fn at_least_a_second(text: &str) -> Result<Duration, &'static str> {
-    Some(parse_span(text)?).filter(|span| span.as_secs() > 0).ok_or("write a second or more")
+    Some(parse_duration(text)?).filter(|span| span.as_secs() > 0).ok_or("write a second or more")
 }
 
 pub fn address(text: &str) -> Result<SocketAddr, &'static str> {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::reader::{Field, Section};
-use super::{Need, values};
-use crate::credential::vault::{self, Fetcher, Proof, Vault, VaultError, VaultLogin};
+use super::{ConfigScope, values};
+use crate::credential::vault::{self, Fetcher, LoginSecret, Vault, VaultError, VaultLogin};
 use crate::message::origin::Origin;
 use crate::secret::Secret;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint};
@@ -40,10 +40,10 @@ fn reference(text: &str) -> Result<(String, &str), &'static str> {
 
 /// Reads a secret that Keyward logs in to the vault with. For `{file: PATH}`, only the path is
 /// kept, and the file is not read now.
-fn proof(field: &Field) -> Option<Proof> {
+fn proof(field: &Field) -> Option<LoginSecret> {
     match field.node.get("file") {
-        Some(_) => field.section(&["file"]).get("file")?.path().map(Proof::File),
-        None => field.secret_if(true).map(Proof::Text),
+        Some(_) => field.section(&["file"]).get("file")?.path().map(LoginSecret::File),
+        None => field.secret_if(true).map(LoginSecret::Text),
     }
 }
 
@@ -62,7 +62,7 @@ fn login(section: &Section) -> Option<VaultLogin> {
         }
         [None, None, Some(kubernetes)] => {
             let method = kubernetes.section(&["role", "token", "mount"]);
-            let default = || Some(Proof::File(SERVICE_ACCOUNT.into()));
+            let default = || Some(LoginSecret::File(SERVICE_ACCOUNT.into()));
             Some(VaultLogin::Kubernetes {
                 mount: mount(&method, "kubernetes"),
                 role: method.require("role")?.text()?.into(),
@@ -78,7 +78,7 @@ fn login(section: &Section) -> Option<VaultLogin> {
 pub fn is_needed(top: &Section) -> bool {
     let sentinels = top.get("redis").and_then(|redis| redis.node.get("sentinels"));
     let store_nodes = top.get("store").map(|store| store.node).into_iter().chain(sentinels);
-    top.field.context.need == Need::All || { store_nodes }.any(|node| node.mentions("vault"))
+    top.field.context.need == ConfigScope::All || { store_nodes }.any(|node| node.mentions("vault"))
 }
 
 pub fn read(section: &Section, connect: ConnectOptions) -> Option<Fetcher> {
@@ -121,7 +121,7 @@ impl Field<'_> {
                 return self.fail(format!("the secret at {path} has no text in this field"));
             }
             Ok(text) => text,
-            Err(why @ VaultError::Away(_))
+            Err(why @ VaultError::Unavailable(_))
                 if let Some(previous) = files.previous_vault_value(&path, name) =>
             {
                 self.warn(format!("{why}; the last value serves"));

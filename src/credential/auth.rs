@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use http::{HeaderName, HeaderValue};
 
 use super::aws::Signer;
-use crate::guard::{SHORTEST_BARE, Scanner, parts};
+use crate::guard::{MIN_SECRET_LENGTH, Scanner, parts};
 use crate::message::draft::Draft;
 use crate::message::headers::{CasedName, Head};
 use crate::message::refusal::Refusal;
@@ -28,7 +28,7 @@ pub struct Auth {
     /// The strings that would reveal the credential.
     secrets: Vec<Secret>,
     /// Whether the secret is too short for the echo guard to search for on its own.
-    pub is_weak: bool,
+    pub is_too_short: bool,
     /// The echo guard's scanner for `secrets`, or `None` if the echo guard is off.
     pub scanner: Option<Arc<Scanner>>,
     pub fields: TokenFields,
@@ -44,11 +44,11 @@ impl Auth {
         let encoded = basic_auth(username.expose(), password.expose());
         let mut auth = Self::authorization("Basic", &encoded);
         let secret = parts::of_login(username.expose(), password.expose());
-        auth.is_weak = secret.is_none();
+        auth.is_too_short = secret.is_none();
         auth.secrets = vec![Secret::new(encoded.expose().trim_end_matches('='))];
         auth.secrets.extend(secret);
-        if auth.is_weak {
-            auth.hide(&Secret::new(format!("{}:{}", username.expose(), password.expose())));
+        if auth.is_too_short {
+            auth.add_secret(&Secret::new(format!("{}:{}", username.expose(), password.expose())));
         }
         auth
     }
@@ -62,8 +62,8 @@ impl Auth {
         let mut sent = headers::value(value.expose().to_owned());
         sent.set_sensitive(true);
         let secrets = secrets_in(&name, value);
-        let is_weak = parts::is_short(value.expose());
-        Self { header: Some((name, sent)), secrets, is_weak, ..Self::default() }
+        let is_too_short = parts::is_short(value.expose());
+        Self { header: Some((name, sent)), secrets, is_too_short, ..Self::default() }
     }
 
     pub fn query(name: &str, value: &Secret) -> Self {
@@ -72,11 +72,11 @@ impl Auth {
         pair.push(b'=');
         query::push_component(&mut pair, value.expose().as_bytes());
         let mut secrets = parts::of_value(value.expose(), false);
-        let is_weak = secrets.is_empty();
-        if is_weak {
+        let is_too_short = secrets.is_empty();
+        if is_too_short {
             secrets.push(Secret::new(format!("{name}={}", value.expose())));
         }
-        Self { pair: Some(pair), secrets, is_weak, ..Self::default() }
+        Self { pair: Some(pair), secrets, is_too_short, ..Self::default() }
     }
 
     pub fn aws(signer: Signer) -> Self {
@@ -86,7 +86,7 @@ impl Auth {
         let mut auth = Self { secrets: vec![signature], ..Self::default() };
         std::iter::once(&signer.secret_key)
             .chain(&signer.session_token)
-            .for_each(|key| auth.hide(key));
+            .for_each(|key| auth.add_secret(key));
         Self { signer: Some(signer.into()), ..auth }
     }
 
@@ -105,8 +105,8 @@ impl Auth {
 
     /// Adds `secret` to the strings that the echo guard searches for, unless it is short enough to
     /// occur by chance.
-    pub fn hide(&mut self, secret: &Secret) {
-        if secret.expose().len() >= SHORTEST_BARE {
+    pub fn add_secret(&mut self, secret: &Secret) {
+        if secret.expose().len() >= MIN_SECRET_LENGTH {
             self.secrets.push(secret.clone());
         }
     }

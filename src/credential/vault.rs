@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 pub enum VaultError {
     /// The vault is unreachable, sealed or overloaded.
     #[error("the vault is unavailable: {0}")]
-    Away(String),
+    Unavailable(String),
     #[error("{0}")]
     Refused(String),
 }
@@ -31,15 +31,15 @@ type Result<T> = std::result::Result<T, VaultError>;
 
 /// A secret with which Keyward logs in to the vault. A file is read again for each login, because
 /// an agent or Kubernetes may replace it.
-pub enum Proof {
+pub enum LoginSecret {
     Text(Secret),
     File(PathBuf),
 }
 
 pub enum VaultLogin {
-    Token(Proof),
-    AppRole { mount: String, role_id: Secret, secret_id: Proof },
-    Kubernetes { mount: String, role: String, token: Proof },
+    Token(LoginSecret),
+    AppRole { mount: String, role_id: Secret, secret_id: LoginSecret },
+    Kubernetes { mount: String, role: String, token: LoginSecret },
 }
 
 pub struct Vault {
@@ -54,7 +54,7 @@ pub struct Vault {
     pub session: parking_lot::Mutex<Option<Secret>>,
 }
 
-impl Proof {
+impl LoginSecret {
     fn read(&self) -> Result<Secret> {
         match self {
             Self::Text(text) => Ok(text.clone()),
@@ -91,9 +91,9 @@ impl Vault {
         }
         let body = body.map(|body| body.to_string()).unwrap_or_default();
         let response = call(&self.endpoint, head, body.into(), TIMEOUT).await;
-        match response.map_err(|why| VaultError::Away(why.to_string()))? {
+        match response.map_err(|why| VaultError::Unavailable(why.to_string()))? {
             response if matches!(response.status, 300..400 | 412 | 429 | 500..) => {
-                Err(VaultError::Away(format!("it answered {}", response.status)))
+                Err(VaultError::Unavailable(format!("it answered {}", response.status)))
             }
             response => {
                 Ok((response.status, serde_json::from_slice(&response.body).unwrap_or_default()))
@@ -185,7 +185,8 @@ impl Fetcher {
         let mut cache = self.cache.borrow_mut();
         // Once the vault has been unavailable, other paths fail at once instead of each waiting for
         // a timeout.
-        let is_unavailable = |result: &&Result<_>| matches!(result, Err(VaultError::Away(_)));
+        let is_unavailable =
+            |result: &&Result<_>| matches!(result, Err(VaultError::Unavailable(_)));
         if let Some(known) = cache.get(path).or(cache.values().find(is_unavailable)) {
             return known.clone();
         }
@@ -200,7 +201,8 @@ impl Fetcher {
             Some(fetched)
         };
         let fetched = std::thread::scope(|scope| scope.spawn(fetch).join().ok().flatten());
-        let fetched = fetched.unwrap_or(Err(VaultError::Away("no thread could ask it".into())));
+        let fetched =
+            fetched.unwrap_or(Err(VaultError::Unavailable("no thread could ask it".into())));
         cache.entry(path.into()).or_insert(fetched).clone()
     }
 }

@@ -9,7 +9,7 @@ use crate::access::check_terms;
 use crate::access::mirror::Mirror;
 use crate::access::own_secrets::OwnSecrets;
 use crate::clock;
-use crate::config::{Config, Files, Need};
+use crate::config::{Config, ConfigScope, ConfigSnapshot};
 use crate::guard::Scanner;
 use crate::proxy::decision;
 use crate::proxy::decision::{Destination, Matched};
@@ -21,7 +21,7 @@ pub struct Decider {
 
 impl Decider {
     pub fn open(config: &Path) -> Result<Self, Box<dyn std::error::Error>> {
-        let config = Config::load(config, &Files::default(), Need::All)?;
+        let config = Config::load(config, &ConfigSnapshot::default(), ConfigScope::All)?;
         let mirror = Mirror::default();
         mirror.load(&mut *config.store.open()?)?;
         Ok(Self { config, mirror })
@@ -67,8 +67,8 @@ impl Decider {
 pub fn echo_search(secrets: &[&str]) -> impl Fn(&[u8]) -> usize + use<> {
     let scanner = Scanner::new(secrets.iter().copied());
     move |text| {
-        scanner
-            .as_ref()
-            .map_or(0, |scanner| scanner.find(text).len() + text.len() - scanner.settled(text).send)
+        scanner.as_ref().map_or(0, |scanner| {
+            scanner.find(text).len() + text.len() - scanner.safe_lengths(text).send
+        })
     }
 }

@@ -14,7 +14,7 @@ use sha2::Digest;
 
 use crate::access::scope::Scope;
 use crate::access::validate;
-use crate::config::{Config, Files, Need};
+use crate::config::{Config, ConfigScope, ConfigSnapshot};
 use crate::credential::auth::TokenFields;
 use crate::guard::{BodyGuard, Scanner, parts, range};
 use crate::message::body_memory::BodyMemory;
@@ -72,8 +72,9 @@ fn resolved_segments(path: &[u8]) -> impl Iterator<Item = Vec<Vec<u8>>> {
 }
 
 fn load(yaml: &[u8]) -> Option<Config> {
-    let files: Files = serde_json::from_value(serde_json::json!({"fuzz.yaml": yaml})).ok()?;
-    Config::load(Path::new("fuzz.yaml"), &files, Need::Routes).ok()
+    let files: ConfigSnapshot =
+        serde_json::from_value(serde_json::json!({"fuzz.yaml": yaml})).ok()?;
+    Config::load(Path::new("fuzz.yaml"), &files, ConfigScope::Routes).ok()
 }
 
 /// Checks that a forwarded request stays below the upstream's base, and that the public route never
@@ -119,7 +120,7 @@ fn scopes(input: &[u8]) -> Option<()> {
     let paths =
         path::readings(Some(sent).filter(|sent| sent.starts_with('/'))?.as_bytes(), false).ok()?;
     let allows = |rule: &str| {
-        Scope::new(&[rule.into()]).first_outside(&[http::Method::GET], &paths).is_none()
+        Scope::new(&[rule.into()]).first_out_of_scope(&[http::Method::GET], &paths).is_none()
     };
     allows(rule);
     if allows("GET /a/*") {

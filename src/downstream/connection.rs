@@ -17,6 +17,6 @@ pub struct Connection {
     /// Signalled when the connection must close to free its slot for a new connection.
     pub eviction: Eviction,
     /// Set once a request on the connection has presented a valid token or matched a public route.
-    pub has_shown_right: AtomicBool,
+    pub is_authorized: AtomicBool,
     pub last_token: LastToken,
 }

@@ -22,7 +22,7 @@ impl Eviction {
 
     /// Runs `work`, and returns `None` if the connection is evicted before `work` finishes. This
     /// must be called from the connection's own task.
-    pub async fn unless<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn run_until_evicted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         // A task's waker never changes, so it is registered only once.
         poll_fn(|cx| {
             self.task.register(cx.waker());

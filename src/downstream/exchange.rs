@@ -23,7 +23,7 @@ use crate::meter::Charge;
 use crate::meter::ledger::{Counted, Traffic};
 use crate::route::cors::Cors;
 use crate::route::forwarded;
-use crate::route::public::Public;
+use crate::route::public::PublicUrls;
 use crate::store::Tally;
 
 /// The status that is logged, as in nginx, if the client disconnects before any response.
@@ -103,7 +103,7 @@ impl Exchange {
         }
     }
 
-    pub fn public<'a>(&self, head: &'a RequestHeader) -> Public<'a> {
+    pub fn public<'a>(&self, head: &'a RequestHeader) -> PublicUrls<'a> {
         self.app.config.public(host(head), self.watch.connection.peer.tls)
     }
 

@@ -28,7 +28,7 @@ use crate::message::framing::stated_length;
 use crate::message::h2_body::H2Body;
 use crate::message::h2_inbox::H2Inbox;
 use crate::message::headers::is_hop_by_hop;
-use crate::message::request::{host, is_about_server};
+use crate::message::request::{host, is_options_asterisk};
 
 pub struct H2Stream {
     request: RequestHeader,
@@ -45,7 +45,7 @@ pub struct H2Stream {
 
 /// Checks the requirements of RFC 9113, section 8.3.1, that the `h2` crate does not check.
 fn is_well_formed(head: &RequestHeader) -> bool {
-    let has_path = head.raw_path().starts_with(b"/") || is_about_server(head);
+    let has_path = head.raw_path().starts_with(b"/") || is_options_asterisk(head);
     (has_path || head.method == Method::CONNECT)
         && validate_request_authority(head).is_ok()
         && !host(head).is_empty()

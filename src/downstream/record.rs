@@ -17,7 +17,7 @@ use crate::message::target::below;
 use crate::meter::Charge;
 use crate::route::Route;
 use crate::secret::redact;
-use crate::telemetry::access_log::Line;
+use crate::telemetry::access_log::AccessLogLine;
 use crate::trace::Trace;
 
 /// The facts about a request for the access log and the metrics, filled in as they become known.
@@ -63,7 +63,7 @@ impl RequestRecord {
         else {
             return;
         };
-        let line = Line {
+        let line = AccessLogLine {
             request_id: request_id.to_str().ok(),
             remote_ip: Some(remote_ip),
             method: Some(&redact(method.as_str())),
@@ -100,12 +100,12 @@ pub fn record_unreadable(app: &App, watch: &Watch, refusal: Refusal) {
     let took = watch.progress().since().elapsed();
     app.count(None, refusal.status, Some(refusal), took);
     if let Some(log) = &app.access_log {
-        let line = Line {
+        let line = AccessLogLine {
             remote_ip: Some(watch.connection.peer.ip),
             status: refusal.status,
             duration_ms: took.as_millis() as f64,
             code: Some(refusal.code),
-            ..Line::default()
+            ..AccessLogLine::default()
         };
         log.record(watch.connection.thread, &line);
     }

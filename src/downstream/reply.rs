@@ -59,7 +59,7 @@ impl Exchange {
         rate_limit_fields::add(&self.limit_statuses, head);
         if let Some(cors) = self.cors {
             let id = self.app.config.request_id.as_ref().map(|name| &name.key);
-            cors.decorate(&session.req_header().headers, head, id);
+            cors.add_headers(&session.req_header().headers, head, id);
         }
         if self.app.draining.load(Relaxed) || self.watch.connection.over_limit {
             session.set_keepalive(None);

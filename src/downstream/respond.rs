@@ -18,7 +18,7 @@ use super::watch::Watch;
 use crate::message::head_patch::{extend_head, push_field};
 use crate::message::headers::{CasedName, Head};
 use crate::message::part::Part;
-use crate::message::stream::{at_once, poll_once};
+use crate::message::stream::{complete_now, poll_once};
 
 /// The per-request state that is needed to write a response.
 #[derive(Clone, Copy)]
@@ -68,7 +68,7 @@ fn write_http1(
             // of the upload, and would close the connection.
             http1.set_close_on_response_before_downstream_finish(head.status >= StatusCode::OK);
             Socket::of(http1.stream()).hold();
-            let written = at_once(http1.write_response_header(head));
+            let written = complete_now(http1.write_response_header(head));
             Socket::of(http1.stream()).release(|head| {
                 extend_head(head, |head| {
                     added.iter().flatten().for_each(|(name, value)| push_field(head, name, value));
@@ -77,11 +77,11 @@ fn write_http1(
             written?;
         }
         // An empty chunk would be written as the end of a chunked body.
-        Part::Body(chunk) if !chunk.is_empty() => drop(at_once(http1.write_body(&chunk))?),
+        Part::Body(chunk) if !chunk.is_empty() => drop(complete_now(http1.write_body(&chunk))?),
         Part::Body(_) | Part::Trailers(_) => {}
     }
     if last {
-        at_once(http1.finish_body())?;
+        complete_now(http1.finish_body())?;
     }
     Ok(())
 }

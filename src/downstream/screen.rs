@@ -7,7 +7,7 @@ use crate::config::Limits;
 use crate::message::headers::HeaderLookup;
 use crate::message::origin::is_authority;
 use crate::message::refusal::Refusal;
-use crate::message::request::{host, is_about_server, sent_target};
+use crate::message::request::{host, is_options_asterisk, sent_target};
 use crate::message::{framing, headers};
 use crate::route::overrides;
 
@@ -19,7 +19,7 @@ pub fn screen(head: &RequestHeader, limits: &Limits) -> Result<(), Refusal> {
         Err(Refusal::HEADER_TOO_LARGE)
     } else if overrides::is_never_forwarded(&head.method) {
         Err(Refusal::METHOD)
-    } else if !(sent_target(head).path.starts_with(b"/") || is_about_server(head))
+    } else if !(sent_target(head).path.starts_with(b"/") || is_options_asterisk(head))
         || !is_authority(host(head))
         || framing::has_misplaced_chunked(&head.headers)
         || head.version == Version::HTTP_11 && !head.headers.has(&header::HOST)

@@ -54,9 +54,9 @@ impl Write for SearchSink {
             .memory
             .resize(&mut self.share, self.decoded_length.min(self.window) as usize)
         {
-            self.failure = Some(Withheld::NoRoom);
+            self.failure = Some(Withheld::NoMemory);
         }
-        let safe_lengths = self.scanner.settled(&self.tail);
+        let safe_lengths = self.scanner.safe_lengths(&self.tail);
         self.clean = self.decoded_length - (self.tail.len() - safe_lengths.send) as u64;
         self.tail.drain(..safe_lengths.discard);
         if self.failure.is_some() { Err(io::ErrorKind::InvalidData.into()) } else { Ok(text.len()) }
@@ -175,7 +175,7 @@ impl Inspector {
         let released: Vec<Bytes> = self.pending.drain(..ready).map(|(chunk, _)| chunk).collect();
         match self.pending.iter().map(|(chunk, _)| chunk.len()).sum() {
             pending if pending > MAX_PENDING => Err(Withheld::TooLarge),
-            pending if !self.memory.resize(&mut self.share, pending) => Err(Withheld::NoRoom),
+            pending if !self.memory.resize(&mut self.share, pending) => Err(Withheld::NoMemory),
             _ => Ok(super::join(released)),
         }
     }

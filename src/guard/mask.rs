@@ -30,7 +30,7 @@ impl Masker {
     /// need masking. The caller must then use `push`.
     pub fn pass_if_clean(&mut self, chunk: &[u8], last: bool) -> Option<(Vec<u8>, usize)> {
         if !self.tail.is_empty() {
-            let seam = [&self.tail, chunk.get(..self.scanner.reach())?].concat();
+            let seam = [&self.tail, chunk.get(..self.scanner.max_match_length())?].concat();
             if self.still_to_mask > 0 || !self.scanner.find(&seam).is_empty() {
                 return None;
             }
@@ -47,7 +47,7 @@ impl Masker {
     fn safe_lengths(&self, text: &[u8], last: bool) -> SafeLengths {
         match last {
             true => SafeLengths { send: text.len(), discard: text.len() },
-            false => self.scanner.settled(text),
+            false => self.scanner.safe_lengths(text),
         }
     }
 

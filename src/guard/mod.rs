@@ -28,7 +28,7 @@ use pingora_http::ResponseHeader;
 use self::inflate::Inspector;
 use self::mask::Masker;
 use self::messages::{Framing, MessageGuard};
-pub use self::readable::narrow_offers;
+pub use self::readable::restrict_accept_headers;
 pub use self::scanner::Scanner;
 use crate::message::body_memory::BodyMemory;
 use crate::message::headers;
@@ -36,7 +36,7 @@ use crate::message::headers::Head;
 
 /// The minimum length, in bytes, of a secret that the guard searches for on its own. A shorter
 /// secret would occur by chance in ordinary text, and masking would damage that text.
-pub const SHORTEST_BARE: usize = 8;
+pub const MIN_SECRET_LENGTH: usize = 8;
 
 /// The first bytes of a zstd frame. A body that starts with them is treated as zstd, even if the
 /// guard cannot decode it.
@@ -56,7 +56,7 @@ pub enum Withheld {
     #[error("its body holds the credential, and its header has a digest of that body")]
     Digest,
     #[error("no memory is left to read it; raise limits.checked_bodies")]
-    NoRoom,
+    NoMemory,
 }
 
 /// Removes secrets from a response's head, and returns whether it found any.

@@ -6,7 +6,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::SHORTEST_BARE;
+use super::MIN_SECRET_LENGTH;
 use crate::secret::Secret;
 
 /// The characters that separate the parts of a header's value.
@@ -25,8 +25,8 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
         .split_once(' ')
         .filter(|(first, rest)| {
             is_identifier(first)
-                && (has_scheme || first.len() < SHORTEST_BARE)
-                && rest.trim().len() >= SHORTEST_BARE
+                && (has_scheme || first.len() < MIN_SECRET_LENGTH)
+                && rest.trim().len() >= MIN_SECRET_LENGTH
         })
         .map_or(("", value), |(scheme, rest)| (scheme, rest.trim()));
     let mut parts = Vec::new();
@@ -69,13 +69,13 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
     let starts_value = |part: &str| part.as_ptr() == rest.as_ptr();
     parts.retain(|part| !(is_number(part) && starts_value(part)));
     ids.extend(parts.extract_if(.., |part| is_number(part) && !named.contains(part)));
-    if !parts.iter().any(|part| part.len() >= SHORTEST_BARE && !is_plain_word(part)) {
+    if !parts.iter().any(|part| part.len() >= MIN_SECRET_LENGTH && !is_plain_word(part)) {
         parts.extend(ids);
     }
     let longest = parts.iter().map(|part| part.len()).max().unwrap_or(0);
     parts.retain(|part| part.len() == longest || !is_plain_word(part));
     parts.push(rest);
-    parts.retain(|part| part.len() >= SHORTEST_BARE);
+    parts.retain(|part| part.len() >= MIN_SECRET_LENGTH);
     let mut secrets: Vec<_> = parts.into_iter().map(Secret::new).collect();
     let pair = scheme.eq_ignore_ascii_case("basic").then(|| BASE64_STANDARD.decode(rest).ok());
     if let Some(pair) =
@@ -89,12 +89,15 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
 
 /// Returns whether every part of `value` is too short to search for on its own.
 pub fn is_short(value: &str) -> bool {
-    value.split(SEPARATORS).flat_map(|word| word.split('=')).all(|word| word.len() < SHORTEST_BARE)
+    value
+        .split(SEPARATORS)
+        .flat_map(|word| word.split('='))
+        .all(|word| word.len() < MIN_SECRET_LENGTH)
 }
 
 /// Returns whether `secret` looks like a word or an ordinary number, and so may occur by chance in
 /// responses that do not echo it.
-pub fn occurs_in_text(secret: &str) -> bool {
+pub fn may_occur_by_chance(secret: &str) -> bool {
     let is_vowel = |char: char| "aeiouyAEIOUY".contains(char) || !char.is_ascii();
     let changes_of_case = secret
         .as_bytes()
@@ -104,7 +107,7 @@ pub fn occurs_in_text(secret: &str) -> bool {
         && secret.chars().count() <= 20
         && changes_of_case.count() <= 1
         && secret.split(is_vowel).all(|consonants| consonants.len() <= 4);
-    secret.len() >= SHORTEST_BARE && (is_word || is_number(secret) && secret.len() <= 10)
+    secret.len() >= MIN_SECRET_LENGTH && (is_word || is_number(secret) && secret.len() <= 10)
 }
 
 /// Returns whichever of a Basic login's user name and password is the secret, if it is long enough
@@ -113,7 +116,7 @@ pub fn of_login(username: &str, password: &str) -> Option<Secret> {
     // Some APIs take their key as the user name, with an empty or a dummy password.
     let is_dummy = matches!(password, "api_token" | "x-oauth-basic") || password.len() <= 1;
     let secret = if is_dummy { username } else { password };
-    (secret.len() >= SHORTEST_BARE).then(|| Secret::new(secret))
+    (secret.len() >= MIN_SECRET_LENGTH).then(|| Secret::new(secret))
 }
 
 /// Returns whether `text` could be the name of a scheme or a parameter.

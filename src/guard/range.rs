@@ -14,7 +14,9 @@ use pingora_http::ResponseHeader;
 
 use super::Withheld;
 use super::readable::{Coding, is_text_like};
-use crate::message::content_range::{content_range, holds_all, in_bytes, is_whole, number};
+use crate::message::content_range::{
+    content_range, covers_whole_resource, is_whole, number, strip_bytes_unit,
+};
 use crate::message::headers::{Head, media_type, same_name};
 use crate::message::{digests, headers};
 
@@ -126,7 +128,7 @@ pub fn widen(
     }
     let sent = RANGE_HEADERS.iter().find_map(|known| {
         let mut fields = request.map().iter().filter(|(name, _)| same_name(name, known));
-        fields.find_map(|(name, value)| Some((name.clone(), in_bytes(value.as_bytes())?)))
+        fields.find_map(|(name, value)| Some((name.clone(), strip_bytes_unit(value.as_bytes())?)))
     });
     let Some((name, specs)) = sent.filter(|_| is_download).map(|(name, list)| (name, parse(list)))
     else {
@@ -196,7 +198,7 @@ pub struct Trimmer {
     /// Whether the last range has no margin after it, although the resource may continue. The guard
     /// must then not release a partial match at the end of the body. If there is such a match, the
     /// response is aborted.
-    pub ends_open: bool,
+    pub lacks_end_margin: bool,
 }
 
 impl Trimmer {
@@ -222,7 +224,7 @@ impl Trimmer {
             RequestedRange::Other
                 if response.status.is_success()
                     && is_byte_range(&response.headers)
-                    && !holds_all(response) =>
+                    && !covers_whole_resource(response) =>
             {
                 return Err(Withheld::Piece);
             }
@@ -238,7 +240,8 @@ impl Trimmer {
         }
         digests::remove(response);
         response.unset(&header::TRANSFER_ENCODING);
-        let mut trimmer = Self { at: received.start, parts: VecDeque::new(), ends_open: false };
+        let mut trimmer =
+            Self { at: received.start, parts: VecDeque::new(), lacks_end_margin: false };
         if ranges.is_empty() {
             let _ = response.set_status(StatusCode::RANGE_NOT_SATISFIABLE);
             let _ = response.set_reason_phrase(None);
@@ -249,7 +252,7 @@ impl Trimmer {
         }
 
         // The widened range may cover the whole body, and a server may then answer with 200.
-        if !is_partial && ranges != [received.clone()] && holds_all(response) {
+        if !is_partial && ranges != [received.clone()] && covers_whole_resource(response) {
             let _ = response.set_status(StatusCode::PARTIAL_CONTENT);
             let _ = response.set_reason_phrase(None);
         }
@@ -259,7 +262,7 @@ impl Trimmer {
         match total {
             Some(total) if total == received.end => {}
             Some(_) if ranges[0].start < received.end.saturating_sub(margin) => end -= margin,
-            _ => trimmer.ends_open = true,
+            _ => trimmer.lacks_end_margin = true,
         }
         ranges.iter_mut().for_each(|range| range.end = range.end.min(end));
         ranges.retain(|range| !range.is_empty());
@@ -332,7 +335,7 @@ fn is_byte_range(response: &HeaderMap) -> bool {
     media_type(response).eq_ignore_ascii_case(b"multipart/byteranges")
         || response
             .get(header::CONTENT_RANGE)
-            .is_some_and(|value| in_bytes(value.as_bytes()).is_some())
+            .is_some_and(|value| strip_bytes_unit(value.as_bytes()).is_some())
 }
 
 #[cfg(test)]
@@ -385,7 +388,7 @@ mod tests {
         Trimmer::new(&requested, MARGIN, &mut capped).unwrap();
         assert_eq!(capped.headers["content-range"], "bytes 10-19/50");
         let mut endless = partial("bytes 5-24/*");
-        assert!(Trimmer::new(&requested, MARGIN, &mut endless).unwrap().unwrap().ends_open);
+        assert!(Trimmer::new(&requested, MARGIN, &mut endless).unwrap().unwrap().lacks_end_margin);
         assert_eq!(endless.headers["content-range"], "bytes 10-24/*");
         endless.set_status(200).unwrap();
         assert_eq!(
@@ -415,7 +418,7 @@ mod tests {
             size in 1usize..30,
         ) {
             let (requested, Some(wider)) = widened(&format!("bytes={list}")) else { return Ok(()) };
-            let served = resolve(&parse(in_bytes(wider.as_bytes()).unwrap()).unwrap(), Some(total));
+            let served = resolve(&parse(strip_bytes_unit(wider.as_bytes()).unwrap()).unwrap(), Some(total));
             let Some(received) = served.unwrap().pop() else { return Ok(()) };
             let mut response = partial(&format!("bytes {}-{}/{total}", received.start, received.end - 1));
             let body: Vec<u8> = received.map(|at| 128 + at as u8).collect();

@@ -70,7 +70,7 @@ fn narrow(
 ///
 /// `whole` says that the request is for the whole body. Any other request is not allowed
 /// compression, because the guard cannot decode a part of a compressed body.
-pub fn narrow_offers(request: &mut impl Head, whole: bool) {
+pub fn restrict_accept_headers(request: &mut impl Head, whole: bool) {
     let is_alias = |name: &HeaderName, canonical| name != canonical && same_name(name, canonical);
     // Aliases such as `Accept_Encoding` are removed, because some servers read them as the real
     // header. WebSocket extensions are removed because one, such as compression, may transform

@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use super::anchors::AnchorSearch;
 use super::form::{EchoForm, FOLD, IN_BYTE_LISTS, MAX_NULS, Match, Radix};
 use super::sieve::Sieve;
-use super::{SHORTEST_BARE, charset, form};
+use super::{MIN_SECRET_LENGTH, charset, form};
 
 /// The first few characters of a form. The scanner decides what to hold back from the prefix alone,
 /// so a client that watches for delays can learn nothing more about the secret.
@@ -53,12 +53,13 @@ impl Patterns {
                     [*secret, &prefix].map(|text| EchoForm::in_charset(text, &encoded));
                 patterns.add(whole, prefix, true);
             }
-            if secret.len() >= SHORTEST_BARE {
+            if secret.len() >= MIN_SECRET_LENGTH {
                 form::in_base64(secret).for_each(|text| patterns.add_encoded(&text, 3));
                 patterns.add_encoded(&hex::encode(secret), 4);
             }
         }
-        for secret in secrets.iter().filter(|secret| has_lists && secret.len() >= SHORTEST_BARE) {
+        for secret in secrets.iter().filter(|secret| has_lists && secret.len() >= MIN_SECRET_LENGTH)
+        {
             for radix in [Radix::Hex, Radix::Decimal] {
                 patterns.forms.push(EchoForm::byte_list(secret.as_bytes(), radix));
                 patterns.list_prefixes.push(EchoForm::byte_list(&secret.as_bytes()[..2], radix));
@@ -180,7 +181,7 @@ impl Scanner {
     }
 
     /// Returns an upper bound on the length of a match in bytes, including NULs.
-    pub fn reach(&self) -> usize {
+    pub fn max_match_length(&self) -> usize {
         self.window.max(self.list_window) * (MAX_NULS + 1)
     }
 
@@ -189,7 +190,9 @@ impl Scanner {
     pub fn find(&self, text: &[u8]) -> Vec<Range<usize>> {
         let mut found = Vec::new();
         if text.len() >= self.shortest {
-            self.patterns.iter().for_each(|patterns| patterns.find(text, self.reach(), &mut found));
+            self.patterns
+                .iter()
+                .for_each(|patterns| patterns.find(text, self.max_match_length(), &mut found));
         }
         found
     }
@@ -203,7 +206,7 @@ impl Scanner {
     ///
     /// An incomplete `FormPrefix` is held back only for the secret itself, not for its encodings.
     /// Otherwise one chunk in three would wait for the next.
-    pub fn settled(&self, text: &[u8]) -> SafeLengths {
+    pub fn safe_lengths(&self, text: &[u8]) -> SafeLengths {
         let (word, list) = (self.safe_lengths_for_word(text), self.safe_lengths_for_list(text));
         SafeLengths { send: word.send.min(list.send), discard: word.discard.min(list.discard) }
     }
@@ -211,7 +214,7 @@ impl Scanner {
     /// Checks the end of `text` for the start of a byte list. A byte list may contain spaces, so it
     /// cannot be treated as one word. It ends at any byte that is not in `IN_BYTE_LISTS`.
     fn safe_lengths_for_list(&self, text: &[u8]) -> SafeLengths {
-        let tail = text.iter().rev().take(self.reach());
+        let tail = text.iter().rev().take(self.max_match_length());
         let length = tail.take_while(|byte| IN_BYTE_LISTS.contains(byte)).count();
         let mut discard = text.len();
         for start in text.len() - length..text.len() {
@@ -231,7 +234,8 @@ impl Scanner {
     /// Checks the last word of `text` for the start of any form other than a byte list.
     fn safe_lengths_for_word(&self, text: &[u8]) -> SafeLengths {
         let is_wide = text[text.len().saturating_sub(self.window)..].contains(&0);
-        let window = text.len().saturating_sub(if is_wide { self.reach() } else { self.window });
+        let window =
+            text.len().saturating_sub(if is_wide { self.max_match_length() } else { self.window });
         let outside = text[window..].iter().rposition(|byte| !self.match_bytes[usize::from(*byte)]);
         let word = outside.map_or(window, |at| window + at + 1);
         let mut discard = text.len();
@@ -323,7 +327,7 @@ mod tests {
             let mut text = Vec::new();
             let has_nuls = random.bool();
             for _ in 0..random.usize(1..5) {
-                let gap = [0, 3, 70, 2 * scanner.reach()][random.usize(..4)];
+                let gap = [0, 3, 70, 2 * scanner.max_match_length()][random.usize(..4)];
                 text.extend((0..random.usize(..=gap)).map(|_| b"ab0%- \0z"[random.usize(..8)]));
                 text.extend(echo(&patterns.forms, &mut random));
             }

@@ -203,7 +203,7 @@ fn brotli_and_zstd_pass_only_whole_clean_and_within_the_limits() {
         let zeros = |size| compress(coding, &vec![0; size]);
         assert_eq!(read(&zeros(20 << 20), 100).1, Some(Withheld::TooLarge));
         let low_memory = message_guard(200, &[("Content-Encoding", coding)]);
-        assert_eq!(feed(low_memory, [&zeros(2 << 20)[..]]).1, Some(Withheld::NoRoom));
+        assert_eq!(feed(low_memory, [&zeros(2 << 20)[..]]).1, Some(Withheld::NoMemory));
         let binary = [("Content-Encoding", coding), ("Content-Type", "application/wasm")];
         assert_eq!(feed(message_guard(200, &binary), echo.chunks(999)).1, Some(Withheld::Match));
     }

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// The number of bytes of each body that do not count against the limit.
-pub const FREE: usize = 64 << 10;
+pub const UNCOUNTED_BYTES: usize = 64 << 10;
 
 /// Returns the number of semaphore permits that a body of `bytes` bytes needs. One permit stands
 /// for 1 KiB, because a single acquisition is limited to 2^32 permits.
 fn permits(bytes: usize) -> u32 {
-    u32::try_from(bytes.saturating_sub(FREE).div_ceil(1024)).unwrap_or(u32::MAX)
+    u32::try_from(bytes.saturating_sub(UNCOUNTED_BYTES).div_ceil(1024)).unwrap_or(u32::MAX)
 }
 
 #[derive(Clone)]
@@ -75,14 +75,18 @@ mod tests {
         let memory = BodyMemory::new(20 << 10);
         let [mut first, mut second] = [(); 2].map(|()| MemoryShare::default());
         assert!(
-            memory.resize(&mut first, FREE + (4 << 10))
-                && memory.resize(&mut first, FREE + (10 << 10))
+            memory.resize(&mut first, UNCOUNTED_BYTES + (4 << 10))
+                && memory.resize(&mut first, UNCOUNTED_BYTES + (10 << 10))
         );
-        assert!(memory.resize(&mut second, FREE) && !memory.resize(&mut second, FREE + 1));
         assert!(
-            memory.resize(&mut first, FREE + 1) && memory.resize(&mut second, FREE + (9 << 10))
+            memory.resize(&mut second, UNCOUNTED_BYTES)
+                && !memory.resize(&mut second, UNCOUNTED_BYTES + 1)
+        );
+        assert!(
+            memory.resize(&mut first, UNCOUNTED_BYTES + 1)
+                && memory.resize(&mut second, UNCOUNTED_BYTES + (9 << 10))
         );
         drop(first);
-        assert!(memory.resize(&mut second, FREE + (10 << 10)));
+        assert!(memory.resize(&mut second, UNCOUNTED_BYTES + (10 << 10)));
     }
 }

@@ -15,7 +15,7 @@ pub fn number(text: &str) -> Option<u64> {
 
 /// Strips the unit `bytes` from the value of a `Range` or `Content-Range` header. Returns `None` if
 /// the value does not start with that unit.
-pub fn in_bytes(value: &[u8]) -> Option<&str> {
+pub fn strip_bytes_unit(value: &[u8]) -> Option<&str> {
     let (unit, rest) = str::from_utf8(value).ok()?.trim().split_at_checked("bytes".len())?;
     unit.eq_ignore_ascii_case("bytes").then(|| rest.trim_start_matches([' ', '=']))
 }
@@ -24,7 +24,7 @@ pub fn in_bytes(value: &[u8]) -> Option<&str> {
 /// header states it. Returns `None` if `Content-Range` is missing or invalid.
 pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> {
     let value = response.get(header::CONTENT_RANGE)?;
-    let text = in_bytes(value.as_bytes()).or(value.to_str().ok())?;
+    let text = strip_bytes_unit(value.as_bytes()).or(value.to_str().ok())?;
     let ((first, last), total) =
         text.split_once('/').and_then(|(range, total)| Some((range.split_once('-')?, total)))?;
     let range = number(first)?..number(last)?.checked_add(1)?;
@@ -35,11 +35,11 @@ pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, Option<u64>)> 
 /// Whether the response's body is complete: either its status is not 206, or its range covers the
 /// whole resource.
 pub fn is_whole(response: &ResponseHeader) -> bool {
-    response.status != StatusCode::PARTIAL_CONTENT || holds_all(response)
+    response.status != StatusCode::PARTIAL_CONTENT || covers_whole_resource(response)
 }
 
 /// Whether the response has a `Content-Range` that covers the whole resource.
-pub fn holds_all(response: &ResponseHeader) -> bool {
+pub fn covers_whole_resource(response: &ResponseHeader) -> bool {
     content_range(&response.headers)
         .is_some_and(|(range, total)| range.start == 0 && Some(range.end) == total)
 }

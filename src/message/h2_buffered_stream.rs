@@ -28,7 +28,7 @@ pub const SHORT_FRAME_BUDGET: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct H2BufferedStream {
-    pub link: Arc<Mutex<BufferedStream>>,
+    pub inner: Arc<Mutex<BufferedStream>>,
     /// The number of bytes read since the connection last yielded or waited for the socket.
     read_since_yield: usize,
     /// The number of completed reads. An increase shows that the peer is alive.
@@ -37,15 +37,19 @@ pub struct H2BufferedStream {
 
 impl H2BufferedStream {
     pub fn new(stream: BufferedStream) -> Self {
-        Self { link: Arc::new(stream.into()), read_since_yield: 0, reads: Arc::default() }
+        Self { inner: Arc::new(stream.into()), read_since_yield: 0, reads: Arc::default() }
     }
 
     /// Runs `work`, and then sends as much of the outbox as the socket accepts. If bytes remain,
     /// the task is woken when the socket becomes writable.
-    pub fn turn<T>(&self, cx: &mut Context<'_>, work: impl FnOnce(&mut Context<'_>) -> T) -> T {
+    pub fn run_and_send<T>(
+        &self,
+        cx: &mut Context<'_>,
+        work: impl FnOnce(&mut Context<'_>) -> T,
+    ) -> T {
         let result = work(cx);
         // A write error can be ignored here, because the next read fails too.
-        let _ = self.link.lock().poll_sent(cx);
+        let _ = self.inner.lock().poll_sent(cx);
         result
     }
 }
@@ -61,7 +65,7 @@ impl AsyncRead for H2BufferedStream {
             return poll_once(tokio::task::yield_now(), cx).map(Ok);
         }
         let before = buf.filled().len();
-        let read = self.link.lock().poll_read(cx, buf);
+        let read = self.inner.lock().poll_read(cx, buf);
         self.read_since_yield =
             if read.is_ready() { self.read_since_yield + buf.filled().len() - before } else { 0 };
         self.reads.fetch_add(read.is_ready().into(), Relaxed);
@@ -75,7 +79,7 @@ impl AsyncWrite for H2BufferedStream {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let mut stream = self.link.lock();
+        let mut stream = self.inner.lock();
         if stream.is_full() {
             ready!(stream.poll_sent(cx))?;
         }

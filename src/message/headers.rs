@@ -225,7 +225,7 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
 
 /// Returns the names that the `Connection` header marks as hop-by-hop. `Content-Length` and
 /// `Transfer-Encoding` are never returned, because removing them would change the body's framing.
-pub fn nominated(map: &HeaderMap) -> Vec<HeaderName> {
+pub fn connection_options(map: &HeaderMap) -> Vec<HeaderName> {
     if map.first(&header::CONNECTION).is_none_or(|line| line == "keep-alive" && !map.has_repeats())
     {
         return Vec::new();

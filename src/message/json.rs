@@ -52,7 +52,7 @@ pub fn check_declared(headers: &HeaderMap) -> Result<(), Refusal> {
     let is_encoded = lines("content-encoding")
         .any(|(_, coding)| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
     if is_encoded || has_transfer_coding(headers) {
-        return Err(Refusal::BODY_CODED);
+        return Err(Refusal::BODY_ENCODED);
     }
     let media = media_type(headers).to_ascii_lowercase();
     let is_json = media.strip_prefix(b"application/").is_some_and(|subtype| {

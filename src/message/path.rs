@@ -47,10 +47,10 @@ const NFKC_EXEMPT: [char; 4] = ['…', '？', '＃', '；'];
 
 /// The reason why a path is refused.
 #[derive(Debug, PartialEq)]
-pub enum Unsafe {
+pub enum UnsafePath {
     /// The path may escape from its base. The value is either a reading that contains a dot segment
     /// or a NUL, or the path itself if it contains an unencoded backslash.
-    Climbs(Vec<u8>),
+    Traversal(Vec<u8>),
     TooManyReadings,
 }
 
@@ -76,14 +76,14 @@ const STEPS: [Normalization; 8] = [
 ///
 /// `at_root` means that `path` is at the very start of the path that the upstream receives, where a
 /// leading `//` may be interpreted as the start of a host name.
-pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
+pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, UnsafePath> {
     let mut all = Paths::from_buf([path.to_vec()]);
     if is_plain(path) {
         return Ok(all);
     }
     // A valid URL never contains a backslash, and parsers disagree on whether it ends the host.
     if path.contains(&b'\\') {
-        return Err(Unsafe::Climbs(path.into()));
+        return Err(UnsafePath::Traversal(path.into()));
     }
     // This is a breadth-first search with `all` as its queue. `decodings[i]` is the number of times
     // that the path was percent-decoded to produce `all[i]`.
@@ -94,7 +94,7 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
     let mut next = 0;
     while next < all.len() {
         if may_escape(&all[next]) {
-            return Err(Unsafe::Climbs(all.swap_remove(next)));
+            return Err(UnsafePath::Traversal(all.swap_remove(next)));
         }
         let steps = STEPS.into_iter().chain(at_root.then_some(drop_authority as Normalization));
         for (index, step) in steps.enumerate() {
@@ -103,7 +103,7 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
             };
             let depth = decodings[next] + u8::from(index == 0);
             if depth > MAX_DECODINGS || all.len() == MAX_READINGS || reading.len() > bytes_left {
-                return Err(Unsafe::TooManyReadings);
+                return Err(UnsafePath::TooManyReadings);
             }
             bytes_left -= reading.len();
             decodings.push(depth);
@@ -120,11 +120,11 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, Unsafe> {
 /// An object store decodes the path once and uses the result literally. The signature prevents any
 /// intermediate server from changing the path. However, some object stores merge repeated slashes,
 /// and some interpret `+` as a space in the source of a copy.
-pub fn object_readings(path: &[u8], is_copy_source: bool) -> Result<Paths, Unsafe> {
+pub fn object_readings(path: &[u8], is_copy_source: bool) -> Result<Paths, UnsafePath> {
     let key = decode(path);
     let is_dots = |segment: &[u8]| matches!(segment, b"." | b"..");
     if key.contains(&0) || key.split(|byte| b"/\\".contains(byte)).any(is_dots) {
-        return Err(Unsafe::Climbs(key.into()));
+        return Err(UnsafePath::Traversal(key.into()));
     }
     let steps: [Normalization; 3] =
         [|path| replace(path, b"%2f", b"/"), merge_slashes, |path| replace(path, b"+", b"%20")];
@@ -349,7 +349,7 @@ pub mod tests {
     #[test]
     fn the_work_is_bounded_by_the_length() {
         let pathological = "/a%252525253Bb//c;d%2520/%2F%25252Fe.%25253F".repeat(180);
-        assert_eq!(readings(pathological.as_bytes(), true), Err(Unsafe::TooManyReadings));
+        assert_eq!(readings(pathological.as_bytes(), true), Err(UnsafePath::TooManyReadings));
         assert!(is_safe("/a%2Fb;c//d".repeat(700).as_bytes()));
     }
 

@@ -85,7 +85,7 @@ impl Refusal {
             "The grant does not allow this tool. GET /token lists those that it does.";
         BODY_TYPE = 403 "body_not_allowed" "http_request_denied"
             "The grant's rules need the body as JSON in UTF-8, with one Content-Type that says so.";
-        BODY_CODED = 403 "body_not_allowed" "http_request_denied"
+        BODY_ENCODED = 403 "body_not_allowed" "http_request_denied"
             "The grant's rules need the body uncompressed.";
         BODY_NOT_JSON = 403 "body_not_allowed" "http_request_denied"
             "The body is not one JSON value in UTF-8, or has trailing data after it.";
@@ -133,7 +133,7 @@ impl Refusal {
             "The grant's quota is used up for now.";
         BUDGET = 429 "budget_exceeded" "http_request_denied"
             "The grant's budget is used up for now.";
-        BUDGET_HELD = 429 "budget_exceeded" "http_request_denied"
+        BUDGET_RESERVED = 429 "budget_exceeded" "http_request_denied"
             "Calls that are still open may use all that is left of the grant's budget.";
         ROUTE_RATE = 429 "route_rate_limited" "http_request_denied"
             "The rate that all clients of this route share is used up for now.";
@@ -169,7 +169,7 @@ impl Refusal {
             "Keyward cannot reach its store. Try again shortly.";
         OVERLOADED = 503 "too_many_connections" "connection_limit_reached"
             "Keyward has as many connections as it may hold. Try again shortly.";
-        NO_ROOM = 503 "too_many_bodies" "proxy_internal_error"
+        BODY_MEMORY_FULL = 503 "too_many_bodies" "proxy_internal_error"
             "Keyward holds as many large bodies as it has memory for. Try again shortly.";
         CONNECT_TIMEOUT = 504 "upstream_connect_timeout" "connection_timeout"
             "The upstream did not accept a connection in time. The request was not sent.";

@@ -58,7 +58,7 @@ pub fn has_fragment(raw_head: &[u8]) -> bool {
 }
 
 /// Whether the request is `OPTIONS *`, which asks about the server instead of a resource.
-pub fn is_about_server(sent: &RequestHeader) -> bool {
+pub fn is_options_asterisk(sent: &RequestHeader) -> bool {
     sent.method == http::Method::OPTIONS && sent.raw_path() == b"*"
 }
 

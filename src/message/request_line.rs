@@ -14,7 +14,7 @@ use percent_encoding::percent_encode_byte;
 /// Each key is a piece of the encoded target that contains a `%`. Its value lists the original
 /// bytes of each occurrence of that piece, in order.
 #[derive(Default)]
-pub struct Spelling(HashMap<Vec<u8>, Vec<Vec<u8>>>);
+pub struct OriginalTarget(HashMap<Vec<u8>, Vec<Vec<u8>>>);
 
 /// Whether `start`, the bytes that have been read so far, could be an incomplete request line.
 pub fn is_unfinished(start: &[u8]) -> bool {
@@ -40,13 +40,13 @@ fn line_end(head: &[u8]) -> usize {
 /// Percent-encodes the bytes that the `http` crate rejects, in the request line at the beginning of
 /// `start`. Returns the record that is needed to undo this, or `None` if the line has no such
 /// bytes.
-pub fn encode(start: &mut BytesMut) -> Option<Spelling> {
+pub fn encode(start: &mut BytesMut) -> Option<OriginalTarget> {
     let (line, rest) = start.split_at(line_end(start));
     // `fold` has no early exit, unlike `any`, so the compiler can vectorise it.
     line.iter()
         .fold(false, |any, byte| any | matches!(byte, b'"' | b'<' | b'>' | b'`'))
         .then_some(())?;
-    let mut spelling = Spelling::default();
+    let mut spelling = OriginalTarget::default();
     let mut out = BytesMut::with_capacity(start.len());
     let mut to_encode: &[u8] = b"";
     for (sent, delimiter) in pieces(line) {
@@ -73,7 +73,7 @@ pub fn encode(start: &mut BytesMut) -> Option<Spelling> {
     Some(spelling)
 }
 
-impl Spelling {
+impl OriginalTarget {
     /// Returns a copy of `head` whose request line has the client's original bytes in place of each
     /// piece that `encode` produced.
     pub fn restore(&self, head: &[u8]) -> BytesMut {

@@ -70,7 +70,7 @@ pub fn poll_once<T>(future: impl Future<Output = T>, cx: &mut Context<'_>) -> Po
 /// Runs a write on a Pingora session synchronously. This works because a write to a
 /// `BufferedStream` never waits. If the write does wait, an error is returned.
 #[inline(always)]
-pub fn at_once<T>(write: impl Future<Output = Result<T>>) -> Result<T> {
+pub fn complete_now<T>(write: impl Future<Output = Result<T>>) -> Result<T> {
     match poll_once(write, &mut Context::from_waker(Waker::noop())) {
         Poll::Ready(written) => written,
         Poll::Pending => Error::e_explain(ErrorType::InternalError, "a write waited"),

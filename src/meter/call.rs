@@ -77,7 +77,7 @@ impl Metering {
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
         if !matches!(self.meter.source, UsageSource::Header(_)) {
-            guard::narrow_offers(out, !self.request.has_added_usage);
+            guard::restrict_accept_headers(out, !self.request.has_added_usage);
             out.unset_where(|name| same_name(name, "range"));
         }
         if self.request.has_added_usage {

@@ -106,7 +106,7 @@ impl Attempt {
         let choice = call.choose().await?;
         exchange.record.upstream = Some(choice.1);
         if let Some(trace) = &mut exchange.record.trace {
-            trace.attempt_begins(&call.upstream().backends[choice.0].endpoint.origin, choice.1);
+            trace.start_attempt(&call.upstream().backends[choice.0].endpoint.origin, choice.1);
         }
         Ok(Self { call, choice, requested_range: RequestedRange::Whole, will_retry: false })
     }
@@ -138,8 +138,8 @@ impl Attempt {
             }
             None => needed_version(sent, is_reencoded || !sent.raw_path_is_utf8()),
         };
-        let is_alone = endpoint.offer(version) != Offer::Http1 && needs_own_connection(sent);
-        ConnectionRequest { endpoint, address: self.address(), version, is_alone }
+        let is_exclusive = endpoint.offer(version) != Offer::Http1 && needs_own_connection(sent);
+        ConnectionRequest { endpoint, address: self.address(), version, is_exclusive }
     }
 
     pub fn rewriter<'a>(&'a self, exchange: &'a Exchange, sent: &'a RequestHeader) -> Rewriter<'a> {
@@ -300,7 +300,7 @@ impl Attempt {
             Withheld::Unreadable => Refusal::ECHO_UNREADABLE,
             Withheld::TooLarge => Refusal::ECHO_TOO_LARGE,
             Withheld::Piece => Refusal::ECHO_PIECE,
-            Withheld::NoRoom => Refusal::NO_ROOM,
+            Withheld::NoMemory => Refusal::BODY_MEMORY_FULL,
         }
     }
 

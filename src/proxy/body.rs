@@ -36,7 +36,8 @@ impl BodyFilters {
         let mut filters = Self::default();
         if let Some(scanner) = rewriter.auth.scanner.as_ref().filter(|_| has_body || is_tunnel) {
             filters.guard = Some(BodyGuard::new(scanner, response, memory)?);
-            filters.trimmer = Trimmer::new(requested_range, scanner.reach() as u64, response)?;
+            filters.trimmer =
+                Trimmer::new(requested_range, scanner.max_match_length() as u64, response)?;
         }
         let format = rewriter.body_links().find(|format| format.fits(&response.headers));
         let rewritable = format.is_some()
@@ -69,9 +70,10 @@ impl BodyFilters {
             _ => {}
         }
         let mut body = std::mem::replace(chunk, Chunk::EMPTY).into_bytes();
-        let ends_open = self.trimmer.as_ref().is_some_and(|trimmer| trimmer.ends_open);
+        let lacks_end_margin =
+            self.trimmer.as_ref().is_some_and(|trimmer| trimmer.lacks_end_margin);
         if let Some(guard) = &mut self.guard {
-            body = guard.push(body, last && !ends_open)?;
+            body = guard.push(body, last && !lacks_end_margin)?;
         }
         if let Some(trimmer) = &mut self.trimmer {
             body = trimmer.push(body, last)?;

@@ -9,7 +9,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use crate::downstream::exchange::Exchange;
-use crate::message::body_memory::{FREE, MemoryShare};
+use crate::message::body_memory::{MemoryShare, UNCOUNTED_BYTES};
 use crate::message::refusal::Refusal;
 use crate::message::request::content_length;
 
@@ -31,7 +31,7 @@ impl AsRef<[u8]> for BufferedBody {
 
 impl BufferedBody {
     /// Reads the whole body, and refuses it if it is longer than `limit` bytes. A body longer than
-    /// `FREE` first waits for memory.
+    /// `UNCOUNTED_BYTES` first waits for memory.
     pub async fn read(
         exchange: &Exchange,
         session: &mut Session,
@@ -43,7 +43,12 @@ impl BufferedBody {
             .ok_or(Refusal::BODY_TOO_LARGE)?;
         let mut body = Self { bytes: Vec::new(), _reservation: None };
         if exchange
-            .read_up_to_limit(session, &mut body.bytes, FREE.min(max_length), READ_TIMEOUT)
+            .read_up_to_limit(
+                session,
+                &mut body.bytes,
+                UNCOUNTED_BYTES.min(max_length),
+                READ_TIMEOUT,
+            )
             .await?
         {
             return Ok(body);
@@ -59,8 +64,8 @@ impl BufferedBody {
         };
         let reservation =
             timeout(exchange.app.config.limits.stall, reservation).await.ok().flatten();
-        body._reservation = Some(reservation.ok_or(Refusal::NO_ROOM)?);
-        body.bytes.reserve_exact((max_length + FREE).saturating_sub(body.bytes.len()));
+        body._reservation = Some(reservation.ok_or(Refusal::BODY_MEMORY_FULL)?);
+        body.bytes.reserve_exact((max_length + UNCOUNTED_BYTES).saturating_sub(body.bytes.len()));
         match exchange.read_up_to_limit(session, &mut body.bytes, max_length, READ_TIMEOUT).await? {
             true => Ok(body),
             false => Err(Refusal::BODY_TOO_LARGE),
@@ -73,7 +78,7 @@ impl BufferedBody {
         mut self,
         work: impl FnOnce(&mut Vec<u8>) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<(Bytes, T), Refusal> {
-        let is_short = self.bytes.len() <= FREE;
+        let is_short = self.bytes.len() <= UNCOUNTED_BYTES;
         let examine = move || work(&mut self.bytes).map(|found| (Bytes::from_owner(self), found));
         match is_short {
             true => examine(),

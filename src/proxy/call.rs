@@ -89,7 +89,7 @@ impl Call {
             let known = identity.insert(app.gate.identify(presented, exchange.remote_ip).await?);
             exchange.record.grant = Some(known.token.grant.clone());
         }
-        exchange.watch.connection.has_shown_right.store(true, Relaxed);
+        exchange.watch.connection.is_authorized.store(true, Relaxed);
         plan.check_head(head)?;
         let mut limit_statuses = Vec::new();
         // Every check that can refuse the call runs before the call counts against a limit.
@@ -155,7 +155,7 @@ impl Call {
             .body_rules
             .as_ref()
             .zip(self.checked_values.as_ref())
-            .map_or(Ok(()), |(rules, checked_values)| rules.judge(checked_values))
+            .map_or(Ok(()), |(rules, checked_values)| rules.check_values(checked_values))
     }
 
     /// Refuses the call if rewriting has changed the headers in a way that invalidates the checks

@@ -11,7 +11,7 @@ use crate::downstream::exchange::Exchange;
 use crate::message::head_patch::HeadPatch;
 use crate::message::part::Chunk;
 use crate::message::refusal::Refusal;
-use crate::message::request_line::Spelling;
+use crate::message::request_line::OriginalTarget;
 use crate::meter::call::Metering;
 
 pub struct RequestContext {
@@ -19,7 +19,7 @@ pub struct RequestContext {
     pub stage: Stage,
     pub upload: ReplayBuffer,
     /// The client's raw form of the target, if it had to be percent-encoded for parsing.
-    pub spelling: Option<Spelling>,
+    pub spelling: Option<OriginalTarget>,
     /// The parts of the current attempt's request head that Pingora's `RequestHeader` does not
     /// hold: the letter case of header names, and Keyward's own header lines.
     pub head_patch: HeadPatch,

@@ -11,7 +11,7 @@ use crate::credential::aws::Signer;
 use crate::downstream::screen::screen;
 use crate::message::headers::HeaderLookup;
 use crate::message::refusal::Refusal;
-use crate::message::request::{content_length, host, is_about_server, sent_target};
+use crate::message::request::{content_length, host, is_options_asterisk, sent_target};
 use crate::message::target::{Target, below};
 use crate::message::{path, query, target};
 use crate::route::cors::Cors;
@@ -111,7 +111,7 @@ pub fn decide<'a>(
         matched.cors = config.token_cors.as_ref();
     }
     screen(head, &config.limits)?;
-    if is_about_server(head) {
+    if is_options_asterisk(head) {
         return Ok(Destination::Local(Local::Server));
     }
 
@@ -149,7 +149,9 @@ fn check_worker_scope(config: &Config, route: &Route, head: &RequestHeader) -> R
     let has_own_host = !route.conditions.hosts.is_empty()
         && !host_name(host(head)).eq_ignore_ascii_case(host_name(grants_host.as_bytes()));
     let sees_grants = !has_own_host && below(config.token_path.as_bytes(), scope).is_some();
-    match sees_grants || route.forward().is_none() || config.routes.has_stranger_below(scope, route)
+    match sees_grants
+        || route.forward().is_none()
+        || config.routes.has_other_upstream_below(scope, route)
     {
         true => Err(Refusal::WORKER_SCOPE),
         false => Ok(()),
@@ -164,7 +166,7 @@ fn parameter(target: Target, name: &Option<String>) -> Option<String> {
 /// contains a Keyward secret. Returns `None` if there is nothing to remove.
 fn without_tokens(route: &Route, target: Target, secrets: &OwnSecrets) -> Option<Vec<u8>> {
     let has_token = |query: &[u8]| {
-        secrets.are_in(query)
+        secrets.occur_in(query)
             || parameter(Target { query: Some(query), ..target }, &route.token_query).is_some()
     };
     Some(match query::without(target.query.filter(|query| has_token(query))?, has_token) {
@@ -191,7 +193,7 @@ fn plan<'a>(
     };
     let target = rewritten.as_deref().map_or(sent, Target::new);
     let forward = route.forward().ok_or(Refusal::INTERNAL)?;
-    if secrets.are_in(target.path) || secrets.are_in(head.method.as_str().as_bytes()) {
+    if secrets.occur_in(target.path) || secrets.occur_in(head.method.as_str().as_bytes()) {
         return Err(Refusal::SECRET_IN_PATH.into());
     }
     let query_token = [&route.token_query, &forward.key_parameter]

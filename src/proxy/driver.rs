@@ -13,7 +13,7 @@ use super::context::RequestContext;
 use super::duplex::Duplex;
 use crate::app::App;
 use crate::message::refusal::Refusal;
-use crate::message::request_line::Spelling;
+use crate::message::request_line::OriginalTarget;
 use crate::upstream::pool::Pool;
 use crate::upstream::session;
 
@@ -28,7 +28,7 @@ impl Driver {
     }
 
     /// Serves one request. Returns whether the response was sent completely.
-    pub async fn serve(&self, session: &mut Session, spelling: Option<Spelling>) -> bool {
+    pub async fn serve(&self, session: &mut Session, spelling: Option<OriginalTarget>) -> bool {
         let mut ctx = self.proxy.new_ctx();
         ctx.spelling = spelling;
         let Err(error) = self.answer(session, &mut ctx).await else { return true };

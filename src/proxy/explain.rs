@@ -169,9 +169,9 @@ impl Explainer<'_> {
 }
 
 /// A parsed request to explain, with the peer that it is assumed to come from.
-pub struct Question(RequestHeader, Peer);
+pub struct ExplainRequest(RequestHeader, Peer);
 
-impl Question {
+impl ExplainRequest {
     pub fn parse(config: &Config, args: &Explain) -> Result<Self> {
         parse_request(config, args).map(|(head, peer)| Self(head, peer))
     }

@@ -42,7 +42,7 @@ use self::relay::Relay;
 use self::replay_buffer::ReplayBuffer;
 use crate::access::own_secrets::OwnSecrets;
 use crate::app::App;
-use crate::credential::aws::{LONGEST_HASHED, Signer};
+use crate::credential::aws::{MAX_HASHED_BODY, Signer};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::{Event, Side};
 use crate::downstream::read_body::{send_continue, waits_to_continue};
@@ -67,7 +67,7 @@ async fn prepare_to_sign(
     // The signature covers the encoded target, so the client's raw bytes must not be restored.
     ctx.spelling = None;
     if call.auth.signer.as_deref().is_some_and(Signer::hashes_body) {
-        let limit = call.plan.forward.max_body.unwrap_or(LONGEST_HASHED);
+        let limit = call.plan.forward.max_body.unwrap_or(MAX_HASHED_BODY);
         let limit = limit.min(ctx.exchange.app.config.limits.checked_bodies) as usize;
         if !ctx.upload.has_ended {
             let buffered = BufferedBody::read(&ctx.exchange, session, limit).await;
@@ -227,7 +227,7 @@ impl ProxyHttp for Proxy {
         if let Stage::Attempting(attempt) = ctx.stage.take() {
             let call = attempt.could_not_connect(&error);
             if let Some(trace) = &mut ctx.exchange.record.trace {
-                trace.attempt_ends(Some(call.history.failure.code));
+                trace.end_attempt(Some(call.history.failure.code));
             }
             ctx.stage = Stage::Admitted(call);
         }
@@ -318,7 +318,7 @@ impl ProxyHttp for Proxy {
             && (!response.status.is_informational()
                 || response.status == StatusCode::SWITCHING_PROTOCOLS)
         {
-            trace.attempt_answered(response.status.as_u16());
+            trace.record_attempt_status(response.status.as_u16());
         }
         if attempt.prepare_retry(response, ctx.upload.is_repeatable()).await {
             ctx.stage = Stage::Attempting(attempt);
@@ -388,7 +388,7 @@ impl ProxyHttp for Proxy {
         if let Some(call) = retry {
             if let Some(trace) = &mut ctx.exchange.record.trace {
                 let is_discarded_response = matches!(error.etype(), ErrorType::HTTPStatus(_));
-                trace.attempt_ends((!is_discarded_response).then_some(call.history.failure.code));
+                trace.end_attempt((!is_discarded_response).then_some(call.history.failure.code));
             }
             ctx.stage = Stage::Admitted(call);
         }

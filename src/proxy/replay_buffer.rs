@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::message::body_memory::{BodyMemory, FREE, MemoryShare};
+use crate::message::body_memory::{BodyMemory, MemoryShare, UNCOUNTED_BYTES};
 
 /// The most bytes that are kept for a retry to an HTTP/1 upstream.
-const MAX_BYTES: usize = FREE;
+const MAX_BYTES: usize = UNCOUNTED_BYTES;
 
 /// The most bytes that are kept for a retry to an HTTP/2 upstream. Such a server can refuse a
 /// request without reading it, for example when it restarts. By then it may have been sent a whole

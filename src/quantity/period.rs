@@ -84,7 +84,7 @@ impl FromStr for Period {
         }
         // A unit without a number, such as `h`, means one of that unit.
         let one = if text.starts_with(char::is_alphabetic) { "1" } else { "" };
-        match clock::millis(clock::parse_span(&format!("{one}{text}")).map_err(|_| FORM)?) {
+        match clock::millis(clock::parse_duration(&format!("{one}{text}")).map_err(|_| FORM)?) {
             ..1000 => Err("write a period of a second or more"),
             span => Ok(Self::Span(span)),
         }
@@ -95,7 +95,7 @@ impl fmt::Display for Period {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match NAMED.iter().find(|(_, period)| period == self) {
             Some((name, _)) => f.write_str(name),
-            None => f.write_str(&clock::format_span(self.length(0))),
+            None => f.write_str(&clock::format_duration(self.length(0))),
         }
     }
 }

@@ -95,7 +95,7 @@ impl Cors {
     ///
     /// `id` is the name of the correlation id header. It is passed separately because it is added
     /// to the response later, but must be exposed too.
-    pub fn decorate(&self, sent: &HeaderMap, response: &mut impl Head, id: Option<&HeaderName>) {
+    pub fn add_headers(&self, sent: &HeaderMap, response: &mut impl Head, id: Option<&HeaderName>) {
         response.unset_where(|name| name.as_str().starts_with("access-control-"));
         if !items(response.map(), &header::VARY)
             .any(|name| name == b"*" || name.eq_ignore_ascii_case(b"origin"))

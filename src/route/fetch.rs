@@ -42,7 +42,7 @@ impl Fetch {
                 let backends = route.forward().into_iter().flat_map(Forward::backends);
                 backends.filter_map(move |(backend, template)| {
                     let base = template.fixed_base()?;
-                    Some((route, below(backend.endpoint.named.strip(url)?, base.as_bytes())?))
+                    Some((route, below(backend.endpoint.host_origin.strip(url)?, base.as_bytes())?))
                 })
             });
         let (route, rest) =

@@ -116,7 +116,7 @@ impl Peer {
 
 /// Returns the address under which `ip` is counted for per-address limits. An IPv6 address is
 /// reduced to its /64 network, because a single subscriber controls a whole /64.
-pub fn subscriber(ip: IpAddr) -> IpAddr {
+pub fn client_network(ip: IpAddr) -> IpAddr {
     match ip {
         IpAddr::V4(_) => ip,
         IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),

@@ -76,7 +76,7 @@ pub struct Forward {
     pub forwarded: bool,
     /// The cached `X-Forwarded-Prefix` of the route's first request. Most later requests have the
     /// same prefix and reuse this value.
-    pub usual_prefix: OnceLock<HeaderValue>,
+    pub cached_prefix: OnceLock<HeaderValue>,
     /// The body formats in which links are rewritten. The first format that matches a response is
     /// used.
     pub body_links: Vec<Format>,
@@ -120,7 +120,7 @@ impl Forward {
     /// name or in the path.
     pub fn bucket(&self, backend: &Backend) -> Bucket {
         let configured = self.credential.signer().and_then(|signer| signer.addressing);
-        addressing::bucket(&backend.endpoint.named.host, configured)
+        addressing::bucket(&backend.endpoint.host_origin.host, configured)
     }
 
     pub fn backends(&self) -> impl Iterator<Item = (&Backend, &Template)> + Clone {

@@ -2,7 +2,6 @@
 
 use std::cmp::Ordering;
 
-pub use super::conditions::{Conditions, parse_host};
 use crate::message::path;
 use crate::message::target::{decode, segments};
 

@@ -20,7 +20,7 @@ pub type BaseUrls = BTreeMap<String, String>;
 
 /// Builds public URLs from the config and, if there is one, the current request.
 #[derive(Clone, Copy)]
-pub struct Public<'a> {
+pub struct PublicUrls<'a> {
     pub url: &'a PublicUrl,
     pub token_path: &'a str,
     pub routes: &'a Routes,
@@ -29,7 +29,7 @@ pub struct Public<'a> {
     pub tls: bool,
 }
 
-impl Public<'_> {
+impl PublicUrls<'_> {
     fn origin_for(&self, authority: &str) -> String {
         let is_tls = self.tls || self.url.origin.starts_with("https");
         format!("{}://{authority}", if is_tls { "https" } else { "http" })

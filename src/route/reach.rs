@@ -14,14 +14,15 @@ pub fn folder(path: &[u8]) -> &[u8] {
 }
 
 fn shares_upstream(first: &Route, second: &Route) -> bool {
-    let origin = |route: &Route| Some(route.forward()?.upstream.backends[0].endpoint.named.clone());
+    let origin =
+        |route: &Route| Some(route.forward()?.upstream.backends[0].endpoint.host_origin.clone());
     origin(first) == origin(second)
 }
 
 impl Routes {
     /// Whether a request for some path below `folder` could be routed to a different upstream than
     /// that of `route`.
-    pub fn has_stranger_below(&self, folder: &[u8], route: &Route) -> bool {
+    pub fn has_other_upstream_below(&self, folder: &[u8], route: &Route) -> bool {
         let is_inside_route = route.pattern.matches(folder);
         let mut foreign_routes = self.all.iter().filter(|other| {
             other.conditions.shares_host_with(&route.conditions) && !shares_upstream(route, other)

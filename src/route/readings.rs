@@ -20,7 +20,7 @@ use crate::credential::aws::{Signer, rights};
 use crate::message::framing::expects_no_body;
 use crate::message::headers::HeaderLookup;
 use crate::message::path;
-use crate::message::path::{Paths, Unsafe};
+use crate::message::path::{Paths, UnsafePath};
 use crate::message::refusal::Refusal;
 use crate::message::target::Target;
 
@@ -68,7 +68,7 @@ pub struct Readings {
     /// The headers, such as `X-Original-URL`, that name a substitute path outside the route. A
     /// proxy in front of Keyward may have added them, so they are removed instead of causing a
     /// refusal.
-    pub strays: Vec<HeaderName>,
+    pub out_of_route_headers: Vec<HeaderName>,
     /// The names of the access rights that the request would give out if it is signed for AWS, such
     /// as `acl`.
     pub rights: Vec<String>,
@@ -93,7 +93,7 @@ impl Readings {
         let mut readings = Self {
             methods: [sent.method.clone()].into(),
             resources: SmallVec::new(),
-            strays: Vec::new(),
+            out_of_route_headers: Vec::new(),
             rights: Vec::new(),
         };
         readings.add_methods(overrides::in_head(sent.method, sent.headers))?;
@@ -131,7 +131,7 @@ impl Readings {
         let substitutes = self.second_paths().filter(|second| second.role == Role::Substitute);
         let rights_of = |target| match signer.is_s3() {
             true => rights::of_s3(&self.methods, target, headers),
-            false if rights::OWN_APIS.contains(&&*signer.service) => Vec::new(),
+            false if rights::CUSTOMER_API_SERVICES.contains(&&*signer.service) => Vec::new(),
             false => rights::of_service(&self.methods, target, headers, body),
         };
         self.rights =
@@ -206,7 +206,7 @@ impl Readings {
             if role != Role::Substitute {
                 return Err(stray(name));
             }
-            self.strays.push(name.clone());
+            self.out_of_route_headers.push(name.clone());
             return Ok(());
         };
         if role == Role::Substitute {
@@ -288,8 +288,8 @@ fn read_resource(sent: &SentRequest, second: Option<SecondPath>) -> Result<Resou
         false => path::readings(rest, at_root),
     };
     let paths = paths.map_err(|why| match why {
-        Unsafe::Climbs(reading) => deny(&[prefix, &reading].concat(), "may leave the base"),
-        Unsafe::TooManyReadings => deny(whole, "can be read in too many ways"),
+        UnsafePath::Traversal(reading) => deny(&[prefix, &reading].concat(), "may leave the base"),
+        UnsafePath::TooManyReadings => deny(whole, "can be read in too many ways"),
     })?;
     if !templates().all(|template| template.confines(whole)) {
         return Err(deny(whole, "has a captured value that may leave its place in the template"));

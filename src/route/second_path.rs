@@ -96,7 +96,7 @@ impl SecondPath {
             PathForm::Bucket if let Bucket::InHost(bucket) = forward.bucket(backend) => {
                 [bucket.as_bytes(), target].concat()
             }
-            _ => [backend.endpoint.named.to_string().as_bytes(), target].concat(),
+            _ => [backend.endpoint.host_origin.to_string().as_bytes(), target].concat(),
         }
     }
 }
@@ -170,7 +170,7 @@ fn resolve_on_upstream(
     let prefix = super::pattern::split(request_path, sent.route.pattern.segments.len()).0;
     let backends = sent.forward.backends();
     backends
-        .filter(|(backend, _)| origin.is_none_or(|origin| *origin == backend.endpoint.named))
+        .filter(|(backend, _)| origin.is_none_or(|origin| *origin == backend.endpoint.host_origin))
         .find_map(|(_, template)| {
             let base = template.base(request_path, &Default::default())?;
             Some([prefix, below(target.as_bytes(), &base)?].concat())

@@ -86,7 +86,7 @@ pub fn lookalikes(text: &[u8]) -> Vec<Vec<u8>> {
 }
 
 /// Whether `word` looks like a truncated secret, and is too long to do so by chance.
-pub fn is_cut_short(word: &[u8]) -> bool {
+pub fn is_truncated_secret(word: &[u8]) -> bool {
     let random = word.strip_prefix(b"kw_").or_else(|| word.strip_prefix(b"kwg_"));
     random.is_some_and(|random| {
         (16..RANDOM_CHARS).contains(&random.len()) && random.iter().all(u8::is_ascii_alphanumeric)

@@ -15,7 +15,7 @@ use secrecy::{ExposeSecret, SecretString};
 pub use self::admin_token::AdminToken;
 pub use self::digest::Digest;
 pub use self::last_token::LastToken;
-pub use self::minted::{SecretKind, is_cut_short, lookalikes, new_grant_id};
+pub use self::minted::{SecretKind, is_truncated_secret, lookalikes, new_grant_id};
 pub use self::redact::redact;
 
 /// Text that is masked in `Debug` and wiped when dropped.

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Interest};
 use tokio::net::UnixStream;
 
-use crate::config::Files;
+use crate::config::ConfigSnapshot;
 
 #[derive(Serialize, Deserialize)]
 pub enum ToWorker {
@@ -27,7 +27,7 @@ pub enum ToWorker {
     /// If the worker replaces one that crashed, `files` has the contents of the files that the
     /// crashed worker had read. Otherwise `files` contains no files, and the worker reads them from
     /// disk.
-    Start { config: PathBuf, files: Files, history: SupervisorCounts },
+    Start { config: PathBuf, files: ConfigSnapshot, history: SupervisorCounts },
     /// Updates the counts that the worker reports in its metrics.
     History(SupervisorCounts),
     /// Tells the worker to stop accepting connections, finish its open requests and exit.
@@ -52,7 +52,7 @@ pub enum FromWorker {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Serving {
     /// The contents of the files that the worker read for its config.
-    pub files: Files,
+    pub files: ConfigSnapshot,
     /// How long the worker may take to finish its open requests when it is replaced.
     pub drain: Duration,
     /// How long the next worker may take to start.

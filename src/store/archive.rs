@@ -1,7 +1,8 @@
 //! The file that `store export` writes and `store import` reads.
 //!
-//! An archive is JSON lines: a header, the records, and a trailer with the SHA-256 of the lines before
-//! it. `read` checks the whole file before it returns, so a damaged archive never reaches a store.
+//! An archive is JSON lines: a header, the records, and a trailer with the SHA-256 of the lines
+//! before it. `read` checks the whole file before it returns, so a damaged archive never reaches a
+//! store.
 
 use std::collections::HashSet;
 use std::io::{self, BufRead, Read, Write};
@@ -12,10 +13,12 @@ use sha2::{Digest as _, Sha256};
 use super::{FORMAT, Record, Store, StoreError, is_console_key, to_json};
 use crate::process::failure::Failure;
 
-/// The longest first line, in bytes. It is short, so that a file of another kind is refused at once.
+/// The longest first line, in bytes. It is short, so that a file of another kind is refused at
+/// once.
 const LONGEST_HEADER: u64 = 4096;
 
-/// The longest record, in bytes. It fits any grant made from a command line, which Linux limits to 6 MiB.
+/// The longest record, in bytes. It fits any grant made from a command line, which Linux limits to
+/// 6 MiB.
 const LONGEST_LINE: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -66,8 +69,8 @@ pub fn write(
     store.snapshot(true, &mut |record| {
         match &record {
             Record::Grant(grant) => drop(grants.insert(grant.id.clone())),
-            // Redis can change during the export. This token's grant was created after the grants were
-            // read, so the token is left out too.
+            // Redis can change during the export. This token's grant was created after the grants
+            // were read, so the token is left out too.
             Record::Token(token) if !grants.contains(&token.grant) => return,
             Record::Counter(counter) if is_console_key(&counter.key) => return,
             _ => {}

@@ -1,7 +1,7 @@
 //! The keys under which a store keeps its counters.
 //!
-//! A key is a prefix for the kind of counter, then the owner, then any suffixes. Keys are part of the
-//! stored format, so a prefix must never change.
+//! A key is a prefix for the kind of counter, then the owner, then any suffixes. Keys are part of
+//! the stored format, so a prefix must never change.
 
 use crate::clock::Now;
 use crate::quantity::Period;
@@ -61,8 +61,8 @@ pub fn fraction_key(key: &str) -> String {
 
 /// The key to count under at the time `now`, which is normally `key` itself.
 ///
-/// A clock jump can put the wall clock in another calendar day or month. Calls are then counted under
-/// a second key, so the real count is still there if the clock jumps back.
+/// A clock jump can put the wall clock in another calendar day or month. Calls are then counted
+/// under a second key, so the real count is still there if the clock jumps back.
 pub fn current_key(key: &str, period: Period, now: Now) -> String {
     match period.end(period.time(now)) == period.end(now.steady) {
         true => key.into(),

@@ -1,4 +1,5 @@
-//! The feed: a log of changes to grants and tokens, which each worker reads to keep its mirror current.
+//! The feed: a log of changes to grants and tokens, which each worker reads to keep its mirror
+//! current.
 //!
 //! An entry is the same text in every store:
 //!
@@ -26,8 +27,8 @@ pub enum Change {
     TokenEnded(Digest),
 }
 
-/// A position in the feed. It identifies one entry uniquely, so a worker notices when the store has been
-/// emptied or rolled back: the entry is then missing.
+/// A position in the feed. It identifies one entry uniquely, so a worker notices when the store has
+/// been emptied or rolled back: the entry is then missing.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cursor(pub(super) String);
 
@@ -38,7 +39,8 @@ pub enum Feed {
         cursor: Cursor,
         more: bool,
     },
-    /// The cursor's entry is not in the feed. The reader may have missed changes, and must load a snapshot.
+    /// The cursor's entry is not in the feed. The reader may have missed changes, and must load a
+    /// snapshot.
     Lost,
 }
 
@@ -59,8 +61,8 @@ pub fn decode_token(text: &str) -> Result<Token> {
     read().ok_or(StoreError::Damaged("a token"))
 }
 
-/// Decodes `entries`, which are pairs of a cursor and a text. The first must be the entry at `after`,
-/// or else the feed is lost. `grant` loads a grant by its id.
+/// Decodes `entries`, which are pairs of a cursor and a text. The first must be the entry at
+/// `after`, or else the feed is lost. `grant` loads a grant by its id.
 pub fn decode(
     after: &Cursor,
     mut entries: Vec<(String, String)>,

@@ -1,20 +1,22 @@
 //! Stores a grant so that an older release, which knows only format 1, can safely share the store.
 //!
-//! A format 1 release has two limits. It stops following a store that has terms which it cannot parse.
-//! It also never notices a change to a grant's terms.
+//! A format 1 release has two limits. It stops following a store that has terms which it cannot
+//! parse. It also never notices a change to a grant's terms.
 //!
 //! So the stored `terms` never change, and hold only the fields of format 1. A grant that has newer
 //! fields, or that has been changed, keeps its real terms in `current`. Such a grant also has a
-//! `revoked_at` of zero, so a format 1 release treats it as revoked. The first such grant raises the
-//! store's format to 2.
+//! `revoked_at` of zero, so a format 1 release treats it as revoked. The first such grant raises
+//! the store's format to 2.
 
 use super::{Grant, Result, StoreError, Terms, to_json};
 use crate::clock::Millis;
 
-/// The newest format that this release reads. A store with a newer format is refused and left untouched.
+/// The newest format that this release reads. A store with a newer format is refused and left
+/// untouched.
 pub const FORMAT: u32 = 2;
 
-/// The format of a new store. It stays at 1 until a grant needs format 2, so a downgrade stays possible.
+/// The format of a new store. It stays at 1 until a grant needs format 2, so a downgrade stays
+/// possible.
 pub(super) const FIRST_FORMAT: u32 = 1;
 
 pub(super) struct StoredTerms {
@@ -35,7 +37,8 @@ impl StoredTerms {
         }
     }
 
-    /// Returns the grant's real terms, and the time of its revocation if it has really been revoked.
+    /// Returns the grant's real terms, and the time of its revocation if it has really been
+    /// revoked.
     pub fn read(self) -> Result<(Terms, Option<Millis>)> {
         let terms = serde_json::from_str(self.current.as_ref().unwrap_or(&self.terms));
         let revoked_at = self.revoked_at.filter(|at| *at > 0 || self.current.is_none());

@@ -9,9 +9,9 @@ use crate::clock::Millis;
 use crate::quantity::{Limit, Period, Spend};
 use crate::secret::Digest;
 
-/// The `token_ttl` that marks a grant made with `--key`. It is the longest possible time, so the key lasts
-/// as long as its grant.
-pub const KEY_TTL: Millis = crate::clock::LONGEST.as_secs() * 1000;
+/// The `token_ttl` that marks a grant made with `--key`. It is the longest possible time, so the
+/// key lasts as long as its grant.
+pub const KEY_TTL: Millis = crate::clock::MAX_DURATION.as_secs() * 1000;
 
 /// What a grant allows. The fields that format 2 added are not serialised while they are unset.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -133,8 +133,9 @@ impl Ended {
 impl Grant {
     /// Returns why no token can be issued, or `None` if one can.
     ///
-    /// `claim` is the digest of the secret in the URL that a client used. It is `None` when an operator
-    /// issues the token, which works even if the URL's uses are spent. `write.lua` has the same rule.
+    /// `claim` is the digest of the secret in the URL that a client used. It is `None` when an
+    /// operator issues the token, which works even if the URL's uses are spent. `write.lua` has the
+    /// same rule.
     pub fn ended(&self, claim: Option<Digest>, now: Millis) -> Option<Ended> {
         if self.revoked_at.is_some() {
             return Some(Ended::Revoked);

@@ -3,11 +3,12 @@
 use crate::clock::{DAY, Millis};
 use crate::quantity::Period;
 
-/// A hold expires unless its worker renews it within this time. So the holds of a crashed worker soon
-/// stop counting against the budget.
+/// A hold expires unless its worker renews it within this time. So the holds of a crashed worker
+/// soon stop counting against the budget.
 pub const HOLD_LEASE: Millis = 15_000;
 
-/// How long an expired hold can still be settled, in case its worker was only cut off from the store.
+/// How long an expired hold can still be settled, in case its worker was only cut off from the
+/// store.
 pub(super) const HOLD_KEPT: Millis = DAY;
 
 /// Identifies the hold of one open call.
@@ -17,8 +18,8 @@ pub struct Hold {
     pub id: String,
 }
 
-/// A call's amount in one budget. When reserving, it is the most that the call can cost. When settling,
-/// it is what the call did cost.
+/// A call's amount in one budget. When reserving, it is the most that the call can cost. When
+/// settling, it is what the call did cost.
 #[derive(Clone, Debug)]
 pub struct BudgetShare {
     /// The key of the budget's counter.
@@ -27,8 +28,8 @@ pub struct BudgetShare {
     pub period: Period,
     /// The amount in units, or in millionths of the currency. `limit` has the same unit.
     pub whole: u64,
-    /// The remainder, in millionths of `whole`. It has its own counter, whose overflow carries into the
-    /// counter of `whole`.
+    /// The remainder, in millionths of `whole`. It has its own counter, whose overflow carries into
+    /// the counter of `whole`.
     pub fraction: u64,
 }
 

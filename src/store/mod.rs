@@ -1,7 +1,8 @@
 //! Durable storage for grants, tokens, counters, usage and the audit trail, on SQLite or on Redis.
 //!
-//! Every method of `Store` blocks, so a worker calls them only on dedicated threads. A write and its feed
-//! entry are committed in one atomic step. Both stores follow the same rules, which `agreement/` tests.
+//! Every method of `Store` blocks, so a worker calls them only on dedicated threads. A write and
+//! its feed entry are committed in one atomic step. Both stores follow the same rules, which
+//! `agreement/` tests.
 
 #[cfg(test)]
 mod agreement;
@@ -37,7 +38,8 @@ pub use self::writes::{Claim, Outcome, Write};
 use crate::clock::{Millis, Now};
 use crate::process::failure::Failure;
 
-/// The most rows of each kind that one sweep deletes. The limit keeps a sweep from delaying other writes.
+/// The most rows of each kind that one sweep deletes. The limit keeps a sweep from delaying other
+/// writes.
 const SWEEP_BATCH: u64 = 2000;
 
 pub type Result<T> = std::result::Result<T, StoreError>;
@@ -70,8 +72,8 @@ pub trait Store: Send {
     /// Applies the writes in order, at the time `now`, with one commit for all.
     fn write(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>>;
 
-    /// Undoes writes that were reported as failed but may have happened, such as a claim that spent a
-    /// use. Returns false if the store is still unreachable, so that this must be called again.
+    /// Undoes writes that were reported as failed but may have happened, such as a claim that spent
+    /// a use. Returns false if the store is still unreachable, so that this must be called again.
     fn recover(&mut self) -> bool {
         true
     }
@@ -89,7 +91,8 @@ pub trait Store: Send {
 
     fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>>;
 
-    /// Lists tokens, including expired tokens that are not swept yet. Tokens of revoked grants are left out.
+    /// Lists tokens, including expired tokens that are not swept yet. Tokens of revoked grants are
+    /// left out.
     fn tokens(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<Token>>;
 
     fn audit(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<AuditEntry>>;
@@ -98,14 +101,16 @@ pub trait Store: Send {
 
     fn changes(&mut self, after: &Cursor) -> Result<Feed>;
 
-    /// Visits every grant and then every token, in the order of their creation. With `history`, it also
-    /// visits the counters, the audit trail, usage and sealed values.
+    /// Visits every grant and then every token, in the order of their creation. With `history`, it
+    /// also visits the counters, the audit trail, usage and sealed values.
     ///
-    /// The store may change during the visit. The feed after the returned cursor has all such changes.
+    /// The store may change during the visit. The feed after the returned cursor has all such
+    /// changes.
     fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor>;
 
-    /// Replaces the store's content with `records` in one atomic step, and starts a new feed. A sealed value
-    /// that is newer than the archive's is kept, because the older refresh token would no longer work.
+    /// Replaces the store's content with `records` in one atomic step, and starts a new feed. A
+    /// sealed value that is newer than the archive's is kept, because the older refresh token would
+    /// no longer work.
     fn import(&mut self, records: &[Record], replace: bool) -> Result<()>;
 
     /// A warning for each setting of the store that puts Keyward's guarantees at risk.

@@ -38,8 +38,8 @@ pub struct Counter {
     pub ends_at: Millis,
 }
 
-/// An encrypted value that all nodes share, such as a refresh token. Its encryption key comes from the
-/// config, so the store alone does not reveal it.
+/// An encrypted value that all nodes share, such as a refresh token. Its encryption key comes from
+/// the config, so the store alone does not reveal it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sealed {
     pub key: Digest,

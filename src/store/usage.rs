@@ -1,4 +1,5 @@
-//! The rows of usage that a store holds: what one grant has used of one route, in one hour or one day.
+//! The rows of usage that a store holds: what one grant has used of one route, in one hour or one
+//! day.
 
 use serde::{Deserialize, Serialize};
 
@@ -78,7 +79,8 @@ impl Tally {
     }
 }
 
-/// One row of usage. `Name` is `&str` while a store reads rows, to avoid two allocations for each row.
+/// One row of usage. `Name` is `&str` while a store reads rows, to avoid two allocations for each
+/// row.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Usage<Name = String> {
     pub grain: Grain,

@@ -1,10 +1,11 @@
-//! The thread through which a worker uses the store. It commits all queued writes in one transaction.
+//! The thread through which a worker uses the store. It commits all queued writes in one
+//! transaction.
 //!
 //! Proxy threads never block on the store. They queue a job and await its result.
 //!
-//! A job that has been queued for too long fails without being run. Otherwise a stuck store could spend
-//! one of a URL's uses after the client had been told to try again. Revocations always run, however late.
-//! They are also committed apart from the writes that a full store would refuse.
+//! A job that has been queued for too long fails without being run. Otherwise a stuck store could
+//! spend one of a URL's uses after the client had been told to try again. Revocations always run,
+//! however late. They are also committed apart from the writes that a full store would refuse.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
@@ -22,7 +23,8 @@ const QUEUE_TIME: Duration = Duration::from_millis(1500);
 /// How often an idle writer tries to undo a write that was reported as failed.
 const RECOVER_EVERY: Duration = Duration::from_millis(50);
 
-/// The longest wait for a result. Both stores have shorter timeouts, so this only covers a hung disk.
+/// The longest wait for a result. Both stores have shorter timeouts, so this only covers a hung
+/// disk.
 const HARD_TIMEOUT: Duration = Duration::from_secs(10);
 
 type StoreCall = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;

@@ -20,8 +20,8 @@ pub enum Write {
         grant: Box<Grant>,
         from: String,
     },
-    /// Replaces a grant's terms with their next revision, and applies the new expiry and `max_tokens` to
-    /// its tokens. The outcome is `Outdated` if another update came first.
+    /// Replaces a grant's terms with their next revision, and applies the new expiry and
+    /// `max_tokens` to its tokens. The outcome is `Outdated` if another update came first.
     Update {
         id: String,
         terms: Box<Terms>,
@@ -63,24 +63,24 @@ pub enum Write {
         ends_at: Millis,
         count: u64,
     },
-    /// Makes a hold for the shares, if the used and the held amounts of each budget are below its limit.
-    /// This opens a window if none is open.
+    /// Makes a hold for the shares, if the used and the held amounts of each budget are below its
+    /// limit. This opens a window if none is open.
     Reserve(Hold, Box<BudgetShares>),
     /// Extends a hold by `HOLD_LEASE` from now.
     Renew(Hold),
-    /// Removes the hold, and adds the shares to the used amounts. It does nothing if the hold is gone, so
-    /// it is safe to retry.
+    /// Removes the hold, and adds the shares to the used amounts. It does nothing if the hold is
+    /// gone, so it is safe to retry.
     Settle(Hold, Box<BudgetShares>),
     /// Records when a grant was last used.
     Touch {
         id: String,
         at: Millis,
     },
-    /// Stores an encrypted value. The outcome is `Outdated` if the key already has this version or a
-    /// later version.
+    /// Stores an encrypted value. The outcome is `Outdated` if the key already has this version or
+    /// a later version.
     Seal(Sealed),
-    /// Adds the rows to the usage. It does nothing if `sender` has already added a batch with this number
-    /// or a higher number, so it is safe to retry.
+    /// Adds the rows to the usage. It does nothing if `sender` has already added a batch with this
+    /// number or a higher number, so it is safe to retry.
     AddUsage {
         sender: String,
         number: u64,
@@ -101,8 +101,8 @@ impl Write {
         matches!(self, Self::RevokeGrant { .. } | Self::RevokeToken { .. })
     }
 
-    /// Whether the store must accept the write even when it is full. Such a write ends a right, frees
-    /// space, or holds data that would otherwise be lost.
+    /// Whether the store must accept the write even when it is full. Such a write ends a right,
+    /// frees space, or holds data that would otherwise be lost.
     pub fn is_essential(&self) -> bool {
         self.is_revocation()
             || matches!(

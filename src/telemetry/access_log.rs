@@ -38,7 +38,7 @@ pub enum LogDestination {
 
 /// One line of the access log. `docs/monitoring.md` describes the fields.
 #[derive(Default, Serialize)]
-pub struct Line<'a> {
+pub struct AccessLogLine<'a> {
     pub request_id: Option<&'a str>,
     pub remote_ip: Option<IpAddr>,
     pub method: Option<&'a str>,
@@ -104,7 +104,7 @@ impl AccessLog {
     }
 
     /// Appends `line`, with the current time, to the buffer of the proxy thread `thread`.
-    pub fn record(&self, thread: usize, line: &Line) {
+    pub fn record(&self, thread: usize, line: &AccessLogLine) {
         let mut buffer = self.buffers[thread].lock();
         if buffer.len() >= MAX_BUFFERED {
             return METRICS.log_lines_dropped.inc();

@@ -6,4 +6,4 @@ mod wildcard;
 
 pub use self::csv::{csv, csv_text};
 pub use self::escape::{escape, is_unprintable};
-pub use self::wildcard::{has_pieces, matches};
+pub use self::wildcard::{matches, matches_pieces};

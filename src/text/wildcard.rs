@@ -1,7 +1,7 @@
 //! Patterns in which `*` matches any text.
 
 /// Whether `text` matches a pattern that has been split at each `*` into `pieces`.
-pub fn has_pieces(pieces: &[impl AsRef<[u8]>], text: &[u8]) -> bool {
+pub fn matches_pieces(pieces: &[impl AsRef<[u8]>], text: &[u8]) -> bool {
     let [first, middle @ .., last] = pieces else {
         return pieces.first().is_some_and(|only| only.as_ref() == text);
     };
@@ -17,5 +17,5 @@ pub fn has_pieces(pieces: &[impl AsRef<[u8]>], text: &[u8]) -> bool {
 
 /// Whether `text` matches `pattern`, in which `*` matches any text.
 pub fn matches(pattern: &str, text: &str) -> bool {
-    has_pieces(&pattern.split('*').collect::<Vec<_>>(), text.as_bytes())
+    matches_pieces(&pattern.split('*').collect::<Vec<_>>(), text.as_bytes())
 }

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::message::query::push_path;
 use crate::message::target::{below, segments};
-use crate::route::public::Public;
+use crate::route::public::PublicUrls;
 use crate::route::table::RouteQuery;
 use crate::route::{Route, pattern};
 
@@ -20,7 +20,7 @@ const OPENID: &str = "/.well-known/openid-configuration";
 const RESOURCE: &str = "/.well-known/oauth-protected-resource";
 
 /// Returns whether no route matches a GET of `path`.
-fn is_unrouted(public: Public, path: &[u8]) -> bool {
+fn is_unrouted(public: PublicUrls, path: &[u8]) -> bool {
     let query = RouteQuery { path, host: public.host, method: &Method::GET, headers: None };
     public.routes.find(&query).is_none()
 }
@@ -29,7 +29,7 @@ fn is_unrouted(public: Public, path: &[u8]) -> bool {
 ///
 /// If the public URL has a path, the answer is no. The proxy in front of Keyward might then forward
 /// only the requests below that path.
-fn is_served_at_root(public: Public, path: &[u8]) -> bool {
+fn is_served_at_root(public: PublicUrls, path: &[u8]) -> bool {
     public.url.path.is_empty() && is_unrouted(public, path)
 }
 
@@ -40,7 +40,7 @@ fn url(start: String, path: &[u8]) -> String {
 }
 
 /// Returns the URL of the protected resource metadata for a request to `path` on `route`.
-pub fn resource_url(public: Public, route: &Route, path: &[u8]) -> String {
+pub fn resource_url(public: PublicUrls, route: &Route, path: &[u8]) -> String {
     let prefix = pattern::split(path, route.pattern.segments.len()).0;
     let document_path = [RESOURCE.as_bytes(), prefix].concat();
     let token_prefix =
@@ -50,7 +50,7 @@ pub fn resource_url(public: Public, route: &Route, path: &[u8]) -> String {
 
 /// Returns the discovery document at `path`, if there is one. The caller has already checked that
 /// no route matches `path`.
-pub fn document(public: Public, path: &[u8]) -> Option<Value> {
+pub fn document(public: PublicUrls, path: &[u8]) -> Option<Value> {
     let below_token_path = below(path, public.token_path.as_bytes());
     let path = below_token_path.unwrap_or(path);
     if let Some(rest) = below(path, RESOURCE.as_bytes()) {
@@ -83,7 +83,7 @@ pub fn document(public: Public, path: &[u8]) -> Option<Value> {
 
 /// Returns the protected resource metadata for `path`. Returns `None` unless `path` is empty or
 /// matches a route that is not public.
-fn resource(public: Public, path: &[u8]) -> Option<Value> {
+fn resource(public: PublicUrls, path: &[u8]) -> Option<Value> {
     let routes = public.routes;
     let route = routes
         .table

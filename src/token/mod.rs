@@ -24,7 +24,7 @@ use crate::message::headers::Head;
 use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::meter::report;
-use crate::route::public::Public;
+use crate::route::public::PublicUrls;
 use crate::secret::{self, Digest, Secret};
 use crate::store::{Grain, Token, Write};
 
@@ -62,7 +62,7 @@ struct RecentUsage {
 /// One request to the token path.
 pub struct TokenRequest<'a> {
     pub gate: &'a Gate,
-    pub public: Public<'a>,
+    pub public: PublicUrls<'a>,
     pub head: &'a RequestHeader,
     /// The request body. It is empty unless the method is POST.
     pub body: &'a [u8],

@@ -13,7 +13,7 @@ use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::meter::report::Totals;
 use crate::page::{self, amount, copyable, number, rules, time};
-use crate::route::public::Public;
+use crate::route::public::PublicUrls;
 use crate::secret::Secret;
 use crate::store::Terms;
 
@@ -49,7 +49,7 @@ pub struct TokenStatus<'a> {
 }
 
 /// Renders the client's pages, with links that are based on Keyward's public URL.
-pub struct ClientPage<'a>(pub Public<'a>);
+pub struct ClientPage<'a>(pub PublicUrls<'a>);
 
 impl ClientPage<'_> {
     /// Returns the token path as the browser sees it, including the path of the public URL.

@@ -115,7 +115,7 @@ impl Trace {
         self.spans.iter_mut().skip(1).last().filter(|span| span.end_time_unix_nano == 0)
     }
 
-    pub fn attempt_begins(&mut self, origin: &Origin, address: SocketAddr) {
+    pub fn start_attempt(&mut self, origin: &Origin, address: SocketAddr) {
         let earlier_attempts = self.spans.len().saturating_sub(1) as u16;
         self.start_span(
             SpanKind::Client,
@@ -146,7 +146,7 @@ impl Trace {
         }
     }
 
-    pub fn attempt_answered(&mut self, status: u16) {
+    pub fn record_attempt_status(&mut self, status: u16) {
         let Some(span) = self.open_attempt() else { return };
         span.attributes.push(number("http.response.status_code", status));
         if status >= 400 {
@@ -156,7 +156,7 @@ impl Trace {
 
     /// Ends the span of the open attempt. `kind` is the error code, or `None` if the upstream was
     /// not at fault.
-    pub fn attempt_ends(&mut self, kind: Option<&str>) {
+    pub fn end_attempt(&mut self, kind: Option<&str>) {
         let Some(span) = self.open_attempt() else { return };
         kind.inspect(|kind| mark_failed(span, kind));
         span.end_time_unix_nano = now();
@@ -176,7 +176,7 @@ impl Trace {
     /// Ends the open spans and returns all spans for export. `failure` is the error code if the
     /// request failed through no fault of the client.
     pub fn finish(mut self, route: Option<&str>, status: u16, failure: Option<&str>) -> Vec<Span> {
-        self.attempt_ends(failure);
+        self.end_attempt(failure);
         self.note("http.route", route);
         if let Some(span) = self.spans.first_mut() {
             span.name.extend(route.into_iter().flat_map(|route| [" ", route]));

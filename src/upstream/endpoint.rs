@@ -80,10 +80,10 @@ pub struct Endpoint {
     pub origin: Origin,
     /// The origin that the server knows itself by. It is sent in `Host`, and appears in the
     /// server's links.
-    pub named: Origin,
+    pub host_origin: Origin,
     pub host_header: HeaderValue,
-    /// `named` as HTTP/2's `:scheme` and `:authority`. This is `None` if the `http` crate cannot
-    /// represent the host.
+    /// `host_origin` as HTTP/2's `:scheme` and `:authority`. This is `None` if the `http` crate
+    /// cannot represent the host.
     pub pseudo_origin: Option<(Scheme, Authority)>,
     /// The host to open a TCP connection to: the egress proxy if there is one, and otherwise the
     /// server.
@@ -128,16 +128,16 @@ impl Endpoint {
             .host
             .as_ref()
             .and_then(|host| Some(Origin::parse(&format!("{scheme}://{host}")).ok()?.0));
-        let named = named.unwrap_or_else(|| origin.clone());
+        let host_origin = named.unwrap_or_else(|| origin.clone());
         let server_name = connect
             .server_name
             .clone()
-            .unwrap_or_else(|| named.host.to_string())
+            .unwrap_or_else(|| host_origin.host.to_string())
             .replace(['[', ']'], "");
         Self {
-            host_header: headers::value(named.authority()),
-            pseudo_origin: scheme.parse().ok().zip(named.authority().parse().ok()),
-            named,
+            host_header: headers::value(host_origin.authority()),
+            pseudo_origin: scheme.parse().ok().zip(host_origin.authority().parse().ok()),
+            host_origin,
             server_name,
             origin,
             location,

@@ -64,9 +64,10 @@ impl H2Connection {
             .data_frame_budget(SHORT_FRAME_BUDGET);
         let mut handshake = pin!(options.handshake(stream.clone()));
         let (sender, mut frames) =
-            poll_fn(|cx| stream.turn(cx, |cx| handshake.as_mut().poll(cx))).await?;
-        let mut move_frames =
-            move |cx: &mut Context<'_>| stream.turn(cx, |cx| Pin::new(&mut frames).poll(cx));
+            poll_fn(|cx| stream.run_and_send(cx, |cx| handshake.as_mut().poll(cx))).await?;
+        let mut move_frames = move |cx: &mut Context<'_>| {
+            stream.run_and_send(cx, |cx| Pin::new(&mut frames).poll(cx))
+        };
         poll_fn(|cx| match move_frames(cx) {
             Poll::Ready(ended) => Poll::Ready(ended.and(Err(Reason::REFUSED_STREAM.into()))),
             Poll::Pending if sender.current_max_send_streams() > 0 => Poll::Ready(Ok(())),

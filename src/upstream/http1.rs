@@ -16,8 +16,8 @@ use crate::message::framing::stated_length;
 use crate::message::head_patch::HeadPatch;
 use crate::message::headers::items;
 use crate::message::part::{Chunk, Part};
-use crate::message::request_line::Spelling;
-use crate::message::stream::{at_once, poll_once};
+use crate::message::request_line::OriginalTarget;
+use crate::message::stream::{complete_now, poll_once};
 
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
@@ -73,10 +73,10 @@ impl Http1Session {
         &mut self,
         head: RequestHeader,
         patch: HeadPatch,
-        target: Option<&Spelling>,
+        target: Option<&OriginalTarget>,
     ) -> Result<()> {
         self.wire().stream.lock().hold();
-        let written = at_once(self.session.write_request_header(head.into()));
+        let written = complete_now(self.session.write_request_header(head.into()));
         self.wire().stream.lock().release(|head| {
             patch.apply(head);
             if let Some(target) = target {
@@ -89,10 +89,10 @@ impl Http1Session {
     pub fn write_body(&mut self, chunk: Option<Bytes>, last: bool) -> Result<()> {
         // Pingora would write an empty chunk as the terminator of a chunked body.
         if let Some(chunk) = chunk.filter(|chunk| !chunk.is_empty()) {
-            at_once(self.session.write_body(self.unsent.insert(chunk)))?;
+            complete_now(self.session.write_body(self.unsent.insert(chunk)))?;
         }
         if last {
-            at_once(self.session.finish_body())?;
+            complete_now(self.session.finish_body())?;
         }
         Ok(())
     }

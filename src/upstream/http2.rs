@@ -29,7 +29,7 @@ pub const SHARED_FAILURE: ErrorType = ErrorType::new("SharedConnectionFailed");
 pub struct Http2Session {
     pub slot: StreamSlot,
     /// Whether the call keeps other calls off the connection until its response begins.
-    is_alone: bool,
+    is_exclusive: bool,
     /// Whether the upload is waiting in `upload` for the flow-control window to open.
     is_upload_blocked: bool,
     /// Whether the upload has stalled inside the `h2` crate. See `set_upload_stalled`.
@@ -66,11 +66,11 @@ fn target(head: &RequestHeader) -> Option<PathAndQuery> {
 }
 
 impl Http2Session {
-    pub fn new(connection: Arc<H2Connection>, is_alone: bool) -> Box<Self> {
-        let slot = StreamSlot::new(connection, is_alone);
+    pub fn new(connection: Arc<H2Connection>, is_exclusive: bool) -> Box<Self> {
+        let slot = StreamSlot::new(connection, is_exclusive);
         Box::new(Self {
             slot,
-            is_alone,
+            is_exclusive,
             is_upload_blocked: false,
             is_upload_stalled: false,
             upload: None,
@@ -124,7 +124,7 @@ impl Http2Session {
     /// Keeps new calls off the connection while this call needs it alone or its upload is stuck. An
     /// upload that the server does not read may have used up the whole connection's window.
     fn update_reservation(&mut self) {
-        self.slot.reserve(self.is_alone || self.is_upload_blocked || self.is_upload_stalled);
+        self.slot.reserve(self.is_exclusive || self.is_upload_blocked || self.is_upload_stalled);
     }
 
     /// Records whether the upload has stalled. Bytes that were sent on credit wait inside the `h2`
@@ -164,7 +164,7 @@ impl Http2Session {
                 let (head, body) = ready!(Pin::new(head).poll(cx))?.into_parts();
                 let last = body.is_end_stream();
                 self.response = Http2Response::Body(H2Inbox::new(body));
-                self.is_alone = false;
+                self.is_exclusive = false;
                 self.update_reservation();
                 if !has_valid_length(&head.headers) {
                     return Poll::Ready(Err(Reason::PROTOCOL_ERROR.into()));

@@ -37,7 +37,7 @@ pub struct ConnectionRequest<'a> {
     pub address: SocketAddr,
     pub version: HttpVersion,
     /// Whether the call needs an HTTP/2 connection to itself until its response begins.
-    pub is_alone: bool,
+    pub is_exclusive: bool,
 }
 
 /// An endpoint's id and one of its addresses. Endpoints never share a connection, because each has
@@ -174,13 +174,13 @@ impl Pool {
         if request.endpoint.offer(request.version) != Offer::Http1 {
             let mut shared = address_pool.shared.iter_mut();
             let usable = |connection: &H2Connection| {
-                connection.has_capacity(request.is_alone) && !connection.has_ended()
+                connection.has_capacity(request.is_exclusive) && !connection.has_ended()
             };
             if let Some((connection, used)) = shared.find(|(connection, _)| usable(connection)) {
                 *used = now;
                 return Some(UpstreamSession::Http2(Http2Session::new(
                     connection.clone(),
-                    request.is_alone,
+                    request.is_exclusive,
                 )));
             }
             // A call that needs HTTP/2, such as gRPC, dials again even if the server declined
@@ -203,7 +203,7 @@ impl Pool {
     /// the meantime. The flag is true if another call opened the connection.
     pub async fn open(&self, request: ConnectionRequest<'_>) -> Result<(UpstreamSession, bool)> {
         let may_share =
-            !request.is_alone && request.endpoint.offer(request.version) != Offer::Http1;
+            !request.is_exclusive && request.endpoint.offer(request.version) != Offer::Http1;
         if !may_share {
             return Ok((self.dial(request).await?, false));
         }
@@ -240,7 +240,7 @@ impl Pool {
             Err(_) => address_pool.capacity = 1,
             Ok(Dialled::Http1 { .. }) => {}
         });
-        Ok(UpstreamSession::new(dialled?, request.is_alone))
+        Ok(UpstreamSession::new(dialled?, request.is_exclusive))
     }
 
     /// Returns the HTTP/1 connection of a cleanly finished session to the pool. An HTTP/2

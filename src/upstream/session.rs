@@ -15,7 +15,7 @@ use super::http1::Http1Session;
 use super::http2::Http2Session;
 use crate::message::head_patch::HeadPatch;
 use crate::message::part::Part;
-use crate::message::request_line::Spelling;
+use crate::message::request_line::OriginalTarget;
 
 pub enum UpstreamSession {
     Http1(Box<Http1Session>),
@@ -23,12 +23,12 @@ pub enum UpstreamSession {
 }
 
 impl UpstreamSession {
-    /// Starts the first request on a new connection. `is_alone` keeps other calls off an HTTP/2
+    /// Starts the first request on a new connection. `is_exclusive` keeps other calls off an HTTP/2
     /// connection until the response begins.
-    pub fn new(connection: Dialled, is_alone: bool) -> Self {
+    pub fn new(connection: Dialled, is_exclusive: bool) -> Self {
         match connection {
             Dialled::Http1 { wire, .. } => Self::Http1(Http1Session::new(wire)),
-            Dialled::Http2(connection) => Self::Http2(Http2Session::new(connection, is_alone)),
+            Dialled::Http2(connection) => Self::Http2(Http2Session::new(connection, is_exclusive)),
         }
     }
 
@@ -46,7 +46,7 @@ impl UpstreamSession {
     pub fn write_head(
         &mut self,
         head: RequestHeader,
-        (patch, target): (HeadPatch, Option<&Spelling>),
+        (patch, target): (HeadPatch, Option<&OriginalTarget>),
         endpoint: &Endpoint,
         has_body: bool,
     ) -> Result<()> {

@@ -204,7 +204,7 @@ fn format_terms(terms: &Terms) -> Vec<(&'static str, String)> {
         ("route", join(&terms.routes)),
         ("uses", join(terms.uses)),
         ("expires", join(terms.expires_at.map(clock::rfc3339))),
-        ("token-ttl", clock::format_span(terms.token_ttl)),
+        ("token-ttl", clock::format_duration(terms.token_ttl)),
         ("max-tokens", terms.max_tokens.to_string()),
         ("allow", join(&terms.allow)),
         ("rate", join(terms.rate)),

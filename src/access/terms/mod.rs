@@ -20,7 +20,7 @@ type Result<T> = std::result::Result<T, Invalid>;
 
 /// Parses a duration such as `15m`. It must be at least one second.
 pub fn parse_duration(text: &str) -> std::result::Result<Millis, &'static str> {
-    match clock::millis(clock::parse_span(text)?) {
+    match clock::millis(clock::parse_duration(text)?) {
         ..1000 => Err("write a second or more"),
         span => Ok(span),
     }

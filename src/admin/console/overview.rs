@@ -45,7 +45,7 @@ fn attention_items(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup
             (time(&clock::rfc3339(*ends_at))) ". Replace it and reload."
         });
     }
-    let near_limits = remaining::strained(store, &app.gate.mirror)?;
+    let near_limits = remaining::near_limits(store, &app.gate.mirror)?;
     for remaining::NearLimit { grant, limit, percent } in near_limits.iter().take(MAX_NEAR_LIMITS) {
         items.push(html! {
             (grant_link(&grant.id, &grant.terms.client)) " has used "

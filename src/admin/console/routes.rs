@@ -9,7 +9,7 @@ use super::visit::{PageResult, Visit};
 use crate::admin::responses::Problem;
 use crate::credential::Credential;
 use crate::message::response::Response;
-use crate::proxy::explain::{Explain, Explanation, Question};
+use crate::proxy::explain::{Explain, ExplainRequest, Explanation};
 use crate::route::Route;
 use crate::secret::redact;
 
@@ -125,7 +125,8 @@ async fn explanation(visit: &Visit) -> Result<Explanation, String> {
         grant: fields.non_empty("grant"),
         from: from.map_err(|_| "the address is not an IP address")?,
     };
-    let question = Question::parse(&visit.app.config, &args).map_err(|why| why.to_string())?;
+    let question =
+        ExplainRequest::parse(&visit.app.config, &args).map_err(|why| why.to_string())?;
     let operations = visit.operations().map_err(|refusal| refusal.detail)?;
     let grant =
         operations.run(|operator| args.grant.map(|id| operator.load_grant(&id)).transpose());

@@ -21,7 +21,7 @@ use crate::message::refusal::Refusal;
 use crate::message::response::Response;
 use crate::page;
 use crate::quantity::{Limit, Period};
-use crate::route::forwarded::subscriber;
+use crate::route::forwarded::client_network;
 use crate::secret::{Digest, SecretKind};
 use crate::store::{CounterKind, Outcome, Write};
 
@@ -171,7 +171,7 @@ async fn try_log_in(
         _ => Err(Refusal::STORE_DOWN),
     };
     // The attempt is counted before the token is checked, and is refunded if the token is correct.
-    let key = CounterKind::ConsoleLogins.key(subscriber(from.0));
+    let key = CounterKind::ConsoleLogins.key(client_network(from.0));
     let ends_at = take(&key, FAILED_LOGIN_LIMIT, false).await?;
     let presented = fields.raw("token").as_bytes();
     app.config.admin_token.filter(|token| token.matches(presented)).ok_or(WRONG_TOKEN)?;

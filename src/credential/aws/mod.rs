@@ -23,7 +23,7 @@ use crate::secret::{Digest, Secret};
 
 /// The maximum size, in bytes, of a body that is buffered to be hashed. A route's `max_body`
 /// replaces this default.
-pub const LONGEST_HASHED: u64 = 16 << 20;
+pub const MAX_HASHED_BODY: u64 = 16 << 20;
 
 const CONTENT_HASH: &str = "x-amz-content-sha256";
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');

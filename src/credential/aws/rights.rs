@@ -54,7 +54,7 @@ const OTHER_ACTIONS: [&str; 9] = [
 
 /// Services whose paths and bodies belong to the account's own API or data, and so do not name AWS
 /// actions.
-pub const OWN_APIS: [&str; 3] = ["aoss", "es", "execute-api"];
+pub const CUSTOMER_API_SERVICES: [&str; 3] = ["aoss", "es", "execute-api"];
 
 /// Returns whether `name` is a kind of right that a rule in a scope can allow.
 pub fn is_name(name: &str) -> bool {

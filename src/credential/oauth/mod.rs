@@ -175,7 +175,7 @@ impl OAuth {
         auth.fields = issued.fields;
         if let Some(others) = &self.client.guarded {
             let oauth_secrets = self.client.secrets().chain(&issued.related).chain(previous);
-            others.iter().chain(oauth_secrets).for_each(|secret| auth.hide(secret));
+            others.iter().chain(oauth_secrets).for_each(|secret| auth.add_secret(secret));
             auth.turn_on_echo_guard();
         }
         (CachedToken { auth: Arc::new(auth), ends_at: instant(issued.ends_at) }, renew_at)

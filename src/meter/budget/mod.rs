@@ -93,7 +93,7 @@ impl Budget {
         };
         timeout_at(request.deadline, waiting)
             .await
-            .unwrap_or(Err(Refusal::BUDGET_HELD.retry_after(1)))
+            .unwrap_or(Err(Refusal::BUDGET_RESERVED.retry_after(1)))
     }
 
     fn handle(&self, event: BudgetEvent) -> BudgetAction {

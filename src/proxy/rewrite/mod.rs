@@ -62,6 +62,6 @@ impl Rewriter<'_> {
     /// Returns the body formats in which links are rewritten in the response to this request.
     pub fn body_links(&self) -> impl Iterator<Item = Format> {
         let formats = self.forward.body_links.iter().copied();
-        formats.filter(|format| format.may_answer(&self.request.head.method))
+        formats.filter(|format| format.applies_to_method(&self.request.head.method))
     }
 }

@@ -51,7 +51,7 @@ impl Rewriter<'_> {
         let mut out = Draft::new(sent.method.clone(), target);
         out.version = version;
         // Headers that `Connection` names are removed, unless routing or a check relies on them.
-        let mut nominated = headers::nominated(&sent.headers);
+        let mut nominated = headers::connection_options(&sent.headers);
         let conditions = &self.request.route.conditions.headers;
         nominated.retain(|name| {
             !is_relied_on(name) && !conditions.iter().any(|(matched, _)| matched == name)
@@ -79,7 +79,7 @@ impl Rewriter<'_> {
     /// it or remove it.
     pub fn request(&self, out: &mut Draft) -> Result<RequestedRange, Refusal> {
         let sent = self.request.head;
-        self.readings.strays.iter().for_each(|name| out.unset(name));
+        self.readings.out_of_route_headers.iter().for_each(|name| out.unset(name));
         // Rewrite from last to first, so that no edit shifts the offsets of the paths still to be
         // rewritten in the same header.
         for second in self.readings.second_paths().rev() {
@@ -113,9 +113,13 @@ impl Rewriter<'_> {
         }
         let mut requested_range = RequestedRange::Whole;
         if let Some(scanner) = &self.auth.scanner {
-            requested_range =
-                range::widen(out, is_download(sent), scanner.reach() as u64, self.widening);
-            guard::narrow_offers(out, requested_range == RequestedRange::Whole);
+            requested_range = range::widen(
+                out,
+                is_download(sent),
+                scanner.max_match_length() as u64,
+                self.widening,
+            );
+            guard::restrict_accept_headers(out, requested_range == RequestedRange::Whole);
         }
         if self.body_links().next().is_some() {
             out.set_text("Accept-Encoding", "identity");
@@ -150,13 +154,13 @@ impl Rewriter<'_> {
     pub(super) fn add_forwarded_headers(&self, out: &mut Draft) {
         let (base, route_prefix) = (self.config.public_url.path.as_bytes(), self.prefix());
         let make = || headers::value([base, route_prefix].concat());
-        let usual = self.forward.usual_prefix.get_or_init(make);
+        let usual = self.forward.cached_prefix.get_or_init(make);
         let is_usual = usual.as_bytes().strip_prefix(base) == Some(route_prefix);
         let prefix = if is_usual { Cow::Borrowed(usual) } else { Cow::Owned(make()) };
         let host = request::host_value(self.request.head);
         // The client controls the host and the prefix, so either could contain a Keyward secret.
         let [host, prefix] = [&host, &prefix]
-            .map(|value| if self.secrets.are_in(value.as_bytes()) { &EMPTY } else { &**value });
+            .map(|value| if self.secrets.occur_in(value.as_bytes()) { &EMPTY } else { &**value });
         self.peer.describe(out, host, prefix);
     }
 

@@ -61,7 +61,7 @@ impl Rewriter<'_> {
             std::iter::once((self.backend, self.template)).chain(self.forward.backends());
         let bases = backends.flat_map(|(backend, template)| {
             let base = template.base(target.path, &self.auth.fields);
-            let Endpoint { named, origin, .. } = &backend.endpoint;
+            let Endpoint { host_origin: named, origin, .. } = &backend.endpoint;
             let origins =
                 std::iter::once(named).chain(Some(origin).filter(|origin| *origin != named));
             origins.map(move |origin| Some((origin.into(), base.clone()?)))
@@ -70,8 +70,9 @@ impl Rewriter<'_> {
         let public = self.config.public(request::host(head), self.peer.tls);
         let mut public_path = public.url.path.clone();
         query::push_path(&mut public_path, self.prefix());
-        let told = self.forward.forwarded.then(|| self.forwarded_origin(&bases[0].1)).flatten();
-        Some(Links { bases, public_origin: public.origin_of(route), public_path, told })
+        let forwarded_origin =
+            self.forward.forwarded.then(|| self.forwarded_origin(&bases[0].1)).flatten();
+        Some(Links { bases, public_origin: public.origin_of(route), public_path, forwarded_origin })
     }
 
     /// Returns the origin and the prefix that the upstream was sent in `X-Forwarded-*` headers, by
@@ -93,7 +94,7 @@ impl Rewriter<'_> {
         Some(ForwardedOrigin {
             port: port.unwrap_or(site.port()),
             site,
-            has_such_paths: !prefix.is_empty() && below(&upstream_path, prefix).is_some(),
+            upstream_path_has_prefix: !prefix.is_empty() && below(&upstream_path, prefix).is_some(),
             prefix: prefix.into(),
             route_paths: self.config.routes.paths.clone(),
         })
@@ -134,8 +135,9 @@ impl Rewriter<'_> {
         query::push_path(&mut route_path, self.prefix());
         let on_proxy = below(path, base.as_bytes());
         let reaches_other_upstream = below(path, route_path.as_bytes()).is_none()
-            && on_proxy
-                .is_none_or(|path| self.config.routes.has_stranger_below(path, self.request.route));
+            && on_proxy.is_none_or(|path| {
+                self.config.routes.has_other_upstream_below(path, self.request.route)
+            });
         // Browsers reject a `__Host-` cookie unless its path is `/`.
         (reaches_other_upstream && !cookie.starts_with(b"__Host-"))
             .then(|| [cookie, b"; Path=", route_path.replace(';', "%3B").as_bytes()].concat())
@@ -143,7 +145,7 @@ impl Rewriter<'_> {
 
     /// Edits the head of a final or interim response.
     pub fn response(&self, response: &mut ResponseHeader) -> HeadNotes {
-        let nominated = headers::nominated(&response.headers);
+        let nominated = headers::connection_options(&response.headers);
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let refuses_credential = self.refuses_credential(response);
         let mut notes = HeadNotes::default();

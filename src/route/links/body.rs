@@ -25,7 +25,7 @@ pub enum Format {
 impl Format {
     /// Whether the response to a request with this method can be in this format. On a WebDAV
     /// server, GET, HEAD and POST may return a stored file, which must not be changed.
-    pub fn may_answer(self, method: &Method) -> bool {
+    pub fn applies_to_method(self, method: &Method) -> bool {
         self != Self::WebDav || !matches!(*method, Method::GET | Method::HEAD | Method::POST)
     }
 

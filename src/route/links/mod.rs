@@ -26,7 +26,7 @@ pub struct Links {
     /// The path at which clients reach the route, such as `/extapi`. It has no trailing slash.
     pub public_path: String,
     /// What Keyward sent to the upstream in `X-Forwarded-*` headers, if it sent them.
-    pub told: Option<ForwardedOrigin>,
+    pub forwarded_origin: Option<ForwardedOrigin>,
 }
 
 /// The values that the upstream received in `X-Forwarded-*` headers. The upstream may use any
@@ -37,7 +37,7 @@ pub struct ForwardedOrigin {
     pub prefix: Vec<u8>,
     /// Whether the upstream's own path for this request also starts with `prefix`. If so, a link
     /// that starts with `prefix` does not show that the upstream added the prefix.
-    pub has_such_paths: bool,
+    pub upstream_path_has_prefix: bool,
     /// The path prefixes of all of Keyward's routes. An upstream may link to them deliberately.
     pub route_paths: Arc<[Vec<u8>]>,
 }
@@ -84,10 +84,9 @@ impl Links {
 
     /// Strips the `X-Forwarded-Prefix` from `path`, if the upstream has added it.
     fn strip_forwarded_prefix<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
-        let forwarded = self
-            .told
-            .as_ref()
-            .filter(|forwarded| !forwarded.prefix.is_empty() && !forwarded.has_such_paths);
+        let forwarded = self.forwarded_origin.as_ref().filter(|forwarded| {
+            !forwarded.prefix.is_empty() && !forwarded.upstream_path_has_prefix
+        });
         strip_base(path, &forwarded?.prefix)
     }
 
@@ -102,7 +101,7 @@ impl Links {
     /// If a link with this `site` and `path` points at a backend, returns the part of `path` after
     /// the base. The link may combine the backend's host with the port from `X-Forwarded-Port`.
     fn rest_of_upstream_link<'a>(&self, site: &Site, path: &'a [u8]) -> Option<&'a [u8]> {
-        let forwarded = self.told.as_ref();
+        let forwarded = self.forwarded_origin.as_ref();
         let mut named = self.bases.iter().filter(|(backend, _)| {
             site.is_spelling_of(backend, forwarded.is_some_and(|forwarded| forwarded.site.tls))
                 || forwarded.is_some_and(|forwarded| {
@@ -117,7 +116,7 @@ impl Links {
     /// Handles a link that has Keyward's host, from `X-Forwarded-Host`, but the upstream's path.
     /// Returns the part of `path` after the base, or `None` if the link must stay unchanged.
     fn rest_of_proxy_link<'a>(&self, site: &Site, path: &'a [u8]) -> Option<&'a [u8]> {
-        let forwarded = self.told.as_ref()?;
+        let forwarded = self.forwarded_origin.as_ref()?;
         let (responder, base) = self.bases.first()?;
         let is_forwarded_origin = site.is_spelling_of(&forwarded.site, true);
         let has_known_port =
@@ -129,7 +128,7 @@ impl Links {
             || forwarded.route_paths.iter().any(|route_path| below(path, route_path).is_some());
         // An empty base matches every path, including a path that is already public. A link with a
         // public path is rewritten only if it has this route's prefix and the wrong origin.
-        match base.is_empty() && is_public_path && !forwarded.has_such_paths {
+        match base.is_empty() && is_public_path && !forwarded.upstream_path_has_prefix {
             true => self.strip_forwarded_prefix(path).filter(|_| !is_forwarded_origin),
             false => self.rest(path, base),
         }
@@ -151,14 +150,14 @@ impl Links {
             site: site("proxy"),
             port: 8080,
             prefix: prefix.into(),
-            has_such_paths: false,
+            upstream_path_has_prefix: false,
             route_paths: [b"/other".into()].into(),
         };
         Self {
             bases: vec![(site("up"), base.into())],
             public_origin: "https://pub".into(),
             public_path: prefix.into(),
-            told: Some(forwarded),
+            forwarded_origin: Some(forwarded),
         }
     }
 }

@@ -24,7 +24,7 @@ use self::sockets::Sockets;
 use self::systemd::notify;
 use super::control::{Control, ReloadResult};
 use super::protocol::{Channel, SupervisorCounts, ToWorker};
-use crate::config::{Config, Files, Need, START_TIMEOUT};
+use crate::config::{Config, ConfigScope, ConfigSnapshot, START_TIMEOUT};
 use crate::process::failure::{Failure, Result};
 
 /// The bounds of the delay before a worker is restarted. The first restart is immediate, and the
@@ -77,7 +77,7 @@ pub async fn run(config: &Path, on_serving: impl FnOnce() -> Result<()>) -> Resu
     let Some(mut supervisor) = started else {
         // The service was stopped before any worker reported the store's path, so read the path
         // from the config.
-        let config = Config::load(config, &Files::default(), Need::Store).ok();
+        let config = Config::load(config, &ConfigSnapshot::default(), ConfigScope::Store).ok();
         super::checkpoint_store(config.as_ref().and_then(|config| config.store.file()));
         return Ok(());
     };
@@ -107,7 +107,8 @@ impl Supervisor {
         let config = config.to_owned();
         let binary = child::installed_binary()?;
         let history = SupervisorCounts::default();
-        let start = ToWorker::Start { config: config.clone(), files: Files::default(), history };
+        let start =
+            ToWorker::Start { config: config.clone(), files: ConfigSnapshot::default(), history };
         let (worker, sockets, spec) =
             WorkerProcess::start(&binary, start, &Sockets::default(), START_TIMEOUT).await?;
         Ok(Self {
@@ -162,7 +163,7 @@ impl Supervisor {
     async fn launch(
         &mut self,
         binary: &Path,
-        files: Files,
+        files: ConfigSnapshot,
         history: SupervisorCounts,
     ) -> Result<()> {
         let start = ToWorker::Start { config: self.config.clone(), files, history };

@@ -246,7 +246,7 @@ impl Acceptor {
             over_limit,
             thread: index,
             eviction: <_>::default(),
-            has_shown_right: false.into(),
+            is_authorized: false.into(),
             last_token: <_>::default(),
         };
         let watch = Watch::new(connection.into(), Phase::Fresh);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use tokio::time::sleep;
 
-use crate::config::Files;
+use crate::config::ConfigSnapshot;
 use crate::credential::vault::{self, Vault, VaultError};
 use crate::secret::Digest;
 use crate::telemetry::attention;
@@ -45,7 +45,7 @@ impl LastReloadRequest {
 }
 
 /// Polls the config's files, and requests a reload when they have changed. Never returns.
-pub async fn watch_files(files: Files) {
+pub async fn watch_files(files: ConfigSnapshot) {
     let mut last_request = LastReloadRequest::default();
     let mut previous = Changes::new();
     loop {
@@ -64,7 +64,7 @@ pub async fn watch_files(files: Files) {
 
 /// Polls the Vault secrets that the config uses, and requests a reload when they have changed. It
 /// also renews the Vault login. Never returns.
-pub async fn watch_vault(vault: &Vault, files: Files) {
+pub async fn watch_vault(vault: &Vault, files: ConfigSnapshot) {
     let used = files.vault_values();
     let mut last_request = LastReloadRequest::default();
     loop {
@@ -77,7 +77,7 @@ pub async fn watch_vault(vault: &Vault, files: Files) {
                     (new != *old).then(|| (format!("{name} of {path}"), new))
                 })),
                 Err(why) => {
-                    if let VaultError::Away(_) = failure.insert(why) {
+                    if let VaultError::Unavailable(_) = failure.insert(why) {
                         break;
                     }
                 }

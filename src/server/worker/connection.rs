@@ -36,13 +36,14 @@ pub async fn serve(
     watch: Arc<Watch>,
 ) {
     let eviction = &watch.connection.eviction;
-    let opened = Box::pin(eviction.unless(with_watchdog(thread, &watch, open(tcp, tls)))).await;
+    let opened =
+        Box::pin(eviction.run_until_evicted(with_watchdog(thread, &watch, open(tcp, tls)))).await;
     let Some(Some(Some((stream, is_http2)))) = opened else { return };
     let (served, stream, close_mode) = if is_http2 {
         let stream = H2BufferedStream::new(stream);
         let served = http2::serve(thread, stream.clone(), &watch);
-        let served = Box::pin(eviction.unless(served)).await;
-        (served, Arc::into_inner(stream.link).map(Mutex::into_inner), Close::Linger(None))
+        let served = Box::pin(eviction.run_until_evicted(served)).await;
+        (served, Arc::into_inner(stream.inner).map(Mutex::into_inner), Close::Linger(None))
     } else {
         let (lent, returned) = Socket::lend(stream, watch.clone(), &thread.app.config.limits);
         let finished = {
@@ -50,7 +51,7 @@ pub async fn serve(
             // stores two copies of it.
             let requests = pin!(http1::serve(thread, lent, &watch));
             let requests = pin!(with_watchdog(thread, &watch, requests));
-            WATCH.scope(watch.clone(), eviction.unless(requests)).await
+            WATCH.scope(watch.clone(), eviction.run_until_evicted(requests)).await
         };
         if finished.flatten().is_none() {
             watch.report(Event::BrokeOff);
@@ -59,7 +60,8 @@ pub async fn serve(
     };
     let Some(stream) = stream else { return };
     let read_by = served.unwrap_or_else(Instant::now);
-    let closing = Box::pin(eviction.unless(close(thread, &watch, stream, close_mode, read_by)));
+    let closing =
+        Box::pin(eviction.run_until_evicted(close(thread, &watch, stream, close_mode, read_by)));
     match served {
         Some(_) => drop(closing.await),
         // An evicted connection no longer counts against the limit, so it must not linger. Try once

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::downstream::watch::Watch;
-use crate::route::forwarded::{Peer, subscriber};
+use crate::route::forwarded::{Peer, client_network};
 
 /// A connection that has been idle for less than this time is likely to have a request in transit.
 /// It is evicted only if its address is untrusted, and the new connection comes from a trusted
@@ -27,7 +27,7 @@ pub struct ClientAddress {
 
 impl From<&Peer> for ClientAddress {
     fn from(peer: &Peer) -> Self {
-        Self { untrusted: !peer.trusted, ip: subscriber(peer.ip) }
+        Self { untrusted: !peer.trusted, ip: client_network(peer.ip) }
     }
 }
 

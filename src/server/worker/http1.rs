@@ -17,7 +17,7 @@ use super::threads::Thread;
 use crate::downstream::progress::Event;
 use crate::downstream::watch::Watch;
 use crate::message::request_line;
-use crate::message::stream::at_once;
+use crate::message::stream::complete_now;
 
 /// The size in bytes of a request's first read. It is enough for nearly any request head, together
 /// with a small body.
@@ -76,7 +76,7 @@ async fn serve_request(
     }
     thread.handle(&mut session, spelling, watch.connection.admin).await.then_some(())?;
     if let ServerSession::H1(session) = &mut *session.downstream_session {
-        at_once(session.finish_body()).ok()?;
+        complete_now(session.finish_body()).ok()?;
     }
     let may_block = !session.is_body_done() || session.get_keepalive().is_none();
     // The future from `reuse` contains the whole session. Awaiting it inline would double the size

@@ -86,7 +86,7 @@ fn time_to_read(written: u64) -> Duration {
 pub async fn serve(thread: &'static Thread, transport: H2BufferedStream, watch: &Watch) -> Instant {
     let limits = &thread.app.config.limits;
     let mut handshake = pin!(options(limits).handshake(transport.clone()));
-    let handshake = poll_fn(|cx| transport.turn(cx, |cx| handshake.as_mut().poll(cx)));
+    let handshake = poll_fn(|cx| transport.run_and_send(cx, |cx| handshake.as_mut().poll(cx)));
     let Ok(Ok(connection)) = timeout(limits.header_timeout, handshake).await else {
         return Instant::now();
     };
@@ -115,7 +115,7 @@ pub async fn serve(thread: &'static Thread, transport: H2BufferedStream, watch: 
             timer.as_mut().reset(next.into());
         }
         let was_idle = server.idle_since.is_some();
-        let is_over = transport.turn(cx, |cx| server.poll(cx));
+        let is_over = transport.run_and_send(cx, |cx| server.poll(cx));
         if was_idle && server.idle_since.is_none() {
             timer.as_mut().reset((Instant::now() + TICK).into());
         }
@@ -149,7 +149,7 @@ impl Server<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             while let Poll::Ready(Some(())) = self.requests.poll_next_unpin(cx) {}
-            if !self.has_full_window && self.watch.connection.has_shown_right.load(Relaxed) {
+            if !self.has_full_window && self.watch.connection.is_authorized.load(Relaxed) {
                 self.connection.set_target_window_size(FULL_WINDOW);
                 self.has_full_window = true;
             }
@@ -199,7 +199,7 @@ impl Server<'_> {
 
     /// Returns the time by which the client should have read everything that was sent to it.
     fn read_by(&self, idle_since: Instant) -> Instant {
-        idle_since + time_to_read(self.transport.link.lock().written)
+        idle_since + time_to_read(self.transport.inner.lock().written)
     }
 
     /// Enforces the deadlines of the requests and of the idle connection. Returns when to check

@@ -36,7 +36,7 @@ use super::protocol::{Channel, FromWorker, Serving, SupervisorCounts, ToWorker};
 use super::{EXIT_GRACE, STOP_WITHIN};
 use crate::app::App;
 use crate::app::hooks::Hooks;
-use crate::config::{Config, Files, Need};
+use crate::config::{Config, ConfigScope, ConfigSnapshot};
 use crate::credential::Credential;
 use crate::credential::probe::keep_probing;
 use crate::downstream::watch::TICK;
@@ -135,9 +135,9 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
     if tokio::time::timeout_at(until, credentials).await.is_err() {
         log::error!("exiting before a new refresh token has been stored; it may be lost");
     }
-    if tokio::time::timeout_at(until, worker.app.gate.all_settled()).await.is_err() {
+    if tokio::time::timeout_at(until, worker.app.gate.wait_for_settlements()).await.is_err() {
         worker.app.out_of_time.store(true, Relaxed);
-        let _ = tokio::time::timeout(2 * TICK, worker.app.gate.all_settled()).await;
+        let _ = tokio::time::timeout(2 * TICK, worker.app.gate.wait_for_settlements()).await;
     }
     worker.close().await;
     Ok(())
@@ -177,11 +177,11 @@ impl Worker {
     /// and starts the accept loops and the background tasks.
     async fn start(
         path: &Path,
-        files: Files,
+        files: ConfigSnapshot,
         hooks: Option<&'static dyn Hooks>,
         supervisor: &mut Channel,
     ) -> Result<Self> {
-        let config = Config::load(path, &files, Need::All)?;
+        let config = Config::load(path, &files, ConfigScope::All)?;
         config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let addresses = config.listeners.iter().map(|listener| listener.address).collect();
         supervisor.send(&FromWorker::Listen { addresses }).await?;
@@ -216,7 +216,7 @@ impl Worker {
             log::info!("{role} listening on {scheme}://{}", listener.address);
             listeners.spawn(vital::task(acceptor.run(socket, listener, lifecycle_rx.clone())));
         }
-        tokio::spawn(vital::task(app.gate.keep_settling()));
+        tokio::spawn(vital::task(app.gate.keep_flushing_backlog()));
         tokio::spawn(vital::task(app.gate.keep_writing_usage()));
         tokio::spawn(vital::task(app.gate.keep_sweeping(config.retention)));
         for (_, forward) in config.routes.forwarding() {

@@ -13,7 +13,7 @@ use super::Lifecycle;
 use super::admission::Admission;
 use crate::admin::Admin;
 use crate::app::App;
-use crate::message::request_line::Spelling;
+use crate::message::request_line::OriginalTarget;
 use crate::process::failure::{Failure, Result};
 use crate::process::vital;
 use crate::proxy::driver::Driver;
@@ -40,7 +40,7 @@ impl Thread {
     pub async fn handle(
         &self,
         session: &mut Session,
-        spelling: Option<Spelling>,
+        spelling: Option<OriginalTarget>,
         admin: bool,
     ) -> bool {
         match admin {

@@ -52,7 +52,8 @@ pub struct Pair {
 fn content(store: &mut dyn Store) -> (Vec<Record>, Cursor) {
     let mut records = Vec::new();
     let cursor = store.snapshot(true, &mut |record| records.push(record)).unwrap();
-    // The sort is stable, so grants, tokens and audit entries keep the order that they were made in.
+    // The sort is stable, so grants, tokens and audit entries keep the order that they were made
+    // in.
     records.sort_by_cached_key(|record| match record {
         Record::Counter(_) | Record::Usage(_) => Some(to_json(record)),
         _ => None,
@@ -112,8 +113,8 @@ impl Pair {
         self.try_write(&[write]).expect("the write failed")[0]
     }
 
-    /// Repeats `sweep` until nothing is left to drop, as a worker does. The stores may need different
-    /// numbers of rounds, because they drop records in batches of different shapes.
+    /// Repeats `sweep` until nothing is left to drop, as a worker does. The stores may need
+    /// different numbers of rounds, because they drop records in batches of different shapes.
     pub fn sweep(&mut self, sweep: Write) {
         let now = self.now;
         self.both(|store| {

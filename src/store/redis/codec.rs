@@ -77,7 +77,8 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
     }
 }
 
-/// Encodes the shares as JSON. Numbers are sent as strings, because Lua's JSON library would round them.
+/// Encodes the shares as JSON. Numbers are sent as strings, because Lua's JSON library would round
+/// them.
 fn budgets(shares: &BudgetShares, now: Now) -> String {
     let described = shares.iter().zip(["units", "millionths"]).filter_map(|(share, sum)| {
         let BudgetShare { key, limit, period, whole, fraction } = share.as_ref()?;
@@ -97,8 +98,8 @@ fn budgets(shares: &BudgetShares, now: Now) -> String {
     to_json(&described.collect::<Vec<_>>())
 }
 
-/// Encodes the write that reverses `done`, which happened although it was reported as failed. Returns
-/// `None` if `done` cost the client nothing.
+/// Encodes the write that reverses `done`, which happened although it was reported as failed.
+/// Returns `None` if `done` cost the client nothing.
 pub fn undo(done: &Write, outcome: Outcome) -> Option<Vec<String>> {
     Some(match (done, outcome) {
         (Write::Issue { token, claim: Some(_), .. }, Outcome::Done) => {

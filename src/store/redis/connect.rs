@@ -9,15 +9,16 @@ use redis::{
 use crate::secret::Secret;
 use crate::store::{Result, StoreError};
 
-/// The timeout of one command. A healthy Redis answers in a millisecond, and a client should not wait
-/// long for an error.
+/// The timeout of one command. A healthy Redis answers in a millisecond, and a client should not
+/// wait long for an error.
 pub const TIMEOUT: Duration = Duration::from_secs(1);
 
 pub type HostPort = (String, u16);
 
 #[derive(Clone, Debug)]
 pub struct RedisSettings {
-    /// The URL of Redis. With Sentinels, its host is not an address but the Sentinels' name for the primary.
+    /// The URL of Redis. With Sentinels, its host is not an address but the Sentinels' name for the
+    /// primary.
     pub url: Secret,
     pub sentinels: Vec<Secret>,
     /// The root certificates for `rediss://`, in PEM.

@@ -14,8 +14,8 @@ impl Redis {
     pub(super) fn load(&mut self, records: &[Record], replace: bool) -> Result<()> {
         let kept = self.sealed()?;
         let index = self.key("grants");
-        // WATCH makes the import fail if a grant is created meanwhile. Otherwise the import would delete
-        // only some of the keys of that grant.
+        // WATCH makes the import fail if a grant is created meanwhile. Otherwise the import would
+        // delete only some of the keys of that grant.
         self.query::<()>(redis::cmd("WATCH").arg(&index))?;
         let old: Vec<String> = self.query(redis::cmd("ZRANGE").arg(&index).arg(0).arg(-1))?;
         if !replace && !old.is_empty() {
@@ -42,7 +42,8 @@ impl Redis {
         let mut usage: HashMap<_, Tally> = HashMap::new();
         for (seq, record) in (1u64..).zip(records) {
             match record {
-                // An archive may repeat a row of usage. Each repeat overwrites it with the sum so far.
+                // An archive may repeat a row of usage. Each repeat overwrites it with the sum so
+                // far.
                 Record::Usage(row) => {
                     let sum =
                         usage.entry((row.grain, row.start, &row.grant, &row.route)).or_default();

@@ -11,7 +11,8 @@ use super::connect::{HostPort, RedisSettings, TIMEOUT, connect, set_timeout};
 use super::sentinel::Sentinels;
 use crate::store::{Result, StoreError};
 
-/// The timeout doubles after each timeout, up to this value, so that a slow Redis can still be used.
+/// The timeout doubles after each timeout, up to this value, so that a slow Redis can still be
+/// used.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub struct PrimaryLink {
@@ -32,8 +33,8 @@ impl PrimaryLink {
         &self.settings
     }
 
-    /// Checks that the connection is alive and leads to the current primary, and reconnects if it does not.
-    /// Returns whether the connection is new.
+    /// Checks that the connection is alive and leads to the current primary, and reconnects if it
+    /// does not. Returns whether the connection is new.
     pub fn verify(&mut self) -> Result<bool> {
         let started = Instant::now();
         let verified = self.reach_primary();

@@ -1,7 +1,7 @@
 //! The store on Redis, shared by several machines.
 //!
-//! Every write runs inside `write.lua`, so a write and its feed entry are atomic. These are the keys,
-//! without their prefix. A position is a number that orders records by their creation.
+//! Every write runs inside `write.lua`, so a write and its feed entry are atomic. These are the
+//! keys, without their prefix. A position is a number that orders records by their creation.
 //!
 //! | Key | Type | Holds |
 //! |---|---|---|
@@ -44,9 +44,11 @@ const SET_UP: &str = "if redis.call('SETNX', KEYS[1], ARGV[1]) == 1 then
                       end
                       return redis.call('GET', KEYS[1])";
 
-/// How long a write is retried while a client waits. With the last try's timeout, it ends within 3 s.
+/// How long a write is retried while a client waits. With the last try's timeout, it ends within 3
+/// s.
 const SHORT_RETRY: Duration = Duration::from_millis(1500);
-/// How long a revocation, or opening the store, is retried. With the last try's timeout, it ends within 8 s.
+/// How long a revocation, or opening the store, is retried. With the last try's timeout, it ends
+/// within 8 s.
 const LONG_RETRY: Duration = Duration::from_millis(3500);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
@@ -90,15 +92,16 @@ impl Redis {
         self.link.run(|redis| command.query(redis))
     }
 
-    /// Checks the connection before every operation. After a reconnect it checks the store's format too,
-    /// because Redis may have been emptied or upgraded meanwhile.
+    /// Checks the connection before every operation. After a reconnect it checks the store's format
+    /// too, because Redis may have been emptied or upgraded meanwhile.
     fn ready(&mut self) -> Result<()> {
         if self.link.verify()? { self.set_up() } else { Ok(()) }
     }
 
     fn set_up(&mut self) -> Result<()> {
         let keys = [self.key("format"), self.key("feed")];
-        // The format is read before anything is written, so that a read-only Redis can still be opened.
+        // The format is read before anything is written, so that a read-only Redis can still be
+        // opened.
         let format: u32 = match self.query(redis::cmd("GET").arg(&keys[0]))? {
             Some(format) => format,
             None => self.query(
@@ -133,8 +136,9 @@ impl Redis {
         (!fields.is_empty()).then(|| codec::grant(id, &fields)).transpose()
     }
 
-    /// Reads a page of records from the sorted set `index`. `read` loads the records of some members, and
-    /// returns `None` for a member to skip. More members are read until the page is full.
+    /// Reads a page of records from the sorted set `index`. `read` loads the records of some
+    /// members, and returns `None` for a member to skip. More members are read until the page is
+    /// full.
     fn page<T>(
         &mut self,
         index: &str,

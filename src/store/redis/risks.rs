@@ -10,8 +10,8 @@ impl Redis {
         self.query(redis::Cmd::new().arg(words)).ok()
     }
 
-    /// Whether Keyward's keys can be read without a password. A Redis on loopback whose URL has no password
-    /// is taken to be open on purpose, and does not count.
+    /// Whether Keyward's keys can be read without a password. A Redis on loopback whose URL has no
+    /// password is taken to be open on purpose, and does not count.
     fn is_open(&mut self) -> bool {
         let settings = self.link.settings();
         let Ok(mut url) = url::Url::parse(settings.url.expose()) else { return false };

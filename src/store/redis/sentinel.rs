@@ -1,8 +1,8 @@
 //! Learning from the Sentinels which Redis is the primary.
 //!
 //! A background thread polls the Sentinels, so reads and writes never wait for a Sentinel. While no
-//! Sentinel answers, no failover can happen, so the last known primary stays in use. Its address is also
-//! saved in a file, for commands and workers that start during such an outage.
+//! Sentinel answers, no failover can happen, so the last known primary stays in use. Its address is
+//! also saved in a file, for commands and workers that start during such an outage.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -23,7 +23,8 @@ const FIRST_WAIT: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 struct Shared {
-    /// `None` until a Sentinel has answered or all have failed. After the first answer it is never `Err`.
+    /// `None` until a Sentinel has answered or all have failed. After the first answer it is never
+    /// `Err`.
     primary: Mutex<Option<Result<HostPort>>>,
     known: Condvar,
 }
@@ -70,13 +71,15 @@ impl Sentinels {
         Ok(Self { shared, saved })
     }
 
-    /// The last known primary, from a Sentinel or else from the file. It waits only if neither has one.
+    /// The last known primary, from a Sentinel or else from the file. It waits only if neither has
+    /// one.
     pub fn primary(&self) -> Result<HostPort> {
         let named = self.shared.primary.lock().clone().and_then(Result::ok);
         named.or_else(|| self.saved.clone()).map_or_else(|| self.answer(), Ok)
     }
 
-    /// The primary that a Sentinel last named to this process. It waits for the first round of polling.
+    /// The primary that a Sentinel last named to this process. It waits for the first round of
+    /// polling.
     pub fn answer(&self) -> Result<HostPort> {
         let mut primary = self.shared.primary.lock();
         loop {

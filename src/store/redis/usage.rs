@@ -68,7 +68,8 @@ impl Redis {
         Ok(())
     }
 
-    /// Every Redis key that holds usage: the hash of each hour and day, and the two sets that list them.
+    /// Every Redis key that holds usage: the hash of each hour and day, and the two sets that list
+    /// them.
     pub(super) fn usage_keys(&mut self) -> Result<Vec<String>> {
         let mut keys = Vec::new();
         for grain in Grain::ALL {

@@ -1,10 +1,11 @@
 //! Sends a batch of writes to Redis so that it is applied exactly once, or else undone.
 //!
-//! A batch that timed out may still have been applied. So each batch has a number, and `write.lua` saves
-//! the outcomes under that number. A retry then gets the saved outcomes, and changes nothing.
+//! A batch that timed out may still have been applied. So each batch has a number, and `write.lua`
+//! saves the outcomes under that number. A retry then gets the saved outcomes, and changes nothing.
 //!
-//! If every retry fails, the caller is told of the failure and the batch is unconfirmed. When Redis is
-//! back, the sender asks for the batch's outcomes, and undoes each write that cost a client something.
+//! If every retry fails, the caller is told of the failure and the batch is unconfirmed. When Redis
+//! is back, the sender asks for the batch's outcomes, and undoes each write that cost a client
+//! something.
 
 use std::sync::LazyLock;
 
@@ -16,8 +17,8 @@ use crate::store::*;
 static SCRIPT: LazyLock<redis::Script> =
     LazyLock::new(|| redis::Script::new(include_str!("write.lua")));
 
-/// How long Redis waits for replicas. It is below the connection's timeout, so that a slow replica is
-/// not mistaken for a dead primary.
+/// How long Redis waits for replicas. It is below the connection's timeout, so that a slow replica
+/// is not mistaken for a dead primary.
 const REPLICA_WAIT_MS: u64 = 700;
 
 #[derive(Clone, Default)]
@@ -69,8 +70,9 @@ impl Redis {
         let is_durable = writes.iter().any(Write::is_durable);
         let result = self.retry(within, |store| {
             store.ready()?;
-            // The replicas are checked first, so that a write that is bound to fail does not count against
-            // a limit. A revocation skips this check, because it takes effect even without them.
+            // The replicas are checked first, so that a write that is bound to fail does not count
+            // against a limit. A revocation skips this check, because it takes effect even without
+            // them.
             if is_durable && !revokes {
                 store.await_replicas()?;
             }
@@ -98,8 +100,8 @@ impl Redis {
         }
         if let Some(Unconfirmed::Writes(number, writes)) = &self.sender.unconfirmed {
             let writes = writes.clone();
-            // An empty batch is sent under the same number. If the real batch has run, this returns its
-            // outcomes. If it has not, this keeps it from running later.
+            // An empty batch is sent under the same number. If the real batch has run, this returns
+            // its outcomes. If it has not, this keeps it from running later.
             let outcomes =
                 self.run(&ScriptCall { number: *number, writes: vec![], when_full: true }, 0)?;
             let undo =

@@ -1,7 +1,8 @@
 //! Disk space that is kept back, so that a revocation can be written when the disk is full.
 //!
-//! The reserve is an empty file beside the store. Ordinary writes are refused unless that file has its
-//! full size. An essential write shrinks the file to free space, and afterwards grows it as far as it can.
+//! The reserve is an empty file beside the store. Ordinary writes are refused unless that file has
+//! its full size. An essential write shrinks the file to free space, and afterwards grows it as far
+//! as it can.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
@@ -33,8 +34,8 @@ impl DiskReserve {
         Self(path.into())
     }
 
-    /// Opens and locks the reserve. The lock keeps one process from refilling the space that another
-    /// process has just freed.
+    /// Opens and locks the reserve. The lock keeps one process from refilling the space that
+    /// another process has just freed.
     fn lock(&self, create: bool) -> io::Result<File> {
         let file = OpenOptions::new().write(true).create(create).mode(0o600).open(&self.0)?;
         file.lock().map(|()| file)
@@ -59,8 +60,8 @@ impl DiskReserve {
         }
     }
 
-    /// Retries a `write` that failed for lack of space, and frees half of the remaining reserve before each
-    /// try. Freeing it all at once would let another program take all of it.
+    /// Retries a `write` that failed for lack of space, and frees half of the remaining reserve
+    /// before each try. Freeing it all at once would let another program take all of it.
     pub fn spend<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
         let Ok(file) = self.lock(false) else { return write() };
         let whole = file.metadata().map_or(0, |file| file.len());

@@ -51,8 +51,8 @@ impl Sqlite {
         Ok(Self { db, path: path.into(), inode: inode(path), durable: true })
     }
 
-    /// Moves the whole write-ahead log into the database file. SQLite does this when its last connection
-    /// closes, but workers exit without closing their connections.
+    /// Moves the whole write-ahead log into the database file. SQLite does this when its last
+    /// connection closes, but workers exit without closing their connections.
     pub fn checkpoint(&self) -> Result<()> {
         match self.empty_log() {
             Err(StoreError::NoSpace(_)) => {
@@ -74,8 +74,8 @@ impl Sqlite {
         Ok(())
     }
 
-    /// Fails if the database file has been deleted or replaced. This connection would still use the old
-    /// file while other processes use the new file, so it would miss their revocations.
+    /// Fails if the database file has been deleted or replaced. This connection would still use the
+    /// old file while other processes use the new file, so it would miss their revocations.
     fn check_same_file(&self) -> Result<()> {
         if inode(&self.path) == self.inode {
             return Ok(());
@@ -126,7 +126,8 @@ impl Store for Sqlite {
         }
         match self.apply(writes, now, kept.is_err()) {
             Err(StoreError::NoSpace(_)) => reserve.spend(|| {
-                // After a checkpoint, SQLite overwrites the log from its start and needs no new space.
+                // After a checkpoint, SQLite overwrites the log from its start and needs no new
+                // space.
                 let _ = self.db.query_row("PRAGMA wal_checkpoint(RESTART)", [], |_| Ok(()));
                 self.apply(writes, now, true)
             }),

@@ -16,8 +16,8 @@ use crate::store::{FIRST_FORMAT, FORMAT, Result, StoreError, feed};
 /// "KWRD", in the header field that SQLite keeps for the owning application.
 const APPLICATION_ID: u32 = 0x4b57_5244;
 
-/// How long to wait for another process's lock. This is far longer than Keyward's own transactions take,
-/// and still short enough for a client that is waiting.
+/// How long to wait for another process's lock. This is far longer than Keyward's own transactions
+/// take, and still short enough for a client that is waiting.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 
 pub fn open(path: &Path) -> Result<Connection> {
@@ -29,9 +29,9 @@ pub fn open(path: &Path) -> Result<Connection> {
     })
 }
 
-/// Creates the database file with mode 0600, which SQLite then copies to its `-wal` and `-shm` files.
-/// An existing file must not be opened here, because closing it would release the POSIX locks of this
-/// process's other connections.
+/// Creates the database file with mode 0600, which SQLite then copies to its `-wal` and `-shm`
+/// files. An existing file must not be opened here, because closing it would release the POSIX
+/// locks of this process's other connections.
 fn create_private(path: &Path) -> Result<()> {
     match OpenOptions::new().write(true).create_new(true).mode(0o600).open(path) {
         Err(error) if error.kind() != ErrorKind::AlreadyExists => {
@@ -75,8 +75,8 @@ fn is_new(db: &Connection) -> Result<bool> {
     Ok(tables == 0)
 }
 
-/// Switches to the write-ahead log. It retries by itself, because SQLite ignores the busy timeout when
-/// two processes switch at once.
+/// Switches to the write-ahead log. It retries by itself, because SQLite ignores the busy timeout
+/// when two processes switch at once.
 fn use_wal(db: &Connection) -> Result<()> {
     let started = Instant::now();
     loop {
@@ -96,7 +96,8 @@ fn lacks_additions(db: &Connection) -> Result<bool> {
     Ok(!db.column_exists(None, "grants", "current")?)
 }
 
-/// Creates the missing tables in one transaction, so a process that is killed leaves the file unchanged.
+/// Creates the missing tables in one transaction, so a process that is killed leaves the file
+/// unchanged.
 fn set_up(db: &mut Connection) -> Result<()> {
     let tx = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
     if is_new(&tx)? {

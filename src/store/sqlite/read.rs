@@ -121,7 +121,8 @@ pub fn last_cursor(db: &Connection) -> Result<Cursor> {
     Ok(Cursor(db.query_row(sql, [], |row| row.get(0))?))
 }
 
-/// Reads a batch of the feed, starting with the cursor's own entry. Each entry is a cursor and a text.
+/// Reads a batch of the feed, starting with the cursor's own entry. Each entry is a cursor and a
+/// text.
 pub fn feed_from(db: &Connection, cursor: &Cursor) -> Result<Vec<(String, String)>> {
     // Without the cast, SQLite would compile the statement again each time that LIMIT is bound.
     let sql = "SELECT seq || ' ' || nonce, entry FROM feed

@@ -67,10 +67,12 @@ pub fn read(db: &Connection, range: &UsageRange, visit: &mut dyn FnMut(Usage<&st
     Ok(())
 }
 
-/// Deletes a batch of old hourly rows and a batch of old daily rows. Returns the larger of the two counts.
+/// Deletes a batch of old hourly rows and a batch of old daily rows. Returns the larger of the two
+/// counts.
 pub fn sweep(db: &Connection, before: [Millis; 2], now: Millis) -> Result<u64> {
     run(db, "DELETE FROM usage_senders WHERE at < ?", [now.saturating_sub(7 * DAY)])?;
-    // The keys are read first, because SQLite scans the whole table for `DELETE … WHERE (key) IN (…)`.
+    // The keys are read first, because SQLite scans the whole table for `DELETE … WHERE (key) IN
+    // (…)`.
     let due = "SELECT start, grant_id, route FROM usage WHERE grain = ? AND start < ? LIMIT ?";
     let delete = "DELETE FROM usage WHERE grain = ? AND start = ? AND grant_id = ? AND route = ?";
     let mut most = 0;

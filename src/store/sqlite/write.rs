@@ -148,8 +148,8 @@ impl WriteContext<'_> {
         run(self.db, sql, (to_json(&new.terms), &new.id))?;
         announce(self.db, &format!("G {}", new.id))?;
         self.end_oldest_tokens(new)?;
-        // Tokens beyond this batch keep their stored expiry. That is safe, because the mirror also checks
-        // the grant's expiry.
+        // Tokens beyond this batch keep their stored expiry. That is safe, because the mirror also
+        // checks the grant's expiry.
         let until = new.terms.expires_at.unwrap_or(self.now + KEY_TTL);
         for (seq, token) in
             read::tokens(self.db, Some(&new.id), Seek::After(0), SWEEP_BATCH as usize)?
@@ -228,7 +228,8 @@ impl WriteContext<'_> {
         self.end_tokens(oldest, (&grant.id, grant.terms.max_tokens, SWEEP_BATCH)).map(drop)
     }
 
-    /// Runs a `DELETE` of tokens, and adds each token's end to the feed. Returns the tokens' grant ids.
+    /// Runs a `DELETE` of tokens, and adds each token's end to the feed. Returns the tokens' grant
+    /// ids.
     fn end_tokens(&self, delete: &str, params: impl Params) -> Result<Vec<String>> {
         let ended: Vec<([u8; 32], String)> =
             rows(self.db, delete, params, |row| Ok(row.try_into()?))?;
@@ -253,8 +254,8 @@ impl WriteContext<'_> {
         run(self.db, sql, (at, id)).map(drop)
     }
 
-    /// Records the date of this sweep, in a table that is created on first use. The date is updated only
-    /// once a minute, so that an idle store is rarely written.
+    /// Records the date of this sweep, in a table that is created on first use. The date is updated
+    /// only once a minute, so that an idle store is rarely written.
     fn note_sweep(&self, until: Millis) -> Result<()> {
         self.db.execute_batch(
             "CREATE TABLE IF NOT EXISTS swept (one INTEGER PRIMARY KEY, until INTEGER NOT NULL) STRICT",
@@ -277,8 +278,8 @@ impl WriteContext<'_> {
                        (SELECT id FROM grants WHERE revoked_at > 0 AND tokens > 0) LIMIT ?)";
         let counters = "DELETE FROM counters WHERE key IN
                         (SELECT key FROM counters WHERE ends_at <= ? LIMIT ?)";
-        // The trail is cut before its first entry that is both recent and among the newest. So it never
-        // has a gap, even if the clock once went back.
+        // The trail is cut before its first entry that is both recent and among the newest. So it
+        // never has a gap, even if the clock once went back.
         let audit = "DELETE FROM audit WHERE seq < ifnull(
                          (SELECT seq FROM audit
                           WHERE seq > (SELECT max(seq) FROM audit) - ?3 AND at >= ?2
