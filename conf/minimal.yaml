@@ -6,4 +6,4 @@ routes:
     credential:
       basic:
         username: svc
-        password: {env: API_PASSWORD}   # or {file: PATH}, or the text itself
+        password: {env: API_PASSWORD}   # or {file: PATH}, or the password itself
