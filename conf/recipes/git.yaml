@@ -1,7 +1,7 @@
 # git over HTTP
 # Next: keyward grant create CLIENT --key --allow '* /acme/app.git/**'
 listen: 127.0.0.1:8080
-# public_url: https://proxy.example.com   # the address that clients use, if it is another
+# public_url: https://proxy.example.com   # set this if clients use a different address
 routes:
   git:
     path: /git
@@ -10,5 +10,5 @@ routes:
       basic:
         username: x-access-token
         password: {env: GIT_TOKEN}
-    forwarded: false         # tell the API nothing about your clients
-    timeouts: {read: 10m}    # a server may pack a large repository in silence
+    forwarded: false         # sends no X-Forwarded-* headers, which describe your clients
+    timeouts: {read: 10m}    # a server may send nothing while it packs a large repository

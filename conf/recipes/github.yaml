@@ -1,12 +1,12 @@
 # GitHub's REST API
 # Next: keyward grant create CLIENT --key --allow 'GET /repos/acme/**'
 listen: 127.0.0.1:8080
-# public_url: https://proxy.example.com   # the address that clients use, if it is another
+# public_url: https://proxy.example.com   # set this if clients use a different address
 routes:
   github:
     path: /github
     upstream: https://api.github.com
     credential:
       bearer: {env: GITHUB_TOKEN}
-    forwarded: false         # tell the API nothing about your clients
-    rewrite_links: [json]    # libraries follow the URLs in each object
+    forwarded: false         # sends no X-Forwarded-* headers, which describe your clients
+    rewrite_links: [json]    # client libraries follow the URLs in responses

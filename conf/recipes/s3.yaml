@@ -1,7 +1,7 @@
 # Amazon S3, or any store that is compatible with it
 # Next: keyward grant create CLIENT --key --allow '* /my-bucket/**'
 listen: 127.0.0.1:8080
-# public_url: https://proxy.example.com   # the address that clients use, if it is another
+# public_url: https://proxy.example.com   # set this if clients use a different address
 routes:
   s3:
     path: /s3
@@ -12,5 +12,7 @@ routes:
         secret_access_key: {env: AWS_SECRET_ACCESS_KEY}
         region: us-east-1
         service: s3
-        # addressing: path   # for copies, on a store whose host name does not show where the bucket is
-    forwarded: false         # tell the API nothing about your clients
+        # To copy objects, Keyward must know whether the bucket is in the path or the host name.
+        # Set this if your server's host name does not show which:
+        # addressing: path
+    forwarded: false         # sends no X-Forwarded-* headers, which describe your clients
