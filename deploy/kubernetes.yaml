@@ -1,4 +1,5 @@
-# One replica on SQLite. docs/containers.md has the steps, and what changes for more.
+# Runs one replica of Keyward with a SQLite store.
+# docs/containers.md explains how to deploy it, and what to change for more replicas.
 apiVersion: v1
 kind: ConfigMap
 metadata: {name: keyward}
@@ -24,7 +25,7 @@ spec:
   template:
     metadata: {labels: {app: keyward}}
     spec:
-      # The pause before the stop, and then up to 30 s for open requests.
+      # This period covers the 10 s preStop sleep, plus up to 30 s for open requests to finish.
       terminationGracePeriodSeconds: 45
       automountServiceAccountToken: false
       securityContext:
@@ -39,7 +40,7 @@ spec:
           startupProbe: {httpGet: {path: /healthz, port: admin}, periodSeconds: 1, failureThreshold: 40}
           livenessProbe: {httpGet: {path: /healthz, port: admin}, timeoutSeconds: 5}
           readinessProbe: {httpGet: {path: /readyz, port: admin}, periodSeconds: 5}
-          # Keyward serves on while load balancers learn that the pod is leaving.
+          # Keyward keeps serving during this sleep, while load balancers stop sending it traffic.
           lifecycle: {preStop: {sleep: {seconds: 10}}}
           resources: {requests: {cpu: 100m, memory: 128Mi}, limits: {memory: 1Gi}}
           securityContext:
