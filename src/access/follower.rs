@@ -142,8 +142,8 @@ impl FeedReader {
             let started = clock::monotonic();
             let Feed::Changes { changes, cursor, more } = self.store.changes(cursor)? else {
                 log::warn!(
-                    "the store's history does not continue this process's: it was emptied, rolled back or \
-                     replaced, or the feed was trimmed meanwhile; loading it afresh"
+                    "loading the whole store again: it was emptied, rolled back or replaced, or \
+                     its change feed was trimmed before this process had read it"
                 );
                 METRICS.store_resyncs.inc();
                 self.cursor = None;

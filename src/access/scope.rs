@@ -54,7 +54,8 @@ impl Rule {
             named.iter().flat_map(|named| named.split('&')).map(str::to_lowercase).collect();
         if !rights.iter().all(|name| rights::is_name(name)) {
             return Err(
-                "write a plain path, with no query. After a ? can stand only a right at AWS, such as acl or policy",
+                "write a plain path with no query. A ? may only be followed by an AWS right, such \
+                 as acl or policy",
             );
         }
         if path.contains("/:") || path.contains(['#', '{', ';']) || path.contains("//") {

@@ -155,7 +155,7 @@ impl Gate {
         if let Some(ledger) = &self.ledger
             && !ledger.write(&self.reports, clock::now()).await
         {
-            log::error!("exiting with usage that the store has not taken");
+            log::error!("exiting before the latest usage was written to the store");
         }
         // The writer works in order, so this empty call waits for the writes queued before it.
         let _ = self.store.call(false, |_| ()).await;

@@ -39,7 +39,7 @@ fn times(input: &'static str, times: &[Option<Millis>]) -> Result<(), Invalid> {
     ensure(
         times.iter().flatten().all(|time| *time <= END_OF_9999),
         input,
-        "a time lies past the year 9999",
+        "a time is after the year 9999",
     )
 }
 
@@ -73,7 +73,11 @@ pub fn terms(terms: &Terms) -> Result<(), Invalid> {
         "uses",
         "a cmi5 fetch URL works once; leave this out",
     )?;
-    ensure(terms.from.len() <= MAX_RULES, "from", format_args!("give at most {MAX_RULES}"))?;
+    ensure(
+        terms.from.len() <= MAX_RULES,
+        "from",
+        format_args!("give at most {MAX_RULES} addresses or networks"),
+    )?;
     ensure(terms.revision <= LARGEST_COUNT, "revision", "the count is too large")?;
     terms
         .require
@@ -91,7 +95,7 @@ pub fn terms(terms: &Terms) -> Result<(), Invalid> {
         ensure(
             rules.len() <= 256 && bytes <= 64 << 10,
             input,
-            "give at most 256, of 64 KiB in all",
+            "give at most 256 rules, of 64 KiB in all",
         )?;
     }
     count("uses", terms.uses)?;
@@ -149,13 +153,13 @@ pub fn record(record: &Record) -> Result<(), Invalid> {
             ensure(
                 !changes.iter().any(|text| text.contains(is_unprintable)),
                 "audit",
-                "a change is not one line",
+                "a change contains a line break",
             )?;
             let mut texts = [event, grant, client, from].into_iter().chain(token);
             ensure(
                 texts.all(|text| is_safe_to_print(text)),
                 "audit",
-                "a field is not one short line",
+                "a field is too long or contains a line break",
             )?;
             times("audit", &[Some(*at)])
         }

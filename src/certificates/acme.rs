@@ -143,8 +143,8 @@ impl Acme {
                 retry_delay = FIRST_RETRY_DELAY;
                 continue;
             };
-            let meanwhile = ends_at.map_or("There is none yet".into(), |at| {
-                format!("The old one serves, and ends at {}", clock::rfc3339(at))
+            let meanwhile = ends_at.map_or("The host has no certificate yet".into(), |at| {
+                format!("The old certificate stays in use, and expires at {}", clock::rfc3339(at))
             });
             let sentence = format!("Cannot get a certificate for {host}: {why}. {meanwhile}.");
             log::error!(
@@ -228,10 +228,12 @@ impl Acme {
         if let Err(why) =
             create_file(&self.certificate_path()).and_then(|file| Ok(file.save(pem.as_bytes())?))
         {
-            log::error!("the new certificate serves, but will be lost at a restart: {why}");
+            log::error!("the new certificate is in use, but will be lost at a restart: {why}");
         }
         if self.renews_at() <= clock::now() {
-            return Err("the new one is due for renewal already; check this machine's clock".into());
+            return Err("the new certificate is already due for renewal; check this machine's \
+             clock"
+                .into());
         }
         Ok(())
     }

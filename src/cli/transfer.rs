@@ -47,7 +47,8 @@ impl RecordCounts {
     fn summary(&self) -> String {
         let Self { grants, tokens, counters, audit_entries, usage_rows, .. } = self;
         format!(
-            "grants: {grants}, tokens: {tokens}, counters: {counters}, audit entries: {audit_entries}, usage rows: {usage_rows}"
+            "grants: {grants}, tokens: {tokens}, counters: {counters}, audit entries: \
+             {audit_entries}, usage rows: {usage_rows}"
         )
     }
 
@@ -80,7 +81,7 @@ pub fn export(config: &Config, file: &Path, json: bool) -> Result<()> {
     let is_archive = || File::open(file).is_ok_and(archive::has_header);
     if file.metadata().is_ok_and(|old| !old.is_file() || old.len() > 0 && !is_archive()) {
         return Err(Failure::usage(
-            "that exists and is not an archive; name another file, or - for standard output",
+            "that file exists and is not an archive; name another file, or - for standard output",
         ));
     }
     let folder = std::path::absolute(file)?.with_file_name("");
@@ -114,7 +115,7 @@ pub fn import(config: &Config, file: &Path, replace: bool, json: bool) -> Result
         from: super::operator_name(),
         changes: None,
     }));
-    remark(format!("Read a sound archive of {}.", counts.summary()));
+    remark(format!("Read a valid archive of {}.", counts.summary()));
     super::open_store(config)?.import(&records, replace)?;
     counts.report("Imported", json)
 }

@@ -19,8 +19,8 @@ pub const TOO_SHORT: &str =
 pub fn warn_of_common_text<'a>(field: &Field, secrets: impl IntoIterator<Item = &'a Secret>) {
     if secrets.into_iter().any(|secret| parts::may_occur_by_chance(secret.expose())) {
         field.warn(
-            "this secret is a word or a number that ordinary text holds, and the echo guard masks it \
-             wherever it stands; use a random one",
+            "this secret is a word or a number that ordinary text holds, and the echo guard masks \
+             it wherever it appears; use a random one",
         );
     }
 }

@@ -60,7 +60,8 @@ impl Field<'_> {
             }
             YamlValue::Map(_) => {
                 let (source, field) = self.section(&["env", "file", "vault"]).single_entry(
-                    "write {env: NAME}, {file: PATH}, or the text in 'single quotes'",
+                    "write {env: NAME}, {file: PATH}, {vault: PATH#FIELD}, or the text in 'single \
+                     quotes'",
                 )?;
                 match source {
                     "vault" if !needed => {
@@ -77,11 +78,13 @@ impl Field<'_> {
             "" if !self.node.quoted => {
                 self.fail("this secret is empty; if that is meant, write ''")
             }
-            text if text.contains(char::is_control) => self
-                .fail("this secret has a second line, perhaps of spaces, or a control character; remove it"),
+            text if text.contains(char::is_control) => self.fail(
+                "this secret has a second line, perhaps of spaces, or a control character; \
+                 remove it",
+            ),
             typed => {
                 if let Some(mistake) = likely_mistake(typed) {
-                    self.warn(format!("this secret {mistake}, and is used just as it stands"));
+                    self.warn(format!("this secret {mistake}, and is used exactly as written"));
                 }
                 Some(text)
             }

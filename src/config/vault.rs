@@ -112,7 +112,7 @@ impl Field<'_> {
         let (path, name) = self.parse(reference)?;
         let Some(fetcher) = self.context.vault.get() else {
             return self
-                .fail("this needs a sound vault section, which cannot hold such a secret itself");
+                .fail("this needs a valid vault section, and cannot be used inside that section");
         };
         let files = self.context.files;
         let fetch = || fetcher.fetch(&path).map(|all| vault::field(&all, name).unwrap_or_default());

@@ -18,9 +18,12 @@ pub fn warn_of_routes(field: &Field, config: &Config) {
     let fields: HashMap<_, _> = field.entries().into_iter().collect();
     let warn = |route: &Route, message: String| fields[&*route.name].warn(message);
     for (public, private) in public_enclosing_private(config) {
-        let remedy =
-            "whatever that does not match, or the upstream also serves elsewhere, needs no token";
-        warn(public, format!("this public route lies around routes.{}; {remedy}", private.name));
+        let remedy = "a request that the inner route does not match needs no token, even if the upstream \
+             serves the same data for it";
+        warn(
+            public,
+            format!("this public route's path contains routes.{}; {remedy}", private.name),
+        );
     }
     for (route, forward) in config.routes.forwarding() {
         if forward

@@ -53,7 +53,7 @@ pub struct YamlEntry {
 /// secrets.
 pub type SyntaxError = (usize, String);
 
-const TOO_MANY_VALUES: &str = "the aliases here stand for too many values";
+const TOO_MANY_VALUES: &str = "the aliases here expand to too many values";
 
 const SYNTAX_HINT: &str =
     "check the indentation (spaces, not tabs), and put a value with punctuation in 'single quotes'";

@@ -201,8 +201,8 @@ impl Fetcher {
             Some(fetched)
         };
         let fetched = std::thread::scope(|scope| scope.spawn(fetch).join().ok().flatten());
-        let fetched =
-            fetched.unwrap_or(Err(VaultError::Unavailable("no thread could ask it".into())));
+        let fetched = fetched
+            .unwrap_or(Err(VaultError::Unavailable("cannot start a thread to contact it".into())));
         cache.entry(path.into()).or_insert(fetched).clone()
     }
 }

@@ -49,11 +49,11 @@ pub enum Withheld {
     Match,
     #[error("its body is in an encoding or a charset that cannot be read")]
     Unreadable,
-    #[error("its body inflates past the limit, or too much of it would have to be held")]
+    #[error("its body exceeds the limit on decompressed or buffered size")]
     TooLarge,
-    #[error("it is a piece of a body, without what stands around that")]
+    #[error("it is part of a body, and the bytes around that part are not available")]
     Piece,
-    #[error("its body holds the credential, and its header has a digest of that body")]
+    #[error("its body contains the credential, and masking would break the digest in its header")]
     Digest,
     #[error("no memory is left to read it; raise limits.checked_bodies")]
     NoMemory,

@@ -47,7 +47,7 @@ pub fn coding_fault(head: &ResponseHeader, sent: &RequestHeader) -> Option<&'sta
     (has_body
         && sent.version != Version::HTTP_11
         && items(&head.headers, &TRANSFER_ENCODING).any(changes_bytes))
-    .then_some("it has a transfer coding, which only a client on HTTP/1.1 can be told of")
+    .then_some("it has a transfer coding that can only be passed on to an HTTP/1.1 client")
 }
 
 /// Whether servers expect a request with this method to have no body. Some servers leave such a

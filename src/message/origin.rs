@@ -24,7 +24,9 @@ impl Origin {
             return Err("move the user name and password out of the URL, into credential");
         }
         if url[start..end].contains(['{', '}', '\\', '*']) {
-            return Err("write the host in full: a {name} can stand only in the path or the query");
+            return Err(
+                "write the host in full: a {name} is allowed only in the path or the query",
+            );
         }
         let parsed = url::Url::parse(&url[..end]).map_err(|_| EXPECTED_URL)?;
         match (parsed.scheme(), parsed.host(), parsed.port_or_known_default()) {

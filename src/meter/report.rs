@@ -209,7 +209,7 @@ impl Grouping {
     pub fn parse(text: Option<&str>) -> Result<Self, String> {
         let requested: Vec<_> = text.unwrap_or("client,route").split(',').map(str::trim).collect();
         if !requested.iter().all(|name| DIMENSIONS.contains(name)) {
-            return Err(format!("write some of {}", DIMENSIONS.join(",")));
+            return Err(format!("write one or more of: {}", DIMENSIONS.join(",")));
         }
         Ok(Self(DIMENSIONS.into_iter().filter(|name| requested.contains(name)).collect()))
     }

@@ -40,7 +40,10 @@ pub fn own() -> io::Result<PathBuf> {
         return Ok(folder);
     }
     let why = made.err().filter(|error| error.kind() != ErrorKind::AlreadyExists);
-    let why = why.map_or("it is not private".into(), |why| why.to_string());
+    let why = why
+        .map_or("the folder belongs to another user, or other users can access it".into(), |why| {
+            why.to_string()
+        });
     Err(io::Error::other(format!("{}: {why}", folder.display())))
 }
 

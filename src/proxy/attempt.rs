@@ -310,7 +310,7 @@ impl Attempt {
         METRICS.echoes.with_label_values(&[route, action]).inc();
         self.call.needs_attention("echo", &format!("the echo guard {action} a response, as {why}"));
         if LOG_LIMIT.is_due() {
-            log::warn!("route {route}: the echo guard {action} a reply: {why}");
+            log::warn!("route {route}: the echo guard {action} a response: {why}");
         }
     }
 }

@@ -56,7 +56,7 @@ impl Metrics {
         let gauge = |name, help| add(&registry, IntGauge::new(name, help));
         let latency = HistogramOpts::new(
             "request_duration_seconds",
-            "Time from a request's first byte to its reply's last.",
+            "Time from a request's first byte to its response's last byte.",
         );
         let gauges =
             |name, help, labels| add(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
@@ -72,7 +72,7 @@ impl Metrics {
             )?,
             refusals: counters(
                 "refusals_total",
-                "Keyward's own error replies, by code.",
+                "Keyward's own error responses, by code.",
                 &["code"],
             )?,
             upstream_errors: counters(
@@ -87,7 +87,7 @@ impl Metrics {
             )?,
             echoes: counters(
                 "echoes_total",
-                "Replies that the echo guard masked or withheld.",
+                "Responses that the echo guard masked or withheld.",
                 &["route", "action"],
             )?,
             tokens_issued: counter("tokens_issued_total", "Tokens issued by this worker.")?,
@@ -99,7 +99,7 @@ impl Metrics {
             )?,
             store_resyncs: counter(
                 "store_resyncs_total",
-                "Times that the store had to be loaded afresh.",
+                "Times that the store had to be loaded again in full.",
             )?,
             connections: gauge("connections", "Open client connections.")?,
             log_lines_dropped: counter(
@@ -117,7 +117,7 @@ impl Metrics {
             )?,
             certificate_expiry: gauges(
                 "certificate_expiry_timestamp_seconds",
-                "When one of Keyward's own certificates ends.",
+                "When one of Keyward's own certificates expires.",
                 &["certificate"],
             )?,
             acme_failing: gauges(

@@ -92,7 +92,7 @@ impl ClientPage<'_> {
         let content = html! {
             form.card method="post" {
                 input type="hidden" name="view" value="page";
-                p { "This link gives you a token for an API. Keep both as you would a password." }
+                p { "This link gives you a token for an API. Keep the link and the token as secret as a password." }
                 p.muted {
                     "Opening this page has used nothing up. Some links give only one token, so be \
                      ready to save yours."
@@ -115,8 +115,8 @@ impl ClientPage<'_> {
         let (title, explanation, remedy) = match refusal.code {
             "grant_spent" => (
                 "This link is used up",
-                "It has given all the tokens that it may.",
-                "If you never got one, tell whoever sent it: someone else may have.",
+                "It has issued its maximum number of tokens.",
+                "If you never got a token, tell whoever sent you the link: someone else may have used it.",
             ),
             "grant_expired" => {
                 ("This link has expired", "The time for which it was made has passed.", ASK_SENDER)
@@ -192,7 +192,7 @@ impl ClientPage<'_> {
             }
             section.card {
                 h2 { "Base URL" @if base_urls.len() > 1 { "s" } }
-                p.muted { "Use it in place of the API's own, with the token as your key." }
+                p.muted { "Use this URL in place of the API's own URL, and use the token as your API key." }
                 @for (route, url) in &base_urls {
                     @if base_urls.len() > 1 { h3 { (route) } }
                     (copyable(&format!("url-{route}"), &format!("the base URL of {route}"), url))

@@ -37,11 +37,11 @@ pub enum CallError {
     Connect(SocketAddr, String),
     #[error("TLS with {0} failed: {1}")]
     Tls(SocketAddr, String),
-    #[error("{0} gave no usable reply: {1}")]
+    #[error("{0} gave no usable response: {1}")]
     Response(SocketAddr, String),
     #[error("the path cannot be sent")]
     Path,
-    #[error("no reply in time")]
+    #[error("no response in time")]
     Timeout,
 }
 

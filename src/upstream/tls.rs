@@ -255,7 +255,7 @@ fn advise_on_certificate(fault: &CertificateError) -> &'static str {
              certificate, or the server's own, as ca"
         }
         Expired | ExpiredContext { .. } => {
-            "its certificate has expired; renew that, or correct this machine's clock"
+            "its certificate has expired; renew the certificate, or correct this machine's clock"
         }
         NotValidYet | NotValidYetContext { .. } => {
             "its certificate is not valid yet; correct this machine's clock"

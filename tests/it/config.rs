@@ -231,7 +231,7 @@ fn check_warns_of_a_public_route_around_a_private_one_and_of_a_loop() {
     {
         assert_has(
             &pair(path, upstream),
-            "routes.open: this public route lies around routes.closed",
+            "routes.open: this public route's path contains routes.closed",
         );
     }
     assert_eq!(

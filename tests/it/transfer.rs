@@ -76,7 +76,7 @@ fn an_archive_is_checked_like_new_terms() {
         (0, "/grant/terms/allow/0", json!("GET /../x"), "line 2: allow:"),
         (0, "/grant/terms/token_ttl", json!(u64::MAX), "line 2: token_ttl:"),
         (0, "/grant/terms/max_tokens", json!(0), "line 2: max_tokens:"),
-        (0, "/grant/previous/1", json!(u64::MAX), "past the year 9999"),
+        (0, "/grant/previous/1", json!(u64::MAX), "after the year 9999"),
         (1, "/grant/id", json!("g_1 2"), "line 3: id:"),
         (2, "/token/expires_at", json!(1u64 << 63), "line 4: token:"),
         (3, "/counter/used", json!(u64::MAX), "line 5: used:"),

@@ -74,7 +74,8 @@ impl NewGrant {
     /// Parses and validates the input, and fills in the defaults.
     pub fn into_terms(self, routes: &Routes) -> Result<Terms> {
         if self.key && (self.cmi5 || self.uses.is_some() || self.token_ttl.is_some()) {
-            let why = "a key has no URL and lasts as long as its grant; leave out uses, the token's ttl and cmi5";
+            let why = "a key has no URL and lasts as long as its grant, so it cannot be combined \
+             with uses, a token ttl or cmi5";
             return Err(("key", why.into()));
         }
         let defaults = Terms {

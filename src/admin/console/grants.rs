@@ -91,7 +91,7 @@ fn form(
     let content = html! {
         h1 { (title) }
         p.muted {
-            @if grant.is_some() { "Changes hold for its live tokens at once, and what it has used still counts." }
+            @if grant.is_some() { "Changes apply at once to the grant's existing tokens. What the grant has already used still counts." }
             @else { "Only the client's name and a route are needed. You can change the terms later." }
         }
         (form.render(grant))

@@ -32,7 +32,7 @@ pub fn filter_page(
         Ok(found) => (200, found),
         Err(OperationError::NotFound(_)) => (
             404,
-            html! { p.empty { "No live grant has this name, and none this id. Look it up under " a href="/grants" { "Grants" } "." } },
+            html! { p.empty { "No live grant has this name, and no grant has this id. Look it up under " a href="/grants" { "Grants" } "." } },
         ),
         Err(error @ OperationError::Store(_)) => return Err(error),
         Err(error) => (400, html! { p.empty role="alert" { (sentence(&error.to_string())) } }),

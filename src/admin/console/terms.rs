@@ -51,7 +51,7 @@ const ADVANCED_TERMS: [Term; 6] = [
         "max_tokens",
         "Live tokens",
         "100",
-        "How many live at once; one more ends the oldest. Empty is 100.",
+        "How many tokens may be valid at once. A further token revokes the oldest. Empty is 100.",
     ],
     ["from", "Addresses", "192.0.2.0/24", "One address or network a line. Empty is anywhere."],
     [

@@ -80,7 +80,7 @@ impl OAuth {
         drop(
             tokio::time::timeout(MAX_WAIT, self.renewing.lock())
                 .await
-                .map_err(|_| "no reply in time")?,
+                .map_err(|_| "no response in time")?,
         );
         self.current()
     }
@@ -115,7 +115,7 @@ impl OAuth {
     fn current(&self) -> Result<Arc<Auth>, String> {
         match &self.state.load().token {
             Ok(token) if Instant::now() < token.ends_at => Ok(token.auth.clone()),
-            Ok(_) => Err("the token has ended".into()),
+            Ok(_) => Err("the access token has expired".into()),
             Err(why) => Err(why.clone()),
         }
     }

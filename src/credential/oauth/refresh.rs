@@ -132,7 +132,9 @@ impl Refresh {
                 break (version + 1, saved);
             }
             if started.elapsed() > LEASE_DURATION + 5 * POLL_INTERVAL {
-                return Err("another process is still waiting for its answer".into());
+                return Err("another process is refreshing the token and has had no response \
+                 yet"
+                .into());
             }
             tokio::time::sleep(POLL_INTERVAL).await;
         };

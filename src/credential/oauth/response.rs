@@ -78,7 +78,7 @@ impl TokenResponse {
     /// Extracts the access token, along with the extra `fields` that the route needs.
     pub fn issued(&self, fields: &[String]) -> Result<IssuedToken, String> {
         let require =
-            |name: &str| self.field(name).ok_or(format!("its reply has no usable {name}"));
+            |name: &str| self.field(name).ok_or(format!("its response has no usable {name}"));
         let text = Secret::new(require("access_token")?);
         let kind = self.field("token_type").unwrap_or_default().to_ascii_lowercase();
         if BOUND_TYPES.contains(&&*kind) {

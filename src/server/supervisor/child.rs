@@ -141,7 +141,7 @@ impl WorkerProcess {
     /// Returns the reason, for the log.
     pub async fn wait_until_lost(&mut self) -> String {
         match self.channel.receive::<FromWorker>().await {
-            Some(_) => "it was told to stop, or lost a thread".into(),
+            Some(_) => "it received a stop signal, or one of its threads died".into(),
             None => self
                 .process
                 .wait()
@@ -164,7 +164,7 @@ impl WorkerProcess {
     pub async fn stop_accepting(&mut self, stopping: bool) {
         self.send(&ToWorker::Drain { stopping }).await;
         if timeout(RESPONSE_TIMEOUT, self.channel.receive::<FromWorker>()).await.is_err() {
-            log::error!("the old worker does not answer; killing it");
+            log::error!("the old worker does not respond; killing it");
             self.kill().await;
         }
     }
@@ -182,7 +182,7 @@ impl WorkerProcess {
             }
         }
         if timeout_at(deadline, self.process.wait()).await.is_err() {
-            log::warn!("a worker outstayed its drain time; killing it");
+            log::warn!("a worker has exceeded its drain time; killing it");
             self.kill().await;
         }
     }

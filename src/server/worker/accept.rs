@@ -193,10 +193,10 @@ impl Acceptor {
             }
         };
         if !peer.trusted {
-            return refuse("proxy_protocol takes only trusted_proxies");
+            return refuse("proxy_protocol accepts only addresses in trusted_proxies");
         }
         let Ok(permit) = self.awaiting_proxy_header.try_acquire() else {
-            return refuse("too many others have yet to send their PROXY header");
+            return refuse("too many other connections have not sent their PROXY header yet");
         };
         self.open.fetch_add(1, AcqRel);
         tokio::spawn(async move {

@@ -24,7 +24,7 @@ pub type ProxiedClient = (SocketAddr, u16);
 ///
 /// Returns `None` if the header does not name a client. An error is a reason for the log.
 pub async fn read(tcp: &mut TcpStream) -> Result<Option<ProxiedClient>, &'static str> {
-    const CLOSED: &str = "it closed before its PROXY header was whole";
+    const CLOSED: &str = "it closed before its PROXY header was complete";
     let mut header = vec![0; 5];
     tcp.read_exact(&mut header).await.map_err(|_| CLOSED)?;
     loop {
@@ -53,7 +53,7 @@ pub async fn read(tcp: &mut TcpStream) -> Result<Option<ProxiedClient>, &'static
         header.resize(known + more, 0);
         tcp.read_exact(&mut header[known..]).await.map_err(|_| CLOSED)?;
     }
-    parse(&header).ok_or("it did not begin with a sound PROXY header")
+    parse(&header).ok_or("it did not begin with a valid PROXY header")
 }
 
 /// Parses a complete header. Returns `None` if the header is invalid, and `Some(None)` if it is
