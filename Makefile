@@ -8,7 +8,7 @@ demo: toolchain
 	cargo run --locked -- demo
 
 test: toolchain
-	@scripts/need curl wrk libfaketime logrotate promtool redis-server redis-sentinel
+	@scripts/need curl jq python3 wrk libfaketime logrotate promtool redis-server redis-sentinel
 	cargo test --locked
 
 # Upgrades from a release of each stored format, which is built from this repository's history.

@@ -26,6 +26,7 @@ mod fetch;
 mod formats;
 mod framing;
 mod full_disk;
+mod getting_started;
 mod headers;
 mod keys;
 mod limits;
