@@ -51,11 +51,21 @@ def serving(command, port, env=None):
         process.wait()
 
 
+def pause(seconds):
+    """Lets time pass, in a test which shows that nothing happens in that time."""
+    time.sleep(seconds)
+
+
+def lag(seconds):
+    """Makes a simulated client or server slow or idle. The delay is an input of the test."""
+    time.sleep(seconds)
+
+
 def eventually(holds, seconds=60):
     deadline = time.monotonic() + seconds
     while not (found := holds()):
         assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.1)
+        time.sleep(0.02)
     return found
 
 

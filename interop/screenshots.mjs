@@ -35,8 +35,9 @@ try {
     if (line.includes("Ctrl-C")) break;
   }
   const [, admin, token] = guide.match(/console, at (\S+)\/ with the admin token (\S+)/);
-  await setTimeout(5000);
-  const grant = addHistory(guide.match(/--config (\S+)/)[1]);
+  const config = guide.match(/--config (\S+)/)[1];
+  while (JSON.parse(execFileSync(BINARY, ["-c", config, "usage", "--json"])).length === 0) await setTimeout(100);
+  const grant = addHistory(config);
   const browser = await launch();
   for (const [size, width, colorScheme] of [["wide", 1200, "light"], ["narrow", 390, "dark"]]) {
     const page = await browser.newPage({ viewport: { width, height: 640 }, colorScheme });

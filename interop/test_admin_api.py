@@ -1,11 +1,9 @@
 """The served OpenAPI document is valid, and the real server does what it says."""
 
-import time
-
 import jsonschema
 import requests
 import yaml
-from conftest import ADMIN_TOKEN
+from conftest import ADMIN_TOKEN, eventually
 from openapi_spec_validator import validate
 
 
@@ -64,8 +62,7 @@ def test_every_operation_answers_as_documented(keyward, httpbin):
     call("revokeGrant", 200, grant["id"])
     assert len(call("listAudit", 200, grant=grant["id"])["items"]) == 8
     requests.get(f"{proxy.url}/bin/get", headers={"auth-token": proxy.token()})
-    while not (rows := call("getUsage", 200, by="day,client")["items"]):
-        time.sleep(0.2)
+    rows = eventually(lambda: call("getUsage", 200, by="day,client")["items"])
     assert rows[0]["calls"] == 1
     assert succeeded == operations.keys()
 

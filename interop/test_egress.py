@@ -1,11 +1,10 @@
 """Upstreams behind tinyproxy, which asks for a login."""
 
 import subprocess
-import time
 
 import pytest
 import requests
-from conftest import BINARY, free_port, serving
+from conftest import BINARY, eventually, free_port, serving
 
 LOGIN = "keyward:tunnel-password"
 
@@ -32,11 +31,8 @@ def test_calls_token_requests_and_probes_are_tunnelled(
         probed={"upstream": probed, "health": {"path": "/"}, **through},
     )
     assert requests.get(f"{proxy.url}/api", headers={"auth-token": proxy.token()}).text == "ok"
-    deadline = time.monotonic() + 30
-    for url in [api, login, probed]:
-        while f"CONNECT {url.split('/')[2]} " not in (tmp_path / "tinyproxy.log").read_text():
-            assert time.monotonic() < deadline, url
-            time.sleep(0.05)
+    tunnels = [f"CONNECT {url.split('/')[2]} " for url in [api, login, probed]]
+    eventually(lambda: all(line in (tmp_path / "tinyproxy.log").read_text() for line in tunnels))
 
 
 def test_a_failure_has_a_code_for_the_client_and_a_cause_for_the_operator(keyward, tinyproxy):

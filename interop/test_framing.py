@@ -6,7 +6,6 @@ h11 and h2 refuse any framing that the RFCs do, and so any stray byte on a poole
 import random
 import socket
 import threading
-import time
 from contextlib import suppress
 
 import h2.config
@@ -15,6 +14,7 @@ import h2.events
 import h11
 import pytest
 import requests
+from conftest import eventually, lag
 from h2.errors import ErrorCodes
 from h2.exceptions import StreamClosedError
 
@@ -27,7 +27,7 @@ def pieces(rng, body):
 
 
 def dawdle(rng):
-    time.sleep(rng.choice([0, 0, 0, 0.003]))
+    lag(rng.choice([0, 0, 0, 0.003]))
 
 
 class Case:
@@ -228,13 +228,6 @@ def answer_case(upstream, peer, head):
     peer.end()
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
-
-
 @pytest.mark.parametrize("upstream_version", PEERS)
 @pytest.mark.parametrize("client_version", PEERS)
 def test_every_hop_is_framed_exactly(stack, keyward, client_version, upstream_version):
@@ -254,7 +247,7 @@ def test_every_hop_is_framed_exactly(stack, keyward, client_version, upstream_ve
             client.end()
         assert client.head()[":status"] == str(case.status), seed
         assert client.body() == (b"" if case.is_bodiless else case.content), seed
-        wait_for(lambda seed=seed: f"/{seed}" in upstream.seen or upstream.faults)
+        eventually(lambda seed=seed: f"/{seed}" in upstream.seen or upstream.faults)
         assert not upstream.faults, seed
         head, body = upstream.seen[f"/{seed}"]
         assert body == case.upload, seed
@@ -304,7 +297,7 @@ def test_a_refusal_is_heard_from_an_upstream_that_reads_nothing(stack, keyward):
         peer.respond(413, [("content-length", "3")])
         peer.data(b"big")
         peer.end()
-        time.sleep(60)
+        lag(60)
 
     proxy = keyward(api={"upstream": Upstream(stack, "1.1", refuse).url})
     headers = {"auth-token": proxy.token()}
@@ -336,10 +329,11 @@ def test_an_http2_request_for_two_hosts_is_not_forwarded(stack, keyward):
 
 
 def test_a_cancel_is_passed_on_while_the_upload_waits(stack, keyward):
-    cancelled = threading.Event()
+    begun, cancelled = threading.Event(), threading.Event()
 
     def take_nothing(_, peer, head):
         peer.state.acknowledge_received_data = lambda *_: None
+        begun.set()
         peer.event(h2.events.StreamReset)
         cancelled.set()
 
@@ -348,7 +342,7 @@ def test_a_cancel_is_passed_on_while_the_upload_waits(stack, keyward):
     client = connect(stack, proxy, "2")
     client.request("PUT", "/api", [("auth-token", proxy.token())], None, ends=False)
     client.data(bytes(200_000))
-    time.sleep(0.3)
+    assert begun.wait(30)
     client.state.reset_stream(client.stream, ErrorCodes.CANCEL)
     client.flush()
     assert cancelled.wait(30)

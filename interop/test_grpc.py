@@ -1,12 +1,11 @@
 """grpcio on both sides, with raw bytes for messages."""
 
 import queue
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
-from conftest import AUTHORIZATION
+from conftest import AUTHORIZATION, lag
 
 
 def unary(request, context):
@@ -20,7 +19,7 @@ def unary(request, context):
 
 def slow(request, _):
     for piece in request.split():
-        time.sleep(1.5)
+        lag(1.5)
         yield piece
 
 

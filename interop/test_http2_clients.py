@@ -4,10 +4,9 @@ import json
 import socket
 import subprocess
 import threading
-import time
 
 import pytest
-from conftest import BINARY, HERE, eventually
+from conftest import BINARY, HERE, eventually, lag
 from h2.errors import ErrorCodes
 from h2.events import ConnectionTerminated, DataReceived, PingAckReceived, StreamReset
 from h2_peer import Client
@@ -93,11 +92,11 @@ def test_only_a_client_with_a_token_gets_the_large_window(keyward, server):
 
 def test_short_frames_wait_for_an_upstream_that_is_not_ready(keyward, server):
     def slowly(request, body):
-        time.sleep(1)
+        lag(1)
         return count_body(request, body)
 
     # The token endpoint is slow, so nothing reads the uploads meanwhile.
-    issuer = server(lambda *_: time.sleep(5) or (200, "application/json", b'{"access_token":"a"}'))
+    issuer = server(lambda *_: lag(5) or (200, "application/json", b'{"access_token":"a"}'))
     oauth = {"oauth2": {"token_url": issuer, "client_id": "a", "client_secret": "b"}}
     client = Client(keyward(api={"upstream": server(slowly), "credential": oauth}))
     size = 100_000

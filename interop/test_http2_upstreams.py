@@ -4,12 +4,11 @@ import contextlib
 import getpass
 import socket
 import subprocess
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import requests
-from conftest import BINARY, HERE, eventually, free_port, serving
+from conftest import BINARY, HERE, eventually, free_port, lag, serving
 from h2.errors import ErrorCodes
 from h2.events import StreamReset
 from h2_peer import Client, Server, respond
@@ -154,7 +153,7 @@ def test_a_post_that_a_goaway_refused_is_sent_again(proxy_to, stack, size, code)
     def answer(peer, stream, _):
         if peer is upstream.peers[0]:
             peer.flush()
-            time.sleep(0.3)
+            lag(0.3)
             peer.tcp.sendall(GoAwayFrame(0, last_stream_id=0, error_code=code).serialize())
         else:
             peer.open_windows(1 << 30)
@@ -218,7 +217,7 @@ def test_a_silent_connection_takes_no_more_once_a_client_has_given_up(proxy_to, 
     for wait in (0, 2.2):
         stream = client.ask("GET /api/ok")
         client.flush()
-        time.sleep(0.5 + wait)
+        lag(0.5 + wait)
         client.reset_stream(stream, ErrorCodes.CANCEL)
     client.flush()
     eventually(lambda: len(upstream.peers[0].seen(StreamReset)) == 2)

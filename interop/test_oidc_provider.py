@@ -1,12 +1,11 @@
 """The oauth2 credential before oidc-provider, whose userinfo endpoint is the API."""
 
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
 import requests
-from conftest import BINARY, free_port, serving
+from conftest import BINARY, eventually, free_port, lag, serving
 
 LOGIN = {"client_id": "keyward", "client_secret": "a secret: with/punctuation"}
 
@@ -37,16 +36,18 @@ def test_a_rotating_refresh_token_outlives_reloads_and_is_missed_when_revoked(
     for _ in range(4):
         for _ in range(10):
             assert call().json() == {"sub": "operator"}
-            time.sleep(0.2)
+            lag(0.2)
         subprocess.run([*command, "reload"], check=True)
 
     spent = {"grant_type": "refresh_token", "refresh_token": (tmp_path / "first").read_text()}
     assert requests.post(f"{provider}/token", {**spent, **LOGIN}).json()["error"] == "invalid_grant"
     assert call().status_code in (401, 502)
     assert call().json()["code"] == "credential_unavailable"
-    time.sleep(3)
-    check = subprocess.run([*command, "check", "--upstreams"], capture_output=True, check=False)
-    assert b"the refresh token has been revoked" in check.stdout
+
+    def check():
+        return subprocess.run([*command, "check", "--upstreams"], capture_output=True).stdout
+
+    eventually(lambda: b"the refresh token has been revoked" in check())
 
 
 def test_its_errors_are_named(keyward, provider):

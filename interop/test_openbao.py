@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import requests
-from conftest import ADMIN_TOKEN, BINARY, Keyward, eventually, free_port, serving
+from conftest import ADMIN_TOKEN, BINARY, Keyward, eventually, free_port, pause, serving
 from joserfc import jwt
 from joserfc.jwk import RSAKey
 
@@ -103,7 +103,7 @@ def test_a_changed_secret_is_taken_up_and_no_call_fails(login, bao, stack, tmp_p
     proxy, sent = before(tmp_path, server, bao, login(bao, tmp_path, server))
     call = start(stack, proxy, sent)
     assert call() == "Bearer first-key"
-    time.sleep(5)  # Past the life of the first token.
+    pause(5)  # Past the life of the first token.
     assert proxy.metric("vault_failing") == 0
     bao.write("secret/data/api", data={"key": "second-key"})
     eventually(lambda: call() == "Bearer second-key")
@@ -122,9 +122,10 @@ def test_the_last_value_serves_while_it_is_sealed(bao, stack, tmp_path, server):
     assert reload.returncode == 0 and "the last value serves" in reload.stderr
     assert call() == "Bearer first-key"
     supervisor = subprocess.check_output(["pgrep", "-f", f"run -c {proxy.config}"]).strip()
-    for worker in subprocess.check_output(["pgrep", "-P", supervisor]).split():
+    workers = subprocess.check_output(["pgrep", "-P", supervisor], text=True).split()
+    for worker in workers:
         os.kill(int(worker), signal.SIGKILL)
-    time.sleep(0.5)
+    eventually(lambda: not any(Path("/proc", worker).exists() for worker in workers))
     assert call() == "Bearer first-key"
 
 

@@ -4,7 +4,6 @@ import asyncio
 import json
 import subprocess
 import sys
-import time
 
 import anthropic
 import botocore
@@ -14,7 +13,7 @@ import gitlab
 import httpx2
 import openai
 import pytest
-from conftest import HERE, aws_client, free_port, serving
+from conftest import HERE, aws_client, eventually, free_port, serving
 from google import genai
 from mcp import Client
 from mcp.client.oauth import ClientCredentialsAuth
@@ -158,11 +157,7 @@ def test_mcp_with_a_key_and_with_its_own_login(recipe, tools):
 
 
 def assert_metered(proxy, units):
-    for _ in range(100):
-        rows = proxy.json("usage")
-        if rows and rows[0]["units"] >= units:
-            break
-        time.sleep(0.2)
+    rows = eventually(lambda: [row for row in proxy.json("usage") if row["units"] >= units])
     assert (rows[0]["units"], rows[0]["estimated"]) == (units, 0)
 
 

@@ -58,7 +58,7 @@ fn a_held_body_goes_whole_to_an_upstream_that_reads_slowly() {
         let mut wire = Wire::new(tcp);
         wire.head();
         let megabytes = (0..16).map(|_| {
-            pause(200);
+            lag(200);
             wire.bytes(1 << 20).unwrap()
         });
         let is_whole = megabytes.flatten().eq((0..16 << 20).map(|at: u32| (at % 251) as u8));

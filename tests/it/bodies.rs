@@ -105,7 +105,7 @@ fn a_slow_but_moving_transfer_outlasts_the_timeouts() {
     let upstream = Upstream::start(|request, wire| {
         wire.begin_stream("text/plain");
         for byte in &request.body {
-            pause(200);
+            lag(200);
             wire.send_chunk([*byte]);
         }
         wire.send_chunk("");
@@ -113,7 +113,7 @@ fn a_slow_but_moving_transfer_outlasts_the_timeouts() {
     let (keyward, auth) = Keyward::before(&upstream, SHORT);
     let mut wire = keyward.open("POST /extapi/x", &[&auth, "Content-Length: 12"]);
     for _ in 0..12 {
-        pause(200);
+        lag(200);
         wire.send("-");
     }
     let reply = wire.message();
@@ -130,7 +130,7 @@ fn a_slow_reader_is_not_taken_for_a_silent_upstream() {
         .unwrap()
         .open("GET /extapi/x", &[&auth], body(""))
         .unwrap();
-    pause(2500);
+    lag(2500);
     assert!(wire.message().whole);
     assert!(Http2::finish(reply).whole);
 }
@@ -196,7 +196,7 @@ fn an_upload_cut_short_never_looks_whole() {
     let (keyward, auth) = Keyward::before(&upstream, "");
     let mut wire = keyward.open("POST /extapi/x", &[&auth, "Transfer-Encoding: chunked"]);
     wire.send_chunk("part");
-    pause(300);
+    eventually("the start of the upload", || upstream.heads_seen() == 1);
     wire.close();
     let _ = Http2::connect(keyward.address, None).unwrap().open(
         "POST /extapi/x",

@@ -125,8 +125,7 @@ fn large_bodies_take_turns_at_their_memory_and_one_past_the_limit_is_refused() {
 
     // A body that trickles in keeps its room, and another cannot wait for ever.
     let mut slow = keyward.open("POST /extapi", &[&auth, JSON, "Content-Length: 2000000"]);
-    slow.send(&large[..100_000]);
-    pause(300);
+    slow.send(&large[..100_000]).wait_until_read();
     std::thread::scope(|scope| {
         let second = scope.spawn(|| chunked(&large[..100_000]));
         eventually("the refusal", || {

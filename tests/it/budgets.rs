@@ -65,7 +65,7 @@ fn a_reservation_outlasts_its_lease_but_not_its_worker(fleet: Fleet) {
     let mut open = Wire::connect(fleet.a.address);
     open.send(completion(&auth, &json!({"stream": true, "pause": 60_000})));
     assert_eq!(open.head().unwrap().status(), 200);
-    pause(5000);
+    lag(5000);
     fleet.a.kill();
     let killed = Instant::now();
     assert_eq!(call(&fleet.b, &auth, json!({})).status(), 200);

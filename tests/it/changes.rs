@@ -106,7 +106,7 @@ fn lists_are_filtered_and_their_pages_are_full() {
         keyward.ok(&["grant", "create", client]);
     }
     let count = |words: &[&str]| keyward.json(words).as_array().unwrap().len();
-    pause(1100);
+    eventually("entries older than a second", || count(&["audit", "--since", "1s"]) == 0);
     keyward.ok(&["grant", "pause", "team-b"]);
     assert_eq!(
         [count(&["audit", "--since", "1s"]), count(&["audit", "--since", "2020-01-01"])],

@@ -101,8 +101,7 @@ fn the_proxy_protocol_is_believed_only_whole_in_time_and_from_a_trusted_peer() {
     ] {
         for cut in [1, 7, header.len()] {
             let mut wire = Wire::connect(keyward.address);
-            wire.send(&header[..cut]);
-            pause(10);
+            wire.send(&header[..cut]).wait_until_read();
             assert_eq!(wire.send([&header[cut..], &get].concat()).message().status(), 200);
             assert_eq!(upstream.last().header("x-forwarded-for"), Some(client));
         }

@@ -69,7 +69,7 @@ fn each_kind_replaces_the_clients_own_and_is_masked_in_an_echo() {
 fn issuer(life: u64) -> Upstream {
     let issued = AtomicUsize::new(0);
     Upstream::start(move |_, wire| {
-        pause(200);
+        lag(200);
         let token = format!("upstream-token-{}", issued.fetch_add(1, SeqCst));
         wire.reply(
             200,

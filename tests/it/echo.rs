@@ -13,7 +13,7 @@ fn headers_and_text_are_masked_at_the_same_length() {
         wire.send(format!("HTTP/1.1 500 Bad {BASIC}\r\nX-Debug: Basic {BASIC}\r\nTransfer-Encoding: chunked\r\n\r\n"));
         for byte in format!("[{}] [{PASSWORD}] tR7", BASIC.replace('/', "\\/")).bytes() {
             wire.send_chunk([byte]);
-            pause(1);
+            lag(1);
         }
         wire.send_chunk("");
     });
@@ -58,17 +58,23 @@ fn a_compressed_body_passes_untouched_or_not_at_all() {
 
 #[test]
 fn a_late_match_in_a_compressed_stream_breaks_the_reply_off() {
-    let upstream = Upstream::start(|_, wire| {
+    let clean_part_arrived = std::sync::Arc::new(std::sync::Barrier::new(2));
+    let barrier = clean_part_arrived.clone();
+    let upstream = Upstream::start(move |_, wire| {
         wire.send(
             "HTTP/1.1 200 OK\r\nContent-Encoding: gzip\r\nTransfer-Encoding: chunked\r\n\r\n",
         )
         .send_chunk(gzip("clean."));
-        pause(300);
+        barrier.wait();
         wire.send_chunk(gzip(PASSWORD)).send_chunk("");
     });
     let (keyward, auth) = Keyward::before(&upstream, "");
-    let reply = keyward.send("GET /extapi", &[&auth]);
-    assert!(!reply.whole && reply.body == gzip("clean.") || reply.status() == 502);
+    let mut wire = keyward.open("GET /extapi", &[&auth]);
+    let head = wire.head().unwrap();
+    assert_eq!(wire.chunk().unwrap(), gzip("clean."));
+    clean_part_arrived.wait();
+    let rest = wire.finish(head);
+    assert!(!rest.whole && rest.body.is_empty());
 }
 
 #[test]

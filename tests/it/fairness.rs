@@ -27,7 +27,7 @@ fn an_address_that_holds_every_connection_makes_room_for_others() {
         let (_, kept) = get(Wire::connect_from(3, keyward.address), &auth);
         let mut flood: Vec<_> = (0..20).map(|_| Wire::connect_from(2, keyward.address)).collect();
         flood.iter_mut().for_each(|wire| _ = wire.send(start));
-        pause(if start == upload { 1300 } else { 300 });
+        lag(if start == upload { 1300 } else { 300 });
         let others: Vec<_> =
             (4..8).map(|own| get(Wire::connect_from(own, keyward.address), &auth)).collect();
         assert!(others.iter().all(|(status, _)| *status == 200), "{start}");
@@ -47,14 +47,14 @@ fn a_load_balancer_keeps_its_requests_and_gives_way_last() {
     let idle: Vec<_> = (0..3).map(|_| get(Wire::connect(keyward.address), &auth).1).collect();
     let mut stranger = Wire::connect_from(2, keyward.address);
     stranger.send("GET /");
-    pause(300);
+    lag(300);
 
     let mut all = vec![get(Wire::connect(keyward.address), &auth)];
     stranger.message().is_refusal(503, "too_many_connections");
     all.extend(idle.into_iter().map(|wire| get(wire, &auth)));
     assert!(all.iter().all(|(status, _)| *status == 200));
     // With only its own left, the oldest that is idle goes.
-    pause(300);
+    lag(300);
     assert_eq!(keyward.status(&auth), 200);
     assert!(all[1].1.ends());
     assert_eq!(socket.send("ping").bytes(4).unwrap(), b"ping");

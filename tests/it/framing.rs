@@ -69,7 +69,7 @@ fn a_body_that_a_server_may_leave_unread_never_precedes_another_request() {
     let _server = Server::start(address, |tcp| {
         let mut wire = Wire::new(tcp);
         while let Some(request) = wire.head() {
-            pause(50);
+            lag(50);
             wire.reply(200, &[], request.target());
         }
     });

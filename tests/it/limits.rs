@@ -45,7 +45,7 @@ fn slow_and_idle_clients_are_let_go() {
     let mut dripper = Wire::connect(keyward.address);
     dripper.send("GET /extapi HTTP/1.1\r\n");
     for _ in 0..10 {
-        pause(200);
+        lag(200);
         dripper.send("a: b\r\n");
     }
     for wire in [&mut dripper, &mut uploader, &mut claimer] {

@@ -58,7 +58,8 @@ fn a_client_that_hangs_up_is_not_an_error_and_frees_the_upstream() {
     let (waiting, streaming) =
         (keyward.open("GET /extapi/silent", &[&auth]), keyward.open_events(&auth));
     eventually("both requests", || upstream.seen().len() == 2);
-    pause(400);
+    // A client that closes right after its request is taken to have closed only its sending side.
+    lag(400);
     drop((waiting, streaming));
     assert_eq!(keyward.logged("status", 499)["code"], "client_closed");
     assert_eq!(keyward.logged("path", "/extapi/events")["code"], "client_closed");

@@ -11,7 +11,7 @@ pub const PRICED: &str = "meter: openai, prices: {small: {input: 0.15, cached: 0
 /// 23 tokens, after the pause that the request names.
 pub fn answer_completions(request: &Message, wire: &mut Wire) {
     let asked: Value = serde_json::from_slice(&request.body).unwrap_or_default();
-    let wait = || pause(asked["pause"].as_u64().unwrap_or(0));
+    let wait = || lag(asked["pause"].as_u64().unwrap_or(0));
     if asked["stream"] != true {
         wait();
         return wire.reply(200, &[JSON], format!(r#"{{"choices":[],{USAGE}}}"#));
@@ -75,7 +75,7 @@ fn a_client_that_leaves_pays_in_full_even_across_a_reload() {
     let mut http2 = Http2::connect(keyward.address, None).unwrap();
     let stream =
         http2.open("POST /extapi/chat/completions", &[&auth, JSON], body(streamed.to_string()));
-    pause(300);
+    eventually("all three calls", || upstream.seen().len() == 3);
     drop((wires, stream, http2));
     keyward.reload();
     assert_usage(&keyward, 3 * 23, 0);

@@ -43,7 +43,7 @@ fn a_name_may_hold_an_underscore() {
 #[test]
 fn servers_are_asked_in_order() {
     let slow = Dns::editing(THERE, |answer| {
-        pause(100);
+        lag(100);
         Some(answer)
     });
     let denies = Dns::editing(&[], |answer| with_code(answer, 3));

@@ -75,7 +75,9 @@ fn a_url_that_gives_no_token_says_why_and_a_token_shows_its_usage() {
     let token = keyward.guard(&element(&press(&keyward, &spent.secret, "").text(), "token"));
     keyward.ok(&["grant", "pause", &paused.id]);
     keyward.ok(&["grant", "revoke", &revoked.id]);
-    pause(1000);
+    eventually("the expiry", || {
+        keyward.json(&["grant", "show", &expired.id])["status"] == "expired"
+    });
     for (grant, status, why) in [
         (&spent, 410, "is used up"),
         (&paused, 403, "is paused"),

@@ -154,7 +154,7 @@ fn http2_cookies_are_joined_for_http1() {
 #[test]
 fn http1_0_pipelining_and_half_closing_clients_are_served() {
     let upstream = Upstream::start(|request, wire| {
-        pause(50);
+        lag(50);
         _ = wire.begin_stream("text/event-stream").send_chunk(request.target()).send_chunk("")
     });
     let (keyward, auth) = Keyward::before(&upstream, "");
@@ -188,8 +188,7 @@ fn pipelined_requests_survive_any_split() {
     let all = [sized(b"a"), sized(b"b"), chunked, sized(b"d")].concat();
     for at in (1..all.len()).step_by(17) {
         let mut wire = Wire::connect(keyward.address);
-        wire.send(&all[..at]);
-        pause(30);
+        wire.send(&all[..at]).wait_until_read();
         wire.send(&all[at..]);
         assert_eq!([(); 4].map(|()| wire.message().text()), ["a", "b", "c", "d"], "{at}");
     }

@@ -32,7 +32,7 @@ impl Provider {
                 return wire.reply(400, &[], r#"{"error":"invalid_grant"}"#);
             };
             drop(state);
-            pause(if life == SLOW { 13_000 } else { 400 });
+            lag(if life == SLOW { 13_000 } else { 400 });
             let tokens = json!({
                 "access_token": format!("access-secret-{number}"),
                 "refresh_token": format!("refresh-secret-{number}"),
@@ -101,8 +101,10 @@ fn an_archive_carries_the_newest_and_never_brings_back_an_older() {
         new.write("archive", archive);
         for expected in [2, 3] {
             new.ok(&["store", "import", "--replace", new.path("archive").to_str().unwrap()]);
-            pause(1700);
-            new.ok(&["check", "--upstreams"]);
+            eventually("the next refresh", || {
+                new.ok(&["check", "--upstreams"]);
+                provider.newest() != Some(expected - 1)
+            });
             assert_eq!(provider.newest(), Some(expected));
         }
     }

@@ -16,7 +16,7 @@ fn a_full_redis_still_reads_revokes_and_sweeps() {
     eventually("a confirming replica", || keyward.run(&["grant", "create", "probe"]).code == 0);
     let grants = [(); 4].map(|()| keyward.grant(&[]));
     let tokens = grants.each_ref().map(|grant| keyward.claim(grant));
-    keyward.auth(&["--token-ttl", "2s"]);
+    let short_lived = keyward.auth(&["--token-ttl", "2s"]);
     redis.ask::<()>("CONFIG SET maxmemory 1");
 
     keyward.post_to(&grants[3]).is_refusal(503, "store_unavailable");
@@ -31,7 +31,7 @@ fn a_full_redis_still_reads_revokes_and_sweeps() {
     keyward.ok(&["grant", "rotate", &grants[3].id]);
     assert_eq!(keyward.json(&["grant", "list"])[1]["status"], "revoked");
     assert_has(&keyward.ok(&["store", "export"]), "token_revoked");
-    pause(2000);
+    eventually("the expiry", || keyward.status(&short_lived) == 401);
     keyward.reload();
     assert_eq!(tokens.each_ref().map(|token| keyward.status(token)), [401, 401, 401, 200]);
     eventually("the sweep", || redis.ask::<u64>("HLEN keyward:tokens") == 1);

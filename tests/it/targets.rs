@@ -29,8 +29,7 @@ fn the_target_passes_byte_for_byte() {
         assert_eq!(upstream.last().target(), format!("/v1{rest}"));
     }
     let mut slow = Wire::connect(keyward.address);
-    slow.send("GET /extapi?a=");
-    pause(50);
+    slow.send("GET /extapi?a=").wait_until_read();
     slow.send(format!("<1 HTTP/1.1\r\nHost: k\r\n{auth}\r\n\r\n")).message();
     assert_eq!(upstream.last().target(), "/v1?a=<1");
     keyward.send("GET http://proxy.test/extapi/absolute?a=1", &[&auth]);

@@ -98,7 +98,7 @@ fn a_connection_is_not_reused_past_the_upstreams_keep_alive_hint() {
     let (keyward, auth) =
         Keyward::with_token(&format!("threads: 1\n{}", route(&format!("http://{address}"), "")));
     for (wait, connections) in [(0, 1), (0, 1), (3200, 2)] {
-        pause(wait);
+        lag(wait);
         assert_eq!(keyward.send("POST /extapi", &[&auth]).status(), 200);
         assert_eq!(opened.load(Relaxed), connections);
     }

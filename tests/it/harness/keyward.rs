@@ -341,10 +341,15 @@ impl Keyward {
 
 impl Drop for Keyward {
     fn drop(&mut self) {
+        let workers = if self.process.is_some() { self.workers() } else { Vec::new() };
         if let Some(mut process) = self.process.take() {
-            // Long enough for the last lines to be written.
-            pause(70);
             let _ = process.kill().and_then(|()| process.wait());
+        }
+        // A worker that has lost its supervisor writes its last log lines and exits. It stays
+        // longer only if the test has left a request open.
+        let deadline = Instant::now() + Duration::from_millis(300);
+        while workers.iter().any(|pid| is_running(*pid)) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(5));
         }
         if std::thread::panicking() {
             return eprintln!("{}", self.read("error.log"));

@@ -51,9 +51,15 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
-/// For tests of what must survive the passing of time. Waiting for something is `eventually`.
+/// Lets time pass, in a test which shows that nothing happens in that time. To wait until something
+/// does happen, use `eventually`.
 pub fn pause(millis: u64) {
     std::thread::sleep(Duration::from_millis(millis));
+}
+
+/// Makes a simulated client or server slow or idle. The delay is an input of the test.
+pub fn lag(millis: u64) {
+    pause(millis);
 }
 
 /// Runs `each` on `count` threads that start together.

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::{Arc, Mutex};
 
-use super::{Server, free_address, pause};
+use super::{Server, free_address, lag};
 
 /// The link is cut from the moment that this text would cross it. Empty text always would.
 type Trigger = Mutex<Option<&'static str>>;
@@ -26,7 +26,7 @@ fn pump(mut from: &TcpStream, mut to: &TcpStream, trigger: &Trigger, delay: &Mut
             Some(("", millis)) => *millis,
             once => once.take_if(|(text, _)| holds(text)).map_or(0, |(_, millis)| millis),
         };
-        pause(late);
+        lag(late);
         let mut trigger = trigger.lock().unwrap();
         if trigger.is_some_and(holds) {
             *trigger = Some("");

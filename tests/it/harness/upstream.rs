@@ -1,7 +1,7 @@
 //! A scripted HTTP/1.1 upstream that remembers what it was sent.
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use super::{Message, Wire, free_address};
@@ -43,6 +43,7 @@ impl Drop for Server {
 pub struct Upstream {
     pub address: SocketAddr,
     seen: Arc<Mutex<Vec<Message>>>,
+    heads_seen: Arc<AtomicUsize>,
     _server: Server,
 }
 
@@ -98,17 +99,19 @@ impl Upstream {
         answer: impl Fn(&Message, &mut Wire) + Send + Sync + 'static,
     ) -> Self {
         let seen = Arc::<Mutex<Vec<Message>>>::default();
-        let log = seen.clone();
+        let heads_seen = Arc::<AtomicUsize>::default();
+        let (log, heads) = (seen.clone(), heads_seen.clone());
         let server = Server::start(address, move |tcp| {
             let mut wire = Wire::new(tcp);
             while let Some(head) = wire.head() {
+                heads.fetch_add(1, SeqCst);
                 let request = wire.finish(head);
                 log.lock().unwrap().push(request.clone());
                 answer(&request, &mut wire);
             }
             wire.close();
         });
-        Self { address, seen, _server: server }
+        Self { address, seen, heads_seen, _server: server }
     }
 
     pub fn url(&self) -> String {
@@ -117,6 +120,11 @@ impl Upstream {
 
     pub fn seen(&self) -> Vec<Message> {
         self.seen.lock().unwrap().clone()
+    }
+
+    /// Counts the requests that have begun, including those whose body is still arriving.
+    pub fn heads_seen(&self) -> usize {
+        self.heads_seen.load(SeqCst)
     }
 
     #[track_caller]

@@ -112,6 +112,24 @@ impl Wire {
         self
     }
 
+    /// Waits until the other side has read all the bytes that were sent so far.
+    #[track_caller]
+    pub fn wait_until_read(&mut self) -> &mut Self {
+        let [own, peer] = [self.tcp().local_addr(), self.tcp().peer_addr()]
+            .map(|address| format!(":{:04X}", address.unwrap().port()));
+        // Each row has a socket's local address, remote address, state, and `sending:unread` bytes.
+        let has_queued_bytes = |row: &str| {
+            let row: Vec<_> = row.split_whitespace().collect();
+            let joins = |local, remote| row[1].ends_with(local) && row[2].ends_with(remote);
+            joins(&own, &peer) && !row[4].starts_with("00000000")
+                || joins(&peer, &own) && !row[4].ends_with("00000000")
+        };
+        super::eventually("the read", || {
+            !std::fs::read_to_string("/proc/net/tcp").unwrap().lines().any(has_queued_bytes)
+        });
+        self
+    }
+
     pub fn send_chunk(&mut self, data: impl AsRef<[u8]>) -> &mut Self {
         let data = data.as_ref();
         self.send([format!("{:x}\r\n", data.len()).as_bytes(), data, b"\r\n"].concat())
