@@ -1,4 +1,5 @@
-//! Imports point down: by the layers in docs/architecture.md, and in no circle inside a folder.
+//! Checks the direction of imports. A module may import only from lower layers, as listed in
+//! docs/architecture.md. The modules in a folder must not form an import cycle.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -13,7 +14,8 @@ fn files(path: &Path) -> Vec<PathBuf> {
     }
 }
 
-/// The names that follow `prefix` in `code`, those at the top of a `{…}` group too.
+/// Returns the names that follow `prefix` in `code`, including the top-level names in a `{…}`
+/// group.
 fn names_after(prefix: &str, code: &str) -> BTreeSet<String> {
     let mut names = BTreeSet::new();
     for rest in code.split(prefix).skip(1) {
@@ -34,7 +36,7 @@ fn names_after(prefix: &str, code: &str) -> BTreeSet<String> {
     names
 }
 
-/// The modules in `folder`, each with those beside it that it names.
+/// Maps each module in `folder` to the sibling modules that it refers to.
 fn imports(folder: &Path) -> BTreeMap<String, BTreeSet<String>> {
     let absolute = folder
         .iter()
@@ -87,7 +89,7 @@ fn a_module_imports_only_from_the_layers_below_its_own() {
         layers
             .extend(names.map(|name| (name.trim_end_matches(".rs").trim_end_matches('/'), layer)));
     }
-    // `dev` opens the rest up for the benchmarks and the fuzzer.
+    // `dev` is exempt, because it exposes the other modules to the benchmarks and the fuzzer.
     for (module, named) in imports(Path::new("src")).iter().filter(|(name, _)| *name != "dev") {
         let layer =
             |name: &str| *layers.get(name).unwrap_or_else(|| panic!("{name} is in no layer"));
@@ -102,7 +104,8 @@ fn no_folder_has_a_circle() {
         files(Path::new("src")).iter().map(|file| file.parent().unwrap().to_owned()).collect();
     for folder in folders {
         let mut left = imports(&folder);
-        // What imports nothing that is left cannot be in a circle.
+        // Repeatedly remove a module that imports no remaining module. If any modules are left,
+        // there is a cycle.
         while let Some(leaf) =
             left.iter().find(|(_, named)| !named.iter().any(|name| left.contains_key(name)))
         {

@@ -1,4 +1,5 @@
-//! The admin listener. `interop/test_admin_api.py` holds its replies against the OpenAPI document.
+//! Tests of the admin listener. `interop/test_admin_api.py` validates its responses against the
+//! OpenAPI document.
 
 use std::io::Write;
 use std::process::{Command, Stdio};

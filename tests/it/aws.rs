@@ -1,4 +1,4 @@
-//! The `aws` credential. `interop/test_aws.py` has its signatures checked.
+//! Tests of the `aws` credential. `interop/test_aws.py` verifies the signatures with moto.
 
 use crate::harness::*;
 
@@ -21,7 +21,7 @@ fn an_echo_holds_neither_the_signature_nor_a_key() {
     let upstream = Upstream::start(|request, wire| {
         let sent =
             ["authorization", "x-amz-security-token"].map(|name| request.header(name).unwrap());
-        // S3's SignatureDoesNotMatch repeats the request in this way.
+        // S3's SignatureDoesNotMatch error repeats the request as hex bytes separated by spaces.
         let bytes: Vec<_> = sent[1].bytes().map(|byte| format!("{byte:02x}")).collect();
         wire.reply(403, &[], format!("{sent:?} {PASSWORD} <3a {} 0a>", bytes.join(" ")));
     });
@@ -99,7 +99,8 @@ fn bodies_that_are_held_for_a_signature_share_the_bound_on_memory() {
         .is_refusal(413, "body_too_large");
 }
 
-/// An S3 route at `/s3`, beside one at the root. `aws` has more keys of the credential.
+/// Starts Keyward with an S3 route at `/s3` and a plain route at `/`. `aws` adds keys to the S3
+/// credential.
 fn s3_beside_root(upstream: &Upstream, host: &str, aws: &str) -> Keyward {
     let url = format!("http://{}", upstream.address);
     let keys = format!(

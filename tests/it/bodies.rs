@@ -1,4 +1,4 @@
-//! Bodies stream both ways, whole or visibly broken.
+//! Bodies stream in both directions. A truncated body never looks complete.
 
 use std::sync::{Mutex, mpsc};
 

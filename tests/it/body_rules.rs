@@ -1,4 +1,4 @@
-//! `--require` and `--tool`: a body is judged before the upstream gets any of it.
+//! Tests of `--require` and `--tool`. A body is checked before any of it reaches the upstream.
 
 use crate::harness::*;
 
@@ -123,7 +123,8 @@ fn large_bodies_take_turns_at_their_memory_and_one_past_the_limit_is_refused() {
     assert!(upstream.seen().iter().all(|seen| seen.body == large.as_bytes()));
     chunked(&body(2_100_000)).is_refusal(413, "body_too_large");
 
-    // A body that trickles in keeps its room, and another cannot wait for ever.
+    // A slow upload keeps its share of `checked_bodies`. A second upload waits for memory, and is
+    // refused when the wait times out.
     let mut slow = keyward.open("POST /extapi", &[&auth, JSON, "Content-Length: 2000000"]);
     slow.send(&large[..100_000]).wait_until_read();
     std::thread::scope(|scope| {

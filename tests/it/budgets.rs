@@ -1,4 +1,4 @@
-//! Budgets: on two nodes, and on each store.
+//! Tests of budgets and spend limits, including two nodes that share each kind of store.
 
 use std::time::Instant;
 

@@ -1,4 +1,4 @@
-//! Grants change under their live tokens, on every node.
+//! A change to a grant applies to its existing tokens, on every node.
 
 use crate::harness::*;
 

@@ -1,10 +1,11 @@
-//! A jump of the wall clock, which libfaketime makes, changes no interval and deletes nothing.
+//! A jump of the wall clock must not change any interval or delete any record. These tests move the
+//! clock with libfaketime.
 
 use std::time::UNIX_EPOCH;
 
 use crate::harness::*;
 
-/// Its wall clock can be moved with `jump`. The commands keep the right time.
+/// Starts a Keyward whose wall clock `jump` can move. CLI commands still see the real time.
 fn start(config: &str) -> Keyward {
     let mut keyward = Keyward::prepare(config);
     jump(&keyward, "+0");
@@ -23,7 +24,7 @@ fn launch(keyward: &mut Keyward) {
     keyward.launch(command);
 }
 
-/// `offset` is from the right time, such as `-1h`.
+/// Sets Keyward's wall clock to the real time plus `offset`, such as `-1h`.
 fn jump(keyward: &Keyward, offset: &str) {
     keyward.write("clock.new", offset);
     std::fs::rename(keyward.path("clock.new"), keyward.path("clock")).unwrap();
@@ -74,7 +75,7 @@ fn a_jump_renews_a_quota_only_if_its_period_is_of_the_calendar() {
             assert_eq!(span, 429);
             calendar == 200
         });
-        // Longer than a worker believes that a quota is used up.
+        // Wait until the worker's cached "quota exhausted" result has expired.
         pause(300);
         let wait =
             keyward.send("GET /extapi", &[&quotas[0]]).header("retry-after").unwrap().parse();
@@ -95,7 +96,7 @@ fn a_clock_that_is_ahead_deletes_nothing_even_across_a_restart() {
         eventually("the usage", || kept(&keyward)[1] != json!([]));
         let before = kept(&keyward);
         jump(&keyward, "+500d");
-        // Longer than the time between two sweeps.
+        // Wait long enough for at least one sweep to run.
         pause(11_000);
         keyward.kill();
         keyward.notifications();

@@ -1,4 +1,4 @@
-//! What is particular to Redis: outages, lost history, replicas, Sentinel, and ways to connect.
+//! Tests specific to Redis: outages, lost data, replicas, Sentinel and connection settings.
 
 use crate::harness::*;
 
@@ -75,7 +75,7 @@ fn a_redis_that_comes_back_older_or_empty_is_believed_over_memory() {
     let unsaved = keyward.claim(&grant);
     redis.kill();
     redis.resume();
-    // The new history grows longer than the one that was lost.
+    // Write more changes than Redis lost, so that the feed's length does not reveal the rollback.
     (0..3).for_each(|_| drop(keyward.run(&["token", "issue", &grant.id])));
     eventually("the rollback", || keyward.status(&unsaved) == 401);
     assert_eq!(keyward.status(&saved), 200);

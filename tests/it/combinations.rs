@@ -1,4 +1,5 @@
-//! Seeded requests under combined features. No feature admits what another refuses alone.
+//! Sends seeded random requests with several features combined. A request that one feature refuses
+//! on its own must also be refused in every combination.
 
 use fastrand::Rng;
 
@@ -7,10 +8,11 @@ use crate::harness::*;
 const TERMS: [&str; 4] =
     ["--allow=POST /in/**", "--require=model=small", "--tool=search_*", "--spend=1000/day"];
 
-/// The credentials of the routes. The first signs nothing, the second hashes a body, the third streams it.
+/// The routes, each named after its credential. `basic` signs nothing. `execute-api` hashes the
+/// body for its signature. `s3` signs the request but streams the body.
 const ROUTES: [&str; 3] = ["basic", "execute-api", "s3"];
 
-/// In each list, the first passes every check.
+/// The first entry of `TARGETS`, `HEADERS` and `BODIES` passes every check.
 const TARGETS: [&str; 9] = [
     "/in/a",
     "/in/b?page=2",
@@ -64,7 +66,8 @@ struct Features {
     /// One bit for each of `TERMS`.
     terms: usize,
     route: usize,
-    /// Whether the target is sent as a second path, beside one that passes.
+    /// Whether the target is sent in `X-Original-URL`, while the request line has an allowed
+    /// target.
     second_path: bool,
     http2: bool,
 }

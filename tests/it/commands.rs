@@ -1,4 +1,4 @@
-//! The commands: what they print, and how they fail.
+//! Tests of the CLI commands' output and errors.
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};

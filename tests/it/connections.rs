@@ -1,4 +1,4 @@
-//! Finding the upstream, reusing connections to it, and when a request is sent again.
+//! Tests of upstream address lookup, connection reuse and retries.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -34,7 +34,7 @@ fn a_name_is_followed_when_it_moves_and_kept_when_dns_fails() {
     }
 }
 
-/// Answers the first request, and closes on reading the second.
+/// Starts an upstream that closes the connection instead of answering its second request.
 fn closes_on_the_second() -> Upstream {
     let count = AtomicUsize::new(0);
     Upstream::start(move |request, wire| {
@@ -127,7 +127,8 @@ fn a_silent_call_has_keep_alive_probes_on_both_sides() {
     let upstream = Upstream::start(answer_streams);
     let (keyward, auth) = Keyward::before(&upstream, "");
     let _call = keyward.open_events(&auth);
-    // The kernel shows a socket's timer as its kind, 02 for keep-alive, and the hundredths left.
+    // `/proc/net/tcp` shows a socket's timer as `kind:remaining`. Kind 02 is keep-alive, and the
+    // remaining time is in hundredths of a second.
     let is_probed = |column: usize, port: u16| {
         std::fs::read_to_string("/proc/net/tcp").unwrap().lines().any(|line| {
             let fields: Vec<_> = line.split_whitespace().collect();

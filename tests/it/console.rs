@@ -1,4 +1,5 @@
-//! The console's sessions and guards. `interop/test_console.py` uses its pages in a browser.
+//! Tests of the console's sessions and access checks. `interop/test_console.py` tests its pages in
+//! a browser.
 
 use crate::harness::*;
 use crate::page::element;
@@ -17,7 +18,7 @@ fn log_in(node: &Keyward, token: &str) -> Message {
     send(node.admin, "POST /login", &[], format!("token={token}&next=//evil.example").as_bytes())
 }
 
-/// The form's hidden fields, as a browser would send them.
+/// Returns the page's hidden form fields, joined as a browser would submit them.
 fn hidden(page: &str) -> String {
     let inputs = page.split("type=\"hidden\" name=\"").skip(1);
     let pair = |input: &str| {

@@ -1,4 +1,5 @@
-//! What every store must do. Each case runs on SQLite and on Redis, most with two nodes.
+//! Behaviour that every store must have. Each test runs on SQLite and on Redis, most with two
+//! nodes.
 
 use crate::harness::*;
 
@@ -126,7 +127,7 @@ fn rotation_overlaps_and_keeps_tokens(Fleet { a, b, upstream: _up, store: _store
     let second = rotate("1h");
     assert_eq!([b.post_to(&first).status(), b.post_to(&second).status()], [200, 200]);
     let third = rotate("0s");
-    // A leaked URL can neither lock out the new one nor flood the audit trail.
+    // Requests to a leaked old URL must not lock out the new URL or flood the audit trail.
     eventually("the old URL's limit", || (0..100).any(|_| a.post_to(&second).status() == 429));
     assert_eq!(a.post_to(&third).status(), 200);
     assert_eq!(a.ok(&["audit"]).matches("refused_rotated").count(), 20);
@@ -182,7 +183,7 @@ fn refused_calls_are_not_counted(Fleet { a, b, upstream, store: _store }: Fleet)
     assert_eq!(first.header("ratelimit"), Some("\"rate\";r=1;t=2, \"quota\";r=4;t=86400"));
     assert_eq!(first.header("ratelimit-policy"), Some("\"rate\";q=2;w=2, \"quota\";q=5;w=86400"));
     assert_eq!(b.send("GET /token", &[&auth]).json()["quota"]["remaining"], 4);
-    // Many calls bounce off the rate on the way to the fifth.
+    // The rate limit refuses many of these calls. The refused calls must not use up the quota.
     eventually("the quota's end", || {
         b.send("GET /extapi/x", &[&auth]).text().contains("quota_exceeded")
     });

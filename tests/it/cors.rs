@@ -1,4 +1,4 @@
-//! CORS. `interop/` tries the same from a real browser.
+//! Tests of CORS. `interop/test_browser.py` also tests it in a real browser.
 
 use crate::harness::*;
 

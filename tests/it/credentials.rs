@@ -10,7 +10,8 @@ fn signing(url: &str, credential: &str) -> (Keyward, String) {
     ))
 }
 
-/// Answers with the target and the headers that it received; 401 to the first OAuth token.
+/// Starts an upstream that echoes the request's target and headers. At `/strict`, it answers 401 to
+/// the first OAuth token that `issuer` returns.
 fn mirror() -> Upstream {
     Upstream::start(|request, wire| {
         let refused = request.target().ends_with("/strict")

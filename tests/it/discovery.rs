@@ -1,4 +1,4 @@
-//! OAuth's metadata, revocation and introspection.
+//! Tests of the OAuth metadata, revocation and introspection endpoints.
 
 use crate::harness::*;
 

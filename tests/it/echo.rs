@@ -1,4 +1,5 @@
-//! The echo guard, end to end. Every split and escaping is tried in `src/guard/tests.rs`.
+//! End-to-end tests of the echo guard. `src/guard/tests.rs` covers every chunk boundary and every
+//! kind of escaping.
 
 use crate::harness::*;
 
@@ -176,7 +177,7 @@ fn each_long_part_of_a_credential_is_masked_and_a_short_one_is_warned_of() {
     }
 }
 
-/// Serves `content`, or the one range of it that is asked for.
+/// Starts an upstream that serves `content` and supports requests for a single byte range.
 fn ranged(content: Vec<u8>, headers: &'static [&str]) -> Upstream {
     Upstream::start(move |request, wire| {
         let asked = request.header("x-ms-range").or(request.header("range"));

@@ -1,4 +1,4 @@
-//! `examples/tenant.rs`, run as the program that it is.
+//! Runs `examples/tenant.rs` as a real program.
 
 use crate::harness::*;
 

@@ -1,4 +1,5 @@
-//! At the limit on connections, those that only wait make room, and no address locks others out.
+//! At the connection limit, idle and stalled connections are evicted. No client address can lock
+//! out other addresses.
 
 use crate::harness::*;
 
@@ -18,7 +19,8 @@ fn an_address_that_holds_every_connection_makes_room_for_others() {
         "GET /extapi HTTP/1.1\r\nHost: a\r\n\r\n",
         "POST /token HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n1",
         "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0",
-        // A window of zero, and a GET of `/`, whose refusal can never be sent.
+        // This HTTP/2 client sets its window to zero and sends `GET /`. Keyward can never send the
+        // refusal's body.
         "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0\
          \0\0\x11\x01\x05\0\0\0\x01\x02\x03GET\x06\x04http\x04\x01/\x01\x01a",
         &upload,
@@ -53,7 +55,7 @@ fn a_load_balancer_keeps_its_requests_and_gives_way_last() {
     stranger.message().is_refusal(503, "too_many_connections");
     all.extend(idle.into_iter().map(|wire| get(wire, &auth)));
     assert!(all.iter().all(|(status, _)| *status == 200));
-    // With only its own left, the oldest that is idle goes.
+    // Only the load balancer's connections are left, so its oldest idle connection is evicted.
     lag(300);
     assert_eq!(keyward.status(&auth), 200);
     assert!(all[1].1.ends());

@@ -1,4 +1,4 @@
-//! A sample of each stored format, as SQLite, as Redis and as an archive, opens whole.
+//! A sample of each stored format must load without loss from SQLite, Redis and an archive.
 
 use rusqlite::Connection;
 

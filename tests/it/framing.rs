@@ -1,8 +1,9 @@
-//! What each hop is told about where a body ends. `interop/test_framing.py` has the generated cases.
+//! Tests of message framing, which tells each hop where a body ends. `interop/test_framing.py` has
+//! the generated cases.
 
 use crate::harness::*;
 
-/// Answers with the request's `x-answer`, in which `|` is a line end.
+/// Sends the request's `x-answer` header as the raw response, with each `|` replaced by CRLF.
 fn dictated(request: &Message, wire: &mut Wire) {
     wire.send(request.header("x-answer").unwrap().replace('|', "\r\n"));
 }
@@ -64,7 +65,7 @@ fn an_interim_response_reaches_only_a_client_that_knows_them() {
 
 #[test]
 fn a_body_that_a_server_may_leave_unread_never_precedes_another_request() {
-    // It reads no body of a GET.
+    // This server never reads request bodies, so it would parse a body as the next request.
     let address = free_address();
     let _server = Server::start(address, |tcp| {
         let mut wire = Wire::new(tcp);

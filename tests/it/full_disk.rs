@@ -1,4 +1,5 @@
-//! SQLite on a small file system that is really full. It is mounted in a namespace of its own.
+//! Tests of SQLite on a small file system that is really full. The file system is mounted in a
+//! private namespace.
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
@@ -9,13 +10,14 @@ use nix::sys::signal::Signal;
 use crate::harness::*;
 
 struct SmallDisk {
-    /// Keeps the namespace until its standard input is closed.
+    /// A process that keeps the namespace alive until its standard input is closed.
     holder: Child,
     folder: String,
 }
 
 impl SmallDisk {
-    /// Mounts it on the folder `disk`, and makes every command of `keyward` run in its namespace.
+    /// Mounts a small tmpfs on the folder `disk` in a new namespace. Every later command of
+    /// `keyward` runs in this namespace.
     fn under(keyward: &mut Keyward) -> Self {
         let folder = keyward.path("disk").display().to_string();
         let script = "mkdir \"$0\" && mount -t tmpfs -o size=8m none \"$0\" && echo mounted && cat";
@@ -35,7 +37,7 @@ impl SmallDisk {
         Self { folder: format!("/proc/{}/root{folder}", holder.id()), holder }
     }
 
-    /// Takes all the space that is free, as a growing log would.
+    /// Fills all free space, as a growing log would.
     fn fill(&self) {
         let path = format!("{}/filler", self.folder);
         let mut file = std::fs::File::options().create(true).append(true).open(path).unwrap();

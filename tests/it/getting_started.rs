@@ -1,4 +1,4 @@
-//! Runs the commands of docs/getting-started.md in a shell, and compares their output with the page.
+//! Runs the commands in docs/getting-started.md, and compares their output with the page.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::process::CommandExt;
@@ -81,8 +81,8 @@ fn every_command_prints_what_the_page_shows() {
     assert!(steps.len() > 15);
     for step in steps {
         let (command, shown) = step.split_once('\n').unwrap_or((step, ""));
-        // A reader types slowly enough for a server to start or a count to be written. This test
-        // repeats the command instead.
+        // A person types slowly enough for a server to start or for usage to be stored. This test
+        // is faster, so it repeats each command until the output matches.
         let started = Instant::now();
         loop {
             let printed = shell.run(command);

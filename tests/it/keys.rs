@@ -1,4 +1,5 @@
-//! A token in the place of the API's own key: where it is accepted, and that it goes no further.
+//! Tests of a token that is sent in place of the API's own key. They check where Keyward accepts
+//! the token, and that the upstream never receives it.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
@@ -184,7 +185,8 @@ fn only_what_is_one_of_our_secrets_is_removed() {
             assert_eq!(seen.header(name), Some(value));
         }
     }
-    // Newer than the worker's last read of the store, and no word of its own.
+    // This secret must be removed even though it is newer than the worker's last read of the store,
+    // and is embedded in a longer word.
     let fresh = keyward.grant(&[]).secret;
     keyward.send(&format!("GET /extapi?a=x{fresh}x&b"), &[&auth, &format!("Referer: /{fresh}1")]);
     assert_eq!((upstream.last().target(), upstream.last().header("referer")), ("/v1?b", None));

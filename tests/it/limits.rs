@@ -1,4 +1,4 @@
-//! The limits on what one client may cost.
+//! Tests of the limits on the resources that one client can use.
 
 use crate::harness::*;
 

@@ -1,4 +1,5 @@
-//! The access log, and what no log may hold. The harness searches every test's logs for secrets.
+//! Tests of the access log, and that no log contains a secret. The harness also searches the logs
+//! of every other test for secrets.
 
 use crate::harness::*;
 
@@ -58,7 +59,8 @@ fn a_client_that_hangs_up_is_not_an_error_and_frees_the_upstream() {
     let (waiting, streaming) =
         (keyward.open("GET /extapi/silent", &[&auth]), keyward.open_events(&auth));
     eventually("both requests", || upstream.seen().len() == 2);
-    // A client that closes right after its request is taken to have closed only its sending side.
+    // If a client closes right after its request, Keyward assumes a half-close. Wait, so that the
+    // close counts as a disconnect.
     lag(400);
     drop((waiting, streaming));
     assert_eq!(keyward.logged("status", 499)["code"], "client_closed");

@@ -1,8 +1,8 @@
-//! Which route a request takes, and what templates make of it.
+//! Tests of route matching and upstream URL templates.
 
 use crate::harness::*;
 
-/// Public routes, each to a base named after it.
+/// Starts Keyward with public routes. Each route's upstream path is the route's name.
 fn routed(upstream: &Upstream, routes: &[(&str, &str)]) -> Keyward {
     let route = |(name, keys): &(&str, &str)| {
         format!(

@@ -1,4 +1,4 @@
-//! Meters: what a call cost is read whatever its client does.
+//! A meter reads the cost of each call, whatever the client does.
 
 use std::io::Write;
 
@@ -8,7 +8,8 @@ pub const JSON: &str = "Content-Type: application/json";
 const USAGE: &str = r#""usage":{"prompt_tokens":20,"completion_tokens":3,"prompt_tokens_details":{"cached_tokens":8}}"#;
 pub const PRICED: &str = "meter: openai, prices: {small: {input: 0.15, cached: 0.01875, output: 0.6}, 's*': {input: 1000}}";
 
-/// 23 tokens, after the pause that the request names.
+/// Answers like OpenAI's chat API, with a usage of 23 model tokens. The request's `pause` field
+/// delays the usage by that many milliseconds.
 pub fn answer_completions(request: &Message, wire: &mut Wire) {
     let asked: Value = serde_json::from_slice(&request.body).unwrap_or_default();
     let wait = || lag(asked["pause"].as_u64().unwrap_or(0));

@@ -2,7 +2,8 @@
 
 use crate::harness::*;
 
-/// What a request for `name` gets, where only 127.0.0.3 has the upstream and 127.0.0.1 a decoy.
+/// Sends a request to an upstream whose host is `name`, and returns the response body. The server
+/// at 127.0.0.3 answers `dns`, and the server at 127.0.0.1 answers `local`.
 fn reached(name: &str, servers: &[&Dns]) -> String {
     let port = free_address().port();
     let _upstreams = [(1, "local"), (3, "dns")].map(|(last, text)| {

@@ -1,4 +1,5 @@
-//! The client's page. `interop/test_console.py` uses it in a browser.
+//! Tests of the web page that a grant URL shows. `interop/test_console.py` also tests the page in a
+//! browser.
 
 use crate::harness::*;
 

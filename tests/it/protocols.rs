@@ -1,11 +1,12 @@
-//! HTTP/1.0, HTTP/1.1 and HTTP/2 on either side, and TLS.
+//! Tests of HTTP/1.0, HTTP/1.1, HTTP/2 and TLS, with both clients and upstreams.
 
 use crate::harness::*;
 
 const TLS_TOO: &str =
     "listen: [$LISTEN, {address: $ADMIN, tls: {cert: cert.pem, key: key.pem}}]\nadmin: off\n";
 
-/// Plain on `address`, and TLS on `admin`.
+/// Starts Keyward with a cleartext listener at `keyward.address` and a TLS listener at
+/// `keyward.admin`. The admin listener is off.
 fn secured(authority: &Authority, url: &str, more: &str) -> (Keyward, String) {
     let keyward =
         Keyward::prepare(&format!("{TLS_TOO}{}", route(url, &format!("ca: ca.pem, {more}"))));
@@ -19,7 +20,8 @@ fn secured(authority: &Authority, url: &str, more: &str) -> (Keyward, String) {
 fn every_pair_of_versions_works() {
     let authority = Authority::new();
     for (offered, setting, versions) in [
-        // An upload this large is not worth an HTTP/2 connection of its own.
+        // Over HTTP/2, an upload with this large a `Content-Length` would need its own connection,
+        // so Keyward uses HTTP/1.1. The HTTP/2 client's upload stays on HTTP/2.
         (&["h2", "http/1.1"][..], "", ["HTTP/1.1", "HTTP/2.0"]),
         (&["h2"], "", ["HTTP/2.0"; 2]),
         (&["h2", "http/1.1"], "http: 2", ["HTTP/2.0"; 2]),
@@ -77,7 +79,7 @@ fn http2_streams_end_as_the_upstreams_did() {
     let upstream = SecureUpstream::start(&authority.issue("localhost"), &["h2"], None);
     let (keyward, auth) = secured(&authority, &upstream.url(), "timeouts: {read: 1s}");
     let mut client = Http2::connect(keyward.admin, Some(&authority)).unwrap();
-    // The end of each body is the start of the password, which the echo guard holds back.
+    // Each body ends with the first characters of the password, which the echo guard holds back.
     for pieces in ["x-pieces: a|tR7", "x-pieces: a|tR7|trailer t"] {
         for reply in [
             client.send("GET /extapi", &[&auth, pieces], body("")),

@@ -1,8 +1,10 @@
-//! However an upstream reads a request, it stays in the base, on its route and in scope.
+//! However an upstream interprets a request, the request must stay under the upstream's base path,
+//! on its route and within the grant's scope.
 
 use crate::harness::*;
 
-/// A public `/api` around a private `/api/admin`, with `more` keys on both.
+/// Starts Keyward with a public route `/api` and a private route `/api/admin`. `more` adds keys to
+/// both routes.
 fn nested(upstream: &Upstream, more: &str) -> Keyward {
     let url = upstream.url();
     Keyward::start(&format!(

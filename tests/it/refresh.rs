@@ -1,16 +1,19 @@
-//! A refresh token that its provider replaces at each use.
+//! Tests of OAuth refresh tokens that the provider rotates at each use.
 
 use std::sync::{Arc, Mutex};
 
 use crate::harness::*;
 
-/// With this life for its tokens, the provider takes longer than a lease lasts.
+/// A special token lifetime that makes the provider answer slowly. The answer takes longer than the
+/// 10 s lease that a node holds on the refresh token.
 const SLOW: u64 = 7200;
 
-/// Like real ones, it revokes everything when it is shown an old refresh token.
+/// An OAuth provider. Like real providers, it revokes all tokens when an old refresh token is
+/// reused.
 struct Provider {
     server: Upstream,
-    /// The number of the only refresh token that works, and of its access token.
+    /// The sequence number of the current refresh token and access token. `None` means that all
+    /// tokens are revoked.
     newest: Arc<Mutex<Option<u32>>>,
 }
 

@@ -1,4 +1,4 @@
-//! Reloading: nothing is lost, and a failure changes nothing.
+//! A reload loses no request, and a failed reload changes nothing.
 
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;

@@ -1,4 +1,4 @@
-//! Whatever ails the store, what can still be done is done: reading, revoking, sweeping.
+//! Reads, revocations and sweeps keep working as far as possible while the store is degraded.
 
 use nix::sys::signal::Signal;
 
@@ -22,7 +22,7 @@ fn a_full_redis_still_reads_revokes_and_sweeps() {
     keyward.post_to(&grants[3]).is_refusal(503, "store_unavailable");
     keyward.ok(&["grant", "revoke", &grants[0].id]);
     assert_eq!(keyward.api(&format!("DELETE /v1/grants/{}", grants[1].id), None).status(), 200);
-    // The claims that fail beside it do not take the revocation with them.
+    // The revocation must succeed even though the concurrent claims fail.
     let statuses = at_once(20, |index| match index {
         10 => keyward.send("DELETE /token", &[&tokens[2]]).status(),
         _ => keyward.post_to(&grants[3]).status(),
@@ -51,7 +51,8 @@ fn a_redis_that_refuses_writes_is_followed_as_usual() {
     assert_eq!(keyward.status(&auth), 200);
 }
 
-/// Keyward, its link to Redis, and the servers to keep alive.
+/// Starts Keyward with a relay between it and Redis. The caller must keep the returned Redis and
+/// upstream alive.
 fn behind_a_relay() -> (Keyward, Relay, (Redis, Upstream)) {
     let (redis, upstream) = (Redis::start(""), Upstream::ok());
     let link = Relay::to(redis.address);
@@ -66,7 +67,8 @@ fn behind_a_relay() -> (Keyward, Relay, (Redis, Upstream)) {
 #[test]
 fn a_claim_that_times_out_gives_its_one_token_all_the_same() {
     let (keyward, link, _servers) = behind_a_relay();
-    // Its answer is late; then the claim itself is, and arrives after its repeat.
+    // The first case delays Redis's reply to the claim. The second case delays the write itself, so
+    // that it reaches Redis after its retry.
     for late in ["done", "\"issue\""] {
         let once = keyward.grant(&["--uses", "1"]);
         link.delay(late, 1500);
@@ -104,7 +106,8 @@ fn silent_sentinels_stop_nothing() {
     ));
     let grant = keyward.grant(&[]);
     sentinels.iter().for_each(|sentinel| sentinel.freeze(true));
-    // Asking all three takes longer than the grace, so any wait for them would show as a 503.
+    // Asking all three Sentinels takes longer than `store_grace`. If Keyward waited for them, a
+    // request would get a 503.
     let auth = keyward.claim(&grant);
     for _ in 0..12 {
         pause(300);
@@ -158,7 +161,7 @@ fn a_copy_of_a_cleanly_stopped_sqlite_file_holds_the_last_revocation() {
     let upstream = Upstream::start(answer_streams);
     let (mut keyward, kept) = Keyward::before(&upstream, "");
     let revoked = keyward.auth(&[]);
-    // An old worker that is still draining stops too.
+    // The open stream keeps the old worker draining, so SIGTERM must stop two workers.
     let events = keyward.open_events(&kept);
     keyward.reload();
     assert_eq!(keyward.send("DELETE /token", &[&revoked]).status(), 204);

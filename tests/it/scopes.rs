@@ -1,4 +1,4 @@
-//! `--allow`, end to end. The matcher's own cases are beside it, in `src/access/scope.rs`.
+//! End-to-end tests of `--allow`. The matcher's unit tests are in `src/access/scope.rs`.
 
 use crate::harness::*;
 

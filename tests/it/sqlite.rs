@@ -1,4 +1,4 @@
-//! What is particular to the SQLite store: its file, its format and its ways of failing.
+//! Tests specific to the SQLite store: its file, its format and its failure modes.
 
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
@@ -47,7 +47,7 @@ fn a_full_disk_stops_issuing_and_nothing_else() {
     let upstream = Upstream::ok();
     let mut keyward = Keyward::prepare(&format!("access_log: off\n{}", route(&upstream.url(), "")));
     let grant = keyward.grant(&[]);
-    // A limit on file size fails writes as a full disk does, and needs no privilege.
+    // A limit on file size makes writes fail as a full disk does, and needs no privileges.
     let mut limited = std::process::Command::new("sh");
     limited
         .args(["-c", "trap '' XFSZ; ulimit -f 600; exec \"$0\" run", BINARY])
@@ -92,7 +92,8 @@ fn a_replaced_file_is_not_served_from() {
     assert_has(&keyward.read("error.log"), "was moved or replaced");
 }
 
-/// Only root can give a folder away, so for anyone else the owner is simply that user.
+/// Only root can change a folder's owner. When any other user runs this test, the folder still
+/// belongs to that user.
 #[test]
 fn commands_leave_the_store_to_the_owner_of_its_folder() {
     let mut keyward = Keyward::prepare(&route("http://127.0.0.1:1", ""));

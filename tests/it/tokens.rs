@@ -1,4 +1,4 @@
-//! The token path, and the ways in which a token travels.
+//! Tests of the token path, and of the ways in which a client can send a token.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 

@@ -1,4 +1,4 @@
-//! Seeded traffic of the kinds that real clients and APIs send arrives unchanged, both ways.
+//! Realistic requests and responses, generated from a seed, must pass through Keyward unchanged.
 
 use std::sync::{Arc, Mutex};
 
@@ -47,7 +47,8 @@ impl Traffic {
         (0..self.0.usize(1..most)).map(|_| self.0.u8(..)).collect()
     }
 
-    /// One in three has the shape of a token in it, which real ones have far more rarely.
+    /// Returns a random pagination cursor. A third of the cursors contain text that looks like a
+    /// Keyward secret, which is far more often than in real traffic.
     fn cursor(&mut self) -> String {
         let [start, end] = [(); 2].map(|()| BASE64_URL_SAFE_NO_PAD.encode(self.bytes(300)));
         let letters: String = (0..43).map(|_| self.0.alphanumeric()).collect();
@@ -76,7 +77,8 @@ impl Traffic {
         }
     }
 
-    /// The fields and the body that requests and responses have in common.
+    /// Returns a message with a random body, its content headers, and a random value for each
+    /// header in `names`.
     fn message(&mut self, line: String, names: &[&str]) -> Message {
         let coding = self.pick(&["identity", "identity", "gzip", "deflate", "br", "zstd"]);
         let body = compress(coding, &self.content());
@@ -117,7 +119,8 @@ fn lines(message: &Message) -> Vec<String> {
     message.headers.iter().map(|(name, value)| format!("{name}: {value}")).collect()
 }
 
-/// `added` are the names of the documented additions.
+/// Asserts that a message arrived unchanged, apart from the headers that Keyward is documented to
+/// add. `added` lists the prefixes of their names, separated by spaces.
 #[track_caller]
 fn assert_same(arrived: &Message, sent: &Message, added: &str) {
     let fields = |message: &Message| {

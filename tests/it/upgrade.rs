@@ -1,10 +1,12 @@
-//! Beside and after the real releases of formats 1 and 2, which `make upgrade` builds.
+//! Tests of upgrading from, and running beside, the real releases that wrote formats 1 and 2.
+//! `make upgrade` builds these releases.
 
 use std::os::unix::fs::symlink;
 
 use crate::harness::*;
 
-/// Run through a link, as a package's binary is.
+/// Starts the release that wrote `format`. It runs through a symlink, so a test can replace the
+/// binary as a package upgrade would.
 fn released(format: u32, store: &Store, upstream: &Upstream) -> Keyward {
     let config = format!("access_log: off\n{}{}", store.line(), route(&upstream.url(), ""));
     let mut keyward = Keyward::prepare(&config);

@@ -83,7 +83,8 @@ fn active_checks_take_an_upstream_out_and_bring_it_back() {
 
 #[test]
 fn a_connection_is_not_reused_past_the_upstreams_keep_alive_hint() {
-    // Like a server whose close crosses the request, it drops a connection that is used too late.
+    // This server closes a connection that is reused too late, without answering. That simulates an
+    // idle timeout which races with a request.
     let (address, opened) = (free_address(), std::sync::Arc::new(AtomicUsize::new(0)));
     let counted = opened.clone();
     let _server = Server::start(address, move |tcp| {

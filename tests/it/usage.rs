@@ -1,4 +1,5 @@
-//! What clients have used: counted exactly, summed as asked, and thinned with age.
+//! Usage is counted exactly and summed by the requested grouping. Old hourly rows are deleted
+//! before old daily rows.
 
 use crate::harness::*;
 

@@ -1,4 +1,4 @@
-//! What the worker does for speed.
+//! Tests of the worker's performance optimisations.
 
 use std::io::Write;
 use std::sync::Barrier;
@@ -8,7 +8,7 @@ use crate::harness::*;
 
 #[test]
 fn a_burst_is_let_in_without_waiting_for_any_reply() {
-    // More than the largest batch of one thread.
+    // The burst is larger than the largest batch of requests that one thread admits at once.
     const BURST: usize = 300;
     let all_arrived = Barrier::new(BURST);
     let upstream = Upstream::start(move |request, wire| {

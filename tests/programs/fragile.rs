@@ -1,6 +1,7 @@
-//! Keyward with a logger that panics, which is how `tests/it` makes a worker lose a thread.
+//! Keyward with a logger that can panic. `tests/it` uses it to kill one of a worker's threads.
 //!
-//! A record panics if the file that `PANIC_FILE` names holds the name of the thread that logs it.
+//! To choose the thread, write its name to the file at `PANIC_FILE`. The thread panics the next
+//! time it logs.
 
 struct Fragile;
 

@@ -1,4 +1,5 @@
-//! libFuzzer around the target that `FUZZ_TARGET` names. `scripts/fuzz` builds and runs it.
+//! Runs libFuzzer on the target that `FUZZ_TARGET` names. `scripts/fuzz` builds and runs this
+//! program.
 
 #![no_main]
 

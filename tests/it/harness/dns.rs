@@ -1,11 +1,11 @@
-//! A DNS server that gives every name the same IPv4 addresses, for a second at a time.
+//! A DNS server that resolves every name to the same IPv4 addresses, with a TTL of one second.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
 pub struct Dns {
     pub address: SocketAddr,
-    /// None makes it answer SERVFAIL.
+    /// The addresses to answer with. If the list is empty, the server answers SERVFAIL.
     answers: Arc<Mutex<Vec<[u8; 4]>>>,
 }
 
@@ -14,7 +14,8 @@ impl Dns {
         Self::editing(addresses, Some)
     }
 
-    /// `edit` gets each answer before it is sent, and may drop it.
+    /// Starts a server that passes each answer to `edit` before sending it. If `edit` returns
+    /// `None`, no answer is sent.
     pub fn editing(addresses: &[[u8; 4]], edit: fn(Vec<u8>) -> Option<Vec<u8>>) -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(super::PATIENCE)).unwrap();
@@ -40,7 +41,7 @@ impl Dns {
     }
 }
 
-/// RFC 1035, section 4.1.
+/// Builds the DNS response to `query` (RFC 1035, section 4.1).
 fn answer(query: &[u8], addresses: &[[u8; 4]]) -> Vec<u8> {
     let question = &query[12..12 + query[12..].iter().position(|byte| *byte == 0).unwrap() + 5];
     let code = if addresses.is_empty() { 2 } else { 0 };

@@ -1,4 +1,4 @@
-//! Two nodes on one store, for the cases that run on each kind of store.
+//! Two Keyward nodes that share a store, for tests that run on both SQLite and Redis.
 
 use super::*;
 

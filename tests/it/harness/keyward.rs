@@ -1,4 +1,5 @@
-//! The real binary in a folder of its own. When dropped, it is searched for leaked secrets.
+//! Runs the real binary in a temporary folder. Dropping a `Keyward` searches its logs and its
+//! SQLite file for leaked secrets.
 
 use std::fs::{self, File};
 use std::net::SocketAddr;
@@ -13,11 +14,12 @@ use super::*;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_keyward");
 pub const PASSWORD: &str = "tR7q/Xw2+mK9z?Pd4v~";
-/// `svc:` and the password.
+/// The Base64 encoding of `svc:` followed by `PASSWORD`.
 pub const BASIC: &str = "c3ZjOnRSN3EvWHcyK21LOXo/UGQ0dn4=";
 pub const ADMIN_TOKEN: &str = "admin-token-of-the-tests";
 
-/// The route `/extapi` to `url` with Basic auth, and `more` of its keys, in flow style.
+/// Returns the YAML for a route from `/extapi` to `url`, with Basic auth. `more` adds keys to the
+/// route, in YAML flow style.
 pub fn route(url: &str, more: &str) -> String {
     let credential = "credential: {basic: {username: svc, password: {file: password}}}";
     format!("routes:\n  extapi: {{path: /extapi, upstream: '{url}', {credential}, {more}}}\n")
@@ -46,7 +48,7 @@ pub struct Keyward {
 }
 
 impl Keyward {
-    /// Writes the config, with the listeners added, and starts nothing.
+    /// Writes the config, with default listeners added, but does not start Keyward.
     pub fn prepare(yaml: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let notifications = UnixDatagram::bind(folder.path().join("notify")).unwrap();
@@ -74,7 +76,8 @@ impl Keyward {
         Self::prepare(yaml).started()
     }
 
-    /// In front of `upstream`, with `more` keys on the route. Comes with a token's header line.
+    /// Starts Keyward in front of `upstream`, with `more` keys on the route. Also returns a header
+    /// line that carries a valid token.
     pub fn before(upstream: &Upstream, more: &str) -> (Self, String) {
         Self::with_token(&route(&upstream.url(), more))
     }
@@ -85,7 +88,8 @@ impl Keyward {
         (keyward, auth)
     }
 
-    /// `$LISTEN` in `yaml` stands for the proxy's address, and `$ADMIN` for the admin listener's.
+    /// Writes the config file. In `yaml`, `$LISTEN` stands for the proxy's address and `$ADMIN` for
+    /// the admin listener's address.
     pub fn configure(&self, yaml: &str) {
         let defaults = [
             ("listen:", "$LISTEN"),
@@ -133,7 +137,7 @@ impl Keyward {
         self
     }
 
-    /// Starts `command` and waits, as systemd would, until it says that it is ready.
+    /// Starts `command`, and waits for its `READY=1` notification as systemd would.
     pub fn launch(&mut self, mut command: Command) {
         let log = |name| File::options().create(true).append(true).open(self.path(name)).unwrap();
         command
@@ -148,7 +152,7 @@ impl Keyward {
         self.process = Some(process);
     }
 
-    /// What has been sent to the notify socket since the last call.
+    /// Returns the messages that the notify socket has received since the last call.
     pub fn notifications(&self) -> String {
         let mut buffer = [0; 512];
         let mut next = || {
@@ -179,7 +183,7 @@ impl Keyward {
         output.stdout
     }
 
-    /// Asserts the exit code, and returns what was said.
+    /// Runs a command, asserts that it exits with `code`, and returns its standard error.
     #[track_caller]
     pub fn fails(&self, code: i32, arguments: &[&str]) -> String {
         let output = self.run(arguments);
@@ -194,12 +198,13 @@ impl Keyward {
 
     #[track_caller]
     pub fn reload(&self) {
-        // The socket's queue is short, and the supervisor would wait for room in it.
+        // Empty the notify socket first. Its queue is short, and a full queue would block the
+        // supervisor.
         self.notifications();
         self.ok(&["reload"]);
     }
 
-    /// Notes a secret that no log and no store may hold.
+    /// Registers a secret that must not appear in any log or in the store.
     pub fn guard(&self, secret: &str) -> String {
         self.secrets.lock().unwrap().push(secret.into());
         secret.into()
@@ -231,13 +236,13 @@ impl Keyward {
         send(self.address, line, headers, b"")
     }
 
-    /// The status of a GET with this header line.
+    /// Sends a GET with the header line `auth`, and returns the response's status.
     #[track_caller]
     pub fn status(&self, auth: &str) -> u16 {
         self.send("GET /extapi/x", &[auth]).status()
     }
 
-    /// Sends a request's header and leaves the rest to the caller.
+    /// Sends a request's head, and returns the connection so that the caller can continue.
     pub fn open(&self, line: &str, headers: &[&str]) -> Wire {
         let mut wire = Wire::connect(self.address);
         wire.send(request(line, headers, b""));
@@ -267,7 +272,8 @@ impl Keyward {
         send(self.admin, line, &[&format!("Authorization: Bearer {ADMIN_TOKEN}")], body.as_bytes())
     }
 
-    /// The value of one series, such as `reloads_total{outcome="ok"}`; zero if it is absent.
+    /// Returns the value of a series such as `reloads_total{outcome="ok"}`, or zero if the series
+    /// is absent.
     pub fn metric(&self, series: &str) -> f64 {
         let (page, name) =
             (send(self.admin, "GET /metrics", &[], b"").text(), format!("keyward_{series} "));
@@ -277,7 +283,7 @@ impl Keyward {
             .map_or(0.0, |value| value.parse().unwrap())
     }
 
-    /// The first access log line in which `field` has `value`.
+    /// Waits for an access log line in which `field` has `value`, and returns the first such line.
     #[track_caller]
     pub fn logged(&self, field: &str, value: impl Into<Value>) -> Value {
         let (value, mut found) = (value.into(), None);
@@ -315,7 +321,7 @@ impl Keyward {
         process.wait().unwrap()
     }
 
-    /// `kill -9` of every process.
+    /// Kills the supervisor and all workers with SIGKILL.
     pub fn kill(&mut self) {
         let workers = self.workers();
         [self.pid()].iter().chain(&workers).for_each(|pid| signal(*pid, Signal::SIGKILL));

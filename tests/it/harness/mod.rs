@@ -1,4 +1,4 @@
-//! What the tests are made of: an upstream, the proxy and a client, each in a line.
+//! The test harness. A test can start an upstream, the proxy or a client in one line each.
 
 mod dns;
 mod fleet;
@@ -27,13 +27,14 @@ pub use self::upstream::*;
 pub use self::wire::*;
 pub use self::wrk::*;
 
-/// How long anything may take before a test calls it a hang.
+/// The longest that a test waits for anything before it fails.
 pub const PATIENCE: Duration = Duration::from_secs(25);
 
-/// Shaped like a token, and never issued.
+/// A well-formed token that was never issued.
 pub const UNKNOWN_TOKEN: &str = "kw_0000000000000000000000000000000000000000000";
 
-/// Taken from below the kernel's ephemeral range, so no client's connection can get there first.
+/// Returns an unused loopback address. The port is below the kernel's ephemeral range, so an
+/// outgoing connection cannot take it before the test binds it.
 pub fn free_address() -> SocketAddr {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| fastrand::u32(..20_000).into());
     let candidate = || {
@@ -81,7 +82,7 @@ pub fn at_once<T: Send>(count: usize, each: impl Fn(usize) -> T + Sync) -> Vec<T
     })
 }
 
-/// An archive of these records, with its header and its checksum.
+/// Builds an archive from `records`, adding the header and the checksum.
 pub fn archive(records: impl IntoIterator<Item = Value>) -> String {
     use sha2::Digest;
     let records = [json!({"keyward_archive": 2})].into_iter().chain(records);
@@ -90,7 +91,7 @@ pub fn archive(records: impl IntoIterator<Item = Value>) -> String {
     format!("{}\n{checksum}\n", lines.join("\n"))
 }
 
-/// The records of an archive.
+/// Returns the records of an archive, without the header and the checksum.
 pub fn records(archive: &str) -> Vec<Value> {
     let lines = archive.lines().skip(1).map(|line| serde_json::from_str::<Value>(line).unwrap());
     lines.filter(|record| record.get("sha256").is_none()).collect()
@@ -117,7 +118,7 @@ pub fn is_running(pid: u32) -> bool {
     std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
 }
 
-/// `coding` is as in `Content-Encoding`.
+/// Compresses `text`. `coding` is a `Content-Encoding` value.
 pub fn compress(coding: &str, text: &[u8]) -> Vec<u8> {
     let fast = flate2::Compression::fast();
     let mut reader: Box<dyn std::io::Read> = match coding {

@@ -1,4 +1,4 @@
-//! A real Redis or Sentinel of the test's own.
+//! Runs a real Redis or Sentinel process for a single test.
 
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
@@ -16,7 +16,8 @@ pub struct Redis {
 }
 
 impl Redis {
-    /// `settings` are further lines of its config file, where `$PORT` stands for its port.
+    /// Starts Redis with `settings` appended to its config file. `$PORT` stands for the server's
+    /// port.
     pub fn start(settings: &str) -> Self {
         Self::launch(
             "redis-server",
@@ -78,14 +79,14 @@ impl Redis {
         eventually("Redis listening", || TcpStream::connect(self.address).is_ok());
     }
 
-    /// `kill -9`.
+    /// Kills the process with SIGKILL.
     pub fn kill(&mut self) {
         if let Some(mut process) = self.process.take() {
             let _ = process.kill().and_then(|()| process.wait());
         }
     }
 
-    /// Stops it, or lets it go on. Its connections stay open meanwhile.
+    /// Suspends or resumes the process. Its connections stay open while it is suspended.
     pub fn freeze(&self, frozen: bool) {
         let which = if frozen { Signal::SIGSTOP } else { Signal::SIGCONT };
         signal(self.process.as_ref().unwrap().id(), which);
@@ -111,7 +112,7 @@ impl Drop for Redis {
     }
 }
 
-/// One store of either kind, for any number of nodes.
+/// A SQLite or Redis store, which any number of nodes can share.
 pub enum Store {
     Sqlite(tempfile::TempDir),
     Redis(Redis),
@@ -126,7 +127,7 @@ impl Store {
         Self::Redis(Redis::start(""))
     }
 
-    /// The config line that names it.
+    /// Returns the `store:` line of a config that uses this store.
     pub fn line(&self) -> String {
         match self {
             Self::Sqlite(folder) => format!("store: {}/keyward.db\n", folder.path().display()),
@@ -134,7 +135,7 @@ impl Store {
         }
     }
 
-    /// Everything that it has written to disk.
+    /// Returns everything that the store has written to disk.
     pub fn content(&self) -> String {
         let folder = match self {
             Self::Sqlite(folder) => folder.path().into(),

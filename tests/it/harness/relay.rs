@@ -1,4 +1,5 @@
-//! A TCP link that a test can slow or cut. Cut, it swallows everything, as a broken network does.
+//! A TCP relay that a test can delay or cut. A cut relay silently discards all data, as a broken
+//! network does.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
@@ -6,7 +7,8 @@ use std::sync::{Arc, Mutex};
 
 use super::{Server, free_address, lag};
 
-/// The link is cut from the moment that this text would cross it. Empty text always would.
+/// The relay is cut as soon as it reads data that contains this text. An empty string matches all
+/// data.
 type Trigger = Mutex<Option<&'static str>>;
 
 pub struct Relay {
@@ -15,7 +17,8 @@ pub struct Relay {
     delay: Arc<Mutex<Delay>>,
 }
 
-/// What holds this text arrives this many milliseconds late, once. Empty text makes all late.
+/// A text and a delay in milliseconds. The first read that contains the text is forwarded after the
+/// delay. If the text is empty, every read is delayed.
 type Delay = Option<(&'static str, u64)>;
 
 fn pump(mut from: &TcpStream, mut to: &TcpStream, trigger: &Trigger, delay: &Mutex<Delay>) {

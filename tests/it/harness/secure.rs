@@ -68,7 +68,8 @@ impl Authority {
         roots.into()
     }
 
-    /// Writes `ca.pem`, and `cert.pem` and `key.pem` for `localhost`.
+    /// Writes this CA's certificate to `ca.pem`. Also issues a certificate for `localhost`, and
+    /// writes it to `cert.pem` and `key.pem`.
     pub fn equip(&self, keyward: &Keyward) {
         let identity = self.issue("localhost");
         keyward.write("ca.pem", self.pem());
@@ -81,8 +82,8 @@ pub fn body(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into()).map_err(|never| match never {}).boxed_unsync()
 }
 
-/// Each piece comes `gap` milliseconds after the one before. `!` breaks the body off, and `trailer`
-/// is a `Warning` and a `Set-Cookie` trailer.
+/// Returns a body that waits `gap` milliseconds before each piece. The piece `!` aborts the body.
+/// The piece `trailer VALUE` sends `Warning` and `Set-Cookie` trailers with the given value.
 pub fn paced(pieces: Vec<String>, gap: u64) -> Body {
     let frame = move |piece: String| async move {
         tokio::time::sleep(Duration::from_millis(gap)).await;
@@ -100,7 +101,8 @@ pub fn paced(pieces: Vec<String>, gap: u64) -> Body {
     BodyExt::boxed_unsync(StreamBody::new(stream::iter(pieces).then(frame)))
 }
 
-/// Describes each request as JSON. With `x-pieces: a|b`, streams those instead, `x-gap` apart.
+/// Responds with a JSON description of the request. If the request has `x-pieces: a|b`, the
+/// response streams those pieces instead, `x-gap` milliseconds apart.
 async fn describe(
     request: Request<Incoming>,
     sni: Option<String>,
@@ -135,7 +137,8 @@ pub struct SecureUpstream {
 }
 
 impl SecureUpstream {
-    /// Offers the ALPN `protocols`, and demands a certificate from `clients` if there is one.
+    /// Starts a server that offers `protocols` in ALPN. If `clients` is set, the server requires a
+    /// client certificate issued by that CA.
     pub fn start(identity: &Identity, protocols: &[&str], clients: Option<&Authority>) -> Self {
         let verifier = match clients {
             Some(authority) => {
@@ -185,7 +188,8 @@ impl Drop for SecureUpstream {
 pub struct Http2(SendRequest<Body>);
 
 impl Http2 {
-    /// With TLS to `localhost` if there is an `authority`, or else with prior knowledge.
+    /// Connects with TLS, using the server name `localhost`, if `authority` is set. Otherwise uses
+    /// cleartext HTTP/2 with prior knowledge.
     pub fn connect(address: SocketAddr, authority: Option<&Authority>) -> std::io::Result<Self> {
         async fn over(
             io: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin + Send + 'static,
@@ -226,7 +230,7 @@ impl Http2 {
         block_on(self.0.send_request(request.body(content).unwrap()))
     }
 
-    /// Trailers are added to the headers.
+    /// Reads the rest of the response. Any trailers are added to the returned message's headers.
     pub fn finish(reply: Response<Incoming>) -> Message {
         let (mut head, content) = reply.into_parts();
         let content = block_on(content.collect()).ok();

@@ -1,4 +1,4 @@
-//! A scripted HTTP/1.1 upstream that remembers what it was sent.
+//! A scripted HTTP/1.1 upstream that records the requests it receives.
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex};
 
 use super::{Message, Wire, free_address};
 
-/// Accepts on a thread until dropped, and then closes all that it accepted.
+/// A TCP server that accepts connections on a background thread. Dropping the server closes all of
+/// its connections.
 pub struct Server {
     pub address: SocketAddr,
     stopped: Arc<AtomicBool>,
@@ -51,7 +52,8 @@ pub fn answer_ok(_: &Message, wire: &mut Wire) {
     wire.reply(200, &[], "ok");
 }
 
-/// Streams that stay open: `/socket` echoes four bytes at a time, anything else is an event stream.
+/// Answers with streams that stay open. A WebSocket upgrade echoes four bytes at a time. `/events`
+/// sends one event, and `/silent` never responds. Any other request gets `ok`.
 pub fn answer_streams(request: &Message, wire: &mut Wire) {
     if request.header("upgrade").is_some() {
         wire.send(
@@ -74,8 +76,9 @@ impl Upstream {
         Self::start(answer_ok)
     }
 
-    /// Replies with the status in `x-status`, each `x-reply` as a header, and the request's body.
-    /// `UP` in any of them stands for its own address.
+    /// Starts an upstream whose response the request dictates. `x-status` gives the status, each
+    /// `x-reply` gives a header line, and the body is echoed. `UP` in a header line or the body is
+    /// replaced with the upstream's address.
     pub fn puppet() -> Self {
         Self::start(|request, wire| {
             let host = request.header("host").unwrap();

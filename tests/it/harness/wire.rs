@@ -1,4 +1,4 @@
-//! HTTP/1.1 at the level of bytes, for both ends. Nothing is normalised on the way.
+//! Reads and writes raw HTTP/1.1, as a client or as a server. Nothing is normalised.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -11,7 +11,7 @@ pub struct Message {
     pub line: String,
     pub headers: Vec<(String, String)>,
     pub body: Vec<u8>,
-    /// Whether the body ended as its framing says it should.
+    /// Whether the body was complete according to its framing.
     pub whole: bool,
 }
 
@@ -67,7 +67,7 @@ impl Message {
     }
 }
 
-/// A request from `METHOD target`, further header lines and a body.
+/// Builds a request's bytes. `line` is the method and the target, such as `GET /a`.
 pub fn request(line: &str, headers: &[&str], body: &[u8]) -> Vec<u8> {
     let has = |name: &str| headers.iter().any(|header| header.to_lowercase().starts_with(name));
     let mut head = format!("{line} HTTP/1.1\r\n");
@@ -94,7 +94,7 @@ impl Wire {
         Self::new(TcpStream::connect(address).unwrap())
     }
 
-    /// From the loopback address that ends in `last_byte`.
+    /// Connects from the source address `127.0.0.{last_byte}`.
     pub fn connect_from(last_byte: u8, address: SocketAddr) -> Self {
         let socket =
             socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
@@ -172,7 +172,7 @@ impl Wire {
         self.0.read_exact(&mut bytes).ok().map(|()| bytes)
     }
 
-    /// The next chunk; empty at the proper end.
+    /// Reads the next chunk of a chunked body. An empty chunk means that the body ended normally.
     pub fn chunk(&mut self) -> Option<Vec<u8>> {
         let size = usize::from_str_radix(&self.line()?, 16).ok()?;
         let chunk = self.bytes(size)?;
@@ -207,14 +207,14 @@ impl Wire {
         self.finish(head)
     }
 
-    /// Reads to the end. False if the peer keeps the connection open instead.
+    /// Reads until the peer closes the connection. Returns false if the read times out first.
     pub fn ends(&mut self) -> bool {
         !std::io::copy(&mut self.0, &mut std::io::sink())
             .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
     }
 }
 
-/// One request on a connection of its own.
+/// Sends one request on a new connection, and returns the response.
 #[track_caller]
 pub fn send(address: SocketAddr, line: &str, headers: &[&str], body: &[u8]) -> Message {
     let mut wire = Wire::connect(address);

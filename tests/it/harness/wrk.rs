@@ -1,4 +1,4 @@
-//! wrk in the background, for as long as a test needs load.
+//! Runs wrk in the background for as long as a test needs load.
 
 use std::io::Read;
 use std::process::{Child, Command, Stdio};
