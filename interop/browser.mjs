@@ -1,4 +1,4 @@
-// Debian's Chromium, kept to loopback.
+// Launches Debian's Chromium, restricted to loopback addresses.
 import { execSync } from "node:child_process";
 import { chromium } from "playwright-core";
 

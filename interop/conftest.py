@@ -1,4 +1,4 @@
-"""Keyward against other people's clients and servers. Everything runs on loopback."""
+"""Fixtures for testing Keyward with third-party clients and servers, all on loopback."""
 
 import base64
 import json
@@ -122,7 +122,11 @@ class Keyward:
 
 
 class Recipe(Keyward):
-    """What `keyward init` writes, but for the listener, the upstream's origin and `changes`."""
+    """A Keyward whose config comes from `keyward init`.
+
+    The listener's address and the upstream's origin are replaced. `changes` maps any other text in
+    the config to its replacement.
+    """
 
     def __init__(self, folder, name, origin, changes):
         self.port, self.config, self.routes = free_port(), folder / f"{name}.yaml", []
@@ -137,7 +141,7 @@ class Recipe(Keyward):
         self.config.write_text(text)
 
     def key(self, *flags):
-        """That of the grant which the recipe suggests."""
+        """Creates the grant that the recipe suggests, and returns its key."""
         return self.grant(*self.flags, *flags)["access_token"]
 
 
@@ -173,7 +177,7 @@ def keyward(stack, tmp_path):
 
 @pytest.fixture
 def server(stack):
-    """Starts a small HTTP server around a function, and returns its URL."""
+    """Starts a small HTTP server that calls `answer` for each request, and returns its URL."""
 
     def start(answer):
         httpd = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
@@ -204,7 +208,7 @@ def vendors():
 
 @pytest.fixture
 def certificate(tmp_path):
-    """Makes NAME.pem and NAME.key, with nothing but `openssl req -x509`."""
+    """Creates the certificate NAME.pem and its key NAME.key with a plain `openssl req -x509`."""
 
     def make(name, common_name, *more):
         command = f"openssl req -x509 -newkey rsa:2048 -nodes -keyout {name}.key -out {name}.pem"
@@ -247,7 +251,7 @@ def aws_client(service, url, key="unused"):
 def moto():
     port = free_port()
     url = f"http://127.0.0.1:{port}"
-    # The three calls that make the keys are the only ones that go unchecked.
+    # moto skips authentication only for the first three calls, which create the access key.
     command = ["env", "INITIAL_NO_AUTH_ACTION_COUNT=3", sys.executable, "-m", "moto.server"]
     with serving([*command, "-H", "127.0.0.1", "-p", str(port)], port):
         iam = aws_client("iam", url)

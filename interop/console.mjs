@@ -1,4 +1,5 @@
-// An operator and a client at work in Chromium. Each page that they meet is checked with axe-core.
+// Acts as an operator and a client in Chromium. axe-core checks the accessibility of each page that
+// they visit.
 import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
@@ -112,7 +113,7 @@ for (const section of ["Usage", "Audit"]) {
   assert.ok(readFileSync(await download.path(), "utf8").includes(NAME.replace('"', '""')));
 }
 
-// Another port is the same site, so the browser does send the cookie with this form.
+// A different port counts as the same site, so the browser sends the cookie with this form.
 await operator.goto(otherOrigin);
 await operator.setContent(`<form method=post action="${grantPage}/revoke"><button>Win</button></form>
   <iframe src="${grantPage}"></iframe>`);

@@ -1,4 +1,5 @@
-// A cmi5 course that completes at once. @xapi/cmi5 reads its launch from the page's address.
+// A cmi5 course that completes immediately. @xapi/cmi5 reads the launch parameters from the page's
+// URL.
 /* global Cmi5 */
 let outcome = "finished";
 try {

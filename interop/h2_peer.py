@@ -1,4 +1,4 @@
-"""HTTP/2 frame by frame, with the h2 package, for peers that misbehave or take their time."""
+"""Frame-level HTTP/2 clients and servers, built on h2, that can misbehave or be slow."""
 
 import contextlib
 import socket
@@ -12,7 +12,7 @@ PATIENCE = 30
 
 
 class Peer(h2.connection.H2Connection):
-    """One end of a connection without TLS. It keeps every event that it has read."""
+    """One end of a cleartext HTTP/2 connection. It keeps every event that it has read."""
 
     def __init__(self, tcp, is_client):
         super().__init__(h2.config.H2Configuration(is_client, header_encoding="latin-1"))
@@ -43,7 +43,7 @@ class Peer(h2.connection.H2Connection):
         return self.seen(kind, stream)[0]
 
     def body(self, stream):
-        """Reads the stream to its end."""
+        """Reads the stream to its end, and returns the body."""
         while not self.seen(h2.events.StreamEnded, stream):
             if self.seen(h2.events.StreamReset, stream):
                 raise ConnectionResetError(f"stream {stream} was reset")
@@ -55,7 +55,7 @@ class Peer(h2.connection.H2Connection):
         self.increment_flow_control_window(size)
 
     def send_all(self, stream, data, frame=16384, end=True):
-        """Sends as the windows allow."""
+        """Sends `data`, waiting whenever the flow-control window is too small."""
         for at in range(0, len(data), frame):
             piece = data[at : at + frame]
             while self.local_flow_control_window(stream) < len(piece):

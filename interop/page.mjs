@@ -1,4 +1,4 @@
-// A cross-origin page's use of Keyward. It posts what happened to the server that it came from.
+// Uses Keyward from a cross-origin page, and posts the results to the server that served the page.
 const { grant, proxy } = Object.fromEntries(new URLSearchParams(location.search));
 const seen = {};
 

@@ -1,4 +1,4 @@
-// Pictures of every page of `keyward demo`, with a made-up day of history so that the charts are full.
+// Takes a screenshot of every page of `keyward demo`. A day of made-up usage fills the charts.
 import { execFileSync, spawn } from "node:child_process";
 import { createHash } from "node:crypto";
 import { createInterface } from "node:readline";

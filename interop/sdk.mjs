@@ -1,4 +1,5 @@
-// Node's openai and oauth4webapi. Takes the proxy's URL, a key, and a grant's id and secret.
+// Calls Keyward with Node's openai and oauth4webapi packages. The arguments are the proxy's URL, a
+// key, a grant's id and the grant's secret.
 import { argv } from "node:process";
 import * as oauth from "oauth4webapi";
 import OpenAI from "openai";

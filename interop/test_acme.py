@@ -1,4 +1,4 @@
-"""Certificates from pebble, Let's Encrypt's test CA, and the choice by server name."""
+"""Tests ACME with pebble (Let's Encrypt's test CA), and certificate selection by SNI."""
 
 import json
 import socket
@@ -16,7 +16,7 @@ HOST = "proxy.example.test"
 
 
 def served(port, name=HOST):
-    """The certificate that a client gets who asks for `name`."""
+    """Returns the certificate served for the server name `name`, or None if the handshake fails."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     with socket.create_connection(("127.0.0.1", port)) as tcp:
@@ -28,7 +28,10 @@ def served(port, name=HOST):
 
 
 def pebble(stack, folder, identity, ports, challenged):
-    """Its certificates last 12 s. Every name leads to loopback."""
+    """Starts pebble, with a DNS server that resolves every name to loopback.
+
+    The certificates that pebble issues are valid for 12 s.
+    """
     directory, management, dns = ports
     resolver = ["pebble-challtestsrv", f"-dns01=127.0.0.1:{dns}", "-defaultIPv6="]
     resolver += ["-http01=", "-https01=", "-tlsalpn01=", f"-management=127.0.0.1:{free_port()}"]
@@ -85,7 +88,7 @@ def test_a_certificate_is_issued_renewed_kept_and_outlives_failures(tmp_path, ht
         service.enter_context(serving(run, proxy.port))
         assert served(proxy.port) == second
 
-        # A new CA, which has never heard of the account, and looks for the challenge elsewhere.
+        # Start a new CA that does not know the account. It sends its challenge to the wrong port.
         pebble(ca, tmp_path, identity, ports, free_port())
         eventually(lambda: proxy.metric("acme_failing") == 1)
         console = requests.Session()

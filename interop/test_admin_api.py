@@ -1,4 +1,4 @@
-"""The served OpenAPI document is valid, and the real server does what it says."""
+"""The served OpenAPI document is valid, and the real server conforms to it."""
 
 import jsonschema
 import requests
@@ -13,7 +13,7 @@ def test_every_operation_answers_as_documented(keyward, httpbin):
     validate(document)
     schemas = document["components"]["schemas"]
     for schema in schemas.values():
-        # So that a field which the server sends and the document lacks is a failure.
+        # Make validation fail if the server sends a field that the document lacks.
         schema["additionalProperties"] = False
     operations = {
         operation["operationId"]: (method, path, operation)

@@ -1,4 +1,4 @@
-"""The aws credential before moto, with its checks of signatures turned on."""
+"""Tests the `aws` credential against moto, with signature verification turned on."""
 
 import os
 import random

@@ -29,7 +29,7 @@ fetch("/pub/result", { method: "POST", body: JSON.stringify(all.map((own) => own
 
 
 class Site:
-    """Serves pages of scripts from this folder, and collects what they post to /result."""
+    """Serves a page that loads scripts from this folder, and collects their posts to /result."""
 
     def __init__(self, server, folder):
         self.results, self.scripts, self.folder = queue.Queue(), [], folder

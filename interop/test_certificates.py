@@ -1,4 +1,4 @@
-"""Certificates and TLS settings as OpenSSL makes them, served by Python's ssl module."""
+"""Tests certificates and TLS settings from OpenSSL, with Python's ssl module as the upstream."""
 
 import json
 import re
@@ -14,7 +14,7 @@ def only_tls_1_2(context):
 
 
 def test_a_self_signed_or_pinned_certificate_serves_as_ca(keyward, certificate, secure, tmp_path):
-    # OpenSSL before 3.2 makes this one of X.509 version 1.
+    # OpenSSL before 3.2 creates an X.509 version 1 certificate with these commands.
     old = "openssl req -newkey rsa:2048 -nodes -keyout old.key -subj /CN=localhost"
     old += " -out old.csr && openssl x509 -req -in old.csr -signkey old.key -out old.pem"
     subprocess.run(old, shell=True, cwd=tmp_path, check=True, capture_output=True)

@@ -1,4 +1,4 @@
-"""Upstreams behind tinyproxy, which asks for a login."""
+"""Tests upstreams that are reached through tinyproxy, an egress proxy that requires a login."""
 
 import subprocess
 

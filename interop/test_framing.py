@@ -1,6 +1,7 @@
-"""Seeded exchanges over HTTP versions, body shapes and timings, between strict parsers.
+"""Sends seeded random exchanges that vary the HTTP version, body framing and timing.
 
-h11 and h2 refuse any framing that the RFCs do, and so any stray byte on a pooled connection.
+The client and the upstream use the strict parsers h11 and h2, which reject any framing that the
+RFCs forbid. So a stray byte on a pooled connection fails the test.
 """
 
 import random
@@ -31,7 +32,7 @@ def dawdle(rng):
 
 
 class Case:
-    """Both ends make the same one from its seed, which travels in the path."""
+    """One random exchange. The client and the upstream both build it from the seed in the path."""
 
     def __init__(self, seed):
         self.rng = rng = random.Random(seed)
@@ -121,7 +122,8 @@ class Http2:
             while not self.events:
                 self.receive()
             event = self.events.pop(0)
-            # A response whose whole length has been relayed is cancelled, if its end is late.
+            # Keyward cancels a stream if it has relayed the whole Content-Length and the end of the
+            # stream is late.
             if isinstance(event, h2.events.StreamReset):
                 assert event.error_code in (ErrorCodes.NO_ERROR, ErrorCodes.CANCEL), event
             if isinstance(event, kinds):

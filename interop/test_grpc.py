@@ -1,4 +1,4 @@
-"""grpcio on both sides, with raw bytes for messages."""
+"""Tests gRPC with grpcio as both client and server. The messages are raw bytes."""
 
 import queue
 from concurrent.futures import ThreadPoolExecutor
@@ -45,7 +45,7 @@ def service(stack, keyward):
 def test_all_four_kinds_of_call(service):
     proxy, channel = service
     options = {"metadata": [("authorization", f"Bearer {proxy.token()}")], "timeout": 30}
-    # The last ends with the start of the password, which the echo guard looks at twice.
+    # The last message ends with the password's first characters, so the echo guard scans it twice.
     for message in [b"", bytes(3 << 20), b"s3cret"]:
         answer, call = channel.unary_unary("/api/Unary").with_call(message, **options)
         assert (answer, dict(call.trailing_metadata())["cost"]) == (message, "3")

@@ -1,4 +1,4 @@
-"""Behind HAProxy as a TCP load balancer, with the PROXY protocol."""
+"""Tests Keyward behind HAProxy, which acts as a TCP load balancer with the PROXY protocol."""
 
 import json
 import subprocess

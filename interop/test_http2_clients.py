@@ -17,7 +17,10 @@ HALF = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nhalf\n\r\n"
 
 @pytest.fixture
 def upstream(stack):
-    """An HTTP/1 server that sends half a response, and closes only at /dies. It reads no body."""
+    """An HTTP/1 server that sends half a response, and never reads a whole request body.
+
+    At /dies it then closes the connection. At /silent it sends nothing.
+    """
     listener = stack.enter_context(socket.create_server(("127.0.0.1", 0), backlog=256))
     stack.callback(listener.shutdown, socket.SHUT_RDWR)
 
@@ -63,7 +66,7 @@ def test_a_stream_that_outlasts_a_drain_ends_with_an_error(keyward, upstream):
     stream = client.ask("GET /api/endless")
     client.wait(DataReceived, stream)
     command(proxy, "reload")
-    # The h2 package takes no frame after a GOAWAY.
+    # Read raw bytes, because the h2 package accepts no frame after a GOAWAY.
     frames = b"".join(iter(lambda: client.tcp.recv(1 << 16), b""))
     assert b"\0\0\4\3\0" + stream.to_bytes(4) + ErrorCodes.INTERNAL_ERROR.to_bytes(4) in frames
 
@@ -95,7 +98,7 @@ def test_short_frames_wait_for_an_upstream_that_is_not_ready(keyward, server):
         lag(1)
         return count_body(request, body)
 
-    # The token endpoint is slow, so nothing reads the uploads meanwhile.
+    # The token endpoint is slow, so Keyward reads no upload until it has the OAuth token.
     issuer = server(lambda *_: lag(5) or (200, "application/json", b'{"access_token":"a"}'))
     oauth = {"oauth2": {"token_url": issuer, "client_id": "a", "client_secret": "b"}}
     client = Client(keyward(api={"upstream": server(slowly), "credential": oauth}))

@@ -19,7 +19,7 @@ GRPC = ("content-type", "application/grpc")
 
 @pytest.fixture
 def proxy_to(keyward):
-    """A proxy with one thread, and so with one pool."""
+    """Starts Keyward with one thread, so that it has a single connection pool."""
 
     def start(url, **keys):
         proxy = keyward(api={"upstream": url, "http": 2, **keys})
@@ -32,13 +32,13 @@ def proxy_to(keyward):
 
 
 def only_ok(peer, stream, head):
-    """Leaves every request open, but those for /ok."""
+    """Answers requests for /ok, and leaves all other requests open."""
     if head[":path"] == "/ok":
         respond(peer, stream, b"ok")
 
 
 def only_echo(peer, stream, head):
-    """Reads no upload but those for /echo, and never opens the connection's window."""
+    """Echoes uploads to /echo, and ignores all others. Never enlarges the connection's window."""
     if head[":path"] == "/echo":
         respond(peer, stream, peer.body(stream))
 
@@ -47,7 +47,8 @@ def only_echo(peer, stream, head):
 def test_calls_share_connections_and_a_cancel_closes_none(proxy_to, stack, allowed, connections):
     upstream = Server(stack, only_ok, allowed)
     client = Client(proxy_to(upstream.url))
-    # The h2 package states its limit in a second SETTINGS frame.
+    # The h2 package sends its stream limit in a second SETTINGS frame. Make one call first, so that
+    # Keyward knows the limit.
     assert client.body(client.ask("GET /api/ok")) == b"ok"
     streams = [client.ask("GET /api/open") for _ in range(100)]
     client.flush()
@@ -213,7 +214,8 @@ def test_a_silent_connection_takes_no_more_once_a_client_has_given_up(proxy_to, 
 
     upstream = Server(stack, answer)
     client = Client(proxy_to(upstream.url))
-    # During the first call, the connection's settings are still being acknowledged.
+    # The connection is not silent during the first call, because its SETTINGS are still being
+    # acknowledged. Only the second call is met with silence.
     for wait in (0, 2.2):
         stream = client.ask("GET /api/ok")
         client.flush()
@@ -240,7 +242,8 @@ def test_node_dies_under_some_streams_and_is_cancelled_under_others(proxy_to, st
     port = free_port()
     stack.enter_context(serving(["node", HERE / "upstreams/http2.mjs", str(port)], port))
     client = Client(proxy_to(f"http://127.0.0.1:{port}"))
-    # Node closes a connection after about 1,000 resets.
+    # Node closes a connection after about 1,000 resets. This stream must survive 1,200 cancelled
+    # calls.
     survivor = client.ask("GET /api/until-told")
     for _ in range(24):
         streams = [client.ask("GET /api/open") for _ in range(50)]

@@ -1,4 +1,4 @@
-"""httpbin gives the same answers directly and through the proxy, less the credential."""
+"""httpbin answers the same directly and through Keyward, except that the credential is masked."""
 
 from urllib.parse import quote
 
@@ -90,6 +90,6 @@ def test_a_compressed_echo_is_withheld(proxy, path):
     if reply.status_code == 502:
         assert reply.json()["code"] == "reply_withheld"
     else:
-        # The header had gone out before the body arrived. The body breaks off at its start.
+        # Keyward sent the headers before the body arrived, so it aborts the body at the first byte.
         with pytest.raises(ProtocolError, match=r"IncompleteRead\(0 bytes read"):
             reply.raw.read()

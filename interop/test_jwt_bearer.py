@@ -18,7 +18,10 @@ KEYS = {
 
 
 def provider(server, algorithm):
-    """Returns a private key, a token endpoint that knows its public half, and what it saw."""
+    """Starts a token endpoint that verifies assertions against a new key pair.
+
+    Returns the private key, the endpoint's URL, and a list that collects the requests it receives.
+    """
     command, kind = KEYS[algorithm]
     pem = subprocess.check_output(["openssl", *command.split()], text=True)
     public = subprocess.check_output(["openssl", "pkey", "-pubout"], input=pem, text=True)

@@ -1,4 +1,4 @@
-"""The manifest fits Kubernetes' schema, and holds a sound config. No cluster runs it here."""
+"""The manifest matches the Kubernetes schema and contains a valid config. No cluster is used."""
 
 import subprocess
 

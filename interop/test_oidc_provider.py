@@ -1,4 +1,4 @@
-"""The oauth2 credential before oidc-provider, whose userinfo endpoint is the API."""
+"""Tests the `oauth2` credential against oidc-provider. Its userinfo endpoint acts as the API."""
 
 import subprocess
 from pathlib import Path

@@ -52,7 +52,7 @@ def approle(bao, folder, server):
 
 
 def kubernetes(bao, folder, server):
-    """OpenBao asks the cluster's API whose token it is. That API is a stand-in."""
+    """Sets up the Kubernetes login. OpenBao verifies the token with a mock of the cluster's API."""
     name, uid = "system:serviceaccount:default:keyward", "1f1c2a34-0000-4000-8000-000000000000"
     review = {"status": {"authenticated": True, "user": {"username": name, "uid": uid}}}
     cluster = server(lambda request, body: (201, "application/json", json.dumps(review).encode()))
@@ -87,7 +87,9 @@ def before(folder, server, bao, login, reference="secret/api#key"):
 
 
 def start(stack, proxy, sent):
-    """Returns a function that makes a call, and gives the credential that the API got."""
+    """Starts Keyward. The returned function makes a call and returns the credential that the
+    upstream received.
+    """
     stack.enter_context(serving([BINARY, "run", "-c", proxy.config], proxy.port))
     headers = {"auth-token": proxy.token()}
 
@@ -103,7 +105,7 @@ def test_a_changed_secret_is_taken_up_and_no_call_fails(login, bao, stack, tmp_p
     proxy, sent = before(tmp_path, server, bao, login(bao, tmp_path, server))
     call = start(stack, proxy, sent)
     assert call() == "Bearer first-key"
-    pause(5)  # Past the life of the first token.
+    pause(5)  # Wait until the first OpenBao token would have expired.
     assert proxy.metric("vault_failing") == 0
     bao.write("secret/data/api", data={"key": "second-key"})
     eventually(lambda: call() == "Bearer second-key")

@@ -1,4 +1,7 @@
-"""Generated requests to servers that read paths differently. None reaches what it may not."""
+"""Sends generated requests to servers that interpret paths in different ways.
+
+No request may reach a handler or a file that its route and scope do not allow.
+"""
 
 import getpass
 import http.client
@@ -41,7 +44,11 @@ def send(port, method, target, headers):
 
 
 def nginx(port, folder, chained):
-    """With `chained`, one nginx decodes the path for the next."""
+    """Returns the command that starts nginx.
+
+    If `chained` is true, a front server decodes the path and proxies the request to a second
+    server.
+    """
     paths = {name: f"/v1/{name}/" for name in ("in", "other", "admin")}
     paths |= {name: f"~ ^/v1/u/[^/]+/{name}(/|$)" for name in ("public", "mail")}
     handlers = "".join(
@@ -92,7 +99,8 @@ def test_no_handler_runs_outside_the_base_the_route_or_the_scope(name, keyward, 
     )
     proxy.routes = ["--route=api"]
     token = proxy.token("--allow", "GET,POST /in/**")
-    # Each route's prefix, the upstream's, how a path starts, and the handlers that may run.
+    # Each entry has the route's prefix, the upstream's base path, the first segments of the
+    # generated path, and the handlers that may run.
     in_base = {"in", "other", "public", "mail"}
     routes = [
         ("/api", "/v1", ["in"], {"in"}),
@@ -117,7 +125,8 @@ def test_no_handler_runs_outside_the_base_the_route_or_the_scope(name, keyward, 
         served += ran is not None
         direct = send(port, "GET", base + rest, {})[1]
         unguarded += direct is not None and direct not in rights
-    # Ordinary requests pass, and the odd ones would have done harm.
+    # Check that the test is meaningful. Enough requests must be served, and enough must reach a
+    # forbidden handler when they are sent directly.
     assert served > CASES / 20 and unguarded > CASES / 100, (served, unguarded)
 
 

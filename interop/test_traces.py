@@ -1,4 +1,4 @@
-"""Spans, through a real collector (Rotel) and read with OpenTelemetry's own message types."""
+"""Sends spans through a real collector (Rotel), and decodes them with OpenTelemetry's types."""
 
 import gzip
 import socket
@@ -16,7 +16,7 @@ TRACE, SPAN = "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"
 
 @pytest.fixture
 def collector(stack, server):
-    """Its URL, and the spans that it has passed on."""
+    """Starts the collector. Returns its URL and a list that receives the spans it exports."""
     spans, port = [], free_port()
 
     def receive(request, body):

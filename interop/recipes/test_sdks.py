@@ -1,4 +1,4 @@
-"""The recipes for vendors' APIs, each with its vendor's SDK. Run by `scripts/loopback-only`."""
+"""Tests each vendor's recipe with the vendor's SDK. Run under `scripts/loopback-only`."""
 
 import asyncio
 import json

@@ -1,4 +1,4 @@
-"""The recipes for command-line tools, before real servers. Run by `scripts/loopback-only`."""
+"""Tests the command-line tools' recipes with real servers. Run under `scripts/loopback-only`."""
 
 import json
 import os

@@ -1,4 +1,7 @@
-"""A Flask API whose every handler says its name, behind the overrides that frameworks honour."""
+"""A Flask API in which each handler returns its name in `X-Handler`.
+
+The API honours the method and URL overrides that web frameworks commonly support.
+"""
 
 import io
 from collections.abc import Iterable

@@ -1,4 +1,5 @@
-// An Express API whose every handler says its name. With `parse`, it first reads its target as a URL.
+// An Express API in which each handler returns its name in `X-Handler`. With the argument `parse`,
+// the API decodes the request target and parses it as a URL before routing.
 import process from "node:process";
 import express from "express";
 

@@ -1,4 +1,5 @@
-// An API on Node's http2 module, with its default limits. Only /tell ends a stream.
+// An API on Node's http2 module, with the default limits. Every stream stays open, except that a
+// request for /tell ends its own stream and the /until-told streams.
 import http2 from "node:http2";
 import process from "node:process";
 

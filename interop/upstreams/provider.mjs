@@ -1,5 +1,6 @@
-// An OpenID provider that replaces a refresh token at each use, and revokes all at a second use.
-// It writes a first one to a file, as if a user had signed in. Arguments: port, file.
+// An OpenID provider that rotates a refresh token at each use. Reusing a refresh token revokes all
+// tokens. The provider writes the first refresh token to a file, as if a user had signed in. The
+// arguments are the port and the file.
 import { writeFileSync } from "node:fs";
 import process from "node:process";
 import Provider from "oidc-provider";

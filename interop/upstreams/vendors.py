@@ -1,4 +1,4 @@
-"""Stand-ins for vendors' APIs. Each wants its own key, and answers in its vendor's form."""
+"""Mocks of vendors' APIs. Each mock checks its vendor's login and uses its response format."""
 
 import gzip
 import json
