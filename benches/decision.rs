@@ -1,4 +1,4 @@
-//! The decision path, without sockets: matching a route, checking a token, searching for an echo.
+//! Benchmarks route matching, token checks and the echo guard's search, without any sockets.
 
 use std::hint::black_box;
 use std::path::{Path, PathBuf};
@@ -8,7 +8,7 @@ use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use keyward::bench::{Decider, echo_search};
 use pingora_http::RequestHeader;
 
-/// A mix of plain, templated and host-bound routes.
+/// Writes a config with a mix of plain routes, templated routes and routes that match on the host.
 fn write_config(folder: &Path, routes: usize) -> PathBuf {
     let route = |n: usize| {
         let path = [format!("/api/service{n}"), format!("/api/service{n}/{{id}}")];

@@ -1,8 +1,8 @@
-//! The floor of the benchmark: Pingora's stock server with the least `ProxyHttp` that does the
-//! job, a fixed token in and Basic auth out, on the same allocator and build settings as Keyward.
+//! The benchmark's baseline: Pingora's stock server with a minimal `ProxyHttp`, which checks a
+//! fixed token and adds Basic auth. It uses the same allocator and build settings as Keyward.
 //!
-//! Usage: `floor LISTEN UPSTREAM TOKEN AUTHORIZATION [CA_FILE]`, with `TLS_LISTEN`, `TLS_CERT` and
-//! `TLS_KEY` in the environment for a second listener.
+//! Usage: `floor LISTEN UPSTREAM TOKEN AUTHORIZATION [CA_FILE]`. To add a TLS listener, set
+//! `TLS_LISTEN`, `TLS_CERT` and `TLS_KEY` in the environment.
 
 use std::net::SocketAddr;
 

@@ -1,5 +1,5 @@
 import os
 
-# OpenSSL's own defaults for nginx, wrk and Python, whatever key exchange the system prefers.
-# Python reads this when `ssl` is first imported.
+# Make nginx, wrk and Python use OpenSSL's defaults, whatever key exchange the system's config
+# prefers. Python reads this variable when `ssl` is first imported.
 os.environ["OPENSSL_CONF"] = os.devnull

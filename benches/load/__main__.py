@@ -1,7 +1,7 @@
-"""Keyward's benchmarks. They print Markdown, and stop at the first wrong answer.
+"""Keyward's benchmarks. They print Markdown, and stop at the first wrong response.
 
-Build nothing while they run. ROUNDS and ROUND_SECONDS change how long a comparison takes,
-and PEERS, such as "Keyward;nginx;Envoy", whom it is with.
+Do not build anything while they run. ROUNDS and ROUND_SECONDS set the length of a comparison. PEERS
+selects the proxies to compare, such as "Keyward;nginx;Envoy".
 """
 
 import argparse
@@ -39,7 +39,7 @@ PARTS = {
 
 
 def cpu_ticks() -> list[int]:
-    """The machine's time so far, by state. The eighth is what a hypervisor gave to others."""
+    """Returns the machine's CPU time in each state. The eighth value is steal time."""
     return [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
 
 

@@ -1,4 +1,4 @@
-"""Archives, with which a store is filled quickly."""
+"""Builds archives, which the benchmarks import to fill a store quickly."""
 
 import hashlib
 import json

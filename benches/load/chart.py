@@ -1,10 +1,10 @@
-"""A chart of the proxies on each load, as SVG."""
+"""Draws an SVG chart of each proxy's throughput under each load."""
 
 WIDTH, LABEL, UNIT, ROW = 420, 140, 170, 20
 
 
 def bars(ratios: dict[str, dict[str, float]]) -> str:
-    """One panel for each load, two to a row, with a bar for each proxy."""
+    """Draws a panel for each load, two panels to a row. Each panel has a bar for each proxy."""
     height = (max(map(len, ratios.values())) + 2) * ROW
     shapes = ['<text x="10" y="20">Requests a second on one core, as a ratio to nginx</text>']
     for panel, (title, proxies) in enumerate(ratios.items()):

@@ -1,4 +1,4 @@
-"""Three nodes on Redis under load and through faults, and what Redis pays for each thing."""
+"""Runs three nodes on Redis under load and through faults, and measures the load on Redis."""
 
 import json
 import threading
@@ -14,21 +14,23 @@ from .redis import DURABLE, Redis
 from .rig import LOAD_CORE, Rig, wait_for
 from .upstream import Upstream
 
-# How long a revoked token may still work: on a node that can read Redis, and on one that cannot.
+# How many seconds a revoked token may still work. BOUND applies to a node that can reach Redis, and
+# GRACE to a node that cannot.
 BOUND, GRACE = 0.25, 2.0
 NO_ISSUE_LIMIT = {"issue_rate": "1000000/s", "failure_rate": "1000000/s"}
 
 
 @dataclass
 class Traffic:
-    """Claims and revokes tokens on every node, and keeps trying both kinds on every node."""
+    """Claims and revokes tokens on every node, and keeps calling with live and revoked tokens."""
 
     nodes: list[Keyward]
     claim_path: str
     live: list[str] = field(default_factory=list)
     revoked: list[tuple[str, float]] = field(default_factory=list)
     lost: set[str] = field(default_factory=set)
-    # For each revoked token that was accepted: how long after, and on which node.
+    # An entry for each call that a node accepted with a revoked token: the seconds since the
+    # revocation, and the node's index.
     accepted: list[tuple[float, int]] = field(default_factory=list)
     calls: int = 0
     done: threading.Event = field(default_factory=threading.Event)
@@ -65,7 +67,7 @@ class Traffic:
             self.probe(index, self.live[-2:], self.revoked[-3:] + self.revoked[-200::20])
 
     def through(self, fault: Callable[[], None]) -> None:
-        # Claimed before the fault, so that a node which is then cut off knows them.
+        # Claim the tokens to revoke before the fault, so that a node which is cut off knows them.
         doomed = [[t for _ in range(400) for t in self.claim(node)] for node in self.nodes]
         threads = [
             threading.Thread(target=self.churn, args=pair)

@@ -1,4 +1,4 @@
-"""The console over a large store."""
+"""Measures the console with a large store."""
 
 import statistics
 import threading
@@ -28,7 +28,7 @@ class Browser:
 
 
 def console() -> None:
-    """Each page with 10,000 grants, of which 1,000 are busy, and what browsing costs the proxy."""
+    """Page load times with 10,000 grants (1,000 busy), and the effect of browsing on throughput."""
     with Rig() as rig:
         nodes = [node.start() for node in on_each_store(rig, 10_000, 1000).values()]
         browsers = [Browser(node) for node in nodes]

@@ -1,6 +1,7 @@
-"""Instructions and allocations for each request, counted by callgrind.
+"""Counts the instructions and allocations for each request, with callgrind.
 
-The machine's noise does not move these counts, so they show gains that a timing cannot.
+Other load on the machine does not affect these counts, so they show gains that are too small to
+time.
 """
 
 import os
@@ -32,7 +33,7 @@ PARTS_SHOWN = int(os.environ.get("PARTS", 8))
 
 @dataclass
 class Cost:
-    """Totals over `requests` requests, by function. A function's count leaves out its callees."""
+    """Totals over `requests` requests, by function. A function's count excludes its callees."""
 
     requests: int
     instructions: Counter[str] = field(default_factory=Counter)
@@ -43,7 +44,7 @@ class Cost:
 
 
 def read_profile(profile: str, requests: int) -> Cost:
-    """Reads callgrind's format, with uncompressed names."""
+    """Parses a callgrind profile that was written with `--compress-strings=no`."""
     cost, function, callee, is_call = Cost(requests), "", "", False
     for line in profile.splitlines():
         key, _, value = line.partition("=")
@@ -67,7 +68,7 @@ def requests_served(keyward: Keyward) -> int:
     request = urllib.request.Request(url, headers={"Authorization": f"Bearer {ADMIN_TOKEN}"})
     with urllib.request.urlopen(request) as response:
         counts = re.findall(rb'(?m)^keyward_requests_total\S*"(\d+)"} (\d+)', response.read())
-    # 401 is the answer to the check with a wrong token.
+    # The 401 comes from `Load.verify`, which sends a wrong token.
     if {status for status, _ in counts} != {b"200", b"401"}:
         raise RuntimeError(f"wrong answers: {counts}")
     return int(dict(counts)[b"200"])
@@ -87,7 +88,7 @@ def count(name: str) -> Cost:
         client = load.begin(rig, keyward, seconds=600)
 
         def serve(requests: int, action: str) -> int:
-            """Runs the load for about so many requests, and then tells callgrind `action`."""
+            """Runs the load for about `requests` requests, and then sends `action` to callgrind."""
             client.send_signal(signal.SIGCONT)
             enough = requests_served(keyward) + requests
             wait_for("requests", lambda: requests_served(keyward) > enough, 120, every=2)
@@ -105,7 +106,7 @@ def count(name: str) -> Cost:
 
 
 def cost() -> None:
-    """What a GET, a POST over TLS, the same over HTTP/2 and a 64 KiB body cost in user space."""
+    """User-space cost of a GET, a POST over TLS, a POST over HTTP/2 and a 64 KiB response."""
     for name in os.environ.get("LOADS", "").split() or LOADS:
         own = count(name)
         instructions, allocations = own.each(own.instructions), own.each(own.allocations)

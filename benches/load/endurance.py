@@ -15,14 +15,14 @@ from .upstream import Upstream
 
 
 def settle(keyward: Keyward) -> int:
-    """Waits until one worker is left with no client, and returns the descriptors then open."""
+    """Waits until only one idle worker is left, and returns the number of open descriptors."""
     wait_for("the old workers' exit", lambda: len(keyward.process.family()) == 2)
     time.sleep(1.5)
     return keyward.process.descriptors()
 
 
 def h2load(keyward: Keyward, reloads: int, *arguments: str) -> tuple[int, int]:
-    """Reloads during a run. Returns how many requests it counts as succeeded and as failed."""
+    """Reloads Keyward while h2load runs. Returns h2load's succeeded and failed request counts."""
     command = ["h2load", "-H", f"auth-token: {keyward.token}", *arguments]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
         for _ in range(reloads):
@@ -35,7 +35,7 @@ def h2load(keyward: Keyward, reloads: int, *arguments: str) -> tuple[int, int]:
 
 
 def requests_in(http2: bytearray) -> int:
-    """The HEADERS frames in what a client sent (RFC 9113, sections 3.4 and 4.1)."""
+    """Counts the HEADERS frames that a client sent (RFC 9113, sections 3.4 and 4.1)."""
     count, at = 0, 24
     while at < len(http2):
         count += http2[at + 3] == 1
@@ -48,8 +48,9 @@ def reloads_under_h2load(keyward: Keyward) -> None:
     answered, failed = h2load(keyward, 20, "--h1", "-c32", "-D15", url)
     print(f"20 reloads under h2load --h1: {answered:,} answered and {failed} failed.")
 
-    # After GOAWAY, h2load neither reconnects nor sends what it has queued, and counts that as
-    # failed. So each reload gets a run of its own, and what was sent is counted on the wire.
+    # After a GOAWAY, h2load neither reconnects nor sends its queued requests, and it counts them as
+    # failed. So each reload gets a separate h2load run, and a relay counts the requests that were
+    # really sent.
     link = Link(keyward.rig, keyward.port)
     url = f"http://127.0.0.1:{link.port}/extapi/1k"
     answered, unsent = map(
@@ -82,7 +83,7 @@ def reloads() -> None:
 
 
 def soak() -> None:
-    """Ten minutes of load and token churn, with reloads in the first four."""
+    """Ten minutes of load and token churn, with reloads during the first four minutes."""
     minutes = int(os.environ.get("SOAK_MINUTES", 10))
     with Rig() as rig:
         top = {"access_log": "/dev/null", "limits": {"issue_rate": "1000/s"}}

@@ -1,5 +1,8 @@
-"""New TLS connections. No client here can open them as fast as a proxy takes them, so the rate is
-reckoned from the proxy's CPU time."""
+"""Measures new TLS connections a second.
+
+No available client opens connections as fast as a proxy accepts them, so the rate is calculated
+from the proxy's CPU time.
+"""
 
 import socket
 import ssl
@@ -13,12 +16,12 @@ from .upstream import Upstream
 CONNECTIONS = 1000
 NAMES = ("Keyward", "nginx")
 
-# Each of so many clients comes back in turn.
+# The number of simulated clients. They reconnect in turn, each with its own TLS session.
 CLIENTS = 500
 
 
 def per_second(proxy: Proxy, connect: Callable[[int], bool]) -> str:
-    """`connect` returns whether a session was resumed."""
+    """Formats the rate of connections. `connect` returns whether it resumed a TLS session."""
     for number in range(CLIENTS):
         connect(number)
     before = proxy.process.cpu_seconds()
@@ -67,7 +70,7 @@ def to_upstream(rig: Rig, name: str, resumes: bool) -> str:
 
 
 def handshakes() -> None:
-    """New TLS connections a second of one core, each with a request, on either side."""
+    """New TLS connections a second on one core, from clients and to the upstream."""
     print(f"\n| New connections a second | {' | '.join(NAMES)} |\n|---|---|---|")
     for side, measure in (("From clients", from_clients), ("To the upstream", to_upstream)):
         for resumes in (False, True):

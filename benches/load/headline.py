@@ -1,4 +1,4 @@
-"""The figures that have a target."""
+"""Measures the figures that have a performance target."""
 
 import subprocess
 
@@ -9,7 +9,7 @@ from .upstream import PEER_NGINX
 
 ROUNDS = 8
 
-# The least throughput, as a ratio to nginx's.
+# The minimum throughput for each load, as a ratio to nginx's throughput.
 TARGETS = {
     "The real job": 1.1,
     "The real job from HTTP/2 clients": 1.1,

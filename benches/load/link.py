@@ -1,4 +1,4 @@
-"""A TCP relay that can be cut, and that keeps what its clients sent."""
+"""A TCP relay that can be cut. It records the bytes that its clients send."""
 
 import socket
 import threading
@@ -11,7 +11,7 @@ class Link:
     def __init__(self, rig: Rig, target: int) -> None:
         self.listener = rig.enter_context(socket.create_server(("127.0.0.1", 0)))
         self.port, self.target = self.listener.getsockname()[1], target
-        # While this is set, it swallows everything, as a broken network does.
+        # While this is true, the relay silently discards all data, as a broken network does.
         self.is_cut = False
         self.sent: list[bytearray] = []
         threading.Thread(target=self._accept, daemon=True).start()

@@ -1,4 +1,4 @@
-"""Running wrk and h2load against a proxy, and reading what they say."""
+"""Runs wrk and h2load against a proxy, and parses their reports."""
 
 import re
 import statistics
@@ -13,7 +13,7 @@ from .upstream import BODIES
 
 
 def json_file(size: str) -> str:
-    """A file for h2load that holds what post.lua sends."""
+    """Writes the body that post.lua would send to a file for h2load, and returns the path."""
     frame, path = '{"model":"small","max_tokens":9,"input":"%s"}', ROOT / f"target/post-{size}.json"
     path.write_text(frame % ("x" * (int(size) - len(frame) + 2)))
     return str(path)
@@ -34,16 +34,19 @@ class Load:
     body: str = "1k"
     connections: int = 64
     http2: bool = False
-    # HTTP/1.1 over TLS.
+    # Whether the client uses HTTP/1.1 over TLS.
     tls: bool = False
-    # A file of benches/wrk, and its argument.
+    # The name of a script in benches/wrk, and the script's argument.
     script: tuple[str, str] | None = None
     path: str = ""
-    # Sent in place of the proxy's own token. Every request must then be refused.
+    # If set, this token is sent instead of the valid token, and every request must be refused.
     bad_token: str = ""
 
     def can_take_turns(self) -> bool:
-        """Whether a few connections of wrk send it, each request in one small write."""
+        """Whether `take_turns` can measure this load.
+
+        The load must use wrk with few connections, and send each request in one small write.
+        """
         is_small = not self.script or self.script[0] != "post.lua" or self.script[1] == "1024"
         return not (self.http2 or self.tls) and is_small and self.connections <= 64
 
@@ -63,7 +66,7 @@ class Load:
         return command
 
     def begin(self, stack: ExitStack, proxy: Proxy, seconds: int) -> "subprocess.Popen[str]":
-        """Runs in the background, and is killed when `stack` ends."""
+        """Starts the load generator in the background. Closing `stack` kills it."""
         command = pinned(LOAD_CORE, self.command(proxy, seconds))
         process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
         stack.callback(process.kill)
@@ -85,7 +88,7 @@ class Load:
         return sample
 
     def verify(self, proxy: Proxy) -> None:
-        """The proxy returns the upstream's bytes, and only for its token."""
+        """Checks that the proxy returns the upstream's body, and refuses a wrong token."""
         path = f"/extapi/{self.body}"
         if proxy.call(path) != (200, BODIES[self.body]) or proxy.call(path, "wrong")[0] != 401:
             raise RuntimeError(f"wrong answers on port {proxy.port}")

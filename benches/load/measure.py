@@ -17,7 +17,7 @@ SECONDS = int(os.environ.get("ROUND_SECONDS", 1))
 @dataclass
 class Ratio:
     value: float
-    # Two standard errors.
+    # The margin of error, which is two standard errors.
     margin: float
 
     def __str__(self) -> str:
@@ -27,7 +27,8 @@ class Ratio:
 @dataclass
 class Series:
     samples: list[Sample]
-    # Requests a second in each turn, or else in each round.
+    # Requests a second in each turn. If the load did not run in turns, there is a rate for each
+    # round.
     rates: list[float]
 
     def median(self, field: str = "per_second") -> float:
@@ -40,7 +41,10 @@ class Series:
         return (high - low) / 2 / median
 
     def ratio(self, other: "Series") -> Ratio:
-        """Of the total throughput. Pairing the rates cancels what the machine did to both."""
+        """Returns the ratio of this series' total throughput to the total of `other`.
+
+        The margin is calculated from paired rates, which cancels noise that affected both series.
+        """
         ratio = sum(self.rates) / sum(other.rates)
         misses = [own - ratio * theirs for own, theirs in zip(self.rates, other.rates, strict=True)]
         error = statistics.stdev(misses) / statistics.mean(other.rates) / len(misses) ** 0.5
@@ -53,14 +57,15 @@ def compare(
     seconds: int = SECONDS,
     may_pause: bool = True,
 ) -> dict[str, Series]:
-    """Checks and warms each, then gives each the same time, interleaved."""
+    """Verifies and warms up each proxy, and then measures them interleaved for equal times."""
     for proxy, load in runs.values():
         load.verify(proxy)
     for proxy, load in runs.values():
         load.run(proxy, seconds)
     turns = {}
     if may_pause and all(load.can_take_turns() for _, load in runs.values()):
-        # A pause would count as latency, so a few whole rounds follow for the other figures.
+        # The pauses between turns would count as latency. So turns measure only throughput, and a
+        # few uninterrupted rounds measure the other figures.
         turns, rounds = take_turns(runs, rounds * seconds), max(rounds // 3, 2)
     samples: dict[str, list[Sample]] = {name: [] for name in runs}
     for number in range(rounds):

@@ -1,4 +1,4 @@
-"""Memory: many tokens, many idle connections, and very large bodies."""
+"""Measures memory use with many tokens, many idle connections and very large bodies."""
 
 import http.client
 import socket
@@ -27,7 +27,7 @@ def token(number: int) -> str:
 
 
 def archive(rig: Rig, count: int) -> Path:
-    """An archive of `count` live tokens, as many to a grant as the default cap allows."""
+    """Writes an archive of `count` live tokens. Each grant has the default maximum of tokens."""
     now = int(time.time() * 1000)
     terms = {"client": "bench", "routes": ["extapi"], "allow": [], "cmi5": False}
     terms |= {"token_ttl": 86_400_000, "max_tokens": TOKENS_PER_GRANT, "created_at": now}
@@ -63,7 +63,7 @@ def scale() -> None:
             each = f"{(resident - base) * 2**20 / count:.0f}" if count > 1 else ""
             print(f"| {count:,} | {ready:.2f} s | {resident:.0f} MiB | {each} |")
             if count in (1, 1_000_000):
-                # As many prepared requests in both cases, so that wrk's own work is the same.
+                # wrk prepares the same number of requests in both cases, so its own work is equal.
                 sample = "\n".join(token(n * 10 % count) for n in range(SAMPLED))
                 script = ("tokens.lua", str(rig.write(f"{count}.txt", sample)))
                 runs[f"{count:,}"] = (keyward, Load(script=script))
@@ -122,7 +122,7 @@ SIZE, PIECE = 2 << 30, b"x" * (1 << 20)
 
 
 def read_slowly(stream: "http.client.HTTPResponse | socket.SocketIO", size: int) -> int:
-    """At about a tenth of what the sender could do, and with one long stall."""
+    """Stalls for 3 s, and then reads at about a tenth of the sender's top speed."""
     time.sleep(3)
     received = 0
     while received < size and (piece := stream.read(min(1 << 17, size - received))):

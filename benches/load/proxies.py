@@ -1,5 +1,8 @@
-"""Keyward and its peers, each on one core and doing the same job: check a token, swap it for
-Basic auth, map /extapi to /v1, keep upstream connections, verify TLS, and log nothing."""
+"""Starts Keyward and the proxies that it is compared with, each on one core.
+
+Every proxy does the same job: check a token, replace it with Basic auth, map /extapi to /v1, reuse
+upstream connections, verify TLS, and log nothing.
+"""
 
 import http.client
 import json
@@ -35,7 +38,10 @@ class Proxy:
 
 
 class Keyward(Proxy):
-    """Its defaults, with metrics on and the access log off. `top` and `route` add keys."""
+    """Keyward with its default settings, except that metrics are on and the access log is off.
+
+    `top` adds top-level keys to the config, and `route` adds keys to the route.
+    """
 
     def __init__(
         self,

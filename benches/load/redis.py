@@ -1,4 +1,4 @@
-"""A Redis or a Sentinel of the benchmark's own."""
+"""Runs a Redis or Sentinel process for a benchmark."""
 
 import subprocess
 

@@ -46,7 +46,7 @@ def pinned(core: int, command: Command) -> list[str | Path]:
 
 @dataclass
 class Process:
-    """A server with its children."""
+    """A server process and its child processes."""
 
     popen: "subprocess.Popen[bytes]"
 
@@ -58,7 +58,7 @@ class Process:
     def _total(self, read: Callable[[Path], float]) -> float:
         total = 0.0
         for member in self.family():
-            with suppress(OSError, IndexError):  # It has exited meanwhile.
+            with suppress(OSError, IndexError):  # The process may have exited.
                 total += read(member)
         return total
 
@@ -69,7 +69,7 @@ class Process:
         return self._total(nanoseconds) / 1e9
 
     def mebibytes(self, field: str = "VmRSS") -> float:
-        """Resident memory, or with VmHWM its peak, summed over the processes."""
+        """Returns the processes' total resident memory. With `field="VmHWM"`, sums their peaks."""
 
         def kibibytes(member: Path) -> float:
             return int((member / "status").read_text().split(f"{field}:")[1].split()[0])
@@ -92,9 +92,9 @@ class Rig(ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        # A program, such as a profiler, that runs each server started from now on.
+        # A command prefix, such as a profiler, for each server that is started after it is set.
         self.wrapper: list[str] = []
-        # Under target/, because /tmp may be in memory, where a store's fsync would cost nothing.
+        # The folder is under target/ because /tmp may be in memory, where fsync costs nothing.
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir=ROOT / "target")))
 
     def write(self, name: str, content: str | bytes) -> Path:

@@ -1,4 +1,4 @@
-"""Requests a second: against the peers, and with each of Keyward's features on and off."""
+"""Measures requests a second, against other proxies and with each feature on and off."""
 
 import os
 from collections.abc import Iterable
@@ -33,11 +33,13 @@ def interleaved(
     load: Load, tls: bool, names: Iterable[str], rounds: int = ROUNDS
 ) -> dict[str, Series]:
     with Rig() as rig:
-        # An upstream each, as one could not hold the pools of all the proxies together.
+        # Each proxy gets its own upstream, because a single upstream could not hold the pooled
+        # connections of all the proxies.
         runs = {
             name: (PEERS[name](rig, Upstream(rig, load.body == "job"), tls), load) for name in names
         }
-        # Thousands of connections take a while to open, and so do those with TLS.
+        # Use fewer, longer rounds if connections are slow to open, because there are thousands or
+        # they use TLS.
         return (
             compare(runs, max(rounds // 3, 2), 4)
             if load.connections > 1000 or load.tls or load.http2
@@ -60,7 +62,7 @@ def table() -> None:
 
 
 def further() -> None:
-    """The same peers on uploads, and on many connections to a slow upstream."""
+    """Keyward and its peers on uploads, and on many connections to a slow upstream."""
     against_peers(FURTHER)
 
 
@@ -105,7 +107,8 @@ def under_limits(rounds: int) -> dict[str, Series]:
             "on SQLite": (Keyward(rig, upstream).start(*flags), Load()),
             "on Redis": (Keyward(rig, upstream, top=redis).start(*flags), Load()),
         }
-        # A limiter gives its batch back in a pause, so short turns would measure only its warm-up.
+        # A limiter returns its leased calls to the store during a pause. Short turns would
+        # therefore measure only its warm-up.
         return compare(runs, rounds, may_pause=False)
 
 
@@ -115,7 +118,7 @@ def limits() -> None:
 
 
 def tokens() -> None:
-    """Issuing durable tokens, and refusing a flood of bad ones."""
+    """Throughput of issuing durable tokens, and of refusing a flood of unknown tokens."""
     with Rig() as rig:
         limits = {"limits": {"issue_rate": "1000000/s"}}
         keyward = Keyward(rig, Upstream(rig), top=limits).start()

@@ -1,4 +1,4 @@
-"""The traffic that profile-guided optimisation learns from: a little of every kind."""
+"""Sends a little of every kind of traffic, to train profile-guided optimisation."""
 
 from .loads import UNKNOWN_TOKENS, Load, claims_at
 from .proxies import Keyward
@@ -22,7 +22,7 @@ with Rig() as rig:
         all_started.append(pinned)
     for load in (Load(), Load("gzip"), UNKNOWN_TOKENS, claims_at(limited.grant())):
         load.run(limited, 2)
-    # A profile is written only at a clean exit.
+    # Keyward writes its profile only when it exits cleanly.
     for keyward in all_started:
         keyward.process.popen.terminate()
         keyward.process.popen.wait()

@@ -1,7 +1,8 @@
-"""Throughput in short turns, for comparisons that a shared machine's noise would drown.
+"""Compares throughput in short turns, so that a shared machine's noise affects all runs alike.
 
-Such a machine changes speed by half within a second, which is wrk's shortest run. So each load has
-one long run, and signals let the runs go on one at a time, for a fraction of a second each.
+A shared machine's speed can change by half within a second, and wrk cannot run for less than a
+second. So each load gets one long wrk run. Signals pause and resume the runs, so that only one is
+active at a time, for a fraction of a second.
 """
 
 import random
@@ -17,12 +18,12 @@ from .loads import Load, read_wrk
 from .proxies import Proxy
 from .rig import wait_for
 
-# By body: long enough for about ten requests on each connection.
+# The length of a turn for each body. A turn allows about ten requests on each connection.
 TURN_SECONDS = {"unchecked": 0.05, "1k": 0.05, "gzip": 0.2, "1m-base64": 0.75}
 
 
 class Runner:
-    """One wrk, paused except during its turns."""
+    """A wrk process that is paused except during its turns."""
 
     def __init__(self, stack: ExitStack, proxy: Proxy, load: Load) -> None:
         self.load, self.wrk = load, load.begin(stack, proxy, seconds=3600)
@@ -30,11 +31,11 @@ class Runner:
         self.wrk.send_signal(signal.SIGSTOP)
 
     def sent(self) -> int:
-        """Requests so far, as wrk makes one write for each."""
+        """Returns the number of requests sent so far. wrk makes one write call for each request."""
         return int(re.findall(r"syscw: (\d+)", Path(f"/proc/{self.wrk.pid}/io").read_text())[0])
 
     def turn(self, seconds: float) -> float:
-        """Requests a second."""
+        """Resumes wrk for `seconds`, and returns the requests a second in this turn."""
         before, started = self.sent(), time.monotonic()
         self.wrk.send_signal(signal.SIGCONT)
         time.sleep(seconds)
@@ -45,10 +46,10 @@ class Runner:
         return max(self.sent() - before - self.load.connections, 0) / took
 
     def finish(self) -> None:
-        """Holds wrk's own report against the count."""
+        """Stops wrk, and checks that its report agrees with the count from `sent`."""
         self.wrk.send_signal(signal.SIGCONT)
         assert self.wrk.stdout
-        # It reports only once the signal has reached its main thread.
+        # Repeat the signal, because wrk reports only when the signal reaches its main thread.
         while not select.select([self.wrk.stdout], [], [], 0.1)[0]:
             self.wrk.send_signal(signal.SIGINT)
         report = self.wrk.stdout.read()
@@ -58,7 +59,7 @@ class Runner:
 
 
 def take_turns(runs: Mapping[str, tuple[Proxy, Load]], seconds: float) -> dict[str, list[float]]:
-    """The rate of each run in each of its turns, which add up to `seconds`."""
+    """Returns each run's rate in each of its turns. A run's turns add up to `seconds`."""
     turn = max(TURN_SECONDS.get(load.body, 0.1) for _, load in runs.values())
     chance = random.Random(1)
     rates: dict[str, list[float]] = {name: [] for name in runs}

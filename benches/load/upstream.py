@@ -1,4 +1,4 @@
-"""The API behind every proxy: nginx on the load core, which answers 401 without the password."""
+"""The upstream for every proxy: nginx on the load core. It answers 401 without the password."""
 
 import base64
 import getpass
@@ -14,13 +14,14 @@ PASSWORD = "tR7q-Xw2mK9z-Pd4vHs8"
 AUTHORIZATION = "Basic " + base64.b64encode(f"svc:{PASSWORD}".encode()).decode()
 FIXED_TOKEN = "kw_" + "F" * 43
 
-# The upstream needs the echo module, which Debian has. The peer is a current nginx if one is there.
+# The upstream needs the echo module, which Debian's nginx has. The nginx that is compared with
+# Keyward is the newer build in target/nginx, if it is installed.
 DEBIAN_NGINX = Path("/usr/sbin/nginx")
 PEER_NGINX = next(ROOT.glob("target/nginx/*bin/nginx"), DEBIAN_NGINX)
 
 
 def json_of_size(size: int) -> bytes:
-    """Records with names, numbers and ids, as an API's page of results has."""
+    """Returns JSON that resembles a page of API results, with names, numbers and ids."""
     chance = random.Random(size)
     words = "order customer invoice shipped pending Berlin Quito Zürich express standard".split()
 

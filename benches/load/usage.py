@@ -36,7 +36,10 @@ def counting() -> None:
 
 
 def history(grants: int, busy: int) -> Iterator[object]:
-    """The first `busy` grants have called on every day of a year, and every hour of a week."""
+    """Yields the archive records for `grants` grants.
+
+    The first `busy` grants have usage for every day of a year, and for every hour of a week.
+    """
     now = int(time.time() * 1000)
     yield {"keyward_archive": 2}
     terms = {"routes": ["extapi"], "allow": [], "cmi5": False, "quota": "1000/day"}
@@ -74,7 +77,7 @@ def milliseconds(work: Callable[[], object]) -> str:
 
 
 def reports() -> None:
-    """`keyward usage` over a year of 1,000 clients."""
+    """Run time of `keyward usage` with a year of usage from 1,000 clients."""
     with Rig() as rig:
         nodes = on_each_store(rig, 1000, 1000)
         print("\n| `usage` | SQLite | Redis |\n|---|---|---|")

@@ -1,4 +1,5 @@
--- POSTs JSON of the given size: an upload to a route, or with no size a claim at a grant's URL.
+-- POSTs a JSON body of the given size, to upload to a route. With no size, the body is empty, which
+-- suits claiming tokens at a grant URL.
 --
 --   wrk -c64 -d30s -s post.lua -H "auth-token: $TOKEN" http://127.0.0.1:8080/extapi/files -- 65536
 

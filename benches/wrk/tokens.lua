@@ -1,4 +1,4 @@
--- Calls a route with each token of a file in turn, one token to a line.
+-- Calls a route with each token from a file in turn. The file has one token on each line.
 --
 --   wrk -c64 -d30s -s tokens.lua http://127.0.0.1:8080/extapi/orders -- tokens.txt
 
