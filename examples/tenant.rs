@@ -1,4 +1,4 @@
-//! Keyward with hooks that give each client its own corner of a shared API.
+//! Keyward with hooks that confine each client to its own path in a shared API.
 //!
 //! `GET /extapi/orders` from the client `acme` becomes `GET /v1/tenants/acme/orders`. The program
 //! has all of Keyward's commands: `cargo run --example tenant -- run --config keyward.yaml`.
@@ -11,7 +11,7 @@ const NO_DELETE: Refusal = Refusal::new(403, "no_delete", "Tenants cannot delete
 
 struct Tenants;
 
-/// The client's name, if it is fit to be one segment of a path.
+/// Returns the client's name, if the name is safe to use as a path segment.
 fn tenant<'a>(request: &Request<'a>) -> Option<&'a str> {
     request.client().filter(|name| name.bytes().all(|byte| byte.is_ascii_alphanumeric()))
 }
