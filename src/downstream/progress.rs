@@ -93,8 +93,8 @@ pub struct Deadline {
 pub enum Close {
     /// Close at once. No request is in progress, so nothing can be lost.
     Idle,
-    /// Close after the client has had time to read its response. The refusal, if any, is sent
-    /// first, because the client has had no response.
+    /// Close after the client has had time to read what was sent. If the request has had no
+    /// response yet, this holds the refusal that is sent before the close.
     Linger(Option<Refusal>),
     /// Close at once. The response's framing lets the client see that it is truncated.
     Broken,

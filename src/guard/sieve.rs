@@ -26,7 +26,7 @@ pub struct Sieve {
     /// The set of grams, with one bit for each hash value. A gram that is not in the set can
     /// collide with a gram that is.
     table: Box<[u32; 1 << INDEX_BITS]>,
-    /// The same set under a second hash function. It is read only after a hit in `table`, and rules
+    /// The grams of `table`, under a second hash function. It is read only after a hit in `table`, and rules
     /// out most collisions.
     second_table: Box<[u32; 1 << INDEX_BITS]>,
     /// The distance between two samples, in bytes.

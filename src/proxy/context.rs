@@ -29,7 +29,8 @@ pub struct RequestContext {
 /// How far a request has progressed. Each stage owns the value of the previous stage.
 #[derive(Default)]
 pub enum Stage {
-    /// The request has not been admitted, or it has failed and will not be retried.
+    /// No upstream is involved, so any response must come from Keyward itself. A request starts at
+    /// this stage, and returns to it after a failure that will not be retried.
     #[default]
     Local,
     Admitted(Box<Call>),

@@ -74,7 +74,7 @@ struct AddressPool {
     capacity: usize,
     /// The number of calls that are opening a connection which may be shared.
     dialling: usize,
-    /// The number of calls that are waiting for those connections to open.
+    /// The number of calls that are waiting for a new HTTP/2 connection to open.
     waiting: usize,
 }
 

@@ -81,8 +81,11 @@ fn every_command_prints_what_the_page_shows() {
     assert!(steps.len() > 15);
     for step in steps {
         let (command, shown) = step.split_once('\n').unwrap_or((step, ""));
-        // A person types slowly enough for a server to start or for usage to be stored. This test
-        // is faster, so it repeats each command until the output matches.
+        // The page's `sleep` commands may be too short on a busy machine. This test skips them, and
+        // repeats each command until its output matches.
+        if command.starts_with("sleep ") {
+            continue;
+        }
         let started = Instant::now();
         loop {
             let printed = shell.run(command);
