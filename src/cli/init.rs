@@ -49,10 +49,11 @@ impl Recipe {
 
 pub fn run(name: Option<&str>, path: &Path, json: bool) -> Result<()> {
     let Some(name) = name else { return list(json) };
-    let recipe = RECIPES.iter().find(|recipe| recipe.name == name).ok_or_else(|| {
-        let names = RECIPES.map(|recipe| recipe.name).join(", ");
-        Failure::usage(format!("there is no such recipe; choose one of {names}"))
-    })?;
+    let recipe =
+        RECIPES.iter().find(|recipe| recipe.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
+            let names = RECIPES.map(|recipe| recipe.name).join(", ");
+            Failure::usage(format!("there is no such recipe; choose one of {names}"))
+        })?;
     let display_path = path.display();
     let written =
         std::fs::File::create_new(path).and_then(|mut file| file.write_all(recipe.text.as_bytes()));

@@ -15,7 +15,7 @@ pub fn read(route: &Section) -> Option<Box<Meter>> {
     let prices = prices.iter().filter_map(|(model, field)| Some(((*model).into(), price(field)?)));
     let prices = Prices::new(prices.collect());
     if !field.is_map() {
-        let source = field.parse(|name| match name {
+        let source = field.parse(|name| match &*name.to_ascii_lowercase() {
             "openai" => Ok(UsageSource::OpenAi),
             "anthropic" => Ok(UsageSource::Anthropic),
             "gemini" => Ok(UsageSource::Gemini),

@@ -358,10 +358,12 @@ fn request_id(text: &str) -> Result<CasedName, &'static str> {
 }
 
 fn access_log(field: &Field) -> Option<LogDestination> {
-    Some(match field.text()? {
+    Some(match &*field.text()?.to_ascii_lowercase() {
         _ if field.is_off() => LogDestination::Off,
         "stdout" => LogDestination::Stdout,
-        "stderr" | "on" | "true" => return field.fail("write stdout, off, or a file's path"),
+        "stderr" | "on" | "true" | "yes" => {
+            return field.fail("write stdout, off, or a file's path");
+        }
         _ => LogDestination::File(field.path().inspect(|path| check_folder(field, path))?),
     })
 }

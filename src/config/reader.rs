@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use super::files::ConfigSnapshot;
 use super::yaml::{YamlNode, YamlValue};
-use super::{ConfigProblem, ConfigScope};
+use super::{ConfigProblem, ConfigScope, values};
 use crate::clock::Millis;
 use crate::credential::vault::Fetcher;
 
@@ -108,12 +108,13 @@ impl<'a> Field<'a> {
         Some(value.as_deref().map_err(|why| *why))
     }
 
+    /// Whether the value is `off`, `false` or `no`, in any letter case.
     pub fn is_off(&self) -> bool {
         let text = match &self.node.value {
             YamlValue::Text { text, .. } => Some(text.as_str()),
             _ => self.variable().and_then(Result::ok),
         };
-        matches!(text, Some("off" | "false"))
+        text.is_some_and(|text| values::flag(text) == Ok(false))
     }
 
     /// Returns the text of a non-empty scalar, or the value of the variable in `{env: NAME}`.
@@ -226,7 +227,7 @@ impl<'a> Section<'a> {
         self.entries.iter().find(|(name, _)| *name == key).map(|(_, field)| field)
     }
 
-    /// Returns the value of `key`, unless it is absent, `off` or `false`.
+    /// Returns the value of `key`, unless it is absent or turned off.
     pub fn enabled(&self, key: &str) -> Option<&Field<'a>> {
         self.get(key).filter(|field| !field.is_off())
     }

@@ -195,14 +195,16 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
 
 /// Returns the body formats in which links are rewritten, from `rewrite_links` and `rewrite_json`.
 fn body_links(route: &Section) -> Vec<Format> {
-    let lists = route.list("rewrite_links", |text| match (text, values::flag(text)) {
-        (_, Ok(true)) => Ok(&[Format::Json, Format::Html, Format::Xml][..]),
-        (_, Ok(false)) => Ok(&[][..]),
-        ("json", _) => Ok(&[Format::Json][..]),
-        ("html", _) => Ok(&[Format::Html][..]),
-        ("xml", _) => Ok(&[Format::Xml][..]),
-        ("webdav", _) => Ok(&[Format::WebDav][..]),
-        _ => Err("write true, or one or more of json, html, xml and webdav"),
+    let lists = route.list("rewrite_links", |text| {
+        match (&*text.to_ascii_lowercase(), values::flag(text)) {
+            (_, Ok(true)) => Ok(&[Format::Json, Format::Html, Format::Xml][..]),
+            (_, Ok(false)) => Ok(&[][..]),
+            ("json", _) => Ok(&[Format::Json][..]),
+            ("html", _) => Ok(&[Format::Html][..]),
+            ("xml", _) => Ok(&[Format::Xml][..]),
+            ("webdav", _) => Ok(&[Format::WebDav][..]),
+            _ => Err("write true, or one or more of json, html, xml and webdav"),
+        }
     });
     let any_json = route.parse("rewrite_json", values::flag).unwrap_or(false);
     any_json.then_some(Format::AnyJson).into_iter().chain(lists.concat()).collect()

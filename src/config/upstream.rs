@@ -57,7 +57,7 @@ fn egress_proxy(field: &Field) -> Option<Arc<EgressProxy>> {
     // If the command does not read secrets, a placeholder address is used. Such a command needs to
     // know only that there is a proxy.
     match if field.is_reference() && !field.reads_secrets() { "unread:1" } else { url.expose() } {
-        "off" => None,
+        text if values::flag(text) == Ok(false) => None,
         url => {
             EgressProxy::parse(url).map_or_else(|why| field.fail(why), |proxy| Some(proxy.into()))
         }

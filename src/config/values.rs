@@ -27,10 +27,11 @@ pub fn number(range: RangeInclusive<u64>) -> impl Fn(&str) -> Result<u64, String
     }
 }
 
+/// Returns a parser for one of the keywords in `choices`, in any letter case.
 pub fn one_of<T: Copy>(choices: &[(&str, T)]) -> impl Fn(&str) -> Result<T, String> {
     move |text| {
         let names = || choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(" or ");
-        let chosen = choices.iter().find(|(name, _)| *name == text);
+        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         chosen.map(|(_, value)| *value).ok_or_else(|| format!("write {}", names()))
     }
 }

@@ -321,3 +321,15 @@ fn acme_needs_consent_and_a_plain_name_and_gives_the_public_url() {
     let url = with("hosts: Proxy.test, accept_terms: true").ok(&["grant", "create", "a"]);
     assert!(url.starts_with("https://proxy.test/token/kwg_"), "{url}");
 }
+
+#[test]
+fn a_keyword_is_read_in_any_letter_case() {
+    let upstream = Upstream::puppet();
+    let keys = "meter: OpenAI, access: Public, cookies: PASS, http: Auto, rewrite_links: [JSON], \
+                cors: Off, egress_proxy: No";
+    let top = "access_log: StdOut\nrequest_id: OFF\ntracing: False\nadmin: Off\n";
+    let keyward = Keyward::start(&format!("{top}{}", route(&upstream.url(), keys)));
+    let response = keyward.send("GET /extapi", &["x-reply: Set-Cookie: a=1"]);
+    assert_eq!((response.header("set-cookie"), response.header("off")), (Some("a=1"), None));
+    keyward.logged("status", 200);
+}
