@@ -97,6 +97,9 @@ fn the_proxy_protocol_is_believed_only_whole_in_time_and_from_a_trusted_peer() {
             "192.0.2.7",
         ),
         (binary(&[0x20, 0, 0, 0]), "127.0.0.1"),
+        (binary(&[0x20, 0x11, 0, 0]), "127.0.0.1"),
+        (binary(&[0x20, 0x21, 0, 2, 9, 9]), "127.0.0.1"),
+        (binary(&[0x20, 0xff, 0, 0]), "127.0.0.1"),
         (b"PROXY UNKNOWN\r\n".to_vec(), "127.0.0.1"),
     ] {
         for cut in [1, 7, header.len()] {
@@ -119,7 +122,7 @@ fn the_proxy_protocol_is_believed_only_whole_in_time_and_from_a_trusted_peer() {
     assert!(
         Wire::connect_from(2, keyward.address).send([&line[..], &get].concat()).head().is_none()
     );
-    upstream.saw(12);
+    upstream.saw(21);
 }
 
 #[test]

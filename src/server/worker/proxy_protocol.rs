@@ -17,6 +17,10 @@ const LONGEST_BINARY: usize = 4096;
 /// the length of the rest.
 const BINARY_FIXED_PART: usize = 16;
 
+/// The start of a version 2 header with the LOCAL command. A load balancer sends it on a connection
+/// of its own, such as a health check.
+const LOCAL: &[u8] = b"\r\n\r\n\0\r\nQUIT\n\x20";
+
 /// The client's address, and the port on the load balancer that the client connected to.
 pub type ProxiedClient = (SocketAddr, u16);
 
@@ -74,9 +78,12 @@ fn parse(header: &[u8]) -> Option<Option<ProxiedClient>> {
             v1::Addresses::Unknown => None,
         });
     }
-    let binary = v2::Header::try_from(header).ok()?;
-    Some(match binary.addresses {
-        _ if binary.command == v2::Command::Local => None,
+    // The receiver must ignore the address family and the addresses of a LOCAL header. The `ppp`
+    // crate would reject such a header if its length does not fit its family.
+    if header.len() >= BINARY_FIXED_PART && header.starts_with(LOCAL) {
+        return Some(None);
+    }
+    Some(match v2::Header::try_from(header).ok()?.addresses {
         v2::Addresses::IPv4(addresses) => client!(addresses),
         v2::Addresses::IPv6(addresses) => client!(addresses),
         _ => None,
