@@ -18,8 +18,10 @@ use crate::app::App;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::downstream::screen::screen;
+use crate::message::headers;
 use crate::message::refusal::Refusal;
 use crate::message::response::Response;
+use crate::route::forwarded::is_forwarding_header;
 
 /// The largest request body that the admin listener accepts, in bytes.
 const MAX_BODY: usize = 64 << 10;
@@ -59,6 +61,9 @@ impl Admin {
             body_receiver.await
         });
         let mut request = http::Request::from_parts(head.as_owned_parts(), Body::from_stream(body));
+        if !exchange.watch.connection.peer.trusted {
+            headers::remove_where(request.headers_mut(), is_forwarding_header);
+        }
         request.extensions_mut().insert(RemoteIp(exchange.remote_ip));
         let mut routing = pin!(self.router.clone().call(request));
         let Ok::<_, Infallible>(response) = tokio::select! {

@@ -180,3 +180,22 @@ fn what_needs_attention_is_shown_and_no_secret_is() {
     assert_has(&explained, "X-Key: ***\nAuthorization: Basic ***");
     assert!(!explained.contains(&PASSWORD[..8]) && !explained.contains(&BASIC[..8]));
 }
+
+#[test]
+fn a_trusted_proxy_says_which_origin_the_browser_used() {
+    let config = route("http://127.0.0.1:1", "");
+    let keyward = Keyward::start(&format!("trusted_proxies: 127.0.0.2\n{config}"));
+    let status = |last_byte, forwarded: &str| {
+        let headers = ["Origin: http://ops.test:8000", forwarded];
+        let login = request("POST /login", &headers, format!("token={ADMIN_TOKEN}").as_bytes());
+        Wire::connect_from(last_byte, keyward.admin).send(login).message().status()
+    };
+    for forwarded in [
+        "X-Forwarded-Host: ops.test:8000",
+        "X-Forwarded-Host: OPS.test:8000, inner.test",
+        "X-Forwarded-Host: ops.test\r\nX-Forwarded-Port: 8000",
+    ] {
+        assert_eq!([status(2, forwarded), status(3, forwarded)], [303, 403], "{forwarded}");
+    }
+    assert_eq!(status(2, "X-Forwarded-Host: ops.test:8001"), 403);
+}

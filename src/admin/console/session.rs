@@ -7,7 +7,7 @@
 use axum::Extension;
 use axum::extract::{Request, State};
 use http::request::Parts;
-use http::{HeaderMap, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 use maud::html;
 
 use super::form::FormFields;
@@ -22,6 +22,7 @@ use crate::message::response::Response;
 use crate::page;
 use crate::quantity::{Limit, Period};
 use crate::route::forwarded::client_network;
+use crate::route::links::Site;
 use crate::secret::{Digest, SecretKind};
 use crate::store::{CounterKind, Outcome, Write};
 
@@ -97,12 +98,19 @@ pub fn is_cross_origin(head: &Parts) -> bool {
     if let Some(site) = head.headers.get("sec-fetch-site") {
         return site != "same-origin";
     }
-    let host = head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
-    let host = host.or(head.uri.authority().map(|authority| authority.as_str()));
-    head.headers.get(header::ORIGIN).is_some_and(|origin| {
-        let authority = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
-        authority.is_none_or(|(_, authority)| Some(authority) != host)
-    })
+    let Some(origin) = head.headers.get(header::ORIGIN) else { return false };
+    let Some((origin, _)) = Site::split(origin.as_bytes(), false) else { return true };
+    let host = head.headers.get(header::HOST).map(HeaderValue::as_bytes);
+    let host = host.or(head.uri.authority().map(|authority| authority.as_str().as_bytes()));
+    // These headers are present only if a trusted proxy sent them.
+    let first = |name| headers::items(&head.headers, &HeaderName::from_static(name)).next();
+    let public_host = first("x-forwarded-host").or(host);
+    let with_port = public_host.zip(first("x-forwarded-port"));
+    let with_port = with_port.map(|(host, port)| [host, b":", port].concat());
+    let hosts = [host, public_host, with_port.as_deref()].into_iter().flatten();
+    !hosts
+        .filter_map(|host| Site::parse(origin.tls, host))
+        .any(|site| (&site.host, site.port) == (&origin.host, origin.port))
 }
 
 /// Returns where to redirect after a login: `next` if it is a simple path on this origin, and `/`
