@@ -3,9 +3,13 @@
 import os
 import random
 import subprocess
+from http.client import HTTPConnection
 
 import pytest
 import requests
+from botocore.auth import S3SigV4Auth, SigV4Auth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
 from conftest import REGION, aws_client
 
@@ -77,3 +81,39 @@ def test_boto3_reads_ranges_and_stored_codings_and_shares_nothing_under_a_scope(
     for share in [s3.put_object, s3.put_object_acl, s3.create_multipart_upload]:
         with pytest.raises(ClientError, match="hand out or widen rights"):
             share(**key, ACL="public-read")
+
+
+@pytest.mark.parametrize(("service", "signer"), [("s3", S3SigV4Auth), ("execute-api", SigV4Auth)])
+def test_generated_requests_are_signed_as_botocore_signs_them(keyward, server, service, signer):
+    keys = {
+        "access_key_id": "AKID",
+        "secret_access_key": "a-secret-key",
+        "session_token": "a+token",
+    }
+    botocore = signer(Credentials(*keys.values()), service, REGION)
+
+    def verify(request, _):
+        authorization = request.headers["Authorization"]
+        names = authorization.split("SignedHeaders=")[1].split(",")[0].split(";")
+        # The request line has the path as it was sent, with any repeated slashes.
+        same = AWSRequest("GET", url + request.requestline.split()[1])
+        for name in names:
+            for value in request.headers.get_all(name):
+                same.headers[name] = value
+        same.context["timestamp"] = request.headers["x-amz-date"]
+        text = botocore.string_to_sign(same, botocore.canonical_request(same))
+        return 200 if authorization.endswith(botocore.signature(text, same)) else 400, "a/b", b""
+
+    url = server(verify)
+    proxy = keyward(api=route((url, keys), service))
+    token, pick = proxy.token(), random.Random(1).choices
+    pieces = ["a", "B", "-", "~", "+", "%20", "%E9", "%c3%a9", "*", ":", "@", "=", "&", "/", "//"]
+    for _ in range(200):
+        target = "/api/x{}?q{}".format(*("".join(pick(pieces, k=4)) for _ in range(2)))
+        client = HTTPConnection("127.0.0.1", proxy.port)
+        client.putrequest("GET", target)
+        client.putheader("auth-token", token)
+        for name in pick(["x-amz-meta-a", "X-Amz-Meta-A", "x-amz-meta-a-b"], k=2):
+            client.putheader(name, "".join(pick(["v", " ", "\t", ",", '"'], k=5)))
+        client.endheaders()
+        assert client.getresponse().status == 200, target

@@ -59,8 +59,7 @@ impl Auth {
     }
 
     pub fn header(name: CasedName, value: &Secret) -> Self {
-        let mut sent = headers::value(value.expose().to_owned());
-        sent.set_sensitive(true);
+        let sent = headers::sensitive(value.expose());
         let secrets = secrets_in(&name, value);
         let is_too_short = parts::is_short(value.expose());
         Self { header: Some((name, sent)), secrets, is_too_short, ..Self::default() }

@@ -138,6 +138,13 @@ pub fn value(bytes: impl Into<Bytes>) -> HeaderValue {
     HeaderValue::from_maybe_shared(bytes).expect("only control characters are refused")
 }
 
+/// Converts a secret into a header value that HTTP/2 never adds to its compression table.
+pub fn sensitive(text: &str) -> HeaderValue {
+    let mut sensitive = value(text.to_owned());
+    sensitive.set_sensitive(true);
+    sensitive
+}
+
 /// A header name that remembers the letter case in which it was configured.
 #[derive(Clone, Debug)]
 pub struct CasedName {
