@@ -25,7 +25,8 @@ target/format-%/debug/keyward: | toolchain
 	cd target/format-$*/source && cargo build --locked --bin keyward --target-dir ..
 
 interop: toolchain $(VENV)/pytest interop/node_modules
-	@scripts/need brotli zstd chromium curl h2load nginx openssl tinyproxy git wget litmus ip haproxy pebble pgrep
+	@scripts/need brotli zstd chromium curl h2load nginx openssl tinyproxy git wget litmus ip haproxy pebble pgrep \
+		systemd-socket-activate
 	cargo build --locked
 	$(VENV)/pytest interop --ignore interop/recipes
 	scripts/loopback-only $(VENV)/pytest interop/recipes

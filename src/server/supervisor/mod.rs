@@ -110,7 +110,7 @@ impl Supervisor {
         let start =
             ToWorker::Start { config: config.clone(), files: ConfigSnapshot::default(), history };
         let (worker, sockets, spec) =
-            WorkerProcess::start(&binary, start, &Sockets::default(), START_TIMEOUT).await?;
+            WorkerProcess::start(&binary, start, &Sockets::inherit()?, START_TIMEOUT).await?;
         Ok(Self {
             config,
             binary,
