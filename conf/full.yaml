@@ -217,6 +217,7 @@ routes:
   #~       issuer: keyward
   #~       subject: svc@example.com              # default: the issuer
   #~       audience: https://login.example.com   # default: token_url
+  #~       lifetime: 3m                          # how long each signed JWT lasts
   #~       claims: {tenant: acme}
 
   # A fetch route. It makes /fetch?url=https://api.example.com/v1/x equivalent to /extapi/x.

@@ -73,3 +73,13 @@ def test_a_google_service_account(keyward, server, tmp_path):
         url,
         False,
     )
+
+
+@pytest.mark.parametrize(("keys", "seconds"), [({}, 180), ({"lifetime": "60s"}, 60)])
+def test_the_lifetime_is_the_time_from_iat_to_exp(keyward, server, tmp_path, keys, seconds):
+    pem, url, seen = provider(server, "ES256")
+    (tmp_path / "key.pem").write_text(pem)
+    _, token = call(
+        keyward, server, seen, {"token_url": url, "key": "key.pem", "issuer": "a", **keys}
+    )
+    assert token.claims["exp"] - token.claims["iat"] == seconds

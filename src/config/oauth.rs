@@ -6,7 +6,7 @@ use serde_json::Map;
 use super::reader::{Field, Section};
 use super::{tls, values};
 use crate::credential::Credential;
-use crate::credential::oauth::assertion::{Assertion, SigningKey};
+use crate::credential::oauth::assertion::{Assertion, DEFAULT_LIFETIME, SigningKey};
 use crate::credential::oauth::refresh::Refresh;
 use crate::credential::oauth::{ClientLogin, GrantType, OAuth, TokenClient};
 use crate::message::origin::Origin;
@@ -69,7 +69,8 @@ fn service_account(field: &Field) -> Option<ServiceAccount> {
 }
 
 pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
-    let jwt_keys = ["service_account", "key", "key_id", "issuer", "subject", "audience", "claims"];
+    let jwt_keys =
+        ["service_account", "key", "key_id", "issuer", "subject", "audience", "claims", "lifetime"];
     let section = field.section(&[COMMON_KEYS, &jwt_keys].concat());
     let text = |key| section.get(key).and_then(Field::text);
     let (source, is_google) = match (section.get("key"), section.get("service_account")) {
@@ -83,6 +84,7 @@ pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
     if section.get("client_secret").is_some() {
         section.require("client_id");
     }
+    let lifetime = section.parse("lifetime", values::at_least_a_second).unwrap_or(DEFAULT_LIFETIME);
     if !field.reads_secrets() {
         return placeholder(route);
     }
@@ -111,7 +113,8 @@ pub fn jwt_bearer(field: &Field, route: RouteContext) -> Option<Credential> {
     claims.extend(pairs(&section, "claims").into_iter().map(|(name, value)| (name, value.into())));
     let key_id =
         text("key_id").map(String::from).or_else(|| account.as_ref()?.private_key_id.clone());
-    let grant = key.map(|key| GrantType::JwtBearer(Assertion { key, key_id, claims }.into()));
+    let grant =
+        key.map(|key| GrantType::JwtBearer(Assertion { key, key_id, lifetime, claims }.into()));
     credential(
         &section,
         OAuthGrantSettings { grant, url: Some(url), sends_scope: !is_google },

@@ -1,5 +1,7 @@
 //! Builds the signed JWT that is exchanged for an access token (RFC 7523).
 
+use std::time::Duration;
+
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use rustls::SignatureScheme;
 use rustls::pki_types::PrivateKeyDer;
@@ -13,12 +15,11 @@ use crate::clock;
 use crate::secret::Secret;
 use crate::upstream::tls;
 
-/// How long an assertion is valid after it is signed. The strictest providers allow three minutes,
-/// including the backdating.
-const LIFETIME_SECONDS: u64 = 170;
+/// The default time from an assertion's `iat` to its `exp`. Most providers allow three minutes.
+pub const DEFAULT_LIFETIME: Duration = Duration::from_secs(180);
 
-/// How far `iat` is set into the past. Providers reject an assertion that was issued in the future,
-/// and their clocks may differ from ours.
+/// How far `iat` is set into the past, at most. Providers reject an assertion that was issued in the
+/// future, and their clocks may differ from ours.
 const BACKDATED_SECONDS: u64 = 10;
 
 /// The supported algorithms. Each entry has the rustls scheme, the JWT `alg` name and, for ECDSA,
@@ -62,6 +63,8 @@ impl SigningKey {
 pub struct Assertion {
     pub key: SigningKey,
     pub key_id: Option<String>,
+    /// The time from `iat` to `exp`.
+    pub lifetime: Duration,
     /// The claims that never change. `iat`, `exp` and `jti` are added each time the JWT is signed.
     pub claims: Map<String, Value>,
 }
@@ -74,9 +77,10 @@ impl Assertion {
             header["kid"] = id.as_str().into();
         }
         let mut claims = Value::from(self.claims.clone());
-        let now = clock::now() / 1000;
-        claims["iat"] = (now - BACKDATED_SECONDS).into();
-        claims["exp"] = (now + LIFETIME_SECONDS).into();
+        let lifetime = self.lifetime.as_secs();
+        let issued_at = (clock::now() / 1000).saturating_sub(BACKDATED_SECONDS.min(lifetime / 4));
+        claims["iat"] = issued_at.into();
+        claims["exp"] = (issued_at + lifetime).into();
         claims["jti"] = hex::encode(rand::random::<[u8; 16]>()).into();
         let signed =
             [header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
