@@ -1,10 +1,14 @@
-"""Tests upstreams that are reached through tinyproxy, an egress proxy that requires a login."""
+"""Tests upstreams that are reached through an egress proxy: tinyproxy or Squid."""
 
+import base64
+import os
+import re
 import subprocess
+from pathlib import Path
 
 import pytest
 import requests
-from conftest import BINARY, eventually, free_port, serving
+from conftest import AUTHORIZATION, BINARY, eventually, free_port, serving
 
 LOGIN = "keyward:tunnel-password"
 
@@ -53,3 +57,46 @@ def test_a_failure_has_a_code_for_the_client_and_a_cause_for_the_operator(keywar
         answer = requests.get(f"{proxy.url}/{name}", headers={"auth-token": proxy.token()})
         assert (answer.status_code, answer.json()["code"]) == (502, "egress_proxy_failed")
         assert cause in rows[name]
+
+
+@pytest.fixture
+def squid(stack, tmp_path):
+    """Starts Squid with the access rules of Debian's config, and one more that forbids a path."""
+    port, config = free_port(), tmp_path / "squid.conf"
+    rules = re.findall(r"^(?:acl|http_access) .*", Path("/etc/squid/squid.conf").read_text(), re.M)
+    rules = ["acl private urlpath_regex ^/private", "http_access deny private", *rules]
+    settings = [f"http_port 127.0.0.1:{port}", "pid_filename none", "access_log none"]
+    settings += ["cache_log /dev/null", "shutdown_lifetime 0 seconds", "pinger_enable off"]
+    config.write_text("\n".join([*rules, *settings, ""]))
+    path = {"PATH": os.environ["PATH"] + ":/usr/sbin"}
+    stack.enter_context(serving(["squid", "-N", "-n", f"test{port}", "-f", config], port, path))
+    return f"http://{LOGIN}@127.0.0.1:{port}"
+
+
+def test_a_plain_upstream_is_reached_through_a_proxy_that_forbids_its_tunnel(
+    keyward, squid, httpbin
+):
+    routes = {
+        "bin": httpbin,
+        "denied": f"{httpbin}/private",
+        "down": f"http://127.0.0.1:{free_port()}",
+    }
+    proxy = keyward(
+        **{name: {"upstream": url, "egress_proxy": squid} for name, url in routes.items()}
+    )
+    client = requests.Session()
+    client.headers["auth-token"] = proxy.token()
+    for size in [0, 10, 3_000_000]:
+        echo = client.post(f"{proxy.url}/bin/anything/a%20b?c=1&show_env=1", "x" * size).json()
+        assert (len(echo["data"]), echo["args"]["c"]) == (size, "1")
+        assert "squid" in echo["headers"]["Via"] and "Proxy-Authorization" not in echo["headers"]
+        assert len(echo["headers"]["Authorization"]) == len(AUTHORIZATION)
+
+    # Squid's error pages quote the request, with both logins.
+    for name, code in [("denied", "egress_proxy_failed"), ("down", "upstream_failed")]:
+        response = client.get(f"{proxy.url}/{name}")
+        assert (response.status_code, response.json()["code"]) == (502, code)
+        assert base64.b64encode(LOGIN.encode()).decode() not in response.text
+    command = [BINARY, "-c", proxy.config, "check", "--upstreams"]
+    report = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+    assert f"the egress proxy: it does not allow {httpbin}" in report

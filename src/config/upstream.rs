@@ -72,7 +72,7 @@ pub fn read(
     pattern: &Pattern,
     timeout: Duration,
     network: &Network,
-    other_secrets: Vec<Secret>,
+    mut other_secrets: Vec<Secret>,
 ) -> Option<(Upstream, Credential, Vec<Template>)> {
     let versions =
         [("auto", None), ("1.1", Some(HttpVersion::Http1)), ("2", Some(HttpVersion::Http2))];
@@ -92,6 +92,10 @@ pub fn read(
         urls.iter().filter_map(|url| backend(url, pattern, &connect, has_secret)).unzip();
     let health = health(route);
 
+    // Without a tunnel, the proxy's login travels in each request, and so could be echoed.
+    if backends.iter().any(|backend: &Backend| !backend.endpoint.origin.tls) {
+        other_secrets.extend(connect.egress.iter().filter_map(|proxy| proxy.login().cloned()));
+    }
     let guarded = route.parse("echo_guard", values::flag).unwrap_or(true).then_some(other_secrets);
     let context = RouteContext { templates: &mut templates, connect: &connect, guarded };
     let credential = credential::read(route.get("credential"), context)?;

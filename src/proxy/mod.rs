@@ -436,6 +436,7 @@ fn refusal_for(error: &Error) -> Option<Refusal> {
     use ErrorType::{ConnectionClosed, H2Error, ReadError, WriteError};
     match (error.esource(), error.etype()) {
         (ErrorSource::Upstream, _) if is_tls_error(error) => Some(Refusal::UPSTREAM_TLS),
+        (ErrorSource::Upstream, ErrorType::ConnectProxyFailure) => Some(Refusal::EGRESS),
         (ErrorSource::Upstream, _) => Some(Refusal::UPSTREAM_FAILED),
         (_, ReadError | WriteError | ConnectionClosed | H2Error) => None,
         (ErrorSource::Downstream, _) => Some(Refusal::MALFORMED),

@@ -1,11 +1,19 @@
-//! Connects to an upstream through an HTTP proxy's CONNECT tunnel (RFC 9110, section 9.3.6).
+//! Connects to an upstream through an HTTP proxy.
+//!
+//! Keyward asks the proxy for a CONNECT tunnel (RFC 9110, section 9.3.6), because a tunnel passes
+//! every request unchanged. Many proxies allow tunnels only to port 443. For an `http://` upstream,
+//! Keyward then sends each request to the proxy with an absolute URL, as curl does.
 
 use std::io;
+use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
+use pingora_core::{Error, ErrorType};
+use pingora_http::ResponseHeader;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use crate::message::head_patch::extend_head;
 use crate::message::origin::Origin;
 use crate::secret::{Secret, basic_auth};
 
@@ -46,27 +54,92 @@ impl EgressProxy {
         Ok(Self { origin: Origin { tls: false, host, port }, login })
     }
 
+    /// Returns the base64 form of the proxy's login, if it has one.
+    pub fn login(&self) -> Option<&Secret> {
+        self.login.as_ref()
+    }
+
+    fn login_line(&self) -> String {
+        let line = |login: &Secret| format!("Proxy-Authorization: Basic {}\r\n", login.expose());
+        self.login.as_ref().map(line).unwrap_or_default()
+    }
+
+    /// Describes a status with which the proxy refused a request for `target`.
+    fn explain(&self, status: u16, target: &str) -> io::Error {
+        io::Error::other::<String>(match status {
+            401 | 407 if self.login.is_none() => "it wants a login; put one in its URL".into(),
+            401 | 407 => "it refused the login".into(),
+            403 => format!("it does not allow {target}"),
+            status => format!("it answered {status} when asked for {target}"),
+        })
+    }
+
     /// Turns `tcp`, a connection to the proxy, into a tunnel to `target`. Errors quote nothing from
     /// the proxy's response but its status.
-    pub async fn tunnel(&self, tcp: &mut TcpStream, target: &Origin) -> io::Result<()> {
+    pub async fn tunnel(&self, tcp: &mut TcpStream, target: &Origin) -> io::Result<Tunnel> {
         let authority = format!("{}:{}", target.host, target.port);
-        let login = self.login.as_ref().map_or(String::new(), |login| {
-            format!("Proxy-Authorization: Basic {}\r\n", login.expose())
-        });
+        let login = self.login_line();
         let request = format!("CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n{login}\r\n");
         tcp.write_all(request.as_bytes()).await?;
         let mut bytes_left = MAX_HEAD_SIZE;
-        let why = loop {
-            break match read_status(tcp, &mut bytes_left).await? {
+        loop {
+            return match read_status(tcp, &mut bytes_left).await? {
                 100..=199 => continue,
-                200..=299 => return Ok(()),
-                401 | 407 if self.login.is_none() => "it wants a login; put one in its URL".into(),
-                401 | 407 => "it refused the login".into(),
-                403 => format!("it does not allow a tunnel to {authority}"),
-                status => format!("it answered {status} when asked for {authority}"),
+                200..=299 => Ok(Tunnel::Open),
+                status @ (400 | 403 | 405 | 501) => {
+                    Ok(Tunnel::Forbidden(self.explain(status, &format!("a tunnel to {authority}"))))
+                }
+                status => Err(self.explain(status, &authority)),
             };
+        }
+    }
+}
+
+pub enum Tunnel {
+    Open,
+    /// The proxy's rules forbid the tunnel. It may still forward plain HTTP requests.
+    Forbidden(io::Error),
+}
+
+/// The state of a connection on which the proxy reads and forwards each request, with no tunnel.
+pub struct Forwarding {
+    pub proxy: Arc<EgressProxy>,
+    /// The upstream's origin, such as `http://api.internal:8080`.
+    pub origin: String,
+}
+
+impl Forwarding {
+    /// Turns an encoded HTTP/1 request head for the upstream into a request head for the proxy.
+    pub fn address(&self, head: &mut Vec<u8>) {
+        let target = memchr::memchr(b' ', head).map_or(0, |space| space + 1);
+        head.splice(target..target, self.origin.bytes());
+        // A caching proxy must not give its other users a response that needed the credential.
+        let lines = format!("{}Cache-Control: no-store\r\n", self.proxy.login_line());
+        extend_head(head, |head| head.extend(lines.as_bytes()));
+    }
+
+    /// Fails if `response` is the proxy's own error page. Such a page may quote the request with the
+    /// credential, and a client would mistake it for the upstream's response.
+    pub fn check(&self, response: &ResponseHeader) -> pingora_core::Result<()> {
+        let status = response.status.as_u16();
+        let has = |name, text: &str| {
+            let lines = response.headers.get_all(name).iter();
+            lines.filter_map(|line| line.to_str().ok()).any(|line| line.contains(text))
         };
-        Err(io::Error::other::<String>(why))
+        let is_from_proxy = status == 407
+            || status >= 400
+                && (has("x-squid-error", "")
+                    || has("server", "tinyproxy")
+                    || has("proxy-status", "error="));
+        // Only these statuses show that the proxy did not forward the request.
+        let kind = match status {
+            401 | 403 | 407 => ErrorType::ConnectProxyFailure,
+            _ => ErrorType::Custom("the egress proxy failed"),
+        };
+        match is_from_proxy {
+            true => Error::e_because(kind, "", self.proxy.explain(status, &self.origin)),
+            false => Ok(()),
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::Host;
 
-use super::egress::EgressProxy;
+use super::egress::{EgressProxy, Forwarding, Tunnel};
 use super::h2_connection::H2Connection;
 use super::wire::Wire;
 use super::{dns, tls};
@@ -100,6 +100,8 @@ pub struct Endpoint {
     /// Whether the server speaks HTTP/1.1 over TLS. This is set only after `negotiate` has had to
     /// test it.
     speaks_http1: OnceLock<bool>,
+    /// Whether the egress proxy has forbidden a tunnel to this plain HTTP server.
+    is_tunnel_forbidden: AtomicBool,
     tls: OnceLock<TlsConnector>,
 }
 
@@ -146,6 +148,7 @@ impl Endpoint {
             id: NEXT_ID.fetch_add(1, Relaxed),
             failures: AtomicUsize::new(0),
             speaks_http1: OnceLock::new(),
+            is_tunnel_forbidden: false.into(),
             tls: OnceLock::new(),
         }
     }
@@ -209,6 +212,11 @@ impl Endpoint {
 
     async fn negotiate(&self, address: SocketAddr, needed: HttpVersion) -> Result<Dialled> {
         let mut offer = self.offer(needed);
+        if let Some(proxy) = &self.connect.egress
+            && self.may_forward(offer)
+        {
+            return Box::pin(self.open_plain_http(proxy, address)).await;
+        }
         let mut opened = self.open(address, offer).await;
         // A server that supports only HTTP/2 either rejects an offer of HTTP/1.1 alone or ignores
         // it. Ignoring the offer looks the same as a server without ALPN. To find out, Keyward
@@ -246,6 +254,43 @@ impl Endpoint {
         }
     }
 
+    /// Whether an egress proxy could forward this endpoint's requests without a tunnel. A proxy
+    /// forwards only plain HTTP/1, and it replaces `Host` with the host that it connects to.
+    fn may_forward(&self, offer: Offer) -> bool {
+        !self.origin.tls && offer == Offer::Http1 && self.host_origin == self.origin
+    }
+
+    /// Connects to a plain HTTP server through `proxy`, with a tunnel if the proxy allows it.
+    async fn open_plain_http(
+        &self,
+        proxy: &Arc<EgressProxy>,
+        address: SocketAddr,
+    ) -> Result<Dialled> {
+        let dialled = |wire: Wire| Dialled::Http1 { wire: Box::new(wire), declines_http2: false };
+        if !self.is_tunnel_forbidden.load(Relaxed) {
+            let mut tcp = self.open_tcp(address).await?;
+            let tunnel = proxy.tunnel(&mut tcp, &self.origin).await;
+            if let Tunnel::Open = tunnel.or_err(ErrorType::ConnectProxyFailure, "")? {
+                return Ok(dialled(Wire::new(BufferedStream::new(tcp))));
+            }
+            self.is_tunnel_forbidden.store(true, Relaxed);
+        }
+        let mut wire = Wire::new(BufferedStream::new(self.open_tcp(address).await?));
+        wire.forwarding =
+            Some(Forwarding { proxy: proxy.clone(), origin: self.origin.to_string() }.into());
+        Ok(dialled(wire))
+    }
+
+    async fn open_tcp(&self, address: SocketAddr) -> Result<TcpStream> {
+        let unreachable = match self.connect.egress {
+            Some(_) => ErrorType::ConnectProxyFailure,
+            None => ErrorType::ConnectError,
+        };
+        let tcp = TcpStream::connect(address).await.or_err(unreachable.clone(), "")?;
+        tcp.set_nodelay(true).and_then(|()| keep_alive(&tcp)).or_err(unreachable, "")?;
+        Ok(tcp)
+    }
+
     /// Opens the TCP connection, the tunnel and TLS. Returns the stream and its HTTP version. With
     /// TLS, the version is the result of ALPN, or `None` if the server chose nothing. Without TLS,
     /// it is the version that was offered.
@@ -254,15 +299,12 @@ impl Endpoint {
         address: SocketAddr,
         offer: Offer,
     ) -> Result<(BufferedStream, Option<Version>)> {
-        let unreachable = match self.connect.egress {
-            Some(_) => ErrorType::ConnectProxyFailure,
-            None => ErrorType::ConnectError,
-        };
-        let mut tcp = TcpStream::connect(address).await.or_err(unreachable.clone(), "")?;
-        tcp.set_nodelay(true).and_then(|()| keep_alive(&tcp)).or_err(unreachable, "")?;
-        if let Some(proxy) = &self.connect.egress {
-            let tunnelled = proxy.tunnel(&mut tcp, &self.origin).await;
-            tunnelled.or_err(ErrorType::ConnectProxyFailure, "")?;
+        let mut tcp = self.open_tcp(address).await?;
+        if let Some(proxy) = &self.connect.egress
+            && let Ok(Tunnel::Forbidden(why)) | Err(why) =
+                proxy.tunnel(&mut tcp, &self.origin).await
+        {
+            return Error::e_because(ErrorType::ConnectProxyFailure, "", why);
         }
         let version = |is_http2| if is_http2 { Version::HTTP_2 } else { Version::HTTP_11 };
         if !self.origin.tls {

@@ -1,5 +1,6 @@
 //! One request to an upstream over HTTP/1.1, built on Pingora's client session.
 
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 
+use super::egress::Forwarding;
 use super::wire::Wire;
 use crate::message::framing::stated_length;
 use crate::message::head_patch::HeadPatch;
@@ -27,6 +29,8 @@ pub struct Http1Session {
     /// because the request's `Progress` treats a write as unfinished until its chunk is dropped.
     unsent: Option<Bytes>,
     response: Http1Response,
+    /// A copy of `Wire::forwarding`, which is slower to reach through Pingora's session.
+    forwarding: Option<Arc<Forwarding>>,
 }
 
 enum Http1Response {
@@ -54,6 +58,7 @@ fn idle_limit(response: &HeaderMap) -> Option<Duration> {
 impl Http1Session {
     pub fn new(wire: Stream) -> Box<Self> {
         Box::new(Self {
+            forwarding: Wire::of(&wire).forwarding.clone(),
             session: HttpSession::new(wire),
             unsent: None,
             response: Http1Response::Head,
@@ -81,6 +86,9 @@ impl Http1Session {
             patch.apply(head);
             if let Some(target) = target {
                 *head = target.restore(head).into();
+            }
+            if let Some(forwarding) = &self.forwarding {
+                forwarding.address(head);
             }
         });
         written.map(drop)
@@ -113,6 +121,9 @@ impl Http1Session {
         }
         let Http1Response::Body(left) = &mut self.response else {
             let head = ready!(poll_once(self.session.read_resp_header_parts(), cx))?;
+            if let Some(forwarding) = &self.forwarding {
+                forwarding.check(&head)?;
+            }
             if head.status == StatusCode::SWITCHING_PROTOCOLS {
                 self.response = Http1Response::Body(None);
             } else if !head.status.is_informational() {

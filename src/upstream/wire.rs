@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
@@ -12,6 +13,7 @@ use pingora_core::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::unconstrained;
 
+use super::egress::Forwarding;
 use crate::message::buffered_stream::BufferedStream;
 use crate::message::stream::pingora_stream;
 
@@ -19,6 +21,8 @@ pub struct Wire {
     /// The connection. It is in a mutex because Pingora's session lends out its stream only by
     /// shared reference.
     pub stream: Mutex<BufferedStream>,
+    /// Set if the peer is an egress proxy that forwards each request, rather than the upstream.
+    pub forwarding: Option<Arc<Forwarding>>,
     response: ResponseProgress,
 }
 
@@ -33,7 +37,7 @@ pingora_stream!(Wire, id: |wire| wire.stream.lock().tcp().as_raw_fd());
 
 impl Wire {
     pub fn new(stream: BufferedStream) -> Self {
-        Self { stream: stream.into(), response: ResponseProgress::Awaited }
+        Self { stream: stream.into(), forwarding: None, response: ResponseProgress::Awaited }
     }
 
     pub fn of(stream: &Stream) -> &Self {
