@@ -9,6 +9,7 @@ pub mod health;
 mod http1;
 pub mod http2;
 pub mod pool;
+pub mod retry;
 pub mod session;
 pub mod tls;
 mod wire;
