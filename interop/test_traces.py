@@ -2,6 +2,7 @@
 
 import gzip
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,7 +10,10 @@ from pathlib import Path
 import pytest
 import requests
 from conftest import BINARY, PASSWORD, Keyward, eventually, free_port, serving
-from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import (
+    ExportTraceServiceRequest,
+    ExportTraceServiceResponse,
+)
 
 TRACE, SPAN = "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"
 
@@ -38,10 +42,10 @@ def attributes(span):
     return {pair.key: pair.value.string_value or pair.value.int_value for pair in span.attributes}
 
 
-def start(stack, folder, tracing, **routes):
+def start(stack, folder, tracing, env=None, **routes):
     proxy = Keyward(folder, routes)
     proxy.configure(tracing=tracing)
-    stack.enter_context(serving([BINARY, "run", "-c", proxy.config], proxy.port))
+    stack.enter_context(serving([BINARY, "run", "-c", proxy.config], proxy.port, env))
     return proxy, {"auth-token": proxy.grant("--key")["access_token"]}
 
 
@@ -103,3 +107,31 @@ def test_a_collector_that_hangs_costs_only_spans(stack, tmp_path):
 
     assert list(ThreadPoolExecutor().map(statuses, range(4))) == [{502}] * 4
     assert proxy.metric("spans_dropped_total") > 0
+
+
+def test_the_collector_and_the_environment_are_obeyed(stack, tmp_path, httpbin, server):
+    exports = []
+
+    def receive(request, body):
+        exports.append((time.monotonic(), ExportTraceServiceRequest.FromString(body)))
+        if len(exports) == 1:
+            request.extra_headers = {"Retry-After": "3"}
+            return 429, "text/plain", b""
+        partial = ExportTraceServiceResponse(partial_success={"rejected_spans": 1})
+        return 200, "application/x-protobuf", partial.SerializeToString()
+
+    env = {"OTEL_SERVICE_NAME": "edge", "OTEL_RESOURCE_ATTRIBUTES": "service.name=x, team=a%2Cb"}
+    proxy, auth = start(stack, tmp_path, server(receive), env, bin={"upstream": httpbin})
+    context = {"traceparent": f"00-{TRACE}-{SPAN}-83"}
+    requests.request("PROPFIND", f"{proxy.url}/bin/get", headers=auth | context)
+    eventually(lambda: proxy.metric("spans_dropped_total") == 1)
+    (refused_at, refused), (accepted_at, accepted) = exports
+    assert accepted_at - refused_at >= 3 and refused == accepted
+
+    [resource] = accepted.resource_spans
+    assert {"service.name": "edge", "team": "a,b"}.items() <= attributes(resource.resource).items()
+    spans = resource.scope_spans[0].spans
+    assert [(span.name, span.flags) for span in spans] == [("HTTP /bin", 0x303), ("HTTP", 0x103)]
+    assert {attributes(span)["http.request.method_original"] for span in spans} == {"PROPFIND"}
+    sent = requests.get(f"{proxy.url}/bin/get", headers=auth | context).json()["headers"]
+    assert sent["Traceparent"].endswith("-03")

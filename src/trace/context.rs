@@ -12,6 +12,8 @@ pub struct TraceContext {
     pub trace: [u8; 16],
     pub span: [u8; 8],
     pub is_sampled: bool,
+    /// Whether the client declared that the trace id is random. The flag must be passed on.
+    pub is_random: bool,
 }
 
 /// Decodes exactly `N` bytes of hex. The standard allows only lower case.
@@ -24,7 +26,12 @@ fn decode_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
 impl TraceContext {
     /// Starts a trace with a random id. It has no span id until `child` is called.
     pub fn new(is_sampled: bool) -> Self {
-        Self { trace: fastrand::u128(1..).to_be_bytes(), span: [0; 8], is_sampled }
+        Self {
+            trace: fastrand::u128(1..).to_be_bytes(),
+            span: [0; 8],
+            is_sampled,
+            is_random: false,
+        }
     }
 
     /// Returns the context of a new span in the same trace.
@@ -45,12 +52,18 @@ impl TraceContext {
         (is_valid && trace != [0; 16] && span != [0; 8]).then_some(Self {
             trace,
             span,
-            is_sampled: flags & 1 == 1,
+            is_sampled: flags & 1 != 0,
+            is_random: flags & 2 != 0,
         })
     }
 
+    /// Returns the trace flags. Flags that the standard does not define must be zero.
+    pub fn flags(self) -> u8 {
+        u8::from(self.is_sampled) | u8::from(self.is_random) << 1
+    }
+
     pub fn header(self) -> HeaderValue {
-        let flags = u8::from(self.is_sampled);
+        let flags = self.flags();
         headers::value(format!(
             "00-{}-{}-0{flags}",
             hex::encode(self.trace),
@@ -77,9 +90,11 @@ mod tests {
 
         #[test]
         fn a_header_reads_back_and_a_damaged_one_does_not(
-            trace in 1u128.., span in 1u64.., is_sampled: bool, at in 0usize..55, damage in "[G-Z_ ]",
+            trace in 1u128.., span in 1u64.., is_sampled: bool, is_random: bool,
+            at in 0usize..55, damage in "[G-Z_ ]",
         ) {
-            let context = TraceContext { trace: trace.to_be_bytes(), span: span.to_be_bytes(), is_sampled };
+            let (trace, span) = (trace.to_be_bytes(), span.to_be_bytes());
+            let context = TraceContext { trace, span, is_sampled, is_random };
             let mut header = context.header().as_bytes().to_vec();
             prop_assert_eq!(read(&header), Some(context));
             prop_assert_eq!(read(&[&header[..], b"-x"].concat()), None);

@@ -1,10 +1,10 @@
 //! Records OpenTelemetry traces: one span for each request, and one for each attempt to send it
 //! upstream.
 //!
-//! A span never contains a query, a header's value or the upstream's path, because any of these may
-//! hold a secret.
+//! A span never contains a query or the upstream's path, because either may hold a secret. The only
+//! headers that it quotes are `Host` and the request id.
 
-mod context;
+pub mod context;
 mod export;
 
 use std::net::SocketAddr;
@@ -14,7 +14,7 @@ use http::{HeaderMap, Method};
 use opentelemetry_proto::tonic::common::v1::{AnyValue, KeyValue, any_value};
 use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
 use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
-use opentelemetry_proto::tonic::trace::v1::{Span, Status};
+use opentelemetry_proto::tonic::trace::v1::{Span, SpanFlags, Status};
 
 use self::context::TraceContext;
 pub use self::export::Exporter;
@@ -29,6 +29,8 @@ pub struct Tracing {
     /// The fraction of new traces that are sampled, from 0 to 1. A trace that a client started
     /// keeps the client's sampling decision.
     pub sample: f64,
+    /// The methods that may name a span. Any other method is recorded as `_OTHER`.
+    pub known_methods: Vec<String>,
     pub exporter: Exporter,
 }
 
@@ -38,7 +40,8 @@ pub struct Trace {
     context: TraceContext,
     /// Whether the request continues a trace that the client started.
     has_parent: bool,
-    method: &'static str,
+    method: Method,
+    is_known_method: bool,
     /// The request's span, followed by one span for each attempt. It is empty if the trace is not
     /// sampled.
     spans: Vec<Span>,
@@ -77,12 +80,12 @@ fn mark_failed(span: &mut Span, kind: &str) {
 impl Tracing {
     /// Starts a request's span. It continues the client's trace if there is a valid `traceparent`.
     pub fn begin(&self, method: &Method, request_headers: &HeaderMap) -> Box<Trace> {
-        const KNOWN: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
         let parent = TraceContext::from_headers(request_headers);
         let mut trace = Box::new(Trace {
             context: parent.unwrap_or_else(|| TraceContext::new(fastrand::f64() < self.sample)),
             has_parent: parent.is_some(),
-            method: KNOWN.into_iter().find(|known| method == known).unwrap_or("_OTHER"),
+            method: method.clone(),
+            is_known_method: self.known_methods.iter().any(|known| method.as_str() == known),
             spans: Vec::new(),
         });
         trace.start_span(
@@ -97,14 +100,31 @@ impl Trace {
     fn start_span(&mut self, kind: SpanKind, parent_span_id: Vec<u8>) {
         self.context = self.context.child();
         if self.context.is_sampled {
+            let method = self.method.as_str();
+            let (name, attributes) = match self.is_known_method {
+                true => (method, vec![text("http.request.method", method)]),
+                false => (
+                    "HTTP",
+                    vec![
+                        text("http.request.method", "_OTHER"),
+                        text("http.request.method_original", method),
+                    ],
+                ),
+            };
+            let mut flags =
+                u32::from(self.context.flags()) | SpanFlags::ContextHasIsRemoteMask as u32;
+            if kind == SpanKind::Server && self.has_parent {
+                flags |= SpanFlags::ContextIsRemoteMask as u32;
+            }
             self.spans.push(Span {
+                flags,
                 trace_id: self.context.trace.into(),
                 span_id: self.context.span.into(),
                 parent_span_id,
-                name: if self.method == "_OTHER" { "HTTP" } else { self.method }.into(),
+                name: name.into(),
                 kind: kind.into(),
                 start_time_unix_nano: now(),
-                attributes: vec![text("http.request.method", self.method)],
+                attributes,
                 ..Span::default()
             });
         }
