@@ -110,6 +110,11 @@ pub fn parse_since(text: &str) -> Result<Millis, &'static str> {
     }
 }
 
+/// Formats a duration for a log message, rounded up to whole seconds.
+pub fn roughly(span: Duration) -> impl std::fmt::Display {
+    humantime::format_duration(Duration::from_secs(millis(span).div_ceil(1000)))
+}
+
 /// Formats a duration in the largest unit that divides it exactly.
 pub fn format_duration(span: Millis) -> String {
     let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];

@@ -201,6 +201,7 @@ impl Config {
             problems: <_>::default(),
             warnings: <_>::default(),
             certificates: <_>::default(),
+            shared: <_>::default(),
         };
         let top = Field::root(&context, &root).section(KEYS);
         let config = compile(&top);

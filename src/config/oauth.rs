@@ -131,6 +131,7 @@ fn placeholder(route: RouteContext) -> Option<Credential> {
         target,
         grant: GrantType::ClientCredentials,
         login: None,
+        client_backoff: <_>::default(),
         params: Vec::new(),
         fields: fields(&route),
         guarded: route.guarded,
@@ -186,7 +187,11 @@ fn credential(
         server_name: None,
         ..route.connect.clone()
     };
+    let client = login.iter().flat_map(|login| std::iter::once(&login.id).chain(&login.secret));
+    let auth = section.get("auth").and_then(Field::text).unwrap_or_default();
+    let client: Vec<_> = [url, auth].into_iter().chain(client.map(Secret::expose)).collect();
     Some(Credential::OAuth(OAuth::new(TokenClient {
+        client_backoff: field.context.shared(&client),
         endpoint: Endpoint::new(origin, connect),
         target,
         grant: settings.grant?,

@@ -6,16 +6,19 @@
 //! A method that finds an invalid value records the error and returns `None`, so the caller can go
 //! on to find further errors.
 
+use std::any::{Any, type_name};
 use std::cell::{OnceCell, RefCell};
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::files::ConfigSnapshot;
 use super::yaml::{YamlNode, YamlValue};
 use super::{ConfigProblem, ConfigScope, values};
 use crate::clock::Millis;
 use crate::credential::vault::Fetcher;
+use crate::secret::Digest;
 
 /// The state that all fields share while one config is read.
 pub struct ReadContext<'a> {
@@ -29,6 +32,18 @@ pub struct ReadContext<'a> {
     pub warnings: RefCell<Vec<ConfigProblem>>,
     /// Collects the entries of `Config::certificates`.
     pub certificates: RefCell<Vec<(String, Millis)>>,
+    pub shared: RefCell<HashMap<Digest, Arc<dyn Any + Send + Sync>>>,
+}
+
+impl ReadContext<'_> {
+    /// Returns the one `T` that all callers with the same `key` share. Routes use this to share the
+    /// state of a login that they have in common.
+    pub fn shared<T: Any + Default + Send + Sync>(&self, key: &[&str]) -> Arc<T> {
+        let key = Digest::of(format!("{} {key:?}", type_name::<T>()).as_bytes());
+        let mut all = self.shared.borrow_mut();
+        let entry = all.entry(key).or_insert_with(|| Arc::new(T::default()));
+        entry.clone().downcast().expect("the key includes the type")
+    }
 }
 
 /// A value in the config, with its location for error messages.

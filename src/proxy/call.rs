@@ -107,7 +107,6 @@ impl Call {
             auth.map(|auth| (auth, inspection)).map_err(|_| {
                 let refusal = Refusal::CREDENTIAL_UNAVAILABLE;
                 METRICS.upstream_errors.with_label_values(&[&plan.route.name, refusal.code]).inc();
-                needs_attention(&plan.route.name, "credential", "its token endpoint gave no token");
                 refusal
             })
         };

@@ -138,7 +138,9 @@ fn a_refusing_token_endpoint_is_reported_as_that_and_not_flooded() {
     at_once(30, |_| {
         _ = keyward.send("GET /extapi", &[&auth]).is_refusal(502, "credential_unavailable")
     });
-    assert!(issuer.seen().len() < 10);
+    pause(2500);
+    keyward.send("GET /extapi", &[&auth]).is_refusal(502, "credential_unavailable");
+    issuer.saw(1);
     assert_has(&keyward.read("error.log"), "refused the credential with 401");
     upstream.saw(0);
 }
@@ -167,4 +169,34 @@ fn a_token_endpoints_error_is_named() {
         keyward.send("GET /extapi", &[&auth]).is_refusal(502, "credential_unavailable");
         assert_has(&keyward.read("error.log"), cause);
     }
+}
+
+#[test]
+fn routes_with_the_same_wrong_client_secret_send_it_once() {
+    let issuer = Upstream::start(|_, wire| wire.reply(400, &[], r#"{"error":"invalid_client"}"#));
+    let route = |name| {
+        let credential = oauth(&issuer, &format!("scope: {name}"));
+        format!(
+            "  {name}: {{path: /{name}, upstream: 'http://127.0.0.1:1', credential: {{{credential}}}}}\n"
+        )
+    };
+    let keyward = Keyward::prepare(&format!("routes:\n{}", ["a", "b", "c"].map(route).concat()));
+    let report = keyward.run(&["check", "--upstreams"]).stdout;
+    assert_eq!(report.matches("invalid_client").count(), 3);
+    issuer.saw(1);
+}
+
+#[test]
+fn a_busy_token_endpoint_is_asked_again_only_after_its_retry_after() {
+    let first_asked = std::sync::OnceLock::new();
+    let issuer = Upstream::start(move |_, wire| {
+        match first_asked.get_or_init(std::time::Instant::now).elapsed().as_secs() {
+            0..3 => wire.reply(429, &["Retry-After: 3"], ""),
+            _ => wire.reply(200, &[], r#"{"access_token":"upstream-token"}"#),
+        }
+    });
+    let upstream = mirror();
+    let (keyward, auth) = signing(&upstream.url(), &oauth(&issuer, ""));
+    eventually("a token", || keyward.status(&auth) == 200);
+    issuer.saw(2);
 }

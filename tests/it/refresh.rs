@@ -19,6 +19,11 @@ struct Provider {
 
 impl Provider {
     fn start(at: u32, life: u64) -> Self {
+        Self::with_refresh_life(at, life, 0)
+    }
+
+    /// `refresh_life` is the lifetime that the provider states for its refresh tokens, in seconds.
+    fn with_refresh_life(at: u32, life: u64, refresh_life: u64) -> Self {
         let newest = Arc::new(Mutex::new(Some(at)));
         let state = newest.clone();
         let server = Upstream::start(move |request, wire| {
@@ -40,6 +45,7 @@ impl Provider {
                 "access_token": format!("access-secret-{number}"),
                 "refresh_token": format!("refresh-secret-{number}"),
                 "expires_in": life,
+                "refresh_expires_in": refresh_life,
             });
             wire.reply(200, &[], tokens.to_string());
         });
@@ -118,8 +124,13 @@ fn one_that_the_store_could_not_take_is_stored_when_it_can() {
     let store = Store::redis();
     let Store::Redis(redis) = &store else { unreachable!() };
     let provider = Provider::start(0, 3600);
-    let keyward = provider.node(&store).started();
-    let mut waiting = keyward.open("GET /extapi", &[&keyward.auth(&[])]);
+    let keyward = provider.node(&store);
+    let auth = format!(
+        "auth-token: {}",
+        text(&keyward.json(&["grant", "create", "a", "--key"])["access_token"])
+    );
+    let keyward = keyward.started();
+    let mut waiting = keyward.open("GET /extapi", &[&auth]);
     eventually("the refresh", || provider.newest() == Some(1));
     redis.ask::<()>("CONFIG SET min-replicas-to-write 1");
     assert_eq!(waiting.message().status(), 200);
@@ -164,4 +175,19 @@ fn a_revoked_one_is_reported_plainly() {
     }
     assert_has(&keyward.read("error.log"), "the refresh token has been revoked");
     assert_has(&keyward.run(&["check", "--upstreams"]).stdout, "put it in the config");
+}
+
+#[test]
+fn a_quiet_route_uses_its_refresh_token_before_it_expires_and_no_more_often() {
+    let store = Store::sqlite();
+    let provider = Provider::with_refresh_life(0, 3600, 4);
+    let _nodes = [provider.node(&store).started(), provider.node(&store).started()];
+    eventually("a third refresh without any call", || provider.newest() == Some(3));
+
+    let store = Store::sqlite();
+    let provider = Provider::start(0, 2);
+    let _node = provider.node(&store).started();
+    eventually("the refresh at the start", || provider.newest() == Some(1));
+    pause(3000);
+    provider.server.saw(1);
 }

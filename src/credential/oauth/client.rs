@@ -1,8 +1,10 @@
 //! Requests access tokens from an OAuth token endpoint.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use pingora_http::RequestHeader;
+use tokio::sync::Mutex;
 
 use super::assertion::Assertion;
 use super::refresh::{Refresh, RefreshRequest};
@@ -13,12 +15,29 @@ use crate::message::headers::Head;
 use crate::secret::{Secret, basic_auth};
 use crate::upstream::client::call;
 use crate::upstream::endpoint::Endpoint;
+use crate::upstream::retry::{Backoff, Schedule, ServiceError};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The timeout for a refresh. It is long because giving up would lose the new refresh token in the
 /// response.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(120);
+
+const RETRIES: Schedule = Schedule {
+    passing: Duration::from_secs(1),
+    lasting: Duration::from_secs(60),
+    factor: 2,
+    longest: Duration::from_secs(3600),
+};
+
+/// Returns the retry schedule for `error`. Clients get no responses while there is no token, so the
+/// delay stays short during an outage.
+pub fn schedule(error: &ServiceError) -> Schedule {
+    Schedule {
+        longest: if error.is_lasting { RETRIES.longest } else { RETRIES.lasting },
+        ..RETRIES
+    }
+}
 
 pub enum GrantType {
     /// The client credentials grant (RFC 6749, section 4.4).
@@ -40,6 +59,9 @@ pub struct TokenClient {
     pub target: String,
     pub grant: GrantType,
     pub login: Option<ClientLogin>,
+    /// The backoff that all routes with this endpoint and login share. It covers a refused login and
+    /// `Retry-After`. The lock is held during a request, so a wrong secret is sent only once.
+    pub client_backoff: Arc<Mutex<Backoff>>,
     /// Extra form parameters, such as `scope` and `audience`.
     pub params: Vec<(String, String)>,
     /// The names of the token response's fields that are substituted into the upstream's URL.
@@ -60,7 +82,7 @@ impl TokenClient {
     }
 
     /// Gets a new access token. `previous` is the access token that it will replace.
-    pub async fn fetch(&self, previous: Option<&Secret>) -> Result<IssuedToken, String> {
+    pub async fn fetch(&self, previous: Option<&Secret>) -> Result<IssuedToken, ServiceError> {
         match &self.grant {
             GrantType::ClientCredentials => {
                 self.send_request("client_credentials", None).await?.issued(&self.fields)
@@ -78,7 +100,8 @@ impl TokenClient {
                     .await
             }
             GrantType::JwtBearer(assertion) => {
-                let (jwt, signature) = assertion.sign().ok_or("the key cannot sign")?;
+                let (jwt, signature) =
+                    assertion.sign().ok_or(ServiceError::lasting("the key cannot sign"))?;
                 let response = self.send_request(JWT_BEARER, Some(("assertion", &jwt))).await?;
                 let mut issued = response.issued(&self.fields)?;
                 issued.related.push(signature);
@@ -93,16 +116,28 @@ impl TokenClient {
         &self,
         grant_type: &str,
         proof: Option<(&str, &Secret)>,
-    ) -> Result<TokenResponse, String> {
-        let (head, body) = self.build_request(grant_type, proof)?;
+    ) -> Result<TokenResponse, ServiceError> {
+        let mut client_backoff = self.client_backoff.lock().await;
+        client_backoff.check(clock::monotonic())?;
+        let (head, body) = self.build_request(grant_type, proof).map_err(ServiceError::lasting)?;
         let requested_at = clock::Now::read().steady;
         let timeout =
             if let GrantType::RefreshToken(_) = self.grant { REFRESH_TIMEOUT } else { TIMEOUT };
-        let response = call(&self.endpoint, head, body.into(), timeout).await;
-        let response = response.map_err(|error| error.to_string())?;
+        let response = call(&self.endpoint, head, body.into(), timeout).await?;
+        let refused = match TokenResponse::read(response.status, &response.body, requested_at) {
+            Ok(tokens) => {
+                client_backoff.reset();
+                return Ok(tokens);
+            }
+            Err(refused) => refused,
+        };
         let sent: Vec<_> = self.secrets().chain(proof.map(|(_, secret)| secret)).collect();
-        TokenResponse::read(response.status, &response.body, requested_at)
-            .map_err(|refused| refused.explain(grant_type, &sent))
+        let mut error = ServiceError::of(&response, refused.explain(grant_type, &sent));
+        error.is_lasting &= !refused.is_temporary();
+        if self.login.is_some() && refused.concerns_client() || error.retry_after.is_some() {
+            client_backoff.failed(&schedule(&error), &error, clock::monotonic());
+        }
+        Err(error)
     }
 
     fn build_request(

@@ -19,10 +19,12 @@ use self::response::IssuedToken;
 use super::auth::Auth;
 use crate::clock;
 use crate::secret::Secret;
+use crate::telemetry::attention;
+use crate::upstream::retry::Backoff;
 
-/// The minimum time before a failed token request is repeated, and between two discarded tokens. It
-/// prevents failures from flooding the token endpoint.
-const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
+/// The minimum time between two discarded tokens. It prevents an upstream that refuses every token
+/// from causing a flood of token requests.
+const MIN_DISCARD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How long a client's request waits for a token. The token request itself continues after this
 /// timeout.
@@ -36,6 +38,9 @@ struct TokenState {
     /// When a token was last discarded because the upstream rejected it.
     discarded_at: Option<Instant>,
     renew_at: Instant,
+    /// When to renew even if no request needs a token, so that the refresh token does not expire.
+    keep_alive_at: Instant,
+    backoff: Backoff,
 }
 
 #[derive(Clone)]
@@ -57,6 +62,8 @@ impl OAuth {
             last: None,
             discarded_at: None,
             renew_at: Instant::now(),
+            keep_alive_at: Instant::now(),
+            backoff: Backoff::default(),
         };
         Arc::new(Self { client, state: ArcSwap::from_pointee(state), renewing: Arc::default() })
     }
@@ -83,6 +90,22 @@ impl OAuth {
                 .map_err(|_| "no response in time")?,
         );
         self.current()
+    }
+
+    /// Uses the refresh token whenever it would otherwise expire, starting now. Never returns.
+    pub async fn keep_alive(self: &Arc<Self>) {
+        loop {
+            let state = self.state.load_full();
+            let wait =
+                state.keep_alive_at.max(state.renew_at).saturating_duration_since(Instant::now());
+            if wait.is_zero() {
+                // The renewal runs in a task of its own, so cancelling this loop loses no token.
+                let _ = self.auth().await;
+                drop(self.renewing.lock().await);
+            }
+            // A request may renew the token meanwhile, which can make the next renewal earlier.
+            tokio::time::sleep(wait.min(Duration::from_secs(60))).await;
+        }
     }
 
     async fn save(&self) {
@@ -121,16 +144,16 @@ impl OAuth {
     }
 
     /// Expires the cached token if `auth` uses it. Does nothing if another token was discarded
-    /// within the last `MIN_RENEWAL_INTERVAL`.
+    /// within the last `MIN_DISCARD_INTERVAL`.
     pub fn discard(&self, auth: &Auth) {
         self.state.rcu(|state| {
             let mut state = TokenState::clone(state);
             if let Ok(token) = &mut state.token
                 && std::ptr::eq(&*token.auth, auth)
-                && state.discarded_at.is_none_or(|at| at.elapsed() >= MIN_RENEWAL_INTERVAL)
+                && state.discarded_at.is_none_or(|at| at.elapsed() >= MIN_DISCARD_INTERVAL)
             {
                 token.ends_at = Instant::now();
-                state.renew_at = Instant::now();
+                state.renew_at = Instant::now() + state.backoff.remaining(clock::monotonic());
                 state.discarded_at = Some(Instant::now());
             }
             state
@@ -142,31 +165,41 @@ impl OAuth {
         if Instant::now() < old.renew_at {
             return;
         }
-        let previous = old.last.as_ref();
-        let issued = self.client.fetch(previous).await;
-        let last = issued.as_ref().map(|issued| issued.text.clone()).ok().or(old.last.clone());
-        let renewed = issued.map(|issued| self.cache_entry(issued, previous)).inspect_err(|why| {
-            log::warn!("cannot get a token from {}: {why}", self.client.endpoint.origin);
-        });
+        let origin = &self.client.endpoint.origin;
+        let topic = format!("token {origin} {:p}", self);
+        let error = match self.client.fetch(old.last.as_ref()).await {
+            Ok(issued) => {
+                attention::clear(&topic);
+                let renewed = self.state_with(issued, old.last.as_ref());
+                self.state.rcu(|state| TokenState {
+                    discarded_at: state.discarded_at,
+                    ..renewed.clone()
+                });
+                return;
+            }
+            Err(error) => error,
+        };
+        let mut backoff = old.backoff.clone();
+        let delay = backoff.failed(&client::schedule(&error), &error, clock::monotonic());
+        log::warn!(
+            "cannot get a token from {origin}: {error}; the next try is in {}",
+            clock::roughly(delay)
+        );
+        attention::note(topic, format!("Cannot get a token from {origin}: {error}."));
         self.state.rcu(|state| {
-            let (token, renew_at) = match renewed.clone() {
-                Ok((token, renew_at)) => (Ok(token), renew_at),
-                Err(why) => {
-                    let still_good =
-                        state.token.clone().ok().filter(|token| Instant::now() < token.ends_at);
-                    (still_good.ok_or(why), Instant::now() + MIN_RENEWAL_INTERVAL)
-                }
-            };
-            TokenState { last: last.clone(), token, renew_at, discarded_at: state.discarded_at }
+            let still_good =
+                state.token.clone().ok().filter(|token| Instant::now() < token.ends_at);
+            TokenState {
+                token: still_good.ok_or(error.to_string()),
+                renew_at: Instant::now() + delay,
+                backoff: backoff.clone(),
+                ..TokenState::clone(state)
+            }
         });
     }
 
-    /// Builds the cache entry for `issued`, and returns it with the time at which to renew it.
-    fn cache_entry(
-        &self,
-        issued: IssuedToken,
-        previous: Option<&Secret>,
-    ) -> (CachedToken, Instant) {
+    /// Builds the state in which `issued` is the cached token.
+    fn state_with(&self, issued: IssuedToken, previous: Option<&Secret>) -> TokenState {
         let instant = |at: u64| {
             Instant::now() + Duration::from_millis(at.saturating_sub(clock::Now::read().steady))
         };
@@ -178,6 +211,13 @@ impl OAuth {
             others.iter().chain(oauth_secrets).for_each(|secret| auth.add_secret(secret));
             auth.turn_on_echo_guard();
         }
-        (CachedToken { auth: Arc::new(auth), ends_at: instant(issued.ends_at) }, renew_at)
+        TokenState {
+            token: Ok(CachedToken { auth: Arc::new(auth), ends_at: instant(issued.ends_at) }),
+            last: Some(issued.text),
+            discarded_at: None,
+            renew_at,
+            keep_alive_at: issued.keep_alive_at.map_or(renew_at, instant),
+            backoff: Backoff::default(),
+        }
     }
 }

@@ -21,6 +21,7 @@ use crate::clock::{self, Millis};
 use crate::credential::auth::TokenFields;
 use crate::secret::Secret;
 use crate::store::{Outcome, Sealed, Write, Writer};
+use crate::upstream::retry::ServiceError;
 
 /// How long a lease lasts. The holder extends it while it waits for the provider. If the holder
 /// dies, other processes are blocked for up to this long.
@@ -42,6 +43,9 @@ struct RefreshState {
     access: BTreeMap<String, SavedAccessToken>,
     #[serde(default)]
     leased_until: Millis,
+    /// When `refresh_token` must be used to keep it from expiring.
+    #[serde(default)]
+    keep_alive_at: Millis,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -80,7 +84,15 @@ impl RefreshState {
         let SavedAccessToken { token, fields, asked_at, ends_at } =
             self.access.get(purpose)?.clone();
         let related = vec![Secret::new(&self.refresh_token)];
-        Some(IssuedToken { text: Secret::new(token), fields, asked_at, ends_at, related })
+        let keep_alive_at = Some(self.keep_alive_at);
+        Some(IssuedToken {
+            text: Secret::new(token),
+            fields,
+            asked_at,
+            ends_at,
+            keep_alive_at,
+            related,
+        })
     }
 
     /// Returns the stored access token for `request`, unless it is due for renewal or is the token
@@ -115,11 +127,14 @@ impl Refresh {
         &self,
         request: RefreshRequest<'_>,
         request_token: impl FnOnce(Secret) -> F,
-    ) -> Result<IssuedToken, String>
+    ) -> Result<IssuedToken, ServiceError>
     where
-        F: Future<Output = Result<TokenResponse, String>>,
+        F: Future<Output = Result<TokenResponse, ServiceError>>,
     {
-        let store = self.store.get().ok_or("there is no store for its refresh token")?;
+        let store = self
+            .store
+            .get()
+            .ok_or(ServiceError::lasting("there is no store for its refresh token"))?;
         let started = Instant::now();
         let (mut version, saved) = loop {
             let (version, saved) = self.load(store).await?;
@@ -132,9 +147,8 @@ impl Refresh {
                 break (version + 1, saved);
             }
             if started.elapsed() > LEASE_DURATION + 5 * POLL_INTERVAL {
-                return Err("another process is refreshing the token and has had no response \
-                 yet"
-                .into());
+                let cause = "another process is refreshing the token and has had no response yet";
+                return Err(ServiceError::passing(cause));
             }
             tokio::time::sleep(POLL_INTERVAL).await;
         };
@@ -163,13 +177,13 @@ impl Refresh {
         version: u64,
         saved: &RefreshState,
         duration: Duration,
-    ) -> Result<bool, String> {
+    ) -> Result<bool, ServiceError> {
         let leased = RefreshState {
             leased_until: clock::Now::read().steady + clock::millis(duration),
             ..saved.clone()
         };
         let outcome = store.write(Write::Seal(self.sealed(version, &leased))).await;
-        Ok(outcome.map_err(|error| error.to_string())? == Outcome::Done)
+        Ok(outcome.map_err(|error| ServiceError::passing(error.to_string()))? == Outcome::Done)
     }
 
     fn sealed(&self, version: u64, saved: &RefreshState) -> Sealed {
@@ -179,9 +193,9 @@ impl Refresh {
 
     /// Returns the version number and the contents of the newest record, from the store or from
     /// memory. If there is no record yet, it returns version 0 with the configured refresh token.
-    async fn load(&self, store: &Writer) -> Result<(u64, RefreshState), String> {
+    async fn load(&self, store: &Writer) -> Result<(u64, RefreshState), ServiceError> {
         let all = store.call(false, |store| store.sealed()).await.flatten();
-        let all = all.map_err(|error| error.to_string())?;
+        let all = all.map_err(|error| ServiceError::passing(error.to_string()))?;
         let stored = all.into_iter().find(|sealed| sealed.key == self.seal.name);
         let newest_seen = self.newest_seen.lock().clone();
         let Some(newest) =
@@ -193,13 +207,15 @@ impl Refresh {
                     refresh_token: self.configured.expose().into(),
                     access: BTreeMap::new(),
                     leased_until: 0,
+                    keep_alive_at: 0,
                 },
             ));
         };
         let saved =
             self.seal.decrypt(&newest).and_then(|plain| serde_json::from_slice(&plain).ok());
-        let saved =
-            saved.ok_or("the stored refresh token is damaged; put a new one in the config")?;
+        let saved = saved.ok_or(ServiceError::lasting(
+            "the stored refresh token is damaged; put a new one in the config",
+        ))?;
         Ok((self.newest_seen.lock().insert(newest).version, saved))
     }
 
@@ -212,9 +228,10 @@ impl Refresh {
         mut saved: RefreshState,
         request: &RefreshRequest<'_>,
         response: TokenResponse,
-    ) -> Result<IssuedToken, String> {
+    ) -> Result<IssuedToken, ServiceError> {
         saved.refresh_token = response.field("refresh_token").unwrap_or(saved.refresh_token);
         saved.leased_until = 0;
+        saved.keep_alive_at = response.keep_alive_at();
         saved.access.retain(|_, access| clock::Now::read().steady < access.ends_at);
         let issued = response.issued(request.fields);
         if let Ok(IssuedToken { text, fields, asked_at, ends_at, .. }) = issued.clone() {

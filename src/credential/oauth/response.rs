@@ -3,9 +3,10 @@
 
 use serde_json::Value;
 
-use crate::clock::Millis;
+use crate::clock::{DAY, Millis};
 use crate::credential::auth::TokenFields;
 use crate::secret::Secret;
+use crate::upstream::retry::ServiceError;
 
 pub const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 
@@ -24,14 +25,18 @@ pub struct IssuedToken {
     pub fields: TokenFields,
     pub asked_at: Millis,
     pub ends_at: Millis,
+    /// When the refresh token must be used to keep it from expiring, or `None` if there is none.
+    pub keep_alive_at: Option<Millis>,
     /// Other secrets that were sent to or received from the token endpoint, for the echo guard.
     pub related: Vec<Secret>,
 }
 
 impl IssuedToken {
-    /// Returns the time at which four fifths of the token's lifetime have passed.
+    /// Returns the time at which four fifths of the token's lifetime have passed, or `keep_alive_at`
+    /// if that is earlier.
     pub fn renew_at(&self) -> Millis {
-        self.ends_at - self.ends_at.saturating_sub(self.asked_at) / 5
+        let nearly_ended = self.ends_at - self.ends_at.saturating_sub(self.asked_at) / 5;
+        nearly_ended.min(self.keep_alive_at.unwrap_or(Millis::MAX))
     }
 }
 
@@ -75,31 +80,64 @@ impl TokenResponse {
         }
     }
 
+    fn seconds(&self, name: &str) -> Option<u64> {
+        self.field(name)?.parse::<f64>().ok().map(|seconds| seconds as u64)
+    }
+
+    /// Returns when the refresh token should next be used. This is after half of its lifetime, which
+    /// leaves time for retries. Many providers expire an unused refresh token without stating its
+    /// lifetime, so the wait is at most a day.
+    pub fn keep_alive_at(&self) -> Millis {
+        let names =
+            ["refresh_expires_in", "refresh_token_expires_in", "x_refresh_token_expires_in"];
+        // Keycloak states a lifetime of 0 for a refresh token that does not expire.
+        let lifetime =
+            names.into_iter().find_map(|name| self.seconds(name)).filter(|life| *life > 0);
+        self.asked_at + lifetime.map_or(DAY, |seconds| seconds.saturating_mul(500).clamp(1000, DAY))
+    }
+
     /// Extracts the access token, along with the extra `fields` that the route needs.
-    pub fn issued(&self, fields: &[String]) -> Result<IssuedToken, String> {
-        let require =
-            |name: &str| self.field(name).ok_or(format!("its response has no usable {name}"));
+    pub fn issued(&self, fields: &[String]) -> Result<IssuedToken, ServiceError> {
+        // A response without a token may be a maintenance page, so the failure counts as passing.
+        let require = |name: &str| {
+            let missing = || ServiceError::passing(format!("its response has no usable {name}"));
+            self.field(name).ok_or_else(missing)
+        };
         let text = Secret::new(require("access_token")?);
         let kind = self.field("token_type").unwrap_or_default().to_ascii_lowercase();
         if BOUND_TYPES.contains(&&*kind) {
-            return Err(format!("its token is of the type {kind}; have it issue bearer tokens"));
+            let cause = format!("its token is of the type {kind}; have it issue bearer tokens");
+            return Err(ServiceError::lasting(cause));
         }
-        let lifetime = self.field("expires_in").and_then(|text| text.parse::<f64>().ok());
-        let lifetime = lifetime
-            .map_or(DEFAULT_LIFETIME_SECONDS, |seconds| seconds as u64)
-            .clamp(2, 365 * 86_400);
+        let lifetime =
+            self.seconds("expires_in").unwrap_or(DEFAULT_LIFETIME_SECONDS).clamp(2, 365 * 86_400);
         let named = fields.iter().map(|name| Ok((name.clone(), require(name)?)));
         Ok(IssuedToken {
             text,
-            fields: named.collect::<Result<_, String>>()?,
+            fields: named.collect::<Result<_, ServiceError>>()?,
             asked_at: self.asked_at,
             ends_at: self.asked_at + 1000 * lifetime,
+            keep_alive_at: None,
             related: self.field("refresh_token").map(Secret::new).into_iter().collect(),
         })
     }
 }
 
 impl TokenError {
+    /// Whether the provider says that the failure is temporary, whatever the status.
+    pub fn is_temporary(&self) -> bool {
+        matches!(
+            self.code.as_deref(),
+            Some("temporarily_unavailable" | "server_error" | "slow_down")
+        )
+    }
+
+    /// Whether the provider refused the client's id or secret, and so would refuse any request with
+    /// the same login.
+    pub fn concerns_client(&self) -> bool {
+        matches!((self.status, self.code.as_deref()), (_, Some("invalid_client")) | (401, None))
+    }
+
     /// Describes the error for the operator. Only the response's error code is quoted, and only if
     /// it cannot be an echo of one of the secrets in `sent`.
     pub fn explain(&self, grant_type: &str, sent: &[&Secret]) -> String {

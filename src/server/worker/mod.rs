@@ -227,6 +227,11 @@ impl Worker {
                 tokio::spawn(vital::task(probing));
             }
         }
+        for credential in config.credentials().filter(|credential| credential.refresh().is_some()) {
+            if let Credential::OAuth(oauth) = credential {
+                tokio::spawn(until_drain(&lifecycle_rx, oauth.keep_alive()));
+            }
+        }
         for (name, ends_at) in &config.certificates {
             METRICS.certificate_expiry.with_label_values(&[name]).set(*ends_at as i64 / 1000);
         }
