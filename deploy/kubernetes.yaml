@@ -27,6 +27,7 @@ spec:
     spec:
       # This period covers the 10 s preStop sleep, plus up to 30 s for open requests to finish.
       terminationGracePeriodSeconds: 45
+      # To log in to a vault with vault.kubernetes, change this to true and set serviceAccountName.
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true

@@ -84,7 +84,27 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(content)
 
-    do_GET = do_POST = do_PUT = handle_any
+    do_GET = do_HEAD = do_POST = do_PUT = handle_any
+
+
+def relay(target, fault, verify=True):
+    """Returns an `answer` for `Handler` that passes each request on to the URL `target`.
+
+    It calls `fault` with the request first. If `fault` returns a response, that is sent instead.
+    """
+
+    def answer(request, body):
+        if response := fault(request):
+            return response
+        sent = {"data": body, "headers": dict(request.headers), "allow_redirects": False}
+        response = requests.request(request.command, target + request.path, **sent, verify=verify)
+        kept = ["Link", "Location", "Replay-Nonce", "Retry-After"]
+        request.extra_headers = {
+            name: response.headers[name] for name in kept if name in response.headers
+        }
+        return response.status_code, response.headers.get("Content-Type", ""), response.content
+
+    return answer
 
 
 class Keyward:

@@ -138,21 +138,39 @@ struct ConfigProblem {
     line: usize,
     key: String,
     message: String,
+    /// Whether the cause is an outage of the vault, rather than a mistake in the config.
+    is_passing: bool,
 }
 
-/// All the errors in a config file, as one line of text for each error.
+/// All the errors in a config file.
 #[derive(Debug, thiserror::Error)]
-pub struct ConfigError(Vec<String>);
+pub struct ConfigError {
+    lines: Vec<String>,
+    /// Whether the config may load without any change, once the vault is available.
+    is_passing: bool,
+}
+
+impl ConfigError {
+    fn new(file: &Path, problems: Vec<ConfigProblem>) -> Self {
+        let is_passing = problems.iter().all(|problem| problem.is_passing);
+        Self { lines: format_problems(file, problems), is_passing }
+    }
+}
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.join("\n"))
+        f.write_str(&self.lines.join("\n"))
     }
 }
 
 impl From<ConfigError> for Failure {
     fn from(error: ConfigError) -> Self {
-        Self::bad_config(error.to_string())
+        // systemd does not restart a service that exits with the code for a bad config.
+        if error.is_passing {
+            Self::new(error.to_string())
+        } else {
+            Self::bad_config(error.to_string())
+        }
     }
 }
 
@@ -160,7 +178,7 @@ impl From<ConfigError> for Failure {
 fn format_problems(file: &Path, mut problems: Vec<ConfigProblem>) -> Vec<String> {
     problems.sort_by_key(|problem| problem.line);
     problems.dedup();
-    let line = |ConfigProblem { line, key, message }| match (line, key.as_str()) {
+    let line = |ConfigProblem { line, key, message, .. }| match (line, key.as_str()) {
         (0, _) => format!("{}: {message}", file.display()),
         (_, "") => format!("{}:{line}: {message}", file.display()),
         _ => format!("{}:{line}: {key}: {message}", file.display()),
@@ -175,11 +193,22 @@ impl Config {
         files: &ConfigSnapshot,
         need: ConfigScope,
     ) -> Result<Self, ConfigError> {
+        let config = Self::load_and_stay_logged_in(file, files, need)?;
+        config.vault.iter().for_each(|vault| vault.log_out_blocking());
+        Ok(config)
+    }
+
+    /// Like `load`, but keeps the vault's token. The caller must call `Vault::log_out` when it is done.
+    pub fn load_and_stay_logged_in(
+        file: &Path,
+        files: &ConfigSnapshot,
+        need: ConfigScope,
+    ) -> Result<Self, ConfigError> {
         let fail = |(line, message)| {
-            ConfigError(format_problems(
+            ConfigError::new(
                 file,
-                vec![ConfigProblem { line, key: String::new(), message }],
-            ))
+                vec![ConfigProblem { line, key: String::new(), message, is_passing: false }],
+            )
         };
         let bytes = files.read(file).map_err(|why| {
             fail((0, format!("cannot be read: {why}; --config says where the file is")))
@@ -223,7 +252,10 @@ impl Config {
                     ..config
                 })
             }
-            problems => Err(ConfigError(format_problems(file, problems))),
+            problems => {
+                config.vault.inspect(|vault| vault.log_out_blocking());
+                Err(ConfigError::new(file, problems))
+            }
         }
     }
 

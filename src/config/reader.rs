@@ -86,12 +86,21 @@ impl<'a> Field<'a> {
             Some(name) => format!("{message} (in the environment variable {name})"),
             None => message.to_string(),
         };
-        ConfigProblem { line: self.line, key: self.key.clone(), message }
+        ConfigProblem { line: self.line, key: self.key.clone(), message, is_passing: false }
     }
 
     /// Records an error about this field and returns `None`.
     pub fn fail<T>(&self, message: impl Display) -> Option<T> {
         self.context.problems.borrow_mut().push(self.problem(message));
+        None
+    }
+
+    /// Like `fail`, for an error that is not the config's fault and may go away by itself.
+    pub fn fail_for_now<T>(&self, message: impl Display) -> Option<T> {
+        self.context
+            .problems
+            .borrow_mut()
+            .push(ConfigProblem { is_passing: true, ..self.problem(message) });
         None
     }
 

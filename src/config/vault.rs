@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::reader::{Field, Section};
 use super::{ConfigScope, values};
-use crate::credential::vault::{self, Fetcher, LoginSecret, Vault, VaultError, VaultLogin};
+use crate::credential::vault::{self, Fetcher, LoginSecret, Vault, VaultApi, VaultLogin};
 use crate::message::origin::Origin;
 use crate::secret::Secret;
-use crate::upstream::endpoint::{ConnectOptions, Endpoint};
+use crate::upstream::endpoint::ConnectOptions;
 
 /// The file in which Kubernetes puts a pod's service account token.
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount/token";
@@ -87,17 +87,10 @@ pub fn read(section: &Section, connect: ConnectOptions) -> Option<Fetcher> {
     if !origin.tls && !origin.is_loopback() {
         url.warn("secrets travel unencrypted from another machine; use https://");
     }
-    let vault = Vault {
-        endpoint: Endpoint::new(origin, connect),
-        base: base.trim_end_matches('/').into(),
-        namespace: section.parse("namespace", path),
-        login: login(section)?,
-        refresh: section
-            .parse("refresh", values::at_least_a_second)
-            .unwrap_or(Duration::from_secs(60)),
-        session: <_>::default(),
-    };
-    Some(Fetcher::new(vault))
+    let api = VaultApi::new(origin, base, section.parse("namespace", path), connect);
+    let refresh =
+        section.parse("refresh", values::at_least_a_second).unwrap_or(Duration::from_secs(60));
+    Some(Fetcher::new(Vault::new(api, login(section)?, refresh)))
 }
 
 impl Field<'_> {
@@ -121,13 +114,14 @@ impl Field<'_> {
                 return self.fail(format!("the secret at {path} has no text in this field"));
             }
             Ok(text) => text,
-            Err(why @ VaultError::Unavailable(_))
-                if let Some(previous) = files.previous_vault_value(&path, name) =>
-            {
+            Err(why) if why.is_lasting => return self.fail(why),
+            Err(why) => {
+                let Some(previous) = files.previous_vault_value(&path, name) else {
+                    return self.fail_for_now(why);
+                };
                 self.warn(format!("{why}; the last value serves"));
                 previous
             }
-            Err(why) => return self.fail(why),
         };
         files.record_vault_value(&path, name, &text);
         Some(Secret::new(text.trim_end_matches(['\r', '\n'])))

@@ -63,7 +63,7 @@ impl WorkerProcess {
     /// Starts a worker, and returns once the worker is serving.
     ///
     /// `open_sockets` are the listening sockets that are already open, which the worker may reuse.
-    /// On failure, the worker is killed and any sockets that were newly opened for it are closed.
+    /// On failure, the worker is stopped and any sockets that were newly opened for it are closed.
     pub async fn start(
         binary: &Path,
         start: ToWorker,
@@ -102,7 +102,12 @@ impl WorkerProcess {
                 Ok((worker, sockets, LaunchSpec { binary, serving }))
             }
             Err(failure) => {
-                worker.kill().await;
+                // A worker exits when its channel closes. Give it time to revoke its vault token.
+                let Self { mut process, channel, .. } = worker;
+                drop(channel);
+                if timeout(EXIT_GRACE / 2, process.wait()).await.is_err() {
+                    let _ = timeout(RESPONSE_TIMEOUT, process.kill()).await;
+                }
                 Err(failure)
             }
         }

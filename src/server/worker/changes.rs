@@ -5,41 +5,53 @@
 //! fails and this worker keeps serving. The worker requests the reload with SIGHUP, because
 //! supervisors of every release understand that signal.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use tokio::time::sleep;
 
+use crate::clock;
 use crate::config::ConfigSnapshot;
-use crate::credential::vault::{self, Vault, VaultError};
+use crate::credential::vault::{self, Vault};
 use crate::secret::Digest;
 use crate::telemetry::attention;
 use crate::telemetry::metrics::METRICS;
+use crate::upstream::retry::{Backoff, Schedule, ServiceError};
 
 /// How often the files are read and compared with the loaded contents. The files are polled and not
 /// watched, because a mounted secret is updated by swapping a symlink in a parent folder.
 const FILE_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long to wait before requesting another reload for the same changes. The first reload may
-/// have failed for a temporary reason.
-const RETRY_AFTER: Duration = Duration::from_secs(60);
+/// When to request another reload for the same changes, in case the first failed for a passing
+/// reason. The delay grows, because each reload logs in to the vault again.
+const RELOAD_RETRIES: Schedule = Schedule {
+    passing: Duration::from_secs(60),
+    lasting: Duration::from_secs(60),
+    factor: 4,
+    longest: Duration::from_secs(3600),
+};
 
 /// The name of each file or secret that has changed, with a digest of its new content.
 type Changes = Vec<(String, Digest)>;
 
-/// The changes for which a reload was last requested, and the time of that request.
+/// The changes for which a reload was last requested, and when it may be requested again.
 #[derive(Default)]
-struct LastReloadRequest(Option<(Changes, Instant)>);
+struct LastReloadRequest(Changes, Backoff);
 
 impl LastReloadRequest {
     /// Requests a reload, unless `changes` is empty or a reload was recently requested for the same
     /// changes.
     fn reload_for(&mut self, changes: &Changes) {
         let Some((name, _)) = changes.first() else { return };
-        if !self.0.as_ref().is_some_and(|(old, at)| old == changes && at.elapsed() < RETRY_AFTER) {
+        if self.0 != *changes {
+            *self = Self(changes.clone(), Backoff::default());
+        }
+        let now = clock::monotonic();
+        if self.1.check(now).is_ok() {
             log::info!("{name} has changed");
             let _ = kill(nix::unistd::getppid(), Signal::SIGHUP);
-            self.0 = Some((changes.clone(), Instant::now()));
+            // A successful reload ends this task. So if it runs again, the reload has failed.
+            self.1.failed(&RELOAD_RETRIES, &ServiceError::passing("the reload failed"), now);
         }
     }
 }
@@ -67,6 +79,10 @@ pub async fn watch_files(files: ConfigSnapshot) {
 pub async fn watch_vault(vault: &Vault, files: ConfigSnapshot) {
     let used = files.vault_values();
     let mut last_request = LastReloadRequest::default();
+    // The first poll can wait if the config has just been loaded from the vault.
+    if vault.is_connected().await {
+        vault.keep_token_alive_for(vault.refresh).await;
+    }
     loop {
         let mut changes = Changes::new();
         let mut failure = None;
@@ -76,23 +92,18 @@ pub async fn watch_vault(vault: &Vault, files: ConfigSnapshot) {
                     let new = Digest::of(vault::field(&all, name).unwrap_or_default().as_bytes());
                     (new != *old).then(|| (format!("{name} of {path}"), new))
                 })),
-                Err(why) => {
-                    if let VaultError::Unavailable(_) = failure.insert(why) {
-                        break;
-                    }
-                }
+                Err(why) => failure = Some(why),
             }
         }
         report(failure);
         last_request.reload_for(&changes);
-        vault.renew().await;
-        sleep(vault.refresh).await;
+        vault.keep_token_alive_for(vault.refresh).await;
     }
 }
 
 /// Reports the result of a Vault poll in the metrics and in the console's "Needs attention" list.
 /// Only the start and the end of an outage are logged.
-fn report(failure: Option<VaultError>) {
+fn report(failure: Option<ServiceError>) {
     let was_failing = METRICS.vault_failing.get() > 0;
     METRICS.vault_failing.set(failure.is_some().into());
     match failure {

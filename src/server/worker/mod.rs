@@ -88,7 +88,11 @@ pub async fn run(hooks: Option<&'static dyn Hooks>) -> Result<()> {
     publish_counts(history);
     let mut worker = match Worker::start(&config, files, hooks, &mut supervisor).await {
         Ok(worker) => worker,
-        Err(failure) => return Ok(supervisor.send(&FromWorker::Failed(failure)).await?),
+        Err(failure) => {
+            // This fails if the supervisor has already given up, and has reported its own cause.
+            let _ = supervisor.send(&FromWorker::Failed(failure)).await;
+            return Ok(());
+        }
     };
 
     // `deadline` is `None` while the worker is serving. Once a drain has started, it is the time at
@@ -173,15 +177,30 @@ fn publish_counts(history: SupervisorCounts) {
 }
 
 impl Worker {
-    /// Loads the config, obtains the sockets, reports to the supervisor that the worker is serving,
-    /// and starts the accept loops and the background tasks.
+    /// Loads the config, and starts to serve it.
     async fn start(
         path: &Path,
         files: ConfigSnapshot,
         hooks: Option<&'static dyn Hooks>,
         supervisor: &mut Channel,
     ) -> Result<Self> {
-        let config = Config::load(path, &files, ConfigScope::All)?;
+        let config = Config::load_and_stay_logged_in(path, &files, ConfigScope::All)?;
+        let vault = config.vault.clone();
+        let started = Self::serve(config, files, hooks, supervisor).await;
+        if let (Err(_), Some(vault)) = (&started, vault) {
+            vault.log_out().await;
+        }
+        started
+    }
+
+    /// Obtains the sockets, reports to the supervisor that the worker is serving, and starts the
+    /// accept loops and the background tasks.
+    async fn serve(
+        config: Config,
+        files: ConfigSnapshot,
+        hooks: Option<&'static dyn Hooks>,
+        supervisor: &mut Channel,
+    ) -> Result<Self> {
         config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let addresses = config.listeners.iter().map(|listener| listener.address).collect();
         supervisor.send(&FromWorker::Listen { addresses }).await?;
@@ -254,6 +273,9 @@ impl Worker {
     async fn drain(&mut self, lifecycle: Lifecycle) {
         self.app.draining.store(true, Relaxed);
         self.lifecycle.send_replace(lifecycle);
+        if let Some(vault) = &self.app.config.vault {
+            tokio::spawn(vault.log_out());
+        }
         while self.listeners.join_next().await.is_some() {}
     }
 
@@ -264,8 +286,9 @@ impl Worker {
         let flushed = tokio::task::spawn_blocking(move || log.inspect(|log| log.flush()));
         let spans =
             join_all(self.app.config.tracing.iter().map(|tracing| tracing.exporter.flush()));
+        let logout = join_all(self.app.config.vault.iter().map(|vault| vault.log_out()));
         let _ = tokio::time::timeout(EXIT_GRACE / 4, async {
-            tokio::join!(flushed, spans, self.app.gate.close())
+            tokio::join!(flushed, spans, logout, self.app.gate.close())
         })
         .await;
         // The supervisor also checkpoints the store, but a supervisor of an earlier release does
