@@ -241,13 +241,13 @@ def certificate(tmp_path):
 
 @pytest.fixture
 def secure(stack):
-    def start(identity, tune=lambda context: None):
+    def start(identity, tune=lambda context: None, answer=lambda *_: (200, "text/plain", b"ok")):
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(f"{identity}.pem", f"{identity}.key")
         tune(context)
         httpd = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
         httpd.socket = context.wrap_socket(httpd.socket, server_side=True)
-        httpd.answer = lambda request, body: (200, "text/plain", b"ok")
+        httpd.answer = answer
         threading.Thread(target=httpd.serve_forever, daemon=True).start()
         stack.callback(httpd.shutdown)
         return f"https://localhost:{httpd.server_port}"

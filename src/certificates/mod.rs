@@ -2,7 +2,6 @@
 
 pub mod acme;
 mod handshake;
-mod transport;
 
 use std::sync::Arc;
 
@@ -83,9 +82,9 @@ impl ResolvesServerCert for Resolver {
                 CertificateSource::File(_) => None,
             });
         }
-        let available = self.0.iter().filter_map(|source| match source {
-            CertificateSource::File(certificate) => Some(certificate.clone()),
-            CertificateSource::Acme(acme) => acme.current(),
+        let available = self.0.iter().flat_map(|source| match source {
+            CertificateSource::File(certificate) => [certificate.clone()].into(),
+            CertificateSource::Acme(acme) => acme.serving(),
         });
         let usable = available.filter(|certificate| {
             certificate.key.key.choose_scheme(hello.signature_schemes()).is_some()

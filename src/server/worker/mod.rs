@@ -254,8 +254,9 @@ impl Worker {
         for (name, ends_at) in &config.certificates {
             METRICS.certificate_expiry.with_label_values(&[name]).set(*ends_at as i64 / 1000);
         }
+        let is_reload = METRICS.reloads.with_label_values(&["ok"]).get() > 0;
         for acme in &config.acme {
-            tokio::spawn(until_drain(&lifecycle_rx, acme.keep_renewing()));
+            tokio::spawn(until_drain(&lifecycle_rx, acme.keep_renewing(is_reload)));
         }
         if let Some(tracing) = &config.tracing {
             tokio::spawn(vital::task(tracing.exporter.keep_sending()));
