@@ -1,4 +1,5 @@
-//! The exact search of a text for a set of forms.
+//! The exact search of a text for a set of forms. A form is a secret itself or an encoding of it,
+//! such as base64.
 //!
 //! One vectorised pass looks for every form's anchor, a short substring that escaping cannot
 //! change. The slow, exact comparison runs only around the hits. This search needs a case-folded
@@ -11,8 +12,8 @@ use aho_corasick::packed::{Config, Searcher};
 
 use super::form::{EchoForm, FOLD, MAX_NULS, Match};
 
-/// The maximum number of anchors in one pass. With more, the chance hits would cost more than a
-/// second pass does.
+/// The maximum number of anchors (short substrings of secrets) that one pass over the text looks
+/// for. With more, checking the chance hits would cost more than a second pass.
 const ANCHORS_PER_PASS: usize = 32;
 
 /// The number of bytes per character in ASCII, UTF-16 and UTF-32.
@@ -41,7 +42,8 @@ impl AnchorSearch {
     }
 }
 
-/// A search for the anchors of some of the forms, at one character width.
+/// One pass over a text, which looks for the anchors (short substrings) of some of the secrets'
+/// forms. It assumes `width` bytes per character: 1 for ASCII, 2 for UTF-16 or 4 for UTF-32.
 struct AnchorPass {
     forms: Range<usize>,
     width: usize,
@@ -70,7 +72,8 @@ impl AnchorPass {
             }
             None => (start < folded.len()).then_some(start),
         };
-        // For each form, this holds the first start offset that has not been tried yet.
+        // For each secret or encoding in this pass, `untried` holds the first offset that has not
+        // yet been tried as the start of a match.
         let mut untried = [0; ANCHORS_PER_PASS];
         for hit in std::iter::successors(next_hit(0), |hit| next_hit(hit + 1)) {
             let forms = all[self.forms.clone()].iter().zip(&self.anchors).zip(&mut untried);

@@ -1,12 +1,13 @@
-//! The charsets in which the guard can find a secret. They are the charsets that encode letters and
-//! digits as ASCII does.
+//! The charsets in which the echo guard can find a secret. They are the charsets that encode
+//! letters and digits as ASCII does.
 
 use encoding_rs::Encoding;
 use yore::CodePage;
 use yore::code_pages::{CP437, CP850, CP852, CP855, CP857, CP860, CP863, CP865};
 
-/// Prefixes of the readable charset names that the WHATWG Encoding Standard does not list. The last
-/// few, such as `binary`, are labels that servers send although they name no charset.
+/// Prefixes of the names of charsets that the echo guard can read, but that the WHATWG Encoding
+/// Standard does not list. The last few, such as `binary`, are not real charsets, but servers send
+/// them as if they were.
 const OTHER_NAME_PREFIXES: &str = "utf8 utf16 utf32 ucs unicode ascii usascii ansi iso8859 iso2022 iso646 iso10646 \
     latin windows shiftjis sjis euc gb big5 ksc koi8 tis620 mac uhc johab viscii hproman roman8 armscii \
     binary none null undefined unknown 8bit";
@@ -19,8 +20,9 @@ fn is_ascii_code_page(number: u32) -> bool {
     )
 }
 
-/// Returns whether `label` names a charset that is known to be based on ASCII. An unknown name is
-/// unreadable because it may be EBCDIC, which has hundreds of names.
+/// Returns whether `label` names a charset that is known to be based on ASCII. An unknown name
+/// counts as unreadable, because it may be one of the hundreds of names for EBCDIC, IBM's non-ASCII
+/// charsets.
 pub fn is_readable(label: &[u8]) -> bool {
     let label = String::from_utf8_lossy(label).to_ascii_lowercase();
     let label = label.trim_matches(|char: char| !char.is_ascii_alphanumeric());

@@ -1,4 +1,5 @@
-//! One interface to the decompressors for all the codings that the guard can read.
+//! One interface to the decompressors for all the content codings that the echo guard can read:
+//! gzip, deflate, brotli and zstd.
 
 use std::io::{self, Write};
 
@@ -54,7 +55,8 @@ impl<W: Write> Decoder<W> {
             // The "deflate" coding means zlib's format, but some servers omit the zlib header.
             Coding::Deflate if first_byte & 0x0f == 8 => Self::Zlib(ZlibDecoder::new(sink)),
             Coding::Deflate => Self::Deflate(DeflateDecoder::new(sink)),
-            // The strict decoder rejects brotli's large-window extension, which can need 1 GiB.
+            // `new_strict` makes the decoder reject brotli's large-window extension, which can need
+            // 1 GiB of memory.
             Coding::Brotli => {
                 let alloc = StandardAlloc::default;
                 Self::Brotli(BrotliState::new_strict(alloc(), alloc(), alloc()).into(), sink)

@@ -16,32 +16,36 @@ pub const MAX_NULS: usize = 3;
 /// digit.
 pub const FOLD: u8 = 0x20;
 
-/// The maximum length of an anchor, in bytes. This is long enough to make chance hits rare.
+/// The maximum length in bytes of an anchor, the piece of a secret that the fast substring search
+/// looks for. This is long enough to make chance hits rare.
 const ANCHOR_LENGTH: usize = 8;
 
 #[derive(Clone)]
 enum FormPiece {
     /// A run of ASCII letters and digits.
     Run(Vec<u8>),
-    /// One character that is not an ASCII letter or digit, given as all of its spellings.
+    /// One character that is not an ASCII letter or digit. The value lists every way to write it,
+    /// such as `/`, `%2f` and `\/`.
     Special(Vec<Vec<u8>>),
-    /// The separator between two numbers in a byte list, given as all of its spellings.
+    /// The separator between two numbers when a secret is written as a list such as `46 77 6f`. The
+    /// value lists every separator that is accepted.
     Separator(&'static [Vec<u8>]),
 }
 
 /// The number base of a byte list, which is a secret written as one number for each byte.
 #[derive(Clone, Copy)]
 pub enum Radix {
-    /// As in S3's `46 77 6f`, C's `0x46, 0x77` and Python's `\x46\x77`.
+    /// Hexadecimal numbers, as in S3's `46 77 6f`, C's `0x46, 0x77` and Python's `\x46\x77`.
     Hex,
-    /// As in Go's `70 119 111` and Java's `70, 119, 111`.
+    /// Decimal numbers, as in Go's `70 119 111` and Java's `70, 119, 111`.
     Decimal,
 }
 
-/// Every byte that can occur in a byte list.
+/// Every byte that can occur in a byte list (a secret written as numbers, such as `46 77 6f`).
 pub const IN_BYTE_LISTS: &[u8] = b"0123456789abcdefABCDEF ,:-%\\xX\0";
 
-/// The separators of a byte list. A decimal list uses only the first three.
+/// The separators between the numbers of a secret that is written as a list, such as `46 77 6f`. A
+/// decimal list uses only the first three.
 static SEPARATORS: LazyLock<[Vec<u8>; 11]> = LazyLock::new(|| {
     [" ", ",", ", ", ":", "-", "%", "\\x", "\\\\x", " 0x", ",0x", ", 0x"].map(Vec::from)
 });
@@ -69,7 +73,7 @@ fn spellings(char: char) -> Vec<Vec<u8>> {
         ('/', "&sol;"),
         ('+', "&plus;"),
         ('=', "&equals;"),
-        // URL-safe base64 uses these two replacements.
+        // URL-safe base64 writes `/` as `_`, and `+` as `-`.
         ('/', "_"),
         ('+', "-"),
     ];
@@ -205,7 +209,8 @@ impl EchoForm {
         self.pieces.iter().map(|piece| piece.run().len().max(1)).sum()
     }
 
-    /// Returns the spellings of each character of the form, in order.
+    /// Returns, for each character of the form in order, every way in which it may be written or
+    /// escaped.
     pub fn spellings_by_character(&self) -> impl Iterator<Item = impl Iterator<Item = &[u8]>> {
         self.pieces.iter().flat_map(|piece| {
             (0..piece.run().len().max(1)).map(move |at| {
@@ -219,12 +224,14 @@ impl EchoForm {
         })
     }
 
-    /// Returns every byte that can occur in a match, without adding the other letter case.
+    /// Returns every byte that can occur in a match. Matching ignores letter case, but each letter
+    /// is returned only in the case in which it is stored.
     pub fn bytes(&self) -> impl Iterator<Item = u8> {
         self.pieces.iter().flat_map(FormPiece::spellings).flatten().copied()
     }
 
-    /// Returns the bytes that can start a match, without adding the other letter case.
+    /// Returns the bytes that can start a match. Matching ignores letter case, but each letter is
+    /// returned only in the case in which it is stored.
     pub fn first_bytes(&self) -> impl Iterator<Item = u8> {
         self.pieces[0].spellings().iter().map(|spelling| spelling[0])
     }
@@ -235,7 +242,8 @@ impl EchoForm {
         if text[start] == 0 || !self.pieces[0].spellings().iter().any(begins) {
             return Match::No;
         }
-        // Several spellings of a piece may match, so every offset at which it can end is tracked.
+        // A piece of the form can be escaped in several ways, and more than one may match here. So
+        // `ends` tracks every offset at which the pieces so far can end.
         let mut ends = SmallVec::<[usize; 4]>::from_elem(start, 1);
         let mut outcome = Match::No;
         for piece in &self.pieces {

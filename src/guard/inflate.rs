@@ -14,17 +14,18 @@ use super::readable::Coding;
 use super::{Scanner, Withheld};
 use crate::message::body_memory::{BodyMemory, MemoryShare};
 
-/// A body may decode to this many bytes, plus `MAX_RATIO` times its compressed size. Real text
-/// stays far below the limit. A decompression bomb, at a ratio of a thousand to one, is stopped
-/// within some tens of milliseconds.
+/// A compressed body may expand to at most this many bytes, plus `MAX_RATIO` times its compressed
+/// size. Real text stays far below the limit. A decompression bomb, at a ratio of a thousand to
+/// one, is stopped within some tens of milliseconds.
 const BASE_LIMIT: u64 = 16 << 20;
 const MAX_RATIO: u64 = 256;
 
-/// The maximum number of compressed bytes that may be held back because of a partial match.
+/// The maximum number of compressed bytes that may be held back while the decoded text ends in what
+/// could be the start of a secret.
 const MAX_PENDING: usize = 1 << 20;
 
-/// Searches decoded text as the decoder writes it. It keeps only a partial match at the end of the
-/// text.
+/// Searches decoded text for secrets as the decoder writes it. The text is then discarded, except
+/// for an ending that could be the start of a secret.
 struct SearchSink {
     scanner: Arc<Scanner>,
     tail: Vec<u8>,
@@ -37,7 +38,8 @@ struct SearchSink {
     /// The maximum number of decoded bytes that the decoder keeps in memory.
     window: u64,
     memory: BodyMemory,
-    /// The part of `memory` that is reserved for the decoder's window.
+    /// The part of the `memory` limit that is reserved for the recent output which the decoder
+    /// keeps.
     share: MemoryShare,
     failure: Option<Withheld>,
 }
@@ -76,9 +78,9 @@ pub struct Inspector {
     has_ended: bool,
     /// Whether the compressed stream is known to be unfinished.
     is_incomplete: bool,
-    /// The chunks that have not been released yet. Each has the value that `SearchSink::clean` must
-    /// reach before the chunk is released. The value is `None` while part of the chunk has not been
-    /// decoded.
+    /// The compressed chunks that have not been sent to the client yet. Each comes with an offset
+    /// in the decoded text, and is sent once the text up to that offset is known to be free of
+    /// secrets. The offset is `None` while part of the chunk has not been decoded.
     pending: VecDeque<(Bytes, Option<u64>)>,
     memory: BodyMemory,
     /// The part of `memory` that is reserved for `pending`.

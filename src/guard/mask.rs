@@ -13,7 +13,8 @@ pub struct Masker {
     tail: Vec<u8>,
     /// The number of bytes at the start of `tail` that have already been sent to the client.
     sent: usize,
-    /// The number of bytes at the start of `tail` that belong to a match which began earlier.
+    /// The number of bytes at the start of `tail` that must still be masked, because they belong to
+    /// a secret which began in earlier text.
     still_to_mask: usize,
     pub has_masked: bool,
 }

@@ -19,14 +19,15 @@ use crate::message::body_memory::BodyMemory;
 use crate::message::content_range::is_whole;
 use crate::message::headers::media_type;
 
-/// The maximum number of output pieces that may queue behind a partial match. This bounds the
-/// memory that a flood of empty fragments can take.
+/// The maximum number of frame headers and payloads that may wait while the echo guard holds back
+/// the possible start of a secret. This bounds the memory that a flood of empty fragments can use.
 const MAX_WAITING: usize = 4096;
 
 #[derive(Clone, Copy)]
 pub enum Framing {
     WebSocket,
-    /// The value is the coding of the messages whose compressed flag is set.
+    /// gRPC messages. The value is the compression, such as gzip, of the messages whose compressed
+    /// flag is set.
     Grpc(Option<Coding>),
 }
 
@@ -77,8 +78,8 @@ impl Framing {
 
     fn parse(self, header: &[u8]) -> FrameHeader {
         match (self, header) {
-            // The known flags are 0x01 (compressed), 0x02 (Connect's end of stream) and 0x80
-            // (gRPC-Web's trailers).
+            // Any unknown flag is invalid. The known flags are 0x01 (compressed), 0x02 (end of
+            // stream in Connect, a gRPC-like protocol) and 0x80 (trailers in gRPC-Web).
             (Self::Grpc(_), [flags, ..]) if flags & !0x83 != 0 => FrameHeader::Invalid,
             (Self::Grpc(_), [flags, length @ ..]) if length.len() == 4 => {
                 let is_compressed = flags & 1 != 0;
@@ -89,7 +90,8 @@ impl Framing {
                     is_compressed,
                 })
             }
-            // Only extensions set the reserved bits, and a server must not set the mask bit.
+            // The frame is invalid if it sets a reserved bit, which only a WebSocket extension may
+            // do, or the mask bit, which only a client may do.
             (Self::WebSocket, [first, ..]) if first & 0x70 != 0 => FrameHeader::Invalid,
             (Self::WebSocket, [_, 0x80..=0xff]) => FrameHeader::Invalid,
             (Self::WebSocket, [first, short, long @ ..]) => {
@@ -128,7 +130,7 @@ pub struct MessageGuard {
     frame: Option<Frame>,
     data: Masker,
     control: Masker,
-    /// The inspector for the current message, if that message is compressed.
+    /// Decompresses and searches the current message, if that message is compressed.
     inspector: Option<Inspector>,
     waiting: VecDeque<OutputPiece>,
     /// Payload bytes that have been searched and are ready to send.

@@ -34,15 +34,15 @@ use crate::message::body_memory::BodyMemory;
 use crate::message::headers;
 use crate::message::headers::Head;
 
-/// The minimum length, in bytes, of a secret that the guard searches for on its own. A shorter
+/// The minimum length, in bytes, of a secret that the echo guard searches for on its own. A shorter
 /// secret would occur by chance in ordinary text, and masking would damage that text.
 pub const MIN_SECRET_LENGTH: usize = 8;
 
-/// The first bytes of a zstd frame. A body that starts with them is treated as zstd, even if the
-/// guard cannot decode it.
+/// The first bytes of a zstd frame. A body that starts with them really is compressed, so the echo
+/// guard never falls back to searching it as plain bytes, even if decoding fails.
 const ZSTD_MAGIC: &[u8] = b"\x28\xb5\x2f\xfd";
 
-/// The reason why the guard does not relay a response.
+/// The reason why the echo guard withholds a response from the client.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Withheld {
     #[error("its compressed body holds the credential")]
@@ -98,12 +98,13 @@ fn join(mut pieces: Vec<Bytes>) -> Bytes {
     if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() }
 }
 
-/// Guards one response body, in the way that suits its coding and framing.
+/// The echo guard for one response body. The variant depends on whether the body is plain, is
+/// compressed, or is a stream of WebSocket or gRPC messages.
 pub enum BodyGuard {
     Plain(Masker),
     Compressed(Box<Inspector>),
-    /// A binary file that is labelled as brotli or zstd, and whose first bytes have not arrived
-    /// yet. Such labels are often wrong, so a file that fails to decode is searched as plain bytes.
+    /// A binary file whose headers say that it is compressed with brotli or zstd, which is often
+    /// wrong. The first chunk decides: if it fails to decode, the file is searched as plain bytes.
     MaybeCompressed(Box<Inspector>, Arc<Scanner>),
     Messages(Box<MessageGuard>),
 }

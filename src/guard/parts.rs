@@ -12,7 +12,8 @@ use crate::secret::Secret;
 /// The characters that separate the parts of a header's value.
 const SEPARATORS: &[char] = &[' ', '\t', ',', ';', '&', '|', '"', '\''];
 
-/// The maximum length of a part that may be a word in some language, if it contains only letters.
+/// A part of a credential that looks like a word is assumed to be an ordinary word, and not a
+/// secret, if it has at most this many bytes.
 const LONGEST_WORD: usize = 15;
 
 /// Returns the strings that would reveal `value`, the value of a header or a query parameter.
@@ -31,10 +32,10 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
         .map_or(("", value), |(scheme, rest)| (scheme, rest.trim()));
     let mut parts = Vec::new();
     // `ids` collects the parts that look like the account's id. They are treated as secret only if
-    // no other part is.
+    // no other part looks like a secret.
     let mut ids = Vec::new();
-    // `next_name` is the parameter name that applies to the next value. `named` collects the values
-    // whose name does not suggest an id.
+    // `next_name` is the `name` of a `name=value` pair whose value is still to be read. `named`
+    // collects the values of such pairs, except where the name suggests an account's id.
     let (mut next_name, mut named) = (None, Vec::new());
     for word in rest.split(SEPARATORS) {
         let text = match word.split_once('=') {
@@ -51,8 +52,8 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
         let first = parts.len();
         for half in text.split([':', '=']).filter(|half| !is_email_address(half)) {
             parts.push(half);
-            // A JWT's header is skipped, because the same header occurs in tokens that are not
-            // secret.
+            // The first segment of a JWT, which starts with `eyJ`, is skipped. It is the JWT's
+            // header, and the same header occurs in tokens that are not secret.
             let header = usize::from(half.starts_with("eyJ"));
             parts.extend(half.split(['.', '/']).skip(header));
         }
@@ -64,8 +65,8 @@ pub fn of_value(value: &str, has_scheme: bool) -> Vec<Secret> {
             None => {}
         }
     }
-    // A number at the start of the value, as in `1234|secret`, is always an id, however short the
-    // rest is.
+    // A number at the start of the value, as in `1234|secret`, is an id. It is never searched for
+    // on its own, even if the rest of the value is too short to search for.
     let starts_value = |part: &str| part.as_ptr() == rest.as_ptr();
     parts.retain(|part| !(is_number(part) && starts_value(part)));
     ids.extend(parts.extract_if(.., |part| is_number(part) && !named.contains(part)));
@@ -128,8 +129,8 @@ fn is_identifier(text: &str) -> bool {
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
 }
 
-/// Returns whether `word` ends in base64 padding, as opposed to the `=` before a quoted value.
-/// `whole` is the text that contains `word`.
+/// Returns whether the `=` at the end of `word` is base64 padding. It is not padding if it
+/// introduces a quoted value, as in `key="…"`. `whole` is the text that contains `word`.
 fn is_padded(word: &str, whole: &str) -> bool {
     let opens_quote = ['"', '\''].iter().any(|quote| whole.contains(&format!("{word}{quote}")));
     word.ends_with("==") && !word.trim_end_matches('=').contains('=')

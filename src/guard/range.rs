@@ -1,9 +1,10 @@
 //! Guards range requests (RFC 9110, section 14), with which a client could otherwise fetch an
 //! echoed secret a few bytes at a time.
 //!
-//! The range that goes to the upstream is widened on both sides by a margin that is longer than any
-//! match. The guard searches the wider body, and the margins are then cut off. A range is therefore
-//! masked exactly where the whole body would be, and a download without secrets resumes as usual.
+//! Keyward asks the upstream for a wider range than the client requested. The extra bytes on each
+//! side, called the margins, are longer than any echo of a secret. The echo guard searches the
+//! wider body, and the margins are then cut off. A range is therefore masked exactly where the
+//! whole body would be, and a download without secrets resumes as usual.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -24,15 +25,16 @@ use crate::message::{digests, headers};
 /// `Range`, and Apache accepts `Request-Range` in place of `Range`.
 const RANGE_HEADERS: [&str; 3] = ["x-ms-range", "range", "request-range"];
 
-/// The maximum number of ranges in one request. A request with more gets the whole body, as section
-/// 14.2 allows.
+/// The maximum number of ranges in one request. A request with more gets the whole body, as RFC
+/// 9110, section 14.2, allows.
 const MAX_RANGES: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ByteRangeSpec {
-    /// The offset of the first byte and, unless the range is open-ended, of the last byte.
+    /// A range that starts from an offset, as in `10-19` or `10-`. The values are the offset of the
+    /// first byte and, unless the range is open-ended, of the last byte.
     From(u64, Option<u64>),
-    /// The last bytes of the resource, given as their number.
+    /// The last N bytes of the resource, as in `-500`. The value is N.
     Last(u64),
 }
 
@@ -42,19 +44,20 @@ pub enum RequestedRange {
     #[default]
     Whole,
     Bytes(Vec<ByteRangeSpec>),
-    /// A range that Keyward did not widen. It has a unit other than bytes, is malformed, or is on a
-    /// request that is not a download.
+    /// Any other range, which Keyward does not enlarge for the echo guard. Its unit is not bytes,
+    /// or it is malformed, or its request is not a download.
     Other,
 }
 
-/// How far the client's range is widened in the request to the upstream.
+/// How much more than the client's range Keyward requests from the upstream. The extra bytes let
+/// the echo guard find a secret that crosses the edge of the client's range.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub enum Widening {
-    /// Add a margin on each side.
+    /// Request a margin of extra bytes on each side of the range. This is the smallest widening.
     #[default]
     Margins,
-    /// Request everything up to the end of the resource. Some servers reject a range that ends past
-    /// the resource, although they should truncate it.
+    /// Request everything up to the end of the resource. This is for servers that reject a range
+    /// which ends past the end of the resource, instead of shortening it as they should.
     ToTheEnd,
     /// Request the whole resource. Text that is stored compressed can be decoded only from its
     /// start.
@@ -77,7 +80,8 @@ fn parse(list: &str) -> Option<Vec<ByteRangeSpec>> {
     (1..=MAX_RANGES).contains(&specs.len()).then_some(specs)
 }
 
-/// Returns a `Range` value with a single range that covers all of `specs` and their margins.
+/// Returns a `Range` value with a single range that covers all of `specs`, plus at least `margin`
+/// extra bytes on each side.
 fn covering_range(specs: &[ByteRangeSpec], margin: u64, widening: Widening) -> String {
     let to_the_end = widening != Widening::Margins;
     // Many servers parse offsets as signed 64-bit numbers.
@@ -108,10 +112,11 @@ fn covering_range(specs: &[ByteRangeSpec], margin: u64, widening: Widening) -> S
     }
 }
 
-/// Widens the range in `request`, and returns the range that the client requested.
+/// Enlarges the byte range in `request`, so that the echo guard can also search the bytes around
+/// it. Returns the range that the client originally requested.
 ///
-/// The range is widened only if `is_download` is true. In other requests, a range may say where to
-/// write.
+/// The range is enlarged only if `is_download` is true. In an upload, a range may say where to
+/// write, so it must not change.
 pub fn widen(
     request: &mut impl Head,
     is_download: bool,
@@ -134,8 +139,9 @@ pub fn widen(
     else {
         return RequestedRange::Other;
     };
-    // Only one range header is kept, or none if the range is malformed. Azure's requests for a
-    // checksum are removed too, because the checksum would cover the wider range.
+    // Only the range header that was parsed is kept, and it too is removed if it is malformed.
+    // Azure's headers that ask for a checksum of the range are removed, because the checksum would
+    // cover more bytes than the client receives.
     request.unset_where(|other| {
         (*other != name || specs.is_none())
             && RANGE_HEADERS.iter().any(|known| same_name(other, known))
@@ -150,8 +156,9 @@ pub fn widen(
     RequestedRange::Bytes(specs)
 }
 
-/// Returns the widening with which a retry might succeed, if `response` cannot be relayed. Returns
-/// `Margins` if no further widening would help.
+/// Returns how large a range a retry must request, if the upstream's `response` to a range request
+/// is unusable. A 416 may need `ToTheEnd`, and part of a compressed text needs `All`. Otherwise
+/// this returns the smallest value, `Margins`, which means that a retry would not help.
 pub fn needs(requested: &RequestedRange, response: &ResponseHeader) -> Widening {
     let RequestedRange::Bytes(specs) = requested else { return Widening::Margins };
     let is_open = |spec: &ByteRangeSpec| matches!(spec, ByteRangeSpec::From(_, None));
@@ -189,15 +196,16 @@ fn resolve(specs: &[ByteRangeSpec], total: Option<u64>) -> Option<Vec<Range<u64>
     Some(ranges)
 }
 
-/// Cuts the ranges that the client requested out of the widened body.
+/// Cuts the ranges that the client requested out of the larger range that Keyward fetched for the
+/// echo guard.
 pub struct Trimmer {
     /// The offset in the resource of the next byte that will arrive.
     at: u64,
     /// The ranges that are still to be sent, each with the multipart header that precedes it.
     parts: VecDeque<(Bytes, Range<u64>)>,
-    /// Whether the last range has no margin after it, although the resource may continue. The guard
-    /// must then not release a partial match at the end of the body. If there is such a match, the
-    /// response is aborted.
+    /// Whether the upstream sent too few extra bytes after the client's last range, although the
+    /// resource may continue. The echo guard then cannot tell whether a partial match at the end of
+    /// the body is a secret. If there is such a match, the response is aborted.
     pub lacks_end_margin: bool,
 }
 
@@ -251,7 +259,8 @@ impl Trimmer {
             return Ok(Some(trimmer));
         }
 
-        // The widened range may cover the whole body, and a server may then answer with 200.
+        // The range that Keyward requested may cover the whole resource, and a server may then
+        // answer with 200. The client gets only a part, so the status becomes 206.
         if !is_partial && ranges != [received.clone()] && covers_whole_resource(response) {
             let _ = response.set_status(StatusCode::PARTIAL_CONTENT);
             let _ = response.set_reason_phrase(None);

@@ -1,4 +1,5 @@
-//! Decides which codings and charsets the guard can read, and offers upstreams no others.
+//! Decides which content codings and charsets the echo guard can read, and edits requests so that
+//! they ask upstreams for only those.
 
 use http::{HeaderName, header};
 use pingora_http::ResponseHeader;
@@ -30,9 +31,9 @@ impl Coding {
         }
     }
 
-    /// Returns whether requests may offer this coding to an upstream. Brotli and zstd take
-    /// megabytes of memory to decode, so they are decoded only when an upstream sends a file that
-    /// is stored that way.
+    /// Returns whether a request to an upstream may list this coding in `Accept-Encoding`. Brotli
+    /// and zstd are left out, because decoding them needs megabytes of memory. They are still
+    /// decoded if an upstream sends them unasked, as it may for a file that is stored compressed.
     pub fn is_offered(self) -> bool {
         matches!(self, Self::Gzip | Self::Deflate)
     }
@@ -66,15 +67,15 @@ fn narrow(
     }
 }
 
-/// Restricts the codings and charsets that a request accepts to those that the guard can read.
+/// Restricts the codings and charsets that a request accepts to those that the echo guard can read.
 ///
-/// `whole` says that the request is for the whole body. Any other request is not allowed
-/// compression, because the guard cannot decode a part of a compressed body.
+/// `whole` is false for a range request. A range request may not accept any compression, because
+/// the echo guard cannot decode a part of a compressed body.
 pub fn restrict_accept_headers(request: &mut impl Head, whole: bool) {
     let is_alias = |name: &HeaderName, canonical| name != canonical && same_name(name, canonical);
     // Aliases such as `Accept_Encoding` are removed, because some servers read them as the real
-    // header. WebSocket extensions are removed because one, such as compression, may transform
-    // every message.
+    // header. WebSocket extensions are removed, because an extension such as compression could make
+    // every message unreadable to the echo guard.
     request.unset_where(|name| {
         is_alias(name, "accept-encoding")
             || is_alias(name, "accept-charset")
@@ -110,8 +111,9 @@ fn charsets(response: &ResponseHeader) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-/// Returns whether `coding` is a label that does not transform the body. Some servers put a charset
-/// or a MIME label where a coding belongs, and S3 leaves `aws-chunked` there.
+/// Returns whether `coding`, an item of `Content-Encoding` or `Transfer-Encoding`, leaves the body
+/// as plain text. Some servers wrongly put a charset or a MIME label such as `7bit` in those
+/// headers, and S3 leaves `aws-chunked` there.
 fn leaves_text_plain(coding: &[u8]) -> bool {
     let labels = ["identity", "chunked", "aws-chunked", "7bit", "text", "plain", "raw"];
     labels.iter().any(|label| coding.eq_ignore_ascii_case(label.as_bytes()))
@@ -119,7 +121,7 @@ fn leaves_text_plain(coding: &[u8]) -> bool {
 }
 
 /// Returns the coding with which the body is compressed, or `None` if the body should be searched
-/// without decoding. Fails if the guard cannot read the body.
+/// without decoding. Fails if the echo guard cannot read the body.
 pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
     let (headers, media) = (&response.headers, response.headers.first(&header::CONTENT_TYPE));
     let has_parameters =
@@ -136,8 +138,8 @@ pub fn coding(response: &ResponseHeader) -> Result<Option<Coding>, Withheld> {
     match (names.next().map(Coding::parse), names.next()) {
         (None, _) => Ok(None),
         (Some(Some(coding)), None) if is_whole(response) => Ok(Some(coding)),
-        // The request did not offer this coding, so the body is a binary file that is stored that
-        // way.
+        // The body cannot be decoded, but it is not text. The request did not ask for this coding,
+        // so the body is a binary file that is stored compressed. It is searched as it is.
         _ if !is_text_like(response) => Ok(None),
         _ => Err(Withheld::Unreadable),
     }

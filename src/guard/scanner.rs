@@ -1,7 +1,9 @@
-//! Searches text for all the forms of a route's secrets at once.
+//! Searches text for a route's secrets in all their forms at once. A form is a secret itself or an
+//! encoding of it, such as base64.
 //!
-//! The search has two stages. The sieve reads samples of the text, without copying it. The anchor
-//! search then runs on the few regions that the sieve could not rule out.
+//! The search has two stages. First a fast filter (`Sieve`) reads samples of the text, without
+//! copying it. The exact search (`AnchorSearch`) then runs on the few regions that the filter could
+//! not rule out.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -11,8 +13,9 @@ use super::form::{EchoForm, FOLD, IN_BYTE_LISTS, MAX_NULS, Match, Radix};
 use super::sieve::Sieve;
 use super::{MIN_SECRET_LENGTH, charset, form};
 
-/// The first few characters of a form. The scanner decides what to hold back from the prefix alone,
-/// so a client that watches for delays can learn nothing more about the secret.
+/// The first few characters of a secret, or of an encoding of it. The scanner decides from this
+/// prefix alone whether to delay the end of a chunk. So a client that watches for delays can learn
+/// nothing about the rest of the secret.
 struct FormPrefix {
     form: EchoForm,
     /// For each case-folded byte, whether it can start the prefix.
@@ -21,29 +24,31 @@ struct FormPrefix {
     is_plain: bool,
 }
 
-/// The forms of a set of secrets, prepared for searching.
+/// A set of secrets and their encodings, such as base64, prepared for searching.
 #[derive(Default)]
 struct Patterns {
-    /// All the forms. The byte lists come last.
+    /// Every form to search for: each secret and each of its encodings. The byte lists, which write
+    /// a secret as numbers such as `46 77 6f`, come last.
     forms: Vec<EchoForm>,
-    /// The prefix of each form that is not a byte list.
+    /// The first few characters of each entry in `forms`, except the byte lists.
     prefixes: Vec<FormPrefix>,
-    /// The first two numbers of each form that is a byte list.
+    /// The first two numbers of each byte list (a secret written as numbers, such as `46 77 6f`).
     list_prefixes: Vec<EchoForm>,
     sieve: Option<Sieve>,
-    /// The anchor search is built on first use, because on most routes the sieve rules out all the
-    /// text.
+    /// The exact search. It is built on first use, because on most routes the fast filter in
+    /// `sieve` rules out all the text.
     anchors: OnceLock<AnchorSearch>,
 }
 
 impl Patterns {
     fn new(secrets: &[&str], has_lists: bool) -> Self {
         let mut patterns = Self::default();
+        // The end of a chunk is delayed if it contains the start of a secret, called its prefix.
         // Each prefix covers two bytes of the secret. A shorter prefix would often match ordinary
-        // words, which would then be held back.
+        // words, and delay them too.
         for secret in secrets {
-            // A type tag such as `sk-` is not secret. Its two letters occur in many words, so the
-            // prefix includes the dash too.
+            // Many API keys start with a type tag such as `sk-`, which is not secret. Its two
+            // letters occur in many words, so the prefix includes the dash too.
             let has_type_tag =
                 matches!(secret.as_bytes(), [b'a'..=b'z', b'a'..=b'z', b'-' | b'_', ..]);
             let prefix: String = secret.chars().take(2 + usize::from(has_type_tag)).collect();
@@ -88,13 +93,15 @@ impl Patterns {
     /// Adds every complete match in `text` to `found`. `reach` is the maximum length of a match.
     fn find(&self, text: &[u8], reach: usize, found: &mut Vec<Range<usize>>) {
         let Some(sieve) = &self.sieve else { return found.extend(self.find_by_anchors(text)) };
-        // A short text, such as a header's value, is assumed to have NULs. It has so few samples
-        // that testing each sample is cheaper than searching for a NUL first.
+        // A short text, such as a header's value, is assumed to contain NUL bytes. The sieve reads
+        // so few samples of it that checking each sample for a NUL is cheaper than first searching
+        // the whole text for one.
         let has_nuls = text.len() < 256 || memchr::memchr(0, text).is_some();
         let mut from = 0;
         while let Some(candidate) = sieve.next_candidate(text, from, has_nuls) {
-            // Each anchor search covers the matches that start in the next `reach` bytes. No byte
-            // is therefore searched more than about twice, however many candidates there are.
+            // Each exact search covers the candidate, and also any match that starts in the `reach`
+            // bytes after it. So no byte is searched more than about twice, however many candidates
+            // the sieve reports.
             let start = candidate.start;
             from = candidate.end + reach;
             let matches = self.find_by_anchors(&text[start..text.len().min(from + reach)]);
@@ -104,7 +111,8 @@ impl Patterns {
     }
 }
 
-/// How much of a text is safe to send or to drop, when more text may follow it.
+/// How much of a streamed text can be sent to the client, and how much the scanner can forget,
+/// given that a secret may continue in the next chunk.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SafeLengths {
     /// The number of leading bytes that can be sent to the client.
@@ -120,14 +128,18 @@ pub struct Scanner {
     patterns: Vec<Arc<Patterns>>,
     /// The length of the shortest secret, in characters.
     shortest: usize,
-    /// An upper bound on the length of a match in bytes, not counting NULs. It is rounded up to a
-    /// power of two, so that it does not reveal a secret's length. Byte lists are not included.
+    /// An upper bound on the length of a match in bytes, not counting the NULs of UTF-16 or UTF-32.
+    /// It is rounded up to a power of two, so that it does not reveal a secret's length. It does
+    /// not cover byte lists, which have `list_window`.
     window: usize,
-    /// An upper bound like `window`, for byte lists only.
+    /// An upper bound on the length in bytes of a byte list (a secret written as numbers, such as
+    /// `46 77 6f`). It does not count NULs, and is rounded up to a power of two.
     list_window: usize,
-    /// For each byte, whether it can be part of a match. Byte lists are not included.
+    /// For each byte value, whether it can be part of a match. Secrets written as lists of numbers
+    /// are not considered.
     match_bytes: [bool; 256],
-    /// For each case-folded byte, whether it can start a match. Byte lists are not included.
+    /// For each case-folded byte value, whether it can start a match. Secrets written as lists of
+    /// numbers are not considered.
     start_bytes: [bool; 256],
 }
 
@@ -148,7 +160,8 @@ impl Scanner {
     /// Returns a scanner that also searches for `secrets`, and shares this scanner's prepared
     /// patterns. Returns `None` if all of `secrets` are empty.
     ///
-    /// This runs for each request, so it does not build the costly byte lists for the new secrets.
+    /// This runs for each request, so it skips a costly step: the new secrets are not searched for
+    /// as lists of numbers, such as `46 77 6f`.
     pub fn with<'a>(&self, secrets: impl IntoIterator<Item = &'a str>) -> Option<Self> {
         self.extended(secrets, false)
     }
@@ -197,22 +210,26 @@ impl Scanner {
         found
     }
 
-    /// Returns how much of `text` is safe, whatever text follows it.
+    /// Returns how much of `text` can be sent and how much can be forgotten, whatever text follows
+    /// it. The rest may be the start of a secret, and is held back.
     ///
-    /// A client can see what is held back, and can often choose how a chunk ends. If the guard held
-    /// back only text that agrees with the secret so far, the client could guess the secret one
-    /// character at a time. Instead, the last word is held back from wherever a `FormPrefix` occurs
-    /// in it, regardless of the characters after that prefix.
+    /// A client can see what is held back, and can often choose how a chunk ends. If the echo guard
+    /// held back only text that agrees with the secret so far, the client could guess the secret
+    /// one character at a time. So only the secret's first few characters (a `FormPrefix`) are
+    /// compared. If they occur in the last word, the word is held back from there on, whatever
+    /// follows them.
     ///
-    /// An incomplete `FormPrefix` is held back only for the secret itself, not for its encodings.
-    /// Otherwise one chunk in three would wait for the next.
+    /// A text may also end partway through a `FormPrefix`. That ending is held back only if it
+    /// could start the secret itself. Doing the same for encodings such as base64 would make one
+    /// chunk in three wait for the next.
     pub fn safe_lengths(&self, text: &[u8]) -> SafeLengths {
         let (word, list) = (self.safe_lengths_for_word(text), self.safe_lengths_for_list(text));
         SafeLengths { send: word.send.min(list.send), discard: word.discard.min(list.discard) }
     }
 
-    /// Checks the end of `text` for the start of a byte list. A byte list may contain spaces, so it
-    /// cannot be treated as one word. It ends at any byte that is not in `IN_BYTE_LISTS`.
+    /// Checks whether `text` ends with the start of a byte list (a secret written as numbers, such
+    /// as `46 77 6f`). A byte list may contain spaces, so it cannot be treated as one word. It ends
+    /// at any byte that is not in `IN_BYTE_LISTS`.
     fn safe_lengths_for_list(&self, text: &[u8]) -> SafeLengths {
         let tail = text.iter().rev().take(self.max_match_length());
         let length = tail.take_while(|byte| IN_BYTE_LISTS.contains(byte)).count();
@@ -231,7 +248,8 @@ impl Scanner {
         SafeLengths { send: text.len(), discard }
     }
 
-    /// Checks the last word of `text` for the start of any form other than a byte list.
+    /// Checks whether the last word of `text` contains the start of a secret, or of an encoding of
+    /// it. Secrets written as lists of numbers are left to `safe_lengths_for_list`.
     fn safe_lengths_for_word(&self, text: &[u8]) -> SafeLengths {
         let is_wide = text[text.len().saturating_sub(self.window)..].contains(&0);
         let window =

@@ -1,9 +1,10 @@
 //! A fast filter that rules out most of a text by reading only samples of it.
 //!
 //! A gram is four consecutive bytes of a text, with NULs skipped and letter case folded. The sieve
-//! stores every gram that can occur in the first characters of a match, in any spelling. A match
-//! therefore starts with `stride` stored grams in a row, and sampling at every `stride`-th byte
-//! must hit one of them. The sieve may report false positives, but it never misses a match.
+//! stores every gram that can occur in the first characters of an echoed secret, however those
+//! characters are escaped. So a stored gram begins at each of the first `stride` bytes of an echo,
+//! and reading a gram at every `stride`-th byte of the text must hit one of them. The sieve may
+//! report false positives, but it never misses an echo.
 
 use std::ops::Range;
 
@@ -11,35 +12,38 @@ use super::form::{EchoForm, FOLD, MAX_NULS};
 
 const GRAM: usize = 4;
 
-/// The maximum number of a form's characters that the sieve uses. More would fill the table for
-/// little gain.
+/// The sieve uses at most this many leading characters of each secret or encoding of a secret. More
+/// would fill its hash table for little gain.
 const MAX_CHARACTERS: usize = 48;
 
-/// The minimum number of characters in a form for the sieve to be used. With fewer, the samples lie
-/// so close together that a vectorised search is faster.
+/// The sieve is used only if every secret, and every encoding of one, has at least this many
+/// characters. With fewer, the samples lie so close together that a vectorised search is faster.
 const MIN_CHARACTERS: usize = 9;
 
-/// The number of bits in a table index. A table has 2,048 words, which is 8 KiB.
+/// The number of bits in an index into the sieve's hash tables. Each table has 2,048 `u32` entries,
+/// which is 8 KiB.
 const INDEX_BITS: u32 = 11;
 
 pub struct Sieve {
-    /// The set of grams, with one bit for each hash value. A gram that is not in the set can
-    /// collide with a gram that is.
+    /// The set of grams (four-byte sequences) that occur near the start of a secret, stored as one
+    /// bit for each hash value. A hash collision can make another gram appear to be in the set.
     table: Box<[u32; 1 << INDEX_BITS]>,
-    /// The grams of `table`, under a second hash function. It is read only after a hit in `table`, and rules
-    /// out most collisions.
+    /// The same four-byte sequences as in `table`, stored under a second hash function. This table
+    /// is read only after a hit in `table`, and rules out most hash collisions.
     second_table: Box<[u32; 1 << INDEX_BITS]>,
     /// The distance between two samples, in bytes.
     stride: usize,
 }
 
-/// Returns the word index and the bit index of `gram` in `table`.
+/// Returns where `table` stores `gram`, which is four bytes of text: the index of a `u32`, and a
+/// bit within it.
 fn slot(gram: u32) -> (usize, u32) {
     let folded = gram | u32::from_ne_bytes([FOLD; GRAM]);
     ((folded.wrapping_mul(0x9e37_79b1) >> (u32::BITS - INDEX_BITS)) as usize, folded % u32::BITS)
 }
 
-/// Returns the word index and the bit index of `gram` in `second_table`.
+/// Returns where `second_table` stores `gram`, which is four bytes of text: the index of a `u32`,
+/// and a bit within it.
 fn second_slot(gram: u32) -> (usize, u32) {
     let hash = (gram | u32::from_ne_bytes([FOLD; GRAM])).wrapping_mul(0x85eb_ca6b) >> 16;
     ((hash / u32::BITS) as usize, hash % u32::BITS)
@@ -54,8 +58,8 @@ fn shift(gram: u32, byte: u8) -> u32 {
     gram >> 8 | u32::from(byte) << 24
 }
 
-/// Returns the gram that starts at `at`, skipping NULs. Returns `None` if the text ends first, or
-/// has more NULs in a row than a match can have.
+/// Returns the next four non-NUL bytes from the offset `at`, packed into a `u32`. Returns `None` if
+/// the text ends first, or has more NULs in a row than an echoed secret can have.
 fn gram_at(text: &[u8], mut at: usize) -> Option<u32> {
     let mut gram = 0;
     for _ in 0..GRAM {
@@ -86,10 +90,12 @@ impl Sieve {
         Some(sieve)
     }
 
-    /// Adds the grams of every spelling of the first `characters` characters of `form`.
+    /// Stores every four-byte sequence that can occur in the first `characters` characters of
+    /// `form`, however each character is escaped.
     fn insert_form(&mut self, form: &EchoForm, characters: usize) {
-        // `endings` holds the last three bytes of each way to write the characters so far. It
-        // starts as NULs, which mark a gram as incomplete.
+        // `endings` holds the last three bytes of each way to write the characters so far. Its
+        // first entry is all NULs. A four-byte `gram` that still contains a NUL is incomplete, and
+        // is not stored.
         let mut endings = vec![0];
         for spellings in form.spellings_by_character().take(characters) {
             let mut next = Vec::new();
@@ -133,8 +139,8 @@ impl Sieve {
         mut at: usize,
         is_hit: impl Fn(u32) -> bool,
     ) -> Option<usize> {
-        // `stride` never exceeds this bound. Stating the bound lets the compiler remove the bounds
-        // checks inside a block.
+        // `self.stride` is never above `MAX_CHARACTERS`, so `min` changes nothing. It tells the
+        // compiler the bound, which removes the bounds checks inside each `block`.
         let stride = self.stride.min(MAX_CHARACTERS);
         let gram =
             |bytes: &[u8], at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));

@@ -78,8 +78,8 @@ fn base64_and_hex_are_masked_at_every_alignment() {
         let standard = BASE64_STANDARD.encode(&text);
         let spellings = [standard.replace('/', "\\/"), standard, BASE64_URL_SAFE.encode(&text)];
         for echo in spellings.into_iter().chain([hex::encode_upper(&text)]) {
-            // When the text arrives byte by byte, part of the form's prefix is sent unmasked before
-            // the match is recognised.
+            // When the text arrives byte by byte, the first characters of the encoded secret are
+            // sent unmasked before the match is recognised. So fewer stars are expected.
             for (size, least) in [(100, 22), (1, 20)] {
                 assert_has_stars(&masked(&echo, size), least);
             }
