@@ -13,12 +13,12 @@ use sha2::{Digest as _, Sha256};
 use super::{FORMAT, Record, Store, StoreError, is_console_key, to_json};
 use crate::process::failure::Failure;
 
-/// The longest first line, in bytes. It is short, so that a file of another kind is refused at
-/// once.
+/// The maximum length of an archive's first line, in bytes. The limit is low, so that a file which
+/// is not an archive is refused at once.
 const LONGEST_HEADER: u64 = 4096;
 
-/// The longest record, in bytes. It fits any grant made from a command line, which Linux limits to
-/// 6 MiB.
+/// The maximum length of one record's line, in bytes. This is enough for any grant made with the
+/// CLI, because Linux limits a command line to 6 MiB.
 const LONGEST_LINE: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -69,8 +69,8 @@ pub fn write(
     store.snapshot(true, &mut |record| {
         match &record {
             Record::Grant(grant) => drop(grants.insert(grant.id.clone())),
-            // Redis can change during the export. This token's grant was created after the grants
-            // were read, so the token is left out too.
+            // A token whose grant is not in the archive is left out. This happens on Redis if the
+            // grant was created during the export, after the grants had been read.
             Record::Token(token) if !grants.contains(&token.grant) => return,
             Record::Counter(counter) if is_console_key(&counter.key) => return,
             _ => {}

@@ -1,7 +1,8 @@
 //! The keys under which a store keeps its counters.
 //!
-//! A key is a prefix for the kind of counter, then the owner, then any suffixes. Keys are part of
-//! the stored format, so a prefix must never change.
+//! A key starts with a prefix for the kind of counter, such as `quota:`. Next comes the owner, such
+//! as a grant's id, and then any suffix, such as `:fraction`. Keys are part of the stored format,
+//! so a prefix must never change.
 
 use crate::clock::Now;
 use crate::quantity::Period;
@@ -11,7 +12,7 @@ use crate::quantity::Period;
 pub enum CounterKind {
     /// A grant's calls, for `--rate`.
     Rate,
-    /// A route's calls, for its `rate`.
+    /// The calls that all clients make on one route, for the route's `rate` setting.
     RouteRate,
     /// A grant's calls, for `--quota`.
     Quota,
@@ -19,7 +20,8 @@ pub enum CounterKind {
     Budget,
     /// A grant's money in millionths, for `--spend`.
     Spend,
-    /// A session of the console, which is open while its count is 1.
+    /// A login session of the console. This counter is used as a flag: the session is open while
+    /// the count is 1.
     ConsoleSession,
     /// The failed console logins from one address.
     ConsoleLogins,
@@ -54,15 +56,16 @@ pub fn is_console_key(key: &str) -> bool {
     matches!(CounterKind::of_key(key), Some((ConsoleSession | ConsoleLogins, _)))
 }
 
-/// The key of the counter that holds the remainder of `key`, in millionths of its unit.
+/// Returns the key of the counter that holds the fractional part of the counter `key`. It counts in
+/// millionths of the unit that `key` counts in.
 pub fn fraction_key(key: &str) -> String {
     format!("{key}:fraction")
 }
 
-/// The key to count under at the time `now`, which is normally `key` itself.
+/// Returns the counter key to use at the time `now`, which is normally `key` itself.
 ///
-/// A clock jump can put the wall clock in another calendar day or month. Calls are then counted
-/// under a second key, so the real count is still there if the clock jumps back.
+/// A jump can briefly put the wall clock in another calendar day or month. Calls are then counted
+/// under `key` with the suffix `:jump`, so the real count is still there if the clock jumps back.
 pub fn current_key(key: &str, period: Period, now: Now) -> String {
     match period.end(period.time(now)) == period.end(now.steady) {
         true => key.into(),

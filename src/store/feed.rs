@@ -1,5 +1,5 @@
-//! The feed: a log of changes to grants and tokens, which each worker reads to keep its mirror
-//! current.
+//! The feed: a log of changes to grants and tokens. Each worker reads it to keep its in-memory copy
+//! of the grants and tokens up to date.
 //!
 //! An entry is the same text in every store:
 //!
@@ -13,13 +13,15 @@ use crate::secret::Digest;
 
 pub const GENESIS: &str = "-";
 
-/// How many entries a store keeps. A worker that falls further behind loads a snapshot instead.
+/// How many entries of the feed (the log of changes) a store keeps. A worker that falls further
+/// behind reloads all grants and tokens instead.
 pub const KEPT: u64 = 100_000;
 
-/// The most entries that one read returns.
+/// The maximum number of entries that one read of the feed returns.
 pub const BATCH: usize = 2000;
 
-/// One decoded entry of the feed. Applying the same change twice does no harm.
+/// One change to a grant or a token, decoded from the feed. Applying the same change twice does no
+/// harm.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
     Grant(Box<Grant>),
@@ -27,8 +29,8 @@ pub enum Change {
     TokenEnded(Digest),
 }
 
-/// A position in the feed. It identifies one entry uniquely, so a worker notices when the store has
-/// been emptied or rolled back: the entry is then missing.
+/// A position in the feed (the store's log of changes). It identifies one entry uniquely. If the
+/// store is emptied or rolled back, that entry disappears, which is how a worker notices.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cursor(pub(super) String);
 
@@ -39,8 +41,8 @@ pub enum Feed {
         cursor: Cursor,
         more: bool,
     },
-    /// The cursor's entry is not in the feed. The reader may have missed changes, and must load a
-    /// snapshot.
+    /// The reader has lost its place, because the entry at its cursor is no longer in the feed. It
+    /// may have missed changes, so it must reload everything with `Store::snapshot`.
     Lost,
 }
 
@@ -61,8 +63,9 @@ pub fn decode_token(text: &str) -> Result<Token> {
     read().ok_or(StoreError::Damaged("a token"))
 }
 
-/// Decodes `entries`, which are pairs of a cursor and a text. The first must be the entry at
-/// `after`, or else the feed is lost. `grant` loads a grant by its id.
+/// Decodes entries of the feed, each given as its cursor and its text. The first entry must be the
+/// one at `after`, which the reader has already seen. Otherwise the result is `Feed::Lost`. `grant`
+/// loads a grant by its id.
 pub fn decode(
     after: &Cursor,
     mut entries: Vec<(String, String)>,

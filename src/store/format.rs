@@ -1,12 +1,12 @@
 //! Stores a grant so that an older release, which knows only format 1, can safely share the store.
 //!
-//! A format 1 release has two limits. It stops following a store that has terms which it cannot
-//! parse. It also never notices a change to a grant's terms.
+//! A release that knows only format 1 has two weaknesses. It stops reading changes from a store
+//! that has terms which it cannot parse. It also never notices a change to a grant's terms.
 //!
-//! So the stored `terms` never change, and hold only the fields of format 1. A grant that has newer
-//! fields, or that has been changed, keeps its real terms in `current`. Such a grant also has a
-//! `revoked_at` of zero, so a format 1 release treats it as revoked. The first such grant raises
-//! the store's format to 2.
+//! So the stored field `terms` never changes, and holds only what format 1 knows. If a grant has
+//! newer settings or has been changed, its real terms go in the field `current`. Such a grant also
+//! gets a `revoked_at` of zero. An older release treats that as revoked, and this release treats it
+//! as not revoked. Storing the first such grant raises the store's format to 2.
 
 use super::{Grant, Result, StoreError, Terms, to_json};
 use crate::clock::Millis;
@@ -15,8 +15,8 @@ use crate::clock::Millis;
 /// untouched.
 pub const FORMAT: u32 = 2;
 
-/// The format of a new store. It stays at 1 until a grant needs format 2, so a downgrade stays
-/// possible.
+/// The format version of a new store. A store stays at version 1 until a grant needs version 2, so
+/// that the operator can still downgrade Keyward.
 pub(super) const FIRST_FORMAT: u32 = 1;
 
 pub(super) struct StoredTerms {
@@ -37,8 +37,9 @@ impl StoredTerms {
         }
     }
 
-    /// Returns the grant's real terms, and the time of its revocation if it has really been
-    /// revoked.
+    /// Returns the grant's real terms, and the time of its revocation if it has been revoked. If
+    /// `current` is set, a `revoked_at` of zero is only a marker for older releases, and is
+    /// ignored.
     pub fn read(self) -> Result<(Terms, Option<Millis>)> {
         let terms = serde_json::from_str(self.current.as_ref().unwrap_or(&self.terms));
         let revoked_at = self.revoked_at.filter(|at| *at > 0 || self.current.is_none());

@@ -13,7 +13,8 @@ use crate::secret::Digest;
 /// key lasts as long as its grant.
 pub const KEY_TTL: Millis = crate::clock::MAX_DURATION.as_secs() * 1000;
 
-/// What a grant allows. The fields that format 2 added are not serialised while they are unset.
+/// What a grant allows. The fields from `revision` on were added in version 2 of the store's
+/// format, and are left out of the JSON while they are unset.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Terms {
@@ -40,7 +41,8 @@ pub struct Terms {
     /// Rules for fields of a JSON body.
     #[serde(default, skip_serializing_if = "is_default")]
     pub require: Vec<String>,
-    /// The MCP tools that may be called. An empty list allows all tools.
+    /// The tools that may be called on an MCP (Model Context Protocol) server, which offers tools
+    /// to AI agents. An empty list allows all tools.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tools: Vec<String>,
     /// The limit on the units that the routes' meters count.
@@ -63,7 +65,8 @@ impl Terms {
         self.budget.is_some() || self.spend.is_some()
     }
 
-    /// A copy of the terms with only the fields and periods that format 1 knows.
+    /// Returns a copy of the terms that an older release can parse. It has only the fields and the
+    /// kinds of period that exist in version 1 of the store's format.
     pub(super) fn in_format_1(&self) -> Self {
         let Self {
             client,
@@ -100,15 +103,16 @@ pub struct Grant {
     pub id: String,
     pub terms: Terms,
     pub secret: Digest,
-    /// The secret before the last rotation, and when it stops working.
+    /// The digest of the grant URL's previous secret, if the URL has been rotated (replaced), and
+    /// the time at which that secret stops working.
     pub previous: Option<(Digest, Millis)>,
-    /// How many tokens the grant's URL has given.
+    /// How many tokens have been claimed through the grant's URL.
     pub used: u64,
     pub revoked_at: Option<Millis>,
     pub last_used_at: Option<Millis>,
 }
 
-/// Why a grant's URL gives no token.
+/// Why a grant's URL no longer issues tokens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ended {
     Revoked,
@@ -134,8 +138,8 @@ impl Grant {
     /// Returns why no token can be issued, or `None` if one can.
     ///
     /// `claim` is the digest of the secret in the URL that a client used. It is `None` when an
-    /// operator issues the token, which works even if the URL's uses are spent. `write.lua` has the
-    /// same rule.
+    /// operator issues the token, which works even after the URL has reached its maximum number of
+    /// uses. `write.lua` applies the same rule inside Redis.
     pub fn ended(&self, claim: Option<Digest>, now: Millis) -> Option<Ended> {
         if self.revoked_at.is_some() {
             return Some(Ended::Revoked);

@@ -1,8 +1,8 @@
 //! Durable storage for grants, tokens, counters, usage and the audit trail, on SQLite or on Redis.
 //!
-//! Every method of `Store` blocks, so a worker calls them only on dedicated threads. A write and
-//! its feed entry are committed in one atomic step. Both stores follow the same rules, which
-//! `agreement/` tests.
+//! Every method of `Store` blocks, so a worker calls them only on dedicated threads. A write is
+//! committed atomically with its entry in the feed, the log of changes that workers follow. Both
+//! stores follow the same rules, and the tests in `agreement/` check that.
 
 #[cfg(test)]
 mod agreement;
@@ -38,8 +38,8 @@ pub use self::writes::{Claim, Outcome, Write};
 use crate::clock::{Millis, Now};
 use crate::process::failure::Failure;
 
-/// The most rows of each kind that one sweep deletes. The limit keeps a sweep from delaying other
-/// writes.
+/// The maximum number of rows of each kind that one sweep (cleanup of expired records) deletes. The
+/// limit keeps a sweep from delaying other writes.
 const SWEEP_BATCH: u64 = 2000;
 
 pub type Result<T> = std::result::Result<T, StoreError>;
@@ -72,8 +72,9 @@ pub trait Store: Send {
     /// Applies the writes in order, at the time `now`, with one commit for all.
     fn write(&mut self, writes: &[Write], now: Now) -> Result<Vec<Outcome>>;
 
-    /// Undoes writes that were reported as failed but may have happened, such as a claim that spent
-    /// a use. Returns false if the store is still unreachable, so that this must be called again.
+    /// Undoes writes that were reported as failed but may have happened, such as a claim that used
+    /// up one of a grant URL's uses. Returns false if the store is still unreachable. The caller
+    /// must then try again later.
     fn recover(&mut self) -> bool {
         true
     }
@@ -84,15 +85,16 @@ pub trait Store: Send {
 
     fn counters(&mut self) -> Result<Vec<Counter>>;
 
-    /// The date of the last sweep, to within a minute. `None` if no sweep has been recorded.
+    /// Returns the date of the last sweep (cleanup of expired records), to within a minute. Returns
+    /// `None` if no sweep has been recorded.
     fn swept_until(&mut self) -> Result<Option<Millis>>;
 
     fn sealed(&mut self) -> Result<Vec<Sealed>>;
 
     fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>>;
 
-    /// Lists tokens, including expired tokens that are not swept yet. Tokens of revoked grants are
-    /// left out.
+    /// Lists tokens, including expired tokens that have not been deleted yet. Tokens of revoked
+    /// grants are left out.
     fn tokens(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<Token>>;
 
     fn audit(&mut self, grant: Option<&str>, from: Seek, limit: usize) -> Result<Page<AuditEntry>>;
@@ -101,16 +103,17 @@ pub trait Store: Send {
 
     fn changes(&mut self, after: &Cursor) -> Result<Feed>;
 
-    /// Visits every grant and then every token, in the order of their creation. With `history`, it
-    /// also visits the counters, the audit trail, usage and sealed values.
+    /// Visits every grant and then every token, in the order of their creation. If `history` is
+    /// true, it also visits the counters, the audit trail, usage and the encrypted (`Sealed`)
+    /// values.
     ///
-    /// The store may change during the visit. The feed after the returned cursor has all such
-    /// changes.
+    /// The store may change during the visit. To get every such change, pass the returned cursor to
+    /// `changes`.
     fn snapshot(&mut self, history: bool, visit: &mut dyn FnMut(Record)) -> Result<Cursor>;
 
-    /// Replaces the store's content with `records` in one atomic step, and starts a new feed. A
-    /// sealed value that is newer than the archive's is kept, because the older refresh token would
-    /// no longer work.
+    /// Replaces the store's content with `records` in one atomic step, and starts a new feed (log
+    /// of changes). If the store has a newer version of an encrypted (`Sealed`) value than
+    /// `records`, the store's version is kept, because an older refresh token would no longer work.
     fn import(&mut self, records: &[Record], replace: bool) -> Result<()>;
 
     /// A warning for each setting of the store that puts Keyward's guarantees at risk.

@@ -41,7 +41,8 @@ pub struct Tally {
     pub spend: Money,
 }
 
-/// A tally as plain integers, which a store adds up one by one. `spend` takes two of them.
+/// A `Tally` as plain integers, so that a store can sum each field separately. `spend` is split
+/// into two integers: its millionths and the remainder.
 pub(super) type Numbers = [u64; 9];
 
 impl Tally {

@@ -4,8 +4,9 @@
 //! Proxy threads never block on the store. They queue a job and await its result.
 //!
 //! A job that has been queued for too long fails without being run. Otherwise a stuck store could
-//! spend one of a URL's uses after the client had been told to try again. Revocations always run,
-//! however late. They are also committed apart from the writes that a full store would refuse.
+//! use up one of a grant URL's uses after the client had been told to try again. Revocations always
+//! run, however late. They are also committed in a separate transaction from the writes that a full
+//! store would refuse, so that they do not fail along with those writes.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
@@ -20,11 +21,12 @@ const QUEUE: usize = 10_000;
 const BATCH: usize = 500;
 const QUEUE_TIME: Duration = Duration::from_millis(1500);
 
-/// How often an idle writer tries to undo a write that was reported as failed.
+/// How often an idle writer thread calls `Store::recover`, which undoes writes that were reported
+/// as failed but may have happened.
 const RECOVER_EVERY: Duration = Duration::from_millis(50);
 
-/// The longest wait for a result. Both stores have shorter timeouts, so this only covers a hung
-/// disk.
+/// The longest time that a caller waits for a job's result. SQLite and Redis both have shorter
+/// timeouts of their own, so this limit matters only if the disk hangs.
 const HARD_TIMEOUT: Duration = Duration::from_secs(10);
 
 type StoreCall = Box<dyn FnOnce(Result<&mut dyn Store>) + Send>;
@@ -52,7 +54,8 @@ impl Writer {
         wait(result)
     }
 
-    /// Runs `call` on the store. If `revokes` is set, it runs however long it has been queued.
+    /// Runs `call` on the store's thread. Set `revokes` if `call` revokes something: it then runs
+    /// even if it has waited in the queue for longer than `QUEUE_TIME`.
     pub async fn call<T: Send + 'static>(
         &self,
         revokes: bool,

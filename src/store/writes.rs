@@ -39,7 +39,8 @@ pub enum Write {
         overlap: Millis,
         from: String,
     },
-    /// Adds a token. With a `claim`, this also spends one of the grant's uses.
+    /// Issues a token. If a client claimed it (`claim` is set), this also counts one use of the
+    /// grant's URL.
     Issue {
         token: Token,
         claim: Option<Claim>,
@@ -49,7 +50,8 @@ pub enum Write {
         id: String,
         from: String,
     },
-    /// Counts up to `want` calls against `limit`, opening a window if none is open.
+    /// Takes up to `want` calls from what `limit` still allows, by adding them to the counter
+    /// `key`. It starts a new window (counting period) if none is open.
     Take {
         key: String,
         limit: Limit,
@@ -63,13 +65,14 @@ pub enum Write {
         ends_at: Millis,
         count: u64,
     },
-    /// Makes a hold for the shares, if the used and the held amounts of each budget are below its
-    /// limit. This opens a window if none is open.
+    /// Reserves a running call's amounts against its grant's budgets, and stores the reservation as
+    /// the given `Hold`. It succeeds only if, in each budget, the amount used plus the amount
+    /// already reserved is below the limit. It starts a new window if none is open.
     Reserve(Hold, Box<BudgetShares>),
-    /// Extends a hold by `HOLD_LEASE` from now.
+    /// Renews a running call's reservation, so that it expires `HOLD_LEASE` from now.
     Renew(Hold),
-    /// Removes the hold, and adds the shares to the used amounts. It does nothing if the hold is
-    /// gone, so it is safe to retry.
+    /// Settles a finished call: removes its reservation, and adds its real cost to the budgets. It
+    /// does nothing if the reservation is gone, so it is safe to retry.
     Settle(Hold, Box<BudgetShares>),
     /// Records when a grant was last used.
     Touch {
@@ -101,8 +104,8 @@ impl Write {
         matches!(self, Self::RevokeGrant { .. } | Self::RevokeToken { .. })
     }
 
-    /// Whether the store must accept the write even when it is full. Such a write ends a right,
-    /// frees space, or holds data that would otherwise be lost.
+    /// Whether the store must accept the write even when its disk or memory is full. Such a write
+    /// takes away a client's access, frees space, or carries data that would otherwise be lost.
     pub fn is_essential(&self) -> bool {
         self.is_revocation()
             || matches!(
@@ -138,10 +141,11 @@ pub enum Outcome {
         ends_at: Millis,
     },
     Outdated,
-    /// A budget has nothing left until this date.
+    /// A budget is used up until this date.
     UsedUp(Millis),
-    /// The holds of open calls cover all that a budget has left.
+    /// A budget is not used up, but running calls have reserved all that is left of it.
     AllHeld,
-    /// A sweep has reached its batch size, and should be repeated.
+    /// A `Write::Sweep` deleted a full batch, so more expired records may remain. The sweep should
+    /// be repeated.
     More,
 }

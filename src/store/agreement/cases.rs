@@ -1,4 +1,5 @@
-//! The right result of each rule on which the two stores could drift apart unnoticed.
+//! Tests the expected result of each rule on which the SQLite and Redis stores could come to differ
+//! without anyone noticing.
 
 use super::pair::{Pair, RedisServer, digest, grant_id, new_grant};
 use crate::clock::{DAY, HOUR, Millis};
@@ -21,7 +22,7 @@ fn share(key: &str, whole: u64) -> Option<BudgetShare> {
     })
 }
 
-/// A share of a budget of 10 units a minute.
+/// A call that counts `whole` units against a budget of 10 units a minute.
 fn units(whole: u64) -> Box<BudgetShares> {
     Box::new([share("units", whole), None])
 }

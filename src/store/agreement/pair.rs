@@ -41,7 +41,8 @@ impl Drop for RedisServer {
 }
 
 pub struct Pair {
-    /// SQLite and then Redis, each with the place up to which its feed has been compared.
+    /// The SQLite store and then the Redis store. Each comes with the position up to which its feed
+    /// (log of changes) has been compared.
     stores: [(Box<dyn Store>, Cursor); 2],
     /// The time that writes are made at. It moves only when a test moves it.
     pub now: Now,
@@ -126,7 +127,7 @@ impl Pair {
         self.compare();
     }
 
-    /// Returns whether the stores took the records.
+    /// Imports `records` into both stores, and returns whether the import succeeded.
     pub fn import(&mut self, records: &[Record], replace: bool) -> bool {
         let is_done = self.both(|store| store.import(records, replace).is_ok());
         for (store, cursor) in self.stores.iter_mut().filter(|_| is_done) {

@@ -1,6 +1,7 @@
 //! Random steps, and the writes that they stand for.
 //!
-//! Steps pick from very few grants, tokens and counters, so that they often meet the same record.
+//! Steps choose among very few grants, tokens and counters, so that several steps often act on the
+//! same record.
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -14,13 +15,14 @@ use crate::store::*;
 #[derive(Clone, Debug)]
 pub enum Step {
     Wait(Millis),
-    /// Moves the wall clock by this much. The steady clock moves too if `is_believed`.
+    /// Makes the wall clock jump by `by` milliseconds. If `is_believed` is true, the steady clock,
+    /// which ignores brief jumps, is set to the new time too.
     Jump {
         by: i64,
         is_believed: bool,
     },
     Create(u8, Box<Terms>),
-    /// With `is_stale`, the update is based on an earlier revision.
+    /// Updates a grant's terms. If `is_stale` is true, the update is based on an earlier revision.
     Update {
         grant: u8,
         terms: Box<Terms>,
@@ -48,11 +50,12 @@ pub enum Step {
         limit: Limit,
         want: u64,
     },
-    /// Gives back calls of an earlier `Take`.
+    /// Gives back some of the calls that an earlier `Take` step counted against a limit.
     Return(Index, u64),
     Reserve(u8, Box<BudgetShares>),
     Renew(Index),
-    /// Settles an earlier `Reserve`, for these whole amounts and this fraction.
+    /// Charges the real cost of an earlier `Reserve` step. The values are which reservation to
+    /// settle, the whole amounts for the budget and the spend limit, and the spend's fraction.
     Settle(Index, [u64; 2], u64),
     Touch(u8),
     Seal {
@@ -87,7 +90,8 @@ fn period() -> impl Strategy<Value = Period> {
     select(&[Span(1000), Span(60_000), Span(DAY), Span(30 * DAY), CalendarDay, CalendarMonth][..])
 }
 
-/// Times in the terms are lengths here. `Scenario` adds the present time to them.
+/// Generates a grant's terms. `expires_at` is a duration here, and `Scenario` adds the current time
+/// to it.
 fn terms() -> impl Strategy<Value = Box<Terms>> {
     let clients = select(&["acme", "José \"x\" / \\ \u{1f600}"][..]);
     let optional =
@@ -112,7 +116,8 @@ fn amount() -> impl Strategy<Value = u64> {
     select(&[0, 1, 4, 10, 999_999, LARGEST_SUM][..])
 }
 
-/// The keys are left empty here. `Scenario` fills them in for the grant.
+/// Generates a call's amounts for a budget and a spend limit. The counter keys are left empty, and
+/// `Scenario` fills them in once it knows the grant.
 fn shares() -> impl Strategy<Value = Box<BudgetShares>> {
     let share = || {
         let parts = (select(&[10, 1_000_000_000_000_000][..]), period(), amount());
@@ -167,11 +172,12 @@ pub fn step() -> impl Strategy<Value = Step> {
 pub struct Scenario {
     pair: Pair,
     tokens: Vec<Digest>,
-    /// The key and the window's end of each `Take`.
+    /// The counter key and the window's end time of each `Take` step so far.
     taken: Vec<(String, Millis)>,
     holds: Vec<(Hold, Box<BudgetShares>)>,
-    /// A store remembers a sender's batches for a week, which Redis measures in real time. So the
-    /// sender changes whenever the scenario's clock may have passed that time.
+    /// The sender name for batches of usage. A store remembers a sender's batch numbers for a week,
+    /// but Redis measures that week in real time, not on the scenario's clock. To keep the two
+    /// stores in agreement, the name changes whenever the scenario's clock moves far.
     sender: u64,
 }
 
@@ -232,7 +238,8 @@ impl Scenario {
         self.pair.import(&records, replace);
     }
 
-    /// The writes of `step`. There are none if it refers to something that has not happened yet.
+    /// Returns the writes that `step` stands for. There are none if the step needs an earlier
+    /// token, `Take` or `Reserve`, and none exists yet.
     fn writes(&mut self, step: &Step) -> Vec<Write> {
         let (now, from) = (self.pair.now.wall, String::from("test"));
         let dated = |terms: &Terms| Terms {

@@ -77,8 +77,8 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
     }
 }
 
-/// Encodes the shares as JSON. Numbers are sent as strings, because Lua's JSON library would round
-/// them.
+/// Encodes a call's amounts in its grant's budget and spend limit as JSON, for `write.lua`. Numbers
+/// are sent as strings, because Lua's JSON library would round them.
 fn budgets(shares: &BudgetShares, now: Now) -> String {
     let described = shares.iter().zip(["units", "millionths"]).filter_map(|(share, sum)| {
         let BudgetShare { key, limit, period, whole, fraction } = share.as_ref()?;
@@ -98,8 +98,8 @@ fn budgets(shares: &BudgetShares, now: Now) -> String {
     to_json(&described.collect::<Vec<_>>())
 }
 
-/// Encodes the write that reverses `done`, which happened although it was reported as failed.
-/// Returns `None` if `done` cost the client nothing.
+/// Encodes the write that reverses `done`, a write that Redis applied although it was reported as
+/// failed. Returns `None` if `done` cost the client nothing, and so need not be reversed.
 pub fn undo(done: &Write, outcome: Outcome) -> Option<Vec<String>> {
     Some(match (done, outcome) {
         (Write::Issue { token, claim: Some(_), .. }, Outcome::Done) => {

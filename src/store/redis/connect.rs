@@ -1,4 +1,4 @@
-//! Opening a connection to one Redis or Sentinel.
+//! Opens a connection to one Redis server, or to one Sentinel (Redis's failover monitor).
 
 use std::time::Duration;
 
@@ -17,14 +17,14 @@ pub type HostPort = (String, u16);
 
 #[derive(Clone, Debug)]
 pub struct RedisSettings {
-    /// The URL of Redis. With Sentinels, its host is not an address but the Sentinels' name for the
-    /// primary.
+    /// The URL of Redis. If `sentinels` (Redis's failover monitors) are set, the URL's host is not
+    /// an address. It is the name under which the Sentinels know the primary server.
     pub url: Secret,
     pub sentinels: Vec<Secret>,
     /// The root certificates for `rediss://`, in PEM.
     pub ca: Option<Vec<u8>>,
     pub prefix: String,
-    /// How many replicas must confirm a durable write.
+    /// How many Redis replicas must confirm a write that has to survive a failover.
     pub replicas: u64,
 }
 

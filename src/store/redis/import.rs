@@ -42,8 +42,8 @@ impl Redis {
         let mut usage: HashMap<_, Tally> = HashMap::new();
         for (seq, record) in (1u64..).zip(records) {
             match record {
-                // An archive may repeat a row of usage. Each repeat overwrites it with the sum so
-                // far.
+                // An archive may have several usage rows for the same period, grant and route. They
+                // are added up, and each write replaces the stored row with the running total.
                 Record::Usage(row) => {
                     let sum =
                         usage.entry((row.grain, row.start, &row.grant, &row.route)).or_default();

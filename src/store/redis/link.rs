@@ -11,8 +11,8 @@ use super::connect::{HostPort, RedisSettings, TIMEOUT, connect, set_timeout};
 use super::sentinel::Sentinels;
 use crate::store::{Result, StoreError};
 
-/// The timeout doubles after each timeout, up to this value, so that a slow Redis can still be
-/// used.
+/// The upper limit of the timeout for Redis commands. The timeout doubles each time that a command
+/// times out, so that a slow Redis can still be used.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub struct PrimaryLink {
@@ -59,7 +59,8 @@ impl PrimaryLink {
     fn reach_primary(&mut self) -> Result<bool> {
         let address = self.sentinels.as_ref().map(Sentinels::primary).transpose()?;
         self.reach(address.clone()).or_else(|error| {
-            // The address may have come from the file that `Sentinels` keeps, and be out of date.
+            // The address may be an outdated one that an earlier process saved in a file. So if a
+            // Sentinel names a different address, try that too.
             match self.sentinels.as_ref().and_then(|sentinels| sentinels.answer().ok()) {
                 named @ Some(_) if named != address => self.reach(named),
                 _ => Err(error),

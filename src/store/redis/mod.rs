@@ -1,7 +1,11 @@
 //! The store on Redis, shared by several machines.
 //!
-//! Every write runs inside `write.lua`, so a write and its feed entry are atomic. These are the
-//! keys, without their prefix. A position is a number that orders records by their creation.
+//! Every write runs inside `write.lua`, so a write and its entry in the feed (the log of changes
+//! that workers follow) are atomic.
+//!
+//! The table lists the Redis keys, without their prefix. A position is a number that orders records
+//! by their creation. A hold is a running call's reservation against a budget. The sweep is the
+//! periodic deletion of expired records. A sealed value is an encrypted value that all nodes share.
 //!
 //! | Key | Type | Holds |
 //! |---|---|---|
@@ -44,11 +48,11 @@ const SET_UP: &str = "if redis.call('SETNX', KEYS[1], ARGV[1]) == 1 then
                       end
                       return redis.call('GET', KEYS[1])";
 
-/// How long a write is retried while a client waits. With the last try's timeout, it ends within 3
-/// s.
+/// How long a write is retried while a client waits. Including the timeout of the last try, the
+/// client waits at most 3 s.
 const SHORT_RETRY: Duration = Duration::from_millis(1500);
-/// How long a revocation, or opening the store, is retried. With the last try's timeout, it ends
-/// within 8 s.
+/// How long a revocation, or opening the store, is retried. Including the timeout of the last try,
+/// the operation ends within 8 s.
 const LONG_RETRY: Duration = Duration::from_millis(3500);
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
@@ -67,7 +71,7 @@ impl Redis {
         Ok(store)
     }
 
-    /// Repeats `attempt` until Redis answers. No new try starts after the time `within`.
+    /// Repeats `attempt` until Redis answers. No new try starts once `within` has elapsed.
     fn retry<T>(
         &mut self,
         within: Duration,
@@ -136,9 +140,9 @@ impl Redis {
         (!fields.is_empty()).then(|| codec::grant(id, &fields)).transpose()
     }
 
-    /// Reads a page of records from the sorted set `index`. `read` loads the records of some
-    /// members, and returns `None` for a member to skip. More members are read until the page is
-    /// full.
+    /// Reads a page of records in the order of the sorted set `index`. `read` is given a batch of
+    /// the set's members, and returns the record for each, or `None` to skip that member. Batches
+    /// are read until the page is full or the set ends.
     fn page<T>(
         &mut self,
         index: &str,

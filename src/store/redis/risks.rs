@@ -1,4 +1,5 @@
-//! The settings of a Redis that put Keyward's guarantees at risk, for `check` to warn of.
+//! Finds the Redis settings that put Keyward's guarantees at risk, so that `keyward check` can warn
+//! about them.
 
 use super::{Redis, connect, redis};
 use crate::secret::Secret;
@@ -10,8 +11,8 @@ impl Redis {
         self.query(redis::Cmd::new().arg(words)).ok()
     }
 
-    /// Whether Keyward's keys can be read without a password. A Redis on loopback whose URL has no
-    /// password is taken to be open on purpose, and does not count.
+    /// Whether Keyward's keys in Redis can be read without a password. Returns false if Redis is on
+    /// loopback and its URL has no password, because that setup is assumed to be deliberate.
     fn is_open(&mut self) -> bool {
         let settings = self.link.settings();
         let Ok(mut url) = url::Url::parse(settings.url.expose()) else { return false };

@@ -1,4 +1,4 @@
-//! Learning from the Sentinels which Redis is the primary.
+//! Asks the Sentinels (Redis's failover monitors) which Redis server is the primary.
 //!
 //! A background thread polls the Sentinels, so reads and writes never wait for a Sentinel. While no
 //! Sentinel answers, no failover can happen, so the last known primary stays in use. Its address is
@@ -18,20 +18,22 @@ use crate::store::{Result, StoreError};
 
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
-/// How long a new process waits for an answer before it tries the address in the file.
+/// How long a new process waits for a Sentinel to name the primary. After that it tries the address
+/// that an earlier process saved in a file.
 const FIRST_WAIT: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 struct Shared {
-    /// `None` until a Sentinel has answered or all have failed. After the first answer it is never
-    /// `Err`.
+    /// The primary's address as a Sentinel last reported it, or an error if no Sentinel has ever
+    /// answered. It is `None` until the first round of polling ends.
     primary: Mutex<Option<Result<HostPort>>>,
     known: Condvar,
 }
 
 pub struct Sentinels {
     shared: Arc<Shared>,
-    /// The primary's address from the file, as it was when this process started.
+    /// The primary's address that an earlier process saved in a file, as read when this process
+    /// started.
     saved: Option<HostPort>,
 }
 
@@ -71,15 +73,15 @@ impl Sentinels {
         Ok(Self { shared, saved })
     }
 
-    /// The last known primary, from a Sentinel or else from the file. It waits only if neither has
-    /// one.
+    /// Returns the primary's last known address: from a Sentinel if one has answered, and otherwise
+    /// from the saved file. If neither gives an address, it waits for the first round of polling.
     pub fn primary(&self) -> Result<HostPort> {
         let named = self.shared.primary.lock().clone().and_then(Result::ok);
         named.or_else(|| self.saved.clone()).map_or_else(|| self.answer(), Ok)
     }
 
-    /// The primary that a Sentinel last named to this process. It waits for the first round of
-    /// polling.
+    /// Returns the primary's address as a Sentinel last reported it to this process, ignoring the
+    /// saved file. It waits until the first round of polling has ended.
     pub fn answer(&self) -> Result<HostPort> {
         let mut primary = self.shared.primary.lock();
         loop {
@@ -93,7 +95,7 @@ impl Sentinels {
 
 struct Watcher {
     settings: RedisSettings,
-    /// The Sentinel that answered last, by its place in the list.
+    /// The index in `settings.sentinels` of the Sentinel that answered last.
     index: usize,
     connection: Option<Connection>,
 }

@@ -3,7 +3,7 @@
 use super::{Redis, codec, redis};
 use crate::store::*;
 
-/// How many hours or days one round trip reads.
+/// How many hours, or days, of usage are read in one round trip to Redis.
 const AT_ONCE: usize = 16;
 
 impl Redis {
@@ -68,8 +68,8 @@ impl Redis {
         Ok(())
     }
 
-    /// Every Redis key that holds usage: the hash of each hour and day, and the two sets that list
-    /// them.
+    /// Returns every Redis key that holds usage: one hash for each hour and each day, the sorted
+    /// set that lists the hours, and the sorted set that lists the days.
     pub(super) fn usage_keys(&mut self) -> Result<Vec<String>> {
         let mut keys = Vec::new();
         for grain in Grain::ALL {

@@ -19,8 +19,9 @@ if (tonumber(call('GET', KEYS[1])) or math.huge) > tonumber(ARGV[1]) then
   return redis.error_reply('FORMAT the store was emptied or upgraded')
 end
 
--- A sender retries a batch that got no answer, so a batch can arrive twice. A receipt holds the number
--- and the outcomes of each sender's last batch. A batch with the number 0 is safe to repeat, and has none.
+-- A process retries a batch that got no answer, so a batch can arrive twice. To detect that, a
+-- receipt key stores the number and the outcomes of each process's last batch. A batch with the
+-- number 0 is safe to repeat, so it gets no receipt.
 local receipt, number = prefix .. 'receipt:' .. ARGV[7], tonumber(ARGV[8])
 local RECEIPT_SECONDS = 3600
 if number > 0 then
@@ -29,11 +30,11 @@ if number > 0 then
   if tonumber(last) > number then return redis.error_reply('STALE a later batch has run') end
 end
 
--- A full Redis checks only a script's first write, and it always allows a DEL. So deleting a key that
--- does not exist lets the rest of the script run.
+-- When Redis is out of memory, it checks only a script's first write against the limit, and it
+-- always allows a DEL. So deleting a key that does not exist lets the rest of the script run.
 if ARGV[6] == '1' then call('DEL', prefix .. 'nothing') end
 
--- Appends an entry to the feed.
+-- Appends an entry to the feed, the log of changes that workers follow.
 local function announce(entry)
   call('XADD', prefix .. 'feed', 'MAXLEN', '~', feed_length, '*', 'e', entry)
 end
@@ -42,7 +43,8 @@ local function next_seq()
   return call('INCR', prefix .. 'seq')
 end
 
--- store/format.rs explains `current`, and a `revoked_at` of zero.
+-- Returns the grant, or nil. If the field `current` is set, it holds the real terms, and a
+-- `revoked_at` of zero does not mean that the grant is revoked. store/format.rs explains why.
 local function load_grant(id)
   local key = prefix .. 'grant:' .. id
   local f = call('HMGET', key, 'terms', 'secret', 'previous', 'previous_until', 'used', 'revoked_at', 'current')
@@ -79,7 +81,7 @@ local function ended(grant, claim)
   return nil
 end
 
--- Returns the digest and the grant of the token that it removed, if there was one.
+-- Removes a token. Returns its digest and its grant's id, or nil if there was no such token.
 local function remove_token(id)
   local token = call('HGET', prefix .. 'tokens', id)
   call('ZREM', prefix .. 'expiry', id)
@@ -91,7 +93,8 @@ local function remove_token(id)
   return digest, grant_id
 end
 
--- The whole script removes at most a batch of tokens, so that Redis is never busy for long.
+-- How many more tokens this run of the script may remove. The limit keeps Redis from being busy for
+-- long.
 local removals_left = batch
 
 -- Returns how many of `count` removals may still be made, and deducts them from `removals_left`.
@@ -101,14 +104,16 @@ local function removals(count)
   return count
 end
 
--- Returns the ids of a grant's tokens apart from the `kept` newest, limited by `removals_left`.
+-- Returns the ids of a grant's oldest tokens, leaving out the newest `kept` tokens. It returns at
+-- most `removals_left` ids.
 local function oldest_tokens(grant_id, kept)
   local live = prefix .. 'live:' .. grant_id
   local count = removals(call('ZCARD', live) - kept)
   return count > 0 and call('ZRANGE', live, 0, count - 1) or {}
 end
 
--- Deletes a batch of a revoked grant's tokens. If more remain, it marks the grant for the sweep.
+-- Deletes a batch of a revoked grant's tokens. If more remain, it adds the grant to the set
+-- `revoked`, so that the periodic cleanup (`writes.sweep`) deletes the rest.
 local function clear_grant(id)
   for _, token in ipairs(oldest_tokens(id, 0)) do
     remove_token(token)
@@ -195,8 +200,9 @@ function writes.issue(grant_id, id, token, expires_at, claim, audit_refusal, fro
   call('ZADD', live, seq, id)
   announce('T ' .. token)
   if claim ~= '' then call('HSET', grant.key, 'used', grant.used + 1, 'last_used_at', now) end
-  -- The token that the new token displaces is always removed, even if no removals are left. A grant
-  -- exceeds `max_tokens` by more than one only after an import or a large update.
+  -- If the new token puts the grant over `max_tokens`, the oldest token must go even if
+  -- `removals_left` is zero. So one more removal is allowed here. One is normally enough: a grant
+  -- is further over its limit only after an import or a large update.
   removals_left = removals_left + 1
   end_oldest_tokens(grant)
   audit(grant, claim ~= '' and 'claimed' or 'issued', id, from)
@@ -211,7 +217,8 @@ function writes.revoke_token(id, from)
   return 'done'
 end
 
--- Undoes a claim that was reported as failed: ends its token, and gives the use back.
+-- Undoes a claim that was reported as failed. It removes the token, and restores one use of the
+-- grant's URL.
 function writes.unclaim(id)
   local digest, grant_id = remove_token(id)
   if not digest then return 'not_found' end
@@ -221,7 +228,8 @@ function writes.unclaim(id)
   return 'done'
 end
 
--- Undoes a rotation that was reported as failed.
+-- Undoes the rotation (replacement) of a grant's URL that was reported as failed, by restoring the
+-- previous secret.
 function writes.unrotate(id, secret)
   local grant = load_grant(id)
   if not grant or grant.secret ~= secret then return 'not_found' end
@@ -230,8 +238,8 @@ function writes.unrotate(id, secret)
   return grant_changed(grant, 'rotated', 'undone: unconfirmed by the store')
 end
 
--- A write with no meaning, to send before WAIT. WAIT covers only the changes up to the last write on its
--- own connection, so this makes it cover all changes so far.
+-- A dummy write to send before Redis's WAIT command. WAIT makes sure that replicas have the changes
+-- up to the last write on the same connection. After this write, that includes every change so far.
 function writes.barrier()
   next_seq()
   return 'done'
@@ -248,15 +256,17 @@ local function save_counter(key, used, ends_at)
   call('HSET', prefix .. 'counters', key, string.format('%.0f %.0f', used, ends_at))
 end
 
--- Saves a counter whose window has a new end, by which the sweep finds it.
+-- Saves a counter whose window has a new end time. It also indexes the counter by that time, so
+-- that `writes.sweep` can delete it once the window has ended.
 local function save_window(key, used, ends_at)
   call('ZADD', prefix .. 'windows', ends_at, key)
   save_counter(key, used, ends_at)
 end
 
--- Returns the count and the end of the present window, and whether that window is new. A new window
--- opens only when the caller saves it. A window that would end after `latest_end` is shortened to
--- `new_end`. `time` is the present time on the window's own clock: see `Period::time`.
+-- Returns three values for the current window of a limit: its count, its end time, and whether it
+-- is new. A new window is not stored until the caller saves it. A window that would end after
+-- `latest_end` is shortened to `new_end`. `time` is the current time on the clock that the limit's
+-- period uses: see `Period::time`.
 local function window(key, time, new_end, latest_end)
   local used, ends_at = load_counter(key)
   if ends_at <= tonumber(time) then return 0, tonumber(new_end), true end
@@ -284,7 +294,8 @@ end
 
 local LARGEST_SUM = 9e15
 
--- Adds a hold's amounts to its grant's sums, or with a `sign` of -1 subtracts them.
+-- Adds the amounts of a hold (a running call's reservation) to its grant's reserved totals. If
+-- `sign` is -1, it subtracts them instead.
 local function count_hold(grant, amounts, sign)
   for sum, amount in pairs(amounts) do
     if amount ~= '0' then call('HINCRBY', prefix .. 'holds:' .. grant, sum, (sign < 0 and '-' or '') .. amount) end
@@ -296,7 +307,7 @@ local function load_hold(grant, id)
   return amounts and cjson.decode(amounts)
 end
 
--- Makes a hold count against its grant's budgets until `expires_at`.
+-- Makes a hold (a running call's reservation) count against its grant's budgets until `expires_at`.
 local function lease_hold(grant, id, amounts, expires_at, kept)
   local leases = prefix .. 'leases:' .. grant
   if call('ZADD', leases, expires_at, id) == 1 then count_hold(grant, amounts, 1) end
@@ -305,12 +316,13 @@ local function lease_hold(grant, id, amounts, expires_at, kept)
   call('PEXPIRE', leases, kept)
 end
 
--- Stops counting a hold. The hold can still be renewed or settled.
+-- Stops counting a hold (a running call's reservation) against its grant's budgets. The hold is
+-- kept, so it can still be renewed, or settled with the call's real cost.
 local function end_lease(grant, id)
   if call('ZREM', prefix .. 'leases:' .. grant, id) == 1 then count_hold(grant, load_hold(grant, id) or {}, -1) end
 end
 
--- Returns whether the hold existed.
+-- Deletes a hold (a running call's reservation), and returns whether it existed.
 local function remove_hold(grant, id)
   end_lease(grant, id)
   call('ZREM', prefix .. 'hold_expiry', grant .. ' ' .. id)

@@ -3,9 +3,9 @@
 //! A batch that timed out may still have been applied. So each batch has a number, and `write.lua`
 //! saves the outcomes under that number. A retry then gets the saved outcomes, and changes nothing.
 //!
-//! If every retry fails, the caller is told of the failure and the batch is unconfirmed. When Redis
-//! is back, the sender asks for the batch's outcomes, and undoes each write that cost a client
-//! something.
+//! If every retry fails, the caller is told that the batch failed, although Redis may have applied
+//! it. Such a batch is called unconfirmed. When Redis is back, Keyward asks for the batch's
+//! outcomes, and undoes each write that cost a client something, such as a call from its quota.
 
 use std::sync::LazyLock;
 
@@ -23,7 +23,8 @@ const REPLICA_WAIT_MS: u64 = 700;
 
 #[derive(Clone, Default)]
 struct ScriptCall {
-    /// The batch's number, or zero if applying the batch twice does no harm.
+    /// The number by which `write.lua` recognises a retry of this batch. It is zero if applying the
+    /// batch twice does no harm.
     number: u64,
     writes: Vec<Vec<String>>,
     /// Whether the batch must run even if Redis has reached `maxmemory`.
@@ -31,9 +32,11 @@ struct ScriptCall {
 }
 
 enum Unconfirmed {
-    /// These writes, of the batch with this number, were reported as failed.
+    /// A batch of writes, with its number, that was reported as failed although Redis may have
+    /// applied it.
     Writes(u64, Vec<Write>),
-    /// The batch that undoes such writes, which has not been confirmed either.
+    /// A batch that undoes writes which were wrongly reported as failed. Redis has not yet
+    /// confirmed that it ran.
     Undo(ScriptCall),
 }
 
@@ -70,9 +73,9 @@ impl Redis {
         let is_durable = writes.iter().any(Write::is_durable);
         let result = self.retry(within, |store| {
             store.ready()?;
-            // The replicas are checked first, so that a write that is bound to fail does not count
-            // against a limit. A revocation skips this check, because it takes effect even without
-            // them.
+            // The replicas are checked before the write. If too few respond, the write would be
+            // reported as failed but would still count against a limit. A revocation skips this
+            // check, because it takes effect on the primary even without the replicas.
             if is_durable && !revokes {
                 store.await_replicas()?;
             }
@@ -93,15 +96,17 @@ impl Redis {
         result
     }
 
-    /// Undoes the unconfirmed batch, if there is one.
+    /// If a batch was reported as failed, finds out whether Redis applied it anyway, and undoes the
+    /// writes that cost a client something.
     pub(super) fn undo_unconfirmed(&mut self) -> Result<()> {
         if self.sender.unconfirmed.is_some() {
             self.ready()?;
         }
         if let Some(Unconfirmed::Writes(number, writes)) = &self.sender.unconfirmed {
             let writes = writes.clone();
-            // An empty batch is sent under the same number. If the real batch has run, this returns
-            // its outcomes. If it has not, this keeps it from running later.
+            // An empty batch is sent with the failed batch's number. If Redis did run the failed
+            // batch, it answers with that batch's saved outcomes. If not, the number is now used,
+            // so the failed batch cannot run later.
             let outcomes =
                 self.run(&ScriptCall { number: *number, writes: vec![], when_full: true }, 0)?;
             let undo =
@@ -132,7 +137,8 @@ impl Redis {
         outcomes.iter().map(|text| codec::outcome(text)).collect()
     }
 
-    /// Waits until enough replicas hold everything that the primary does.
+    /// Waits until the configured number of replicas have received every write that the primary
+    /// has.
     pub(super) fn await_replicas(&mut self) -> Result<()> {
         let needed = self.link.settings().replicas;
         if needed == 0 {

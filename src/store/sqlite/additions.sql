@@ -1,4 +1,5 @@
--- What format 2 adds to schema.sql. A format 1 worker that has the file open ignores all of it.
+-- What version 2 of the store's format adds to schema.sql. An older worker that knows only version
+-- 1 ignores these additions, even if it has the file open.
 
 ALTER TABLE grants ADD COLUMN current TEXT; -- JSON; see store/format.rs
 ALTER TABLE audit ADD COLUMN changes TEXT;
@@ -21,15 +22,17 @@ CREATE TABLE usage (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX usage_by_grant ON usage (grant_id, grain, start);
 
--- The last batch of each worker, so that a retried batch is not added twice.
+-- The number of the last batch of usage that each worker added, so that a retried batch is not
+-- added twice.
 CREATE TABLE usage_senders (
     name   TEXT PRIMARY KEY,
     number INTEGER NOT NULL,
     at     INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID;
 
--- The part of a budget that each open call has reserved. `until` is when the hold expires. It is
--- negated once the hold has been seen to expire.
+-- The part of a budget that each running call has reserved. `until` is when the reservation
+-- expires. Once Keyward sees that it has expired, `until` is made negative, so that the reservation
+-- stays expired if the clock goes back.
 CREATE TABLE holds (
     grant_id   TEXT NOT NULL,
     id         TEXT NOT NULL,

@@ -17,7 +17,8 @@ pub fn insert_counter(db: &Connection, counter: &Counter) -> Result<()> {
 struct Window {
     used: u64,
     ends_at: Millis,
-    /// Whether the store has no open window. This one opens when its counter is written.
+    /// Whether this window is new, because the store had no open window for the key. A new window
+    /// is not stored until its counter is written.
     is_new: bool,
 }
 
@@ -32,7 +33,8 @@ impl Counters<'_> {
         Ok(read::counter(self.db, key)?.filter(|counter| counter.ends_at > period.time(self.now)))
     }
 
-    /// The present window of `key`. A window that was opened under a longer period is shortened.
+    /// Returns the current window of the counter `key`. If the limit had a longer period when the
+    /// window opened, the window is shortened to fit `period`.
     fn window(&self, key: &str, period: Period) -> Result<Window> {
         let now = period.time(self.now);
         let Some(open) = self.open_counter(key, period)? else {
@@ -55,7 +57,8 @@ impl Counters<'_> {
         Ok(Outcome::Taken { count, left: free - count, ends_at })
     }
 
-    /// The units and the millionths of money that the grant's unexpired holds add up to.
+    /// Returns the totals that the grant's running calls have reserved, as units and as millionths
+    /// of the currency. Expired reservations are not counted.
     fn held(&self, grant: &str) -> Result<[u64; 2]> {
         let sql = "SELECT ifnull(sum(units) FILTER (WHERE until > ?2), 0),
                           ifnull(sum(millionths) FILTER (WHERE until > ?2), 0),
@@ -65,8 +68,8 @@ impl Counters<'_> {
         let sums = rows(self.db, sql, params, |row| Ok(row.try_into()?))?;
         let (units, millionths, has_expired): (u64, u64, bool) = sums[0];
         if has_expired {
-            // A negative `until` marks a hold as expired, so that it does not count again if the
-            // clock goes back. Renewing the hold removes the mark.
+            // A negative `until` marks a hold (a call's reservation) as expired, so that it does
+            // not count again if the clock goes back. Renewing the hold removes the mark.
             let sql =
                 "UPDATE holds SET until = -until WHERE grant_id = ?1 AND until BETWEEN 1 AND ?2";
             run(self.db, sql, params)?;

@@ -1,8 +1,8 @@
 //! Disk space that is kept back, so that a revocation can be written when the disk is full.
 //!
-//! The reserve is an empty file beside the store. Ordinary writes are refused unless that file has
-//! its full size. An essential write shrinks the file to free space, and afterwards grows it as far
-//! as it can.
+//! The reserve is a file beside the store that holds no data and only occupies space. Ordinary
+//! writes are refused unless that file has its full size. An essential write, such as a revocation,
+//! shrinks the file to free space. Afterwards the file is grown again as far as the disk allows.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
@@ -13,10 +13,11 @@ use nix::fcntl::posix_fallocate;
 
 use crate::store::{Result, StoreError};
 
-/// How many bytes a store can still grow by on a full disk. A revocation adds about 300 bytes.
+/// The disk space, in bytes, that is reserved so that the store can still grow on a full disk. A
+/// revocation adds about 300 bytes.
 pub const SPARE: u64 = 1 << 20;
 
-/// The reserve grows and shrinks by this many bytes at a time.
+/// The file that reserves disk space grows and shrinks by this many bytes at a time.
 const STEP: u64 = 64 << 10;
 
 pub struct DiskReserve(PathBuf);
@@ -43,7 +44,8 @@ impl DiskReserve {
 
     /// Makes the reserve hold at least `size` bytes. Fails only if the disk is too full for that.
     pub fn keep(&self, size: u64) -> Result<()> {
-        // An import can make the reserve very large. It then no longer fits, and is shrunk below.
+        // An import can leave the reserve file far larger than `size`. `fits` rejects such a file
+        // too, so that it is shrunk.
         let fits = |file: std::fs::Metadata| (size..size + 64 * SPARE).contains(&file.len());
         if self.0.metadata().is_ok_and(fits) {
             return Ok(());
@@ -60,8 +62,9 @@ impl DiskReserve {
         }
     }
 
-    /// Retries a `write` that failed for lack of space, and frees half of the remaining reserve
-    /// before each try. Freeing it all at once would let another program take all of it.
+    /// Retries a `write` that failed for lack of disk space. Before each try, it halves the reserve
+    /// file to free some space. Freeing the whole reserve at once would let another program take
+    /// all of that space.
     pub fn spend<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
         let Ok(file) = self.lock(false) else { return write() };
         let whole = file.metadata().map_or(0, |file| file.len());

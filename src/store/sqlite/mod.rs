@@ -63,7 +63,8 @@ impl Sqlite {
     }
 
     fn empty_log(&self) -> Result<()> {
-        // While another worker runs a checkpoint, this fails at once and ignores the busy timeout.
+        // While another worker runs a checkpoint, this pragma reports "busy" at once and ignores
+        // the busy timeout. So it is retried in a loop.
         let started = Instant::now();
         while self.db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))? {
             if started.elapsed() > CHECKPOINT_WITHIN {
@@ -199,7 +200,8 @@ impl Store for Sqlite {
     }
 
     fn import(&mut self, records: &[Record], replace: bool) -> Result<()> {
-        // A cache of 64 MiB holds the index of token ids, which is written in random order.
+        // The page cache is raised to 64 MiB so that it can hold the index of token ids, which an
+        // import writes in random order.
         self.db.pragma_update(None, "cache_size", -65_536)?;
         self.commit(true, |db| {
             if !replace && !read::grants(db, Seek::NEWEST, 1)?.is_empty() {

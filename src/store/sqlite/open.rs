@@ -13,11 +13,13 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 use super::write::announce;
 use crate::store::{FIRST_FORMAT, FORMAT, Result, StoreError, feed};
 
-/// "KWRD", in the header field that SQLite keeps for the owning application.
+/// The ASCII bytes "KWRD". They are stored as SQLite's `application_id`, to mark the file as
+/// Keyward's.
 const APPLICATION_ID: u32 = 0x4b57_5244;
 
-/// How long to wait for another process's lock. This is far longer than Keyward's own transactions
-/// take, and still short enough for a client that is waiting.
+/// How long to wait for another process to release its lock on the database. This is far longer
+/// than Keyward's own transactions take, but short enough that a waiting client gets a timely
+/// error.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 
 pub fn open(path: &Path) -> Result<Connection> {
@@ -48,7 +50,8 @@ fn connect(path: &Path) -> Result<Connection> {
     db.set_prepared_statement_cache_capacity(64);
     let needs_set_up = is_new(&db)? || lacks_additions(&db)?;
     use_wal(&db)?;
-    // Fewer, larger checkpoints write each hot index page once instead of many times.
+    // `wal_autocheckpoint` is raised so that SQLite moves its write-ahead log into the file less
+    // often. An index page that changes often is then written once instead of many times.
     db.execute_batch(
         "PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 8000;
          PRAGMA journal_size_limit = 67108864; PRAGMA temp_store = MEMORY;",
@@ -75,8 +78,8 @@ fn is_new(db: &Connection) -> Result<bool> {
     Ok(tables == 0)
 }
 
-/// Switches to the write-ahead log. It retries by itself, because SQLite ignores the busy timeout
-/// when two processes switch at once.
+/// Switches the database to write-ahead logging. This function has its own retry loop, because
+/// SQLite ignores the busy timeout when two processes switch at once.
 fn use_wal(db: &Connection) -> Result<()> {
     let started = Instant::now();
     loop {

@@ -24,7 +24,8 @@ pub fn run(db: &Connection, sql: &str, params: impl Params) -> Result<u64> {
     Ok(db.prepare_cached(sql)?.execute(params)? as u64)
 }
 
-/// The end of a query that reads one page, and the position to bind to its first parameter.
+/// Returns the SQL that ends a query for one page of records, and the position to bind to the first
+/// `?` in that SQL.
 fn page_clause(from: Seek) -> (&'static str, u64) {
     match from {
         Seek::After(position) => ("seq > ? ORDER BY seq LIMIT ?", position),
@@ -121,8 +122,8 @@ pub fn last_cursor(db: &Connection) -> Result<Cursor> {
     Ok(Cursor(db.query_row(sql, [], |row| row.get(0))?))
 }
 
-/// Reads a batch of the feed, starting with the cursor's own entry. Each entry is a cursor and a
-/// text.
+/// Reads a batch of the feed (the log of changes), starting with the entry at `cursor` itself. Each
+/// entry is returned as its cursor and its text.
 pub fn feed_from(db: &Connection, cursor: &Cursor) -> Result<Vec<(String, String)>> {
     // Without the cast, SQLite would compile the statement again each time that LIMIT is bound.
     let sql = "SELECT seq || ' ' || nonce, entry FROM feed

@@ -48,7 +48,8 @@ CREATE TABLE audit (
     origin   TEXT NOT NULL
 ) STRICT;
 
--- A store that is restored from a copy uses the same numbers again. The nonce tells the entries apart.
+-- The log of changes that workers follow. A store that is restored from a backup reuses `seq`
+-- numbers, so the random `nonce` tells a new entry from an old entry with the same number.
 CREATE TABLE feed (
     seq   INTEGER PRIMARY KEY AUTOINCREMENT,
     nonce INTEGER NOT NULL DEFAULT (random()),

@@ -9,7 +9,7 @@ use crate::clock::Millis;
 use crate::secret::Digest;
 use crate::store::*;
 
-/// Appends an entry to the feed.
+/// Appends an entry to the feed, the log of changes that workers follow.
 pub fn announce(db: &Connection, entry: &str) -> Result<()> {
     run(db, "INSERT INTO feed (entry) VALUES (?)", [entry]).map(drop)
 }
@@ -55,7 +55,8 @@ pub struct WriteContext<'a> {
     pub db: &'a Connection,
     pub now: Millis,
     pub counters: Counters<'a>,
-    /// Whether the disk is full. Even deleting a row takes space in the write-ahead log.
+    /// Whether the disk is full. A revocation then leaves its tokens to be deleted later, because
+    /// even deleting a row needs space in the write-ahead log.
     pub is_full: bool,
 }
 
@@ -148,8 +149,8 @@ impl WriteContext<'_> {
         run(self.db, sql, (to_json(&new.terms), &new.id))?;
         announce(self.db, &format!("G {}", new.id))?;
         self.end_oldest_tokens(new)?;
-        // Tokens beyond this batch keep their stored expiry. That is safe, because the mirror also
-        // checks the grant's expiry.
+        // Only the grant's first `SWEEP_BATCH` tokens get the new expiry. It is safe for the others
+        // to keep their stored expiry, because workers also check the expiry of a token's grant.
         let until = new.terms.expires_at.unwrap_or(self.now + KEY_TTL);
         for (seq, token) in
             read::tokens(self.db, Some(&new.id), Seek::After(0), SWEEP_BATCH as usize)?
@@ -170,8 +171,8 @@ impl WriteContext<'_> {
             return Ok(Outcome::Done);
         }
         run(self.db, "UPDATE grants SET revoked_at = ? WHERE id = ?", (self.now, &grant.id))?;
-        // A revoked grant's tokens stop working at once. One batch is deleted now, and the sweep
-        // deletes the rest.
+        // A revoked grant's tokens stop working at once, even while their rows exist. One batch of
+        // rows is deleted now, and the periodic cleanup (`sweep`) deletes the rest.
         let tokens = "DELETE FROM tokens WHERE seq IN
                       (SELECT seq FROM tokens WHERE grant_id = ? LIMIT ?)";
         run(self.db, tokens, (&grant.id, if self.is_full { 0 } else { SWEEP_BATCH }))?;
@@ -228,8 +229,8 @@ impl WriteContext<'_> {
         self.end_tokens(oldest, (&grant.id, grant.terms.max_tokens, SWEEP_BATCH)).map(drop)
     }
 
-    /// Runs a `DELETE` of tokens, and adds each token's end to the feed. Returns the tokens' grant
-    /// ids.
+    /// Runs `delete`, a statement that deletes tokens, and records each deletion in the feed so
+    /// that workers learn of it. Returns the grant id of each deleted token.
     fn end_tokens(&self, delete: &str, params: impl Params) -> Result<Vec<String>> {
         let ended: Vec<([u8; 32], String)> =
             rows(self.db, delete, params, |row| Ok(row.try_into()?))?;
@@ -254,8 +255,8 @@ impl WriteContext<'_> {
         run(self.db, sql, (at, id)).map(drop)
     }
 
-    /// Records the date of this sweep, in a table that is created on first use. The date is updated
-    /// only once a minute, so that an idle store is rarely written.
+    /// Records the date of this sweep (cleanup of expired records), in a table that is created on
+    /// first use. The date is updated only once a minute, so that an idle store is rarely written.
     fn note_sweep(&self, until: Millis) -> Result<()> {
         self.db.execute_batch(
             "CREATE TABLE IF NOT EXISTS swept (one INTEGER PRIMARY KEY, until INTEGER NOT NULL) STRICT",
@@ -278,8 +279,9 @@ impl WriteContext<'_> {
                        (SELECT id FROM grants WHERE revoked_at > 0 AND tokens > 0) LIMIT ?)";
         let counters = "DELETE FROM counters WHERE key IN
                         (SELECT key FROM counters WHERE ends_at <= ? LIMIT ?)";
-        // The trail is cut before its first entry that is both recent and among the newest. So it
-        // never has a gap, even if the clock once went back.
+        // Audit entries are deleted only from the oldest end. Deletion stops at the first entry
+        // that is both recent enough and among the newest `audit_entries`. So the audit trail never
+        // has a gap, even if the clock once went back.
         let audit = "DELETE FROM audit WHERE seq < ifnull(
                          (SELECT seq FROM audit
                           WHERE seq > (SELECT max(seq) FROM audit) - ?3 AND at >= ?2
