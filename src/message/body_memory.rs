@@ -19,7 +19,8 @@ fn permits(bytes: usize) -> u32 {
 #[derive(Clone)]
 pub struct BodyMemory {
     available: Arc<Semaphore>,
-    /// The number of permits that `resize` must leave available for callers of `wait_for`.
+    /// The memory, in permits of 1 KiB, that `resize` must leave available for callers of
+    /// `wait_for`.
     headroom: usize,
 }
 
@@ -42,8 +43,9 @@ impl BodyMemory {
     /// Grows or shrinks `share` to fit a body of `bytes` bytes, without waiting. Returns whether it
     /// succeeded.
     ///
-    /// A share can grow only while half of the total memory stays available. A slow download can
-    /// keep its share for hours, and must not starve the callers of `wait_for`.
+    /// A share can grow only while half of the total memory stays available. The other half is kept
+    /// for the callers of `wait_for`, which would otherwise starve, because a slow download can
+    /// keep its share for hours.
     pub fn resize(&self, share: &mut MemoryShare, bytes: usize) -> bool {
         let needed = permits(bytes) as usize;
         let current = share.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);

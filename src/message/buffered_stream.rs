@@ -16,11 +16,12 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-/// Writes are copied into the outbox up to this many bytes, so that they share one system call.
-/// Larger writes are sent directly from the caller's buffer.
+/// Small writes are collected in the write buffer (the outbox), up to this many bytes in total, so
+/// that they share one system call. Larger writes are sent directly from the caller's buffer.
 const COALESCE_LIMIT: usize = 32 << 10;
 
-/// How many empty outbox buffers each thread keeps for reuse. An idle connection has no buffer.
+/// How many empty write buffers each thread keeps for reuse. Connections borrow these buffers, so
+/// that an idle connection needs none.
 const MAX_SPARE_OUTBOXES: usize = 16;
 
 /// How long a connection is idle before TCP keep-alive probes start. NAT gateways drop idle
@@ -64,8 +65,8 @@ pub struct BufferedStream {
     outbox: Vec<u8>,
     /// Whether the transport has accepted bytes that it may still be buffering, as TLS does.
     needs_flush: bool,
-    /// The length of the outbox when `hold` was called. It is `None` except between `hold` and
-    /// `release`.
+    /// The length of the write buffer (`outbox`) when `hold` paused sending. It is `None` while
+    /// sending is not paused.
     hold_start: Option<usize>,
     /// The total number of bytes that the transport has accepted.
     pub written: u64,
@@ -92,7 +93,8 @@ impl BufferedStream {
         self.hold_start = Some(self.outbox.len());
     }
 
-    /// Ends a `hold`. If anything was written during the hold, calls `edit` on the outbox.
+    /// Lets `write` send again after `hold`. If anything was written since `hold`, `edit` is called
+    /// to change the write buffer before it is sent.
     pub fn release(&mut self, edit: impl FnOnce(&mut Vec<u8>)) {
         if self.hold_start.take().is_some_and(|length| length < self.outbox.len()) {
             edit(&mut self.outbox);
@@ -108,7 +110,7 @@ impl BufferedStream {
         self.needs_flush || !self.outbox.is_empty()
     }
 
-    /// Appends `bytes` to the outbox, regardless of its size limit, and sends nothing.
+    /// Appends `bytes` to the write buffer, regardless of its size limit, and sends nothing.
     pub fn queue(&mut self, bytes: &[u8]) {
         if self.outbox.capacity() == 0 && !bytes.is_empty() {
             self.outbox = SPARE_OUTBOXES.with_borrow_mut(Vec::pop).unwrap_or_default();
@@ -116,8 +118,8 @@ impl BufferedStream {
         self.outbox.extend_from_slice(bytes);
     }
 
-    /// Writes `bytes` without waiting. If they would overfill the outbox, as much as the socket
-    /// accepts is sent immediately. The remainder is queued.
+    /// Writes `bytes` without waiting. If they would overfill the write buffer, as much as the
+    /// socket accepts is sent immediately. The remainder is buffered.
     pub fn write(&mut self, cx: &mut Context<'_>, mut bytes: &[u8]) {
         // An error can be ignored here. The bytes stay in the outbox, so `poll_sent` will get the
         // error again and report it.
@@ -130,8 +132,8 @@ impl BufferedStream {
         self.queue(bytes);
     }
 
-    /// Performs one write of the outbox followed by `more`. Returns how many bytes of `more` the
-    /// transport accepted.
+    /// Makes one write to the transport, of the buffered bytes followed by `more`. Returns how many
+    /// bytes of `more` the transport accepted.
     fn poll_write_with(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
         let transport = Pin::new(&mut *self.transport);
         let accepted = ready!(match (&self.outbox[..], more) {
@@ -150,7 +152,8 @@ impl BufferedStream {
         Poll::Ready(Ok(accepted - from_outbox))
     }
 
-    /// Sends the outbox, and is ready once the socket has accepted every byte that was written.
+    /// Sends the buffered bytes, and is ready once the socket has accepted every byte that was
+    /// written.
     pub fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.outbox.is_empty() {
             ready!(self.poll_write_with(cx, &[]))?;
@@ -178,7 +181,7 @@ impl BufferedStream {
         Pin::new(&mut *self.transport).poll_read(cx, buf)
     }
 
-    /// Sends the outbox, and then shuts down the sending side of the connection.
+    /// Sends the buffered bytes, and then shuts down the sending side of the connection.
     pub fn poll_shutdown(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_sent(cx))?;
         Pin::new(&mut *self.transport).poll_shutdown(cx)

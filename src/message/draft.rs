@@ -59,8 +59,8 @@ impl Draft {
     /// Makes `add_own` encode headers directly as HTTP/1 lines instead of inserting them into the
     /// map. It has no effect on an HTTP/2 request.
     ///
-    /// Headers that are added this way cannot be read, replaced or removed. The draft must then be
-    /// completed with `finish`, because `into_cased` would lose them.
+    /// Headers that are added this way cannot be read, replaced or removed. After this call,
+    /// complete the draft with `finish`. Do not use `into_cased`, which would lose those headers.
     pub fn write_own_as_lines(&mut self) {
         if self.version != Version::HTTP_2 {
             self.patch.own_lines = Vec::with_capacity(OWN_LINES_CAPACITY);
@@ -69,7 +69,8 @@ impl Draft {
 
     /// Adds one of Keyward's own headers. The draft must not already have a header with this name.
     pub fn add_own(&mut self, name: &CasedName, value: &HeaderValue) {
-        // The buffer has capacity only after `write_own_as_lines` has been called.
+        // `own_lines` has no capacity unless `write_own_as_lines` was called, so its capacity shows
+        // whether the header goes into the map or into the encoded lines.
         match self.patch.own_lines.capacity() {
             0 => self.insert(name.key.clone(), name.spelling(), value.clone()),
             _ => push_field(&mut self.patch.own_lines, name, value),
@@ -81,8 +82,8 @@ impl Draft {
     pub fn finish(self) -> Option<(RequestHeader, HeadPatch)> {
         let (mut parts, ()) = http::Request::new(()).into_parts();
         (parts.method, parts.version, parts.headers) = (self.method, self.version, self.headers);
-        // Pingora's `set_raw_path` copies the target, and only a target that is not UTF-8 needs it.
-        // An ordinary target is moved into the URI instead.
+        // An ordinary target is moved into the URI without a copy. Pingora's `set_raw_path` makes a
+        // copy, so it is kept for unusual targets, such as one that is not UTF-8.
         if self.target.starts_with(b"/") && self.target.is_ascii() && !self.target.contains(&b'#') {
             parts.uri = Uri::from_maybe_shared(Bytes::from(self.target)).ok()?;
             return Some((parts.into(), self.patch));
@@ -92,8 +93,8 @@ impl Draft {
         Some((head, self.patch))
     }
 
-    /// Returns the finished head with the letter case of its header names stored inside it, so that
-    /// it needs no patch. This is slower than `finish`.
+    /// Returns the finished head with the original letter case of its header names stored inside
+    /// it, so that no `HeadPatch` has to be applied after encoding. This is slower than `finish`.
     pub fn into_cased(self) -> Option<RequestHeader> {
         let mut head = RequestHeader::build(self.method, &self.target, None).ok()?;
         for (name, value) in &self.headers {

@@ -25,7 +25,8 @@ fn status_of(refusal: Refusal) -> u16 {
     const UNAVAILABLE: u16 = 14;
     const UNAUTHENTICATED: u16 = 16;
     match refusal.status {
-        // The upstream has already handled this call, and clients would retry it on UNAVAILABLE.
+        // The echo guard withheld the response, so the upstream has already handled this call.
+        // UNAVAILABLE is avoided because it would make clients retry the call.
         _ if refusal == Refusal::ECHO => INTERNAL,
         _ if refusal == Refusal::CONNECT_TIMEOUT => UNAVAILABLE,
         401 => UNAUTHENTICATED,

@@ -1,8 +1,8 @@
 //! Adapts a `BufferedStream` to the I/O traits that the `h2` crate needs.
 //!
-//! The `h2` crate flushes after every DATA frame. This adapter ignores those flushes, and the
-//! connection's task sends the outbox at the end of each call to `turn` instead. The frames of many
-//! streams therefore share one write.
+//! The `h2` crate flushes after every DATA frame. This adapter ignores those flushes. Instead, the
+//! connection's task sends the write buffer at the end of each call to `run_and_send`. The frames
+//! of many streams therefore share one write.
 
 use std::io;
 use std::pin::Pin;
@@ -22,8 +22,9 @@ use super::stream::poll_once;
 /// frame is.
 const MAX_READ_BEFORE_YIELD: usize = 128 << 10;
 
-/// The memory, in bytes, that the `h2` crate may use for short frames that no stream has consumed
-/// yet. Reading `MAX_READ_BEFORE_YIELD` bytes uses at most a twentieth of it.
+/// The maximum memory, in bytes, that the `h2` crate may use for short frames that no stream has
+/// consumed yet. The frames in `MAX_READ_BEFORE_YIELD` bytes of input use at most a twentieth of
+/// this budget.
 pub const SHORT_FRAME_BUDGET: usize = 64 << 20;
 
 #[derive(Clone)]
@@ -40,8 +41,8 @@ impl H2BufferedStream {
         Self { inner: Arc::new(stream.into()), read_since_yield: 0, reads: Arc::default() }
     }
 
-    /// Runs `work`, and then sends as much of the outbox as the socket accepts. If bytes remain,
-    /// the task is woken when the socket becomes writable.
+    /// Runs `work`, and then sends as much of the write buffer as the socket accepts. If bytes
+    /// remain, the task is woken when the socket becomes writable.
     pub fn run_and_send<T>(
         &self,
         cx: &mut Context<'_>,

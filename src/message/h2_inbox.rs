@@ -1,9 +1,10 @@
 //! Receives a body on an HTTP/2 stream, from either a client or an upstream.
 //!
-//! Flow control counts only the payload of a frame. A window full of short frames would therefore
-//! use hundreds of times its size in memory inside the `h2` crate. While the body is not being
-//! read, `gather` takes such frames out of the crate and merges them. The window is reopened only
-//! for data that has been read, so the window size limits the memory of a stalled stream.
+//! HTTP/2 flow control counts only the payload of a frame. A flow-control window that is filled
+//! with short frames would therefore use hundreds of times its size in memory inside the `h2`
+//! crate. While the body is not being read, `gather` takes such frames out of the crate and merges
+//! them. The peer may send more only as data is read, so the window size limits the memory of a
+//! stalled stream.
 
 use std::collections::VecDeque;
 use std::task::{Context, Poll, ready};
@@ -29,8 +30,8 @@ impl H2Inbox {
         Self { stream, pieces: VecDeque::new(), merged: BytesMut::new(), end: None }
     }
 
-    /// Buffers the frames that have arrived, without reopening the window. The task is woken when
-    /// more frames arrive.
+    /// Buffers the frames that have arrived, without giving the peer flow-control credit to send
+    /// more. The task is woken when more frames arrive.
     pub fn gather(&mut self, cx: &mut Context<'_>) {
         while self.end.is_none()
             && let Poll::Ready(frame) = self.stream.poll_data(cx)

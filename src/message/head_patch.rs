@@ -47,9 +47,9 @@ impl HeadPatch {
 /// lines were added.
 #[derive(Default)]
 pub struct LetterCase {
-    /// All spellings, concatenated.
+    /// The header names in their original letter case, concatenated.
     text: Vec<u8>,
-    /// The position of each spelling in `text`.
+    /// The position of each header name in `text`.
     spellings: Vec<Range<usize>>,
 }
 
@@ -64,7 +64,7 @@ impl LetterCase {
         self.spellings.push(start..self.text.len());
     }
 
-    /// Removes every spelling of the header `name`.
+    /// Forgets the stored letter case of every line of the header `name`.
     pub fn forget(&mut self, name: &[u8]) {
         self.spellings.retain(|range| !self.text[range.clone()].eq_ignore_ascii_case(name));
     }
@@ -74,11 +74,11 @@ impl LetterCase {
         all.find(|spelling| spelling.eq_ignore_ascii_case(name))
     }
 
-    /// Overwrites each header name in `head` with its stored spelling, using each spelling once.
-    /// Only letter case can change.
+    /// Restores the original letter case of each header name in the encoded `head`. Each stored
+    /// name is used for one line only. Nothing but letter case can change.
     fn restore(&mut self, head: &mut [u8]) {
-        // The next line nearly always matches the first remaining spelling. Reversing the list puts
-        // that spelling at the end, where it is cheapest to remove.
+        // The next header line nearly always matches the first stored name that is still unused.
+        // Reversing the list puts that name at the end, where it is cheapest to remove.
         self.spellings.reverse();
         let mut rest = head;
         while !self.spellings.is_empty()

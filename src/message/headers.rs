@@ -165,8 +165,9 @@ impl CasedName {
         Ok(Self { key, written: Bytes::copy_from_slice(text.as_bytes()) })
     }
 
-    /// Parses the name of a header that the config may set or remove. Fails for headers that frame
-    /// or route a message, because only Keyward may set them.
+    /// Parses the name of a header that the config may set or remove. Fails for a header that only
+    /// Keyward may set, because it controls a message's framing or routing, such as
+    /// `Content-Length` or `Host`.
     pub fn editable(text: &str) -> Result<Self, &'static str> {
         let name = Self::parse(text)?;
         let reserved = [
@@ -252,14 +253,15 @@ pub fn remove_where(fields: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bo
     }
 }
 
-/// Returns `name` with every punctuation character replaced by `-`. CGI-style servers do not
-/// distinguish punctuation characters in header names.
+/// Returns `name` with every punctuation character replaced by `-`. Servers that turn headers into
+/// CGI variables, such as `HTTP_X_KEY`, cannot tell punctuation characters apart.
 pub fn with_hyphens(name: &str) -> String {
     name.replace(|char: char| !char.is_ascii_alphanumeric(), "-")
 }
 
-/// Whether a CGI-style server would treat two header names as the same name. Such servers do not
-/// distinguish punctuation characters, so `x_key` equals `x-key`. `expected` must be in lower case.
+/// Whether a server that turns headers into CGI variables would treat two header names as the same.
+/// Such a server cannot tell punctuation characters apart, so `x_key` equals `x-key`. `expected`
+/// must be in lower case.
 pub fn same_name(sent: &HeaderName, expected: &str) -> bool {
     let sent = sent.as_str();
     let fold = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };

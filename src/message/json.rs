@@ -2,8 +2,8 @@
 //! fields differently.
 //!
 //! Parsers disagree on which of two duplicate keys wins. They also disagree on which keys are
-//! equal: Go ignores letter case, protobuf treats `max_tokens` as `maxTokens`, and C stops at a
-//! NUL.
+//! equal: Go ignores letter case, protobuf treats `max_tokens` as `maxTokens`, and C parsers end a
+//! key at a NUL.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -16,8 +16,8 @@ use super::framing::has_transfer_coding;
 use super::headers::{items, media_type, same_name};
 use super::refusal::Refusal;
 
-/// The maximum number of members in an object or a batch that Keyward inspects. Nested values that
-/// are not inspected have no limit.
+/// The maximum number of members in a JSON object, or of calls in a batch (a top-level array), that
+/// Keyward inspects. Nested values that are not inspected have no limit.
 const MAX_MEMBERS: usize = 4096;
 
 /// Normalises `key` so that two keys give the same result if any parser may treat them as equal.

@@ -23,8 +23,9 @@ const MAX_GROWTH: usize = 16;
 const SPARE_BYTES: usize = 16 << 10;
 const MAX_READINGS: usize = 256;
 
-/// Byte sequences that some decoders convert to `.`, `/` or `\`, each with its result. They are
-/// overlong UTF-8 encodings and Windows "best-fit" characters.
+/// Byte sequences that some decoders convert to `.`, `/` or `\`, each with its result. Some are
+/// overlong UTF-8 encodings. The others are Unicode characters that Windows replaces with a similar
+/// ASCII character.
 const LOOK_ALIKES: &[(&[u8], &[u8])] = &[
     (b"\xc0\xae", b"."),
     (b"\xe0\x80\xae", b"."),
@@ -40,16 +41,17 @@ const LOOK_ALIKES: &[(&[u8], &[u8])] = &[
     ("\u{2216}".as_bytes(), b"\\"),
 ];
 
-/// Punctuation that is common in titles and file names, and that is exempt from Unicode
-/// normalisation. NFKC would convert it to `...`, `?`, `#` or `;`. That is harmless, because no
-/// server parses a path again after normalising it.
+/// Punctuation that is common in titles and file names, and that Keyward leaves out of Unicode
+/// (NFKC) normalisation. NFKC would convert it to `...`, `?`, `#` or `;`. Ignoring that conversion
+/// is safe, because no server parses a path again after normalising it.
 const NFKC_EXEMPT: [char; 4] = ['…', '？', '＃', '；'];
 
 /// The reason why a path is refused.
 #[derive(Debug, PartialEq)]
 pub enum UnsafePath {
-    /// The path may escape from its base. The value is either a reading that contains a dot segment
-    /// or a NUL, or the path itself if it contains an unencoded backslash.
+    /// The path may escape from its base path, as `/../x` does. The value is the offending reading,
+    /// which contains a dot segment or a NUL. If the path contains an unencoded backslash, the
+    /// value is the path itself.
     Traversal(Vec<u8>),
     TooManyReadings,
 }
@@ -60,7 +62,8 @@ pub type Paths = SmallVec<[Vec<u8>; 1]>;
 /// One step that a server may apply to a path. It returns `None` if the path does not change.
 type Normalization = fn(&[u8]) -> Option<Vec<u8>>;
 
-/// `percent_decode` must come first, because `readings` counts decodings by this position.
+/// The steps that a server may apply to a path. `percent_decode` must come first, because
+/// `readings` counts each use of the step at index 0 as one decoding.
 const STEPS: [Normalization; 8] = [
     percent_decode,
     fold_look_alikes,
@@ -118,8 +121,9 @@ pub fn readings(path: &[u8], at_root: bool) -> Result<Paths, UnsafePath> {
 /// Returns the readings of a path in a request that is signed for S3.
 ///
 /// An object store decodes the path once and uses the result literally. The signature prevents any
-/// intermediate server from changing the path. However, some object stores merge repeated slashes,
-/// and some interpret `+` as a space in the source of a copy.
+/// intermediate server from changing the path. However, some object stores merge repeated slashes.
+/// Some also read `+` as a space in the path of the object that a copy request reads
+/// (`is_copy_source`).
 pub fn object_readings(path: &[u8], is_copy_source: bool) -> Result<Paths, UnsafePath> {
     let key = decode(path);
     let is_dots = |segment: &[u8]| matches!(segment, b"." | b"..");
@@ -185,7 +189,8 @@ fn percent_decode(path: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// Decodes the byte sequences in `LOOK_ALIKES`, and the `%uXXXX` escapes that IIS accepts.
+/// Decodes the byte sequences in `LOOK_ALIKES`, and the `%uXXXX` escapes that Microsoft's IIS web
+/// server accepts.
 fn fold_look_alikes(path: &[u8]) -> Option<Vec<u8>> {
     let mut folded = Vec::with_capacity(path.len());
     let mut rest = path;
@@ -240,7 +245,7 @@ fn backslashes_to_slashes(path: &[u8]) -> Option<Vec<u8>> {
     Some(path.iter().map(|byte| if *byte == b'\\' { b'/' } else { *byte }).collect())
 }
 
-/// Removes the `;parameters` from each segment, as servlet containers do.
+/// Removes the `;parameters` from each segment, as Java servlet containers such as Tomcat do.
 fn drop_parameters(path: &[u8]) -> Option<Vec<u8>> {
     memchr::memchr(b';', path)?;
     Some(map_segments(path, |text| &text[..memchr::memchr(b';', text).unwrap_or(text.len())]))

@@ -32,8 +32,8 @@ pub fn values<'a>(query: Option<&'a [u8]>, name: &'a str) -> impl Iterator<Item 
         .map(|(_, value)| value.into_owned())
 }
 
-/// Returns the "loose name" of a `name=value` pair: its name as the most lenient frameworks
-/// interpret it.
+/// Returns the name of a `name=value` pair, normalised in all the ways that lenient web frameworks
+/// normalise it. Two names with the same result may be one parameter to an upstream.
 ///
 /// ASP.NET ignores letter case. PHP converts dots and spaces to underscores. PHP, Rails and Express
 /// read `name[…]` as `name`.
@@ -54,8 +54,8 @@ pub fn loose_pairs(query: &[u8]) -> impl Iterator<Item = &[u8]> {
     query.split(|byte| matches!(byte, b'&' | b';'))
 }
 
-/// Appends the pairs of `query` to `out`, except those that a server could interpret as a reserved
-/// parameter. `reserved` contains names as `loose_name` returns them.
+/// Appends the pairs of `query` to `out`, except any pair that a server could read as one of the
+/// parameters in `reserved`. The names in `reserved` must already be normalised by `loose_name`.
 pub fn push_except(out: &mut Vec<u8>, query: &[u8], reserved: &[Vec<u8>]) {
     for pair in query.split(|byte| *byte == b'&') {
         if !loose_pairs(pair).any(|piece| reserved.contains(&loose_name(piece))) {

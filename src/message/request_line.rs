@@ -11,8 +11,9 @@ use percent_encoding::percent_encode_byte;
 
 /// Records how the client wrote a target, so that the changes made by `encode` can be undone.
 ///
-/// Each key is a piece of the encoded target that contains a `%`. Its value lists the original
-/// bytes of each occurrence of that piece, in order.
+/// The target is split into pieces at `/`, `?` and `&`. Each key is a piece that contains a `%`
+/// after encoding. The value lists what the client originally sent at each occurrence of that
+/// piece, in order.
 #[derive(Default)]
 pub struct OriginalTarget(HashMap<Vec<u8>, Vec<Vec<u8>>>);
 

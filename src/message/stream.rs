@@ -5,7 +5,8 @@ use std::task::{Context, Poll, Waker};
 use pingora_core::{Error, ErrorType, Result};
 
 /// Implements the traits that Pingora requires of a stream, other than reading and writing. Most
-/// are stubs, because Keyward tracks the information that they would provide elsewhere.
+/// are stubs: they would report details such as timings and addresses, which Keyward tracks
+/// elsewhere.
 macro_rules! pingora_stream {
     ($type:ty, id: $id:expr) => {
         const _: () = {
@@ -60,8 +61,9 @@ pub(crate) use pingora_stream;
 
 /// Polls `future` once and then drops it, so the future must be cancel-safe.
 ///
-/// Dropping a future of a Pingora session ends its borrow, so that the session can be used in the
-/// other direction. The task is still woken, because the socket or the stream keeps the waker.
+/// A pending future borrows its Pingora session. Dropping the future ends the borrow, so the
+/// session can be read while a write is pending, or the reverse. The task is still woken later,
+/// because the socket or the HTTP/2 stream keeps the waker.
 #[inline(always)]
 pub fn poll_once<T>(future: impl Future<Output = T>, cx: &mut Context<'_>) -> Poll<T> {
     std::pin::pin!(future).poll(cx)
