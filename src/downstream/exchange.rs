@@ -41,7 +41,8 @@ pub struct Exchange {
     /// Whether the final response gets `Cache-Control: private`.
     pub needs_private: bool,
     pub record: RequestRecord,
-    /// How much of this request's traffic is already in the usage ledger.
+    /// How much of this request's traffic has already been added to the ledger, which collects
+    /// usage in memory before it is written to the store.
     counted: Counted,
     started: Instant,
     /// Whether `hand_over` has made another `Exchange` responsible for logging the request.
@@ -90,10 +91,11 @@ impl Exchange {
         }
     }
 
-    /// Refuses a request if its connection is over the limit or has been evicted. Also refuses an
-    /// HTTP/1 target with a fragment, which only the raw head shows.
+    /// Refuses a request if its connection is over the connection limit, or has been evicted to
+    /// make room for another. Also refuses an HTTP/1 request whose target has a `#fragment`, which
+    /// is visible only in the unparsed head.
     pub fn check_connection(&self, session: &ServerSession) -> Result<(), Refusal> {
-        // A request can arrive just as its connection is evicted.
+        // A request can arrive just as its connection is evicted to make room for a new connection.
         if self.watch.connection.over_limit || self.watch.progress().aborted().is_some() {
             return Err(Refusal::OVERLOADED);
         }
@@ -129,8 +131,9 @@ impl Exchange {
         });
     }
 
-    /// Moves the request's record into a new `Exchange`, for work that outlives the client's
-    /// connection. The new `Exchange` writes the access log line, and this one does not.
+    /// Moves the request's record into a new `Exchange`, for work that continues after the client
+    /// has gone, such as reading the rest of a response to learn its cost. Only the new `Exchange`
+    /// writes the access log line.
     pub fn hand_over(&mut self) -> Self {
         self.count(Tally::default());
         self.record.refusal = self.refusal();
@@ -145,15 +148,16 @@ impl Exchange {
         }
     }
 
-    /// Adds a long request's traffic to the ledger at intervals, so that usage reports include it
-    /// before the request ends.
+    /// Adds the request's traffic so far to the usage counts, if the next periodic update is due.
+    /// Usage reports therefore include a long request before it ends.
     pub fn count_if_due(&mut self) {
         if self.app.gate.ledger.as_ref().is_some_and(|ledger| self.counted.is_due(ledger)) {
             self.count(Tally::default());
         }
     }
 
-    /// Adds `tally` to the ledger, together with any of this request's traffic not yet counted.
+    /// Adds `tally` to the usage counts of the request's grant and route, together with any of the
+    /// request's traffic that has not been counted yet.
     fn count(&mut self, tally: Tally) {
         let RequestRecord { route, grant, is_admitted, bytes_in, bytes_out, .. } = &self.record;
         let (Some(ledger), Some(route), Some(grant)) = (&self.app.gate.ledger, route, grant) else {

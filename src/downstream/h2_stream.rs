@@ -1,7 +1,7 @@
 //! Adapts one stream of an HTTP/2 client to Pingora's session interface.
 //!
 //! Pingora's own HTTP/2 session cannot send `100 Continue`, and cannot read while a write is
-//! blocked. Like that session, this one leaves the framing to the `h2` crate.
+//! blocked, so Keyward uses this adapter instead. Both leave the HTTP/2 framing to the `h2` crate.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -39,7 +39,8 @@ pub struct H2Stream {
     respond: SendResponse<Bytes>,
     /// The final response, once its head has been sent. The stored head has only the status.
     response: Option<(ResponseHeader, H2Body)>,
-    /// Why a head that was queued could not be sent.
+    /// The error from sending a queued part of the response, such as its head. The next call to
+    /// `write_proxy_tasks` returns it.
     failure: Option<h2::Error>,
 }
 
@@ -100,8 +101,8 @@ impl H2Stream {
     }
 }
 
-/// Resets an unfinished stream with INTERNAL_ERROR. The `h2` crate would use CANCEL, which Node
-/// treats as a successful end.
+/// Resets an unfinished stream with INTERNAL_ERROR. By default the `h2` crate would reset it with
+/// CANCEL, which Node.js clients treat as a successful end of the response.
 impl Drop for H2Stream {
     fn drop(&mut self) {
         if !self.response.as_ref().is_some_and(|(_, body)| body.has_ended) {
@@ -175,8 +176,9 @@ impl Session for H2Stream {
         self.failure.is_some() || self.response.as_ref().is_some_and(|(_, body)| body.has_unsent())
     }
 
-    /// Sends the queued tasks. The result is always `false` ("not complete"), because only the
-    /// `last` flag of a task marks the end of a response here.
+    /// Sends the queued parts of the response, which Pingora calls tasks. On success this always
+    /// returns `false` ("response not complete"), because only a task's `last` flag marks the end
+    /// of a response here.
     async fn write_proxy_tasks(&mut self) -> Result<bool> {
         let sent = match (self.failure.take(), &mut self.response) {
             (Some(failure), _) => Err(failure),
@@ -215,8 +217,9 @@ impl Session for H2Stream {
         self.reset(Reason::INTERNAL_ERROR);
     }
 
-    // The remaining methods are stubs. `Watch` has the deadlines, `Exchange` has the byte counts
-    // and addresses, and `ReplayBuffer` has the body for retries.
+    // The remaining methods are stubs, because Keyward does their jobs elsewhere. `Watch` enforces
+    // the deadlines, `Exchange` keeps the byte counts and addresses, and `ReplayBuffer` keeps the
+    // body for retries.
 
     async fn finish(&mut self) -> Result<()> {
         Ok(())

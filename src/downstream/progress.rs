@@ -1,9 +1,9 @@
 //! Tracks the progress of a connection or an HTTP/2 stream, to decide which peer it is waiting for
 //! and which timeout applies.
 //!
-//! Pingora's timeouts are fixed before a response's type is known, and cannot tell a slow client
-//! from a silent upstream. So the socket and the proxy report events to this state machine, which
-//! does no I/O and never reads a clock.
+//! Pingora's timeouts must be chosen before a response's type is known, and cannot tell a slow
+//! client from a silent upstream. So the socket and the proxy report events to this state machine
+//! instead. It does no I/O and never reads a clock.
 
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,8 @@ use crate::secret::Digest;
 /// want the response. A later close counts as a disconnect.
 const HALF_CLOSE: Duration = Duration::from_millis(200);
 
-/// An upload that has sent nothing for this long is stalled, and its connection may be evicted.
+/// An upload that has sent nothing for this long counts as stalled. Its connection may then be
+/// evicted, that is, closed to make room for a new connection.
 const STALLED: Duration = Duration::from_secs(1);
 
 /// A write to the upstream that has been pending for this long counts as blocked.
@@ -24,14 +25,14 @@ const BLOCKED: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
-    /// Nothing has been received yet.
+    /// The connection is new, and has received nothing yet.
     Fresh,
-    /// Between requests.
+    /// The connection is open between two requests.
     Idle,
     /// Part of an HTTP/1 request head has been received.
     Head,
-    /// Keyward is checking the request, connecting to the upstream or answering the request itself.
-    /// Each of those steps has its own timeout.
+    /// Keyward is working on the request locally: checking it, connecting to the upstream, or
+    /// answering it without the upstream. Each of those steps has its own timeout.
     Local,
     Forwarding,
 }
@@ -46,7 +47,8 @@ pub enum Side {
 #[derive(Clone, Copy)]
 pub enum Event {
     HeadStarted,
-    /// The request is waiting for its busy thread. The client's timeout is not enforced meanwhile.
+    /// The request has begun to arrive, and is queued until its proxy thread has capacity for it.
+    /// The client is not to blame for this wait, so no timeout applies until `Dequeued`.
     Queued,
     Dequeued,
     /// The head was too large, or was not valid HTTP.
@@ -59,17 +61,18 @@ pub enum Event {
     },
     UploadStarted,
     UploadEnded,
-    /// An attempt has obtained a connection to the upstream.
+    /// An attempt to forward the request has obtained a connection to the upstream.
     Connected,
     AttemptFailed,
     /// Bytes have arrived from the upstream, or an HTTP/2 client has opened a new stream.
     Received,
     WriteStarted(Side),
     WriteEnded(Side),
-    /// The request is a gRPC call, or the response is a WebSocket or an event stream. Long silences
-    /// are normal in these, so `timeouts.idle` applies.
+    /// The exchange is a long-lived stream: a gRPC call, a WebSocket or an event stream. Long
+    /// silences are normal in a stream, so `timeouts.idle` applies.
     Streaming,
-    /// Only the end of the connection will mark the end of the response.
+    /// The response has no length and is not chunked, so only closing the connection can mark its
+    /// end.
     CloseDelimited,
     /// The client has been sent the head of a final response.
     Responded,
@@ -91,14 +94,17 @@ pub struct Deadline {
 /// How an HTTP/1 connection is to be closed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Close {
-    /// Close at once. No request is in progress, so nothing can be lost.
+    /// The connection is idle, so it is closed at once. No request is in progress, and nothing can
+    /// be lost.
     Idle,
-    /// Close after the client has had time to read what was sent. If the request has had no
-    /// response yet, this holds the refusal that is sent before the close.
+    /// The connection stays open long enough for the client to read what was sent. The value is a
+    /// refusal to send before closing, if the request was aborted before it had a response.
     Linger(Option<Refusal>),
-    /// Close at once. The response's framing lets the client see that it is truncated.
+    /// The response broke off partway, so the connection is closed at once. The client can tell
+    /// from the response's framing that it is truncated.
     Broken,
-    /// Close with a TCP reset, the only way to show that a close-delimited response is truncated.
+    /// The connection is closed with a TCP reset. This is for a truncated response that has no
+    /// length and is not chunked, because a normal close would make it look complete.
     Reset,
 }
 
@@ -139,8 +145,8 @@ impl Progress {
         }
     }
 
-    /// Updates the state for `event`. `now` is called only if the event starts a new wait, which
-    /// saves clock reads.
+    /// Updates the state for `event`. To save clock reads, `now` is called only if the event
+    /// restarts the timeout.
     pub fn record(&mut self, event: Event, now: impl FnOnce() -> Instant) {
         let mut starts_wait = false;
         match event {
@@ -155,8 +161,8 @@ impl Progress {
                 self.aborted = Some(refusal);
             }
             Event::HeadRead => {
-                // A pipelined request had no `HeadStarted`, because it was read together with the
-                // previous request. Its time starts now.
+                // A pipelined request has no `HeadStarted` event, because its head was read
+                // together with the previous request. So its timing starts here.
                 starts_wait = self.phase != Phase::Head;
                 self.phase = Phase::Local;
             }
@@ -195,7 +201,8 @@ impl Progress {
         }
     }
 
-    /// Returns the deadline of the current wait, or `None` if this state machine does not time it.
+    /// Returns when the current wait for the client or the upstream times out. Returns `None` while
+    /// Keyward is waiting for neither, such as when the request is queued or being checked.
     pub fn deadline(&self, limits: &Limits) -> Option<Deadline> {
         let client = |wait| (wait, Refusal::CLIENT_TIMEOUT);
         let upstream = |wait| (wait, Refusal::UPSTREAM_TIMEOUT);
@@ -215,9 +222,9 @@ impl Progress {
         Some(Deadline { at: self.since + wait, refusal })
     }
 
-    /// Whether Keyward is only waiting for the client to send, or to read a local response such as
-    /// a refusal. Such a connection may be evicted. A connection between requests qualifies only
-    /// after it has been idle for `grace`.
+    /// Whether Keyward is only waiting for the client, either to send more or to read a response
+    /// that Keyward made itself. Such a connection may be closed to make room for a new one. A
+    /// connection between requests qualifies only after it has been idle for `grace`.
     pub fn waits_for_client(&self, grace: Duration, now: Instant) -> bool {
         let quiet = now.saturating_duration_since(self.since);
         match self.phase {

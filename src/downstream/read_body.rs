@@ -71,8 +71,8 @@ pub fn waits_to_continue(session: &mut ServerSession) -> bool {
 
 /// Answers `Expect: 100-continue` (RFC 9110, section 10.1.1).
 pub async fn send_continue(session: &mut ServerSession) -> pingora_core::Result<()> {
-    // Pingora would treat the interim response as a final response that came before the end of the
-    // upload, and would close the connection.
+    // The close-on-response setting is turned off for this write. Otherwise Pingora would mistake
+    // `100 Continue` for a final response sent during the upload, and would close the connection.
     session.set_close_on_response_before_downstream_finish(false);
     let sent = session.write_continue_response().await;
     session.set_close_on_response_before_downstream_finish(true);

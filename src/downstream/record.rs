@@ -37,11 +37,12 @@ pub struct RequestRecord {
     pub trace: Option<Box<Trace>>,
     pub(super) charge: Option<Charge>,
     pub(super) status: Option<u16>,
-    /// `None` if the request is not to be logged.
+    /// The method and URI for the access log, or `None` if the request is not to be logged.
     pub(super) request_line: Option<Box<(Method, Uri)>>,
 }
 
-/// The remaining facts for the access log, which are supplied when the request ends.
+/// The facts for a request's access log line that are not in `RequestRecord`. They are supplied
+/// when the request ends.
 pub struct RequestEnd<'a> {
     pub request_id: &'a HeaderValue,
     pub remote_ip: IpAddr,

@@ -32,8 +32,8 @@ static UPSTREAM_IDS: [HeaderName; 6] = [
 
 impl Exchange {
     /// Records the upstream's own request id for the access log, because the upstream's support
-    /// staff will ask for it. If that id uses the same header as Keyward's id, it is moved to
-    /// `X-Upstream-Request-Id`.
+    /// staff will ask for it. If the upstream sent its id in the header that Keyward uses for its
+    /// own request id, the upstream's id is moved to `X-Upstream-Request-Id`.
     pub fn keep_upstream_id(&mut self, response: &mut ResponseHeader) {
         let id_header = self.app.config.request_id.as_ref().map(|name| &name.key);
         let upstream_id =

@@ -24,8 +24,9 @@ use crate::message::stream::{complete_now, poll_once};
 #[derive(Clone, Copy)]
 pub struct Recipient<'a> {
     pub watch: &'a Arc<Watch>,
-    /// Headers to add to the final head. On HTTP/1 they are appended to the serialised head, which
-    /// is much cheaper than inserting them into the header map.
+    /// Headers to add to the head of the final response, but not to a 1xx interim response. On
+    /// HTTP/1 they are appended to the serialised head, which is much cheaper than inserting them
+    /// into the header map.
     pub added: AddedHeaders<'a>,
 }
 
@@ -45,7 +46,8 @@ pub fn write(client: &mut ServerSession, to: Recipient, part: Part, last: bool) 
                 HttpTask::Header(head, last)
             }
             Part::Body(chunk) if chunk.is_empty() => HttpTask::Body(None, last),
-            // Track the chunk to detect a client that does not read. On HTTP/1, `Socket` does this.
+            // `track` counts the chunk as a pending write until it is sent, which detects an HTTP/2
+            // client that has stopped reading. On HTTP/1, `Socket` detects that.
             Part::Body(chunk) => {
                 HttpTask::Body(Some(to.watch.track(chunk.into_bytes(), Side::Client)), last)
             }
@@ -64,8 +66,9 @@ fn write_http1(
 ) -> Result<()> {
     match part {
         Part::Head(head) => {
-            // Pingora would treat an interim response as a final response that came before the end
-            // of the upload, and would close the connection.
+            // The close-on-response setting is turned off for a 1xx response. Otherwise Pingora
+            // would mistake it for a final response sent during the upload, and would close the
+            // connection.
             http1.set_close_on_response_before_downstream_finish(head.status >= StatusCode::OK);
             Socket::of(http1.stream()).hold();
             let written = complete_now(http1.write_response_header(head));
@@ -76,7 +79,7 @@ fn write_http1(
             });
             written?;
         }
-        // An empty chunk would be written as the end of a chunked body.
+        // An empty chunk is skipped, because in chunked encoding it would end the body.
         Part::Body(chunk) if !chunk.is_empty() => drop(complete_now(http1.write_body(&chunk))?),
         Part::Body(_) | Part::Trailers(_) => {}
     }

@@ -1,8 +1,8 @@
 //! Wraps an HTTP/1 client's connection as the stream that Pingora reads and writes.
 //!
-//! The socket limits the size of a request head, and reports reads and writes to the `Watch`.
-//! Pingora only borrows the connection. When Pingora drops the socket, the connection returns to
-//! the task that owns it, which sends any final refusal and closes it.
+//! The socket limits the size of a request head. It also reports reads and writes to the `Watch`,
+//! which enforces the timeouts. Pingora only borrows the connection. When Pingora drops the socket,
+//! the connection returns to the task that owns it, which sends any final refusal and closes it.
 
 use std::io;
 use std::pin::Pin;
@@ -97,7 +97,8 @@ impl Socket {
         self.writer.lock().stream().hold();
     }
 
-    /// Ends a `hold`. If anything was written meanwhile, `edit` may first change the write buffer.
+    /// Ends the buffering that `hold` began. If anything was written since `hold`, `edit` is called
+    /// to change the write buffer before it is sent.
     pub fn release(&self, edit: impl FnOnce(&mut Vec<u8>)) {
         self.writer.lock().stream().release(edit);
     }
@@ -148,10 +149,12 @@ impl AsyncRead for Socket {
         let read = &buf.filled()[before..];
         let progress = *watch.progress();
         if read.is_empty() && progress.awaits_response() {
-            // Pingora would treat a half-close as a disconnect. So the end of the input is hidden
-            // from Pingora until it reads the next request.
+            // A client may close only its sending side and still want the response. Pingora would
+            // treat that as a disconnect, so the end of the input is hidden from Pingora until it
+            // reads the next request.
             this.half_closed |= progress.allows_half_close(Instant::now());
-            // A client that has fully closed answers the first response bytes with a TCP reset.
+            // A client that has closed both directions answers the first response bytes with a TCP
+            // reset. That shows up here as an error on the socket.
             let is_reset = writer.stream().tcp().take_error()?.is_some();
             return if this.half_closed && !is_reset { Poll::Pending } else { Poll::Ready(Ok(())) };
         }
@@ -174,8 +177,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        // A write before a request has been parsed is Pingora's own empty 400. Drop it, so that
-        // Keyward's refusal can be sent instead.
+        // If Pingora writes before it has parsed a request, it is sending its own 400 response with
+        // no body. Discard those bytes, so that Keyward's refusal can be sent instead.
         if matches!(self.watch.progress().phase(), Phase::Idle | Phase::Head) {
             self.watch
                 .report(Event::HeadRefused(self.header_fault().unwrap_or(Refusal::MALFORMED)));

@@ -32,7 +32,8 @@ pub fn describe(trace: &mut Trace, head: &RequestHeader, path: &str, peer: &Peer
     trace.note("client.address", Some(&client.to_string()));
 }
 
-/// The outcome of a request, with which its span is finished and exported.
+/// The outcome of a request, which is added to the request's tracing span before the span is
+/// exported.
 pub struct SpanEnd<'a> {
     pub route: Option<&'a Route>,
     pub grant: Option<&'a LiveGrant>,

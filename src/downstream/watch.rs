@@ -17,20 +17,21 @@ use super::progress::{Event, Phase, Progress, Side};
 use crate::app::App;
 use crate::message::refusal::Refusal;
 
-/// How often the watchdog checks a request in progress. A revocation takes up to 250 ms to arrive
-/// through the feed, so a revoked stream ends within a second.
+/// How often the watchdog checks a request in progress for a timeout or a revoked token. A worker
+/// learns of a revocation from the store within 250 ms, so a revoked stream ends within a second.
 pub const TICK: Duration = Duration::from_millis(400);
 
 tokio::task_local! {
-    /// The watch of the request that is being polled. The `ProxyHttp` hooks find it here.
+    /// The `Watch` (shared progress state) of the request that the current task is serving.
+    /// Keyward's implementations of Pingora's `ProxyHttp` hooks read it from here.
     pub static WATCH: Arc<Watch>;
 }
 
 pub struct Watch {
     pub connection: Arc<Connection>,
     progress: Mutex<Progress>,
-    /// The watches of an HTTP/2 connection's streams. Each stays alive while any part of its
-    /// response is unsent.
+    /// For an HTTP/2 connection, the `Watch` of each of its streams. A stream's `Watch` stays alive
+    /// while any part of its response is unsent.
     streams: Mutex<Vec<Weak<Watch>>>,
 }
 
@@ -93,8 +94,8 @@ impl Watch {
         Bytes::from_owner(InFlight(chunk, side, self.clone()))
     }
 
-    /// Evicts this connection if it and all its streams are only waiting for the client. Returns
-    /// whether the connection was evicted.
+    /// Tells this connection to close, to make room for a new one, if it and all its streams are
+    /// only waiting for the client. Returns whether the connection was told to close.
     pub fn evict_if_waiting(&self, grace: Duration, now: Instant) -> bool {
         let streams: Vec<_> = self.streams.lock().iter().filter_map(Weak::upgrade).collect();
         let watches = [self].into_iter().chain(streams.iter().map(Arc::as_ref));
@@ -121,8 +122,8 @@ impl Watch {
         let drained = app.out_of_time.load(Relaxed).then_some(Refusal::DRAIN_TIMEOUT);
         if let Some(refusal) = revoked.or(late).or(drained) {
             progress.record(Event::Aborted(refusal), || now);
-            // A forwarded request with no response yet gets one more tick, in which it notices the
-            // abort and sends the client the refusal.
+            // A forwarded request that has no response yet is kept for one more `TICK`. That gives
+            // it time to notice the abort and send the refusal to the client.
             let can_send_refusal =
                 !progress.has_responded() && progress.phase() == Phase::Forwarding;
             return can_send_refusal.then_some(now + TICK);
