@@ -29,9 +29,9 @@ pub fn now() -> Millis {
     millis(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
 }
 
-/// Reads a clock that never jumps, and that keeps running while the machine is suspended. Its
-/// values must not be stored. They are offset by `MAX_DURATION`, so that zero always means long
-/// ago.
+/// Returns the time on a clock that never jumps, and that keeps running while the machine is
+/// suspended. The values must not be stored. `MAX_DURATION` is added to them, so that a time of
+/// zero always means "long ago", even just after a boot.
 pub fn monotonic() -> Millis {
     let since_boot = ClockId::CLOCK_BOOTTIME.now().expect("every Linux has this clock");
     millis(MAX_DURATION)
@@ -39,7 +39,7 @@ pub fn monotonic() -> Millis {
         + since_boot.tv_nsec() as Millis / 1_000_000
 }
 
-/// Converts an earlier value of `monotonic` to a date, using the current wall clock.
+/// Converts `reading`, a time that `monotonic` returned earlier, to a time on the wall clock.
 pub fn date_of(reading: Millis) -> Millis {
     now().saturating_sub(monotonic().saturating_sub(reading))
 }

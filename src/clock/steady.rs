@@ -14,12 +14,12 @@ use super::{Millis, monotonic, now};
 /// The largest difference between two clocks that does not count as a jump.
 const TOLERANCE: Millis = 1000;
 
-/// How long the clock for limit windows ignores a jump of the wall clock. Nodes may disagree for
-/// this long after a correction.
+/// How long the steady clock, which times the windows of limits such as `10/s`, ignores a jump of
+/// the wall clock. Nodes may disagree on the time for this long after their clocks are corrected.
 const JUMP_DELAY: Millis = 10 * 60_000;
 
-/// How long a jump is ignored while the process is younger than `JUMP_DELAY`. This delay is shorter
-/// because a jump soon after a boot is usually a correction.
+/// How long the steady clock ignores a jump of the wall clock while the process is younger than
+/// `JUMP_DELAY`. This delay is shorter because a jump soon after a boot is usually a correction.
 const STARTUP_JUMP_DELAY: Millis = 60_000;
 
 pub struct SteadyClock {
@@ -34,8 +34,9 @@ pub struct SteadyClock {
 }
 
 impl SteadyClock {
-    /// Creates a clock that reads `start` now. It follows the wall clock once the wall clock has
-    /// not jumped for `jump_delay`. `wall` and `monotonic` are the current times on those clocks.
+    /// Creates a clock whose time begins at `start`. It switches to the wall clock's time once the
+    /// wall clock has run for `jump_delay` without a jump. `wall` and `monotonic` are the current
+    /// times on the wall clock and the monotonic clock.
     pub fn new(start: Millis, jump_delay: Millis, wall: Millis, monotonic: Millis) -> Self {
         let offset = |time: Millis| time as i64 - monotonic as i64;
         Self {
@@ -58,8 +59,8 @@ impl SteadyClock {
     }
 }
 
-/// The current time on the wall clock and on the steady clock. The two differ only in the minutes
-/// after a jump.
+/// The current time on the wall clock and on the steady clock, which ignores brief jumps of the
+/// wall clock. The two times differ only in the minutes after such a jump.
 #[derive(Clone, Copy, Default)]
 pub struct Now {
     pub wall: Millis,
