@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 
 const MILLION: u128 = 1_000_000;
 
-/// The value at which sums in the store saturate. Numbers in Redis's Lua are exact only up to 2^53.
+/// The largest sum that the store keeps. A sum that would be larger stays at this value, because
+/// numbers in Redis's Lua are exact only up to 2^53.
 pub const LARGEST_SUM: u64 = 9_000_000_000_000_000;
 
-/// An amount in units of 10^-12. Prices have six decimals and are given for a million metered
-/// units, so the cost of a single metered unit is always a whole number at this scale.
+/// An amount of money, counted in 10^-12 of the currency. A price has six decimals and is for a
+/// million of a meter's units, so the cost of a single unit is always a whole number at this scale.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Money(u128);
@@ -32,7 +33,8 @@ impl Money {
     }
 
     /// Splits the amount into whole millionths and a remainder in units of 10^-12. The store keeps
-    /// these two parts, because each is small enough for its numbers.
+    /// the two parts separately, because the whole amount could be too large for it to hold
+    /// exactly.
     pub fn parts(self) -> [u64; 2] {
         [(self.0 / MILLION).min(LARGEST_SUM.into()) as u64, (self.0 % MILLION) as u64]
     }

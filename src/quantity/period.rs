@@ -30,13 +30,15 @@ pub enum Period {
 }
 
 impl Period {
-    /// Returns the current time on the clock that this period uses: the steady clock for a span,
-    /// and the wall clock for a calendar period. The other methods expect times on that clock.
+    /// Returns the current time on the clock that this period uses. A `Span` uses the steady clock,
+    /// which ignores brief jumps of the wall clock. A calendar period uses the wall clock. The
+    /// other methods of `Period` expect their times to come from this method.
     pub fn time(self, now: Now) -> Millis {
         if matches!(self, Self::Span(_)) { now.steady } else { now.wall }
     }
 
-    /// Converts the end of a window to a date on the wall clock.
+    /// Converts `ends_at`, the end of a window on this period's own clock, to a time on the wall
+    /// clock.
     pub fn date_of(self, ends_at: Millis, now: Now) -> Millis {
         (ends_at + now.wall).saturating_sub(self.time(now))
     }
@@ -50,9 +52,9 @@ impl Period {
         }
     }
 
-    /// Returns the effective end of an open window whose stored end is `ends_at`. A window that was
-    /// opened under a longer period is shortened, as if it had opened at `now`. `write.lua` makes
-    /// the same decision inside Redis.
+    /// Returns when an open window really ends, given its stored end `ends_at`. The two differ if
+    /// the limit had a longer period when the window opened. The window then ends as if it had
+    /// opened at `now`. `write.lua` applies the same rule inside Redis.
     pub fn cut(self, ends_at: Millis, now: Millis) -> Millis {
         if ends_at > self.latest_end(now) { self.end(now) } else { ends_at }
     }
