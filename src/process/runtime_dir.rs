@@ -8,16 +8,16 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::geteuid;
 
-/// The `RuntimeDirectory` of the packaged systemd unit. It is spelled out here because a shell
-/// under sudo does not have `$RUNTIME_DIRECTORY`.
+/// The `RuntimeDirectory` of the systemd unit in Keyward's package. The path is hard-coded because
+/// a command that is run under sudo does not have `$RUNTIME_DIRECTORY`.
 const PACKAGED: &str = "/run/keyward";
 
 fn service_dir() -> Option<PathBuf> {
     std::env::split_paths(&std::env::var_os("RUNTIME_DIRECTORY")?).next()
 }
 
-/// Returns the folder of `user`. It ignores `$TMPDIR`, which can differ between the same user's
-/// shells, cron jobs and services.
+/// Returns the runtime folder of the user with the id `user`. It ignores `$TMPDIR`, which can
+/// differ between the same user's shells, cron jobs and services.
 fn user_dir(user: u32) -> PathBuf {
     format!("/tmp/keyward-{user}").into()
 }
@@ -47,8 +47,8 @@ pub fn own() -> io::Result<PathBuf> {
     Err(io::Error::other(format!("{}: {why}", folder.display())))
 }
 
-/// Returns the folders that a service could be using if it runs as the current user, as
-/// `other_user`, or from the packaged unit.
+/// Returns every runtime folder that a running Keyward service could be using. The service may run
+/// as the current user, as `other_user`, or under the systemd unit in Keyward's package.
 pub fn all(other_user: Option<u32>) -> impl Iterator<Item = PathBuf> {
     let users = [geteuid().as_raw()].into_iter().chain(other_user);
     let private = users.filter(|user| is_private_to(&user_dir(*user), *user)).map(user_dir);

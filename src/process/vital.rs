@@ -9,7 +9,8 @@ use tokio::sync::watch;
 
 static LOST: std::sync::LazyLock<watch::Sender<bool>> = std::sync::LazyLock::new(<_>::default);
 
-/// A drop guard that sets `LOST`, unless the thread or task finished normally and disarmed it.
+/// A drop guard that marks the worker as broken, by setting `LOST`. A thread or task that finishes
+/// normally disarms it first.
 struct Alarm {
     armed: bool,
 }
@@ -39,7 +40,7 @@ pub fn thread(name: impl Into<String>, work: impl FnOnce() + Send + 'static) -> 
 }
 
 /// Runs `work`, and marks the worker as broken if it panics. `work` must not be cancelled, because
-/// cancellation counts as a loss too.
+/// cancelling it also marks the worker as broken.
 pub async fn task(work: impl Future<Output = ()>) {
     let mut alarm = Alarm { armed: true };
     work.await;
@@ -50,7 +51,7 @@ pub fn is_lost() -> bool {
     *LOST.borrow()
 }
 
-/// Waits until a vital thread or task has been lost.
+/// Waits until a thread or task that the worker cannot run without has panicked or been cancelled.
 pub async fn lost() {
     let _ = LOST.subscribe().wait_for(|lost| *lost).await;
 }
