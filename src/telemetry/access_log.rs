@@ -118,8 +118,8 @@ impl AccessLog {
         let _ = serde_json::to_writer(&mut *buffer, line);
         // Overwrite the opening brace of `line`, so that its fields follow `time` in one object.
         buffer[fields_start] = b',';
-        // JSON escapes only the control characters below 0x20. A terminal also acts on other
-        // control characters, so those are escaped here.
+        // The JSON encoder escapes only the control characters below 0x20. Other control characters
+        // can also affect a terminal that shows the log, so they are escaped here.
         if buffer[fields_start..].iter().fold(false, |found, byte| found | (*byte >= 0x7f)) {
             let line = buffer.split_off(fields_start);
             buffer.extend(text::escape(&String::from_utf8_lossy(&line)).bytes());

@@ -47,7 +47,7 @@ pub fn start_log() {
         })
         .build();
     let level = logger.filter();
-    // A program that embeds Keyward may have set a logger of its own.
+    // This fails, harmlessly, if a program that embeds Keyward has already set its own logger.
     if log::set_boxed_logger(Box::new(KeywardOnlyLogger(logger))).is_ok() {
         log::set_max_level(level);
     }
