@@ -1,4 +1,5 @@
-//! Checks a JSON request body against a grant's `--require` and `--tool` rules.
+//! Checks a JSON request body against a grant's `--require` and `--tool` rules. The `--tool` rules
+//! are for MCP (Model Context Protocol), through which AI agents call tools.
 
 use std::collections::BTreeMap;
 
@@ -19,7 +20,8 @@ const LONGEST_VALUE: usize = 4096;
 pub struct BodyRules {
     /// The allowed value patterns for each required field, by the field's dotted path.
     fields: BTreeMap<String, Vec<String>>,
-    /// The patterns of the allowed MCP tool names. An empty list allows every tool.
+    /// The patterns of the tool names that an AI agent may call through MCP (Model Context
+    /// Protocol). An empty list allows every tool.
     tools: Vec<String>,
 }
 
@@ -27,9 +29,11 @@ pub struct BodyRules {
 /// checked again if the grant's rules change.
 #[derive(Default)]
 pub struct CheckedValues {
-    /// The values of each required field, one for each call in a batch.
+    /// The values of each required field. If the body is a batch (a JSON array of calls), a field
+    /// has one value for each call.
     fields: BTreeMap<String, Vec<String>>,
-    /// The tools that the body calls. `None` if there was no tool rule, so they were not read.
+    /// The names of the tools that the body calls. It is `None` if the grant had no `--tool` rule,
+    /// because the names are then not read.
     tools: Option<Vec<String>>,
 }
 
@@ -84,7 +88,8 @@ impl BodyRules {
         checked
     }
 
-    /// Refuses a request if an MCP header that repeats a field of `call` disagrees with that field.
+    /// Refuses a request whose headers disagree with `call`, the JSON message in its body. MCP
+    /// (Model Context Protocol) repeats some fields of the message in headers such as `Mcp-Method`.
     fn check_mcp_headers(&self, call: &Object, headers: &HeaderMap) -> Result<(), Refusal> {
         for (name, header_value) in headers {
             let paths: Vec<_> = match name.as_str() {
@@ -110,8 +115,8 @@ impl BodyRules {
         Ok(())
     }
 
-    /// Reads the values that the rules refer to, from every call if the body is a batch, and checks
-    /// them. Returns the values if they are allowed.
+    /// Checks a body against the rules. If it passes, returns the values that the rules read from
+    /// it. If the body is a batch (a JSON array of calls), every call must pass.
     pub fn check(&self, body: &RawValue, headers: &HeaderMap) -> Result<CheckedValues, Refusal> {
         let mut values = CheckedValues {
             tools: (!self.tools.is_empty()).then(Vec::new),
@@ -147,8 +152,8 @@ impl BodyRules {
     }
 }
 
-/// Decodes the value of an MCP header. MCP writes a value that is not plain ASCII as
-/// `=?base64?…?=`.
+/// Decodes the value of an header of MCP (Model Context Protocol), which writes a value that is not
+/// plain ASCII as `=?base64?…?=`.
 fn decode_mcp_header(header_value: &[u8]) -> Vec<u8> {
     let encoded = header_value.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
     encoded
@@ -156,7 +161,8 @@ fn decode_mcp_header(header_value: &[u8]) -> Vec<u8> {
         .unwrap_or_else(|| header_value.into())
 }
 
-/// Returns the name of the tool that an MCP message calls, or `None` if it is not a `tools/call`.
+/// Returns the name of the tool that an MCP (Model Context Protocol) message calls. Returns `None`
+/// if the message's method is not `tools/call`.
 fn called_tool(message: &Object) -> Result<Option<String>, Refusal> {
     let Some(method) = message.get("method")? else { return Ok(None) };
     if fold(&scalar_text(Some(method)).ok_or(Refusal::BODY_TOOL)?) != "toolscall" {

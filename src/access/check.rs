@@ -74,7 +74,7 @@ impl Gate {
     /// Looks up the token that a request presented, and checks that it is valid.
     ///
     /// `presented` is the token's digest, or the reason why no token was found. A request with no
-    /// token at all does not count as a failed attempt.
+    /// token at all does not count towards its address's limit on failed authentication attempts.
     pub async fn identify(
         &self,
         presented: Result<Digest, Refusal>,
@@ -94,8 +94,9 @@ impl Gate {
         Ok(Identity { digest, token, from })
     }
 
-    /// Checks that a request in progress may continue: its token must not have ended, and the
-    /// mirror must still be fresh.
+    /// Checks that a request in progress may continue. Its token must not have expired or been
+    /// revoked, and the mirror (this worker's copy of the store) must still be recent enough to
+    /// trust.
     pub fn recheck(&self, digest: &Digest) -> Result<(), Refusal> {
         let now = clock::monotonic();
         if self.mirror.has_ended(digest, now) {
@@ -167,8 +168,11 @@ impl Gate {
         Ok(())
     }
 
-    /// Reserves `worst_case` from the grant's budgets. Returns `None` if the grant has no budget.
-    /// If the grant's terms change while the call waits, the new terms apply.
+    /// Reserves `worst_case`, the most that the call can cost, from the grant's budgets. Returns
+    /// `None` if the grant has no budget.
+    ///
+    /// The call may have to wait for other calls to release their reservations. If the grant's
+    /// terms change during that wait, the new terms apply.
     pub async fn reserve(
         &self,
         grant: &Arc<LiveGrant>,

@@ -1,4 +1,5 @@
-//! The follower: a thread that applies the store's feed of changes to the mirror.
+//! The follower: a thread that keeps the mirror (this worker's in-memory copy of the store) up to
+//! date. It does so by reading the feed, which is the store's log of changes.
 //!
 //! The follower polls the feed at a fixed interval, and also reads it immediately on request. Only
 //! one read runs at a time, however many callers are waiting. Each caller is answered by a read
@@ -20,20 +21,22 @@ use crate::store::{Cursor, Feed, Store};
 use crate::telemetry::metrics::METRICS;
 use crate::{clock, store};
 
-/// The interval between reads. A revocation must take effect within 250 ms, and this interval
-/// leaves most of that time for the read itself.
+/// The interval between reads of the store's log of changes. A revocation must take effect within
+/// 250 ms, and this interval leaves most of that time for the read itself.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// The pause after a requested read that found no changes. Each unknown token requests a read, so
-/// this pause limits the load that invalid tokens put on the store.
+/// How long the thread pauses after a caller has requested a read and the read has found no
+/// changes. Every request with an unknown token triggers such a read, so this pause limits the load
+/// that invalid tokens put on the store.
 const EMPTY_READ_PAUSE: Duration = Duration::from_micros(500);
 
-/// How long a caller waits for a requested read.
+/// The longest time that a caller waits for the follower to read the store's latest changes.
 const MAX_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct FollowerStatus {
-    /// The start of the last read that reached the end of the feed, on the monotonic clock.
+    /// When the last complete read of the store's changes began, on the monotonic clock. The mirror
+    /// has every change that was made before this time.
     synced_at: AtomicU64,
     /// Whether the last read failed.
     failing: AtomicBool,
@@ -50,7 +53,8 @@ struct FeedReader {
     store: Box<dyn Store>,
     mirror: Arc<Mirror>,
     status: Arc<FollowerStatus>,
-    /// The position in the feed. `None` if the mirror must be loaded from a snapshot.
+    /// How far the feed (the store's log of changes) has been read. It is `None` if the mirror must
+    /// first be loaded from a snapshot of the whole store.
     cursor: Option<Cursor>,
 }
 
@@ -74,8 +78,8 @@ impl Follower {
         if self.is_failing() { Err(Refusal::STORE_DOWN) } else { self.read_now().await }
     }
 
-    /// Like `catch_up`, but tries even if the last read failed. This is for a caller whose own
-    /// store request has just succeeded.
+    /// Like `catch_up`, but tries even if the last read failed. Use it right after another request
+    /// to the store has succeeded, which shows that the store is reachable.
     pub async fn read_now(&self) -> Result<(), Refusal> {
         let (reply, done) = oneshot::channel();
         self.read_requests.send(reply).map_err(|_| Refusal::STORE_DOWN)?;
@@ -96,8 +100,9 @@ impl Follower {
     }
 }
 
-/// Marks the mirror as stale if the thread ends. The mirror would miss all later revocations, so
-/// `store_grace` does not apply.
+/// Marks the mirror as out of date at once if the follower's thread ends. Known tokens normally
+/// keep working for `store_grace` after the last read, but a mirror without this thread would miss
+/// all later revocations.
 impl Drop for FeedReader {
     fn drop(&mut self) {
         self.status.failing.store(true, Relaxed);
@@ -130,8 +135,9 @@ impl FeedReader {
         }
     }
 
-    /// Applies the feed to the mirror until the feed's end, and returns the number of changes.
-    /// Reloads the mirror if the cursor is no longer in the feed.
+    /// Applies all new entries of the feed (the store's log of changes) to the mirror, and returns
+    /// how many there were. If the feed no longer contains the cursor's position, the mirror is
+    /// first loaded again from a snapshot.
     fn sync(&mut self) -> store::Result<usize> {
         let mut count = 0;
         loop {

@@ -1,6 +1,7 @@
 //! Issues tokens to a client that presents the secret in its grant's URL.
 //!
-//! The store decides whether the URL still works, in the same write that records the token.
+//! The store decides whether the URL still works. It makes that decision in the same write that
+//! records the token.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,16 +16,17 @@ use crate::secret::{Digest, Secret, SecretKind};
 use crate::store::{Claim, Ended, Outcome, Token, Write};
 use crate::telemetry::metrics::METRICS;
 
-/// Limits how many refused requests to one ended URL are written to the audit trail, so that the
-/// URL's holder cannot flood the trail.
+/// Limits how many refused requests are written to the audit trail for each grant URL that no
+/// longer works, so that the URL's holder cannot flood the trail.
 pub const AUDITED_REFUSALS: Limit = Limit { count: 20, period: Period::Span(clock::HOUR) };
 
 /// Creates a token for a grant. Returns the token's secret and the record for the store. The token
 /// expires no later than the grant.
 pub fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
     let secret = SecretKind::Token.mint();
-    // The steady clock is used because this date is stored. A date taken during a brief jump of the
-    // wall clock would give the token a wrong lifetime in every worker that loads it later.
+    // This date is stored, so it comes from the steady clock, which ignores brief jumps of the wall
+    // clock. A date taken during such a jump would give the token a wrong lifetime in every worker
+    // that loads it later.
     let issued_at = clock::Now::read().steady;
     let expires_at = issued_at
         .saturating_add(terms.token_ttl)
@@ -35,7 +37,7 @@ pub fn mint(grant: &str, terms: &crate::store::Terms) -> (Secret, Token) {
 
 impl Gate {
     /// Finds the grant for the secret in a URL, and returns it with the secret's digest. An unknown
-    /// secret counts as a failed attempt.
+    /// secret counts towards the limit on failed authentication attempts from the address `from`.
     pub async fn find_grant(
         &self,
         secret: &[u8],
@@ -57,8 +59,8 @@ impl Gate {
     ) -> Result<(Secret, Token), Refusal> {
         let throttled = |seconds| Refusal::ISSUE_RATE.retry_after(seconds);
         let now = clock::monotonic();
-        // A revoked grant skips this check, so that the client learns of the revocation and not of
-        // a pause or a wrong address.
+        // This check is skipped for a revoked grant. The client is then told that the grant is
+        // revoked, rather than that it is paused or that the client's address is not allowed.
         if !grant.is_revoked() {
             check_caller(grant, from)?;
         }

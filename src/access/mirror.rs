@@ -1,7 +1,7 @@
 //! The mirror: a worker's in-memory copy of the store's grants and token digests.
 //!
-//! Only the follower applies changes, in the order of the feed. A lookup locks one shard of one
-//! map.
+//! Only the follower thread changes the mirror. It applies the changes in the order in which the
+//! store logged them. The maps are sharded, so a lookup locks only one shard of one map.
 
 use std::collections::HashSet;
 use std::num::NonZero;
@@ -27,7 +27,8 @@ use crate::store::{Change, Cursor, Grant, Record, Store, Terms, Token};
 /// How many large request bodies of one grant can be buffered at once.
 const LARGE_BODIES: usize = 4;
 
-/// A new token reaches every worker within this time, so a token younger than this counts as new.
+/// The longest time that a new token needs to reach every worker. A token that is younger than this
+/// is treated as just issued.
 const JUST_ISSUED: Millis = 60_000;
 
 /// One revision of a grant, with its rules parsed and its limiters ready for requests.
@@ -42,9 +43,11 @@ pub struct LiveGrant {
     pub rate: Option<Arc<Limiter>>,
     pub quota: Option<Arc<Limiter>>,
     pub budget: Option<Arc<Budget>>,
-    /// The last use that was queued to be written to the store, on the monotonic clock.
+    /// When the grant was last used, on the monotonic clock. It is updated only when a write of
+    /// that time to the store is queued, and not on every request.
     pub used_at: AtomicU64,
-    /// Whether the grant is in the `Backlog` queue of grants whose limiters may have leased calls.
+    /// Whether the grant is in the `Backlog` queue that a background task checks for calls to give
+    /// back to the store. A limiter may hold such calls, because it has them counted in advance.
     pub is_watched: AtomicBool,
     revoked: AtomicBool,
     /// Whether the mirror has replaced this revision with a newer revision.
@@ -61,7 +64,8 @@ impl LiveGrant {
     }
 
     /// Builds a revision from a stored grant. If a rate or quota is unchanged from the `earlier`
-    /// revision, its limiter is reused, because the limiter may hold leased calls.
+    /// revision, its limiter is reused, because the limiter may hold calls that the store has
+    /// already counted in advance.
     pub fn new(grant: &Grant, earlier: Option<&Self>) -> Self {
         let limiter = |kind, limit: Option<Limit>, old: Option<&Arc<Limiter>>| {
             let kept = old.filter(|old| Some(old.limit) == limit).cloned();
@@ -114,8 +118,10 @@ struct Expiry {
 
 impl Expiry {
     fn of(token: &Token) -> Self {
-        // After a clock jump, workers date new tokens by the steady clock, but commands date them
-        // by the wall clock. If the issue date is close to the steady clock, assume that clock.
+        // After a jump of the wall clock, the token's dates may come from either of two clocks.
+        // Workers use the steady clock, which ignores the jump at first, but CLI commands use the
+        // wall clock. If the issue date is close to the steady clock's time, assume that the dates
+        // came from the steady clock.
         let Now { wall, steady } = Now::read();
         let now = if token.issued_at.abs_diff(steady) < JUST_ISSUED { steady } else { wall };
         let left = token.expires_at.saturating_sub(now.max(token.issued_at));
@@ -159,8 +165,8 @@ pub struct Mirror {
     /// Grants by the digest of their URL's secret. This may include secrets that have been rotated
     /// out, because the store makes the final decision on a token request.
     by_secret: DashMap<Digest, LatestGrant, RandomState>,
-    /// Incremented when a reload starts and when it ends, so it is odd during a reload. A token
-    /// that is missing during a reload may still be valid.
+    /// Incremented before and after the mirror is loaded from a snapshot of the store, so it is odd
+    /// during the load. A token that is missing during the load may still be valid.
     generation: AtomicU64,
 }
 
@@ -182,8 +188,9 @@ impl Mirror {
         self.tokens.contains_key(digest) || self.by_secret.contains_key(digest)
     }
 
-    /// Whether a token that was valid earlier is known to have ended. A missing token counts as
-    /// ended only if no reload overlapped the lookup.
+    /// Whether a token that was valid earlier is known to have expired or been revoked. A token
+    /// that is missing from the mirror counts as ended, unless the mirror was being loaded from a
+    /// snapshot during the lookup.
     pub fn has_ended(&self, digest: &Digest, now: Millis) -> bool {
         let generation = self.generation.load(SeqCst);
         match self.token(digest) {
@@ -192,7 +199,8 @@ impl Mirror {
         }
     }
 
-    /// Whether the mirror is complete, which means that no reload is in progress.
+    /// Whether the mirror is complete, which means that it is not being loaded from a snapshot of
+    /// the store.
     pub fn is_complete(&self) -> bool {
         self.generation.load(SeqCst).is_multiple_of(2)
     }
@@ -234,7 +242,8 @@ impl Mirror {
     }
 
     /// Replaces the mirror's contents with a snapshot of the store, and returns the snapshot's
-    /// position in the feed. The mirror counts as incomplete until `mark_complete` is called.
+    /// position in the feed (the store's log of changes). The mirror counts as incomplete until
+    /// `mark_complete` is called.
     pub fn load(&self, store: &mut dyn Store) -> store::Result<Cursor> {
         self.generation.fetch_or(1, SeqCst);
         self.tokens.clear();
@@ -252,15 +261,18 @@ impl Mirror {
         Ok(cursor)
     }
 
-    /// Ends a reload. The follower calls this when it has reached the end of the feed.
+    /// Marks the mirror as complete after `load`. The follower thread calls this once it has also
+    /// applied all the changes that were made after the snapshot.
     pub fn mark_complete(&self) {
         if !self.is_complete() {
             self.generation.fetch_add(1, SeqCst);
         }
     }
 
-    /// Removes the tokens that can never be valid again, and the tokens that expire by `date`. The
-    /// store deletes the latter too, and a token that the store has deleted could not be revoked.
+    /// Removes the tokens that can never be valid again, and the tokens that expire by `date`.
+    ///
+    /// The store also deletes the tokens that expire by `date`. Such a token must not stay in the
+    /// mirror, because a token that the store has deleted can no longer be revoked.
     pub fn sweep(&self, date: Millis) {
         let now = clock::monotonic();
         self.tokens.retain(|_, token| {

@@ -59,13 +59,15 @@ pub struct GateSettings<'a> {
 
 /// One worker's access control state, shared by all of its requests.
 pub struct Gate {
-    /// The store thread for the writes that requests wait for.
+    /// The thread that makes the store writes for which requests have to wait.
     pub store: Writer,
-    /// A second store thread, for usage writes and reports, so that they do not delay `store`.
+    /// A second store thread, for usage writes and reports, so that they do not delay the writes on
+    /// the `store` thread.
     pub reports: Writer,
     pub mirror: Arc<Mirror>,
     pub follower: Follower,
-    /// `None` if the config has `usage: off`.
+    /// The usage counts that have not been written to the store yet. It is `None` if the config has
+    /// `usage: off`.
     pub ledger: Option<Ledger>,
     /// Counts the background tasks that must finish before the worker exits, such as settling a
     /// budget reservation. Each task holds a clone of this `Arc`.
@@ -73,8 +75,9 @@ pub struct Gate {
     grace: Millis,
     /// The limiter for each route's own rate limit, indexed by route id.
     route_rates: Vec<Option<Arc<Limiter>>>,
-    /// Limits token requests. The key is the digest of the URL's secret and not the grant's id, so
-    /// requests to a URL that was rotated out cannot use up the new URL's allowance.
+    /// Limits token requests for each grant URL. Requests are counted by the digest of the URL's
+    /// secret, not by the grant's id. After a rotation, requests to the old URL therefore cannot
+    /// use up the new URL's allowance.
     issuing: Throttle<Digest>,
     /// Limits how many refused token requests are written to the audit trail, for each URL.
     refusals: Throttle<Digest>,
@@ -84,9 +87,11 @@ pub struct Gate {
 }
 
 impl Gate {
-    /// Connects to the store, and returns once the mirror is loaded.
+    /// Connects to the store, and returns once the mirror (this worker's copy of the grants and
+    /// tokens) is loaded.
     pub fn open(settings: GateSettings) -> crate::process::failure::Result<Self> {
-        // The steady clock starts when it is first read, so start it now.
+        // The steady clock (a wall clock that ignores brief jumps) starts when it is first read, so
+        // start it now.
         clock::Now::read();
         let mirror = Arc::<Mirror>::default();
         let route_rate = |route: &Route| {
@@ -108,15 +113,17 @@ impl Gate {
         })
     }
 
-    /// Whether the mirror is recent enough to admit requests. `now` is on the monotonic clock.
+    /// Whether the mirror (this worker's copy of the store) is recent enough to admit requests.
+    /// `now` is on the monotonic clock.
     pub fn is_fresh(&self, now: Millis) -> bool {
         self.follower.lag(now) <= self.grace
     }
 
-    /// Runs `find` on the mirror. On a miss, catches up with the store and runs `find` again.
+    /// Runs `find` on the mirror (this worker's copy of the store). If that finds nothing, reads
+    /// the store's latest changes and runs `find` again.
     async fn look_up<T>(&self, find: impl Fn(&Mirror) -> Option<T>) -> Result<Option<T>, Refusal> {
-        // A hit is not trusted while the mirror is reloading. The snapshot may contain a token that
-        // the feed entries after the snapshot revoke.
+        // A hit is not trusted while the mirror is being loaded from a snapshot. The snapshot may
+        // contain a token whose later revocation has not been applied yet.
         if let Some(found) = find(&self.mirror).filter(|_| self.mirror.is_complete()) {
             return Ok(Some(found));
         }
@@ -134,8 +141,9 @@ impl Gate {
         }
     }
 
-    /// Writes to the store, then updates the mirror, so that this worker enforces the change before
-    /// the caller reports it. While the feed cannot be read, only revocations are attempted.
+    /// Writes to the store, and then updates the mirror (this worker's copy of the store). This
+    /// worker therefore enforces the change before the caller reports it. While the store's changes
+    /// cannot be read, every write except a revocation is refused without being tried.
     pub async fn write(&self, write: Write) -> Result<Outcome, Refusal> {
         if self.follower.is_failing() && !write.is_revocation() {
             return Err(Refusal::STORE_DOWN);

@@ -140,8 +140,9 @@ impl Operator<'_> {
     }
 
     pub fn revoke_grant(&mut self, id: &str) -> Result<GrantView> {
-        // Try the write before any read. A revocation is retried for longer when the store is slow,
-        // and is accepted when the store is full. An earlier read could fail and prevent it.
+        // Write the revocation before reading the grant. A revocation is retried for longer than
+        // other requests when the store is slow, and is accepted even when the store is full. A
+        // read that came first could fail, and would then prevent the revocation.
         let revoke = |id: &str| Write::RevokeGrant { id: id.into(), from: self.from.clone() };
         let mut id = id.to_owned();
         if self.store.write_one(revoke(&id))? == Outcome::NotFound {

@@ -1,8 +1,9 @@
-//! Finds Keyward's own tokens and grant secrets in the parts of a request where no key belongs.
+//! Finds Keyward's own tokens and grant secrets in the parts of a request that are not meant to
+//! carry a token.
 //!
 //! An upstream must never receive such a secret. Format alone does not identify a secret, because
 //! an id or a paging cursor can match the format by chance. Each match is therefore looked up in
-//! the mirror.
+//! the mirror (this worker's copy of the store).
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use pingora_http::RequestHeader;
@@ -26,8 +27,8 @@ fn candidates_in(value: &[u8]) -> Vec<Vec<u8>> {
 }
 
 impl OwnSecrets {
-    /// Collects everything in `head` that has the format of a secret. Headers that carry a key are
-    /// skipped, because they are never forwarded.
+    /// Collects everything in `head` that has the format of a secret. The headers in which a client
+    /// presents its token are skipped, because they are never forwarded.
     pub fn suspected_in(head: &RequestHeader) -> Self {
         let mut found = lookalikes(head.raw_path());
         let mut add = |more: Vec<_>| {
@@ -48,8 +49,8 @@ impl OwnSecrets {
         Self(found)
     }
 
-    /// Guesses the secrets in `head` for `keyward explain`, which has no mirror to confirm them.
-    /// Only candidates that appear as whole words are kept.
+    /// Guesses the secrets in `head` for `keyward explain`, which cannot confirm a candidate by
+    /// looking it up as a worker does. Only candidates that appear as whole words are kept.
     pub fn guessed_in(head: &RequestHeader) -> Self {
         let texts = || head.headers.values().map(HeaderValue::as_bytes).chain([head.raw_path()]);
         let words =
@@ -65,14 +66,16 @@ impl OwnSecrets {
     }
 
     /// Keeps only the candidates that are real: a live token, a grant's secret, or a console
-    /// session cookie in `request_headers`. If the mirror is reloading, all candidates are kept.
+    /// session cookie in `request_headers`. While the mirror (this worker's copy of the store) is
+    /// being loaded, no candidate can be ruled out, so all are kept.
     pub async fn confirm(&mut self, gate: &Gate, request_headers: &HeaderMap) {
         let sessions: Vec<_> = session_cookies(request_headers).collect();
         let is_known = |text: &Vec<u8>| {
             sessions.contains(&&text[..]) || gate.mirror.contains_digest(&Digest::of(text))
         };
-        // An unknown candidate may be a secret that is newer than the mirror. A failure to catch up
-        // is ignored, because no secrets are created while the store is down.
+        // An unknown candidate may be a secret that was created after this worker last read the
+        // store, so read the latest changes. A failure to read them is ignored, because no secrets
+        // are created while the store is down.
         if !self.0.iter().all(is_known) {
             let _ = gate.follower.catch_up().await;
         }

@@ -111,16 +111,17 @@ pub fn find(
     Err(refusal)
 }
 
-/// Whether a header carries a key, and so must never be forwarded. This is true if it is one of
-/// `KEY_HEADERS` and its value looks like a token or a grant's secret, even a truncated one. It is
-/// also true if the header's name looks like a secret.
+/// Whether a header carries a Keyward token or grant secret, and so must never be forwarded.
+///
+/// This is true if the header is one of `KEY_HEADERS` and its value looks like such a secret, even
+/// a truncated secret. It is also true if the header's name looks like a secret.
 pub fn is_key_field(name: &HeaderName, value: &[u8]) -> bool {
     let is_key = |text: &[u8]| {
         SecretKind::Token.find(text).or_else(|| SecretKind::Grant.find(text)).is_some()
             || text.split(|byte| b" :".contains(byte)).any(secret::is_truncated_secret)
     };
     // Header names are converted to lower case, so a secret in a name cannot be confirmed by its
-    // digest. Looking like a secret has to be enough.
+    // digest. Any name that has the format of a secret is therefore treated as a secret.
     let name_looks_secret = || !secret::lookalikes(name.as_ref()).is_empty();
     is_auth_token_header(name, value)
         || name_looks_secret()

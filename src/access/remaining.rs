@@ -47,9 +47,9 @@ impl Remaining {
 impl Left {
     /// Reads the grant's counters from the store.
     ///
-    /// The quota's counter includes calls that a worker has leased and not yet admitted. `unspent`
-    /// returns the number of such calls, given the end of the window, and they are reported as
-    /// left.
+    /// The quota's counter includes calls that a worker has had counted in advance and has not
+    /// admitted yet. Those calls are reported as still left. `unspent` returns their number, given
+    /// the end of the quota's window.
     pub fn read(
         store: &mut dyn Store,
         grant: &str,

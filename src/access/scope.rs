@@ -26,11 +26,13 @@ struct Glob {
 pub struct Rule {
     /// The allowed methods. An empty list allows every method.
     methods: Vec<Method>,
-    /// The rule's path as written, followed by the other readings of that path.
+    /// The path patterns of the rule. The first is the path as written. The others are its other
+    /// readings, which are the ways in which a server might interpret that path.
     globs: Vec<Glob>,
     /// Whether the rule ends in `/**`, and so also matches every path below its own.
     matches_subpaths: bool,
-    /// The AWS access rights that a request may give to others, such as `acl` in `PUT /b/**?acl`.
+    /// The AWS access rights that this rule lets a request give to other people, such as `acl` in
+    /// the rule `PUT /b/**?acl`.
     rights: Vec<String>,
 }
 
@@ -95,9 +97,10 @@ impl Rule {
         })
     }
 
-    /// Whether the rule allows this method and one reading of a path. The path as it was sent
-    /// (`as_sent`) must match the rule as written. Any other reading of the path may match any
-    /// reading of the rule.
+    /// Whether the rule allows `method` with `path`, which is one reading of a request's path.
+    ///
+    /// `as_sent` is true if `path` is exactly what the client sent. It must then match the rule's
+    /// path as written. Any other reading may match any reading of the rule's path.
     fn allows(&self, method: &Method, path: &[Cow<[u8]>], as_sent: bool) -> bool {
         let globs = if as_sent { &self.globs[..1] } else { &self.globs };
         (self.methods.is_empty() || self.methods.contains(method))

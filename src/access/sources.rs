@@ -1,9 +1,10 @@
-//! Ensures that a checked body field has no second source in the request, so that the upstream acts
-//! on the value that Keyward checked.
+//! Ensures that a request cannot also supply a checked body field in its query or headers. The
+//! upstream then has to act on the value that Keyward checked.
 //!
-//! A second source is possible because many frameworks merge query parameters with the body, and
-//! because MCP repeats part of its body in headers. Body rules, tool rules and budgets all list the
-//! fields that they read in a `CheckedFields`.
+//! A field can have such a second source because many frameworks merge query parameters with the
+//! body, and because MCP (Model Context Protocol, used by AI agents) repeats part of its body in
+//! headers. Body rules, tool rules and budgets all list the fields that they read in a
+//! `CheckedFields`.
 
 use http::{HeaderMap, HeaderName};
 
@@ -17,8 +18,8 @@ use crate::route::overrides;
 pub const MCP_METHOD: &str = "mcp-method";
 pub const MCP_NAME: &str = "mcp-name";
 
-/// Whether a check may rely on this header. A client cannot have such a header removed by naming it
-/// in `Connection`.
+/// Whether one of Keyward's checks may depend on this header. A proxy normally removes the headers
+/// that a client lists in `Connection`, but Keyward keeps these headers.
 pub fn is_relied_on(name: &HeaderName) -> bool {
     matches!(name.as_str(), "content-type" | "content-encoding" | "if" | "x-forwarded-for")
         || ["mcp-", "x-amz-"].iter().any(|start| name.as_str().starts_with(start))
@@ -33,7 +34,7 @@ fn top_key(name: &str) -> String {
 /// The fields that the checks of one request read from its body.
 #[derive(Default)]
 pub struct CheckedFields {
-    /// The `top_key` of each field.
+    /// The normalized top-level key of each checked field, such as `options` for `options.size`.
     keys: Vec<String>,
     /// Whether the checks are valid only if the upstream also parses the body as JSON.
     pub needs_json: bool,
@@ -49,7 +50,8 @@ impl CheckedFields {
         self.keys.is_empty()
     }
 
-    /// Whether a checked field is among those that MCP repeats in headers.
+    /// Whether `method` or `params` is checked. MCP (Model Context Protocol) repeats those body
+    /// fields in headers.
     pub fn covers_mcp(&self) -> bool {
         self.keys.iter().any(|key| key == "method" || key == "params")
     }
@@ -78,9 +80,11 @@ impl CheckedFields {
         }
     }
 
-    /// Refuses MCP headers that cannot be compared with the body, and a body that is not declared
-    /// as JSON when `needs_json` is set. This runs on the client's headers, and again on the
-    /// headers that go to the upstream.
+    /// Refuses a request in two cases. The first is an MCP (Model Context Protocol) header that
+    /// repeats a checked field but cannot be compared with the body. The second is a body that is
+    /// not declared as JSON although `needs_json` is set.
+    ///
+    /// This runs on the client's headers, and again on the headers that go to the upstream.
     pub fn check_headers(&self, headers: &HeaderMap, has_body: bool) -> Result<(), Refusal> {
         // `BodyRules::check` compares an MCP header with the body, but only if there is a body and
         // the header has its exact name. A variant such as `mcp_name` would go unchecked.

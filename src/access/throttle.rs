@@ -9,8 +9,9 @@ use crate::clock;
 use crate::clock::Millis;
 use crate::quantity::Limit;
 
-/// The most keys in one throttle, which bounds its memory during a flood from many addresses. While
-/// a throttle is full, events for new keys are not counted.
+/// The most keys (client addresses or grant URLs) that one throttle tracks. This bounds its memory
+/// during a flood from many addresses. While a throttle is full, events for new keys are not
+/// counted.
 const MAX_KEYS: usize = 100_000;
 
 pub struct Throttle<K> {

@@ -1,5 +1,6 @@
-//! A worker's background tasks: recording when grants were last used, returning unused leased calls
-//! to the store, and deleting expired records.
+//! A worker's background tasks. They record when grants were last used, and delete expired records.
+//! They also give back the calls that the store counted against a limit in advance and that were
+//! not used.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -21,8 +22,8 @@ const SWEEP_EVERY: Duration = Duration::from_secs(10);
 /// records.
 const SWEEP_PATIENCE: Millis = DAY;
 
-/// If the last sweep is older than this when a worker starts, the worker assumes that the wall
-/// clock has jumped ahead.
+/// If the store's last sweep (deletion of expired records) seems older than this when a worker
+/// starts, the worker assumes that the wall clock has jumped ahead.
 const MAX_SWEEP_GAP: Millis = HOUR;
 
 /// Each worker writes a grant's last use to the store at most once in this time.
@@ -62,7 +63,8 @@ impl Retention {
 pub struct Backlog {
     /// The grants whose last use must be written.
     used: Mutex<VecDeque<Arc<LiveGrant>>>,
-    /// The grants whose limiters may have leased calls to return.
+    /// The grants whose limiters may hold unused calls that the store counted in advance. Those
+    /// calls must be given back.
     watched: Mutex<VecDeque<Arc<LiveGrant>>>,
 }
 
@@ -77,7 +79,8 @@ impl Backlog {
         }
     }
 
-    /// Queues the grant, so that its leased calls are returned to the store once they are idle.
+    /// Queues the grant for a background check. Once its limiters are idle, the check gives back
+    /// the unused calls that the store counted in advance.
     pub fn watch_limiters(&self, grant: &Arc<LiveGrant>) {
         if !grant.is_watched.load(Relaxed) && !grant.is_watched.swap(true, Relaxed) {
             self.watched.lock().push_back(grant.clone());
@@ -86,7 +89,8 @@ impl Backlog {
 }
 
 impl Gate {
-    /// Runs `settle` periodically. Never returns.
+    /// Periodically runs `settle`, which makes the store writes that are due for the grants in the
+    /// backlog. Never returns.
     pub async fn keep_flushing_backlog(&self) {
         loop {
             tokio::time::sleep(SETTLE_EVERY).await;
@@ -100,9 +104,11 @@ impl Gate {
         }
     }
 
-    /// Creates the clock that decides which records are old enough to delete. After a long gap it
-    /// continues from the date of the store's last sweep, so a worker that starts while the wall
-    /// clock is ahead deletes nothing early.
+    /// Creates the clock that decides which records are old enough to delete.
+    ///
+    /// If the store's last sweep is more than `MAX_SWEEP_GAP` in the past, the wall clock may be
+    /// wrong, so the new clock starts at the date of that sweep. A worker that starts while the
+    /// wall clock is ahead therefore deletes nothing early.
     async fn sweep_clock(&self) -> SteadyClock {
         loop {
             let read = self.store.call(false, |store| store.swept_until());
@@ -142,7 +148,8 @@ impl Gate {
         }
     }
 
-    /// Waits until no background task holds a clone of `unsettled`.
+    /// Waits for the background tasks that must finish before the worker exits. Each of those tasks
+    /// holds a clone of `unsettled`.
     pub async fn wait_for_settlements(&self) {
         while Arc::strong_count(&self.unsettled) > 1 {
             tokio::time::sleep(Duration::from_millis(20)).await;
@@ -161,8 +168,8 @@ impl Gate {
         let _ = self.store.call(false, |_| ()).await;
     }
 
-    /// Returns idle leased calls to the store, and writes the last use of the grants in the
-    /// backlog.
+    /// Makes the store writes that are due for the backlog. Idle limiters give back the unused
+    /// calls that the store counted in advance, and the grants' times of last use are recorded.
     fn settle(&self, now: Millis) {
         for limiter in self.route_rates.iter().flatten() {
             limiter.release_if_idle(&self.store, now);

@@ -43,8 +43,9 @@ fn times(input: &'static str, times: &[Option<Millis>]) -> Result<(), Invalid> {
     )
 }
 
-/// Checks the number and total size of `--allow` rules that an operator enters. This is separate
-/// from `terms` because an archive may contain older grants that exceed these limits.
+/// Checks the number and total size of `--allow` rules that an operator enters. The function
+/// `terms` does not make this check, because it also validates imported archives, which may contain
+/// older grants that exceed these limits.
 pub fn rule_limits(rules: &[String]) -> Result<(), Invalid> {
     let bytes: usize = rules.iter().map(String::len).sum();
     let remedy =

@@ -208,7 +208,8 @@ impl From<&Token> for TokenView {
 pub struct AccessToken {
     pub access_token: String,
     token_type: &'static str,
-    /// The token's lifetime in seconds, despite the name of the type.
+    /// The token's lifetime in seconds. The value is not in milliseconds, although its type is
+    /// `Millis`.
     expires_in: Millis,
 }
 

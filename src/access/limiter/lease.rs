@@ -1,24 +1,27 @@
 //! The decisions of one limiter, as a state machine that does no I/O and never reads a clock.
 //!
-//! A worker admits only calls that the store has already counted. It asks the store to count
-//! several calls ahead, and those calls are its lease. Every `now` is on the monotonic clock.
+//! A worker admits only calls that the store has already counted. To save round trips, it asks the
+//! store to count a batch of calls in advance. The calls that are counted but not yet admitted are
+//! the worker's lease. Every `now` is on the monotonic clock.
 
 use crate::clock::Millis;
 
-/// How long "no calls are left" or a failure of the store is cached before the store is asked
-/// again.
+/// How long the worker remembers that the limit has no calls left, or that the store failed to
+/// answer. After this time it asks the store again.
 const RECHECK: Millis = 250;
 
-/// A batch that is used up within this time doubles the size of the next batch. A lease that is
-/// not used for this long goes back to the store.
+/// The time that separates busy traffic from idle traffic. If a batch of calls counted in advance
+/// is used up within this time, the next batch is twice as large. If no call arrives for this long,
+/// the unused calls go back to the store.
 const BUSY: Millis = 100;
 
-/// The most calls in a batch. A crash loses the leased calls, so a batch is also at most a
-/// hundredth of the limit.
+/// The most calls that a worker asks the store to count in advance. If the worker crashes, the
+/// client loses the unused calls, so a batch is also capped at a hundredth of the limit.
 const LARGEST_BATCH: u64 = 10_000;
 
-/// A batch of at least this size keeps doubling until it lasts for `HEAVY`. Every call waits while
-/// a batch is fetched, so heavy traffic should fetch rarely.
+/// From this batch size on, the next batch doubles whenever a batch is used up within `HEAVY`,
+/// instead of within the shorter `BUSY`. All calls wait while a batch is fetched from the store, so
+/// heavy traffic should fetch rarely.
 const LARGE_BATCH: u64 = 128;
 const HEAVY: Millis = 1000;
 
@@ -40,12 +43,14 @@ pub struct Window {
     pub lasts_until: Millis,
 }
 
-/// The store's answer to a request for a batch.
+/// The store's answer to a request to count a batch of calls in advance.
 #[derive(Clone, Copy)]
 pub struct Refill {
-    /// The calls that the store has counted for this worker. It may be fewer than were asked for.
+    /// How many calls the store has counted for this worker. This may be fewer than the worker
+    /// asked for.
     pub granted: u64,
-    /// The calls that the limit still has for any worker.
+    /// How many more calls the limit allows in this window, beyond those already counted for any
+    /// worker.
     pub left_in_store: u64,
     pub window: Window,
 }
@@ -65,7 +70,8 @@ pub struct Lease {
 }
 
 impl Lease {
-    /// A call arrives. Returns `None` if the store must be asked for a batch first.
+    /// Decides whether to admit a call that has just arrived. Returns `None` if the store must
+    /// first be asked to count another batch of calls.
     pub fn on_call(&mut self, now: Millis) -> Option<Verdict> {
         if self.calls > 0 && now < self.window.lasts_until {
             self.calls -= 1;
@@ -78,7 +84,8 @@ impl Lease {
         }
     }
 
-    /// The store is about to be asked, for `waiting` calls. Returns how many calls to ask for.
+    /// Returns how many calls to ask the store to count in advance. `waiting` is the number of
+    /// calls that are already waiting for the store's answer.
     pub fn on_ask(&mut self, limit: u64, waiting: u64, now: Millis) -> u64 {
         // Batches shrink as the limit runs out, so that other workers are not left with nothing.
         let largest = (limit / 100).min(self.left_in_store / 8).clamp(1, LARGEST_BATCH);
@@ -88,8 +95,8 @@ impl Lease {
         self.batch.max(waiting)
     }
 
-    /// The store has answered the request that was sent at `asked_at`. Returns the verdict for the
-    /// call that asked.
+    /// Records the store's answer to the request for a batch, which was sent at `asked_at`. Returns
+    /// the verdict for the call that triggered the request.
     pub fn on_refill(&mut self, refill: Refill, asked_at: Millis, now: Millis) -> Verdict {
         let Refill { granted, left_in_store, window } = refill;
         *self = Self {
@@ -108,18 +115,20 @@ impl Lease {
         self.on_call(asked_at.min(window.lasts_until - 1)).unwrap_or(Verdict::Exhausted)
     }
 
-    /// The store did not answer.
+    /// Records that the store did not answer, and returns the verdict for the call that asked it.
     pub fn on_failure(&mut self, now: Millis) -> Verdict {
         self.failed_until = now + RECHECK;
         Verdict::StoreDown
     }
 
-    /// An admitted call has been given back to the store, so the limit is no longer exhausted.
+    /// Records that an admitted call has been given back to the store, so the limit is no longer
+    /// exhausted.
     pub fn on_refund(&mut self) {
         self.exhausted_until = 0;
     }
 
-    /// The periodic check for an idle lease. Returns how many calls to give back to the store.
+    /// Gives up the calls that were counted in advance, if no call has been admitted for the time
+    /// `BUSY`. Returns how many calls to give back to the store. The caller runs this periodically.
     pub fn on_tick(&mut self, now: Millis) -> u64 {
         if self.calls == 0 || now < self.used_at + BUSY {
             return 0;
@@ -134,7 +143,8 @@ impl Lease {
         self.calls == 0 && now < self.exhausted_until
     }
 
-    /// The leased calls that are not admitted yet, if the lease is for the window with this end.
+    /// Returns how many calls the store has counted in advance that are not admitted yet. Returns 0
+    /// unless they were counted in the window that ends at `ends_at`.
     pub fn unspent(&self, ends_at: Millis) -> u64 {
         if self.window.ends_at == ends_at { self.calls } else { 0 }
     }
@@ -252,7 +262,8 @@ mod tests {
                 now += pause;
                 counter.used -= leases.iter_mut().map(|lease| lease.on_tick(now)).sum::<u64>();
             }
-            // Once the idle leases have gone back, one worker can use all the rest.
+            // Once all workers have returned their unused calls to the store, one worker can use
+            // the rest of the limit.
             now += RECHECK;
             counter.used -= leases.iter_mut().map(|lease| lease.on_tick(now)).sum::<u64>();
             while counter.call(&mut leases[0], now) == Verdict::Admit {

@@ -1,7 +1,8 @@
 //! Counts calls against a rate or a quota that all workers share.
 //!
 //! The store counts a call before it is admitted, so a limit is never exceeded. `Lease` makes the
-//! decisions. `Limiter` gives it the time, and makes the store writes that it asks for.
+//! decisions without doing any I/O. `Limiter` reads the clock for it, and makes the store writes
+//! that it asks for.
 
 mod lease;
 
@@ -81,7 +82,7 @@ pub struct Limiter {
     lease: Mutex<Lease>,
     /// Locked during a store request, so that a single request serves all the calls that wait.
     refilling: tokio::sync::Mutex<()>,
-    /// How many calls are waiting for a refill.
+    /// How many calls are waiting for the store to count another batch of calls.
     waiting: AtomicU64,
 }
 
@@ -131,13 +132,14 @@ impl Limiter {
         lease.is_exhausted(now).then(|| self.status(&lease))
     }
 
-    /// Returns how many calls this worker has leased and not admitted, in the window that ends at
-    /// `ends_at`.
+    /// Returns how many calls the store has counted in advance for this worker that are not
+    /// admitted yet. Only the window that ends at `ends_at` is considered.
     pub fn unspent(&self, ends_at: Millis) -> u64 {
         self.lease.lock().unspent(ends_at)
     }
 
-    /// Counts one call. This waits for the store only if the lease is empty.
+    /// Counts one call against the limit. This waits for the store only if the worker has used up
+    /// the calls that the store counted for it in advance.
     pub async fn take(&self, store: &Writer) -> Result<LimitStatus, Denied> {
         match self.take_from_lease(clock::monotonic()) {
             Some(result) => result,
@@ -184,7 +186,8 @@ impl Limiter {
         self.give_back(1, taken.window, store);
     }
 
-    /// Gives an idle lease back to the store. Returns whether any calls are still leased.
+    /// Gives the calls that were counted in advance back to the store, if the limiter has been
+    /// idle. Returns whether the worker still holds any such calls.
     pub fn release_if_idle(&self, store: &Writer, now: Millis) -> bool {
         let mut lease = self.lease.lock();
         let (count, window) = (lease.on_tick(now), lease.window());

@@ -26,8 +26,8 @@ pub fn parse_duration(text: &str) -> std::result::Result<Millis, &'static str> {
     }
 }
 
-/// Checks the route names for a grant, and returns them sorted. If none are named and exactly one
-/// route needs a token, returns that route.
+/// Checks the route names for a grant, and returns them sorted. If `named` is empty and the config
+/// has exactly one route that needs a token, returns that route.
 fn granted_routes(mut named: Vec<String>, routes: &Routes) -> Result<Vec<String>> {
     let known: Vec<String> = routes
         .all
