@@ -1,6 +1,6 @@
-//! Removes the usage event from an OpenAI event stream, when Keyward requested that event and the
-//! client did not. The event has no choices, so client code that reads `choices[0]` of every event
-//! would fail on it.
+//! Removes the usage event, which reports the call's cost, from an OpenAI event stream. This is
+//! done when Keyward requested that event and the client did not. The event's `choices` list is
+//! empty, so client code that reads `choices[0]` of every event would fail on it.
 
 use bytes::Bytes;
 use memchr::{memchr_iter, memmem};

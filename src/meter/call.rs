@@ -14,10 +14,10 @@ use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
 use crate::upstream::session::UpstreamSession;
 
-/// The number of bytes that an estimate counts as one token.
+/// The number of bytes that count as one model token when a call's cost has to be estimated.
 const BYTES_PER_TOKEN: u64 = 4;
-/// The tokens that an estimate assumes for a request that was not read as JSON. It is also the
-/// minimum that an estimate assumes for a response that broke off.
+/// The number of model tokens that a cost estimate assumes for a request that was not read as JSON.
+/// It is also the minimum that an estimate assumes for a response that was cut short.
 const UNSEEN_TOKENS: u64 = 4096;
 
 /// The metering state of one call.
@@ -27,7 +27,7 @@ pub struct Metering {
     price: Option<Price>,
     /// Whether the upstream has received the whole request, and so may act on it.
     pub is_sent: bool,
-    /// `None` until the response's head arrives.
+    /// Reads the cost from the response. It is `None` until the response's head arrives.
     reader: Option<UsageReader>,
     is_success: bool,
     usage_filter: Option<AddedUsageFilter>,
@@ -71,9 +71,9 @@ impl Metering {
         self.price.is_some()
     }
 
-    /// Adjusts the upstream request's headers so that the meter can read the response: removes
-    /// `Range` and unsupported encodings. If Keyward edited the body, also removes its length and
-    /// digests.
+    /// Adjusts the upstream request's headers so that the meter can read the response. This removes
+    /// `Range`, and the encodings that the meter cannot decode. If Keyward has edited the request's
+    /// body, it also removes `Content-Length` and the checksum headers, which no longer match.
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
         if !matches!(self.meter.source, UsageSource::Header(_)) {
@@ -86,8 +86,9 @@ impl Metering {
         }
     }
 
-    /// Starts reading the response. If the usage event will be removed from the body, also removes
-    /// the headers with the body's length and digests.
+    /// Starts reading the response. If Keyward will remove the event that reports usage from the
+    /// body, this also removes `Content-Length` and the checksum headers, which would no longer
+    /// match.
     pub fn response(&mut self, head: &mut ResponseHeader) {
         let reader = self.reader.insert(UsageReader::begin(&self.meter.source, &head.headers));
         self.is_success = head.status.is_success();
@@ -130,7 +131,8 @@ impl Metering {
     /// Returns the cost, and whether it is an estimate.
     fn cost(&self) -> (Cost, bool) {
         let reported = self.reader.as_ref().and_then(UsageReader::cost);
-        // Unless it reports a cost, a call is free if it failed or was never fully sent.
+        // A call is free if its response is not a 2xx, or if its request was never fully sent. The
+        // exception is a response that reports a cost anyway.
         let is_free = if self.reader.is_some() { !self.is_success } else { !self.is_sent };
         match reported {
             Some(cost) if self.has_read_all() => (cost, false),

@@ -13,11 +13,12 @@ const MAX_KEPT_BYTES: usize = 16 << 10;
 enum Expect {
     #[default]
     Key,
-    /// A value that is not on any path, and is skipped.
+    /// A value that no wanted key path leads to or through, so it is skipped.
     Skipped,
-    /// A value that a path continues into. The finder enters it if it is an object.
+    /// A value partway along a wanted key path, such as the value of `a` for the path `a.b`. The
+    /// finder enters it if it is an object.
     Inner,
-    /// A value at the end of a path, which is collected.
+    /// A value at the end of a wanted key path, which the finder collects.
     Target,
 }
 

@@ -40,16 +40,19 @@ struct Outbox {
     /// have applied them.
     unconfirmed: VecDeque<Write>,
     /// Usage that is not in a batch yet, summed by hour, grant and route. While the store is down,
-    /// this map grows with the number of those keys and not with the number of calls.
+    /// this map gains one entry for each combination of hour, grant and route, and not one for each
+    /// call.
     waiting: HashMap<(Millis, String, usize), Tally>,
 }
 
 pub struct Ledger {
-    /// A random id for this ledger. The store tracks sequence numbers for each sender.
+    /// A random id that identifies this ledger to the store. The store tracks the sequence numbers
+    /// of each ledger's batches separately.
     sender: String,
     routes: Vec<String>,
     shards: Vec<Shard>,
-    /// The number of calls to `write` so far.
+    /// How many times `write` has been called. A long request watches this number to know when to
+    /// add its latest traffic.
     round: AtomicU64,
     outbox: tokio::sync::Mutex<Outbox>,
 }
@@ -128,7 +131,8 @@ impl Ledger {
     pub async fn keep_writing(&self, store: &Writer) {
         let every = clock::millis(WRITE_EVERY);
         loop {
-            // Writes are aligned with the wall clock, so that no interval spans two hours.
+            // Writes are aligned with the wall clock, so that the usage in one write never falls
+            // into two different hours.
             tokio::time::sleep(Duration::from_millis(every - clock::now() % every)).await;
             self.write(store, clock::now() - every / 2).await;
         }

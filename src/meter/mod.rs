@@ -29,8 +29,8 @@ pub enum UsageSource {
 /// A route's metering config.
 pub struct Meter {
     pub source: UsageSource,
-    /// The most units that one call can cost. This is for `Header` and `Json` sources, where no
-    /// bound can be computed from the request.
+    /// The most units that one call can cost. It is used only if `source` is `Header` or `Json`,
+    /// because the maximum cannot then be computed from the request.
     pub max_cost: Option<u64>,
     pub prices: Prices,
 }

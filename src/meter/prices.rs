@@ -18,7 +18,8 @@ impl Price {
         input.plus(self.output.for_units(cost.output))
     }
 
-    /// Returns the most that a call within `bound` can cost, however much of its input is cached.
+    /// Returns the highest price of a call that uses at most the units in `bound`. The result holds
+    /// however much of the input is billed at the `cached` price.
     pub fn max_for(self, bound: Cost) -> Money {
         Self { input: self.input.max(self.cached), ..self }.of(bound)
     }
@@ -46,8 +47,8 @@ impl Prices {
         self.0.iter().any(|(name, _)| name != "*")
     }
 
-    /// Returns the price for `model`. If the model is unknown, there is a price only if the sole
-    /// pattern is `*`.
+    /// Returns the price for `model`. If `model` is `None`, a price is returned only if all models
+    /// have the same price, under the single pattern `*`.
     pub fn find(&self, model: Option<&str>) -> Option<Price> {
         let matches =
             |name| model.map_or(!self.differ_by_model(), |model| text::matches(name, model));

@@ -126,8 +126,8 @@ impl UsageReport {
     }
 }
 
-/// Interns names as indexes, so that summing a row does not allocate. The fields map a name to its
-/// index, and an index to its name.
+/// Assigns an index to each name, so that summing usage by name does not allocate for every row.
+/// The first field maps a name to its index, and the second maps an index to its name.
 #[derive(Default)]
 struct NameInterner(HashMap<String, usize, RandomState>, Vec<String>);
 

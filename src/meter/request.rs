@@ -1,4 +1,5 @@
-//! Reads from a request, before it is sent, its model and the most tokens that it can use.
+//! Examines a request before it is sent, to find which language model it names and the most model
+//! tokens that it can use.
 
 use std::sync::LazyLock;
 
@@ -15,7 +16,8 @@ const MAX_INPUT_TOKENS: u64 = 2 << 20;
 /// The longest output of current models, in tokens.
 const MAX_OUTPUT_TOKENS: u64 = 128 << 10;
 
-/// The input tokens allowed for what a vendor adds: its own system prompt and tool descriptions.
+/// The input tokens that are added to a request's maximum cost, to cover text that the vendor adds:
+/// its own system prompt and tool descriptions.
 const VENDOR_INPUT_TOKENS: u64 = 4096;
 
 /// The body fields that determine the most that a call can cost, and whether its cost is reported.
@@ -31,9 +33,10 @@ pub const BOUNDING_FIELDS: [&str; 9] = [
     "stream_options",
 ];
 
-/// Matches signs that a call has input outside its body: a stored file or conversation, a URL, or a
-/// vendor's tool that fetches data. The body's length does not bound such input. JSON escapes of
-/// ASCII letters also match, because an escape could hide any of the other signs.
+/// Matches text in a request body which shows that the model will get input from outside the body.
+/// Such input is a stored file or conversation, a URL, or data that a vendor's tool fetches. The
+/// body's length is then no upper limit on the input. JSON escapes of ASCII letters, such as
+/// `\u0061`, also match, because they could disguise any of the other patterns.
 static EXTERNAL_INPUT: LazyLock<AhoCorasick> = LazyLock::new(|| {
     let signs = r#""previous_response_id" "conversation" "item_reference" "file_id" "file_url" "file_uri"
         "fileUri" "cachedContent" "cached_content" "http "web_ "file_search "fileSearch "mcp "code_
@@ -117,8 +120,10 @@ impl MeteredRequest {
         }
     }
 
-    /// Reads the model and the cost bound from a JSON body. If the body requests an OpenAI
-    /// completion stream without usage, this also edits the body to request usage.
+    /// Reads the model and the call's maximum cost from a JSON body.
+    ///
+    /// A streamed OpenAI completion reports its usage only if the request asks for it. If the body
+    /// requests such a stream and does not ask for usage, this edits the body so that it asks.
     pub fn read(
         source: &UsageSource,
         api_path: &ApiPath,
@@ -151,8 +156,8 @@ impl MeteredRequest {
     }
 }
 
-/// Returns the most output tokens that a call can produce: the limit for each answer, times the
-/// answers for each prompt, times the prompts.
+/// Returns the most output tokens that a call can produce. This is the product of the token limit
+/// for each answer, the number of answers for each prompt, and the number of prompts.
 fn max_output(source: &UsageSource, api_path: &ApiPath, call: &Object) -> Result<u64, Refusal> {
     // Gemini accepts each key in camel case and in snake case.
     fn either<'a>(

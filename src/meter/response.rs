@@ -14,8 +14,8 @@ use super::{Cost, UsageSource};
 use crate::message::headers::{items, media_type};
 use crate::quantity::LARGEST_COUNT;
 
-/// The chunks of an uncompressed body are kept unscanned up to this many bytes. If the body ends
-/// within the limit, scanning its last `TAIL_BYTES` is usually enough.
+/// The most bytes of an uncompressed body that are collected before they are searched for usage. If
+/// the body ends within this limit, searching only its last `TAIL_BYTES` is usually enough.
 const MAX_DEFERRED_BYTES: usize = 128 << 10;
 const TAIL_BYTES: usize = 4 << 10;
 
@@ -37,7 +37,8 @@ struct UsageSearch {
     fields: Map<String, Value>,
     /// The decompressed bytes seen so far.
     length: u64,
-    /// The limit on `length`.
+    /// The most decompressed bytes that are searched. This limit on `length` protects against zip
+    /// bombs.
     max_length: u64,
 }
 
@@ -74,8 +75,9 @@ impl UsageSearch {
     /// Looks for the usage in the last `TAIL_BYTES` of a complete body, where APIs usually put it.
     /// Returns `None` if the whole body must be scanned instead.
     ///
-    /// The key must belong to the top-level object, because a nested key could be text that the
-    /// model generated. It is top-level if `{` plus the rest of the body is a valid JSON object.
+    /// The usage key must belong to the top-level object, because a nested key could be text that
+    /// the model generated. To test this, `{` is put before the text from the key to the end of the
+    /// body. The key is top-level if the result is a valid JSON object.
     fn read_tail(&mut self, body: &[Bytes]) -> Option<()> {
         let mut tail = Vec::new();
         for chunk in body.iter().rev() {
@@ -113,11 +115,13 @@ enum BodyDecoding {
     /// The body is not searched: its media type or encoding is unsupported, decompression failed,
     /// or the cost is in a header.
     Unreadable,
-    /// An uncompressed body. `Some` holds the chunks whose scan is deferred for `read_tail`. With
-    /// `None`, each chunk is scanned as it arrives.
+    /// An uncompressed body. With `Some`, the chunks are collected and not searched yet, in the
+    /// hope that `read_tail` needs to search only the end of the body. With `None`, each chunk is
+    /// searched as it arrives.
     Plain(Option<Vec<Bytes>>),
-    /// A `deflate` body before its first byte. The encoding means the zlib format, but some servers
-    /// omit the zlib header.
+    /// A body with `Content-Encoding: deflate` whose first byte has not arrived yet. That encoding
+    /// means the zlib format, but some servers omit the zlib header. The first byte shows which
+    /// format is in use.
     ZlibOrDeflate,
     Gzip(Box<MultiGzDecoder<UsageSearch>>),
     Zlib(Box<ZlibDecoder<UsageSearch>>),

@@ -1,9 +1,10 @@
-//! Budgets: a call reserves the most that it can cost, and later settles for its actual cost.
+//! Budgets: a call first reserves the most that it can cost. When the call ends, it is settled,
+//! which means that its actual cost replaces the reservation.
 //!
 //! The store admits a call only while the used and the reserved amounts together are below the
 //! budget. So only the last admitted call can exceed the budget, however many nodes share it.
-//! `BudgetState` makes this worker's decisions. `Budget` gives it the time, and makes the store
-//! writes.
+//! `BudgetState` makes this worker's decisions without doing any I/O. `Budget` reads the clock for
+//! it, and makes the store writes.
 
 mod state;
 
@@ -20,13 +21,15 @@ use crate::clock::{self, Now};
 use crate::message::refusal::Refusal;
 use crate::store::{BudgetShares, HOLD_LEASE, Hold, Terms, Write, Writer};
 
-/// How long a call waits for the calls in progress to settle before it is refused.
+/// The longest time that a call waits when other calls in progress have reserved all that is left
+/// of the budget. After this time the call is refused.
 pub const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 const RENEW_EVERY: Duration = Duration::from_millis(HOLD_LEASE / 4);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 
-/// The budgets of one revision of a grant.
+/// The `--budget` and `--spend` limits of a grant. A new value is created whenever the grant's
+/// terms change.
 pub struct Budget {
     limits: BudgetLimits,
     state: Mutex<BudgetState>,
@@ -37,15 +40,17 @@ pub struct Budget {
 /// A call that wants a reservation.
 pub struct ReserveRequest<'a> {
     pub worst_case: Amount,
-    /// When the call stops waiting for the calls in progress to settle.
+    /// When the call stops waiting for other calls to release their reservations, and is refused.
     pub deadline: Instant,
     pub store: &'a Writer,
-    /// The reservation holds a clone until it is settled, which keeps the worker from exiting.
+    /// Counts the tasks that must finish before the worker exits. The reservation holds a clone of
+    /// this `Arc` until the call's actual cost has been written to the store.
     pub unsettled: &'a Arc<()>,
 }
 
-/// Part of a budget, reserved for one call in progress. Dropping the reservation settles it, for
-/// the amount given to `charge` or else for zero.
+/// Part of a budget, reserved for one call in progress. Dropping the reservation settles it: the
+/// store releases the reserved amount and records the actual cost. That cost is the amount given to
+/// `charge`, or zero if `charge` was not called.
 pub struct Reservation {
     budget: Arc<Budget>,
     store: Writer,
@@ -53,9 +58,10 @@ pub struct Reservation {
     hold: Hold,
     charged: Amount,
     /// Keeps the worker from exiting before the reservation is settled. `None` if the store did not
-    /// confirm the hold, in which case there is nothing to settle.
+    /// confirm the reservation, in which case there is nothing to settle.
     unsettled: Option<Arc<()>>,
-    /// The task that renews the hold, so that it does not expire during a long call.
+    /// The task that keeps renewing the reservation in the store, so that it does not expire during
+    /// a long call.
     renewing: Option<AbortHandle>,
 }
 
@@ -69,8 +75,9 @@ impl Budget {
         })
     }
 
-    /// Reserves the call's worst case, and waits if calls in progress have reserved all that is
-    /// left. Returns `None` if `is_outdated` reports during the wait that the terms have changed.
+    /// Reserves the most that the call can cost. If other calls in progress have reserved all that
+    /// is left, this waits for them. Returns `None` if `is_outdated` reports during the wait that
+    /// the grant's terms have changed.
     pub async fn reserve(
         self: &Arc<Self>,
         request: &ReserveRequest<'_>,
@@ -112,8 +119,8 @@ impl Budget {
         }
         let id = hex::encode(rand::random::<[u8; 12]>());
         let hold = Hold { grant: self.limits.grant.to_string(), id };
-        // The reservation is created before the write, so that the hold is released if this future
-        // is dropped.
+        // The `Reservation` is created before the write. If this future is dropped during the
+        // write, dropping the `Reservation` then releases the amount in the store.
         let mut reservation = Reservation {
             budget: self.clone(),
             store: request.store.clone(),
@@ -131,8 +138,8 @@ impl Budget {
             reservation.renewing = Some(renewing.abort_handle());
             return Ok(Ok(reservation));
         }
-        // A write that was reported as failed may still have made the hold. That hold is never
-        // renewed, so it expires by itself.
+        // A write that was reported as failed may still have reserved the amount in the store.
+        // Nothing renews that reservation, so it expires by itself.
         reservation.unsettled = None;
         match action {
             BudgetAction::Wait(pause) => Ok(Err(pause)),
@@ -150,7 +157,7 @@ async fn keep_renewing(store: Writer, hold: Hold) {
 }
 
 impl Reservation {
-    /// Settles the call for `amount`.
+    /// Releases the reservation, and charges `amount` as the call's actual cost.
     pub fn charge(mut self, amount: Amount) {
         self.charged = amount;
     }

@@ -9,7 +9,7 @@ use crate::message::refusal::Refusal;
 use crate::quantity::{LARGEST_SUM, Limit, Money, Spend};
 use crate::store::{BudgetShare, BudgetShares, CounterKind, Outcome, current_key};
 
-/// How often a waiting call asks the store whether the calls in progress have settled.
+/// How often a waiting call asks the store whether other calls have released their reservations.
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// How long "the budget is used up" is cached before the store is asked again.
@@ -80,7 +80,7 @@ pub enum BudgetAction {
     AskStore,
     Admit,
     /// Retry after this pause. Calls in progress have reserved all that is left, but most of them
-    /// will settle for less.
+    /// will cost less than they reserved.
     Wait(Duration),
     Refuse(Refusal),
 }
