@@ -25,10 +25,11 @@ fn is_unrouted(public: PublicUrls, path: &[u8]) -> bool {
     public.routes.find(&query).is_none()
 }
 
-/// Returns whether a client can fetch the document at `path`, relative to the root of the host.
+/// Returns whether a client can fetch a discovery document from Keyward at `path`, relative to the
+/// root of the host.
 ///
-/// If the public URL has a path, the answer is no. The proxy in front of Keyward might then forward
-/// only the requests below that path.
+/// This is false if the public URL has a path, because the proxy in front of Keyward might then
+/// forward only the requests below that path.
 fn is_served_at_root(public: PublicUrls, path: &[u8]) -> bool {
     public.url.path.is_empty() && is_unrouted(public, path)
 }
@@ -70,8 +71,9 @@ pub fn document(public: PublicUrls, path: &[u8]) -> Option<Value> {
         "token_endpoint": token_url,
         "token_endpoint_auth_methods_supported": methods,
         "grant_types_supported": ["client_credentials"],
-        // Keyward has no authorization endpoint, but MCP libraries require this field. The URL
-        // leads to the page that explains how to use a grant's URL.
+        // Keyward has no authorization endpoint, but the libraries for MCP (Model Context Protocol,
+        // used by AI agents) require this field. The URL leads to the page that explains how to use
+        // a grant's URL.
         "authorization_endpoint": format!("{token_url}/authorize"),
         "response_types_supported": [],
         "revocation_endpoint": format!("{token_url}/revoke"),

@@ -213,8 +213,8 @@ impl TokenRequest<'_> {
         }
     }
 
-    /// Revokes the token in the form (RFC 7009). As with DELETE, anyone who has a token may revoke
-    /// it, so client authentication is optional.
+    /// Revokes the token in the form (RFC 7009). Anyone who has a token may revoke it, as they also
+    /// can with a DELETE to the token path. Client authentication is therefore optional.
     async fn revoke(&mut self) -> Result<Response, Refusal> {
         let form = OAuthForm::parse(self.body)?;
         let client = self.authenticate_client(&form).await?;
@@ -262,8 +262,8 @@ impl TokenRequest<'_> {
             return issued
                 .map(|(secret, token)| token_response(&self.token_body(&grant, &secret, &token)));
         }
-        // This is the response format of cmi5, section 8.2. A cmi5 client expects an error in the
-        // body of a 200 response.
+        // This is the response format of cmi5 (an e-learning standard), section 8.2. A cmi5 client
+        // expects an error in the body of a 200 response.
         Ok(match issued {
             Ok((secret, _)) => token_response(&json!({"auth-token": secret.expose()})),
             Err(refusal) => {
@@ -284,8 +284,8 @@ impl TokenRequest<'_> {
         check_address(&identity.token.grant, self.remote_ip)?;
         let token = &identity.token;
         let grant = &identity.token.grant;
-        // For a rate, the response gives only the configured limit. The store is therefore read
-        // only if the grant has a quota, a budget or a spend limit.
+        // The response gives a rate's configured limit, but not how much of it is left. The store
+        // is therefore read only if the grant has a quota, a budget or a spend limit.
         let is_counted = grant.quota.is_some() || grant.terms.has_budget();
         let left = if is_counted { self.remaining_limits(grant).await? } else { Left::default() };
         let description = json!({
