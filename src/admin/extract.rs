@@ -34,8 +34,8 @@ pub struct Operations {
     /// Whether the operation is a revocation. A revocation is attempted even while the store is
     /// failing, and runs no matter how long it has been queued.
     revokes: bool,
-    /// Whether the operation is read-only. A read runs on the reports thread, not the writer
-    /// thread.
+    /// Whether the operation is read-only. A read runs on the store thread for reports, so that it
+    /// does not delay the writes that requests wait for.
     is_read_only: bool,
 }
 
@@ -72,8 +72,8 @@ impl Operations {
             operation(&mut Operator { store, public: app.config.public(b"", false), from })
         });
         let result = result.await.map_err(OperationError::Store)??;
-        // Update the mirror before responding, so that this node already enforces a revocation when
-        // the caller receives the response.
+        // Update the mirror (this worker's copy of the store) before responding, so that this node
+        // already enforces a revocation when the caller receives the response.
         let _ = app.gate.follower.read_now().await;
         Ok(result)
     }

@@ -34,8 +34,8 @@ fn router(app: &'static App) -> Router {
         .method_not_allowed_fallback(async || responses::MethodNotAllowed)
         .fallback(async || Refusal::NO_ROUTE)
         .with_state(app);
-    // The token check wraps the API's whole router. A caller without the token therefore does not
-    // get that router's 404 and 405 responses either.
+    // The token check wraps the API's whole router. A caller without the token is therefore refused
+    // before routing, and does not even get that router's 404 and 405 responses.
     let api = Router::new()
         .fallback_service(endpoints)
         .layer(middleware::from_fn_with_state(app, guard::check));

@@ -14,9 +14,10 @@ pub async fn health() -> Response {
     Response::json(200, &json!({"status": "ok"}))
 }
 
-/// Reports whether this node is ready, which means that it can serve the tokens that it knows.
+/// Reports whether this node is ready, which means that it can serve requests whose tokens it
+/// already knows.
 ///
-/// When the store is down, the node stays ready during the store's grace period. Otherwise a load
+/// When the store is down, the node stays ready for the time set in `store_grace`. Otherwise a load
 /// balancer would remove all nodes at once, although they can still serve requests.
 pub async fn readiness(State(app): State<&'static App>) -> Response {
     let follower = &app.gate.follower;

@@ -50,8 +50,8 @@ pub fn charts(timeline: &Timeline) -> Markup {
     }
 }
 
-/// Returns one bar chart. `measure` takes a tally and returns the value to plot, both as a number
-/// and as text.
+/// Returns one bar chart. `measure` takes the usage totals of one bar and returns the value to
+/// plot, both as a number and as text.
 fn chart(
     timeline: &Timeline,
     title: &str,

@@ -16,8 +16,8 @@ impl FormFields {
         Self(pairs.map(|(name, value)| (name.into(), redact(&value).into())).collect())
     }
 
-    /// Parses a URL-encoded body. No size limit is needed here, because `Admin` already applies
-    /// one.
+    /// Parses a URL-encoded body. No size limit is needed here, because the admin listener already
+    /// limits the size of every request body.
     pub async fn of_body(body: Body) -> Self {
         let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
         Self(form_urlencoded::parse(&body).into_owned().collect())

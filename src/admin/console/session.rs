@@ -1,8 +1,9 @@
 //! The console's login, and its sessions.
 //!
-//! A session is stored as a counter in the store, so it survives a reload and is valid on every
-//! node. The counter's key is derived from the cookie and the admin token, so changing the admin
-//! token ends all sessions.
+//! A session is kept in the store, so it survives a reload and is valid on every node. It takes the
+//! form of a counter like those of rate limits, whose window is the session's lifetime. The
+//! counter's key is derived from the cookie and the admin token, so changing the admin token ends
+//! all sessions.
 
 use axum::Extension;
 use axum::extract::{Request, State};
@@ -45,7 +46,8 @@ const TOO_MANY: Refusal =
 pub struct ConsoleSession {
     /// The key of the session's counter in the store.
     key: String,
-    /// When the counter's window ends, which is when the session expires.
+    /// When the session expires. This is also the end of the window of the session's counter in the
+    /// store.
     ends_at: Millis,
     /// The CSRF token that every POST form of this session carries. Other sites cannot know it.
     pub csrf: String,

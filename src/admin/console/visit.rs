@@ -25,7 +25,8 @@ pub struct Visit {
     /// The fields of the form body for a POST, and of the query string for any other method.
     pub fields: FormFields,
     pub from: IpAddr,
-    /// The method that the admin API uses for the equivalent operation. See `Operations::new`.
+    /// The HTTP method that the admin API uses for the equivalent operation. `Operations::new` uses
+    /// it to tell reads, revocations and other writes apart.
     method: Method,
     path: String,
     session: ConsoleSession,
@@ -56,8 +57,8 @@ impl FromRequest<&'static App> for Visit {
         if is_post && !bool::from(fields.get("csrf").as_bytes().ct_eq(session.csrf.as_bytes())) {
             return Err(error_page(CROSS_SITE));
         }
-        // HTML forms can send only GET and POST. A POST to `/routes` only explains a request, so it
-        // counts as a read.
+        // Work out the method that the admin API would use, because HTML forms can send only GET
+        // and POST. A POST to `/routes` runs `explain` and changes nothing, so it counts as a read.
         let method = match () {
             () if !is_post || path == "/routes" => Method::GET,
             () if path.ends_with("/revoke") => Method::DELETE,
