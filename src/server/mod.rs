@@ -11,8 +11,8 @@ use std::time::Duration;
 /// The longest time that a shutdown takes, even if requests are still open.
 const STOP_WITHIN: Duration = Duration::from_secs(30);
 
-/// The time that a worker gets after its drain time to abort open requests, log them and exit. The
-/// supervisor then kills the worker.
+/// The extra time that a worker gets, after its drain time is over, to abort open requests, log
+/// them and exit. The supervisor kills a worker that is still running after that.
 const EXIT_GRACE: Duration = Duration::from_secs(2);
 
 /// Disables transparent huge pages for this process and its children.

@@ -28,7 +28,7 @@ pub enum ToWorker {
     /// crashed worker had read. Otherwise `files` contains no files, and the worker reads them from
     /// disk.
     Start { config: PathBuf, files: ConfigSnapshot, history: SupervisorCounts },
-    /// Updates the counts that the worker reports in its metrics.
+    /// Updates the counts of reloads and crashes that the worker reports in its metrics.
     History(SupervisorCounts),
     /// Tells the worker to stop accepting connections, finish its open requests and exit.
     /// `stopping` is true if the whole service is shutting down, and false if the worker is being
@@ -53,9 +53,9 @@ pub enum FromWorker {
 pub struct Serving {
     /// The contents of the files that the worker read for its config.
     pub files: ConfigSnapshot,
-    /// How long the worker may take to finish its open requests when it is replaced.
+    /// The time limit for this worker to finish its open requests when it is replaced.
     pub drain: Duration,
-    /// How long the next worker may take to start.
+    /// The time limit for the next worker to start serving.
     pub start_timeout: Duration,
     pub warnings: Vec<String>,
     /// The path of the SQLite database, or `None` if the store is not SQLite.
@@ -123,7 +123,7 @@ impl Channel {
     /// Receives a file descriptor from `send_socket`.
     ///
     /// This bypasses the read buffer. That is safe because the supervisor sends sockets only on
-    /// request, so an earlier buffered read cannot have consumed one.
+    /// request, so an earlier buffered read cannot have consumed the message that carries a socket.
     pub async fn receive_socket(&mut self) -> io::Result<OwnedFd> {
         let stream = self.stream.get_ref();
         let receive = || {

@@ -128,7 +128,7 @@ impl Supervisor {
     /// Handles reload requests and worker crashes, and never returns.
     ///
     /// Events are handled one at a time, so a reload that is requested during another reload waits
-    /// until that one has finished.
+    /// until the earlier reload has finished.
     async fn supervise(
         &mut self,
         hangup: &mut tokio::signal::unix::Signal,

@@ -66,11 +66,13 @@ pub struct Acceptor {
     threads: &'static [Thread],
     proxy: ListenerGroup,
     admin: ListenerGroup,
-    /// The number of open connections, including those whose PROXY header has not arrived yet.
+    /// The number of open connections. It includes those that are still waiting for a load
+    /// balancer's PROXY protocol header.
     open: AtomicUsize,
     /// Notified when `open` falls to zero.
     closed: Notify,
-    /// Limits the number of connections whose PROXY header has not arrived yet.
+    /// Limits the number of connections that are still waiting for a load balancer's PROXY protocol
+    /// header.
     awaiting_proxy_header: Semaphore,
 }
 

@@ -18,7 +18,7 @@ use tokio::sync::Semaphore;
 const MIN_BATCH: usize = 8;
 const MAX_BATCH: usize = 256;
 
-/// A batch admits one request for each interval of this length that the previous batch lasted.
+/// Sets the size of the next batch: the duration of the previous batch is divided by this time.
 /// Batches therefore grow when the event loop is slow, for example during large downloads, and new
 /// requests are not starved.
 const TIME_PER_PERMIT: Duration = Duration::from_micros(250);

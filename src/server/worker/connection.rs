@@ -25,7 +25,8 @@ use crate::message::response::Response;
 /// The longest time for which input is read and discarded before a connection is closed. Closing a
 /// socket with unread input sends a TCP reset, which can make the client lose the response.
 const LINGER: Duration = Duration::from_secs(5);
-/// Lingering ends early if the client closes the connection, or sends nothing for this long.
+/// Keyward stops discarding input before `LINGER` has passed if the client sends nothing for this
+/// long. It also stops if the client closes the connection.
 const LINGER_SILENCE: Duration = Duration::from_millis(500);
 
 /// Serves requests on the connection until it ends, times out or is evicted, and then closes it.
@@ -64,8 +65,8 @@ pub async fn serve(
         Box::pin(eviction.run_until_evicted(close(thread, &watch, stream, close_mode, read_by)));
     match served {
         Some(_) => drop(closing.await),
-        // An evicted connection no longer counts against the limit, so it must not linger. Try once
-        // to write its refusal, and then close it.
+        // An evicted connection no longer counts against the limit, so it must not stay open while
+        // its input is discarded. Try once to write its refusal, and then close it.
         None => drop(timeout(Duration::ZERO, closing).await),
     }
 }
@@ -87,8 +88,9 @@ async fn open(tcp: TcpStream, tls: Option<&Handshaker>) -> Option<(BufferedStrea
 
 /// Closes the connection in the way that `close_mode` specifies.
 ///
-/// The client may still be reading its last response until `read_by`, so the linger timeouts are
-/// extended by the time that remains until then.
+/// `read_by` is the time until which the client may still be reading its last response. The
+/// timeouts for lingering (discarding input before the close) are extended by the time that remains
+/// until then.
 async fn close(
     thread: &Thread,
     watch: &Watch,

@@ -13,9 +13,12 @@ use std::time::{Duration, Instant};
 use crate::downstream::watch::Watch;
 use crate::route::forwarded::{Peer, client_network};
 
-/// A connection that has been idle for less than this time is likely to have a request in transit.
-/// It is evicted only if its address is untrusted, and the new connection comes from a trusted
-/// proxy or from an address with at least two fewer connections.
+/// A connection that has been idle for less than this time is protected from eviction, because it
+/// is likely to have a request in transit.
+///
+/// A connection from an address that is not a trusted proxy loses this protection in two cases: the
+/// new connection comes from a trusted proxy, or it comes from an address that has at least two
+/// fewer connections.
 const GRACE: Duration = Duration::from_millis(100);
 
 /// The address under which connections are counted. All addresses of an IPv6 /64 count as one.
@@ -42,8 +45,8 @@ pub struct ConnectionLimit {
     arrivals: u64,
     /// The connections of each address by sequence number, so the oldest comes first.
     connections: HashMap<ClientAddress, BTreeMap<u64, Arc<Watch>>>,
-    /// One `(untrusted, number of connections, address)` for each address. The address that is
-    /// first in line for eviction sorts last.
+    /// The addresses in order of eviction, each as `(untrusted, number of connections, address)`.
+    /// The last entry is the first to lose a connection.
     ranking: BTreeSet<(bool, usize, ClientAddress)>,
 }
 
@@ -59,7 +62,8 @@ impl ConnectionLimit {
         }
     }
 
-    /// Removes the grace period. The admin listener uses this, so that a health check is admitted
+    /// Removes the `GRACE` period, during which a connection that has only just become idle is
+    /// protected from eviction. The admin listener uses this, so that a health check is admitted
     /// even if its own address already has all the connections.
     pub fn without_grace(self) -> Self {
         Self { grace: Duration::ZERO, ..self }

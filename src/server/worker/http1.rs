@@ -63,12 +63,14 @@ async fn serve_request(
     let mut session = sessions::wrap(ServerSession::new_http1(stream));
     session.set_pipelined_prefix(start);
     session.set_pipelining_enabled(true);
-    // Disable Pingora's timeouts, because the `Watch` enforces the deadlines.
+    // Disable Pingora's timeouts, because Keyward enforces its own deadlines through the
+    // connection's `Watch`.
     session.set_keepalive(Some(0));
     session.set_read_timeout(None);
     match session.read_request().await {
         Ok(true) => {}
-        // `Socket` intercepts this 400 from Pingora, and Keyward's own refusal is sent instead.
+        // Keyward's `Socket` wrapper intercepts this 400 response from Pingora, and Keyward's own
+        // refusal is sent instead.
         Err(error) if *error.etype() == ErrorType::InvalidHTTPHeader => {
             return Box::pin(session.downstream_session.respond_error(400)).await.ok().and(None);
         }

@@ -31,8 +31,8 @@ const MAX_STREAMS: usize = 100;
 /// replacements too.
 const MAX_CANCELLED: usize = 2 * MAX_STREAMS;
 
-/// After this many malformed requests, a connection is sent GOAWAY. After more than twice as many,
-/// it is closed without waiting for its open streams.
+/// After this many malformed requests, Keyward sends GOAWAY to shut the connection down gracefully.
+/// After more than twice as many, it closes the connection without waiting for its open streams.
 const MAX_REJECTED: usize = 32;
 
 /// The flow-control window of each stream, in bytes. The default window would limit an upload to 64
@@ -55,8 +55,9 @@ const GOAWAY_WAIT: Duration = Duration::from_secs(5);
 /// them.
 const MAX_IN_TRANSIT: u64 = 16 << 20;
 
-/// The slowest read rate that is allowed for, in bytes per second. A slower client can lose the end
-/// of its last response.
+/// The slowest rate, in bytes per second, at which a client is assumed to read when Keyward decides
+/// how long to keep a finished connection open. A slower client can lose the end of its last
+/// response.
 const MIN_READ_RATE: u64 = 16 << 10;
 
 fn options(limits: &Limits) -> Builder {

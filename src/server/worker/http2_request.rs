@@ -19,7 +19,8 @@ use crate::downstream::watch::{WATCH, Watch};
 use crate::message::h2_inbox::H2Inbox;
 
 pub struct Http2Request {
-    /// The future that serves the request. It is `None` once the `Watch` has aborted the request.
+    /// The future that serves the request. It is `None` once the request has been aborted, for
+    /// example after a timeout.
     work: Option<BoxFuture<'static, ()>>,
     watch: Arc<Watch>,
     /// Collects the frames of the request body, if there is a body.
@@ -30,8 +31,9 @@ pub struct Http2Request {
 impl Http2Request {
     /// Creates the future that serves `stream`.
     ///
-    /// HTTP/2 requests do not wait for `Admission`. A client that keeps opening and resetting
-    /// streams could otherwise queue an unlimited number of requests there.
+    /// HTTP/2 requests skip the `Admission` queue, which starts HTTP/1 requests in small batches. A
+    /// client that keeps opening and resetting streams could otherwise queue an unlimited number of
+    /// requests there.
     pub fn new(thread: &'static Thread, stream: H2Stream, watch: Arc<Watch>) -> Self {
         let upload = stream.upload();
         let mut session = sessions::wrap(ServerSession::new_custom(Box::new(stream)));
@@ -49,8 +51,8 @@ impl Http2Request {
         Self { work: Some(work), watch, upload, waker: None }
     }
 
-    /// Asks the `Watch` whether the request may continue. Returns when to check again, or `None` if
-    /// the request has been aborted.
+    /// Asks the request's `Watch`, which checks its deadlines and its token, whether the request
+    /// may continue. Returns when to check again, or `None` if the request has been aborted.
     ///
     /// The request is woken in both cases, so that a request with no traffic also notices a change
     /// such as a revoked token.

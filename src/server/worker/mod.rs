@@ -292,8 +292,9 @@ impl Worker {
             tokio::join!(flushed, spans, logout, self.app.gate.close())
         })
         .await;
-        // The supervisor also checkpoints the store, but a supervisor of an earlier release does
-        // not.
+        // The supervisor also moves SQLite's write-ahead log into the database file at shutdown.
+        // The worker does it too, because it may be running under a supervisor of an earlier
+        // release that lacks this step.
         if *self.lifecycle.borrow() == Lifecycle::Stopping {
             super::checkpoint_store(self.app.config.store.file());
         }

@@ -9,8 +9,8 @@ use tokio::net::TcpStream;
 
 /// The longest version 1 header in bytes, as the specification defines it.
 const LONGEST_LINE: usize = 107;
-/// Keyward's limit on the rest of a version 2 header, in bytes. This covers the addresses and any
-/// extensions.
+/// Keyward's limit on the variable-length part of a version 2 header, in bytes. That part contains
+/// the addresses and any extensions.
 const LONGEST_BINARY: usize = 4096;
 
 /// The length in bytes of the fixed part of a version 2 header. The last two of these bytes give

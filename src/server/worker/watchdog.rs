@@ -1,5 +1,5 @@
-//! Cancels the work on a connection when its `Watch` says that the work must end, or when the
-//! connection is idle during a drain.
+//! Cancels the work on a connection when the connection's `Watch` says so, for example after a
+//! timeout or a revocation. It also cancels the work of a connection that is idle during a drain.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -18,7 +18,7 @@ use crate::message::stream::poll_once;
 
 /// During a drain, a connection is closed once it has been idle for this long.
 ///
-/// A busy client sends its next request sooner than that. The response then carries
+/// A busy client sends its next request before this time has passed. The response then carries
 /// `Connection: close`, so the client moves to a new connection without losing a request.
 pub const DRAIN_IDLE: Duration = Duration::from_secs(1);
 
@@ -46,8 +46,9 @@ async fn watchdog(thread: &Thread, watch: &Watch) {
         if progress.aborted().is_some() {
             tokio::task::yield_now().await;
         }
-        // While the connection is busy or has only just become idle, sleep for up to a tick. One
-        // timer then spans many requests, and need not be reset for each request.
+        // While the connection is busy or has only just become idle, sleep for up to one `TICK`,
+        // the watchdog's regular interval. One timer then spans many requests, and need not be
+        // reset for each request.
         if !progress.is_between_requests() || phase == Phase::Idle && now < progress.since() + TICK
         {
             sleep_cheaply(next.min(now + TICK)).await;
