@@ -1,5 +1,5 @@
-//! Keeps responses to requests that needed a token out of shared caches (RFC 9111, section
-//! 5.2.2.7).
+//! If a request needed a token, this module keeps its response out of shared caches such as CDNs
+//! (RFC 9111, section 5.2.2.7).
 //!
 //! A shared cache treats a request as authenticated only if it has an `Authorization` header, but
 //! clients can send a token in many other places.
@@ -31,8 +31,9 @@ fn allows_sharing(directive: &[u8]) -> bool {
     is("public") || is("s-maxage") || is("must-understand") || is("private") && name != directive
 }
 
-/// Returns a single `Cache-Control` value to replace `lines`, which forbids shared caching and
-/// keeps the unrelated directives. Returns `None` if `lines` already forbid shared caching.
+/// Returns a single `Cache-Control` value to replace the header's `lines`. The new value forbids
+/// shared caching, and keeps the unrelated directives. Returns `None` if `lines` already forbid
+/// shared caching.
 pub fn make_private<'a>(lines: impl Iterator<Item = &'a HeaderValue>) -> Option<Vec<u8>> {
     let all: Vec<_> = lines.flat_map(|line| directives(line.as_bytes())).collect();
     let is = |directive: &[u8], name: &str| directive.eq_ignore_ascii_case(name.as_bytes());

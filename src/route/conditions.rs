@@ -46,8 +46,9 @@ impl Conditions {
         })
     }
 
-    /// Reduces each required header in `request` to the name and value that the route matched.
-    /// Other values and similar names are removed, so that the upstream cannot act on them instead.
+    /// Rewrites each header that the route requires, so that `request` has only the name and value
+    /// that the route matched. Other values and similar names, such as `x_key` for `x-key`, are
+    /// removed, so that the upstream cannot act on them instead.
     pub fn pin_headers(&self, request: &mut impl Head) {
         for (name, required) in &self.headers {
             request.unset_where(|sent| sent != name && same_name(sent, name.as_str()));

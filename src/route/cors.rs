@@ -139,7 +139,8 @@ impl Cors {
         if origin && method { Ok(()) } else { Err(Refusal::PREFLIGHT_DENIED) }
     }
 
-    /// Adds the headers that only a preflight response has. Call `decorate` on the response first.
+    /// Adds the headers that only a preflight response has. Call `add_headers` on the response
+    /// first.
     ///
     /// `key_headers` are the headers that may carry the token. They are allowed even if the policy
     /// does not list them.

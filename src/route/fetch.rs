@@ -1,5 +1,6 @@
-//! Implements fetch routes, on which `/fetch?url=…` is another way to write a request to a
-//! configured route.
+//! Implements fetch routes. On such a route, the client gives the upstream's full URL in a query
+//! parameter, as in `/fetch?url=…`. Keyward handles this as a request to the configured route for
+//! that upstream.
 //!
 //! The URL is only compared with the configured upstreams. Keyward never resolves its host or
 //! connects to it.

@@ -24,8 +24,8 @@ static PREFIX: CasedName = CasedName::from_static("x-forwarded-prefix", "X-Forwa
 static HTTP: HeaderValue = HeaderValue::from_static("http");
 static HTTPS: HeaderValue = HeaderValue::from_static("https");
 
-/// The placeholder address for a client whose address a proxy did not give, or gave in a form that
-/// cannot be parsed.
+/// The placeholder for an unknown client address. It is used if a proxy did not give the client's
+/// address, or gave it in a form that cannot be parsed.
 const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
 /// The remote end of an incoming connection, which is either a client or a proxy.
@@ -91,8 +91,8 @@ impl Peer {
         } else {
             head.add_own(&FOR, &self.ip_text);
         }
-        // Behind another proxy, this listener's port may differ from the public port, so it is not
-        // sent.
+        // If a trusted proxy has described the original request, do not add this listener's port.
+        // It may differ from the port that the client connected to.
         if ![&PORT, &PROTO, &HOST].into_iter().any(|name| proxy_sent(head, name)) {
             head.add_own(&PORT, &self.port_text);
         }

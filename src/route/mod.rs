@@ -102,8 +102,8 @@ pub struct Timeouts {
 impl Default for Timeouts {
     fn default() -> Self {
         Self {
-            // This survives two lost SYN packets, and leaves time to try a second address before
-            // the client gives up.
+            // Five seconds is enough to connect even if two SYN packets are lost. It also leaves
+            // time to try a second address before the client gives up.
             connect: Duration::from_secs(5),
             // Most API gateways allow 60 seconds, so most APIs respond within that time.
             read: Duration::from_secs(60),
@@ -136,12 +136,13 @@ impl Route {
         }
     }
 
-    /// Whether this route claims `reading`, which is one interpretation of a request that was
-    /// routed to `other`.
+    /// Whether this route has a better claim to a request than `other`, the route that was chosen
+    /// for it. `reading` is one way in which an upstream may interpret that request.
     ///
-    /// This route must match the reading, and its path must be at least as specific as that of
-    /// `other`. Routes with equal specificity, rank and hosts do not claim each other's requests.
-    /// If this route needs a token, it is matched as the most lenient server would match it.
+    /// This route must match the reading, and its path must be at least as specific as the path of
+    /// `other`. However, a route has no claim if it has the same specificity, rank and hosts as
+    /// `other`. If this route needs a token, it is matched leniently, for example in any letter
+    /// case, as some servers would match it.
     fn claims(&self, other: &Self, reading: &Reading) -> bool {
         let lenient = self.needs_token();
         let specificity = self.pattern.cmp_specificity(&other.pattern);
@@ -165,8 +166,8 @@ impl Route {
 pub struct Routes {
     pub all: Vec<Route>,
     pub table: Table,
-    /// The fixed prefix of each route's path. Empty prefixes, such as that of a route at `/`, are
-    /// omitted.
+    /// The fixed prefix of each route's path, which is the part before its first `{name}`. Empty
+    /// prefixes, such as that of a route at `/`, are omitted.
     pub paths: Arc<[Vec<u8>]>,
 }
 
@@ -178,8 +179,9 @@ impl Routes {
     /// Returns a route that is more specific than the chosen route and that also matches `reading`.
     /// If such a route exists, the request is ambiguous.
     ///
-    /// `host` is `None` for a request that came through a fetch route, because the `Host` of such a
-    /// request is unrelated to the chosen route. All hosts of the chosen route are then considered.
+    /// `host` is `None` for a request that came through a fetch route (`/fetch?url=…`), because the
+    /// `Host` of such a request is unrelated to the chosen route. All hosts of the chosen route are
+    /// then considered.
     pub fn rival(&self, reading: &Reading, host: Option<&[u8]>) -> Option<&Route> {
         let chosen = &self.all[reading.route];
         let is_rival = |id: usize| self.all[id].claims(chosen, reading);

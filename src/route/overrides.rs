@@ -1,5 +1,5 @@
 //! Recognises the headers and query parameters with which a request can override its method or name
-//! a second path.
+//! a second path. A second path is a path in a header, such as `Destination`.
 
 use std::ops::Range;
 
@@ -37,8 +37,8 @@ const PATH_HEADERS: [(&str, Role); 17] = [
     ("x-amz-copy-source", Role::Source),
     ("x-goog-copy-source", Role::Source),
     ("x-ms-copy-source", Role::Source),
-    // The paths in OpenStack Swift's headers are relative to an account. Routes know nothing about
-    // accounts, so these paths cannot be mapped onto a route.
+    // The paths in the headers of OpenStack Swift (an object store) are relative to a Swift
+    // account. Routes know nothing about accounts, so these paths cannot be mapped onto a route.
     ("x-copy-from", Role::Source),
     ("x-copy-from-account", Role::Source),
     ("x-object-manifest", Role::Source),
@@ -93,8 +93,9 @@ pub fn is_common(method: &Method) -> bool {
     matches!(method.as_str(), "GET" | "HEAD" | "POST" | "PUT" | "PATCH" | "DELETE")
 }
 
-/// Returns the additional methods that an upstream may read from the request head. These are
-/// `sent_method` in upper case, unless it is a common method, and the methods in override headers.
+/// Returns the additional methods that an upstream may read from the request head. These are the
+/// methods in override headers such as `X-HTTP-Method-Override`. If `sent_method` is not one of the
+/// common methods, its upper-case form is included too.
 pub fn in_head<'a>(
     sent_method: &Method,
     headers: &'a HeaderMap,
@@ -108,22 +109,24 @@ pub fn in_head<'a>(
     upper_case.into_iter().chain(named.filter_map(parse_method))
 }
 
-/// Returns the methods that override parameters in the query name, such as `_method`.
+/// Returns the methods that the query names in method override parameters, such as
+/// `_method=DELETE`.
 pub fn in_query(query: Option<&[u8]>) -> impl Iterator<Item = Method> {
     query.into_iter().flat_map(query::loose_pairs).filter_map(|pair| {
         let value = || parse_method(form_urlencoded::parse(pair).next()?.1.as_bytes());
         match &query::loose_name(pair)[..] {
             b"_method" | b"_httpmethod" | b"x-http-method-override" | b"$httpmethod" => value(),
-            // xAPI's alternate request syntax uses this parameter. Many APIs use the same name for
-            // other purposes, so only common methods count.
+            // xAPI (an e-learning API) uses this parameter to override the method, in its
+            // "alternate request syntax". Many APIs use the same name for other purposes, so the
+            // value counts only if it is a common method such as PUT.
             b"method" => value().filter(is_common),
             _ => None,
         }
     })
 }
 
-/// Whether Keyward refuses `method` on every route. TRACE and IIS's TRACK would echo the credential
-/// back to the client. CONNECT would open a tunnel.
+/// Whether Keyward refuses `method` on every route. TRACE and Microsoft IIS's TRACK would echo the
+/// credential back to the client. CONNECT would open a tunnel.
 pub fn is_never_forwarded(method: &Method) -> bool {
     ["TRACE", "TRACK", "CONNECT"].iter().any(|name| name.eq_ignore_ascii_case(method.as_str()))
 }

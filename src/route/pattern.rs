@@ -19,8 +19,8 @@ pub enum Segment {
 pub struct Pattern {
     pub text: String,
     pub segments: Vec<Segment>,
-    /// The name of the rest, if the pattern ends in `{*name}`. A pattern matches longer paths
-    /// whether or not it names the rest.
+    /// The name for the part of the path that follows the pattern, if the pattern ends in
+    /// `{*name}`. A pattern matches longer paths whether or not it has such a name.
     pub rest: Option<String>,
     pub ignore_case: bool,
 }
@@ -109,8 +109,9 @@ impl Pattern {
     }
 
     /// Compares two patterns segment by segment, from left to right. The more specific pattern is
-    /// greater. A literal is more specific than a capture, and a capture is more specific than the
-    /// end of a shorter pattern.
+    /// greater. Literal text is more specific than a `{name}` capture, and a capture is more
+    /// specific than no segment at all. So `/a/b` is greater than `/a/{x}`, which is greater than
+    /// `/a`.
     pub fn cmp_specificity(&self, other: &Self) -> Ordering {
         let is_literal = |segment: &Segment| matches!(segment, Segment::Literal(_));
         self.segments.iter().map(is_literal).cmp(other.segments.iter().map(is_literal))

@@ -47,9 +47,9 @@ impl PublicUrls<'_> {
 
     /// Returns the origin at which clients reach `route`.
     ///
-    /// If the route matches only certain hosts, the origin uses the request's host if the route
-    /// matches it, or else the host of `public_url` if the route matches that host. Otherwise it
-    /// uses the route's first configured host.
+    /// A route may match only certain hosts. The origin then uses the request's host if the route
+    /// matches it. The second choice is the host of `public_url`, if the route matches that. The
+    /// last choice is the route's first configured host.
     pub fn origin_of(&self, route: &Route) -> String {
         let hosts = &route.conditions.hosts;
         let Some(first) = hosts.first() else { return self.origin() };

@@ -1,8 +1,8 @@
 //! Computes the readings of a request: every way in which an upstream may interpret it.
 //!
 //! A request has one or more methods: its own, and any overrides. It also has one or more
-//! resources: its own target, and any second paths in its headers. The path of each resource has
-//! its own readings.
+//! resources: its own target, and any second paths, which are paths named in headers such as
+//! `Destination`. The path of each resource has its own readings.
 //!
 //! A `Readings` value exists only if every reading stays below the upstream's base path and belongs
 //! to the chosen route. The access check then tests the same readings against the grant's scope, so
@@ -53,10 +53,11 @@ impl From<Denial> for Refusal {
 
 /// A resource that a request names, in either its target or a header.
 pub struct Resource {
-    /// The second path that names this resource, or `None` for the request's own target.
+    /// The path in a header, such as `Destination`, that names this resource. It is `None` if the
+    /// resource is the request's own target.
     pub second: Option<Box<SecondPath>>,
-    /// The readings of the part of the path that follows the route's fixed prefix. The first is the
-    /// path as the client sent it.
+    /// The readings of the part of the path that follows the route's fixed prefix (the route's path
+    /// up to its first `{name}`). The first is the path as the client sent it.
     pub paths: Paths,
 }
 
@@ -65,12 +66,12 @@ pub struct Readings {
     methods: SmallVec<[Method; 1]>,
     /// Every resource that the request names. The first is the request's own target.
     pub resources: SmallVec<[Resource; 1]>,
-    /// The headers, such as `X-Original-URL`, that name a substitute path outside the route. A
-    /// proxy in front of Keyward may have added them, so they are removed instead of causing a
-    /// refusal.
+    /// The headers, such as `X-Original-URL`, that tell the upstream to serve another path instead,
+    /// where that path is outside the route. A proxy in front of Keyward may have added them, so
+    /// they are removed instead of causing a refusal.
     pub out_of_route_headers: Vec<HeaderName>,
-    /// The names of the access rights that the request would give out if it is signed for AWS, such
-    /// as `acl`.
+    /// The names of the AWS access rights, such as `acl`, that the request would give to other
+    /// people. It is empty unless the route signs requests for AWS.
     pub rights: Vec<String>,
 }
 
@@ -104,7 +105,8 @@ impl Readings {
             .keys()
             .filter_map(|name| Some((name, overrides::path_role(name)?)))
             .collect();
-        // Substitute paths are processed first, because their queries can add method overrides.
+        // Headers that replace the request's path, such as `X-Original-URL`, are processed first,
+        // because their queries can add method overrides.
         named.sort_by_key(|(_, role)| *role != Role::Substitute);
         for (name, role) in named {
             readings.add_second_path(sent, name, role)?;
@@ -119,8 +121,9 @@ impl Readings {
         Ok(readings)
     }
 
-    /// Recomputes `rights` for the request's `target` and its substitute paths. `body` is empty if
-    /// the body has not been read yet.
+    /// Recomputes `rights`, the AWS access rights that the request would give out. It considers the
+    /// request's `target`, and any path that a header such as `X-Original-URL` substitutes for it.
+    /// `body` is empty if the body has not been read yet.
     pub fn add_rights(
         &mut self,
         signer: &Signer,
@@ -191,7 +194,8 @@ impl Readings {
             return Err(too_many("paths"));
         };
         // Some APIs use a `Destination` header for something that is not a path, such as a queue or
-        // a city. A plain word is therefore ignored if the request has only common methods.
+        // a city. A plain word in it is therefore ignored, unless the request has an uncommon
+        // method such as WebDAV's COPY.
         let is_word = !value.as_bytes().iter().any(|byte| b"/\\%".contains(byte));
         if name == "destination" && is_word && self.methods.iter().all(overrides::is_common) {
             return Ok(());
@@ -270,8 +274,9 @@ fn too_many(what: &str) -> Denial {
     Denial { refusal: Refusal::AMBIGUOUS, reading: Some(format!("it names too many {what}")) }
 }
 
-/// Computes the readings of `second`, or of the request's own path if `second` is `None`. Fails if
-/// any reading may leave the base path or its position in the template.
+/// Computes the readings of `second`, which is a path from a header, or of the request's own path
+/// if `second` is `None`. Fails if any reading may leave the upstream's base path. It also fails if
+/// a value captured from the path may escape from its place in the upstream URL's template.
 fn read_resource(sent: &SentRequest, second: Option<SecondPath>) -> Result<Resource, Denial> {
     let whole = second.as_ref().map_or(sent.target, SecondPath::target).path;
     let (prefix, rest) = pattern::split(whole, sent.route.pattern.fixed_segments());
@@ -279,8 +284,9 @@ fn read_resource(sent: &SentRequest, second: Option<SecondPath>) -> Result<Resou
     let deny = |path: &[u8], why| denial(refusal, (sent.method, path), second.as_ref(), why);
     let templates = || sent.forward.templates.iter();
     let at_root = templates().any(|template| template.leading_path() == "/");
-    // The rules for object keys apply only to the request's own path and to `bucket/key` headers.
-    // Other second paths are meant for a server in front of the object store, and are not signed.
+    // S3 takes a path as a literal object key, which has fewer readings. That applies only to the
+    // request's own path and to headers of the form `bucket/key`. Paths in other headers are meant
+    // for a server in front of the object store, and are not signed.
     let is_object = sent.forward.credential.signer().is_some_and(Signer::is_s3)
         && second.as_ref().is_none_or(|second| names_bucket(&second.header));
     let paths = match is_object {

@@ -56,8 +56,9 @@ fn classify_by_text(name: &HeaderName) -> ResponseField {
         | "x-accel-redirect" | "x-sendfile" | "x-lighttpd-send-file" | "x-reproxy-url" => ResponseField::Dropped,
         "cache-control" => ResponseField::CacheControl,
         "surrogate-control" | "edge-control" | "x-accel-expires" => ResponseField::SharedCachePolicy,
-        // Targeted headers such as `CDN-Cache-Control` (RFC 9213). The user metadata of a stored
-        // object can have the same suffix, and is excluded.
+        // Headers for one kind of cache, such as `CDN-Cache-Control` (RFC 9213). A header with the
+        // user metadata of a stored object, such as `x-amz-meta-cache-control`, can have the same
+        // suffix, and is excluded.
         other if other.ends_with("-cache-control") && !other.contains("-meta-") && !other.contains("-info-") => ResponseField::SharedCachePolicy,
         _ if is_hop_by_hop(name) => ResponseField::Dropped,
         _ if is_digest(name) => ResponseField::Digest,

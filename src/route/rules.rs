@@ -21,7 +21,7 @@ pub struct Variables<'a> {
     pub request_id: &'a [u8],
     pub remote_ip: IpAddr,
     pub host: &'a [u8],
-    /// The request's path, from which captures are read.
+    /// The request's path, which supplies the values of the route's `{name}` captures.
     pub path: &'a [u8],
 }
 

@@ -118,9 +118,9 @@ pub fn bucket_of(forward: &Forward) -> Option<Bucket> {
 
 /// Maps `text`, which has the form `bucket/key`, to a target on the route.
 ///
-/// The text is first interpreted with the upstream's bucket name. If that gives no object on this
-/// route, it is interpreted as a path on Keyward, because a client may use the route's path as its
-/// bucket name.
+/// The text is first interpreted as the upstream would interpret it, so `bucket` is a real bucket
+/// name. If that gives no object on this route, it is interpreted as a path on Keyward, because a
+/// client may use the route's path as its bucket name.
 fn resolve_object(sent: &SentRequest, text: &str) -> Option<(PathForm, Vec<u8>)> {
     let path = format!("/{}", text.strip_prefix('/').unwrap_or(text));
     let is_root = sent.route.pattern.segments.is_empty();

@@ -11,7 +11,8 @@ pub struct SentRequest<'a> {
     pub routes: &'a Routes,
     pub route: &'a Route,
     pub forward: &'a Forward,
-    /// Whether the request came through a fetch route. If so, its `Host` is unrelated to `route`.
+    /// Whether the request came through a fetch route (`/fetch?url=…`). If so, its `Host` is
+    /// unrelated to `route`.
     pub fetched: bool,
     pub method: &'a Method,
     pub target: Target<'a>,

@@ -1,8 +1,8 @@
 //! Finds the most specific route for a request. The lookup time does not grow with the number of
 //! routes.
 //!
-//! Paths are compared first, segment by segment from the left. A literal wins over a capture, and a
-//! capture wins over the end of a shorter pattern. Among routes with equal paths, an exact host
+//! Paths are compared first, segment by segment from the left. Literal text wins over a `{name}`
+//! capture, and a capture wins over no segment at all. Among routes with equal paths, an exact host
 //! wins, then the longest wildcard host, then a route for any host. `Conditions::rank` breaks the
 //! remaining ties.
 
@@ -29,7 +29,8 @@ pub struct RouteQuery<'a> {
 pub struct Reading<'a> {
     /// The id of the route that was chosen to forward the request.
     pub route: usize,
-    /// The route's fixed prefix. The full path is `prefix` followed by `rest`.
+    /// The route's path up to its first `{name}` capture. The full path is `prefix` followed by
+    /// `rest`.
     pub prefix: &'a [u8],
     pub rest: &'a [u8],
     pub method: &'a Method,
@@ -51,7 +52,7 @@ struct TableEntry {
 #[derive(Default)]
 struct TrieNode {
     /// The children for literal segments, keyed by the case-folded segment. If a route is
-    /// case-sensitive, the pattern in its entry checks the case afterwards.
+    /// case-sensitive, the case is checked afterwards against the route's own pattern.
     literals: HashMap<Vec<u8>, TrieNode>,
     capture: Option<Box<TrieNode>>,
     /// The routes whose pattern ends at this node, keyed by host. Each list has the highest rank

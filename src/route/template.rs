@@ -30,11 +30,11 @@ pub struct Template {
     /// The query parameters that a client may not set, as `query::loose_name` normalises their
     /// names.
     reserved: Vec<Vec<u8>>,
-    /// The number of segments that the route's pattern matches. The remainder of a path is the
-    /// rest.
+    /// The number of leading segments that the route's pattern matches. The part of a path after
+    /// those segments is called the rest.
     matched: usize,
-    /// Whether the rest is appended to the path. This is true unless the template inserts it
-    /// elsewhere.
+    /// Whether the part of the client's path after the route's pattern is appended to the upstream
+    /// path. This is true unless the template inserts that part elsewhere.
     appends_rest: bool,
     /// Whether the route's pattern has a literal segment after a capture.
     text_follows_capture: bool,
@@ -100,8 +100,8 @@ impl Template {
         }
         let mut path = parse_parts(path, pattern)?;
         let query = parse_parts(query, pattern)?;
-        // A trailing `/{rest}` is treated like a template without it, to which the rest is
-        // appended.
+        // A template that ends in `/{rest}` is treated as if that ending were absent. The result is
+        // the same, because the rest of the client's path is appended by default.
         if matches!(&path[..], [.., TemplatePart::Text(text), TemplatePart::Rest] if text.ends_with('/'))
         {
             path.pop();
@@ -129,7 +129,8 @@ impl Template {
             .any(|part| matches!(part, TemplatePart::Text(text) if contains_pair(text)))
     }
 
-    /// Returns the names of the credential fields that the template uses.
+    /// Returns the names in the template's `{credential.name}` variables. Each names a field of the
+    /// upstream's OAuth token response.
     pub fn fields(&self) -> impl Iterator<Item = &str> {
         self.path.iter().chain(&self.query).filter_map(|part| match part {
             TemplatePart::Field(name) => Some(name.as_str()),
@@ -158,8 +159,8 @@ impl Template {
     }
 
     /// Returns the upstream path that corresponds to the part of `path` that the route's pattern
-    /// matches. Returns `None` if the template does not append the rest, because upstream links
-    /// then cannot be mapped back to the route.
+    /// matches. Returns `None` if the remainder of `path` is not simply appended to that upstream
+    /// path, because the upstream's links then cannot be mapped back to the route.
     pub fn base(&self, path: &[u8], fields: &TokenFields) -> Option<Vec<u8>> {
         let mut base = Vec::new();
         self.push(&mut base, &self.path, path, fields, push_in_path);
@@ -171,14 +172,15 @@ impl Template {
     /// upstream interprets them.
     ///
     /// If more of the template follows a value, that value must not add a segment, become empty, or
-    /// end the path with `?` or `#`. The rest is an exception: it may have any number of segments.
+    /// end the path with `?` or `#`. The value of a `{*rest}` capture is an exception: it may have
+    /// any number of segments.
     pub fn confines(&self, path: &[u8]) -> bool {
         if self.fixed_base().is_some() {
             return true;
         }
         let mut out = Vec::new();
-        // The position of each captured value in `out`, and whether the value includes the rest.
-        // Adjacent values are merged into one.
+        // The position of each captured value in `out`, and whether the value includes a `{*rest}`
+        // capture. Adjacent values are merged into one.
         let mut values: Vec<(Range<usize>, bool)> = Vec::new();
         for part in &self.path {
             let start = out.len();
@@ -203,8 +205,8 @@ impl Template {
         }
         let is_confined = |(value, is_rest): &(Range<usize>, bool)| {
             // A value can complete a percent-escape that the preceding text began, or begin an
-            // escape that the following text completes. Those neighbouring bytes are checked with
-            // it.
+            // escape that the following text completes. Those neighbouring bytes are checked
+            // together with the value.
             let before = out[..value.start].iter().rev().take(2).position(|byte| *byte == b'%');
             let escape_length = before.map_or(0, |digits| digits + 1);
             let after = out[value.end..].iter().take_while(|byte| byte.is_ascii_alphanumeric());
