@@ -1,7 +1,8 @@
 //! Collects the parts of a response that arrive together, and writes them to the client together.
 //!
-//! A batch is filtered before any of it is sent. So a short response that must be withheld can
-//! still be replaced by a refusal, and a short response that passes needs only one write.
+//! Filters such as the echo guard see a whole batch before any of it is sent. If they reject a
+//! short response, Keyward can therefore still send a refusal instead. A short response that they
+//! accept needs only one write.
 
 use pingora_core::Error;
 use pingora_core::protocols::http::ServerSession;
@@ -45,7 +46,8 @@ impl ResponseBatch {
         self.queued.push((part, last));
     }
 
-    /// Returns the final response head, if it has not been written yet.
+    /// Returns the head of the final response (as opposed to an interim 1xx response), if it has
+    /// not been written yet.
     pub fn head(&mut self) -> Option<&mut ResponseHeader> {
         self.queued.iter_mut().rev().find_map(|(part, _)| match part {
             Part::Head(head) => Some(&mut **head),

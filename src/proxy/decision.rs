@@ -27,7 +27,7 @@ static SERVICE_WORKER: HeaderName = HeaderName::from_static("service-worker");
 
 pub enum Destination<'a> {
     Local(Local),
-    /// Boxed, because a plan is moved several times.
+    /// A request to forward, with its `Plan`. The plan is boxed because it is moved several times.
     Upstream(Box<Plan<'a>>),
 }
 
@@ -51,8 +51,9 @@ pub struct Plan<'a> {
     pub secrets: OwnSecrets,
     /// The token that the client sent in the query, if any.
     query_token: Option<String>,
-    /// The target to use on `route`, if it differs from the target that the client sent. A fetch
-    /// route maps its URL to a new target, and tokens are removed from the query.
+    /// The target to use on `route`, if it differs from the target that the client sent. It differs
+    /// if a token was removed from the query, or if the request came through a fetch route
+    /// (`/fetch?url=…`), whose URL was mapped to a target on `route`.
     rewritten: Option<Vec<u8>>,
 }
 
@@ -141,8 +142,8 @@ pub fn decide<'a>(
     Ok(Destination::Upstream(plan))
 }
 
-/// Refuses the script of a service worker that could intercept requests to the token path or to
-/// another upstream. A service worker sees every request below the folder of its script.
+/// Refuses the script of a browser's service worker that could intercept requests to the token path
+/// or to another upstream. A service worker sees every request below the folder of its script.
 fn check_worker_scope(config: &Config, route: &Route, head: &RequestHeader) -> Result<(), Refusal> {
     let scope = reach::folder(sent_target(head).path);
     let grants_host = config.public_url.origin.split_once("://").unwrap_or_default().1;
@@ -175,8 +176,8 @@ fn without_tokens(route: &Route, target: Target, secrets: &OwnSecrets) -> Option
     })
 }
 
-/// Builds the plan for a request that matched `entry`. If `entry` is a fetch route, the plan is for
-/// the route that the fetched URL resolves to.
+/// Builds the plan for a request that matched `entry`. If `entry` is a fetch route
+/// (`/fetch?url=…`), the plan is for the route whose upstream serves that URL.
 fn plan<'a>(
     config: &'a Config,
     entry: &'a Route,
@@ -243,8 +244,8 @@ impl Plan<'_> {
         signer.map_or(Ok(()), |signer| signer.check(&head.headers, self.target(head)))
     }
 
-    /// Adds to the readings the AWS rights that this request, with this `body`, would hand out once
-    /// it is signed.
+    /// Records in `readings` the AWS access rights, such as `acl`, that this request with this
+    /// `body` would give to other people once Keyward has signed it.
     pub fn read_rights(&mut self, signer: &Signer, head: &RequestHeader, body: &[u8]) {
         let target = self.rewritten.as_deref().map_or_else(|| sent_target(head), Target::new);
         self.readings.add_rights(signer, target, &head.headers, body);

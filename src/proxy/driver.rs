@@ -1,4 +1,5 @@
-//! Calls the hooks of the `ProxyHttp` for a request, using Pingora's sessions and pools.
+//! Drives a request through the hooks of Keyward's `ProxyHttp`, which is Pingora's trait for proxy
+//! logic. It uses Pingora's sessions and connection pools.
 //!
 //! This replaces Pingora's own proxy loop, which stops reading a response while an upload is
 //! blocked, and which cannot pool a connection that it did not open. The driver only moves bytes.
@@ -47,7 +48,8 @@ impl Driver {
         }
     }
 
-    /// Makes one attempt. After an error that may be retried, the stage is `Admitted` again.
+    /// Makes one attempt to forward the request to the upstream. After an error that may be
+    /// retried, `ctx.stage` is back at `Stage::Admitted`, which tells the caller to try again.
     async fn attempt(&self, session: &mut Session, ctx: &mut RequestContext) -> Result<()> {
         let proxy = &self.proxy;
         let peer = proxy.upstream_peer(session, ctx).await?;
@@ -93,8 +95,8 @@ impl Driver {
 /// Owns an attempt's upstream connection. The cleanup is in `Drop`, so that it also runs when the
 /// request is cancelled.
 ///
-/// A connection that timed out takes no further requests. If the meter has not yet read the call's
-/// cost, the connection is handed to the meter.
+/// If the upstream timed out, the connection is given no further requests. If the meter has not yet
+/// read the call's cost, it takes over the connection in order to read the rest of the response.
 struct AttemptConnection<'a> {
     upstream: Option<session::UpstreamSession>,
     ctx: &'a mut RequestContext,

@@ -1,4 +1,5 @@
-//! Streams an attempt's request body and response at the same time.
+//! Streams the request body and the response at the same time, during one attempt to forward a
+//! request.
 //!
 //! Each direction moves at the pace of its receiver, and never waits for the other direction.
 //! `Flow` makes the decisions, and this module does the I/O.
@@ -27,7 +28,8 @@ use crate::upstream::session;
 /// The result of one poll, for `Duplex::run` to handle.
 enum Step {
     Request(Option<Bytes>),
-    /// The upstream is ready for more of the `buffered` body.
+    /// The upstream is ready for more of the request body that was read before this attempt
+    /// (`Duplex::buffered`).
     SendBuffered,
     Head(Box<ResponseHeader>, bool),
     Trailers(Box<HeaderMap>),
@@ -143,7 +145,8 @@ impl<'a> Duplex<'a> {
             upstream.set_upload_stalled(progress.is_upload_stalled(Instant::now));
         }
         drop(progress);
-        // The watchdog wakes this task at every tick, so these checks also run on a silent stream.
+        // The connection's watchdog timer wakes this task at regular intervals, so these checks
+        // also run on a stream that carries no data.
         self.ctx.recheck_terms()?;
         self.ctx.exchange.count_if_due();
         self.ctx.upload.discard_if_due(Instant::now);
@@ -164,8 +167,8 @@ impl<'a> Duplex<'a> {
     fn poll_upload(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Step>> {
         if self.flow.is_uploading() {
             let Poll::Ready(is_sent) = self.upstream.poll_sent(cx) else {
-                // Watch for a cancellation. Only an HTTP/2 client can signal one while its body is
-                // not being read.
+                // Watch for the client cancelling the request. Only an HTTP/2 client can signal a
+                // cancellation while its body is not being read.
                 return match self.client.as_http1() {
                     Some(_) => Poll::Pending,
                     None => self.poll_client(true, cx),
@@ -253,8 +256,9 @@ impl<'a> Duplex<'a> {
             }
             match chunk {
                 Chunk::Owned(bytes) => self.batch.queue(Part::Body(bytes.into()), last),
-                // A chunk that is still borrowed can be written at once, because its body has no
-                // filter that could withhold the response later.
+                // A chunk that is still borrowed from the read buffer can be written at once. It
+                // stays borrowed only if the body has no filter that could reject the response
+                // later.
                 borrowed => self.batch.write(self.client, &self.ctx.exchange, borrowed, last),
             }
             if last {
@@ -265,8 +269,9 @@ impl<'a> Duplex<'a> {
         self.poll_batch_sent(cx).map_ok(|_| Step::Advanced)
     }
 
-    /// Polls until the client's connection has accepted the previous batch. Returns whether the
-    /// download has moved to another state.
+    /// Polls until the client's connection has accepted the previous batch. Returns false if the
+    /// next step is to read more of the response, and true if the response has ended or has
+    /// switched to the WebSocket protocol.
     fn poll_batch_sent(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<bool>> {
         if self.batch.is_unsent {
             if respond::poll_sent(self.client, cx)?.is_pending() {
@@ -328,7 +333,8 @@ impl<'a> Duplex<'a> {
         Ok(())
     }
 
-    /// Ends a response whose last part is a head or trailers, and so did not pass the meter.
+    /// Ends a response whose last part is a head or trailers. The meter sees only body chunks, so
+    /// it is given an empty last chunk to tell it that the response has ended.
     fn end_download(&mut self) {
         self.ctx.meter(&mut Bytes::new().into(), true);
         self.flow.record(FlowEvent::ResponseEnded);

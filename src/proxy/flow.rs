@@ -1,4 +1,5 @@
-//! The state of one attempt's upload and download, and what must happen next in each.
+//! The state of one attempt to forward a request, and what must happen next. The state has two
+//! halves: the upload (the request to the upstream) and the download (the response to the client).
 //!
 //! This state machine does no I/O and never reads a clock. `Duplex` reports events to it, and does
 //! what it says.
@@ -7,14 +8,16 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-/// How long an event stream may take to end after its client has left.
+/// How long Keyward waits for the upstream to end an event stream after the client has
+/// disconnected. If the stream ends in this time with no more events, the client has missed
+/// nothing.
 const END_OF_STREAM: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Upload {
     /// The client has more of the body to send.
     Reading,
-    /// The last of the request is queued for the upstream.
+    /// The last part of the request is queued for the upstream, but has not been sent yet.
     Ending,
     Sent,
     /// The upstream has stopped reading the body.
@@ -25,16 +28,18 @@ enum Upload {
 enum Download {
     /// The upstream has more of the response to send.
     Reading,
-    /// A 101 is queued for the client. The bytes after it wait until it has been sent.
+    /// A 101 (Switching Protocols) response is queued for the client. The bytes that follow it wait
+    /// until the 101 has been sent.
     Switching,
-    /// The last of the response is queued for the client.
+    /// The last part of the response is queued for the client, but has not been sent yet.
     Ending,
     Sent,
 }
 
 #[derive(Clone, Copy)]
 pub enum FlowEvent {
-    /// The request has a body. With a method such as GET, the upstream may leave the body unread.
+    /// The request has a body. `may_go_unread` is true for a method such as GET, with which the
+    /// upstream might not read the body.
     BodyFollows {
         may_go_unread: bool,
     },
@@ -50,7 +55,7 @@ pub enum FlowEvent {
     /// The last part of the response has been queued for the client.
     ResponseEnded,
     /// The client's connection has taken all that was queued. `is_complete` says that an HTTP/1
-    /// client now has as many bytes as the head promised.
+    /// client now has as many body bytes as the response's head announced.
     ClientTookAll {
         is_complete: bool,
     },
@@ -81,7 +86,7 @@ pub enum DownloadAction {
 /// What is known about an event stream whose client has hung up.
 #[derive(Clone, Copy)]
 pub struct StreamHangUp {
-    /// Whether the last event was `[DONE]`.
+    /// Whether the last event was `[DONE]`, with which OpenAI's API marks the end of a stream.
     pub has_seen_done: bool,
     /// Whether another failure is already waiting to be reported.
     pub has_failed: bool,
@@ -92,7 +97,8 @@ pub struct StreamHangUp {
 pub enum ErrorAction {
     /// The client has missed nothing, so the request counts as a success.
     Succeed,
-    /// The request succeeds if the upstream ends the stream within this time, with no more events.
+    /// Wait this long for the upstream to end the event stream. The request counts as a success if
+    /// the stream ends with no more events.
     AwaitEnd(Duration),
     Fail,
 }
@@ -102,9 +108,10 @@ pub struct Flow {
     download: Download,
     /// The status of the final response.
     status: Option<StatusCode>,
-    /// Whether an HTTP/1 client has as many bytes as the head promised.
+    /// Whether an HTTP/1 client has received as many body bytes as the response's head announced.
     is_complete: bool,
-    /// False if bytes of either body may be left unread on the upstream's connection.
+    /// Whether the upstream's connection will have no leftover data after this attempt. It is false
+    /// if part of the request body or of the response body may stay unread.
     is_clean: bool,
     /// Whether the final response began before the whole request had been sent.
     is_early: bool,
@@ -150,6 +157,8 @@ impl Flow {
         }
     }
 
+    /// Returns the next action for the upload.
+    ///
     /// `has_buffered` says that part of the body was read before this attempt and is not sent yet.
     /// `has_ended` says that the client has sent all of the body.
     pub fn next_for_upload(&self, has_buffered: bool, has_ended: bool) -> UploadAction {
@@ -158,25 +167,28 @@ impl Flow {
             Upload::Reading if has_buffered => UploadAction::SendBuffered,
             _ if has_ended && (is_tunnel || self.is_complete) => UploadAction::Nothing,
             _ if has_ended => UploadAction::WatchClient,
-            // Until a response comes, a retry may still need the rest of an abandoned body.
+            // The upstream has stopped reading the body, but has not responded yet. Leave the rest
+            // of the body unread, because a retry may still need it.
             Upload::Abandoned if self.status.is_none() => UploadAction::Nothing,
-            // An abandoned body is read and dropped, because some clients read the response only
-            // after they have written the whole request.
+            // Read the client's body even if the upstream has stopped reading it. The body is then
+            // discarded. This is needed because some clients read the response only after they have
+            // written the whole request.
             _ => UploadAction::ReadBody,
         }
     }
 
-    /// Moves the download on, and returns what the new state requires.
+    /// Advances the download to its next state, and returns the action that the new state requires.
     pub fn next_for_download(&mut self) -> DownloadAction {
         match self.download {
             Download::Switching => {
                 (self.upload, self.download) = (Upload::Reading, Download::Reading);
                 DownloadAction::Upgrade
             }
-            // An early response is read to its end, because cancelling it would cancel the upload
-            // too.
+            // A response that began before the upload had finished is always read to its end,
+            // because cancelling the response would cancel the upload too.
             Download::Reading if !self.is_complete || self.is_early => DownloadAction::ReadMore,
-            // The client has its whole range. The rest is the margin that the echo guard asked for.
+            // The client has received the whole byte range that it asked for. The upstream is still
+            // sending only because the echo guard requested extra bytes around that range.
             Download::Reading => {
                 (self.is_clean, self.download) = (false, Download::Ending);
                 DownloadAction::EndEarly
@@ -188,8 +200,11 @@ impl Flow {
         }
     }
 
-    /// `hang_up` is set if the error is a client that has left an event stream. SDKs hang up at the
-    /// last event, just before the stream itself ends.
+    /// Decides whether the request has failed after an I/O error.
+    ///
+    /// `hang_up` is set if the error is that the client disconnected from an event stream. That
+    /// need not be a failure, because SDKs disconnect at the last event, just before the stream
+    /// itself ends.
     pub fn after_error(&self, hang_up: Option<StreamHangUp>) -> ErrorAction {
         match (self.download, hang_up) {
             // A client that has its whole response may stop uploading.
@@ -202,7 +217,7 @@ impl Flow {
         }
     }
 
-    /// Whether the upstream has not been sent the whole request yet, and still reads it.
+    /// Whether part of the request remains to be sent, and the upstream is still reading it.
     pub fn is_uploading(&self) -> bool {
         matches!(self.upload, Upload::Reading | Upload::Ending)
     }
@@ -224,8 +239,8 @@ impl Flow {
     }
 
     /// Whether the attempt is over. An upstream may send a 2xx before it has read the whole
-    /// request, so the upload goes on. After any other response, the rest is not sent (RFC 9112,
-    /// section 9.5).
+    /// request, so after a 2xx the attempt lasts until the upload has ended too. After any other
+    /// response, the rest of the request is not sent (RFC 9112, section 9.5).
     pub fn is_finished(&self) -> bool {
         self.is_response_sent()
             && (!self.is_uploading() || !self.status.is_some_and(|status| status.is_success()))

@@ -13,8 +13,8 @@ use crate::message::part::{Chunk, Part};
 use crate::meter::call::Metering;
 use crate::upstream::session::UpstreamSession;
 
-/// How long a response is read after its client has disconnected. A call whose response takes
-/// longer is charged an estimate.
+/// The longest time for which a response is read after its client has disconnected. A call whose
+/// response takes longer is charged an estimate.
 const MAX_DURATION: Duration = Duration::from_secs(600);
 
 /// Spawns a task that reads the rest of the response, charges the call and logs the request.

@@ -32,11 +32,12 @@ fn is_s3_sdk(sent: &HeaderMap) -> bool {
         && header_text(sent, header::AUTHORIZATION).contains("/s3/aws4_request")
 }
 
-/// Whether the refusal should be a JSON-RPC error for an MCP client.
+/// Whether the refusal should be a JSON-RPC error for a client of MCP (Model Context Protocol, used
+/// by AI agents).
 ///
-/// The first MCP request has no MCP header, so it is recognised by the two media types that it must
-/// accept. A client that sends `auth-token` was written for Keyward, and may rely on the usual
-/// refusal format.
+/// The first MCP request has no MCP header, so it is recognised by its `Accept` header, which must
+/// list JSON and event streams. A client that sends `auth-token` was written for Keyward, and may
+/// rely on the usual refusal format.
 fn is_mcp(sent: &RequestHeader) -> bool {
     let accepted: Vec<_> = headers::items(&sent.headers, &header::ACCEPT).collect();
     let is_first = sent.method == http::Method::POST

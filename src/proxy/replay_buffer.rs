@@ -15,12 +15,12 @@ const MAX_BYTES: usize = UNCOUNTED_BYTES;
 /// flow-control window, which is at most 1 MiB in the common servers.
 const MAX_BYTES_FOR_HTTP2: usize = 2 << 20;
 
-/// How long a large body is kept after it has been sent. An HTTP/2 server that refuses a request
-/// does so within one round trip.
+/// How long a body larger than `MAX_BYTES` is kept for a retry after it has been sent. An HTTP/2
+/// server that refuses a request does so within one round trip.
 const REFUSAL_WAIT: Duration = Duration::from_secs(2);
 
-/// The number of chunks at which they are copied into one, because each small chunk may keep a
-/// larger read buffer allocated.
+/// When this many chunks have collected, they are merged into one chunk. Otherwise each small chunk
+/// could keep a larger read buffer allocated.
 const MAX_CHUNKS: usize = 8;
 
 #[derive(Default)]
@@ -83,8 +83,9 @@ impl ReplayBuffer {
         self.is_discarded = true;
     }
 
-    /// Records that the whole body has been sent. A large body is discarded now or after
-    /// `REFUSAL_WAIT`, because other requests may be waiting for its memory.
+    /// Records that the whole body has been sent. A body larger than `MAX_BYTES` is then discarded,
+    /// because other requests may be waiting for its memory. If it is within the limit for an
+    /// HTTP/2 retry, it is first kept for `REFUSAL_WAIT`.
     pub fn sent(&mut self, now: impl FnOnce() -> Instant) {
         if self.length > self.max_bytes() {
             self.discard();
