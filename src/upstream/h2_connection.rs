@@ -30,15 +30,16 @@ const STREAM_WINDOW: u32 = 1 << 20;
 /// connection that has had too many resets, which would also end its other calls.
 const MAX_CANCELLED: usize = 150;
 
-/// If a call is abandoned after this long and the connection has received nothing since the call
-/// began, the connection is retired as possibly dead. A PING would show for certain, but gRPC
-/// servers close connections that send PINGs.
+/// A connection is given no new calls if it may be dead. That is assumed when a call ends after at
+/// least this time, and the connection has received nothing since the call began. A PING would show
+/// for certain whether the connection is dead, but gRPC servers close connections that send PINGs.
 const SUSPICIOUS_SILENCE: Duration = Duration::from_secs(2);
 
 pub struct H2Connection {
     sender: SendRequest<Bytes>,
     streams: AtomicUsize,
-    /// The number of streams that currently keep new calls off the connection.
+    /// The number of calls that currently block new calls from using the connection. A call does so
+    /// if it needs the connection to itself, or if its upload is stuck.
     reservations: AtomicUsize,
     cancelled: AtomicUsize,
     is_retired: AtomicBool,
@@ -104,8 +105,9 @@ impl H2Connection {
             || matches!(self.sender.clone().poll_ready(&mut cx), Poll::Ready(Err(_)))
     }
 
-    /// Returns whether the connection has capacity for another call now. A call that must be
-    /// `alone` needs an idle connection. The caller must also check `has_ended`.
+    /// Returns whether the connection has capacity for another call now. If `alone` is true, the
+    /// call needs the connection to itself, so the connection must be idle. The caller must also
+    /// check `has_ended`.
     pub fn has_capacity(&self, alone: bool) -> bool {
         let streams = self.streams.load(Relaxed);
         self.reservations.load(Relaxed) == 0 && !(alone && streams > 0) && streams < self.capacity()
@@ -135,7 +137,7 @@ impl StreamSlot {
         self.connection.sender.clone()
     }
 
-    /// Starts or stops keeping new calls off the connection.
+    /// Sets whether this call blocks new calls from using the connection.
     pub fn reserve(&mut self, is_reserving: bool) {
         match (std::mem::replace(&mut self.is_reserving, is_reserving), is_reserving) {
             (false, true) => drop(self.connection.reservations.fetch_add(1, Relaxed)),
@@ -144,7 +146,8 @@ impl StreamSlot {
         }
     }
 
-    /// Records that the whole connection has failed. Returns true for the first call to record it.
+    /// Records that the whole connection has failed. Of all the calls that share the connection,
+    /// only the first to record the failure gets `true`.
     pub fn is_first_to_fail(&self) -> bool {
         !self.connection.has_failed.swap(true, Relaxed)
     }

@@ -96,8 +96,9 @@ impl Http2Session {
             self.slot.sender().send_request(request, !has_body).or_err(ErrorType::H2Error, "")?;
         self.slot.is_open = true;
         self.response = Http2Response::Head(response);
-        // A new stream has no window until the connection's task has sent its head. The credit lets
-        // the start of the body be queued now, so that it goes out in the same write as the head.
+        // A new stream has no flow-control window until the connection's task has sent its head.
+        // The credit is a number of bytes that may be passed to the `h2` crate without waiting for
+        // a window. It lets the start of the body go out in the same write as the head.
         self.upload = has_body.then(|| H2Body::new(upload, false).with_credit(FIRST_WINDOW));
         Ok(())
     }
@@ -127,8 +128,9 @@ impl Http2Session {
         self.slot.reserve(self.is_exclusive || self.is_upload_blocked || self.is_upload_stalled);
     }
 
-    /// Records whether the upload has stalled. Bytes that were sent on credit wait inside the `h2`
-    /// crate, where this session cannot see them. Only the request's `Progress` notices that they
+    /// Records whether the upload has stalled. The start of a body is passed to the `h2` crate
+    /// without waiting for a flow-control window, and this session cannot see whether the crate has
+    /// sent it. Only the request's `Progress`, which tracks its activity, notices that those bytes
     /// are stuck.
     pub fn set_upload_stalled(&mut self, is_stalled: bool) {
         self.is_upload_stalled = is_stalled;

@@ -65,14 +65,17 @@ impl IdleConnection {
 struct AddressPool {
     idle: PoolNode<IdleConnection>,
     idle_count: usize,
-    /// The HTTP/2 connections. Each has the last time at which a call took it or the sweep found it
+    /// The HTTP/2 connections, which calls share. Each is paired with the time when it was last
+    /// known to be in use, either because a call took it or because the periodic sweep found it
     /// busy.
     shared: Vec<(Arc<H2Connection>, Instant)>,
     /// Whether the server chose HTTP/1.1 when it was last offered HTTP/2.
     declines_http2: bool,
-    /// The number of calls that the next new connection is expected to carry, if it offers HTTP/2.
+    /// How many calls a new connection is expected to carry at once, when HTTP/2 is offered to the
+    /// server. The estimate comes from the last attempt to connect.
     capacity: usize,
-    /// The number of calls that are opening a connection which may be shared.
+    /// The number of calls that are opening a connection which other calls can share if it turns
+    /// out to be HTTP/2.
     dialling: usize,
     /// The number of calls that are waiting for a new HTTP/2 connection to open.
     waiting: usize,
@@ -131,8 +134,9 @@ struct DialGuard<'a> {
 }
 
 impl<'a> DialGuard<'a> {
-    /// Decides whether a call dials or waits. It waits if the connections that are already being
-    /// opened are expected to have capacity for it.
+    /// Decides whether a call opens a new connection (dials), or waits for a connection that
+    /// another call is opening. It waits if the connections that are already being opened are
+    /// expected to have capacity for it.
     fn new(pool: &'a Pool, key: PoolKey) -> Self {
         let is_dialling = pool.with_address_pool(key, |address_pool| {
             let is_dialling = address_pool.waiting
@@ -235,8 +239,8 @@ impl Pool {
             Ok(Dialled::Http1 { declines_http2: true, .. }) => {
                 (address_pool.declines_http2, address_pool.capacity) = (true, 1);
             }
-            // With a capacity of 1, the waiting calls all dial at once instead of failing one after
-            // another.
+            // After a failure, expect each new connection to carry only one call. The waiting calls
+            // then all open their own connections at once, instead of failing one after another.
             Err(_) => address_pool.capacity = 1,
             Ok(Dialled::Http1 { .. }) => {}
         });

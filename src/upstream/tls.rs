@@ -72,9 +72,11 @@ pub fn client_config(ca: Option<&Trusted>, key: Option<&Arc<CertifiedKey>>) -> A
     })
 }
 
-/// Verifies a server's certificate with rustls's own checks. If `ca` is set, it also accepts two
-/// things that curl accepts. The certificate may itself be in the `ca` file, which is called
-/// pinned. It may also give its host name as a CN, with no SAN.
+/// Verifies a server's certificate with rustls's own checks.
+///
+/// If `ca` is set, it also accepts two kinds of certificate that curl accepts. The first is a
+/// pinned certificate, which means that the server's own certificate is in the `ca` file. The
+/// second gives its host name only as a common name (CN), with no subject alternative name (SAN).
 #[derive(Debug)]
 struct Verifier {
     roots: Arc<RootCertStore>,
@@ -110,16 +112,17 @@ impl Verifier {
         self.ca_certificates.iter().any(|trusted| trusted.as_ref() == der.as_ref())
     }
 
-    /// Returns the public key of `der` if it is a pinned X.509 version 1 certificate. rustls cannot
-    /// parse that version.
+    /// Returns the public key of `der` if it is an X.509 version 1 certificate that is itself in
+    /// the `ca` file. rustls cannot parse that version.
     fn pinned_v1_key<'a>(&self, der: &'a CertificateDer) -> Option<SubjectPublicKeyInfoDer<'a>> {
         let certificate = parse(Some(der).filter(|der| self.is_pinned(der))?).ok()?;
         (certificate.version == X509Version::V1).then(|| certificate.subject_pki.raw.into())
     }
 
     /// Returns whether the certificate can be accepted for `name` by its common name (CN). That
-    /// requires a `ca` file and a certificate without a SAN. Name constraints are checked only
-    /// against SANs, so the CN is not accepted if any issuer has a name constraint.
+    /// requires a `ca` file and a certificate without a subject alternative name (SAN). Name
+    /// constraints are checked only against SANs, so the CN is not accepted if any issuer has a
+    /// name constraint.
     fn has_common_name(
         &self,
         der: &CertificateDer,
@@ -183,8 +186,9 @@ impl ServerCertVerifier for Verifier {
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         match self.pinned_v1_key(der) {
-            // rustls can verify with a raw key only for TLS 1.3. That works here too, because the
-            // TLS 1.3 signature schemes are the first that a TLS 1.2 server is offered.
+            // rustls can verify a signature against a bare public key only with its TLS 1.3
+            // function. That function works for TLS 1.2 too, because the signature schemes of TLS
+            // 1.3 come first in the list that a TLS 1.2 server is offered.
             Some(_) => self.verify_tls13_signature(message, der, signature),
             None => verify_tls12_signature(message, der, signature, &self.algorithms),
         }

@@ -1,6 +1,7 @@
 //! Resolves a name with the DNS servers in the `resolvers` setting.
 //!
-//! glibc cannot be told to use those servers, so this module follows glibc's rules itself.
+//! glibc's resolver cannot be told to use those servers. This module therefore queries them itself,
+//! and follows glibc's rules for `/etc/hosts` and search domains.
 
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
