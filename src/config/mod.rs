@@ -53,8 +53,8 @@ use crate::store::{Store, StoreLocation, Writer};
 use crate::telemetry::access_log::LogDestination;
 use crate::trace::Tracing;
 
-/// The default time that a new worker may take to start serving. It is generous: a worker loads a
-/// million tokens in a few seconds.
+/// The default time limit for a new worker to start serving. A worker that exceeds the limit is
+/// killed. The limit is generous, because a worker loads even a million tokens in a few seconds.
 pub const START_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The top-level keys of the config file.
