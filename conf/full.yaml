@@ -172,7 +172,7 @@ routes:
   #~   upstream:
   #~     - {url: https://a.example.com/v2, weight: 3}
   #~     - https://b.example.com/v2
-  #~   health: {path: /v2/ping, interval: 5s, failures: 3, cooldown: 10s}
+  #~   health: {path: /v2/ping, interval: 5s, failures: 3, cooldown: 10s, refusals: 2}
   #~   credential:
   #~     header: {name: X-Api-Key, value: {env: REPORTS_KEY}}
 

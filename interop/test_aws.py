@@ -117,3 +117,18 @@ def test_generated_requests_are_signed_as_botocore_signs_them(keyward, server, s
             client.putheader(name, "".join(pick(["v", " ", "\t", ",", '"'], k=5)))
         client.endheaders()
         assert client.getresponse().status == 200, target
+
+
+def test_a_wrong_key_counts_as_a_refused_credential(keyward, moto):
+    wrong = {"secret_access_key": "not-the-key"}
+    proxy = keyward(s3=route(moto, "s3", **wrong), sts=route(moto, "sts", access_key_id="UNKNOWN"))
+    headers = {"auth-token": proxy.token()}
+    assert requests.get(f"{proxy.url}/s3/photos", headers=headers).status_code == 403
+    assert (
+        requests.post(
+            f"{proxy.url}/sts", {"Action": "GetCallerIdentity"}, headers=headers
+        ).status_code
+        == 403
+    )
+    metrics = requests.get(f"{proxy.admin}/metrics").text
+    assert metrics.count('keyward_upstream_errors_total{kind="credential_refused"') == 2

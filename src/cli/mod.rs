@@ -2,6 +2,7 @@
 
 mod args;
 mod check;
+mod check_upstreams;
 mod demo;
 mod explain;
 mod health;

@@ -164,7 +164,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let meter = meter::read(section);
     // The upstream is read last, because an error in it returns early and would hide errors in the
     // other keys.
-    let (upstream, credential, templates) =
+    let upstream::UpstreamSettings { upstream, credential, account, templates, health_target } =
         upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets)?;
     let hashes_body = credential.signer().is_some_and(Signer::hashes_body);
     let inherited_max = match hashes_body {
@@ -189,6 +189,8 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         response_headers,
         upstream,
         credential,
+        account,
+        health_target,
         templates,
     })
 }

@@ -11,6 +11,7 @@ use super::reader::{Field, Section};
 use super::{credential, tls, values};
 use crate::clock::parse_duration;
 use crate::credential::Credential;
+use crate::credential::account::Account;
 use crate::message::origin::{Origin, is_authority};
 use crate::route::Timeouts;
 use crate::route::pattern::Pattern;
@@ -64,16 +65,25 @@ fn egress_proxy(field: &Field) -> Option<Arc<EgressProxy>> {
     }
 }
 
-/// Reads a route's upstream and credential, and returns them with one URL template for each
-/// backend. `timeout` is the connect timeout. `other_secrets` are the secrets in the route's
-/// `request_headers`.
+/// Where a route's requests go, and with which credential.
+pub struct UpstreamSettings {
+    pub upstream: Upstream,
+    pub credential: Credential,
+    pub account: Arc<Account>,
+    /// The URL template of each backend.
+    pub templates: Vec<Template>,
+    pub health_target: Option<Template>,
+}
+
+/// Reads a route's upstream and credential. `timeout` is the connect timeout. `other_secrets` are the
+/// secrets in the route's `request_headers`.
 pub fn read(
     route: &Section,
     pattern: &Pattern,
     timeout: Duration,
     network: &Network,
     mut other_secrets: Vec<Secret>,
-) -> Option<(Upstream, Credential, Vec<Template>)> {
+) -> Option<UpstreamSettings> {
     let versions =
         [("auto", None), ("1.1", Some(HttpVersion::Http1)), ("2", Some(HttpVersion::Http2))];
     let connect = ConnectOptions {
@@ -90,7 +100,7 @@ pub fn read(
     let urls = route.require("upstream").map(Field::list).unwrap_or_default();
     let (backends, mut templates): (Vec<_>, Vec<_>) =
         urls.iter().filter_map(|url| backend(url, pattern, &connect, has_secret)).unzip();
-    let health = health(route);
+    let (health, health_target) = health(route);
 
     // Without a tunnel, the proxy's login travels in each request, and so could be echoed.
     if backends.iter().any(|backend: &Backend| !backend.endpoint.origin.tls) {
@@ -106,7 +116,13 @@ pub fn read(
             "{credential.…} needs an oauth2 or a jwt_bearer credential",
         );
     }
-    (!backends.is_empty()).then(|| (Upstream::new(backends, health), credential, templates))
+    let server = backends.first()?.endpoint.origin.to_string();
+    // An OAuth token is different on each route, and refusing it locks no account.
+    let login =
+        credential.fixed().map_or(route.field.key.clone(), |auth| auth.fingerprint().to_string());
+    let account = route.field.context.shared(&[&server, &login]);
+    let upstream = Upstream::new(backends, health);
+    Some(UpstreamSettings { upstream, credential, account, templates, health_target })
 }
 
 fn host(text: &str) -> Result<String, &'static str> {
@@ -147,19 +163,21 @@ fn backend(
     ))
 }
 
-fn health(route: &Section) -> health::Policy {
-    let section = route.section("health", &["path", "interval", "failures", "cooldown"]);
+/// Reads the `health` section. Returns its policy, and the target of the probes if there are any.
+fn health(route: &Section) -> (health::Policy, Option<Template>) {
+    let section =
+        route.section("health", &["path", "interval", "failures", "cooldown", "refusals"]);
     let default = health::Policy::default();
     let path = |text: &str| match text.starts_with('/') {
-        true => Template::parse(text, &Pattern::default()).map(|_| text.to_owned()),
+        true => Template::parse(text, &Pattern::default()),
         false => Err("write a path on the upstream's host, such as /v1/health"),
     };
-    health::Policy {
-        failures: section
-            .parse("failures", values::number(1..=1000))
-            .map_or(default.failures, |count| count as u32),
+    let count = |field: &Field| field.parse(values::number(1..=1000)).map(|count| count as u32);
+    let policy = health::Policy {
+        failures: section.get("failures").and_then(count).unwrap_or(default.failures),
         cooldown: section.parse("cooldown", parse_duration).unwrap_or(default.cooldown),
-        path: section.parse("path", path),
         interval: section.parse("interval", parse_duration).unwrap_or(default.interval),
-    }
+        refusals: section.enabled("refusals").and_then(count),
+    };
+    (policy, section.parse("path", path))
 }

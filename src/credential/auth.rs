@@ -124,6 +124,13 @@ impl Auth {
         self.header.is_some() || self.pair.is_some() || self.signer.is_some()
     }
 
+    /// Returns a digest that is equal for equal credentials.
+    pub fn fingerprint(&self) -> Digest {
+        let header = self.header.iter().map(|(_, value)| value.as_bytes());
+        let key_id = self.signer.iter().map(|signer| signer.key_id.expose().as_bytes());
+        Digest::of(&header.chain(self.pair.as_deref()).chain(key_id).collect::<Vec<_>>().join(&0))
+    }
+
     pub fn header_name(&self) -> Option<&HeaderName> {
         self.header.as_ref().map(|(name, _)| &name.key)
     }
@@ -143,13 +150,23 @@ impl Auth {
         }
     }
 
+    /// Returns the scheme of the credential's header, if it is one that a challenge can name.
+    pub fn scheme(&self) -> Option<&'static str> {
+        let (_, value) = self.header.as_ref()?;
+        let has = |scheme: &&str| {
+            value
+                .as_bytes()
+                .strip_prefix(scheme.as_bytes())
+                .is_some_and(|rest| rest.starts_with(b" "))
+        };
+        ["Basic", "Bearer"].into_iter().find(has)
+    }
+
     /// Returns a copy whose secret is replaced with `***`, for showing what a request would become.
     pub fn masked(&self) -> Self {
-        let stars = |(name, value): &(CasedName, HeaderValue)| {
-            let scheme = ["Basic ", "Bearer "]
-                .into_iter()
-                .find(|scheme| value.as_bytes().starts_with(scheme.as_bytes()));
-            (name.clone(), headers::value(format!("{}***", scheme.unwrap_or_default())))
+        let stars = |(name, _): &(CasedName, HeaderValue)| {
+            let scheme = self.scheme().map(|scheme| format!("{scheme} ")).unwrap_or_default();
+            (name.clone(), headers::value(format!("{scheme}***")))
         };
         let name = |pair: &[u8]| {
             [pair.split(|byte| *byte == b'=').next().unwrap_or_default(), b"=***"].concat()

@@ -1,9 +1,11 @@
 //! The kinds of credential. Each kind provides the `Auth` that is added to a request.
 
+pub mod account;
 pub mod auth;
 pub mod aws;
 pub mod oauth;
 pub mod probe;
+pub mod rejection;
 pub mod vault;
 
 use std::sync::Arc;
@@ -89,7 +91,7 @@ impl Credential {
         oauth.auth().await.ok().filter(|new| !std::ptr::eq(&**new, refused)).map(AuthRef::Shared)
     }
 
-    /// Records that the upstream answered 401 to `auth`, so that an OAuth token is renewed.
+    /// Records that the upstream refused `auth`, so that an OAuth token is renewed.
     pub fn refused(&self, auth: &Auth) {
         if let Self::OAuth(oauth) = self {
             oauth.discard(auth);

@@ -1,62 +1,170 @@
 //! Requests that Keyward sends to an upstream by itself, with the route's credential: the periodic
-//! health probes, and the single trial of `check --upstreams`.
+//! health probes, and the trial of `check --upstreams`.
 
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::Method;
 
-use super::Credential;
-use super::auth::Auth;
+use super::account::{Account, Verdict};
+use super::auth::{Auth, TokenFields};
+use super::{Credential, rejection};
+use crate::clock;
 use crate::message::draft::Draft;
 use crate::message::headers::Head;
 use crate::upstream::Backend;
 use crate::upstream::client::{CallError, ServiceResponse, call};
+use crate::upstream::retry::{Backoff, Schedule, ServiceError};
 
-/// Sends a GET for `path` to `backend`, authenticated with `auth`.
-pub async fn probe(
+/// The delays of one probe that keeps being refused while other requests seem to succeed. Those may
+/// go to another server, or to a path that needs no login. So only the first retry is prompt.
+const REFUSED_PROBE: Schedule = Schedule {
+    passing: Duration::ZERO,
+    lasting: Duration::from_secs(1),
+    factor: 3600,
+    longest: Duration::from_secs(86_400),
+};
+
+/// Builds a probe's target. The fields hold the parts of the credential that go in the path.
+pub type ProbeTarget<'a> = &'a (dyn Fn(&TokenFields) -> Vec<u8> + Sync);
+
+pub enum ProbeError {
+    /// The token endpoint gave no token.
+    Token(String),
+    Call(CallError),
+}
+
+fn draft(backend: &Backend, method: Method, target: Vec<u8>) -> Draft {
+    let mut head = Draft::new(method, target);
+    head.set("Host", backend.endpoint.host_header.clone());
+    head
+}
+
+async fn send(
     backend: &Backend,
-    path: &str,
-    auth: &Auth,
+    head: Draft,
     timeout: Duration,
 ) -> Result<ServiceResponse, CallError> {
-    let mut target = path.as_bytes().to_vec();
-    if let Some(pair) = auth.query_pair() {
-        target.push(if path.contains('?') { b'&' } else { b'?' });
-        target.extend(pair);
-    }
-    let mut head = Draft::new(http::Method::GET, target);
-    head.set("Host", backend.endpoint.host_header.clone());
-    auth.add_to(&mut head);
-    auth.sign(&mut head, None).map_err(|_| CallError::Path)?;
     call(&backend.endpoint, head.into_cased().ok_or(CallError::Path)?, Bytes::new(), timeout).await
 }
 
-/// Probes `backend` at every `interval`, for as long as the worker runs.
-pub async fn keep_probing(
+/// Sends a request without any credential.
+pub async fn anonymous(
+    backend: &Backend,
+    method: Method,
+    target: Vec<u8>,
+    timeout: Duration,
+) -> Result<ServiceResponse, CallError> {
+    send(backend, draft(backend, method, target), timeout).await
+}
+
+async fn authenticated(
+    backend: &Backend,
+    target: ProbeTarget<'_>,
+    auth: &Auth,
+    timeout: Duration,
+) -> Result<ServiceResponse, CallError> {
+    let mut target = target(&auth.fields);
+    if let Some(pair) = auth.query_pair() {
+        target.push(if target.contains(&b'?') { b'&' } else { b'?' });
+        target.extend(pair);
+    }
+    let mut head = draft(backend, Method::GET, target);
+    auth.add_to(&mut head);
+    auth.sign(&mut head, None).map_err(|_| CallError::Path)?;
+    send(backend, head, timeout).await
+}
+
+fn verdict(response: &ServiceResponse, auth: &Auth) -> Verdict {
+    let ServiceResponse { status, headers, body, .. } = response;
+    match status {
+        _ if !auth.is_some() => Verdict::Unknown,
+        401 => Verdict::Refused,
+        _ if rejection::in_head(*status, headers)
+            || rejection::in_body(body, rejection::is_gzipped(headers)) =>
+        {
+            Verdict::Refused
+        }
+        403 => Verdict::Forbidden,
+        _ => Verdict::of_status(*status),
+    }
+}
+
+/// Sends a GET with the credential. Returns the response, and what it shows about the credential.
+pub async fn probe(
     backend: &Backend,
     credential: &Credential,
-    path: &str,
+    target: ProbeTarget<'_>,
+    timeout: Duration,
+) -> Result<(ServiceResponse, Verdict), ProbeError> {
+    let auth = credential.auth().await.map_err(ProbeError::Token)?;
+    let mut response =
+        authenticated(backend, target, &auth, timeout).await.map_err(ProbeError::Call)?;
+    // An access token may have been revoked before its expiry, so a new token gets one try.
+    if verdict(&response, &auth) == Verdict::Refused {
+        credential.refused(&auth);
+        let new = credential.auth().await.map_err(ProbeError::Token)?;
+        if !std::ptr::eq(&*new, &*auth) {
+            response =
+                authenticated(backend, target, &new, timeout).await.map_err(ProbeError::Call)?;
+        }
+    }
+    let verdict = verdict(&response, &auth);
+    Ok((response, verdict))
+}
+
+/// Probes `backend` at every `interval`, for as long as the worker runs. The probes pause after the
+/// upstream has refused the credential.
+pub async fn keep_probing(
+    backend: &Backend,
+    (credential, account): (&Credential, &Account),
+    target: impl Fn(&TokenFields) -> Vec<u8> + Sync,
     interval: Duration,
 ) {
+    let mut backoff = Backoff::default();
     loop {
-        // A probe without the credential would say nothing about the backend, so it is skipped.
-        if let Ok(auth) = credential.auth().await {
-            let failure =
-                match probe(backend, path, &auth, interval.max(Duration::from_secs(1))).await {
-                    Ok(ServiceResponse { status: 200..=399, .. }) => None,
-                    Ok(response) => Some(format!("it answered {}", response.status)),
-                    Err(error) => Some(error.to_string()),
-                };
-            let origin = &backend.endpoint.origin;
-            match (backend.health.record_probe(failure.is_some()), failure) {
-                (false, Some(why)) => log::warn!("{origin} fails its health check: {why}"),
-                (true, None) => {
-                    log::info!("{origin} passes its health check again");
-                    backend.health.succeeded();
+        // The probes of one account take turns, so that only the first of them is refused.
+        let turn = match credential.fixed() {
+            Some(auth) if !auth.is_some() => None,
+            _ => Some(account.take_turn().await),
+        };
+        let now = clock::monotonic();
+        if account.history().allows_probe(now) && backoff.check(now).is_ok() {
+            match probe(backend, credential, &target, interval.max(Duration::from_secs(1))).await {
+                // A probe that was never sent says nothing about the backend.
+                Err(ProbeError::Token(_)) => {}
+                Err(ProbeError::Call(error)) => report(backend, Some(error.to_string())),
+                Ok((
+                    ServiceResponse { status, .. },
+                    verdict @ (Verdict::Refused | Verdict::Forbidden),
+                )) => {
+                    account.record(verdict);
+                    let why =
+                        format!("it refused the credential with {status}, so probes are paused");
+                    backoff.failed(&REFUSED_PROBE, &ServiceError::lasting(&why), now);
+                    report(backend, Some(why));
                 }
-                _ => {}
+                Ok((ServiceResponse { status, .. }, verdict)) => {
+                    account.record(verdict);
+                    backoff.reset();
+                    report(backend, (status >= 400).then(|| format!("it answered {status}")));
+                }
             }
         }
+        drop(turn);
         tokio::time::sleep(interval).await;
+    }
+}
+
+/// Records the result of a probe in the backend's health, and logs a change.
+fn report(backend: &Backend, failure: Option<String>) {
+    let origin = &backend.endpoint.origin;
+    match (backend.health.record_probe(failure.is_some()), failure) {
+        (false, Some(why)) => log::warn!("{origin} fails its health check: {why}"),
+        (true, None) => {
+            log::info!("{origin} passes its health check again");
+            backend.health.succeeded();
+        }
+        _ => {}
     }
 }

@@ -169,6 +169,9 @@ impl Refusal {
             "The upstream gave no usable response. It may have received the request.";
         CREDENTIAL_UNAVAILABLE = 502 "credential_unavailable" "proxy_configuration_error"
             "Keyward could not sign in to the upstream.";
+        CALLS_STOPPED = 502 "credential_unavailable" "proxy_configuration_error"
+            "The upstream keeps refusing the operator's credential. Keyward has stopped calling it, \
+             so that the account is not locked. Tell the operator.";
         ECHO = 502 "reply_withheld" "http_response_content_coding"
             "Keyward withheld the upstream's response, because it may reveal the operator's \
              credential and cannot be masked. Try Accept-Encoding: identity.";

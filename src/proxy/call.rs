@@ -14,6 +14,7 @@ use crate::access::mirror::LiveGrant;
 use crate::access::sources::CheckedFields;
 use crate::access::{Permit, check_terms};
 use crate::app::hooks::Request;
+use crate::credential::account::Turn;
 use crate::credential::{AuthRef, Credential};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
@@ -38,6 +39,8 @@ pub struct Call {
     /// The body fields that the checks read, or `None` if they read no field.
     checked: Option<Box<CheckedFields>>,
     pub history: RetryState,
+    /// Held until the response shows whether the credential works. See `Account::admit`.
+    pub turn: Option<Turn<'static>>,
 }
 
 pub struct RetryState {
@@ -92,6 +95,7 @@ impl Call {
         exchange.watch.connection.is_authorized.store(true, Relaxed);
         plan.check_head(head)?;
         let mut limit_statuses = Vec::new();
+        let mut turn = None;
         // Every check that can refuse the call runs before the call counts against a limit.
         let last_checks = async {
             if let Some(hooks) = app.hooks {
@@ -102,6 +106,9 @@ impl Call {
                 inspection = Some(Box::pin(inspect::inspect(exchange, session, &plan)).await?);
                 // Reading the body can take long, and the token may have ended meanwhile.
                 identity.as_ref().map_or(Ok(()), |identity| app.gate.recheck(&identity.digest))?;
+            }
+            if let Some(limit) = plan.forward.upstream.health.refusals {
+                turn = Box::pin(plan.forward.account.admit(limit)).await?;
             }
             let auth = plan.forward.credential.auth().await;
             auth.map(|auth| (auth, inspection)).map_err(|_| {
@@ -142,6 +149,7 @@ impl Call {
                 checked_values,
                 checked,
                 history,
+                turn,
             }),
             inspection,
         ))
@@ -209,7 +217,8 @@ impl Call {
     }
 
     pub fn needs_attention(&self, topic: &str, what: &str) {
-        needs_attention(&self.permit.route().name, topic, what);
+        let route = &self.permit.route().name;
+        attention::note(format!("{topic} {route}"), format!("Route {route}: {what}."));
     }
 
     /// Counts and logs a failure at `backend`.
@@ -221,8 +230,4 @@ impl Call {
             log::warn!("route {route}: {kind}: {}: {why}", backend.endpoint.origin);
         }
     }
-}
-
-fn needs_attention(route: &str, topic: &str, what: &str) {
-    attention::note(format!("{topic} {route}"), format!("Route {route}: {what}."));
 }

@@ -23,6 +23,7 @@ mod refuse;
 mod relay;
 mod replay_buffer;
 pub mod rewrite;
+mod verdict;
 
 use async_trait::async_trait;
 use bytes::Bytes;

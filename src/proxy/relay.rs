@@ -8,6 +8,7 @@ use pingora_http::ResponseHeader;
 use super::attempt::Attempt;
 use super::body::BodyFilters;
 use super::rewrite::{self, HeadNotes};
+use super::verdict::ErrorBody;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::guard::{self, Withheld};
@@ -16,11 +17,11 @@ use crate::message::part::Chunk;
 use crate::message::refusal::Refusal;
 use crate::message::{digests, framing};
 
-const CREDENTIAL_REFUSED: &str = "credential_refused";
-
 pub struct Relay {
     pub attempt: Attempt,
     filters: BodyFilters,
+    /// Set while the body may still show that the upstream refused the credential.
+    error_body: Option<Box<ErrorBody>>,
     /// Whether the head has a digest of the body.
     has_digest: bool,
     pub is_event_stream: bool,
@@ -32,12 +33,13 @@ impl Relay {
     /// Chooses the body filters, records that the backend answered, and completes the response
     /// head.
     pub fn begin(
-        attempt: Attempt,
+        mut attempt: Attempt,
         notes: HeadNotes,
         exchange: &mut Exchange,
         session: &mut ServerSession,
         response: &mut ResponseHeader,
     ) -> Result<Box<Self>, Refusal> {
+        let error_body = attempt.judge_head(exchange, response, notes.refuses_credential);
         let rewriter = attempt.rewriter(exchange, session.req_header());
         let filters = BodyFilters::new(
             &rewriter,
@@ -46,15 +48,8 @@ impl Relay {
             &exchange.app.body_memory,
         )
         .map_err(|why| attempt.withhold(why))?;
-        let is_refused = rewriter.refuses_credential(response);
         exchange.note_upstream_response();
         attempt.backend().health.succeeded();
-        if is_refused {
-            attempt.report(CREDENTIAL_REFUSED, "the upstream refused the route's credential");
-            attempt.call.credential().refused(&attempt.call.auth);
-            exchange.record.note = Some(CREDENTIAL_REFUSED);
-            attempt.call.needs_attention("credential", "the upstream refused its credential");
-        }
 
         if framing::response(response, session.req_header()) {
             exchange.watch.report(Event::CloseDelimited);
@@ -68,7 +63,14 @@ impl Relay {
         exchange.keep_upstream_id(response);
         exchange.finish_head(session, response);
         let has_digest = notes.has_digest && response.headers.keys().any(digests::is_digest);
-        Ok(Box::new(Self { attempt, filters, has_digest, is_event_stream, has_seen_done: false }))
+        Ok(Box::new(Self {
+            attempt,
+            filters,
+            error_body,
+            has_digest,
+            is_event_stream,
+            has_seen_done: false,
+        }))
     }
 
     /// Filters `chunk`, and replaces it with the bytes that may be sent now. Returns bytes that
@@ -79,6 +81,10 @@ impl Relay {
         chunk: &mut Chunk,
         last: bool,
     ) -> Result<Vec<u8>, Refusal> {
+        if let Some(verdict) = self.error_body.as_mut().and_then(|body| body.push(chunk, last)) {
+            self.error_body = None;
+            self.attempt.record_verdict(exchange, verdict);
+        }
         let had_masked = self.filters.has_masked();
         let released = self.filters.push(chunk, last).map_err(|why| self.attempt.withhold(why))?;
         if self.filters.has_masked() && !had_masked {
@@ -118,6 +124,7 @@ impl Relay {
         exchange: &mut Exchange,
         trailers: &mut HeaderMap,
     ) -> Result<Option<Bytes>, Refusal> {
+        self.attempt.judge_trailers(exchange, trailers);
         let call = &self.attempt.call;
         rewrite::trailers(call.permit.forward(), trailers);
         if let Some(scanner) = &call.auth.scanner {

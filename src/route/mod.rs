@@ -35,6 +35,7 @@ use self::rules::Rules;
 use self::table::{Reading, RouteQuery, Table};
 use self::template::Template;
 use crate::credential::Credential;
+use crate::credential::account::Account;
 use crate::credential::aws::addressing::{self, Bucket};
 use crate::meter::Meter;
 use crate::quantity::Limit;
@@ -61,6 +62,9 @@ pub enum Action {
 pub struct Forward {
     pub upstream: Upstream,
     pub credential: Credential,
+    pub account: Arc<Account>,
+    /// The target that health probes request, or `None` if the route has no probes.
+    pub health_target: Option<Template>,
     /// The URL template of each backend, in the same order as `upstream.backends`.
     pub templates: Vec<Template>,
     /// Whether clients may use the route without a token.

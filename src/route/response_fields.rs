@@ -17,6 +17,8 @@ pub enum ResponseField {
     /// A header that overrides `Cache-Control` in some shared caches.
     SharedCachePolicy,
     Digest,
+    /// A header in which some APIs refuse the credential although the status is 200.
+    LoginOutcome,
     /// A header that most responses have, and that never contains a link.
     Usual,
     Other,
@@ -54,6 +56,7 @@ fn classify_by_text(name: &HeaderName) -> ResponseField {
         // These headers tell a web server in front of Keyward to serve one of its own paths or
         // files.
         | "x-accel-redirect" | "x-sendfile" | "x-lighttpd-send-file" | "x-reproxy-url" => ResponseField::Dropped,
+        "grpc-status" | "x-seraph-loginreason" | "x-slack-failure" => ResponseField::LoginOutcome,
         "cache-control" => ResponseField::CacheControl,
         "surrogate-control" | "edge-control" | "x-accel-expires" => ResponseField::SharedCachePolicy,
         // Headers for one kind of cache, such as `CDN-Cache-Control` (RFC 9213). A header with the

@@ -158,6 +158,24 @@ impl Template {
         }
     }
 
+    /// Returns as much of the target as is known without a request: the path up to its first capture,
+    /// and the query if it has no capture.
+    pub fn known_target(&self, fields: &TokenFields) -> Vec<u8> {
+        let is_known =
+            |part: &TemplatePart| !matches!(part, TemplatePart::Capture(_) | TemplatePart::Rest);
+        let known_parts = self.path.iter().take_while(|part| is_known(part)).count();
+        let mut out = Vec::new();
+        self.push(&mut out, &self.path[..known_parts], b"", fields, push_in_path);
+        if out.is_empty() {
+            out.push(b'/');
+        }
+        if !self.query.is_empty() && self.query.iter().all(is_known) {
+            out.push(b'?');
+            self.push(&mut out, &self.query, b"", fields, query::push_component);
+        }
+        out
+    }
+
     /// Returns the upstream path that corresponds to the part of `path` that the route's pattern
     /// matches. Returns `None` if the remainder of `path` is not simply appended to that upstream
     /// path, because the upstream's links then cannot be mapped back to the route.

@@ -12,9 +12,10 @@ pub struct Policy {
     pub failures: u32,
     /// How long a backend stays down after it has failed.
     pub cooldown: Duration,
-    /// The path that health probes request, or `None` if the route has no probes.
-    pub path: Option<String>,
+    /// The time between two health probes.
     pub interval: Duration,
+    /// The number of consecutive refusals of the credential that stop all calls, if any does.
+    pub refusals: Option<u32>,
 }
 
 impl Default for Policy {
@@ -22,7 +23,7 @@ impl Default for Policy {
         Self {
             failures: 3,
             cooldown: Duration::from_secs(10),
-            path: None,
+            refusals: None,
             interval: Duration::from_secs(5),
         }
     }

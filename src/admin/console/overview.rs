@@ -8,9 +8,11 @@ use super::visit::Visit;
 use crate::access::remaining;
 use crate::app::App;
 use crate::clock::{self, DAY};
+use crate::credential::account::COOLDOWN;
 use crate::message::response::Response;
 use crate::meter::report;
 use crate::page::{amount, number, time};
+use crate::route::{Forward, Route};
 use crate::store::{self, Seek, Store};
 use crate::telemetry::attention;
 use crate::telemetry::metrics::METRICS;
@@ -19,6 +21,26 @@ use crate::telemetry::metrics::METRICS;
 const MAX_HEAVIEST_CLIENTS: usize = 8;
 /// The most nearly exhausted limits that the page lists individually.
 const MAX_NEAR_LIMITS: usize = 8;
+
+/// Describes the refusals of a route's credential since it was last accepted, if there are any.
+fn refused_credential(route: &Route, forward: &Forward) -> Option<Markup> {
+    let history = forward.account.history();
+    let now = clock::monotonic();
+    let are_probes_paused = forward.health_target.is_some() && !history.allows_probe(now);
+    let limit = forward.upstream.health.refusals;
+    let refused_at = clock::date_of(history.refused_at);
+    (history.refusals > 0 || are_probes_paused).then(|| html! {
+        "Route " (route.name) ": the upstream refused its credential. "
+        @if limit.is_some_and(|limit| history.stops_calls(limit, now)) {
+            "To keep the account from being locked, no calls are sent until a reload or until "
+            (time(&clock::rfc3339(refused_at + COOLDOWN))) ". "
+        } @else if are_probes_paused {
+            "Health probes are paused until a call succeeds. "
+        }
+        "Put the current secret in the config, test it with " code { "keyward check --upstreams" }
+        ", and reload. " small { "Last at " (time(&clock::rfc3339(refused_at))) }
+    })
+}
 
 /// Returns the items of the "Needs attention" list.
 fn attention_items(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup>> {
@@ -29,6 +51,7 @@ fn attention_items(app: &App, store: &mut dyn Store) -> store::Result<Vec<Markup
         });
     }
     for (route, forward) in app.config.routes.forwarding() {
+        items.extend(refused_credential(route, forward));
         for backend in forward.upstream.backends.iter().filter(|backend| !backend.health.is_up()) {
             items.push(html! {
                 "Route " (route.name) ": the upstream " a href="/routes" { (backend.endpoint.origin) } " is down."

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::{EMPTY, Rewriter};
 use crate::access::presented;
 use crate::app::hooks::{Headers, Message, Request};
+use crate::credential::rejection;
 use crate::message::draft::Draft;
 use crate::message::headers::{Head, HeaderLookup, items};
 use crate::message::target::below;
@@ -25,6 +26,8 @@ pub struct HeadNotes {
     pub needs_private: bool,
     /// Whether the upstream sent a header with a digest of the body.
     pub has_digest: bool,
+    /// Whether the head shows that the upstream refused the route's credential.
+    pub refuses_credential: bool,
 }
 
 pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
@@ -40,6 +43,7 @@ fn is_dropped(forward: &Forward, field: ResponseField) -> bool {
         ResponseField::SharedCachePolicy => !forward.public,
         ResponseField::CacheControl
         | ResponseField::Digest
+        | ResponseField::LoginOutcome
         | ResponseField::Usual
         | ResponseField::Other => false,
     }
@@ -100,14 +104,15 @@ impl Rewriter<'_> {
         })
     }
 
-    /// Whether `response` is a 401 that rejects the route's credential.
+    /// Whether the head of `response` refuses the route's credential.
     ///
     /// On some routes the client may send its own `Authorization` header to the upstream. There, a
     /// 401 concerns the client if the client sent a login, or if the challenge asks for a login.
-    pub fn refuses_credential(&self, response: &ResponseHeader) -> bool {
+    fn refuses_credential(&self, response: &ResponseHeader) -> bool {
         const LOGINS: [&str; 6] = ["basic", "bearer", "digest", "dpop", "negotiate", "ntlm"];
         if response.status != StatusCode::UNAUTHORIZED || !self.auth.is_some() {
-            return false;
+            return self.auth.is_some()
+                && rejection::in_head(response.status.as_u16(), &response.headers);
         }
         let name = &header::AUTHORIZATION;
         let is_set_by_keyward = self.auth.header_name() == Some(name)
@@ -147,8 +152,9 @@ impl Rewriter<'_> {
     pub fn response(&self, response: &mut ResponseHeader) -> HeadNotes {
         let nominated = headers::connection_options(&response.headers);
         let upgrades = response.status == StatusCode::SWITCHING_PROTOCOLS;
-        let refuses_credential = self.refuses_credential(response);
-        let mut notes = HeadNotes::default();
+        let refuses_credential =
+            response.status.is_client_error() && self.refuses_credential(response);
+        let mut notes = HeadNotes { refuses_credential, ..HeadNotes::default() };
         let (mut has_links, mut has_cache_control) = (false, false);
         let mut unwanted = SmallVec::<[HeaderName; 2]>::new();
         for (name, value) in &response.headers {
@@ -171,6 +177,9 @@ impl Rewriter<'_> {
             has_links |= may_hold_link(name, value.as_bytes());
             notes.has_digest |= field == ResponseField::Digest;
             has_cache_control |= field == ResponseField::CacheControl;
+            if field == ResponseField::LoginOutcome {
+                notes.refuses_credential = self.refuses_credential(response);
+            }
         }
         unwanted.iter().for_each(|name| response.unset(name));
         let is_private = !self.forward.public && !response.status.is_informational();

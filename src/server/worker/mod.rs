@@ -239,10 +239,12 @@ impl Worker {
         tokio::spawn(vital::task(app.gate.keep_writing_usage()));
         tokio::spawn(vital::task(app.gate.keep_sweeping(config.retention)));
         for (_, forward) in config.routes.forwarding() {
-            let policy = &forward.upstream.health;
-            let Some(path) = &policy.path else { continue };
+            let Some(target) = &forward.health_target else { continue };
             for backend in &forward.upstream.backends {
-                let probing = keep_probing(backend, &forward.credential, path, policy.interval);
+                let login = (&forward.credential, &*forward.account);
+                let interval = forward.upstream.health.interval;
+                let probing =
+                    keep_probing(backend, login, |fields| target.known_target(fields), interval);
                 tokio::spawn(vital::task(probing));
             }
         }
