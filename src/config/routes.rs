@@ -177,6 +177,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         public,
         key_headers,
         key_parameter: auth.and_then(Auth::parameter_name),
+        has_echo_guard: is_guarded,
         pass_cookies: pass_cookies.unwrap_or(!has_secret),
         forwarded: forwarded.unwrap_or(true),
         cached_prefix: <_>::default(),

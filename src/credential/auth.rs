@@ -95,13 +95,6 @@ impl Auth {
         self.signer.as_ref().map(|signer| signer.sign(out, body, SystemTime::now())).transpose()
     }
 
-    /// Returns the `Auth` for one signed request, whose echo guard also searches for `signature`.
-    /// Anyone who learns a signature can replay its request for 15 minutes.
-    pub fn with_signature(&self, signature: Secret) -> Self {
-        let scanner = self.scanner.as_ref().and_then(|scanner| scanner.with([signature.expose()]));
-        Self { signer: self.signer.clone(), scanner: scanner.map(Arc::new), ..Self::default() }
-    }
-
     /// Adds `secret` to the strings that the echo guard searches for, unless it is short enough to
     /// occur by chance.
     pub fn add_secret(&mut self, secret: &Secret) {

@@ -83,13 +83,17 @@ pub fn mask_head(scanner: &Scanner, response: &mut ResponseHeader) -> bool {
 }
 
 /// Masks secrets in the values of trailers, and removes any trailer with a secret in its name.
-pub fn mask_trailers(scanner: &Scanner, trailers: &mut HeaderMap) {
+/// Returns whether it found any.
+pub fn mask_trailers(scanner: &Scanner, trailers: &mut HeaderMap) -> bool {
+    let count = trailers.len();
     headers::remove_where(trailers, |name| !scanner.find(name.as_str().as_bytes()).is_empty());
+    let mut has_found = trailers.len() < count;
     for value in trailers.values_mut() {
         if let Some(masked) = scanner.mask(value.as_bytes()) {
-            *value = headers::value(masked);
+            (*value, has_found) = (headers::value(masked), true);
         }
     }
+    has_found
 }
 
 /// Joins `pieces` into one chunk. Nothing is copied if only one piece has any bytes.

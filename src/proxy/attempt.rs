@@ -10,7 +10,6 @@ use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::call::{Call, hook_request};
 use super::rewrite::{HeadNotes, Rewriter, upgrades_to_websocket};
-use crate::credential::AuthRef;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::guard::range::{self, RequestedRange};
@@ -156,6 +155,7 @@ impl Attempt {
             backend: self.backend(),
             template: &permit.forward().templates[self.choice.0],
             auth,
+            scanner: self.call.scanner(),
             widening: history.widening,
         }
     }
@@ -176,7 +176,8 @@ impl Attempt {
         }
         self.requested_range = rewriter.request(out)?;
         if let Some(signature) = self.call.auth.sign(out, self.call.body_hash)? {
-            self.call.auth = AuthRef::Shared(self.call.auth.with_signature(signature).into());
+            // Anyone who learns a signature can replay its request for 15 minutes.
+            self.call.guard_also([signature]);
         }
         Ok(())
     }
@@ -211,13 +212,7 @@ impl Attempt {
             self.report(Refusal::UPSTREAM_FAILED.code, why);
             return Err(Refusal::UPSTREAM_FAILED);
         }
-        if self
-            .call
-            .auth
-            .scanner
-            .as_ref()
-            .is_some_and(|scanner| guard::mask_head(scanner, response))
-        {
+        if self.call.scanner().is_some_and(|scanner| guard::mask_head(scanner, response)) {
             self.report_echo("masked", "its header holds the credential");
         }
         exchange.watch.report(Event::Received);

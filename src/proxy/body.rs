@@ -34,7 +34,7 @@ impl BodyFilters {
             && response.headers.first(&header::CONTENT_LENGTH).is_none_or(|length| length != "0");
         let is_tunnel = response.status == StatusCode::SWITCHING_PROTOCOLS;
         let mut filters = Self::default();
-        if let Some(scanner) = rewriter.auth.scanner.as_ref().filter(|_| has_body || is_tunnel) {
+        if let Some(scanner) = rewriter.scanner.filter(|_| has_body || is_tunnel) {
             filters.guard = Some(BodyGuard::new(scanner, response, memory)?);
             filters.trimmer =
                 Trimmer::new(requested_range, scanner.max_match_length() as u64, response)?;

@@ -1,6 +1,7 @@
 //! A request that has passed the access check, with the state that its attempts share.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use http::HeaderMap;
@@ -18,10 +19,11 @@ use crate::credential::account::Turn;
 use crate::credential::{AuthRef, Credential};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
+use crate::guard::Scanner;
 use crate::guard::range::Widening;
 use crate::message::refusal::Refusal;
 use crate::message::request::is_websocket;
-use crate::secret::Digest;
+use crate::secret::{Digest, Secret};
 use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{OncePerSecond, attention};
 use crate::upstream::endpoint::HttpVersion;
@@ -39,6 +41,8 @@ pub struct Call {
     /// The body fields that the checks read, or `None` if they read no field.
     checked: Option<Box<CheckedFields>>,
     pub history: RetryState,
+    /// The secrets that belong to this call alone, with a scanner for them and the credential.
+    own_secrets: Option<Box<(Vec<Secret>, Option<Arc<Scanner>>)>>,
     /// Held until the response shows whether the credential works. See `Account::admit`.
     pub turn: Option<Turn<'static>>,
 }
@@ -149,6 +153,7 @@ impl Call {
                 checked_values,
                 checked,
                 history,
+                own_secrets: None,
                 turn,
             }),
             inspection,
@@ -184,6 +189,28 @@ impl Call {
         Ok(grant.scope.check(&self.plan.readings)?)
     }
 
+    /// Returns the echo guard's scanner for this call, or `None` if there is nothing to search for.
+    #[inline]
+    pub fn scanner(&self) -> Option<&Arc<Scanner>> {
+        self.own_secrets.as_ref().map_or(&self.auth.scanner, |own| &own.1).as_ref()
+    }
+
+    /// Makes the echo guard search this call's response for `secrets` too, such as its signature.
+    pub fn guard_also(&mut self, secrets: impl IntoIterator<Item = Secret>) {
+        let mut all = self.own_secrets.take().map(|own| own.0).unwrap_or_default();
+        all.extend(secrets);
+        if all.is_empty() || !self.plan.forward.has_echo_guard {
+            return;
+        }
+        let texts = all.iter().map(Secret::expose);
+        let scanner = match &self.auth.scanner {
+            Some(scanner) => scanner.with(texts),
+            None => Scanner::new(texts),
+        };
+        let scanner = scanner.map(Arc::new).or_else(|| self.auth.scanner.clone());
+        self.own_secrets = Some(Box::new((all, scanner)));
+    }
+
     pub fn upstream(&self) -> &'static Upstream {
         &self.permit.forward().upstream
     }
@@ -212,8 +239,11 @@ impl Call {
         if std::mem::replace(&mut self.history.has_replaced_token, true) {
             return false;
         }
-        let new = self.credential().replacement(&self.auth).await;
-        new.map(|new| self.auth = new).is_some()
+        let Some(new) = self.credential().replacement(&self.auth).await else { return false };
+        self.auth = new;
+        // The call's own scanner must now include the new token.
+        self.guard_also([]);
+        true
     }
 
     pub fn needs_attention(&self, topic: &str, what: &str) {

@@ -135,6 +135,7 @@ impl Explainer<'_> {
                 backend,
                 template,
                 auth,
+                scanner: auth.scanner.as_ref(),
                 widening: <_>::default(),
             };
             let mut out = rewriter.draft(head.version)?;

@@ -127,8 +127,8 @@ impl Relay {
         self.attempt.judge_trailers(exchange, trailers);
         let call = &self.attempt.call;
         rewrite::trailers(call.permit.forward(), trailers);
-        if let Some(scanner) = &call.auth.scanner {
-            guard::mask_trailers(scanner, trailers);
+        if call.scanner().is_some_and(|scanner| guard::mask_trailers(scanner, trailers)) {
+            self.attempt.report_echo("masked", "its trailers hold the credential");
         }
         let mut rest = Chunk::EMPTY;
         let released = self.chunk(exchange, &mut rest, true)?;

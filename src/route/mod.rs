@@ -75,6 +75,7 @@ pub struct Forward {
     /// The query parameter that carries the route's credential. A client may put its token there
     /// too.
     pub key_parameter: Option<String>,
+    pub has_echo_guard: bool,
     pub pass_cookies: bool,
     /// Whether Keyward sends `X-Forwarded-*` headers to the upstream.
     pub forwarded: bool,

@@ -6,6 +6,8 @@
 mod request;
 mod response;
 
+use std::sync::Arc;
+
 use http::HeaderValue;
 
 pub use self::response::{HeadNotes, trailers, upgrades_to_websocket};
@@ -13,6 +15,7 @@ use crate::access::own_secrets::OwnSecrets;
 use crate::app::hooks::{Hooks, Request};
 use crate::config::Config;
 use crate::credential::auth::Auth;
+use crate::guard::Scanner;
 use crate::guard::range::Widening;
 use crate::message::request::host;
 use crate::route::forwarded::Peer;
@@ -38,6 +41,7 @@ pub struct Rewriter<'a> {
     pub backend: &'a Backend,
     pub template: &'a Template,
     pub auth: &'a Auth,
+    pub scanner: Option<&'a Arc<Scanner>>,
     pub widening: Widening,
 }
 

@@ -112,7 +112,7 @@ impl Rewriter<'_> {
             hooks.request_headers(&self.request, &mut Headers(Message::Request(out)));
         }
         let mut requested_range = RequestedRange::Whole;
-        if let Some(scanner) = &self.auth.scanner {
+        if let Some(scanner) = self.scanner {
             requested_range = range::widen(
                 out,
                 is_download(sent),
