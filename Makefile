@@ -26,7 +26,7 @@ target/format-%/debug/keyward: | toolchain
 
 interop: toolchain $(VENV)/pytest interop/node_modules
 	@scripts/need brotli zstd chromium curl h2load nginx openssl tinyproxy git wget litmus ip haproxy pebble pgrep \
-		systemd-socket-activate squid
+		systemd-socket-activate squid apache2
 	cargo build --locked
 	$(VENV)/pytest interop --ignore interop/recipes
 	scripts/loopback-only $(VENV)/pytest interop/recipes

@@ -176,6 +176,13 @@ routes:
   #~   credential:
   #~     header: {name: X-Api-Key, value: {env: REPORTS_KEY}}
 
+  # A route whose upstream takes HTTP Digest.
+  #~ camera:
+  #~   path: /camera
+  #~   upstream: https://camera.example.com
+  #~   credential:
+  #~     digest: {username: svc, password: {env: API_PASSWORD}}
+
   # A route that signs its requests for AWS.
   #~ files:
   #~   path: /files

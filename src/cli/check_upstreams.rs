@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, Method, header};
 use serde::Serialize;
 use url::Url;
 
 use crate::config::Config;
 use crate::credential::account::Verdict;
 use crate::credential::auth::{Auth, TokenFields};
+use crate::credential::digest;
 use crate::credential::probe::{self, ProbeError};
 use crate::message::headers::items;
 use crate::message::target::{Target, below};
@@ -136,10 +137,11 @@ async fn check_in_turn(subjects: Vec<(usize, Subject)>) -> Vec<(usize, UpstreamC
             ..UpstreamCheck::default()
         };
         if let Some((Verdict::Refused, route)) = first_verdict {
+            subject.check_connection(&mut check).await;
             check.credential = Some("not sent");
-            check.error = Some(format!(
-                "the same credential was refused on the route {route}; correct it first"
-            ));
+            let skipped =
+                format!("the same credential was refused on the route {route}; correct it first");
+            check.error.get_or_insert(skipped);
         } else if let Some(verdict @ (Verdict::Accepted | Verdict::Refused)) =
             subject.check(&mut check).await
         {
@@ -155,10 +157,21 @@ impl Subject {
         self.forward.health_target.as_ref().unwrap_or(self.template).known_target(fields)
     }
 
+    fn timeout(&self) -> Duration {
+        TIMEOUT.min(self.forward.timeouts.connect + self.forward.timeouts.read)
+    }
+
+    /// Tests DNS, the connection and TLS, with a request that has no credential.
+    async fn check_connection(&self, check: &mut UpstreamCheck) {
+        let target = self.template.leading_path().into();
+        let response = probe::anonymous(self.backend, Method::GET, target, self.timeout()).await;
+        check.set_progress(response.as_ref(), self.backend.endpoint.origin.tls);
+    }
+
     /// Sends the test request, follows redirects, and describes the outcome in `check`.
     async fn check(&self, check: &mut UpstreamCheck) -> Option<Verdict> {
         let Self { forward, backend, .. } = *self;
-        let timeout = TIMEOUT.min(forward.timeouts.connect + forward.timeouts.read);
+        let timeout = self.timeout();
         let has_tls = backend.endpoint.origin.tls;
         let mut redirects: Vec<Vec<u8>> = Vec::new();
         let (response, verdict) = loop {
@@ -242,6 +255,12 @@ impl Subject {
                 Some(keys) => format!("the upstream asks for {name}, which needs {keys}"),
                 None => format!("the upstream asks for {name}, which Keyward does not support"),
             },
+            _ if sample.scheme() == Some("Digest")
+                && response.status == 401
+                && digest::challenge(&response.headers).is_none() =>
+            {
+                "the upstream offers no Digest challenge with qop=auth and a known algorithm".into()
+            }
             _ if verdict == Verdict::Forbidden => {
                 "check the secret, and the account's rights to this path".into()
             }

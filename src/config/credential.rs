@@ -7,6 +7,7 @@ use crate::credential::Credential;
 use crate::credential::auth::Auth;
 use crate::credential::aws::Signer;
 use crate::credential::aws::addressing::Addressing;
+use crate::credential::digest::DigestLogin;
 use crate::guard::parts;
 use crate::message::headers::CasedName;
 use crate::secret::Secret;
@@ -30,12 +31,18 @@ pub fn warn_of_common_text<'a>(field: &Field, secrets: impl IntoIterator<Item = 
 pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
     let mut auth = Auth::default();
     if let Some(field) = field {
-        let kinds = ["basic", "bearer", "header", "query", "aws", "oauth2", "jwt_bearer"];
+        let kinds = ["basic", "digest", "bearer", "header", "query", "aws", "oauth2", "jwt_bearer"];
         let (kind, field) = field.section(&kinds).single_entry(
-            "give exactly one of basic, bearer, header, query, aws, oauth2 and jwt_bearer",
+            "give exactly one of basic, digest, bearer, header, query, aws, oauth2 and jwt_bearer",
         )?;
         auth = match kind {
             "basic" => basic(&field)?,
+            "digest" => {
+                let section = field.section(&["username", "password"]);
+                let [username, password] = ["username", "password"]
+                    .map(|key| section.require(key).and_then(Field::secret));
+                Auth::digest(DigestLogin::new(username?, password?))
+            }
             "bearer" => {
                 let token = field.non_empty_secret()?;
                 field.check(

@@ -7,12 +7,15 @@ use std::time::SystemTime;
 use http::{HeaderName, HeaderValue};
 
 use super::aws::Signer;
+use super::digest::DigestLogin;
 use crate::guard::{MIN_SECRET_LENGTH, Scanner, parts};
 use crate::message::draft::Draft;
 use crate::message::headers::{CasedName, Head};
 use crate::message::refusal::Refusal;
 use crate::message::{headers, query};
 use crate::secret::{Digest, Secret, basic_auth};
+
+static AUTHORIZATION: CasedName = CasedName::from_static("authorization", "Authorization");
 
 /// Fields of an OAuth token response, by name.
 pub type TokenFields = HashMap<String, String>;
@@ -25,6 +28,7 @@ pub struct Auth {
     /// The encoded `name=value` pair, for a credential that goes in the query.
     pair: Option<Vec<u8>>,
     pub signer: Option<Arc<Signer>>,
+    pub digest: Option<Arc<DigestLogin>>,
     /// The strings that would reveal the credential.
     secrets: Vec<Secret>,
     /// Whether the secret is too short for the echo guard to search for on its own.
@@ -37,6 +41,12 @@ pub struct Auth {
 /// Returns the secret parts of a header's value.
 pub fn secrets_in(name: &CasedName, value: &Secret) -> Vec<Secret> {
     parts::of_value(value.expose(), name.key.as_str().ends_with("authorization"))
+}
+
+/// Returns random text with the length of a request's signature. A scanner that includes it has the
+/// right `max_match_length` before the request is signed.
+fn stand_in_signature() -> Secret {
+    Secret::new(hex::encode(rand::random::<[u8; 32]>()))
 }
 
 impl Auth {
@@ -54,8 +64,7 @@ impl Auth {
     }
 
     pub fn authorization(scheme: &str, token: &Secret) -> Self {
-        let name = CasedName::from_static("authorization", "Authorization");
-        Self::header(name, &Secret::new(format!("{scheme} {}", token.expose())))
+        Self::header(AUTHORIZATION.clone(), &Secret::new(format!("{scheme} {}", token.expose())))
     }
 
     pub fn header(name: CasedName, value: &Secret) -> Self {
@@ -78,11 +87,15 @@ impl Auth {
         Self { pair: Some(pair), secrets, is_too_short, ..Self::default() }
     }
 
+    pub fn digest(login: DigestLogin) -> Self {
+        let mut auth = Self { secrets: vec![stand_in_signature()], ..Self::default() };
+        auth.is_too_short = login.password.expose().len() < MIN_SECRET_LENGTH;
+        auth.add_secret(&login.password);
+        Self { digest: Some(login.into()), ..auth }
+    }
+
     pub fn aws(signer: Signer) -> Self {
-        // This random stand-in has the length of a real signature. It makes `Scanner::reach`
-        // correct before the request is signed.
-        let signature = Secret::new(hex::encode(rand::random::<[u8; 32]>()));
-        let mut auth = Self { secrets: vec![signature], ..Self::default() };
+        let mut auth = Self { secrets: vec![stand_in_signature()], ..Self::default() };
         std::iter::once(&signer.secret_key)
             .chain(&signer.session_token)
             .for_each(|key| auth.add_secret(key));
@@ -114,14 +127,20 @@ impl Auth {
 
     /// Returns whether this adds any authentication to a request.
     pub fn is_some(&self) -> bool {
-        self.header.is_some() || self.pair.is_some() || self.signer.is_some()
+        self.header.is_some()
+            || self.pair.is_some()
+            || self.signer.is_some()
+            || self.digest.is_some()
     }
 
     /// Returns a digest that is equal for equal credentials.
     pub fn fingerprint(&self) -> Digest {
         let header = self.header.iter().map(|(_, value)| value.as_bytes());
         let key_id = self.signer.iter().map(|signer| signer.key_id.expose().as_bytes());
-        Digest::of(&header.chain(self.pair.as_deref()).chain(key_id).collect::<Vec<_>>().join(&0))
+        let login = self.digest.iter().flat_map(|login| [&login.username, &login.password]);
+        let login = login.map(|text| text.expose().as_bytes());
+        let all: Vec<_> = header.chain(self.pair.as_deref()).chain(key_id).chain(login).collect();
+        Digest::of(&all.join(&0))
     }
 
     pub fn header_name(&self) -> Option<&HeaderName> {
@@ -145,14 +164,14 @@ impl Auth {
 
     /// Returns the scheme of the credential's header, if it is one that a challenge can name.
     pub fn scheme(&self) -> Option<&'static str> {
-        let (_, value) = self.header.as_ref()?;
+        let Some((_, value)) = &self.header else { return self.digest.as_ref().map(|_| "Digest") };
         let has = |scheme: &&str| {
             value
                 .as_bytes()
                 .strip_prefix(scheme.as_bytes())
                 .is_some_and(|rest| rest.starts_with(b" "))
         };
-        ["Basic", "Bearer"].into_iter().find(has)
+        ["Basic", "Bearer", "Digest"].into_iter().find(has)
     }
 
     /// Returns a copy whose secret is replaced with `***`, for showing what a request would become.
@@ -164,8 +183,12 @@ impl Auth {
         let name = |pair: &[u8]| {
             [pair.split(|byte| *byte == b'=').next().unwrap_or_default(), b"=***"].concat()
         };
+        let digest = self
+            .digest
+            .as_ref()
+            .map(|_| (AUTHORIZATION.clone(), HeaderValue::from_static("Digest ***")));
         Self {
-            header: self.header.as_ref().map(stars),
+            header: self.header.as_ref().map(stars).or(digest),
             pair: self.pair.as_deref().map(name),
             signer: self.signer.as_ref().map(|signer| signer.masked().into()),
             scanner: self.scanner.clone(),

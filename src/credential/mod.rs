@@ -3,6 +3,7 @@
 pub mod account;
 pub mod auth;
 pub mod aws;
+pub mod digest;
 pub mod oauth;
 pub mod probe;
 pub mod rejection;

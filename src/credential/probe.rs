@@ -8,6 +8,7 @@ use http::Method;
 
 use super::account::{Account, Verdict};
 use super::auth::{Auth, TokenFields};
+use super::digest::DigestHandshake;
 use super::{Credential, rejection};
 use crate::clock;
 use crate::message::draft::Draft;
@@ -69,10 +70,22 @@ async fn authenticated(
         target.push(if target.contains(&b'?') { b'&' } else { b'?' });
         target.extend(pair);
     }
-    let mut head = draft(backend, Method::GET, target);
-    auth.add_to(&mut head);
-    auth.sign(&mut head, None).map_err(|_| CallError::Path)?;
-    send(backend, head, timeout).await
+    let mut digest =
+        auth.digest.as_ref().map(|login| DigestHandshake::new(login, backend.endpoint.id));
+    loop {
+        let mut head = draft(backend, Method::GET, target.clone());
+        auth.add_to(&mut head);
+        auth.sign(&mut head, None).map_err(|_| CallError::Path)?;
+        if let Some(digest) = &mut digest {
+            digest.sign(&mut head).map_err(|_| CallError::Path)?;
+        }
+        let response = send(backend, head, timeout).await?;
+        if response.status != 401
+            || !digest.as_mut().is_some_and(|digest| digest.answer_challenge(&response.headers))
+        {
+            return Ok(response);
+        }
+    }
 }
 
 fn verdict(response: &ServiceResponse, auth: &Auth) -> Verdict {

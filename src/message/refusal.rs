@@ -172,6 +172,9 @@ impl Refusal {
         CALLS_STOPPED = 502 "credential_unavailable" "proxy_configuration_error"
             "The upstream keeps refusing the operator's credential. Keyward has stopped calling it, \
              so that the account is not locked. Tell the operator.";
+        LATE_CHALLENGE = 502 "credential_unavailable" "proxy_internal_response"
+            "The upstream asked for a new login after the body had been sent, and did not act on \
+             the request. Send the request again.";
         ECHO = 502 "reply_withheld" "http_response_content_coding"
             "Keyward withheld the upstream's response, because it may reveal the operator's \
              credential and cannot be masked. Try Accept-Encoding: identity.";

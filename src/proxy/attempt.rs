@@ -37,11 +37,11 @@ const MAX_SHARED_HEAD: usize = 4 << 10;
 
 pub struct Attempt {
     pub call: Box<Call>,
-    choice: Choice,
+    pub choice: Choice,
     /// The range that the client requested. It is set when the upstream request head is built.
     pub requested_range: RequestedRange,
-    /// Whether the response was discarded in order to retry with a wider range or a new access
-    /// token.
+    /// Whether the response was discarded in order to retry with a wider range, a new access token
+    /// or a Digest nonce.
     will_retry: bool,
 }
 
@@ -179,20 +179,30 @@ impl Attempt {
             // Anyone who learns a signature can replay its request for 15 minutes.
             self.call.guard_also([signature]);
         }
+        if let Some(digest) = &mut self.call.digest {
+            let proof = digest.handshake.sign(out)?;
+            self.call.guard_also(proof);
+        }
         Ok(())
     }
 
-    /// Prepares a retry if `response` calls for a wider range or a new access token. Returns
+    /// Prepares a retry if `response` calls for a wider range or a new login. Returns
     /// whether the request is to be retried.
-    pub async fn prepare_retry(&mut self, response: &ResponseHeader, repeatable: bool) -> bool {
+    pub async fn prepare_retry(
+        &mut self,
+        response: &ResponseHeader,
+        repeatable: bool,
+    ) -> Result<bool, Refusal> {
         let needed = range::needs(&self.requested_range, response);
         if repeatable && needed > self.call.history.widening {
             self.call.history.widening = needed;
             self.will_retry = true;
+        } else if self.call.digest.is_some() {
+            self.will_retry = self.answer_digest(response, repeatable)?;
         } else if repeatable && response.status == StatusCode::UNAUTHORIZED {
             self.will_retry = Box::pin(self.call.replace_token()).await;
         }
-        self.will_retry
+        Ok(self.will_retry)
     }
 
     /// Validates the head of a final or interim response, masks any echo of the credential in it,

@@ -9,6 +9,7 @@ use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 
 use super::decision::Plan;
+use super::digest_login::DigestCall;
 use super::inspect::{self, Inspection};
 use crate::access::body_rules::CheckedValues;
 use crate::access::mirror::LiveGrant;
@@ -41,10 +42,18 @@ pub struct Call {
     /// The body fields that the checks read, or `None` if they read no field.
     checked: Option<Box<CheckedFields>>,
     pub history: RetryState,
-    /// The secrets that belong to this call alone, with a scanner for them and the credential.
-    own_secrets: Option<Box<(Vec<Secret>, Option<Arc<Scanner>>)>>,
+    /// The state of a Digest login, from the first attempt until the final response.
+    pub digest: Option<Box<DigestCall>>,
+    own_secrets: Option<Box<CallSecrets>>,
     /// Held until the response shows whether the credential works. See `Account::admit`.
     pub turn: Option<Turn<'static>>,
+}
+
+/// The secrets that belong to one call alone, such as its signature.
+struct CallSecrets {
+    secrets: Vec<Secret>,
+    /// Searches for `secrets` and for the route's credential.
+    scanner: Option<Arc<Scanner>>,
 }
 
 pub struct RetryState {
@@ -153,6 +162,7 @@ impl Call {
                 checked_values,
                 checked,
                 history,
+                digest: None,
                 own_secrets: None,
                 turn,
             }),
@@ -192,12 +202,12 @@ impl Call {
     /// Returns the echo guard's scanner for this call, or `None` if there is nothing to search for.
     #[inline]
     pub fn scanner(&self) -> Option<&Arc<Scanner>> {
-        self.own_secrets.as_ref().map_or(&self.auth.scanner, |own| &own.1).as_ref()
+        self.own_secrets.as_ref().map_or(&self.auth.scanner, |own| &own.scanner).as_ref()
     }
 
     /// Makes the echo guard search this call's response for `secrets` too, such as its signature.
     pub fn guard_also(&mut self, secrets: impl IntoIterator<Item = Secret>) {
-        let mut all = self.own_secrets.take().map(|own| own.0).unwrap_or_default();
+        let mut all = self.own_secrets.take().map(|own| own.secrets).unwrap_or_default();
         all.extend(secrets);
         if all.is_empty() || !self.plan.forward.has_echo_guard {
             return;
@@ -208,7 +218,7 @@ impl Call {
             None => Scanner::new(texts),
         };
         let scanner = scanner.map(Arc::new).or_else(|| self.auth.scanner.clone());
-        self.own_secrets = Some(Box::new((all, scanner)));
+        self.own_secrets = Some(Box::new(CallSecrets { secrets: all, scanner }));
     }
 
     pub fn upstream(&self) -> &'static Upstream {
@@ -222,6 +232,9 @@ impl Call {
     /// Chooses the backend and the address for the next attempt. Once every address has been tried,
     /// this fails with the refusal of the last attempt.
     pub async fn choose(&mut self) -> Result<Choice, Refusal> {
+        if let Some(choice) = self.digest.as_mut().and_then(|digest| digest.challenger.take()) {
+            return Ok(choice);
+        }
         if let Some(choice) = self.history.unreachable.take() {
             Box::pin(self.upstream().could_not_connect(choice, &self.history.failed)).await;
         }

@@ -12,6 +12,7 @@ mod buffered_body;
 mod call;
 mod context;
 pub mod decision;
+mod digest_login;
 pub mod driver;
 mod duplex;
 pub mod explain;
@@ -203,12 +204,19 @@ impl ProxyHttp for Proxy {
     /// connection settings. An error means that no address is left to try, and ends the request.
     async fn upstream_peer(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         ctx: &mut RequestContext,
     ) -> Result<Box<HttpPeer>> {
         let Stage::Admitted(call) = ctx.stage.take() else { return ctx.out_of_order() };
         let attempt = Attempt::begin(call, &mut ctx.exchange).await;
-        let attempt = ctx.raise(attempt)?;
+        let mut attempt = ctx.raise(attempt)?;
+        if attempt.call.auth.digest.is_some() {
+            // The login covers the encoded target, so the client's raw bytes must not be restored.
+            ctx.spelling = None;
+            let begun =
+                Box::pin(attempt.begin_digest(&ctx.exchange, session, &mut ctx.upload)).await;
+            ctx.raise(begun)?;
+        }
         let peer = Box::new(HttpPeer::new(attempt.address(), false, String::new()));
         ctx.stage = Stage::Attempting(attempt);
         Ok(peer)
@@ -307,7 +315,7 @@ impl ProxyHttp for Proxy {
     /// sent it. It edits the head in place. A final head, or a 101, also starts the `Relay`.
     ///
     /// An error discards the response and goes to `error_while_proxy`. This is also how a retry is
-    /// started with a wider range or a new access token.
+    /// started with a wider range or a new login.
     async fn response_filter(
         &self,
         session: &mut Session,
@@ -321,7 +329,8 @@ impl ProxyHttp for Proxy {
         {
             trace.record_attempt_status(response.status.as_u16());
         }
-        if attempt.prepare_retry(response, ctx.upload.is_repeatable()).await {
+        let will_retry = attempt.prepare_retry(response, ctx.upload.is_repeatable()).await;
+        if ctx.raise(will_retry)? {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }

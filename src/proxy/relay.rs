@@ -1,7 +1,7 @@
 //! Passes a final response from the upstream to the client, through the body filters.
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use pingora_core::protocols::http::ServerSession;
 use pingora_http::ResponseHeader;
 
@@ -12,10 +12,12 @@ use super::verdict::ErrorBody;
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
 use crate::guard::{self, Withheld};
-use crate::message::headers::{self, media_type};
+use crate::message::headers::{self, Head, media_type};
 use crate::message::part::Chunk;
 use crate::message::refusal::Refusal;
 use crate::message::{digests, framing};
+
+static AUTHENTICATION_INFO: HeaderName = HeaderName::from_static("authentication-info");
 
 pub struct Relay {
     pub attempt: Attempt,
@@ -40,6 +42,10 @@ impl Relay {
         response: &mut ResponseHeader,
     ) -> Result<Box<Self>, Refusal> {
         let error_body = attempt.judge_head(exchange, response, notes.refuses_credential);
+        if attempt.call.digest.take().is_some() {
+            // This header holds a hash of the password, against which a client could test guesses.
+            response.unset(&AUTHENTICATION_INFO);
+        }
         let rewriter = attempt.rewriter(exchange, session.req_header());
         let filters = BodyFilters::new(
             &rewriter,
@@ -127,6 +133,9 @@ impl Relay {
         self.attempt.judge_trailers(exchange, trailers);
         let call = &self.attempt.call;
         rewrite::trailers(call.permit.forward(), trailers);
+        if call.auth.digest.is_some() {
+            trailers.remove(&AUTHENTICATION_INFO);
+        }
         if call.scanner().is_some_and(|scanner| guard::mask_trailers(scanner, trailers)) {
             self.attempt.report_echo("masked", "its trailers hold the credential");
         }

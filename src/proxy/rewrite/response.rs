@@ -117,6 +117,7 @@ impl Rewriter<'_> {
         let name = &header::AUTHORIZATION;
         let is_set_by_keyward = self.auth.header_name() == Some(name)
             || self.auth.signer.is_some()
+            || self.auth.digest.is_some()
             || self.forward.key_headers.contains(name)
             || self.forward.request_headers.removes(name);
         let mut sent = self.request.head.headers.get_all(name).iter();
