@@ -176,6 +176,12 @@ routes:
   #~   credential:
   #~     header: {name: X-Api-Key, value: {env: REPORTS_KEY}}
 
+  # A route whose secret is part of the upstream's path.
+  #~ bot:
+  #~   path: /bot
+  #~   upstream: https://api.telegram.org/bot{credential}
+  #~   credential: {path: {env: API_PASSWORD}}
+
   # A route whose upstream takes HTTP Digest.
   #~ camera:
   #~   path: /camera

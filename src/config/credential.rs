@@ -10,6 +10,7 @@ use crate::credential::aws::addressing::Addressing;
 use crate::credential::digest::DigestLogin;
 use crate::guard::parts;
 use crate::message::headers::CasedName;
+use crate::message::path;
 use crate::secret::Secret;
 
 pub const TOO_SHORT: &str =
@@ -31,9 +32,10 @@ pub fn warn_of_common_text<'a>(field: &Field, secrets: impl IntoIterator<Item = 
 pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
     let mut auth = Auth::default();
     if let Some(field) = field {
-        let kinds = ["basic", "digest", "bearer", "header", "query", "aws", "oauth2", "jwt_bearer"];
+        let kinds =
+            ["basic", "digest", "bearer", "header", "query", "path", "aws", "oauth2", "jwt_bearer"];
         let (kind, field) = field.section(&kinds).single_entry(
-            "give exactly one of basic, digest, bearer, header, query, aws, oauth2 and jwt_bearer",
+            "give exactly one of basic, digest, bearer, header, query, path, aws, oauth2 and jwt_bearer",
         )?;
         auth = match kind {
             "basic" => basic(&field)?,
@@ -59,6 +61,12 @@ pub fn read(field: Option<&Field>, route: RouteContext) -> Option<Credential> {
                 let (name, value) = name_and_value(&field, Ok)?;
                 route.templates.iter_mut().for_each(|template| template.reserve(name));
                 Auth::query(name, &value)
+            }
+            "path" => {
+                let secret = field.non_empty_secret()?;
+                let is_safe = path::is_safe(format!("/{}", secret.expose()).as_bytes());
+                field.check(is_safe, "this secret cannot stand in a path, because it has a dot segment or a backslash");
+                Auth::path(&secret)
             }
             "aws" => aws(&field)?,
             "oauth2" => {

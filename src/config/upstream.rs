@@ -12,6 +12,7 @@ use super::{credential, tls, values};
 use crate::clock::parse_duration;
 use crate::credential::Credential;
 use crate::credential::account::Account;
+use crate::credential::auth::Auth;
 use crate::message::origin::{Origin, is_authority};
 use crate::route::Timeouts;
 use crate::route::pattern::Pattern;
@@ -21,6 +22,8 @@ use crate::upstream::egress::EgressProxy;
 use crate::upstream::endpoint::{ConnectOptions, Endpoint, HttpVersion};
 use crate::upstream::tls::Trusted;
 use crate::upstream::{Backend, Upstream, health};
+
+const NEEDS_PATH_CREDENTIAL: &str = "{credential} needs a credential of the kind path";
 
 /// The top-level settings for outgoing connections. A route can override the egress proxy.
 pub struct Network {
@@ -98,8 +101,9 @@ pub fn read(
     };
     let has_secret = route.get("credential").is_some() || !other_secrets.is_empty();
     let urls = route.require("upstream").map(Field::list).unwrap_or_default();
-    let (backends, mut templates): (Vec<_>, Vec<_>) =
-        urls.iter().filter_map(|url| backend(url, pattern, &connect, has_secret)).unzip();
+    let valid =
+        urls.iter().filter_map(|url| Some((url, backend(url, pattern, &connect, has_secret)?)));
+    let (urls, (backends, mut templates)): (Vec<_>, (Vec<_>, Vec<_>)) = valid.unzip();
     let (health, health_target) = health(route);
 
     // Without a tunnel, the proxy's login travels in each request, and so could be echoed.
@@ -109,7 +113,18 @@ pub fn read(
     let guarded = route.parse("echo_guard", values::flag).unwrap_or(true).then_some(other_secrets);
     let context = RouteContext { templates: &mut templates, connect: &connect, guarded };
     let credential = credential::read(route.get("credential"), context)?;
+    let is_in_path = credential.fixed().is_some_and(Auth::is_in_path);
+    if let Some(health) =
+        route.get("health").filter(|_| health_target.as_ref().is_some_and(Template::has_secret))
+    {
+        health.check(is_in_path, NEEDS_PATH_CREDENTIAL);
+    }
     for (url, template) in urls.iter().zip(&templates) {
+        url.check(is_in_path || !template.has_secret(), NEEDS_PATH_CREDENTIAL);
+        url.check(
+            !is_in_path || template.has_secret(),
+            "write {credential} in this URL, where the secret belongs",
+        );
         let has_fields = template.fields().next().is_some();
         url.check(
             !has_fields || matches!(credential, Credential::OAuth(_)),

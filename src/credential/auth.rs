@@ -17,8 +17,12 @@ use crate::secret::{Digest, Secret, basic_auth};
 
 static AUTHORIZATION: CasedName = CasedName::from_static("authorization", "Authorization");
 
-/// Fields of an OAuth token response, by name.
+/// The values that a credential puts into the upstream's URL. They are the fields of an OAuth token
+/// response by name, or the secret of a `credential.path`.
 pub type TokenFields = HashMap<String, String>;
+
+/// The key of a `credential.path` secret in `TokenFields`. A field's name cannot contain braces.
+pub const PATH_SECRET: &str = "{credential}";
 
 /// The authentication that is added to a request, and the secrets that the response must therefore
 /// not contain.
@@ -87,6 +91,16 @@ impl Auth {
         Self { pair: Some(pair), secrets, is_too_short, ..Self::default() }
     }
 
+    pub fn path(secret: &Secret) -> Self {
+        let secrets = parts::of_value(secret.expose(), false);
+        let fields = [(PATH_SECRET.into(), secret.expose().into())].into();
+        Self { is_too_short: secrets.is_empty(), secrets, fields, ..Self::default() }
+    }
+
+    pub fn is_in_path(&self) -> bool {
+        self.fields.contains_key(PATH_SECRET)
+    }
+
     pub fn digest(login: DigestLogin) -> Self {
         let mut auth = Self { secrets: vec![stand_in_signature()], ..Self::default() };
         auth.is_too_short = login.password.expose().len() < MIN_SECRET_LENGTH;
@@ -131,6 +145,7 @@ impl Auth {
             || self.pair.is_some()
             || self.signer.is_some()
             || self.digest.is_some()
+            || self.is_in_path()
     }
 
     /// Returns a digest that is equal for equal credentials.
@@ -139,7 +154,9 @@ impl Auth {
         let key_id = self.signer.iter().map(|signer| signer.key_id.expose().as_bytes());
         let login = self.digest.iter().flat_map(|login| [&login.username, &login.password]);
         let login = login.map(|text| text.expose().as_bytes());
-        let all: Vec<_> = header.chain(self.pair.as_deref()).chain(key_id).chain(login).collect();
+        let path = self.fields.get(PATH_SECRET).map(String::as_bytes);
+        let all: Vec<_> =
+            header.chain(self.pair.as_deref()).chain(key_id).chain(login).chain(path).collect();
         Digest::of(&all.join(&0))
     }
 
@@ -192,6 +209,7 @@ impl Auth {
             pair: self.pair.as_deref().map(name),
             signer: self.signer.as_ref().map(|signer| signer.masked().into()),
             scanner: self.scanner.clone(),
+            fields: self.fields.keys().map(|name| (name.clone(), "***".into())).collect(),
             ..Self::default()
         }
     }

@@ -6,11 +6,32 @@
 
 use std::ops::Range;
 
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
 use super::pattern;
 use super::pattern::{Pattern, Segment};
-use crate::credential::auth::TokenFields;
+use crate::credential::auth::{PATH_SECRET, TokenFields};
 use crate::message::target::{Target, decode, segments};
 use crate::message::{path, query};
+
+/// The characters of a secret that must be percent-encoded in a path. Others, such as the `:` in a
+/// Telegram token, are sent as they are.
+const NOT_IN_PATH: &AsciiSet = &CONTROLS
+    .add(b' ')
+    .add(b'"')
+    .add(b'#')
+    .add(b'%')
+    .add(b'<')
+    .add(b'>')
+    .add(b'?')
+    .add(b'[')
+    .add(b'\\')
+    .add(b']')
+    .add(b'^')
+    .add(b'`')
+    .add(b'{')
+    .add(b'|')
+    .add(b'}');
 
 #[derive(Clone, Debug, PartialEq)]
 enum TemplatePart {
@@ -21,6 +42,8 @@ enum TemplatePart {
     Rest,
     /// A `{credential.name}`, which is a field of the upstream's OAuth token response.
     Field(String),
+    /// The `{credential}`, which is the secret of a `credential.path`.
+    Secret,
 }
 
 #[derive(Clone, Debug)]
@@ -70,6 +93,7 @@ fn parse_parts(text: &str, pattern: &Pattern) -> Result<Vec<TemplatePart>, &'sta
     {
         Ok(text) => Ok(TemplatePart::Text(text.into())),
         Err(name) if pattern.rest.as_deref() == Some(name) => Ok(TemplatePart::Rest),
+        Err("credential") if pattern.position("credential").is_none() => Ok(TemplatePart::Secret),
         Err(name) => match name.strip_prefix("credential.") {
             Some(field) => Ok(TemplatePart::Field(field.into())),
             None => pattern
@@ -138,6 +162,10 @@ impl Template {
         })
     }
 
+    pub fn has_secret(&self) -> bool {
+        self.path.contains(&TemplatePart::Secret) || self.query.contains(&TemplatePart::Secret)
+    }
+
     /// Returns the upstream's base path, if it is the same for every request.
     pub fn fixed_base(&self) -> Option<&str> {
         match &self.path[..] {
@@ -171,7 +199,7 @@ impl Template {
         }
         if !self.query.is_empty() && self.query.iter().all(is_known) {
             out.push(b'?');
-            self.push(&mut out, &self.query, b"", fields, query::push_component);
+            self.push(&mut out, &self.query, b"", fields, push_in_query);
         }
         out
     }
@@ -214,7 +242,7 @@ impl Template {
                 (TemplatePart::Text(_), _) => {}
                 // The value of a credential field is not known yet. It will be percent-encoded, so
                 // any plain word can stand in for it.
-                (TemplatePart::Field(_), _) => out.push(b'x'),
+                (TemplatePart::Field(_) | TemplatePart::Secret, _) => out.push(b'x'),
                 (_, Some(last)) if last.0.end == start => {
                     *last = (last.0.start..out.len(), last.1 || is_rest)
                 }
@@ -266,9 +294,7 @@ impl Template {
             return out;
         }
         out.push(b'?');
-        self.push(&mut out, &self.query, sent.path, fields, |out, raw| {
-            query::push_component(out, &decode(raw))
-        });
+        self.push(&mut out, &self.query, sent.path, fields, push_in_query);
         if let Some(sent_query) = sent.query.filter(|sent_query| !sent_query.is_empty()) {
             query::push_except(&mut out, sent_query, &self.reserved);
         }
@@ -298,12 +324,21 @@ impl Template {
                     out,
                     pattern::split(path, self.matched).1.get(1..).unwrap_or_default(),
                 ),
+                TemplatePart::Secret => {
+                    let secret = fields.get(PATH_SECRET).map_or("", String::as_str);
+                    push_value(out, utf8_percent_encode(secret, NOT_IN_PATH).to_string().as_bytes())
+                }
                 TemplatePart::Field(name) => {
                     query::push_component(out, fields.get(name).map_or(&[], |text| text.as_bytes()))
                 }
             }
         }
     }
+}
+
+/// Appends a value that is encoded for a path to a query.
+fn push_in_query(out: &mut Vec<u8>, raw: &[u8]) {
+    query::push_component(out, &decode(raw))
 }
 
 /// Appends a captured value to a path. The value came from a path, so it is already encoded. Only

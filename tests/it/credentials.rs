@@ -200,3 +200,40 @@ fn a_busy_token_endpoint_is_asked_again_only_after_its_retry_after() {
     eventually("a token", || keyward.status(&auth) == 200);
     issuer.saw(2);
 }
+
+#[test]
+fn a_secret_in_the_path_is_sent_as_written_and_shown_nowhere() {
+    const SECRET: &str = "123456789:AAH-x7Qp2LmX9vRt_k";
+    let upstream = Upstream::start(|request, wire| {
+        let location = format!("Location: {}/next", request.target());
+        let status = if request.target().ends_with("/getMe") { 401 } else { 404 };
+        wire.reply(status, &[&location], format!("Cannot GET {}", request.target()));
+    });
+    let config = |url: &str, more: &str| {
+        format!("routes: {{extapi: {{path: /extapi, upstream: '{url}', {more}}}}}")
+    };
+    let url = format!("http://{}/bot{{credential}}", upstream.address);
+    let keys =
+        format!("credential: {{path: '{SECRET}'}}, health: {{path: '/bot{{credential}}/getMe'}}");
+    let (keyward, auth) = Keyward::with_token(&config(&url, &keys));
+    let secret_part = keyward.guard(&SECRET[10..]);
+    eventually("the probe", || upstream.seen().len() == 1);
+    assert_eq!(upstream.last().target(), format!("/bot{SECRET}/getMe"));
+
+    let response = keyward.send("GET /extapi/send", &[&auth]);
+    assert_eq!(upstream.last().target(), format!("/bot{SECRET}/send"));
+    assert_eq!(response.text(), format!("Cannot GET /bot{}/send", "*".repeat(SECRET.len())));
+    assert_eq!(response.header("location"), Some("/extapi/send/next"));
+    keyward.send("GET /extapi/../file", &[&auth]).is_refusal(400, "unsafe_target");
+    for command in [&["explain", "GET", "/extapi/getMe"][..], &["check", "--upstreams"]] {
+        let output = keyward.run(command).stdout;
+        assert!(output.contains("/bot***/getMe") && !output.contains(&secret_part), "{output}");
+    }
+
+    for (url, keys, error) in [
+        (&url, "", "needs a credential of the kind path"),
+        (&upstream.url(), &*keys, "where the secret belongs"),
+    ] {
+        assert_has(&Keyward::prepare(&config(url, keys)).fails(78, &["check"]), error);
+    }
+}

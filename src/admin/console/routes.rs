@@ -19,6 +19,7 @@ fn credential(credential: &Credential) -> String {
     match (auth.header_name(), auth.parameter_name()) {
         (Some(name), _) => format!("in the header {name}"),
         (_, Some(name)) => format!("in the parameter {name}"),
+        _ if auth.is_in_path() => "in the path".into(),
         _ if auth.digest.is_some() => "Digest".into(),
         _ => if auth.is_some() { "AWS signature" } else { "none" }.into(),
     }

@@ -64,7 +64,11 @@ impl Rewriter<'_> {
         let backends =
             std::iter::once((self.backend, self.template)).chain(self.forward.backends());
         let bases = backends.flat_map(|(backend, template)| {
-            let base = template.base(target.path, &self.auth.fields);
+            let mut base = template.base(target.path, &self.auth.fields);
+            // The echo guard runs first, so a link has the secret of the base already masked.
+            if let Some(scanner) = self.scanner.filter(|_| template.has_secret()) {
+                base = base.map(|base| scanner.mask(&base).unwrap_or(base));
+            }
             let Endpoint { host_origin: named, origin, .. } = &backend.endpoint;
             let origins =
                 std::iter::once(named).chain(Some(origin).filter(|origin| *origin != named));
