@@ -4,6 +4,7 @@
 //! only as a `Digest`.
 
 mod admin_token;
+mod cipher;
 mod digest;
 mod last_token;
 mod minted;
@@ -13,6 +14,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use secrecy::{ExposeSecret, SecretString};
 
 pub use self::admin_token::AdminToken;
+pub use self::cipher::Cipher;
 pub use self::digest::Digest;
 pub use self::last_token::LastToken;
 pub use self::minted::{SecretKind, is_truncated_secret, lookalikes, new_grant_id};

@@ -196,7 +196,7 @@ impl Refresh {
     async fn load(&self, store: &Writer) -> Result<(u64, RefreshState), ServiceError> {
         let all = store.call(false, |store| store.sealed()).await.flatten();
         let all = all.map_err(|error| ServiceError::passing(error.to_string()))?;
-        let stored = all.into_iter().find(|sealed| sealed.key == self.seal.name);
+        let stored = all.into_iter().find(|sealed| sealed.key == self.seal.name());
         let newest_seen = self.newest_seen.lock().clone();
         let Some(newest) =
             newest_seen.into_iter().chain(stored).max_by_key(|sealed| sealed.version)

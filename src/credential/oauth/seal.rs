@@ -1,60 +1,33 @@
 //! Encrypts the stored record of a refresh token, with a key that only the config can provide.
 //!
-//! The key is derived from the refresh token in the config, with HKDF-SHA256. The stored data is a
-//! random nonce followed by the output of ChaCha20-Poly1305, which also authenticates the record's
-//! version. Changing any of this would make existing records unreadable.
+//! The key is derived from the refresh token in the config. The encryption also authenticates the
+//! record's version.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce};
-use ring::hkdf::{HKDF_SHA256, Salt};
 
-use crate::secret::{Digest, Secret};
+use crate::secret::{Cipher, Digest, Secret};
 use crate::store::Sealed;
 
-pub struct Seal {
-    /// The name of the record in the store. It is derived from the configured refresh token, so a
-    /// different token in the config starts a new record.
-    pub name: Digest,
-    key: LessSafeKey,
-}
+pub struct Seal(Cipher);
 
 impl Seal {
     pub fn new(secret: &Secret) -> Self {
-        let root =
-            Salt::new(HKDF_SHA256, b"keyward refresh token").extract(secret.expose().as_bytes());
-        let mut name = [0; 32];
-        let key = root
-            .expand(&[b"name"], HKDF_SHA256)
-            .and_then(|derived| derived.fill(&mut name))
-            .and_then(|()| root.expand(&[b"key"], &CHACHA20_POLY1305))
-            .expect("HKDF can give 32 bytes");
-        Self { name: Digest(name), key: LessSafeKey::new(key.into()) }
+        Self(Cipher::new(secret, "keyward refresh token"))
     }
 
-    pub fn encrypt(&self, version: u64, mut plain: Vec<u8>) -> Sealed {
-        let nonce: [u8; NONCE_LEN] = rand::random();
-        let associated_data = Aad::from(version.to_be_bytes());
-        self.key
-            .seal_in_place_append_tag(
-                Nonce::assume_unique_for_key(nonce),
-                associated_data,
-                &mut plain,
-            )
-            .expect("a token response is far below the cipher's limit");
-        Sealed {
-            key: self.name,
-            version,
-            data: BASE64_STANDARD.encode([&nonce, &plain[..]].concat()),
-        }
+    /// Returns the name of the record in the store. It is derived from the configured refresh token,
+    /// so a different token in the config starts a new record.
+    pub fn name(&self) -> Digest {
+        self.0.name
+    }
+
+    pub fn encrypt(&self, version: u64, plain: Vec<u8>) -> Sealed {
+        let data = BASE64_STANDARD.encode(self.0.encrypt(&version.to_be_bytes(), plain));
+        Sealed { key: self.name(), version, data }
     }
 
     pub fn decrypt(&self, sealed: &Sealed) -> Option<Vec<u8>> {
-        let mut data = BASE64_STANDARD.decode(&sealed.data).ok()?;
-        let (nonce, rest) = data.split_first_chunk_mut()?;
-        let associated_data = Aad::from(sealed.version.to_be_bytes());
-        let plain =
-            self.key.open_in_place(Nonce::assume_unique_for_key(*nonce), associated_data, rest);
-        Some(plain.ok()?.into())
+        self.0.decrypt(&sealed.version.to_be_bytes(), BASE64_STANDARD.decode(&sealed.data).ok()?)
     }
 }
 
