@@ -32,6 +32,8 @@ token_path: /token
 store: keyward.db
 # How long known tokens keep working while the store cannot be read.
 store_grace: 60s
+# Encrypts sealed cookies. Default with SQLite: a generated file beside the store.
+#~ secret: replace-this-with-random-text
 # These settings apply only to a Redis store. See docs/cluster.md.
 #~ redis:
 #~   prefix: "keyward:"
@@ -117,7 +119,7 @@ routes:
         username: svc
         password: {env: API_PASSWORD}   # or {file: PATH}, or the password itself in 'single quotes'
     access: token       # or public, which needs no token
-    cookies: drop       # removes Set-Cookie. A route without a credential defaults to pass
+    cookies: drop       # or seal, which encrypts them, or pass: the default without a credential
     forwarded: true     # if false, the upstream gets no X-Forwarded-* headers
     echo_guard: true    # masks the credential in responses
     http: auto          # auto, 1.1 or 2. auto uses HTTP/2 if the upstream offers it over TLS

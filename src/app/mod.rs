@@ -1,6 +1,7 @@
 //! The state that all requests in a worker share.
 
 pub mod hooks;
+mod service_secret;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -14,6 +15,8 @@ use crate::message::body_memory::BodyMemory;
 use crate::message::refusal::Refusal;
 use crate::meter::ledger::Ledger;
 use crate::route::Route;
+use crate::route::cookies::Cookies;
+use crate::secret::Cipher;
 use crate::telemetry::access_log::AccessLog;
 use crate::telemetry::metrics::{METRICS, RouteMetrics};
 
@@ -23,6 +26,8 @@ pub struct App {
     pub hooks: Option<&'static dyn Hooks>,
     pub access_log: Option<Arc<AccessLog>>,
     pub body_memory: BodyMemory,
+    /// The key for sealed cookies. It is `None` unless a route has `cookies: seal`.
+    pub cookie_cipher: Option<Cipher>,
     /// The metrics of each route, indexed by route id. The last entry is for unmatched requests.
     metrics: Vec<RouteMetrics>,
     /// Set once another worker has taken over, or the service is stopping.
@@ -52,10 +57,16 @@ impl App {
             }),
         })?;
         config.attach_store_to_credentials(|| Ok(config.store.open()?))?;
+        let seals_cookies = config
+            .routes
+            .forwarding()
+            .any(|(_, forward)| matches!(forward.cookies, Cookies::Seal(_)));
+        let secret = seals_cookies.then(|| service_secret::load(&config)).transpose()?;
         let access_log = AccessLog::start(&config.access_log, config.threads)?;
         let metrics = (0..=config.routes.all.len()).map(|_| RouteMetrics::default()).collect();
         Ok(Box::leak(Box::new(Self {
             body_memory: BodyMemory::new(config.limits.checked_bodies),
+            cookie_cipher: secret.map(|secret| Cipher::new(&secret, "keyward cookies")),
             config,
             gate,
             hooks,

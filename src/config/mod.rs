@@ -48,7 +48,7 @@ use crate::route::Routes;
 use crate::route::cors::Cors;
 use crate::route::forwarded::parse_network;
 use crate::route::public::{PublicUrl, PublicUrls};
-use crate::secret::AdminToken;
+use crate::secret::{AdminToken, Secret};
 use crate::store::{Store, StoreLocation, Writer};
 use crate::telemetry::access_log::LogDestination;
 use crate::trace::Tracing;
@@ -64,6 +64,7 @@ const KEYS: &[&str] = &[
     "store",
     "store_grace",
     "redis",
+    "secret",
     "token_path",
     "token_cors",
     "threads",
@@ -92,6 +93,8 @@ pub struct Config {
     pub store: StoreLocation,
     /// How long known tokens keep working while the store cannot be read.
     pub store_grace: Duration,
+    /// The top-level `secret`, from which encryption keys are derived.
+    pub secret: Option<Secret>,
     pub retention: Retention,
     /// Whether each client's usage is recorded. `usage: off` makes this false.
     pub counts_usage: bool,
@@ -311,8 +314,13 @@ fn compile(top: &Section) -> Config {
         path => Ok(path),
     });
     let token_path = token_path.unwrap_or_else(|| "/token".into());
-    let inherited =
-        routes::Inherited { token_path: &token_path, network, max_body: limits.max_body };
+    let has_secret = top.get("secret").is_some() || store.file().is_some();
+    let inherited = routes::Inherited {
+        token_path: &token_path,
+        network,
+        max_body: limits.max_body,
+        has_secret,
+    };
     let routes =
         top.require("routes").map(|field| routes::read(field, &inherited)).unwrap_or_default();
     limits::raise_memory_for_signing(top, &mut limits, &routes);
@@ -332,6 +340,7 @@ fn compile(top: &Section) -> Config {
         admin_token,
         acme,
         store,
+        secret: top.get("secret").and_then(secret),
         store_grace: top.parse("store_grace", store_grace).unwrap_or(Duration::from_secs(60)),
         retention: Retention {
             age: audit.parse("keep", parse_duration).unwrap_or(Duration::from_secs(90 * 86_400)),
@@ -368,6 +377,14 @@ fn compile(top: &Section) -> Config {
         certificates: Vec::new(),
         warnings: Vec::new(),
     }
+}
+
+fn secret(field: &Field) -> Option<Secret> {
+    let secret = field.secret()?;
+    // A client holds ciphertexts, and could use them to guess a short secret.
+    let is_long = secret.expose().len() >= 16 || !field.reads_secrets();
+    field.check(is_long, "use 16 random characters or more, as from `openssl rand -hex 32`");
+    Some(secret)
 }
 
 fn store_grace(text: &str) -> Result<Duration, &'static str> {

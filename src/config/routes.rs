@@ -11,6 +11,7 @@ use crate::guard::MIN_SECRET_LENGTH;
 use crate::message::headers::CasedName;
 use crate::message::target;
 use crate::route::conditions::{Conditions, parse_host};
+use crate::route::cookies::Cookies;
 use crate::route::links::Format;
 use crate::route::pattern::Pattern;
 use crate::route::rules::{HeaderTemplate, Rules};
@@ -50,6 +51,8 @@ pub struct Inherited<'a> {
     pub token_path: &'a str,
     pub network: upstream::Network,
     pub max_body: Option<u64>,
+    /// Whether the top-level `secret` is set, or can be generated.
+    pub has_secret: bool,
 }
 
 pub fn read(field: &Field, inherited: &Inherited) -> Routes {
@@ -156,7 +159,11 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     if let Some(access) = section.get("access").filter(|_| public && has_secret) {
         access.warn("anyone who can reach Keyward can use this route's credential");
     }
-    let pass_cookies = section.parse("cookies", values::one_of(&[("drop", false), ("pass", true)]));
+    let cookies = cookies(section, inherited).unwrap_or(if has_secret {
+        Cookies::Drop
+    } else {
+        Cookies::Pass
+    });
     let forwarded = section.parse("forwarded", values::flag);
     let body_links = body_links(section);
     let rate = section.parse("rate", str::parse);
@@ -178,7 +185,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         key_headers,
         key_parameter: auth.and_then(Auth::parameter_name),
         has_echo_guard: is_guarded,
-        pass_cookies: pass_cookies.unwrap_or(!has_secret),
+        cookies,
         forwarded: forwarded.unwrap_or(true),
         cached_prefix: <_>::default(),
         body_links,
@@ -193,6 +200,18 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         account,
         health_target,
         templates,
+    })
+}
+
+fn cookies(route: &Section, inherited: &Inherited) -> Option<Cookies> {
+    route.parse("cookies", |text| match &*text.to_ascii_lowercase() {
+        "drop" => Ok(Cookies::Drop),
+        "pass" => Ok(Cookies::Pass),
+        "seal" if inherited.has_secret => Ok(Cookies::Seal(<_>::default())),
+        "seal" => Err(
+            "with a Redis store this needs the top-level key secret; give every node the same one",
+        ),
+        _ => Err("write drop, pass or seal"),
     })
 }
 

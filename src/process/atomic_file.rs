@@ -25,6 +25,12 @@ impl AtomicFile {
         self.temporary.persist(self.path).map(drop).map_err(|failed| failed.error)
     }
 
+    /// Like `commit`, but fails with `AlreadyExists` instead of replacing a file.
+    pub fn commit_if_absent(self) -> io::Result<()> {
+        self.temporary.as_file().sync_all()?;
+        self.temporary.persist_noclobber(self.path).map(drop).map_err(|failed| failed.error)
+    }
+
     /// Writes `content`, and commits.
     pub fn save(mut self, content: &[u8]) -> io::Result<()> {
         self.write_all(content)?;

@@ -24,6 +24,7 @@ mod refuse;
 mod relay;
 mod replay_buffer;
 pub mod rewrite;
+mod sealed_cookies;
 mod verdict;
 
 use async_trait::async_trait;
@@ -183,6 +184,9 @@ impl ProxyHttp for Proxy {
                         ctx.upload = inspection.body.map(ReplayBuffer::whole).unwrap_or_default();
                         ctx.metering = inspection.metering;
                     }
+                    if call.seals_cookies() {
+                        call.open_cookies(&ctx.exchange, session.req_header_mut());
+                    }
                     if call.auth.signer.is_some() {
                         Box::pin(prepare_to_sign(&mut call, session, ctx)).await?;
                     }
@@ -339,6 +343,9 @@ impl ProxyHttp for Proxy {
         {
             metering.response(response);
             ctx.meter(&mut Bytes::new().into(), false);
+        }
+        if attempt.call.seals_cookies() {
+            attempt.seal_cookies(&ctx.exchange, response);
         }
         let notes =
             ctx.raise(attempt.response_head(&ctx.exchange, session.req_header(), response))?;

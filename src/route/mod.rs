@@ -5,6 +5,7 @@
 
 pub mod caching;
 pub mod conditions;
+pub mod cookies;
 pub mod cors;
 mod fetch;
 pub mod forwarded;
@@ -27,6 +28,7 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue};
 
 use self::conditions::Conditions;
+use self::cookies::Cookies;
 use self::cors::Cors;
 pub use self::fetch::Fetch;
 use self::links::Format;
@@ -76,7 +78,7 @@ pub struct Forward {
     /// too.
     pub key_parameter: Option<String>,
     pub has_echo_guard: bool,
-    pub pass_cookies: bool,
+    pub cookies: Cookies,
     /// Whether Keyward sends `X-Forwarded-*` headers to the upstream.
     pub forwarded: bool,
     /// The cached `X-Forwarded-Prefix` of the route's first request. Most later requests have the

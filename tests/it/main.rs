@@ -17,6 +17,7 @@ mod config;
 mod connections;
 mod console;
 mod contract;
+mod cookies;
 mod cors;
 mod credentials;
 mod discovery;

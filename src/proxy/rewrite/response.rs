@@ -14,6 +14,7 @@ use crate::message::headers::{Head, HeaderLookup, items};
 use crate::message::target::below;
 use crate::message::{headers, query, request};
 use crate::route::caching::{CACHE_CONTROL, make_private};
+use crate::route::cookies::Cookies;
 use crate::route::links::{ForwardedOrigin, Links, Site, may_hold_link};
 use crate::route::response_fields::{ResponseField, classify};
 use crate::route::{Forward, forwarded, reach};
@@ -39,7 +40,7 @@ pub fn upgrades_to_websocket(response: &ResponseHeader) -> bool {
 fn is_dropped(forward: &Forward, field: ResponseField) -> bool {
     match field {
         ResponseField::Dropped => true,
-        ResponseField::Cookie => !forward.pass_cookies,
+        ResponseField::Cookie => matches!(forward.cookies, Cookies::Drop),
         ResponseField::SharedCachePolicy => !forward.public,
         ResponseField::CacheControl
         | ResponseField::Digest
@@ -52,7 +53,11 @@ fn is_dropped(forward: &Forward, field: ResponseField) -> bool {
 /// Removes the trailers that would also be removed if they were response headers.
 pub fn trailers(forward: &Forward, trailers: &mut HeaderMap) {
     headers::remove_where(trailers, |name| {
-        is_dropped(forward, classify(name)) || forward.response_headers.removes(name)
+        let field = classify(name);
+        // A cookie in the trailers is not sealed.
+        let is_bare_cookie =
+            field == ResponseField::Cookie && !matches!(forward.cookies, Cookies::Pass);
+        is_bare_cookie || is_dropped(forward, field) || forward.response_headers.removes(name)
     });
 }
 
@@ -197,7 +202,7 @@ impl Rewriter<'_> {
         if let Some(links) = has_links.then(|| self.links()).flatten() {
             links.rewrite_head(response);
         }
-        if has_links && self.forward.pass_cookies {
+        if has_links && !matches!(self.forward.cookies, Cookies::Drop) {
             response.rewrite(&header::SET_COOKIE, |cookie| self.confine_cookie(cookie));
         }
         if response.status == StatusCode::UNAUTHORIZED {

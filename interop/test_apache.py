@@ -1,4 +1,4 @@
-"""The `digest` credential, against Apache and httpbin."""
+"""The `digest` credential, against Apache and httpbin, and sealed cookies."""
 
 import hashlib
 import os
@@ -13,13 +13,14 @@ from conftest import BINARY, HERE, PASSWORD, USER, free_port, lag, serving
 
 DIGEST = {"digest": {"username": USER, "password": PASSWORD}}
 MODULES = "mpm_event authn_core authn_file authz_core authz_user auth_digest dav dav_fs".split()
+MODULES += ["session", "session_cookie"]
 
 
 @pytest.fixture
 def apache(stack):
     """Starts Apache. Returns its URL and its folder, which its unprivileged user can reach."""
     root, port = Path(stack.enter_context(tempfile.TemporaryDirectory())), free_port()
-    for name in ["", "files", "files/private", "files/shared"]:
+    for name in ["", "files", "files/private", "files/shared", "files/session"]:
         (root / name).mkdir(exist_ok=True)
         (root / name).chmod(0o777)
     digest = hashlib.md5(f"{USER}:files:{PASSWORD}".encode()).hexdigest()
@@ -100,3 +101,16 @@ def test_sha_256_works_and_an_echo_does_not_reveal_the_proof(keyward, httpbin):
     assert client.get(f"{proxy.url}/bin/{path}").json()["authenticated"]
     echo = client.get(f"{proxy.url}/bin/headers").json()["headers"]["Authorization"]
     assert f'response="{"*" * 64}"' in echo
+
+
+def test_a_sealed_session_works_through_keyward_and_not_at_apache(keyward, apache):
+    url, root = apache
+    (root / "files/session/login").write_text("")
+    proxy = keyward(app={"upstream": f"{url}/session", "credential": DIGEST, "cookies": "seal"})
+    client = session(proxy)
+    assert requests.put(f"{proxy.url}/app/write", "a", headers=client.headers).status_code == 403
+    assert client.get(f"{proxy.url}/app/login").ok
+    assert client.put(f"{proxy.url}/app/write", "a").status_code == 201
+    assert (
+        requests.put(f"{url}/session/write", "b", cookies=dict(client.cookies)).status_code == 403
+    )
