@@ -136,6 +136,7 @@ routes:
     #~ rewrite_links: true # points links in bodies at this route; or list [json, html, xml, webdav]
     #~ rewrite_json: true  # also rewrites any JSON string that starts like a link
     #~ token_query: access_token   # a query parameter for the token, for WebSocket and EventSource
+    #~ token_form: token   # a form field for the token, for beacons and Slack's SDKs
     #~ ca: ca.pem          # root certificates for this upstream. Default: the system's
     #~ egress_proxy: off   # or another proxy's URL. Default: the top-level egress_proxy
     #~ host: www.example.com          # the Host header to send. Default: the upstream URL's host

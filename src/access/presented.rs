@@ -116,21 +116,25 @@ pub fn find(
 /// This is true if the header is one of `KEY_HEADERS` and its value looks like such a secret, even
 /// a truncated secret. It is also true if the header's name looks like a secret.
 pub fn is_key_field(name: &HeaderName, value: &[u8]) -> bool {
-    let is_key = |text: &[u8]| {
-        SecretKind::Token.find(text).or_else(|| SecretKind::Grant.find(text)).is_some()
-            || text.split(|byte| b" :".contains(byte)).any(secret::is_truncated_secret)
-    };
     // Header names are converted to lower case, so a secret in a name cannot be confirmed by its
     // digest. Any name that has the format of a secret is therefore treated as a secret.
     let name_looks_secret = || !secret::lookalikes(name.as_ref()).is_empty();
     is_auth_token_header(name, value)
         || name_looks_secret()
-        || value.len() > MAX_HARMLESS_LENGTH
-            && KEY_HEADERS.contains(name)
-            && (is_key(value)
-                || basic_pair(value)
-                    .or_else(|| decode_last_word(value))
-                    .is_some_and(|pair| is_key(&pair)))
+        || value.len() > MAX_HARMLESS_LENGTH && KEY_HEADERS.contains(name) && is_key(value)
+}
+
+/// Whether `value` looks like a token or a grant's secret, even a truncated one, plain or in base64.
+#[inline]
+pub fn is_key(value: &[u8]) -> bool {
+    let is_plain_key = |text: &[u8]| {
+        SecretKind::Token.find(text).or_else(|| SecretKind::Grant.find(text)).is_some()
+            || text.split(|byte| b" :".contains(byte)).any(secret::is_truncated_secret)
+    };
+    is_plain_key(value)
+        || basic_pair(value)
+            .or_else(|| decode_last_word(value))
+            .is_some_and(|pair| is_plain_key(&pair))
 }
 
 /// Whether this is Keyward's own `Auth-Token` header with a value that starts like a token.

@@ -34,6 +34,7 @@ const FORWARDING: &[&str] = &[
     "health",
     "timeouts",
     "cookies",
+    "token_form",
     "request_headers",
     "response_headers",
     "forwarded",
@@ -164,6 +165,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     } else {
         Cookies::Pass
     });
+    let token_form = section.enabled("token_form").and_then(Field::text).map(String::from);
     let forwarded = section.parse("forwarded", values::flag);
     let body_links = body_links(section);
     let rate = section.parse("rate", str::parse);
@@ -184,6 +186,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         public,
         key_headers,
         key_parameter: auth.and_then(Auth::parameter_name),
+        token_form,
         has_echo_guard: is_guarded,
         cookies,
         forwarded: forwarded.unwrap_or(true),

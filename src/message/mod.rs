@@ -8,6 +8,7 @@ pub mod buffered_stream;
 pub mod content_range;
 pub mod digests;
 pub mod draft;
+pub mod form;
 pub mod framing;
 pub mod grpc;
 pub mod h2_body;

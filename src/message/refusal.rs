@@ -137,6 +137,9 @@ impl Refusal {
             "This URL has been replaced by a new one.";
         BODY_TOO_LARGE = 413 "body_too_large" "http_request_error"
             "The request's body is larger than this server accepts.";
+        FORM_TOO_LARGE = 413 "body_too_large" "http_request_error"
+            "This form is too large to search for a token. Send the token in the auth-token or \
+             Authorization header.";
         TARGET_TOO_LONG = 414 "target_too_long" "http_request_error"
             "The path and query are longer than this server accepts.";
         RATE = 429 "rate_limited" "http_request_denied"

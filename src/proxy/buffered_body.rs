@@ -3,7 +3,6 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use pingora_proxy::Session;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
@@ -74,15 +73,15 @@ impl BufferedBody {
 
     /// Runs `work` on the body, and returns the body with the result. A large body is processed on
     /// a blocking thread, so that it does not stall the proxy thread.
-    pub async fn examine<T: Send + 'static>(
+    pub async fn edit<T: Send + 'static>(
         mut self,
         work: impl FnOnce(&mut Vec<u8>) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<(Bytes, T), Refusal> {
+    ) -> Result<(Self, T), Refusal> {
         let is_short = self.bytes.len() <= UNCOUNTED_BYTES;
-        let examine = move || work(&mut self.bytes).map(|found| (Bytes::from_owner(self), found));
+        let edit = move || work(&mut self.bytes).map(|found| (self, found));
         match is_short {
-            true => examine(),
-            false => tokio::task::spawn_blocking(examine).await.map_err(|_| Refusal::INTERNAL)?,
+            true => edit(),
+            false => tokio::task::spawn_blocking(edit).await.map_err(|_| Refusal::INTERNAL)?,
         }
     }
 }

@@ -11,6 +11,7 @@ use pingora_proxy::Session;
 use super::decision::Plan;
 use super::digest_login::DigestCall;
 use super::inspect::{self, Inspection};
+use super::token_form;
 use crate::access::body_rules::CheckedValues;
 use crate::access::mirror::LiveGrant;
 use crate::access::sources::CheckedFields;
@@ -93,20 +94,25 @@ impl Call {
     pub async fn admit(
         exchange: &mut Exchange,
         session: &mut Session,
-        plan: Box<Plan<'static>>,
+        mut plan: Box<Plan<'static>>,
     ) -> Result<(Box<Self>, Option<Box<Inspection>>), Refusal> {
         let app = exchange.app;
         let has_no_content = session.is_body_empty();
         let head = session.req_header();
         let has_no_content = has_no_content && !is_websocket(head);
         let mut identity = None;
+        let mut form = None;
         if !plan.forward.public {
-            let presented = plan.token(head, &exchange.watch.connection.last_token);
+            let mut presented = plan.token(head, &exchange.watch.connection.last_token);
+            if presented.is_err() && plan.forward.token_form.is_some() {
+                form = Box::pin(token_form::read_for_token(exchange, session, &mut plan)).await?;
+                presented = plan.token(session.req_header(), &exchange.watch.connection.last_token);
+            }
             let known = identity.insert(app.gate.identify(presented, exchange.remote_ip).await?);
             exchange.record.grant = Some(known.token.grant.clone());
         }
         exchange.watch.connection.is_authorized.store(true, Relaxed);
-        plan.check_head(head)?;
+        plan.check_head(session.req_header())?;
         let mut limit_statuses = Vec::new();
         let mut turn = None;
         // Every check that can refuse the call runs before the call counts against a limit.
@@ -116,7 +122,8 @@ impl Call {
             }
             let mut inspection = None;
             if inspect::is_needed(&plan, exchange.record.grant.as_ref()) {
-                inspection = Some(Box::pin(inspect::inspect(exchange, session, &plan)).await?);
+                inspection =
+                    Some(Box::pin(inspect::inspect(exchange, session, &plan, form)).await?);
                 // Reading the body can take long, and the token may have ended meanwhile.
                 identity.as_ref().map_or(Ok(()), |identity| app.gate.recheck(&identity.digest))?;
             }

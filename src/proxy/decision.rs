@@ -49,8 +49,8 @@ pub struct Plan<'a> {
     pub forward: &'a Forward,
     pub readings: Readings,
     pub secrets: OwnSecrets,
-    /// The token that the client sent in the query, if any.
-    query_token: Option<String>,
+    /// The token that the client sent in the query or in a form, if any.
+    pub parameter_token: Option<String>,
     /// The target to use on `route`, if it differs from the target that the client sent. It differs
     /// if a token was removed from the query, or if the request came through a fetch route
     /// (`/fetch?url=…`), whose URL was mapped to a target on `route`.
@@ -197,7 +197,7 @@ fn plan<'a>(
     if secrets.occur_in(target.path) || secrets.occur_in(head.method.as_str().as_bytes()) {
         return Err(Refusal::SECRET_IN_PATH.into());
     }
-    let query_token = [&route.token_query, &forward.key_parameter]
+    let parameter_token = [&route.token_query, &forward.key_parameter]
         .into_iter()
         .find_map(|name| parameter(target, name))
         .or_else(|| parameter(sent, &entry.token_query));
@@ -213,7 +213,7 @@ fn plan<'a>(
         headers: &head.headers,
         public_url: (&config.public_url.origin, &config.public_url.path),
     })?;
-    Ok(Box::new(Plan { route, forward, readings, secrets, query_token, rewritten }))
+    Ok(Box::new(Plan { route, forward, readings, secrets, parameter_token, rewritten }))
 }
 
 impl Plan<'_> {
@@ -229,7 +229,7 @@ impl Plan<'_> {
         match presented::find(
             &head.headers,
             &self.forward.key_headers,
-            self.query_token.as_deref(),
+            self.parameter_token.as_deref(),
             last,
         ) {
             Err(Refusal::NO_TOKEN) if is_presigned() => Err(Refusal::PRESIGNED),

@@ -8,6 +8,7 @@ use pingora_proxy::Session;
 
 use super::buffered_body::BufferedBody;
 use super::decision::Plan;
+use super::token_form;
 use crate::access::body_rules::{BodyRules, CheckedValues};
 use crate::access::mirror::LiveGrant;
 use crate::access::sources::CheckedFields;
@@ -34,7 +35,9 @@ pub struct Inspection {
 }
 
 pub fn is_needed(plan: &Plan, grant: Option<&Arc<LiveGrant>>) -> bool {
-    plan.forward.meter.is_some() || grant.is_some_and(|grant| grant.body_rules.is_some())
+    plan.forward.meter.is_some()
+        || plan.forward.token_form.is_some()
+        || grant.is_some_and(|grant| grant.body_rules.is_some())
 }
 
 /// Applies the parts of the body rules that need only the request head.
@@ -92,12 +95,17 @@ fn api_path(plan: &Plan, head: &RequestHeader) -> ApiPath {
 }
 
 /// Applies the grant's body rules, sets up the meter, and reserves the call's worst-case cost from
-/// the grant's budget. The body is buffered only if the rules or the meter need it.
+/// the grant's budget. The body is buffered only if the rules, the meter or `token_form` need it.
+/// `form` is the body if it has already been read to find the token.
 pub async fn inspect(
     exchange: &Exchange,
     session: &mut Session,
     plan: &Plan<'static>,
+    mut form: Option<Box<BufferedBody>>,
 ) -> Result<Box<Inspection>, Refusal> {
+    if form.is_none() && plan.forward.token_form.is_some() {
+        form = token_form::read_to_remove_token(exchange, session, plan).await?;
+    }
     let grant = exchange.record.grant.as_ref();
     let has_body = !session.is_body_empty();
     let head = session.req_header();
@@ -143,8 +151,11 @@ pub async fn inspect(
     if has_body && (rules.is_some() || body_meter.is_some()) {
         let headers = rules.map(|_| head.headers.clone()).unwrap_or_default();
         let owned_grant = grant.cloned();
-        let buffered = BufferedBody::read(exchange, session, limit as usize).await?;
-        let examined = buffered.examine(move |body| {
+        let buffered = match form.take() {
+            Some(form) => *form,
+            None => BufferedBody::read(exchange, session, limit as usize).await?,
+        };
+        let examined = buffered.edit(move |body| {
             let rules = owned_grant.as_ref().and_then(|grant| grant.body_rules.as_ref());
             let checked_values =
                 rules.map(|rules| rules.check(json::parse(body)?, &headers)).transpose()?;
@@ -154,7 +165,7 @@ pub async fn inspect(
             ))
         });
         let (body, (checked_values, read)) = examined.await?;
-        inspection.body = Some(body);
+        inspection.body = Some(Bytes::from_owner(body));
         inspection.checked_values = checked_values.unwrap_or_default();
         let is_declared_json = || json::check_declared(&session.req_header().headers).is_ok();
         match read {
@@ -170,6 +181,9 @@ pub async fn inspect(
             }
             _ => {}
         }
+    }
+    if let Some(form) = form {
+        inspection.body = Some(Bytes::from_owner(*form));
     }
     inspection.metering = meter.map(|meter| Metering::new(meter, metered));
     if let Some((metering, grant)) = inspection.metering.as_mut().zip(budgeted) {

@@ -25,6 +25,7 @@ mod relay;
 mod replay_buffer;
 pub mod rewrite;
 mod sealed_cookies;
+mod token_form;
 mod verdict;
 
 use async_trait::async_trait;

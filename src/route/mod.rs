@@ -77,6 +77,8 @@ pub struct Forward {
     /// The query parameter that carries the route's credential. A client may put its token there
     /// too.
     pub key_parameter: Option<String>,
+    /// The field of a form body in which a client may send its token.
+    pub token_form: Option<String>,
     pub has_echo_guard: bool,
     pub cookies: Cookies,
     /// Whether Keyward sends `X-Forwarded-*` headers to the upstream.

@@ -26,6 +26,7 @@ mod embedding;
 mod fairness;
 mod fetch;
 mod formats;
+mod forms;
 mod framing;
 mod full_disk;
 mod getting_started;
