@@ -135,6 +135,7 @@ routes:
     #~   "*": {input: 2.5, cached: 1.25, output: 10}
     #~ rewrite_links: true # points links in bodies at this route; or list [json, html, xml, webdav]
     #~ rewrite_json: true  # also rewrites any JSON string that starts like a link
+    #~ link_fields: [$.next, $.links.*]   # confines the rewriting of JSON to these fields
     #~ token_query: access_token   # a query parameter for the token, for WebSocket and EventSource
     #~ token_form: token   # a form field for the token, for beacons and Slack's SDKs
     #~ ca: ca.pem          # root certificates for this upstream. Default: the system's

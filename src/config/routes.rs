@@ -12,7 +12,7 @@ use crate::message::headers::CasedName;
 use crate::message::target;
 use crate::route::conditions::{Conditions, parse_host};
 use crate::route::cookies::Cookies;
-use crate::route::links::Format;
+use crate::route::links::{FieldRule, Format};
 use crate::route::pattern::Pattern;
 use crate::route::rules::{HeaderTemplate, Rules};
 use crate::route::{Action, Fetch, Forward, Route, Routes, Timeouts, pattern};
@@ -40,6 +40,7 @@ const FORWARDING: &[&str] = &[
     "forwarded",
     "rewrite_links",
     "rewrite_json",
+    "link_fields",
     "echo_guard",
     "rate",
     "max_body",
@@ -168,6 +169,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let token_form = section.enabled("token_form").and_then(Field::text).map(String::from);
     let forwarded = section.parse("forwarded", values::flag);
     let body_links = body_links(section);
+    let link_fields = section.list("link_fields", FieldRule::parse);
     let rate = section.parse("rate", str::parse);
     let max_body = section.parse("max_body", values::size(0..=u64::MAX));
     let meter = meter::read(section);
@@ -192,6 +194,7 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
         forwarded: forwarded.unwrap_or(true),
         cached_prefix: <_>::default(),
         body_links,
+        link_fields,
         rate,
         meter,
         max_body: max_body.or(inherited_max),
@@ -232,7 +235,20 @@ fn body_links(route: &Section) -> Vec<Format> {
         }
     });
     let any_json = route.parse("rewrite_json", values::flag).unwrap_or(false);
-    any_json.then_some(Format::AnyJson).into_iter().chain(lists.concat()).collect()
+    let mut formats: Vec<_> =
+        any_json.then_some(Format::AnyJson).into_iter().chain(lists.concat()).collect();
+    // `link_fields` turns JSON rewriting on, unless one of the other two keys says what to rewrite.
+    if let Some(field) =
+        route.get("link_fields").filter(|_| !formats.iter().any(|format| format.is_json()))
+    {
+        match route.get("rewrite_links") {
+            Some(_) => {
+                field.warn("this has no effect, because rewrite_links does not include json")
+            }
+            None => formats.push(Format::Json),
+        }
+    }
+    formats
 }
 
 fn timeouts(route: &Section) -> Timeouts {

@@ -23,7 +23,7 @@ use crate::message::target::{Target, below, decode};
 use crate::message::{headers, path, request};
 use crate::proxy::decision;
 use crate::proxy::decision::{Destination, Matched};
-use crate::route::links::{BodyLinks, Format, Links};
+use crate::route::links::{BodyLinks, FieldRule, Format, LinkFields, Links};
 use crate::route::pattern::Pattern;
 use crate::route::template::Template;
 use crate::store::archive;
@@ -164,8 +164,11 @@ fn links(input: &[u8]) -> Option<()> {
         let page = url::Url::parse("https://pub/x/page").ok()?;
         assert!(page.join(&public).is_ok_and(|followed| followed.origin() == page.origin()));
     }
-    for format in [Format::AnyJson, Format::Json, Format::Html, Format::Xml] {
-        let new = || BodyLinks::new(Links::sample(base, prefix), format);
+    let fields = LinkFields::select(&[FieldRule::parse("$.a.*").ok()?], b"");
+    let formats =
+        [Format::AnyJson, Format::Json, Format::Html, Format::Xml].map(|format| (format, None));
+    for (format, fields) in formats.into_iter().chain([(Format::Json, fields)]) {
+        let new = || BodyLinks::new(Links::sample(base, prefix), format, fields.clone());
         let mut rewriter = new();
         let mut bytewise: Vec<u8> =
             text.chunks(1).flat_map(|byte| rewriter.push(byte, false)).collect();

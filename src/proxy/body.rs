@@ -48,7 +48,8 @@ impl BodyFilters {
                 .get(header::CONTENT_ENCODING)
                 .is_none_or(|coding| coding == "identity");
         if let Some((links, format)) = rewritable.then(|| rewriter.links()).flatten().zip(format) {
-            filters.links = has_body.then(|| Box::new(BodyLinks::new(links, format)));
+            filters.links =
+                has_body.then(|| Box::new(BodyLinks::new(links, format, rewriter.link_fields())));
             digests::remove(response);
             response.unset(&header::CONTENT_LENGTH);
             response.unset(&header::ACCEPT_RANGES);

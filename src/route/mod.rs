@@ -31,7 +31,7 @@ use self::conditions::Conditions;
 use self::cookies::Cookies;
 use self::cors::Cors;
 pub use self::fetch::Fetch;
-use self::links::Format;
+use self::links::{FieldRule, Format};
 use self::pattern::Pattern;
 use self::rules::Rules;
 use self::table::{Reading, RouteQuery, Table};
@@ -89,6 +89,8 @@ pub struct Forward {
     /// The body formats in which links are rewritten. The first format that matches a response is
     /// used.
     pub body_links: Vec<Format>,
+    /// The JSON fields to which link rewriting is confined. It is not confined if this is empty.
+    pub link_fields: Vec<Arc<FieldRule>>,
     pub rate: Option<Limit>,
     pub meter: Option<Box<Meter>>,
     pub max_body: Option<u64>,

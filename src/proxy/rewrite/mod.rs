@@ -19,7 +19,7 @@ use crate::guard::Scanner;
 use crate::guard::range::Widening;
 use crate::message::request::host;
 use crate::route::forwarded::Peer;
-use crate::route::links::Format;
+use crate::route::links::{Format, LinkFields};
 use crate::route::readings::Readings;
 use crate::route::rules::Variables;
 use crate::route::template::Template;
@@ -66,6 +66,20 @@ impl Rewriter<'_> {
     /// Returns the body formats in which links are rewritten in the response to this request.
     pub fn body_links(&self) -> impl Iterator<Item = Format> {
         let formats = self.forward.body_links.iter().copied();
-        formats.filter(|format| format.applies_to_method(&self.request.head.method))
+        formats.filter(|format| {
+            format.applies_to_method(&self.request.head.method)
+                && !(format.is_json()
+                    && self.link_fields().is_some_and(|fields| fields.names_nothing()))
+        })
+    }
+
+    /// The part of the request's path that follows what the route matched.
+    fn rest(&self) -> &[u8] {
+        &self.request.target.path[self.prefix().len()..]
+    }
+
+    /// Returns the JSON fields to which link rewriting is confined for this request, if it is.
+    pub fn link_fields(&self) -> Option<LinkFields> {
+        LinkFields::select(&self.forward.link_fields, self.rest())
     }
 }

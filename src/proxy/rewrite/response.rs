@@ -103,7 +103,7 @@ impl Rewriter<'_> {
         let port = first_value("x-forwarded-port")
             .and_then(|port| str::from_utf8(port).ok()?.parse().ok());
         let prefix = out.map().get("x-forwarded-prefix").map_or(&b""[..], HeaderValue::as_bytes);
-        let upstream_path = [base, &self.request.target.path[self.prefix().len()..]].concat();
+        let upstream_path = [base, self.rest()].concat();
         Some(ForwardedOrigin {
             port: port.unwrap_or(site.port()),
             site,

@@ -4,6 +4,7 @@
 use http::{HeaderMap, Method, header};
 
 use super::Links;
+use super::fields::LinkFields;
 use super::json::JsonLinks;
 use super::markup::{Dialect, MarkupLinks};
 use crate::message::headers::media_type;
@@ -23,6 +24,10 @@ pub enum Format {
 }
 
 impl Format {
+    pub fn is_json(self) -> bool {
+        matches!(self, Self::AnyJson | Self::Json)
+    }
+
     /// Whether the response to a request with this method can be in this format. On a WebDAV
     /// server, GET, HEAD and POST may return a stored file, which must not be changed.
     pub fn applies_to_method(self, method: &Method) -> bool {
@@ -41,7 +46,8 @@ impl Format {
         match self {
             Self::AnyJson => media.ends_with(b"json"),
             _ if is_attachment => false,
-            Self::Json => media.ends_with(b"json"),
+            // GitHub gives a stored file a type such as `application/vnd.github.raw+json`.
+            Self::Json => media.ends_with(b"json") && !media.ends_with(b".raw+json"),
             Self::Html => is_html,
             Self::Xml | Self::WebDav => {
                 !is_html && (media.ends_with(b"/xml") || media.ends_with(b"+xml"))
@@ -61,10 +67,11 @@ pub struct BodyLinks {
 }
 
 impl BodyLinks {
-    pub fn new(links: Links, format: Format) -> Self {
+    /// `fields` confines the rewriting of JSON, and has no effect on other formats.
+    pub fn new(links: Links, format: Format, fields: Option<LinkFields>) -> Self {
         let scanner = match format {
             Format::AnyJson | Format::Json => {
-                LinkScanner::Json(JsonLinks::new(format == Format::AnyJson))
+                LinkScanner::Json(JsonLinks::new(format == Format::AnyJson, fields))
             }
             Format::Html => LinkScanner::Markup(MarkupLinks::new(Dialect::Html)),
             Format::Xml => LinkScanner::Markup(MarkupLinks::new(Dialect::Xml)),

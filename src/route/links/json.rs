@@ -3,6 +3,7 @@
 
 use super::Links;
 use super::buffer::LinkBuffer;
+use super::fields::{LinkFields, Location};
 
 /// The maximum nesting depth at which links are rewritten. Each level uses one bit of a `u128`.
 const MAX_DEPTH: u64 = u128::BITS as u64;
@@ -23,6 +24,8 @@ pub struct JsonLinks {
     /// Whether every value that starts like a link is rewritten regardless of its key, as the
     /// `rewrite_json` setting requires.
     rewrites_any: bool,
+    /// The fields to which rewriting is confined, if it is, and the current value's location.
+    confined: Option<(LinkFields, Location)>,
     state: JsonState,
     buffer: LinkBuffer,
     depth: u64,
@@ -35,8 +38,19 @@ pub struct JsonLinks {
 }
 
 impl JsonLinks {
-    pub fn new(rewrites_any: bool) -> Self {
-        Self { rewrites_any, ..Self::default() }
+    pub fn new(rewrites_any: bool, fields: Option<LinkFields>) -> Self {
+        Self {
+            rewrites_any,
+            confined: fields.map(|fields| (fields, Location::new())),
+            ..Self::default()
+        }
+    }
+
+    /// Applies `change` to the current location, if it is being tracked at this depth.
+    fn locate(&mut self, change: impl FnOnce(&mut Location)) {
+        if let Some((_, location)) = self.confined.as_mut().filter(|_| self.depth <= MAX_DEPTH) {
+            change(location);
+        }
     }
 
     pub fn push(&mut self, links: &Links, mut chunk: &[u8], out: &mut Vec<u8>) {
@@ -66,6 +80,7 @@ impl JsonLinks {
                 self.state = JsonState::InString;
                 if self.expects_key {
                     self.key.clear();
+                    self.locate(Location::start_key);
                 } else if self.depth <= MAX_DEPTH {
                     self.buffer.open(b"/\\hH");
                 }
@@ -81,6 +96,7 @@ impl JsonLinks {
                 if self.expects_key {
                     self.key.drain(..self.key.len().saturating_sub(16));
                     self.key.push(byte.to_ascii_lowercase());
+                    self.locate(|location| location.push(byte));
                 } else if self.rewrites_any && self.buffer.is_full() {
                     self.release(links, out);
                 }
@@ -93,11 +109,16 @@ impl JsonLinks {
     /// Writes the buffered value to `out`, and rewrites it if it is a link.
     fn release(&mut self, links: &Links, out: &mut Vec<u8>) {
         let (key, rewrites_any) = (&self.key, self.rewrites_any);
+        let confined = self.confined.as_ref();
         self.buffer.release(ESCAPED_SLASHES, out, |text| {
+            if confined.is_some_and(|(fields, location)| !location.is_among(fields)) {
+                return None;
+            }
             let is_word = !text.iter().any(u8::is_ascii_whitespace);
-            match rewrites_any
-                || is_word && is_link_key(key, links.has_base() || text.contains(&b'?'))
-            {
+            let looks_like_link = links.has_base() || text.contains(&b'?');
+            let is_link =
+                is_link_key(key, looks_like_link) || confined.is_some() && looks_like_link;
+            match rewrites_any || is_word && is_link {
                 true => links.url(text),
                 false => links.absolute(text),
             }
@@ -112,8 +133,16 @@ impl JsonLinks {
                     self.objects = self.objects << 1 | u128::from(byte == b'{');
                 }
                 self.expects_key = byte == b'{';
+                if byte == b'{' {
+                    self.locate(Location::open_object);
+                } else if self.depth == 1 {
+                    self.locate(Location::open_top_array);
+                }
             }
             b'}' | b']' => {
+                if self.objects & 1 == 1 {
+                    self.locate(Location::close_object);
+                }
                 if self.depth <= MAX_DEPTH {
                     self.objects >>= 1;
                 }
@@ -152,7 +181,7 @@ mod tests {
     use super::*;
 
     fn rewritten(links: &Links, rewrites_any: bool, text: &str, size: usize) -> String {
-        let mut json = JsonLinks::new(rewrites_any);
+        let mut json = JsonLinks::new(rewrites_any, None);
         let mut out = Vec::new();
         text.as_bytes().chunks(size).for_each(|chunk| json.push(links, chunk, &mut out));
         json.finish(&mut out);
@@ -208,6 +237,25 @@ mod tests {
 
     proptest! {
         #![proptest_config(crate::seeded())]
+
+        /// `@` marks each base path that must be rewritten.
+        #[test]
+        fn link_fields_confine_rewriting_at_any_split(size in 1usize..40, rewrites_any: bool) {
+            let rules = ["$.more", "links.*", "*_url", "!hook.*", "page", "id in /other"];
+            let rules = rules.map(|rule| super::super::FieldRule::parse(rule).unwrap());
+            for page in [
+                r#"{"a": {"more": "/v1"}, "more": "@/m", "id": "http://up/v1", "url": "/v1"}"#,
+                r#"{"a": [{"links": [{"b": {"c": "@"}}, {"d": "@"}], "e": "/v1"}], "page": ["@"]}"#,
+                r#"[{"more": "/v1", "logs_url": "@", "hook": {"to_url": "/v1"}, "a_url": "@"}]"#,
+            ] {
+                let mut json = JsonLinks::new(rewrites_any, LinkFields::select(&rules, b"/a"));
+                let (links, mut out) = (Links::sample("/v1", "/x"), Vec::new());
+                for chunk in page.replace('@', "/v1").as_bytes().chunks(size) {
+                    json.push(&links, chunk, &mut out);
+                }
+                prop_assert_eq!(String::from_utf8(out).unwrap(), page.replace('@', "/x"));
+            }
+        }
 
         #[test]
         fn rewrites_values_as_headers_are_rewritten_at_any_split(

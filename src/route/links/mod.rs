@@ -5,6 +5,7 @@
 
 mod body;
 mod buffer;
+mod fields;
 mod headers;
 mod json;
 mod markup;
@@ -13,6 +14,7 @@ mod site;
 use std::sync::Arc;
 
 pub use self::body::{BodyLinks, Format};
+pub use self::fields::{FieldRule, LinkFields};
 pub use self::headers::may_hold_link;
 pub use self::site::Site;
 use crate::message::target::{below, decode, segments};
