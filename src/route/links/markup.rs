@@ -63,6 +63,21 @@ fn local_name(name: &[u8]) -> &[u8] {
     name.rsplit(|byte| *byte == b':').next().unwrap_or(name)
 }
 
+/// Whether an XML element or attribute with this lowercase `name` holds an identifier or stored data.
+/// Such a value may look like a link, but programs compare it instead of following it.
+fn is_identifier(name: &[u8]) -> bool {
+    // The last word of names such as Atom's `id`, RSS's `guid`, SOAP's `soapAction` and S3's `Key`.
+    const ENDINGS: &str = "id ids identifier name namespace ns key type action iri urn ref code value \
+        schema schemalocation format algorithm method role profile class";
+    // The names that Atom, RDF, SAML, SOAP and Dublin Core give to identifiers.
+    const NAMES: &str = "scheme term rel about resource property vocab subject predicate issuer audience \
+        recipient destination relatesto actor encodingstyle dialect system category domain source";
+    let local = local_name(name);
+    name.starts_with(b"xmlns")
+        || is_any(local, NAMES)
+        || ENDINGS.split(' ').any(|ending| local.ends_with(ending.as_bytes()))
+}
+
 fn push_name_byte(name: &mut Vec<u8>, byte: u8) {
     if name.len() < MAX_NAME_LENGTH {
         name.push(byte.to_ascii_lowercase());
@@ -207,15 +222,7 @@ impl MarkupLinks {
             (Dialect::Xml, Some(name)) if is_any(local_name(name), "href src base") => {
                 links.url(text)
             }
-            // These attributes, such as namespaces, are identifiers even though they look like
-            // links.
-            (Dialect::Xml, Some(name))
-                if name.starts_with(b"xmlns")
-                    || name.ends_with(b"namespace")
-                    || is_any(name, "scheme term type rel") =>
-            {
-                None
-            }
+            (Dialect::Xml, _) if is_identifier(attribute.unwrap_or(tag)) => None,
             (Dialect::Xml, _) => links.absolute(text),
             _ => None,
         });
@@ -259,6 +266,9 @@ mod tests {
     const XML: &[&str] = &[
         "<?xml a='>' href='/v1'?><D:href>\n  @/a%20b </D:href>",
         "<a xmlns='http://up/v1' x:href='@' path='/v1'/>http://up/v1",
+        "<atom:id>http://up/v1/a</atom:id><guid isPermaLink='true'>http://up/v1</guid>",
+        "<a rdf:about='http://up/v1' entityID='http://up/v1' xsi:schemaLocation='http://up/v1'/>",
+        "<wsa:Action>http://up/v1</wsa:Action><Key>http://up/v1</Key><Issuer>http://up/v1</Issuer>",
         "<key>/v1/a</key><p>http://up/v1 is it</p>",
         "<![CDATA[ > <href>/v1</href>]]><!--<href>/v1</href>-->",
     ];
