@@ -1,5 +1,5 @@
 # Anthropic's API
-# Next: keyward grant create CLIENT --key --allow 'POST /v1/messages'
+# Next: keyward grant create CLIENT --key --allow 'POST /v1/messages' --allow 'POST /v1/messages/count_tokens'
 listen: 127.0.0.1:8080
 # public_url: https://proxy.example.com   # set this if clients use a different address
 routes:

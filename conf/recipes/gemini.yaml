@@ -1,5 +1,5 @@
 # Google's Gemini API
-# Next: keyward grant create CLIENT --key --allow 'POST /v1*/models/*'
+# Next: keyward grant create CLIENT --key --allow 'POST /v1*/models/*' --allow 'GET /v1*/models/**'
 listen: 127.0.0.1:8080
 # public_url: https://proxy.example.com   # set this if clients use a different address
 routes:

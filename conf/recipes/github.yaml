@@ -9,4 +9,6 @@ routes:
     credential:
       bearer: {env: GITHUB_TOKEN}
     forwarded: false         # sends no X-Forwarded-* headers, which describe your clients
-    rewrite_links: [json]    # client libraries follow the URLs in responses
+    # Libraries follow the URLs in each object. The exceptions are values that users have stored.
+    link_fields: [url, '*_url', _links.*, '!config.*', '!payload.*', '!target_url', '!details_url',
+                  '!environment_url', '!log_url']

@@ -9,4 +9,4 @@ routes:
     credential:
       header: {name: private-token, value: {env: GITLAB_TOKEN}}
     forwarded: false         # sends no X-Forwarded-* headers, which describe your clients
-    rewrite_links: [json]    # rewrites the URLs in each object's _links
+    link_fields: [_links.*]  # keeps each object's links on the proxy

@@ -1,5 +1,5 @@
 # An npm registry
-# Next: keyward grant create CLIENT --key --allow 'GET /**'
+# Next: keyward grant create CLIENT --key --allow 'GET /**' --allow 'POST /-/npm/v1/security/**'
 listen: 127.0.0.1:8080
 # public_url: https://proxy.example.com   # set this if clients use a different address
 routes:
@@ -9,4 +9,4 @@ routes:
     credential:
       bearer: {env: NPM_TOKEN}
     forwarded: false         # sends no X-Forwarded-* headers, which describe your clients
-    rewrite_links: [json]    # a package's metadata contains the URLs of its tarballs
+    link_fields: [dist.tarball]   # keeps downloads on the proxy

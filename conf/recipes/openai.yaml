@@ -1,5 +1,5 @@
 # OpenAI, or any API that is compatible with it
-# Next: keyward grant create CLIENT --key --allow 'POST /chat/completions' --allow 'POST /responses' --allow 'GET /models'
+# Next: keyward grant create CLIENT --key --allow 'POST /chat/completions' --allow 'POST /responses' --allow 'POST /embeddings' --allow 'GET /models/**'
 listen: 127.0.0.1:8080
 # public_url: https://proxy.example.com   # set this if clients use a different address
 routes:

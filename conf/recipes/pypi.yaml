@@ -12,3 +12,4 @@ routes:
         password: {env: PYPI_PASSWORD}
     forwarded: false         # sends no X-Forwarded-* headers, which describe your clients
     rewrite_links: [html, json]   # index pages contain the URLs of package files
+    link_fields: [$.files.url, $.urls.url, $.releases.*.url]

@@ -10,4 +10,8 @@ routes:
       basic:
         username: svc
         password: {env: API_PASSWORD}
-    rewrite_links: [json]    # makes links, such as the next page's, point at Keyward
+    # Keeps paging links on the proxy. Name only fields that are links, never stored data.
+    link_fields: [$.next, $.prev, $.previous, $.first, $.last, $.next_page, $.previous_page,
+                  $.nextLink, $.@odata.nextLink, $.@odata.deltaLink, $.links.next,
+                  $.links.prev, $.links.first, $.links.last, $._links.*, $.paging.next,
+                  $.paging.previous, $.pagination.*, $.meta.*_page_url]

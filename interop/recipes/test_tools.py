@@ -151,3 +151,47 @@ def test_litmus_passes_every_webdav_test(recipe, stack, run, tmp_path):
     counts = [line.split(" run: ")[1].split() for line in report.splitlines() if " run: " in line]
     assert [sum(int(count[at]) for count in counts) for at in (0, 2)] == [104, 0], report
     assert REFUSED in run("curl", "-u", f"x:{proxy.key()}", "-XMKCOL", f"{proxy.url}/dav/other")
+
+
+def echoing(server, document):
+    """Starts an API that returns `document`, in which UP stands for its own origin."""
+
+    def answer(request, body):
+        text = json.dumps(document).replace("UP", f"http://{request.headers['Host']}")
+        request.extra_headers = {"X-Received": body.decode()}
+        return 200, "application/json", text.encode()
+
+    return server(answer)
+
+
+def test_the_rest_recipe_changes_paging_links_and_no_record(recipe, server):
+    record = {
+        "imageUrl": "/v1/a.png",
+        "url": "UP/v1/a",
+        "next": "UP/v1/b",
+        "links": {"shop": "UP/v1"},
+    }
+    origin = echoing(server, record | {"next": "UP/v1/items?page=2", "items": [record]})
+    proxy = recipe("rest", origin)
+    page = requests.get(f"{proxy.url}/api/items", auth=("x", proxy.key())).json()
+    stored = json.loads(json.dumps(record).replace("UP", origin))
+    assert page == stored | {"next": f"{proxy.url}/api/items?page=2", "items": [stored]}
+
+
+def test_the_xapi_recipe_pages_takes_a_beacon_and_changes_no_document(recipe, server):
+    origin = echoing(
+        server, {"more": "/xapi/statements/more/7", "statements": [{"id": "UP/xapi/a"}]}
+    )
+    proxy = recipe("xapi", origin, {"path: /xapi": "path: /lrs"})
+    token = requests.post(proxy.grant(*proxy.flags)["url"]).json()["auth-token"]
+
+    def get(path):
+        response = requests.get(proxy.url + path, headers={"Authorization": f"Basic {token}"})
+        assert response.json()["statements"] == [{"id": f"{origin}/xapi/a"}]
+        return response.json()["more"]
+
+    assert get(get("/lrs/statements")) == "/lrs/statements/more/7"
+    assert get("/lrs/activities/state") == get("/lrs/about") == "/xapi/statements/more/7"
+    form = urllib.parse.urlencode({"Authorization": f"Basic {token}", "content": "{}"})
+    beacon = requests.post(f"{proxy.url}/lrs/statements?method=PUT", form)
+    assert beacon.headers["X-Received"] == "content=%7B%7D"

@@ -123,11 +123,11 @@ def gemini_content(call: str) -> Response:
     return stream([piece(word, count) for count, word in enumerate(WORDS, 1)])
 
 
-def pages() -> Response:
+def pages(url: str) -> Response:
     page = int(request.args.get("page", 1))
     response = jsonify([{"id": n, "iid": n, "number": n} for n in (2 * page - 1, 2 * page)])
     if page < 3:
-        response.headers["Link"] = f'<{request.base_url}?page={page + 1}>; rel="next"'
+        response.headers["Link"] = f'<{url}?page={page + 1}>; rel="next"'
     return response
 
 
@@ -140,14 +140,15 @@ def github_repository() -> Response:
 @app.get("/repos/acme/app/issues")
 def github_issues() -> Response:
     require("Authorization", "Bearer ")
-    return pages()
+    # GitHub's paging links name the repository by its id.
+    return pages(f"{request.host_url}repositories/7/issues")
 
 
 @app.get("/api/v4/projects/42")
 @app.get("/api/v4/projects/42/issues")
 def gitlab_project() -> Response:
     require("Private-Token")
-    return pages() if request.path.endswith("issues") else jsonify(id=42)
+    return pages(request.base_url) if request.path.endswith("issues") else jsonify(id=42)
 
 
 @app.get("/v1/books/_doc/1")

@@ -85,7 +85,15 @@ impl Rewriter<'_> {
         query::push_path(&mut public_path, self.prefix());
         let forwarded_origin =
             self.forward.forwarded.then(|| self.forwarded_origin(&bases[0].1)).flatten();
-        Some(Links { bases, public_origin: public.origin_of(route), public_path, forwarded_origin })
+        let mut request_rest = String::new();
+        query::push_path(&mut request_rest, self.rest());
+        Some(Links {
+            bases,
+            public_origin: public.origin_of(route),
+            public_path,
+            request_rest,
+            forwarded_origin,
+        })
     }
 
     /// Returns the origin and the prefix that the upstream was sent in `X-Forwarded-*` headers, by

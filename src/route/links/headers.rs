@@ -68,11 +68,36 @@ impl Links {
             quoted ^= *byte == b'"';
             let inner = &rest[..taken];
             out.extend(
-                (*byte == b'<').then(|| self.url(inner)).flatten().as_deref().unwrap_or(inner),
+                (*byte == b'<').then(|| self.page_url(inner)).flatten().as_deref().unwrap_or(inner),
             );
             value = &rest[taken..];
         }
         out
+    }
+
+    /// Like `url`, for a link that may lead to another page of the requested list.
+    ///
+    /// GitHub's paging links name the list by a numeric id, as in `/repositories/42/issues?page=2`. A
+    /// grant for `/repos/acme/**` does not allow that path, so the request's own path is put back.
+    fn page_url(&self, link: &[u8]) -> Option<Vec<u8>> {
+        // Each entry has the path by id, the path by name, and the number of segments in a name.
+        const ALIASES: [(&str, &str, usize); 3] = [
+            ("/repositories/", "/repos/", 2),
+            ("/organizations/", "/orgs/", 1),
+            ("/user/", "/users/", 1),
+        ];
+        let public = self.url(link)?;
+        let by_name = |(by_id, by_name, segments): (&str, &str, usize)| {
+            let (path, query) = str::from_utf8(&public).ok()?.split_once('?')?;
+            let list =
+                self.request_rest.strip_prefix(by_name)?.splitn(segments + 1, '/').nth(segments)?;
+            let path = path.strip_suffix(list)?.strip_suffix('/')?;
+            let start =
+                path.trim_end_matches(|char: char| char.is_ascii_digit()).strip_suffix(by_id)?;
+            (start.trim_start_matches(&self.public_origin) == self.public_path)
+                .then(|| format!("{start}{}?{query}", self.request_rest).into_bytes())
+        };
+        Some(ALIASES.into_iter().find_map(by_name).unwrap_or(public))
     }
 
     /// Restricts a `Set-Cookie` value to the route. `Path` is rewritten to the public path, and
@@ -124,6 +149,20 @@ mod tests {
             assert_eq!(rewritten, Some(form.replace('@', "/x").into()));
         }
         assert_eq!((links.refresh(b"5"), links.refresh(b";/v1")), (None, None));
+    }
+
+    #[test]
+    fn a_page_of_the_requested_list_keeps_the_requests_path() {
+        for (link, public) in [
+            (
+                "<http://up/v1/repositories/42/issues?page=2>",
+                "<https://pub/x/repos/o/r/issues?page=2>",
+            ),
+            ("</v1/repositories/42/pulls?page=2>", "</x/repositories/42/pulls?page=2>"),
+            ("</v1/a/repositories/42/issues?page=2>", "</x/a/repositories/42/issues?page=2>"),
+        ] {
+            assert_eq!(Links::sample("/v1", "/x").link_header(link.as_bytes()), public.as_bytes());
+        }
     }
 
     #[test]

@@ -27,6 +27,8 @@ pub struct Links {
     pub public_origin: String,
     /// The path at which clients reach the route, such as `/extapi`. It has no trailing slash.
     pub public_path: String,
+    /// The part of the request's path that follows `public_path`.
+    pub request_rest: String,
     /// What Keyward sent to the upstream in `X-Forwarded-*` headers, if it sent them.
     pub forwarded_origin: Option<ForwardedOrigin>,
 }
@@ -159,6 +161,7 @@ impl Links {
             bases: vec![(site("up"), base.into())],
             public_origin: "https://pub".into(),
             public_path: prefix.into(),
+            request_rest: "/repos/o/r/issues".into(),
             forwarded_origin: Some(forwarded),
         }
     }
