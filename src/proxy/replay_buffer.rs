@@ -37,6 +37,8 @@ pub struct ReplayBuffer {
     is_http2: bool,
     /// When to discard a large body that has been sent.
     kept_until: Option<Instant>,
+    /// Whether a whole body stays after it has been sent, because a retry is likely.
+    pub is_kept_for_retry: bool,
 }
 
 impl ReplayBuffer {
@@ -87,9 +89,12 @@ impl ReplayBuffer {
     /// because other requests may be waiting for its memory. If it is within the limit for an
     /// HTTP/2 retry, it is first kept for `REFUSAL_WAIT`.
     pub fn sent(&mut self, now: impl FnOnce() -> Instant) {
+        if self.length <= MAX_BYTES || self.is_kept_for_retry {
+            return;
+        }
         if self.length > self.max_bytes() {
             self.discard();
-        } else if self.length > MAX_BYTES {
+        } else {
             self.kept_until = Some(now() + REFUSAL_WAIT);
         }
     }

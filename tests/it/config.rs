@@ -117,7 +117,7 @@ routes:
         "7: routes.a.timeouts.read: write a length of time with its unit",
         "10: routes.a.credential.basic.username: a user name cannot hold a colon",
         "11: routes.a.credential.basic.password.env: the environment variable KEYWARD_TEST_UNSET is not set",
-        "12: routes.b.cookies: write drop or pass",
+        "12: routes.b.cookies: write drop, pass or seal",
         "12: routes.b.upstream: use only the {names}",
         "13: routes.b: this key is repeated",
         "14: routes.c.cors: write indented `key: value` lines here",

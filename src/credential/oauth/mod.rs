@@ -5,7 +5,7 @@
 pub mod assertion;
 mod client;
 pub mod refresh;
-mod response;
+pub mod response;
 mod seal;
 
 use std::sync::Arc;

@@ -13,7 +13,7 @@ mod connection_limit;
 mod http1;
 mod http2;
 mod http2_request;
-mod proxy_protocol;
+pub mod proxy_protocol;
 mod sessions;
 mod threads;
 mod time_slice;

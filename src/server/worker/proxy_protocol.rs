@@ -62,7 +62,7 @@ pub async fn read(tcp: &mut TcpStream) -> Result<Option<ProxiedClient>, &'static
 
 /// Parses a complete header. Returns `None` if the header is invalid, and `Some(None)` if it is
 /// valid but does not name a client.
-fn parse(header: &[u8]) -> Option<Option<ProxiedClient>> {
+pub fn parse(header: &[u8]) -> Option<Option<ProxiedClient>> {
     macro_rules! client {
         ($addresses:expr) => {
             Some((

@@ -4,6 +4,8 @@
 //! An input consists of lines. The files in `tests/fuzz/TARGET` are the seed corpus and the inputs
 //! that the fuzzer has found. `cargo test` runs them too.
 
+mod inputs;
+
 use std::io::Write;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
@@ -32,7 +34,7 @@ use crate::store::archive;
 /// the input was rejected.
 pub type Check = fn(&[u8]) -> Option<()>;
 
-pub const TARGETS: [(&str, Check); 7] = [
+pub const TARGETS: [(&str, Check); 13] = [
     ("targets", targets),
     ("scopes", scopes),
     ("templates", templates),
@@ -40,6 +42,12 @@ pub const TARGETS: [(&str, Check); 7] = [
     ("guard", guard),
     ("archive", archive),
     ("yaml", yaml),
+    ("cookies", inputs::cookies),
+    ("forms", inputs::forms),
+    ("origins", inputs::origins),
+    ("services", inputs::services),
+    ("usage", inputs::usage),
+    ("values", inputs::values),
 ];
 
 /// Splits `input` into its first `N` lines, as text, and the remaining bytes.
