@@ -181,6 +181,7 @@ impl Attempt {
         }
         if let Some(digest) = &mut self.call.digest {
             let proof = digest.handshake.sign(out)?;
+            self.call.history.may_skip_login = proof.is_none();
             self.call.guard_also(proof);
         }
         Ok(())

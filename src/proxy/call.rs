@@ -71,6 +71,9 @@ pub struct RetryState {
     pub downgrade: Option<HttpVersion>,
     pub widening: Widening,
     pub has_replaced_token: bool,
+    /// Whether the upstream may accept the last attempt without testing the credential, because the
+    /// attempt has a session cookie or lacks a Digest login.
+    pub may_skip_login: bool,
 }
 
 /// Returns the view of the request that is passed to an embedding program's hooks.
@@ -154,6 +157,7 @@ impl Call {
             downgrade: None,
             widening: Widening::Margins,
             has_replaced_token: false,
+            may_skip_login: false,
         };
         let checked_values =
             inspection.as_mut().map(|inspection| std::mem::take(&mut inspection.checked_values));

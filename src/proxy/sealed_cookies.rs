@@ -24,7 +24,9 @@ impl Call {
     /// Replaces the sealed cookies in the client's request with their real values.
     pub fn open_cookies(&mut self, exchange: &Exchange, sent: &mut RequestHeader) {
         if let Some(seal) = self.cookie_seal(exchange) {
-            self.guard_also(seal.open(sent));
+            let sessions = seal.open(sent);
+            self.history.may_skip_login = !sessions.is_empty();
+            self.guard_also(sessions);
         }
     }
 }

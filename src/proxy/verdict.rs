@@ -50,7 +50,11 @@ impl Attempt {
             let is_gzipped = rejection::is_gzipped(&response.headers);
             return Some(Box::new(ErrorBody { start: Vec::new(), is_gzipped }));
         } else if !self.call.permit.forward().account.is_settled() || self.call.turn.is_some() {
-            self.record_verdict(exchange, Verdict::of_status(status));
+            let is_tested = !self.call.history.may_skip_login;
+            self.record_verdict(
+                exchange,
+                if is_tested { Verdict::of_status(status) } else { Verdict::Unknown },
+            );
         }
         None
     }

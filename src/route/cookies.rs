@@ -5,11 +5,11 @@
 
 use std::collections::HashSet;
 
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use base64::prelude::{BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD, Engine};
 use http::header::{self, HeaderName};
 use parking_lot::RwLock;
 
-use crate::guard::MIN_SECRET_LENGTH;
+use crate::guard::{MIN_SECRET_LENGTH, parts};
 use crate::message::headers::{self, Head};
 use crate::message::query::loose_name;
 use crate::message::target::decode;
@@ -42,7 +42,8 @@ fn is_csrf(name: &[u8]) -> bool {
 
 fn looks_like_login(name: &[u8]) -> bool {
     !is_csrf(name)
-        && (has_word(name, "sess auth token login remember jwt sso") || name.ends_with(b"sid"))
+        && (has_word(name, "sess auth token login remember jwt sso php cfid")
+            || name.ends_with(b"sid"))
 }
 
 fn split_pair(pair: &[u8]) -> Option<(&[u8], &[u8])> {
@@ -62,16 +63,28 @@ struct Cookie {
 }
 
 impl Cookie {
-    /// Returns the value if the echo guard must mask it. A setting or a CSRF token is not masked,
-    /// because responses need to repeat it.
-    fn secret(&self) -> Option<Secret> {
-        let (name, value) = (self.name.to_ascii_lowercase(), decode(unquoted(&self.value)));
+    /// Whether the cookie may be a login. A setting or a CSRF token is not.
+    fn is_login(&self) -> bool {
+        let (name, value) = (self.name.to_ascii_lowercase(), unquoted(&self.value));
         // A hyphen rules out dates and UUIDs, which are often the ids of records.
         let looks_random = value.len() >= 24 && !value.contains(&b'-');
-        let is_login =
-            !is_csrf(&name) && (self.is_http_only || looks_like_login(&name) || looks_random);
-        (is_login && value.len() >= MIN_SECRET_LENGTH)
-            .then(|| Secret::new(String::from_utf8_lossy(&value)))
+        !is_csrf(&name) && (self.is_http_only || looks_like_login(&name) || looks_random)
+    }
+
+    /// Returns the strings that the echo guard must mask. Only a login is masked, because responses
+    /// need to repeat other cookies. Its parts and its decoded form count too, because servers wrap a
+    /// session id as `ID.node0` or in base64.
+    fn secrets(&self) -> Vec<Secret> {
+        if !self.is_login() {
+            return Vec::new();
+        }
+        let value = String::from_utf8_lossy(&decode(unquoted(&self.value))).into_owned();
+        let decoded = BASE64_STANDARD_NO_PAD.decode(value.trim_end_matches('=')).ok();
+        let decoded = decoded.filter(|text| {
+            text.len() >= MIN_SECRET_LENGTH && text.iter().all(u8::is_ascii_graphic)
+        });
+        let decoded = decoded.map(|text| Secret::new(String::from_utf8_lossy(&text)));
+        parts::of_value(&value, false).into_iter().chain(decoded).collect()
     }
 }
 
@@ -125,7 +138,7 @@ impl<'a> CookieSeal<'a> {
             // An empty value deletes the cookie, and hides nothing.
             let sealed = if value.is_empty() { Vec::new() } else { self.encrypt(&cookie) };
             response.add("Set-Cookie", headers::value([name, b"=", &sealed, attributes].concat()));
-            secrets.extend(cookie.secret());
+            secrets.extend(cookie.secrets());
             let mut names = self.names.0.write();
             if names.len() < MAX_NAMES {
                 names.insert(loose_name(name));
@@ -172,16 +185,15 @@ impl<'a> CookieSeal<'a> {
         }
 
         // A client often copies a cookie into a header such as `X-CSRF-Token`, and decodes it first.
+        // A login is never opened there, because the upstream might store the header and show it later.
         let csrf_headers = request.map().keys().filter(|name| is_csrf(name.as_ref()));
         for name in csrf_headers.cloned().collect::<Vec<_>>() {
             request.rewrite(&name, |value| {
-                let cookie = self.decrypt(value)?;
-                let value = decode(unquoted(&cookie.value)).into_owned();
-                opened.push(cookie);
-                Some(value)
+                let cookie = self.decrypt(value).filter(|cookie| !cookie.is_login())?;
+                Some(decode(unquoted(&cookie.value)).into_owned())
             });
         }
-        opened.iter().filter_map(Cookie::secret).collect()
+        opened.iter().flat_map(Cookie::secrets).collect()
     }
 }
 

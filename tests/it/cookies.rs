@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use crate::harness::*;
 
-const SESSION: &str = "4F2A9C0D7B1E";
+const SESSION: &str = "4F2A9C0D7B1E.n0";
 
 /// Starts an upstream that sets a session and a CSRF cookie at `/login`, and otherwise echoes the
 /// request's cookies.
@@ -15,7 +15,7 @@ fn upstream() -> Upstream {
             "/v1/login" => {
                 let headers =
                     [&*session, "Set-Cookie: XSRF-TOKEN=crumb-12345%3D", "Set-Cookie2: a=1"];
-                wire.reply(200, &headers, format!("{SESSION} crumb-12345="));
+                wire.reply(200, &headers, format!("{} crumb-12345=", &SESSION[..12]));
             }
             _ => wire.reply(200, &[&session], request.header("cookie").unwrap_or_default()),
         }
@@ -44,7 +44,7 @@ fn a_sealed_session_works_after_a_restart_and_only_for_its_grant() {
     let [session, csrf] = log_in(&keyward, &keyward.claim(&grant));
     let cookies = format!("Cookie: theme=dark; {session}; {csrf}");
     let csrf_header = format!("X-XSRF-Token: {}", csrf.split_once('=').unwrap().1);
-    let other_header = format!("X-Note: {}", session.split_once('=').unwrap().1);
+    let other_header = format!("X-Meta-Csrf: {}", session.split_once('=').unwrap().1);
 
     keyward.restart();
     let auth = keyward.claim(&grant);
@@ -56,8 +56,8 @@ fn a_sealed_session_works_after_a_restart_and_only_for_its_grant() {
         format!("JSESSIONID={SESSION}; XSRF-TOKEN=crumb-12345%3D; theme=dark")
     );
     assert_eq!(sent.header("x-xsrf-token"), Some("crumb-12345="));
-    assert_has(sent.header("x-note").unwrap(), "kwc_");
-    assert_has(&response.text(), "JSESSIONID=************;");
+    assert_has(sent.header("x-meta-csrf").unwrap(), "kwc_");
+    assert_has(&response.text(), "JSESSIONID=***************;");
 
     // The upstream has set the same session again, and that cookie is whole.
     let renewed = response.header("set-cookie").unwrap().split(';').next().unwrap();

@@ -51,7 +51,9 @@ pub fn cookies(input: &[u8]) -> Option<()> {
     let sealed = head.headers.get("set-cookie")?.as_bytes().split(|byte| *byte == b';').next()?;
     let open = |grant| {
         let mut request = RequestHeader::build("GET", b"/", None).ok()?;
-        request.add("Cookie", headers::value([others, b";", sealed].concat()));
+        for line in [others, sealed] {
+            request.add("Cookie", headers::value(line.to_vec()));
+        }
         Some(seal(grant).open(&mut request).len())
     };
     assert_eq!([open("own")?, open("other")?], [secrets.len(), 0]);
