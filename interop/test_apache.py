@@ -114,3 +114,17 @@ def test_a_sealed_session_works_through_keyward_and_not_at_apache(keyward, apach
     assert (
         requests.put(f"{url}/session/write", "b", cookies=dict(client.cookies)).status_code == 403
     )
+
+
+def test_reads_that_need_no_login_do_not_hide_a_wrong_password(keyward, apache):
+    url, root = apache
+    (root / "files/shared/a").write_text("a")
+    wrong = {"digest": {"username": USER, "password": "not-the-password"}}
+    proxy = keyward(
+        dav={"upstream": f"{url}/shared", "credential": wrong, "health": {"refusals": 2}}
+    )
+    client = session(proxy)
+    statuses = [
+        client.request(method, f"{proxy.url}/dav/a").status_code for method in ["PUT", "GET"] * 2
+    ]
+    assert statuses == [401, 200, 401, 502]

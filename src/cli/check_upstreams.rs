@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderMap, Method, header};
+use http::{HeaderMap, header};
 use serde::Serialize;
 use url::Url;
 
@@ -164,7 +164,8 @@ impl Subject {
     /// Tests DNS, the connection and TLS, with a request that has no credential.
     async fn check_connection(&self, check: &mut UpstreamCheck) {
         let target = self.template.leading_path().into();
-        let response = probe::anonymous(self.backend, Method::GET, target, self.timeout()).await;
+        let response =
+            probe::send(self.backend, probe::draft(self.backend, target), self.timeout()).await;
         check.set_progress(response.as_ref(), self.backend.endpoint.origin.tls);
     }
 

@@ -3,12 +3,14 @@
 //!
 //! All the routes that send the same credential to the same server share one `Account`.
 
+use std::pin::pin;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::MutexGuard;
+use tokio::time::timeout;
 
 use crate::clock::{self, HOUR, Millis};
 use crate::message::refusal::Refusal;
@@ -21,15 +23,20 @@ pub const COOLDOWN: Millis = HOUR;
 /// and lock an account at the third.
 const MAX_REFUSALS_FOR_PROBES: u32 = 2;
 
-/// The longest time that a call waits for another call to show whether the credential works.
-const LONGEST_WAIT: Duration = Duration::from_secs(3);
+/// The longest time that a call waits for the first response to show whether the credential works.
+/// The call is then sent anyway, because the API may just be slow.
+const LONGEST_FIRST_WAIT: Duration = Duration::from_secs(5);
+
+/// The longest time that a call waits for its turn after a refusal. The call is then refused.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 /// What one response shows about the credential.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
     Accepted,
     Refused,
-    /// A probe got 403. That may be a refusal, but it may also concern only the probe's path.
+    /// A probe got a response such as 403. That may be a refusal, but it may also concern only the
+    /// probe's path.
     Forbidden,
     /// The response, such as a 404, may have been sent without a look at the credential.
     Unknown,
@@ -49,7 +56,7 @@ pub struct LoginHistory {
     forbidden_probes: u32,
     /// The time of the last refusal or forbidden probe, on the monotonic clock.
     pub refused_at: Millis,
-    /// Whether there has been a response, and the last response was not a refusal.
+    /// Whether there has been a response, and no refusal since the credential was last accepted.
     seems_to_work: bool,
 }
 
@@ -65,7 +72,7 @@ impl LoginHistory {
             }
             Verdict::Unknown => {}
         }
-        self.seems_to_work = verdict != Verdict::Refused;
+        self.seems_to_work = self.refusals == 0;
     }
 
     pub fn allows_probe(&self, now: Millis) -> bool {
@@ -129,7 +136,15 @@ impl Account {
         if self.is_settled() || check()? {
             return Ok(None);
         }
-        let turn = tokio::time::timeout(LONGEST_WAIT, self.take_turn()).await.ok();
+        let mut waiting = pin!(self.take_turn());
+        let mut turn = timeout(LONGEST_FIRST_WAIT, &mut waiting).await.ok();
+        if turn.is_none() && !check()? && self.history().refusals > 0 {
+            turn = Some(
+                timeout(LONGEST_WAIT - LONGEST_FIRST_WAIT, waiting)
+                    .await
+                    .map_err(|_| Refusal::CALLS_STOPPED)?,
+            );
+        }
         Ok(if check()? { None } else { turn })
     }
 }

@@ -35,28 +35,19 @@ pub enum ProbeError {
     Call(CallError),
 }
 
-fn draft(backend: &Backend, method: Method, target: Vec<u8>) -> Draft {
-    let mut head = Draft::new(method, target);
+/// Starts a GET for `target`, with no credential.
+pub fn draft(backend: &Backend, target: Vec<u8>) -> Draft {
+    let mut head = Draft::new(Method::GET, target);
     head.set("Host", backend.endpoint.host_header.clone());
     head
 }
 
-async fn send(
+pub async fn send(
     backend: &Backend,
     head: Draft,
     timeout: Duration,
 ) -> Result<ServiceResponse, CallError> {
     call(&backend.endpoint, head.into_cased().ok_or(CallError::Path)?, Bytes::new(), timeout).await
-}
-
-/// Sends a request without any credential.
-pub async fn anonymous(
-    backend: &Backend,
-    method: Method,
-    target: Vec<u8>,
-    timeout: Duration,
-) -> Result<ServiceResponse, CallError> {
-    send(backend, draft(backend, method, target), timeout).await
 }
 
 async fn authenticated(
@@ -73,7 +64,7 @@ async fn authenticated(
     let mut digest =
         auth.digest.as_ref().map(|login| DigestHandshake::new(login, backend.endpoint.id));
     loop {
-        let mut head = draft(backend, Method::GET, target.clone());
+        let mut head = draft(backend, target.clone());
         auth.add_to(&mut head);
         auth.sign(&mut head, None).map_err(|_| CallError::Path)?;
         if let Some(digest) = &mut digest {
@@ -126,6 +117,16 @@ pub async fn probe(
     Ok((response, verdict))
 }
 
+/// Whether `response` may be how this API refuses a login, although Keyward cannot be sure.
+fn may_be_refusal(response: &ServiceResponse) -> bool {
+    let location = response.headers.get("location").and_then(|value| value.to_str().ok());
+    let location = location.unwrap_or_default().to_ascii_lowercase();
+    matches!(response.status, 400 | 423)
+        || ["login", "logon", "signin", "sign_in", "auth", "sso"]
+            .iter()
+            .any(|word| location.contains(word))
+}
+
 /// Probes `backend` at every `interval`, for as long as the worker runs. The probes pause after the
 /// upstream has refused the credential.
 pub async fn keep_probing(
@@ -147,20 +148,20 @@ pub async fn keep_probing(
                 // A probe that was never sent says nothing about the backend.
                 Err(ProbeError::Token(_)) => {}
                 Err(ProbeError::Call(error)) => report(backend, Some(error.to_string())),
-                Ok((
-                    ServiceResponse { status, .. },
-                    verdict @ (Verdict::Refused | Verdict::Forbidden),
-                )) => {
+                Ok((response, mut verdict)) => {
+                    let status = response.status;
+                    if verdict == Verdict::Unknown && turn.is_some() && may_be_refusal(&response) {
+                        verdict = Verdict::Forbidden;
+                    }
                     account.record(verdict);
-                    let why =
-                        format!("it refused the credential with {status}, so probes are paused");
-                    backoff.failed(&REFUSED_PROBE, &ServiceError::lasting(&why), now);
-                    report(backend, Some(why));
-                }
-                Ok((ServiceResponse { status, .. }, verdict)) => {
-                    account.record(verdict);
-                    backoff.reset();
-                    report(backend, (status >= 400).then(|| format!("it answered {status}")));
+                    let mut why = format!("it answered {status}");
+                    if matches!(verdict, Verdict::Refused | Verdict::Forbidden) {
+                        why.push_str(" to the credential, so probes are paused");
+                        backoff.failed(&REFUSED_PROBE, &ServiceError::lasting(&why), now);
+                    } else {
+                        backoff.reset();
+                    }
+                    report(backend, (status >= 400 || verdict == Verdict::Refused).then_some(why));
                 }
             }
         }

@@ -50,6 +50,9 @@ const CODES: &[&str] = &[
     "Maximum number of login attempts exceeded. Please try again later.",
 ];
 
+/// ArcGIS sends this as the status, or as the code in the body.
+const ARCGIS_INVALID_TOKEN: u16 = 498;
+
 const CODE_HEADERS: [&str; 7] = [
     "x-amzn-errortype",
     "x-amzn-query-error",
@@ -79,7 +82,6 @@ fn is_code(text: &str) -> bool {
 
 /// Whether the status and the headers, or the trailers, of a response refuse the credential.
 pub fn in_head(status: u16, headers: &HeaderMap) -> bool {
-    const ARCGIS_INVALID_TOKEN: u16 = 498;
     const GRPC_UNAUTHENTICATED: &str = "16";
     let lines = |name: &str| headers.get_all(name).iter().filter_map(|line| line.to_str().ok());
     status == ARCGIS_INVALID_TOKEN
@@ -113,7 +115,7 @@ pub fn in_body(body: &[u8], is_gzipped: bool) -> bool {
         ("/__type", Some(code)) => is_code(code),
         (_, code) => code.is_some_and(|code| CODES.contains(&code)),
     };
-    CODE_FIELDS.into_iter().any(is_refusal)
+    CODE_FIELDS.into_iter().any(is_refusal) || json["error"]["code"] == ARCGIS_INVALID_TOKEN
 }
 
 #[cfg(test)]

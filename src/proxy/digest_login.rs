@@ -9,10 +9,11 @@ use pingora_proxy::Session;
 use super::attempt::Attempt;
 use super::buffered_body::BufferedBody;
 use super::replay_buffer::ReplayBuffer;
-use crate::credential::digest::DigestHandshake;
+use crate::credential::digest::{self, DigestHandshake};
 use crate::credential::probe;
 use crate::downstream::exchange::Exchange;
 use crate::message::body_memory::UNCOUNTED_BYTES;
+use crate::message::headers::Head;
 use crate::message::refusal::Refusal;
 use crate::message::request::content_length;
 use crate::upstream::Choice;
@@ -48,13 +49,19 @@ impl Attempt {
             || upload.has_ended
             || length.is_some_and(|length| length <= UNCOUNTED_BYTES as u64);
         if !can_be_resent && !handshake.has_fresh_nonce() {
-            let target =
-                self.rewriter(exchange, session.req_header()).draft(http::Version::HTTP_11)?.target;
+            let rewriter = self.rewriter(exchange, session.req_header());
+            let mut head = rewriter.draft(http::Version::HTTP_11)?;
+            rewriter.request(&mut head)?;
+            head.method = Method::HEAD;
+            head.unset_where(|name| {
+                matches!(name.as_str(), "authorization" | "content-length" | "transfer-encoding")
+            });
             let timeout = forward.timeouts.connect + forward.timeouts.read;
             let limit = exchange.app.config.limits.checked_body;
-            match probe::anonymous(backend, Method::HEAD, target, timeout).await {
-                Ok(response)
-                    if response.status == 401 && handshake.answer_challenge(&response.headers) => {}
+            match probe::send(backend, head, timeout).await {
+                Ok(response) if digest::challenge(&response.headers).is_some() => {
+                    handshake.answer_challenge(&response.headers);
+                }
                 Ok(_)
                     if length.is_some_and(|length| length <= limit)
                         && upload.so_far().is_empty() =>

@@ -124,3 +124,27 @@ fn check_follows_a_redirect_inside_the_base_and_names_the_scheme_that_is_asked_f
         upstream.saw(requests);
     }
 }
+
+#[test]
+fn probes_also_pause_after_a_response_that_may_be_a_refusal() {
+    for (status, header) in [(302, "Location: /Account/Login?next=/"), (403, "A: b"), (423, "A: b")]
+    {
+        let upstream = Upstream::start(move |_, wire| wire.reply(status, &[header], ""));
+        let keyward =
+            Keyward::start(&route(&upstream.url(), "health: {path: /ping, interval: 50ms}"));
+        eventually("the pause", || console(&keyward).contains("may have refused its credential"));
+        pause(1300);
+        upstream.saw(1);
+    }
+}
+
+#[test]
+fn an_upstream_that_refuses_slowly_gets_no_more_logins_than_the_limit() {
+    let upstream = Upstream::start(|_, wire| {
+        lag(3000);
+        wire.reply(401, &[], "");
+    });
+    let (keyward, auth) = Keyward::before(&upstream, "health: {refusals: 2}");
+    assert_eq!(count(&at_once(6, |_| keyward.status(&auth)), 502), 4);
+    upstream.saw(2);
+}

@@ -30,7 +30,8 @@ fn refused_credential(route: &Route, forward: &Forward) -> Option<Markup> {
     let limit = forward.upstream.health.refusals;
     let refused_at = clock::date_of(history.refused_at);
     (history.refusals > 0 || are_probes_paused).then(|| html! {
-        "Route " (route.name) ": the upstream refused its credential. "
+        "Route " (route.name) ": the upstream "
+            @if history.refusals > 0 { "refused" } @else { "may have refused" } " its credential. "
         @if limit.is_some_and(|limit| history.stops_calls(limit, now)) {
             "To keep the account from being locked, no calls are sent until a reload or until "
             (time(&clock::rfc3339(refused_at + COOLDOWN))) ". "
