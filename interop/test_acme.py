@@ -257,3 +257,13 @@ def test_a_renewal_window_in_the_past_renews_the_certificate_but_not_in_a_loop(c
     assert ca.replaced == [None, asked[0]]
     serial = base64.urlsafe_b64decode(asked[1].split(".")[1] + "==")
     assert int.from_bytes(serial) == ca.served().serial_number
+
+
+def test_a_host_that_the_ca_refuses_by_name_does_not_hold_up_the_others(ca):
+    problem = {"type": "urn:ietf:params:acme:error:rejectedIdentifier"}
+    problem["detail"] = f'Cannot issue for "bad.{HOST}": the name is forbidden by policy'
+    refusals = [(400, "application/problem+json", json.dumps(problem).encode())]
+    ca.fault = lambda request: request.path == "/order-plz" and refusals and refusals.pop()
+    ca.set_hosts(HOST, f"bad.{HOST}")
+    ca.restart()
+    assert names(eventually(ca.served)) == {HOST}

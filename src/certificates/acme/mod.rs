@@ -243,7 +243,17 @@ impl Acme {
             }
         }
         self.authority.folder.save_progress(hosts, progress);
-        outcome.map_err(|failure| failure.failed_hosts)
+        outcome.map_err(|OrderError { error, mut failed_hosts }| {
+            // If Let's Encrypt refuses just one host, it names the host only in its message.
+            if failed_hosts.is_empty() && error.is_lasting {
+                let words = error
+                    .cause
+                    .split(|char: char| !char.is_ascii_alphanumeric() && !"-._".contains(char));
+                failed_hosts = words.map(|word| word.trim_end_matches('.').to_owned()).collect();
+                failed_hosts.retain(|word| hosts.contains(word));
+            }
+            failed_hosts
+        })
     }
 
     /// Starts to serve a new certificate, and saves it.
