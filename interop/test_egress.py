@@ -90,7 +90,10 @@ def test_a_plain_upstream_is_reached_through_a_proxy_that_forbids_its_tunnel(
         echo = client.post(f"{proxy.url}/bin/anything/a%20b?c=1&show_env=1", "x" * size).json()
         assert (len(echo["data"]), echo["args"]["c"]) == (size, "1")
         assert "squid" in echo["headers"]["Via"] and "Proxy-Authorization" not in echo["headers"]
+        assert "no-store" not in echo["headers"].get("Cache-Control", "")
         assert len(echo["headers"]["Authorization"]) == len(AUTHORIZATION)
+
+    assert "no-store" in client.get(f"{proxy.url}/bin/headers").json()["headers"]["Cache-Control"]
 
     # Squid's error pages quote the request, with both logins.
     for name, code in [("denied", "egress_proxy_failed"), ("down", "upstream_failed")]:

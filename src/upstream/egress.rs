@@ -114,7 +114,10 @@ impl Forwarding {
         let target = memchr::memchr(b' ', head).map_or(0, |space| space + 1);
         head.splice(target..target, self.origin.bytes());
         // A caching proxy must not give its other users a response that needed the credential.
-        let lines = format!("{}Cache-Control: no-store\r\n", self.proxy.login_line());
+        // A write does not get the header, because an object store would keep it with the object.
+        let is_read = head.starts_with(b"GET ") || head.starts_with(b"HEAD ");
+        let lines =
+            self.proxy.login_line() + if is_read { "Cache-Control: no-store\r\n" } else { "" };
         extend_head(head, |head| head.extend(lines.as_bytes()));
     }
 
