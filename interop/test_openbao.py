@@ -171,6 +171,8 @@ def test_an_outage_at_the_start_is_not_a_config_error(bao, tmp_path, server):
     bao.write("sys/seal")
     started = command(proxy, "run")
     assert started.returncode == 1 and "it is sealed" in started.stderr
+    proxy.configure(vault={"url": bao.url, "token": {"file": "not-written-yet"}})
+    assert command(proxy, "run").returncode == 1
     proxy.configure(threads="many")
     assert command(proxy, "run").returncode == 78
 
@@ -190,6 +192,10 @@ def test_a_stale_secret_id_costs_one_login(bao, stack, tmp_path, server):
     check = command(many, "check")
     assert check.returncode == 78 and "check role_id and secret_id" in check.stderr
     assert paths == ["/v1/auth/approle/login"]
+
+    # A container runtime restarts the service whatever its exit code.
+    assert [command(many, "run").returncode for _ in range(6)] == [78] * 6
+    assert len(paths) == 1 + 3
 
     secret_id.write_text(good)
     proxy, sent = before(tmp_path, server, bao, login)

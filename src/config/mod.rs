@@ -196,16 +196,21 @@ impl Config {
         files: &ConfigSnapshot,
         need: ConfigScope,
     ) -> Result<Self, ConfigError> {
-        let config = Self::load_and_stay_logged_in(file, files, need)?;
+        let config = Self::read(file, files, need, false)?;
         config.vault.iter().for_each(|vault| vault.log_out_blocking());
         Ok(config)
     }
 
-    /// Like `load`, but keeps the vault's token. The caller must call `Vault::log_out` when it is done.
-    pub fn load_and_stay_logged_in(
+    /// Like `load`, but keeps the vault's token. The worker must call `Vault::log_out` when it is done.
+    pub fn load_for_worker(file: &Path, files: &ConfigSnapshot) -> Result<Self, ConfigError> {
+        Self::read(file, files, ConfigScope::All, true)
+    }
+
+    fn read(
         file: &Path,
         files: &ConfigSnapshot,
         need: ConfigScope,
+        is_worker: bool,
     ) -> Result<Self, ConfigError> {
         let fail = |(line, message)| {
             ConfigError::new(
@@ -229,6 +234,7 @@ impl Config {
             folder: &folder,
             files,
             need,
+            is_worker,
             vault: <_>::default(),
             problems: <_>::default(),
             warnings: <_>::default(),
@@ -301,7 +307,7 @@ fn compile(top: &Section) -> Config {
         let section = field.section(vault::KEYS);
         let connect = upstream::direct_network(top)
             .service_options(section.get("ca").and_then(tls::roots_for_any_command));
-        vault::read(&section, connect).map(|fetcher| field.context.vault.set(fetcher));
+        vault::read(top, &section, connect).map(|fetcher| field.context.vault.set(fetcher));
     }
     let network = upstream::network(top);
     let store = store::read(top);

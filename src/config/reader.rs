@@ -26,6 +26,8 @@ pub struct ReadContext<'a> {
     pub folder: &'a Path,
     pub files: &'a ConfigSnapshot,
     pub need: ConfigScope,
+    /// Whether a worker is loading the config in order to serve it.
+    pub is_worker: bool,
     /// Fetches `{vault: …}` secrets. It is set once the `vault` section has been read.
     pub vault: OnceCell<Fetcher>,
     pub problems: RefCell<Vec<ConfigProblem>>,

@@ -1,10 +1,13 @@
 //! Reads the `vault` section, and the secrets that are written as `{vault: mount/name#field}`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use super::reader::{Field, Section};
 use super::{ConfigScope, values};
-use crate::credential::vault::{self, Fetcher, LoginSecret, Vault, VaultApi, VaultLogin};
+use crate::credential::vault::{
+    self, Fetcher, LoginSecret, RefusedLogin, Vault, VaultApi, VaultLogin,
+};
 use crate::message::origin::Origin;
 use crate::secret::Secret;
 use crate::upstream::endpoint::ConnectOptions;
@@ -81,7 +84,19 @@ pub fn is_needed(top: &Section) -> bool {
     top.field.context.need == ConfigScope::All || { store_nodes }.any(|node| node.mentions("vault"))
 }
 
-pub fn read(section: &Section, connect: ConnectOptions) -> Option<Fetcher> {
+/// Returns the file in which a worker remembers a refused login. It is beside a SQLite store that the
+/// config names directly, or else in systemd's state folder or the config's folder.
+fn refusal_file(top: &Section) -> Option<PathBuf> {
+    let context = top.field.context;
+    let store = top.get("store").filter(|store| !store.is_map()).and_then(Field::text);
+    let store = store.filter(|text| !text.contains(':')).map(|path| context.folder.join(path));
+    let state = std::env::var_os("STATE_DIRECTORY").map(PathBuf::from);
+    let folder =
+        store.map(|store| store.with_file_name("")).or(state).unwrap_or(context.folder.into());
+    context.is_worker.then(|| folder.join("vault-login.json"))
+}
+
+pub fn read(top: &Section, section: &Section, connect: ConnectOptions) -> Option<Fetcher> {
     let url = section.require("url")?;
     let (origin, base) = url.parse(Origin::parse)?;
     if !origin.tls && !origin.is_loopback() {
@@ -90,7 +105,12 @@ pub fn read(section: &Section, connect: ConnectOptions) -> Option<Fetcher> {
     let api = VaultApi::new(origin, base, section.parse("namespace", path), connect);
     let refresh =
         section.parse("refresh", values::at_least_a_second).unwrap_or(Duration::from_secs(60));
-    Some(Fetcher::new(Vault::new(api, login(section)?, refresh)))
+    Some(Fetcher::new(Vault::new(
+        api,
+        login(section)?,
+        RefusedLogin::load(refusal_file(top)),
+        refresh,
+    )))
 }
 
 impl Field<'_> {

@@ -2,6 +2,7 @@
 
 mod api;
 mod fetcher;
+mod refused_login;
 mod session;
 
 use std::time::Duration;
@@ -12,6 +13,7 @@ use tokio::sync::Mutex;
 pub use self::api::VaultApi;
 use self::api::VaultResponse;
 pub use self::fetcher::Fetcher;
+pub use self::refused_login::RefusedLogin;
 use self::session::VaultSession;
 pub use self::session::{LoginSecret, VaultLogin};
 use crate::clock;
@@ -25,8 +27,8 @@ pub struct Vault {
 }
 
 impl Vault {
-    pub fn new(api: VaultApi, login: VaultLogin, refresh: Duration) -> Self {
-        Self { api, session: VaultSession::new(login).into(), refresh }
+    pub fn new(api: VaultApi, login: VaultLogin, refused: RefusedLogin, refresh: Duration) -> Self {
+        Self { api, session: VaultSession::new(login, refused).into(), refresh }
     }
 
     /// Returns all the fields of the latest version of a secret. `path` is the secret's API path,

@@ -9,16 +9,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::api::{RETRIES, VaultApi};
+use super::refused_login::RefusedLogin;
 use crate::clock::{self, Millis};
 use crate::secret::{Digest, Secret};
-use crate::upstream::retry::{Backoff, Schedule, ServiceError};
-
-/// By default, Vault locks a role after five refused logins, and forgets them after 15 minutes.
-const LOGIN_RETRIES: Schedule = Schedule {
-    lasting: Duration::from_secs(20 * 60),
-    longest: Duration::from_secs(4 * 3600),
-    ..RETRIES
-};
+use crate::upstream::retry::{Backoff, ServiceError};
 
 /// A secret with which Keyward logs in to the vault. A file is read again each time, because an agent
 /// or Kubernetes may replace it.
@@ -39,9 +33,11 @@ impl LoginSecret {
             Self::Text(text) => Ok(text.clone()),
             Self::File(path) => match std::fs::read_to_string(path).map(Secret::new) {
                 Ok(text) => Ok(Secret::new(text.expose().trim_start_matches('\u{feff}').trim())),
-                Err(why) => {
-                    Err(ServiceError::lasting(format!("cannot read {}: {why}", path.display())))
-                }
+                // An agent writes the file only once it has reached the vault.
+                Err(why) => Err(ServiceError {
+                    is_lasting: why.kind() != std::io::ErrorKind::NotFound,
+                    ..ServiceError::passing(format!("cannot read {}: {why}", path.display()))
+                }),
             },
         }
     }
@@ -79,15 +75,14 @@ impl VaultToken {
 pub struct VaultSession {
     login: VaultLogin,
     pub token: Option<VaultToken>,
-    /// The digest of the last login that the vault refused, with the backoff for that same login.
-    refused: Option<(Digest, Backoff)>,
+    refused: RefusedLogin,
     renewals: Backoff,
     is_closed: bool,
 }
 
 impl VaultSession {
-    pub fn new(login: VaultLogin) -> Self {
-        Self { login, token: None, refused: None, renewals: Backoff::default(), is_closed: false }
+    pub fn new(login: VaultLogin, refused: RefusedLogin) -> Self {
+        Self { login, token: None, refused, renewals: Backoff::default(), is_closed: false }
     }
 
     /// Returns a token that has not expired, and whether it is new. Logs in if there is none.
@@ -129,14 +124,8 @@ impl VaultSession {
                 (mount, form, "check the role, and the service accounts that it is bound to")
             }
         };
-        // A login that was refused is not repeated soon, but a new secret is tried at once.
         let digest = Digest::of(form.to_string().as_bytes());
-        self.refused.take_if(|(refused, _)| *refused != digest);
-        if let Some((_, backoff)) = &self.refused {
-            backoff
-                .check(clock::monotonic())
-                .map_err(|error| ServiceError::lasting(error.cause))?;
-        }
+        self.refused.check(digest)?;
         let sent_at = clock::monotonic();
         let response = api.send(&format!("auth/{mount}/login"), None, Some(&form)).await?;
         let auth = &response.json["auth"];
@@ -145,11 +134,10 @@ impl VaultSession {
             let cause =
                 format!("the vault refused the login at auth/{mount} with {status}; {advice}");
             let error = ServiceError::lasting(cause);
-            let (_, backoff) = self.refused.get_or_insert((digest, Backoff::default()));
-            backoff.failed(&LOGIN_RETRIES, &error, clock::monotonic());
+            self.refused.record(digest, &error);
             return Err(error);
         };
-        self.refused = None;
+        self.refused.clear();
         let mut token =
             VaultToken { is_own: !response.is_via_cache, ..VaultToken::new(Secret::new(text)) };
         // A cached response states the lifetime that the token had when it was new.

@@ -36,7 +36,7 @@ use super::protocol::{Channel, FromWorker, Serving, SupervisorCounts, ToWorker};
 use super::{EXIT_GRACE, STOP_WITHIN};
 use crate::app::App;
 use crate::app::hooks::Hooks;
-use crate::config::{Config, ConfigScope, ConfigSnapshot};
+use crate::config::{Config, ConfigSnapshot};
 use crate::credential::Credential;
 use crate::credential::probe::keep_probing;
 use crate::downstream::watch::TICK;
@@ -184,7 +184,7 @@ impl Worker {
         hooks: Option<&'static dyn Hooks>,
         supervisor: &mut Channel,
     ) -> Result<Self> {
-        let config = Config::load_and_stay_logged_in(path, &files, ConfigScope::All)?;
+        let config = Config::load_for_worker(path, &files)?;
         let vault = config.vault.clone();
         let started = Self::serve(config, files, hooks, supervisor).await;
         if let (Err(_), Some(vault)) = (&started, vault) {
