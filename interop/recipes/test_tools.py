@@ -195,3 +195,11 @@ def test_the_xapi_recipe_pages_takes_a_beacon_and_changes_no_document(recipe, se
     form = urllib.parse.urlencode({"Authorization": f"Basic {token}", "content": "{}"})
     beacon = requests.post(f"{proxy.url}/lrs/statements?method=PUT", form)
     assert beacon.headers["X-Received"] == "content=%7B%7D"
+
+
+def test_the_npm_recipe_leaves_a_record_alone_that_will_be_written_back(recipe, server):
+    origin = echoing(server, {"versions": {"1.0.0": {"dist": {"tarball": "UP/a/-/a-1.0.0.tgz"}}}})
+    proxy = recipe("npm", origin)
+    for query, start in [("", f"{proxy.url}/npm"), ("?write=true", origin)]:
+        record = requests.get(f"{proxy.url}/npm/a{query}", auth=("x", proxy.key())).json()
+        assert record["versions"]["1.0.0"]["dist"]["tarball"] == f"{start}/a/-/a-1.0.0.tgz"

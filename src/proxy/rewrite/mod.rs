@@ -17,6 +17,7 @@ use crate::config::Config;
 use crate::credential::auth::Auth;
 use crate::guard::Scanner;
 use crate::guard::range::Widening;
+use crate::message::query;
 use crate::message::request::host;
 use crate::route::forwarded::Peer;
 use crate::route::links::{Format, LinkFields};
@@ -80,6 +81,10 @@ impl Rewriter<'_> {
 
     /// Returns the JSON fields to which link rewriting is confined for this request, if it is.
     pub fn link_fields(&self) -> Option<LinkFields> {
-        LinkFields::select(&self.forward.link_fields, self.rest())
+        let fields = LinkFields::select(&self.forward.link_fields, self.rest())?;
+        // npm adds this parameter when it reads a record in order to write it back.
+        let is_read_for_write =
+            query::values(self.request.target.query, "write").any(|value| value == "true");
+        Some(if is_read_for_write { LinkFields::default() } else { fields })
     }
 }

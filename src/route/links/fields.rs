@@ -43,7 +43,7 @@ impl FieldRule {
 }
 
 /// The rules that apply to one request.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct LinkFields(Vec<Arc<FieldRule>>);
 
 impl LinkFields {
