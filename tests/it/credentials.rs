@@ -173,7 +173,7 @@ fn a_token_endpoints_error_is_named() {
 
 #[test]
 fn routes_with_the_same_wrong_client_secret_send_it_once() {
-    let issuer = Upstream::start(|_, wire| wire.reply(400, &[], r#"{"error":"invalid_client"}"#));
+    let issuer = Upstream::start(|_, wire| wire.reply(401, &[], r#"{"error":"access_denied"}"#));
     let route = |name| {
         let credential = oauth(&issuer, &format!("scope: {name}"));
         format!(
@@ -182,7 +182,7 @@ fn routes_with_the_same_wrong_client_secret_send_it_once() {
     };
     let keyward = Keyward::prepare(&format!("routes:\n{}", ["a", "b", "c"].map(route).concat()));
     let report = keyward.run(&["check", "--upstreams"]).stdout;
-    assert_eq!(report.matches("invalid_client").count(), 3);
+    assert_eq!(report.matches("access_denied").count(), 3);
     issuer.saw(1);
 }
 

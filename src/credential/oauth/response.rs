@@ -135,7 +135,11 @@ impl TokenError {
     /// Whether the provider refused the client's id or secret, and so would refuse any request with
     /// the same login.
     pub fn concerns_client(&self) -> bool {
-        matches!((self.status, self.code.as_deref()), (_, Some("invalid_client")) | (401, None))
+        match self.code.as_deref() {
+            Some("invalid_client") => true,
+            Some("invalid_grant" | "invalid_scope") => false,
+            _ => self.status == 401,
+        }
     }
 
     /// Describes the error for the operator. Only the response's error code is quoted, and only if
