@@ -23,6 +23,17 @@ const MAX_ANONYMOUS_FORM: u64 = 1 << 20;
 /// the memory for buffered bodies.
 static ANONYMOUS_FORMS: Semaphore = Semaphore::const_new(16);
 
+/// Returns the encoding of the request's body, if the body is a form. A browser's beacon sends its form
+/// as plain text or with no type, so such a body counts too if `may_be_beacon` is true.
+fn encoding(session: &mut Session, may_be_beacon: bool) -> Option<FormEncoding> {
+    let headers = &session.req_header().headers;
+    let is_beacon = may_be_beacon
+        && matches!(&media_type(headers).to_ascii_lowercase()[..], b"" | b"text/plain");
+    FormEncoding::of(headers)
+        .or(is_beacon.then_some(FormEncoding::Url))
+        .filter(|_| !session.is_body_empty())
+}
+
 /// Reads the form of a request whose head has no token, and gives the form's token to `plan`. Returns
 /// the body without the token, or `None` if the request has no form.
 pub async fn read_for_token(
@@ -30,14 +41,9 @@ pub async fn read_for_token(
     session: &mut Session,
     plan: &mut Plan<'static>,
 ) -> Result<Option<Box<BufferedBody>>, Refusal> {
-    let head = session.req_header();
-    let length = content_length(head);
+    let length = content_length(session.req_header());
     let fits = length.is_none_or(|length| length <= MAX_ANONYMOUS_FORM);
-    // A browser's beacon sends a form as plain text, or with no type.
-    let is_beacon =
-        fits && matches!(&media_type(&head.headers).to_ascii_lowercase()[..], b"" | b"text/plain");
-    let encoding = FormEncoding::of(&head.headers).or(is_beacon.then_some(FormEncoding::Url));
-    let Some(encoding) = encoding.filter(|_| !session.is_body_empty()) else { return Ok(None) };
+    let Some(encoding) = encoding(session, fits) else { return Ok(None) };
     let read = async {
         let is_large = length.is_none_or(|length| length > UNCOUNTED_BYTES as u64);
         let _permit = if is_large && fits { ANONYMOUS_FORMS.acquire().await.ok() } else { None };
@@ -60,8 +66,9 @@ pub async fn read_to_remove_token(
     session: &mut Session,
     plan: &Plan<'static>,
 ) -> Result<Option<Box<BufferedBody>>, Refusal> {
-    let encoding = FormEncoding::of(&session.req_header().headers);
-    let Some(encoding) = encoding.filter(|_| !session.is_body_empty()) else { return Ok(None) };
+    let is_small =
+        content_length(session.req_header()).is_some_and(|length| length <= UNCOUNTED_BYTES as u64);
+    let Some(encoding) = encoding(session, is_small) else { return Ok(None) };
     Ok(Some(read(exchange, session, plan, encoding, u64::MAX).await?.0))
 }
 

@@ -27,6 +27,7 @@ fn a_token_in_the_form_is_accepted_and_removed() {
         (&[], "Authorization=TOKEN".into(), String::new()),
         (&[FORM, "Content-MD5: stale"], format!("{large}&Authorization=TOKEN"), large.clone()),
         (&[FORM, &auth], "Authorization=TOKEN&a=1".into(), "a=1".into()),
+        (&[&auth], "Authorization=TOKEN&a=1".into(), "a=1".into()),
         (&[FORM, &auth], "Authorization=mine&a=1".into(), "Authorization=mine&a=1".into()),
         (
             &[multipart],
