@@ -27,18 +27,18 @@ pub fn read(route: &Section) -> Option<Box<Meter>> {
     let max_cost = section.parse("max_cost", values::number(1..=LARGEST_COUNT));
     let source = match (section.get("header"), section.get("json")) {
         (Some(name), None) => UsageSource::Header(name.parse(values::header_name)?),
-        (None, Some(path)) => UsageSource::Json(path.parse(keys)?),
+        (None, Some(path)) => path.parse(json_source)?,
         _ => return field.fail(FORM),
     };
     Some(Meter { source, max_cost, prices }.into())
 }
 
-/// Splits a dotted JSON path, such as `meta.credits`, into its keys.
-fn keys(path: &str) -> Result<Vec<String>, &'static str> {
+/// Parses a dotted JSON path, such as `meta.credits`.
+fn json_source(path: &str) -> Result<UsageSource, &'static str> {
     match path.split('.').any(|key| key.is_empty() || key == "$" || key.contains(['[', '"', '\\']))
     {
         true => Err("write the keys that lead to the number, such as meta.credits"),
-        false => Ok(path.split('.').map(String::from).collect()),
+        false => Ok(UsageSource::json(path)),
     }
 }
 

@@ -7,7 +7,7 @@ use super::added_usage::AddedUsageFilter;
 use super::budget::{Amount, Reservation};
 use super::request::MeteredRequest;
 use super::response::UsageReader;
-use super::{Charge, Cost, Meter, Price, UsageSource};
+use super::{Charge, Cost, Item, Meter, Price, UsageSource};
 use crate::guard;
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
@@ -59,7 +59,7 @@ impl Metering {
     pub fn worst_case(&self) -> Amount {
         let bound = match self.meter.counts_tokens() {
             true => self.request.bound,
-            false => Cost { input: self.meter.max_cost.unwrap_or(u64::MAX), ..Cost::default() },
+            false => Cost::of([(Item::Input, self.meter.max_cost.unwrap_or(u64::MAX))]),
         };
         Amount {
             units: bound.units(),
@@ -90,7 +90,8 @@ impl Metering {
     /// body, this also removes `Content-Length` and the checksum headers, which would no longer
     /// match.
     pub fn response(&mut self, head: &mut ResponseHeader) {
-        let reader = self.reader.insert(UsageReader::begin(&self.meter.source, &head.headers));
+        let reader =
+            self.reader.insert(UsageReader::begin(&self.meter.source, &head.headers, false));
         self.is_success = head.status.is_success();
         let is_plain =
             head.headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding == "identity");
@@ -130,7 +131,11 @@ impl Metering {
 
     /// Returns the cost, and whether it is an estimate.
     fn cost(&self) -> (Cost, bool) {
-        let reported = self.reader.as_ref().and_then(UsageReader::cost);
+        let steps = self.reader.as_ref().map(|reader| reader.reported().steps());
+        let reported = steps.into_iter().flatten().map(|step| step.cost).reduce(|mut sum, cost| {
+            Item::ALL.into_iter().for_each(|item| sum[item] += cost[item]);
+            sum
+        });
         // A call is free if its response is not a 2xx, or if its request was never fully sent. The
         // exception is a response that reports a cost anyway.
         let is_free = if self.reader.is_some() { !self.is_success } else { !self.is_sent };
@@ -138,22 +143,22 @@ impl Metering {
             Some(cost) if self.has_read_all() => (cost, false),
             _ if is_free => (reported.unwrap_or_default(), false),
             _ if !self.meter.counts_tokens() => {
-                let input = self.meter.max_cost.unwrap_or(1).max(reported.map_or(0, Cost::units));
-                (Cost { input, ..Cost::default() }, true)
+                let input =
+                    self.meter.max_cost.unwrap_or(1).max(reported.map_or(0, |cost| cost.units()));
+                (Cost::of([(Item::Input, input)]), true)
             }
             _ => {
                 let input = self
                     .request
                     .length
                     .map_or(UNSEEN_TOKENS, |length| length.div_ceil(BYTES_PER_TOKEN));
-                let cost = reported.unwrap_or(Cost { input, ..Cost::default() });
+                let mut cost = reported.unwrap_or(Cost::of([(Item::Input, input)]));
                 let seen =
                     self.reader.as_ref().map_or(0, UsageReader::length).div_ceil(BYTES_PER_TOKEN);
                 let output = if self.has_read_all() { seen } else { seen.max(UNSEEN_TOKENS) };
-                (
-                    Cost { output: output.min(self.request.bound.output).max(cost.output), ..cost },
-                    true,
-                )
+                cost[Item::Output] =
+                    output.min(self.request.bound.output()).max(cost[Item::Output]);
+                (cost, true)
             }
         }
     }

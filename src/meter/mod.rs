@@ -4,26 +4,40 @@
 mod added_usage;
 pub mod budget;
 pub mod call;
+mod cost;
+mod dialects;
 mod finder;
 pub mod ledger;
 mod prices;
 pub mod report;
+mod reported;
 pub mod request;
 pub mod response;
 
 use http::HeaderName;
 
+pub use self::cost::{Cost, Item};
+use self::dialects::Fact;
+use self::finder::Paths;
 pub use self::prices::{Price, Prices};
 use crate::quantity::Money;
 
 /// Where a response reports its cost: in a vendor's usage object, in a header or in a JSON field.
+/// The three vendors' meters all read every dialect, because vendors serve each other's APIs.
 pub enum UsageSource {
     OpenAi,
     Anthropic,
     Gemini,
     Header(HeaderName),
     /// The path of object keys to a number in the JSON body.
-    Json(Vec<String>),
+    Json(Paths<Fact>),
+}
+
+impl UsageSource {
+    /// Reads the number at a dotted path, such as `meta.credits`.
+    pub fn json(path: &str) -> Self {
+        Self::Json(Paths::new([(path, Fact::Number)]))
+    }
 }
 
 /// A route's metering config.
@@ -39,21 +53,6 @@ impl Meter {
     /// Whether the meter's units are the tokens of a language model.
     pub fn counts_tokens(&self) -> bool {
         !matches!(self.source, UsageSource::Header(_) | UsageSource::Json(_))
-    }
-}
-
-/// The cost of a call in the meter's units. `cached` is input that was read from the vendor's
-/// cache, and is not included in `input`.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Cost {
-    pub input: u64,
-    pub cached: u64,
-    pub output: u64,
-}
-
-impl Cost {
-    pub fn units(self) -> u64 {
-        self.input.saturating_add(self.cached).saturating_add(self.output)
     }
 }
 

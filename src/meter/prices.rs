@@ -1,6 +1,6 @@
 //! The operator's prices, by model.
 
-use super::Cost;
+use super::{Cost, Item};
 use crate::quantity::Money;
 use crate::text;
 
@@ -14,8 +14,10 @@ pub struct Price {
 
 impl Price {
     pub fn of(self, cost: Cost) -> Money {
-        let input = self.input.for_units(cost.input).plus(self.cached.for_units(cost.cached));
-        input.plus(self.output.for_units(cost.output))
+        let input = self.input.for_units(cost.units() - cost.output() - cost[Item::Cached]);
+        input
+            .plus(self.cached.for_units(cost[Item::Cached]))
+            .plus(self.output.for_units(cost.output()))
     }
 
     /// Returns the highest price of a call that uses at most the units in `bound`. The result holds

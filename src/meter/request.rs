@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use aho_corasick::AhoCorasick;
 use serde_json::value::RawValue;
 
-use super::{Cost, UsageSource};
+use super::{Cost, Item, UsageSource};
 use crate::message::json::{self, Object};
 use crate::message::refusal::Refusal;
 use crate::message::target::{decode, segments};
@@ -111,7 +111,7 @@ pub struct MeteredRequest {
 impl MeteredRequest {
     /// Assumes the largest possible cost, for a body that was not read or could not be parsed.
     pub fn unknown(api_path: &ApiPath) -> Self {
-        let bound = Cost { input: MAX_INPUT_TOKENS, cached: 0, output: MAX_OUTPUT_TOKENS };
+        let bound = Cost::of([(Item::Input, MAX_INPUT_TOKENS), (Item::Output, MAX_OUTPUT_TOKENS)]);
         Self {
             model: api_path.model.clone().flatten(),
             bound,
@@ -141,7 +141,8 @@ impl MeteredRequest {
         } else {
             length + VENDOR_INPUT_TOKENS
         };
-        let bound = Cost { input, cached: 0, output: max_output(source, api_path, &call)? };
+        let bound =
+            Cost::of([(Item::Input, input), (Item::Output, max_output(source, api_path, &call)?)]);
         let edit = match source {
             UsageSource::OpenAi if api_path.is_completion => include_usage_edit(root, &call)?,
             _ => None,

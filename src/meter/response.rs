@@ -1,18 +1,23 @@
 //! Reads the cost that a response reports. The reader only observes the body, and never delays it.
 
 use std::io::{self, Write};
+use std::sync::LazyLock;
 
 use bytes::Bytes;
 use flate2::write::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http::{HeaderMap, header};
 use memchr::{memchr_iter, memmem};
 use serde::de::IgnoredAny;
-use serde_json::{Map, Value};
 
-use super::finder::Finder;
-use super::{Cost, UsageSource};
+use super::UsageSource;
+use super::dialects::{Fact, PLACES};
+use super::finder::{Finder, Paths};
+use super::reported::Reported;
 use crate::message::headers::{items, media_type};
-use crate::quantity::LARGEST_COUNT;
+
+/// The places that every model meter reads.
+pub static MODEL_PATHS: LazyLock<Paths<Fact>> =
+    LazyLock::new(|| Paths::new(PLACES.iter().copied()));
 
 /// The most bytes of an uncompressed body that are collected before they are searched for usage. If
 /// the body ends within this limit, searching only its last `TAIL_BYTES` is usually enough.
@@ -27,14 +32,12 @@ const MAX_INFLATE_RATIO: u64 = 256;
 /// Searches the decompressed body for usage fields.
 #[derive(Default)]
 struct UsageSearch {
-    /// The JSON key paths at which the usage may be found.
-    paths: Vec<Vec<&'static str>>,
+    /// Where the facts are found. `None` if the body is not searched.
+    paths: Option<&'static Paths<Fact>>,
     finder: Finder,
     /// The length of the current line so far. `None` if the body is not an event stream.
     line: Option<usize>,
-    /// The usage fields found so far. A bare number is stored under the empty key. A stream reports
-    /// running totals, so a later value replaces an earlier value.
-    fields: Map<String, Value>,
+    reported: Reported,
     /// The decompressed bytes seen so far.
     length: u64,
     /// The most decompressed bytes that are searched. This limit on `length` protects against zip
@@ -44,15 +47,9 @@ struct UsageSearch {
 
 impl UsageSearch {
     fn find(&mut self, text: &[u8]) {
-        self.finder.push(text, &self.paths, &mut |value| match serde_json::from_slice(value) {
-            Ok(Value::Object(fields)) if self.fields.len() < 256 => {
-                self.fields.extend(fields.into_iter().filter(|(_, value)| !value.is_null()));
-            }
-            Ok(number @ (Value::Number(_) | Value::String(_))) => {
-                drop(self.fields.insert(String::new(), number))
-            }
-            _ => {}
-        });
+        if let Some(paths) = self.paths {
+            self.finder.push(text, paths, &mut |fact, json| self.reported.note(fact, json));
+        }
     }
 
     fn push(&mut self, text: &[u8]) {
@@ -63,7 +60,7 @@ impl UsageSearch {
             // A blank line ends the event. Reset the finder, so that an event with invalid JSON
             // does not affect the next event.
             if line + end - start <= 1 {
-                self.finder = Finder::default();
+                self.finder.reset();
             }
             line = 0;
             start = end + 1;
@@ -78,7 +75,7 @@ impl UsageSearch {
     /// The usage key must belong to the top-level object, because a nested key could be text that
     /// the model generated. To test this, `{` is put before the text from the key to the end of the
     /// body. The key is top-level if the result is a valid JSON object.
-    fn read_tail(&mut self, body: &[Bytes]) -> Option<()> {
+    fn read_tail(&mut self, body: &[Bytes], key: &str) -> Option<()> {
         let mut tail = Vec::new();
         for chunk in body.iter().rev() {
             tail.splice(
@@ -86,7 +83,7 @@ impl UsageSearch {
                 chunk[chunk.len().saturating_sub(TAIL_BYTES - tail.len())..].iter().copied(),
             );
         }
-        let at = memmem::rfind(&tail, format!("\"{}\"", self.paths[0][0]).as_bytes())?;
+        let at = memmem::rfind(&tail, format!("\"{key}\"").as_bytes())?;
         tail[..at].trim_ascii_end().last().filter(|byte| b",{".contains(byte))?;
         let object = [b"{", &tail[at..]].concat();
         serde_json::from_slice::<IgnoredAny>(&object).ok()?;
@@ -130,7 +127,8 @@ enum BodyDecoding {
 
 /// Reads the cost from one response as its body streams through.
 pub struct UsageReader {
-    source: &'static UsageSource,
+    /// The top-level key that `read_tail` looks for.
+    tail_key: &'static str,
     body: BodyDecoding,
     /// The state of the search. A decompressor owns the writer that it outputs to, so this value is
     /// swapped into the decompressor for each chunk.
@@ -141,14 +139,10 @@ pub struct UsageReader {
     pub is_final: bool,
 }
 
-/// Reads a JSON number or numeric string as a count. Rounds up, and rejects negative numbers.
-fn count(value: &Value) -> Option<u64> {
-    let number = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok())?;
-    (number >= 0.0).then(|| (number.ceil() as u64).min(LARGEST_COUNT))
-}
-
 impl UsageReader {
-    pub fn begin(source: &'static UsageSource, headers: &HeaderMap) -> Self {
+    /// `needs_details` is set if more than the usage matters, such as the model that answered. The
+    /// whole body is then searched, and not only its end.
+    pub fn begin(source: &'static UsageSource, headers: &HeaderMap, needs_details: bool) -> Self {
         let media = media_type(headers).to_ascii_lowercase();
         let is_event_stream = media == b"text/event-stream";
         let mut search = UsageSearch {
@@ -156,23 +150,19 @@ impl UsageReader {
             max_length: BASE_INFLATE_BYTES,
             ..<_>::default()
         };
-        search.paths = match source {
-            UsageSource::OpenAi => vec![vec!["usage"], vec!["response", "usage"]],
-            UsageSource::Anthropic => vec![vec!["usage"], vec!["message", "usage"]],
-            UsageSource::Gemini => vec![vec!["usageMetadata"]],
-            UsageSource::Json(keys) => vec![keys.iter().map(String::as_str).collect()],
+        let (paths, tail_key) = match source {
+            UsageSource::OpenAi | UsageSource::Anthropic => (&*MODEL_PATHS, "usage"),
+            UsageSource::Gemini => (&*MODEL_PATHS, "usageMetadata"),
+            UsageSource::Json(path) => (path, path.first_key()),
             UsageSource::Header(name) => {
-                let value = headers.get(name).and_then(|value| value.to_str().ok());
-                search.fields.extend(value.map(|value| (String::new(), value.into())));
-                return Self {
-                    source,
-                    body: BodyDecoding::Unreadable,
-                    search,
-                    is_event_stream,
-                    is_final: true,
-                };
+                if let Some(value) = headers.get(name) {
+                    search.reported.note(Fact::Number, &[b"\"", value.as_bytes(), b"\""].concat());
+                }
+                let body = BodyDecoding::Unreadable;
+                return Self { tail_key: "", body, search, is_event_stream, is_final: true };
             }
         };
+        search.paths = Some(paths);
         let codings: Vec<_> =
             items(headers, &header::CONTENT_ENCODING).map(<[u8]>::to_ascii_lowercase).collect();
         let body = match &codings.concat()[..] {
@@ -184,14 +174,16 @@ impl UsageReader {
             {
                 BodyDecoding::Unreadable
             }
-            b"" | b"identity" => BodyDecoding::Plain((!is_event_stream).then(Vec::new)),
+            b"" | b"identity" => {
+                BodyDecoding::Plain((!is_event_stream && !needs_details).then(Vec::new))
+            }
             b"gzip" | b"x-gzip" => {
                 BodyDecoding::Gzip(MultiGzDecoder::new(UsageSearch::default()).into())
             }
             b"deflate" => BodyDecoding::ZlibOrDeflate,
             _ => BodyDecoding::Unreadable,
         };
-        Self { source, body, search, is_event_stream, is_final: false }
+        Self { tail_key, body, search, is_event_stream, is_final: false }
     }
 
     pub fn push(&mut self, chunk: &Bytes, last: bool) {
@@ -216,7 +208,7 @@ impl UsageReader {
                 search.length += chunk.len() as u64;
                 chunks.push(chunk.clone());
                 if last || search.length > MAX_DEFERRED_BYTES as u64 || chunks.len() > 64 {
-                    if !last || search.read_tail(chunks).is_none() {
+                    if !last || search.read_tail(chunks, self.tail_key).is_none() {
                         chunks.iter().for_each(|chunk| search.push(chunk));
                     }
                     self.body = BodyDecoding::Plain(None);
@@ -245,45 +237,8 @@ impl UsageReader {
         self.search.length
     }
 
-    /// Returns the cost that the response has reported so far, if any.
-    pub fn cost(&self) -> Option<Cost> {
-        let fields = &self.search.fields;
-        let field = |name: &str| count(fields.get(name)?);
-        let or_zero = |name| field(name).unwrap_or(0);
-        // Output is the total minus the prompt, because a total can include tokens that no other
-        // field shows, such as reasoning tokens.
-        let split = |prompt: u64, cached: u64, total: u64| {
-            let cached = cached.min(prompt);
-            Cost { input: prompt - cached, cached, output: total.saturating_sub(prompt) }
-        };
-        Some(match self.source {
-            UsageSource::OpenAi => {
-                let prompt = field("prompt_tokens").or(field("input_tokens"));
-                let output = field("completion_tokens").or(field("output_tokens"));
-                prompt.or(output).or(field("total_tokens"))?;
-                let prompt = prompt.unwrap_or(0);
-                let details =
-                    fields.get("prompt_tokens_details").or(fields.get("input_tokens_details"));
-                let cached = details.and_then(|details| count(&details["cached_tokens"]));
-                split(
-                    prompt,
-                    cached.unwrap_or(0),
-                    or_zero("total_tokens").max(prompt + output.unwrap_or(0)),
-                )
-            }
-            UsageSource::Anthropic => Cost {
-                input: or_zero("input_tokens") + or_zero("cache_creation_input_tokens"),
-                cached: or_zero("cache_read_input_tokens"),
-                output: field("output_tokens")?,
-            },
-            UsageSource::Gemini => {
-                let prompt = or_zero("promptTokenCount") + or_zero("toolUsePromptTokenCount");
-                split(prompt, or_zero("cachedContentTokenCount"), field("totalTokenCount")?)
-            }
-            UsageSource::Header(_) | UsageSource::Json(_) => {
-                Cost { input: field("")?, ..Cost::default() }
-            }
-        })
+    pub fn reported(&self) -> &Reported {
+        &self.search.reported
     }
 }
 
@@ -301,9 +256,9 @@ mod tests {
             format!("{{{real},\"text\":{quoted}}}"),
             format!("{{\"a\":[{{{fake}}}],{real}}}"),
         ] {
-            let mut reader = UsageReader::begin(&UsageSource::Anthropic, &HeaderMap::new());
+            let mut reader = UsageReader::begin(&UsageSource::Anthropic, &HeaderMap::new(), false);
             reader.push(&body.into(), true);
-            assert_eq!(reader.cost().map(Cost::units), Some(12));
+            assert_eq!(reader.reported().steps()[0].cost.units(), 12);
         }
     }
 }

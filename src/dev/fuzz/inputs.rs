@@ -126,10 +126,10 @@ pub fn usage(input: &[u8]) -> Option<()> {
     let api_path = ApiPath::of([&b"/v1/chat/completions"[..]].into_iter());
     for source in &SOURCES {
         let cost = |size: usize| {
-            let mut reader = UsageReader::begin(source, &headers);
+            let mut reader = UsageReader::begin(source, &headers, true);
             body.chunks(size).for_each(|chunk| reader.push(&Bytes::copy_from_slice(chunk), false));
             reader.push(&Bytes::new(), true);
-            reader.cost()
+            format!("{:?}", reader.reported())
         };
         assert_eq!(cost(1 + lines.len() % 7), cost(usize::MAX));
         let mut request = body.to_vec();
