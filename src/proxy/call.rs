@@ -9,7 +9,6 @@ use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 
 use super::decision::Plan;
-use super::digest_login::DigestCall;
 use super::inspect::{self, Inspection};
 use super::token_form;
 use crate::access::body_rules::CheckedValues;
@@ -18,6 +17,7 @@ use crate::access::sources::CheckedFields;
 use crate::access::{Permit, check_terms};
 use crate::app::hooks::Request;
 use crate::credential::account::Turn;
+use crate::credential::digest::DigestHandshake;
 use crate::credential::{AuthRef, Credential};
 use crate::downstream::exchange::Exchange;
 use crate::downstream::progress::Event;
@@ -30,6 +30,13 @@ use crate::telemetry::metrics::METRICS;
 use crate::telemetry::{OncePerSecond, attention};
 use crate::upstream::endpoint::HttpVersion;
 use crate::upstream::{Backend, Choice, Upstream};
+
+/// The state of a call whose credential is a Digest login.
+pub struct DigestCall {
+    pub handshake: DigestHandshake,
+    /// The address that issued the nonce, to which the next attempt must go.
+    pub challenger: Option<Choice>,
+}
 
 pub struct Call {
     pub permit: Permit<'static>,

@@ -8,6 +8,7 @@ use pingora_proxy::Session;
 
 use super::attempt::Attempt;
 use super::buffered_body::BufferedBody;
+use super::call::DigestCall;
 use super::replay_buffer::ReplayBuffer;
 use crate::credential::digest::{self, DigestHandshake};
 use crate::credential::probe;
@@ -16,13 +17,6 @@ use crate::message::body_memory::UNCOUNTED_BYTES;
 use crate::message::headers::Head;
 use crate::message::refusal::Refusal;
 use crate::message::request::content_length;
-use crate::upstream::Choice;
-
-pub struct DigestCall {
-    pub handshake: DigestHandshake,
-    /// The address that issued the nonce, to which the next attempt must go.
-    pub challenger: Option<Choice>,
-}
 
 impl Attempt {
     /// Finds a nonce for this attempt's server.
