@@ -2,7 +2,7 @@
 
 use super::reader::{Field, Section};
 use super::values;
-use crate::meter::{Meter, Price, Prices, UsageSource};
+use crate::meter::{Band, Item, Meter, Price, Prices, UsageSource};
 use crate::quantity::{LARGEST_COUNT, Money};
 
 const FORM: &str = "write openai, anthropic, gemini, {header: NAME} or {json: dotted.path}";
@@ -12,7 +12,7 @@ pub fn read(route: &Section) -> Option<Box<Meter>> {
         return route.get("prices")?.fail("prices need a meter on the same route; add one");
     };
     let prices = route.get("prices").map(Field::entries).unwrap_or_default();
-    let prices = prices.iter().filter_map(|(model, field)| Some(((*model).into(), price(field)?)));
+    let prices = prices.iter().map(|(model, field)| ((*model).into(), price(field)));
     let prices = Prices::new(prices.collect());
     if !field.is_map() {
         let source = field.parse(|name| match &*name.to_ascii_lowercase() {
@@ -42,15 +42,52 @@ fn json_source(path: &str) -> Result<UsageSource, &'static str> {
     }
 }
 
-/// Reads one model's prices. `cached` and `output` default to the `input` price. If `input` is
-/// omitted, it defaults to the `output` price.
-fn price(field: &Field) -> Option<Price> {
-    let section = field.section(&["input", "cached", "output"]);
-    let [input, cached, output] =
-        ["input", "cached", "output"].map(|key| section.parse(key, Money::parse));
-    if section.get("output").is_none() {
+/// The keys of the prices that are for a million.
+const RATES: [(&str, Item); 9] = [
+    ("input", Item::Input),
+    ("cached", Item::Cached),
+    ("output", Item::Output),
+    ("cache_write", Item::CacheWrite),
+    ("cache_write_1h", Item::CacheWrite1h),
+    ("audio_input", Item::AudioInput),
+    ("audio_output", Item::AudioOutput),
+    ("image_input", Item::ImageInput),
+    ("image_output", Item::ImageOutput),
+];
+
+/// Reads one model's prices.
+fn price(field: &Field) -> Price {
+    let mut bands = Vec::new();
+    read_bands(field, Band::default(), &mut bands);
+    Price { bands, bills_one_search: false }
+}
+
+/// Reads the prices of `band`, and the bands under its `tiers` and `above`.
+fn read_bands(field: &Field, band: Band, bands: &mut Vec<Band>) {
+    let is_base = band.tier.is_none() && band.above == 0;
+    let mut keys: Vec<_> = RATES.iter().map(|(key, _)| *key).chain(["search"]).collect();
+    keys.extend(is_base.then_some("tiers"));
+    keys.extend((band.above == 0).then_some("above"));
+    let section = field.section(&keys);
+    if is_base && section.get("output").is_none() {
         section.require("input");
     }
-    let input = input.or(output)?;
-    Some(Price { input, cached: cached.unwrap_or(input), output: output.unwrap_or(input) })
+    let mut priced = band.clone();
+    for (key, item) in RATES {
+        priced.rates[item] = section.parse(key, Money::parse);
+    }
+    priced.rates[Item::Search] =
+        section.parse("search", Money::parse).map(|of_one| of_one.times(1_000_000));
+    bands.push(priced);
+    for (tier, field) in section.get("tiers").map(Field::entries).unwrap_or_default() {
+        read_bands(&field, Band { tier: Some(tier.to_ascii_lowercase()), ..band.clone() }, bands);
+    }
+    for (tokens, field) in section.get("above").map(Field::entries).unwrap_or_default() {
+        match values::number(1..=LARGEST_COUNT)(tokens) {
+            Ok(above) => read_bands(&field, Band { above, ..band.clone() }, bands),
+            Err(_) => {
+                field.check(false, "write a number of input tokens as the key, such as 200000")
+            }
+        }
+    }
 }

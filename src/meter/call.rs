@@ -5,6 +5,7 @@ use pingora_http::ResponseHeader;
 
 use super::added_usage::AddedUsageFilter;
 use super::budget::{Amount, Reservation};
+use super::reported::Step;
 use super::request::MeteredRequest;
 use super::response::UsageReader;
 use super::{Charge, Cost, Item, Meter, Price, UsageSource};
@@ -12,6 +13,7 @@ use crate::guard;
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
+use crate::quantity::Money;
 use crate::upstream::session::UpstreamSession;
 
 /// The number of bytes that count as one model token when a call's cost has to be estimated.
@@ -24,7 +26,7 @@ const UNSEEN_TOKENS: u64 = 4096;
 pub struct Metering {
     meter: &'static Meter,
     request: MeteredRequest,
-    price: Option<Price>,
+    price: Option<&'static Price>,
     /// Whether the upstream has received the whole request, and so may act on it.
     pub is_sent: bool,
     /// Reads the cost from the response. It is `None` until the response's head arrives.
@@ -63,7 +65,7 @@ impl Metering {
         };
         Amount {
             units: bound.units(),
-            spend: self.price.map(|price| price.max_for(bound)).unwrap_or_default(),
+            spend: self.price.map(|price| price.of(bound, None)).unwrap_or_default(),
         }
     }
 
@@ -90,8 +92,11 @@ impl Metering {
     /// body, this also removes `Content-Length` and the checksum headers, which would no longer
     /// match.
     pub fn response(&mut self, head: &mut ResponseHeader) {
-        let reader =
-            self.reader.insert(UsageReader::begin(&self.meter.source, &head.headers, false));
+        let reader = self.reader.insert(UsageReader::begin(
+            &self.meter.source,
+            &head.headers,
+            self.meter.prices.needs_details(),
+        ));
         self.is_success = head.status.is_success();
         let is_plain =
             head.headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding == "identity");
@@ -163,6 +168,21 @@ impl Metering {
         }
     }
 
+    /// Prices each step of the call for the model that ran it.
+    fn spend(&self, cost: Cost, is_estimate: bool) -> Option<Money> {
+        let Some(reported) = self.reader.as_ref().map(UsageReader::reported) else {
+            return Some(self.price?.of(cost, None));
+        };
+        let (answered, tier) = (reported.model(), reported.tier());
+        let steps = if is_estimate { vec![Step { model: None, cost }] } else { reported.steps() };
+        steps.iter().try_fold(Money::default(), |sum, step| {
+            let model = step.model.or(answered.as_deref());
+            let price =
+                self.meter.prices.find_answered(model, self.request.model.as_deref(), false)?;
+            Some(sum.plus(price.of(step.cost, tier.as_deref())))
+        })
+    }
+
     /// Charges the call for the cost known so far, and settles its reservation. Returns `None` if
     /// the call has already been charged.
     pub fn charge(&mut self) -> Option<Charge> {
@@ -170,11 +190,8 @@ impl Metering {
             return None;
         }
         let (cost, is_estimate) = self.cost();
-        let charge = Charge {
-            units: cost.units(),
-            spend: self.price.map(|price| price.of(cost)),
-            is_estimate,
-        };
+        let charge =
+            Charge { units: cost.units(), spend: self.spend(cost, is_estimate), is_estimate };
         if let Some(reservation) = self.reservation.take() {
             reservation
                 .charge(Amount { units: charge.units, spend: charge.spend.unwrap_or_default() });

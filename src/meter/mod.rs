@@ -8,6 +8,7 @@ mod cost;
 mod dialects;
 mod finder;
 pub mod ledger;
+mod price;
 mod prices;
 pub mod report;
 mod reported;
@@ -19,7 +20,8 @@ use http::HeaderName;
 pub use self::cost::{Cost, Item};
 use self::dialects::Fact;
 use self::finder::Paths;
-pub use self::prices::{Price, Prices};
+pub use self::price::{Band, Price};
+pub use self::prices::Prices;
 use crate::quantity::Money;
 
 /// Where a response reports its cost: in a vendor's usage object, in a header or in a JSON field.

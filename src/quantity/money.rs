@@ -48,6 +48,22 @@ impl Money {
         Self((self.0 / MILLION).saturating_mul(units.into()))
     }
 
+    /// Returns the price of a million units, given the price of one as a floating-point number.
+    /// Returns `None` unless that is between 0 and 1,000.
+    pub fn per_million(of_one: f64) -> Option<Self> {
+        (0.0..=1000.0).contains(&of_one).then(|| Self((of_one * 1e12).round() as u128 * MILLION))
+    }
+
+    pub fn times(self, factor: u64) -> Self {
+        Self(self.0.saturating_mul(factor.into()))
+    }
+
+    /// Multiplies this price by the ratio of two other prices. Returns `None` if `from` is zero.
+    pub fn scaled(self, from: Self, to: Self) -> Option<Self> {
+        let product = (self.0 / MILLION).saturating_mul(to.0 / MILLION);
+        Some(Self(product.checked_div(from.0 / MILLION)?.saturating_mul(MILLION)))
+    }
+
     pub fn plus(self, other: Self) -> Self {
         Self(self.0.saturating_add(other.0))
     }

@@ -39,6 +39,7 @@ mod meters;
 mod names;
 mod origin;
 mod page;
+mod prices;
 mod protocols;
 mod readings;
 mod refresh;

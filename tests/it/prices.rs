@@ -1,0 +1,74 @@
+//! A call is priced as its vendor bills it.
+
+use crate::harness::*;
+use crate::meters::JSON;
+
+/// Answers with the request's `reply` field. A list is sent as a stream of events.
+pub fn answer_as_told(request: &Message, wire: &mut Wire) {
+    let asked: Value = serde_json::from_slice(&request.body).unwrap_or_default();
+    let Some(events) = asked["reply"].as_array() else {
+        return wire.reply(200, &[JSON], asked["reply"].to_string());
+    };
+    let events: String = events.iter().map(|event| format!("data: {event}\n\n")).collect();
+    wire.reply(200, &["Content-Type: text/event-stream"], events);
+}
+
+pub fn post(keyward: &Keyward, auth: &str, path: &str, body: &Value) -> Message {
+    let line = format!("POST /extapi{path}");
+    send(keyward.address, &line, &[auth, JSON], body.to_string().as_bytes())
+}
+
+/// Makes one call with a new grant, and returns the grant's usage.
+pub fn usage_of(keyward: &Keyward, path: &str, body: &Value) -> Value {
+    let auth = keyward.auth(&["--spend", "100/day", "--budget", "10000000/day"]);
+    let response = post(keyward, &auth, path, body);
+    assert_eq!(response.status(), 200, "{body}: {}", response.text());
+    used(keyward, &auth)
+}
+
+/// Returns how much of `--spend 100/day` and `--budget 10000000/day` a grant has used.
+pub fn used(keyward: &Keyward, auth: &str) -> Value {
+    let shown = keyward.send("GET /token", &[auth]).json();
+    let spend = 100.0 - shown["spend"]["remaining"].as_f64().unwrap();
+    let units = 10_000_000 - shown["budget"]["remaining"].as_u64().unwrap();
+    json!([units, format!("{spend:.6}")])
+}
+
+#[test]
+fn each_billed_item_has_its_price() {
+    let upstream = Upstream::start(answer_as_told);
+    let config = "meter: openai, prices: {small: {input: 1}, big: {input: 3, output: 15, cached: 0.3, \
+                  cache_write: 3.75, cache_write_1h: 6, audio_input: 40, audio_output: 80, \
+                  image_output: 30, search: 0.01, tiers: {priority: {input: 6, output: 30}}, \
+                  above: {200000: {input: 6, output: 22.5}}}}";
+    let (keyward, _) = Keyward::before(&upstream, config);
+    let plain = json!({"input_tokens": 1000, "output_tokens": 100});
+    let search = |action| json!({"type": "web_search_call", "action": {"type": action}});
+    let cache = json!({"cache_creation_input_tokens": 3000, "cache_read_input_tokens": 1000,
+                       "cache_creation": {"ephemeral_1h_input_tokens": 1000}});
+    let audio = json!({"prompt_tokens": 100, "prompt_tokens_details": {"audio_tokens": 100},
+                       "completion_tokens": 10, "completion_tokens_details": {"audio_tokens": 10}});
+    let image = json!({"candidatesTokenCount": 1000,
+                       "candidatesTokensDetails": [{"modality": "IMAGE", "tokenCount": 1000}]});
+    let advised = json!({"input_tokens": 1000, "iterations": [
+        {"input_tokens": 1000}, {"input_tokens": 2000, "model": "small"}]});
+    for (reply, units, spend) in [
+        (json!({"usage": plain}), 1100, "0.004500"),
+        (json!({"usage": plain, "model": "small-2026-01-31"}), 1100, "0.001100"),
+        (json!({"usage": plain, "service_tier": "priority"}), 1100, "0.009000"),
+        (json!({"usage": {"input_tokens": 300_000, "output_tokens": 100}}), 300_100, "1.802250"),
+        (json!({"usage": cache}), 4000, "0.013800"),
+        (json!({"usage": audio}), 110, "0.004800"),
+        (json!({"usageMetadata": image}), 1000, "0.030000"),
+        (json!({"usage": advised}), 3000, "0.005000"),
+        (
+            json!([{"response": {"usage": plain,
+                                 "output": [search("search"), search("open_page"), search("search")]}}]),
+            1100,
+            "0.024500",
+        ),
+    ] {
+        let body = json!({"model": "big", "reply": reply});
+        assert_eq!(usage_of(&keyward, "/responses", &body), json!([units, spend]), "{body}");
+    }
+}
