@@ -16,6 +16,11 @@ use crate::secret::Digest;
 /// of all public root certificates.
 const MAX_FILE_SIZE: u64 = 4 << 20;
 
+/// The maximum size of a file that `read_large` reads. It is over ten times LiteLLM's price list.
+const MAX_LARGE_FILE_SIZE: u64 = 64 << 20;
+
+/// The prefix of the entries that hold a large file, compressed.
+const LARGE_PREFIX: &str = "\0large ";
 /// The prefix of the entries that hold this config's vault values. It starts with a NUL, so it
 /// cannot collide with a file's path.
 const VAULT_PREFIX: &str = "\0vault ";
@@ -27,11 +32,11 @@ const PREVIOUS_VAULT_PREFIX: &str = "\0last ";
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct ConfigSnapshot(Arc<Mutex<BTreeMap<String, Vec<u8>>>>);
 
-fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+fn read_file(path: &Path, max_size: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_SIZE {
-        return Err(io::Error::other("it is larger than 4 MiB"));
+    std::fs::File::open(path)?.take(max_size + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > max_size {
+        return Err(io::Error::other(format!("it is larger than {} MiB", max_size >> 20)));
     }
     Ok(bytes)
 }
@@ -48,8 +53,21 @@ impl ConfigSnapshot {
         if let Some(bytes) = contents.get(&name) {
             return Ok(bytes.clone());
         }
-        let bytes = read_file(path)?;
+        let bytes = read_file(path, MAX_FILE_SIZE)?;
         contents.insert(name, bytes.clone());
+        Ok(bytes)
+    }
+
+    /// Reads a file that may have many megabytes. The snapshot keeps it compressed, because the
+    /// supervisor holds a copy. `changed` does not watch it.
+    pub fn read_large(&self, path: &Path) -> io::Result<Vec<u8>> {
+        let name = format!("{LARGE_PREFIX}{}", path.to_string_lossy());
+        let mut contents = self.contents();
+        if let Some(compressed) = contents.get(&name) {
+            return zstd::decode_all(&compressed[..]);
+        }
+        let bytes = read_file(path, MAX_LARGE_FILE_SIZE)?;
+        contents.insert(name, zstd::encode_all(&bytes[..], 1)?);
         Ok(bytes)
     }
 
@@ -59,7 +77,7 @@ impl ConfigSnapshot {
         let contents = self.contents().clone();
         let change = |(name, old): (String, Vec<u8>)| {
             let path = Some(Path::new(&name)).filter(|path| path.is_file())?;
-            let new = read_file(path).ok().filter(|new| *new != old)?;
+            let new = read_file(path, MAX_FILE_SIZE).ok().filter(|new| *new != old)?;
             Some((name, Digest::of(&new)))
         };
         contents.into_iter().filter_map(change).collect()

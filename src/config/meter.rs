@@ -1,19 +1,32 @@
-//! Reads a route's `meter` and `prices`.
+//! Reads a route's `meter`, its prices, and the other keys that tune the meter.
+
+use std::sync::{Arc, OnceLock};
 
 use super::reader::{Field, Section};
 use super::values;
-use crate::meter::{Band, Item, Meter, Price, Prices, UsageSource};
+use crate::meter::{Band, Item, Meter, Price, PriceList, Prices, UsageSource};
 use crate::quantity::{LARGEST_COUNT, Money};
 
 const FORM: &str = "write openai, anthropic, gemini, {header: NAME} or {json: dotted.path}";
 
-pub fn read(route: &Section) -> Option<Box<Meter>> {
+/// The keys of a route that have a meaning only with a meter.
+const METER_KEYS: &[&str] = &["prices", "price_list"];
+
+/// `host` is the upstream's host name, which selects among the entries of a price list.
+pub fn read(route: &Section, host: &str) -> Option<Box<Meter>> {
     let Some(field) = route.enabled("meter") else {
-        return route.get("prices")?.fail("prices need a meter on the same route; add one");
+        let key = METER_KEYS.iter().find_map(|key| route.get(key))?;
+        return key.fail("this needs a meter on the same route; add one");
     };
     let prices = route.get("prices").map(Field::entries).unwrap_or_default();
     let prices = prices.iter().map(|(model, field)| ((*model).into(), price(field)));
-    let prices = Prices::new(prices.collect());
+    let mut prices = Prices::new(prices.collect());
+    if let Some(list) = route.get("price_list").and_then(price_list) {
+        let is_gemini =
+            !field.is_map() && field.text().is_some_and(|name| name.eq_ignore_ascii_case("gemini"));
+        let provider = list.provider_of(host).or(is_gemini.then(|| "gemini".into()));
+        prices = prices.with_list(list, provider);
+    }
     if !field.is_map() {
         let source = field.parse(|name| match &*name.to_ascii_lowercase() {
             "openai" => Ok(UsageSource::OpenAi),
@@ -31,6 +44,23 @@ pub fn read(route: &Section) -> Option<Box<Meter>> {
         _ => return field.fail(FORM),
     };
     Some(Meter { source, max_cost, prices }.into())
+}
+
+/// Reads a price list. Routes that name the same file share one copy.
+fn price_list(field: &Field) -> Option<Arc<PriceList>> {
+    let path = field.path()?;
+    if field.text()?.contains("://") {
+        return field.fail("download the list, and write the path of the file");
+    }
+    let shared = field
+        .context
+        .shared::<OnceLock<Result<Arc<PriceList>, String>>>(&[&path.to_string_lossy()]);
+    let read = shared.get_or_init(|| {
+        let file = field.context.files.read_large(&path).map_err(|why| why.to_string())?;
+        PriceList::parse(&file).map(Arc::new)
+    });
+    read.clone()
+        .map_or_else(|why| field.fail(format!("cannot read {}: {why}", path.display())), Some)
 }
 
 /// Parses a dotted JSON path, such as `meta.credits`.

@@ -46,6 +46,7 @@ const FORWARDING: &[&str] = &[
     "max_body",
     "meter",
     "prices",
+    "price_list",
 ];
 
 /// The top-level settings that routes depend on.
@@ -172,11 +173,13 @@ fn forward(section: &Section, pattern: &Pattern, inherited: &Inherited) -> Optio
     let link_fields = section.list("link_fields", FieldRule::parse);
     let rate = section.parse("rate", str::parse);
     let max_body = section.parse("max_body", values::size(0..=u64::MAX));
-    let meter = meter::read(section);
-    // The upstream is read last, because an error in it returns early and would hide errors in the
-    // other keys.
+    let settings = upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets);
+    let backend = settings.as_ref().and_then(|settings| settings.upstream.backends.first());
+    let host = backend.map(|backend| backend.endpoint.host_origin.host.to_string());
+    let meter = meter::read(section, &host.unwrap_or_default());
+    // An error in the upstream returns only now, so that it does not hide errors in the other keys.
     let upstream::UpstreamSettings { upstream, credential, account, templates, health_target } =
-        upstream::read(section, pattern, timeouts.connect, &inherited.network, secrets)?;
+        settings?;
     let hashes_body = credential.signer().is_some_and(Signer::hashes_body);
     let inherited_max = match hashes_body {
         true => Some(inherited.max_body.unwrap_or(u64::MAX).min(MAX_HASHED_BODY)),

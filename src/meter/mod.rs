@@ -9,6 +9,7 @@ mod dialects;
 mod finder;
 pub mod ledger;
 mod price;
+mod price_list;
 mod prices;
 pub mod report;
 mod reported;
@@ -21,6 +22,7 @@ pub use self::cost::{Cost, Item};
 use self::dialects::Fact;
 use self::finder::Paths;
 pub use self::price::{Band, Price};
+pub use self::price_list::PriceList;
 pub use self::prices::Prices;
 use crate::quantity::Money;
 

@@ -1,6 +1,9 @@
 //! Finds the price of a model among a route's prices.
 
+use std::sync::Arc;
+
 use super::price::Price;
+use super::price_list::{ListedModel, ModelLimits, PriceList};
 use crate::text;
 
 #[derive(Default)]
@@ -9,6 +12,9 @@ pub struct Prices {
     named: Vec<(String, Price)>,
     /// The price under the pattern `*`.
     default: Option<Price>,
+    list: Option<Arc<PriceList>>,
+    /// The prefix of this upstream's models in `list`.
+    provider: Option<String>,
     needs_details: bool,
 }
 
@@ -33,7 +39,20 @@ impl Prices {
         named.sort_by_key(|(name, _)| {
             (name.contains('*'), std::cmp::Reverse(name.replace('*', "").len()))
         });
-        Self { named, default, needs_details }
+        Self { named, default, needs_details, ..Self::default() }
+    }
+
+    /// Adds a price list, for the models that have no price of their own.
+    pub fn with_list(self, list: Arc<PriceList>, provider: Option<String>) -> Self {
+        Self { list: Some(list), provider, needs_details: true, ..self }
+    }
+
+    fn listed(&self, model: &str) -> Option<&ListedModel> {
+        self.list.as_ref()?.find(self.provider.as_deref(), model)
+    }
+
+    pub fn limits(&self, model: Option<&str>) -> ModelLimits {
+        model.and_then(|model| self.listed(model)).map(|model| model.limits).unwrap_or_default()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -41,7 +60,7 @@ impl Prices {
     }
 
     pub fn differ_by_model(&self) -> bool {
-        !self.named.is_empty()
+        !self.named.is_empty() || self.list.is_some()
     }
 
     /// Whether a price can depend on more of the response than its usage object.
@@ -49,15 +68,18 @@ impl Prices {
         self.needs_details
     }
 
-    /// Returns the price that is set for this model, and not for all models.
-    fn specific(&self, model: &str) -> Option<&Price> {
-        let found = self.named.iter().find(|(pattern, _)| text::matches(pattern, model));
-        found.map(|(_, price)| price)
+    /// Returns the price that is set for one of these names of a model, and not for all models.
+    fn specific(&self, names: &[Option<&str>]) -> Option<&Price> {
+        let names = || names.iter().flatten();
+        let named =
+            |name: &&str| self.named.iter().find(|(pattern, _)| text::matches(pattern, name));
+        let own = names().find_map(named).map(|(_, price)| price);
+        own.or_else(|| names().find_map(|name| self.listed(name)?.price.as_ref()))
     }
 
     /// Returns the price of the model that a request names.
     pub fn find(&self, model: Option<&str>) -> Option<&Price> {
-        model.and_then(|model| self.specific(model)).or(self.default.as_ref())
+        self.specific(&[model]).or(self.default.as_ref())
     }
 
     /// Returns the price of the model that answered. `is_deployment` says that the requested name
@@ -77,11 +99,9 @@ impl Prices {
         let own = as_requested.filter(|_| is_deployment).and_then(exact);
         let own = own.or_else(|| exact(answered)).or_else(|| exact(as_requested?));
         let own = own.or_else(|| exact(alias)).map(|(_, price)| price);
-        own.or_else(|| {
-            [Some(answered), as_requested].iter().find_map(|name| self.specific((*name)?))
-        })
-        .or(self.default.as_ref())
-        .or_else(|| self.find(requested))
+        own.or_else(|| self.specific(&[Some(answered), as_requested, Some(alias)]))
+            .or(self.default.as_ref())
+            .or_else(|| self.find(requested))
     }
 }
 

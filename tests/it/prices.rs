@@ -72,3 +72,41 @@ fn each_billed_item_has_its_price() {
         assert_eq!(usage_of(&keyward, "/responses", &body), json!([units, spend]), "{body}");
     }
 }
+
+#[test]
+fn a_price_list_is_read_overridden_and_reloaded() {
+    let upstream = Upstream::start(answer_as_told);
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("prices.json");
+    let write = |input: Value| {
+        let model = json!({"input_cost_per_token": input, "output_cost_per_token": 1.5e-5,
+                           "input_cost_per_token_flex": 1e-6, "notes": "x".repeat(5 << 20)});
+        let list = json!({"listed": model, "alias": {"alias_of": "listed"},
+                          "own": {"input_cost_per_token": 1}, "art": {"output_cost_per_image": 1}});
+        std::fs::write(&file, list.to_string()).unwrap();
+    };
+    write(json!(3e-6));
+    let config = format!("meter: openai, price_list: {file:?}, prices: {{own: {{input: 7}}}}");
+    let (keyward, _) = Keyward::before(&upstream, &config);
+    let spend = |model: &str, tier: &str| {
+        let reply = json!({"service_tier": tier, "usage": {"input_tokens": 1000}});
+        usage_of(&keyward, "/responses", &json!({"model": model, "reply": reply}))[1].take()
+    };
+    assert_eq!(
+        [spend("listed", "default"), spend("alias", "flex"), spend("own", "flex")],
+        ["0.003000", "0.001000", "0.007000"]
+    );
+    let auth = keyward.auth(&["--spend", "1/day"]);
+    post(&keyward, &auth, "/responses", &json!({"model": "art"}))
+        .is_refusal(403, "body_not_allowed");
+
+    write(json!(4e-6));
+    keyward.reload();
+    assert_eq!(spend("listed", "default"), "0.004000");
+    write(json!("cheap"));
+    assert_has(&keyward.fails(2, &["check"]), r#"entry "listed", input_cost_per_token must be"#);
+    for (content, cause) in [("{\n\"a\": {", "see line 2"), ("{}", "no entry has a price")] {
+        std::fs::write(&file, content).unwrap();
+        assert_has(&keyward.fails(2, &["check"]), cause);
+    }
+}
