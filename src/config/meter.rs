@@ -10,7 +10,7 @@ use crate::quantity::{LARGEST_COUNT, Money};
 const FORM: &str = "write openai, anthropic, gemini, {header: NAME} or {json: dotted.path}";
 
 /// The keys of a route that have a meaning only with a meter.
-const METER_KEYS: &[&str] = &["prices", "price_list"];
+const METER_KEYS: &[&str] = &["prices", "price_list", "max_output", "ask_usage"];
 
 /// `host` is the upstream's host name, which selects among the entries of a price list.
 pub fn read(route: &Section, host: &str) -> Option<Box<Meter>> {
@@ -27,6 +27,11 @@ pub fn read(route: &Section, host: &str) -> Option<Box<Meter>> {
         let provider = list.provider_of(host).or(is_gemini.then(|| "gemini".into()));
         prices = prices.with_list(list, provider);
     }
+    let max_output = route.parse("max_output", values::number(1..=LARGEST_COUNT));
+    let ask_usage = route.parse("ask_usage", values::flag).unwrap_or(true);
+    let meter = |source, max_cost| {
+        Some(Box::new(Meter { source, max_cost, prices, max_output, ask_usage }))
+    };
     if !field.is_map() {
         let source = field.parse(|name| match &*name.to_ascii_lowercase() {
             "openai" => Ok(UsageSource::OpenAi),
@@ -34,7 +39,10 @@ pub fn read(route: &Section, host: &str) -> Option<Box<Meter>> {
             "gemini" => Ok(UsageSource::Gemini),
             _ => Err(FORM),
         });
-        return Some(Meter { source: source?, max_cost: None, prices }.into());
+        return meter(source?, None);
+    }
+    for key in ["max_output", "ask_usage"].iter().filter_map(|key| route.get(key)) {
+        key.check(false, "this needs the meter openai, anthropic or gemini");
     }
     let section = field.section(&["header", "json", "max_cost"]);
     let max_cost = section.parse("max_cost", values::number(1..=LARGEST_COUNT));
@@ -43,7 +51,7 @@ pub fn read(route: &Section, host: &str) -> Option<Box<Meter>> {
         (None, Some(path)) => path.parse(json_source)?,
         _ => return field.fail(FORM),
     };
-    Some(Meter { source, max_cost, prices }.into())
+    meter(source, max_cost)
 }
 
 /// Reads a price list. Routes that name the same file share one copy.

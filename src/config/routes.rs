@@ -47,6 +47,8 @@ const FORWARDING: &[&str] = &[
     "meter",
     "prices",
     "price_list",
+    "max_output",
+    "ask_usage",
 ];
 
 /// The top-level settings that routes depend on.

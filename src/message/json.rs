@@ -24,6 +24,11 @@ const MAX_MEMBERS: usize = 4096;
 /// The key is cut at the first NUL, case-folded, and reduced to its letters and digits.
 pub fn fold(key: &str) -> String {
     let key = key.split('\0').next().unwrap_or_default();
+    if key.is_ascii() {
+        let mut folded = key.to_ascii_lowercase();
+        folded.retain(|char| char.is_ascii_alphanumeric());
+        return folded;
+    }
     let chars = key.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase);
     chars.filter(|char| char.is_alphanumeric()).collect()
 }
@@ -164,6 +169,10 @@ impl<'a> Object<'a> {
             (Some((actual, value)), None) if actual == key => Ok(Some(value)),
             _ => Err(Refusal::BODY_SPELLING),
         }
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(key, _)| key.as_str())
     }
 
     /// Returns the value at a dotted path such as `params.name`.

@@ -4,6 +4,7 @@ use http::header;
 use pingora_http::ResponseHeader;
 
 use super::added_usage::AddedUsageFilter;
+use super::bound::Bound;
 use super::budget::{Amount, Reservation};
 use super::reported::Step;
 use super::request::MeteredRequest;
@@ -61,16 +62,21 @@ impl Metering {
     pub fn worst_case(&self) -> Amount {
         let bound = match self.meter.counts_tokens() {
             true => self.request.bound,
-            false => Cost::of([(Item::Input, self.meter.max_cost.unwrap_or(u64::MAX))]),
+            false => Bound { input: self.meter.max_cost.unwrap_or(u64::MAX), ..Bound::default() },
         };
-        Amount {
-            units: bound.units(),
-            spend: self.price.map(|price| price.of(bound, None)).unwrap_or_default(),
-        }
+        let spends =
+            self.prices().flatten().map(|price| bound.spend(price, self.request.tier.as_deref()));
+        Amount { units: bound.units(), spend: spends.max().unwrap_or_default() }
+    }
+
+    /// The price of each model that the request names.
+    fn prices(&self) -> impl Iterator<Item = Option<&Price>> {
+        let fallbacks = self.request.fallbacks.iter().map(|model| Some(model.as_str()));
+        fallbacks.chain([self.request.model.as_deref()]).map(|model| self.meter.prices.find(model))
     }
 
     pub fn has_price(&self) -> bool {
-        self.price.is_some()
+        self.prices().all(|price| price.is_some())
     }
 
     /// Adjusts the upstream request's headers so that the meter can read the response. This removes
@@ -82,7 +88,7 @@ impl Metering {
             guard::restrict_accept_headers(out, !self.request.has_added_usage);
             out.unset_where(|name| same_name(name, "range"));
         }
-        if self.request.has_added_usage {
+        if self.request.is_edited {
             out.unset(&header::CONTENT_LENGTH);
             digests::remove(out);
         }
@@ -161,8 +167,7 @@ impl Metering {
                 let seen =
                     self.reader.as_ref().map_or(0, UsageReader::length).div_ceil(BYTES_PER_TOKEN);
                 let output = if self.has_read_all() { seen } else { seen.max(UNSEEN_TOKENS) };
-                cost[Item::Output] =
-                    output.min(self.request.bound.output()).max(cost[Item::Output]);
+                cost[Item::Output] = output.min(self.request.bound.output).max(cost[Item::Output]);
                 (cost, true)
             }
         }
@@ -177,8 +182,11 @@ impl Metering {
         let steps = if is_estimate { vec![Step { model: None, cost }] } else { reported.steps() };
         steps.iter().try_fold(Money::default(), |sum, step| {
             let model = step.model.or(answered.as_deref());
-            let price =
-                self.meter.prices.find_answered(model, self.request.model.as_deref(), false)?;
+            let price = self.meter.prices.find_answered(
+                model,
+                self.request.model.as_deref(),
+                self.request.is_deployment,
+            )?;
             Some(sum.plus(price.of(step.cost, tier.as_deref())))
         })
     }

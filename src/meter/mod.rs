@@ -2,11 +2,15 @@
 //! grant's budgets and in the usage reports.
 
 mod added_usage;
+mod bound;
 pub mod budget;
 pub mod call;
 mod cost;
 mod dialects;
+mod edits;
+pub mod endpoint;
 mod finder;
+mod input;
 pub mod ledger;
 mod price;
 mod price_list;
@@ -51,6 +55,10 @@ pub struct Meter {
     /// because the maximum cannot then be computed from the request.
     pub max_cost: Option<u64>,
     pub prices: Prices,
+    /// The limit on output tokens that is added to a request that has none.
+    pub max_output: Option<u64>,
+    /// Whether Keyward may add `stream_options` to a request, to make its stream report usage.
+    pub ask_usage: bool,
 }
 
 impl Meter {

@@ -1,27 +1,21 @@
 //! Examines a request before it is sent, to find which language model it names and the most model
 //! tokens that it can use.
 
-use std::sync::LazyLock;
-
-use aho_corasick::AhoCorasick;
 use serde_json::value::RawValue;
 
-use super::{Cost, Item, UsageSource};
+use super::bound::{
+    AUDIO_BYTES_PER_SECOND, AUDIO_TOKENS_PER_SECOND, Bound, IMAGE_TOKENS, MAX_OUTPUT_TOKENS,
+};
+use super::edits::Edit;
+use super::endpoint::{ApiPath, Endpoint};
+use super::input::{Input, Reach};
+use super::price_list::ModelLimits;
+use super::{Meter, UsageSource};
 use crate::message::json::{self, Object};
 use crate::message::refusal::Refusal;
-use crate::message::target::{decode, segments};
-
-/// The largest context window of current models, in tokens.
-const MAX_INPUT_TOKENS: u64 = 2 << 20;
-/// The longest output of current models, in tokens.
-const MAX_OUTPUT_TOKENS: u64 = 128 << 10;
-
-/// The input tokens that are added to a request's maximum cost, to cover text that the vendor adds:
-/// its own system prompt and tool descriptions.
-const VENDOR_INPUT_TOKENS: u64 = 4096;
 
 /// The body fields that determine the most that a call can cost, and whether its cost is reported.
-pub const BOUNDING_FIELDS: [&str; 9] = [
+pub const BOUNDING_FIELDS: [&str; 12] = [
     "max_tokens",
     "max_completion_tokens",
     "max_output_tokens",
@@ -31,192 +25,263 @@ pub const BOUNDING_FIELDS: [&str; 9] = [
     "prompt",
     "stream",
     "stream_options",
+    "service_tier",
+    "models",
+    "background",
 ];
 
-/// Matches text in a request body which shows that the model will get input from outside the body.
-/// Such input is a stored file or conversation, a URL, or data that a vendor's tool fetches. The
-/// body's length is then no upper limit on the input. JSON escapes of ASCII letters, such as
-/// `\u0061`, also match, because they could disguise any of the other patterns.
-static EXTERNAL_INPUT: LazyLock<AhoCorasick> = LazyLock::new(|| {
-    let signs = r#""previous_response_id" "conversation" "item_reference" "file_id" "file_url" "file_uri"
-        "fileUri" "cachedContent" "cached_content" "http "web_ "file_search "fileSearch "mcp "code_
-        "codeExecution "google "url_context "urlContext \u004 \u005 \u006 \u007"#;
-    AhoCorasick::builder()
-        .ascii_case_insensitive(true)
-        .build(signs.split_whitespace())
-        .expect("a few short texts")
-});
-
-/// What the upstream path reveals about a call, considering every reading (interpretation) of it.
-#[derive(Default)]
-pub struct ApiPath {
-    /// The model named in the path. Azure and Gemini use this name, and ignore a model in the body.
-    /// `None` if the path names no model, and `Some(None)` if the readings do not agree on a model.
-    model: Option<Option<String>>,
-    /// Whether the path may be OpenAI's completions or chat completions endpoint. Their streams
-    /// report usage only if the request asks for it.
-    is_completion: bool,
-}
-
-impl ApiPath {
-    pub fn names_model(&self) -> bool {
-        self.model.is_some()
-    }
-
-    /// Whether a streamed response reports usage only if the request asks for it.
-    pub fn has_optional_usage(&self, source: &UsageSource) -> bool {
-        self.is_completion && matches!(source, UsageSource::OpenAi)
-    }
-
-    /// Examines all the readings of the upstream path.
-    pub fn of<'a>(paths: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
-        let model = |path| {
-            let is_collection = |name: &&[u8]| {
-                ["models", "deployments"]
-                    .iter()
-                    .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
-            };
-            let name = segments(path).skip_while(|name| !is_collection(name)).nth(1)?;
-            Some(String::from_utf8_lossy(&decode(name)).split(':').next()?.to_owned())
-        };
-        let mut models: Vec<_> = paths.clone().map(model).collect();
-        models.dedup();
-        let is_completion = |path| {
-            segments(path)
-                .filter(|name| !name.is_empty())
-                .last()
-                .is_some_and(|name| name.eq_ignore_ascii_case(b"completions"))
-        };
-        Self {
-            model: match &mut models[..] {
-                [only] => only.take().map(Some),
-                _ => Some(None),
-            },
-            is_completion: models.is_empty() || { paths }.any(is_completion),
-        }
-    }
-}
+/// Words in the name of a model that searches the web without being given a tool.
+const SEARCHING_MODELS: [&str; 4] = ["search", ":online", "sonar", "compound"];
 
 /// What the meter knows about a call from its request.
 pub struct MeteredRequest {
+    pub endpoint: Endpoint,
     pub model: Option<String>,
-    /// The most tokens that the call can use.
-    pub bound: Cost,
-    /// The body's length in bytes. `None` if the body was not examined as JSON.
+    /// Whether `model` is the name of an Azure deployment.
+    pub is_deployment: bool,
+    /// The models that may answer in place of `model`.
+    pub fallbacks: Vec<String>,
+    /// The service tier that the request asks for.
+    pub tier: Option<String>,
+    pub bound: Bound,
+    /// The number of answers that the model generates side by side.
+    pub answers: u64,
+    /// The body's length in bytes. `None` if the body was not examined.
     pub length: Option<u64>,
     /// Whether Keyward edited the body to request usage in the response stream.
     pub has_added_usage: bool,
+    pub is_edited: bool,
+}
+
+/// Where an endpoint's requests limit the output.
+struct OutputFields {
+    /// The key of the object that has the fields, unless they are at the top level.
+    parent: Option<&'static str>,
+    /// The fields that limit the length of each answer. `max_output` is written to the first.
+    lengths: &'static [&'static str],
+    /// The fields that set the number of answers.
+    counts: &'static [&'static str],
+}
+
+/// Returns a value that is not null. Gemini accepts each key in camel case and in snake case.
+fn either<'a>(object: &Object<'a>, key: &str) -> Result<Option<(String, &'a RawValue)>, Refusal> {
+    let snake = || {
+        key.chars().fold(String::new(), |snake, char| match char.is_ascii_uppercase() {
+            true => format!("{snake}_{}", char.to_ascii_lowercase()),
+            false => format!("{snake}{char}"),
+        })
+    };
+    let get = |key: String| Ok(object.get(&key)?.map(|value| (key, value)));
+    Ok(get(key.into())
+        .or_else(|_: Refusal| get(snake()))?
+        .filter(|(_, value)| value.get() != "null"))
+}
+
+/// Returns the largest of the fields that are set. A value that is not a positive integer counts as
+/// `fallback`.
+fn largest(object: Option<&Object>, keys: &[&str], fallback: u64) -> Result<Option<u64>, Refusal> {
+    let mut largest = None;
+    for key in keys {
+        let value = object.map(|object| either(object, key)).transpose()?.flatten();
+        let count = |(_, value): (_, &RawValue)| {
+            value.get().parse().ok().filter(|count| *count > 0).unwrap_or(fallback)
+        };
+        largest = largest.max(value.map(count));
+    }
+    Ok(largest)
+}
+
+fn name(value: &RawValue) -> Option<String> {
+    json::scalar(Some(value).filter(|name| name.get().len() <= 1024)?)
+}
+
+/// Returns the models that a request lists as fallbacks, as OpenRouter's `models` does. An entry is
+/// a name, or an object with a `model`. An entry that cannot be read gives an empty name.
+pub fn fallback_models(call: &Object) -> Result<Vec<String>, Refusal> {
+    let mut models = Vec::new();
+    for list in [call.get("models")?, call.get("fallbacks")?].into_iter().flatten() {
+        let is_empty =
+            list.get() == "null" || list.get().trim_matches(['[', ']']).trim().is_empty();
+        for entry in if is_empty { Vec::new() } else { json::batch(list)? } {
+            let model = if entry.get().starts_with('{') {
+                Object::new(entry)?.get("model")?
+            } else {
+                Some(entry)
+            };
+            models.push(model.and_then(name).unwrap_or_default());
+        }
+    }
+    Ok(models)
 }
 
 impl MeteredRequest {
     /// Assumes the largest possible cost, for a body that was not read or could not be parsed.
     pub fn unknown(api_path: &ApiPath) -> Self {
-        let bound = Cost::of([(Item::Input, MAX_INPUT_TOKENS), (Item::Output, MAX_OUTPUT_TOKENS)]);
+        let input = Bound::of_input(Input::unknown(), 0, None, <_>::default());
         Self {
+            endpoint: api_path.endpoint,
             model: api_path.model.clone().flatten(),
-            bound,
+            is_deployment: api_path.is_deployment,
+            fallbacks: Vec::new(),
+            tier: None,
+            bound: Bound { output: MAX_OUTPUT_TOKENS, ..input },
+            answers: 1,
             length: None,
             has_added_usage: false,
+            is_edited: false,
         }
     }
 
     /// Reads the model and the call's maximum cost from a JSON body.
     ///
-    /// A streamed OpenAI completion reports its usage only if the request asks for it. If the body
-    /// requests such a stream and does not ask for usage, this edits the body so that it asks.
-    pub fn read(
-        source: &UsageSource,
-        api_path: &ApiPath,
-        body: &mut Vec<u8>,
-    ) -> Result<Self, Refusal> {
+    /// This edits the body in two cases. It adds the route's `max_output` to a request that has no
+    /// limit on output. It also makes a streamed OpenAI completion ask for usage, because such a
+    /// stream reports none otherwise.
+    pub fn read(meter: &Meter, api_path: &ApiPath, body: &mut Vec<u8>) -> Result<Self, Refusal> {
         let root = json::parse(body)?;
         let call = Object::new(root)?;
-        let body_model =
-            call.get("model")?.filter(|name| name.get().len() <= 1024).and_then(json::scalar);
-        let length = body.len() as u64;
-        let has_stored_prompt =
-            call.get("prompt")?.is_some_and(|prompt| prompt.get().starts_with('{'));
-        let input = if has_stored_prompt || EXTERNAL_INPUT.is_match(&body[..]) {
-            MAX_INPUT_TOKENS.max(length)
-        } else {
-            length + VENDOR_INPUT_TOKENS
-        };
-        let bound =
-            Cost::of([(Item::Input, input), (Item::Output, max_output(source, api_path, &call)?)]);
-        let edit = match source {
-            UsageSource::OpenAi if api_path.is_completion => include_usage_edit(root, &call)?,
-            _ => None,
-        };
-        let start = body.as_ptr().addr();
-        let edit = edit.map(|(old, new)| (old.as_ptr().addr() - start, old.len(), new));
-        if let Some((at, length, new)) = &edit {
-            body.splice(*at..at + length, new.bytes());
+        let mut request = Self::unknown(api_path);
+        let body_model = call.get("model")?.and_then(name);
+        request.model = api_path.model.clone().unwrap_or(body_model);
+        request.length = Some(body.len() as u64);
+        if !meter.counts_tokens() {
+            return Ok(request);
         }
-        let model = api_path.model.clone().unwrap_or(body_model);
-        Ok(Self { model, bound, length: Some(length), has_added_usage: edit.is_some() })
-    }
-}
-
-/// Returns the most output tokens that a call can produce. This is the product of the token limit
-/// for each answer, the number of answers for each prompt, and the number of prompts.
-fn max_output(source: &UsageSource, api_path: &ApiPath, call: &Object) -> Result<u64, Refusal> {
-    // Gemini accepts each key in camel case and in snake case.
-    fn either<'a>(
-        object: &Object<'a>,
-        (camel, snake): (&str, &str),
-    ) -> Result<Option<&'a RawValue>, Refusal> {
-        object.get(camel).or_else(|_| object.get(snake))
-    }
-    // The largest of the values that are set. A value that is not a positive integer counts as
-    // `fallback`.
-    let largest = |values: &[Option<&RawValue>], fallback: u64| {
-        let given = values.iter().flatten().filter(|value| value.get() != "null");
-        given
-            .map(|value| value.get().parse().ok().filter(|count| *count > 0).unwrap_or(fallback))
-            .max()
-    };
-    let (lengths, counts) = match source {
-        UsageSource::OpenAi if api_path.is_completion => {
-            let lengths = vec![call.get("max_tokens")?, call.get("max_completion_tokens")?];
-            (lengths, vec![call.get("n")?, call.get("best_of")?])
-        }
-        UsageSource::OpenAi => (vec![call.get("max_output_tokens")?], vec![]),
-        UsageSource::Gemini => match either(call, ("generationConfig", "generation_config"))?
-            .filter(|config| config.get() != "null")
+        if api_path.endpoint == Endpoint::Conversation
+            && call.keys().all(|key| key == "items" || key == "metadata")
         {
-            Some(config) => {
-                let config = Object::new(config)?;
-                let length = either(&config, ("maxOutputTokens", "max_output_tokens"))?;
-                (vec![length], vec![either(&config, ("candidateCount", "candidate_count"))?])
-            }
-            None => (vec![], vec![]),
-        },
-        _ => (vec![call.get("max_tokens")?], vec![]),
-    };
-    let prompts =
-        call.get("prompt")?.map_or(1, |list| json::batch(list).map_or(4096, |all| all.len()));
-    let per_answer = largest(&lengths, MAX_OUTPUT_TOKENS).unwrap_or(MAX_OUTPUT_TOKENS);
-    Ok(per_answer.saturating_mul(largest(&counts, 128).unwrap_or(1)).saturating_mul(prompts as u64))
-}
+            return Ok(Self { endpoint: Endpoint::Free, ..request });
+        }
+        request.fallbacks = fallback_models(&call)?;
+        request.tier = call.get("speed")?.and_then(name).filter(|speed| speed == "fast");
+        request.tier =
+            request.tier.or(either(&call, "serviceTier")?.and_then(|(_, tier)| name(tier)));
+        request.bound_input(meter, root);
+        let mut edits = Vec::from_iter(request.bound_output(meter, api_path, root, &call)?);
+        let is_streamed = || {
+            Ok::<_, Refusal>(
+                call.get("stream")?.is_some_and(|stream| !matches!(stream.get(), "false" | "null")),
+            )
+        };
+        if meter.ask_usage && api_path.has_optional_usage && is_streamed()? {
+            let options =
+                call.get("stream_options")?.filter(|options| options.get().starts_with('{'));
+            let asked =
+                options.map(|options| Object::new(options)?.get("include_usage")).transpose()?;
+            request.has_added_usage = asked.flatten().is_none_or(|asked| asked.get() != "true");
+        }
+        if request.has_added_usage {
+            edits.push(Edit::set(root, &["stream_options", "include_usage"], "true")?);
+        }
+        request.is_edited = !edits.is_empty();
+        Edit::apply_all(edits, body);
+        Ok(request)
+    }
 
-/// Returns the edit that sets `stream_options.include_usage`: a slice of the body, and the text
-/// that replaces it. Returns `None` if the call is not streamed or already requests usage.
-fn include_usage_edit<'a>(
-    root: &'a RawValue,
-    call: &Object<'a>,
-) -> Result<Option<(&'a str, String)>, Refusal> {
-    const OPTION: &str = r#""include_usage":true"#;
-    if call.get("stream")?.is_none_or(|stream| matches!(stream.get(), "false" | "null")) {
-        return Ok(None);
+    /// Corrects the bound of a transcription, now that the size of its upload is known.
+    pub fn bound_audio(&mut self, bytes: u64) {
+        let seconds = bytes.div_ceil(AUDIO_BYTES_PER_SECOND);
+        let tokens = seconds * AUDIO_TOKENS_PER_SECOND;
+        let content = Input { audio_bytes: bytes, ..Input::default() };
+        let input = self.length.unwrap_or(0) + tokens;
+        self.bound = Bound { input, output: tokens, seconds, characters: 0, content };
     }
-    let Some(options) = call.get("stream_options")? else {
-        return Ok(Some((&root.get()[..1], format!(r#"{{"stream_options":{{{OPTION}}},"#))));
-    };
-    if !options.get().starts_with('{') || !options.get().contains('"') {
-        return Ok(Some((options.get(), format!("{{{OPTION}}}"))));
+
+    fn bound_input(&mut self, meter: &Meter, root: &RawValue) {
+        let mut content = Input::of(root.get());
+        let names = || self.model.iter().chain(&self.fallbacks);
+        if names().any(|name| SEARCHING_MODELS.iter().any(|word| name.contains(word))) {
+            content.reach = Reach::Tools;
+        }
+        content.wants_media |= matches!(self.endpoint, Endpoint::Images | Endpoint::Speech)
+            || content.reach == Reach::Tools
+            || names().any(|name| name.contains("image"));
+        let length = self.length.unwrap_or(0);
+        self.bound = Bound::of_input(content, length, self.model.as_deref(), self.limits(meter));
     }
-    Ok(match Object::new(options)?.get("include_usage")? {
-        Some(flag) => (flag.get() != "true").then(|| (flag.get(), "true".into())),
-        None => Some((&options.get()[..1], format!("{{{OPTION},"))),
-    })
+
+    /// The limits of the model, if only one model can answer.
+    fn limits(&self, meter: &Meter) -> ModelLimits {
+        meter.prices.limits(self.model.as_deref().filter(|_| self.fallbacks.is_empty()))
+    }
+
+    fn output_fields(&self, meter: &Meter, api_path: &ApiPath) -> OutputFields {
+        let fields = |parent, lengths, counts| OutputFields { parent, lengths, counts };
+        // OpenAI's newer models refuse `max_tokens`, and many other vendors know only that field.
+        let is_openai = api_path.names_openai
+            || self.model.as_deref().is_some_and(|model| {
+                matches!(model.as_bytes(), [b'o', b'1'..=b'9', ..])
+                    || ["gpt-", "chatgpt", "ft:"].iter().any(|start| model.starts_with(start))
+            });
+        match (self.endpoint, &meter.source) {
+            (Endpoint::Chat, _) if is_openai => {
+                fields(None, &["max_completion_tokens", "max_tokens"], &["n", "best_of"])
+            }
+            (Endpoint::Chat | Endpoint::Completions, _) => {
+                fields(None, &["max_tokens", "max_completion_tokens"], &["n", "best_of"])
+            }
+            (Endpoint::Responses, _) | (Endpoint::Other, UsageSource::OpenAi) => {
+                fields(None, &["max_output_tokens"], &[])
+            }
+            (Endpoint::Messages, _) | (Endpoint::Other, UsageSource::Anthropic) => {
+                fields(None, &["max_tokens"], &[])
+            }
+            (Endpoint::Generate | Endpoint::Other, _) => {
+                fields(Some("generationConfig"), &["maxOutputTokens"], &["candidateCount"])
+            }
+            (Endpoint::Interactions, _) => {
+                fields(Some("generation_config"), &["max_output_tokens"], &[])
+            }
+            (Endpoint::Converse, _) => fields(Some("inferenceConfig"), &["maxTokens"], &[]),
+            _ => fields(None, &[], &["n"]),
+        }
+    }
+
+    /// Bounds the output: the limit for each answer, times the number of answers for each prompt,
+    /// times the number of prompts. Returns the edit that adds `max_output`, if that is needed.
+    fn bound_output(
+        &mut self,
+        meter: &Meter,
+        api_path: &ApiPath,
+        root: &RawValue,
+        call: &Object,
+    ) -> Result<Option<Edit>, Refusal> {
+        let fields = self.output_fields(meter, api_path);
+        let parent = fields.parent.map(|key| either(call, key)).transpose()?.flatten();
+        let inner = parent.as_ref().map(|(_, config)| Object::new(config)).transpose()?;
+        let holder = if fields.parent.is_some() { inner.as_ref() } else { Some(call) };
+        let prompts =
+            call.get("prompt")?.map_or(1, |list| json::batch(list).map_or(4096, |all| all.len()));
+        self.answers =
+            largest(holder, fields.counts, 128)?.unwrap_or(1).saturating_mul(prompts as u64);
+        let model_limit = self.limits(meter).output.unwrap_or(MAX_OUTPUT_TOKENS);
+        let mut length = largest(holder, fields.lengths, model_limit)?;
+        let mut edit = None;
+        if let (None, Some(max_output), Some(field)) =
+            (length, meter.max_output, fields.lengths.first())
+            && self.endpoint != Endpoint::Other
+            && call.keys().next().is_some()
+        {
+            let limit = *length.insert(max_output.min(model_limit));
+            let parent = parent.as_ref().map(|(key, _)| key.as_str()).or(fields.parent);
+            let path: Vec<_> = parent.into_iter().chain([*field]).collect();
+            edit = Some(Edit::set(root, &path, &limit.to_string())?);
+        }
+        let length = match self.endpoint {
+            Endpoint::Embeddings => 0,
+            Endpoint::Images => IMAGE_TOKENS,
+            Endpoint::Speech => {
+                let text = call
+                    .get("input")?
+                    .and_then(|text| serde_json::from_str::<String>(text.get()).ok());
+                self.bound.characters =
+                    text.map_or(self.length.unwrap_or(0), |text| text.chars().count() as u64);
+                // A character takes up to a quarter of a second to speak.
+                self.bound.characters * AUDIO_TOKENS_PER_SECOND / 4
+            }
+            _ => length.unwrap_or(model_limit),
+        };
+        self.bound.output = length.saturating_mul(self.answers);
+        Ok(edit)
+    }
 }

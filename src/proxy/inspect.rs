@@ -20,7 +20,8 @@ use crate::message::target::Target;
 use crate::message::{json, path, query};
 use crate::meter::Meter;
 use crate::meter::call::Metering;
-use crate::meter::request::{ApiPath, BOUNDING_FIELDS, MeteredRequest};
+use crate::meter::endpoint::{ApiPath, Endpoint};
+use crate::meter::request::{BOUNDING_FIELDS, MeteredRequest};
 use crate::route::template::Template;
 
 #[derive(Default)]
@@ -120,12 +121,15 @@ pub async fn inspect(
         |meter: &Meter| meter.counts_tokens() && !has_body && !plan.readings.may_carry_content();
     let meter = plan.forward.meter.as_deref().filter(|meter| !is_free(meter));
     let api_path = meter.map(|_| api_path(plan, head)).unwrap_or_default();
+    let is_unbilled = matches!(api_path.endpoint, Endpoint::Free | Endpoint::Job);
+    let meter = meter.filter(|meter| !(meter.counts_tokens() && is_unbilled));
     // OpenAI's completion streams report usage only if the request asks for it. Other APIs always
     // report it.
-    let must_request_usage = meter.is_some_and(|meter| api_path.has_optional_usage(&meter.source));
+    let must_request_usage =
+        meter.is_some_and(|meter| meter.counts_tokens() && api_path.has_optional_usage);
     let is_priced_by_body = budgeted.is_some_and(|grant| grant.terms.spend.is_some())
         && meter.is_some_and(|meter| meter.prices.differ_by_model())
-        && !api_path.names_model();
+        && api_path.model.is_none();
 
     let limit =
         plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
@@ -161,7 +165,7 @@ pub async fn inspect(
                 rules.map(|rules| rules.check(json::parse(body)?, &headers)).transpose()?;
             Ok((
                 checked_values,
-                body_meter.map(|meter| MeteredRequest::read(&meter.source, &api_path, body)),
+                body_meter.map(|meter| MeteredRequest::read(meter, &api_path, body)),
             ))
         });
         let (body, (checked_values, read)) = examined.await?;
@@ -185,6 +189,7 @@ pub async fn inspect(
     if let Some(form) = form {
         inspection.body = Some(Bytes::from_owner(*form));
     }
+    let meter = meter.filter(|meter| !meter.counts_tokens() || metered.endpoint != Endpoint::Free);
     inspection.metering = meter.map(|meter| Metering::new(meter, metered));
     if let Some((metering, grant)) = inspection.metering.as_mut().zip(budgeted) {
         if grant.terms.spend.is_some() && !metering.has_price() {

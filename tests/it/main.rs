@@ -45,6 +45,7 @@ mod readings;
 mod refresh;
 mod reload;
 mod replies;
+mod reservations;
 mod revocation;
 mod scopes;
 mod sqlite;

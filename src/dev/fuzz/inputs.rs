@@ -18,9 +18,10 @@ use crate::message::draft::Draft;
 use crate::message::form::FormEncoding;
 use crate::message::headers::{self, Head};
 use crate::message::json;
-use crate::meter::UsageSource;
-use crate::meter::request::{ApiPath, MeteredRequest};
+use crate::meter::endpoint::ApiPath;
+use crate::meter::request::MeteredRequest;
 use crate::meter::response::UsageReader;
+use crate::meter::{Meter, PriceList, UsageSource};
 use crate::quantity::{Limit, Money, Spend};
 use crate::route::caching::make_private;
 use crate::route::cookies::CookieSeal;
@@ -124,6 +125,13 @@ pub fn usage(input: &[u8]) -> Option<()> {
     let ([lines], body) = split(input)?;
     let headers = response(lines)?.headers.clone();
     let api_path = ApiPath::of([&b"/v1/chat/completions"[..]].into_iter());
+    let meter = Meter {
+        source: UsageSource::OpenAi,
+        max_cost: None,
+        prices: <_>::default(),
+        max_output: Some(9),
+        ask_usage: true,
+    };
     for source in &SOURCES {
         let cost = |size: usize| {
             let mut reader = UsageReader::begin(source, &headers, true);
@@ -133,10 +141,11 @@ pub fn usage(input: &[u8]) -> Option<()> {
         };
         assert_eq!(cost(1 + lines.len() % 7), cost(usize::MAX));
         let mut request = body.to_vec();
-        if MeteredRequest::read(source, &api_path, &mut request).is_ok() && request != body {
+        if MeteredRequest::read(&meter, &api_path, &mut request).is_ok() && request != body {
             assert!(json::parse(&request).is_ok());
         }
     }
+    let _ = PriceList::parse(body);
     Some(())
 }
 
