@@ -6,30 +6,28 @@ use pingora_http::ResponseHeader;
 use super::added_usage::AddedUsageFilter;
 use super::bound::Bound;
 use super::budget::{Amount, Reservation};
-use super::reported::Step;
+use super::estimate::{self, Observed, Silence};
+use super::reported::{Reported, Step};
 use super::request::MeteredRequest;
 use super::response::UsageReader;
 use super::{Charge, Cost, Item, Meter, Price, UsageSource};
-use crate::guard;
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
 use crate::quantity::Money;
 use crate::upstream::session::UpstreamSession;
-
-/// The number of bytes that count as one model token when a call's cost has to be estimated.
-const BYTES_PER_TOKEN: u64 = 4;
-/// The number of model tokens that a cost estimate assumes for a request that was not read as JSON.
-/// It is also the minimum that an estimate assumes for a response that was cut short.
-const UNSEEN_TOKENS: u64 = 4096;
+use crate::{clock, guard};
 
 /// The metering state of one call.
 pub struct Metering {
     meter: &'static Meter,
     request: MeteredRequest,
-    price: Option<&'static Price>,
     /// Whether the upstream has received the whole request, and so may act on it.
     pub is_sent: bool,
+    /// Whether the upstream ended the call by failing. Otherwise a call that ends early was ended
+    /// by its client or by Keyward.
+    pub has_upstream_failed: bool,
+    silence: Silence,
     /// Reads the cost from the response. It is `None` until the response's head arrives.
     reader: Option<UsageReader>,
     is_success: bool,
@@ -45,9 +43,10 @@ impl Metering {
     pub fn new(meter: &'static Meter, request: MeteredRequest) -> Box<Self> {
         Box::new(Self {
             meter,
-            price: meter.prices.find(request.model.as_deref()),
             request,
             is_sent: false,
+            has_upstream_failed: false,
+            silence: Silence::default(),
             reader: None,
             is_success: false,
             usage_filter: None,
@@ -84,6 +83,7 @@ impl Metering {
     /// body, it also removes `Content-Length` and the checksum headers, which no longer match.
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
+        self.silence = Silence::starting_at(clock::monotonic());
         if !matches!(self.meter.source, UsageSource::Header(_)) {
             guard::restrict_accept_headers(out, !self.request.has_added_usage);
             out.unset_where(|name| same_name(name, "range"));
@@ -118,7 +118,11 @@ impl Metering {
     pub fn chunk(&mut self, chunk: &mut Chunk, last: bool) {
         let mut bytes = std::mem::replace(chunk, Chunk::EMPTY).into_bytes();
         if let Some(reader) = &mut self.reader {
+            let text = reader.reported().text;
             reader.push(&bytes, last);
+            if reader.reported().text > text {
+                self.silence.on_text(clock::monotonic());
+            }
         }
         if let Some(usage_filter) = &mut self.usage_filter {
             bytes = usage_filter.push(&bytes, last);
@@ -140,55 +144,60 @@ impl Metering {
         (self.is_sent || self.reader.is_some()) && !self.has_read_all()
     }
 
-    /// Returns the cost, and whether it is an estimate.
-    fn cost(&self) -> (Cost, bool) {
-        let steps = self.reader.as_ref().map(|reader| reader.reported().steps());
-        let reported = steps.into_iter().flatten().map(|step| step.cost).reduce(|mut sum, cost| {
-            Item::ALL.into_iter().for_each(|item| sum[item] += cost[item]);
-            sum
-        });
-        // A call is free if its response is not a 2xx, or if its request was never fully sent. The
-        // exception is a response that reports a cost anyway.
-        let is_free = if self.reader.is_some() { !self.is_success } else { !self.is_sent };
-        match reported {
-            Some(cost) if self.has_read_all() => (cost, false),
-            _ if is_free => (reported.unwrap_or_default(), false),
-            _ if !self.meter.counts_tokens() => {
-                let input =
-                    self.meter.max_cost.unwrap_or(1).max(reported.map_or(0, |cost| cost.units()));
-                (Cost::of([(Item::Input, input)]), true)
-            }
-            _ => {
-                let input = self
-                    .request
-                    .length
-                    .map_or(UNSEEN_TOKENS, |length| length.div_ceil(BYTES_PER_TOKEN));
-                let mut cost = reported.unwrap_or(Cost::of([(Item::Input, input)]));
-                let seen =
-                    self.reader.as_ref().map_or(0, UsageReader::length).div_ceil(BYTES_PER_TOKEN);
-                let output = if self.has_read_all() { seen } else { seen.max(UNSEEN_TOKENS) };
-                cost[Item::Output] = output.min(self.request.bound.output).max(cost[Item::Output]);
-                (cost, true)
-            }
+    /// Returns the steps of the call with their costs, and whether these are estimates.
+    fn steps(&self) -> (Vec<Step<'_>>, bool) {
+        let reported = self.reader.as_ref().map(UsageReader::reported);
+        let mut steps = reported.map(Reported::steps).unwrap_or_default();
+        let text = self.reader.as_ref().map_or(Some(0), UsageReader::text);
+        let has_error = reported.is_some_and(|reported| reported.has_error);
+        let counts_tokens = self.meter.counts_tokens();
+        // Vendors do not bill a call that failed before the model produced anything. A cost that the
+        // response reports anyway is still charged.
+        let is_free = match self.reader {
+            Some(_) => !self.is_success || has_error && text == Some(0),
+            None => !self.is_sent || self.has_upstream_failed && counts_tokens,
+        };
+        if is_free || self.has_read_all() && !has_error && !steps.is_empty() {
+            return (steps, false);
         }
+        let last = steps.pop().map(|step| step.cost);
+        let cost = if counts_tokens {
+            let has_ended = self.has_read_all() || self.has_upstream_failed;
+            let silence = match has_ended && text != Some(0) {
+                true => self.silence.past(),
+                false => self.silence.until(clock::monotonic()),
+            };
+            let seen = Observed { text, silence, is_streamed: self.is_event_stream() };
+            estimate::cost(&self.request, last, seen)
+        } else {
+            let reported = last.map_or(0, |cost| cost.units());
+            Cost::of([(Item::Input, self.meter.max_cost.unwrap_or(1).max(reported))])
+        };
+        steps.push(Step { model: None, cost });
+        (steps, true)
     }
 
-    /// Prices each step of the call for the model that ran it.
-    fn spend(&self, cost: Cost, is_estimate: bool) -> Option<Money> {
-        let Some(reported) = self.reader.as_ref().map(UsageReader::reported) else {
-            return Some(self.price?.of(cost, None));
-        };
-        let (answered, tier) = (reported.model(), reported.tier());
-        let steps = if is_estimate { vec![Step { model: None, cost }] } else { reported.steps() };
-        steps.iter().try_fold(Money::default(), |sum, step| {
+    /// Prices each step for the model that ran it.
+    fn price(&self, steps: &[Step], reported: Option<&Reported>, is_estimate: bool) -> Charge {
+        let (answered, tier) =
+            (reported.and_then(Reported::model), reported.and_then(Reported::tier));
+        let MeteredRequest { model: requested, is_deployment, .. } = &self.request;
+        let spend_of = |step: &Step| {
             let model = step.model.or(answered.as_deref());
-            let price = self.meter.prices.find_answered(
-                model,
-                self.request.model.as_deref(),
-                self.request.is_deployment,
-            )?;
-            Some(sum.plus(price.of(step.cost, tier.as_deref())))
-        })
+            let price =
+                self.meter.prices.find_answered(model, requested.as_deref(), *is_deployment)?;
+            // A requested tier that the response does not confirm can only raise the price.
+            let unconfirmed = self.request.tier.as_deref().filter(|_| tier.is_none());
+            let as_requested = unconfirmed.map(|tier| price.of(step.cost, Some(tier)));
+            Some(price.of(step.cost, tier.as_deref()).max(as_requested.unwrap_or_default()))
+        };
+        Charge {
+            units: steps.iter().map(|step| step.cost.units()).sum(),
+            spend: steps
+                .iter()
+                .try_fold(Money::default(), |sum, step| Some(sum.plus(spend_of(step)?))),
+            is_estimate,
+        }
     }
 
     /// Charges the call for the cost known so far, and settles its reservation. Returns `None` if
@@ -197,12 +206,11 @@ impl Metering {
         if std::mem::replace(&mut self.is_charged, true) {
             return None;
         }
-        let (cost, is_estimate) = self.cost();
+        let (steps, is_estimate) = self.steps();
         let charge =
-            Charge { units: cost.units(), spend: self.spend(cost, is_estimate), is_estimate };
+            self.price(&steps, self.reader.as_ref().map(UsageReader::reported), is_estimate);
         if let Some(reservation) = self.reservation.take() {
-            reservation
-                .charge(Amount { units: charge.units, spend: charge.spend.unwrap_or_default() });
+            reservation.charge(charge.amount());
         }
         Some(charge)
     }

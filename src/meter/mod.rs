@@ -9,6 +9,7 @@ mod cost;
 mod dialects;
 mod edits;
 pub mod endpoint;
+mod estimate;
 mod finder;
 mod input;
 pub mod ledger;
@@ -76,4 +77,10 @@ pub struct Charge {
     pub spend: Option<Money>,
     /// Whether the cost was estimated, because it could not be read from the response.
     pub is_estimate: bool,
+}
+
+impl Charge {
+    fn amount(self) -> budget::Amount {
+        budget::Amount { units: self.units, spend: self.spend.unwrap_or_default() }
+    }
 }

@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::cost::{Cost, Item};
 use super::dialects::{DIALECTS, Fact, Role, TIER_KEYS};
+use super::estimate::BYTES_PER_TOKEN;
 use crate::quantity::LARGEST_COUNT;
 
 /// The most keys that are kept in one object of the merged usage.
@@ -151,9 +152,12 @@ impl Reported {
             Fact::Text => {
                 let text = json.strip_prefix(b"\"").unwrap_or_default();
                 let text = text.strip_suffix(b"\"").unwrap_or(text);
-                self.text += if is_base64(text) { 0 } else { text.len() as u64 };
+                if !text.is_empty() && !is_base64(text) {
+                    // However short it is, each piece of a stream is at least one token.
+                    self.text += BYTES_PER_TOKEN.max(text.len() as u64);
+                }
             }
-            Fact::Error => self.has_error = true,
+            Fact::Error => self.has_error |= matches!(json, [b'{' | b'"', _, _, ..]),
             // OpenAI's search tool also opens pages and searches in them. Those actions are free.
             Fact::OutputType => match json {
                 br#""web_search_call""# => self.searches[0] += 1,

@@ -134,6 +134,7 @@ pub struct UsageReader {
     /// swapped into the decompressor for each chunk.
     search: UsageSearch,
     pub is_event_stream: bool,
+    is_plain_text: bool,
     /// Whether the cost can no longer change, because the body has ended or the cost is in a
     /// header.
     pub is_final: bool,
@@ -145,6 +146,7 @@ impl UsageReader {
     pub fn begin(source: &'static UsageSource, headers: &HeaderMap, needs_details: bool) -> Self {
         let media = media_type(headers).to_ascii_lowercase();
         let is_event_stream = media == b"text/event-stream";
+        let is_plain_text = media.starts_with(b"text/") && !is_event_stream;
         let mut search = UsageSearch {
             line: is_event_stream.then_some(0),
             max_length: BASE_INFLATE_BYTES,
@@ -159,7 +161,14 @@ impl UsageReader {
                     search.reported.note(Fact::Number, &[b"\"", value.as_bytes(), b"\""].concat());
                 }
                 let body = BodyDecoding::Unreadable;
-                return Self { tail_key: "", body, search, is_event_stream, is_final: true };
+                return Self {
+                    tail_key: "",
+                    body,
+                    search,
+                    is_event_stream,
+                    is_plain_text,
+                    is_final: true,
+                };
             }
         };
         search.paths = Some(paths);
@@ -183,7 +192,7 @@ impl UsageReader {
             b"deflate" => BodyDecoding::ZlibOrDeflate,
             _ => BodyDecoding::Unreadable,
         };
-        Self { tail_key, body, search, is_event_stream, is_final: false }
+        Self { tail_key, body, search, is_event_stream, is_plain_text, is_final: false }
     }
 
     pub fn push(&mut self, chunk: &Bytes, last: bool) {
@@ -232,9 +241,12 @@ impl UsageReader {
         }
     }
 
-    /// Returns the body's length so far, in bytes after decompression.
-    pub fn length(&self) -> u64 {
-        self.search.length
+    /// Returns the bytes of generated text so far, or `None` if the body cannot be read as text.
+    pub fn text(&self) -> Option<u64> {
+        match self.body {
+            BodyDecoding::Unreadable => self.is_plain_text.then_some(self.search.length),
+            _ => Some(self.search.reported.text),
+        }
     }
 
     pub fn reported(&self) -> &Reported {

@@ -104,6 +104,10 @@ impl Drop for RequestContext {
             attempt.backend_failed(refusal, "it was silent for too long");
         }
         let Some(mut metering) = self.metering.take() else { return };
+        metering.has_upstream_failed = self
+            .exchange
+            .refusal()
+            .is_some_and(|refusal| refusal.status == 502 && refusal.code.starts_with("upstream_"));
         // An abandoned response is normally read to its end to learn the cost. But an operator who
         // revokes or pauses a grant wants the upstream to stop working too.
         let grant = self.exchange.record.grant.as_ref();

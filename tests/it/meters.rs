@@ -123,7 +123,9 @@ fn a_number_is_read_in_any_offered_coding_and_is_estimated_where_it_is_missing()
 fn a_response_that_breaks_off_is_estimated_and_a_request_never_sent_is_free() {
     let upstream = Upstream::start(|_, wire| {
         let start = r#"data: {"message":{"usage":{"input_tokens":10,"output_tokens":1}}}"#;
-        wire.begin_stream("text/event-stream").send_chunk(format!("{start}\n\n")).close();
+        let text = r#"data: {"delta":{"type":"text_delta","text":"word"}}"#;
+        let events = format!("{start}\n\n{}", format!("{text}\n\n").repeat(1000));
+        wire.begin_stream("text/event-stream").send_chunk(events).close();
     });
     let (keyward, auth) = Keyward::before(&upstream, "meter: anthropic");
     let call = || {
@@ -134,5 +136,5 @@ fn a_response_that_breaks_off_is_estimated_and_a_request_never_sent_is_free() {
     assert!(!call().whole);
     drop(upstream);
     call().is_refusal(502, "upstream_unreachable");
-    assert_usage(&keyward, 510, 1);
+    assert_usage(&keyward, 10 + 500, 1);
 }

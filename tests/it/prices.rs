@@ -104,9 +104,30 @@ fn a_price_list_is_read_overridden_and_reloaded() {
     keyward.reload();
     assert_eq!(spend("listed", "default"), "0.004000");
     write(json!("cheap"));
-    assert_has(&keyward.fails(2, &["check"]), r#"entry "listed", input_cost_per_token must be"#);
+    assert_has(&keyward.fails(78, &["check"]), r#"entry "listed", input_cost_per_token must be"#);
     for (content, cause) in [("{\n\"a\": {", "see line 2"), ("{}", "no entry has a price")] {
         std::fs::write(&file, content).unwrap();
-        assert_has(&keyward.fails(2, &["check"]), cause);
+        assert_has(&keyward.fails(78, &["check"]), cause);
     }
+}
+
+#[test]
+fn estimates_come_from_text_and_a_failure_is_free() {
+    let upstream = Upstream::start(|request, wire| match request.target() {
+        "/v1/audio/speech" => wire.reply(200, &["Content-Type: audio/mpeg"], vec![0; 480_000]),
+        "/v1/dropped" => wire.close(),
+        _ => answer_as_told(request, wire),
+    });
+    let (keyward, _) =
+        Keyward::before(&upstream, "meter: openai, prices: {'*': {input: 3, output: 15}}");
+    let speech = json!({"input": "é".repeat(500)});
+    assert_eq!(usage_of(&keyward, "/audio/speech", &speech), json!([500, "0.007500"]));
+    let overloaded = json!({"reply": [{"type": "error", "error": {"type": "overloaded_error"}}]});
+    assert_eq!(usage_of(&keyward, "/messages", &overloaded), json!([0, "0.000000"]));
+
+    let auth = keyward.auth(&["--spend", "100/day", "--budget", "10000000/day"]);
+    post(&keyward, &auth, "/dropped", &json!({})).is_refusal(502, "upstream_failed");
+    let usage = json!({"reply": {"usage": {"input_tokens": 1}}});
+    assert_eq!(post(&keyward, &auth, "/messages", &usage).status(), 200);
+    assert_eq!(used(&keyward, &auth), json!([1, "0.000003"]));
 }
