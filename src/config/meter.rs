@@ -4,13 +4,13 @@ use std::sync::{Arc, OnceLock};
 
 use super::reader::{Field, Section};
 use super::values;
-use crate::meter::{Band, Item, Meter, Price, PriceList, Prices, UsageSource};
+use crate::meter::{Band, Item, Meter, OnHangup, Price, PriceList, Prices, UsageSource};
 use crate::quantity::{LARGEST_COUNT, Money};
 
 const FORM: &str = "write openai, anthropic, gemini, {header: NAME} or {json: dotted.path}";
 
 /// The keys of a route that have a meaning only with a meter.
-const METER_KEYS: &[&str] = &["prices", "price_list", "max_output", "ask_usage"];
+const METER_KEYS: &[&str] = &["prices", "price_list", "max_output", "ask_usage", "on_hangup"];
 
 /// `host` is the upstream's host name, which selects among the entries of a price list.
 pub fn read(route: &Section, host: &str) -> Option<Box<Meter>> {
@@ -29,8 +29,10 @@ pub fn read(route: &Section, host: &str) -> Option<Box<Meter>> {
     }
     let max_output = route.parse("max_output", values::number(1..=LARGEST_COUNT));
     let ask_usage = route.parse("ask_usage", values::flag).unwrap_or(true);
+    let choices = [("cancel", OnHangup::Cancel), ("finish", OnHangup::Finish)];
+    let on_hangup = route.parse("on_hangup", values::one_of(&choices)).unwrap_or_default();
     let meter = |source, max_cost| {
-        Some(Box::new(Meter { source, max_cost, prices, max_output, ask_usage }))
+        Some(Box::new(Meter { source, max_cost, prices, max_output, ask_usage, on_hangup }))
     };
     if !field.is_map() {
         let source = field.parse(|name| match &*name.to_ascii_lowercase() {

@@ -49,6 +49,7 @@ const FORWARDING: &[&str] = &[
     "price_list",
     "max_output",
     "ask_usage",
+    "on_hangup",
 ];
 
 /// The top-level settings that routes depend on.

@@ -20,7 +20,7 @@ use crate::{clock, guard};
 
 /// The metering state of one call.
 pub struct Metering {
-    meter: &'static Meter,
+    pub meter: &'static Meter,
     request: MeteredRequest,
     /// Whether the upstream has received the whole request, and so may act on it.
     pub is_sent: bool,
@@ -34,8 +34,8 @@ pub struct Metering {
     usage_filter: Option<AddedUsageFilter>,
     is_charged: bool,
     pub reservation: Option<Reservation>,
-    /// The upstream connection, if the client left before the response ended. Keyward reads the
-    /// rest of the response from it to learn the cost.
+    /// The upstream connection, if the client left before the response ended. Keyward reads more of
+    /// the response from it to learn the cost.
     pub abandoned: Option<UpstreamSession>,
 }
 

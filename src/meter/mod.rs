@@ -49,6 +49,16 @@ impl UsageSource {
     }
 }
 
+/// What happens to a call whose client disconnects.
+#[derive(Clone, Copy, Default)]
+pub enum OnHangup {
+    /// The upstream is cancelled after a short grace period.
+    #[default]
+    Cancel,
+    /// The response is read to its end.
+    Finish,
+}
+
 /// A route's metering config.
 pub struct Meter {
     pub source: UsageSource,
@@ -60,6 +70,7 @@ pub struct Meter {
     pub max_output: Option<u64>,
     /// Whether Keyward may add `stream_options` to a request, to make its stream report usage.
     pub ask_usage: bool,
+    pub on_hangup: OnHangup,
 }
 
 impl Meter {

@@ -108,13 +108,9 @@ impl Drop for RequestContext {
             .exchange
             .refusal()
             .is_some_and(|refusal| refusal.status == 502 && refusal.code.starts_with("upstream_"));
-        // An abandoned response is normally read to its end to learn the cost. But an operator who
-        // revokes or pauses a grant wants the upstream to stop working too.
-        let grant = self.exchange.record.grant.as_ref();
-        let is_stopped = grant.is_some_and(|grant| grant.is_revoked() || grant.terms.paused)
-            || self.exchange.refusal().is_some_and(|refusal| refusal.status == 504);
-        match metering.abandoned.take().filter(|_| !is_stopped) {
-            Some(upstream) => follow_up::start(upstream, metering, self.exchange.hand_over()),
+        let has_timed_out = self.exchange.refusal().is_some_and(|refusal| refusal.status == 504);
+        match metering.abandoned.take().filter(|_| !has_timed_out) {
+            Some(upstream) => follow_up::start(upstream, metering, &mut self.exchange),
             None => self.exchange.charge(metering.charge()),
         }
     }

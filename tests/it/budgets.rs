@@ -123,7 +123,8 @@ fn the_upstreams_whole_path_names_the_model_and_the_endpoint() {
 #[test]
 fn a_stored_prompt_holds_the_budget_and_a_quiet_stream_is_followed_after_a_hang_up() {
     let upstream = Upstream::start(answer_completions);
-    let (keyward, _) = Keyward::before(&upstream, "meter: openai, timeouts: {read: 1s}");
+    let (keyward, _) =
+        Keyward::before(&upstream, "meter: openai, on_hangup: finish, timeouts: {read: 1s}");
     let auth = keyward.auth(&["--budget", "20000/day"]);
     let body = br#"{"prompt": {"id": "p"}, "max_tokens": 9, "stream": true, "pause": 3000}"#;
     let mut first = Wire::connect(keyward.address);

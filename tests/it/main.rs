@@ -30,6 +30,7 @@ mod forms;
 mod framing;
 mod full_disk;
 mod getting_started;
+mod hangups;
 mod headers;
 mod keys;
 mod limits;

@@ -63,9 +63,9 @@ fn a_stream_is_metered_whether_or_not_its_client_asks_and_the_client_gets_what_i
 }
 
 #[test]
-fn a_client_that_leaves_pays_in_full_even_across_a_reload() {
+fn with_finish_a_client_that_leaves_pays_in_full_even_across_a_reload() {
     let upstream = Upstream::start(answer_completions);
-    let (keyward, auth) = Keyward::before(&upstream, "meter: openai");
+    let (keyward, auth) = Keyward::before(&upstream, "meter: openai, on_hangup: finish");
     let [streamed, whole] = [true, false].map(|stream| json!({"stream": stream, "pause": 2000}));
     let mut wires = [&streamed, &whole].map(|body| {
         let mut wire = Wire::connect(keyward.address);

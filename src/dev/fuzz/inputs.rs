@@ -131,6 +131,7 @@ pub fn usage(input: &[u8]) -> Option<()> {
         prices: <_>::default(),
         max_output: Some(9),
         ask_usage: true,
+        on_hangup: <_>::default(),
     };
     for source in &SOURCES {
         let cost = |size: usize| {
