@@ -4,6 +4,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use pingora_http::RequestHeader;
 use serde_json::Value;
 
+use crate::clock;
 use crate::downstream::exchange::Exchange;
 use crate::message::headers::{self, Head};
 use crate::message::refusal::Refusal;
@@ -14,6 +15,9 @@ use crate::token::metadata;
 
 /// The error code for a server error in JSON-RPC 2.0 (section 5.1).
 const SERVER_ERROR: i32 = -32000;
+
+/// The longest `Retry-After`, in seconds, for which an SDK should wait and retry by itself.
+const LONGEST_RETRY: u64 = 60;
 
 fn header_text(sent: &HeaderMap, name: HeaderName) -> &str {
     sent.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
@@ -50,13 +54,32 @@ fn json_body(response: &Response) -> Value {
     serde_json::from_slice(&response.body).unwrap_or_default()
 }
 
+/// If `refusal` is for a used-up budget, returns a message with the limit and when it resets.
+fn spent_budget(refusal: Refusal, exchange: &Exchange) -> Option<String> {
+    let seconds = refusal.retry_after.filter(|_| refusal.detail == Refusal::BUDGET.detail)?;
+    let terms = &exchange.record.grant.as_ref()?.terms;
+    let limit = match (terms.budget, terms.spend) {
+        (Some(units), Some(spend)) => format!("budget of {units} or its spend limit of {spend}"),
+        (Some(units), None) => format!("budget of {units}"),
+        (None, spend) => format!("spend limit of {}", spend?),
+    };
+    let resets_at = clock::rfc3339(clock::now() + seconds * 1000);
+    Some(format!("The grant's {limit} is used up. It resets at {resets_at}."))
+}
+
 /// Builds the response for `refusal`, with a body in the format that the client understands.
 pub fn response(refusal: Refusal, exchange: &Exchange, sent: &RequestHeader) -> Response {
-    let mut response = Response::from(refusal);
+    let spent = spent_budget(refusal, exchange);
+    let (code, detail) = (refusal.code, spent.as_deref().unwrap_or(refusal.detail));
+    let mut response = Response::problem(refusal, detail);
+    // OpenAI's and Anthropic's SDKs retry a 429 unless this header forbids it. Their Node versions
+    // would first sleep for the whole `Retry-After`, even if that is days.
+    if spent.is_some() || refusal.retry_after.is_some_and(|seconds| seconds > LONGEST_RETRY) {
+        response.head.set_text("X-Should-Retry", "false");
+    }
     if refusal.status == 401 {
         challenge(&mut response, exchange, sent);
     }
-    let Refusal { code, detail, .. } = refusal;
     let agent = header_text(&sent.headers, header::USER_AGENT);
     // These clients would display nothing of the usual body, or only "[object Object]".
     if agent.starts_with("git/") {

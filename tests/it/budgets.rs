@@ -31,6 +31,8 @@ fn parallel_calls_on_two_nodes_pass_a_budget_by_less_than_one_call(fleet: Fleet)
     let refused = call(&fleet.b, &auth, json!({}));
     let wait = refused.is_refusal(429, "budget_exceeded").header("retry-after").unwrap();
     assert!(wait.parse::<u64>().unwrap() > 86_000);
+    assert_eq!(refused.header("x-should-retry"), Some("false"));
+    assert_has(&refused.text(), "budget of 100/day is used up. It resets at 20");
     fleet
         .a
         .send("GET /extapi/socket", &[&auth, "Connection: Upgrade", "Upgrade: websocket"])
