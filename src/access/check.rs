@@ -106,7 +106,8 @@ impl Gate {
     }
 
     /// Runs the access check: first the grant's terms, then `extra_check`, then the rates and the
-    /// quota. A request that `extra_check` refuses is therefore not counted against any limit.
+    /// quota. If `is_costly` says that `extra_check` may read a body or reserve a budget, the rates
+    /// and the quota come before it. A request that it refuses is never counted against any limit.
     ///
     /// Returns the permit and the output of `extra_check`. `limit_statuses` receives the status of
     /// the limits, even if a limit refuses the request.
@@ -116,6 +117,7 @@ impl Gate {
         route: &'a Route,
         readings: &Readings,
         extra_check: impl Future<Output = Result<T, Refusal>>,
+        is_costly: bool,
         limit_statuses: &mut Vec<LimitStatus>,
     ) -> Result<(Permit<'a>, T), Refusal> {
         let forward = route.forward().ok_or(Refusal::INTERNAL)?;
@@ -124,22 +126,33 @@ impl Gate {
             let identity = identity.ok_or(Refusal::NO_TOKEN)?;
             check_terms(&identity.token.grant, route, readings, identity.from)?;
         }
-        let output = extra_check.await?;
         let rate = grant.and_then(|grant| grant.rate.as_deref());
         let quota = grant.and_then(|grant| grant.quota.as_deref());
         let limiters = [rate, self.route_rates[route.id].as_deref(), quota];
-        if limiters.iter().any(Option::is_some) {
-            let counted = self.count(limiters, limit_statuses).await;
-            identity.inspect(|identity| self.backlog.watch_limiters(&identity.token.grant));
-            counted?;
+        let has_limits = limiters.iter().any(Option::is_some);
+        if has_limits && is_costly {
+            Box::pin(self.count(identity, limiters, limit_statuses)).await?;
+        }
+        let output = extra_check.await.inspect_err(|_| self.refund(limiters, limit_statuses))?;
+        if has_limits && !is_costly {
+            self.count(identity, limiters, limit_statuses).await?;
         }
         Ok((Permit { route, forward }, output))
+    }
+
+    /// Gives a call back to each limiter that has counted it, which is each that has a status.
+    fn refund(&self, limiters: [Option<&Limiter>; 3], limit_statuses: &mut [LimitStatus]) {
+        for (limiter, taken) in limiters.iter().flatten().zip(limit_statuses) {
+            limiter.refund(taken, &self.store);
+            taken.left += 1;
+        }
     }
 
     /// Counts a call against all the limiters. If any limiter refuses the call, the limiters that
     /// have already counted it are refunded.
     async fn count(
         &self,
+        identity: Option<&Identity>,
         limiters: [Option<&Limiter>; 3],
         limit_statuses: &mut Vec<LimitStatus>,
     ) -> Result<(), Refusal> {
@@ -150,17 +163,16 @@ impl Gate {
             return Err(longest.refusal());
         }
         for limiter in limiters.into_iter().flatten() {
-            let denied = match limiter.take(&self.store).await {
+            let taken = limiter.take(&self.store).await;
+            identity.inspect(|identity| self.backlog.watch_limiters(&identity.token.grant));
+            let denied = match taken {
                 Ok(taken) => {
                     limit_statuses.push(taken);
                     continue;
                 }
                 Err(denied) => denied,
             };
-            for (limiter, taken) in limiters.iter().flatten().zip(limit_statuses.iter_mut()) {
-                limiter.refund(taken, &self.store);
-                taken.left += 1;
-            }
+            self.refund(limiters, limit_statuses);
             let Denied::Exhausted(exhausted) = denied else { return Err(Refusal::STORE_DOWN) };
             limit_statuses.push(exhausted);
             return Err(exhausted.refusal());

@@ -125,13 +125,13 @@ impl Call {
         plan.check_head(session.req_header())?;
         let mut limit_statuses = Vec::new();
         let mut turn = None;
-        // Every check that can refuse the call runs before the call counts against a limit.
+        let is_inspected = inspect::is_needed(&plan, exchange.record.grant.as_ref());
         let last_checks = async {
             if let Some(hooks) = app.hooks {
                 hooks.admit(&hook_request(&plan, exchange, session.req_header())).await?;
             }
             let mut inspection = None;
-            if inspect::is_needed(&plan, exchange.record.grant.as_ref()) {
+            if is_inspected {
                 inspection =
                     Some(Box::pin(inspect::inspect(exchange, session, &plan, form)).await?);
                 // Reading the body can take long, and the token may have ended meanwhile.
@@ -149,7 +149,14 @@ impl Call {
         };
         let permitted = app
             .gate
-            .permit(identity.as_ref(), plan.route, &plan.readings, last_checks, &mut limit_statuses)
+            .permit(
+                identity.as_ref(),
+                plan.route,
+                &plan.readings,
+                last_checks,
+                is_inspected,
+                &mut limit_statuses,
+            )
             .await;
         exchange.limit_statuses = limit_statuses;
         let (permit, (auth, mut inspection)) = permitted?;

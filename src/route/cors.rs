@@ -116,6 +116,7 @@ impl Cors {
                 let keyward_headers = [
                     "proxy-status",
                     "retry-after",
+                    "x-should-retry",
                     "ratelimit",
                     "ratelimit-policy",
                     "www-authenticate",

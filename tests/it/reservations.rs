@@ -3,7 +3,7 @@
 use std::sync::{Arc, Barrier};
 
 use crate::harness::*;
-use crate::meters::answer_completions;
+use crate::meters::{answer_completions, completion};
 use crate::prices::{answer_as_told, post, usage_of};
 
 pub const PRICES: &str = "meter: openai, prices: {m: {input: 3, output: 15}}";
@@ -98,4 +98,16 @@ fn every_model_that_may_answer_needs_a_price() {
     let (keyward, _) =
         Keyward::before(&upstream, "meter: openai, prices: {'*': {input: 2}, m: {input: 1}}");
     assert_eq!(usage_of(&keyward, "/responses", &body), json!([1000, "0.002000"]));
+}
+
+#[test]
+fn a_rate_refuses_a_call_before_its_body_is_read() {
+    let upstream = Upstream::start(answer_as_told);
+    let (keyward, _) = Keyward::before(&upstream, PRICES);
+    let auth = keyward.auth(&["--spend", "9/day", "--rate", "1/h"]);
+    let call = |model| post(&keyward, &auth, "/messages", &json!({"model": model})).status();
+    assert_eq!(["unpriced", "unpriced", "m"].map(call), [403, 403, 200]);
+    let mut unfinished = completion(&auth, &json!({"model": "m"}));
+    unfinished.pop();
+    Wire::connect(keyward.address).send(unfinished).message().is_refusal(429, "rate_limited");
 }
