@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 use super::sources::{CheckedFields, MCP_METHOD, MCP_NAME};
 use crate::message::json::{self, Object, fold};
 use crate::message::refusal::Refusal;
+use crate::meter::request::fallback_models;
 use crate::store::Terms;
 use crate::text;
 
@@ -131,6 +132,9 @@ impl BodyRules {
             for path in self.fields.keys() {
                 let value = scalar_text(call.at(path)?).ok_or(Refusal::BODY_FIELD)?;
                 values.fields.entry(path.clone()).or_default().push(value);
+            }
+            if let Some(models) = values.fields.get_mut("model") {
+                models.extend(fallback_models(&call)?);
             }
             if let Some(tools) = &mut values.tools {
                 tools.extend(called_tool(&call)?);

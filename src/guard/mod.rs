@@ -25,10 +25,11 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use pingora_http::ResponseHeader;
 
+pub use self::decoder::Decoder;
 use self::inflate::Inspector;
 use self::mask::Masker;
 use self::messages::{Framing, MessageGuard};
-pub use self::readable::restrict_accept_headers;
+pub use self::readable::{Coding, restrict_accept_headers};
 pub use self::scanner::Scanner;
 use crate::message::body_memory::BodyMemory;
 use crate::message::headers;

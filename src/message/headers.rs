@@ -267,3 +267,8 @@ pub fn same_name(sent: &HeaderName, expected: &str) -> bool {
     let fold = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };
     sent.len() == expected.len() && sent.bytes().map(fold).eq(expected.bytes().map(fold))
 }
+
+/// Returns the value of each header line that some server could read as the header `name`.
+pub fn lines<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = &'a HeaderValue> {
+    headers.iter().filter(move |(actual, _)| same_name(actual, name)).map(|(_, value)| value)
+}

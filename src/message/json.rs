@@ -13,7 +13,7 @@ use serde::de::{Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::framing::has_transfer_coding;
-use super::headers::{items, media_type, same_name};
+use super::headers::{items, lines, media_type};
 use super::refusal::Refusal;
 
 /// The maximum number of members in a JSON object, or of calls in a batch (a top-level array), that
@@ -53,12 +53,16 @@ fn names_other_format(text: &[u8]) -> bool {
 
 /// Refuses a request unless its headers declare the body as uncompressed JSON in UTF-8.
 pub fn check_declared(headers: &HeaderMap) -> Result<(), Refusal> {
-    let lines = |expected| headers.iter().filter(move |(name, _)| same_name(name, expected));
-    let is_encoded = lines("content-encoding")
-        .any(|(_, coding)| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
+    let is_encoded = lines(headers, "content-encoding")
+        .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
     if is_encoded || has_transfer_coding(headers) {
         return Err(Refusal::BODY_ENCODED);
     }
+    check_type(headers)
+}
+
+/// Refuses a request unless its `Content-Type` declares JSON in UTF-8.
+pub fn check_type(headers: &HeaderMap) -> Result<(), Refusal> {
     let media = media_type(headers).to_ascii_lowercase();
     let is_json = media.strip_prefix(b"application/").is_some_and(|subtype| {
         matches!(subtype, b"json" | b"json-rpc" | b"x-amz-json-1.0" | b"x-amz-json-1.1")
@@ -72,8 +76,8 @@ pub fn check_declared(headers: &HeaderMap) -> Result<(), Refusal> {
         matches!(&parameter[..], b"charset=utf-8" | b"charset=utf8")
             || !names_other_format(&parameter)
     };
-    let has_one_content_type =
-        lines("content-type").count() == 1 && items(headers, &header::CONTENT_TYPE).count() == 1;
+    let has_one_content_type = lines(headers, "content-type").count() == 1
+        && items(headers, &header::CONTENT_TYPE).count() == 1;
     match has_one_content_type
         && is_json
         && value.split(|byte| *byte == b';').skip(1).all(is_harmless)

@@ -17,6 +17,7 @@ pub mod h2_inbox;
 pub mod head_patch;
 pub mod headers;
 pub mod json;
+pub mod multipart;
 pub mod origin;
 pub mod part;
 pub mod path;

@@ -105,6 +105,10 @@ impl Refusal {
         BODY_SPELLING = 403 "body_not_allowed" "http_request_denied"
             "A field that the grant checks is also spelt another way, in the body, the query or a \
              header.";
+        BODY_FORM = 403 "body_not_allowed" "http_request_denied"
+            "The multipart form is malformed, or servers could read its fields in different ways.";
+        BODY_CORRUPT = 403 "body_not_allowed" "http_request_denied"
+            "The body cannot be decompressed with the coding that Content-Encoding names.";
         BODY_SOCKET = 403 "body_not_allowed" "http_request_denied"
             "This grant cannot open a WebSocket, because its body rules and budgets cannot be \
              enforced there.";

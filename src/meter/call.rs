@@ -80,7 +80,7 @@ impl Metering {
 
     /// Adjusts the upstream request's headers so that the meter can read the response. This removes
     /// `Range`, and the encodings that the meter cannot decode. If Keyward has edited the request's
-    /// body, it also removes `Content-Length` and the checksum headers, which no longer match.
+    /// body, it also removes the length, the coding and the checksums, which no longer match.
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
         self.silence = Silence::starting_at(clock::monotonic());
@@ -90,6 +90,7 @@ impl Metering {
         }
         if self.request.is_edited {
             out.unset(&header::CONTENT_LENGTH);
+            out.unset(&header::CONTENT_ENCODING);
             digests::remove(out);
         }
     }

@@ -178,13 +178,27 @@ impl MeteredRequest {
         Ok(request)
     }
 
-    /// Corrects the bound of a transcription, now that the size of its upload is known.
-    pub fn bound_audio(&mut self, bytes: u64) {
-        let seconds = bytes.div_ceil(AUDIO_BYTES_PER_SECOND);
-        let tokens = seconds * AUDIO_TOKENS_PER_SECOND;
-        let content = Input { audio_bytes: bytes, ..Input::default() };
-        let input = self.length.unwrap_or(0) + tokens;
-        self.bound = Bound { input, output: tokens, seconds, characters: 0, content };
+    /// Reads a multipart form that has `length` bytes. `fields` has its fields as a JSON object.
+    pub fn read_form(
+        meter: &Meter,
+        api_path: &ApiPath,
+        mut fields: Vec<u8>,
+        length: u64,
+    ) -> Result<Self, Refusal> {
+        let mut request = Self::read(meter, api_path, &mut fields)?;
+        match api_path.endpoint {
+            Endpoint::Images => {}
+            Endpoint::Transcription => {
+                let seconds = length.div_ceil(AUDIO_BYTES_PER_SECOND);
+                let tokens = seconds * AUDIO_TOKENS_PER_SECOND;
+                let content = Input { audio_bytes: length, ..Input::default() };
+                let input = fields.len() as u64 + tokens;
+                request.bound = Bound { input, output: tokens, seconds, characters: 0, content };
+                request.length = Some(length);
+            }
+            _ => request = Self { model: request.model, ..Self::unknown(api_path) },
+        }
+        Ok(request)
     }
 
     fn bound_input(&mut self, meter: &Meter, root: &RawValue) {

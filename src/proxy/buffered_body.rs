@@ -1,6 +1,7 @@
 //! Buffers a whole request body before it is forwarded, within the memory limit that all buffered
 //! bodies share.
 
+use std::io;
 use std::time::Duration;
 
 use pingora_proxy::Session;
@@ -8,6 +9,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use crate::downstream::exchange::Exchange;
+use crate::guard::{Coding, Decoder};
 use crate::message::body_memory::{MemoryShare, UNCOUNTED_BYTES};
 use crate::message::refusal::Refusal;
 use crate::message::request::content_length;
@@ -25,6 +27,45 @@ pub struct BufferedBody {
 impl AsRef<[u8]> for BufferedBody {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
+    }
+}
+
+/// Receives decompressed bytes, and fails once they exceed `limit`.
+struct LimitedSink {
+    kept: Option<Vec<u8>>,
+    length: usize,
+    limit: usize,
+}
+
+impl io::Write for LimitedSink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.length = self.length.saturating_add(bytes.len());
+        if self.length > self.limit {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(bytes));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn decompress(
+    body: &[u8],
+    coding: Coding,
+    limit: usize,
+    keeps: bool,
+) -> Result<LimitedSink, Refusal> {
+    let mut sink = LimitedSink { kept: keeps.then(Vec::new), length: 0, limit };
+    let first_byte = body.first().copied().unwrap_or(0);
+    let decoded =
+        Decoder::new(coding, first_byte, &mut sink).and_then(|mut decoder| decoder.push(body));
+    match decoded {
+        _ if sink.length > limit => Err(Refusal::BODY_TOO_LARGE),
+        Ok(decoded) if decoded.consumed == body.len() && !decoded.is_incomplete => Ok(sink),
+        _ => Err(Refusal::BODY_CORRUPT),
     }
 }
 
@@ -69,6 +110,37 @@ impl BufferedBody {
             true => Ok(body),
             false => Err(Refusal::BODY_TOO_LARGE),
         }
+    }
+
+    /// Returns the body together with a decompressed copy, which may have at most `limit` bytes.
+    /// The body is decompressed twice, so that memory is reserved for exactly the copy's length.
+    pub async fn decompress(
+        self,
+        exchange: &Exchange,
+        coding: Coding,
+        limit: usize,
+    ) -> Result<(Self, Result<Self, Refusal>), Refusal> {
+        let run = |body: Self, keeps: bool| async move {
+            let decode = move || (decompress(&body.bytes, coding, limit, keeps), body);
+            tokio::task::spawn_blocking(decode).await.map_err(|_| Refusal::INTERNAL)
+        };
+        let (length, body) = match run(self, false).await? {
+            (Ok(measured), body) => (measured.length, body),
+            (Err(refusal), body) => return Ok((body, Err(refusal))),
+        };
+        let mut share = None;
+        if length > UNCOUNTED_BYTES {
+            let reserved = timeout(
+                exchange.app.config.limits.stall,
+                exchange.app.body_memory.wait_for(length),
+            );
+            share = Some((None, reserved.await.map_err(|_| Refusal::BODY_MEMORY_FULL)?));
+        }
+        let (copy, body) = run(body, true).await?;
+        Ok((
+            body,
+            copy.map(|copy| Self { bytes: copy.kept.unwrap_or_default(), _reservation: share }),
+        ))
     }
 
     /// Runs `work` on the body, and returns the body with the result. A large body is processed on

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 
+use super::body_check::{BodyCheck, BodyFormat};
 use super::buffered_body::BufferedBody;
 use super::decision::Plan;
 use super::token_form;
@@ -95,6 +96,22 @@ fn api_path(plan: &Plan, head: &RequestHeader) -> ApiPath {
     ApiPath::of(paths.iter().map(Vec::as_slice))
 }
 
+/// Starts metering a call, and reserves its worst-case cost if the grant has a budget.
+async fn begin_metering(
+    exchange: &Exchange,
+    meter: &'static Meter,
+    request: MeteredRequest,
+) -> Result<Box<Metering>, Refusal> {
+    let mut metering = Metering::new(meter, request);
+    if let Some(grant) = exchange.record.grant.as_ref().filter(|grant| grant.terms.has_budget()) {
+        if grant.terms.spend.is_some() && !metering.has_price() {
+            return Err(Refusal::NO_PRICE);
+        }
+        metering.reservation = exchange.app.gate.reserve(grant, metering.worst_case()).await?;
+    }
+    Ok(metering)
+}
+
 /// Applies the grant's body rules, sets up the meter, and reserves the call's worst-case cost from
 /// the grant's budget. The body is buffered only if the rules, the meter or `token_form` need it.
 /// `form` is the body if it has already been read to find the token.
@@ -112,90 +129,85 @@ pub async fn inspect(
     let head = session.req_header();
     let rules = grant.and_then(|grant| grant.body_rules.as_ref());
     rules.map_or(Ok(()), |rules| check_head(rules, plan, head, has_body))?;
-    let budgeted = grant.filter(|grant| grant.terms.has_budget() && plan.forward.meter.is_some());
-    if budgeted.is_some() && is_websocket(head) {
+    let meter = plan.forward.meter.as_deref();
+    let has_budget = grant.is_some_and(|grant| grant.terms.has_budget()) && meter.is_some();
+    let has_spend_limit = grant.is_some_and(|grant| grant.terms.spend.is_some());
+    if has_budget && is_websocket(head) {
         return Err(Refusal::BODY_SOCKET);
     }
     // Fetching a stored completion is free, although the response repeats its usage.
-    let is_free =
-        |meter: &Meter| meter.counts_tokens() && !has_body && !plan.readings.may_carry_content();
-    let meter = plan.forward.meter.as_deref().filter(|meter| !is_free(meter));
-    let api_path = meter.map(|_| api_path(plan, head)).unwrap_or_default();
+    let is_read = !has_body && !plan.readings.may_carry_content();
+    let meter = meter.filter(|meter| !(meter.counts_tokens() && is_read));
+    let is_multipart = media_type(&head.headers).to_ascii_lowercase().starts_with(b"multipart/");
+    let api_path =
+        if meter.is_some() || is_multipart { api_path(plan, head) } else { <_>::default() };
     let is_unbilled = matches!(api_path.endpoint, Endpoint::Free | Endpoint::Job);
     let meter = meter.filter(|meter| !(meter.counts_tokens() && is_unbilled));
-    // OpenAI's completion streams report usage only if the request asks for it. Other APIs always
-    // report it.
-    let must_request_usage =
-        meter.is_some_and(|meter| meter.counts_tokens() && api_path.has_optional_usage);
-    let is_priced_by_body = budgeted.is_some_and(|grant| grant.terms.spend.is_some())
-        && meter.is_some_and(|meter| meter.prices.differ_by_model())
-        && api_path.model.is_none();
+    let format = BodyFormat::of(head, &api_path, rules.is_some());
 
+    let must_request_usage = meter.is_some_and(Meter::counts_tokens) && api_path.has_optional_usage;
+    let names_price =
+        meter.is_some_and(|meter| meter.prices.differ_by_model()) && api_path.model.is_none();
+    let is_priced_by_body = has_spend_limit && names_price;
     let limit =
         plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
-    let is_upload = media_type(&head.headers).to_ascii_lowercase().starts_with(b"multipart/")
-        || content_length(head).is_some_and(|length| length > limit);
-    let body_meter = meter.filter(|meter| {
-        (must_request_usage || !is_upload)
-            && (meter.counts_tokens() || meter.prices.differ_by_model())
-    });
+    let fits = content_length(head).map(|length| length <= limit);
+    let is_worth_reading = match format {
+        BodyFormat::Form(_) => {
+            is_priced_by_body || fits == Some(true) && (has_budget || names_price)
+        }
+        _ => must_request_usage || !is_multipart && fits != Some(false),
+    };
+    let body_meter =
+        meter.filter(|meter| is_worth_reading && (meter.counts_tokens() || names_price));
+
     let mut checked = rules.map(BodyRules::checked_fields).unwrap_or_default();
-    checked.needs_json |= is_priced_by_body;
-    if budgeted.is_some_and(|grant| grant.terms.spend.is_some())
+    checked.needs_json = (checked.needs_json || is_priced_by_body) && format == BodyFormat::Plain;
+    if has_spend_limit
         && meter.is_some_and(|meter| meter.counts_tokens() || meter.prices.differ_by_model())
     {
         checked.add(["model"]);
     }
-    if budgeted.is_some() && has_body && body_meter.is_some_and(Meter::counts_tokens) {
+    if has_budget && has_body && body_meter.is_some_and(Meter::counts_tokens) {
         checked.add(BOUNDING_FIELDS);
     }
     check_sources(&checked, plan, head, has_body)?;
     let mut inspection = Box::new(Inspection { checked, ..Inspection::default() });
     let mut metered = MeteredRequest::unknown(&api_path);
     if has_body && (rules.is_some() || body_meter.is_some()) {
+        let is_declared =
+            format != BodyFormat::Plain || json::check_declared(&head.headers).is_ok();
+        let must_be_read =
+            has_budget && must_request_usage || is_priced_by_body && format != BodyFormat::Plain;
         let headers = rules.map(|_| head.headers.clone()).unwrap_or_default();
-        let owned_grant = grant.cloned();
+        let check =
+            BodyCheck { grant: grant.cloned(), headers, meter: body_meter, api_path, format };
         let buffered = match form.take() {
             Some(form) => *form,
             None => BufferedBody::read(exchange, session, limit as usize).await?,
         };
-        let examined = buffered.edit(move |body| {
-            let rules = owned_grant.as_ref().and_then(|grant| grant.body_rules.as_ref());
-            let checked_values =
-                rules.map(|rules| rules.check(json::parse(body)?, &headers)).transpose()?;
-            Ok((
-                checked_values,
-                body_meter.map(|meter| MeteredRequest::read(meter, &api_path, body)),
-            ))
-        });
-        let (body, (checked_values, read)) = examined.await?;
-        inspection.body = Some(Bytes::from_owner(body));
-        inspection.checked_values = checked_values.unwrap_or_default();
-        let is_declared_json = || json::check_declared(&session.req_header().headers).is_ok();
+        let (body, (checked_values, read)) = check.run(exchange, buffered, limit as usize).await?;
+        inspection.checked_values = checked_values;
         match read {
-            Some(Ok(read)) if budgeted.is_none() || is_declared_json() => metered = read,
+            Some(Ok(read)) if !has_budget || is_declared => metered = read,
             // The body is not declared as JSON, so the upstream may parse it as a form and find
             // other limits in it. Keep the worst-case bound.
-            Some(Ok(read)) => metered = MeteredRequest { bound: metered.bound, ..read },
-            Some(Err(unreadable)) if must_request_usage && budgeted.is_some() => {
-                return Err(unreadable);
+            Some(Ok(read)) => {
+                metered =
+                    MeteredRequest { bound: metered.bound, endpoint: metered.endpoint, ..read }
             }
-            _ if must_request_usage => {
-                metered.length = inspection.body.as_ref().map(|body| body.len() as u64)
-            }
+            Some(Err(unreadable)) if must_be_read => return Err(unreadable),
             _ => {}
         }
+        inspection.body = Some(Bytes::from_owner(body));
     }
     if let Some(form) = form {
         inspection.body = Some(Bytes::from_owner(*form));
     }
-    let meter = meter.filter(|meter| !meter.counts_tokens() || metered.endpoint != Endpoint::Free);
-    inspection.metering = meter.map(|meter| Metering::new(meter, metered));
-    if let Some((metering, grant)) = inspection.metering.as_mut().zip(budgeted) {
-        if grant.terms.spend.is_some() && !metering.has_price() {
-            return Err(Refusal::NO_PRICE);
-        }
-        metering.reservation = exchange.app.gate.reserve(grant, metering.worst_case()).await?;
+    if let Some(meter) =
+        meter.filter(|meter| !meter.counts_tokens() || metered.endpoint != Endpoint::Free)
+    {
+        inspection.metering = Some(begin_metering(exchange, meter, metered).await?);
     }
     Ok(inspection)
 }

@@ -8,6 +8,7 @@
 mod attempt;
 mod batch;
 mod body;
+mod body_check;
 mod buffered_body;
 mod call;
 mod context;

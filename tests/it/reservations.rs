@@ -3,8 +3,8 @@
 use std::sync::{Arc, Barrier};
 
 use crate::harness::*;
-use crate::meters::{answer_completions, completion};
-use crate::prices::{answer_as_told, post, usage_of};
+use crate::meters::{JSON, answer_completions, completion};
+use crate::prices::{answer_as_told, post, usage_of, used};
 
 pub const PRICES: &str = "meter: openai, prices: {m: {input: 3, output: 15}}";
 
@@ -110,4 +110,55 @@ fn a_rate_refuses_a_call_before_its_body_is_read() {
     let mut unfinished = completion(&auth, &json!({"model": "m"}));
     unfinished.pop();
     Wire::connect(keyward.address).send(unfinished).message().is_refusal(429, "rate_limited");
+}
+
+#[test]
+fn a_compressed_request_is_read_within_the_limit() {
+    let upstream = Upstream::start(answer_completions);
+    let (keyward, _) = Keyward::before(&upstream, &format!("{PRICES}, max_body: 1MiB"));
+    let auth = keyward.auth(&["--spend", "9/day"]);
+    let call = |body: &[u8]| {
+        let headers = [&*auth, JSON, "Content-Encoding: zstd"];
+        send(keyward.address, "POST /extapi/chat/completions", &headers, body)
+    };
+    let compress = |body: Value| zstd::encode_all(body.to_string().as_bytes(), 1).unwrap();
+    let plain = compress(json!({"model": "m", "text": "x".repeat(200_000)}));
+    assert_eq!(call(&plain).status(), 200);
+    assert_eq!(upstream.last().body, plain);
+
+    assert_eq!(call(&compress(json!({"model": "m", "stream": true}))).status(), 200);
+    assert_eq!(upstream.last().header("content-encoding"), None);
+    assert_eq!(upstream.last().json()["stream_options"]["include_usage"], true);
+
+    call(&compress(json!({"model": "unpriced"}))).is_refusal(403, "body_not_allowed");
+    call(&[&plain[..], b"{}"].concat()).is_refusal(403, "body_not_allowed");
+    assert_eq!(call(&compress(json!({"model": "m", "text": "x".repeat(2 << 20)}))).status(), 413);
+    upstream.saw(2);
+}
+
+#[test]
+fn a_transcription_is_judged_and_priced_by_its_form() {
+    let upstream = Upstream::start(|_, wire| {
+        wire.reply(200, &[JSON], r#"{"usage":{"type":"duration","seconds":60}}"#)
+    });
+    let (keyward, _) =
+        Keyward::before(&upstream, "meter: openai, prices: {m: {input: 100}, n: {input: 1}}");
+    let auth =
+        keyward.auth(&["--spend", "100/day", "--budget", "10000000/day", "--require", "model=m,x"]);
+    let status = |path: &str, models: &[&str]| {
+        let part =
+            |head, text| format!("--b\r\nContent-Disposition: form-data; {head}\r\n\r\n{text}\r\n");
+        let fields: String = models.iter().map(|model| part(r#"name="model""#, *model)).collect();
+        let body = fields + &part(r#"name="file"; filename="a.mp3""#, "sound") + "--b--\r\n";
+        let headers = [&*auth, "Content-Type: multipart/form-data; boundary=b"];
+        send(keyward.address, &format!("POST /extapi{path}"), &headers, body.as_bytes()).status()
+    };
+    for models in [&["n"][..], &["x"], &["m", "n"], &[]] {
+        assert_eq!(status("/audio/transcriptions", models), 403, "{models:?}");
+    }
+    assert_eq!(status("/responses", &["m"]), 403);
+    let fallback = json!({"model": "m", "models": ["n"]});
+    post(&keyward, &auth, "/responses", &fallback).is_refusal(403, "body_not_allowed");
+    assert_eq!(status("/audio/transcriptions", &["m"]), 200);
+    assert_eq!(used(&keyward, &auth), json!([60, "0.006000"]));
 }
