@@ -18,6 +18,7 @@ use super::{Scanner, Withheld};
 use crate::message::body_memory::BodyMemory;
 use crate::message::content_range::is_whole;
 use crate::message::headers::media_type;
+use crate::message::websocket::{self, Frame, FrameHeader, big_endian};
 
 /// The maximum number of frame headers and payloads that may wait while the echo guard holds back
 /// the possible start of a secret. This bounds the memory that a flood of empty fragments can use.
@@ -29,27 +30,6 @@ pub enum Framing {
     /// gRPC messages. The value is the compression, such as gzip, of the messages whose compressed
     /// flag is set.
     Grpc(Option<Coding>),
-}
-
-#[derive(Clone, Copy, Default)]
-struct Frame {
-    /// The number of payload bytes that have not arrived yet.
-    left: u64,
-    ends_message: bool,
-    /// Whether this is a ping, pong or close frame, which may come between two fragments of a
-    /// message.
-    is_control: bool,
-    is_compressed: bool,
-}
-
-enum FrameHeader {
-    Partial,
-    Whole(Frame),
-    Invalid,
-}
-
-fn big_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
 
 impl Framing {
@@ -90,24 +70,7 @@ impl Framing {
                     is_compressed,
                 })
             }
-            // The frame is invalid if it sets a reserved bit, which only a WebSocket extension may
-            // do, or the mask bit, which only a client may do.
-            (Self::WebSocket, [first, ..]) if first & 0x70 != 0 => FrameHeader::Invalid,
-            (Self::WebSocket, [_, 0x80..=0xff]) => FrameHeader::Invalid,
-            (Self::WebSocket, [first, short, long @ ..]) => {
-                let left = match (short, long.len()) {
-                    (..126, _) => u64::from(*short),
-                    (126, 2) | (127, 8) => big_endian(long),
-                    _ => return FrameHeader::Partial,
-                };
-                let is_control = first & 0x08 != 0;
-                FrameHeader::Whole(Frame {
-                    left,
-                    ends_message: first & 0x80 != 0 || is_control,
-                    is_control,
-                    is_compressed: false,
-                })
-            }
+            (Self::WebSocket, _) => websocket::parse_header(header),
             _ => FrameHeader::Partial,
         }
     }

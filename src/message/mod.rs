@@ -28,3 +28,4 @@ pub mod request_line;
 pub mod response;
 pub mod stream;
 pub mod target;
+pub mod websocket;
