@@ -81,6 +81,11 @@ impl BodyRules {
         !self.fields.is_empty()
     }
 
+    /// Whether `model` is the only field that the rules read.
+    pub fn checks_only_model(&self) -> bool {
+        self.tools.is_empty() && self.fields.keys().eq(["model"])
+    }
+
     pub fn checked_fields(&self) -> CheckedFields {
         let mut checked = CheckedFields::default();
         checked.add(self.fields.keys().map(String::as_str));

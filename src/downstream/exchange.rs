@@ -122,7 +122,13 @@ impl Exchange {
     /// Records the call's cost for the access log, and adds it to the usage ledger.
     pub fn charge(&mut self, charge: Option<Charge>) {
         let Some(Charge { units, spend, is_estimate }) = charge else { return };
-        self.record.charge = charge;
+        // A WebSocket is charged once for each turn.
+        let earlier = self.record.charge;
+        self.record.charge = Some(Charge {
+            units: units.saturating_add(earlier.map_or(0, |earlier| earlier.units)),
+            spend: spend.filter(|_| earlier.is_none_or(|earlier| earlier.spend.is_some())),
+            is_estimate,
+        });
         self.count(Tally {
             units,
             spend: spend.unwrap_or_default(),

@@ -1,11 +1,12 @@
 //! Meters one call: prepares its request, reads the cost from its response, and charges it once.
 
-use http::header;
+use http::{StatusCode, header};
 use pingora_http::ResponseHeader;
 
 use super::added_usage::AddedUsageFilter;
 use super::bound::Bound;
-use super::budget::{Amount, Reservation};
+use super::budget::{Amount, Reservation, Tab};
+use super::endpoint::Endpoint;
 use super::estimate::{self, Observed, Silence};
 use super::reported::{Reported, Step};
 use super::request::MeteredRequest;
@@ -34,6 +35,10 @@ pub struct Metering {
     usage_filter: Option<AddedUsageFilter>,
     is_charged: bool,
     pub reservation: Option<Reservation>,
+    /// Takes the place of `reservation` on a WebSocket.
+    pub tab: Option<Tab>,
+    /// Whether a turn of a WebSocket has been charged.
+    has_charged_turn: bool,
     /// The upstream connection, if the client left before the response ended. Keyward reads more of
     /// the response from it to learn the cost.
     pub abandoned: Option<UpstreamSession>,
@@ -52,6 +57,8 @@ impl Metering {
             usage_filter: None,
             is_charged: false,
             reservation: None,
+            tab: None,
+            has_charged_turn: false,
             abandoned: None,
         })
     }
@@ -104,7 +111,11 @@ impl Metering {
             &head.headers,
             self.meter.prices.needs_details(),
         ));
-        self.is_success = head.status.is_success();
+        let is_socket = head.status == StatusCode::SWITCHING_PROTOCOLS;
+        if is_socket && self.meter.counts_tokens() {
+            reader.upgrade();
+        }
+        self.is_success = head.status.is_success() || is_socket;
         let is_plain =
             head.headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding == "identity");
         if self.request.has_added_usage && reader.is_event_stream && is_plain {
@@ -142,7 +153,7 @@ impl Metering {
 
     /// Whether reading more of the response could reveal the cost.
     pub fn awaits_cost(&self) -> bool {
-        (self.is_sent || self.reader.is_some()) && !self.has_read_all()
+        (self.is_sent || self.reader.is_some()) && !self.has_read_all() && !self.request.is_socket
     }
 
     /// Returns the steps of the call with their costs, and whether these are estimates.
@@ -158,13 +169,20 @@ impl Metering {
             Some(_) => !self.is_success || has_error && text == Some(0),
             None => !self.is_sent || self.has_upstream_failed && counts_tokens,
         };
-        if is_free || self.has_read_all() && !has_error && !steps.is_empty() {
+        let is_between_turns = (self.has_charged_turn
+            || self.request.endpoint == Endpoint::Realtime)
+            && counts_tokens
+            && self.request.is_socket
+            && text == Some(0);
+        if is_free || is_between_turns || self.has_read_all() && !has_error && !steps.is_empty() {
             return (steps, false);
         }
         let last = steps.pop().map(|step| step.cost);
         let cost = if counts_tokens {
             let has_ended = self.has_read_all() || self.has_upstream_failed;
             let silence = match has_ended && text != Some(0) {
+                // A socket is silent mostly because its user is.
+                _ if self.request.is_socket => 0,
                 true => self.silence.past(),
                 false => self.silence.until(clock::monotonic()),
             };
@@ -201,6 +219,15 @@ impl Metering {
         }
     }
 
+    /// Charges the oldest turn of a WebSocket that has ended and has not been charged yet.
+    pub fn charge_turn(&mut self) -> Option<Charge> {
+        let turn = self.reader.as_mut().filter(|reader| !reader.turns.is_empty())?.turns.remove(0);
+        let charge = self.price(&turn.steps(), Some(&turn), false);
+        self.tab.as_ref().inspect(|tab| tab.charge(charge.amount()));
+        self.has_charged_turn = true;
+        Some(charge)
+    }
+
     /// Charges the call for the cost known so far, and settles its reservation. Returns `None` if
     /// the call has already been charged.
     pub fn charge(&mut self) -> Option<Charge> {
@@ -213,6 +240,7 @@ impl Metering {
         if let Some(reservation) = self.reservation.take() {
             reservation.charge(charge.amount());
         }
+        self.tab.take().inspect(|tab| tab.charge(charge.amount()));
         Some(charge)
     }
 }

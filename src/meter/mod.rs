@@ -11,6 +11,7 @@ mod edits;
 pub mod endpoint;
 mod estimate;
 mod finder;
+mod frames;
 mod input;
 pub mod ledger;
 mod price;

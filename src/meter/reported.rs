@@ -189,6 +189,10 @@ impl Reported {
         }
     }
 
+    pub fn has_usage(&self) -> bool {
+        cost_of(&self.usage).is_some()
+    }
+
     pub fn model(&self) -> Option<String> {
         decoded(&self.model)
     }

@@ -30,6 +30,10 @@ pub const BOUNDING_FIELDS: [&str; 12] = [
     "background",
 ];
 
+/// The largest context window and the longest output of current realtime models, in tokens.
+const REALTIME_INPUT_TOKENS: u64 = 128 << 10;
+const REALTIME_OUTPUT_TOKENS: u64 = 32 << 10;
+
 /// Words in the name of a model that searches the web without being given a tool.
 const SEARCHING_MODELS: [&str; 4] = ["search", ":online", "sonar", "compound"];
 
@@ -51,6 +55,7 @@ pub struct MeteredRequest {
     /// Whether Keyward edited the body to request usage in the response stream.
     pub has_added_usage: bool,
     pub is_edited: bool,
+    pub is_socket: bool,
 }
 
 /// Where an endpoint's requests limit the output.
@@ -129,6 +134,7 @@ impl MeteredRequest {
             length: None,
             has_added_usage: false,
             is_edited: false,
+            is_socket: false,
         }
     }
 
@@ -176,6 +182,16 @@ impl MeteredRequest {
         request.is_edited = !edits.is_empty();
         Edit::apply_all(edits, body);
         Ok(request)
+    }
+
+    /// Describes a WebSocket. The bound is that of one turn.
+    pub fn socket(meter: &Meter, api_path: &ApiPath, model: Option<String>) -> Self {
+        let limits = meter.prices.limits(model.as_deref());
+        let content = Input { reach: Reach::Window, wants_media: true, ..Input::default() };
+        let input = limits.input.unwrap_or(REALTIME_INPUT_TOKENS);
+        let output = limits.output.unwrap_or(REALTIME_OUTPUT_TOKENS);
+        let bound = Bound { input, output, content, ..Bound::default() };
+        Self { is_socket: true, model, bound, ..Self::unknown(api_path) }
     }
 
     /// Reads a multipart form that has `length` bytes. `fields` has its fields as a JSON object.

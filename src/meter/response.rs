@@ -12,6 +12,7 @@ use serde::de::IgnoredAny;
 use super::UsageSource;
 use super::dialects::{Fact, PLACES};
 use super::finder::{Finder, Paths};
+use super::frames::{AwsEvents, SocketFrames};
 use super::reported::Reported;
 use crate::message::headers::{items, media_type};
 
@@ -123,6 +124,8 @@ enum BodyDecoding {
     Gzip(Box<MultiGzDecoder<UsageSearch>>),
     Zlib(Box<ZlibDecoder<UsageSearch>>),
     Deflate(Box<DeflateDecoder<UsageSearch>>),
+    Socket(SocketFrames),
+    AwsEvents(AwsEvents),
 }
 
 /// Reads the cost from one response as its body streams through.
@@ -135,6 +138,8 @@ pub struct UsageReader {
     search: UsageSearch,
     pub is_event_stream: bool,
     is_plain_text: bool,
+    /// The finished turns of a WebSocket that have not been charged yet. Each has its own usage.
+    pub turns: Vec<Reported>,
     /// Whether the cost can no longer change, because the body has ended or the cost is in a
     /// header.
     pub is_final: bool,
@@ -167,6 +172,7 @@ impl UsageReader {
                     search,
                     is_event_stream,
                     is_plain_text,
+                    turns: Vec::new(),
                     is_final: true,
                 };
             }
@@ -175,6 +181,9 @@ impl UsageReader {
         let codings: Vec<_> =
             items(headers, &header::CONTENT_ENCODING).map(<[u8]>::to_ascii_lowercase).collect();
         let body = match &codings.concat()[..] {
+            b"" if media == b"application/vnd.amazon.eventstream" => {
+                BodyDecoding::AwsEvents(<_>::default())
+            }
             // Only JSON, event streams and bodies with no media type are trusted. A body of another
             // type may be text that the client supplied, which could report any cost.
             _ if !(is_event_stream
@@ -192,7 +201,21 @@ impl UsageReader {
             b"deflate" => BodyDecoding::ZlibOrDeflate,
             _ => BodyDecoding::Unreadable,
         };
-        Self { tail_key, body, search, is_event_stream, is_plain_text, is_final: false }
+        Self {
+            tail_key,
+            body,
+            search,
+            is_event_stream,
+            is_plain_text,
+            turns: Vec::new(),
+            is_final: false,
+        }
+    }
+
+    /// Reads the messages of a WebSocket in place of a body.
+    pub fn upgrade(&mut self) {
+        self.body = BodyDecoding::Socket(SocketFrames::default());
+        self.is_event_stream = true;
     }
 
     pub fn push(&mut self, chunk: &Bytes, last: bool) {
@@ -234,6 +257,26 @@ impl UsageReader {
                     }
                 };
                 self.push(chunk, last);
+            }
+            BodyDecoding::Socket(frames) => {
+                let read = frames.push(chunk, |piece, ends_message| {
+                    search.find(piece);
+                    if ends_message {
+                        search.finder.reset();
+                        if search.reported.has_usage() {
+                            self.turns.push(std::mem::take(&mut search.reported));
+                        }
+                    }
+                });
+                if read.is_none() {
+                    self.body = BodyDecoding::Unreadable;
+                }
+            }
+            BodyDecoding::AwsEvents(events) => {
+                let read = events.push(chunk, |event| search.find(event));
+                if read.is_none() {
+                    self.body = BodyDecoding::Unreadable;
+                }
             }
             BodyDecoding::Gzip(decoder) => inflate!(decoder),
             BodyDecoding::Zlib(decoder) => inflate!(decoder),

@@ -70,9 +70,21 @@ impl RequestContext {
     pub fn meter(&mut self, chunk: &mut Chunk, last: bool) {
         if let Some(metering) = &mut self.metering {
             metering.chunk(chunk, last);
+            while let charge @ Some(_) = metering.charge_turn() {
+                self.exchange.charge(charge);
+            }
             if metering.has_read_all() {
                 self.exchange.charge(metering.charge());
             }
+        }
+    }
+
+    /// Ends a WebSocket whose budget has no room for another turn.
+    #[inline]
+    pub fn check_tab(&mut self) -> Result<()> {
+        match self.metering.as_ref().and_then(|metering| metering.tab.as_ref()) {
+            Some(tab) if tab.is_refused() => self.raise(Err(Refusal::BUDGET)),
+            _ => Ok(()),
         }
     }
 

@@ -121,7 +121,10 @@ impl Proxy {
         batch: &mut ResponseBatch,
         ctx: &mut RequestContext,
     ) -> Result<Vec<u8>> {
-        ctx.meter(chunk, last);
+        if ctx.metering.is_some() {
+            ctx.meter(chunk, last);
+            ctx.check_tab()?;
+        }
         let Stage::Relaying(relay) = &mut ctx.stage else { return ctx.out_of_order() };
         let mut released = relay.chunk(&mut ctx.exchange, chunk, last);
         if released.is_ok() && relay.has_stale_digest() {
@@ -313,6 +316,7 @@ impl ProxyHttp for Proxy {
             // meter must still treat that request as sent.
             metering.is_sent |=
                 last || content_length(session.req_header()) == Some(ctx.exchange.record.bytes_in);
+            ctx.check_tab()?;
         }
         Ok(())
     }
@@ -340,9 +344,10 @@ impl ProxyHttp for Proxy {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }
-        if let Some(metering) =
-            ctx.metering.as_mut().filter(|_| !response.status.is_informational())
-        {
+        if let Some(metering) = ctx.metering.as_mut().filter(|_| {
+            !response.status.is_informational()
+                || response.status == StatusCode::SWITCHING_PROTOCOLS
+        }) {
             metering.response(response);
             ctx.meter(&mut Bytes::new().into(), false);
         }

@@ -43,6 +43,7 @@ mod page;
 mod prices;
 mod protocols;
 mod readings;
+mod realtime;
 mod refresh;
 mod reload;
 mod replies;

@@ -7,6 +7,7 @@
 //! it, and makes the store writes.
 
 mod state;
+mod tab;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +18,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 pub use self::state::Amount;
 use self::state::{BudgetAction, BudgetEvent, BudgetLimits, BudgetState};
+pub use self::tab::Tab;
 use crate::clock::{self, Now};
 use crate::message::refusal::Refusal;
 use crate::store::{BudgetShares, HOLD_LEASE, Hold, Terms, Write, Writer};
