@@ -10,7 +10,7 @@ use crate::access::terms::{GrantChange, NewGrant};
 use crate::access::views::{GrantView, PageView};
 use crate::config::Config;
 use crate::message::target::below;
-use crate::meter::report::UsageReport;
+use crate::meter::report::{UsageReport, spend_or_unpriced};
 use crate::process::failure::{Failure, Result};
 use crate::secret::{Digest, SecretKind};
 use crate::store::{self, Seek};
@@ -284,6 +284,8 @@ pub fn usage(report: &UsageReport, json: bool, csv: bool) -> Result<()> {
     }
     let titles: Vec<_> =
         report.titles().iter().map(|title| title.replace('_', " ").to_uppercase()).collect();
-    let rows = report.items.iter().map(|row| row.names().cloned().chain(row.figures()).collect());
+    let spend = |spend, unpriced| spend_or_unpriced(spend, unpriced, String::from);
+    let rows =
+        report.items.iter().map(|row| row.names().cloned().chain(row.figures(spend)).collect());
     output::table(std::iter::once(titles).chain(rows))
 }

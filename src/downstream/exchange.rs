@@ -121,20 +121,17 @@ impl Exchange {
 
     /// Records the call's cost for the access log, and adds it to the usage ledger.
     pub fn charge(&mut self, charge: Option<Charge>) {
-        let Some(Charge { units, spend, is_estimate }) = charge else { return };
-        // A WebSocket is charged once for each turn.
-        let earlier = self.record.charge;
-        self.record.charge = Some(Charge {
-            units: units.saturating_add(earlier.map_or(0, |earlier| earlier.units)),
-            spend: spend.filter(|_| earlier.is_none_or(|earlier| earlier.spend.is_some())),
-            is_estimate,
-        });
-        self.count(Tally {
-            units,
-            spend: spend.unwrap_or_default(),
-            estimated: is_estimate.into(),
-            ..<_>::default()
-        });
+        let Some(charge) = charge else { return };
+        // A WebSocket is charged once for each turn, but it is one call.
+        let earlier = self.record.charge.replace(charge);
+        let mut tally = charge.tally();
+        if let Some(earlier) = earlier {
+            let units = earlier.units.saturating_add(charge.units);
+            self.record.charge =
+                Some(Charge { units, spend: earlier.spend.and(charge.spend), ..charge });
+            tally.unpriced &= u64::from(!earlier.is_unpriced());
+        }
+        self.count(tally);
     }
 
     /// Moves the request's record into a new `Exchange`, for work that continues after the client

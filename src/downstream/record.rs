@@ -81,6 +81,7 @@ impl RequestRecord {
             upstream_request_id: self.upstream_request_id.as_deref(),
             units: self.charge.map(|charge| charge.units),
             estimated: self.charge.is_some_and(|charge| charge.is_estimate),
+            unpriced: self.charge.is_some_and(Charge::is_unpriced),
             code: refusal.map(|refusal| refusal.code).or(self.note),
         };
         log.record(connection.thread, &line);

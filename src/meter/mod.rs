@@ -31,6 +31,7 @@ pub use self::price::{Band, Price};
 pub use self::price_list::PriceList;
 pub use self::prices::Prices;
 use crate::quantity::Money;
+use crate::store::Tally;
 
 /// Where a response reports its cost: in a vendor's usage object, in a header or in a JSON field.
 /// The three vendors' meters all read every dialect, because vendors serve each other's APIs.
@@ -92,6 +93,21 @@ pub struct Charge {
 }
 
 impl Charge {
+    pub fn is_unpriced(self) -> bool {
+        self.units > 0 && self.spend.is_none()
+    }
+
+    /// Returns what the charge adds to the usage records.
+    pub fn tally(self) -> Tally {
+        Tally {
+            units: self.units,
+            spend: self.spend.unwrap_or_default(),
+            estimated: self.is_estimate.into(),
+            unpriced: self.is_unpriced().into(),
+            ..Tally::default()
+        }
+    }
+
     fn amount(self) -> budget::Amount {
         budget::Amount { units: self.units, spend: self.spend.unwrap_or_default() }
     }

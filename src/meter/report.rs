@@ -59,6 +59,8 @@ pub struct Totals {
     pub spend: Money,
     /// Calls that were charged an estimate, because their cost could not be read.
     pub estimated: u64,
+    /// Calls that used units and had no price. `spend` does not include them.
+    pub unpriced: u64,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -81,10 +83,16 @@ pub struct UsageReport {
 
 impl From<Tally> for Totals {
     fn from(
-        Tally { calls, refused, errors, bytes_in, bytes_out, units, estimated, spend }: Tally,
+        Tally { calls, refused, errors, bytes_in, bytes_out, units, estimated, spend, unpriced }: Tally,
     ) -> Self {
-        Self { calls, refused, errors, bytes_in, bytes_out, units, spend, estimated }
+        Self { calls, refused, errors, bytes_in, bytes_out, units, spend, estimated, unpriced }
     }
+}
+
+/// Formats a spend for people, with `format`. A spend that is zero only for lack of a price is shown
+/// as the word "unpriced".
+pub fn spend_or_unpriced(spend: Money, unpriced: u64, format: impl Fn(Money) -> String) -> String {
+    if spend == Money::default() && unpriced > 0 { "unpriced".into() } else { format(spend) }
 }
 
 impl UsageRow {
@@ -94,20 +102,38 @@ impl UsageRow {
         [month, day, hour, client, grant, route].into_iter().flatten()
     }
 
-    /// Returns the values of the row's numeric columns.
-    pub fn figures(&self) -> impl Iterator<Item = String> {
-        let Totals { calls, refused, errors, bytes_in, bytes_out, units, spend, estimated } =
-            self.totals;
+    /// Returns the values of the row's numeric columns. `spend_text` formats the spend, and is also
+    /// given the number of unpriced calls.
+    pub fn figures(
+        &self,
+        spend_text: impl Fn(Money, u64) -> String,
+    ) -> impl Iterator<Item = String> {
+        let Totals {
+            calls,
+            refused,
+            errors,
+            bytes_in,
+            bytes_out,
+            units,
+            spend,
+            estimated,
+            unpriced,
+        } = self.totals;
         let counts =
             [calls, refused, errors, bytes_in, bytes_out, units].map(|count| count.to_string());
-        counts.into_iter().chain([spend.to_string(), estimated.to_string()])
+        counts.into_iter().chain([
+            spend_text(spend, unpriced),
+            estimated.to_string(),
+            unpriced.to_string(),
+        ])
     }
 }
 
 impl UsageReport {
     /// Returns the column titles: first the grouping columns, then the numeric columns.
     pub fn titles(&self) -> Vec<&'static str> {
-        let figures = "calls refused errors bytes_in bytes_out units spend estimated".split(' ');
+        let figures =
+            "calls refused errors bytes_in bytes_out units spend estimated unpriced".split(' ');
         self.by.iter().copied().chain(figures).collect()
     }
 
@@ -120,7 +146,7 @@ impl UsageReport {
                     .names()
                     .enumerate()
                     .map(|(at, name)| if is_time(at) { name.clone() } else { csv_text(name) });
-                names.chain(row.figures()).collect()
+                names.chain(row.figures(|spend, _| spend.to_string())).collect()
             }),
         )
     }

@@ -39,6 +39,14 @@ pub struct Tally {
     /// The calls that were charged an estimate, because their cost could not be read.
     pub estimated: u64,
     pub spend: Money,
+    /// The calls that used units and had no price. A store keeps this count apart from the other
+    /// numbers, so that an older release that shares the store can still read and add to those.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub unpriced: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// A `Tally` as plain integers, so that a store can sum each field separately. `spend` is split
@@ -55,17 +63,19 @@ impl Tally {
         add(&mut self.bytes_out, more.bytes_out);
         add(&mut self.units, more.units);
         add(&mut self.estimated, more.estimated);
+        add(&mut self.unpriced, more.unpriced);
         self.spend = self.spend.plus(more.spend);
     }
 
     pub(super) fn numbers(&self) -> Numbers {
-        let Self { calls, refused, errors, bytes_in, bytes_out, units, estimated, spend } = *self;
+        let Self { calls, refused, errors, bytes_in, bytes_out, units, estimated, spend, .. } =
+            *self;
         let [millionths, rest] = spend.parts();
         [calls, refused, errors, bytes_in, bytes_out, units, estimated, millionths, rest]
             .map(|number| number.min(LARGEST_SUM))
     }
 
-    pub(super) fn from_numbers(numbers: Numbers) -> Self {
+    pub(super) fn from_numbers(numbers: Numbers, unpriced: u64) -> Self {
         let [calls, refused, errors, bytes_in, bytes_out, units, estimated, spend @ ..] = numbers;
         Self {
             calls,
@@ -76,6 +86,7 @@ impl Tally {
             units,
             estimated,
             spend: Money::from_parts(spend),
+            unpriced,
         }
     }
 }

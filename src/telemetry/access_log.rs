@@ -58,6 +58,8 @@ pub struct AccessLogLine<'a> {
     pub units: Option<u64>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub estimated: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub unpriced: bool,
     pub code: Option<&'a str>,
 }
 

@@ -11,7 +11,7 @@ use crate::clock::{self, Millis};
 use crate::message::headers::{Head, items};
 use crate::message::refusal::Refusal;
 use crate::message::response::Response;
-use crate::meter::report::Totals;
+use crate::meter::report::{Totals, spend_or_unpriced};
 use crate::page::{self, amount, copyable, number, rules, time};
 use crate::route::public::PublicUrls;
 use crate::secret::Secret;
@@ -185,7 +185,7 @@ impl ClientPage<'_> {
                         dt { "Errors" } dd { (number(usage.errors)) }
                         @if usage.units > 0 {
                             dt { "Units" } dd { (number(usage.units)) }
-                            dt { "Spend" } dd { (amount(usage.spend)) }
+                            dt { "Spend" } dd { (spend_or_unpriced(usage.spend, usage.unpriced, amount)) }
                         }
                     }
                 }

@@ -14,7 +14,20 @@ macro_rules! sample {
     };
 }
 
-const SAMPLES: [[&str; 3]; 2] = [sample!("format-1"), sample!("format-2")];
+/// A store of format 2 with the tables and keys that metering adds to it.
+const WITH_METERING: [&str; 3] = [
+    include_str!("../fixtures/format-2-metering.jsonl"),
+    concat!(
+        include_str!("../fixtures/format-2.sql"),
+        include_str!("../fixtures/format-2-metering.sql")
+    ),
+    concat!(
+        include_str!("../fixtures/format-2.redis.jsonl"),
+        include_str!("../fixtures/format-2-metering.redis.jsonl")
+    ),
+];
+
+const SAMPLES: [[&str; 3]; 3] = [sample!("format-1"), sample!("format-2"), WITH_METERING];
 
 fn on(store: &str) -> Keyward {
     Keyward::prepare(&format!("{store}\n{}", route("http://127.0.0.1:1", "")))

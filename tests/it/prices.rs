@@ -131,3 +131,21 @@ fn estimates_come_from_text_and_a_failure_is_free() {
     assert_eq!(post(&keyward, &auth, "/messages", &usage).status(), 200);
     assert_eq!(used(&keyward, &auth), json!([1, "0.000003"]));
 }
+
+on_both_stores!(a_call_without_a_price_is_shown_as_unpriced);
+
+fn a_call_without_a_price_is_shown_as_unpriced(mut fleet: Fleet) {
+    fleet.upstream = Upstream::start(answer_as_told);
+    fleet.reconfigure("", "meter: openai, prices: {m: {input: 1}}");
+    let auth = fleet.a.auth(&[]);
+    let call = |model| {
+        let body = json!({"model": model, "reply": {"usage": {"input_tokens": 1000}}});
+        assert_eq!(post(&fleet.a, &auth, "/messages", &body).status(), 200);
+    };
+    call("new");
+    eventually("the unpriced call", || fleet.b.ok(&["usage"]).contains(" 1000   unpriced "));
+    assert_eq!(fleet.a.logged("units", 1000)["unpriced"], true);
+    call("m");
+    eventually("the priced call", || fleet.b.json(&["usage"])[0]["spend"] == 0.001);
+    assert_eq!(fleet.b.json(&["usage"])[0]["unpriced"], 1);
+}

@@ -22,7 +22,7 @@ fn counts_are_exact_over_nodes_and_reloads(fleet: Fleet) {
     });
     assert_eq!(b.status(&auth), 403);
     let row = json!({"client": "acme", "route": "extapi", "calls": 200, "refused": 1, "errors": 0,
-        "bytes_in": 1000, "bytes_out": 400, "units": 0, "spend": 0, "estimated": 0});
+        "bytes_in": 1000, "bytes_out": 400, "units": 0, "spend": 0, "estimated": 0, "unpriced": 0});
     eventually("the usage", || a.json(&["usage"]) == json!([row]));
     assert_eq!(b.api("GET /v1/usage?grant=acme&since=1h", None).json()["items"][0], row);
     assert_eq!(b.send("GET /token", &[&auth]).json()["usage"]["calls"], 200);

@@ -100,7 +100,7 @@ pub async fn show(visit: Visit) -> Response {
                         @for count in [tally.calls, tally.refused, tally.errors, tally.units] {
                             td.figure { (number(count)) }
                         }
-                        td.figure { (amount(tally.spend)) }
+                        td.figure { (report::spend_or_unpriced(tally.spend, tally.unpriced, amount)) }
                     }
                 }
             };

@@ -7,7 +7,7 @@ use super::records::{download, filter_page};
 use super::visit::Visit;
 use crate::access::operations::{OperationError, Operator};
 use crate::message::response::Response;
-use crate::meter::report::{UsageFilter, UsageReport};
+use crate::meter::report::{UsageFilter, UsageReport, spend_or_unpriced};
 use crate::page::{amount, number};
 
 /// The most rows that the usage page shows. The CSV download has all rows.
@@ -51,8 +51,9 @@ fn usage_table(report: UsageReport) -> Markup {
                 @for count in [totals.calls, totals.refused, totals.errors, totals.bytes_in, totals.bytes_out, totals.units] {
                     td.figure { (number(count)) }
                 }
-                td.figure title=(totals.spend) { (amount(totals.spend)) }
+                td.figure title=(totals.spend) { (spend_or_unpriced(totals.spend, totals.unpriced, amount)) }
                 td.figure { (number(totals.estimated)) }
+                td.figure { (number(totals.unpriced)) }
             }
         }
     };

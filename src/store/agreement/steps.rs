@@ -331,7 +331,8 @@ impl Scenario {
             })),
             Step::AddUsage { number, grant, route, amount } => {
                 let spend = Money::from_parts([amount, amount % 1_000_000]);
-                let tally = Tally { calls: 1, units: amount, spend, ..Tally::default() };
+                let tally =
+                    Tally { calls: 1, units: amount, spend, unpriced: amount, ..Tally::default() };
                 let row = |grain: Grain| Usage {
                     grain,
                     start: grain.start(now),

@@ -54,7 +54,14 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
         Write::Seal(Sealed { key, version, data }) => words!["seal", key, version, data],
         Write::AddUsage { sender, number, rows } => {
             let words = |row: &Usage| {
-                words![row.grain.name(), row.start, row.grant, row.route, tally(&row.tally)]
+                words![
+                    row.grain.name(),
+                    row.start,
+                    row.grant,
+                    row.route,
+                    tally(&row.tally),
+                    row.tally.unpriced
+                ]
             };
             words![
                 "add_usage",

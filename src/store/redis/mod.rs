@@ -20,6 +20,7 @@
 //! | `audit` | sorted set | entries by position |
 //! | `sealed` | hash | the version and the data of each sealed value |
 //! | `usage:GRAIN`, `usage:GRAIN:START` | sorted set, hash | the hours or days that have usage; the tallies of one hour or day, by grant and route |
+//! | `usage:GRAIN:START:unpriced` | hash | the calls of one hour or day that had no price |
 //! | `used:ID`, `sender:NAME` | set, string | the routes that a grant has usage on; a worker's last batch of usage |
 //! | `receipt:SENDER` | string | the outcomes of a process's last batch, for an hour |
 //! | `swept` | string | the date of the last sweep |

@@ -388,7 +388,7 @@ function writes.add_usage(sender, batch_number, rows)
   if (tonumber(call('GET', last)) or 0) >= tonumber(batch_number) then return 'done' end
   call('SET', last, batch_number, 'EX', SENDER_SECONDS)
   for _, row in ipairs(cjson.decode(rows)) do
-    local grain, start, grant, route, tally = unpack(row)
+    local grain, start, grant, route, tally, unpriced = unpack(row)
     local index, field = prefix .. 'usage:' .. grain, grant .. ' ' .. route
     local bucket = index .. ':' .. start
     local old = call('HGET', bucket, field)
@@ -402,6 +402,10 @@ function writes.add_usage(sender, batch_number, rows)
       call('SADD', prefix .. 'used:' .. grant, route)
     end
     call('HSET', bucket, field, tally)
+    if unpriced ~= '0' then
+      local count = (call('HGET', bucket .. ':unpriced', field) or 0) + unpriced
+      call('HSET', bucket .. ':unpriced', field, string.format('%.0f', math.min(count, LARGEST_SUM)))
+    end
   end
   return 'done'
 end
@@ -411,7 +415,9 @@ end
 local function drop_usage(grain, before)
   local index = prefix .. 'usage:' .. grain
   local start = call('ZRANGEBYSCORE', index, '-inf', '(' .. before, 'LIMIT', 0, 1)[1]
-  return start and call('UNLINK', index .. ':' .. start) + call('ZREM', index, start) or 0
+  if not start then return 0 end
+  local bucket = index .. ':' .. start
+  return call('UNLINK', bucket, bucket .. ':unpriced') + call('ZREM', index, start)
 end
 
 function writes.sweep(date, audit_before, audit_entries, hours_before, days_before, holds_before)

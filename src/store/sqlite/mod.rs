@@ -209,7 +209,7 @@ impl Store for Sqlite {
             }
             db.execute_batch(
                 "DELETE FROM grants; DELETE FROM tokens; DELETE FROM counters;
-                 DELETE FROM audit; DELETE FROM feed; DELETE FROM usage;",
+                 DELETE FROM audit; DELETE FROM feed; DELETE FROM usage; DELETE FROM unpriced;",
             )?;
             for record in records {
                 match record {

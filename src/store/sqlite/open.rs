@@ -48,7 +48,8 @@ fn connect(path: &Path) -> Result<Connection> {
     let mut db = Connection::open_with_flags(path, flags)?;
     db.busy_timeout(LOCK_WAIT)?;
     db.set_prepared_statement_cache_capacity(64);
-    let needs_set_up = is_new(&db)? || lacks_additions(&db)?;
+    let needs_set_up =
+        is_new(&db)? || lacks_additions(&db)? || !db.table_exists(None, "unpriced")?;
     use_wal(&db)?;
     // `wal_autocheckpoint` is raised so that SQLite moves its write-ahead log into the file less
     // often. An index page that changes often is then written once instead of many times.
@@ -112,5 +113,6 @@ fn set_up(db: &mut Connection) -> Result<()> {
     if lacks_additions(&tx)? {
         tx.execute_batch(include_str!("additions.sql"))?;
     }
+    tx.execute_batch(include_str!("metering.sql"))?;
     Ok(tx.commit()?)
 }

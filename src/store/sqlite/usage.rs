@@ -19,6 +19,15 @@ pub fn add(db: &Connection, row: &Usage) -> Result<()> {
         format!("INSERT INTO usage VALUES (?{}) ON CONFLICT DO UPDATE SET {sums}", ", ?".repeat(12))
     });
     let key: [&dyn ToSql; 4] = [&row.grain.name(), &row.start, &row.grant, &row.route];
+    if row.tally.unpriced > 0 {
+        let sql = "INSERT INTO unpriced VALUES (?, ?, ?, ?, min(?, ?6))
+                   ON CONFLICT DO UPDATE SET count = min(count + excluded.count, ?6)";
+        run(
+            db,
+            sql,
+            params_from_iter(key.into_iter().chain([&row.tally.unpriced as _, &LARGEST_SUM as _])),
+        )?;
+    }
     let numbers = row.tally.numbers();
     run(db, &SQL, params_from_iter(key.into_iter().chain(numbers.iter().map(|number| number as _))))
         .map(drop)
@@ -45,7 +54,8 @@ pub fn read(db: &Connection, range: &UsageRange, visit: &mut dyn FnMut(Usage<&st
         None => ("", "? IS NULL"),
     };
     let mut query = db.prepare_cached(&format!(
-        "SELECT {NUMBERS}, start, grant_id, route FROM usage {index}
+        "SELECT {NUMBERS}, start, grant_id, route, ifnull(count, 0) FROM usage {index}
+         LEFT JOIN unpriced USING (grain, start, grant_id, route)
          WHERE {filter} AND grain = ? AND start >= ? AND start < ?"
     ))?;
     let mut rows = query.query((range.grant, range.grain.name(), range.from, range.until))?;
@@ -55,7 +65,7 @@ pub fn read(db: &Connection, range: &UsageRange, visit: &mut dyn FnMut(Usage<&st
         for (at, number) in numbers.iter_mut().enumerate() {
             *number = row.get(at)?;
         }
-        let tally = Tally::from_numbers(numbers);
+        let tally = Tally::from_numbers(numbers, row.get(12)?);
         visit(Usage {
             grain: range.grain,
             start: row.get(9)?,
@@ -79,6 +89,7 @@ pub fn sweep(db: &Connection, before: [Millis; 2], now: Millis) -> Result<u64> {
     for (grain, before) in Grain::ALL.into_iter().zip(before) {
         let keys: Vec<(Millis, String, String)> =
             rows(db, due, (grain.name(), before, SWEEP_BATCH), |row| Ok(row.try_into()?))?;
+        run(db, "DELETE FROM unpriced WHERE grain = ? AND start < ?", (grain.name(), before))?;
         most = most.max(keys.len() as u64);
         for (start, grant, route) in keys {
             run(db, delete, (grain.name(), start, grant, route))?;
