@@ -167,14 +167,7 @@ impl Ledger {
     fn number_batches(&self, outbox: &mut Outbox) {
         let rows = std::mem::take(&mut outbox.waiting).into_iter().flat_map(
             |((hour, grant, route), tally)| {
-                let route = &self.routes[route];
-                Grain::ALL.map(|grain| Usage {
-                    grain,
-                    start: grain.start(hour),
-                    grant: grant.clone(),
-                    route: route.clone(),
-                    tally,
-                })
+                Usage::in_each_grain(hour, &grant, &self.routes[route], tally)
             },
         );
         for rows in rows.collect::<Vec<_>>().chunks(MAX_BATCH_ROWS) {

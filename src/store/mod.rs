@@ -12,6 +12,7 @@ mod feed;
 mod format;
 mod grant;
 mod hold;
+mod job;
 mod page;
 mod records;
 mod redis;
@@ -29,6 +30,7 @@ use self::format::{FIRST_FORMAT, StoredTerms};
 pub use self::grant::{Ended, Grant, KEY_TTL, Terms};
 use self::hold::HOLD_KEPT;
 pub use self::hold::{BudgetShare, BudgetShares, HOLD_LEASE, Hold};
+pub use self::job::Job;
 pub use self::page::{Page, Seek, each};
 pub use self::records::{AuditEntry, Counter, Record, Sealed, Token};
 pub use self::redis::{RedisSettings, parse_url as parse_redis_url};
@@ -90,6 +92,11 @@ pub trait Store: Send {
     fn swept_until(&mut self) -> Result<Option<Millis>>;
 
     fn sealed(&mut self) -> Result<Vec<Sealed>>;
+
+    fn job(&mut self, id: &str) -> Result<Option<Job>>;
+
+    /// Returns the first jobs whose deadline is at or before `until`, earliest first.
+    fn due_jobs(&mut self, until: Millis, limit: usize) -> Result<Vec<Job>>;
 
     fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>>;
 

@@ -102,6 +102,19 @@ pub struct Usage<Name = String> {
     pub tally: Tally,
 }
 
+impl Usage {
+    /// Returns the hourly row and the daily row that count `tally` at the date `time`.
+    pub fn in_each_grain(time: Millis, grant: &str, route: &str, tally: Tally) -> [Self; 2] {
+        Grain::ALL.map(|grain| Self {
+            grain,
+            start: grain.start(time),
+            grant: grant.into(),
+            route: route.into(),
+            tally,
+        })
+    }
+}
+
 impl Usage<&str> {
     pub fn owned(&self) -> Usage {
         let Self { grain, start, grant, route, tally } = *self;

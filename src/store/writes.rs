@@ -1,5 +1,6 @@
 //! Every write that a store accepts, and the outcomes that a write can have.
 
+use super::job::Job;
 use super::{BudgetShares, Ended, Grant, Hold, Sealed, Terms, Token, Usage};
 use crate::clock::Millis;
 use crate::quantity::Limit;
@@ -74,6 +75,12 @@ pub enum Write {
     /// Settles a finished call: removes its reservation, and adds its real cost to the budgets. It
     /// does nothing if the reservation is gone, so it is safe to retry.
     Settle(Hold, Box<BudgetShares>),
+    /// Stores a background job, and makes its reservation last beyond the job's deadline. If
+    /// another call has already stored a job with this id, this call's reservation is released.
+    StartJob(Box<Job>),
+    /// Charges a background job: deletes it, settles its reservation with the shares, and adds the
+    /// rows to the usage. It does nothing if the job is gone, so a job is charged only once.
+    EndJob(Box<Job>, Box<BudgetShares>, Vec<Usage>),
     /// Records when a grant was last used.
     Touch {
         id: String,
@@ -115,6 +122,8 @@ impl Write {
                     | Self::Return { .. }
                     | Self::Renew(_)
                     | Self::Settle(..)
+                    | Self::StartJob(_)
+                    | Self::EndJob(..)
                     | Self::Sweep { .. }
                     | Self::Seal(_)
             )

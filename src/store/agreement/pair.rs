@@ -151,6 +151,7 @@ impl Pair {
             changes
         });
         assert_eq!(sqlite, redis, "SQLite's feed is on the left and Redis's on the right");
+        self.both(|store| store.due_jobs(crate::quantity::LARGEST_SUM, 2).unwrap());
         for record in self.records() {
             let Record::Grant(grant) = record else { continue };
             self.both(|store| {

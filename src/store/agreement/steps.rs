@@ -57,6 +57,10 @@ pub enum Step {
     /// Charges the real cost of an earlier `Reserve` step. The values are which reservation to
     /// settle, the whole amounts for the budget and the spend limit, and the spend's fraction.
     Settle(Index, [u64; 2], u64),
+    /// Starts the job with this number, with the reservation of an earlier `Reserve` step.
+    StartJob(u8, Index),
+    /// Charges a job that an earlier step started.
+    EndJob(Index),
     Touch(u8),
     Seal {
         key: u8,
@@ -158,6 +162,8 @@ pub fn step() -> impl Strategy<Value = Step> {
         2 => index().prop_map(Step::Renew),
         5 => (index(), [amount(), amount()], select(&[0, 1, 600_000][..]))
             .prop_map(|(hold, whole, fraction)| Step::Settle(hold, whole, fraction)),
+        2 => (few(), index()).prop_map(|(job, hold)| Step::StartJob(job, hold)),
+        2 => index().prop_map(Step::EndJob),
         1 => few().prop_map(Step::Touch),
         1 => (few(), 0..3u64).prop_map(|(key, version)| Step::Seal { key, version }),
         3 => (1..5u64, few(), select(&["extapi", "two words"][..]), amount())
@@ -175,6 +181,7 @@ pub struct Scenario {
     /// The counter key and the window's end time of each `Take` step so far.
     taken: Vec<(String, Millis)>,
     holds: Vec<(Hold, Box<BudgetShares>)>,
+    jobs: Vec<(Job, Box<BudgetShares>)>,
     /// The sender name for batches of usage. A store remembers a sender's batch numbers for a week,
     /// but Redis measures that week in real time, not on the scenario's clock. To keep the two
     /// stores in agreement, the name changes whenever the scenario's clock moves far.
@@ -183,7 +190,14 @@ pub struct Scenario {
 
 impl Scenario {
     pub fn new(pair: Pair) -> Self {
-        Self { pair, tokens: Vec::new(), taken: Vec::new(), holds: Vec::new(), sender: 0 }
+        Self {
+            pair,
+            tokens: Vec::new(),
+            taken: Vec::new(),
+            holds: Vec::new(),
+            jobs: Vec::new(),
+            sender: 0,
+        }
     }
 
     pub fn run(&mut self, step: &Step) {
@@ -323,6 +337,28 @@ impl Scenario {
                     Write::Settle(hold, shares)
                 })
             }
+            Step::StartJob(number, hold) => pick(&self.holds, hold).map(|(hold, shares)| {
+                let job = Job {
+                    id: format!("extapi {number}"),
+                    grant: hold.grant,
+                    route: "extapi".into(),
+                    hold: Some(hold.id).filter(|_| number > 0),
+                    started_at: now,
+                    due_at: now + HOUR,
+                    model: None,
+                    tier: None,
+                    input: 1,
+                    units: 2,
+                    spend: None,
+                };
+                self.jobs.push((job.clone(), shares));
+                Write::StartJob(job.into())
+            }),
+            Step::EndJob(job) => pick(&self.jobs, job).map(|(job, shares)| {
+                let tally = Tally { units: job.units, unpriced: 1, ..Tally::default() };
+                let rows = Usage::in_each_grain(now, &job.grant, &job.route, tally);
+                Write::EndJob(job.into(), shares, rows.into())
+            }),
             Step::Touch(grant) => Some(Write::Touch { id: grant_id(grant), at: now }),
             Step::Seal { key, version } => Some(Write::Seal(Sealed {
                 key: digest(key.into()),
@@ -333,17 +369,10 @@ impl Scenario {
                 let spend = Money::from_parts([amount, amount % 1_000_000]);
                 let tally =
                     Tally { calls: 1, units: amount, spend, unpriced: amount, ..Tally::default() };
-                let row = |grain: Grain| Usage {
-                    grain,
-                    start: grain.start(now),
-                    grant: grant_id(grant),
-                    route: route.into(),
-                    tally,
-                };
                 Some(Write::AddUsage {
                     sender: self.sender.to_string(),
                     number,
-                    rows: Grain::ALL.map(row).into(),
+                    rows: Usage::in_each_grain(now, &grant_id(grant), route, tally).into(),
                 })
             }
             Step::Wait(_) | Step::Jump { .. } | Step::Sweep { .. } | Step::Import { .. } => None,

@@ -52,23 +52,25 @@ pub fn write(write: &Write, now: Now) -> Vec<String> {
         Write::Settle(hold, shares) => words!["settle", hold.grant, hold.id, budgets(shares, now)],
         Write::Touch { id, at } => words!["touch", id, at],
         Write::Seal(Sealed { key, version, data }) => words!["seal", key, version, data],
-        Write::AddUsage { sender, number, rows } => {
-            let words = |row: &Usage| {
-                words![
-                    row.grain.name(),
-                    row.start,
-                    row.grant,
-                    row.route,
-                    tally(&row.tally),
-                    row.tally.unpriced
-                ]
-            };
+        Write::StartJob(job) => {
+            let hold = job.hold.as_deref().unwrap_or_default();
             words![
-                "add_usage",
-                sender,
-                number,
-                to_json(&rows.iter().map(words).collect::<Vec<_>>())
+                "start_job",
+                job.id,
+                job.due_at,
+                to_json(job),
+                job.grant,
+                hold,
+                job.held_until(),
+                HOLD_KEPT
             ]
+        }
+        Write::EndJob(job, shares, rows) => {
+            let hold = job.hold.as_deref().unwrap_or_default();
+            words!["end_job", job.id, job.grant, hold, budgets(shares, now), usage(rows)]
+        }
+        Write::AddUsage { sender, number, rows } => {
+            words!["add_usage", sender, number, usage(rows)]
         }
         Write::Sweep { until, audit_before, audit_entries, usage_before: [hours, days] } => {
             words![
@@ -129,6 +131,20 @@ pub fn numbers<const N: usize>(text: &str) -> Option<[u64; N]> {
         *number = words.next()?.parse().ok()?;
     }
     words.next().is_none().then_some(numbers)
+}
+
+fn usage(rows: &[Usage]) -> String {
+    let words = |row: &Usage| {
+        words![
+            row.grain.name(),
+            row.start,
+            row.grant,
+            row.route,
+            tally(&row.tally),
+            row.tally.unpriced
+        ]
+    };
+    to_json(&rows.iter().map(words).collect::<Vec<_>>())
 }
 
 pub fn tally(tally: &Tally) -> String {

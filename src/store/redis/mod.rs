@@ -17,6 +17,7 @@
 //! | `counters`, `windows` | hash, sorted set | rate, quota and budget counts; their keys by window end |
 //! | `holds:ID`, `leases:ID` | hash, sorted set | a grant's holds and their sums; its unexpired holds, by expiry |
 //! | `hold_expiry` | sorted set | every grant's holds, by when they expire, for the sweep |
+//! | `jobs`, `deadlines` | hash, sorted set | uncharged background jobs by id; their ids by deadline |
 //! | `audit` | sorted set | entries by position |
 //! | `sealed` | hash | the version and the data of each sealed value |
 //! | `usage:GRAIN`, `usage:GRAIN:START` | sorted set, hash | the hours or days that have usage; the tallies of one hour or day, by grant and route |
@@ -215,6 +216,21 @@ impl Store for Redis {
         let all: BTreeMap<String, String> =
             self.query(redis::cmd("HGETALL").arg(self.key("sealed")))?;
         all.iter().map(|(key, text)| codec::sealed(key, text)).collect()
+    }
+
+    fn job(&mut self, id: &str) -> Result<Option<Job>> {
+        self.ready()?;
+        let text: Option<String> = self.query(redis::cmd("HGET").arg(self.key("jobs")).arg(id))?;
+        text.map(|text| serde_json::from_str(&text).map_err(|_| StoreError::Damaged("a job")))
+            .transpose()
+    }
+
+    fn due_jobs(&mut self, until: Millis, limit: usize) -> Result<Vec<Job>> {
+        self.ready()?;
+        let mut due = redis::cmd("ZRANGEBYSCORE");
+        let ids: Vec<String> =
+            self.query(due.arg((self.key("deadlines"), 0, until, "LIMIT", 0, limit)))?;
+        ids.iter().filter_map(|id| self.job(id).transpose()).collect()
     }
 
     fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>> {

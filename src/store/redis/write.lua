@@ -381,12 +381,7 @@ function writes.seal(key, version, data)
   return 'done'
 end
 
-local SENDER_SECONDS = 7 * 86400
-
-function writes.add_usage(sender, batch_number, rows)
-  local last = prefix .. 'sender:' .. sender
-  if (tonumber(call('GET', last)) or 0) >= tonumber(batch_number) then return 'done' end
-  call('SET', last, batch_number, 'EX', SENDER_SECONDS)
+local function add_rows(rows)
   for _, row in ipairs(cjson.decode(rows)) do
     local grain, start, grant, route, tally, unpriced = unpack(row)
     local index, field = prefix .. 'usage:' .. grain, grant .. ' ' .. route
@@ -407,6 +402,31 @@ function writes.add_usage(sender, batch_number, rows)
       call('HSET', bucket .. ':unpriced', field, string.format('%.0f', math.min(count, LARGEST_SUM)))
     end
   end
+end
+
+local SENDER_SECONDS = 7 * 86400
+
+function writes.add_usage(sender, batch_number, rows)
+  local last = prefix .. 'sender:' .. sender
+  if (tonumber(call('GET', last)) or 0) >= tonumber(batch_number) then return 'done' end
+  call('SET', last, batch_number, 'EX', SENDER_SECONDS)
+  add_rows(rows)
+  return 'done'
+end
+
+-- In both writes for a job, `hold` is empty if the job has no reservation.
+function writes.start_job(id, due_at, job, grant, hold, held_until, kept)
+  if call('HSETNX', prefix .. 'jobs', id, job) == 1 then call('ZADD', prefix .. 'deadlines', due_at, id) end
+  if call('HGET', prefix .. 'jobs', id) == job then return writes.renew(grant, hold, held_until, kept) end
+  remove_hold(grant, hold)
+  return 'outdated'
+end
+
+function writes.end_job(id, grant, hold, shares, rows)
+  if call('HDEL', prefix .. 'jobs', id) == 0 then return 'not_found' end
+  call('ZREM', prefix .. 'deadlines', id)
+  writes.settle(grant, hold, shares)
+  add_rows(rows)
   return 'done'
 end
 

@@ -108,10 +108,9 @@ impl Counters<'_> {
             .map(|_| Outcome::Done)
     }
 
-    pub fn renew(&self, hold: &Hold) -> Result<Outcome> {
+    pub fn renew(&self, hold: &Hold, until: Millis) -> Result<Outcome> {
         let sql = "UPDATE holds SET until = ? WHERE grant_id = ? AND id = ?";
-        run(self.db, sql, (self.now.steady + HOLD_LEASE, &hold.grant, &hold.id))
-            .map(|_| Outcome::Done)
+        run(self.db, sql, (until, &hold.grant, &hold.id)).map(|_| Outcome::Done)
     }
 
     pub fn settle(&self, hold: &Hold, shares: &BudgetShares) -> Result<Outcome> {

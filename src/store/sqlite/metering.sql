@@ -10,3 +10,11 @@ CREATE TABLE IF NOT EXISTS unpriced (
     count    INTEGER NOT NULL,
     PRIMARY KEY (grain, start, grant_id, route)
 ) STRICT, WITHOUT ROWID;
+
+-- The background jobs that have not been charged yet.
+CREATE TABLE IF NOT EXISTS jobs (
+    id     TEXT PRIMARY KEY,
+    due_at INTEGER NOT NULL,
+    data   TEXT NOT NULL -- JSON; see store/job.rs
+) STRICT, WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS jobs_by_deadline ON jobs (due_at);

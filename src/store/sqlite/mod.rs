@@ -2,6 +2,7 @@
 
 mod counters;
 mod disk_reserve;
+mod jobs;
 mod open;
 mod read;
 mod usage;
@@ -158,6 +159,14 @@ impl Store for Sqlite {
     fn sealed(&mut self) -> Result<Vec<Sealed>> {
         self.check_same_file()?;
         read::sealed(&self.db)
+    }
+
+    fn job(&mut self, id: &str) -> Result<Option<Job>> {
+        jobs::find(&self.db, id)
+    }
+
+    fn due_jobs(&mut self, until: Millis, limit: usize) -> Result<Vec<Job>> {
+        jobs::due(&self.db, until, limit)
     }
 
     fn grants(&mut self, from: Seek, limit: usize) -> Result<Page<Grant>> {

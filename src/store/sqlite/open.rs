@@ -48,8 +48,7 @@ fn connect(path: &Path) -> Result<Connection> {
     let mut db = Connection::open_with_flags(path, flags)?;
     db.busy_timeout(LOCK_WAIT)?;
     db.set_prepared_statement_cache_capacity(64);
-    let needs_set_up =
-        is_new(&db)? || lacks_additions(&db)? || !db.table_exists(None, "unpriced")?;
+    let needs_set_up = is_new(&db)? || lacks_additions(&db)? || !db.table_exists(None, "jobs")?;
     use_wal(&db)?;
     // `wal_autocheckpoint` is raised so that SQLite moves its write-ahead log into the file less
     // often. An index page that changes often is then written once instead of many times.

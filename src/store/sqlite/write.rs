@@ -3,6 +3,7 @@
 use rusqlite::{Connection, Params};
 
 use super::counters::Counters;
+use super::jobs;
 use super::read::{self, rows, run};
 use super::usage;
 use crate::clock::Millis;
@@ -88,8 +89,10 @@ impl WriteContext<'_> {
             Write::RevokeToken { id, from } => self.revoke_token(&id.to_ascii_lowercase(), from),
             Write::Take { key, limit, want, .. } => counters.take(key, *limit, *want),
             Write::Reserve(hold, shares) => counters.reserve(hold, shares),
-            Write::Renew(hold) => counters.renew(hold),
+            Write::Renew(hold) => counters.renew(hold, counters.now.steady + HOLD_LEASE),
             Write::Settle(hold, shares) => counters.settle(hold, shares),
+            Write::StartJob(job) => jobs::start(counters, job),
+            Write::EndJob(job, shares, rows) => jobs::end(counters, job, shares, rows),
             Write::Return { key, ends_at, count } => {
                 let sql =
                     "UPDATE counters SET used = max(0, used - ?) WHERE key = ? AND ends_at = ?";
