@@ -7,6 +7,7 @@ pub mod body_rules;
 mod check;
 mod follower;
 mod issue;
+mod jobs;
 pub mod limiter;
 pub mod lists;
 pub mod mirror;

@@ -121,8 +121,8 @@ impl Gate {
         }
     }
 
-    /// Periodically deletes expired entries from the throttles, the mirror and the store. Never
-    /// returns.
+    /// Periodically deletes expired entries from the throttles, the mirror and the store. It
+    /// also charges overdue background jobs. Never returns.
     pub async fn keep_sweeping(&self, retention: Retention) {
         let mut sweep_clock = self.sweep_clock().await;
         loop {
@@ -133,6 +133,7 @@ impl Gate {
             let Now { wall, steady } = Now::read();
             let until = sweep_clock.read(wall, monotonic).min(wall).min(steady);
             self.mirror.sweep(until);
+            self.charge_overdue_jobs().await;
             let sweep = Write::Sweep {
                 until,
                 audit_before: until.saturating_sub(clock::millis(retention.age)),

@@ -20,6 +20,7 @@ use crate::message::headers::HeaderLookup;
 use crate::message::refusal::Refusal;
 use crate::message::request::{has_fragment, host};
 use crate::meter::Charge;
+use crate::meter::call::{Metering, Settlement};
 use crate::meter::ledger::{Counted, Traffic};
 use crate::route::cors::Cors;
 use crate::route::forwarded;
@@ -119,9 +120,23 @@ impl Exchange {
         self.record.upstream_answered = self.record.request_line.as_ref().map(|_| Instant::now());
     }
 
+    /// Ends the metering of the call, unless it has already ended.
+    pub fn settle(&mut self, metering: &mut Metering) {
+        let gate = &self.app.gate;
+        match (metering.settle(), self.record.route, &self.record.grant) {
+            (Some(Settlement::Charged(charge)), ..) => self.charge(charge),
+            (Some(Settlement::JobAccepted(job, reservation)), Some(route), Some(grant)) => {
+                gate.start_job(*job, reservation, &grant.id, &route.name);
+            }
+            (Some(Settlement::JobFinished(job)), Some(route), _) => {
+                gate.finish_job(job, &route.name)
+            }
+            _ => {}
+        }
+    }
+
     /// Records the call's cost for the access log, and adds it to the usage ledger.
-    pub fn charge(&mut self, charge: Option<Charge>) {
-        let Some(charge) = charge else { return };
+    pub fn charge(&mut self, charge: Charge) {
         // A WebSocket is charged once for each turn, but it is one call.
         let earlier = self.record.charge.replace(charge);
         let mut tally = charge.tally();

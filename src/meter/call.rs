@@ -8,6 +8,7 @@ use super::bound::Bound;
 use super::budget::{Amount, Reservation, Tab};
 use super::endpoint::Endpoint;
 use super::estimate::{self, Observed, Silence};
+use super::job::{self, AcceptedJob, FinishedJob};
 use super::reported::{Reported, Step};
 use super::request::MeteredRequest;
 use super::response::UsageReader;
@@ -15,9 +16,17 @@ use super::{Charge, Cost, Item, Meter, Price, UsageSource};
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
-use crate::quantity::Money;
 use crate::upstream::session::UpstreamSession;
 use crate::{clock, guard};
+
+/// What is left to do when a call ends.
+pub enum Settlement {
+    /// The budget has been charged. The charge must still be added to the usage.
+    Charged(Charge),
+    /// The call goes on as a background job, which keeps its reservation.
+    JobAccepted(Box<AcceptedJob>, Option<Reservation>),
+    JobFinished(Box<FinishedJob>),
+}
 
 /// The metering state of one call.
 pub struct Metering {
@@ -33,7 +42,7 @@ pub struct Metering {
     reader: Option<UsageReader>,
     is_success: bool,
     usage_filter: Option<AddedUsageFilter>,
-    is_charged: bool,
+    is_settled: bool,
     pub reservation: Option<Reservation>,
     /// Takes the place of `reservation` on a WebSocket.
     pub tab: Option<Tab>,
@@ -55,7 +64,7 @@ impl Metering {
             reader: None,
             is_success: false,
             usage_filter: None,
-            is_charged: false,
+            is_settled: false,
             reservation: None,
             tab: None,
             has_charged_turn: false,
@@ -86,14 +95,15 @@ impl Metering {
     }
 
     /// Adjusts the upstream request's headers so that the meter can read the response. This removes
-    /// `Range`, and the encodings that the meter cannot decode. If Keyward has edited the request's
+    /// the headers that ask for a part of the response, and the encodings that the meter cannot
+    /// decode. If Keyward has edited the request's
     /// body, it also removes the length, the coding and the checksums, which no longer match.
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
         self.silence = Silence::starting_at(clock::monotonic());
         if !matches!(self.meter.source, UsageSource::Header(_)) {
             guard::restrict_accept_headers(out, !self.request.has_added_usage);
-            out.unset_where(|name| same_name(name, "range"));
+            out.unset_where(|name| same_name(name, "range") || same_name(name, "x-goog-fieldmask"));
         }
         if self.request.is_edited {
             out.unset(&header::CONTENT_LENGTH);
@@ -106,10 +116,12 @@ impl Metering {
     /// body, this also removes `Content-Length` and the checksum headers, which would no longer
     /// match.
     pub fn response(&mut self, head: &mut ResponseHeader) {
+        let is_job = self.request.is_background || self.request.endpoint == Endpoint::Job;
+        let needs_details = is_job || self.meter.prices.needs_details();
         let reader = self.reader.insert(UsageReader::begin(
             &self.meter.source,
             &head.headers,
-            self.meter.prices.needs_details(),
+            needs_details,
         ));
         let is_socket = head.status == StatusCode::SWITCHING_PROTOCOLS;
         if is_socket && self.meter.counts_tokens() {
@@ -153,12 +165,16 @@ impl Metering {
 
     /// Whether reading more of the response could reveal the cost.
     pub fn awaits_cost(&self) -> bool {
-        (self.is_sent || self.reader.is_some()) && !self.has_read_all() && !self.request.is_socket
+        (self.is_sent || self.reader.is_some())
+            && !self.has_read_all()
+            && !self.request.is_socket
+            && self.request.endpoint != Endpoint::Job
+            && !(self.is_unfinished_job() && self.reported().and_then(Reported::id).is_some())
     }
 
     /// Returns the steps of the call with their costs, and whether these are estimates.
     fn steps(&self) -> (Vec<Step<'_>>, bool) {
-        let reported = self.reader.as_ref().map(UsageReader::reported);
+        let reported = self.reported();
         let mut steps = reported.map(Reported::steps).unwrap_or_default();
         let text = self.reader.as_ref().map_or(Some(0), UsageReader::text);
         let has_error = reported.is_some_and(|reported| reported.has_error);
@@ -196,51 +212,67 @@ impl Metering {
         (steps, true)
     }
 
-    /// Prices each step for the model that ran it.
-    fn price(&self, steps: &[Step], reported: Option<&Reported>, is_estimate: bool) -> Charge {
-        let (answered, tier) =
-            (reported.and_then(Reported::model), reported.and_then(Reported::tier));
-        let MeteredRequest { model: requested, is_deployment, .. } = &self.request;
-        let spend_of = |step: &Step| {
-            let model = step.model.or(answered.as_deref());
-            let price =
-                self.meter.prices.find_answered(model, requested.as_deref(), *is_deployment)?;
-            // A requested tier that the response does not confirm can only raise the price.
-            let unconfirmed = self.request.tier.as_deref().filter(|_| tier.is_none());
-            let as_requested = unconfirmed.map(|tier| price.of(step.cost, Some(tier)));
-            Some(price.of(step.cost, tier.as_deref()).max(as_requested.unwrap_or_default()))
-        };
-        Charge {
-            units: steps.iter().map(|step| step.cost.units()).sum(),
-            spend: steps
-                .iter()
-                .try_fold(Money::default(), |sum, step| Some(sum.plus(spend_of(step)?))),
-            is_estimate,
-        }
-    }
-
     /// Charges the oldest turn of a WebSocket that has ended and has not been charged yet.
     pub fn charge_turn(&mut self) -> Option<Charge> {
         let turn = self.reader.as_mut().filter(|reader| !reader.turns.is_empty())?.turns.remove(0);
-        let charge = self.price(&turn.steps(), Some(&turn), false);
+        let charge = Charge::of(self.meter, &self.request, &turn.steps(), Some(&turn), false);
         self.tab.as_ref().inspect(|tab| tab.charge(charge.amount()));
         self.has_charged_turn = true;
         Some(charge)
     }
 
-    /// Charges the call for the cost known so far, and settles its reservation. Returns `None` if
-    /// the call has already been charged.
-    pub fn charge(&mut self) -> Option<Charge> {
-        if std::mem::replace(&mut self.is_charged, true) {
+    fn reported(&self) -> Option<&Reported> {
+        self.reader.as_ref().map(UsageReader::reported)
+    }
+
+    /// Whether the vendor may go on working on the call after its response has ended.
+    fn is_unfinished_job(&self) -> bool {
+        let status = self.reported().and_then(Reported::status);
+        let is_accepted = match self.reader {
+            Some(_) => self.is_success,
+            None => self.is_sent && !self.has_upstream_failed,
+        };
+        let has_final_usage = status.as_deref().is_some_and(job::is_finished)
+            && (self.has_read_all() || self.reported().is_some_and(Reported::has_usage));
+        is_accepted
+            && (self.request.is_background && !has_final_usage
+                || status.as_deref() == Some("queued"))
+    }
+
+    /// Settles the call for the cost known so far. Returns `None` if nothing is left to do, as when
+    /// the call has already been settled.
+    pub fn settle(&mut self) -> Option<Settlement> {
+        if std::mem::replace(&mut self.is_settled, true) {
             return None;
         }
-        let (steps, is_estimate) = self.steps();
-        let charge =
-            self.price(&steps, self.reader.as_ref().map(UsageReader::reported), is_estimate);
+        if self.request.endpoint == Endpoint::Job && self.meter.counts_tokens() {
+            let is_whole = self.is_success && (self.has_read_all() || self.reported()?.has_usage());
+            self.reported()?.status().filter(|status| is_whole && job::is_finished(status))?;
+            let reported = self.reader.as_mut()?.take_reported();
+            return Some(Settlement::JobFinished(
+                FinishedJob { meter: self.meter, reported }.into(),
+            ));
+        }
+        let charge = if self.is_unfinished_job() {
+            let Amount { units, spend } = self.worst_case();
+            let worst_case =
+                Charge { units, spend: self.has_price().then_some(spend), is_estimate: true };
+            if let Some(vendor_id) = self.reported().and_then(Reported::id) {
+                let input = estimate::input(&self.request);
+                let (model, tier) = (self.request.model.take(), self.request.tier.take());
+                let accepted = AcceptedJob { vendor_id, model, tier, input, worst_case };
+                return Some(Settlement::JobAccepted(accepted.into(), self.reservation.take()));
+            }
+            // Without the job's id, its real cost can never be learned.
+            worst_case
+        } else {
+            let (steps, is_estimate) = self.steps();
+            Charge::of(self.meter, &self.request, &steps, self.reported(), is_estimate)
+        };
         if let Some(reservation) = self.reservation.take() {
             reservation.charge(charge.amount());
         }
         self.tab.take().inspect(|tab| tab.charge(charge.amount()));
-        Some(charge)
+        Some(Settlement::Charged(charge))
     }
 }

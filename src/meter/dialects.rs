@@ -17,6 +17,9 @@ pub enum Fact {
     /// Text that the model generated. Its length is used for an estimate.
     Text,
     Error,
+    /// The id and the status of a response that may be a background job.
+    Id,
+    Status,
     /// The type of one item of output, or of that item's action. Web searches are such items.
     OutputType,
     /// The list of the web searches that were run.
@@ -58,6 +61,12 @@ pub const PLACES: &[(&str, Fact)] = &[
     ("content.[].text", Fact::Text),
     ("output.[].content.[].text", Fact::Text),
     ("candidates.[].content.parts.[].text", Fact::Text),
+    ("id", Fact::Id),
+    ("response.id", Fact::Id),
+    ("interaction.id", Fact::Id),
+    ("status", Fact::Status),
+    ("response.status", Fact::Status),
+    ("interaction.status", Fact::Status),
     ("error", Fact::Error),
     ("response.error", Fact::Error),
     ("output.[].type", Fact::OutputType),

@@ -25,6 +25,8 @@ pub enum Endpoint {
     Realtime,
     /// A stored conversation. At OpenAI this only stores messages, but at Mistral it runs a model.
     Conversation,
+    /// One stored response, or an operation such as `responses/compact`. `for_method` tells which.
+    Stored,
     /// Reads or cancels one stored response, which may be the result of a background job.
     Job,
     /// An endpoint that vendors do not bill.
@@ -42,12 +44,11 @@ const ENDPOINTS: &[(&str, Endpoint)] = &[
     ("chat/completions", Endpoint::Chat),
     ("completions", Endpoint::Completions),
     ("responses", Endpoint::Responses),
-    ("responses/compact", Endpoint::Other),
     ("responses/input_tokens", Endpoint::Free),
-    ("responses/*", Endpoint::Job),
+    ("responses/*", Endpoint::Stored),
     ("responses/*/cancel", Endpoint::Job),
     ("interactions", Endpoint::Interactions),
-    ("interactions/*", Endpoint::Job),
+    ("interactions/*", Endpoint::Stored),
     ("interactions/*/cancel", Endpoint::Job),
     ("messages", Endpoint::Messages),
     ("generateContent", Endpoint::Generate),
@@ -106,7 +107,9 @@ fn endpoint(steps: &[String]) -> Endpoint {
         ["completions", "embeddings", "generatecontent"].iter().any(|name| step.ends_with(name))
     };
     match found.map_or(Endpoint::Other, |(_, found)| *found) {
-        Endpoint::Free | Endpoint::Job | Endpoint::Conversation if steps.iter().any(runs_model) => {
+        Endpoint::Free | Endpoint::Job | Endpoint::Stored | Endpoint::Conversation
+            if steps.iter().any(runs_model) =>
+        {
             Endpoint::Unclear
         }
         found => found,
@@ -147,6 +150,15 @@ pub struct ApiPath {
 }
 
 impl ApiPath {
+    /// Settles what the path alone leaves open. `is_read` says that the request has no content.
+    pub fn for_method(self, is_read: bool) -> Self {
+        match self.endpoint {
+            Endpoint::Stored if is_read => Self { endpoint: Endpoint::Job, ..self },
+            Endpoint::Stored => Self { endpoint: Endpoint::Other, ..self },
+            _ => self,
+        }
+    }
+
     /// Examines all the readings of the upstream path.
     pub fn of<'a>(paths: impl Iterator<Item = &'a [u8]>) -> Self {
         let read = |path| {
@@ -196,7 +208,7 @@ mod tests {
             ("/v1beta/models/files:generateContent", Generate, Some("files")),
             ("/model/vendor.m-v1%3A0/invoke", Other, Some("vendor.m-v1:0")),
             ("/model/arn:profile%2Fm/converse", Converse, Some("arn:profile/m")),
-            ("/v1/responses/compact", Other, None),
+            ("/v1/responses/compact", Stored, None),
             ("/v1/responses/resp_1/cancel", Job, None),
             ("/v1/messages/batches", Other, None),
             ("/v1/model/info", Other, None),

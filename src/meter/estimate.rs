@@ -67,7 +67,7 @@ pub fn tokens_in(time: Millis) -> u64 {
     time.saturating_mul(TOKENS_PER_SECOND) / 1000
 }
 
-fn input(request: &MeteredRequest) -> u64 {
+pub fn input(request: &MeteredRequest) -> u64 {
     let Some(length) = request.length else { return UNSEEN_TOKENS };
     let content = request.bound.content;
     let text = length.saturating_sub(content.attachment_bytes + content.audio_bytes);

@@ -5,6 +5,7 @@ mod added_usage;
 mod bound;
 pub mod budget;
 pub mod call;
+mod charge;
 mod cost;
 mod dialects;
 mod edits;
@@ -13,6 +14,7 @@ mod estimate;
 mod finder;
 mod frames;
 mod input;
+pub mod job;
 pub mod ledger;
 mod price;
 mod price_list;
@@ -24,14 +26,13 @@ pub mod response;
 
 use http::HeaderName;
 
+pub use self::charge::Charge;
 pub use self::cost::{Cost, Item};
 use self::dialects::Fact;
 use self::finder::Paths;
 pub use self::price::{Band, Price};
 pub use self::price_list::PriceList;
 pub use self::prices::Prices;
-use crate::quantity::Money;
-use crate::store::Tally;
 
 /// Where a response reports its cost: in a vendor's usage object, in a header or in a JSON field.
 /// The three vendors' meters all read every dialect, because vendors serve each other's APIs.
@@ -79,36 +80,5 @@ impl Meter {
     /// Whether the meter's units are the tokens of a language model.
     pub fn counts_tokens(&self) -> bool {
         !matches!(self.source, UsageSource::Header(_) | UsageSource::Json(_))
-    }
-}
-
-/// The amount that a call is charged.
-#[derive(Clone, Copy)]
-pub struct Charge {
-    pub units: u64,
-    /// `None` if the model has no price.
-    pub spend: Option<Money>,
-    /// Whether the cost was estimated, because it could not be read from the response.
-    pub is_estimate: bool,
-}
-
-impl Charge {
-    pub fn is_unpriced(self) -> bool {
-        self.units > 0 && self.spend.is_none()
-    }
-
-    /// Returns what the charge adds to the usage records.
-    pub fn tally(self) -> Tally {
-        Tally {
-            units: self.units,
-            spend: self.spend.unwrap_or_default(),
-            estimated: self.is_estimate.into(),
-            unpriced: self.is_unpriced().into(),
-            ..Tally::default()
-        }
-    }
-
-    fn amount(self) -> budget::Amount {
-        budget::Amount { units: self.units, spend: self.spend.unwrap_or_default() }
     }
 }

@@ -15,10 +15,12 @@ const MAX_KEYS: usize = 256;
 pub struct Reported {
     /// The usage objects of a stream, merged into one. For a `header` or `json` meter, the number.
     usage: Value,
-    /// The JSON text of the model's name and of the tier's name. A stream repeats both in every
-    /// event, so they are decoded only once, at the end.
+    /// These four hold JSON text. A stream repeats them in every event, so they are decoded only
+    /// once, at the end.
     model: Vec<u8>,
     tier: Vec<u8>,
+    id: Vec<u8>,
+    status: Vec<u8>,
     /// The searches among the output items, and the length of the longest list of searches.
     searches: [u64; 2],
     /// The bytes of generated text.
@@ -146,9 +148,12 @@ impl Reported {
                     self.usage = number;
                 }
             }
-            Fact::Model | Fact::Tier if !(3..=1024).contains(&json.len()) => {}
+            Fact::Model | Fact::Tier | Fact::Id | Fact::Status
+                if !(3..=1024).contains(&json.len()) => {}
             Fact::Model => json.clone_into(&mut self.model),
             Fact::Tier => json.clone_into(&mut self.tier),
+            Fact::Id => json.clone_into(&mut self.id),
+            Fact::Status => json.clone_into(&mut self.status),
             Fact::Text => {
                 let text = json.strip_prefix(b"\"").unwrap_or_default();
                 let text = text.strip_suffix(b"\"").unwrap_or(text);
@@ -191,6 +196,14 @@ impl Reported {
 
     pub fn has_usage(&self) -> bool {
         cost_of(&self.usage).is_some()
+    }
+
+    pub fn id(&self) -> Option<String> {
+        decoded(&self.id)
+    }
+
+    pub fn status(&self) -> Option<String> {
+        decoded(&self.status)
     }
 
     pub fn model(&self) -> Option<String> {

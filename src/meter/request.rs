@@ -15,7 +15,7 @@ use crate::message::json::{self, Object};
 use crate::message::refusal::Refusal;
 
 /// The body fields that determine the most that a call can cost, and whether its cost is reported.
-pub const BOUNDING_FIELDS: [&str; 12] = [
+pub const BOUNDING_FIELDS: [&str; 11] = [
     "max_tokens",
     "max_completion_tokens",
     "max_output_tokens",
@@ -26,7 +26,6 @@ pub const BOUNDING_FIELDS: [&str; 12] = [
     "stream",
     "stream_options",
     "service_tier",
-    "models",
     "background",
 ];
 
@@ -56,6 +55,8 @@ pub struct MeteredRequest {
     pub has_added_usage: bool,
     pub is_edited: bool,
     pub is_socket: bool,
+    /// Whether the request asks the vendor to run it as a background job.
+    pub is_background: bool,
 }
 
 /// Where an endpoint's requests limit the output.
@@ -135,6 +136,7 @@ impl MeteredRequest {
             has_added_usage: false,
             is_edited: false,
             is_socket: false,
+            is_background: false,
         }
     }
 
@@ -162,6 +164,11 @@ impl MeteredRequest {
         request.tier = call.get("speed")?.and_then(name).filter(|speed| speed == "fast");
         request.tier =
             request.tier.or(either(&call, "serviceTier")?.and_then(|(_, tier)| name(tier)));
+        request.is_background =
+            matches!(request.endpoint, Endpoint::Responses | Endpoint::Interactions)
+                && call
+                    .get("background")?
+                    .is_some_and(|flag| !matches!(flag.get(), "false" | "null"));
         request.bound_input(meter, root);
         let mut edits = Vec::from_iter(request.bound_output(meter, api_path, root, &call)?);
         let is_streamed = || {

@@ -89,6 +89,10 @@ impl UsageSearch {
         let object = [b"{", &tail[at..]].concat();
         serde_json::from_slice::<IgnoredAny>(&object).ok()?;
         self.find(&object);
+        if self.reported.steps().is_empty() {
+            self.reported = Reported::default();
+            return None;
+        }
         Some(())
     }
 }
@@ -290,6 +294,10 @@ impl UsageReader {
             BodyDecoding::Unreadable => self.is_plain_text.then_some(self.search.length),
             _ => Some(self.search.reported.text),
         }
+    }
+
+    pub fn take_reported(&mut self) -> Reported {
+        std::mem::take(&mut self.search.reported)
     }
 
     pub fn reported(&self) -> &Reported {

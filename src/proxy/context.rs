@@ -70,11 +70,11 @@ impl RequestContext {
     pub fn meter(&mut self, chunk: &mut Chunk, last: bool) {
         if let Some(metering) = &mut self.metering {
             metering.chunk(chunk, last);
-            while let charge @ Some(_) = metering.charge_turn() {
+            while let Some(charge) = metering.charge_turn() {
                 self.exchange.charge(charge);
             }
             if metering.has_read_all() {
-                self.exchange.charge(metering.charge());
+                self.exchange.settle(metering);
             }
         }
     }
@@ -123,7 +123,7 @@ impl Drop for RequestContext {
         let has_timed_out = self.exchange.refusal().is_some_and(|refusal| refusal.status == 504);
         match metering.abandoned.take().filter(|_| !has_timed_out) {
             Some(upstream) => follow_up::start(upstream, metering, &mut self.exchange),
-            None => self.exchange.charge(metering.charge()),
+            None => self.exchange.settle(&mut metering),
         }
     }
 }

@@ -73,7 +73,7 @@ pub fn start(mut upstream: UpstreamSession, mut metering: Box<Metering>, exchang
     let token = exchange.watch.progress().token();
     let grant = exchange.record.grant.as_ref().map(|grant| grant.id.clone());
     let Some(slot) = Slot::take(grant).filter(|_| has_access(exchange, token.as_ref())) else {
-        return exchange.charge(metering.charge());
+        return exchange.settle(&mut metering);
     };
     let mut exchange = exchange.hand_over();
     let app = exchange.app;
@@ -109,7 +109,7 @@ pub fn start(mut upstream: UpstreamSession, mut metering: Box<Metering>, exchang
         }
         // Closing the connection, or resetting the HTTP/2 stream, is what cancels the call.
         drop(upstream);
-        exchange.charge(metering.charge());
+        exchange.settle(&mut metering);
         drop((exchange, slot, unsettled));
     });
 }

@@ -183,14 +183,18 @@ pub async fn inspect(
     if !has_body && plan.readings.may_carry_content() && rules.is_some_and(BodyRules::needs_body) {
         return Err(Refusal::BODY_FIELD);
     }
-    // Fetching a stored completion is free, although the response repeats its usage.
-    let is_read = !has_body && !plan.readings.may_carry_content();
-    let meter = meter.filter(|meter| !(meter.counts_tokens() && is_read));
     let is_multipart = media_type(&head.headers).to_ascii_lowercase().starts_with(b"multipart/");
     let api_path =
         if meter.is_some() || is_multipart { api_path(plan, head) } else { <_>::default() };
-    let is_unbilled = matches!(api_path.endpoint, Endpoint::Free | Endpoint::Job);
-    let meter = meter.filter(|meter| !(meter.counts_tokens() && is_unbilled));
+    let model_meter = meter.filter(|meter| meter.counts_tokens());
+    // Reading a stored response is free, although the response repeats its usage. But it may show
+    // that a background job has finished.
+    let is_read = !has_body && !plan.readings.may_carry_content();
+    let api_path = api_path.for_method(is_read);
+    let is_free = is_read || matches!(api_path.endpoint, Endpoint::Free | Endpoint::Job);
+    let job_watch = model_meter.filter(|_| api_path.endpoint == Endpoint::Job);
+    let job_watch = job_watch.map(|meter| Metering::new(meter, MeteredRequest::unknown(&api_path)));
+    let meter = meter.filter(|_| !(model_meter.is_some() && is_free));
     let format = BodyFormat::of(head, &api_path, rules.is_some());
 
     let must_request_usage = meter.is_some_and(Meter::counts_tokens) && api_path.has_optional_usage;
@@ -219,8 +223,13 @@ pub async fn inspect(
     if has_budget && has_body && body_meter.is_some_and(Meter::counts_tokens) {
         checked.add(BOUNDING_FIELDS);
     }
+    // Google's APIs return only the `fields` that the query lists, which could hide the usage.
+    if has_budget && model_meter.is_some() && (!is_free || job_watch.is_some()) {
+        checked.add(["fields"]);
+    }
     check_sources(&checked, plan, head, has_body)?;
-    let mut inspection = Box::new(Inspection { checked, ..Inspection::default() });
+    let mut inspection =
+        Box::new(Inspection { checked, metering: job_watch, ..Inspection::default() });
     let mut metered = MeteredRequest::unknown(&api_path);
     if has_body && (rules.is_some() || body_meter.is_some()) {
         let is_declared =

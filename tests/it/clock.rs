@@ -4,6 +4,8 @@
 use std::time::UNIX_EPOCH;
 
 use crate::harness::*;
+use crate::jobs::{answer_jobs, start_job};
+use crate::reservations::PRICES;
 
 /// Starts a Keyward whose wall clock `jump` can move. CLI commands still see the real time.
 fn start(config: &str) -> Keyward {
@@ -145,5 +147,22 @@ fn a_token_that_is_issued_during_a_slip_has_the_right_date() {
             keyward.reload();
             assert_eq!([keyward.status(&brief), keyward.status(&usual)], [401, 200]);
         }
+    });
+}
+
+#[test]
+fn a_job_that_is_never_polled_is_charged_its_reservation_at_the_deadline() {
+    at_once(2, |turn| {
+        let (upstream, store) =
+            (Upstream::start(answer_jobs), [Store::sqlite, Store::redis][turn]());
+        let mut keyward = start(&format!("{}{}", store.line(), route(&upstream.url(), PRICES)));
+        let auth = keyward.auth(&["--spend", "0.5/month"]);
+        assert_eq!(start_job(&keyward, &auth, "one"), 200);
+        eventually("the call", || keyward.json(&["usage"])[0]["calls"] == 1);
+        keyward.kill();
+        jump(&keyward, "+121m");
+        launch(&mut keyward);
+        eventually("the charge", || keyward.ok(&["grant", "show", "acme"]).contains(", 0 left"));
+        assert_has(&keyward.ok(&["store", "export"]), r#""estimated":1,"spend":"0.76"#);
     });
 }

@@ -32,6 +32,7 @@ mod full_disk;
 mod getting_started;
 mod hangups;
 mod headers;
+mod jobs;
 mod keys;
 mod limits;
 mod logs;

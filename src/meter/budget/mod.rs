@@ -105,6 +105,11 @@ impl Budget {
             .unwrap_or(Err(Refusal::BUDGET_RESERVED.retry_after(1)))
     }
 
+    /// Returns the shares that charge `amount` to these budgets.
+    pub fn shares(&self, amount: Amount) -> Box<BudgetShares> {
+        self.limits.shares(amount, Now::read())
+    }
+
     fn handle(&self, event: BudgetEvent) -> BudgetAction {
         self.state.lock().handle(event, clock::now(), clock::monotonic())
     }
@@ -151,6 +156,19 @@ impl Budget {
     }
 }
 
+/// Queues a write at once, and retries it until the store confirms it. The worker does not exit
+/// before then, because the task holds `unsettled`.
+pub fn write_until_confirmed(store: &Writer, write: Write, unsettled: Arc<()>) {
+    let (store, mut written) = (store.clone(), store.write(write.clone()));
+    tokio::spawn(async move {
+        while written.await.is_err() {
+            sleep(RETRY_EVERY).await;
+            written = store.write(write.clone());
+        }
+        drop(unsettled);
+    });
+}
+
 async fn keep_renewing(store: Writer, hold: Hold) {
     loop {
         sleep(RENEW_EVERY).await;
@@ -163,24 +181,20 @@ impl Reservation {
     pub fn charge(mut self, amount: Amount) {
         self.charged = amount;
     }
+
+    /// Leaves the reservation in the store, for a background job to take over. Returns its id.
+    pub fn hand_over(mut self) -> String {
+        self.unsettled = None;
+        self.hold.id.clone()
+    }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.renewing.as_ref().inspect(|renewing| renewing.abort());
         let Some(unsettled) = self.unsettled.take() else { return };
-        let settle =
-            Write::Settle(self.hold.clone(), self.budget.limits.shares(self.charged, Now::read()));
-        let store = self.store.clone();
-        // The write is queued before the task is spawned, so the store sees it before this client's
-        // next call.
-        let mut written = store.write(settle.clone());
-        tokio::spawn(async move {
-            while written.await.is_err() {
-                sleep(RETRY_EVERY).await;
-                written = store.write(settle.clone());
-            }
-            drop(unsettled);
-        });
+        // The write is queued at once, so the store sees it before this client's next call.
+        let settle = Write::Settle(self.hold.clone(), self.budget.shares(self.charged));
+        write_until_confirmed(&self.store, settle, unsettled);
     }
 }

@@ -6,11 +6,12 @@ use crate::clock::Now;
 use crate::secret::Digest;
 use crate::store::*;
 
-/// Encodes a write as the name of a function in `write.lua`, followed by its arguments.
-pub fn write(write: &Write, now: Now) -> Vec<String> {
-    macro_rules! words {
+macro_rules! words {
         ($($word:expr),*) => { vec![$($word.to_string()),*] };
     }
+
+/// Encodes a write as the name of a function in `write.lua`, followed by its arguments.
+pub fn write(write: &Write, now: Now) -> Vec<String> {
     match write {
         Write::CreateGrant { grant, from } => {
             let StoredTerms { terms, current, .. } = StoredTerms::of(grant);
