@@ -1,6 +1,6 @@
 //! Reads a price list in LiteLLM's format, which is a JSON object with one entry for each model.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
@@ -120,6 +120,23 @@ fn read_model(entry: &Value) -> Result<ListedModel, String> {
     Ok(ListedModel { price: is_priced.then_some(price), limits })
 }
 
+/// Gives each of one provider's models that has no price for a search the provider's most common
+/// one. Vendors price their search tool for all models, but the list omits it for some.
+fn share_search_price(models: &mut HashMap<String, ListedModel>, names: &[String]) {
+    let mut counts = BTreeMap::<Money, usize>::new();
+    for name in names {
+        let rate = models[name].price.as_ref().and_then(|price| price.bands[0].rates[Item::Search]);
+        rate.into_iter().for_each(|rate| *counts.entry(rate).or_default() += 1);
+    }
+    let usual = counts.into_iter().max_by_key(|(_, count)| *count).map(|(rate, _)| rate);
+    for name in names {
+        if let Some(price) = models.get_mut(name).and_then(|model| model.price.as_mut()) {
+            let rate = &mut price.bands[0].rates[Item::Search];
+            *rate = rate.or(usual);
+        }
+    }
+}
+
 impl PriceList {
     pub fn parse(file: &[u8]) -> Result<Self, String> {
         let file = file.strip_prefix(b"\xef\xbb\xbf").unwrap_or(file);
@@ -131,6 +148,7 @@ impl PriceList {
             format!("it is not a JSON object with an entry for each model (see {place})")
         })?;
         let (mut models, mut aliases) = (HashMap::new(), Vec::new());
+        let mut providers = HashMap::<String, Vec<String>>::new();
         for (name, entry) in entries.into_iter().filter(|(name, _)| name != "sample_spec") {
             let entry: Value = serde_json::from_str(entry.get()).unwrap_or_default();
             let model =
@@ -138,8 +156,12 @@ impl PriceList {
             if let Some(target) = entry["alias_of"].as_str().filter(|_| model.price.is_none()) {
                 aliases.push((name.clone(), target.to_owned()));
             }
+            if let Some(provider) = entry["litellm_provider"].as_str() {
+                providers.entry(provider.into()).or_default().push(name.clone());
+            }
             models.insert(name, model);
         }
+        providers.values().for_each(|names| share_search_price(&mut models, names));
         for (name, target) in aliases {
             models.get(&target).cloned().and_then(|model| models.insert(name, model));
         }
