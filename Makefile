@@ -1,5 +1,6 @@
 # Each target installs any tools that it is missing, and prints what it installs.
 VENV := target/venv/bin
+PRICE_LIST := target/litellm/model_prices_and_context_window_backup.json
 
 .PHONY: demo test upgrade interop screenshots lint fuzz cost bench bench-quick deb image toolchain release
 
@@ -24,7 +25,7 @@ target/format-%/debug/keyward: | toolchain
 	mkdir -p target/format-$*/source && git archive $(RELEASE_$*) | tar -x -C target/format-$*/source
 	cd target/format-$*/source && cargo build --locked --bin keyward --target-dir ..
 
-interop: toolchain $(VENV)/pytest interop/node_modules
+interop: toolchain $(VENV)/pytest interop/node_modules $(PRICE_LIST)
 	@scripts/need brotli zstd chromium curl h2load nginx openssl tinyproxy git wget litmus ip haproxy pebble pgrep \
 		systemd-socket-activate squid apache2
 	cargo build --locked
@@ -96,6 +97,12 @@ toolchain:
 $(VENV)/pytest: interop/requirements.txt
 	@scripts/need venv
 	python3 -m venv target/venv && $(VENV)/pip install --quiet -r $< && touch $@
+
+# Only the price list is taken from LiteLLM's package. None of its code is installed or run.
+$(PRICE_LIST): | $(VENV)/pytest
+	$(VENV)/pip download --quiet --no-deps --only-binary :all: --dest target/litellm litellm==1.114.2
+	python3 -c "import sys, zipfile; zipfile.ZipFile(sys.argv[1]).extract(sys.argv[2], 'target')" \
+		target/litellm/litellm-1.114.2-*.whl litellm/$(@F)
 
 target/envoy/bin/envoy:
 	@scripts/need venv
