@@ -12,7 +12,7 @@ use super::job::{self, AcceptedJob, FinishedJob};
 use super::reported::{Reported, Step};
 use super::request::MeteredRequest;
 use super::response::UsageReader;
-use super::{Charge, Cost, Item, Meter, Price, UsageSource};
+use super::{Charge, Cost, Item, Meter, UsageSource};
 use crate::message::digests;
 use crate::message::headers::{Head, same_name};
 use crate::message::part::Chunk;
@@ -79,19 +79,19 @@ impl Metering {
             true => self.request.bound,
             false => Bound { input: self.meter.max_cost.unwrap_or(u64::MAX), ..Bound::default() },
         };
-        let spends =
-            self.prices().flatten().map(|price| bound.spend(price, self.request.tier.as_deref()));
+        let prices = self.models().flat_map(|model| self.meter.prices.possible(model));
+        let spends = prices.map(|price| bound.spend(price, self.request.tier.as_deref()));
         Amount { units: bound.units(), spend: spends.max().unwrap_or_default() }
     }
 
-    /// The price of each model that the request names.
-    fn prices(&self) -> impl Iterator<Item = Option<&Price>> {
+    /// Each model that the request names.
+    fn models(&self) -> impl Iterator<Item = Option<&str>> {
         let fallbacks = self.request.fallbacks.iter().map(|model| Some(model.as_str()));
-        fallbacks.chain([self.request.model.as_deref()]).map(|model| self.meter.prices.find(model))
+        fallbacks.chain([self.request.model.as_deref()])
     }
 
     pub fn has_price(&self) -> bool {
-        self.prices().all(|price| price.is_some())
+        self.models().all(|model| self.meter.prices.find(model).is_some())
     }
 
     /// Adjusts the upstream request's headers so that the meter can read the response. This removes

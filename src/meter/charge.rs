@@ -28,10 +28,10 @@ impl Charge {
     ) -> Self {
         let (answered, tier) =
             (reported.and_then(Reported::model), reported.and_then(Reported::tier));
-        let MeteredRequest { model: requested, is_deployment, .. } = request;
+        let MeteredRequest { model: requested, naming, .. } = request;
         let spend_of = |step: &Step| {
             let model = step.model.or(answered.as_deref());
-            let price = meter.prices.find_answered(model, requested.as_deref(), *is_deployment)?;
+            let price = meter.prices.find_answered(model, requested.as_deref(), *naming)?;
             // A requested tier that the response does not confirm can only raise the price.
             let unconfirmed = request.tier.as_deref().filter(|_| tier.is_none());
             let as_requested = unconfirmed.map(|tier| price.of(step.cost, Some(tier)));

@@ -133,6 +133,17 @@ fn model(steps: &[String]) -> Option<String> {
         .then(|| id.join("/"))
 }
 
+/// What kind of name a request has for its model.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Naming {
+    #[default]
+    Model,
+    /// The name that the operator gave to an Azure deployment.
+    Deployment,
+    /// A Bedrock id. It has its own price, which depends on the region as well as on the model.
+    Product,
+}
+
 /// What the upstream path reveals about a call, considering every reading (interpretation) of it.
 #[derive(Clone, Default)]
 pub struct ApiPath {
@@ -140,8 +151,7 @@ pub struct ApiPath {
     /// The model named in the path. Azure and Gemini use this name, and ignore a model in the body.
     /// `None` if the path names no model, and `Some(None)` if the readings do not agree on a model.
     pub model: Option<Option<String>>,
-    /// Whether `model` is the name of an Azure deployment.
-    pub is_deployment: bool,
+    pub naming: Naming,
     /// Whether the path has the segment `openai`, as at Azure.
     pub names_openai: bool,
     /// Whether the path may be OpenAI's completions or chat completions endpoint. Their streams
@@ -167,7 +177,11 @@ impl ApiPath {
             Self {
                 endpoint,
                 model: model(&steps).map(Some),
-                is_deployment: position(&steps, "deployments").is_some(),
+                naming: match (position(&steps, "deployments"), position(&steps, "model")) {
+                    (Some(_), _) => Naming::Deployment,
+                    (_, Some(_)) => Naming::Product,
+                    _ => Naming::Model,
+                },
                 names_openai: position(&steps, "openai").is_some(),
                 has_optional_usage: matches!(endpoint, Endpoint::Chat | Endpoint::Completions),
             }

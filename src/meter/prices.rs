@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::endpoint::Naming;
 use super::price::Price;
 use super::price_list::{ListedModel, ModelLimits, PriceList};
 use crate::text;
@@ -52,7 +53,10 @@ impl Prices {
     }
 
     pub fn limits(&self, model: Option<&str>) -> ModelLimits {
-        model.and_then(|model| self.listed(model)).map(|model| model.limits).unwrap_or_default()
+        model
+            .and_then(|model| self.listed(model).or_else(|| self.listed(without_version(model))))
+            .map(|model| model.limits)
+            .unwrap_or_default()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -77,31 +81,47 @@ impl Prices {
         own.or_else(|| names().find_map(|name| self.listed(name)?.price.as_ref()))
     }
 
-    /// Returns the price of the model that a request names.
-    pub fn find(&self, model: Option<&str>) -> Option<&Price> {
-        self.specific(&[model]).or(self.default.as_ref())
+    fn exact(&self, model: Option<&str>) -> Option<&Price> {
+        self.named.iter().find(|(name, _)| Some(name.as_str()) == model).map(|(_, price)| price)
     }
 
-    /// Returns the price of the model that answered. `is_deployment` says that the requested name
-    /// is the operator's own name for a model, which the response does not repeat.
+    /// Returns the price that is set for a model or for one of its other names, in that order.
+    fn own(&self, model: &str, alias: Option<&str>) -> Option<&Price> {
+        let names = [Some(model), alias, Some(without_version(model))];
+        names.iter().find_map(|name| self.exact(*name)).or_else(|| self.specific(&names))
+    }
+
+    /// Returns the price of the model that a request names.
+    pub fn find(&self, model: Option<&str>) -> Option<&Price> {
+        model.and_then(|model| self.own(model, None)).or(self.default.as_ref())
+    }
+
+    /// Returns each price that a call for `model` may be charged. A name without a price of its own
+    /// may be an alias for any of the named models.
+    pub fn possible(&self, model: Option<&str>) -> impl Iterator<Item = &Price> {
+        let own = model.and_then(|model| self.own(model, None));
+        let others = self.named.iter().map(|(_, price)| price).chain(&self.default);
+        own.into_iter().chain(others.filter(move |_| own.is_none()))
+    }
+
+    /// Returns the price of the model that answered.
     pub fn find_answered(
         &self,
         answered: Option<&str>,
         requested: Option<&str>,
-        is_deployment: bool,
+        naming: Naming,
     ) -> Option<&Price> {
-        let Some(answered) = answered else { return self.find(requested) };
-        let answered = answered.strip_prefix("models/").unwrap_or(answered);
-        let alias = without_version(answered);
-        let exact = |model| self.named.iter().find(|(name, _)| name == model);
-        let is_same = is_deployment || requested.map(without_version) == Some(alias);
-        let as_requested = requested.filter(|_| is_same);
-        let own = as_requested.filter(|_| is_deployment).and_then(exact);
-        let own = own.or_else(|| exact(answered)).or_else(|| exact(as_requested?));
-        let own = own.or_else(|| exact(alias)).map(|(_, price)| price);
-        own.or_else(|| self.specific(&[Some(answered), as_requested, Some(alias)]))
-            .or(self.default.as_ref())
-            .or_else(|| self.find(requested))
+        let answered = answered.map(|name| name.strip_prefix("models/").unwrap_or(name));
+        let as_requested = match naming {
+            Naming::Model => None,
+            Naming::Deployment => self.exact(requested),
+            Naming::Product => requested.and_then(|model| self.own(model, None)),
+        };
+        let is_same = naming != Naming::Model
+            || requested.map(without_version) == answered.map(without_version);
+        let as_answered = || self.own(answered?, requested.filter(|_| is_same));
+        let default = || answered.and(self.default.as_ref());
+        as_requested.or_else(as_answered).or_else(default).or_else(|| self.find(requested))
     }
 }
 
@@ -120,20 +140,23 @@ mod tests {
         let prices = Prices::new(
             names.iter().zip(0..).map(|(&name, at)| (name.into(), price(at))).collect(),
         );
-        for (requested, answered, is_deployment, expected) in [
-            ("small", None, false, "small"),
-            ("small", Some("big"), false, "big"),
-            ("small", Some("small-2024-08-06"), false, "small"),
-            ("small", Some("small-2025-01-31"), false, "small-2025-01-31"),
-            ("small", Some("big-20250101"), false, "big"),
-            ("small", Some("models/big-mini"), false, "big*"),
-            ("small", Some("other"), false, "*"),
-            ("mine", Some("big"), true, "mine"),
-            ("theirs", Some("big"), true, "big"),
+        for (requested, answered, naming, expected) in [
+            ("small-2026-01-31", None, Naming::Model, "small"),
+            ("big-us", Some("small"), Naming::Product, "big*"),
+            ("small", None, Naming::Model, "small"),
+            ("small", Some("big"), Naming::Model, "big"),
+            ("small", Some("small-2024-08-06"), Naming::Model, "small"),
+            ("small", Some("small-2025-01-31"), Naming::Model, "small-2025-01-31"),
+            ("small", Some("big-20250101"), Naming::Model, "big"),
+            ("small", Some("models/big-mini"), Naming::Model, "big*"),
+            ("small", Some("other"), Naming::Model, "*"),
+            ("mine", Some("big"), Naming::Deployment, "mine"),
+            ("theirs", Some("big"), Naming::Deployment, "big"),
         ] {
-            let found = prices.find_answered(answered, Some(requested), is_deployment).unwrap();
+            let found = prices.find_answered(answered, Some(requested), naming).unwrap();
             assert_eq!(names[found.bands[0].above as usize], expected, "{answered:?}");
         }
+        assert_eq!(["small-001", "auto"].map(|name| prices.possible(Some(name)).count()), [1, 6]);
     }
 
     proptest! {

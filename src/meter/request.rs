@@ -7,7 +7,7 @@ use super::bound::{
     AUDIO_BYTES_PER_SECOND, AUDIO_TOKENS_PER_SECOND, Bound, IMAGE_TOKENS, MAX_OUTPUT_TOKENS,
 };
 use super::edits::Edit;
-use super::endpoint::{ApiPath, Endpoint};
+use super::endpoint::{ApiPath, Endpoint, Naming};
 use super::input::{Input, Reach};
 use super::price_list::ModelLimits;
 use super::{Meter, UsageSource};
@@ -40,8 +40,7 @@ const SEARCHING_MODELS: [&str; 4] = ["search", ":online", "sonar", "compound"];
 pub struct MeteredRequest {
     pub endpoint: Endpoint,
     pub model: Option<String>,
-    /// Whether `model` is the name of an Azure deployment.
-    pub is_deployment: bool,
+    pub naming: Naming,
     /// The models that may answer in place of `model`.
     pub fallbacks: Vec<String>,
     /// The service tier that the request asks for.
@@ -127,7 +126,7 @@ impl MeteredRequest {
         Self {
             endpoint: api_path.endpoint,
             model: api_path.model.clone().flatten(),
-            is_deployment: api_path.is_deployment,
+            naming: api_path.naming,
             fallbacks: Vec::new(),
             tier: None,
             bound: Bound { output: MAX_OUTPUT_TOKENS, ..input },
