@@ -232,11 +232,15 @@ impl Metering {
             Some(_) => self.is_success,
             None => self.is_sent && !self.has_upstream_failed,
         };
-        let has_final_usage = status.as_deref().is_some_and(job::is_finished)
-            && (self.has_read_all() || self.reported().is_some_and(Reported::has_usage));
-        is_accepted
-            && (self.request.is_background && !has_final_usage
-                || status.as_deref() == Some("queued"))
+        let has_usage = self.reported().is_some_and(Reported::has_usage);
+        let is_running = match status.as_deref() {
+            Some(status) if job::is_finished(status) => {
+                self.request.is_background && !self.has_read_all() && !has_usage
+            }
+            Some(_) => self.request.is_background || self.has_read_all() && !self.is_event_stream(),
+            None => self.request.is_background && !self.has_read_all(),
+        };
+        is_accepted && is_running && self.request.endpoint.has_jobs() && self.meter.counts_tokens()
     }
 
     /// Settles the call for the cost known so far. Returns `None` if nothing is left to do, as when

@@ -38,6 +38,13 @@ pub enum Endpoint {
     Unclear,
 }
 
+impl Endpoint {
+    /// Whether a call to this endpoint can start a background job.
+    pub fn has_jobs(self) -> bool {
+        matches!(self, Self::Responses | Self::Interactions | Self::Unclear)
+    }
+}
+
 /// Each endpoint's last path segments. `*` stands for one segment, and a `:method` counts as a
 /// segment. The first match is used.
 const ENDPOINTS: &[(&str, Endpoint)] = &[
@@ -50,6 +57,8 @@ const ENDPOINTS: &[(&str, Endpoint)] = &[
     ("interactions", Endpoint::Interactions),
     ("interactions/*", Endpoint::Stored),
     ("interactions/*/cancel", Endpoint::Job),
+    ("threads", Endpoint::Free),
+    ("threads/*/messages", Endpoint::Free),
     ("messages", Endpoint::Messages),
     ("generateContent", Endpoint::Generate),
     ("streamGenerateContent", Endpoint::Generate),
@@ -225,6 +234,7 @@ mod tests {
             ("/v1/responses/compact", Stored, None),
             ("/v1/responses/resp_1/cancel", Job, None),
             ("/v1/messages/batches", Other, None),
+            ("/v1/threads/t/messages", Free, None),
             ("/v1/model/info", Other, None),
             ("/v1/chat/completions/files", Unclear, None),
         ] {

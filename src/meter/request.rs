@@ -54,7 +54,7 @@ pub struct MeteredRequest {
     pub has_added_usage: bool,
     pub is_edited: bool,
     pub is_socket: bool,
-    /// Whether the request asks the vendor to run it as a background job.
+    /// Whether the request asks, or may ask, the vendor to run it as a background job.
     pub is_background: bool,
 }
 
@@ -135,7 +135,7 @@ impl MeteredRequest {
             has_added_usage: false,
             is_edited: false,
             is_socket: false,
-            is_background: false,
+            is_background: api_path.endpoint.has_jobs(),
         }
     }
 
@@ -163,11 +163,8 @@ impl MeteredRequest {
         request.tier = call.get("speed")?.and_then(name).filter(|speed| speed == "fast");
         request.tier =
             request.tier.or(either(&call, "serviceTier")?.and_then(|(_, tier)| name(tier)));
-        request.is_background =
-            matches!(request.endpoint, Endpoint::Responses | Endpoint::Interactions)
-                && call
-                    .get("background")?
-                    .is_some_and(|flag| !matches!(flag.get(), "false" | "null"));
+        request.is_background = request.endpoint.has_jobs()
+            && call.get("background")?.is_some_and(|flag| !matches!(flag.get(), "false" | "null"));
         request.bound_input(meter, root);
         let mut edits = Vec::from_iter(request.bound_output(meter, api_path, root, &call)?);
         let is_streamed = || {
@@ -197,7 +194,7 @@ impl MeteredRequest {
         let input = limits.input.unwrap_or(REALTIME_INPUT_TOKENS);
         let output = limits.output.unwrap_or(REALTIME_OUTPUT_TOKENS);
         let bound = Bound { input, output, content, ..Bound::default() };
-        Self { is_socket: true, model, bound, ..Self::unknown(api_path) }
+        Self { is_socket: true, is_background: false, model, bound, ..Self::unknown(api_path) }
     }
 
     /// Reads a multipart form that has `length` bytes. `fields` has its fields as a JSON object.
@@ -256,12 +253,13 @@ impl MeteredRequest {
             (Endpoint::Chat | Endpoint::Completions, _) => {
                 fields(None, &["max_tokens", "max_completion_tokens"], &["n", "best_of"])
             }
-            (Endpoint::Responses, _) | (Endpoint::Other, UsageSource::OpenAi) => {
-                fields(None, &["max_output_tokens"], &[])
-            }
-            (Endpoint::Messages, _) | (Endpoint::Other, UsageSource::Anthropic) => {
-                fields(None, &["max_tokens"], &[])
-            }
+            (Endpoint::Other, UsageSource::OpenAi | UsageSource::Anthropic) => fields(
+                None,
+                &["max_tokens", "max_completion_tokens", "max_output_tokens", "max_gen_len"],
+                &["n"],
+            ),
+            (Endpoint::Responses, _) => fields(None, &["max_output_tokens"], &[]),
+            (Endpoint::Messages, _) => fields(None, &["max_tokens"], &[]),
             (Endpoint::Generate | Endpoint::Other, _) => {
                 fields(Some("generationConfig"), &["maxOutputTokens"], &["candidateCount"])
             }

@@ -250,8 +250,12 @@ pub async fn inspect(
             // The body is not declared as JSON, so the upstream may parse it as a form and find
             // other limits in it. Keep the worst-case bound.
             Some(Ok(read)) => {
-                metered =
-                    MeteredRequest { bound: metered.bound, endpoint: metered.endpoint, ..read }
+                metered = MeteredRequest {
+                    bound: metered.bound,
+                    endpoint: metered.endpoint,
+                    is_background: metered.is_background,
+                    ..read
+                }
             }
             Some(Err(unreadable)) if must_be_read => return Err(unreadable),
             _ => {}

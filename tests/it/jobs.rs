@@ -62,3 +62,13 @@ fn a_cancelled_job_is_estimated(fleet: Fleet) {
     let units = used(&fleet.b, &auth)[0].as_u64().unwrap();
     assert!((1..50_000).contains(&units), "{units}");
 }
+
+#[test]
+fn a_job_is_recognised_even_if_its_request_cannot_be_read() {
+    let upstream = Upstream::start(answer_jobs);
+    let (keyward, auth) = Keyward::before(&upstream, "meter: openai");
+    let body = br#"{"name": "one", "background": true, "background": true}"#;
+    assert_eq!(send(keyward.address, "POST /extapi/responses", &[&auth, JSON], body).status(), 200);
+    assert_eq!(keyward.send("GET /extapi/responses/one?done", &[&auth]).status(), 200);
+    eventually("the job's cost", || keyward.json(&["usage"])[0]["units"] == 40_000);
+}
