@@ -178,7 +178,11 @@ impl Metering {
         let mut steps = reported.map(Reported::steps).unwrap_or_default();
         let text = self.reader.as_ref().map_or(Some(0), UsageReader::text);
         let has_error = reported.is_some_and(|reported| reported.has_error);
+        let is_stale = self.is_event_stream() && reported.is_some_and(Reported::is_usage_stale);
         let counts_tokens = self.meter.counts_tokens();
+        if let Some(first) = steps.first_mut().filter(|_| self.request.always_searches()) {
+            first.cost[Item::Search] = first.cost[Item::Search].max(1);
+        }
         // Vendors do not bill a call that failed before the model produced anything. A cost that the
         // response reports anyway is still charged.
         let is_free = match self.reader {
@@ -190,7 +194,10 @@ impl Metering {
             && counts_tokens
             && self.request.is_socket
             && text == Some(0);
-        if is_free || is_between_turns || self.has_read_all() && !has_error && !steps.is_empty() {
+        if is_free
+            || is_between_turns
+            || self.has_read_all() && !has_error && !is_stale && !steps.is_empty()
+        {
             return (steps, false);
         }
         let last = steps.pop().map(|step| step.cost);
@@ -202,7 +209,8 @@ impl Metering {
                 true => self.silence.past(),
                 false => self.silence.until(clock::monotonic()),
             };
-            let seen = Observed { text, silence, is_streamed: self.is_event_stream() };
+            let duration = reported.and_then(|reported| reported.duration);
+            let seen = Observed { text, duration, silence, is_streamed: self.is_event_stream() };
             estimate::cost(&self.request, last, seen)
         } else {
             let reported = last.map_or(0, |cost| cost.units());

@@ -16,6 +16,8 @@ pub enum Fact {
     Tier,
     /// Text that the model generated. Its length is used for an estimate.
     Text,
+    /// The length of transcribed audio, in seconds.
+    Duration,
     Error,
     /// The id and the status of a response that may be a background job.
     Id,
@@ -67,6 +69,7 @@ pub const PLACES: &[(&str, Fact)] = &[
     ("status", Fact::Status),
     ("response.status", Fact::Status),
     ("interaction.status", Fact::Status),
+    ("duration", Fact::Duration),
     ("error", Fact::Error),
     ("response.error", Fact::Error),
     ("output.[].type", Fact::OutputType),
@@ -76,8 +79,10 @@ pub const PLACES: &[(&str, Fact)] = &[
     ("candidates.[].groundingMetadata.webSearchQueries", Fact::Searches),
 ];
 
-/// The keys of a usage object that name the service tier.
-pub const TIER_KEYS: [&str; 4] = ["speed", "service_tier", "serviceTier", "trafficType"];
+/// The keys of a usage object that name the service tier. A region with its own prices counts as a
+/// tier.
+pub const TIER_KEYS: [&str; 5] =
+    ["speed", "service_tier", "serviceTier", "trafficType", "inference_geo"];
 
 /// What a number in a usage object counts.
 #[derive(Clone, Copy, PartialEq)]

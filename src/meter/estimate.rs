@@ -58,6 +58,8 @@ impl Silence {
 pub struct Observed {
     /// The bytes of generated text. `None` if the body is binary or could not be decoded.
     pub text: Option<u64>,
+    /// The length of transcribed audio, in seconds.
+    pub duration: Option<u64>,
     pub silence: Millis,
     /// Whether the text was sent as it was generated, and not all at the end.
     pub is_streamed: bool,
@@ -84,8 +86,9 @@ pub fn cost(request: &MeteredRequest, reported: Option<Cost>, seen: Observed) ->
         (Endpoint::Speech, _) if request.length.is_some() => {
             return Cost::of([(Item::Character, request.bound.characters)]);
         }
-        (Endpoint::Transcription, Some(text @ 1..)) => {
-            return Cost::of([(Item::Second, text.div_ceil(TRANSCRIPT_BYTES_PER_SECOND))]);
+        (Endpoint::Transcription, Some(text)) if text > 0 || seen.duration.is_some() => {
+            let seconds = seen.duration.unwrap_or(text.div_ceil(TRANSCRIPT_BYTES_PER_SECOND));
+            return Cost::of([(Item::Second, seconds)]);
         }
         _ if cost.input() == 0 => cost[Item::Input] = input(request),
         _ => {}
@@ -126,7 +129,8 @@ mod tests {
             (Some(0), 600_000, true, 2000),
             (None, 0, false, 2000),
         ] {
-            let cost = cost(&request, None, Observed { text, silence, is_streamed });
+            let cost =
+                cost(&request, None, Observed { text, duration: None, silence, is_streamed });
             assert_eq!(cost, Cost::of([(Item::Input, 100), (Item::Output, expected)]));
         }
     }

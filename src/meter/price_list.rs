@@ -110,12 +110,28 @@ fn read_model(entry: &Value) -> Result<ListedModel, String> {
     }
     let rates = &mut price.bands[0].rates;
     let counted = [Item::Input, Item::Output, Item::Character, Item::Second];
-    let is_priced = counted.iter().any(|item| rates[*item].is_some());
+    let dearest = counted.iter().filter_map(|item| rates[*item]).max();
+    // A price of zero for tokens does not make a model free if it has a price for something else.
+    let has_other_cost = fields.iter().any(|(name, value)| {
+        name.contains("cost") && value.as_f64().is_some_and(|cost| cost > 0.0)
+    });
+    let is_priced = dearest.is_some_and(|rate| rate > Money::default() || !has_other_cost);
     // An image model's output is all images, whether or not its usage says so.
     rates[Item::Output] = rates[Item::Output].or(rates[Item::ImageOutput]);
     let limit = |name| entry[name].as_f64().filter(|limit| *limit >= 1.0).map(|limit| limit as u64);
     let limits =
         ModelLimits { input: limit("max_input_tokens"), output: limit("max_output_tokens") };
+    // These are factors on the prices of tokens, for a region or for a fast mode.
+    for (tier, factor) in entry["provider_specific_entry"].as_object().into_iter().flatten() {
+        let Some(factor) = factor.as_f64().and_then(Money::per_million) else { continue };
+        let mut band = Band { tier: Some(tier.clone()), ..Band::default() };
+        for item in Item::ALL.into_iter().filter(|item| *item != Item::Search) {
+            let one = Money::per_million(1.0);
+            band.rates[item] =
+                price.bands[0].rates[item].and_then(|rate| rate.scaled(one?, factor));
+        }
+        price.bands.push(band);
+    }
     price.bands.shrink_to_fit();
     Ok(ListedModel { price: is_priced.then_some(price), limits })
 }
@@ -214,6 +230,19 @@ mod tests {
             let rate = model.price.as_ref().unwrap().rate(Item::Input, None, 1);
             assert_eq!(rate.for_units(1).to_string(), expected, "{host}");
         }
+    }
+
+    #[test]
+    fn zero_is_a_price_only_for_a_free_model_and_a_region_has_its_factor() {
+        let list = br#"{"free": {"input_cost_per_token": 0},
+            "rerank": {"input_cost_per_token": 0, "input_cost_per_query": 0.002},
+            "m": {"input_cost_per_token": 5e-6, "provider_specific_entry": {"us": 1.1}}}"#;
+        let list = PriceList::parse(list).unwrap();
+        let rate = |model| {
+            let price = list.find(None, model)?.price.as_ref()?;
+            Some(price.rate(Item::Input, Some("us"), 1).to_string())
+        };
+        assert_eq!(["free", "rerank", "m"].map(rate), [Some("0".into()), None, Some("5.5".into())]);
     }
 
     proptest! {

@@ -25,6 +25,9 @@ pub struct Reported {
     searches: [u64; 2],
     /// The bytes of generated text.
     pub text: u64,
+    /// How much of `text` came before the latest usage object.
+    reported_text: u64,
+    pub duration: Option<u64>,
     pub has_error: bool,
 }
 
@@ -162,6 +165,9 @@ impl Reported {
                     self.text += BYTES_PER_TOKEN.max(text.len() as u64);
                 }
             }
+            Fact::Duration => {
+                self.duration = serde_json::from_slice(json).ok().as_ref().and_then(count)
+            }
             Fact::Error => self.has_error |= matches!(json, [b'{' | b'"', _, _, ..]),
             // OpenAI's search tool also opens pages and searches in them. Those actions are free.
             Fact::OutputType => match json {
@@ -183,6 +189,7 @@ impl Reported {
     /// vendors send 0 for a number that they have already reported. A 0 is therefore believed only
     /// if no tokens are lost by it, as when they have moved from the input to the cache.
     fn note_usage(&mut self, usage: Value) {
+        self.reported_text = self.text;
         let Some(before) = cost_of(&self.usage) else { return self.usage = usage };
         let mut believed = self.usage.clone();
         merge(&mut believed, &usage, true);
@@ -196,6 +203,14 @@ impl Reported {
 
     pub fn has_usage(&self) -> bool {
         cost_of(&self.usage).is_some()
+    }
+
+    /// Whether more text has come since the latest usage object than that object accounts for. The
+    /// stream has then ended before its final usage.
+    pub fn is_usage_stale(&self) -> bool {
+        let late_tokens = (self.text - self.reported_text) / BYTES_PER_TOKEN;
+        late_tokens > 0
+            && cost_of(&self.usage).is_some_and(|cost| late_tokens > 2 * cost.output().max(8))
     }
 
     pub fn id(&self) -> Option<String> {
@@ -216,7 +231,9 @@ impl Reported {
             TIER_KEYS.iter().filter_map(|key| self.usage[key].as_str().map(String::from));
         let names = in_usage.chain(decoded(&self.tier)).map(|name| name.to_ascii_lowercase());
         let names = names.map(|name| name.trim_start_matches("on_demand_").to_owned());
-        names.min_by_key(|name| ["standard", "default", "on_demand"].contains(&&**name))
+        names.min_by_key(|name| {
+            ["standard", "default", "on_demand", "global", "not_available"].contains(&&**name)
+        })
     }
 
     /// Returns the reported cost, or an empty list if there is none.

@@ -33,8 +33,10 @@ pub const BOUNDING_FIELDS: [&str; 11] = [
 const REALTIME_INPUT_TOKENS: u64 = 128 << 10;
 const REALTIME_OUTPUT_TOKENS: u64 = 32 << 10;
 
-/// Words in the name of a model that searches the web without being given a tool.
-const SEARCHING_MODELS: [&str; 4] = ["search", ":online", "sonar", "compound"];
+/// Whether a model searches the web without being given a tool.
+fn is_searching_model(name: &str) -> bool {
+    ["search", ":online", "sonar", "compound"].iter().any(|word| name.contains(word))
+}
 
 /// What the meter knows about a call from its request.
 pub struct MeteredRequest {
@@ -163,6 +165,7 @@ impl MeteredRequest {
         request.tier = call.get("speed")?.and_then(name).filter(|speed| speed == "fast");
         request.tier =
             request.tier.or(either(&call, "serviceTier")?.and_then(|(_, tier)| name(tier)));
+        request.tier = request.tier.or(call.get("inference_geo")?.and_then(name));
         request.is_background = request.endpoint.has_jobs()
             && call.get("background")?.is_some_and(|flag| !matches!(flag.get(), "false" | "null"));
         request.bound_input(meter, root);
@@ -185,6 +188,11 @@ impl MeteredRequest {
         request.is_edited = !edits.is_empty();
         Edit::apply_all(edits, body);
         Ok(request)
+    }
+
+    /// Whether the model runs a search for every call. Its usage does not report that search.
+    pub fn always_searches(&self) -> bool {
+        self.endpoint == Endpoint::Chat && self.model.as_deref().is_some_and(is_searching_model)
     }
 
     /// Describes a WebSocket. The bound is that of one turn.
@@ -223,7 +231,7 @@ impl MeteredRequest {
     fn bound_input(&mut self, meter: &Meter, root: &RawValue) {
         let mut content = Input::of(root.get());
         let names = || self.model.iter().chain(&self.fallbacks);
-        if names().any(|name| SEARCHING_MODELS.iter().any(|word| name.contains(word))) {
+        if names().any(|name| is_searching_model(name)) {
             content.reach = Reach::Tools;
         }
         content.wants_media |= matches!(self.endpoint, Endpoint::Images | Endpoint::Speech)

@@ -122,6 +122,12 @@ fn estimates_come_from_text_and_a_failure_is_free() {
         Keyward::before(&upstream, "meter: openai, prices: {'*': {input: 3, output: 15}}");
     let speech = json!({"input": "é".repeat(500)});
     assert_eq!(usage_of(&keyward, "/audio/speech", &speech), json!([500, "0.007500"]));
+    let silent = json!({"reply": {"duration": 600, "text": "Hm."}});
+    assert_eq!(usage_of(&keyward, "/audio/transcriptions", &silent), json!([600, "0.001800"]));
+    let mut events = vec![json!({"delta": {"text": "word"}}); 1001];
+    events[0] = json!({"message": {"usage": {"input_tokens": 10, "output_tokens": 1}}});
+    let unfinished = json!({"max_tokens": 1000, "reply": events});
+    assert_eq!(usage_of(&keyward, "/messages", &unfinished)[0], 1010);
     let overloaded = json!({"reply": [{"type": "error", "error": {"type": "overloaded_error"}}]});
     assert_eq!(usage_of(&keyward, "/messages", &overloaded), json!([0, "0.000000"]));
 
