@@ -15,7 +15,10 @@ const MAX_TEXT_BYTES: usize = 64 << 10;
 /// Returns the boundary, if the headers declare a form and nothing else.
 pub fn boundary(headers: &HeaderMap) -> Option<String> {
     let lines = |name| lines(headers, name).count();
-    let (media, parameter) = headers.get(header::CONTENT_TYPE)?.to_str().ok()?.split_once(';')?;
+    let mut pieces = headers.get(header::CONTENT_TYPE)?.to_str().ok()?.split(';');
+    let media = pieces.next()?;
+    let mut parameters = pieces.filter(|piece| !piece.trim().eq_ignore_ascii_case("charset=utf-8"));
+    let (parameter, None) = (parameters.next()?, parameters.next()) else { return None };
     let (name, value) = parameter.trim().split_once('=')?;
     let value = value.strip_prefix('"').map_or(Some(value), |quoted| quoted.strip_suffix('"'))?;
     let is_plain = (1..=70).contains(&value.len())
@@ -38,10 +41,8 @@ fn disposition(value: &str) -> Option<(&str, bool)> {
     let is_plain =
         name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.[]".contains(&byte));
     // A parser that splits at every `;`, even inside quotes, must find no second name.
-    let has_other_name = rest.split([';', ' ', '\t', '"']).any(|word| {
-        let word = word.to_ascii_lowercase();
-        word.starts_with("name=") || word.starts_with("name*") || word == "name"
-    });
+    let squeezed = rest.to_ascii_lowercase().replace([' ', '\t', '"'], "");
+    let has_other_name = squeezed.contains(";name=") || squeezed.contains(";name*");
     let is_file = rest.trim_start_matches([';', ' ']).starts_with("filename");
     (is_plain && !has_other_name && (is_file || rest.is_empty())).then_some((name, is_file))
 }
@@ -135,7 +136,7 @@ mod tests {
 
         #[test]
         fn fields_are_read_whatever_a_file_contains(model in "[a-z]{1,9}", file in "(\r\n|--|b|name=|\"){0,20}") {
-            let parts = [("name=f; filename=\"a b.mp3\"", &*file), ("name=\"model\"", &model), ("name=\"n\"", "2"), ("name=\"n\"", "02")];
+            let parts = [("name=f; filename=\"my name is.mp3\"", &*file), ("name=\"model\"", &model), ("name=\"n\"", "2"), ("name=\"n\"", "02")];
             prop_assert_eq!(read(&parts), Some(json!({"f": {"type": "image"}, "model": model, "n": [2, "02"]})));
         }
     }

@@ -54,7 +54,7 @@ const PAYLOADS: &str = "data url imageurl filedata bytes";
 const CLIENT_TOOL_KEYS: &str = "functiondeclarations toolspec cachepoint";
 /// The beginnings of the types of the tools that the client runs.
 const CLIENT_TOOLS: &str = "function custom namespace bash_ text_editor_ computer memory_ \
-                            local_shell apply_patch";
+                            local_shell shell apply_patch";
 const IMAGE_TYPES: &str = "image image_url input_image computer_screenshot";
 const AUDIO_TYPES: &str = "audio input_audio";
 const WINDOW_TYPES: &str = "document document_url file input_file video video_url input_video \
@@ -126,6 +126,10 @@ impl Walk<'_> {
             "encryptedcontent" => members.has_encrypted_content = true,
             "ttl" => self.input.sets_cache_time = true,
             "modalities" | "responsemodalities" => self.input.wants_media = true,
+            // A shell tool runs at the vendor unless its environment is the client's machine.
+            "environment" if value.word.as_deref().is_some_and(|kind| kind != "local") => {
+                self.reaches(Reach::Tools)
+            }
             "fileuri" => self.reaches(Reach::Window),
             "prompt" if self.depth == 0 && value.is_object => self.reaches(Reach::Tools),
             _ if self.depth == 0 && is_in(STORED_INPUT, key) => self.reaches(Reach::Window),
@@ -280,6 +284,8 @@ mod tests {
             (r#"{"tools":[{"name":"mcp__x","input_schema":{"$schema":"http://a","type":"file"}}]}"#.into(), Body, 0),
             (r#"{"tools":[{"type":"function","function":{"name":"web_search"}}]}"#.into(), Body, 0),
             (r#"{"tools":[{"functionDeclarations":[]}],"conversation":null}"#.into(), Body, 0),
+            (r#"{"tools":[{"type":"shell"}]}"#.into(), Body, 0),
+            (r#"{"tools":[{"type":"shell","environment":{"type":"container_auto"}}]}"#.into(), Tools, 0),
             (r#"{"tools":[{"googleSearch":{}}]}"#.into(), Tools, 0),
             (r#"{"tools":[{"type":"web_search_20250305","name":"web_search"}]}"#.into(), Tools, 0),
             (r#"{"tools":[{"type":"web_search","Type":"function"}]}"#.into(), Tools, 0),

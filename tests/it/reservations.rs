@@ -150,7 +150,7 @@ fn a_transcription_is_judged_and_priced_by_its_form() {
             |head, text| format!("--b\r\nContent-Disposition: form-data; {head}\r\n\r\n{text}\r\n");
         let fields: String = models.iter().map(|model| part(r#"name="model""#, *model)).collect();
         let body = fields + &part(r#"name="file"; filename="a.mp3""#, "sound") + "--b--\r\n";
-        let headers = [&*auth, "Content-Type: multipart/form-data; boundary=b"];
+        let headers = [&*auth, "Content-Type: multipart/form-data; boundary=b; charset=UTF-8"];
         send(keyward.address, &format!("POST /extapi{path}"), &headers, body.as_bytes()).status()
     };
     for models in [&["n"][..], &["x"], &["m", "n"], &[]] {
