@@ -316,7 +316,10 @@ impl ProxyHttp for Proxy {
             // meter must still treat that request as sent.
             metering.is_sent |=
                 last || content_length(session.req_header()) == Some(ctx.exchange.record.bytes_in);
-            ctx.check_tab()?;
+            if let Some(tab) = &metering.tab {
+                Box::pin(tab.wait_for_reservation()).await;
+                ctx.check_tab()?;
+            }
         }
         Ok(())
     }

@@ -45,7 +45,7 @@ fn each_turn_is_charged_and_a_used_up_budget_closes_the_socket() {
     let auth = keyward.auth(&["--budget", "15000/day"]);
     let (_, mut wire) = open(&keyward, &auth, "/realtime?model=m");
     assert!(take_turn(&mut wire) && take_turn(&mut wire));
-    eventually("the end of the socket", || !take_turn(&mut wire));
+    assert!(!take_turn(&mut wire));
     assert_eq!(open(&keyward, &auth, "/realtime?model=m").0, 429);
 }
 

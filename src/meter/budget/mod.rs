@@ -110,6 +110,18 @@ impl Budget {
         self.limits.shares(amount, Now::read())
     }
 
+    fn new_hold(&self) -> Hold {
+        Hold { grant: self.limits.grant.to_string(), id: hex::encode(rand::random::<[u8; 12]>()) }
+    }
+
+    /// Charges a cost that has no reservation. The store only settles a reservation, so this first
+    /// makes an empty one, which no budget refuses.
+    fn charge_unreserved(&self, amount: Amount, store: &Writer, unsettled: Arc<()>) {
+        let hold = self.new_hold();
+        drop(store.write(Write::Reserve(hold.clone(), <_>::default())));
+        write_until_confirmed(store, Write::Settle(hold, self.shares(amount)), unsettled);
+    }
+
     fn handle(&self, event: BudgetEvent) -> BudgetAction {
         self.state.lock().handle(event, clock::now(), clock::monotonic())
     }
@@ -124,8 +136,7 @@ impl Budget {
         if let BudgetAction::Refuse(refusal) = self.handle(BudgetEvent::CallReady) {
             return Err(refusal);
         }
-        let id = hex::encode(rand::random::<[u8; 12]>());
-        let hold = Hold { grant: self.limits.grant.to_string(), id };
+        let hold = self.new_hold();
         // The `Reservation` is created before the write. If this future is dropped during the
         // write, dropping the `Reservation` then releases the amount in the store.
         let mut reservation = Reservation {

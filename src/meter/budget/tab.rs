@@ -1,21 +1,19 @@
 //! Keeps a reservation for the next turn of a WebSocket, which is charged turn by turn.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
-
-use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::sync::{mpsc, watch};
 
 use super::{Amount, Reservation};
 
-/// How long a socket may stay open between one turn's reservation and the next.
-const LONGEST_GAP: Duration = Duration::from_secs(1);
+#[derive(Clone, Copy, Default)]
+struct TabState {
+    /// The charges after which the next turn has not been reserved yet.
+    pending: usize,
+    is_refused: bool,
+}
 
 pub struct Tab {
     charges: mpsc::UnboundedSender<Amount>,
-    is_refused: Arc<AtomicBool>,
+    state: watch::Sender<TabState>,
 }
 
 impl Tab {
@@ -29,33 +27,46 @@ impl Tab {
         Reserving: Future<Output = Result<Option<Reservation>, E>> + Send,
     {
         let (charges, mut queue) = mpsc::unbounded_channel();
-        let tab = Self { charges, is_refused: <_>::default() };
-        let is_refused = tab.is_refused.clone();
+        let tab = Self { charges, state: <_>::default() };
+        let (state, budget, store) = (tab.state.clone(), first.budget.clone(), first.store.clone());
+        let unsettled = first.unsettled.clone().unwrap_or_default();
         tokio::spawn(async move {
-            let mut reservation = Some(first);
+            let (mut reservation, mut is_refused) = (Some(first), false);
             while let Some(amount) = queue.recv().await {
-                // A turn can end after a refusal, before the socket is closed.
-                if reservation.is_none() {
-                    reservation = reserve().await.ok().flatten();
-                }
-                reservation.take().into_iter().for_each(|reservation| reservation.charge(amount));
-                if !queue.is_closed() {
-                    match timeout(LONGEST_GAP, reserve()).await {
-                        Ok(Ok(next)) => reservation = next,
-                        _ => is_refused.store(true, Relaxed),
+                match reservation.take() {
+                    Some(reservation) => reservation.charge(amount),
+                    // A turn can end after a refusal, before the socket is closed.
+                    None if is_refused => {
+                        budget.charge_unreserved(amount, &store, unsettled.clone())
                     }
+                    None => {}
                 }
+                if !is_refused && (!queue.is_closed() || !queue.is_empty()) {
+                    let next = reserve().await;
+                    is_refused = next.is_err();
+                    reservation = next.ok().flatten();
+                }
+                state.send_modify(|state| {
+                    *state = TabState { pending: state.pending - 1, is_refused }
+                });
             }
         });
         tab
     }
 
     pub fn charge(&self, amount: Amount) {
+        self.state.send_modify(|state| state.pending += 1);
         let _ = self.charges.send(amount);
+    }
+
+    /// Waits until the next turn has been reserved or refused. Like any call, it may have to wait
+    /// for other calls to release their reservations.
+    pub async fn wait_for_reservation(&self) {
+        let _ = self.state.subscribe().wait_for(|state| state.pending == 0).await;
     }
 
     /// Whether the budget has no room for another turn, so that the socket must be closed.
     pub fn is_refused(&self) -> bool {
-        self.is_refused.load(Relaxed)
+        self.state.borrow().is_refused
     }
 }
