@@ -228,6 +228,12 @@ pub async fn inspect(
         checked.add(["fields"]);
     }
     check_sources(&checked, plan, head, has_body)?;
+    // Only its body shows whether a call about a conversation is free.
+    if meter.is_some() && api_path.endpoint != Endpoint::Conversation {
+        grant
+            .and_then(|grant| grant.budget.as_ref())
+            .map_or(Ok(()), |budget| budget.check_cached())?;
+    }
     let mut inspection =
         Box::new(Inspection { checked, metering: job_watch, ..Inspection::default() });
     let mut metered = MeteredRequest::unknown(&api_path);

@@ -105,6 +105,14 @@ impl Budget {
             .unwrap_or(Err(Refusal::BUDGET_RESERVED.retry_after(1)))
     }
 
+    /// Refuses a call if the store has just said that the budget is used up.
+    pub fn check_cached(&self) -> Result<(), Refusal> {
+        match self.handle(BudgetEvent::CallReady) {
+            BudgetAction::Refuse(refusal) => Err(refusal),
+            _ => Ok(()),
+        }
+    }
+
     /// Returns the shares that charge `amount` to these budgets.
     pub fn shares(&self, amount: Amount) -> Box<BudgetShares> {
         self.limits.shares(amount, Now::read())
@@ -133,9 +141,7 @@ impl Budget {
         request: &ReserveRequest<'_>,
         shares: &BudgetShares,
     ) -> Result<Result<Reservation, Duration>, Refusal> {
-        if let BudgetAction::Refuse(refusal) = self.handle(BudgetEvent::CallReady) {
-            return Err(refusal);
-        }
+        self.check_cached()?;
         let hold = self.new_hold();
         // The `Reservation` is created before the write. If this future is dropped during the
         // write, dropping the `Reservation` then releases the amount in the store.
