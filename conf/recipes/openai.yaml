@@ -11,3 +11,4 @@ routes:
     forwarded: false         # sends no X-Forwarded-* headers, which describe your clients
     timeouts: {read: 10m}    # during a long completion, the API may send nothing for minutes
     meter: openai            # counts tokens, for `keyward usage` and --budget
+    # price_list: model_prices_and_context_window.json   # LiteLLM's prices, for --spend

@@ -18,6 +18,7 @@ use crate::message::draft::Draft;
 use crate::message::form::FormEncoding;
 use crate::message::headers::{self, Head};
 use crate::message::json;
+use crate::message::multipart;
 use crate::meter::endpoint::ApiPath;
 use crate::meter::request::MeteredRequest;
 use crate::meter::response::UsageReader;
@@ -65,6 +66,9 @@ pub fn cookies(input: &[u8]) -> Option<()> {
 /// input is a `Content-Type` value and a body.
 pub fn forms(input: &[u8]) -> Option<()> {
     let ([media], sent) = split(input)?;
+    if let Ok(fields) = multipart::fields_as_json(sent, "b") {
+        assert!(json::parse(&fields).is_ok());
+    }
     let encoding = FormEncoding::of(&response(&format!("Content-Type: {media}"))?.headers)?;
     let take = |body: &mut Vec<u8>| encoding.take_field(body, "t", |value| value.starts_with(b"k"));
     let mut body = sent.to_vec();
@@ -136,6 +140,9 @@ pub fn usage(input: &[u8]) -> Option<()> {
     for source in &SOURCES {
         let cost = |size: usize| {
             let mut reader = UsageReader::begin(source, &headers, true);
+            if lines.contains("Upgrade") {
+                reader.upgrade();
+            }
             body.chunks(size).for_each(|chunk| reader.push(&Bytes::copy_from_slice(chunk), false));
             reader.push(&Bytes::new(), true);
             format!("{:?}", reader.reported())
