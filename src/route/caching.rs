@@ -14,9 +14,10 @@ pub static PRIVATE: HeaderValue = HeaderValue::from_static("private");
 /// Splits a `Cache-Control` value into its directives. A comma inside a quoted argument does not
 /// end a directive.
 fn directives(value: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut is_quoted = false;
+    let (mut is_quoted, mut is_escaped) = (false, false);
     let pieces = value.split(move |byte| {
-        is_quoted ^= *byte == b'"';
+        is_quoted ^= *byte == b'"' && !is_escaped;
+        is_escaped = is_quoted && !is_escaped && *byte == b'\\';
         *byte == b',' && !is_quoted
     });
     pieces.map(<[u8]>::trim_ascii).filter(|directive| !directive.is_empty())
@@ -58,7 +59,7 @@ mod tests {
 
         #[test]
         fn sharing_directives_are_removed_and_others_are_kept(
-            sent in prop::collection::vec("PUBLIC|s-maxage=9|max-age=5|private=\"a, b\"|no-cache=\"c, private, d\"", 0..5),
+            sent in prop::collection::vec("PUBLIC|s-maxage=9|max-age=5|private=\"a, b\"|no-cache=\"c, private, d\"|note=\"\\\\\"\"", 0..5),
         ) {
             let line = HeaderValue::from_str(&sent.join(",")).unwrap();
             let kept = sent.iter().map(String::as_str).filter(|directive| directive.starts_with(['m', 'n']));
