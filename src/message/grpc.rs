@@ -27,7 +27,7 @@ fn status_of(refusal: Refusal) -> u16 {
     match refusal.status {
         // The echo guard withheld the response, so the upstream has already handled this call.
         // UNAVAILABLE is avoided because it would make clients retry the call.
-        _ if refusal == Refusal::ECHO => INTERNAL,
+        _ if refusal.code == Refusal::ECHO.code => INTERNAL,
         _ if refusal == Refusal::CONNECT_TIMEOUT => UNAVAILABLE,
         401 => UNAUTHENTICATED,
         403 | 410 => PERMISSION_DENIED,
@@ -50,4 +50,16 @@ pub fn refuse(head: &mut ResponseHeader, refusal: Refusal) {
     head.set("grpc-status", status_of(refusal).into());
     let message = format!("{}: {}", refusal.code, refusal.detail);
     head.set("grpc-message", headers::value(utf8_percent_encode(&message, ENCODED).to_string()));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_withheld_response_invites_a_retry() {
+        let withheld =
+            [Refusal::ECHO, Refusal::ECHO_UNREADABLE, Refusal::ECHO_TOO_LARGE, Refusal::ECHO_PIECE];
+        assert_eq!(withheld.map(status_of), [13; 4]);
+    }
 }
