@@ -124,7 +124,8 @@ pub fn is_key_field(name: &HeaderName, value: &[u8]) -> bool {
         || value.len() > MAX_HARMLESS_LENGTH && KEY_HEADERS.contains(name) && is_key(value)
 }
 
-/// Whether `value` looks like a token or a grant's secret, even a truncated one, plain or in base64.
+/// Whether `value` looks like a token or a grant's secret, even a truncated one, plain or in
+/// base64.
 #[inline]
 pub fn is_key(value: &[u8]) -> bool {
     let is_plain_key = |text: &[u8]| {

@@ -93,8 +93,8 @@ struct Subject {
     template: &'static Template,
 }
 
-/// Checks all backends of all routes. The checks that send the same credential to the same server run
-/// one after another, and all others run concurrently.
+/// Checks all backends of all routes. The checks that send the same credential to the same server
+/// run one after another, and all others run concurrently.
 pub async fn run(config: &'static Config) -> Result<Vec<UpstreamCheck>> {
     let subjects = config.routes.forwarding().flat_map(|(route, forward)| {
         forward.backends().map(move |(backend, template)| Subject {
@@ -125,8 +125,8 @@ pub async fn run(config: &'static Config) -> Result<Vec<UpstreamCheck>> {
     Ok(checks.into_iter().map(|(_, check)| check).collect())
 }
 
-/// Checks subjects that share a credential. If the credential is refused before it has been accepted
-/// anywhere, it is not sent again, because a few bad logins can lock the account.
+/// Checks subjects that share a credential. If the credential is refused before it has been
+/// accepted anywhere, it is not sent again, because a few bad logins can lock the account.
 async fn check_in_turn(subjects: Vec<(usize, Subject)>) -> Vec<(usize, UpstreamCheck)> {
     let mut checks = Vec::new();
     let mut first_verdict = None;
@@ -220,7 +220,8 @@ impl Subject {
     }
 
     /// Returns the target to which `response` redirects a request for `current`, if the credential
-    /// may be sent there. That target must be on the same server, below the base or the health path.
+    /// may be sent there. That target must be on the same server, below the base or the health
+    /// path.
     fn redirect(&self, response: &ServiceResponse, current: &[u8], auth: &Auth) -> Option<Vec<u8>> {
         let location =
             response.headers.get(header::LOCATION).filter(|_| response.status / 100 == 3)?;

@@ -201,7 +201,8 @@ impl Config {
         Ok(config)
     }
 
-    /// Like `load`, but keeps the vault's token. The worker must call `Vault::log_out` when it is done.
+    /// Like `load`, but keeps the vault's token. The worker must call `Vault::log_out` when it is
+    /// done.
     pub fn load_for_worker(file: &Path, files: &ConfigSnapshot) -> Result<Self, ConfigError> {
         Self::read(file, files, ConfigScope::All, true)
     }

@@ -78,8 +78,8 @@ pub struct UpstreamSettings {
     pub health_target: Option<Template>,
 }
 
-/// Reads a route's upstream and credential. `timeout` is the connect timeout. `other_secrets` are the
-/// secrets in the route's `request_headers`.
+/// Reads a route's upstream and credential. `timeout` is the connect timeout. `other_secrets` are
+/// the secrets in the route's `request_headers`.
 pub fn read(
     route: &Section,
     pattern: &Pattern,

@@ -84,8 +84,8 @@ pub fn is_needed(top: &Section) -> bool {
     top.field.context.need == ConfigScope::All || { store_nodes }.any(|node| node.mentions("vault"))
 }
 
-/// Returns the file in which a worker remembers a refused login. It is beside a SQLite store that the
-/// config names directly, or else in systemd's state folder or the config's folder.
+/// Returns the file in which a worker remembers a refused login. It is beside a SQLite store that
+/// the config names directly, or else in systemd's state folder or the config's folder.
 fn refusal_file(top: &Section) -> Option<PathBuf> {
     let context = top.field.context;
     let store = top.get("store").filter(|store| !store.is_map()).and_then(Field::text);

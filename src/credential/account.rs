@@ -123,8 +123,8 @@ impl Account {
 
     /// Admits a call on a route whose `health.refusals` is `limit`.
     ///
-    /// Until the credential seems to work, calls take turns. Otherwise a burst of calls would send a
-    /// wrong password many times before the first refusal arrived. The caller must keep the turn
+    /// Until the credential seems to work, calls take turns. Otherwise a burst of calls would send
+    /// a wrong password many times before the first refusal arrived. The caller must keep the turn
     /// until it has recorded the verdict.
     pub async fn admit(&self, limit: u32) -> Result<Option<Turn<'_>>, Refusal> {
         let check = || match self.history() {

@@ -1,8 +1,9 @@
 //! HTTP Digest authentication (RFC 7616).
 //!
 //! The server issues a nonce in a 401, and each request proves the password against that nonce. A
-//! request has its nonce to itself until it gets a response, because servers refuse nonce counts that
-//! arrive out of order. The nonce is then kept for a later request, which saves that request the 401.
+//! request has its nonce to itself until it gets a response, because servers refuse nonce counts
+//! that arrive out of order. The nonce is then kept for a later request, which saves that request
+//! the 401.
 
 use std::sync::Arc;
 
@@ -35,8 +36,8 @@ impl DigestLogin {
     }
 }
 
-/// Returns the first Digest challenge in `headers` that can be answered. A challenge that offers only
-/// `qop=auth-int` cannot, because its answer depends on the whole body.
+/// Returns the first Digest challenge in `headers` that can be answered. A challenge that offers
+/// only `qop=auth-int` cannot, because its answer depends on the whole body.
 pub fn challenge(headers: &HeaderMap) -> Option<DigestClient> {
     const ALGORITHMS: [&str; 6] =
         ["MD5", "MD5-sess", "SHA-256", "SHA-256-sess", "SHA-512-256", "SHA-512-256-sess"];
@@ -80,7 +81,8 @@ impl DigestHandshake {
     }
 
     /// Sets `Authorization` on `out`, whose target must be final. Without a nonce, the request goes
-    /// out with no login. Returns the proof of the password, with which a client could test guesses.
+    /// out with no login. Returns the proof of the password, with which a client could test
+    /// guesses.
     pub fn sign(&mut self, out: &mut Draft) -> Result<Option<Secret>, Refusal> {
         out.unset(&header::AUTHORIZATION);
         let Some(nonce) = &mut self.nonce else { return Ok(None) };

@@ -74,8 +74,8 @@ const CODE_FIELDS: [&str; 8] = [
     "/message",
 ];
 
-/// Whether `text` is one of `CODES`. AWS may put a namespace before the code, and a URL or the party
-/// at fault after it.
+/// Whether `text` is one of `CODES`. AWS may put a namespace before the code, and a URL or the
+/// party at fault after it.
 fn is_code(text: &str) -> bool {
     text.split(['#', ':', ';', ',']).any(|part| CODES.contains(&part.trim()))
 }

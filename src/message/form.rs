@@ -14,7 +14,8 @@ const MAX_FIELD: usize = 2048;
 
 pub enum FormEncoding {
     Url,
-    /// `multipart/form-data`, with the text that starts each part: a line break, `--` and the boundary.
+    /// `multipart/form-data`, with the text that starts each part: a line break, `--` and the
+    /// boundary.
     Multipart(Vec<u8>),
 }
 

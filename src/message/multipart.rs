@@ -78,7 +78,8 @@ fn field(part: &[u8]) -> Option<(&str, Value)> {
 }
 
 /// Returns the form's fields as the text of a JSON object, so that the checks for JSON can read
-/// them. A repeated field becomes an array. A file becomes `{"type": "image"}`, without its content.
+/// them. A repeated field becomes an array. A file becomes `{"type": "image"}`, without its
+/// content.
 pub fn fields_as_json(body: &[u8], boundary: &str) -> Result<Vec<u8>, Refusal> {
     let delimiter = format!("--{boundary}");
     let starts: Vec<_> = memmem::find_iter(body, &delimiter).take(MAX_PARTS + 2).collect();

@@ -183,8 +183,8 @@ impl Metering {
         if let Some(first) = steps.first_mut().filter(|_| self.request.always_searches()) {
             first.cost[Item::Search] = first.cost[Item::Search].max(1);
         }
-        // Vendors do not bill a call that failed before the model produced anything. A cost that the
-        // response reports anyway is still charged.
+        // Vendors do not bill a call that failed before the model produced anything. A cost that
+        // the response reports anyway is still charged.
         let is_free = match self.reader {
             Some(_) => !self.is_success || has_error && text == Some(0),
             None => !self.is_sent || self.has_upstream_failed && counts_tokens,

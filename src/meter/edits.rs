@@ -1,5 +1,5 @@
-//! The two changes that a meter can make to a JSON request: adding a limit on output, and asking for
-//! usage. Every other byte of the body stays as it is.
+//! The two changes that a meter can make to a JSON request: adding a limit on output, and asking
+//! for usage. Every other byte of the body stays as it is.
 
 use serde_json::value::RawValue;
 

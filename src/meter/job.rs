@@ -1,8 +1,9 @@
 //! Background jobs: calls that the vendor accepts at once and runs later.
 //!
 //! The first response has no usage, so the call is stored as a `Job` together with its reservation.
-//! The job is charged when Keyward sees a response that shows it finished, such as the answer to the
-//! client's poll. If no such response passes by the deadline, the job is charged its reservation.
+//! The job is charged when Keyward sees a response that shows it finished, such as the answer to
+//! the client's poll. If no such response passes by the deadline, the job is charged its
+//! reservation.
 
 use super::cost::{Cost, Item};
 use super::reported::{Reported, Step};

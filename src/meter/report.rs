@@ -89,8 +89,8 @@ impl From<Tally> for Totals {
     }
 }
 
-/// Formats a spend for people, with `format`. A spend that is zero only for lack of a price is shown
-/// as the word "unpriced".
+/// Formats a spend for people, with `format`. A spend that is zero only for lack of a price is
+/// shown as the word "unpriced".
 pub fn spend_or_unpriced(spend: Money, unpriced: u64, format: impl Fn(Money) -> String) -> String {
     if spend == Money::default() && unpriced > 0 { "unpriced".into() } else { format(spend) }
 }

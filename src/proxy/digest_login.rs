@@ -22,8 +22,8 @@ impl Attempt {
     /// Finds a nonce for this attempt's server.
     ///
     /// A large body streams, and so cannot be sent again after a challenge. For such a body, a HEAD
-    /// request fetches a fresh nonce first. Some servers challenge only writes, so if the HEAD gets no
-    /// challenge, the body is buffered where its size allows.
+    /// request fetches a fresh nonce first. Some servers challenge only writes, so if the HEAD gets
+    /// no challenge, the body is buffered where its size allows.
     pub async fn begin_digest(
         &mut self,
         exchange: &Exchange,

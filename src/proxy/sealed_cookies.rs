@@ -37,8 +37,8 @@ impl Attempt {
     pub fn seal_cookies(&mut self, exchange: &Exchange, response: &mut ResponseHeader) {
         let Some(seal) = self.call.cookie_seal(exchange) else { return };
         let secrets = seal.seal(response);
-        // A range was requested with margins for the secrets that were known then, and a longer secret
-        // would not fit them. A stored file cannot hold a cookie that is new.
+        // A range was requested with margins for the secrets that were known then, and a longer
+        // secret would not fit them. A stored file cannot hold a cookie that is new.
         if !secrets.is_empty()
             && (self.requested_range == RequestedRange::Whole
                 || !response.headers.contains_key("content-range"))

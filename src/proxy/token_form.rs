@@ -19,12 +19,12 @@ use crate::message::request::content_length;
 /// The largest form that is read from a client that has shown no token yet.
 const MAX_ANONYMOUS_FORM: u64 = 1 << 20;
 
-/// Limits how many large forms are read from such clients at once. Strangers therefore cannot use up
-/// the memory for buffered bodies.
+/// Limits how many large forms are read from such clients at once. Strangers therefore cannot use
+/// up the memory for buffered bodies.
 static ANONYMOUS_FORMS: Semaphore = Semaphore::const_new(16);
 
-/// Returns the encoding of the request's body, if the body is a form. A browser's beacon sends its form
-/// as plain text or with no type, so such a body counts too if `may_be_beacon` is true.
+/// Returns the encoding of the request's body, if the body is a form. A browser's beacon sends its
+/// form as plain text or with no type, so such a body counts too if `may_be_beacon` is true.
 fn encoding(session: &mut Session, may_be_beacon: bool) -> Option<FormEncoding> {
     let headers = &session.req_header().headers;
     let is_beacon = may_be_beacon
@@ -34,8 +34,8 @@ fn encoding(session: &mut Session, may_be_beacon: bool) -> Option<FormEncoding> 
         .filter(|_| !session.is_body_empty())
 }
 
-/// Reads the form of a request whose head has no token, and gives the form's token to `plan`. Returns
-/// the body without the token, or `None` if the request has no form.
+/// Reads the form of a request whose head has no token, and gives the form's token to `plan`.
+/// Returns the body without the token, or `None` if the request has no form.
 pub async fn read_for_token(
     exchange: &Exchange,
     session: &mut Session,

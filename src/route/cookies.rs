@@ -1,7 +1,7 @@
 //! Decides what happens to an upstream's cookies, and seals them for `cookies: seal`.
 //!
-//! A sealed cookie keeps its name and attributes, and its value is encrypted. The value opens only on
-//! the route and for the grant that received it, so it is useless at the upstream itself.
+//! A sealed cookie keeps its name and attributes, and its value is encrypted. The value opens only
+//! on the route and for the grant that received it, so it is useless at the upstream itself.
 
 use std::collections::HashSet;
 
@@ -72,8 +72,8 @@ impl Cookie {
     }
 
     /// Returns the strings that the echo guard must mask. Only a login is masked, because responses
-    /// need to repeat other cookies. Its parts and its decoded form count too, because servers wrap a
-    /// session id as `ID.node0` or in base64.
+    /// need to repeat other cookies. Its parts and its decoded form count too, because servers wrap
+    /// a session id as `ID.node0` or in base64.
     fn secrets(&self) -> Vec<Secret> {
         if !self.is_login() {
             return Vec::new();
@@ -158,8 +158,8 @@ impl<'a> CookieSeal<'a> {
             .any(|name| looks_like_login(&name) || !is_csrf(&name) && names.contains(&name))
     }
 
-    /// Opens the sealed cookies of a request, and removes those that do not open. Returns the values
-    /// that the echo guard must mask.
+    /// Opens the sealed cookies of a request, and removes those that do not open. Returns the
+    /// values that the echo guard must mask.
     pub fn open(&self, request: &mut impl Head) -> Vec<Secret> {
         let (mut opened, mut plain) = (Vec::new(), Vec::new());
         let lines = request.map().get_all(header::COOKIE).iter();
@@ -175,8 +175,8 @@ impl<'a> CookieSeal<'a> {
                 _ => plain.push(pair.to_vec()),
             }
         }
-        // The opened cookies come first. An unclosed quote in the client's own cookie could otherwise
-        // make them part of its value, which the upstream might repeat.
+        // The opened cookies come first. An unclosed quote in the client's own cookie could
+        // otherwise make them part of its value, which the upstream might repeat.
         let pairs = opened.iter().map(|cookie| [&cookie.name[..], b"=", &cookie.value].concat());
         let pairs: Vec<_> = pairs.chain(plain).collect();
         request.unset(&header::COOKIE);
@@ -184,8 +184,9 @@ impl<'a> CookieSeal<'a> {
             request.set("Cookie", headers::value(pairs.join(&b"; "[..])));
         }
 
-        // A client often copies a cookie into a header such as `X-CSRF-Token`, and decodes it first.
-        // A login is never opened there, because the upstream might store the header and show it later.
+        // A client often copies a cookie into a header such as `X-CSRF-Token`, and decodes it
+        // first. A login is never opened there, because the upstream might store the header and
+        // show it later.
         let csrf_headers = request.map().keys().filter(|name| is_csrf(name.as_ref()));
         for name in csrf_headers.cloned().collect::<Vec<_>>() {
             request.rewrite(&name, |value| {

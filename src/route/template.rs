@@ -186,8 +186,8 @@ impl Template {
         }
     }
 
-    /// Returns as much of the target as is known without a request: the path up to its first capture,
-    /// and the query if it has no capture.
+    /// Returns as much of the target as is known without a request: the path up to its first
+    /// capture, and the query if it has no capture.
     pub fn known_target(&self, fields: &TokenFields) -> Vec<u8> {
         let is_known =
             |part: &TemplatePart| !matches!(part, TemplatePart::Capture(_) | TemplatePart::Rest);

@@ -28,7 +28,8 @@ impl Cipher {
         Self { name: Digest(name), key: LessSafeKey::new(key.into()) }
     }
 
-    /// Encrypts `plain`. The result decrypts only with the same `context`, which it does not contain.
+    /// Encrypts `plain`. The result decrypts only with the same `context`, which it does not
+    /// contain.
     pub fn encrypt(&self, context: &[u8], mut plain: Vec<u8>) -> Vec<u8> {
         let nonce: [u8; NONCE_LEN] = rand::random();
         self.key

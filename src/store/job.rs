@@ -6,7 +6,8 @@ use super::hold::Hold;
 use crate::clock::{HOUR, Millis};
 use crate::quantity::Money;
 
-/// How long a job's reservation outlasts the job's deadline, so that a worker charges the job first.
+/// How long a job's reservation outlasts the job's deadline, so that a worker charges the job
+/// first.
 const HOLD_MARGIN: Millis = HOUR;
 
 /// Its serialised form is part of the stored format.

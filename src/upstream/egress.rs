@@ -121,8 +121,8 @@ impl Forwarding {
         extend_head(head, |head| head.extend(lines.as_bytes()));
     }
 
-    /// Fails if `response` is the proxy's own error page. Such a page may quote the request with the
-    /// credential, and a client would mistake it for the upstream's response.
+    /// Fails if `response` is the proxy's own error page. Such a page may quote the request with
+    /// the credential, and a client would mistake it for the upstream's response.
     pub fn check(&self, response: &ResponseHeader) -> pingora_core::Result<()> {
         let status = response.status.as_u16();
         let has = |name, text: &str| {

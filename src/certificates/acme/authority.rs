@@ -122,8 +122,8 @@ impl Authority {
         Ok(account)
     }
 
-    /// Returns the window in which the CA suggests renewing `certificate`, and how long to wait before
-    /// asking again.
+    /// Returns the window in which the CA suggests renewing `certificate`, and how long to wait
+    /// before asking again.
     pub async fn renewal_window(
         &self,
         certificate: &Certificate,

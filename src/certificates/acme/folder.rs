@@ -1,8 +1,8 @@
 //! The files in which ACME accounts, certificates and unfinished orders are kept.
 //!
 //! Each CA has its own subfolder, so that a certificate from a staging CA is never mistaken for a
-//! production certificate. A subfolder holds `account.json`, a `.pem` file for each certificate with
-//! its key, and a `.json` file for each certificate that is still being ordered.
+//! production certificate. A subfolder holds `account.json`, a `.pem` file for each certificate
+//! with its key, and a `.json` file for each certificate that is still being ordered.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;

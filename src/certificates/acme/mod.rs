@@ -169,7 +169,8 @@ impl Acme {
         }
     }
 
-    /// Waits until `current` is due for renewal, and meanwhile asks the CA when it should be renewed.
+    /// Waits until `current` is due for renewal, and meanwhile asks the CA when it should be
+    /// renewed.
     async fn wait_until_due(&self, current: &Certificate) -> Renewal {
         let mut renewal = Renewal::new(current.starts_at..current.ends_at);
         let mut backoff = Backoff::default();
@@ -196,8 +197,8 @@ impl Acme {
         }
     }
 
-    /// Obtains a certificate for the hosts other than `failed_hosts`, if those need one. Otherwise one
-    /// host that cannot be validated would make the certificate of all the others expire.
+    /// Obtains a certificate for the hosts other than `failed_hosts`, if those need one. Otherwise
+    /// one host that cannot be validated would make the certificate of all the others expire.
     async fn renew_without(&self, failed_hosts: &[String]) {
         let mut others = self.settings.hosts.clone();
         others.retain(|host| !failed_hosts.contains(host));
@@ -212,8 +213,8 @@ impl Acme {
         }
     }
 
-    /// Makes one attempt to get a certificate for `hosts`, and records the outcome in `progress`. An
-    /// error lists the hosts that were the cause, if any were.
+    /// Makes one attempt to get a certificate for `hosts`, and records the outcome in `progress`.
+    /// An error lists the hosts that were the cause, if any were.
     async fn obtain(
         &self,
         hosts: &[String],

@@ -1,5 +1,5 @@
-//! Decides when a certificate is renewed, from its lifetime and from the window that the CA suggests
-//! (RFC 9773). All times are dates.
+//! Decides when a certificate is renewed, from its lifetime and from the window that the CA
+//! suggests (RFC 9773). All times are dates.
 
 use std::ops::Range;
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! Builds the canonical request, which is the text that an AWS signature covers.
 //!
-//! The result is the same as botocore's. The `aws-sigv4` crate is not used for this step, because it
-//! damages a query that is not UTF-8 and does not treat a tab in a header as white space.
+//! The result is the same as botocore's. The `aws-sigv4` crate is not used for this step, because
+//! it damages a query that is not UTF-8 and does not treat a tab in a header as white space.
 
 use http::{HeaderMap, HeaderName, Method, header};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode, percent_encode};

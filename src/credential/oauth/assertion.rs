@@ -18,8 +18,8 @@ use crate::upstream::tls;
 /// The default time from an assertion's `iat` to its `exp`. Most providers allow three minutes.
 pub const DEFAULT_LIFETIME: Duration = Duration::from_secs(180);
 
-/// How far `iat` is set into the past, at most. Providers reject an assertion that was issued in the
-/// future, and their clocks may differ from ours.
+/// How far `iat` is set into the past, at most. Providers reject an assertion that was issued in
+/// the future, and their clocks may differ from ours.
 const BACKDATED_SECONDS: u64 = 10;
 
 /// The supported algorithms. Each entry has the rustls scheme, the JWT `alg` name and, for ECDSA,

@@ -59,8 +59,8 @@ pub struct TokenClient {
     pub target: String,
     pub grant: GrantType,
     pub login: Option<ClientLogin>,
-    /// The backoff that all routes with this endpoint and login share. It covers a refused login and
-    /// `Retry-After`. The lock is held during a request, so a wrong secret is sent only once.
+    /// The backoff that all routes with this endpoint and login share. It covers a refused login
+    /// and `Retry-After`. The lock is held during a request, so a wrong secret is sent only once.
     pub client_backoff: Arc<Mutex<Backoff>>,
     /// Extra form parameters, such as `scope` and `audience`.
     pub params: Vec<(String, String)>,

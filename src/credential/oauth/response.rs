@@ -32,8 +32,8 @@ pub struct IssuedToken {
 }
 
 impl IssuedToken {
-    /// Returns the time at which four fifths of the token's lifetime have passed, or `keep_alive_at`
-    /// if that is earlier.
+    /// Returns the time at which four fifths of the token's lifetime have passed, or
+    /// `keep_alive_at` if that is earlier.
     pub fn renew_at(&self) -> Millis {
         let nearly_ended = self.ends_at - self.ends_at.saturating_sub(self.asked_at) / 5;
         nearly_ended.min(self.keep_alive_at.unwrap_or(Millis::MAX))
@@ -84,9 +84,9 @@ impl TokenResponse {
         self.field(name)?.parse::<f64>().ok().map(|seconds| seconds as u64)
     }
 
-    /// Returns when the refresh token should next be used. This is after half of its lifetime, which
-    /// leaves time for retries. Many providers expire an unused refresh token without stating its
-    /// lifetime, so the wait is at most a day.
+    /// Returns when the refresh token should next be used. This is after half of its lifetime,
+    /// which leaves time for retries. Many providers expire an unused refresh token without stating
+    /// its lifetime, so the wait is at most a day.
     pub fn keep_alive_at(&self) -> Millis {
         let names =
             ["refresh_expires_in", "refresh_token_expires_in", "x_refresh_token_expires_in"];

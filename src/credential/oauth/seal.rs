@@ -15,8 +15,8 @@ impl Seal {
         Self(Cipher::new(secret, "keyward refresh token"))
     }
 
-    /// Returns the name of the record in the store. It is derived from the configured refresh token,
-    /// so a different token in the config starts a new record.
+    /// Returns the name of the record in the store. It is derived from the configured refresh
+    /// token, so a different token in the config starts a new record.
     pub fn name(&self) -> Digest {
         self.0.name
     }

@@ -1,5 +1,5 @@
-//! Sends requests to the HTTP API of OpenBao or Vault, with the redirects and retries of Vault's own
-//! client.
+//! Sends requests to the HTTP API of OpenBao or Vault, with the redirects and retries of Vault's
+//! own client.
 //!
 //! No error quotes the server's response, because it can repeat the secrets that it was sent.
 
@@ -111,8 +111,8 @@ impl VaultApi {
         let status = response.status;
         let cause = if is_sealed { "it is sealed".into() } else { format!("it answered {status}") };
         let mut error = ServiceError::of(&response, cause);
-        // A server answers 412 until it has caught up with a recent write, such as a login. A second
-        // redirect means that the servers are still choosing which of them is active.
+        // A server answers 412 until it has caught up with a recent write, such as a login. A
+        // second redirect means that the servers are still choosing which of them is active.
         error.is_lasting &= !matches!(status, 300..400 | 412 | 501);
         match error.is_lasting {
             true => Ok(VaultResponse {

@@ -16,8 +16,8 @@ pub struct Fetcher {
     cache: RefCell<HashMap<String, Result<Value, ServiceError>>>,
 }
 
-/// Runs `work` on a thread of its own, because the caller may be inside a Tokio runtime, which cannot
-/// block on another runtime. Returns `None` if the thread or the runtime cannot be started.
+/// Runs `work` on a thread of its own, because the caller may be inside a Tokio runtime, which
+/// cannot block on another runtime. Returns `None` if the thread or the runtime cannot be started.
 fn block_on<T: Send>(work: impl Future<Output = T> + Send) -> Option<T> {
     let run = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().ok()?;

@@ -14,8 +14,8 @@ use crate::clock::{self, Millis};
 use crate::secret::{Digest, Secret};
 use crate::upstream::retry::{Backoff, ServiceError};
 
-/// A secret with which Keyward logs in to the vault. A file is read again each time, because an agent
-/// or Kubernetes may replace it.
+/// A secret with which Keyward logs in to the vault. A file is read again each time, because an
+/// agent or Kubernetes may replace it.
 pub enum LoginSecret {
     Text(Secret),
     File(PathBuf),

@@ -41,8 +41,8 @@ fn response(lines: &str) -> Option<ResponseHeader> {
     Some(head)
 }
 
-/// Checks that a sealed cookie opens for its own grant and for no other. The input is a `Set-Cookie`
-/// value, and then the client's other cookies.
+/// Checks that a sealed cookie opens for its own grant and for no other. The input is a
+/// `Set-Cookie` value, and then the client's other cookies.
 pub fn cookies(input: &[u8]) -> Option<()> {
     let ([set_cookie], others) = split(input)?;
     let (cipher, names) = (Cipher::new(&Secret::new("secret"), "fuzz"), <_>::default());
@@ -113,7 +113,8 @@ pub fn services(input: &[u8]) -> Option<()> {
     let mut handshake = DigestHandshake::new(&login, 0);
     handshake.answer_challenge(&headers).then_some(())?;
     let mut out = Draft::new(Method::GET, [b"/", body].concat());
-    // The proof must be found whatever the challenge and the target hold, or it would not be masked.
+    // The proof must be found whatever the challenge and the target hold, or it would not be
+    // masked.
     let proof = handshake.sign(&mut out).ok()?.expect("a proof");
     assert!(
         proof.expose().len() >= 32 && proof.expose().bytes().all(|byte| byte.is_ascii_hexdigit())
@@ -157,7 +158,8 @@ pub fn usage(input: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// Checks that a limit, an amount or a duration reads back as it is displayed. The input is one line.
+/// Checks that a limit, an amount or a duration reads back as it is displayed. The input is one
+/// line.
 pub fn values(input: &[u8]) -> Option<()> {
     fn reads_back<T: std::str::FromStr + ToString>(text: &str) {
         if let Ok(shown) = text.parse::<T>().map(|value| value.to_string()) {

@@ -1,7 +1,8 @@
 //! The `link_fields` setting, which confines the rewriting of JSON to named fields.
 //!
-//! A value's location is written as `$`, followed by a dot and a key for each object around it, as in
-//! `$.meta.next`. Arrays add nothing, except that a document which is an array starts with `$.[]`.
+//! A value's location is written as `$`, followed by a dot and a key for each object around it, as
+//! in `$.meta.next`. Arrays add nothing, except that a document which is an array starts with
+//! `$.[]`.
 
 use std::sync::Arc;
 
@@ -47,8 +48,8 @@ impl FieldRule {
 pub struct LinkFields(Vec<Arc<FieldRule>>);
 
 impl LinkFields {
-    /// Selects the rules for a request. `rest` is the request's path within its route. Returns `None`
-    /// if the route has no rules, in which case rewriting is not confined.
+    /// Selects the rules for a request. `rest` is the request's path within its route. Returns
+    /// `None` if the route has no rules, in which case rewriting is not confined.
     pub fn select(rules: &[Arc<FieldRule>], rest: &[u8]) -> Option<Self> {
         let applies = |rule: &&Arc<FieldRule>| {
             rule.path.is_empty() || below(rest, rule.path.as_bytes()).is_some()

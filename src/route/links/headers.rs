@@ -77,8 +77,9 @@ impl Links {
 
     /// Like `url`, for a link that may lead to another page of the requested list.
     ///
-    /// GitHub's paging links name the list by a numeric id, as in `/repositories/42/issues?page=2`. A
-    /// grant for `/repos/acme/**` does not allow that path, so the request's own path is put back.
+    /// GitHub's paging links name the list by a numeric id, as in `/repositories/42/issues?page=2`.
+    /// A grant for `/repos/acme/**` does not allow that path, so the request's own path is put
+    /// back.
     fn page_url(&self, link: &[u8]) -> Option<Vec<u8>> {
         // Each entry has the path by id, the path by name, and the number of segments in a name.
         const ALIASES: [(&str, &str, usize); 3] = [

@@ -63,8 +63,8 @@ fn local_name(name: &[u8]) -> &[u8] {
     name.rsplit(|byte| *byte == b':').next().unwrap_or(name)
 }
 
-/// Whether an XML element or attribute with this lowercase `name` holds an identifier or stored data.
-/// Such a value may look like a link, but programs compare it instead of following it.
+/// Whether an XML element or attribute with this lowercase `name` holds an identifier or stored
+/// data. Such a value may look like a link, but programs compare it instead of following it.
 fn is_identifier(name: &[u8]) -> bool {
     // The last word of names such as Atom's `id`, RSS's `guid`, SOAP's `soapAction` and S3's `Key`.
     const ENDINGS: &str = "id ids identifier name namespace ns key type action iri urn ref code value \
