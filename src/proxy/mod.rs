@@ -8,7 +8,6 @@
 mod attempt;
 mod batch;
 mod body;
-mod body_check;
 mod buffered_body;
 mod call;
 mod context;

@@ -7,7 +7,6 @@ use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 use pingora_http::RequestHeader;
 
-use super::buffered_body::BufferedBody;
 use crate::access::body_rules::CheckedValues;
 use crate::access::mirror::LiveGrant;
 use crate::downstream::exchange::Exchange;
@@ -19,6 +18,7 @@ use crate::message::{json, multipart};
 use crate::meter::Meter;
 use crate::meter::endpoint::{ApiPath, Endpoint};
 use crate::meter::request::MeteredRequest;
+use crate::proxy::buffered_body::BufferedBody;
 
 /// How a request's body is written.
 #[derive(Clone, PartialEq)]
