@@ -1,6 +1,7 @@
 //! The part of the access check that needs the request's body.
 
 mod body;
+mod metered;
 mod socket;
 
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use pingora_http::RequestHeader;
 use pingora_proxy::Session;
 
 use self::body::{BodyCheck, BodyFormat};
+use self::metered::{BilledCall, is_multipart};
 use super::buffered_body::BufferedBody;
 use super::decision::Plan;
 use super::token_form;
@@ -17,15 +19,14 @@ use crate::access::body_rules::{BodyRules, CheckedValues};
 use crate::access::mirror::LiveGrant;
 use crate::access::sources::CheckedFields;
 use crate::downstream::exchange::Exchange;
-use crate::message::headers::media_type;
 use crate::message::refusal::Refusal;
-use crate::message::request::{content_length, is_websocket};
+use crate::message::request::is_websocket;
 use crate::message::target::Target;
-use crate::message::{json, path, query};
+use crate::message::{path, query};
 use crate::meter::Meter;
 use crate::meter::call::Metering;
 use crate::meter::endpoint::{ApiPath, Endpoint};
-use crate::meter::request::{BOUNDING_FIELDS, MeteredRequest};
+use crate::meter::request::MeteredRequest;
 use crate::route::template::Template;
 
 #[derive(Default)]
@@ -117,7 +118,6 @@ pub async fn inspect(
     let rules = grant.and_then(|grant| grant.body_rules.as_ref());
     let meter = plan.forward.meter.as_deref();
     let has_budget = grant.is_some_and(|grant| grant.terms.has_budget()) && meter.is_some();
-    let has_spend_limit = grant.is_some_and(|grant| grant.terms.spend.is_some());
     if is_websocket(head) && !has_body {
         return Box::pin(socket::inspect(exchange, plan, head)).await;
     }
@@ -127,98 +127,68 @@ pub async fn inspect(
     if !has_body && plan.readings.may_carry_content() && rules.is_some_and(BodyRules::needs_body) {
         return Err(Refusal::BODY_FIELD);
     }
-    let is_multipart = media_type(&head.headers).to_ascii_lowercase().starts_with(b"multipart/");
-    let api_path =
-        if meter.is_some() || is_multipart { api_path(plan, head) } else { <_>::default() };
-    let model_meter = meter.filter(|meter| meter.counts_tokens());
-    // Reading a stored response is free, although the response repeats its usage. But it may show
-    // that a background job has finished.
     let is_read = !has_body && !plan.readings.may_carry_content();
-    let api_path = api_path.for_method(is_read);
-    let is_free = is_read || matches!(api_path.endpoint, Endpoint::Free | Endpoint::Job);
-    let job_watch = model_meter.filter(|_| api_path.endpoint == Endpoint::Job);
-    let job_watch = job_watch.map(|meter| Metering::new(meter, MeteredRequest::unknown(&api_path)));
-    let meter = meter.filter(|_| !(model_meter.is_some() && is_free));
+    let needs_path = meter.is_some() || is_multipart(head);
+    let api_path =
+        if needs_path { api_path(plan, head).for_method(is_read) } else { <_>::default() };
     let format = BodyFormat::of(head, &api_path, rules.is_some());
-
-    let must_request_usage = meter.is_some_and(Meter::counts_tokens) && api_path.has_optional_usage;
-    let names_price =
-        meter.is_some_and(|meter| meter.prices.differ_by_model()) && api_path.model.is_none();
-    let is_priced_by_body = has_spend_limit && names_price;
     let limit =
         plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
-    let fits = content_length(head).map(|length| length <= limit);
-    let is_worth_reading = match format {
-        BodyFormat::Form(_) => {
-            is_priced_by_body || fits == Some(true) && (has_budget || names_price)
-        }
-        _ => must_request_usage || !is_multipart && fits != Some(false),
-    };
-    let body_meter =
-        meter.filter(|meter| is_worth_reading && (meter.counts_tokens() || names_price));
+
+    // Reading a stored response is free, although the response repeats its usage. But the meter
+    // watches it, because it may show that a background job has finished.
+    let model_meter = meter.filter(|meter| meter.counts_tokens());
+    let is_free = model_meter.is_some()
+        && (is_read || matches!(api_path.endpoint, Endpoint::Free | Endpoint::Job));
+    let job_watch = model_meter.filter(|_| api_path.endpoint == Endpoint::Job);
+    let metering = job_watch.map(|meter| Metering::new(meter, MeteredRequest::unknown(&api_path)));
+    let terms = grant.map(|grant| &grant.terms);
+    let billed = meter
+        .filter(|_| !is_free)
+        .map(|meter| BilledCall::new(meter, &api_path, terms, head, &format, limit));
 
     let mut checked = rules.map(BodyRules::checked_fields).unwrap_or_default();
-    checked.needs_json = (checked.needs_json || is_priced_by_body) && format == BodyFormat::Plain;
-    if has_spend_limit
-        && meter.is_some_and(|meter| meter.counts_tokens() || meter.prices.differ_by_model())
-    {
-        checked.add(["model"]);
-    }
-    if has_budget && has_body && body_meter.is_some_and(Meter::counts_tokens) {
-        checked.add(BOUNDING_FIELDS);
+    checked.needs_json &= format == BodyFormat::Plain;
+    if let Some(billed) = &billed {
+        billed.add_checked_fields(&mut checked, has_body);
     }
     // Google's APIs return only the `fields` that the query lists, which could hide the usage.
-    if has_budget && model_meter.is_some() && (!is_free || job_watch.is_some()) {
+    if has_budget && model_meter.is_some() && (billed.is_some() || job_watch.is_some()) {
         checked.add(["fields"]);
     }
     check_sources(&checked, plan, head, has_body)?;
-    // Only its body shows whether a call about a conversation is free.
-    if meter.is_some() && api_path.endpoint != Endpoint::Conversation {
-        grant
-            .and_then(|grant| grant.budget.as_ref())
-            .map_or(Ok(()), |budget| budget.check_cached())?;
+    // A used-up budget is refused before the body is read. The exception is a call about a
+    // conversation, because only its body shows whether it is free.
+    if let Some(budget) = grant.and_then(|grant| grant.budget.as_ref())
+        && billed.is_some()
+        && api_path.endpoint != Endpoint::Conversation
+    {
+        budget.check_cached()?;
     }
-    let mut inspection =
-        Box::new(Inspection { checked, metering: job_watch, ..Inspection::default() });
-    let mut metered = MeteredRequest::unknown(&api_path);
+
+    let mut inspection = Box::new(Inspection { checked, metering, ..Inspection::default() });
+    let (mut body, mut read) = (form.map(|form| *form), None);
+    let body_meter = billed.as_ref().filter(|billed| billed.reads_body).map(|billed| billed.meter);
     if has_body && (rules.is_some() || body_meter.is_some()) {
-        let is_declared =
-            format != BodyFormat::Plain || json::check_declared(&head.headers).is_ok();
-        let must_be_read =
-            has_budget && must_request_usage || is_priced_by_body && format != BodyFormat::Plain;
-        let headers = rules.map(|_| head.headers.clone()).unwrap_or_default();
-        let check =
-            BodyCheck { grant: grant.cloned(), headers, meter: body_meter, api_path, format };
-        let buffered = match form.take() {
-            Some(form) => *form,
+        let check = BodyCheck {
+            grant: grant.cloned(),
+            headers: rules.map(|_| head.headers.clone()).unwrap_or_default(),
+            meter: body_meter,
+            api_path: api_path.clone(),
+            format,
+        };
+        let buffered = match body {
+            Some(form) => form,
             None => BufferedBody::read(exchange, session, limit as usize).await?,
         };
-        let (body, (checked_values, read)) = check.run(exchange, buffered, limit as usize).await?;
-        inspection.checked_values = checked_values;
-        match read {
-            Some(Ok(read)) if !has_budget || is_declared => metered = read,
-            // The body is not declared as JSON, so the upstream may parse it as a form and find
-            // other limits in it. Keep the worst-case bound.
-            Some(Ok(read)) => {
-                metered = MeteredRequest {
-                    bound: metered.bound,
-                    endpoint: metered.endpoint,
-                    is_background: metered.is_background,
-                    ..read
-                }
-            }
-            Some(Err(unreadable)) if must_be_read => return Err(unreadable),
-            _ => {}
-        }
-        inspection.body = Some(Bytes::from_owner(body));
+        let (checked_body, examined) = check.run(exchange, buffered, limit as usize).await?;
+        (body, (inspection.checked_values, read)) = (Some(checked_body), examined);
     }
-    if let Some(form) = form {
-        inspection.body = Some(Bytes::from_owner(*form));
-    }
-    if let Some(meter) =
-        meter.filter(|meter| !meter.counts_tokens() || metered.endpoint != Endpoint::Free)
+    inspection.body = body.map(Bytes::from_owner);
+    if let Some(billed) = billed
+        && let Some(request) = billed.request(read)?
     {
-        inspection.metering = Some(begin_metering(exchange, meter, metered).await?);
+        inspection.metering = Some(begin_metering(exchange, billed.meter, request).await?);
     }
     Ok(inspection)
 }
