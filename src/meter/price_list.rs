@@ -160,8 +160,11 @@ impl PriceList {
             return Err("it is saved as UTF-16; save it as UTF-8".into());
         }
         let entries: HashMap<String, &RawValue> = serde_json::from_slice(file).map_err(|why| {
-            let place = format!("line {}, column {}", why.line(), why.column());
-            format!("it is not a JSON object with an entry for each model (see {place})")
+            // The message of a wrong type would quote the file, which may be the wrong file.
+            match why.is_data() {
+                true => "it must be a JSON object with an entry for each model".into(),
+                false => format!("it is not valid JSON: {why}"),
+            }
         })?;
         let (mut models, mut aliases) = (HashMap::new(), Vec::new());
         let mut providers = HashMap::<String, Vec<String>>::new();

@@ -105,7 +105,7 @@ fn a_price_list_is_read_overridden_and_reloaded() {
     assert_eq!(spend("listed", "default"), "0.004000");
     write(json!("cheap"));
     assert_has(&keyward.fails(78, &["check"]), r#"entry "listed", input_cost_per_token must be"#);
-    for (content, cause) in [("{\n\"a\": {", "see line 2"), ("{}", "no entry has a price")] {
+    for (content, cause) in [("{\n\"a\": {", "at line 2"), ("{}", "no entry has a price")] {
         std::fs::write(&file, content).unwrap();
         assert_has(&keyward.fails(78, &["check"]), cause);
     }
