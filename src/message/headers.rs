@@ -262,6 +262,7 @@ pub fn with_hyphens(name: &str) -> String {
 /// Whether a server that turns headers into CGI variables would treat two header names as the same.
 /// Such a server cannot tell punctuation characters apart, so `x_key` equals `x-key`. `expected`
 /// must be in lower case.
+#[inline(always)]
 pub fn same_name(sent: &HeaderName, expected: &str) -> bool {
     let sent = sent.as_str();
     let fold = |byte: u8| if byte.is_ascii_alphanumeric() { byte } else { b'-' };

@@ -12,6 +12,7 @@ use super::target::Target;
 
 /// Returns the path and query as the client sent them. If the target is an absolute URL, its scheme
 /// and authority are left out.
+#[inline(always)]
 pub fn sent_target(head: &RequestHeader) -> Target<'_> {
     let raw = head.raw_path();
     if raw.starts_with(b"/") && head.raw_path_is_utf8() {

@@ -1,5 +1,6 @@
 //! One request to an upstream over HTTP/1.1, built on Pingora's client session.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -152,7 +153,8 @@ impl Http1Session {
     pub fn reuse(mut self: Box<Self>) -> Option<(Box<Self>, Option<Duration>)> {
         self.session.respect_keepalive();
         let limit = self.session.resp_header().and_then(|head| idle_limit(&head.headers));
-        self.session = HttpSession::new(self.session.reuse().now_or_never()??);
+        // The future contains the whole session. Pinning it here saves a copy of it.
+        self.session = HttpSession::new(pin!(self.session.reuse()).now_or_never()??);
         (self.unsent, self.response) = (None, Http1Response::Awaited);
         Some((self, limit))
     }

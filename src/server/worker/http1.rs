@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::mem::MaybeUninit;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::ready;
 
 use bytes::BytesMut;
@@ -87,7 +87,7 @@ async fn serve_request(
         ServerSession::H1(session) => Some(session.reuse()),
         _ => None,
     };
-    if may_block { Box::pin(reuse()?).await.ok()? } else { reuse()?.now_or_never()?.ok()? }
+    if may_block { Box::pin(reuse()?).await.ok()? } else { pin!(reuse()?).now_or_never()?.ok()? }
 }
 
 /// Waits for the first bytes of a request, without allocating a buffer while it waits. Returns
