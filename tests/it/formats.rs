@@ -39,6 +39,16 @@ fn with_file(sql: &str) -> Keyward {
     keyward
 }
 
+fn with_keys(commands: &str) -> (Keyward, Redis) {
+    let redis = Redis::start("");
+    let mut connection = redis::Client::open(redis.url()).unwrap().get_connection().unwrap();
+    for line in commands.lines() {
+        let words: Vec<String> = serde_json::from_str(line).unwrap();
+        redis::Cmd::new().arg(words).exec(&mut connection).unwrap();
+    }
+    (on(&format!("store: {}", redis.url())), redis)
+}
+
 fn content(keyward: &Keyward) -> Vec<Value> {
     records(&keyward.ok(&["store", "export"]))
 }
@@ -53,13 +63,18 @@ fn a_file_opens_whole() {
 #[test]
 fn keys_open_whole() {
     for [archive, _, commands] in SAMPLES {
-        let redis = Redis::start("");
-        let mut connection = redis::Client::open(redis.url()).unwrap().get_connection().unwrap();
-        for line in commands.lines() {
-            let words: Vec<String> = serde_json::from_str(line).unwrap();
-            redis::Cmd::new().arg(words).exec(&mut connection).unwrap();
-        }
-        assert_eq!(content(&on(&format!("store: {}", redis.url()))), records(archive));
+        let (keyward, _redis) = with_keys(commands);
+        assert_eq!(content(&keyward), records(archive));
+    }
+}
+
+#[test]
+fn a_stored_job_is_read_and_charged() {
+    let [_, sql, commands] = WITH_METERING;
+    let (on_redis, _redis) = with_keys(commands);
+    for keyward in [with_file(sql).started(), on_redis.started()] {
+        let charge = r#""units":777,"estimated":1,"spend":"0.25""#;
+        eventually("the charge", || keyward.ok(&["store", "export"]).contains(charge));
     }
 }
 
