@@ -4,7 +4,6 @@ use std::io::{self, Write};
 use std::sync::LazyLock;
 
 use bytes::Bytes;
-use flate2::write::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use http::{HeaderMap, header};
 use memchr::{memchr_iter, memmem};
 use serde::de::IgnoredAny;
@@ -14,11 +13,11 @@ use super::dialects::{Fact, PLACES};
 use super::finder::{Finder, Paths};
 use super::frames::{AwsEvents, SocketFrames};
 use super::reported::Reported;
+use crate::guard::{Coding, Decoder};
 use crate::message::headers::{items, media_type};
 
 /// The places that every model meter reads.
-pub static MODEL_PATHS: LazyLock<Paths<Fact>> =
-    LazyLock::new(|| Paths::new(PLACES.iter().copied()));
+static MODEL_PATHS: LazyLock<Paths<Fact>> = LazyLock::new(|| Paths::new(PLACES.iter().copied()));
 
 /// The most bytes of an uncompressed body that are collected before they are searched for usage. If
 /// the body ends within this limit, searching only its last `TAIL_BYTES` is usually enough.
@@ -68,6 +67,24 @@ impl UsageSearch {
         }
         self.find(&text[start..]);
         self.line = Some(line + text.len() - start);
+    }
+
+    /// Searches a chunk of a compressed body. Returns `None` if the chunk cannot be decoded.
+    fn decompress(
+        &mut self,
+        chunk: &[u8],
+        coding: Coding,
+        decoder: &mut Option<Box<Decoder<Self>>>,
+    ) -> Option<()> {
+        let Some(&first_byte) = chunk.first() else { return Some(()) };
+        let decoder = match decoder {
+            Some(decoder) => decoder,
+            None => decoder.insert(Decoder::new(coding, first_byte, Self::default()).ok()?.into()),
+        };
+        std::mem::swap(decoder.sink(), self);
+        let decoded = decoder.push(chunk);
+        std::mem::swap(decoder.sink(), self);
+        (decoded.ok()?.consumed == chunk.len()).then_some(())
     }
 
     /// Looks for the usage in the last `TAIL_BYTES` of a complete body, where APIs usually put it.
@@ -121,13 +138,9 @@ enum BodyDecoding {
     /// hope that `read_tail` needs to search only the end of the body. With `None`, each chunk is
     /// searched as it arrives.
     Plain(Option<Vec<Bytes>>),
-    /// A body with `Content-Encoding: deflate` whose first byte has not arrived yet. That encoding
-    /// means the zlib format, but some servers omit the zlib header. The first byte shows which
-    /// format is in use.
-    ZlibOrDeflate,
-    Gzip(Box<MultiGzDecoder<UsageSearch>>),
-    Zlib(Box<ZlibDecoder<UsageSearch>>),
-    Deflate(Box<DeflateDecoder<UsageSearch>>),
+    /// A compressed body. Its decoder is made when the first byte arrives, because that byte shows
+    /// the variant of the format.
+    Compressed(Coding, Option<Box<Decoder<UsageSearch>>>),
     Socket(SocketFrames),
     AwsEvents(AwsEvents),
 }
@@ -199,11 +212,10 @@ impl UsageReader {
             b"" | b"identity" => {
                 BodyDecoding::Plain((!is_event_stream && !needs_details).then(Vec::new))
             }
-            b"gzip" | b"x-gzip" => {
-                BodyDecoding::Gzip(MultiGzDecoder::new(UsageSearch::default()).into())
-            }
-            b"deflate" => BodyDecoding::ZlibOrDeflate,
-            _ => BodyDecoding::Unreadable,
+            name => match Coding::parse(name).filter(|coding| coding.is_offered()) {
+                Some(coding) => BodyDecoding::Compressed(coding, None),
+                None => BodyDecoding::Unreadable,
+            },
         };
         Self {
             tail_key,
@@ -227,16 +239,6 @@ impl UsageReader {
         let search = &mut self.search;
         search.max_length =
             search.max_length.saturating_add(MAX_INFLATE_RATIO * chunk.len() as u64);
-        macro_rules! inflate {
-            ($decoder:ident) => {{
-                std::mem::swap($decoder.get_mut(), search);
-                let written = $decoder.write_all(chunk).and_then(|()| $decoder.flush());
-                std::mem::swap($decoder.get_mut(), search);
-                if written.is_err() {
-                    self.body = BodyDecoding::Unreadable;
-                }
-            }};
-        }
         match &mut self.body {
             BodyDecoding::Unreadable => search.length += chunk.len() as u64,
             BodyDecoding::Plain(None) => drop(search.write(chunk)),
@@ -250,17 +252,10 @@ impl UsageReader {
                     self.body = BodyDecoding::Plain(None);
                 }
             }
-            BodyDecoding::ZlibOrDeflate => {
-                self.body = match chunk.first() {
-                    None => return,
-                    Some(first) if first & 0x0f == 8 => {
-                        BodyDecoding::Zlib(ZlibDecoder::new(UsageSearch::default()).into())
-                    }
-                    Some(_) => {
-                        BodyDecoding::Deflate(DeflateDecoder::new(UsageSearch::default()).into())
-                    }
-                };
-                self.push(chunk, last);
+            BodyDecoding::Compressed(coding, decoder) => {
+                if search.decompress(chunk, *coding, decoder).is_none() {
+                    self.body = BodyDecoding::Unreadable;
+                }
             }
             BodyDecoding::Socket(frames) => {
                 let read = frames.push(chunk, |piece, ends_message| {
@@ -282,9 +277,6 @@ impl UsageReader {
                     self.body = BodyDecoding::Unreadable;
                 }
             }
-            BodyDecoding::Gzip(decoder) => inflate!(decoder),
-            BodyDecoding::Zlib(decoder) => inflate!(decoder),
-            BodyDecoding::Deflate(decoder) => inflate!(decoder),
         }
     }
 
