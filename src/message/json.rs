@@ -148,7 +148,14 @@ pub fn batch(body: &RawValue) -> Result<Vec<&RawValue>, Refusal> {
 }
 
 /// A JSON object that has no duplicate keys. Its values are not parsed yet.
-pub struct Object<'a>(Vec<(String, &'a RawValue)>);
+pub struct Object<'a>(Vec<Member<'a>>);
+
+struct Member<'a> {
+    key: String,
+    /// The key as `fold` returns it.
+    folded: String,
+    value: &'a RawValue,
+}
 
 impl<'a> Object<'a> {
     pub fn new(value: &'a RawValue) -> Result<Self, Refusal> {
@@ -157,26 +164,28 @@ impl<'a> Object<'a> {
         }
         let members = members(value)?;
         let mut seen = HashSet::new();
-        match members.iter().all(|(key, _)| seen.insert(key)) {
-            true => Ok(Self(members)),
-            false => Err(Refusal::BODY_REPEATS),
+        if !members.iter().all(|(key, _)| seen.insert(key)) {
+            return Err(Refusal::BODY_REPEATS);
         }
+        let members =
+            members.into_iter().map(|(key, value)| Member { folded: fold(&key), key, value });
+        Ok(Self(members.collect()))
     }
 
     /// Returns the value of `key`. Refuses the body if it has a different key that some parser may
     /// treat as `key`.
     pub fn get(&self, key: &str) -> Result<Option<&'a RawValue>, Refusal> {
         let folded = fold(key);
-        let mut similar = self.0.iter().filter(|(actual, _)| fold(actual) == folded);
+        let mut similar = self.0.iter().filter(|member| member.folded == folded);
         match (similar.next(), similar.next()) {
             (None, _) => Ok(None),
-            (Some((actual, value)), None) if actual == key => Ok(Some(value)),
+            (Some(member), None) if member.key == key => Ok(Some(member.value)),
             _ => Err(Refusal::BODY_SPELLING),
         }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|(key, _)| key.as_str())
+        self.0.iter().map(|member| member.key.as_str())
     }
 
     /// Returns the value at a dotted path such as `params.name`.
@@ -187,7 +196,7 @@ impl<'a> Object<'a> {
         let is_path_key = |key: &str| {
             key.split_once(['.', '[']).is_some_and(|(head, _)| fold(head) == fold(first))
         };
-        if self.0.iter().any(|(key, _)| is_path_key(key)) {
+        if self.keys().any(is_path_key) {
             return Err(Refusal::BODY_SPELLING);
         }
         self.get(first)?.map_or(Ok(None), |inner| Self::new(inner)?.at(rest))

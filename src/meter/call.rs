@@ -96,8 +96,8 @@ impl Metering {
 
     /// Adjusts the upstream request's headers so that the meter can read the response. This removes
     /// the headers that ask for a part of the response, and the encodings that the meter cannot
-    /// decode. If Keyward has edited the request's
-    /// body, it also removes the length, the coding and the checksums, which no longer match.
+    /// decode. If Keyward has edited the request's body, it also removes the length, the coding and
+    /// the checksums, which no longer match.
     pub fn request(&mut self, out: &mut impl Head, has_body: bool) {
         self.is_sent = !has_body;
         self.silence = Silence::starting_at(clock::monotonic());
@@ -235,6 +235,9 @@ impl Metering {
 
     /// Whether the vendor may go on working on the call after its response has ended.
     fn is_unfinished_job(&self) -> bool {
+        if !self.request.endpoint.has_jobs() || !self.meter.counts_tokens() {
+            return false;
+        }
         let status = self.reported().and_then(Reported::status);
         let is_accepted = match self.reader {
             Some(_) => self.is_success,
@@ -248,7 +251,7 @@ impl Metering {
             Some(_) => self.request.is_background || self.has_read_all() && !self.is_event_stream(),
             None => self.request.is_background && !self.has_read_all(),
         };
-        is_accepted && is_running && self.request.endpoint.has_jobs() && self.meter.counts_tokens()
+        is_accepted && is_running
     }
 
     /// Settles the call for the cost known so far. Returns `None` if nothing is left to do, as when
