@@ -5,7 +5,7 @@ use std::ops::Range;
 use http::{HeaderMap, header};
 use memchr::memmem;
 
-use super::headers::media_type;
+use super::headers::{media_type, unquoted};
 use super::query::loose_name;
 
 /// A field whose name and value are longer than this is not read, so that a large upload is never
@@ -23,9 +23,7 @@ pub enum FormEncoding {
 fn parameter<'a>(value: &'a [u8], name: &str) -> Option<&'a [u8]> {
     value.split(|byte| *byte == b';').skip(1).find_map(|pair| {
         let (key, text) = pair.split_at(memchr::memchr(b'=', pair)?);
-        let text = text[1..].trim_ascii();
-        let text =
-            text.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(text);
+        let text = unquoted(text[1..].trim_ascii());
         key.trim_ascii().eq_ignore_ascii_case(name.as_bytes()).then_some(text)
     })
 }

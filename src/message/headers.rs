@@ -269,6 +269,11 @@ pub fn same_name(sent: &HeaderName, expected: &str) -> bool {
     sent.len() == expected.len() && sent.bytes().map(fold).eq(expected.bytes().map(fold))
 }
 
+/// Removes one pair of double quotes from around a value, if it has them.
+pub fn unquoted(value: &[u8]) -> &[u8] {
+    value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value)
+}
+
 /// Returns the value of each header line that some server could read as the header `name`.
 pub fn lines<'a>(headers: &'a HeaderMap, name: &'a str) -> impl Iterator<Item = &'a HeaderValue> {
     headers.iter().filter(move |(actual, _)| same_name(actual, name)).map(|(_, value)| value)

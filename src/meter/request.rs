@@ -98,6 +98,11 @@ fn largest(object: Option<&Object>, keys: &[&str], fallback: u64) -> Result<Opti
     Ok(largest)
 }
 
+/// Whether a flag may be on. Lenient servers accept values such as `1` and `"true"`.
+fn is_on(call: &Object, flag: &str) -> Result<bool, Refusal> {
+    Ok(call.get(flag)?.is_some_and(|value| !matches!(value.get(), "false" | "null")))
+}
+
 fn name(value: &RawValue) -> Option<String> {
     json::scalar(Some(value).filter(|name| name.get().len() <= 1024)?)
 }
@@ -166,16 +171,10 @@ impl MeteredRequest {
         request.tier =
             request.tier.or(either(&call, "serviceTier")?.and_then(|(_, tier)| name(tier)));
         request.tier = request.tier.or(call.get("inference_geo")?.and_then(name));
-        request.is_background = request.endpoint.has_jobs()
-            && call.get("background")?.is_some_and(|flag| !matches!(flag.get(), "false" | "null"));
+        request.is_background = request.endpoint.has_jobs() && is_on(&call, "background")?;
         request.bound_input(meter, root);
         let mut edits = Vec::from_iter(request.bound_output(meter, api_path, root, &call)?);
-        let is_streamed = || {
-            Ok::<_, Refusal>(
-                call.get("stream")?.is_some_and(|stream| !matches!(stream.get(), "false" | "null")),
-            )
-        };
-        if meter.ask_usage && api_path.has_optional_usage && is_streamed()? {
+        if meter.ask_usage && api_path.has_optional_usage && is_on(&call, "stream")? {
             let options =
                 call.get("stream_options")?.filter(|options| options.get().starts_with('{'));
             let asked =

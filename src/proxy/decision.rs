@@ -251,6 +251,11 @@ impl Plan<'_> {
         self.readings.add_rights(signer, target, &head.headers, body);
     }
 
+    /// Returns the length of the longest body that may be buffered for a check.
+    pub fn buffer_limit(&self, config: &Config) -> u64 {
+        self.forward.max_body.unwrap_or(u64::MAX).min(config.limits.checked_body)
+    }
+
     pub fn check_body_size(&self, bytes: u64) -> Result<(), Refusal> {
         if self.forward.max_body.is_some_and(|limit| bytes > limit) {
             Err(Refusal::BODY_TOO_LARGE)

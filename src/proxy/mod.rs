@@ -335,9 +335,10 @@ impl ProxyHttp for Proxy {
         ctx: &mut RequestContext,
     ) -> Result<()> {
         let Stage::Attempting(mut attempt) = ctx.stage.take() else { return ctx.out_of_order() };
+        let is_final = !response.status.is_informational()
+            || response.status == StatusCode::SWITCHING_PROTOCOLS;
         if let Some(trace) = &mut ctx.exchange.record.trace
-            && (!response.status.is_informational()
-                || response.status == StatusCode::SWITCHING_PROTOCOLS)
+            && is_final
         {
             trace.record_attempt_status(response.status.as_u16());
         }
@@ -346,10 +347,7 @@ impl ProxyHttp for Proxy {
             ctx.stage = Stage::Attempting(attempt);
             return Err(Error::new_up(ErrorType::HTTPStatus(response.status.as_u16())));
         }
-        if let Some(metering) = ctx.metering.as_mut().filter(|_| {
-            !response.status.is_informational()
-                || response.status == StatusCode::SWITCHING_PROTOCOLS
-        }) {
+        if let Some(metering) = ctx.metering.as_mut().filter(|_| is_final) {
             metering.response(response);
             ctx.meter(&mut Bytes::new().into(), false);
         }
@@ -358,8 +356,7 @@ impl ProxyHttp for Proxy {
         }
         let notes =
             ctx.raise(attempt.response_head(&ctx.exchange, session.req_header(), response))?;
-        if response.status.is_informational() && response.status != StatusCode::SWITCHING_PROTOCOLS
-        {
+        if !is_final {
             framing::response(response, session.req_header());
             ctx.stage = Stage::Attempting(attempt);
             return Ok(());

@@ -80,9 +80,7 @@ async fn read(
     limit: u64,
 ) -> Result<(Box<BufferedBody>, Option<String>), Refusal> {
     let field = plan.forward.token_form.as_deref().ok_or(Refusal::INTERNAL)?;
-    let limit = limit
-        .min(plan.forward.max_body.unwrap_or(u64::MAX))
-        .min(exchange.app.config.limits.checked_body);
+    let limit = limit.min(plan.buffer_limit(&exchange.app.config));
     let body = BufferedBody::read(exchange, session, limit as usize).await?;
     let (body, token) =
         body.edit(move |body| Ok(encoding.take_field(body, field, presented::is_key))).await?;

@@ -10,7 +10,7 @@ use http::header::{self, HeaderName};
 use parking_lot::RwLock;
 
 use crate::guard::{MIN_SECRET_LENGTH, parts};
-use crate::message::headers::{self, Head};
+use crate::message::headers::{self, Head, unquoted};
 use crate::message::query::loose_name;
 use crate::message::target::decode;
 use crate::secret::{Cipher, Secret};
@@ -49,10 +49,6 @@ fn looks_like_login(name: &[u8]) -> bool {
 fn split_pair(pair: &[u8]) -> Option<(&[u8], &[u8])> {
     let (name, value) = pair.split_at(memchr::memchr(b'=', pair)?);
     Some((name.trim_ascii(), value[1..].trim_ascii()))
-}
-
-fn unquoted(value: &[u8]) -> &[u8] {
-    value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value)
 }
 
 /// A cookie as the upstream set it.

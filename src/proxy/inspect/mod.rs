@@ -132,8 +132,7 @@ pub async fn inspect(
     let api_path =
         if needs_path { api_path(plan, head).for_method(is_read) } else { <_>::default() };
     let format = BodyFormat::of(head, &api_path, rules.is_some());
-    let limit =
-        plan.forward.max_body.unwrap_or(u64::MAX).min(exchange.app.config.limits.checked_body);
+    let limit = plan.buffer_limit(&exchange.app.config);
 
     // Reading a stored response is free, although the response repeats its usage. But the meter
     // watches it, because it may show that a background job has finished.
