@@ -8,7 +8,7 @@ use http::{HeaderMap, Method};
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use crate::message::headers::{media_type, same_name, with_hyphens};
+use crate::message::headers::{lines, media_type, same_name, with_hyphens};
 use crate::message::query;
 use crate::message::target::{Target, decode, segments};
 
@@ -135,9 +135,8 @@ fn actions(target: Target, headers: &HeaderMap, body: &[u8]) -> Vec<String> {
     let in_forms = forms.into_iter().flat_map(form_urlencoded::parse);
     let in_forms =
         in_forms.filter(|(name, _)| name.eq_ignore_ascii_case("action") || name == "Operation");
-    let targets = headers.iter().filter(|(name, _)| same_name(name, "x-amz-target"));
-    let in_headers = targets
-        .filter_map(|(_, value)| value.as_bytes().rsplit(|byte| b".#".contains(byte)).next());
+    let in_headers = lines(headers, "x-amz-target")
+        .filter_map(|value| value.as_bytes().rsplit(|byte| b".#".contains(byte)).next());
     let in_path = segments(target.path).skip_while(|segment| *segment != b"operation").nth(1);
     let in_path = in_path.map(|segment| text(&decode(segment)));
     in_forms
